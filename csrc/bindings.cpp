@@ -1,0 +1,167 @@
+// The only file that knows Python: it takes arrays that sitr.smoothing has checked, releases the
+// GIL, and calls the kernel.
+#include <pybind11/numpy.h>
+#include <pybind11/pybind11.h>
+#include <pybind11/stl.h>
+
+#include <chrono>
+#include <mutex>
+#include <optional>
+#include <string>
+#include <utility>
+#include <vector>
+
+#include "sitr/local_linear.hpp"
+#include "sitr/profile.hpp"
+
+namespace py = pybind11;
+
+namespace {
+
+template <class T>
+using Array = py::array_t<T, py::array::c_style>;
+
+const std::pair<const char*, sitr::Isa> kInstructionSets[] = {
+    {"avx512", sitr::Isa::avx512}, {"avx2", sitr::Isa::avx2}, {"portable", sitr::Isa::portable}};
+
+std::vector<std::string> instruction_sets() {
+  std::vector<std::string> names;
+  for (const auto& [name, isa] : kInstructionSets) {
+    if (sitr::supported(isa)) names.emplace_back(name);
+  }
+  return names;
+}
+
+sitr::Execution make_execution(std::size_t threads, const std::string& instruction_set) {
+  using Clock = std::chrono::steady_clock;
+  auto check_for_interrupt = [last = Clock::now()]() mutable {
+    if (Clock::now() - last < std::chrono::milliseconds(100)) return;
+    last = Clock::now();
+    const py::gil_scoped_acquire acquire;
+    if (PyErr_CheckSignals() != 0) throw py::error_already_set();
+  };
+  for (const auto& [name, isa] : kInstructionSets) {
+    if (name == instruction_set && sitr::supported(isa)) return {threads, isa, check_for_interrupt};
+  }
+  throw py::value_error("unsupported instruction set: " + instruction_set);
+}
+
+// The array held as `owner.name`, or null for None. The owner keeps it alive.
+template <class T = double>
+T* data(py::handle owner, const char* name, std::size_t size) {
+  const py::object value = owner.attr(name);
+  if (value.is_none()) return nullptr;
+  if (!py::isinstance<Array<T>>(value) ||
+      static_cast<std::size_t>(value.cast<py::array>().size()) != size) {
+    throw py::value_error(std::string(name) + " has the wrong type, layout or size");
+  }
+  return const_cast<T*>(value.cast<Array<T>>().data());
+}
+
+std::size_t extent(py::handle owner, const char* name, py::ssize_t axis) {
+  const py::object value = owner.attr(name);
+  return value.is_none() ? 0 : static_cast<std::size_t>(value.cast<py::array>().shape(axis));
+}
+
+sitr::Kernel kernel_of(py::handle owner) { return sitr::Kernel{owner.attr("degree").cast<int>()}; }
+
+void local_linear(py::handle inputs, py::handle fit, std::size_t threads, const std::string& isa) {
+  const std::size_t n = extent(inputs, "z", 0), k = extent(inputs, "z", 1);
+  const std::size_t q = extent(inputs, "covariates", 1), m = extent(fit, "ok", 0);
+  const sitr::Sample sample{n,
+                            k,
+                            data(inputs, "index", n),
+                            data(inputs, "y", n),
+                            data(inputs, "z", n * k),
+                            data(inputs, "mean", n * k),
+                            data(inputs, "variance", n * k * k),
+                            data(inputs, "weights", n),
+                            data(inputs, "covariates", n * q),
+                            q};
+  const sitr::Windows windows{inputs.attr("bandwidth").cast<double>(), kernel_of(inputs),
+                              data(inputs, "at", m), m};
+  const sitr::LocalLinearFit out{data(fit, "v0", m * k * k),       data(fit, "v1", m * k * k),
+                                 data(fit, "v2", m * k * k),       data(fit, "alpha_c", m * k),
+                                 data(fit, "alpha_1", m * k),      data<bool>(fit, "ok", m),
+                                 data(fit, "u_hat", m * q * k * k)};
+  const sitr::Execution execution = make_execution(threads, isa);
+  const py::gil_scoped_release release;
+  sitr::local_linear(sample, windows, out, execution);
+}
+
+sitr::detail::Problem read_problem(py::handle problem) {
+  const std::size_t n = extent(problem, "x", 0), p = extent(problem, "x", 1);
+  const std::size_t k = extent(problem, "instrument", 1);
+  return {n,
+          p,
+          k,
+          data(problem, "x", n * p),
+          data(problem, "response", n),
+          data(problem, "instrument", n * k),
+          data(problem, "regressor", n * k),
+          data(problem, "variance", n * k * k),
+          data<std::uint8_t>(problem, "arm", n),
+          std::size_t{1} + problem.attr("last_arm").cast<std::uint8_t>(),
+          problem.attr("min_per_arm").cast<std::size_t>(),
+          problem.attr("level").cast<bool>(),
+          kernel_of(problem)};
+}
+
+std::vector<sitr::detail::Evaluation> read_batch(const sitr::detail::Problem& problem,
+                                                 py::handle request, py::handle result) {
+  const std::size_t n = problem.n, p = problem.p, k = problem.k;
+  const std::size_t count = extent(request, "directions", 0), m = extent(request, "knots", 1);
+  const std::size_t weightings = extent(request, "weights", 0);
+  const double* weights = data(request, "weights", weightings * n);
+  const auto* weighting = data<std::int64_t>(request, "weighting", count);
+  const double* bandwidths = data(request, "bandwidths", count);
+  std::vector<sitr::detail::Evaluation> batch(count);
+  auto share_out = [&](auto member, py::handle owner, const char* name, std::size_t size) {
+    double* values = data(owner, name, count * size);
+    for (std::size_t i = 0; i < count; ++i) batch[i].*member = values ? values + i * size : nullptr;
+  };
+  using sitr::detail::Evaluation;
+  share_out(&Evaluation::direction, request, "directions", p);
+  share_out(&Evaluation::knots, request, "knots", m);
+  share_out(&Evaluation::fit, result, "fit", 2);
+  share_out(&Evaluation::score, result, "score", p + 1);
+  share_out(&Evaluation::information, result, "information", (p + 1) * (p + 1));
+  share_out(&Evaluation::residual, result, "residual", n);
+  share_out(&Evaluation::slope, result, "slope", n * k);
+  share_out(&Evaluation::curve, result, "curve", m * k);
+  const bool centre = request.attr("centre").cast<bool>();
+  for (std::size_t i = 0; i < count; ++i) {
+    const auto row = static_cast<std::size_t>(weighting[i]);
+    if (weights && row >= weightings) throw py::value_error("weighting is out of range");
+    batch[i].weights = weights ? weights + row * n : nullptr;
+    batch[i].bandwidth = bandwidths[i];
+    batch[i].centre = centre;
+    batch[i].m = m;
+  }
+  return batch;
+}
+
+class Workspace {
+ public:
+  void profile(py::handle problem, py::handle request, py::handle result, std::size_t threads,
+               const std::string& isa) {
+    const sitr::detail::Problem rows = read_problem(problem);
+    const auto batch = read_batch(rows, request, result);
+    const sitr::Execution execution = make_execution(threads, isa);
+    const py::gil_scoped_release release;
+    const std::lock_guard<std::mutex> lock(mutex_);
+    profiler_.evaluate(rows, batch, execution);
+  }
+
+ private:
+  std::mutex mutex_;
+  sitr::detail::BatchProfiler profiler_;
+};
+
+}  // namespace
+
+PYBIND11_MODULE(_sitr_cpp, module) {
+  module.def("instruction_sets", &instruction_sets);
+  module.def("local_linear", &local_linear);
+  py::class_<Workspace>(module, "Workspace").def(py::init<>()).def("profile", &Workspace::profile);
+}

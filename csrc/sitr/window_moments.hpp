@@ -1,0 +1,201 @@
+// Kernel moments  sum_i K(d / h) (d / unit)^k column_i,  d = index_i - anchor,  for a block of
+// sorted anchors, each with its own half-width h.
+//
+// The kernel is a polynomial, so a moment is a combination of power sums over the window.
+// Neighbouring anchors share a centre and the rows common to all their windows. What is left of
+// each window is a running sum outward on the left and one on the right: constant work an anchor.
+#pragma once
+
+#include <algorithm>
+#include <cstddef>
+
+#include "sitr/buffer.hpp"
+#include "sitr/power_sums.hpp"
+
+namespace sitr::detail {
+
+inline constexpr std::size_t kBlock = 128;  // anchors in a block
+
+// One thread's scratch. Fill anchor and half_width, call compute, read the moments.
+class alignas(64) WindowMoments {
+ public:
+  double anchor[kBlock], half_width[kBlock];
+  // Moments 0 and 2 of column 0 without the kernel: what rounding error is relative to.
+  double raw0[kBlock], raw2[kBlock];
+
+  const double* moment(std::size_t j, std::size_t order) const {
+    return moments_.data() + j * stride_ + order * lanes_;
+  }
+  std::size_t stride() const { return stride_; }
+
+  void compute(const PowerSums& sums, std::size_t count) {
+    lanes_ = sums.lanes();
+    stride_ = static_cast<std::size_t>(sums.orders()) * lanes_;
+    moments_.reserve(kBlock * stride_);
+    edges_.reserve(2 * (kEdge + 1) * kMaxPowers * kWidestPack);
+    find_windows(sums, count);
+    for (std::size_t first = 0; first < count;) {
+      const Group group = group_from(first, count);
+      sum_group(sums, group);
+      if (sums.orders() == 3) redo_imprecise(sums, group);
+      first = group.last;
+    }
+  }
+
+ private:
+  static constexpr std::size_t kEdge = 2 * kBlock;  // rows by which a group's windows may differ
+  static constexpr std::size_t kMaxPowers = 9;
+  static constexpr double kMaxCancellation = 1e4;
+
+  // Anchors [first, last). Their windows all hold [inner_begin, inner_end).
+  struct Group {
+    std::size_t first, last, outer_begin, inner_begin, inner_end, outer_end;
+  };
+
+  // The first row for which `before` fails, looked for near `guess`.
+  template <class Before>
+  static SITR_INLINE std::size_t seek(const double* index, std::size_t n, std::size_t guess,
+                                      Before before) {
+    if (guess == 0 || before(index[guess - 1])) {
+      for (int tries = 0; tries < 8; ++tries) {
+        std::size_t passed = 0;
+        for (std::size_t k = 0; k < PowerSums::kLookAhead; ++k) passed += before(index[guess + k]);
+        guess += passed;
+        if (passed < PowerSums::kLookAhead) return guess;
+      }
+    }
+    return static_cast<std::size_t>(std::partition_point(index, index + n, before) - index);
+  }
+
+  void find_windows(const PowerSums& sums, std::size_t count) {
+    const double* index = sums.index();
+    const std::size_t n = sums.size();
+    std::size_t begin = std::min(last_begin_, n), end = std::min(last_end_, n);
+    for (std::size_t j = 0; j < count; ++j) {
+      const double a = anchor[j], h = half_width[j];
+      begin_[j] = begin = seek(index, n, begin, [=](double t) { return t - a <= -h; });
+      end_[j] = end = seek(index, n, end, [=](double t) { return t - a < h; });
+    }
+    last_begin_ = begin;
+    last_end_ = end;
+  }
+
+  Group alone(std::size_t j) const { return {j, j + 1, begin_[j], begin_[j], end_[j], end_[j]}; }
+
+  Group group_from(std::size_t first, std::size_t count) const {
+    Group group = alone(first);
+    double narrowest = half_width[first];
+    for (std::size_t j = first + 1; j < count; ++j) {
+      const Group grown{first,
+                        j + 1,
+                        std::min(group.outer_begin, begin_[j]),
+                        std::max(group.inner_begin, begin_[j]),
+                        std::min(group.inner_end, end_[j]),
+                        std::max(group.outer_end, end_[j])};
+      narrowest = std::min(narrowest, half_width[j]);
+      if (anchor[j] - anchor[first] > narrowest / 2 || grown.inner_begin > grown.inner_end ||
+          grown.inner_begin - grown.outer_begin > kEdge ||
+          grown.outer_end - grown.inner_end > kEdge) {
+        break;
+      }
+      group = grown;
+    }
+    return group;
+  }
+
+  double centre_of(const Group& group) const { return anchor[(group.first + group.last) / 2]; }
+
+  // A window whose rows huddle round its anchor, far from the shared centre, gets its own centre.
+  void redo_imprecise(const PowerSums& sums, const Group& group) {
+    const double centre = centre_of(group), per_unit = 1 / sums.unit();
+    for (std::size_t j = group.first; j < group.last; ++j) {
+      const double offset = (anchor[j] - centre) * per_unit;
+      if (offset * offset * raw0[j] > kMaxCancellation * raw2[j]) sum_group(sums, alone(j));
+    }
+  }
+
+  void sum_group(const PowerSums& sums, const Group& group) {
+    sums.for_each_pack([&](auto tag, auto orders, std::size_t lane) SITR_LAMBDA {
+      sum_pack<typename decltype(tag)::type, decltype(orders)::value>(sums, group, lane);
+    });
+  }
+
+  template <class S, int Orders>
+  SITR_INLINE void sum_pack(const PowerSums& sums, const Group group, std::size_t lane) {
+    constexpr std::size_t W = S::width, step = S::powers * W;
+    const double centre = centre_of(group), unit = sums.unit(), per_unit = 1 / unit;
+    const double* index = sums.index();
+    const double* values = sums.row(0) + lane;
+    const std::size_t lanes = lanes_;
+    double* left = edges_.data();
+    double* right = left + (group.inner_begin - group.outer_begin + 1) * step;
+
+    S running;
+    running.clear();
+    sums.add_run(running, group.inner_begin, group.inner_end, centre, lane);
+    running.store(left, W);
+    for (std::size_t i = group.inner_begin, k = 1; i-- > group.outer_begin; ++k) {
+      running.add_point(values + i * lanes, (index[i] - centre) * per_unit);
+      running.store(left + k * step, W);
+    }
+    running.clear();
+    running.store(right, W);
+    for (std::size_t i = group.inner_end, k = 1; i < group.outer_end; ++i, ++k) {
+      running.add_point(values + i * lanes, (index[i] - centre) * per_unit);
+      running.store(right + k * step, W);
+    }
+
+    double* moments = moments_.data() + lane;
+    for (std::size_t j = group.first; j < group.last; ++j) {
+      S window, other;
+      window.load(left + (group.inner_begin - begin_[j]) * step, W);
+      other.load(right + (end_[j] - group.inner_end) * step, W);
+      auto& s = window.power;
+      for (int m = 0; m < S::powers; ++m) s[m] = s[m] + other.power[m];
+      const double a = (anchor[j] - centre) * per_unit, ratio = unit / half_width[j];
+      if (Orders == 3 && lane == 0) {
+        raw0[j] = s[0].first();
+        raw2[j] = s[2].first() - a * (2 * s[1].first() - a * s[0].first());
+      }
+      // Each pass multiplies the summand by 1 - (ratio (u - a))^2.
+      const double c2 = -ratio * ratio, c1 = -2 * c2 * a, c0 = 1 + c2 * a * a;
+      for (int kept = S::powers - 2; kept >= Orders; kept -= 2) {
+        for (int m = 0; m < kept; ++m) s[m] = s[m] * c0 + s[m + 1] * c1 + s[m + 2] * c2;
+      }
+      double* out = moments + j * Orders * lanes;
+      s[0].store(out);
+      if constexpr (Orders == 3) {
+        const auto first_moment = s[1] - s[0] * a;
+        first_moment.store(out + lanes);
+        (s[2] - (s[1] + first_moment) * a).store(out + 2 * lanes);
+      }
+    }
+  }
+
+  std::size_t begin_[kBlock], end_[kBlock];
+  std::size_t last_begin_ = 0, last_end_ = 0, lanes_ = 0, stride_ = 0;
+  Buffer<double> moments_, edges_;
+};
+
+// Calls use(moments, first, count) for each block of anchors [0, m), all of one half-width.
+template <class Anchor, class Use>
+void sweep(const PowerSums& sums, std::size_t m, Anchor anchor, double half_width,
+           WindowMoments* scratch, const Execution& execution, Use use) {
+  parallel_rows(m, execution, [&](std::size_t begin, std::size_t end, std::size_t worker) {
+    WindowMoments& moments = scratch[worker];
+    std::fill_n(moments.half_width, kBlock, half_width);
+    for (std::size_t first = begin; first < end; first += kBlock) {
+      const std::size_t count = std::min(kBlock, end - first);
+      for (std::size_t j = 0; j < count; ++j) moments.anchor[j] = anchor(first + j);
+      moments.compute(sums, count);
+      use(moments, first, count);
+    }
+  });
+}
+
+// Threads that a sweep over `rows` can use, and so the scratch that it needs.
+inline std::size_t count_workers(std::size_t rows, const Execution& execution) {
+  return std::max<std::size_t>(1, std::min(execution.threads, count_pieces(rows)));
+}
+
+}  // namespace sitr::detail

@@ -1,0 +1,67 @@
+"""Which backends were built, and which one a call uses."""
+
+import os
+import warnings
+from importlib import import_module
+from types import ModuleType
+
+from sitr._checks import check_choice
+from sitr.exceptions import BackendWarning
+
+# In order of preference.
+_MODULES = {"cpp": "_sitr_cpp", "cython": "_sitr_cython", "numpy": "_reference"}
+
+
+def _load() -> dict[str, ModuleType]:
+    built = {}
+    for name, module in _MODULES.items():
+        try:
+            built[name] = import_module(f"sitr.smoothing.{module}")
+        except ModuleNotFoundError:  # A backend that was built but will not load is an error.
+            continue
+    return built
+
+
+BUILT = _load()
+
+
+def available_backends() -> tuple[str, ...]:
+    """Return the backends of this installation, fastest first.
+
+    Examples
+    --------
+    >>> available_backends()[-1]
+    'numpy'
+    """
+    return tuple(BUILT)
+
+
+def resolve_backend(backend: str | None) -> str:
+    """Return the backend that the argument names, else SITR_BACKEND's, else the fastest."""
+    source = "backend"
+    if backend is None:
+        source, backend = "SITR_BACKEND", os.environ.get("SITR_BACKEND") or None
+    if backend is None:
+        backend = next(iter(BUILT))
+        if backend == "numpy":
+            warnings.warn(
+                "sitr has no compiled backend, and its numpy reference takes quadratic time. "
+                "Install it with pip, on a machine with a C or C++ compiler.",
+                BackendWarning,
+                stacklevel=3,
+            )
+        return backend
+    check_choice(backend, source, _MODULES)
+    if backend not in BUILT:
+        raise ValueError(
+            f"{source} is {backend!r}, which was not built; available: {', '.join(BUILT)}"
+        )
+    return backend
+
+
+def instruction_set() -> str:
+    """Return the C++ backend's vector instructions: SITR_SIMD's, else the widest."""
+    supported: list[str] = BUILT["cpp"].instruction_sets()
+    chosen = os.environ.get("SITR_SIMD") or supported[0]
+    check_choice(chosen, "SITR_SIMD, on this processor,", supported)
+    return chosen

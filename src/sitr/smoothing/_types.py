@@ -1,0 +1,91 @@
+"""What passes between the kernel's face and its backends. Arrays are C-ordered and checked."""
+
+from dataclasses import dataclass
+
+from sitr._typing import Array
+
+# Each kernel is (1 - u^2)^degree on |u| < 1.
+KERNEL_DEGREES = {"epanechnikov": 1, "biweight": 2, "triweight": 3}
+
+
+@dataclass(frozen=True)
+class LocalLinearInputs:
+    index: Array  # (n,)
+    y: Array  # (n,)
+    z: Array  # (n, K)
+    mean: Array  # (n, K)
+    variance: Array  # (n, K, K)
+    weights: Array | None  # (n,)
+    covariates: Array | None  # (n, q)
+    at: Array | None  # (m,)
+    bandwidth: float
+    degree: int
+
+
+@dataclass(frozen=True)
+class LocalLinearFit:
+    """The local fit at m anchors. For a one-dimensional `z`, the K axes are dropped.
+
+    Attributes
+    ----------
+    v0, v1, v2 : (m, K, K) arrays
+        Weighted means of ``(z - mean) z' d**k``. NaN where the window is empty.
+    alpha_c, alpha_1 : (m, K) arrays
+        The effect and its slope. NaN where the window's system is singular.
+    u_hat : (m, q, K, K) array or None
+        The centring of each covariate. NaN where the window's variance is singular.
+    ok : (m,) bool array
+        Whether the window's system could be solved.
+    """
+
+    v0: Array
+    v1: Array
+    v2: Array
+    alpha_c: Array
+    alpha_1: Array
+    u_hat: Array | None
+    ok: Array
+
+
+@dataclass(frozen=True)
+class Problem:
+    """The rows on which directions are evaluated.
+
+    The local fit solves sum w K(d / h) [response - R'(a + b d)] I (x) (1, d) = 0, for regressors R
+    and instruments I. With `level`, both gain a leading 1.
+    """
+
+    x: Array  # (n, p)
+    response: Array  # (n,)
+    instrument: Array  # (n, K)
+    regressor: Array | None  # (n, K); None: the instrument
+    variance: Array | None  # (n, K, K), of the instrument; None: the same for every row
+    arm: Array  # (n,) uint8
+    last_arm: int
+    min_per_arm: int  # each window is widened to hold this many of every arm
+    level: bool
+    degree: int
+
+
+@dataclass(frozen=True)
+class Request:
+    """B evaluations. Directions should give an index of about unit variance."""
+
+    directions: Array  # (B, p)
+    bandwidths: Array  # (B,)
+    weights: Array | None  # (W, n); a row of weight 0 is absent
+    weighting: Array  # (B,) int64: the row of `weights` that each uses
+    knots: Array | None  # (B, m), each row sorted
+    centre: bool  # whether the score's covariates are centred by u-hat
+
+
+@dataclass(frozen=True)
+class Profile:
+    """The results for a Request; None where not asked for. Below, q = instrument'b."""
+
+    fit: Array | None  # (B, 2): leave-one-out mean squared error, and the effect's gain in it
+    score: Array | None  # (B, p + 1): sum w residual q (x, 1), less the centring
+    information: Array | None  # (B, p + 1, p + 1): sum w q^2 (x, 1)(x, 1)', on thinned rows
+    residual: Array | None  # (B, n): leave-one-out
+    slope: Array | None  # (B, n, K): b
+    curve: Array | None  # (B, m, K): a at the knots

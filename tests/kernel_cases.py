@@ -1,0 +1,62 @@
+"""Awkward inputs for the kernel, shared by its tests."""
+
+import numpy as np
+from hypothesis import strategies as st
+
+# Named outright, so that a backend that was not built fails its tests.
+COMPILED = ["cpp", "cython"]
+FIELDS = ["v0", "v1", "v2", "alpha_c", "alpha_1", "u_hat"]
+SHAPES = ["normal", "ties", "clusters", "outlier", "offset", "sorted", "heavy"]
+
+
+def draw_index(rng, n, shape):
+    index = rng.normal(size=n)
+    if shape == "ties":
+        return index.round(1)
+    if shape == "clusters":
+        return rng.integers(0, 4, n) * 3 + 1e-5 * index
+    if shape == "outlier":
+        index[:1] = 1e12
+    if shape == "heavy":
+        return rng.standard_cauchy(n) ** 3
+    return {"offset": index + 1e8, "sorted": np.sort(index)}.get(shape, index)
+
+
+def draw_arms(rng, n, k):
+    """Return z, its mean and its variance, for k + 1 arms whose chances differ by row."""
+    chances = rng.dirichlet(np.full(k + 1, 20.0), n)
+    arm = (rng.random((n, 1)) > chances.cumsum(axis=1)).sum(axis=1)
+    mean = chances[:, 1:]
+    variance = mean[:, :, None] * (np.eye(k) - mean[:, None, :])
+    return np.eye(k + 2)[arm][:, 1:-1], mean, variance
+
+
+def make_case(seed, n, k=1, shape="normal", weighted=False, elsewhere=False, **options):
+    rng = np.random.default_rng(seed)
+    index = draw_index(rng, n, shape)
+    z, mean, variance = draw_arms(rng, n, k)
+    return {
+        "index": index,
+        "y": rng.normal(size=n) + z.sum(axis=1),
+        "z": z,
+        "mean": mean,
+        "variance": variance,
+        "covariates": rng.normal(size=(n, 3)),
+        "weights": rng.exponential(size=n) * (rng.random(n) > 0.3) if weighted else None,
+        "at": draw_index(rng, 150, shape) if elsewhere else None,
+        "bandwidth": 0.5,
+        **options,
+    }
+
+
+cases = st.builds(
+    make_case,
+    seed=st.integers(0, 2**32),
+    n=st.sampled_from([0, 1, 2, 5, 31, 32, 33, 127, 129, 300, 700]),
+    k=st.integers(1, 3),
+    shape=st.sampled_from(SHAPES),
+    weighted=st.booleans(),
+    elsewhere=st.booleans(),
+    bandwidth=st.sampled_from([1e-9, 3e-5, 0.02, 0.2, 0.5, 2.0, 1e3, 1e14]),
+    kernel=st.sampled_from(["epanechnikov", "biweight", "triweight"]),
+)
