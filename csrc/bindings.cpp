@@ -89,6 +89,27 @@ void local_linear(py::handle inputs, py::handle fit, std::size_t threads, const 
   sitr::local_linear(sample, windows, out, execution);
 }
 
+Array<double> window_moments(const Array<double>& index, const Array<double>& columns,
+                             const Array<double>& anchors, const Array<double>& half_widths,
+                             int degree, int orders, std::size_t threads, const std::string& isa) {
+  if (columns.shape(0) != index.size() || half_widths.size() != anchors.size() ||
+      columns.shape(1) == 0 || anchors.size() == 0 || (orders != 1 && orders != 3)) {
+    throw py::value_error("window_moments was given arrays that do not match");
+  }
+  Array<double> out({anchors.size(), py::ssize_t{orders}, columns.shape(1)});
+  const sitr::detail::SortedColumns sorted{static_cast<std::size_t>(index.size()),
+                                           static_cast<std::size_t>(columns.shape(1)), index.data(),
+                                           columns.data()};
+  const sitr::Execution execution = make_execution(threads, isa);
+  {
+    const py::gil_scoped_release release;
+    sitr::detail::window_moments(sorted, anchors.data(), half_widths.data(),
+                                 static_cast<std::size_t>(anchors.size()), sitr::Kernel{degree},
+                                 orders, out.mutable_data(), execution);
+  }
+  return out;
+}
+
 sitr::detail::Problem read_problem(py::handle problem) {
   const std::size_t n = extent(problem, "x", 0), p = extent(problem, "x", 1);
   const std::size_t k = extent(problem, "instrument", 1);
@@ -117,7 +138,7 @@ std::vector<sitr::detail::Evaluation> read_batch(const sitr::detail::Problem& pr
   const double* bandwidths = data(request, "bandwidths", count);
   std::vector<sitr::detail::Evaluation> batch(count);
   auto share_out = [&](auto member, py::handle owner, const char* name, std::size_t size) {
-    double* values = data(owner, name, count * size);
+    double* values = extent(owner, name, 0) ? data(owner, name, count * size) : nullptr;
     for (std::size_t i = 0; i < count; ++i) batch[i].*member = values ? values + i * size : nullptr;
   };
   using sitr::detail::Evaluation;
@@ -126,6 +147,7 @@ std::vector<sitr::detail::Evaluation> read_batch(const sitr::detail::Problem& pr
   share_out(&Evaluation::fit, result, "fit", 2);
   share_out(&Evaluation::score, result, "score", p + 1);
   share_out(&Evaluation::information, result, "information", (p + 1) * (p + 1));
+  share_out(&Evaluation::pull, result, "pull", n);
   share_out(&Evaluation::residual, result, "residual", n);
   share_out(&Evaluation::slope, result, "slope", n * k);
   share_out(&Evaluation::curve, result, "curve", m * k);
@@ -163,5 +185,6 @@ class Workspace {
 PYBIND11_MODULE(_sitr_cpp, module) {
   module.def("instruction_sets", &instruction_sets);
   module.def("local_linear", &local_linear);
+  module.def("window_moments", &window_moments);
   py::class_<Workspace>(module, "Workspace").def(py::init<>()).def("profile", &Workspace::profile);
 }

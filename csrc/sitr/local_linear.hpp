@@ -90,7 +90,7 @@ class LocalLinear {
     sums_.build(windows_.kernel, orders, windows_.bandwidth, execution_);
     sweep(
         sums_, anchors_->size(), [&](std::size_t j) { return anchors_->key(j); },
-        windows_.bandwidth, scratch_.data(), execution_, use);
+        [&](std::size_t) { return windows_.bandwidth; }, scratch_.data(), execution_, use);
   }
 
   // Columns: |D z'| summed, the weight, D z', D y.

@@ -1,5 +1,5 @@
 // Everything that the index solver needs at one direction, in one pass: the index, its order, the
-// local fit, the leave-one-out loss and the score. sitr/smoothing/_profile.py defines each output.
+// local fit, the leave-one-out loss and the score. sitr/smoothing/_types.py defines each output.
 #pragma once
 
 #include <algorithm>
@@ -35,9 +35,10 @@ struct Evaluation {
   const double* weights;    // (n), or null
   double bandwidth;
   bool centre;
-  double* fit;          // (2): loss, gain. The next four need it
+  double* fit;          // (2): loss, gain. The next five need it
   double* score;        // (p + 1)
   double* information;  // (p + 1, p + 1)
+  double* pull;         // (n), with the score
   double* residual;     // (n)
   double* slope;        // (n, k)
   const double* knots;  // (m), sorted
@@ -72,6 +73,7 @@ class Profiler {
     }
     if (!evaluation.score) return;
     if (evaluation.centre) subtract_centring(execution);
+    if (evaluation.pull) std::copy_n(pull_.data(), problem.n, evaluation.pull);
     weighted_sum(problem.x, problem.n, problem.p, pull_.data(), evaluation.score, execution);
   }
 
@@ -253,8 +255,8 @@ class Profiler {
       });
       sums_.build(problem_.kernel, 1, evaluation_.bandwidth, execution);
       sweep(
-          sums_, n, [&](std::size_t i) { return sums_.index()[i]; }, evaluation_.bandwidth,
-          moments_.data(), execution, use);
+          sums_, n, [&](std::size_t i) { return sums_.index()[i]; },
+          [&](std::size_t) { return evaluation_.bandwidth; }, moments_.data(), execution, use);
     };
     parallel_rows(n, execution, [&](std::size_t begin, std::size_t end, std::size_t) {
       for (std::size_t i = begin; i < end; ++i) {

@@ -8,6 +8,7 @@
 
 #include <algorithm>
 #include <cstddef>
+#include <vector>
 
 #include "sitr/buffer.hpp"
 #include "sitr/power_sums.hpp"
@@ -177,16 +178,18 @@ class alignas(64) WindowMoments {
   Buffer<double> moments_, edges_;
 };
 
-// Calls use(moments, first, count) for each block of anchors [0, m), all of one half-width.
-template <class Anchor, class Use>
-void sweep(const PowerSums& sums, std::size_t m, Anchor anchor, double half_width,
+// Calls use(moments, first, count) for each block of anchors [0, m).
+template <class Anchor, class HalfWidth, class Use>
+void sweep(const PowerSums& sums, std::size_t m, Anchor anchor, HalfWidth half_width,
            WindowMoments* scratch, const Execution& execution, Use use) {
   parallel_rows(m, execution, [&](std::size_t begin, std::size_t end, std::size_t worker) {
     WindowMoments& moments = scratch[worker];
-    std::fill_n(moments.half_width, kBlock, half_width);
     for (std::size_t first = begin; first < end; first += kBlock) {
       const std::size_t count = std::min(kBlock, end - first);
-      for (std::size_t j = 0; j < count; ++j) moments.anchor[j] = anchor(first + j);
+      for (std::size_t j = 0; j < count; ++j) {
+        moments.anchor[j] = anchor(first + j);
+        moments.half_width[j] = half_width(first + j);
+      }
       moments.compute(sums, count);
       use(moments, first, count);
     }
@@ -196,6 +199,39 @@ void sweep(const PowerSums& sums, std::size_t m, Anchor anchor, double half_widt
 // Threads that a sweep over `rows` can use, and so the scratch that it needs.
 inline std::size_t count_workers(std::size_t rows, const Execution& execution) {
   return std::max<std::size_t>(1, std::min(execution.threads, count_pieces(rows)));
+}
+
+struct SortedColumns {
+  std::size_t n, width;
+  const double* index;   // (n)
+  const double* values;  // (n, width)
+};
+
+// out (m, orders, width): the moments at m > 0 sorted anchors, in the index's units.
+inline void window_moments(const SortedColumns& columns, const double* anchors,
+                           const double* half_widths, std::size_t m, Kernel kernel, int orders,
+                           double* out, const Execution& execution) {
+  const std::size_t width = columns.width, per_anchor = static_cast<std::size_t>(orders);
+  PowerSums sums;
+  sums.resize(columns.n, width);
+  for (std::size_t i = 0; i < columns.n; ++i) {
+    sums.index()[i] = columns.index[i];
+    std::copy_n(columns.values + i * width, width, sums.new_row(i));
+  }
+  sums.build(kernel, orders, *std::min_element(half_widths, half_widths + m), execution);
+  std::vector<WindowMoments> scratch(count_workers(m, execution));
+  sweep(
+      sums, m, [=](std::size_t j) { return anchors[j]; },
+      [=](std::size_t j) { return half_widths[j]; }, scratch.data(), execution,
+      [&](const WindowMoments& moments, std::size_t first, std::size_t count) {
+        for (std::size_t j = 0; j < count; ++j) {
+          double scale = 1;
+          for (std::size_t k = 0; k < per_anchor; ++k, scale *= sums.unit()) {
+            double* to = out + ((first + j) * per_anchor + k) * width;
+            for (std::size_t c = 0; c < width; ++c) to[c] = moments.moment(j, k)[c] * scale;
+          }
+        }
+      });
 }
 
 }  // namespace sitr::detail

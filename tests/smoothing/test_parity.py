@@ -84,7 +84,7 @@ def test_thread_count_changes_no_bit(shape):
             np.testing.assert_array_equal(getattr(one, name), getattr(other, name))
 
 
-PROFILE_FIELDS = ["fit", "score", "information", "residual", "slope", "curve"]
+PROFILE_FIELDS = ["fit", "score", "information", "pull", "residual", "slope", "curve"]
 
 
 def make_profile_case(seed, n, k, shape, level, literal, varying):

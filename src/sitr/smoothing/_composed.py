@@ -121,21 +121,22 @@ def _fill_rows(rows: _SortedRows, centre: bool, result: Profile, item: int) -> N
     left_out = residual / (1 - np.minimum(leverage, _MAX_LEVERAGE))
     gradient = (instrument * slope).sum(axis=1)
 
-    if result.fit is not None:
-        without_effect = rows.response - baseline + baseline_leverage * left_out
-        loss = np.average(left_out**2, weights=weights)
-        result.fit[item] = loss, np.average(without_effect**2, weights=weights) - loss
-    if result.residual is not None:
+    without_effect = rows.response - baseline + baseline_leverage * left_out
+    loss = np.average(left_out**2, weights=weights)
+    result.fit[item] = loss, np.average(without_effect**2, weights=weights) - loss
+    if result.residual.size:
         result.residual[item, rows.rows] = left_out
-    if result.slope is not None:
+    if result.slope.size:
         result.slope[item, rows.rows] = slope
     factor = np.zeros(len(problem.x))
-    if result.score is not None:
+    if result.score.size:
         factor[rows.rows] = weights * residual * gradient
         if centre:
             factor[rows.rows] -= rows.centring(instrument, (weights * residual)[:, None] * slope)
         result.score[item] = np.append(factor @ problem.x, factor.sum())
-    if result.information is not None:
+    if result.pull.size:
+        result.pull[item] = factor
+    if result.information.size:
         stride = -(-len(factor) // _INFORMATION_ROWS)
         factor[rows.rows] = stride * weights * gradient**2
         extended = np.column_stack([problem.x[::stride], np.ones(len(factor[::stride]))])
@@ -147,8 +148,8 @@ def profile(problem: Problem, request: Request, result: Profile, moments: Window
     level, k = int(problem.level), problem.instrument.shape[1]
     for item in range(len(request.directions)):
         rows = _SortedRows(problem, request, item, moments)
-        if result.curve is not None and request.knots is not None:
+        if result.curve.size and request.knots is not None:
             solved = rows.solve(request.knots[item], np.zeros(level + k))
             result.curve[item] = solved[:, level : level + k, 0]
-        if result.fit is not None:
+        if result.fit.size:
             _fill_rows(rows, request.centre, result, item)

@@ -17,9 +17,27 @@ class Engine:
     def __init__(self, backend: str | None = None, n_threads: int | None = None):
         self.backend = resolve_backend(backend)
         self.threads = resolve_threads(n_threads)
+        self._execution: tuple[int | str, ...] = ()
         if self.backend == "cpp":
             self._workspace = BUILT["cpp"].Workspace()
-            self._instruction_set = instruction_set()
+            self._execution = (self.threads, instruction_set())
+
+    def window_moments(
+        self,
+        index: Array,
+        columns: Array,
+        anchors: Array,
+        half_widths: Array,
+        degree: int,
+        orders: int,
+    ) -> Array:
+        """Return sum_i K(d_i / h) d_i^k columns_i, shaped (anchors, orders, columns).
+
+        The index and the anchors are sorted. `orders` is 1 or 3.
+        """
+        return BUILT[self.backend].window_moments(
+            index, columns, anchors, half_widths, degree, orders, *self._execution
+        )
 
     def profile(self, problem: Problem, request: Request, want: Collection[str]) -> Profile:
         """Compute the fields of a Profile that `want` names."""
@@ -28,19 +46,20 @@ class Engine:
         count, (n, p), k = len(request.directions), problem.x.shape, problem.instrument.shape[1]
         knots = 0 if request.knots is None else request.knots.shape[1]
 
-        def allocate(name: str, *shape: int) -> Array | None:
-            return np.zeros((count, *shape)) if name in want else None
+        def allocate(name: str, *shape: int) -> Array:
+            return np.zeros((count if name in want else 0, *shape))
 
         result = Profile(
-            fit=np.zeros((count, 2)) if set(want) - {"curve"} else None,
+            fit=np.zeros((count if set(want) - {"curve"} else 0, 2)),
             score=allocate("score", p + 1),
             information=allocate("information", p + 1, p + 1),
+            pull=allocate("pull", n),
             residual=allocate("residual", n),
             slope=allocate("slope", n, k),
             curve=allocate("curve", knots, k),
         )
         if self.backend == "cpp":
-            self._workspace.profile(problem, request, result, self.threads, self._instruction_set)
+            self._workspace.profile(problem, request, result, *self._execution)
         else:
-            _composed.profile(problem, request, result, BUILT[self.backend].window_moments)
+            _composed.profile(problem, request, result, self.window_moments)
         return result

@@ -1,9 +1,21 @@
+from sitr._typing import Array
 from sitr.smoothing._types import LocalLinearFit, LocalLinearInputs, Problem, Profile, Request
 
 def instruction_sets() -> list[str]: ...
 def local_linear(
     inputs: LocalLinearInputs, fit: LocalLinearFit, threads: int, instruction_set: str, /
 ) -> None: ...
+def window_moments(
+    index: Array,
+    columns: Array,
+    anchors: Array,
+    half_widths: Array,
+    degree: int,
+    orders: int,
+    threads: int,
+    instruction_set: str,
+    /,
+) -> Array: ...
 
 class Workspace:
     def profile(

@@ -81,11 +81,12 @@ class Request:
 
 @dataclass(frozen=True)
 class Profile:
-    """The results for a Request; None where not asked for. Below, q = instrument'b."""
+    """The results for a Request; empty where not asked for. Below, q = instrument'b."""
 
-    fit: Array | None  # (B, 2): leave-one-out mean squared error, and the effect's gain in it
-    score: Array | None  # (B, p + 1): sum w residual q (x, 1), less the centring
-    information: Array | None  # (B, p + 1, p + 1): sum w q^2 (x, 1)(x, 1)', on thinned rows
-    residual: Array | None  # (B, n): leave-one-out
-    slope: Array | None  # (B, n, K): b
-    curve: Array | None  # (B, m, K): a at the knots
+    fit: Array  # (B, 2): leave-one-out mean squared error, and the effect's gain in it
+    score: Array  # (B, p + 1): sum w residual q (x, 1), less the centring
+    information: Array  # (B, p + 1, p + 1): sum w q^2 (x, 1)(x, 1)', on thinned rows
+    pull: Array  # (B, n): each row's factor of (x, 1) in the score
+    residual: Array  # (B, n): leave-one-out
+    slope: Array  # (B, n, K): b
+    curve: Array  # (B, m, K): a at the knots

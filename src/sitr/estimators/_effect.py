@@ -1,0 +1,375 @@
+"""SingleIndexEffect."""
+
+import os
+import sys
+from dataclasses import replace
+from numbers import Integral
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator
+from sklearn.utils.validation import check_is_fitted
+
+from sitr._checks import check_choice, check_level
+from sitr._typing import Array
+from sitr._warn import warn
+from sitr.estimators._fitted import Fitted
+from sitr.estimators._options import check_flag, make_engine, shared_settings
+from sitr.estimators._rule_file import save
+from sitr.estimators._score import score_rule
+from sitr.estimators._summary import Summary
+from sitr.exceptions import ConvergenceWarning
+from sitr.fitting._blas import serial_blas
+from sitr.fitting._equations import EQUATIONS
+from sitr.fitting._fit import fit_index
+from sitr.fitting._intervals import critical_value
+from sitr.fitting._settings import Settings
+from sitr.trial._assemble import RawTrial, Study, assemble_study
+
+_ROWS_PER_COEFFICIENT = 5  # the least that an unpenalised fit can be solved on
+
+
+class SingleIndexEffect(BaseEstimator):
+    """Estimate who benefits from which treatment, in the model Y = f(X) + T'g(X @ coef) + noise.
+
+    Parameters
+    ----------
+    method : {"efficient", "u_only", "g_only", "least_squares"}
+        The paper's Methods I to IV.
+    baseline : "auto", scikit-learn regressor, function of X, or None
+        The working baseline f*. "auto" and regressors are cross-fitted; None is f* = 0.
+    regularize : bool
+        Select covariates, choose among a constant, linear and flexible effect, and shrink, all by
+        out-of-sample evidence. False gives the plain root of the estimating equation.
+    bandwidth : "cv" or float
+        The window's half-width, in standard deviations of the index.
+    kernel : {"biweight", "epanechnikov", "triweight"}
+    anchor : int or str, optional
+        A column, by position in X or by name, whose coefficient is fixed at 1. By default the
+        coefficients of the standardised covariates have unit length.
+    control : label, optional
+        The reference arm. By default the first in sorted or categorical order.
+    dose_degree : int, optional
+        Makes the treatment a dose, with a polynomial effect of this degree.
+    dose_range : (float, float), optional
+        The doses that may be recommended. By default the observed range.
+    higher_is_better : bool
+    backend : {"cpp", "cython", "numpy"}, optional
+    n_jobs : int, optional
+        Threads. By default one for each core. The count never changes a result.
+    random_state : int, numpy.random.Generator or None
+        Seeds the folds and the search.
+    verbose : bool
+        Report each stage on standard error.
+    g_star, h_star : function of the index, optional
+        For "u_only": working values of g and its slope, (m,) or (m, K). By default 0 and 1.
+    u_star : function of the index, optional
+        For "g_only": the working centring of the encoded columns, (m, p), or (m, p - 1) without
+        the anchor's. By default 0.
+
+    Attributes
+    ----------
+    coef_, coef_se_ : (p,) arrays
+        The index's coefficients on the encoded columns, and their standard errors.
+    arms_ : array or None
+        The labels, control first. None for a dose.
+    form_ : {"constant", "linear", "flexible"}
+        The kind of effect that is reported.
+    shrinkage_ : float
+        The share of the fitted variation that is reported, from 0 to 1.
+    bandwidth_ : float
+        In standard deviations of the index. For a linear form, that of its intervals' curve.
+    converged_ : bool
+    n_iter_ : int
+    n_features_in_ : int
+    feature_names_in_ : array
+        Where X was a dataframe.
+
+    Examples
+    --------
+    >>> from sitr.datasets import simulate
+    >>> trial = simulate("sim2", 1000, random_state=0)
+    >>> model = SingleIndexEffect(anchor=0)
+    >>> model = model.fit(trial.X, trial.y, trial.treatment, propensity=0.5)
+    >>> model.coef_.round(), model.form_
+    (array([ 1., -1.,  2.]), 'flexible')
+    >>> model.recommend([[0.5, 0.5, 0.25], [0.5, 0.5, 0.75]])
+    array([1, 0])
+    """
+
+    # The design goes wherever scikit-learn routes metadata, without being asked for.
+    __metadata_request__fit: ClassVar = dict.fromkeys(
+        ("treatment", "propensity", "strata", "groups"), True
+    )
+    __metadata_request__score: ClassVar = dict.fromkeys(("treatment", "propensity", "strata"), True)
+
+    def __init__(
+        self,
+        method: str = "efficient",
+        baseline: Any = "auto",
+        regularize: bool = True,
+        bandwidth: float | str = "cv",
+        kernel: str = "biweight",
+        anchor: int | str | None = None,
+        control: Any = None,
+        dose_degree: int | None = None,
+        dose_range: tuple[float, float] | None = None,
+        higher_is_better: bool = True,
+        backend: str | None = None,
+        n_jobs: int | None = None,
+        random_state: Any = 0,
+        verbose: bool = False,
+        *,
+        g_star: Any = None,
+        h_star: Any = None,
+        u_star: Any = None,
+    ):
+        self.method = method
+        self.baseline = baseline
+        self.regularize = regularize
+        self.bandwidth = bandwidth
+        self.kernel = kernel
+        self.anchor = anchor
+        self.control = control
+        self.dose_degree = dose_degree
+        self.dose_range = dose_range
+        self.higher_is_better = higher_is_better
+        self.backend = backend
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+        self.verbose = verbose
+        self.g_star = g_star
+        self.h_star = h_star
+        self.u_star = u_star
+
+    def fit(
+        self,
+        X: Any,
+        y: Any,
+        treatment: Any,
+        *,
+        propensity: Any = None,
+        strata: Any = None,
+        sample_weight: Any = None,
+        groups: Any = None,
+    ) -> Self:
+        """Fit the model to a randomized trial.
+
+        Parameters
+        ----------
+        X : (n, q) array or dataframe
+            Covariates measured before randomization. Text and missing values are allowed.
+        y, treatment : (n,) arrays
+            The outcome, and each patient's arm or dose.
+        propensity : optional
+            The known randomization. For two arms, a number or an (n,) array: the chance of the
+            non-control arm. For any number of arms, a dict from label to chance, an (n, arms)
+            array in the order of `arms_`, or a function of X that returns one. For a dose, a frozen
+            scipy distribution, whose parameters may be (n,) arrays, or an (n, 2K) array of
+            E(Z^k | x). By default the observed shares or moments, within any strata.
+        strata : (n,) array, optional
+            The strata within which treatment was randomized.
+        sample_weight : (n,) array, optional
+            Sampling weights. Only their ratios matter.
+        groups : (n,) array, optional
+            Clusters, which folds, standard errors and resampling then respect.
+        """
+        settings, engine = self._settings(), make_engine(self.backend, self.n_jobs)
+        sign = 1 if check_flag(self.higher_is_better, "higher_is_better") else -1
+        raw = RawTrial(X, y, treatment, propensity, strata, sample_weight, groups)
+        known = self.baseline if settings.fixed_baseline else None
+        with serial_blas():
+            study = assemble_study(raw, self.control, self.dose_degree, self.dose_range, known)
+            _require_support(study, settings)
+            settings = replace(settings, anchor=_find_anchor(self.anchor, study))
+            self._say(f"fitting {study.trial.n} rows and {study.trial.p} encoded columns")
+            fit = fit_index(study.trial, settings, study.basis.to_link(), engine)
+            fitted = Fitted(study, fit, sign, self.backend, self.n_jobs)
+            self.coef_, self.coef_se_ = fitted.rule.coef_.copy(), fitted.coef_se.copy()
+        self._fitted, self.arms_ = fitted, fitted.rule.arms_
+        self.form_, self.shrinkage_ = fit.form, fit.shrinkage
+        estimator, encoding = fit.estimator, study.covariates.encoding
+        self.bandwidth_ = estimator.smoothing if estimator.linear else estimator.bandwidth
+        self.converged_, self.n_iter_ = fit.converged, fit.n_iter
+        self.n_features_in_ = len(encoding.sources)
+        vars(self).pop("feature_names_in_", None)
+        if encoding.named:
+            self.feature_names_in_ = np.array([s.name for s in encoding.sources], dtype=object)
+        self._say(f"{fit.form} effect, on the {engine.backend} backend, in {fit.n_iter} last steps")
+        _warn_if_unsure(fitted)
+        return self
+
+    def _say(self, message: str) -> None:
+        if self.verbose:
+            print(f"sitr: {message}", file=sys.stderr)
+
+    def _settings(self) -> Settings:
+        check_choice(self.method, "method", EQUATIONS)
+        for name, method in (("g_star", "u_only"), ("h_star", "u_only"), ("u_star", "g_only")):
+            value = getattr(self, name)
+            if value is not None and not (callable(value) and self.method == method):
+                raise ValueError(f"{name} must be a function of the index, with method={method!r}")
+        baseline = self.baseline
+        learner = baseline if hasattr(baseline, "fit") and hasattr(baseline, "predict") else None
+        fixed = learner is None and (baseline is None or callable(baseline))
+        if isinstance(baseline, type) or not (
+            fixed or learner is not None or (isinstance(baseline, str) and baseline == "auto")
+        ):
+            raise ValueError(
+                "baseline must be 'auto', an instance of a scikit-learn regressor, a function of X, "
+                f"or None; got {baseline!r}"
+            )
+        return replace(
+            shared_settings(self.regularize, self.bandwidth, self.kernel, self.random_state),
+            method=self.method,
+            learner=learner,
+            fixed_baseline=fixed,
+            g_star=self.g_star,
+            h_star=self.h_star,
+            u_star=self.u_star,
+        )
+
+    def get_feature_names_out(self, input_features: Any = None) -> Array:
+        """Return the names of the encoded columns, (p,). `input_features` is ignored."""
+        return fitted_state(self).rule.get_feature_names_out()
+
+    def conf_int(self, level: float = 0.95) -> Array:
+        """Return Wald intervals for `coef_`, (p, 2)."""
+        margin = critical_value(fitted_state(self).trial, check_level(level)) * self.coef_se_
+        return np.column_stack([self.coef_ - margin, self.coef_ + margin])
+
+    def index(self, X: Any) -> Array:
+        """Return each patient's index, the encoded columns times `coef_`, (m,)."""
+        return fitted_state(self).rule.index(X)
+
+    def link(self, t: ArrayLike) -> Array:
+        """Return g_1..g_K at index values, (m, K). For a dose, g_k multiplies dose**k."""
+        return fitted_state(self).rule.link(t)
+
+    def effect(self, X: Any, dose: ArrayLike | None = None) -> Array:
+        """Return the effect against control, in the outcome's own units and sign.
+
+        The shape is (m,) for two arms and (m, arms - 1) for more. For a dose it is (m,), the effect
+        of `dose`, a number or (m,), against dose 0.
+        """
+        return fitted_state(self).rule.effect(X, dose)
+
+    def effect_interval(
+        self, X: Any, level: float = 0.95, dose: ArrayLike | None = None
+    ) -> tuple[Array, Array]:
+        """Return pointwise (lower, upper) limits, each shaped as `effect`.
+
+        They allow for the uncertainty of both the curve and the coefficients.
+        """
+        rule = fitted_state(self).rule
+        encoded = rule._encoding.transform(X)
+        lower, upper = contrast_limits(
+            fitted_state(self), encoded, rule._contrasts(len(encoded), dose), check_level(level)
+        )
+        return rule._shape(lower), rule._shape(upper)
+
+    def recommend(self, X: Any, cost: Any = None) -> Array:
+        """Return each patient's best arm, or best dose within `dose_range`, (m,).
+
+        `cost` is in the outcome's units. For arms it is a number, the cost of any arm over the
+        control; a dict by label; or an array with a column for each arm. For a dose it is the cost
+        of one unit. For two arms or a dose it may be (m,), one for each patient.
+        """
+        return fitted_state(self).rule.recommend(X, cost)
+
+    def predict(self, X: Any) -> Array:
+        """Return `recommend(X)`."""
+        return self.recommend(X)
+
+    def score(
+        self,
+        X: Any,
+        y: Any,
+        treatment: Any,
+        propensity: Any = None,
+        *,
+        strata: Any = None,
+        sample_weight: Any = None,
+    ) -> float:
+        """Return the mean outcome under the rule on these data, negated if lower is better.
+
+        The estimate is doubly robust. On the training data it is optimistic: see `policy_value`.
+        """
+        raw = RawTrial(X, y, treatment, propensity, strata, sample_weight)
+        return score_rule(fitted_state(self).rule, raw)
+
+    def summary(self) -> Summary:
+        """Return the findings, which print as text and render as HTML in a notebook."""
+        return Summary(fitted_state(self))
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the rule as JSON, for `sitr.load`. It holds no patient's row."""
+        save(fitted_state(self).rule, path)
+
+
+def fitted_state(model: Any) -> Fitted:
+    if not isinstance(model, SingleIndexEffect):
+        raise TypeError(f"model must be a fitted SingleIndexEffect; got {type(model).__name__}")
+    check_is_fitted(model)
+    return model._fitted
+
+
+def contrast_limits(
+    fitted: Fitted, encoded: Array, contrasts: list[Array], level: float
+) -> tuple[list[Array], list[Array]]:
+    """Return the lower and the upper limits of each (m, K) contrast."""
+    curves = fitted.rule._curves(encoded @ fitted.rule.coef_)
+    x = (encoded - fitted.trial.centre) / fitted.trial.scale
+    limits = [fitted.uncertainty.interval(x, c, (curves * c).sum(axis=1), level) for c in contrasts]
+    return [pair[0] for pair in limits], [pair[1] for pair in limits]
+
+
+def _find_anchor(anchor: Any, study: Study) -> int | None:
+    if anchor is None:
+        return None
+    encoding = study.covariates.encoding
+    sources, name = [source.name for source in encoding.sources], anchor
+    if isinstance(anchor, Integral) and not isinstance(anchor, bool):
+        if not -len(sources) <= int(anchor) < len(sources):
+            raise ValueError(f"anchor is {anchor}, but X has {len(sources)} columns")
+        name = sources[int(anchor)]
+    if name in encoding.names:
+        return encoding.names.index(name)
+    if name in study.covariates.set_aside:
+        raise ValueError(f"anchor {name!r} {study.covariates.set_aside[name]}; choose another")
+    own = [j for j, f in enumerate(encoding.features) if sources[f.source] == name]
+    if not own:
+        raise ValueError(f"anchor is {anchor!r}, which is not among the columns {encoding.names}")
+    return own[0]
+
+
+def _require_support(study: Study, settings: Settings) -> None:
+    trial = study.trial
+    needed = _ROWS_PER_COEFFICIENT * trial.p
+    if not settings.regularize and trial.n < needed:
+        raise ValueError(
+            f"{trial.n} patients cannot support {trial.p} covariates without selection; that needs "
+            f"at least {needed}. Use regularize=True, or fewer covariates"
+        )
+
+
+def _warn_if_unsure(fitted: Fitted) -> None:
+    fit, anchor = fitted.fit, fitted.settings.anchor
+    if not fit.converged:
+        warn(
+            f"the estimating equation did not converge in {fit.n_iter} steps, so coef_ is not its "
+            "root. The data may say little about the index: see heterogeneity_test"
+            + (", or use the default settings" * (not fit.estimator.penalised)),
+            ConvergenceWarning,
+        )
+    if anchor is None:
+        return
+    z = abs(fit.direction[anchor]) / np.sqrt(fit.covariance[anchor, anchor] + 1e-300)
+    if z < critical_value(fitted.trial, 0.95):
+        name = fitted.study.covariates.encoding.names[anchor]
+        warn(
+            f"the coefficient of the anchor {name!r} is indistinguishable from 0 (z = {z:.1f}), so "
+            "the others, which are ratios to it, are unstable. Choose another, or anchor=None",
+            ConvergenceWarning,
+        )

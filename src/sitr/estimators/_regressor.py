@@ -1,0 +1,131 @@
+"""SingleIndexRegressor: the same machinery with a treatment of 1 for everyone, and no baseline."""
+
+from typing import Any, Self
+
+import numpy as np
+from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from sitr._typing import Array
+from sitr._warn import warn
+from sitr.estimators._options import make_engine, shared_settings
+from sitr.exceptions import ConvergenceWarning
+from sitr.fitting._blas import serial_blas
+from sitr.fitting._fit import fit_index
+from sitr.fitting._intervals import EffectUncertainty
+from sitr.trial._assemble import read_weights
+from sitr.trial._columns import read_table
+from sitr.trial._covariates import prepare_covariates
+from sitr.trial._randomization import Randomization
+from sitr.trial._trial import Trial
+
+_LEAST_ROWS = 10  # two in each fold
+_FEW_POINTS = 20
+
+
+class SingleIndexRegressor(RegressorMixin, BaseEstimator):
+    """Regression of the form E(y | X) = g(X @ coef), with g unknown and smooth.
+
+    Parameters
+    ----------
+    regularize, bandwidth, kernel, backend, n_jobs, random_state
+        As for `SingleIndexEffect`.
+
+    Attributes
+    ----------
+    coef_ : (p,) array
+        Of unit length on standardised covariates. All 0 where the data allow only a mean.
+    converged_ : bool
+
+    Examples
+    --------
+    >>> X = np.random.default_rng(0).normal(size=(500, 3))
+    >>> model = SingleIndexRegressor().fit(X, np.sin(X[:, 0] + X[:, 1]))
+    >>> print(model.predict([[0.5, 0.5, 0]]).round(1))
+    [0.8]
+    """
+
+    def __init__(
+        self,
+        regularize: bool = True,
+        bandwidth: float | str = "cv",
+        kernel: str = "biweight",
+        backend: str | None = None,
+        n_jobs: int | None = None,
+        random_state: Any = 0,
+    ):
+        self.regularize = regularize
+        self.bandwidth = bandwidth
+        self.kernel = kernel
+        self.backend = backend
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Fit to numeric X (n, p) and y, (n,) or (n, 1). Only the weights' ratios matter."""
+        settings = shared_settings(self.regularize, self.bandwidth, self.kernel, self.random_state)
+        engine = make_engine(self.backend, self.n_jobs)
+        X, y = validate_data(self, X, y, dtype=np.float64, y_numeric=True)
+        weights = read_weights(sample_weight, len(y))
+        if weights is not None:
+            X, y, weights = X[weights > 0], y[weights > 0], weights[weights > 0]
+            weights = weights / weights.mean()
+        self._mean = float(np.average(y, weights=weights))
+        centred = y.astype(float) - self._mean
+        self._mean_se = np.linalg.norm(centred * (1 if weights is None else weights)) / len(y)
+        self._uncertainty: EffectUncertainty | None = None
+        self.coef_, self.converged_ = np.zeros(X.shape[1]), True
+        if not _supports_an_index(X, centred):
+            return self
+
+        with serial_blas():
+            covariates = prepare_covariates(read_table(X), weights)
+            trial = Trial(
+                x=covariates.x,
+                centre=covariates.centre,
+                scale=covariates.scale,
+                correlation=covariates.correlation,
+                y=centred,
+                centred=np.ones((len(y), 1)),
+                randomization=Randomization(np.zeros((1, 1)), np.ones((1, 1, 1)), stated=True),
+                arm=np.zeros(len(y), np.uint8),
+                weights=weights,
+                has_baseline=False,
+            )
+            fit = fit_index(trial, settings, np.eye(1), engine)
+            self._uncertainty = EffectUncertainty.of(fit, engine)
+        self._kept = [feature.source for feature in covariates.encoding.features]
+        self.coef_[self._kept] = fit.direction / trial.scale / np.linalg.norm(fit.direction)
+        self.converged_ = fit.converged
+        if not fit.converged:
+            warn(f"the index did not converge in {fit.n_iter} steps", ConvergenceWarning)
+        return self
+
+    def _predict(self, X: Any, stderr: bool) -> Array:
+        check_is_fitted(self)
+        X = validate_data(self, X, dtype=np.float64, reset=False)
+        if self._uncertainty is None:
+            return np.full(len(X), self._mean_se if stderr else self._mean)
+        fit = self._uncertainty.fit
+        x = (X[:, self._kept] - fit.estimator.trial.centre) / fit.estimator.trial.scale
+        estimate = fit.curve(x @ fit.direction)[:, 0]
+        if not stderr:
+            return self._mean + estimate
+        return self._uncertainty.error(x, np.ones((len(x), 1)), estimate)
+
+    def predict(self, X: Any) -> Array:
+        """Return the estimated mean of y, (m,)."""
+        return self._predict(X, stderr=False)
+
+    def prediction_stderr(self, X: Any) -> Array:
+        """Return the standard error of `predict`, (m,), with an allowance for its bias."""
+        return self._predict(X, stderr=True)
+
+
+def _supports_an_index(X: Array, y: Array) -> bool:
+    """Whether anything varies, on enough distinct points to tell a direction from chance."""
+    n, p = X.shape
+    if n < _LEAST_ROWS or np.ptp(y) == 0 or not np.ptp(X, axis=0).any():
+        return False
+    few = min(p, _FEW_POINTS)
+    return len(np.unique(y)) > few or len(np.unique(np.column_stack([X, y]), axis=0)) > few

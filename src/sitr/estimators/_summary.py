@@ -1,0 +1,249 @@
+"""The findings of a fit, in words: the answer first, then the coefficients and diagnostics."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from sitr._document import Printable, Section, Table, number, pvalue
+from sitr.estimators._fitted import Fitted
+from sitr.fitting._evidence import LEVEL
+from sitr.fitting._intervals import critical_value
+from sitr.trial._basis import Arms
+
+_MAX_COEFFICIENTS = 25
+_MAX_RUNS = 8  # stretches of the index, each with its arm, that are worth listing
+_DOSE_RANKS = (0.1, 0.3, 0.5, 0.7, 0.9)
+_METHODS = {"efficient": "I", "u_only": "II", "g_only": "III", "least_squares": "IV"}
+
+
+class Summary(Printable):
+    """The findings of a fit. It prints as text, and renders as HTML in a notebook."""
+
+    def __init__(self, fitted: Fitted):
+        parts = (_average, _variation, _who_gets_what, _gain, _coefficients, _diagnostics)
+        self._parts = [part(fitted) for part in parts]
+
+    def _sections(self) -> Sequence[Section]:
+        return self._parts
+
+
+def comparisons(fitted: Fitted) -> list[str]:
+    """Name each of the basis's contrasts."""
+    basis = fitted.study.basis
+    if isinstance(basis, Arms):
+        return [f"{label} vs {basis.labels[0]}" for label in basis.labels[1:]]
+    return [f"dose {dose:.3g} vs {basis.low:.3g}" for dose in basis.contrasts()[0]]
+
+
+def average_effects(fitted: Fitted) -> list[tuple[str, float, float]]:
+    """Return each comparison's name, average effect and standard error."""
+    weights, average = fitted.study.basis.contrasts()[1], fitted.fit.average
+    errors = np.sqrt(np.einsum("ja,ab,jb->j", weights, average.covariance, weights))
+    estimates = weights @ average.estimate
+    return list(zip(comparisons(fitted), estimates.tolist(), errors.tolist(), strict=True))
+
+
+def _limits(fitted: Fitted, estimate: float, se: float) -> str:
+    margin = critical_value(fitted.trial, 0.95) * se
+    return f"{number(estimate - margin, se)} to {number(estimate + margin, se)}"
+
+
+def _share(share: float) -> str:
+    return "<1%" if 0 < share < 0.005 else ">99%" if 0.995 <= share < 1 - 1e-9 else f"{share:.0%}"
+
+
+def _average(fitted: Fitted) -> Section:
+    study, basis = fitted.study, fitted.study.basis
+    rows = [
+        [name, number(estimate, se), number(se, se), _limits(fitted, estimate, se)]
+        for name, estimate, se in average_effects(fitted)
+    ]
+    design = (
+        f"{basis.k + 1} arms; the control is {basis.labels[0]}"
+        if isinstance(basis, Arms)
+        else f"a dose with an effect of degree {basis.k}"
+    )
+    context = f"{fitted.trial.n:,} patients, {design}. {'Higher' if fitted.sign > 0 else 'Lower'} is better."
+    if fitted.binary_outcome:
+        context += " The outcome is 0 or 1, so effects are risk differences."
+    table = Table(["comparison", "estimate", "SE", "95% interval"], rows)
+    return Section(
+        f"Average effect of {study.treatment_name} on {study.outcome_name}", [context, table]
+    )
+
+
+def _variation(fitted: Fitted) -> Section:
+    evidence, fit = fitted.evidence, fitted.fit
+    test = f"heterogeneity test {pvalue(evidence.pvalue)}"
+    if evidence.pvalue > LEVEL:
+        verdict = f"No evidence that they do ({test}). A trial can miss small differences."
+    else:
+        strength = (
+            "strong"
+            if evidence.pvalue < 0.001
+            else "moderate"
+            if evidence.pvalue < 0.01
+            else "weak"
+        )
+        verdict = f"There is {strength} evidence that they do ({test})."
+    if not fitted.settings.regularize:
+        outcome = (
+            "The fit is not regularized, so it shows variation whether or not any is there. Trust "
+            "its subgroups only as far as this test supports them."
+        )
+    elif fit.form == "constant":
+        outcome = "A constant effect won, so every patient is given the average."
+        if evidence.pvalue <= LEVEL:
+            outcome = f"But no index predicted the differences in held-out patients. {outcome}"
+    else:
+        shape = {"linear": "A straight line in", "flexible": "A curve in"}[fit.form]
+        outcome = (
+            f"{shape} one index (the {fit.form} fit) won on held-out patients "
+            f"(z = {evidence.winner.z:.1f} against a constant effect). {fit.shrinkage:.0%} of its "
+            "variation is kept"
+            + ("." if fit.shrinkage > 0.995 else "; the rest is shrunk toward the average.")
+        )
+    return Section("Do patients differ in their benefit?", [verdict, outcome])
+
+
+def _who_gets_what(fitted: Fitted) -> Section:
+    basis, weights, index = fitted.study.basis, fitted.trial.w, fitted.index()
+    order = np.argsort(index)
+    index, weights = index[order], weights[order] / weights.sum()
+    best, spread, title = fitted.recommended(index), float(index.std()) / 3, "Who gets what"
+    if (best == best[0]).all():
+        choice = basis.labels[best[0]] if isinstance(basis, Arms) else f"dose {best[0]:.3g}"
+        blocks: list[str | Table] = [f"The rule gives everyone {choice}."]
+        if fitted.fit.form == "constant" and not _clearly_best(fitted, best[:1]):
+            blocks.append("It leads on average, but the trial does not show that it is the best.")
+        return Section(title, blocks)
+    if not isinstance(basis, Arms):
+        at = np.searchsorted(weights.cumsum(), _DOSE_RANKS)
+        rows = [
+            [f"{100 * rank:.0f}th", number(index[i], spread), f"{best[i]:.3g}"]
+            for rank, i in zip(_DOSE_RANKS, at, strict=True)
+        ]
+        return Section(title, [Table(["percentile of index", "index", "best dose"], rows)])
+    starts = np.r_[0, np.flatnonzero(best[1:] != best[:-1]) + 1]
+    if len(starts) > _MAX_RUNS:
+        shares = np.bincount(best, weights, basis.k + 1)
+        rows = [
+            [str(label), _share(share)] for label, share in zip(basis.labels, shares, strict=True)
+        ]
+        return Section(title, [Table(["best arm", "patients"], rows)])
+    cuts = [number((index[i - 1] + index[i]) / 2, spread) for i in starts[1:]]
+    between = [f"{low} to {high}" for low, high in zip(cuts[:-1], cuts[1:], strict=True)]
+    ranges = [f"below {cuts[0]}", *between, f"above {cuts[-1]}"]
+    rows = [
+        [str(basis.labels[best[i]]), where, _share(share)]
+        for i, where, share in zip(starts, ranges, np.add.reduceat(weights, starts), strict=True)
+    ]
+    return Section(title, [Table(["best arm", "where the index is", "patients"], rows)])
+
+
+def _clearly_best(fitted: Fitted, best: np.ndarray) -> bool:
+    """Whether a treatment beats every other arm, or each end of the dose range, on average."""
+    basis, average = fitted.study.basis, fitted.fit.average
+    rivals = (
+        np.arange(basis.k + 1) if isinstance(basis, Arms) else np.array([basis.low, basis.high])
+    )
+    lead = basis.expand(best) - basis.expand(rivals[rivals != best[0]])
+    errors = np.sqrt(np.einsum("ja,ab,jb->j", lead, average.covariance, lead))
+    return bool(
+        (np.abs(lead @ average.estimate) > critical_value(fitted.trial, 0.95) * errors).all()
+    )
+
+
+def _gain(fitted: Fitted) -> Section:
+    (value, _, gain), errors = fitted.value.estimate, np.sqrt(np.diag(fitted.value.covariance))
+    blocks = [
+        f"Under the rule the mean outcome is {number(value, errors[0])} (95% interval "
+        f"{_limits(fitted, value, errors[0])}), judged on held-out patients."
+    ]
+    best = fitted.recommended(fitted.index())
+    if (best == best[0]).all():
+        blocks.append(
+            "As it treats everyone alike, it gains nothing over the best single treatment."
+        )
+    else:
+        blocks.append(
+            f"Its gain over giving everyone the best single treatment is {number(gain, errors[2])} "
+            f"({_limits(fitted, gain, errors[2])})."
+        )
+    return Section("What the rule gains", blocks)
+
+
+def standardised_weights(fitted: Fitted) -> np.ndarray:
+    return fitted.fit.direction / np.linalg.norm(fitted.fit.direction)
+
+
+def _coefficients(fitted: Fitted) -> Section:
+    names, weights = fitted.study.covariates.encoding.names, standardised_weights(fitted)
+    ranked = np.argsort(-np.abs(weights), kind="stable")
+    shown, dropped = ranked[weights[ranked] != 0], ranked[weights[ranked] == 0]
+    rows = []
+    for j in shown[:_MAX_COEFFICIENTS]:
+        coef, se = fitted.units.coef[j], fitted.coef_se[j]
+        # A lone weight is 1 by the scaling alone, and its standard error says nothing.
+        fixed = j == fitted.settings.anchor or len(shown) == 1
+        spread = ["fixed", ""] if fixed else [number(se, se), _limits(fitted, coef, se)]
+        rows.append([names[j], f"{weights[j]:.2f}", number(coef, None if fixed else se), *spread])
+    blocks: list[str | Table] = [
+        "This is the best direction found, but the rule does not use it. Do not read it as a subgroup."
+        if fitted.fit.form == "constant"
+        else "The index is the sum of coefficient times covariate. A weight is per standard deviation.",
+        Table(["covariate", "weight", "coefficient", "SE", "95% interval"], rows),
+    ]
+    if len(shown) > _MAX_COEFFICIENTS:
+        blocks.append(f"{len(shown) - _MAX_COEFFICIENTS} smaller coefficients are in coef_.")
+    if len(dropped):
+        blocks.append(
+            f"Not selected: {_listed([names[j] for j in dropped])}. Standard errors do not allow "
+            "for having picked the largest coefficients, so they are no test of a covariate."
+        )
+    return Section("The index", blocks)
+
+
+def _listed(items: Sequence[object], most: int = 12) -> str:
+    return ", ".join(map(str, items[:most])) + f" and {len(items) - most} more" * (
+        len(items) > most
+    )
+
+
+def _diagnostics(fitted: Fitted) -> Section:
+    study, trial, fit, settings = fitted.study, fitted.trial, fitted.fit, fitted.settings
+    if settings.fixed_baseline:
+        baseline = "none" if trial.known_baseline is None else "as given"
+    else:
+        baseline = "learned" if settings.learner is None else type(settings.learner).__name__
+    lines = [
+        f"Method {_METHODS[settings.method]} ({settings.method}); baseline {baseline}; "
+        + (
+            ""
+            if fit.estimator.linear
+            else f"bandwidth {fit.estimator.bandwidth:.2f} SD of the index; "
+        )
+        + ("converged." if fit.converged else "DID NOT CONVERGE: do not rely on the index.")
+    ]
+    if trial.randomization.stated:
+        lines.append("The propensity is as stated.")
+    else:
+        what = "shares" if isinstance(study.basis, Arms) else "moments of the dose"
+        within = "" if trial.strata is None else f" within {trial.strata.max() + 1} strata"
+        lines.append(f"The propensity was estimated, as the observed {what}{within}.")
+    for label, strata in study.incomplete_strata.items():
+        told = "" if trial.randomization.stated else " They say nothing on that arm."
+        lines.append(f"Strata that lack arm {label}: {_listed(strata)}.{told}")
+    if trial.groups is not None:
+        lines.append(f"Folds and standard errors respect {trial.n_units} clusters.")
+    if trial.weights is not None or study.n_unweighted:
+        lines.append(f"Sampling weights are used; {study.n_unweighted} rows have weight 0.")
+    if imputed := study.covariates.imputed:
+        counts = _listed([f"{name} {count}" for name, count in imputed.items()])
+        lines.append(f"Missing covariate values, imputed with an indicator: {counts}.")
+    if aside := study.covariates.set_aside:
+        lines.append(f"Set aside: {_listed([f'{name} ({why})' for name, why in aside.items()])}.")
+    if fit.form != "constant":
+        low, high = (number(v) for v in fitted.rule._curve.knots[[1, -2]])
+        lines.append(f"The index runs from {low} to {high}. Beyond that, effects are extrapolated.")
+    return Section("Diagnostics", lines)

@@ -1,0 +1,174 @@
+"""Finishing a direction: the root of an estimating equation, or the sparse step's fixed point."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from sitr._typing import Array
+from sitr.fitting._equations import Efficient
+from sitr.fitting._newton import Stepper, linearise
+from sitr.fitting._profiler import Candidates, Profiler
+
+_LONGEST_STEP = 0.3  # standard deviations of the index
+_BROYDEN_STEPS = 20
+_DAMPED_STEPS = 25
+_RESTARTS = 3
+_SETTLED = 0.1  # standard errors
+
+
+@dataclass(frozen=True)
+class Solution:
+    directions: Array  # (B, p)
+    converged: Array  # (B,)
+    n_iter: int
+
+
+def tangent_basis(correlation: Array, direction: Array, support: Array) -> Array:
+    """Return (p, s - 1) changes on the support: uncorrelated, of unit variance, and not rescalings."""
+    block = correlation[np.ix_(support, support)]
+    factor = np.linalg.cholesky(block + 1e-10 * np.eye(len(block)))
+    rotation = np.linalg.qr((factor.T @ direction[support])[:, None], mode="complete")[0]
+    basis = np.zeros((len(direction), len(block) - 1))
+    basis[support] = np.linalg.solve(factor.T, rotation[:, 1:])
+    return basis
+
+
+def reduced_score(equation: Efficient, candidates: Candidates) -> Array:
+    """Return the score with its one redundant component removed, so that direction'score = 0.
+
+    With an anchor that is the anchor's component, as in the paper. Without, it is the index's own.
+    """
+    score, directions = equation.score(candidates), candidates.directions
+    excess, anchor = (score * directions).sum(axis=1, keepdims=True), equation.settings.anchor
+    if anchor is None:
+        return score - excess * (directions @ equation.profiler.trial.correlation)
+    weight = directions[:, anchor]
+    score[:, anchor] -= excess[:, 0] / np.where(weight == 0, 1e-12, weight)
+    return score
+
+
+def numerical_slope(equation: Efficient, candidate: Candidates, basis: Array, step: float) -> Array:
+    """Return minus the score's Jacobian in the tangent basis, by central differences."""
+    moved = candidate.directions + step * np.vstack([basis.T, -basis.T])
+    around = candidate[np.zeros(len(moved), int)].moved(equation.profiler.normalise(moved))
+    ahead, behind = np.split(reduced_score(equation, around) @ basis, 2)
+    return (behind - ahead).T / (2 * step)
+
+
+def _damped(
+    profiler: Profiler,
+    start: Candidates,
+    propose: Callable[[Candidates], tuple[Array, Array]],
+) -> Solution:
+    """Follow proposals until a step is under its tolerance, halving the pace at each reversal."""
+    directions, previous = start.directions.copy(), np.zeros(start.directions.shape)
+    pace, active, n_iter = np.ones(len(start)), np.arange(len(start)), 0
+    while len(active) and n_iter < _DAMPED_STEPS:
+        n_iter += 1
+        here = directions[active]
+        proposal, tolerance = propose(start[active].moved(here))
+        step = proposal - here
+        reverses = ((step @ profiler.trial.correlation) * previous[active]).sum(axis=1) < 0
+        pace[active] *= np.where(reverses, 0.5, 1)
+        previous[active] = step
+        done = profiler.length(step) * pace[active] < tolerance
+        moved = here + step * pace[active, None]
+        moved = np.where(done[:, None] & (proposal == 0), 0, moved)
+        directions[active] = profiler.normalise(moved)
+        active = active[~done]
+    return Solution(directions, ~np.isin(np.arange(len(start)), active), n_iter)
+
+
+def settle(stepper: Stepper, start: Candidates, centre: bool) -> Solution:
+    """Return the fixed point of the step: for a sparse one, a root of the penalised equation."""
+
+    def propose(candidates: Candidates) -> tuple[Array, Array]:
+        at = linearise(stepper.profiler, candidates, centre)
+        precision = np.einsum("bjj->b", at.information) / at.information.shape[1]
+        spread = np.sqrt(np.count_nonzero(candidates.directions, axis=1) * at.noise / precision)
+        return stepper(candidates.directions, at), _SETTLED * spread + 1e-9
+
+    return _damped(stepper.profiler, start, propose)
+
+
+@dataclass(frozen=True)
+class RootFinder:
+    """Broyden's method on the sphere, restarted where it stalls."""
+
+    equation: Efficient
+    support: Array  # the covariates whose coefficients may move
+    inverse: Array  # (p, p): takes a score to a step
+    se: float  # the rough size of the direction's error
+
+    @classmethod
+    def around(cls, equation: Efficient, candidate: Candidates, support: Array) -> "RootFinder":
+        profiler = equation.profiler
+        basis = tangent_basis(profiler.trial.correlation, candidate.directions[0], support)
+        at = linearise(profiler, candidate)
+        slope = basis.T @ at.information[0] @ basis
+        se = np.sqrt(at.noise[0] * np.mean(1 / np.diag(slope))) if len(slope) else 1.0
+        if not equation.has_information and len(slope):
+            slope = numerical_slope(equation, candidate, basis, 0.1)
+        return cls(
+            equation, support, basis @ np.linalg.pinv(slope) @ basis.T, min(max(se, 1e-6), 1)
+        )
+
+    def _broyden(self, start: Candidates, inverse: Array, tolerance: float) -> Solution:
+        profiler = self.equation.profiler
+        directions, score = start.directions.copy(), reduced_score(self.equation, start)
+        distance = profiler.length(score @ self.inverse.T)
+        radius, n_iter = np.full(len(start), _LONGEST_STEP), 1
+        while len(active := np.flatnonzero(distance > tolerance)) and n_iter < _BROYDEN_STEPS:
+            n_iter += 1
+            step = np.einsum("bij,bj->bi", inverse[active], score[active])
+            length = profiler.length(step)
+            step *= np.minimum(1, radius[active] / length)[:, None]
+            moved = profiler.normalise(directions[active] + step)
+            new_score = reduced_score(self.equation, start[active].moved(moved))
+            step = moved - directions[active]
+
+            predicted = np.einsum("bij,bj->bi", inverse[active], score[active] - new_score)
+            lever = step @ profiler.trial.correlation
+            agreement = (lever * predicted).sum(axis=1)
+            informative = np.abs(agreement) > 0.05 * (lever * step).sum(axis=1)
+            correction = (step - predicted) / np.where(informative, agreement, np.inf)[:, None]
+            inverse[active] += correction[:, :, None] * (lever[:, None] @ inverse[active])
+
+            new_distance = profiler.length(new_score @ self.inverse.T)
+            good = new_distance < 1.5 * distance[active]
+            radius[active[~good]] = np.minimum(radius[active], length)[~good] / 2
+            taken = active[good]
+            directions[taken], score[taken] = moved[good], new_score[good]
+            distance[taken] = new_distance[good]
+        return Solution(directions, distance <= tolerance, n_iter)
+
+    def _flow(self, candidates: Candidates) -> tuple[Array, Array]:
+        """Propose a short step along the score, which leads to a stable root."""
+        profiler = self.equation.profiler
+        step = reduced_score(self.equation, candidates) @ self.inverse.T
+        step *= np.minimum(1.5, _LONGEST_STEP / profiler.length(step))[:, None]
+        return profiler.normalise(candidates.directions + step), np.array(0.003 * self.se)
+
+    def _local_inverse(self, candidate: Candidates) -> Array:
+        correlation = self.equation.profiler.trial.correlation
+        basis = tangent_basis(correlation, candidate.directions[0], self.support)
+        slope = numerical_slope(self.equation, candidate, basis, 0.01 * self.se)
+        return basis @ np.linalg.pinv(slope) @ basis.T
+
+    def solve(self, start: Candidates, precision: float) -> Solution:
+        """Solve each candidate's equation to `precision` standard errors."""
+        tolerance = precision * self.se
+        first = self._broyden(start, np.tile(self.inverse, (len(start), 1, 1)), tolerance)
+        directions, converged, n_iter = first.directions, first.converged, first.n_iter
+        for restart in range(_RESTARTS):
+            if not len(stuck := np.flatnonzero(~converged)):
+                break
+            again = start[stuck].moved(directions[stuck]) if restart else start[stuck]
+            flowed = _damped(self.equation.profiler, again, self._flow)
+            again = again.moved(flowed.directions)
+            inverse = np.stack([self._local_inverse(again[j : j + 1]) for j in range(len(again))])
+            last = self._broyden(again, inverse, tolerance)
+            directions[stuck], converged[stuck] = last.directions, last.converged
+            n_iter += flowed.n_iter + last.n_iter
+        return Solution(directions, converged, n_iter)

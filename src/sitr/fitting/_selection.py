@@ -1,0 +1,141 @@
+"""Choosing a direction, a form and a bandwidth, on no more rows than the choice needs."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from sitr._typing import Array
+from sitr.fitting._average import regress_on_treatment, rough_effect
+from sitr.fitting._bandwidth import cross_validate
+from sitr.fitting._baseline import Baseline
+from sitr.fitting._cross_fit import SMALL_TRIAL, CrossFit, cross_fit
+from sitr.fitting._curve import COARSE, Curve, place_knots
+from sitr.fitting._evidence import Evidence, weigh_evidence
+from sitr.fitting._newton import Stepper
+from sitr.fitting._profiler import LINEAR, Candidates, Profiler
+from sitr.fitting._sampling import subsample
+from sitr.fitting._search import LEAN, THOROUGH, all_starts, descend, search_flexible, search_linear
+from sitr.fitting._settings import Settings
+from sitr.smoothing._engine import Engine
+from sitr.trial._trial import Trial
+
+_FIRST_SAMPLE = 3_000
+_GROWTH = 8
+_DECISIVE = 7.0  # an out-of-fold z beyond which more rows would not change the basin
+_TUNING_ROWS = 16_000
+_BACKFITS = 3
+_WORTH_ANOTHER = 0.9  # a backfit that leaves under this share of the loss earns another
+
+
+@dataclass(frozen=True)
+class Choice:
+    direction: Array
+    linear: bool
+    shrinkage: float
+    bandwidth: float  # for a flexible curve on the tuning rows, whatever the form
+    grid: Array  # the bandwidths tried
+    losses: Array  # and their leave-one-out losses
+    tuned_on: Trial
+    response: Array  # of `tuned_on`
+    effect: Curve  # shrunk
+    trend: Curve  # not shrunk
+    fits: CrossFit | None  # where they cover the whole trial
+    evidence: Evidence | None
+
+
+def _gather_evidence(
+    trial: Trial, settings: Settings, engine: Engine
+) -> tuple[Baseline, CrossFit, Evidence]:
+    """Cross-fit on growing samples, until one is decisive or the rows run out."""
+    size, rng = _FIRST_SAMPLE, settings.rng("sample")
+    while True:
+        sample = trial if trial.n <= SMALL_TRIAL else subsample(trial, size, rng)
+        baseline = Baseline(sample, settings)
+        fits = cross_fit(baseline, settings, engine)
+        evidence = weigh_evidence(sample, fits)
+        if sample is trial or evidence.winner.z > _DECISIVE:
+            return baseline, fits, evidence
+        size = _GROWTH * sample.n
+
+
+def shrunk_curve(profiler: Profiler, candidate: Candidates, shrinkage: float) -> Curve:
+    trial = profiler.trial
+    if shrinkage == 0:
+        return Curve(np.zeros(1), regress_on_treatment(trial, profiler.problem.response)[None])
+    index = trial.x @ candidate.directions[0]
+    knots = place_knots(index, COARSE)
+    curve = Curve(knots, profiler(candidate, ("curve",), knots[None]).curve[0])
+    return shrink(curve, index, trial, shrinkage).extended()
+
+
+def shrink(curve: Curve, index: Array, trial: Trial, shrinkage: float) -> Curve:
+    """Pull a curve toward its average over the trial's patients."""
+    if shrinkage == 1:
+        return curve
+    average = np.average(curve(index), axis=0, weights=trial.weights)
+    return Curve(curve.knots, average + shrinkage * (curve.values - average))
+
+
+def _find_basin(
+    baseline: Baseline, fits: CrossFit | None, linear: bool, settings: Settings, engine: Engine
+) -> tuple[Profiler, Candidates]:
+    """Search on all of the baseline's rows, from fresh starts and from what the folds found."""
+    trial = baseline.trial
+    response = baseline.residual(rough_effect(trial)) if fits is None else fits.response
+    stepper = Stepper(Profiler.of(trial, response, settings, engine), settings.regularize)
+    if linear and fits is not None and trial.n > SMALL_TRIAL:
+        return stepper.profiler, Candidates.of(fits.linear_directions[0], LINEAR)
+    effort = THOROUGH if trial.n <= SMALL_TRIAL else LEAN
+    starts = all_starts(stepper, baseline.covariates_used, effort, settings.rng("starts"))
+    if linear:
+        return stepper.profiler, search_linear(stepper, starts)
+    if fits is not None:
+        starts = np.concatenate([fits.flexible_directions[None], starts], axis=1)
+    return stepper.profiler, search_flexible(stepper, starts, settings.bandwidth, effort)
+
+
+def choose(trial: Trial, settings: Settings, engine: Engine) -> Choice:
+    fits, evidence, linear, shrinkage = None, None, False, 1.0
+    if settings.regularize or trial.n > SMALL_TRIAL:
+        baseline, fits, evidence = _gather_evidence(trial, settings, engine)
+    else:
+        baseline = Baseline(trial, settings)
+    if settings.regularize and evidence is not None:
+        linear, shrinkage = not evidence.prefers_flexible, evidence.shrinkage
+        if baseline.trial is not trial:  # The error that shrinkage offsets falls as 1 / n.
+            shrinkage = 1 - (1 - shrinkage) * baseline.trial.n / trial.n
+    profiler, found = _find_basin(baseline, fits, linear, settings, engine)
+    effect = shrunk_curve(profiler, found, shrinkage)
+
+    if baseline.trial is not trial:
+        size = max(_TUNING_ROWS, baseline.trial.n)
+        fits, baseline = None, Baseline(subsample(trial, size, settings.rng("tuning")), settings)
+    sample, loss = baseline.trial, np.inf
+    for _ in range(_BACKFITS):
+        response = baseline.residual(effect(sample.x @ found.directions[0]))
+        profiler = Profiler.of(sample, response, settings, engine)
+        large = sample.n > 4 * _TUNING_ROWS
+        chosen, grid, losses = cross_validate(profiler, found, coarse=large)
+        bandwidth = settings.bandwidth or float(chosen[0])
+        found = Candidates.of(found.directions, LINEAR if linear else bandwidth)
+        if large:
+            break
+        found = descend(Stepper(profiler, settings.regularize), found, 3)[0]
+        effect = shrunk_curve(profiler, found, shrinkage)
+        if shrinkage == 0 or sample is not trial or losses.min() > _WORTH_ANOTHER * loss:
+            break
+        loss = losses.min()
+    return Choice(
+        found.directions[0],
+        linear,
+        shrinkage,
+        bandwidth,
+        grid,
+        losses[0],
+        sample,
+        response,
+        effect,
+        effect if shrinkage else shrunk_curve(profiler, found, 1),
+        fits,
+        evidence,
+    )

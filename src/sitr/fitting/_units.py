@@ -1,0 +1,47 @@
+"""From a direction to the coefficients and the index that the user sees."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from sitr._typing import Array
+from sitr.trial._trial import Trial
+
+
+@dataclass(frozen=True)
+class Units:
+    """The user's index is factor * (standardised index) + offset."""
+
+    coef: Array  # (p,), on the encoded columns
+    factor: float
+    offset: float
+
+    @classmethod
+    def of(cls, trial: Trial, direction: Array, anchor: int | None) -> "Units":
+        coef = direction / trial.scale
+        size = np.linalg.norm(direction) if anchor is None else coef[anchor]
+        if size == 0:
+            raise ValueError(
+                "the anchor's coefficient is exactly 0; choose another, or anchor=None"
+            )
+        coef = coef / size
+        return cls(coef, float(1 / size), float(coef @ trial.centre))
+
+    def to_user(self, t: Array) -> Array:
+        return self.factor * t + self.offset
+
+    def from_user(self, index: Array) -> Array:
+        return (index - self.offset) / self.factor
+
+
+def coef_covariance(trial: Trial, direction: Array, anchor: int | None, covariance: Array) -> Array:
+    """Carry a direction's covariance to the user's coefficients, by the delta method."""
+    if anchor is None:
+        gradient = direction / (direction @ direction)
+    else:
+        gradient = np.eye(trial.p)[anchor] / direction[anchor]
+    factor = Units.of(trial, direction, anchor).factor
+    jacobian = factor * (np.eye(trial.p) - np.outer(direction, gradient)) / trial.scale[:, None]
+    if anchor is not None:
+        jacobian[anchor] = 0
+    return jacobian @ covariance @ jacobian.T

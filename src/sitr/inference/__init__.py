@@ -1,0 +1,35 @@
+"""Inference, as functions of a fitted SingleIndexEffect."""
+
+from sitr.inference._bootstrap import BootstrapResult, bootstrap
+from sitr.inference._decisions import (
+    AssignmentTable,
+    assignment_table,
+    correct_decisions,
+    ipw_value,
+)
+from sitr.inference._held_out import (
+    CalibrationTable,
+    HeterogeneityResult,
+    PolicyValue,
+    calibration_table,
+    heterogeneity_test,
+    policy_value,
+)
+from sitr.inference._permutation import PermutationResult, permutation_test
+
+__all__ = [
+    "AssignmentTable",
+    "BootstrapResult",
+    "CalibrationTable",
+    "HeterogeneityResult",
+    "PermutationResult",
+    "PolicyValue",
+    "assignment_table",
+    "bootstrap",
+    "calibration_table",
+    "correct_decisions",
+    "heterogeneity_test",
+    "ipw_value",
+    "permutation_test",
+    "policy_value",
+]

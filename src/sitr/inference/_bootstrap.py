@@ -1,0 +1,209 @@
+"""The bootstrap: intervals and a joint region for the coefficients, and bands for the curves."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from sitr._checks import as_finite, check_count, check_level
+from sitr._document import Printable, Section, Table, number
+from sitr._typing import Array
+from sitr._warn import warn
+from sitr.estimators._effect import SingleIndexEffect, fitted_state
+from sitr.estimators._fitted import Fitted
+from sitr.estimators._rule import read_index
+from sitr.exceptions import ConvergenceWarning
+from sitr.fitting._average import regress_on_treatment
+from sitr.fitting._blas import serial_blas
+from sitr.fitting._curve import Curve, place_knots
+from sitr.fitting._fit import Estimator
+from sitr.fitting._intervals import interval_bandwidth
+from sitr.fitting._profiler import Candidates, Profiler
+from sitr.fitting._units import Units
+from sitr.inference._resampling import Job, resample
+from sitr.smoothing._engine import Engine
+
+_KNOTS = 48
+_PRECISION = 0.02  # standard errors to which each draw is solved
+
+
+class _Refit(Job):
+    """Refits with random weights. Repeating rows instead would defeat leave-one-out."""
+
+    rows_per_task = 40_000
+
+    def __init__(self, fitted: Fitted):
+        self.estimator: Estimator = fitted.fit.estimator
+        self.trial, self.direction = fitted.trial, fitted.fit.direction
+        self.constant = fitted.fit.form == "constant"
+        self.knots = np.unique(place_knots(self.trial.x @ self.direction, _KNOTS))
+        if self.estimator.settings.method in ("u_only", "least_squares"):
+            self.rows_per_task //= 4
+
+    def curves(self, profiler: Profiler, directions: Array) -> Array:
+        count = len(directions)
+        if self.constant:
+            weights = (profiler.row_weights(draw) for draw in range(count))
+            effects = [
+                regress_on_treatment(self.trial, self.estimator.response, w) for w in weights
+            ]
+            return np.repeat(np.array(effects)[:, None], len(self.knots), axis=1)
+        found = Candidates.of(directions, interval_bandwidth(self.estimator), np.arange(count))
+        return profiler(found, ("curve",), np.tile(self.knots, (count, 1))).curve
+
+    def run(self, rngs: Sequence[np.random.Generator], engine: Engine) -> tuple[Array, ...]:
+        multipliers = np.array([rng.standard_exponential(self.trial.n_units) for rng in rngs])
+        profiler = self.estimator.profiler(engine).reweighted(self.trial.to_rows(multipliers))
+        solution = self.estimator.finish(profiler, self.direction, _PRECISION)
+        return solution.directions, solution.converged, self.curves(profiler, solution.directions)
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class BootstrapResult(Printable):
+    """The draws of `bootstrap`.
+
+    Attributes
+    ----------
+    coef : (B, p) array
+        Each draw's coefficients; NaN in a draw that failed.
+    n_failed : int
+        Draws whose equation could not be solved. The methods use the others.
+    """
+
+    coef: Array
+    n_failed: int
+    _names: list[str]
+    _estimate: Array  # the model's coefficients
+    _scale: Array  # the encoded columns' standard deviations
+    _reported: Curve  # these curves are on the user's index, and hold the user's g_1..g_K
+    _centre: Curve
+    _curves: list[Curve]
+
+    def _solved(self) -> Array:
+        solved = self.coef[~np.isnan(self.coef).any(axis=1)]
+        if len(solved) < 2:
+            raise ValueError(f"{self.n_failed} of {len(self.coef)} draws failed; too few are left")
+        return solved
+
+    def conf_int(self, level: float = 0.95) -> Array:
+        """Return percentile intervals for the coefficients, (p, 2)."""
+        tail = (1 - check_level(level)) / 2
+        return np.quantile(self._solved(), [tail, 1 - tail], axis=0, method="weibull").T
+
+    def contains(self, coef: ArrayLike, level: float = 0.95) -> bool:
+        """Return whether `coef` lies in the joint region: among the deepest `level` of the draws.
+
+        The depth is Mahalanobis's, between directions, so the scale of `coef` does not matter.
+        """
+        point = as_finite(coef, "coef")
+        if point.shape != self._estimate.shape or not point.any():
+            raise ValueError(f"coef must have shape {self._estimate.shape}, and not be all 0")
+        vectors = np.vstack([self._estimate, point, self._solved()]) * self._scale
+        vectors /= np.linalg.norm(vectors, axis=1, keepdims=True)
+        along = (vectors @ vectors[0])[:, None]
+        across = (np.where(along < 0, -1, 1) * vectors - np.abs(along) * vectors[0])[1:]
+        across -= across[1:].mean(axis=0)
+        covariance = across[1:].T @ across[1:] / len(across)
+        covariance += (1e-9 * np.trace(covariance) + 1e-24) * np.eye(len(covariance))
+        distance = (across * np.linalg.solve(covariance, across.T).T).sum(axis=1)
+        return bool(distance[0] <= np.quantile(distance[1:], check_level(level), method="weibull"))
+
+    def band(
+        self, t: ArrayLike, level: float = 0.95, simultaneous: bool = False
+    ) -> tuple[Array, Array]:
+        """Return (lower, upper) limits for g_1..g_K at index values, each (m, K).
+
+        A simultaneous band holds each g_k at all of `t` at once.
+        """
+        t, level = read_index(t), check_level(level)
+        self._solved()
+        centre = self._centre(t)
+        errors = np.abs(np.array([curve(t) for curve in self._curves]) - centre)
+        spread = np.sqrt((errors**2).mean(axis=0)) + 1e-300
+        ratios = errors / spread
+        ratios = ratios.max(axis=1, keepdims=True, initial=0) if simultaneous else ratios
+        margin = np.quantile(ratios, level, axis=0, method="weibull") * spread
+        reported = self._reported(t)
+        return np.minimum(centre - margin, reported), np.maximum(centre + margin, reported)
+
+    def _sections(self) -> Sequence[Section]:
+        blocks: list[str | Table] = [f"{len(self.coef)} draws, of which {self.n_failed} failed."]
+        if len(self._curves) >= 2:
+            columns = zip(self._names, self._estimate, self.conf_int(), strict=True)
+            rows = [[name, number(c), f"{number(a)} to {number(b)}"] for name, c, (a, b) in columns]
+            blocks.append(Table(["covariate", "coefficient", "95% interval"], rows))
+        return [Section("Bootstrap", blocks)]
+
+
+def bootstrap(
+    model: SingleIndexEffect,
+    n_resamples: int = 999,
+    *,
+    n_jobs: int | None = None,
+    random_state: Any = 0,
+    progress: bool | None = None,
+) -> BootstrapResult:
+    """Refit the index and its curves under random weights on patients, or on clusters.
+
+    The baseline, the bandwidth and the form of the effect stay as fitted. Any selection of
+    covariates is repeated.
+
+    Parameters
+    ----------
+    model : fitted SingleIndexEffect
+    n_resamples : int
+    n_jobs : int, optional
+        joblib workers. The count never changes a result.
+    random_state : int, numpy.random.Generator or None
+    progress : bool, optional
+        Whether to show a progress bar. By default it appears after two seconds.
+
+    Examples
+    --------
+    >>> import sitr
+    >>> trial = sitr.datasets.simulate("sim3", 600, random_state=0)
+    >>> model = sitr.SingleIndexEffect(anchor=0).fit(trial.X, trial.y, trial.treatment)
+    >>> draws = sitr.bootstrap(model, 199)
+    >>> draws.conf_int().round(1)[1], draws.contains([1, 1])
+    (array([-1., -1.]), False)
+    """
+    fitted, count = fitted_state(model), check_count(n_resamples, "n_resamples", 2)
+    job, to_link = _Refit(fitted), fitted.study.basis.to_link()
+    directions, solved, curves = resample(
+        job, fitted, count, n_jobs, random_state, progress, "bootstrap"
+    )
+    anchor = fitted.settings.anchor
+    if anchor is not None:
+        solved &= directions[:, anchor] != 0
+
+    def on_user_index(values: Array, units: Units) -> Curve:
+        curve, order = Curve(job.knots, values @ to_link).extended(), int(np.sign(units.factor))
+        return Curve(units.to_user(curve.knots)[::order], curve.values[::order])
+
+    coef, drawn = np.full(directions.shape, np.nan), []
+    for draw in np.flatnonzero(solved):
+        units = Units.of(fitted.trial, directions[draw], anchor)
+        coef[draw] = units.coef
+        drawn.append(on_user_index(curves[draw], units))
+    with serial_blas():
+        centre = job.curves(job.estimator.profiler(fitted.engine()), job.direction[None])[0]
+    n_failed = count - len(drawn)
+    if n_failed:
+        warn(
+            f"{n_failed} of {count} bootstrap draws did not converge. Intervals from the rest may "
+            "be too narrow",
+            ConvergenceWarning,
+        )
+    reported = fitted.rule._curve
+    return BootstrapResult(
+        coef=coef,
+        n_failed=n_failed,
+        _names=fitted.study.covariates.encoding.names,
+        _estimate=fitted.units.coef,
+        _scale=fitted.trial.scale,
+        _reported=Curve(reported.knots, reported.values @ to_link),
+        _centre=on_user_index(centre, fitted.units),
+        _curves=drawn,
+    )

@@ -1,0 +1,87 @@
+"""The paper's measures of a rule: its value, its share of correct decisions, and whom it moves."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from sitr._checks import as_finite
+from sitr._document import Printable, Section, Table
+from sitr._typing import Array
+from sitr.estimators._effect import SingleIndexEffect, fitted_state
+from sitr.estimators._score import Rollout
+from sitr.trial._assemble import RawTrial
+from sitr.trial._basis import Arms
+
+_DOSE_RANGES = 4
+
+
+def ipw_value(
+    model: SingleIndexEffect, X: Any, y: Any, treatment: Any, propensity: Any = None
+) -> float:
+    """Return the inverse-probability estimate of the mean outcome under the rule.
+
+    For arms it is the mean of y * [treatment is the recommended one] / (its chance). No patient has
+    exactly the recommended dose, so for a dose the weight is the polynomial in dose that is
+    unbiased under the model. On the training data it is optimistic: see `policy_value`.
+    """
+    rollout = Rollout.of(fitted_state(model).rule, RawTrial(X, y, treatment, propensity))
+    return float(np.mean(rollout.y * (1 + (rollout.chosen * rollout.inverse).sum(axis=1))))
+
+
+def correct_decisions(model: SingleIndexEffect, X: Any, true_link: ArrayLike) -> Array:
+    """Return the share of patients for whom each g_k has the right sign, (K,).
+
+    `true_link` holds the true g_1..g_K of each row of X, (m,) or (m, K).
+    """
+    rule, truth = fitted_state(model).rule, as_finite(true_link, "true_link")
+    estimate = rule.link(rule.index(X))
+    truth = truth[:, None] if truth.ndim == 1 else truth
+    if truth.shape != estimate.shape:
+        raise ValueError(f"true_link must have shape {estimate.shape}; got {truth.shape}")
+    return ((estimate > 0) == (truth > 0)).mean(axis=0)
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class AssignmentTable(Printable):
+    """The outcome of `assignment_table`.
+
+    Attributes
+    ----------
+    labels : list
+        The arms, or ranges of dose.
+    counts : (labels, labels) array
+        Patients, by the treatment received (rows) and recommended (columns).
+    """
+
+    labels: list[Any]
+    counts: Array
+
+    def _sections(self) -> Sequence[Section]:
+        names = [str(label) for label in self.labels]
+        rows = [[name, *map(str, row)] for name, row in zip(names, self.counts, strict=True)]
+        return [
+            Section(
+                "Treatment received (rows) and recommended (columns)", [Table(["", *names], rows)]
+            )
+        ]
+
+
+def assignment_table(model: SingleIndexEffect) -> AssignmentTable:
+    """Count the trial's patients by the treatment that they had and the one that the rule gives."""
+    fitted = fitted_state(model)
+    basis, pair = fitted.study.basis, (fitted.study.treatment, fitted.recommended(fitted.index()))
+    labels: list[Any]
+    if isinstance(basis, Arms):
+        labels = list(basis.labels)
+    else:
+        edges = np.linspace(min(map(np.min, pair)), max(map(np.max, pair)), _DOSE_RANGES + 1)
+        labels = [
+            f"{low:.3g} to {high:.3g}" for low, high in zip(edges[:-1], edges[1:], strict=True)
+        ]
+        pair = np.digitize(pair[0], edges[1:-1]), np.digitize(pair[1], edges[1:-1])
+    counts = np.zeros((len(labels), len(labels)), int)
+    np.add.at(counts, pair, 1)
+    return AssignmentTable(labels, counts)

@@ -1,0 +1,214 @@
+"""The randomization test of no effect for anyone, and the region where treatment helps."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.stats import rankdata
+
+from sitr._checks import check_count, check_level
+from sitr._document import Printable, Section, number, pvalue
+from sitr._typing import Array
+from sitr.estimators._effect import SingleIndexEffect, fitted_state
+from sitr.estimators._fitted import Fitted
+from sitr.estimators._rule import read_index
+from sitr.fitting._average import regress_on_treatment
+from sitr.fitting._bandwidth import pilot_bandwidth
+from sitr.fitting._baseline import Baseline
+from sitr.fitting._blas import serial_blas
+from sitr.fitting._curve import Curve
+from sitr.fitting._newton import Stepper
+from sitr.fitting._profiler import Candidates, Profiler
+from sitr.fitting._search import LEAN, all_starts, search_flexible
+from sitr.inference._resampling import Job, resample
+from sitr.smoothing._engine import Engine
+from sitr.trial._columns import Label
+from sitr.trial._redraw import Redraw
+from sitr.trial._trial import Trial
+
+# Each draw has its own index, so curves are compared at like quantiles. The ranks are symmetric.
+_RANKS = np.linspace(0.01, 0.99, 50)
+
+Intervals = list[tuple[float, float]]
+
+
+class _Rerandomize(Job):
+    """Repeats the search under a new treatment. Nothing held fixed has seen the real one."""
+
+    rows_per_task = 10_000
+
+    def __init__(self, fitted: Fitted):
+        self.trial, self.settings = fitted.trial, fitted.settings
+        self.redraw = Redraw.of(fitted.study)
+        baseline = Baseline(self.trial, self.settings)
+        self.response = baseline.residual(np.zeros(self.trial.k))
+        self.prognostic = baseline.covariates_used
+        self.bandwidth = self.settings.bandwidth or pilot_bandwidth(self.trial.n)
+
+    def curve_along(self, profiler: Profiler, direction: Array) -> tuple[Array, Array]:
+        knots = np.quantile(self.trial.x @ direction, _RANKS)
+        found = Candidates.of(direction, self.bandwidth)
+        return knots, profiler(found, ("curve",), knots[None]).curve[0]
+
+    def statistics(self, trial: Trial, engine: Engine) -> tuple[Array, Array]:
+        """Return the curve along the best direction found, and the constant effect."""
+        profiler = Profiler.of(trial, self.response, self.settings, engine)
+        stepper = Stepper(profiler, self.settings.regularize)
+        starts = all_starts(stepper, self.prognostic, LEAN, self.settings.rng("starts"))
+        direction = search_flexible(stepper, starts, self.bandwidth, LEAN).directions[0]
+        return self.curve_along(profiler, direction)[1], regress_on_treatment(trial, self.response)
+
+    def run(self, rngs: Sequence[np.random.Generator], engine: Engine) -> tuple[Array, ...]:
+        results = [self.statistics(self.redraw(rng), engine) for rng in rngs]
+        return tuple(np.array(part) for part in zip(*results, strict=True))
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class PermutationResult(Printable):
+    """The outcome of `permutation_test`.
+
+    Attributes
+    ----------
+    pvalue : float
+        For the hypothesis that treatment changes no patient's outcome.
+    benefit_region : list of (low, high)
+        Intervals of the index where some treatment beats the control. Empty if none is shown.
+    benefit_regions : dict
+        The same for each arm, or for each of a few doses against the lowest in range.
+    level : float
+        With no effect, the chance of reporting any region is at most 1 - level.
+    n_permutations : int
+    """
+
+    pvalue: float
+    benefit_region: Intervals
+    benefit_regions: dict[Label, Intervals]
+    level: float
+    n_permutations: int
+    _knots: Array  # on the user's index
+    _draws: Array  # (B, knots, K), in the fit's own basis
+    _observed: Array  # (knots, K), along the model's index
+    _to_link: Array
+
+    def _envelope(self, weights: Array, level: float) -> Curve:
+        # A draw's index has no natural sign, so each curve counts both ways round.
+        both = np.concatenate([self._draws, self._draws[:, ::-1]]) @ weights
+        return Curve(self._knots, np.quantile(both, check_level(level), axis=0))
+
+    def quantile_curve(self, t: ArrayLike, level: float = 0.95) -> Array:
+        """Return the pointwise quantile of g_1..g_K under no effect, (m, K).
+
+        With no effect, a fitted curve crosses it somewhere far more often than 1 - level.
+        """
+        return self._envelope(self._to_link, level)(read_index(t))
+
+    def _sections(self) -> Sequence[Section]:
+        where = "; ".join(f"{number(low)} to {number(high)}" for low, high in self.benefit_region)
+        lines = [
+            f"No effect for anyone: {pvalue(self.pvalue)}, from {self.n_permutations} "
+            "re-randomizations.",
+            f"Treatment helps where the index is {where} ({self.level:.0%} confidence over the whole curve)."
+            if where
+            else "No region of the index shows a benefit.",
+        ]
+        return [Section("Permutation test", lines)]
+
+
+def _standardise(values: Array) -> tuple[Array, Array]:
+    """Divide (draws, knots, contrasts) by their spread, which is pooled over both signs of index."""
+    square = (values**2).mean(axis=0)
+    spread = np.sqrt((square + square[::-1]) / 2) + 1e-300
+    return values / spread, spread
+
+
+def _tail_share(statistics: Array) -> Array:
+    """Return, for each draw, the share of draws at least as large."""
+    return rankdata(-statistics, method="max") / len(statistics)
+
+
+def _runs(knots: Array, excess: Array, ends: Array) -> Intervals:
+    """Return the intervals where `excess` is positive, taking its end values out to `ends`."""
+    knots, excess = np.r_[ends[0], knots, ends[1]], np.r_[excess[0], excess, excess[-1]]
+    at = np.flatnonzero(np.diff(excess > 0))
+    crossings = knots[at] + np.diff(knots)[at] * excess[at] / (excess[at] - excess[at + 1])
+    edges = np.r_[knots[:1][excess[:1] > 0], crossings, knots[-1:][excess[-1:] > 0]]
+    return [(float(low), float(high)) for low, high in edges.reshape(-1, 2)]
+
+
+def permutation_test(
+    model: SingleIndexEffect,
+    n_permutations: int = 999,
+    *,
+    level: float = 0.95,
+    n_jobs: int | None = None,
+    random_state: Any = 0,
+    progress: bool | None = None,
+) -> PermutationResult:
+    """Test that treatment changes no one's outcome, and find where it helps.
+
+    Treatment is drawn again from the design, or permuted among patients with the same chances, and
+    the search for an index is repeated each time. The p-value joins two statistics: the largest
+    standardised effect along the index, and the average effect.
+
+    Parameters
+    ----------
+    model : fitted SingleIndexEffect
+    n_permutations : int
+    level : float
+        The confidence of the benefit region, over the whole curve and all arms.
+    n_jobs, random_state, progress
+        As for `bootstrap`.
+
+    Examples
+    --------
+    >>> import sitr
+    >>> trial = sitr.datasets.simulate("sim3", 600, random_state=0)
+    >>> model = sitr.SingleIndexEffect(anchor=0).fit(trial.X, trial.y, trial.treatment)
+    >>> test = sitr.permutation_test(model, 99)
+    >>> test.pvalue < 0.05, len(test.benefit_region)
+    (True, 1)
+    """
+    fitted, level = fitted_state(model), check_level(level)
+    count = check_count(n_permutations, "n_permutations")
+    with serial_blas():
+        job, engine = _Rerandomize(fitted), fitted.engine()
+        curve, average = job.statistics(job.trial, engine)
+        profiler = Profiler.of(job.trial, job.response, job.settings, engine)
+        knots, observed = job.curve_along(profiler, fitted.fit.direction)
+    curves, averages = resample(job, fitted, count, n_jobs, random_state, progress, "permutations")
+
+    # The real trial is draw 0, searched exactly as the others were, which makes the p-value exact.
+    names, contrasts = fitted.study.basis.contrasts()
+    to_benefit = fitted.sign * contrasts.T
+    along, spread = _standardise(np.concatenate([curve[None], curves]) @ to_benefit)
+    overall, _ = _standardise(np.vstack([average, averages])[:, None] @ to_benefit)
+    least = np.minimum(*(_tail_share(np.abs(z).max(axis=(1, 2))) for z in (along, overall)))
+    p = float((least <= least[0]).mean())
+
+    def critical(z: Array) -> float:
+        rank = int(np.ceil(level * (count + 1) - 1e-9))
+        return np.sort(z[1:].max(axis=(1, 2)))[rank - 1] if rank <= count else np.inf
+
+    if fitted.fit.form == "constant":
+        excess = np.repeat(overall[0], len(knots), axis=0) - critical(overall)
+    else:
+        excess = observed @ to_benefit / spread - critical(along)
+    if p > 1 - level + 1e-12:
+        excess = np.full(excess.shape, -1.0)
+    excess, index, knots = np.maximum(excess, -1e300), fitted.index(), fitted.units.to_user(knots)
+    ends = np.array([index.min(), index.max()])
+    return PermutationResult(
+        pvalue=p,
+        benefit_region=_runs(knots, excess.max(axis=1), ends),
+        benefit_regions={
+            name: _runs(knots, e, ends) for name, e in zip(names, excess.T, strict=True)
+        },
+        level=level,
+        n_permutations=count,
+        _knots=knots,
+        _draws=curves,
+        _observed=observed,
+        _to_link=fitted.study.basis.to_link(),
+    )

@@ -1,0 +1,1 @@
+"""The edge: tables and labels become a checked Trial of plain arrays. Private."""

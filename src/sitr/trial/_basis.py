@@ -1,0 +1,214 @@
+"""The treatment as K columns, all zero for the control: arm indicators, or a polynomial in dose."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from math import comb
+from typing import Any
+
+import numpy as np
+
+from sitr._checks import as_finite, check_count, require
+from sitr._typing import Array
+from sitr.trial._columns import Column, Label, is_number
+
+MAX_ARMS = 20
+MAX_DEGREE = 10  # Beyond this, moments of order 2K keep too few digits.
+_DOSE_CONTRASTS = 4  # doses, evenly spread, at which a dose's effect is reported and tested
+
+
+@dataclass(frozen=True)
+class Arms:
+    """Arms, with the control first. A treatment's value is its position among `labels`."""
+
+    labels: tuple[Label, ...]
+
+    @property
+    def k(self) -> int:
+        return len(self.labels) - 1
+
+    def expand(self, values: Array) -> Array:
+        return np.eye(self.k + 1)[:, 1:][values]
+
+    def to_link(self) -> Array:
+        """Return the (K, K) matrix that takes a row of curves to the user's g_1..g_K."""
+        return np.eye(self.k)
+
+    def contrasts(self) -> tuple[list[Label], Array]:
+        """Return the comparisons to report: their names, and their (J, K) weights on the curves."""
+        return list(self.labels[1:]), np.eye(self.k)
+
+    def bins(self, values: Array) -> Array:
+        return values.astype(np.uint8)
+
+    def label(self, values: Array) -> Array:
+        mixed = len({isinstance(label, str) for label in self.labels}) > 1
+        return np.array(self.labels, dtype=object if mixed else None)[values]
+
+    def read(self, column: Column) -> Array:
+        codes, levels = column.coded()
+        if unknown := [level for level in levels if level not in self.labels]:
+            raise ValueError(f"treatment {unknown[0]!r} is not among the arms {list(self.labels)}")
+        return np.array([self.labels.index(level) for level in levels], np.uint8)[codes]
+
+    def best(self, benefit: Array, cost: Any = None) -> Array:
+        """Return the arm with the most (m, K) benefit, less its cost. Ties go to the control."""
+        net = np.column_stack([np.zeros(len(benefit)), benefit])
+        return np.argmax(net if cost is None else net - self._costs(cost, len(net)), axis=1)
+
+    def _costs(self, cost: Any, m: int) -> Array:
+        if isinstance(cost, Mapping):
+            if unknown := [label for label in cost if label not in self.labels]:
+                raise ValueError(f"cost names {unknown[0]!r}; the arms are {list(self.labels)}")
+            each = [_per_patient(cost.get(label, 0), m) for label in self.labels]
+            return np.column_stack(each)
+        costs = as_finite(cost, "cost")
+        if costs.ndim == 0 or (self.k == 1 and costs.shape == (m,)):
+            costs = np.repeat(_per_patient(costs, m)[:, None], self.k, axis=1)
+        if costs.shape in ((self.k,), (m, self.k)):
+            return np.insert(costs, 0, 0, axis=-1)
+        if costs.shape in ((self.k + 1,), (m, self.k + 1)):
+            return costs
+        raise ValueError(
+            f"cost must be a number, a dict by arm, or an array with a column for each arm "
+            f"({self.k + 1}, or {self.k} without the control); got shape {costs.shape}"
+        )
+
+
+@dataclass(frozen=True)
+class Dose:
+    """A dose z, as (s^k - s_0^k) @ mix for s = (z - centre) / scale and s_0 its value at z = 0.
+
+    `mix` makes the columns uncorrelated, with unit variance, in the trial.
+    """
+
+    centre: float
+    scale: float
+    mix: Array  # (K, K)
+    low: float  # the range of recommendations
+    high: float
+
+    @property
+    def k(self) -> int:
+        return len(self.mix)
+
+    def _powers(self, doses: Array) -> Array:
+        s = (np.asarray(doses, float) - self.centre) / self.scale
+        return np.vander(s.ravel(), self.k + 1, increasing=True)[:, 1:]
+
+    def expand(self, values: Array) -> Array:
+        return (self._powers(values) - self._powers(np.zeros(1))) @ self.mix
+
+    def _binomial(self, order: int) -> Array:
+        """Return M with s^k = sum_j M[k, j] z^j, for k and j from 0 to `order`."""
+        terms = range(order + 1)
+        rows = [[comb(k, j) * (-self.centre) ** max(k - j, 0) for j in terms] for k in terms]
+        return np.array(rows) / self.scale ** np.arange(order + 1.0)[:, None]
+
+    def to_link(self) -> Array:
+        """Return the (K, K) matrix that takes a row of curves to the coefficients of z..z^K."""
+        return self.mix.T @ self._binomial(self.k)[1:, 1:]
+
+    def moments(self, raw: Array) -> tuple[Array, Array]:
+        """Return the columns' mean and covariance, given rows of E(z^k) for k = 1..2K."""
+        scaled = np.insert(raw, 0, 1, axis=1) @ self._binomial(2 * self.k).T
+        order = np.arange(1, self.k + 1)
+        mean = scaled[:, order]
+        covariance = scaled[:, order + order[:, None]] - mean[:, :, None] * mean[:, None, :]
+        return (mean - self._powers(np.zeros(1))) @ self.mix, self.mix.T @ covariance @ self.mix
+
+    def contrasts(self) -> tuple[list[Label], Array]:
+        """Return doses across the range, and the (J, K) weights that compare each with its start."""
+        doses = np.linspace(self.low, self.high, (1 if self.k == 1 else _DOSE_CONTRASTS) + 1)
+        columns = self.expand(doses)
+        return doses[1:].tolist(), columns[1:] - columns[0]
+
+    def bins(self, values: Array) -> Array:
+        """Cut doses into K + 1 like-sized groups. A window with some of each fixes a polynomial."""
+        doses, counts = np.unique(values, return_counts=True)
+        cuts = np.arange(self.k)
+        wanted = np.searchsorted(counts.cumsum(), (cuts + 1) * len(values) / (self.k + 1))
+        spare = np.clip(np.maximum.accumulate(wanted - cuts), 0, max(0, len(doses) - self.k - 1))
+        edges = doses[np.minimum(cuts + spare, len(doses) - 1)]
+        return np.searchsorted(edges, values).astype(np.uint8)
+
+    def label(self, values: Array) -> Array:
+        return values
+
+    def read(self, column: Column) -> Array:
+        return as_finite(column.numbers("treatment, as a dose,"), "treatment")
+
+    def best(self, benefit: Array, cost: Any = None) -> Array:
+        """Return the dose with the most benefit, less `cost` a unit: an end, or a turning point."""
+        m, k = benefit.shape
+        polynomial = benefit @ self.mix.T  # coefficients of s..s^K
+        if cost is not None:
+            polynomial[:, 0] -= _per_patient(cost, m) * self.scale
+        doses = np.tile([self.low, self.high], (m, 1))
+        if k > 1:
+            slope = polynomial * np.arange(1, k + 1)
+            # A vanishing leading term sends one root far out of range, and leaves the others.
+            least = 1e-13 * np.abs(slope).max(axis=1) + np.finfo(float).tiny
+            leading = np.where(np.abs(slope[:, -1]) > least, slope[:, -1], least)
+            companion = np.tile(np.eye(k - 1, k=-1), (m, 1, 1))
+            companion[:, 0] = -slope[:, -2::-1] / leading[:, None]
+            roots = companion[:, 0] if k == 2 else np.linalg.eigvals(companion).real
+            turning = np.clip(roots * self.scale + self.centre, self.low, self.high)
+            doses = np.hstack([doses, turning])
+        s, value = (doses - self.centre) / self.scale, np.zeros(doses.shape)
+        for coefficient in polynomial.T[::-1]:
+            value = (value + coefficient[:, None]) * s
+        return doses[np.arange(m), np.argmax(value, axis=1)]
+
+
+Basis = Arms | Dose
+
+
+def _per_patient(cost: Any, m: int) -> Array:
+    costs = as_finite(cost, "cost")
+    if costs.shape not in ((), (m,)):
+        raise ValueError(f"cost must be a number, or one for each of {m} rows; got {costs.shape}")
+    return np.broadcast_to(costs, m)
+
+
+def require_present(column: Column, name: str) -> None:
+    missing = column.missing
+    require(~missing, np.broadcast_to("missing", missing.shape), name, "have a value in every row")
+
+
+def learn_arms(column: Column, control: Any) -> Arms:
+    _, labels = column.coded()
+    if len(labels) < 2:
+        raise ValueError(f"treatment has one arm only, {labels[0]!r}; a trial needs at least two")
+    if len(labels) > MAX_ARMS:
+        numeric = not any(isinstance(label, str) for label in labels)
+        raise ValueError(
+            f"treatment has {len(labels)} different values, and the limit is {MAX_ARMS} arms"
+            + (". If it is a dose, set dose_degree (1 for linear, 2 for quadratic)" * numeric)
+        )
+    if control is None:
+        return Arms(labels)
+    if control not in labels:
+        raise ValueError(f"control is {control!r}, which is not among the arms {list(labels)}")
+    first = labels.index(control)
+    return Arms((labels[first], *labels[:first], *labels[first + 1 :]))
+
+
+def learn_dose(column: Column, degree: Any, dose_range: Any) -> Dose:
+    k = check_count(degree, "dose_degree")
+    if k > MAX_DEGREE:
+        raise ValueError(f"dose_degree is {k}, and the limit is {MAX_DEGREE}")
+    doses = as_finite(column.numbers("treatment, as a dose,"), "treatment")
+    if (distinct := len(np.unique(doses))) <= k:
+        raise ValueError(
+            f"dose_degree={k} needs at least {k + 1} different doses; treatment has {distinct}"
+        )
+    ends = (doses.min(), doses.max()) if dose_range is None else dose_range
+    if np.shape(ends) != (2,) or not (
+        all(map(is_number, ends)) and -np.inf < ends[0] < ends[1] < np.inf
+    ):
+        raise ValueError(f"dose_range must be (low, high), with low < high; got {dose_range!r}")
+    centre, scale = float(doses.mean()), float(doses.std())
+    powers = np.vander((doses - centre) / scale, k + 1, increasing=True)[:, 1:]
+    triangle = np.linalg.qr((powers - powers.mean(axis=0)) / np.sqrt(len(doses)), mode="r")
+    mix = np.linalg.inv(triangle * np.sign(np.diag(triangle))[:, None])
+    return Dose(centre, scale, mix, float(ends[0]), float(ends[1]))

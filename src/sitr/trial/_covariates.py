@@ -1,0 +1,113 @@
+"""Standardising the encoded covariates, and setting aside those that add nothing."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from sitr._typing import Array
+from sitr._warn import warn
+from sitr.exceptions import DataWarning
+from sitr.trial._columns import Table
+from sitr.trial._encoding import Encoding, learn_encoding
+
+_EXPLAINED = 1e-9  # A column with less of its variance left than this is a copy of others.
+_ROUNDING = 1e-13  # A standard deviation this small beside the mean is rounding error.
+
+
+@dataclass(frozen=True)
+class Covariates:
+    encoding: Encoding
+    x: Array  # (n, p), weighted mean 0 and variance 1
+    centre: Array  # (p,)
+    scale: Array  # (p,)
+    correlation: Array  # (p, p)
+    set_aside: dict[str, str]  # encoded column: why
+    imputed: dict[str, int]  # user's column: missing values
+
+
+def weighted_products(a: Array, b: Array, weights: Array | None) -> Array:
+    """Return the mean of a b' over rows, for weights of mean 1."""
+    return (a.T if weights is None else a.T * weights) @ b / len(a)
+
+
+def _redundant(correlation: Array, names: list[str], n: int) -> dict[int, str]:
+    """Find the columns that earlier ones determine."""
+    p = len(names)
+    factor, found = np.zeros((p, p)), {}
+    for j in range(p):
+        twin = int(np.argmax(np.abs(correlation[j, :j]))) if j else 0
+        left = correlation[:, j] - factor[:, :j] @ factor[j, :j]
+        if j and abs(correlation[j, twin]) > 1 - _EXPLAINED / 2:
+            found[j] = f"duplicates {names[twin]!r}"
+        elif j - len(found) >= n - 2:
+            continue  # With no rows to spare, any column is a combination of the others.
+        elif left[j] < _EXPLAINED:
+            found[j] = "is a combination of earlier columns"
+        else:
+            factor[:, j] = left / np.sqrt(left[j])
+    return found
+
+
+def prepare_covariates(table: Table, weights: Array | None) -> Covariates:
+    encoding = learn_encoding(table)
+    encoded, names = encoding.encode(table), encoding.names
+    n = len(encoded)
+    centre = (np.ones(n) if weights is None else weights) @ encoded / n
+    x = np.subtract(encoded, centre, order="C")
+    del encoded
+    drift = (np.ones(n) if weights is None else weights) @ x / n  # the first mean's rounding error
+    with np.errstate(over="ignore", invalid="ignore"):
+        covariance = weighted_products(x, x, weights) - np.outer(drift, drift)
+    scale = np.sqrt(np.maximum(np.diag(covariance), 0))
+    if not np.isfinite(scale).all():
+        raise ValueError(f"column {names[np.argmin(np.isfinite(scale))]!r} is too large to square")
+
+    is_constant = scale <= _ROUNDING * np.abs(centre)
+    set_aside = {names[j]: "is constant" for j in np.flatnonzero(is_constant)}
+    kept = np.flatnonzero(~is_constant)
+    correlation = covariance[np.ix_(kept, kept)] / np.outer(scale[kept], scale[kept])
+    redundant = _redundant(correlation, [names[j] for j in kept], n)
+    set_aside |= {names[kept[j]]: reason for j, reason in redundant.items()}
+    independent = [j for j in range(len(kept)) if j not in redundant]
+    kept, correlation = kept[independent], correlation[np.ix_(independent, independent)]
+    if len(kept) == 0:
+        raise ValueError(f"every covariate in X is constant: {', '.join(table.names[:10])}")
+    if set_aside:
+        listed = "; ".join(f"{name!r} {reason}" for name, reason in set_aside.items())
+        warn(f"covariates set aside: {listed}", DataWarning)
+        x = np.take(x, kept, axis=1)
+    x /= scale[kept]
+    imputed = {
+        table.names[feature.source]: round(feature.fill * n)
+        for feature in encoding.features
+        if feature.kind == "missing"
+    }
+    return Covariates(
+        encoding.keep(kept), x, centre[kept], scale[kept], correlation, set_aside, imputed
+    )
+
+
+def refuse_restated_treatment(covariates: Covariates, basis: Array, weights: Array | None) -> None:
+    """Refuse covariates that the treatment determines, or that determine it."""
+    x, (n, p) = covariates.x, covariates.x.shape
+    centred = basis - np.average(basis, axis=0, weights=weights)
+    own, cross = (
+        weighted_products(centred, centred, weights),
+        weighted_products(centred, x, weights),
+    )
+    from_treatment = (cross * np.linalg.solve(own, cross)).sum(axis=0)
+    culprit = int(np.argmax(from_treatment))
+    if from_treatment[culprit] < 1 - _EXPLAINED:
+        if n < 2 * p:
+            return
+        slopes = np.linalg.solve(covariates.correlation, cross.T)
+        explained = (cross.T * slopes).sum(axis=0) / np.diag(own)
+        if explained.max() < 1 - _EXPLAINED:
+            return
+        culprit = int(np.argmax(np.abs(slopes[:, np.argmax(explained)])))
+    encoding = covariates.encoding
+    name = encoding.sources[encoding.features[culprit].source].name
+    raise ValueError(
+        f"covariate {name!r} restates the treatment. Leave it out: X may hold only what was known "
+        "before randomization"
+    )

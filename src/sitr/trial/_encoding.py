@@ -1,0 +1,146 @@
+"""Turning a table's columns into numbers, the same way at fitting and at prediction."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from sitr._checks import require
+from sitr._typing import Array
+from sitr._warn import warn
+from sitr.exceptions import DataWarning
+from sitr.trial._columns import Column, Label, Table, read_table
+
+MAX_FEATURES = 1000  # The search holds dozens of p by p matrices.
+_IDENTIFIER_SHARE = 0.9  # Text that is this nearly unique is a label for the row.
+
+
+@dataclass(frozen=True)
+class Source:
+    """One of the user's columns."""
+
+    name: str
+    levels: tuple[Label, ...] | None  # None for numbers
+
+
+@dataclass(frozen=True)
+class Feature:
+    """One encoded column: a source's number, whether it equals a level, or whether it is missing."""
+
+    name: str
+    source: int
+    kind: str  # "number", "level" or "missing"
+    level: int  # position among the source's levels, for kind "level"
+    fill: float  # the training mean, which stands in for a missing or unseen value
+
+
+@dataclass(frozen=True)
+class Encoding:
+    sources: tuple[Source, ...]
+    features: tuple[Feature, ...]
+    named: bool  # whether a dataframe's columns are matched by name
+
+    @property
+    def names(self) -> list[str]:
+        return [feature.name for feature in self.features]
+
+    def keep(self, positions: Sequence[int] | Array) -> "Encoding":
+        return replace(self, features=tuple(self.features[j] for j in positions))
+
+    def transform(self, X: Any) -> Array:
+        """Return the (m, p) encoded columns of new data. The result may be the input itself."""
+        names = [source.name for source in self.sources]
+        table = read_table(X, wanted=names if self.named else None)
+        if len(table.columns) != len(names):
+            raise ValueError(
+                f"X has {len(table.columns)} columns, but the model was fitted on {len(names)}"
+            )
+        return self.encode(table)
+
+    def encode(self, table: Table) -> Array:
+        if (
+            table.matrix is not None
+            and len(self.features) == len(self.sources)
+            and all(feature.kind == "number" for feature in self.features)
+            and np.isfinite(table.matrix).all()
+        ):
+            return table.matrix
+        encoded = np.empty((len(self.features), len(table)))
+        read: dict[int, Array] = {}
+        for j, feature in enumerate(self.features):
+            column = table.columns[feature.source]
+            if feature.kind == "missing":
+                encoded[j] = column.missing
+                continue
+            if feature.source not in read:
+                read = {feature.source: _read(column, self.sources[feature.source])}
+            values = read[feature.source]
+            if feature.kind == "number":
+                encoded[j] = np.where(np.isnan(values), feature.fill, values)
+            else:
+                encoded[j] = np.where(values < 0, feature.fill, values == feature.level)
+        return encoded.T
+
+
+def _read(column: Column, source: Source) -> Array:
+    """Return a column's numbers, or its codes among the source's levels."""
+    name = f"column {source.name!r}"
+    if source.levels is None:
+        numbers = column.numbers(name)
+        require(~np.isinf(numbers), numbers, name, "be finite")
+        return numbers
+    codes, levels = column.coded()
+    position = {level: code for code, level in enumerate(source.levels)}
+    if unseen := [level for level in levels if level not in position]:
+        warn(
+            f"{name} has levels unseen in training, such as {unseen[:5]}; they are given the "
+            "average over the known levels",
+            DataWarning,
+        )
+    return np.array([*(position.get(level, -1) for level in levels), -1])[codes]
+
+
+def _describe(column: Column, name: str, at: int) -> tuple[Source, list[Feature]]:
+    missing = column.missing
+    if column.levels is None:
+        source = Source(name, None)
+        present = _read(column, source)[~missing]
+        features = [Feature(name, at, "number", 0, float(present.mean()) if len(present) else 0.0)]
+    else:
+        codes, levels = column.coded()
+        present = codes[~missing]
+        if len(levels) > max(10, _IDENTIFIER_SHARE * len(present)):
+            raise ValueError(
+                f"column {name!r} is text with {len(levels)} different values in {len(present)} "
+                "rows, like an identifier. Leave it out, or convert it to numbers"
+            )
+        source = Source(name, levels)
+        shares = np.bincount(present) / max(1, len(present))
+        # The first level is the reference. A lone level stays, to be set aside as constant.
+        features = [
+            Feature(f"{name}={levels[code]}", at, "level", code, float(shares[code]))
+            for code in range(len(levels) > 1, len(levels))
+        ]
+    if missing.any():
+        features.append(Feature(f"{name} (missing)", at, "missing", 0, float(missing.mean())))
+    return source, features
+
+
+def learn_encoding(table: Table) -> Encoding:
+    """Work out a table's encoding, refusing one too wide before it is allocated."""
+    if table.matrix is not None and np.isfinite(means := table.matrix.mean(axis=0)).all():
+        described = [
+            (Source(name, None), [Feature(name, j, "number", 0, float(means[j]))])
+            for j, name in enumerate(table.names)
+        ]
+    else:
+        described = [_describe(c, table.names[j], j) for j, c in enumerate(table.columns)]
+    features = tuple(feature for _, own in described for feature in own)
+    if len(features) > MAX_FEATURES:
+        widest, own = max(described, key=lambda pair: len(pair[1]))
+        raise ValueError(
+            f"X encodes to {len(features)} columns, and the limit is {MAX_FEATURES}"
+            + (f"; column {widest.name!r} alone gives {len(own)}" if len(own) > 2 else "")
+        )
+    return Encoding(tuple(source for source, _ in described), features, table.named)

@@ -1,0 +1,188 @@
+"""The mean and covariance of the treatment basis given the covariates, from the randomization."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from sitr._checks import as_finite, as_floats, require
+from sitr._typing import Array
+from sitr._warn import warn
+from sitr.exceptions import DataWarning
+from sitr.trial._basis import Arms, Basis, Dose
+from sitr.trial._columns import is_number, read_column, read_table
+
+_SUM_TOLERANCE = 1e-3  # allows chances written to three decimals, such as 0.333
+_SURPRISE = 4.0  # standard errors between stated and observed: 1 true statement in 16,000
+
+
+@dataclass(frozen=True)
+class Randomization:
+    """Moments by row, or a single row where they are the same for everyone."""
+
+    mean: Array  # (n or 1, K)
+    variance: Array  # (n or 1, K, K)
+    stated: bool
+    distribution: Any = None  # of the dose, frozen, where the user gave one
+
+    @property
+    def varies(self) -> bool:
+        return len(self.mean) > 1
+
+    def take(self, rows: Array) -> "Randomization":
+        if not self.varies:
+            return self
+        distribution = self.distribution
+        if distribution is not None:
+            n = len(self.mean)
+            distribution = distribution.dist(
+                *(np.broadcast_to(value, n)[rows] for value in distribution.args),
+                **{
+                    key: np.broadcast_to(value, n)[rows] for key, value in distribution.kwds.items()
+                },
+            )
+        return replace(
+            self, mean=self.mean[rows], variance=self.variance[rows], distribution=distribution
+        )
+
+
+def _once_if_same(rows: Array) -> Array:
+    return rows[:1] if (rows == rows[:1]).all() else rows
+
+
+def _chances(propensity: Any, arms: Arms, n: int) -> Array:
+    """Return the (n or 1, arms) chances, in the order of the labels."""
+    labels = list(arms.labels)
+
+    def numbers(values: Any) -> Array:
+        if is_number(values):
+            return as_floats(values, "propensity").reshape(1)
+        return read_column(values, "propensity", n).numbers("propensity")
+
+    if isinstance(propensity, Mapping):
+        if set(propensity) != set(labels):
+            raise ValueError(
+                f"propensity must give a chance for each of the arms {labels}; it names "
+                f"{list(propensity)}"
+            )
+        return np.column_stack(np.broadcast_arrays(*(numbers(propensity[a]) for a in labels)))
+    shape = getattr(propensity, "shape", None) or np.shape(propensity)
+    if shape == (n, len(labels)):
+        table = read_table(propensity, "propensity")
+        names = [str(label) for label in labels]
+        by_name = table.named and set(names) == set(table.names)
+        order = [table.names.index(name) for name in names] if by_name else range(len(names))
+        return np.column_stack([table.columns[j].numbers("propensity") for j in order])
+    if shape == (len(labels),) and n != len(labels):
+        return as_floats(propensity, "propensity")[None]
+    if arms.k == 1 and shape in ((), (n,), (n, 1)):
+        treated = numbers(propensity)
+        _require_chances(treated)
+        return np.column_stack([1 - treated, treated])
+    raise ValueError(
+        f"propensity must be {f'a number, an array of shape ({n},), ' * (arms.k == 1)}a dict by "
+        f"arm, or an array of shape ({n}, {len(labels)}) for the arms {labels}; got shape {shape}"
+    )
+
+
+def _require_chances(chances: Array) -> None:
+    requirement = "lie strictly between 0 and 1"
+    if ((chances > 1) & (chances <= 100)).any():
+        requirement += " (a chance, not a percentage)"
+    inside = (chances > 0) & (chances < 1)
+    if len(chances) == 1 and not inside.all():
+        raise ValueError(f"propensity must {requirement}; got {chances[~inside][0]}")
+    require(inside, chances, "propensity", requirement)
+
+
+def _stated_arms(propensity: Any, arms: Arms, n: int) -> Randomization:
+    chances = _chances(propensity, arms, n)
+    _require_chances(chances)
+    total = chances.sum(axis=1)
+    near = np.abs(total - 1) <= _SUM_TOLERANCE * (arms.k + 1) / 2
+    require(near, total, "propensity", "sum to 1 over the arms")
+    mean = _once_if_same(chances[:, 1:] / total[:, None])
+    return Randomization(mean, mean[:, :, None] * (np.eye(arms.k) - mean[:, None, :]), True)
+
+
+def _stated_dose(propensity: Any, dose: Dose, n: int) -> Randomization:
+    orders = 2 * dose.k
+    distribution = propensity if hasattr(propensity, "moment") else None
+    if distribution is not None:
+        propensity = np.stack([distribution.moment(k + 1) for k in range(orders)], axis=-1)
+    if np.shape(propensity) not in ((orders,), (1, orders), (n, orders)):
+        raise ValueError(
+            "for a dose, propensity must be a frozen scipy distribution, or an array of shape "
+            f"({n}, {orders}) that holds E(Z^k | x) for k = 1..{orders}; got shape "
+            f"{np.shape(propensity)}"
+        )
+    raw = np.atleast_2d(as_finite(propensity, "propensity's moments"))
+    mean, variance = dose.moments(_once_if_same(raw))
+    spectrum = np.linalg.eigvalsh(variance)
+    valid = (spectrum[:, -1] > 0) & (spectrum[:, 0] > -1e-6 * spectrum[:, -1])
+    require(valid, spectrum[:, 0], "propensity", "give the dose's powers a positive variance")
+    return Randomization(mean, variance, True, distribution)
+
+
+def state_randomization(propensity: Any, basis: Basis, X: Any, n: int) -> Randomization:
+    """Read the user's `propensity`."""
+    if callable(propensity) and not hasattr(propensity, "moment"):
+        propensity = propensity(X)
+    if isinstance(propensity, str):
+        raise TypeError(f"propensity must hold chances, not a name; got {propensity!r}")
+    if isinstance(basis, Dose):
+        return _stated_dose(propensity, basis, n)
+    return _stated_arms(propensity, basis, n)
+
+
+def observe_randomization(
+    columns: Array, strata: Array | None, weights: Array | None
+) -> Randomization:
+    """Estimate the moments of the (n, K) basis columns, within strata."""
+    n, k = columns.shape
+    weights = np.ones(n) if weights is None else weights
+    if strata is None or not strata.any():
+        mean = weights @ columns / weights.sum()
+        centred = columns - mean
+        return Randomization(
+            mean[None], ((centred.T * weights) @ centred / weights.sum())[None], False
+        )
+    total = np.bincount(strata, weights)
+
+    def average(values: Array) -> Array:
+        return (np.bincount(strata, weights * values) / total)[strata]
+
+    mean = np.column_stack([average(column) for column in columns.T])
+    centred, variance = columns - mean, np.empty((n, k, k))
+    for a in range(k):
+        for b in range(a + 1):
+            variance[:, a, b] = variance[:, b, a] = average(centred[:, a] * centred[:, b])
+    return Randomization(mean, variance, False)
+
+
+def warn_if_implausible(
+    randomization: Randomization, basis: Basis, values: Array, groups: Array | None
+) -> None:
+    """Compare a stated randomization with what happened: overall, and where it is above average."""
+    units = slice(None) if groups is None else np.unique(groups, return_index=True)[1]
+    columns = basis.expand(values[units])
+    shape = (len(values), basis.k)
+    mean = np.broadcast_to(randomization.mean, shape)[units]
+    variance = np.broadcast_to(np.einsum("naa->na", randomization.variance), shape)[units]
+    for k in range(basis.k if isinstance(basis, Arms) else 1):
+        above = mean[:, k] > mean[:, k].mean() + 1e-9
+        for rows, where in ((slice(None), ""), (above, " where it is above its average")):
+            stated, observed = mean[rows, k], columns[rows, k]
+            if abs((observed - stated).sum()) <= _SURPRISE * np.sqrt(variance[rows, k].sum()):
+                continue
+            if isinstance(basis, Arms):
+                what, unit = f"arm {basis.labels[k + 1]!r} a share", 1.0
+            else:
+                what, unit = "a mean dose", basis.scale / basis.mix[0, 0]
+            warn(
+                f"propensity gives {what} of {unit * stated.mean():.3f}{where}, but the data show "
+                f"{unit * observed.mean():.3f}. Check it, or pass propensity=None",
+                DataWarning,
+            )
+            return

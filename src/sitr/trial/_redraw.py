@@ -1,0 +1,61 @@
+"""Drawing treatment again, as the trial's randomization would have."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from sitr._typing import Array
+from sitr.trial._assemble import Study, randomized_by_cluster
+from sitr.trial._basis import Arms, Basis
+from sitr.trial._trial import Trial
+
+
+@dataclass(frozen=True)
+class Redraw:
+    """Permutes labels only among units with the same chances; otherwise draws from the design."""
+
+    trial: Trial
+    basis: Basis
+    treatment: Array
+    first_row: Array  # of each randomized unit
+    unit_of_row: Array
+    blocks: Array | None  # by unit, where labels may be permuted within them
+
+    @classmethod
+    def of(cls, study: Study) -> "Redraw":
+        trial, design = study.trial, study.trial.randomization
+        blocks = np.zeros(trial.n, int) if trial.strata is None else trial.strata
+        unit_of_row = np.arange(trial.n)
+        if trial.groups is not None:
+            if randomized_by_cluster(study.treatment, trial.groups):
+                unit_of_row = trial.groups
+            else:
+                blocks = blocks * trial.n_units + trial.groups
+        first_row = np.unique(unit_of_row, return_index=True)[1]
+        _, leaders, block_of_row = np.unique(blocks, return_index=True, return_inverse=True)
+        exchangeable = not design.varies or all(
+            (moment == moment[leaders[block_of_row]]).all()
+            for moment in (design.mean, design.variance)
+        )
+        by_unit = blocks[first_row] if exchangeable else None
+        return cls(trial, study.basis, study.treatment, first_row, unit_of_row, by_unit)
+
+    def __call__(self, rng: np.random.Generator) -> Trial:
+        trial, design, units = self.trial, self.trial.randomization, len(self.first_row)
+        if self.blocks is not None:
+            values = np.empty_like(self.treatment, shape=units)
+            shuffled = self.first_row[np.lexsort((rng.random(units), self.blocks))]
+            values[np.argsort(self.blocks, kind="stable")] = self.treatment[shuffled]
+        elif isinstance(self.basis, Arms):
+            beyond = design.mean[self.first_row, ::-1].cumsum(axis=1)
+            values = (rng.random((units, 1)) < beyond).sum(axis=1)
+        elif design.distribution is not None:
+            values = design.distribution.rvs(size=trial.n, random_state=rng)[self.first_row]
+        else:
+            # Only moments are known. Random signs keep the two that the statistics depend on.
+            signs = rng.choice([-1.0, 1.0], units)[self.unit_of_row]
+            return replace(trial, centred=trial.centred * signs[:, None])
+        values = values[self.unit_of_row]
+        return replace(
+            trial, centred=self.basis.expand(values) - design.mean, arm=self.basis.bins(values)
+        )
