@@ -79,6 +79,11 @@ class Fitted:
         return self.study.basis.best(self.sign * self.rule._curve(index))
 
     @cached_property
+    def treats_alike(self) -> bool:
+        """Whether the rule gives all of the trial's patients one treatment."""
+        return bool(np.ptp(self.recommended(self.index())) == 0)
+
+    @cached_property
     @serial_blas()
     def uncertainty(self) -> EffectUncertainty:
         return EffectUncertainty.of(self.fit, self.engine())
@@ -104,4 +109,6 @@ class Fitted:
     @serial_blas()
     def value(self) -> Average:
         """The mean outcome under the rule, under the best single treatment, and the gain."""
-        return value_and_gain(self.trial, self.study.basis, self.held_out, self.sign)
+        return value_and_gain(
+            self.trial, self.study.basis, self.held_out, self.sign, self.treats_alike
+        )

@@ -111,8 +111,10 @@ def _who_gets_what(fitted: Fitted) -> Section:
     order = np.argsort(index)
     index, weights = index[order], weights[order] / weights.sum()
     best, spread, title = fitted.recommended(index), float(index.std()) / 3, "Who gets what"
-    if (best == best[0]).all():
-        choice = basis.labels[best[0]] if isinstance(basis, Arms) else f"dose {best[0]:.3g}"
+    if fitted.treats_alike:
+        choice = (
+            f"arm {basis.labels[best[0]]}" if isinstance(basis, Arms) else f"dose {best[0]:.3g}"
+        )
         blocks: list[str | Table] = [f"The rule gives everyone {choice}."]
         if fitted.fit.form == "constant" and not _clearly_best(fitted, best[:1]):
             blocks.append("It leads on average, but the trial does not show that it is the best.")
@@ -160,8 +162,7 @@ def _gain(fitted: Fitted) -> Section:
         f"Under the rule the mean outcome is {number(value, errors[0])} (95% interval "
         f"{_limits(fitted, value, errors[0])}), judged on held-out patients."
     ]
-    best = fitted.recommended(fitted.index())
-    if (best == best[0]).all():
+    if fitted.treats_alike:
         blocks.append(
             "As it treats everyone alike, it gains nothing over the best single treatment."
         )
@@ -244,6 +245,6 @@ def _diagnostics(fitted: Fitted) -> Section:
     if aside := study.covariates.set_aside:
         lines.append(f"Set aside: {_listed([f'{name} ({why})' for name, why in aside.items()])}.")
     if fit.form != "constant":
-        low, high = (number(v) for v in fitted.rule._curve.knots[[1, -2]])
+        low, high = (number(v) for v in np.quantile(fitted.index(), [0, 1]))
         lines.append(f"The index runs from {low} to {high}. Beyond that, effects are extrapolated.")
     return Section("Diagnostics", lines)

@@ -39,8 +39,8 @@ class _BuiltIn:
         self.columns = np.hstack([terms, np.ones((sample.n, 3))])
         self.covariates_used = np.empty(0, int)
 
-    def _fit_folds(self, folds: list[slice]) -> tuple[Array, Array]:
-        root = np.sqrt(self.weights)[:, None]
+    def _fit_folds(self, folds: list[slice], weights: Array) -> tuple[Array, Array]:
+        root = np.sqrt(weights)[:, None]
         grams = np.stack([(part := self.columns[fold] * root[fold]).T @ part for fold in folds])
         grams = grams.sum(axis=0) - grams
         total, sums = grams[:, -1, -1], grams[:, -1, :-1]
@@ -61,11 +61,13 @@ class _BuiltIn:
         )
         return coefficients, means[:, -1] - (means[:, :-1] * coefficients).sum(axis=1)
 
-    def predict(self, target: Array, extra: Array) -> Array:
+    def predict(self, target: Array, extra: Array, trust: Array | None) -> Array:
         centre = target[self.rows].mean()
         self.columns[:, -3], self.columns[:, -2] = extra[self.rows], target[self.rows] - centre
         folds = [slice(*ends) for ends in zip(self.edges[:-1], self.edges[1:], strict=True)]
-        coefficients, intercepts = self._fit_folds(folds)
+        coefficients, intercepts = self._fit_folds(
+            folds, self.weights if trust is None else self.weights * trust[self.rows]
+        )
         common = (coefficients[:, :-1] != 0).mean(axis=0) > 0.5
         self.covariates_used = self.dictionary.covariates_used(common)
 
@@ -112,8 +114,11 @@ class Baseline:
         """The covariates that the last fit found prognostic, where the learner can say."""
         return np.empty(0, int) if self._built_in is None else self._built_in.covariates_used
 
-    def residual(self, effect: Array) -> Array:
-        """Return y - m(x), given the effect so far, (n, K) or (K,), which is taken out first."""
+    def residual(self, effect: Array, trust: Array | None = None) -> Array:
+        """Return y - m(x), given the effect so far, (n, K) or (K,), which is taken out first.
+
+        `trust` weights down rows whose effect is badly fitted.
+        """
         trial = self.trial
         if not trial.has_baseline:
             return trial.y
@@ -122,7 +127,7 @@ class Baseline:
         mean = np.broadcast_to(trial.randomization.mean, effect.shape)
         if self._built_in is not None:
             # m = f + e'g, so e'g is offered as a term.
-            baseline = self._built_in.predict(target, np.einsum("nk,nk->n", mean, effect))
+            baseline = self._built_in.predict(target, np.einsum("nk,nk->n", mean, effect), trust)
         elif self._fixed:
             baseline = np.einsum("nk,nk->n", mean, effect)
             baseline += 0 if trial.known_baseline is None else trial.known_baseline

@@ -7,7 +7,7 @@ import numpy as np
 from sitr._typing import Array
 from sitr.fitting._average import regress_on_treatment, rough_effect
 from sitr.fitting._baseline import Baseline
-from sitr.fitting._curve import COARSE, Curve, place_knots
+from sitr.fitting._curve import COARSE, Knots
 from sitr.fitting._newton import Stepper
 from sitr.fitting._profiler import Candidates, Profiler
 from sitr.fitting._sampling import assign_folds
@@ -32,11 +32,11 @@ class CrossFit:
 def _held_out(profiler: Profiler, found: Candidates, fold: Array) -> Array:
     trial = profiler.trial
     indexes = found.directions @ trial.x.T
-    knots = np.stack([place_knots(index[fold != k], COARSE) for k, index in enumerate(indexes)])
-    curves = profiler(found, ("curve",), knots).curve
+    knots = [Knots.on(t[fold != k], trial.arm[fold != k], COARSE) for k, t in enumerate(indexes)]
+    curves = profiler(found, ("curve",), np.stack([own.points for own in knots])).curve
     deviation = np.empty(trial.centred.shape)
     for k, index in enumerate(indexes):
-        effect, weights = Curve(knots[k], curves[k]).extended()(index), profiler.row_weights(k)
+        effect, weights = knots[k].curve(curves[k])(index), profiler.row_weights(k)
         deviation[fold == k] = effect[fold == k] - weights @ effect / weights.sum()
     return deviation
 

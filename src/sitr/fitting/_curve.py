@@ -7,7 +7,10 @@ import numpy as np
 from sitr._typing import Array
 
 FINE, COARSE = 192, 32  # knots of each kind, for the reported curve and for passing use
-_MARGIN = 0.5  # standard deviations past the data for which the curve keeps its slope
+_CHORD = 0.5  # standard deviations over which an end's slope is measured
+_OVERRUN = 0.25  # past the data for which the curve keeps that slope, before it goes flat
+_FAR = 1.0  # past the data at which the knots end, and a prediction earns a warning
+_MOST_LEFT_OUT = 0.02  # of the patients, at each end, for lack of an arm
 _QUANTILE_ROWS = 20_000
 
 
@@ -21,22 +24,41 @@ class Curve:
     def __call__(self, t: Array) -> Array:
         return np.column_stack([np.interp(t, self.knots, column) for column in self.values.T])
 
-    def extended(self) -> "Curve":
-        """Continue each end a short way along its chord, so that extrapolation is mild."""
-        ends, outward = self.knots[[0, -1]], np.array([-_MARGIN, _MARGIN])
-        beyond = 2 * self.values[[0, -1]] - self(ends - outward)
-        return Curve(
-            np.r_[ends[0] - _MARGIN, self.knots, ends[1] + _MARGIN],
-            np.vstack([beyond[0], self.values, beyond[1]]),
-        )
-
     def slope(self, t: Array, step: float) -> Array:
         return (self(t + step) - self(t - step)) / (2 * step)
 
 
-def place_knots(index: Array, count: int) -> Array:
-    """Return 2 * count knots: half evenly spaced, half where the patients are."""
-    ordered = np.sort(index[:: len(index) // _QUANTILE_ROWS + 1])
-    ranks = (np.arange(count) + 0.5) / count * (len(ordered) - 1)
-    quantiles = np.interp(ranks, np.arange(len(ordered)), ordered)
-    return np.sort(np.r_[np.linspace(index.min(), index.max(), count), quantiles])
+@dataclass(frozen=True)
+class Knots:
+    """Where a curve is estimated: the part of the index in which every arm has patients."""
+
+    points: Array  # half evenly spaced, half where the patients are
+    span: Array  # the least and greatest index
+
+    @classmethod
+    def on(cls, index: Array, arm: Array, count: int) -> "Knots":
+        ordered = np.sort(index[:: len(index) // _QUANTILE_ROWS + 1])
+        own = [index[arm == a] for a in np.flatnonzero(np.bincount(arm))]
+        lows, highs = [t.min() for t in own], [t.max() for t in own]
+        spare = int(_MOST_LEFT_OUT * len(ordered))
+        low, high = min(max(lows), ordered[spare]), max(min(highs), ordered[-1 - spare])
+        if high == low:
+            low, high = min(lows), max(highs)
+        ranks = (np.arange(count) + 0.5) / count * (len(ordered) - 1)
+        quantiles = np.interp(ranks, np.arange(len(ordered)), ordered).clip(low, high)
+        points = np.sort(np.r_[np.linspace(low, high, count), quantiles])
+        return cls(points, np.array([min(lows), max(highs)]))
+
+    def curve(self, values: Array) -> Curve:
+        """Return the curve with these values at the points, and mild extrapolation beyond."""
+        inner, outward = Curve(self.points, values), np.array([-1.0, 1.0])
+        ends, stops = self.points[[0, -1]], self.span + _OVERRUN * outward
+        rise = (values[[0, -1]] - inner(ends - _CHORD * outward)) / _CHORD
+        beyond = values[[0, -1]] + rise * np.abs(stops - ends)[:, None]
+        distinct = np.r_[True, np.diff(self.points) > 0]
+        return Curve(
+            np.r_[
+                self.span[0] - _FAR, stops[0], self.points[distinct], stops[1], self.span[1] + _FAR
+            ],
+            np.vstack([beyond[[0, 0]], values[distinct], beyond[[1, 1]]]),
+        )

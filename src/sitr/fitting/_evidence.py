@@ -16,6 +16,8 @@ LEVEL = 0.05  # of the test that any variation must pass to be reported
 _SHARES = {"one covariate": 0.35, "all covariates": 0.3, "flexible index": 0.35}
 _CLOSE = 0.5  # standard errors by which a curve must beat a straight line
 _CLEAR = 2.0  # the same, where neither is reported and only the direction is at stake
+_FIRM = 4.0  # a z at which the calibration slope is no longer in much doubt
+_WINSOR = 0.02  # of the rows at each end, so that a few wild ones cannot hide a curve's advantage
 _UNITS_PER_TERM = 5  # fewer, and a joint test's covariance is too noisy to invert
 
 
@@ -29,9 +31,13 @@ class Calibration:
 
     @property
     def shrinkage(self) -> float:
-        """The slope, rounded up toward 1 as it nears it: the final fit has seen more rows."""
-        slope = min(max(self.slope, 0.0), 1.0)
-        return min(1.0, slope + self.se * slope**2)
+        """The slope, plus up to one standard error as the evidence firms.
+
+        The final fit has more rows and a better baseline than the folds' fits that were judged.
+        """
+        if self.slope <= 0:
+            return 0.0
+        return min(1.0, self.slope + self.se * min(1.0, self.z / _FIRM) ** 2)
 
 
 @dataclass(frozen=True)
@@ -106,6 +112,9 @@ def weigh_evidence(trial: Trial, fits: CrossFit, rows: Array | None = None) -> E
     line_error = residual - np.clip(linear.slope, 0, 1) * predictions[0]
     curve_error = residual - np.clip(flexible.slope, 0, 1) * predictions[1]
 
+    lead = weights * (line_error**2 - curve_error**2)
+    lead = np.clip(lead, *np.quantile(lead, [_WINSOR, 1 - _WINSOR]))
+
     pvalues = _interaction_tests(trial, weights, fits.response)
     # Each pair of folds trains the other, which can double the variance of their summed score.
     pvalues["flexible index"] = float(ndtr(-flexible.z / np.sqrt(2)))
@@ -114,6 +123,6 @@ def weigh_evidence(trial: Trial, fits: CrossFit, rows: Array | None = None) -> E
         pvalues=pvalues,
         linear=linear,
         flexible=flexible,
-        advantage=_z(trial, weights * (line_error**2 - curve_error**2)),
+        advantage=_z(trial, lead),
         n=trial.n,
     )

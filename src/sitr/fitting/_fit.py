@@ -10,18 +10,20 @@ from sitr.fitting._bandwidth import pilot_bandwidth, rescale_bandwidth
 from sitr.fitting._baseline import Baseline
 from sitr.fitting._covariance import direction_covariance
 from sitr.fitting._cross_fit import SMALL_TRIAL, CrossFit
-from sitr.fitting._curve import FINE, Curve, place_knots
+from sitr.fitting._curve import FINE, Curve, Knots
 from sitr.fitting._equations import EQUATIONS, Efficient
 from sitr.fitting._evidence import Evidence
 from sitr.fitting._newton import Stepper, measure_gain
 from sitr.fitting._profiler import LINEAR, Candidates, Profiler
 from sitr.fitting._roots import RootFinder, Solution, settle
-from sitr.fitting._selection import Choice, choose, shrink
+from sitr.fitting._selection import Choice, Tuning, choose, fit_curve, shrink
 from sitr.fitting._settings import Settings
+from sitr.fitting._sharpening import choose_sharpening
 from sitr.smoothing._engine import Engine
 from sitr.trial._trial import Trial
 
 _CURVATURE_GAIN = 6.0  # noise variances by which a curve must beat a line, on all of many rows
+_MAX_EXCESS_NOISE = 100.0  # Past this, windows would hold most of a small trial.
 _TRENDING = 0.5  # a correlation of effect with index that is enough to orient the index by
 
 
@@ -35,6 +37,8 @@ class Estimator:
     response: Array  # (n,): the outcome less the learned baseline
     linear: bool
     smoothing: float  # the bandwidth that suits a flexible curve, whatever the form
+    widening: float  # patients of each arm in a window, as a multiple of the usual number
+    trust: Array | None  # (n,): each row's weight in the direction's equation
 
     @property
     def penalised(self) -> bool:
@@ -53,10 +57,11 @@ class Estimator:
         return undersmoothing * min(self.smoothing, pilot_bandwidth(n)) * min(1, 1000 / n) ** 0.1
 
     def profiler(self, engine: Engine) -> Profiler:
-        trial, response = self.trial, self.response
-        if self.settings.literal:
-            response = trial.y if trial.known_baseline is None else trial.y - trial.known_baseline
-        return Profiler.of(trial, response, self.settings, engine, self.settings.literal)
+        literal = self.settings.literal
+        response = _less_known_baseline(self.trial) if literal else self.response
+        return Profiler.of(self.trial, response, self.settings, engine, literal).widened(
+            self.widening
+        )
 
     def equation(self, profiler: Profiler) -> Efficient:
         return EQUATIONS[self.settings.method](profiler, self.settings, self.to_link)
@@ -70,10 +75,11 @@ class Estimator:
     def finish(self, profiler: Profiler, direction: Array, precision: float) -> Solution:
         """Solve from `direction`, once for each of the profiler's weightings."""
         count = 1 if profiler.weights is None else len(profiler.weights)
+        profiler = profiler.trusting(self.trust)
         start = Candidates.of(np.tile(direction, (count, 1)), self.bandwidth, np.arange(count))
         if self.penalised:
             return settle(Stepper(profiler, True, self.settings.anchor), start, not self.linear)
-        own = self.equation(self.profiler(profiler.engine))
+        own = self.equation(self.profiler(profiler.engine).trusting(self.trust))
         finder = RootFinder.around(own, start[:1], self.support(direction))
         return replace(finder, equation=self.equation(profiler)).solve(start, precision)
 
@@ -101,13 +107,28 @@ class IndexFit:
         )
 
 
+def _less_known_baseline(trial: Trial) -> Array:
+    return trial.y if trial.known_baseline is None else trial.y - trial.known_baseline
+
+
+def _excess_noise(choice: Choice, tuning: Tuning) -> float:
+    """Return how many times noisier the literal equation is than the one that was tuned."""
+    trial = choice.tuned_on
+    basis = trial.centred + trial.randomization.mean
+    effect = choice.effect(trial.x @ choice.direction)
+    residual = _less_known_baseline(trial) - np.einsum("nk,nk->n", basis, effect)
+    weights = trial.w if tuning.trust is None else trial.w * tuning.trust
+    ratio = np.average(residual**2, weights=weights) / (tuning.losses.min() + 1e-300)
+    return float(np.clip(ratio, 1, _MAX_EXCESS_NOISE))
+
+
 def _on_all_rows(
-    trial: Trial, choice: Choice, settings: Settings, to_link: Array, engine: Engine
+    trial: Trial, choice: Choice, tuning: Tuning, settings: Settings, to_link: Array, engine: Engine
 ) -> Estimator:
     """Carry a choice, which may have been made on a sample, to the whole trial."""
-    response, linear = choice.response, choice.linear
+    response, linear = tuning.response, choice.linear
     smoothing = settings.bandwidth or rescale_bandwidth(
-        choice.bandwidth, choice.tuned_on.n, trial.n
+        tuning.bandwidth, choice.tuned_on.n, trial.n
     )
     if choice.tuned_on is not trial:
         response = Baseline(trial, settings).residual(choice.effect(trial.x @ choice.direction))
@@ -118,42 +139,80 @@ def _on_all_rows(
         line, curve = measure_gain(profiler, both, profiler(both, ("fit",)).fit)[1]
         linear = curve - line < _CURVATURE_GAIN
     linear = bool(linear) and settings.method == "efficient"
-    return Estimator(trial, settings, to_link, response, linear, smoothing)
+    if not settings.literal:
+        return Estimator(
+            trial, settings, to_link, response, linear, smoothing, tuning.widening, tuning.trust
+        )
+    # With no level to absorb the baseline, a window needs its treatments in fair balance: the more
+    # so the noisier the outcome, and the further their mean lies from the control.
+    excess, design = _excess_noise(choice, tuning), trial.randomization
+    mean = design.mean.mean(axis=0)
+    remoteness = mean @ np.linalg.solve(design.variance.mean(axis=0), mean) / (trial.k + 1)
+    widening = max(tuning.widening * excess**0.5, min(remoteness, _MAX_EXCESS_NOISE**0.5))
+    smoothing = settings.bandwidth or smoothing * excess**0.2
+    return Estimator(trial, settings, to_link, response, linear, smoothing, widening, None)
 
 
-def _orient(trial: Trial, choice: Choice, anchor: int | None, to_link: Array) -> Array:
+def _orient(
+    choice: Choice, tuning: Tuning, settings: Settings, to_link: Array, engine: Engine
+) -> Array:
     """Fix the index's sign: by the anchor; else so that the effect rises; else by the main weight."""
-    direction = choice.direction
-    if anchor is not None:
-        return -direction if direction[anchor] < 0 else direction
-    index = choice.tuned_on.x @ direction
-    effect = choice.trend(index) @ to_link.sum(axis=1)
-    effect = effect - effect.mean()
+    direction, trial, curve = choice.direction, choice.tuned_on, choice.effect
+    if settings.anchor is not None:
+        return -direction if direction[settings.anchor] < 0 else direction
+    if choice.shrinkage == 0:
+        found = Candidates.of(direction, LINEAR if choice.linear else tuning.bandwidth)
+        curve = fit_curve(Profiler.of(trial, tuning.response, settings, engine), found, 1)
+    index = trial.x @ direction
+    effect = curve(index) @ to_link.sum(axis=1)
+    effect -= effect.mean()
     trend = effect @ index / (np.linalg.norm(effect) * np.linalg.norm(index) + 1e-300)
     lead = trend if abs(trend) > _TRENDING else direction[np.argmax(np.abs(direction))]
     return -direction if lead < 0 else direction
 
 
+def _curve_values(
+    estimator: Estimator,
+    profiler: Profiler,
+    direction: Array,
+    knots: Array,
+    choice: Choice,
+    tuning: Tuning,
+) -> Array:
+    equation, settings = estimator.equation(profiler), estimator.settings
+    width = LINEAR if estimator.linear else equation.curve_bandwidth(estimator.smoothing)
+    found = Candidates.of(direction, width)
+    if estimator.penalised and not estimator.linear and settings.bandwidth is None:
+        tuned = Profiler.of(choice.tuned_on, tuning.response, settings, profiler.engine)
+        tuned = tuned.widened(tuning.widening).trusting(tuning.trust)
+        if sharpening := choose_sharpening(tuned, Candidates.of(direction, tuning.bandwidth)):
+            return sharpening.curve(profiler, found, knots)
+    return equation.curve(found, knots)
+
+
 def fit_index(trial: Trial, settings: Settings, to_link: Array, engine: Engine) -> IndexFit:
-    choice = choose(trial, settings, engine)
-    estimator = _on_all_rows(trial, choice, settings, to_link, engine)
+    choice, tuning = choose(trial, settings, engine)
+    estimator = _on_all_rows(trial, choice, tuning, settings, to_link, engine)
     profiler = estimator.profiler(engine)
-    start = _orient(trial, choice, settings.anchor, to_link)
+    start = _orient(choice, tuning, settings, to_link, engine)
     solution = estimator.finish(profiler, start, 1e-6 if trial.n <= SMALL_TRIAL else 1e-2)
     direction = solution.directions[0]
     if settings.anchor is not None and direction[settings.anchor] < 0:
         direction = -direction
 
-    equation, found = estimator.equation(profiler), Candidates.of(direction, estimator.bandwidth)
-    covariance, alone = direction_covariance(equation, found, estimator.support(direction))
+    found = Candidates.of(direction, estimator.bandwidth)
+    covariance, alone = direction_covariance(
+        estimator.equation(profiler.trusting(estimator.trust)), found, estimator.support(direction)
+    )
     index = trial.x @ direction
-    knots = np.unique(place_knots(index, FINE))
+    knots = Knots.on(index, trial.arm, FINE)
     if choice.shrinkage == 0:
         average = constant_effect(trial, estimator.response)
-        curve = Curve(knots[[0, -1]], np.tile(average.estimate, (2, 1)))
+        curve = Curve(knots.span, np.tile(average.estimate, (2, 1)))
     else:
-        width = LINEAR if estimator.linear else equation.curve_bandwidth(estimator.smoothing)
-        curve = Curve(knots, equation.curve(Candidates.of(direction, width), knots))
+        curve = knots.curve(
+            _curve_values(estimator, profiler, direction, knots.points, choice, tuning)
+        )
         curve = shrink(curve, index, trial, choice.shrinkage)
         average = mean_of(trial, effect_scores(trial, estimator.response, curve(index)))
     return IndexFit(
@@ -161,13 +220,13 @@ def fit_index(trial: Trial, settings: Settings, to_link: Array, engine: Engine) 
         direction=direction,
         covariance=covariance,
         variance_alone=alone,
-        curve=curve.extended(),
+        curve=curve,
         shrinkage=choice.shrinkage,
         average=average,
         converged=bool(solution.converged[0]),
         n_iter=solution.n_iter,
-        grid=choice.grid,
-        losses=choice.losses,
+        grid=tuning.grid,
+        losses=tuning.losses,
         fits=choice.fits,
         evidence=choice.evidence,
     )

@@ -11,7 +11,7 @@ from scipy.special import ndtri, stdtrit
 
 from sitr._typing import Array
 from sitr.fitting._bandwidth import pilot_bandwidth
-from sitr.fitting._curve import COARSE, FINE, Curve, place_knots
+from sitr.fitting._curve import COARSE, FINE, Curve, Knots
 from sitr.fitting._fit import Estimator, IndexFit
 from sitr.fitting._profiler import LINEAR, Candidates, Profiler
 from sitr.smoothing._composed import widen_windows
@@ -51,7 +51,7 @@ def _curve_covariance(profiler: Profiler, found: Candidates, index: Array) -> Cu
         [level, (trial.centred if problem.regressor is None else problem.regressor)[order]]
     )
     residual = profiler(found, ("residual",)).residual[0, order]
-    knots = np.unique(place_knots(index, COARSE))
+    knots = np.unique(Knots.on(index, trial.arm[order], COARSE).points)
     widths = widen_windows(index, trial.arm[order], knots, found.bandwidths[0], problem.min_per_arm)
     effect = slice(level.shape[1], instrument.shape[1])
     covariances = []
@@ -78,17 +78,17 @@ class EffectUncertainty:
     def of(cls, fit: IndexFit, engine: Engine) -> "EffectUncertainty":
         estimator = fit.estimator
         profiler, index = estimator.profiler(engine), estimator.trial.x @ fit.direction
-        knots = np.unique(place_knots(index, FINE))
+        knots = Knots.on(index, estimator.trial.arm, FINE)
         widths = np.array([interval_bandwidth(estimator), estimator.smoothing])
         if fit.form == "constant" and estimator.linear:
             widths[:] = LINEAR
         both = Candidates.of(np.tile(fit.direction, (2, 1)), widths)
-        curves = profiler(both, ("curve",), np.tile(knots, (2, 1))).curve
-        centre, smooth = (Curve(knots, values).extended() for values in curves)
+        curves = profiler(both, ("curve",), np.tile(knots.points, (2, 1))).curve
+        centre, smooth = map(knots.curve, curves)
         covariance = (
             None if fit.form == "constant" else _curve_covariance(profiler, both[:1], index)
         )
-        return cls(fit, centre, covariance, Curve(knots, smooth.slope(knots, 0.1)))
+        return cls(fit, centre, covariance, Curve(knots.points, smooth.slope(knots.points, 0.1)))
 
     def centre_and_se(self, x: Array, contrast: Array) -> tuple[Array, Array]:
         """Return both, (m,), for standardised covariates and (m, K) weights on the curves."""

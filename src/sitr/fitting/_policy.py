@@ -43,8 +43,13 @@ def switched_outcome(at_mean: Array, chosen: Array, scores: Array) -> Array:
     return at_mean + np.einsum("nk,nk->n", chosen, scores)
 
 
-def value_and_gain(trial: Trial, basis: Basis, held_out: HeldOut, sign: int) -> Average:
-    """Return the mean outcome under the rule, under the best single treatment, and the gain."""
+def value_and_gain(
+    trial: Trial, basis: Basis, held_out: HeldOut, sign: int, treats_alike: bool
+) -> Average:
+    """Return the mean outcome under the rule, under the best single treatment, and the gain.
+
+    A rule that treats everyone alike is that single treatment, whatever some fold's rule did.
+    """
     fits, mean = held_out.fits, trial.randomization.mean
     at_mean = trial.y - np.einsum("nk,nk->n", trial.centred, held_out.effect)
     rule, single = (
@@ -54,6 +59,7 @@ def value_and_gain(trial: Trial, basis: Basis, held_out: HeldOut, sign: int) -> 
             basis.best(sign * fits.average)[fits.fold],
         )
     )
+    rule = single if treats_alike else rule
     return mean_of(trial, np.column_stack([rule, single, sign * (rule - single)]))
 
 

@@ -12,7 +12,7 @@ from sitr.smoothing._types import Problem, Profile, Request
 from sitr.trial._trial import Trial
 
 LINEAR = 1e4  # a bandwidth so wide that the local fit is one straight line
-_MIN_PER_ARM = 12  # at up to 1,000 rows; fewer lets the tails of the curve swing
+_MIN_PER_ARM = 12  # at up to 1,000 rows, before tuning; fewer lets a noisy curve's tails swing
 
 
 @dataclass(frozen=True)
@@ -74,9 +74,23 @@ class Profiler:
         )
         return cls(trial, problem, engine, None if trial.weights is None else trial.weights[None])
 
+    def widened(self, factor: float) -> "Profiler":
+        """Return a profiler whose windows hold `factor` times as many patients of each arm."""
+        count = round(factor * self.problem.min_per_arm)
+        return replace(self, problem=replace(self.problem, min_per_arm=count))
+
     def reweighted(self, multipliers: Array) -> "Profiler":
         """Return a profiler with a weighting for each row of (W, n) multipliers."""
         return replace(self, weights=np.ascontiguousarray(multipliers * self.trial.w))
+
+    def trusting(self, trust: Array | None) -> "Profiler":
+        """Return a profiler of the same trial, with each row's weight multiplied by `trust`."""
+        if trust is None:
+            return self
+        weights = trust[None] if self.weights is None else self.weights * trust
+        return replace(
+            self, trial=replace(self.trial, weights=self.trial.w * trust), weights=weights
+        )
 
     def row_weights(self, weighting: int) -> Array:
         return np.ones(self.trial.n) if self.weights is None else self.weights[weighting]

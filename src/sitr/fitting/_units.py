@@ -44,4 +44,10 @@ def coef_covariance(trial: Trial, direction: Array, anchor: int | None, covarian
     jacobian = factor * (np.eye(trial.p) - np.outer(direction, gradient)) / trial.scale[:, None]
     if anchor is not None:
         jacobian[anchor] = 0
-    return jacobian @ covariance @ jacobian.T
+        return jacobian @ covariance @ jacobian.T
+    # At unit length, error across the direction shortens the true coefficients along it. To first
+    # order that is nothing, and a dominant weight would look exact however weak the evidence.
+    covariance = jacobian @ covariance @ jacobian.T
+    shortening = 1 - 1 / np.sqrt(1 + np.diag(covariance) @ trial.scale**2)
+    coef = shortening * factor * direction / trial.scale
+    return covariance + np.outer(coef, coef)

@@ -17,7 +17,7 @@ from sitr.estimators._rule import read_index
 from sitr.exceptions import ConvergenceWarning
 from sitr.fitting._average import regress_on_treatment
 from sitr.fitting._blas import serial_blas
-from sitr.fitting._curve import Curve, place_knots
+from sitr.fitting._curve import Curve, Knots
 from sitr.fitting._fit import Estimator
 from sitr.fitting._intervals import interval_bandwidth
 from sitr.fitting._profiler import Candidates, Profiler
@@ -38,7 +38,7 @@ class _Refit(Job):
         self.estimator: Estimator = fitted.fit.estimator
         self.trial, self.direction = fitted.trial, fitted.fit.direction
         self.constant = fitted.fit.form == "constant"
-        self.knots = np.unique(place_knots(self.trial.x @ self.direction, _KNOTS))
+        self.knots = Knots.on(self.trial.x @ self.direction, self.trial.arm, _KNOTS)
         if self.estimator.settings.method in ("u_only", "least_squares"):
             self.rows_per_task //= 4
 
@@ -49,9 +49,9 @@ class _Refit(Job):
             effects = [
                 regress_on_treatment(self.trial, self.estimator.response, w) for w in weights
             ]
-            return np.repeat(np.array(effects)[:, None], len(self.knots), axis=1)
+            return np.repeat(np.array(effects)[:, None], len(self.knots.points), axis=1)
         found = Candidates.of(directions, interval_bandwidth(self.estimator), np.arange(count))
-        return profiler(found, ("curve",), np.tile(self.knots, (count, 1))).curve
+        return profiler(found, ("curve",), np.tile(self.knots.points, (count, 1))).curve
 
     def run(self, rngs: Sequence[np.random.Generator], engine: Engine) -> tuple[Array, ...]:
         multipliers = np.array([rng.standard_exponential(self.trial.n_units) for rng in rngs])
@@ -179,7 +179,7 @@ def bootstrap(
         solved &= directions[:, anchor] != 0
 
     def on_user_index(values: Array, units: Units) -> Curve:
-        curve, order = Curve(job.knots, values @ to_link).extended(), int(np.sign(units.factor))
+        curve, order = job.knots.curve(values @ to_link), int(np.sign(units.factor))
         return Curve(units.to_user(curve.knots)[::order], curve.values[::order])
 
     coef, drawn = np.full(directions.shape, np.nan), []

@@ -1,0 +1,110 @@
+"""Running a Monte Carlo study: one record for each data set, kept on disk so that it can resume."""
+
+import argparse
+import hashlib
+import json
+import warnings
+import zlib
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import redirect_stdout
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from joblib import Parallel, delayed
+from tqdm import tqdm
+
+import sitr
+
+Record = dict[str, Any]
+Columns = dict[str, np.ndarray]
+
+RUNS = Path(__file__).parent / "runs"
+QUICK_DATA_SETS = 10
+_NUMERICS = ("datasets", "fitting", "smoothing", "trial")
+
+
+def arguments(description: str | None, data_sets: int) -> argparse.Namespace:
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--data-sets", type=int, default=data_sets, help="for each cell")
+    parser.add_argument("--quick", action="store_true", help=f"{QUICK_DATA_SETS} data sets a cell")
+    parser.add_argument("--seed", type=int, default=2026)
+    parser.add_argument("--jobs", type=int, default=-1)
+    parser.add_argument("--only", nargs="+", default=[], help="run cells that hold all these words")
+    parser.add_argument("--output", type=Path, default=RUNS, help="folder for records and figures")
+    options = parser.parse_args()
+    if options.quick:
+        options.data_sets = QUICK_DATA_SETS
+    options.output.mkdir(parents=True, exist_ok=True)
+    return options
+
+
+def _code_version() -> str:
+    """Records from other numerics are never mixed in."""
+    digest, root = hashlib.sha256(), Path(sitr.__file__).parent
+    for layer in _NUMERICS:
+        for path in sorted((root / layer).glob("*.py")):
+            digest.update(path.read_bytes())
+    return digest.hexdigest()[:10]
+
+
+def _one(measure: Callable[..., Record], cell: Sequence[Any], seed: list[int]) -> str:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", sitr.exceptions.SitrWarning)
+        record = measure(np.random.default_rng(seed), *cell)
+    return json.dumps({key: np.asarray(value).tolist() for key, value in record.items()})
+
+
+def run(
+    measure: Callable[..., Record], cells: Iterable[tuple], options: argparse.Namespace
+) -> dict[tuple, Columns]:
+    """Call measure(rng, *cell) for each data set. Cells that begin alike get the same data sets."""
+    folder = options.output / f"{measure.__name__}-{_code_version()}-{options.seed}"
+    folder.mkdir(exist_ok=True)
+    with (folder / "versions.txt").open("w") as file, redirect_stdout(file):
+        sitr.show_config()
+    wanted = [cell for cell in cells if set(options.only) <= set(map(str, cell))]
+    results = {}
+    with Parallel(options.jobs, return_as="generator") as parallel:
+        for cell in tqdm(wanted, measure.__name__, disable=None):
+            path = folder / ("-".join(map(str, cell)) + ".jsonl")
+            # A line cut short by an interruption has no end, and is run again.
+            lines = path.read_text().split("\n")[:-1] if path.exists() else []
+            path.write_text("".join(f"{line}\n" for line in lines))
+            stream = [options.seed, zlib.crc32(str(cell[0]).encode())]
+            todo = range(len(lines), options.data_sets)
+            with path.open("a", buffering=1) as file:
+                for line in parallel(delayed(_one)(measure, cell, [*stream, i]) for i in todo):
+                    lines.append(line)
+                    file.write(f"{line}\n")
+            records = [json.loads(line) for line in lines[: options.data_sets]]
+            results[cell] = {key: np.array([r[key] for r in records]) for key in records[0]}
+    return results
+
+
+def percent(values: np.ndarray) -> str:
+    """Format a mean share with its Monte Carlo standard error."""
+    return f"{100 * values.mean():.1f} ({100 * values.std() / np.sqrt(len(values)):.1f})"
+
+
+def median(values: np.ndarray) -> str:
+    """Format a median with its Monte Carlo standard error."""
+    half = 0.5 / np.sqrt(len(values))
+    low, middle, high = np.quantile(values, [0.5 - half, 0.5, 0.5 + half])
+    return f"{middle:.3f} ({(high - low) / 2:.3f})"
+
+
+def rms(values: np.ndarray) -> float:
+    return float(np.sqrt(np.mean(np.square(values))))
+
+
+def rmse(errors: np.ndarray) -> str:
+    """Format a root mean squared error with its Monte Carlo standard error."""
+    se = np.square(errors).std() / np.sqrt(len(errors)) / (2 * rms(errors))
+    return f"{rms(errors):.4f} ({se:.4f})"
+
+
+def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    print(f"\n### {title}\n")
+    for row in (header, ["---"] * len(header), *rows):
+        print("| " + " | ".join(map(str, row)) + " |", flush=True)
