@@ -1,6 +1,7 @@
 """Running a Monte Carlo study: one record for each data set, kept on disk so that it can resume."""
 
 import argparse
+import ast
 import hashlib
 import json
 import warnings
@@ -21,7 +22,7 @@ Columns = dict[str, np.ndarray]
 
 RUNS = Path(__file__).parent / "runs"
 QUICK_DATA_SETS = 10
-_NUMERICS = ("datasets", "fitting", "smoothing", "trial")
+_NUMERICS = ("datasets", "fitting", "smoothing")
 
 
 def arguments(description: str | None, data_sets: int) -> argparse.Namespace:
@@ -44,7 +45,7 @@ def _code_version() -> str:
     digest, root = hashlib.sha256(), Path(sitr.__file__).parent
     for layer in _NUMERICS:
         for path in sorted((root / layer).glob("*.py")):
-            digest.update(path.read_bytes())
+            digest.update(ast.dump(ast.parse(path.read_text())).encode())
     return digest.hexdigest()[:10]
 
 
@@ -63,7 +64,7 @@ def run(
     folder.mkdir(exist_ok=True)
     with (folder / "versions.txt").open("w") as file, redirect_stdout(file):
         sitr.show_config()
-    wanted = [cell for cell in cells if set(options.only) <= set(map(str, cell))]
+    wanted = [cell for cell in cells if set(options.only) <= {measure.__name__, *map(str, cell)}]
     results = {}
     with Parallel(options.jobs, return_as="generator") as parallel:
         for cell in tqdm(wanted, measure.__name__, disable=None):

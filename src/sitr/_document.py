@@ -7,7 +7,6 @@ from dataclasses import dataclass
 from html import escape
 
 WIDTH = 88
-_LONGEST_CELL = 30
 
 
 def number(value: float, like: float | None = None) -> str:
@@ -45,7 +44,7 @@ class Table:
 
     def text(self) -> str:
         lines = [[_printable(cell) for cell in row] for row in (self.header, *self.rows)]
-        widths = [min(_LONGEST_CELL, max(map(len, column))) for column in zip(*lines, strict=True)]
+        widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
         while sum(widths) + 2 * len(widths) > WIDTH and max(widths) > 4:
             widths[widths.index(max(widths))] -= 1
         return "\n".join(

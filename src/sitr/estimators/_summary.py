@@ -171,6 +171,8 @@ def _gain(fitted: Fitted) -> Section:
             f"Its gain over giving everyone the best single treatment is {number(gain, errors[2])} "
             f"({_limits(fitted, gain, errors[2])})."
         )
+        if gain <= critical_value(fitted.trial, 0.95) * errors[2]:
+            blocks.append("So the trial does not show that tailoring beats one treatment for all.")
     return Section("What the rule gains", blocks)
 
 

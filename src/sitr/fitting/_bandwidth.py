@@ -7,7 +7,7 @@ from sitr.fitting._newton import measure_gain
 from sitr.fitting._profiler import Candidates, Profiler
 
 _GRID = np.geomspace(0.2, 4.0, 14)  # times the pilot
-_COARSE_GRID = _GRID[2::2]
+_COARSE_GRID = _GRID[3::3]
 _TOLERANCE = 1.0  # in noise variances: the widest window this near the best wins
 _WIDENINGS = np.array([1 / 3, 1 / 2, 3 / 4, 1, 3 / 2])
 _TAIL_TOLERANCE = 4.0  # looser, since a handful of rows decide it

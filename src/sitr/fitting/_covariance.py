@@ -3,6 +3,7 @@
 import numpy as np
 
 from sitr._typing import Array
+from sitr.fitting._cross_fit import SMALL_TRIAL
 from sitr.fitting._equations import Efficient, Influence
 from sitr.fitting._profiler import LINEAR, Candidates
 from sitr.fitting._roots import numerical_slope, tangent_basis
@@ -83,10 +84,16 @@ def direction_covariance(
         slope = basis.T @ information @ basis
         alone = np.minimum(1, share * (terms**2).sum(axis=0) / (np.diag(information) ** 2 + 1e-300))
         alone[support] = 0
+        if basis.size and trial.n <= SMALL_TRIAL and not equation.settings.regularize:
+            # Noise in the fitted slopes inflates sum J J'. The score's own Jacobian is free of
+            # that, but noisy itself. Their mean gives intervals of the right coverage.
+            slope = (slope + numerical_slope(equation, candidate, basis, 0.1)) / 2
     if not basis.size:
         return np.zeros((trial.p, trial.p)), alone
     meat = basis.T @ (terms.T @ terms) @ basis
     meat *= trial.n_units / max(trial.n_units / 2, trial.n_units - len(support) - trial.k)
+    if (remainder := equation.remainder(candidate)) is not None:
+        meat += share * np.outer(remainder @ basis, remainder @ basis)
     # A direction with no information must come out as unknown, never as exact.
     floor = 1e-12 * (np.abs(slope).max() + np.sqrt(np.abs(meat).max())) + 1e-150
     bread = np.linalg.inv(slope + floor * np.eye(len(slope)))

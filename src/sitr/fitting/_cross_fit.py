@@ -11,7 +11,7 @@ from sitr.fitting._curve import COARSE, Knots
 from sitr.fitting._newton import Stepper
 from sitr.fitting._profiler import Candidates, Profiler
 from sitr.fitting._sampling import assign_folds
-from sitr.fitting._search import LEAN, THOROUGH, all_starts, search_flexible, search_linear
+from sitr.fitting._search import quick_effort, THOROUGH, all_starts, search_flexible, search_linear
 from sitr.fitting._settings import Settings
 from sitr.smoothing._engine import Engine
 
@@ -44,7 +44,7 @@ def _held_out(profiler: Profiler, found: Candidates, fold: Array) -> Array:
 def cross_fit(baseline: Baseline, settings: Settings, engine: Engine) -> CrossFit:
     trial, rng = baseline.trial, settings.rng("folds")
     small = trial.n <= SMALL_TRIAL or trial.n_units < 100
-    count, effort = (min(5, trial.n_units), THOROUGH) if small else (2, LEAN)
+    count, effort = (min(5, trial.n_units), THOROUGH) if small else (2, quick_effort(trial.n))
     fold = assign_folds(trial, count, rng)
     response = baseline.residual(rough_effect(trial))
     profiler = Profiler.of(trial, response, settings, engine)

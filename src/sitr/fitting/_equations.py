@@ -127,6 +127,10 @@ class Efficient:
         error = trial.centred * profile.residual[0, :, None]
         return Influence(error, profile.slope[0], trial.randomization.variance, trial.centred)
 
+    def remainder(self, candidate: Candidates) -> Array | None:
+        """Return any error in the score, (p,), that the influence terms leave out."""
+        return None
+
     def user_index(self, direction: Array, t: Array) -> Array:
         return Units.of(self.profiler.trial, direction, self.settings.anchor).to_user(t)
 
@@ -134,7 +138,11 @@ class Efficient:
 class GOnly(Efficient):
     """Method III: sum (r - R'a) D'b (x - u*). Profiling g gives it Method I's influence."""
 
-    undersmoothing = 0.6
+    undersmoothing = 0.45
+
+    def remainder(self, candidate: Candidates) -> Array | None:
+        # At this method's root, Method I's score is the second-order error that u* lets through.
+        return super().score(candidate)[0]
 
     def score(self, candidates: Candidates) -> Array:
         trial, u_star, anchor = self.profiler.trial, self.settings.u_star, self.settings.anchor

@@ -145,11 +145,12 @@ def _on_all_rows(
         )
     # With no level to absorb the baseline, a window needs its treatments in fair balance: the more
     # so the noisier the outcome, and the further their mean lies from the control.
-    excess, design = _excess_noise(choice, tuning), trial.randomization
+    excess = _excess_noise(choice, tuning) if settings.bandwidth is None else 1.0
+    design = trial.randomization
     mean = design.mean.mean(axis=0)
     remoteness = mean @ np.linalg.solve(design.variance.mean(axis=0), mean) / (trial.k + 1)
-    widening = max(tuning.widening * excess**0.5, min(remoteness, _MAX_EXCESS_NOISE**0.5))
-    smoothing = settings.bandwidth or smoothing * excess**0.2
+    widening = max(min(tuning.widening, 1) * excess**0.5, min(remoteness, _MAX_EXCESS_NOISE**0.5))
+    smoothing = smoothing * excess**0.2
     return Estimator(trial, settings, to_link, response, linear, smoothing, widening, None)
 
 

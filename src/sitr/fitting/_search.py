@@ -24,7 +24,14 @@ class Effort:
 
 
 THOROUGH = Effort(8, ((4, 4), (2, 4)))
-LEAN = Effort(0, ((1, 4),))  # for many rows, where the starts are good; and for permutations
+_QUICK = Effort(16, ((1, 4),))
+_LEAN = Effort(0, ((1, 4),))
+_RANDOM_STARTS_UP_TO = 100_000  # rows. Past this they cost most, and the moments are precise.
+
+
+def quick_effort(n: int) -> Effort:
+    """Return the effort for a search that is large, or is repeated many times."""
+    return _QUICK if n <= _RANDOM_STARTS_UP_TO else _LEAN
 
 
 def descend(stepper: Stepper, start: Candidates, steps: int) -> tuple[Candidates, Array]:

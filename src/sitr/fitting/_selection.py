@@ -14,7 +14,14 @@ from sitr.fitting._evidence import Evidence, weigh_evidence
 from sitr.fitting._newton import Stepper
 from sitr.fitting._profiler import LINEAR, Candidates, Profiler
 from sitr.fitting._sampling import subsample
-from sitr.fitting._search import LEAN, THOROUGH, all_starts, descend, search_flexible, search_linear
+from sitr.fitting._search import (
+    quick_effort,
+    THOROUGH,
+    all_starts,
+    descend,
+    search_flexible,
+    search_linear,
+)
 from sitr.fitting._settings import Settings
 from sitr.fitting._tails import tail_weights
 from sitr.smoothing._engine import Engine
@@ -63,7 +70,8 @@ def _gather_evidence(
         evidence = weigh_evidence(sample, fits)
         if sample is trial or evidence.winner.z > _DECISIVE:
             return baseline, fits, evidence
-        size = _GROWTH * sample.n
+        # z grows as the root of n, so skip the sizes that could not be decisive either.
+        size = int(sample.n * max(_GROWTH, (_DECISIVE / max(1, evidence.winner.z)) ** 2))
 
 
 def fit_curve(profiler: Profiler, candidate: Candidates, shrinkage: float) -> Curve:
@@ -93,7 +101,7 @@ def _find_basin(
     stepper = Stepper(Profiler.of(trial, response, settings, engine), settings.regularize)
     if linear and fits is not None and trial.n > SMALL_TRIAL:
         return stepper.profiler, Candidates.of(fits.linear_directions[0], LINEAR)
-    effort = THOROUGH if trial.n <= SMALL_TRIAL else LEAN
+    effort = THOROUGH if trial.n <= SMALL_TRIAL else quick_effort(trial.n)
     starts = all_starts(stepper, baseline.covariates_used, effort, settings.rng("starts"))
     if linear:
         return stepper.profiler, search_linear(stepper, starts)

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.special import ndtr, stdtrit
 
 from sitr._checks import as_finite, check_count, check_level
 from sitr._document import Printable, Section, Table, number
@@ -26,7 +27,27 @@ from sitr.inference._resampling import Job, resample
 from sitr.smoothing._engine import Engine
 
 _KNOTS = 48
+_MAX_SPREAD = 1.3  # More uneven weights than this make sparse windows unstable.
 _PRECISION = 0.02  # standard errors to which each draw is solved
+
+
+def _weight_variance(fitted: Fitted) -> float:
+    """Return the variance to give the weights, which is 1 in a large trial.
+
+    Refits feel in-sample residuals, which are too small by the factor 1 - leverage, and slopes whose
+    noise overstates the information by about as much. This makes up for both.
+    """
+    estimator, trial = fitted.fit.estimator, fitted.trial
+    profiler = estimator.profiler(fitted.engine()).trusting(estimator.trust)
+    found = Candidates.of(fitted.fit.direction, estimator.bandwidth)
+    profile = profiler(found, ("score", "pull", "residual", "slope"))
+    gradient = (trial.centred * profile.slope[0]).sum(axis=1)
+    left_out = profiler.trial.w * profile.residual[0] * gradient
+    kept = np.divide(profile.pull[0], left_out, out=np.ones(trial.n), where=left_out != 0)
+    kept = np.average(kept, weights=profiler.trial.w * gradient**2 + 1e-300)
+    spent = np.count_nonzero(fitted.fit.direction) + trial.k
+    spread = trial.n_units / max(1, trial.n_units - spent) / max(kept, 0.1) ** 3
+    return float(np.clip(spread, 1, _MAX_SPREAD))
 
 
 class _Refit(Job):
@@ -39,6 +60,7 @@ class _Refit(Job):
         self.trial, self.direction = fitted.trial, fitted.fit.direction
         self.constant = fitted.fit.form == "constant"
         self.knots = Knots.on(self.trial.x @ self.direction, self.trial.arm, _KNOTS)
+        self.spread = _weight_variance(fitted)
         if self.estimator.settings.method in ("u_only", "least_squares"):
             self.rows_per_task //= 4
 
@@ -54,7 +76,9 @@ class _Refit(Job):
         return profiler(found, ("curve",), np.tile(self.knots.points, (count, 1))).curve
 
     def run(self, rngs: Sequence[np.random.Generator], engine: Engine) -> tuple[Array, ...]:
-        multipliers = np.array([rng.standard_exponential(self.trial.n_units) for rng in rngs])
+        multipliers = np.array(
+            [rng.gamma(1 / self.spread, self.spread, self.trial.n_units) for rng in rngs]
+        )
         profiler = self.estimator.profiler(engine).reweighted(self.trial.to_rows(multipliers))
         solution = self.estimator.finish(profiler, self.direction, _PRECISION)
         return solution.directions, solution.converged, self.curves(profiler, solution.directions)
@@ -80,6 +104,8 @@ class BootstrapResult(Printable):
     _reported: Curve  # these curves are on the user's index, and hold the user's g_1..g_K
     _centre: Curve
     _curves: list[Curve]
+    _variance: Curve  # the sandwich's, with the coefficients' share
+    _freedom: Curve
 
     def _solved(self) -> Array:
         solved = self.coef[~np.isnan(self.coef).any(axis=1)]
@@ -124,7 +150,9 @@ class BootstrapResult(Printable):
         spread = np.sqrt((errors**2).mean(axis=0)) + 1e-300
         ratios = errors / spread
         ratios = ratios.max(axis=1, keepdims=True, initial=0) if simultaneous else ratios
-        margin = np.quantile(ratios, level, axis=0, method="weibull") * spread
+        # The draws set the chance at each point. A variance from few patients needs Student's t.
+        chance = ndtr(np.quantile(ratios, level, axis=0, method="weibull").clip(0, 6))
+        margin = stdtrit(self._freedom(t), chance) * np.maximum(spread, np.sqrt(self._variance(t)))
         reported = self._reported(t)
         return np.minimum(centre - margin, reported), np.maximum(centre + margin, reported)
 
@@ -182,13 +210,20 @@ def bootstrap(
         curve, order = job.knots.curve(values @ to_link), int(np.sign(units.factor))
         return Curve(units.to_user(curve.knots)[::order], curve.values[::order])
 
+    with serial_blas():
+        values = job.curves(job.estimator.profiler(fitted.engine()), job.direction[None])[0]
+    centre = on_user_index(values, fitted.units)
+    t, moved = fitted.units.from_user(centre.knots), np.zeros(centre.values.shape)
+    fixed = job.knots.curve(values @ to_link)
     coef, drawn = np.full(directions.shape, np.nan), []
     for draw in np.flatnonzero(solved):
         units = Units.of(fitted.trial, directions[draw], anchor)
         coef[draw] = units.coef
         drawn.append(on_user_index(curves[draw], units))
-    with serial_blas():
-        centre = job.curves(job.estimator.profiler(fitted.engine()), job.direction[None])[0]
+        moved += (fixed(units.from_user(centre.knots)) - centre.values) ** 2
+    covariance = fitted.uncertainty.covariance(t).reshape(len(t), *to_link.shape)
+    variance = np.einsum("ak,mab,bk->mk", to_link, covariance, to_link) + moved / max(1, len(drawn))
+    freedom = np.where(to_link != 0, fitted.uncertainty.freedom(t)[:, :, None], np.inf).min(axis=1)
     n_failed = count - len(drawn)
     if n_failed:
         warn(
@@ -204,6 +239,8 @@ def bootstrap(
         _estimate=fitted.units.coef,
         _scale=fitted.trial.scale,
         _reported=Curve(reported.knots, reported.values @ to_link),
-        _centre=on_user_index(centre, fitted.units),
+        _centre=centre,
+        _variance=Curve(centre.knots, variance),
+        _freedom=Curve(centre.knots, freedom),
         _curves=drawn,
     )

@@ -21,7 +21,7 @@ from sitr.fitting._blas import serial_blas
 from sitr.fitting._curve import Curve
 from sitr.fitting._newton import Stepper
 from sitr.fitting._profiler import Candidates, Profiler
-from sitr.fitting._search import LEAN, all_starts, search_flexible
+from sitr.fitting._search import quick_effort, all_starts, search_flexible
 from sitr.inference._resampling import Job, resample
 from sitr.smoothing._engine import Engine
 from sitr.trial._columns import Label
@@ -56,8 +56,12 @@ class _Rerandomize(Job):
         """Return the curve along the best direction found, and the constant effect."""
         profiler = Profiler.of(trial, self.response, self.settings, engine)
         stepper = Stepper(profiler, self.settings.regularize)
-        starts = all_starts(stepper, self.prognostic, LEAN, self.settings.rng("starts"))
-        direction = search_flexible(stepper, starts, self.bandwidth, LEAN).directions[0]
+        starts = all_starts(
+            stepper, self.prognostic, quick_effort(trial.n), self.settings.rng("starts")
+        )
+        direction = search_flexible(
+            stepper, starts, self.bandwidth, quick_effort(trial.n)
+        ).directions[0]
         return self.curve_along(profiler, direction)[1], regress_on_treatment(trial, self.response)
 
     def run(self, rngs: Sequence[np.random.Generator], engine: Engine) -> tuple[Array, ...]:

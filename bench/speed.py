@@ -1,0 +1,226 @@
+"""Speed and memory, as ratios to a peer in the same run. Run nothing else beside it."""
+
+import argparse
+import csv
+import multiprocessing
+import os
+import resource
+import sys
+import time
+import warnings
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from unittest.mock import patch
+
+import matplotlib.pyplot as plt
+import numpy as np
+from peers import causal_forest, interaction_design, kernel_regression
+from study import RUNS, print_table, rms
+
+import sitr
+from sitr.datasets import simulate
+from sitr.smoothing import local_linear
+
+HEADER = ["work", "seconds", "measure", "effect RMSE"]
+
+
+def race(repeats, *works):
+    """Return each work's median time. They take turns, so that a slow spell hits all alike."""
+    times = np.empty((repeats, len(works)))
+    for repeat in range(repeats):
+        for j, work in enumerate(works):
+            start = time.perf_counter()
+            work()
+            times[repeat, j] = time.perf_counter() - start
+    return np.median(times, axis=0)
+
+
+def fit(trial, **options):
+    model = sitr.SingleIndexEffect(**options)
+    return model.fit(trial.X, trial.y, trial.treatment, propensity=trial.propensity)
+
+
+def error(model):
+    new = simulate("u_shaped", 20_000, 1)
+    return f"{rms(model.effect(new.X) - new.effect(new.X)):.3f}"
+
+
+def smoother(n, ordered=False, centred=False, ties=False, simd="", bandwidth=0.3, **options):
+    rng = np.random.default_rng(0)
+    index, y, z, half = (
+        rng.normal(size=n),
+        rng.normal(size=n),
+        rng.random(n).round(),
+        np.full(n, 0.5),
+    )
+    index = np.sort(index) if ordered else index * (rng.random(n) < 0.02 if ties else 1)
+    variance, X = half**2, rng.normal(size=(n, 10)) if centred else None
+
+    def work():
+        with patch.dict(os.environ, SITR_SIMD=simd):
+            local_linear(index, y, z, half, variance, bandwidth, covariates=X, **options)
+
+    return work
+
+
+def kernel(_):
+    n, rows = 10**6, []
+    index = np.random.default_rng(1).normal(size=n)
+    kinds = {
+        "sorted": {"ordered": True},
+        "unsorted": {},
+        "unsorted, u-hat for 10": {"centred": True},
+        "98% ties": {"ties": True},
+        "one window holds all": {"bandwidth": 100.0},
+    }
+    for name, kind in kinds.items():
+        variants = ({"n_threads": 2}, {"n_threads": 1}, {"backend": "cython"})
+        works = [smoother(n, **kind, **variant) for variant in variants]
+        sort, two, one, cython = race(9, lambda: np.argsort(index), *works)
+        ratios = (two / sort, one / two, cython / one)
+        rows.append([name, f"{two:.3f}", *(f"{ratio:.2f}" for ratio in ratios)])
+    header = ["index", "seconds", "argsorts", "2 threads against 1", "Cython against 1 thread"]
+    print_table("local_linear, n = 1,000,000", header, rows)
+
+    (ours,) = race(51, smoother(10_000))
+    (theirs,) = race(1, lambda: kernel_regression(index[:10_000], index[-10_000:], 0.1))
+    row = [
+        "local_linear, n = 10,000",
+        f"{ours:.4f}",
+        f"{theirs / ours:.0f} times faster than KernelReg",
+        "",
+    ]
+    print_table("Against statsmodels", HEADER, [row])
+
+
+def instruction_sets(_):
+    from sitr.smoothing._sitr_cpp import instruction_sets
+
+    names = instruction_sets()[::-1]
+    models = [fit(simulate(name, 1000, 0), regularize=False, n_jobs=1) for name in ("sim2", "sim5")]
+
+    def resampler(model, simd):
+        def work():
+            with patch.dict(os.environ, SITR_SIMD=simd):
+                sitr.bootstrap(model, 200, progress=False)
+
+        return work
+
+    works = {
+        "local_linear, sorted": [smoother(10**6, ordered=True, simd=s, n_threads=1) for s in names],
+        "bootstrap, two arms": [resampler(models[0], s) for s in names],
+        "bootstrap, three arms": [resampler(models[1], s) for s in names],
+    }
+    times = {work: race(9, *each) for work, each in works.items()}
+    rows = [[work, *(f"{each[0] / t:.2f}" for t in each)] for work, each in times.items()]
+    print_table("Speed on one thread, against the portable build", ["work", *names], rows)
+
+
+def against_forest(_):
+    rows, forest_times = [], []
+    for n, repeats in ((1000, 7), (100_000, 1)):
+        trial, kept = simulate("u_shaped", n, 0), {}
+        (ours,) = race(5, lambda t=trial, k=kept: k.update(sitr=fit(t)))
+        (theirs,) = race(
+            repeats,
+            lambda t=trial, k=kept: k.update(forest=causal_forest(t.X, t.y, t.treatment, 2)),
+        )
+        accuracy = f"{error(kept['sitr'])}; forest {error(kept['forest'])}"
+        rows.append(
+            [f"fit, n = {n:,}", f"{ours:.2f}", f"{theirs / ours:.1f} times faster", accuracy]
+        )
+        forest_times.append(theirs)
+    model = fit(simulate("sim2", 1000, 0), regularize=False)
+    (seconds,) = race(5, lambda: sitr.bootstrap(model, 999, progress=False))
+    measure = f"{seconds / forest_times[0]:.2f} forest fits at n = 1,000"
+    rows.append(["999 bootstrap refits, simulation 2", f"{seconds:.2f}", measure, ""])
+    print_table("Against CausalForestDML", HEADER, rows)
+
+
+def peak_bytes():
+    status = Path("/proc/self/status")
+    if status.exists():  # Unlike getrusage, this does not count the parent's peak.
+        return 1024 * int(status.read_text().split("VmHWM:")[1].split()[0])
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
+        1 if sys.platform == "darwin" else 1024
+    )
+
+
+def measure_fit(n):
+    """In a fresh process: the time, the memory that the data and the fit add, and the input's size."""
+    fit(simulate("u_shaped", 1000, 0))
+    before, trial, kept = peak_bytes(), simulate("u_shaped", n, 0), []
+    seconds = race(1, lambda: kept.append(fit(trial)))
+    memory, accuracy = peak_bytes() - before, error(kept.pop())
+    if n <= 10**6:
+        seconds = race(3, lambda: fit(trial))
+    size = sum(a.nbytes for a in (trial.X, trial.y, trial.treatment, trial.propensity))
+    return seconds[0], memory, size, accuracy
+
+
+def scaling(options):
+    sizes, results = [10**k for k in range(3, 7 if options.quick else 8)], {}
+    for n in sizes:
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+            results[n] = pool.submit(measure_fit, n).result()
+    trial = simulate("u_shaped", 10**6, 0)
+    design = interaction_design(trial.X, trial.treatment)
+    (lstsq,) = race(5, lambda: np.linalg.lstsq(design, trial.y, rcond=None))
+    seconds, memory, size, accuracy = results[10**6]
+    measure = f"{seconds / lstsq:.1f} lstsq; memory {memory / size:.1f} times the input, which it includes"
+    rows = [["fit, n = 1,000,000", f"{seconds:.1f}", measure, accuracy]]
+    if large := results.get(10**7):
+        measure = (
+            f"{large[0] / seconds:.1f} times that time, {large[1] / memory:.1f} times that memory"
+        )
+        rows.append(["fit, n = 10,000,000", f"{large[0]:.1f}", measure, large[3]])
+    flat = simulate("constant", 10**6, 0)
+    (slow,) = race(1, lambda: fit(flat))
+    rows.append(
+        ["fit, n = 1,000,000, constant effect", f"{slow:.1f}", f"{slow / lstsq:.1f} lstsq", ""]
+    )
+    if folder := os.environ.get("SITR_TRIALS"):
+        with open(Path(folder) / "social_pressure.csv") as file:
+            table = list(csv.DictReader(file))
+        X = np.array(
+            [[r["sex"] == "male", r["yearofbirth"], r["primary2004"], r["hhsize"]] for r in table],
+            object,
+        ).astype(float)
+        y, arm = (
+            np.array([float(r["primary2006"]) for r in table]),
+            np.array([r["messages"] for r in table]),
+        )
+        (real,) = race(3, lambda: sitr.SingleIndexEffect(control="Control").fit(X, y, arm))
+        measure = (
+            f"{1e6 * real / len(y):.0f} microseconds a row; the simulated million, {seconds:.1f}"
+        )
+        rows.append([f"social pressure trial, {len(y):,} rows, 4 arms", f"{real:.1f}", measure, ""])
+    print_table("Large trials", HEADER, rows)
+
+    figure, ax = plt.subplots(figsize=(5.5, 3.4), layout="constrained")
+    ax.loglog(
+        sizes, [results[n][0] for n in sizes], "o-", color="#0072B2", label="sitr, default fit"
+    )
+    ax.loglog([10**6], [lstsq], "s", color="#E69F00", label="least squares with interactions")
+    ax.set(xlabel="patients", ylabel="seconds")
+    ax.grid(alpha=0.3)
+    ax.legend(frameon=False)
+    figure.savefig(options.output / "scaling.png", dpi=110)
+
+
+def main():
+    parts = {part.__name__: part for part in (kernel, instruction_sets, against_forest, scaling)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
+    parser.add_argument("--quick", action="store_true", help="leave out the ten million rows")
+    parser.add_argument("--output", type=Path, default=RUNS, help="folder for the figure")
+    options = parser.parse_args()
+    options.output.mkdir(parents=True, exist_ok=True)
+    warnings.simplefilter("ignore", sitr.exceptions.ExtrapolationWarning)
+    sitr.show_config()
+    for name in options.only:
+        parts[name](options)
+
+
+if __name__ == "__main__":
+    main()

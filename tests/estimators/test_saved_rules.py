@@ -1,0 +1,85 @@
+"""Saving and loading. The files in rules/ were written by format version 1, and never change."""
+
+import json
+import os
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from fits import dose_for, fitted
+
+import sitr
+
+RULES = Path(__file__).parent / "rules"
+
+
+@pytest.mark.parametrize("name", ["sim2", "sim5", "sim6", "constant"])
+def test_a_loaded_rule_is_the_model(tmp_path, name):
+    trial, model = fitted(name)
+    model.save(tmp_path / "rule.json")
+    rule, dose = sitr.load(tmp_path / "rule.json"), dose_for(trial)
+    np.testing.assert_array_equal(rule.index(trial.X), model.index(trial.X))
+    np.testing.assert_allclose(rule.effect(trial.X, dose), model.effect(trial.X, dose), atol=1e-12)
+    np.testing.assert_allclose(
+        rule.recommend(trial.X, 0.1), model.recommend(trial.X, 0.1), atol=1e-9
+    )
+
+
+def test_the_file_holds_no_patients_value(tmp_path):
+    trial, model = fitted("sim2")
+    model.save(tmp_path / "rule.json")
+    text = (tmp_path / "rule.json").read_text()
+    assert not any(repr(value) in text for value in [*trial.X.ravel().tolist(), *trial.y.tolist()])
+
+
+@pytest.mark.parametrize("kind", ["two-arms", "three-arms", "dose"])
+def test_version_1_files_still_give_their_results(kind):
+    rule = sitr.load(RULES / f"v1-{kind}.json")
+    expected = json.loads((RULES / "v1-expected.json").read_text())
+    patients, own = pd.DataFrame(expected["patients"]), expected[kind]
+    np.testing.assert_allclose(rule.index(patients), own["index"])
+    np.testing.assert_allclose(rule.effect(patients, 40 if kind == "dose" else None), own["effect"])
+    assert rule.recommend(patients).tolist() == pytest.approx(own["recommend"])
+
+
+def test_a_failed_write_leaves_the_old_file(tmp_path, monkeypatch):
+    def full_disk(_):
+        raise OSError(28, "No space left on device")
+
+    path = tmp_path / "rule.json"
+    path.write_text("old")
+    monkeypatch.setattr(os, "fsync", full_disk)
+    with pytest.raises(OSError, match="No space left"):
+        fitted("sim2")[1].save(path)
+    assert [file.read_text() for file in tmp_path.iterdir()] == ["old"]
+
+
+def edited(**changes):
+    return lambda text: json.dumps({**json.loads(text), **changes})
+
+
+@pytest.mark.parametrize(
+    ("damage", "message"),
+    [
+        (lambda text: text[:500], "truncated"),
+        (lambda text: text[:5], "truncated"),
+        (lambda _: "", "truncated"),
+        (lambda _: "a,b\n1,2\n", "not a sitr rule"),
+        (lambda _: "[" * 100_000, "not a sitr rule"),
+        (lambda _: '{"version": 1}', "not a sitr rule"),
+        (lambda text: text + " " * 2**24, "too large"),
+        (edited(version=2), "version 2, newer"),
+        (edited(coef=[1.0]), "damaged.*'coef' does not match"),
+        (edited(knots=[1.0, float("nan")]), "damaged.*'knots' must hold finite"),
+        (edited(knots=[10**400, 1]), "damaged"),
+        (edited(curve=[[1], [1, 2]]), "damaged.*'curve'"),
+        (edited(columns=[]), "damaged.*refers to no column"),
+        (edited(treatment={"kind": "arms", "labels": [[1], 2]}), "damaged.*'labels'"),
+        (edited(treatment=None), "damaged.*'treatment'"),
+    ],
+)
+def test_a_bad_file_is_refused_with_the_reason(tmp_path, damage, message):
+    (tmp_path / "rule.json").write_text(damage((RULES / "v1-two-arms.json").read_text()))
+    with pytest.raises(ValueError, match=message):
+        sitr.load(tmp_path / "rule.json")

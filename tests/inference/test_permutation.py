@@ -1,0 +1,93 @@
+import numpy as np
+import pytest
+from fits import fitted
+from scipy import stats
+
+import sitr
+from sitr.trial._redraw import Redraw
+
+N = 300
+X = np.random.default_rng(0).normal(size=(N, 2))
+HIGH = X[:, 0] > 0
+
+
+def test_the_benefit_region_lies_where_treatment_helps():
+    trial, model = fitted("sim2", anchor=0)
+    test = sitr.permutation_test(model, 99)
+    assert test.pvalue <= 0.02
+    low, high = max(test.benefit_region, key=np.diff)
+    assert 0 < low < 0.35 < 0.65 < high < 1  # sin(pi t) is positive on (0, 1)
+    assert model.link([0.5]) > test.quantile_curve([0.5]) > 0 > test.quantile_curve([0.5], 0.05)
+    mirror = sitr.SingleIndexEffect(anchor=0, higher_is_better=False)
+    mirror.fit(trial.X, trial.y, trial.treatment)
+    assert any(a < 1.5 < b for a, b in sitr.permutation_test(mirror, 99).benefit_region)
+
+
+@pytest.mark.parametrize("name", ["sim5", "sim6"])
+def test_every_treatment_type_is_tested(name):
+    test = sitr.permutation_test(fitted(name)[1], 59)
+    assert test.pvalue <= 0.05
+    assert test.quantile_curve([0.0, 1.0]).shape == (2, 2)
+    assert len(test.benefit_regions) == (2 if name == "sim5" else 4)
+
+
+def test_a_constant_benefit_is_never_cut_into_a_subgroup():
+    trial, model = fitted("constant", 1000)
+    index = model.index(trial.X)
+    np.testing.assert_allclose(
+        sitr.permutation_test(model, 59).benefit_region, [(index.min(), index.max())]
+    )
+
+
+def test_a_covariate_that_drives_allocation_and_outcome_is_no_effect():
+    pvalues = []
+    for seed in range(12):
+        rng, chance = np.random.default_rng(seed), 0.15 + 0.7 * HIGH
+        model = sitr.SingleIndexEffect(baseline=None)
+        model.fit(X, 3 * HIGH + rng.normal(size=N), rng.random(N) < chance, propensity=chance)
+        test = sitr.permutation_test(model, 39)
+        pvalues.append(test.pvalue)
+        assert test.pvalue <= 0.05 or not test.benefit_region
+    assert 0.25 < np.mean(pvalues) < 0.8
+
+
+def redraws(treatment, degree=None, **design):
+    y = np.random.default_rng(1).normal(size=N)
+    study = sitr.SingleIndexEffect(dose_degree=degree).fit(X, y, treatment, **design)._fitted.study
+    rng, redraw = np.random.default_rng(2), Redraw.of(study)
+    return study.trial, [redraw(rng) for _ in range(300)]
+
+
+CHANCES = np.where(HIGH[:, None], [0.7, 0.2, 0.1], [0.1, 0.3, 0.6])
+ARMS = (np.random.default_rng(3).random((N, 1)) > CHANCES.cumsum(axis=1)).sum(axis=1)
+DOSES = stats.uniform(1.0 * HIGH, 1)
+
+
+@pytest.mark.parametrize(
+    ("treatment", "degree", "propensity"),
+    [
+        (ARMS, None, CHANCES),
+        (DOSES.rvs(random_state=0), 2, DOSES),
+        (DOSES.rvs(random_state=0), 2, np.column_stack([DOSES.moment(k) for k in range(1, 5)])),
+    ],
+)
+def test_redrawn_treatment_has_the_designs_moments(treatment, degree, propensity):
+    trial, drawn = redraws(treatment, degree, propensity=propensity)
+    for rows in (HIGH, ~HIGH):
+        centred = np.concatenate([t.centred[rows] for t in drawn])
+        np.testing.assert_allclose(centred.mean(axis=0), 0, atol=0.02)
+        np.testing.assert_allclose(
+            np.cov(centred.T), trial.randomization.variance[rows][0], 0.25, 0.02
+        )
+
+
+def test_labels_are_permuted_within_strata_and_by_cluster():
+    groups = np.arange(N) // 5
+    strata, treatment = groups // 20, (groups % 20) < 4 + 5 * (groups // 20)
+    trial, drawn = redraws(treatment, strata=strata, groups=groups)
+    for other in drawn:
+        np.testing.assert_array_equal(
+            np.bincount(strata, other.arm), np.bincount(strata, trial.arm)
+        )
+        assert not np.ptp(other.arm.reshape(-1, 5), axis=1).any()
+    assert len({other.arm.tobytes() for other in drawn}) == len(drawn)

@@ -1,0 +1,74 @@
+"""Published trials, whose answers are known from plainer analyses."""
+
+import itertools
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import sitr
+
+ACTG = "age wtkg karnof cd40 cd80 hemo homo drugs race gender str2 symptom"
+
+
+def fit(data, covariates, outcome, treatment, design=None, **settings):
+    data = data.dropna(subset=[outcome, treatment])
+    strata = {name: data[column] for name, column in (design or {}).items()}
+    X = data[covariates.split()]
+    return X, sitr.SingleIndexEffect(**settings).fit(X, data[outcome], data[treatment], **strata)
+
+
+def test_actg_175_finds_age_whatever_the_seed(trials):
+    data = pd.read_csv(trials / "actg175.csv").query("arms in (1, 2)")
+    directions = []
+    for seed in range(6):
+        X, model = fit(data, ACTG, "cd420", "arms", control=2, random_state=seed, backend="cpp")
+        assert model.effect(X).mean() == pytest.approx(34, abs=4)
+        directions.append(model.coef_ * X.std(ddof=0).to_numpy())
+        assert 0 in np.argsort(-np.abs(directions[-1]))[:3]
+    assert min(a @ b for a, b in itertools.combinations(directions, 2)) >= 0.9
+
+
+def test_all_arms_of_actg_175_fit_with_inference(trials):
+    X, model = fit(pd.read_csv(trials / "actg175.csv"), ACTG, "cd420", "arms")
+    np.testing.assert_allclose(model.effect(X).mean(axis=0), [67, 36, 38], atol=7)
+    assert sitr.bootstrap(model, 39).n_failed == 0
+    assert sitr.permutation_test(model, 39).benefit_regions[1]
+
+
+def test_the_thornton_dose_trial_fits_with_inference(trials):
+    X, model = fit(
+        pd.read_stata(trials / "thornton_hiv.dta"), "age distvct", "got", "tinc", dose_degree=2
+    )
+    low, high = model.effect_interval(X, dose=2)
+    assert 0.35 < low.mean() < 0.5 < high.mean() + 0.05
+    assert sitr.bootstrap(model, 39).n_failed == 0
+    assert sitr.permutation_test(model, 39).pvalue <= 0.05
+
+
+def test_the_welfare_experiment_shows_heterogeneity(trials):
+    X, model = fit(
+        pd.read_csv(trials / "gss_welfare.csv"), "age polviews income educ marital sex", "Y", "D"
+    )
+    assert sitr.heterogeneity_test(model).pvalue < 1e-6
+    assert model.effect(X).mean() == pytest.approx(-0.346, abs=0.01)
+    assert (model.effect(X) < 0).mean() > 0.99
+
+
+def test_the_periodontal_trial_shows_none(trials):
+    data = pd.read_csv(trials / "opt.csv")
+    _, model = fit(data, "Clinic Age BMI Education Hypertension Diabetes", "Birthweight", "Group")
+    assert model.form_ == "constant"
+    assert sitr.heterogeneity_test(model).pvalue > 0.05
+
+
+def test_star_fits_with_schools_as_strata(trials):
+    data, covariates = (
+        pd.read_csv(trials / "star_kindergarten.csv"),
+        "gender race birthyear gkfreelunch gksurban",
+    )
+    X, model = fit(
+        data, covariates, "gktreadss", "gkclasstype", {"strata": "gkschid"}, control="REGULAR CLASS"
+    )
+    assert model.effect(X).mean(axis=0)[-1] == pytest.approx(5.8, abs=1.2)
+    assert "Strata that lack arm REGULAR CLASS" in str(model.summary())
