@@ -27,12 +27,12 @@ def pvalue(value: float) -> str:
     return "p < 0.001" if value < 0.001 else f"p = {value:.{3 if value < 0.1 else 2}f}"
 
 
-def _printable(text: str) -> str:
+def printable(text: str) -> str:
     """Blank the control characters in a user's label, which could drive a terminal."""
     return "".join(c if c.isprintable() else " " for c in text)
 
 
-def _shorten(text: str, width: int) -> str:
+def shorten(text: str, width: int) -> str:
     half = (width - 2) // 2
     return text if len(text) <= width else f"{text[: width - 2 - half]}..{text[-half:]}"
 
@@ -43,13 +43,13 @@ class Table:
     rows: Sequence[Sequence[str]]
 
     def text(self) -> str:
-        lines = [[_printable(cell) for cell in row] for row in (self.header, *self.rows)]
+        lines = [[printable(cell) for cell in row] for row in (self.header, *self.rows)]
         widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
         while sum(widths) + 2 * len(widths) > WIDTH and max(widths) > 4:
             widths[widths.index(max(widths))] -= 1
         return "\n".join(
             "".join(
-                f"  {_shorten(cell, width):{'>' if j else '<'}{width}}"
+                f"  {shorten(cell, width):{'>' if j else '<'}{width}}"
                 for j, (cell, width) in enumerate(zip(line, widths, strict=True))
             ).rstrip()
             for line in lines
@@ -72,12 +72,10 @@ class Section:
         parts = [
             block.text()
             if isinstance(block, Table)
-            else textwrap.fill(
-                _printable(block), WIDTH, initial_indent="  ", subsequent_indent="  "
-            )
+            else textwrap.fill(printable(block), WIDTH, initial_indent="  ", subsequent_indent="  ")
             for block in self.blocks
         ]
-        return "\n".join([textwrap.fill(_printable(self.title), WIDTH), *parts])
+        return "\n".join([textwrap.fill(printable(self.title), WIDTH), *parts])
 
     def html(self, level: int = 4) -> str:
         parts = [b.html() if isinstance(b, Table) else f"<p>{escape(b)}</p>" for b in self.blocks]

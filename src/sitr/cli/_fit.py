@@ -1,0 +1,204 @@
+"""`sitr fit`."""
+
+import json
+import re
+import warnings
+from argparse import Namespace
+from collections.abc import Callable
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+
+from sitr._extras import import_extra
+from sitr._typing import Array
+from sitr.cli._cells import Cells
+from sitr.cli._outputs import check_outputs
+from sitr.cli._readers import read_file
+from sitr.cli._results import results
+from sitr.cli._sheet import Sheet, fold, suggest
+from sitr.estimators import SingleIndexEffect
+from sitr.report import write_report
+from sitr.trial._columns import Label
+
+# The library's words for what the command line calls otherwise.
+_WORDING = {
+    r"\bdose_degree=?": "--dose-degree ",
+    r"pass propensity=None": "leave out --propensity",
+    r"\bsample_weight\b": "--weights",
+    r"pass groups": "give --groups",
+    r"\b(in|:) X\b": r"\1 --covariates",
+    r"^X\b": "--covariates",
+    r"^y\b": "the outcome",
+}
+
+Reader = Callable[[str], Cells]
+
+
+def _check_roles(options: Namespace, sheet: Sheet) -> None:
+    if not options.covariates:
+        raise ValueError("--covariates needs at least one column")
+    roles: dict[int, str] = {}
+    named = [("the outcome", options.outcome), ("the treatment", options.treatment)]
+    for role, name in named + [("a covariate", name) for name in options.covariates]:
+        if (position := sheet.find(name)) in roles:
+            raise ValueError(f"column {name!r} is given twice: as {roles[position]}, and as {role}")
+        roles[position] = role
+    for name in options.categorical:
+        if roles.get(sheet.find(name)) != "a covariate":
+            raise ValueError(f"--categorical names {name!r}, which is not among --covariates")
+
+
+def _value_named(cells: Cells, typed: str, flag: str) -> Array:
+    found = cells.match(typed)
+    if not found.any():
+        known = sorted(str(cells.label_of(value)) for value in cells.values)
+        raise ValueError(
+            f"{flag} {typed} is not a value of {cells.name!r}. {suggest(typed, known)}"
+        )
+    return found
+
+
+def _arm_named(cells: Cells, arms: Any, typed: str, flag: str) -> Label:
+    row = np.argmax(np.append(_value_named(cells, typed, flag), False)[cells.codes])
+    return arms.categories.tolist()[arms.codes[row]]
+
+
+def _outcome(cells: Cells, event: str | None, notes: list[str]) -> Array:
+    if event is not None:
+        notes.append(f"{cells.name} counts as 1 where it is {event}, and otherwise as 0.")
+        return np.append(_value_named(cells, event, "--event"), np.nan)[cells.codes]
+    few = len(cells.values) <= 3
+    y = cells.numbers(". For an outcome with two values, name the --event" * few)
+    coding = sorted(
+        {
+            f"{y[np.argmax(cells.codes == code)]:g} = {cells.label_of(value)}"
+            for code, value in enumerate(cells.values[:12])
+            if isinstance(cells.label_of(value), str)
+        }
+    )
+    if coding:
+        notes.append(f"{cells.name} is analysed as the numbers {', '.join(coding)}.")
+    return y
+
+
+def _chance(text: str) -> float | None:
+    try:
+        return float(Fraction(text.strip().replace(",", ".")))
+    except (ValueError, ZeroDivisionError, OverflowError):
+        return None
+
+
+def _propensity(text: str, read: Reader, treatment: Cells, arms: Any, kept: Array) -> Any:
+    if "=" in text:
+        pairs = [part.rpartition("=")[::2] for part in text.split(",")]
+        chances = {_arm_named(treatment, arms, arm, "--propensity"): _chance(p) for arm, p in pairs}
+        if None in chances.values():
+            raise ValueError("--propensity by arm must look like A=0.5,B=0.25,C=0.25")
+        return chances
+    chance, present = _chance(text), arms[kept].remove_unused_categories().categories.tolist()
+    if len(present) == 2:
+        return read(text).numbers()[kept] if chance is None else chance
+    if chance is None or abs(chance * len(present) - 1) > 0.01:
+        raise ValueError(
+            f"with {len(present)} arms, give --propensity for each, like A=0.5,B=0.25,C=0.25"
+        )
+    return dict.fromkeys(present, 1 / len(present))
+
+
+def _covariate(cells: Cells, categorical: list[str]) -> Any:
+    advice = f". Correct it, or give --categorical {cells.name}"
+    is_number = fold(cells.name) not in map(fold, categorical) and cells.is_numeric(advice)
+    return cells.numbers() if is_number else cells.categories()
+
+
+def _usable_rows(y: Array, treatment: Cells, notes: list[str]) -> Array:
+    no_outcome = ~np.isfinite(y)
+    no_treatment = treatment.missing & ~no_outcome
+    kept = ~(no_outcome | no_treatment)
+    if not kept.any():
+        raise ValueError("no row has both an outcome and a treatment")
+    notes.append(
+        f"Dropped {np.sum(~kept):,} of {len(y):,} rows: {no_outcome.sum():,} with a missing or "
+        f"infinite outcome, and {no_treatment.sum():,} more with a missing treatment."
+        if not kept.all()
+        else f"All {len(y):,} rows were used; none was dropped."
+    )
+    return kept
+
+
+def _fit(options: Namespace, sheet: Sheet, notes: list[str]) -> SingleIndexEffect:
+    pandas = import_extra("pandas", "cli")
+
+    def read(name: str) -> Cells:
+        return Cells.read(sheet, name, options.decimal)
+
+    y, cells = _outcome(read(options.outcome), options.event, notes), read(options.treatment)
+    kept, control, design = _usable_rows(y, cells, notes), None, {}
+    if options.dose_degree is None:
+        cells.is_numeric("")
+        treatment = cells.categories()
+        if options.control is not None:
+            control = _arm_named(cells, treatment, options.control, "--control")
+        if options.propensity is not None:
+            design["propensity"] = _propensity(options.propensity, read, cells, treatment, kept)
+    elif options.control is None and options.propensity is None:
+        treatment = cells.numbers()
+    else:
+        raise ValueError("--control and --propensity apply to arms, and not with --dose-degree")
+    for argument, name in (("strata", options.strata), ("groups", options.groups)):
+        if name is not None:
+            design[argument] = read(name).categories()[kept]
+    if options.weights is not None:
+        design["sample_weight"] = read(options.weights).numbers()[kept]
+    X = pandas.DataFrame(
+        {c: _covariate(read(c), options.categorical)[kept] for c in options.covariates}
+    )
+    model = SingleIndexEffect(
+        control=control,
+        dose_degree=options.dose_degree,
+        higher_is_better=not options.lower_is_better,
+        verbose=True,
+    )
+    y, treatment = (
+        pandas.Series(y[kept], name=options.outcome),
+        pandas.Series(treatment[kept], name=options.treatment),
+    )
+    try:
+        return model.fit(X, y, treatment, **design)
+    except (ValueError, TypeError) as error:
+        raise ValueError(in_file_terms(str(error), sheet.rows[kept])) from None
+
+
+def in_file_terms(message: str, rows: Array) -> str:
+    """Reword the library's message with the command's flags and the file's row numbers."""
+    for pattern, replacement in _WORDING.items():
+        message = re.sub(pattern, replacement, message)
+    return re.sub(r"(?<=first: row )\d+", lambda row: str(rows[int(row[0])]), message)
+
+
+def run(options: Namespace) -> list[str]:
+    check_outputs([options.file], {"--report": options.report, "--save": options.save})
+    if options.report:
+        import_extra("matplotlib", "cli")
+    sheet = read_file(options, [options.outcome, options.treatment, *options.covariates])
+    _check_roles(options, sheet)
+    notes = list(sheet.notes)
+    with warnings.catch_warnings(record=True) as caught:  # They belong in the report too.
+        model = _fit(options, sheet, notes)
+    notes += [f"warning: {in_file_terms(str(warning.message), sheet.rows)}" for warning in caught]
+    if options.save:
+        model.save(options.save)
+    if options.report:
+        write_report(
+            model, options.report, notes=[f"From {sheet.source}.", *notes, *_design_notes(options)]
+        )
+    print(
+        json.dumps(results(model, len(sheet.rows)), indent=2) if options.json else model.summary()
+    )
+    return notes + [f"wrote {name}" for name in (options.save, options.report) if name]
+
+
+def _design_notes(options: Namespace) -> list[str]:
+    given = {name: getattr(options, name) for name in ("propensity", "strata", "groups", "weights")}
+    return [f"{name.capitalize()}: {value}." for name, value in given.items() if value is not None]

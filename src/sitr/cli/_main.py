@@ -1,0 +1,131 @@
+"""The command's arguments, and how it reports errors and warnings."""
+
+import argparse
+import io
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from importlib import import_module
+from typing import NoReturn
+
+from sitr._config import version
+from sitr._document import printable, shorten
+from sitr.exceptions import SitrWarning
+
+_LONGEST_MESSAGE = 600
+
+
+def say(message: str) -> None:
+    line = shorten(printable(" ".join(message.split())), _LONGEST_MESSAGE)
+    print(f"sitr: {line}", file=sys.stderr)
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        if "required" in message and "--covariates" in message:
+            message += ". List only columns measured before randomization; later ones bias the rule"
+        say(f"error: {message}")
+        self.exit(2, f"See '{self.prog} --help'.\n")
+
+
+def _names(text: str) -> list[str]:
+    return [name.strip() for name in text.split(",") if name.strip()]
+
+
+def _add_file(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("file", metavar="FILE", help="CSV, TSV, Excel, Parquet, SAS, Stata or SPSS")
+    reading = parser.add_argument_group("reading a file that is ambiguous")
+    reading.add_argument("--encoding", metavar="NAME", help="such as cp1250")
+    reading.add_argument("--decimal", choices=["point", "comma"], help="the decimal mark")
+    reading.add_argument("--sheet", metavar="NAME", help="the sheet of a workbook")
+
+
+def _make_parser() -> argparse.ArgumentParser:
+    parser = _Parser("sitr", description="Who benefits from which treatment in a randomized trial.")
+    parser.add_argument("--version", action="version", version=f"sitr {version()}")
+    commands = parser.add_subparsers(dest="command", required=True)
+
+    def command(name: str, purpose: str) -> argparse.ArgumentParser:
+        return commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
+
+    demo = command("demo", "Fit a simulated trial, and show the truth beside the findings.")
+    demo.add_argument("--report", metavar="FILE.html", help="also write an HTML report")
+
+    fit = command("fit", "Analyse a trial file.")
+    add = fit.add_argument
+    add("--outcome", metavar="COL", required=True)
+    add("--treatment", metavar="COL", required=True, help="the arm or the dose")
+    add(
+        "--covariates",
+        metavar="A,B,C",
+        required=True,
+        type=_names,
+        help="measured before randomization",
+    )
+    add("--control", metavar="LABEL", help="the reference arm (default: the first in order)")
+    add(
+        "--propensity",
+        metavar="P|COL",
+        help="the chance of the non-control arm, as a number or a column; or each arm's, as "
+        "A=0.5,B=0.25,C=0.25 (default: the observed shares)",
+    )
+    add("--strata", metavar="COL", help="the strata within which treatment was randomized")
+    add("--groups", metavar="COL", help="the clusters of a cluster-randomized trial")
+    add("--weights", metavar="COL", help="sampling weights")
+    add("--dose-degree", metavar="K", type=int, help="treat the treatment as a dose of this degree")
+    add("--lower-is-better", action="store_true")
+    add("--event", metavar="LABEL", help="count this value of the outcome as 1, and others as 0")
+    add(
+        "--categorical",
+        metavar="A,B",
+        type=_names,
+        default=[],
+        help="covariates whose numbers are codes",
+    )
+    add("--json", action="store_true", help="print the results as JSON")
+    add("--report", metavar="FILE.html", help="write an HTML report")
+    add("--save", metavar="RULE.json", help="save the rule, for sitr predict")
+    _add_file(fit)
+
+    predict = command("predict", "Apply a saved rule to the patients in a file.")
+    predict.add_argument("rule", metavar="RULE.json")
+    predict.add_argument("--output", metavar="FILE.csv", help="default: standard output")
+    _add_file(predict)
+    return parser
+
+
+def _explain(error: Exception) -> str:
+    if isinstance(error, OSError) and error.filename:
+        return f"{error.filename}: {error.strerror}"
+    if isinstance(error, MemoryError):
+        return "there is not enough memory for this file"
+    if isinstance(error, ValueError | TypeError | ImportError | OSError):
+        return str(error)
+    return f"a fault in sitr itself, {type(error).__name__}: {error}"
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command, and return its exit status."""
+    options = _make_parser().parse_args(argv)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    try:
+        # Warnings wait until the end, so that a failure is its one line and nothing else.
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("ignore")
+            warnings.simplefilter("always", SitrWarning)
+            notes = import_module(f"sitr.cli._{options.command}").run(options)
+        sys.stdout.flush()
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+    except KeyboardInterrupt:
+        say("interrupted")
+        return 130
+    except Exception as error:
+        say(f"error: {_explain(error)}")
+        return 1
+    for line in dict.fromkeys([*notes, *(f"warning: {warning.message}" for warning in caught)]):
+        say(line)
+    return 0

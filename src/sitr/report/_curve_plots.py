@@ -1,0 +1,155 @@
+"""Plots along the index, or along the dose."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from sitr._checks import check_level
+from sitr._typing import Array
+from sitr.estimators._effect import SingleIndexEffect, fitted_state
+from sitr.estimators._fitted import Fitted
+from sitr.estimators._summary import comparisons, standardised_weights
+from sitr.fitting._intervals import critical_value
+from sitr.inference._permutation import PermutationResult
+from sitr.report._style import GREY, colour, finish, label, line, prepare
+from sitr.trial._basis import Dose
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_SHOWN = (0.005, 0.995)  # quantiles of the index between which curves are drawn
+_HISTOGRAM_HEIGHT = 0.12  # of the axes
+
+
+def _index_name(fitted: Fitted) -> str:
+    weights, names = standardised_weights(fitted), fitted.study.covariates.encoding.names
+    main = [j for j in np.argsort(-np.abs(weights))[:4] if abs(weights[j]) > 0.15]
+    return f"index ({', '.join(('+' if weights[j] > 0 else '-') + names[j] for j in main)})"
+
+
+def _effect_name(fitted: Fitted) -> str:
+    return f"effect on {fitted.study.outcome_name}"
+
+
+def _grid(fitted: Fitted) -> Array:
+    index = fitted.index()
+    low, high = np.quantile(index, _SHOWN)
+    return np.linspace(low, high, 200) if low < high else np.linspace(index.min(), index.max(), 200)
+
+
+def _band(fitted: Fitted, t: Array, contrasts: Array, level: float) -> tuple[Array, Array, Array]:
+    """Return the estimate and its limits, for patients typical of index values `t`."""
+    estimate = (fitted.rule._curve(t) * contrasts).sum(axis=1)
+    if fitted.fit.form == "constant":
+        variance = ((contrasts @ fitted.fit.average.covariance) * contrasts).sum(axis=1)
+        margin = critical_value(fitted.trial, level) * np.sqrt(variance)
+        return estimate, estimate - margin, estimate + margin
+    x = np.outer(fitted.units.from_user(t), fitted.trial.correlation @ fitted.fit.direction)
+    return estimate, *fitted.uncertainty.interval(x, contrasts, estimate, level)
+
+
+def _draw_patients(ax: "Axes", fitted: Fitted, t: Array) -> None:
+    counts, edges = np.histogram(fitted.index(), 40, (t[0], t[-1]), weights=fitted.trial.weights)
+    low, high = ax.get_ylim()
+    ax.stairs(
+        _HISTOGRAM_HEIGHT * counts / counts.max(),
+        edges,
+        fill=True,
+        color="#c4c4c4",
+        transform=ax.get_xaxis_transform(),
+        label="patients",
+    )
+    ax.set(xlim=(t[0], t[-1]), ylim=(low - 1.3 * _HISTOGRAM_HEIGHT * (high - low), high))
+
+
+def effect_curve(
+    model: SingleIndexEffect,
+    test: PermutationResult | None = None,
+    *,
+    level: float = 0.95,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """Draw the effect along the index, with its pointwise band and the patients' distribution.
+
+    Given the result of `permutation_test`, the region where treatment helps is shaded.
+    """
+    fitted, level = fitted_state(model), check_level(level)
+    ax, t = prepare(ax, _index_name(fitted), _effect_name(fitted)), _grid(fitted)
+    ax.axhline(0, color=GREY, linewidth=0.8)
+    contrasts = fitted.study.basis.contrasts()[1]
+    for j, (name, contrast) in enumerate(zip(comparisons(fitted), contrasts, strict=True)):
+        estimate, low, high = _band(fitted, t, np.tile(contrast, (len(t), 1)), level)
+        ax.fill_between(t, low, high, color=colour(j), alpha=0.18, linewidth=0)
+        ax.plot(t, estimate, **line(j), label=label(name))
+    _draw_patients(ax, fitted, t)
+    for j, (start, end) in enumerate([] if test is None else test.benefit_region):
+        name = "benefit shown" if j == 0 else None
+        ax.axvspan(start, end, color="#F0E442", alpha=0.22, linewidth=0, zorder=0, label=name)
+    return finish(ax)
+
+
+def permutation_envelope(
+    model: SingleIndexEffect,
+    test: PermutationResult,
+    *,
+    level: float = 0.95,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """Draw the test's curve, inside the pointwise range of the curves found under no effect.
+
+    The range runs from the quantile 1 - `level` to the quantile `level`. The curve is unshrunk.
+    """
+    fitted, level = fitted_state(model), check_level(level)
+    ax, weights = (
+        prepare(ax, _index_name(fitted), _effect_name(fitted)),
+        fitted.study.basis.contrasts()[1].T,
+    )
+    low, high = (test._envelope(weights, quantile).values for quantile in (1 - level, level))
+    for j, name in enumerate(comparisons(fitted)):
+        hint = f"no effect: {1 - level:.0%} to {level:.0%}" if j == 0 else None
+        ax.fill_between(
+            test._knots, low[:, j], high[:, j], color=colour(j), alpha=0.15, linewidth=0, label=hint
+        )
+        ax.plot(test._knots, test._observed @ weights[:, j], **line(j), label=label(name))
+    ax.axhline(0, color=GREY, linewidth=0.8)
+    return finish(ax)
+
+
+def _dose_of(fitted: Fitted) -> Dose:
+    if not isinstance(fitted.study.basis, Dose):
+        raise ValueError("this plot is for a dose: fit the model with dose_degree")
+    return fitted.study.basis
+
+
+def dose_response(
+    model: SingleIndexEffect, *, level: float = 0.95, ax: "Axes | None" = None
+) -> "Axes":
+    """Draw the effect of each dose against dose 0, for low, middle and high values of the index."""
+    fitted, level = fitted_state(model), check_level(level)
+    dose = _dose_of(fitted)
+    ax, doses = (
+        prepare(ax, fitted.study.treatment_name, _effect_name(fitted)),
+        np.linspace(dose.low, dose.high, 100),
+    )
+    ranks = [0.5] if fitted.fit.form == "constant" else [0.1, 0.5, 0.9]
+    for j, (rank, t) in enumerate(zip(ranks, np.quantile(fitted.index(), ranks), strict=True)):
+        estimate, low, high = _band(fitted, np.full(len(doses), t), dose.expand(doses), level)
+        name = "all patients" if len(ranks) == 1 else f"index at {100 * rank:.0f}th percentile"
+        ax.fill_between(doses, low, high, color=colour(j), alpha=0.18, linewidth=0)
+        ax.plot(doses, estimate, **line(j), label=name)
+        best = np.argmax(fitted.sign * estimate)
+        ax.plot(doses[best], estimate[best], "o", color=colour(j))
+    ax.plot([], [], "o", color=GREY, label="best dose")
+    return finish(ax)
+
+
+def best_dose(model: SingleIndexEffect, *, ax: "Axes | None" = None) -> "Axes":
+    """Draw the recommended dose along the index, with the patients' distribution."""
+    fitted = fitted_state(model)
+    dose, t = _dose_of(fitted), _grid(fitted)
+    ax = prepare(ax, _index_name(fitted), f"best {fitted.study.treatment_name}")
+    for end in (dose.low, dose.high):
+        ax.axhline(end, color=GREY, linewidth=0.8, linestyle=":")
+    ax.plot(t, fitted.recommended(t), **line(0), label="recommended dose")
+    _draw_patients(ax, fitted, t)
+    return finish(ax)

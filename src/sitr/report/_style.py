@@ -1,0 +1,47 @@
+"""What the plots share: colours, labels and axes."""
+
+from typing import TYPE_CHECKING, Any
+
+from sitr._document import printable, shorten
+from sitr._extras import import_extra
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+# Okabe and Ito's palette, which survives colour blindness. Dashes tell series apart in grey too.
+_COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+_DASHES = ("-", "--", "-.", ":")
+GREY = "#6b6b6b"
+
+
+def colour(j: int) -> str:
+    return _COLOURS[j % len(_COLOURS)]
+
+
+def line(j: int) -> dict[str, Any]:
+    return {"color": colour(j), "linestyle": _DASHES[j % len(_DASHES)]}
+
+
+def label(text: object, width: int = 60) -> str:
+    """Return a user's text as matplotlib will show it literally: never as mathematics, nor hidden."""
+    text = shorten(printable(str(text)), width).replace("$", r"\$")
+    return f" {text}" if text.startswith("_") else text
+
+
+def prepare(ax: "Axes | None", xlabel: str, ylabel: str) -> "Axes":
+    if ax is None:
+        pyplot = import_extra("matplotlib.pyplot", "plot")
+        ax = pyplot.subplots(figsize=(7, 4), layout="constrained")[1]
+    ax.set(xlabel=label(xlabel, 90), ylabel=label(ylabel))
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def finish(ax: "Axes") -> "Axes":
+    """Put the legend above the plot, where it hides nothing."""
+    names = ax.get_legend_handles_labels()[1]
+    columns = max(1, min(4, 80 // (max(map(len, names)) + 7)))
+    ax.legend(
+        loc="lower left", bbox_to_anchor=(0, 1), ncols=columns, frameon=False, fontsize="small"
+    )
+    return ax
