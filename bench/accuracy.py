@@ -1,6 +1,5 @@
 """The default fit's accuracy and error rates at n = 1,000, beside EconML's causal forest."""
 
-import numpy as np
 from designs import DESIGNS
 from peers import causal_forest
 from study import arguments, median, percent, print_table, rms, run

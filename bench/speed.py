@@ -147,7 +147,7 @@ def peak_bytes():
 
 
 def measure_fit(n):
-    """In a fresh process: the time, the memory that the data and the fit add, and the input's size."""
+    """In a fresh process: the time, the memory of data and fit, and the input's size."""
     fit(simulate("u_shaped", 1000, 0))
     before, trial, kept = peak_bytes(), simulate("u_shaped", n, 0), []
     seconds = race(1, lambda: kept.append(fit(trial)))
@@ -167,7 +167,7 @@ def scaling(options):
     design = interaction_design(trial.X, trial.treatment)
     (lstsq,) = race(5, lambda: np.linalg.lstsq(design, trial.y, rcond=None))
     seconds, memory, size, accuracy = results[10**6]
-    measure = f"{seconds / lstsq:.1f} lstsq; memory {memory / size:.1f} times the input, which it includes"
+    measure = f"{seconds / lstsq:.1f} lstsq; memory {memory / size:.1f} times the input"
     rows = [["fit, n = 1,000,000", f"{seconds:.1f}", measure, accuracy]]
     if large := results.get(10**7):
         measure = (

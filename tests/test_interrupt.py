@@ -11,7 +11,7 @@ PROGRAM = """
 import sitr
 trial = sitr.datasets.simulate("constant", {n}, 0)
 def fit():
-    return sitr.SingleIndexEffect().fit(trial.X, trial.y, trial.treatment, propensity=trial.propensity)
+    return sitr.SingleIndexEffect().fit(trial.X, trial.y, trial.treatment)
 model = {prepare}
 print("ready", flush=True)
 try:

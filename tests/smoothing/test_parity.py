@@ -12,7 +12,7 @@ from sitr.smoothing._types import Problem, Request
 
 
 def well_conditioned(case, reference):
-    """Windows whose weight is not all at the kernel's edge, and whose system is far from singular."""
+    """Windows with weight away from the kernel's edge, and a system far from singular."""
     anchors = case["index"] if case["at"] is None else case["at"]
     weights = np.ones(len(case["index"])) if case["weights"] is None else case["weights"]
     d = case["index"] - anchors[:, None]

@@ -79,7 +79,8 @@ class Cells:
             if isinstance(value, str):
                 row = self.rows[np.argmax(self.codes == code)]
                 raise ValueError(
-                    f"column {self.name!r} should hold numbers, but row {row} holds {value!r}{advice}"
+                    f"column {self.name!r} should hold numbers, but row {row} holds {value!r}"
+                    + advice
                 )
 
     def numbers(self, advice: str = "") -> Array:
@@ -111,7 +112,7 @@ class Cells:
         return self.labels.get(value) or (value if isinstance(value, str) else _plain(value))
 
     def categories(self) -> Any:
-        """Return a pandas Categorical: in order of code, or sorted. Letter case is one's commonest."""
+        """Return a pandas Categorical: in order of code or sorted, in the commonest case."""
         labels = [self.label_of(value) for value in self.values]
         if any(isinstance(label, str) for label in labels):
             spelling: dict[str, Label] = {}

@@ -35,7 +35,10 @@ def _decode(raw: bytes, source: str, encoding: str | None) -> tuple[str, list[st
     except UnicodeDecodeError as error:
         line = raw.count(b"\n", 0, error.start) + 1
     if encoding is None and not set(raw) & set(b"\0\x81\x8d\x8f\x90\x9d"):
-        note = f"{source} is not UTF-8 (line {line}), so it was read as Windows-1252. If its letters look wrong, give --encoding."
+        note = (
+            f"{source} is not UTF-8 (line {line}), so it was read as Windows-1252. If its "
+            "letters look wrong, give --encoding."
+        )
         return raw.decode("cp1252"), [note]
     raise ValueError(
         f"{source} is not {encoding or 'UTF-8'} text (line {line}), nor another format that sitr "

@@ -6,7 +6,7 @@ from pathlib import Path
 
 def check_outputs(inputs: list[str], outputs: dict[str, str | None]) -> None:
     """Refuse an output that is an input, another output, or cannot be written."""
-    taken = {name: "an input" for name in inputs}
+    taken = dict.fromkeys(inputs, "an input")
     for flag, name in outputs.items():
         if name is None:
             continue

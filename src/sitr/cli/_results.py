@@ -1,4 +1,4 @@
-"""A fit's results as JSON. It holds no path, time or version, so the same data give the same bytes."""
+"""A fit's results as JSON. With no path, time or version, the same data give the same bytes."""
 
 from typing import Any
 

@@ -54,7 +54,7 @@ def suggest(name: str, known: Sequence[Any]) -> str:
 def find_header(
     rows: Sequence[Sequence[Any]], wanted: Sequence[str]
 ) -> tuple[tuple[int, int], int]:
-    """Return the best header's merit and position: most wanted names, then most cells, then first."""
+    """Return the merit and place of the first row with most wanted names, then most cells."""
     names = set(map(fold, wanted))
     cells = [[fold(cell) for cell in row if cell is not None and fold(cell)] for row in rows]
     merits = [(len(names.intersection(row)), len(row)) for row in cells]

@@ -193,7 +193,7 @@ class SingleIndexEffect(BaseEstimator):
         self.bandwidth_ = estimator.smoothing if estimator.linear else estimator.bandwidth
         self.converged_, self.n_iter_ = fit.converged, fit.n_iter
         self.n_features_in_ = len(encoding.sources)
-        vars(self).pop("feature_names_in_", None)
+        self.__dict__.pop("feature_names_in_", None)
         if encoding.named:
             self.feature_names_in_ = np.array([s.name for s in encoding.sources], dtype=object)
         self._say(f"{fit.form} effect, on the {engine.backend} backend, in {fit.n_iter} last steps")
@@ -217,8 +217,8 @@ class SingleIndexEffect(BaseEstimator):
             fixed or learner is not None or (isinstance(baseline, str) and baseline == "auto")
         ):
             raise ValueError(
-                "baseline must be 'auto', an instance of a scikit-learn regressor, a function of X, "
-                f"or None; got {baseline!r}"
+                "baseline must be 'auto', an instance of a scikit-learn regressor, a function "
+                f"of X, or None; got {baseline!r}"
             )
         return replace(
             shared_settings(self.regularize, self.bandwidth, self.kernel, self.random_state),

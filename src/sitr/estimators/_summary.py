@@ -1,5 +1,6 @@
 """The findings of a fit, in words: the answer first, then the coefficients and diagnostics."""
 
+import itertools
 from collections.abc import Sequence
 
 import numpy as np
@@ -63,7 +64,8 @@ def _average(fitted: Fitted) -> Section:
         if isinstance(basis, Arms)
         else f"a dose with an effect of degree {basis.k}"
     )
-    context = f"{fitted.trial.n:,} patients, {design}. {'Higher' if fitted.sign > 0 else 'Lower'} is better."
+    better = "Higher" if fitted.sign > 0 else "Lower"
+    context = f"{fitted.trial.n:,} patients, {design}. {better} is better."
     if fitted.binary_outcome:
         context += " The outcome is 0 or 1, so effects are risk differences."
     table = Table(["comparison", "estimate", "SE", "95% interval"], rows)
@@ -134,7 +136,7 @@ def _who_gets_what(fitted: Fitted) -> Section:
         ]
         return Section(title, [Table(["best arm", "patients"], rows)])
     cuts = [number((index[i - 1] + index[i]) / 2, spread) for i in starts[1:]]
-    between = [f"{low} to {high}" for low, high in zip(cuts[:-1], cuts[1:], strict=True)]
+    between = [f"{low} to {high}" for low, high in itertools.pairwise(cuts)]
     ranges = [f"below {cuts[0]}", *between, f"above {cuts[-1]}"]
     rows = [
         [str(basis.labels[best[i]]), where, _share(share)]
@@ -192,9 +194,9 @@ def _coefficients(fitted: Fitted) -> Section:
         spread = ["fixed", ""] if fixed else [number(se, se), _limits(fitted, coef, se)]
         rows.append([names[j], f"{weights[j]:.2f}", number(coef, None if fixed else se), *spread])
     blocks: list[str | Table] = [
-        "This is the best direction found, but the rule does not use it. Do not read it as a subgroup."
+        "This is the best direction found, but the rule does not use it. It is no subgroup."
         if fitted.fit.form == "constant"
-        else "The index is the sum of coefficient times covariate. A weight is per standard deviation.",
+        else "The index is the sum of coefficient times covariate. A weight is per SD.",
         Table(["covariate", "weight", "coefficient", "SE", "95% interval"], rows),
     ]
     if len(shown) > _MAX_COEFFICIENTS:

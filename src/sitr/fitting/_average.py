@@ -41,7 +41,7 @@ def constant_effect(trial: Trial, response: Array) -> Average:
 
 
 def inverse_weights(centred: Array, variance: Array) -> Array:
-    """Return S^-1 D by row. Where S is singular D lies in its range, so a trace of ridge is exact."""
+    """Return S^-1 D by row. D lies in the range of a singular S, so a tiny ridge is harmless."""
     k = centred.shape[1]
     variance = variance + 1e-12 * np.eye(k)
     if len(variance) == 1:

@@ -69,7 +69,7 @@ class _BuiltIn:
             folds, self.weights if trust is None else self.weights * trust[self.rows]
         )
         common = (coefficients[:, :-1] != 0).mean(axis=0) > 0.5
-        self.covariates_used = self.dictionary.covariates_used(common)
+        self.covariates_used = self.dictionary.covariates_used(common, self.x.shape[1])
 
         prediction = np.empty(len(target))
         if len(self.rows) < len(target):

@@ -11,7 +11,7 @@ from sitr.fitting._curve import COARSE, Knots
 from sitr.fitting._newton import Stepper
 from sitr.fitting._profiler import Candidates, Profiler
 from sitr.fitting._sampling import assign_folds
-from sitr.fitting._search import quick_effort, THOROUGH, all_starts, search_flexible, search_linear
+from sitr.fitting._search import THOROUGH, all_starts, quick_effort, search_flexible, search_linear
 from sitr.fitting._settings import Settings
 from sitr.smoothing._engine import Engine
 

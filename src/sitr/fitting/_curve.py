@@ -9,6 +9,7 @@ from sitr._typing import Array
 FINE, COARSE = 192, 32  # knots of each kind, for the reported curve and for passing use
 _CHORD = 0.5  # standard deviations over which an end's slope is measured
 _OVERRUN = 0.25  # past the data for which the curve keeps that slope, before it goes flat
+_LONGEST_RUN = 1.5  # of that slope from the last knot, however far off an outlier lies
 _FAR = 1.0  # past the data at which the knots end, and a prediction earns a warning
 _MOST_LEFT_OUT = 0.02  # of the patients, at each end, for lack of an arm
 _QUANTILE_ROWS = 20_000
@@ -52,7 +53,8 @@ class Knots:
     def curve(self, values: Array) -> Curve:
         """Return the curve with these values at the points, and mild extrapolation beyond."""
         inner, outward = Curve(self.points, values), np.array([-1.0, 1.0])
-        ends, stops = self.points[[0, -1]], self.span + _OVERRUN * outward
+        ends = self.points[[0, -1]]
+        stops = ends + outward * np.minimum(np.abs(self.span - ends) + _OVERRUN, _LONGEST_RUN)
         rise = (values[[0, -1]] - inner(ends - _CHORD * outward)) / _CHORD
         beyond = values[[0, -1]] + rise * np.abs(stops - ends)[:, None]
         distinct = np.r_[True, np.diff(self.points) > 0]

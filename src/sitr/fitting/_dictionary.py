@@ -1,4 +1,4 @@
-"""The terms from which the built-in baseline is chosen: lines, curves in one covariate, products."""
+"""The built-in baseline's candidate terms: lines, curves in one covariate, and products."""
 
 from dataclasses import dataclass
 
@@ -10,6 +10,7 @@ from sitr._typing import Array
 CLIP = 4.0  # standard deviations: keeps an outlier from ruling a product
 _CURVED = 16  # covariates that are offered curves
 _PAIRS = 80
+_BENT, _BENT_PAIRS = 6, 30  # covariates whose steps and Vs enter products, and such products
 _LINEAR = 200
 _RANKS = np.r_[0, ndtr(np.linspace(-2.8, 2.8, 41)), 1]  # of the knots: dense in the tails too
 _BENDS = np.array([8, 14, 18, 21, 24, 28, 34])  # knots near ranks .03, .16, .34, .5 and so on
@@ -39,35 +40,56 @@ def _strongest(strength: Array, count: int) -> Array:
     return np.argsort(-strength, kind="stable")[:count]
 
 
+def _factors(x: Array, bent: Array) -> Array:
+    """Return what products are made of: each covariate, and a step and a V in those `bent`."""
+    clipped = np.clip(x, -CLIP, CLIP)
+    return np.hstack([clipped, np.clip(4 * x[:, bent], -1, 1), np.abs(clipped[:, bent]) - 0.8])
+
+
+def _product_strength(factors: Array, y: Array) -> Array:
+    """Return the squared covariance of y with each standardised product of two factors."""
+    means = factors.T @ factors / len(y)
+    variances = (factors**2).T @ factors**2 / len(y) - means**2
+    return ((factors.T * y) @ factors) ** 2 / np.maximum(variances, 1e-6)
+
+
 @dataclass(frozen=True)
 class Dictionary:
     """Terms in order: the linear ones, each covariate's curves, the products."""
 
     linear: Array  # covariates
     curves: dict[int, tuple[Array, Array]]  # covariate: knots, and curves at them
-    pairs: Array  # (pairs, 2) covariates
+    bent: Array  # covariates
+    pairs: Array  # (pairs, 2) factors
     thresholds: Array  # the z^2 that each term must pass
 
     @classmethod
     def screen(cls, x: Array, y: Array) -> "Dictionary":
         """Keep the terms most related to y. The bar is far below the one that admits a term."""
-        p, clipped = x.shape[1], np.clip(x, -CLIP, CLIP)
-        y = y - y.mean()
+        p, y = x.shape[1], y - y.mean()
+        clipped = np.clip(x, -CLIP, CLIP)
         slopes = (y @ clipped) ** 2
-        spread = (clipped**2).T @ clipped**2
-        second = ((clipped.T * y) @ clipped) ** 2 * len(y) / np.maximum(spread, 1e-12)
-        curves = {j: _curves(x[:, j]) for j in _strongest(slopes + np.diag(second), _CURVED)}
-        pairs = np.column_stack(np.triu_indices(p, 1))
-        main = np.isin(pairs, _strongest(slopes, 6)).all(axis=1)
-        chosen = pairs[_strongest(np.where(main, np.inf, second[tuple(pairs.T)]), _PAIRS)]
+        ranked = _strongest(slopes + (y @ clipped**2) ** 2 / 2, _CURVED)
+        curves = {j: _curves(x[:, j]) for j in ranked}
+        bent = np.array([j for j in ranked if len(curves[j][0]) > 2][:_BENT], int)
+
+        owner = np.r_[np.arange(p), bent, bent]
+        pairs = np.column_stack(np.triu_indices(len(owner), 1))
+        pairs = pairs[owner[pairs[:, 0]] != owner[pairs[:, 1]]]
+        strength = _product_strength(_factors(x, bent), y)[tuple(pairs.T)]
+        strength[np.isin(pairs, ranked[:6]).all(axis=1)] = np.inf
+        is_plain = pairs[:, 1] < p
+        plain = pairs[is_plain][_strongest(strength[is_plain], _PAIRS)]
+        other = pairs[~is_plain][_strongest(strength[~is_plain], _BENT_PAIRS)]
         linear = _strongest(slopes, _LINEAR)
-        # Each kind's bar grows as 2 log(its number): lines, which are the likeliest, get the lowest.
+        # Each kind's bar grows as 2 log(its number). Lines are the likeliest, and get the lowest.
         thresholds = np.r_[
             np.full(len(linear), max(1.5, 2 * np.log(p / 5))),
             np.full(sum(c.shape[1] for _, c in curves.values()), 3 + 2 * np.log(p)),
-            np.full(len(chosen), max(4.0, 2 * np.log(1 + len(pairs)))),
+            np.full(len(plain), max(4.0, 2 * np.log(1 + is_plain.sum()))),
+            np.full(len(other), 2 + 2 * np.log(1 + len(pairs))),
         ]
-        return cls(linear, curves, chosen, thresholds)
+        return cls(linear, curves, bent, np.vstack([plain, other]), thresholds)
 
     def columns(self, x: Array) -> Array:
         """Return every term's values, (n, terms)."""
@@ -79,8 +101,8 @@ class Dictionary:
                 parts.append(
                     curves[cell] + np.diff(curves, axis=0)[cell] * (position - cell)[:, None]
                 )
-        clipped = np.clip(x, -CLIP, CLIP)
-        return np.hstack([*parts, clipped[:, self.pairs[:, 0]] * clipped[:, self.pairs[:, 1]]])
+        factors = _factors(x, self.bent)
+        return np.hstack([*parts, factors[:, self.pairs[:, 0]] * factors[:, self.pairs[:, 1]]])
 
     def predict(self, x: Array, coefficients: Array) -> Array:
         """Return columns(x) @ coefficients, without forming the columns."""
@@ -91,13 +113,13 @@ class Dictionary:
             start += len(own)
             if own.any():
                 total += np.interp(x[:, j], knots, curves @ own)
-        products = np.zeros((x.shape[1],) * 2)
-        products[tuple(self.pairs.T)] = coefficients[start:]
-        clipped = np.clip(x, -CLIP, CLIP)
-        return total + np.einsum("ij,ij->i", clipped @ products, clipped)
+        factors, used = _factors(x, self.bent), coefficients[start:] != 0
+        left, right = self.pairs[used].T
+        return total + (factors[:, left] * factors[:, right]) @ coefficients[start:][used]
 
-    def covariates_used(self, coefficients: Array) -> Array:
+    def covariates_used(self, coefficients: Array, p: int) -> Array:
         owners = [np.full(curves.shape[1], j) for j, (_, curves) in self.curves.items()]
         single = np.concatenate([self.linear, *owners])
         used = coefficients != 0
-        return np.union1d(single[used[: len(single)]], self.pairs[used[len(single) :]])
+        paired = np.r_[np.arange(p), self.bent, self.bent][self.pairs[used[len(single) :]]]
+        return np.union1d(single[used[: len(single)]], paired)

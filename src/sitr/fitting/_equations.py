@@ -1,7 +1,7 @@
 """The paper's four estimating equations for the direction, each with its own estimate of g.
 
-Below, r is the response, R the regressors, D the centred treatment, S its covariance, and (a, b) the
-local fit's value and slope. Scores are on the standardised covariates.
+Below, r is the response, R the regressors, D the centred treatment, S its covariance, and (a, b)
+the local fit's value and slope. Scores are on the standardised covariates.
 """
 
 from dataclasses import dataclass
@@ -19,7 +19,7 @@ from sitr.smoothing._composed import widen_windows
 
 @dataclass(frozen=True)
 class Influence:
-    """Row i adds error_i'(x_il I - u_l) loading_i to the score; u is centred by weights `metric`."""
+    """Row i adds error_i'(x_il I - u_l) loading_i to the score; u is weighted by `metric`."""
 
     error: Array  # (n, K)
     loading: Array  # (n, K)

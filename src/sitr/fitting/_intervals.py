@@ -12,7 +12,8 @@ from scipy.special import ndtri, stdtrit
 from sitr._typing import Array
 from sitr.fitting._bandwidth import pilot_bandwidth
 from sitr.fitting._curve import COARSE, FINE, Curve, Knots
-from sitr.fitting._fit import Estimator, IndexFit
+from sitr.fitting._estimator import Estimator
+from sitr.fitting._fit import IndexFit
 from sitr.fitting._profiler import LINEAR, Candidates, Profiler
 from sitr.smoothing._composed import widen_windows
 from sitr.smoothing._engine import Engine

@@ -13,7 +13,7 @@ _MAX_SELECTED = 50
 
 @dataclass(frozen=True)
 class Linearisation:
-    """With the curve held fixed, the direction is a regression on slope times centred covariates."""
+    """With the curve fixed, the direction is a regression on slope times centred covariates."""
 
     information: Array  # (B, p, p)
     score: Array  # (B, p)
@@ -24,7 +24,7 @@ class Linearisation:
 def measure_gain(profiler: Profiler, candidates: Candidates, fit: Array) -> tuple[Array, Array]:
     """Return the noise and the gain, given a profile's (B, 2) fit."""
     total, inflation = (sums[candidates.weighting] for sums in profiler.weight_sums())
-    noise = (fit[:, 0] + 1e-12 * np.abs(fit[:, 1]) + 1e-300) * inflation
+    noise = (fit[:, 0] + profiler.trial.noise_floor) * inflation
     return noise, fit[:, 1] * total / noise
 
 
@@ -41,7 +41,7 @@ def linearise(profiler: Profiler, candidates: Candidates, centre: bool = False) 
 
 
 def selection_threshold(p: int, selected: Array | float) -> Array:
-    """Return the z^2 that a covariate must pass: higher the sparser the index, as for an FDR rule."""
+    """Return the z^2 that a covariate must pass: higher for a sparser index, as in an FDR rule."""
     return 1 + 2 * np.log(p / np.minimum(selected, p))
 
 
@@ -79,5 +79,5 @@ class Stepper:
         )
         proposal = sparse_regression(at.information, cross, at.noise, thresholds, limit)
         return self.profiler.normalise(
-            np.where(proposal.any(axis=1)[:, None], proposal, directions)
+            np.where(proposal.any(axis=1, keepdims=True), proposal, directions)
         )

@@ -64,7 +64,7 @@ def value_and_gain(
 
 
 def quantile_groups(predicted: Array, fold: Array, count: int) -> Array:
-    """Rank within folds, so that a fold's own average cannot decide its group. Ties stay together."""
+    """Rank within folds, so that a fold's average cannot decide a group. Ties stay together."""
     group = np.empty(len(fold), int)
     for k in range(fold.max() + 1):
         values = predicted[fold == k]

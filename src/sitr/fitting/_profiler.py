@@ -104,7 +104,9 @@ class Profiler:
         return total, np.ones(len(total)) if own is None else self.weights @ own / total
 
     def normalise(self, directions: Array) -> Array:
-        return directions / self.length(directions)[..., None]
+        """Rescale to unit variance. A direction of nothing at all becomes the first covariate."""
+        length = self.length(directions)[..., None]
+        return np.where(length > 1e-100, directions / length, np.arange(self.trial.p) == 0)
 
     def length(self, directions: Array) -> Array:
         """Return the standard deviation of each direction's index."""

@@ -25,7 +25,7 @@ class Solution:
 
 
 def tangent_basis(correlation: Array, direction: Array, support: Array) -> Array:
-    """Return (p, s - 1) changes on the support: uncorrelated, of unit variance, and not rescalings."""
+    """Return (p, s - 1) changes on the support: uncorrelated, of unit variance, not rescalings."""
     block = correlation[np.ix_(support, support)]
     factor = np.linalg.cholesky(block + 1e-10 * np.eye(len(block)))
     rotation = np.linalg.qr((factor.T @ direction[support])[:, None], mode="complete")[0]

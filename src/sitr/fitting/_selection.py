@@ -15,10 +15,10 @@ from sitr.fitting._newton import Stepper
 from sitr.fitting._profiler import LINEAR, Candidates, Profiler
 from sitr.fitting._sampling import subsample
 from sitr.fitting._search import (
-    quick_effort,
     THOROUGH,
     all_starts,
     descend,
+    quick_effort,
     search_flexible,
     search_linear,
 )

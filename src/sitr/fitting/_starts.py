@@ -17,7 +17,7 @@ _CHUNK = 65_536
 
 
 def _moments(profiler: Profiler, weights: Array) -> tuple[Array, Array]:
-    """Return z-scaled moments of the effect's signal D r: with x, (K, p), and with x x', (K, p, p)."""
+    """Return z-scaled moments of the signal D r: with x, (K, p), and with x x', (K, p, p)."""
     trial, response = profiler.trial, profiler.problem.response
     residual = response - trial.centred @ regress_on_treatment(trial, response, weights)
     signal = trial.centred * (weights * residual)[:, None]

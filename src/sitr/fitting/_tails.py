@@ -1,6 +1,6 @@
 """Weights that keep a few badly fitted patients, at the ends of the index, from steering it.
 
-Where the curve is steep and patients are sparse, the misfit dwarfs the noise. Weighting by the local
+Where the curve is steep and patients are sparse, the misfit dwarfs the noise. Weighting by local
 precision is efficient, and, being a function of the index, leaves the equation unbiased.
 """
 

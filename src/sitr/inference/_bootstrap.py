@@ -19,7 +19,7 @@ from sitr.exceptions import ConvergenceWarning
 from sitr.fitting._average import regress_on_treatment
 from sitr.fitting._blas import serial_blas
 from sitr.fitting._curve import Curve, Knots
-from sitr.fitting._fit import Estimator
+from sitr.fitting._estimator import Estimator
 from sitr.fitting._intervals import interval_bandwidth
 from sitr.fitting._profiler import Candidates, Profiler
 from sitr.fitting._units import Units
@@ -34,8 +34,8 @@ _PRECISION = 0.02  # standard errors to which each draw is solved
 def _weight_variance(fitted: Fitted) -> float:
     """Return the variance to give the weights, which is 1 in a large trial.
 
-    Refits feel in-sample residuals, which are too small by the factor 1 - leverage, and slopes whose
-    noise overstates the information by about as much. This makes up for both.
+    Refits feel in-sample residuals, which are too small by the factor 1 - leverage, and slopes
+    whose noise overstates the information by about as much. This makes up for both.
     """
     estimator, trial = fitted.fit.estimator, fitted.trial
     profiler = estimator.profiler(fitted.engine()).trusting(estimator.trust)
@@ -44,9 +44,9 @@ def _weight_variance(fitted: Fitted) -> float:
     gradient = (trial.centred * profile.slope[0]).sum(axis=1)
     left_out = profiler.trial.w * profile.residual[0] * gradient
     kept = np.divide(profile.pull[0], left_out, out=np.ones(trial.n), where=left_out != 0)
-    kept = np.average(kept, weights=profiler.trial.w * gradient**2 + 1e-300)
+    share = np.average(kept, weights=profiler.trial.w * gradient**2 + 1e-300)
     spent = np.count_nonzero(fitted.fit.direction) + trial.k
-    spread = trial.n_units / max(1, trial.n_units - spent) / max(kept, 0.1) ** 3
+    spread = trial.n_units / max(1, trial.n_units - spent) / max(float(share), 0.1) ** 3
     return float(np.clip(spread, 1, _MAX_SPREAD))
 
 
@@ -60,7 +60,7 @@ class _Refit(Job):
         self.trial, self.direction = fitted.trial, fitted.fit.direction
         self.constant = fitted.fit.form == "constant"
         self.knots = Knots.on(self.trial.x @ self.direction, self.trial.arm, _KNOTS)
-        self.spread = _weight_variance(fitted)
+        self.spread: float = _weight_variance(fitted)
         if self.estimator.settings.method in ("u_only", "least_squares"):
             self.rows_per_task //= 4
 

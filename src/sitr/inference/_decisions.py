@@ -1,5 +1,6 @@
 """The paper's measures of a rule: its value, its share of correct decisions, and whom it moves."""
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -78,9 +79,7 @@ def assignment_table(model: SingleIndexEffect) -> AssignmentTable:
         labels = list(basis.labels)
     else:
         edges = np.linspace(min(map(np.min, pair)), max(map(np.max, pair)), _DOSE_RANGES + 1)
-        labels = [
-            f"{low:.3g} to {high:.3g}" for low, high in zip(edges[:-1], edges[1:], strict=True)
-        ]
+        labels = [f"{low:.3g} to {high:.3g}" for low, high in itertools.pairwise(edges)]
         pair = np.digitize(pair[0], edges[1:-1]), np.digitize(pair[1], edges[1:-1])
     counts = np.zeros((len(labels), len(labels)), int)
     np.add.at(counts, pair, 1)

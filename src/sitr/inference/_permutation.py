@@ -21,7 +21,7 @@ from sitr.fitting._blas import serial_blas
 from sitr.fitting._curve import Curve
 from sitr.fitting._newton import Stepper
 from sitr.fitting._profiler import Candidates, Profiler
-from sitr.fitting._search import quick_effort, all_starts, search_flexible
+from sitr.fitting._search import all_starts, quick_effort, search_flexible
 from sitr.inference._resampling import Job, resample
 from sitr.smoothing._engine import Engine
 from sitr.trial._columns import Label
@@ -113,7 +113,7 @@ class PermutationResult(Printable):
         lines = [
             f"No effect for anyone: {pvalue(self.pvalue)}, from {self.n_permutations} "
             "re-randomizations.",
-            f"Treatment helps where the index is {where} ({self.level:.0%} confidence over the whole curve)."
+            f"Treatment helps where the index is {where} ({self.level:.0%} confidence overall)."
             if where
             else "No region of the index shows a benefit.",
         ]
@@ -121,7 +121,7 @@ class PermutationResult(Printable):
 
 
 def _standardise(values: Array) -> tuple[Array, Array]:
-    """Divide (draws, knots, contrasts) by their spread, which is pooled over both signs of index."""
+    """Divide (draws, knots, contrasts) by their spread, pooled over both signs of index."""
     square = (values**2).mean(axis=0)
     spread = np.sqrt((square + square[::-1]) / 2) + 1e-300
     return values / spread, spread

@@ -1,4 +1,4 @@
-"""Adapters for other packages. Each needs its package, so import it by name: `sitr.interop.econml`."""
+"""Adapters for other packages. Each needs its package, and is imported on first use."""
 
 from importlib import import_module
 from types import ModuleType

@@ -164,7 +164,7 @@ class SingleIndexCate(_BaseCateEstimator, BaseEstimator):
         )
 
     def effect(self, X: Any = None, *, T0: Any = None, T1: Any = None) -> Array:
-        """Return the effect of T1 against T0: by default the second arm, or dose 1, against control."""
+        """Return the effect of T1 against T0: by default the second arm or dose 1, and control."""
         return self._estimate(*self._between(X, T0, T1))
 
     def effect_interval(

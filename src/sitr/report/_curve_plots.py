@@ -83,8 +83,8 @@ def effect_curve(
         ax.plot(t, estimate, **line(j), label=label(name))
     _draw_patients(ax, fitted, t)
     for j, (start, end) in enumerate([] if test is None else test.benefit_region):
-        name = "benefit shown" if j == 0 else None
-        ax.axvspan(start, end, color="#F0E442", alpha=0.22, linewidth=0, zorder=0, label=name)
+        hint = "benefit shown" if j == 0 else None
+        ax.axvspan(start, end, color="#F0E442", alpha=0.22, linewidth=0, zorder=0, label=hint)
     return finish(ax)
 
 

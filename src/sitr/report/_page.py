@@ -84,8 +84,8 @@ def _findings(model: SingleIndexEffect, progress: bool | None) -> list[str]:
             )
     parts += [gain, _html(assignment_table(model)), _html(calibration_table(model))]
     caption = (
-        "Patients are grouped by a prediction that never saw them. Where the variation is real, the "
-        "observed effects, with their 95% intervals, rise from left to right."
+        "Patients are grouped by a prediction that never saw them. Where the variation is real, "
+        "the observed effects, with their 95% intervals, rise from left to right."
     )
     parts += [_figure(partial(estimates.calibration, model), caption), index]
     if varies and fitted.trial.p > 1:
@@ -102,7 +102,7 @@ def _findings(model: SingleIndexEffect, progress: bool | None) -> list[str]:
     if test is not None:
         parts.append(_html(test))
         if varies:
-            caption = "The unshrunk curve, against what the same search finds when treatment does nothing."
+            caption = "The unshrunk curve, against what the search finds under no effect."
             parts.append(_figure(partial(curves.permutation_envelope, model, test), caption))
     parts.append(diagnostics)
     if not small:

@@ -23,7 +23,7 @@ def line(j: int) -> dict[str, Any]:
 
 
 def label(text: object, width: int = 60) -> str:
-    """Return a user's text as matplotlib will show it literally: never as mathematics, nor hidden."""
+    """Return a user's text so that matplotlib neither hides it nor reads it as mathematics."""
     text = shorten(printable(str(text)), width).replace("$", r"\$")
     return f" {text}" if text.startswith("_") else text
 

@@ -37,7 +37,7 @@ def window_moments(
 
 def _solve(matrices: Array, sides: Array, size: Array) -> tuple[Array, Array]:
     """Solve each system; NaN where its least singular value is negligible beside `size`."""
-    ok = np.isfinite(matrices).all(axis=(1, 2))
+    ok = np.isfinite(matrices.sum(axis=(1, 2)))
     ok[ok] = np.linalg.svd(matrices[ok], compute_uv=False)[:, -1] > _SINGULAR * size[ok]
     solutions = np.full(sides.shape, np.nan)
     solutions[ok] = np.linalg.solve(matrices[ok], sides[ok])

@@ -117,7 +117,7 @@ class Dose:
         return (mean - self._powers(np.zeros(1))) @ self.mix, self.mix.T @ covariance @ self.mix
 
     def contrasts(self) -> tuple[list[Label], Array]:
-        """Return doses across the range, and the (J, K) weights that compare each with its start."""
+        """Return doses across the range, and (J, K) weights that compare each with its start."""
         doses = np.linspace(self.low, self.high, (1 if self.k == 1 else _DOSE_CONTRASTS) + 1)
         columns = self.expand(doses)
         return doses[1:].tolist(), columns[1:] - columns[0]

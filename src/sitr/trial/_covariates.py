@@ -11,6 +11,7 @@ from sitr.trial._columns import Table
 from sitr.trial._encoding import Encoding, learn_encoding
 
 _EXPLAINED = 1e-9  # A column with less of its variance left than this is a copy of others.
+_OUTLIER_SHARE = 0.9
 _ROUNDING = 1e-13  # A standard deviation this small beside the mean is rounding error.
 
 
@@ -48,6 +49,20 @@ def _redundant(correlation: Array, names: list[str], n: int) -> dict[int, str]:
     return found
 
 
+def _warn_of_outliers(x: Array, names: list[str]) -> None:
+    """A value that is most of its column's variance, like a code of 99999, flattens the rest."""
+    bar = np.sqrt(_OUTLIER_SHARE * len(x))
+    if len(x) < 50 or max(x.max(), -x.min()) < bar:
+        return
+    for row, j in np.argwhere(np.abs(x) >= bar):
+        if len(np.unique(x[:, j])) > 2:
+            warn(
+                f"one value of {names[j]!r} makes up nearly all of its variance, and hides the "
+                f"rest (first: row {row}). If it is a code for missing, make it missing",
+                DataWarning,
+            )
+
+
 def prepare_covariates(table: Table, weights: Array | None) -> Covariates:
     encoding = learn_encoding(table)
     encoded, names = encoding.encode(table), encoding.names
@@ -77,6 +92,7 @@ def prepare_covariates(table: Table, weights: Array | None) -> Covariates:
         warn(f"covariates set aside: {listed}", DataWarning)
         x = np.take(x, kept, axis=1)
     x /= scale[kept]
+    _warn_of_outliers(x, [names[j] for j in kept])
     imputed = {
         table.names[feature.source]: round(feature.fill * n)
         for feature in encoding.features

@@ -26,7 +26,7 @@ class Source:
 
 @dataclass(frozen=True)
 class Feature:
-    """One encoded column: a source's number, whether it equals a level, or whether it is missing."""
+    """One encoded column: a source's number, or whether it equals a level, or is missing."""
 
     name: str
     source: int

@@ -1,6 +1,7 @@
 """A checked trial, as plain arrays."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -46,6 +47,11 @@ class Trial:
     def n_units(self) -> int:
         """The number of independent units: clusters, or else rows."""
         return self.n if self.groups is None else int(self.groups.max()) + 1
+
+    @cached_property
+    def noise_floor(self) -> float:
+        """A variance to assume where the fit is exact, so that ratios to noise stay finite."""
+        return 1e-14 * float(self.y.var()) + 1e-300
 
     def to_rows(self, by_unit: Array) -> Array:
         """Give each row its unit's value, along the last axis."""
