@@ -6,7 +6,7 @@ from study import arguments, median, percent, print_table, rms, run
 
 import sitr
 
-FOREST_SHARE = 5  # The forest is slow, so it runs on the first fifth of the data sets.
+FOREST_SHARE = 10  # The forest is slow, so it runs on the first tenth of the data sets.
 
 
 def draw(rng, name):

@@ -15,9 +15,9 @@ from sitr.smoothing._backends import resolve_backend
 def run(options: Namespace) -> list[str]:
     check_outputs([], {"--report": options.report})
     trial = simulate("u_shaped", 2000, random_state=1)
-    model = SingleIndexEffect()
+    model = SingleIndexEffect(control="placebo")
     model.fit(
-        trial.X, trial.y, np.where(trial.treatment, "drug", "control"), propensity=trial.propensity
+        trial.X, trial.y, np.where(trial.treatment, "drug", "placebo"), propensity=trial.propensity
     )
     if options.report:
         write_report(model, options.report, notes=["A simulated trial."])

@@ -196,7 +196,7 @@ class SingleIndexEffect(BaseEstimator):
         self.__dict__.pop("feature_names_in_", None)
         if encoding.named:
             self.feature_names_in_ = np.array([s.name for s in encoding.sources], dtype=object)
-        self._say(f"{fit.form} effect, on the {engine.backend} backend, in {fit.n_iter} last steps")
+        self._say(f"fitted a {fit.form} effect, on the {engine.backend} backend")
         _warn_if_unsure(fitted)
         return self
 

@@ -45,7 +45,7 @@ def _weight_variance(fitted: Fitted) -> float:
     left_out = profiler.trial.w * profile.residual[0] * gradient
     kept = np.divide(profile.pull[0], left_out, out=np.ones(trial.n), where=left_out != 0)
     share = np.average(kept, weights=profiler.trial.w * gradient**2 + 1e-300)
-    spent = np.count_nonzero(fitted.fit.direction) + trial.k
+    spent = int(np.count_nonzero(fitted.fit.direction)) + trial.k
     spread = trial.n_units / max(1, trial.n_units - spent) / max(float(share), 0.1) ** 3
     return float(np.clip(spread, 1, _MAX_SPREAD))
 
@@ -60,7 +60,7 @@ class _Refit(Job):
         self.trial, self.direction = fitted.trial, fitted.fit.direction
         self.constant = fitted.fit.form == "constant"
         self.knots = Knots.on(self.trial.x @ self.direction, self.trial.arm, _KNOTS)
-        self.spread: float = _weight_variance(fitted)
+        self.spread = _weight_variance(fitted)
         if self.estimator.settings.method in ("u_only", "least_squares"):
             self.rows_per_task //= 4
 
@@ -76,9 +76,8 @@ class _Refit(Job):
         return profiler(found, ("curve",), np.tile(self.knots.points, (count, 1))).curve
 
     def run(self, rngs: Sequence[np.random.Generator], engine: Engine) -> tuple[Array, ...]:
-        multipliers = np.array(
-            [rng.gamma(1 / self.spread, self.spread, self.trial.n_units) for rng in rngs]
-        )
+        shape, units = 1 / self.spread, self.trial.n_units
+        multipliers = np.array([self.spread * rng.standard_gamma(shape, units) for rng in rngs])
         profiler = self.estimator.profiler(engine).reweighted(self.trial.to_rows(multipliers))
         solution = self.estimator.finish(profiler, self.direction, _PRECISION)
         return solution.directions, solution.converged, self.curves(profiler, solution.directions)

@@ -70,6 +70,7 @@ def resample(
         unit="draw",
         file=sys.stderr,
         disable=progress is not None and not progress,
+        mininterval=0.1 if sys.stderr.isatty() else 5,  # A log keeps every redraw.
         delay=_PATIENCE if progress is None else 0,
     )
     results = []

@@ -1,0 +1,70 @@
+# Each target sets up what it needs in $(VENV).
+PYTHON ?= python3
+VENV ?= .venv
+CXX ?= c++
+BUILD_FLAGS ?=
+
+BIN := $(VENV)/bin
+SOURCES := meson.build meson.options pyproject.toml $(shell find src csrc -type f)
+CPP_FILES := $(wildcard csrc/*.cpp csrc/sitr/*.hpp tests/cpp/*.cpp)
+CHECK_FLAGS := -std=c++17 -pthread -Icsrc -Wall -Wextra -Wpedantic -Wshadow -Werror
+
+.PHONY: demo test lint sanitize test-arm test-packaging test-oldest bench studies clean
+
+demo: $(VENV)/with-plot
+	$(BIN)/sitr demo
+
+test: $(VENV)/with-test
+	$(BIN)/pytest -q -n auto --maxprocesses 4
+
+lint: $(VENV)/linters
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/clang-format --dry-run --Werror $(CPP_FILES)
+
+sanitize: build/check-address build/check-thread
+	build/check-address
+	build/check-thread
+
+# Needs g++-aarch64-linux-gnu and qemu-user.
+test-arm:
+	mkdir -p build
+	aarch64-linux-gnu-g++ $(CHECK_FLAGS) -O2 -static tests/cpp/check_kernel.cpp -o build/check-arm
+	qemu-aarch64 build/check-arm
+
+test-packaging:
+	PYTHON=$(PYTHON) bash .ci/packaging
+
+test-oldest:
+	PYTHON=$(PYTHON) bash .ci/oldest
+
+bench: $(VENV)/with-bench
+	$(BIN)/python bench/speed.py
+
+studies: $(VENV)/with-bench
+	$(BIN)/python bench/paper.py $(OPTIONS)
+	$(BIN)/python bench/inference.py $(OPTIONS)
+	$(BIN)/python bench/accuracy.py $(OPTIONS)
+
+clean:
+	rm -rf $(VENV) build dist
+
+$(BIN)/pip:
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/pip install --quiet --upgrade pip
+
+$(VENV)/with-%: $(SOURCES) | $(BIN)/pip
+	@echo "Building sitr and installing it in $(VENV). This takes a minute or two."
+	$(BIN)/pip install --quiet $(BUILD_FLAGS) ".[$*]"
+	touch $@
+
+$(VENV)/linters: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install --quiet --group lint
+	touch $@
+
+build/check-address: SANITIZERS := address,undefined
+build/check-thread: SANITIZERS := thread
+build/check-%: $(CPP_FILES)
+	mkdir -p build
+	$(CXX) $(CHECK_FLAGS) -O0 -g1 -fsanitize=$(SANITIZERS) -fno-sanitize-recover=all tests/cpp/check_kernel.cpp -o $@

@@ -1,0 +1,85 @@
+import base64
+import re
+from html.parser import HTMLParser
+from xml.etree import ElementTree
+
+import numpy as np
+import pandas as pd
+import pytest
+from fits import fitted, simulate
+from matplotlib.figure import Figure
+
+import sitr
+from sitr import plot
+
+
+def drawn(function, *arguments):
+    ax = Figure().subplots()
+    assert function(*arguments, ax=ax) is ax
+    ax.figure.draw_without_rendering()
+    return {line.get_label(): line.get_xydata() for line in ax.lines}, ax
+
+
+@pytest.mark.parametrize("name", ["sim2", "sim5", "constant"])
+def test_the_curve_drawn_is_the_link(name):
+    _, model = fitted(name)
+    test = sitr.permutation_test(model, 39)
+    lines, ax = drawn(plot.effect_curve, model, test)
+    t, effect = lines["1 vs 0"].T
+    np.testing.assert_allclose(effect, model.link(t)[:, 0])
+    assert ("benefit shown" in ax.get_legend_handles_labels()[1]) == bool(test.benefit_region)
+    assert "1 vs 0" in drawn(plot.permutation_envelope, model, test)[0]
+
+
+def test_estimates_are_drawn_where_they_are():
+    trial, model = fitted("sim2")
+    weights = sorted(model.coef_ * trial.X.std(axis=0))
+    for lines, _ in (
+        drawn(plot.coefficients, model),
+        drawn(plot.bootstrap_coefficients, model, sitr.bootstrap(model, 20)),
+    ):
+        np.testing.assert_allclose(sorted(lines["estimate"][:, 0]), weights)
+    predicted = drawn(plot.calibration, model)[0]["predicted"][:, 1]
+    np.testing.assert_allclose(predicted, sitr.calibration_table(model).predicted[:, 0])
+    assert drawn(plot.bandwidth, model)[0]["in use"][0, 0] == model.bandwidth_
+
+
+def test_dose_plots_need_a_dose():
+    _, model = fitted("sim6")
+    assert len(drawn(plot.dose_response, model)[1].collections) == 3
+    assert np.ptp(drawn(plot.best_dose, model)[0]["recommended dose"][:, 1]) > 0.9
+    with pytest.raises(ValueError, match="dose_degree"):
+        plot.best_dose(fitted("sim2")[1])
+
+
+class Page(HTMLParser):
+    def __init__(self, text):
+        super().__init__()
+        self.tags, self.sources, self.text = set(), [], ""
+        self.feed(text)
+
+    def handle_starttag(self, tag, attrs):
+        self.tags.add(tag)
+        self.sources += [value for name, value in attrs if name in ("src", "href")]
+
+    def handle_data(self, data):
+        self.text += data
+
+
+def test_the_report_stands_alone_and_users_text_stays_text(tmp_path):
+    trial, names = simulate("sim2", 600, 0), ["<script>a()</script>", r"$\frac$ cost$", "年齢"]
+    arms = pd.Series(np.where(trial.treatment, "_drug $1$", "<b>"), name='"><iframe>')
+    model = sitr.SingleIndexEffect().fit(pd.DataFrame(trial.X, columns=names), trial.y, arms)
+    sitr.write_report(model, tmp_path / "report.html", notes=["Dropped <i>3</i> rows."])
+    page = Page((tmp_path / "report.html").read_text(encoding="utf-8"))
+    assert not page.tags & {"script", "iframe", "b", "i", "link"}
+    assert all(text in page.text for text in [*names, "Dropped <i>3</i> rows.", sitr.__version__])
+
+    images = [
+        re.fullmatch(r"data:image/svg\+xml;base64,(.*)", source)[1] for source in page.sources
+    ]
+    labels = " ".join(
+        "".join(ElementTree.fromstring(base64.b64decode(i)).itertext()) for i in images
+    )
+    assert len(images) == 6
+    assert all(text in labels for text in [*names, "_drug $1$ vs <b>"])
