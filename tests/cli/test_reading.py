@@ -121,6 +121,11 @@ def test_a_faulty_file_gets_one_line_that_names_the_cause(run, content, message)
     assert message in err
 
 
+def test_one_bad_byte_does_not_change_the_encoding(run):
+    Path("trial.csv").write_bytes(CSV.encode().replace(b"Oslo", b"Os\xfflo", 1))
+    assert "damaged character in line" in run("fit", "trial.csv", *FLAGS)[2]
+
+
 def test_two_sheets_with_the_data_need_a_choice(run, clean):
     with pd.ExcelWriter("trial.xlsx") as book:
         FRAME[:100].to_excel(book, sheet_name="Interim")

@@ -300,6 +300,15 @@ def test_units_and_offsets_change_no_recommendation(plain):
     np.testing.assert_allclose(fit(y=Y * 1e-9).effect(X) * 1e9, plain.effect(X), atol=1e-6)
 
 
+def test_a_code_that_swamps_its_column_warns():
+    with pytest.warns(DataWarning, match="one value of 'x0' makes up nearly all.*row 0"):
+        fit(np.vstack([[99999, 0.5, 0.5], X[1:]]))
+
+
+def test_an_outcome_without_noise_is_fitted_exactly():
+    np.testing.assert_allclose(fit(y=2.0 * Z).effect(X), 2)
+
+
 def test_more_covariates_than_patients():
     rng = np.random.default_rng(0)
     x, z = rng.normal(size=(120, 200)), np.arange(120) % 2

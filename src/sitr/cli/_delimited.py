@@ -3,6 +3,7 @@
 import codecs
 import csv
 import io
+import re
 from collections.abc import Iterator, Sequence
 from itertools import islice
 
@@ -34,6 +35,9 @@ def _decode(raw: bytes, source: str, encoding: str | None) -> tuple[str, list[st
         raise ValueError(f"--encoding {encoding} is not a known text encoding") from None
     except UnicodeDecodeError as error:
         line = raw.count(b"\n", 0, error.start) + 1
+    lenient = raw.decode(errors="replace")
+    if encoding is None and lenient.count("\ufffd") * 2 < len(re.findall(r"[^\0-\x7f]", lenient)):
+        raise ValueError(f"{source} is UTF-8 text with a damaged character in line {line}")
     if encoding is None and not set(raw) & set(b"\0\x81\x8d\x8f\x90\x9d"):
         note = (
             f"{source} is not UTF-8 (line {line}), so it was read as Windows-1252. If its "
