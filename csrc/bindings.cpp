@@ -6,8 +6,8 @@
 
 #include <chrono>
 #include <mutex>
-#include <optional>
 #include <string>
+#include <thread>
 #include <utility>
 #include <vector>
 
@@ -32,18 +32,52 @@ std::vector<std::string> instruction_sets() {
   return names;
 }
 
-sitr::Execution make_execution(std::size_t threads, const std::string& instruction_set) {
-  using Clock = std::chrono::steady_clock;
-  auto check_for_interrupt = [last = Clock::now()]() mutable {
-    if (Clock::now() - last < std::chrono::milliseconds(100)) return;
-    last = Clock::now();
-    const py::gil_scoped_acquire acquire;
-    if (PyErr_CheckSignals() != 0) throw py::error_already_set();
-  };
+sitr::Isa find_isa(const std::string& instruction_set) {
   for (const auto& [name, isa] : kInstructionSets) {
-    if (name == instruction_set && sitr::supported(isa)) return {threads, isa, check_for_interrupt};
+    if (name == instruction_set && sitr::supported(isa)) return isa;
   }
   throw py::value_error("unsupported instruction set: " + instruction_set);
+}
+
+// Python ends a daemon thread that asks for the GIL during shutdown by unwinding its stack, which
+// aborts the process if C++ frames are on it. Such a thread waits here for the exit instead.
+void take_gil(PyThreadState* state) {
+  struct Park {
+    bool unwinding = true;
+    ~Park() {
+      while (unwinding) std::this_thread::sleep_for(std::chrono::hours(1));
+    }
+  } park;
+  PyEval_RestoreThread(state);
+  park.unwinding = false;
+}
+
+// Calls work(execution) with the GIL released, looking for Ctrl-C ten times a second.
+template <class Work>
+void without_gil(std::size_t threads, const std::string& instruction_set, Work work) {
+  using Clock = std::chrono::steady_clock;
+  struct Interrupted {};
+  PyThreadState* state = nullptr;
+  auto poll = [&state, last = Clock::now()]() mutable {
+    if (Clock::now() - last < std::chrono::milliseconds(100)) return;
+    last = Clock::now();
+    take_gil(state);
+    const bool interrupted = PyErr_CheckSignals() != 0;
+    state = PyEval_SaveThread();
+    if (interrupted) throw Interrupted{};
+  };
+  const sitr::Execution execution{threads, find_isa(instruction_set), poll};
+  state = PyEval_SaveThread();
+  try {
+    work(execution);
+  } catch (const Interrupted&) {
+    take_gil(state);
+    throw py::error_already_set();
+  } catch (...) {
+    take_gil(state);
+    throw;
+  }
+  take_gil(state);
 }
 
 // The array held as `owner.name`, or null for None. The owner keeps it alive.
@@ -84,9 +118,9 @@ void local_linear(py::handle inputs, py::handle fit, std::size_t threads, const 
                                  data(fit, "v2", m * k * k),       data(fit, "alpha_c", m * k),
                                  data(fit, "alpha_1", m * k),      data<bool>(fit, "ok", m),
                                  data(fit, "u_hat", m * q * k * k)};
-  const sitr::Execution execution = make_execution(threads, isa);
-  const py::gil_scoped_release release;
-  sitr::local_linear(sample, windows, out, execution);
+  without_gil(threads, isa, [&](const sitr::Execution& execution) {
+    sitr::local_linear(sample, windows, out, execution);
+  });
 }
 
 Array<double> window_moments(const Array<double>& index, const Array<double>& columns,
@@ -100,13 +134,11 @@ Array<double> window_moments(const Array<double>& index, const Array<double>& co
   const sitr::detail::SortedColumns sorted{static_cast<std::size_t>(index.size()),
                                            static_cast<std::size_t>(columns.shape(1)), index.data(),
                                            columns.data()};
-  const sitr::Execution execution = make_execution(threads, isa);
-  {
-    const py::gil_scoped_release release;
+  without_gil(threads, isa, [&](const sitr::Execution& execution) {
     sitr::detail::window_moments(sorted, anchors.data(), half_widths.data(),
                                  static_cast<std::size_t>(anchors.size()), sitr::Kernel{degree},
                                  orders, out.mutable_data(), execution);
-  }
+  });
   return out;
 }
 
@@ -169,10 +201,10 @@ class Workspace {
                const std::string& isa) {
     const sitr::detail::Problem rows = read_problem(problem);
     const auto batch = read_batch(rows, request, result);
-    const sitr::Execution execution = make_execution(threads, isa);
-    const py::gil_scoped_release release;
-    const std::lock_guard<std::mutex> lock(mutex_);
-    profiler_.evaluate(rows, batch, execution);
+    without_gil(threads, isa, [&](const sitr::Execution& execution) {
+      const std::lock_guard<std::mutex> lock(mutex_);
+      profiler_.evaluate(rows, batch, execution);
+    });
   }
 
  private:

@@ -42,8 +42,12 @@ def test_bands_nest_and_hold_the_truth(name):
 
 
 def test_failed_draws_are_kept_counted_and_reported():
-    with pytest.warns(ConvergenceWarning, match=r"\d+ of 20 bootstrap draws did not converge"):
-        draws = sitr.bootstrap(fitted("sim2", method="u_only", **PLAIN)[1], 20)
+    with pytest.warns(ConvergenceWarning, match="the estimating equation did not converge"):
+        _, model = fitted(
+            "sim3", 300, method="g_only", u_star=lambda t: 1e6 * np.sin(1e5 * t), **PLAIN
+        )
+    with pytest.warns(ConvergenceWarning, match=r"\d+ of 10 bootstrap draws did not converge"):
+        draws = sitr.bootstrap(model, 10)
     assert draws.n_failed == np.isnan(draws.coef).all(axis=1).sum() > 0
     assert f"of which {draws.n_failed} failed" in str(draws)
 

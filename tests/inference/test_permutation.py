@@ -15,8 +15,9 @@ def test_the_benefit_region_lies_where_treatment_helps():
     trial, model = fitted("sim2", anchor=0)
     test = sitr.permutation_test(model, 99)
     assert test.pvalue <= 0.02
-    low, high = max(test.benefit_region, key=np.diff)
-    assert 0 < low < 0.35 < 0.65 < high < 1  # sin(pi t) is positive on (0, 1)
+    (low, high), *others = test.benefit_region
+    assert 0 < low < 0.35 < 0.65 < high < 1  # sin(pi t) is positive on (0, 1) and (2, 3)
+    assert all(start > 2 for start, _ in others)
     assert model.link([0.5]) > test.quantile_curve([0.5]) > 0 > test.quantile_curve([0.5], 0.05)
     mirror = sitr.SingleIndexEffect(anchor=0, higher_is_better=False)
     mirror.fit(trial.X, trial.y, trial.treatment)

@@ -16,7 +16,7 @@ LEVEL = 0.05  # of the test that any variation must pass to be reported
 _SHARES = {"one covariate": 0.35, "all covariates": 0.3, "flexible index": 0.35}
 _CLOSE = 0.5  # standard errors by which a curve must beat a straight line
 _CLEAR = 2.0  # the same, where neither is reported and only the direction is at stake
-_FIRM = 4.0  # a z at which the calibration slope is no longer in much doubt
+_FIRM = 5.0  # a z at which the calibration slope is no longer in much doubt
 _WINSOR = 0.02  # of the rows at each end, so that a few wild ones cannot hide a curve's advantage
 _UNITS_PER_TERM = 5  # fewer, and a joint test's covariance is too noisy to invert
 
@@ -31,13 +31,13 @@ class Calibration:
 
     @property
     def shrinkage(self) -> float:
-        """The slope, plus up to one standard error as the evidence firms.
+        """The slope, plus up to two standard errors as the evidence firms.
 
         The final fit has more rows and a better baseline than the folds' fits that were judged.
         """
         if self.slope <= 0:
             return 0.0
-        return min(1.0, self.slope + self.se * min(1.0, self.z / _FIRM) ** 2)
+        return min(1.0, self.slope + 2 * self.se * min(1.0, self.z / _FIRM) ** 2)
 
 
 @dataclass(frozen=True)

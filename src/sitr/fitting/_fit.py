@@ -75,7 +75,7 @@ def _curve_values(
     found = Candidates.of(direction, width)
     if estimator.penalised and not estimator.linear and settings.bandwidth is None:
         tuned = Profiler.of(choice.tuned_on, tuning.response, settings, profiler.engine)
-        tuned = tuned.widened(tuning.widening).trusting(tuning.trust)
+        tuned = tuned.widened(tuning.widening)
         if sharpening := choose_sharpening(tuned, Candidates.of(direction, tuning.bandwidth)):
             return sharpening.curve(profiler, found, knots)
     return equation.curve(found, knots)

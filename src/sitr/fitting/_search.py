@@ -14,6 +14,8 @@ from sitr.fitting._newton import Stepper, linearise, measure_gain
 from sitr.fitting._profiler import LINEAR, Candidates
 from sitr.fitting._starts import starting_directions
 
+_CONVINCING, _CLEARLY_BETTER = 60.0, 10.0  # gains, in noise variances
+_SECOND_TRY = 40  # random starts
 _WORTHWHILE = 0.3  # a step that gains less than this, in noise variances, is the last
 
 
@@ -76,6 +78,23 @@ def search_flexible(
         return found
     found = replace(found, bandwidths=cross_validate(profiler, found, coarse=True)[0])
     return descend(stepper, found, 3)[0] if effort is THOROUGH else found
+
+
+def search_again(
+    stepper: Stepper, found: Candidates, bandwidth: float | None, rng: np.random.Generator
+) -> Candidates:
+    """Try many more random starts, unless `found` is convincing: a narrow basin is easy to miss."""
+    profiler = stepper.profiler
+
+    def merit(candidate: Candidates) -> float:
+        gain = measure_gain(profiler, candidate, profiler(candidate, ("fit",)).fit)[1]
+        return float((gain - stepper.penalty(candidate.directions))[0])
+
+    if (first := merit(found)) > _CONVINCING:
+        return found
+    starts = starting_directions(profiler, 0, np.empty(0, int), _SECOND_TRY, rng)
+    other = search_flexible(stepper, starts[None, -_SECOND_TRY:], bandwidth, THOROUGH)
+    return other if merit(other) > first + _CLEARLY_BETTER else found
 
 
 def search_linear(stepper: Stepper, starts: Array) -> Candidates:

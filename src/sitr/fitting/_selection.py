@@ -19,6 +19,7 @@ from sitr.fitting._search import (
     all_starts,
     descend,
     quick_effort,
+    search_again,
     search_flexible,
     search_linear,
 )
@@ -107,7 +108,10 @@ def _find_basin(
         return stepper.profiler, search_linear(stepper, starts)
     if fits is not None:
         starts = np.concatenate([fits.flexible_directions[None], starts], axis=1)
-    return stepper.profiler, search_flexible(stepper, starts, settings.bandwidth, effort)
+    found = search_flexible(stepper, starts, settings.bandwidth, effort)
+    if effort is THOROUGH:
+        found = search_again(stepper, found, settings.bandwidth, settings.rng("again"))
+    return stepper.profiler, found
 
 
 def _backfit(

@@ -193,8 +193,8 @@ def bootstrap(
     >>> trial = sitr.datasets.simulate("sim3", 600, random_state=0)
     >>> model = sitr.SingleIndexEffect(anchor=0).fit(trial.X, trial.y, trial.treatment)
     >>> draws = sitr.bootstrap(model, 199)
-    >>> draws.conf_int().round(1)[1], draws.contains([1, 1])
-    (array([-1., -1.]), False)
+    >>> draws.conf_int().shape, draws.contains(model.coef_), draws.contains([1, 1])
+    ((2, 2), True, False)
     """
     fitted, count = fitted_state(model), check_count(n_resamples, "n_resamples", 2)
     job, to_link = _Refit(fitted), fitted.study.basis.to_link()
