@@ -13,7 +13,7 @@ py = import('python').find_installation(pure: false)
 install_subdir(
   'src/sitr',
   install_dir: py.get_install_dir(),
-  exclude_files: ['smoothing/_sitr_cython.pyx'],
+  exclude_files: ['smoothing/_sitr_cython.pyx', 'smoothing/_windows.pxi'],
 )
 install_subdir('csrc/sitr', install_dir: py.get_install_dir() / 'sitr' / 'include')
 

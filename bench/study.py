@@ -6,13 +6,13 @@ import hashlib
 import json
 import warnings
 import zlib
-from collections.abc import Callable, Iterable, Sequence
-from contextlib import redirect_stdout
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager, redirect_stdout
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from joblib import Parallel, delayed
+from joblib import Parallel, delayed, parallel_config
 from tqdm import tqdm
 
 import sitr
@@ -33,6 +33,7 @@ def arguments(description: str | None, data_sets: int) -> argparse.Namespace:
     parser.add_argument("--jobs", type=int, default=-1)
     parser.add_argument("--only", nargs="+", default=[], help="run cells that hold all these words")
     parser.add_argument("--output", type=Path, default=RUNS, help="folder for records and figures")
+    parser.add_argument("--dask", metavar="ADDRESS", help="a scheduler; its workers need bench/")
     options = parser.parse_args()
     if options.quick:
         options.data_sets = QUICK_DATA_SETS
@@ -47,6 +48,17 @@ def _code_version() -> str:
         for path in sorted((root / layer).glob("*.py")):
             digest.update(ast.dump(ast.parse(path.read_text())).encode())
     return digest.hexdigest()[:10]
+
+
+@contextmanager
+def _workers(scheduler: str | None) -> Iterator[None]:
+    if scheduler is None:
+        yield
+        return
+    from distributed import Client
+
+    with Client(scheduler), parallel_config(backend="dask"):
+        yield
 
 
 def _one(measure: Callable[..., Record], cell: Sequence[Any], seed: list[int]) -> str:
@@ -66,7 +78,7 @@ def run(
         sitr.show_config()
     wanted = [cell for cell in cells if set(options.only) <= {measure.__name__, *map(str, cell)}]
     results = {}
-    with Parallel(options.jobs, return_as="generator") as parallel:
+    with _workers(options.dask), Parallel(options.jobs, return_as="generator") as parallel:
         for cell in tqdm(wanted, measure.__name__, disable=None):
             path = folder / ("-".join(map(str, cell)) + ".jsonl")
             # A line cut short by an interruption has no end, and is run again.

@@ -1,7 +1,6 @@
 """`sitr fit`."""
 
 import json
-import re
 import warnings
 from argparse import Namespace
 from collections.abc import Callable
@@ -17,20 +16,10 @@ from sitr.cli._outputs import check_outputs
 from sitr.cli._readers import read_file
 from sitr.cli._results import results
 from sitr.cli._sheet import Sheet, fold, suggest
+from sitr.cli._wording import in_file_terms
 from sitr.estimators import SingleIndexEffect
 from sitr.report import write_report
 from sitr.trial._columns import Label
-
-# The library's words for what the command line calls otherwise.
-_WORDING = {
-    r"\bdose_degree=?": "--dose-degree ",
-    r"pass propensity=None": "leave out --propensity",
-    r"\bsample_weight\b": "--weights",
-    r"pass groups": "give --groups",
-    r"\b(in|:) X\b": r"\1 --covariates",
-    r"^X\b": "--covariates",
-    r"^y\b": "the outcome",
-}
 
 Reader = Callable[[str], Cells]
 
@@ -165,16 +154,12 @@ def _fit(options: Namespace, sheet: Sheet, notes: list[str]) -> SingleIndexEffec
         pandas.Series(treatment[kept], name=options.treatment),
     )
     try:
-        return model.fit(X, y, treatment, **design)
+        with warnings.catch_warnings(record=True) as caught:  # They belong in the report too.
+            model.fit(X, y, treatment, **design)
     except (ValueError, TypeError) as error:
         raise ValueError(in_file_terms(str(error), sheet.rows[kept])) from None
-
-
-def in_file_terms(message: str, rows: Array) -> str:
-    """Reword the library's message with the command's flags and the file's row numbers."""
-    for pattern, replacement in _WORDING.items():
-        message = re.sub(pattern, replacement, message)
-    return re.sub(r"(?<=first: row )\d+", lambda row: str(rows[int(row[0])]), message)
+    notes += [f"Warning: {in_file_terms(str(w.message), sheet.rows[kept])}." for w in caught]
+    return model
 
 
 def run(options: Namespace) -> list[str]:
@@ -184,9 +169,7 @@ def run(options: Namespace) -> list[str]:
     sheet = read_file(options, [options.outcome, options.treatment, *options.covariates])
     _check_roles(options, sheet)
     notes = list(sheet.notes)
-    with warnings.catch_warnings(record=True) as caught:  # They belong in the report too.
-        model = _fit(options, sheet, notes)
-    notes += [f"warning: {in_file_terms(str(warning.message), sheet.rows)}" for warning in caught]
+    model = _fit(options, sheet, notes)
     if options.save:
         model.save(options.save)
     if options.report:

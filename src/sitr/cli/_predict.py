@@ -12,11 +12,11 @@ from sitr._extras import import_extra
 from sitr._files import write_atomically
 from sitr._typing import Array
 from sitr.cli._cells import Cells
-from sitr.cli._fit import in_file_terms
 from sitr.cli._numbers import parse_number
 from sitr.cli._outputs import check_outputs
 from sitr.cli._readers import read_file
 from sitr.cli._sheet import Sheet, fold
+from sitr.cli._wording import in_file_terms
 from sitr.estimators import Rule, load
 from sitr.trial._encoding import Source
 

@@ -3,7 +3,6 @@
 import os
 import sys
 from dataclasses import replace
-from numbers import Integral
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -13,21 +12,18 @@ from sklearn.utils.validation import check_is_fitted
 
 from sitr._checks import check_choice, check_level
 from sitr._typing import Array
-from sitr._warn import warn
+from sitr.estimators._fit_checks import find_anchor, require_support, warn_if_unsure
 from sitr.estimators._fitted import Fitted
 from sitr.estimators._options import check_flag, make_engine, shared_settings
 from sitr.estimators._rule_file import save
 from sitr.estimators._score import score_rule
 from sitr.estimators._summary import Summary
-from sitr.exceptions import ConvergenceWarning
 from sitr.fitting._blas import serial_blas
 from sitr.fitting._equations import EQUATIONS
 from sitr.fitting._fit import fit_index
 from sitr.fitting._intervals import critical_value
 from sitr.fitting._settings import Settings
-from sitr.trial._assemble import RawTrial, Study, assemble_study
-
-_ROWS_PER_COEFFICIENT = 5  # the least that an unpenalised fit can be solved on
+from sitr.trial._assemble import RawTrial, assemble_study
 
 
 class SingleIndexEffect(BaseEstimator):
@@ -181,8 +177,8 @@ class SingleIndexEffect(BaseEstimator):
         known = self.baseline if settings.fixed_baseline else None
         with serial_blas():
             study = assemble_study(raw, self.control, self.dose_degree, self.dose_range, known)
-            _require_support(study, settings)
-            settings = replace(settings, anchor=_find_anchor(self.anchor, study))
+            require_support(study, settings)
+            settings = replace(settings, anchor=find_anchor(self.anchor, study))
             self._say(f"fitting {study.trial.n} rows and {study.trial.p} encoded columns")
             fit = fit_index(study.trial, settings, study.basis.to_link(), engine)
             fitted = Fitted(study, fit, sign, self.backend, self.n_jobs)
@@ -197,7 +193,7 @@ class SingleIndexEffect(BaseEstimator):
         if encoding.named:
             self.feature_names_in_ = np.array([s.name for s in encoding.sources], dtype=object)
         self._say(f"fitted a {fit.form} effect, on the {engine.backend} backend")
-        _warn_if_unsure(fitted)
+        warn_if_unsure(fitted)
         return self
 
     def _say(self, message: str) -> None:
@@ -264,8 +260,8 @@ class SingleIndexEffect(BaseEstimator):
         """
         rule = fitted_state(self).rule
         encoded = rule._encoding.transform(X)
-        lower, upper = contrast_limits(
-            fitted_state(self), encoded, rule._contrasts(len(encoded), dose), check_level(level)
+        lower, upper = fitted_state(self).limits(
+            encoded, rule._contrasts(len(encoded), dose), check_level(level)
         )
         return rule._shape(lower), rule._shape(upper)
 
@@ -313,63 +309,3 @@ def fitted_state(model: Any) -> Fitted:
         raise TypeError(f"model must be a fitted SingleIndexEffect; got {type(model).__name__}")
     check_is_fitted(model)
     return model._fitted
-
-
-def contrast_limits(
-    fitted: Fitted, encoded: Array, contrasts: list[Array], level: float
-) -> tuple[list[Array], list[Array]]:
-    """Return the lower and the upper limits of each (m, K) contrast."""
-    curves = fitted.rule._curves(encoded @ fitted.rule.coef_)
-    x = (encoded - fitted.trial.centre) / fitted.trial.scale
-    limits = [fitted.uncertainty.interval(x, c, (curves * c).sum(axis=1), level) for c in contrasts]
-    return [pair[0] for pair in limits], [pair[1] for pair in limits]
-
-
-def _find_anchor(anchor: Any, study: Study) -> int | None:
-    if anchor is None:
-        return None
-    encoding = study.covariates.encoding
-    sources, name = [source.name for source in encoding.sources], anchor
-    if isinstance(anchor, Integral) and not isinstance(anchor, bool):
-        if not -len(sources) <= int(anchor) < len(sources):
-            raise ValueError(f"anchor is {anchor}, but X has {len(sources)} columns")
-        name = sources[int(anchor)]
-    if name in encoding.names:
-        return encoding.names.index(name)
-    if name in study.covariates.set_aside:
-        raise ValueError(f"anchor {name!r} {study.covariates.set_aside[name]}; choose another")
-    own = [j for j, f in enumerate(encoding.features) if sources[f.source] == name]
-    if not own:
-        raise ValueError(f"anchor is {anchor!r}, which is not among the columns {encoding.names}")
-    return own[0]
-
-
-def _require_support(study: Study, settings: Settings) -> None:
-    trial = study.trial
-    needed = _ROWS_PER_COEFFICIENT * trial.p
-    if not settings.regularize and trial.n < needed:
-        raise ValueError(
-            f"{trial.n} patients cannot support {trial.p} covariates without selection; that needs "
-            f"at least {needed}. Use regularize=True, or fewer covariates"
-        )
-
-
-def _warn_if_unsure(fitted: Fitted) -> None:
-    fit, anchor = fitted.fit, fitted.settings.anchor
-    if not fit.converged:
-        warn(
-            f"the estimating equation did not converge in {fit.n_iter} steps, so coef_ is not its "
-            "root. The data may say little about the index: see heterogeneity_test"
-            + (", or use the default settings" * (not fit.estimator.penalised)),
-            ConvergenceWarning,
-        )
-    if anchor is None:
-        return
-    z = abs(fit.direction[anchor]) / np.sqrt(fit.covariance[anchor, anchor] + 1e-300)
-    if z < critical_value(fitted.trial, 0.95):
-        name = fitted.study.covariates.encoding.names[anchor]
-        warn(
-            f"the coefficient of the anchor {name!r} is indistinguishable from 0 (z = {z:.1f}), so "
-            "the others, which are ratios to it, are unstable. Choose another, or anchor=None",
-            ConvergenceWarning,
-        )

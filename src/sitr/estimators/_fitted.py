@@ -74,6 +74,19 @@ class Fitted:
         """Return the user's index for the trial's own patients."""
         return self.units.to_user(self.trial.x @ self.fit.direction)
 
+    def standardise(self, encoded: Array) -> Array:
+        return (encoded - self.trial.centre) / self.trial.scale
+
+    def limits(
+        self, encoded: Array, contrasts: list[Array], level: float
+    ) -> tuple[list[Array], list[Array]]:
+        """Return the lower and the upper limits of each (m, K) contrast."""
+        curves, x = self.rule._curves(encoded @ self.rule.coef_), self.standardise(encoded)
+        pairs = [
+            self.uncertainty.interval(x, c, (curves * c).sum(axis=1), level) for c in contrasts
+        ]
+        return [pair[0] for pair in pairs], [pair[1] for pair in pairs]
+
     def recommended(self, index: Array) -> Array:
         """Return arm positions, or doses, at index values."""
         return self.study.basis.best(self.sign * self.rule._curve(index))

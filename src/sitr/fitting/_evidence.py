@@ -18,6 +18,7 @@ _CLOSE = 0.5  # standard errors by which a curve must beat a straight line
 _CLEAR = 2.0  # the same, where neither is reported and only the direction is at stake
 _FIRM = 5.0  # a z at which the calibration slope is no longer in much doubt
 _WINSOR = 0.02  # of the rows at each end, so that a few wild ones cannot hide a curve's advantage
+_MAX_JOINT_TERMS = 300  # more, and a joint test has little power for its cost
 _UNITS_PER_TERM = 5  # fewer, and a joint test's covariance is too noisy to invert
 
 
@@ -81,18 +82,23 @@ def _interaction_tests(trial: Trial, weights: Array, response: Array) -> dict[st
     treatment = trial.centred
     residual = weights * (response - treatment @ regress_on_treatment(trial, response, weights))
     project = np.linalg.pinv((treatment.T * weights) @ treatment, hermitian=True)
-    blocks = []
+    terms = trial.p * trial.k
+    jointly = terms <= min(_MAX_JOINT_TERMS, trial.n_units / _UNITS_PER_TERM)
+    blocks, scores, variances = [], [], []
     for column in treatment.T:
         products = np.clip(trial.x, -CLIP, CLIP)
         products *= column[:, None]
         products -= treatment @ (project @ ((treatment.T * weights) @ products))
         products *= residual[:, None]
-        blocks.append(trial.unit_sums(products))
-    score = np.concatenate([block.sum(axis=0) for block in blocks])
-    variance = np.concatenate([np.einsum("ij,ij->j", block, block) for block in blocks])
+        block = trial.unit_sums(products)
+        scores.append(block.sum(axis=0))
+        variances.append(np.einsum("ij,ij->j", block, block))
+        if jointly:
+            blocks.append(block)
+    score, variance = np.concatenate(scores), np.concatenate(variances)
     variance += 1e-12 * variance.max() + 1e-300
     largest = min(1.0, len(score) * chdtrc(1, (score**2 / variance).max()))
-    if len(score) * _UNITS_PER_TERM > trial.n_units:
+    if not jointly:
         return {"one covariate": largest, "all covariates": largest}
     covariance = np.block([[a.T @ b for b in blocks] for a in blocks])
     joint = score @ np.linalg.solve(covariance + np.diag(1e-9 * variance), score)

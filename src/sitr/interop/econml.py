@@ -9,7 +9,7 @@ from sklearn.utils.validation import check_is_fitted
 from sitr._checks import check_level
 from sitr._extras import import_extra
 from sitr._typing import Array
-from sitr.estimators._effect import SingleIndexEffect, contrast_limits, fitted_state
+from sitr.estimators._effect import SingleIndexEffect, fitted_state
 from sitr.estimators._fitted import Fitted
 from sitr.trial._basis import Arms
 from sitr.trial._columns import read_column
@@ -139,14 +139,14 @@ class SingleIndexCate(_BaseCateEstimator, BaseEstimator):
     def _interval(
         self, encoded: Array, contrasts: list[Array], shape: tuple[int, ...], alpha: float
     ) -> tuple[Array, Array]:
-        lower, upper = contrast_limits(self._fitted, encoded, contrasts, check_level(1 - alpha))
+        lower, upper = self._fitted.limits(encoded, contrasts, check_level(1 - alpha))
         return np.column_stack(lower).reshape(-1, *shape), np.column_stack(upper).reshape(
             -1, *shape
         )
 
     def _results(self, encoded: Array, contrasts: list[Array], shape: tuple[int, ...]) -> Any:
         fitted, estimate = self._fitted, self._estimate(encoded, contrasts, (len(contrasts),))
-        x = (encoded - fitted.trial.centre) / fitted.trial.scale
+        x = fitted.standardise(encoded)
         errors = [
             fitted.uncertainty.error(x, c, e) for c, e in zip(contrasts, estimate.T, strict=True)
         ]

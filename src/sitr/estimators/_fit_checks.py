@@ -1,0 +1,65 @@
+"""Checks of a model's settings against its trial, before a fit and after it."""
+
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from sitr._warn import warn
+from sitr.estimators._fitted import Fitted
+from sitr.exceptions import ConvergenceWarning
+from sitr.fitting._intervals import critical_value
+from sitr.fitting._settings import Settings
+from sitr.trial._assemble import Study
+
+_ROWS_PER_COEFFICIENT = 5  # the least that an unpenalised fit can be solved on
+
+
+def find_anchor(anchor: Any, study: Study) -> int | None:
+    if anchor is None:
+        return None
+    encoding = study.covariates.encoding
+    sources, name = [source.name for source in encoding.sources], anchor
+    if isinstance(anchor, Integral) and not isinstance(anchor, bool):
+        if not -len(sources) <= int(anchor) < len(sources):
+            raise ValueError(f"anchor is {anchor}, but X has {len(sources)} columns")
+        name = sources[int(anchor)]
+    if name in encoding.names:
+        return encoding.names.index(name)
+    if name in study.covariates.set_aside:
+        raise ValueError(f"anchor {name!r} {study.covariates.set_aside[name]}; choose another")
+    own = [j for j, f in enumerate(encoding.features) if sources[f.source] == name]
+    if not own:
+        raise ValueError(f"anchor is {anchor!r}, which is not among the columns {encoding.names}")
+    return own[0]
+
+
+def require_support(study: Study, settings: Settings) -> None:
+    trial = study.trial
+    needed = _ROWS_PER_COEFFICIENT * trial.p
+    if not settings.regularize and trial.n < needed:
+        raise ValueError(
+            f"{trial.n} patients cannot support {trial.p} covariates without selection; that needs "
+            f"at least {needed}. Use regularize=True, or fewer covariates"
+        )
+
+
+def warn_if_unsure(fitted: Fitted) -> None:
+    fit, anchor = fitted.fit, fitted.settings.anchor
+    if not fit.converged:
+        warn(
+            f"the estimating equation did not converge in {fit.n_iter} steps, so coef_ is not its "
+            "root. The data may say little about the index: see heterogeneity_test"
+            + (", or use the default settings" * (not fit.estimator.penalised)),
+            ConvergenceWarning,
+        )
+    if anchor is None:
+        return
+    z = abs(fit.direction[anchor]) / np.sqrt(fit.covariance[anchor, anchor] + 1e-300)
+    if z < critical_value(fitted.trial, 0.95):
+        name = fitted.study.covariates.encoding.names[anchor]
+        warn(
+            f"the coefficient of the anchor {name!r} is indistinguishable from 0 (z = {z:.1f}), so "
+            "the others, which are ratios to it, are unstable. Choose another, or anchor=None",
+            ConvergenceWarning,
+        )

@@ -1,0 +1,46 @@
+"""The simulation studies give the same tables whether resumed, serial or on Dask."""
+
+import sys
+from importlib import import_module
+from pathlib import Path
+
+import pytest
+from distributed import LocalCluster
+
+
+@pytest.fixture
+def study(monkeypatch, capsys):
+    monkeypatch.syspath_prepend(Path(__file__).parents[1] / "bench")
+    monkeypatch.setenv("MPLBACKEND", "agg")
+
+    def study(name, output, *flags):
+        monkeypatch.setattr(
+            sys, "argv", [name, "--output", str(output), "--data-sets", "3", *flags]
+        )
+        import_module(name).main()
+        return capsys.readouterr().out
+
+    return study
+
+
+def test_the_papers_tables_resume_and_run_on_dask(study, tmp_path):
+    cells = ["--only", "sim3", "600", "I"]
+    expected = study("paper", tmp_path / "serial", "--jobs", "1", *cells)
+    assert "| 3 | I | 600 | 0.0178 |" in expected
+
+    records = next(tmp_path.rglob("*zero.jsonl"))
+    records.write_text(records.read_text()[:-20])
+    assert study("paper", tmp_path / "serial", "--jobs", "1", *cells) == expected
+
+    with LocalCluster(
+        n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
+    ) as cluster:
+        assert (
+            study("paper", tmp_path / "dask", "--dask", cluster.scheduler_address, *cells)
+            == expected
+        )
+
+
+@pytest.mark.parametrize(("name", "cell"), [("accuracy", "sim2"), ("inference", "sim1")])
+def test_the_other_studies_print_their_tables(study, tmp_path, name, cell):
+    assert f"| {cell} |" in study(name, tmp_path, "--jobs", "1", "--only", cell)
