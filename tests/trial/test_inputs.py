@@ -98,6 +98,7 @@ def test_ten_arms_give_nine_columns_in_order():
         ({"y": np.r_[Y[:7], np.inf, Y[8:]]}, "1 row does not.*row 7"),
         ({"y": np.ma.array(Y, mask=np.arange(N) == 2)}, "1 row does not.*row 2"),
         ({"y": np.where(Z, "yes", "no")}, "y must hold numbers"),
+        ({"y": Y * 1e200}, "too extreme a scale"),
         ({"y": np.ones(N)}, "y is 1.0 in every row"),
         ({"X": X[:, 0]}, "reshape"),
         ({"X": X[:0]}, "X has no rows"),
@@ -153,6 +154,11 @@ def test_every_form_of_propensity_gives_the_same_fit():
     first, *others = (fit(trial.X, trial.y, trial.treatment, propensity=form) for form in forms)
     for other in others:
         np.testing.assert_array_equal(other.coef_, first.coef_)
+
+
+def test_a_series_of_chances_is_matched_by_arm():
+    with pytest.warns(DataWarning, match="arm 1 a share of 0.800"):
+        fit(propensity=pd.Series({1: 0.8, 0: 0.2}))
 
 
 def test_a_dose_takes_a_distribution_or_its_moments():

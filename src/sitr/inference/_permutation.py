@@ -95,6 +95,7 @@ class PermutationResult(Printable):
     _draws: Array  # (B, knots, K), in the fit's own basis
     _observed: Array  # (knots, K), along the model's index
     _to_link: Array
+    _constant: bool
 
     def _envelope(self, weights: Array, level: float) -> Curve:
         # A draw's index has no natural sign, so each curve counts both ways round.
@@ -110,13 +111,14 @@ class PermutationResult(Printable):
 
     def _sections(self) -> Sequence[Section]:
         where = "; ".join(f"{number(low)} to {number(high)}" for low, high in self.benefit_region)
-        lines = [
-            f"No effect for anyone: {pvalue(self.pvalue)}, from {self.n_permutations} "
-            "re-randomizations.",
-            f"Treatment helps where the index is {where} ({self.level:.0%} confidence overall)."
-            if where
-            else "No region of the index shows a benefit.",
-        ]
+        if not where:
+            finding = "No region of the index shows a benefit."
+        elif self._constant:
+            finding = "Treatment helps on average, and is taken to help everyone alike."
+        else:
+            finding = f"Treatment helps where the index is {where} ({self.level:.0%} confidence)."
+        verdict = f"{pvalue(self.pvalue)}, from {self.n_permutations} re-randomizations"
+        lines = [f"No effect for anyone: {verdict}.", finding]
         return [Section("Permutation test", lines)]
 
 
@@ -214,5 +216,6 @@ def permutation_test(
         _knots=knots,
         _draws=curves,
         _observed=observed,
+        _constant=fitted.fit.form == "constant",
         _to_link=fitted.study.basis.to_link(),
     )

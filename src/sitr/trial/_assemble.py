@@ -19,6 +19,7 @@ from sitr.trial._randomization import (
 )
 from sitr.trial._trial import Trial
 
+_WIDEST_OUTCOME = 1e60  # Covariances hold fourth powers of the outcome.
 _LEAST_PER_ARM = 5  # so that each of five folds can hold one
 _LEAST_CLUSTERS_PER_ARM = 3  # so that no fold takes away an arm
 
@@ -160,6 +161,10 @@ def assemble_study(
     groups, _ = read_codes(raw.groups, "groups", n, rows)
     if np.ptp(y) == 0:
         raise ValueError(f"y is {y[0]} in every row, so there is no effect to estimate")
+    if not 1 / _WIDEST_OUTCOME < np.ptp(y) < _WIDEST_OUTCOME:
+        raise ValueError(
+            f"y spans {np.ptp(y):.3g}, too extreme a scale to compute with; rescale it"
+        )
 
     if dose_degree is None and dose_range is not None:
         raise ValueError("dose_range applies to a dose; set dose_degree as well")

@@ -72,9 +72,7 @@ def _from_objects(values: Sequence[Any], name: str, order: Sequence[Any] | None 
     try:
         distinct = set(values)
     except TypeError:
-        raise TypeError(
-            f"each value in {name} argument must be a string or a real number, not a container"
-        ) from None
+        raise TypeError(f"{name} must hold numbers or text, not lists or the like") from None
     labels: dict[Any, Label] = {}
     for value in distinct:
         plain = value.item() if isinstance(value, np.generic) else value
@@ -185,7 +183,7 @@ def read_table(values: Any, name: str = "X", wanted: Sequence[str] | None = None
     if array.ndim != 2 or array.shape[1] == 0:
         raise ValueError(
             f"{name} must be a table with a row for each patient and at least one column; got "
-            f"shape {array.shape}. For one covariate, pass {name}.reshape(-1, 1)"
+            f"shape {array.shape}. Use reshape(-1, 1) for one covariate, or (1, -1) for one patient"
         )
     names = tuple(f"x{j}" for j in range(array.shape[1]))
     matrix = as_floats(array, name) if array.dtype.kind in "biuf" else None

@@ -60,6 +60,8 @@ def _chances(propensity: Any, arms: Arms, n: int) -> Array:
             return as_floats(values, "propensity").reshape(1)
         return read_column(values, "propensity", n).numbers("propensity")
 
+    if hasattr(propensity, "to_dict") and np.shape(propensity) == (len(labels),):
+        propensity = propensity.to_dict()  # a pandas Series by arm, as value_counts gives
     if isinstance(propensity, Mapping):
         if set(propensity) != set(labels):
             raise ValueError(
