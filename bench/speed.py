@@ -76,7 +76,7 @@ def kernel(_):
     for name, kind in kinds.items():
         variants = ({"n_threads": 2}, {"n_threads": 1}, {"backend": "cython"})
         works = [smoother(n, **kind, **variant) for variant in variants]
-        sort, two, one, cython = race(9, lambda: np.argsort(index), *works)
+        sort, two, one, cython = race(15, lambda: np.argsort(index), *works)
         ratios = (two / sort, one / two, cython / one)
         rows.append([name, f"{two:.3f}", *(f"{ratio:.2f}" for ratio in ratios)])
     header = ["index", "seconds", "argsorts", "2 threads against 1", "Cython against 1 thread"]

@@ -4,7 +4,10 @@
 #include <pybind11/pybind11.h>
 #include <pybind11/stl.h>
 
+#include <algorithm>
+#include <atomic>
 #include <chrono>
+#include <cmath>
 #include <mutex>
 #include <string>
 #include <thread>
@@ -98,6 +101,23 @@ std::size_t extent(py::handle owner, const char* name, py::ssize_t axis) {
 }
 
 sitr::Kernel kernel_of(py::handle owner) { return sitr::Kernel{owner.attr("degree").cast<int>()}; }
+
+bool all_finite(const Array<double>& array, std::size_t threads, const std::string& isa) {
+  constexpr std::size_t kPiece = std::size_t{1} << 17;
+  const auto size = static_cast<std::size_t>(array.size());
+  const double* values = array.data();
+  std::atomic<bool> finite{true};
+  without_gil(threads, isa, [&](const sitr::Execution& execution) {
+    sitr::detail::parallel_for(
+        sitr::detail::count_pieces(size, kPiece), execution, [&](std::size_t piece, std::size_t) {
+          const double *first = values + piece * kPiece,
+                       *last = values + std::min(size, (piece + 1) * kPiece);
+          if (!std::all_of(first, last, [](double value) { return std::isfinite(value); }))
+            finite = false;
+        });
+  });
+  return finite;
+}
 
 void local_linear(py::handle inputs, py::handle fit, std::size_t threads, const std::string& isa) {
   const std::size_t n = extent(inputs, "z", 0), k = extent(inputs, "z", 1);
@@ -216,6 +236,7 @@ class Workspace {
 
 PYBIND11_MODULE(_sitr_cpp, module) {
   module.def("instruction_sets", &instruction_sets);
+  module.def("all_finite", &all_finite);
   module.def("local_linear", &local_linear);
   module.def("window_moments", &window_moments);
   py::class_<Workspace>(module, "Workspace").def(py::init<>()).def("profile", &Workspace::profile);

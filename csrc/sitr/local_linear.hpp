@@ -116,8 +116,11 @@ class LocalLinear {
       std::vector<double> system(K == 1 ? 0 : 2 * k() * (2 * k() + 1));
       for (std::size_t j = 0; j < count; ++j) {
         const std::size_t row = anchors_->row(first + j), ahead = anchors_->row_ahead(first + j);
-        for (double* out : {fit_.v0, fit_.v1, fit_.v2}) __builtin_prefetch(out + ahead * k() * k());
-        for (double* out : {fit_.alpha_c, fit_.alpha_1}) __builtin_prefetch(out + ahead * k());
+        if (anchors_->scattered()) {
+          for (double* out : {fit_.v0, fit_.v1, fit_.v2})
+            __builtin_prefetch(out + ahead * k() * k());
+          for (double* out : {fit_.alpha_c, fit_.alpha_1}) __builtin_prefetch(out + ahead * k());
+        }
         write_moments(moments, j, row);
         fit_.ok[row] = K == 1 ? solve_scalar(moments, j, row) : solve(moments, j, row, system);
         if (!fit_.ok[row]) {

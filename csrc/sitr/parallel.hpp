@@ -39,19 +39,23 @@ void parallel_for(std::size_t pieces, const Execution& execution, Work&& work) {
   std::atomic<std::size_t> next{0};
   std::exception_ptr failure;
   std::mutex failure_mutex;
+  // Pieces are dealt from as many distant stretches as there are workers. Side by side, threads
+  // would queue for the same fresh memory pages.
+  const std::size_t workers = std::max<std::size_t>(1, std::min(execution.threads, pieces));
+  const std::size_t stretch = count_pieces(pieces, workers), tickets = stretch * workers;
   auto drain = [&](std::size_t worker) {
     try {
-      for (std::size_t piece = next++; piece < pieces; piece = next++) {
-        work(piece, worker);
+      for (std::size_t ticket = next++; ticket < tickets; ticket = next++) {
+        const std::size_t piece = ticket % workers * stretch + ticket / workers;
+        if (piece < pieces) work(piece, worker);
         if (worker == 0 && execution.poll) execution.poll();
       }
     } catch (...) {
-      next = pieces;
+      next = tickets;
       const std::lock_guard<std::mutex> lock(failure_mutex);
       if (!failure) failure = std::current_exception();
     }
   };
-  const std::size_t workers = std::min(execution.threads, pieces);
   std::vector<std::thread> helpers;
   if (workers > 1) helpers.reserve(workers - 1);
   for (std::size_t worker = 1; worker < workers; ++worker) {

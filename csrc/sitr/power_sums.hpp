@@ -93,7 +93,8 @@ class PowerSums {
   void build(Kernel kernel, int orders, double bandwidth, const Execution& execution) {
     kernel_ = kernel;
     orders_ = orders;
-    isa_ = execution.isa;
+    // Four lanes cannot fill an AVX-512 register, and measure faster without it.
+    isa_ = execution.isa == Isa::avx512 && lanes_ < 8 ? Isa::avx2 : execution.isa;
     const double spread = n_ ? index_[n_ - 1] - index_[0] : 0;
     unit_ = std::max(spread > 0 ? std::min(bandwidth, spread) : bandwidth,
                      std::numeric_limits<double>::min());

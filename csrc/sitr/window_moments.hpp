@@ -76,6 +76,9 @@ class alignas(64) WindowMoments {
       const double a = anchor[j], h = half_width[j];
       begin_[j] = begin = seek(index, n, begin, [=](double t) { return t - a <= -h; });
       end_[j] = end = seek(index, n, end, [=](double t) { return t - a < h; });
+      // The left edge is summed backward, which the processor does not see coming.
+      __builtin_prefetch(sums.row(begin));
+      __builtin_prefetch(sums.row(end));
     }
     last_begin_ = begin;
     last_end_ = end;

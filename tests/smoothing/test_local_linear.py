@@ -117,6 +117,15 @@ def test_bad_input_is_refused_by_name(change, message):
         local_linear(**{**make_case(0, 20), **change})
 
 
+@pytest.mark.parametrize("threads", [1, 2])
+@pytest.mark.parametrize("value", [np.nan, -np.inf])
+def test_a_bad_last_value_of_a_large_input_is_found(threads, value):
+    case = make_case(0, 50_000)
+    case["covariates"][-1, -1] = value
+    with pytest.raises(ValueError, match=r"covariates must be finite.*row 49999"):
+        local_linear(**case, n_threads=threads)
+
+
 def test_forcing_a_backend_that_was_not_built_is_an_error(monkeypatch):
     monkeypatch.delitem(_backends.BUILT, "cpp")
     monkeypatch.setenv("SITR_BACKEND", "cpp")

@@ -106,7 +106,7 @@ class Dictionary:
 
     def predict(self, x: Array, coefficients: Array) -> Array:
         """Return columns(x) @ coefficients, without forming the columns."""
-        start = len(self.linear)
+        start, x = len(self.linear), np.asfortranarray(x)  # The work goes column by column.
         total = x @ np.bincount(self.linear, coefficients[:start], x.shape[1])
         for j, (knots, curves) in self.curves.items():
             own = coefficients[start : start + curves.shape[1]]

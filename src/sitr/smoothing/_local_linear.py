@@ -1,11 +1,12 @@
 """`local_linear`: checks the arguments, allocates the results, and calls a backend."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sitr._checks import as_finite, check_choice, check_positive, require
+from sitr._checks import as_finite, as_floats, check_choice, check_positive, require
 from sitr._typing import Array
 from sitr.smoothing._backends import BUILT, instruction_set, resolve_backend
 from sitr.smoothing._threads import resolve_threads
@@ -76,20 +77,21 @@ def local_linear(
     """
     check_choice(kernel, "kernel", KERNEL_DEGREES)
     backend, threads = resolve_backend(backend), resolve_threads(n_threads)
-    index, z = _shaped(index, "index", ("n",)), as_finite(z, "z")
+    shaped = partial(_shaped, threads=threads if backend == "cpp" else 1)
+    index, z = shaped(index, "index", ("n",)), as_floats(z, "z")
     n = len(index)
     if z.ndim not in (1, 2) or len(z) != n or z.shape[1:] == (0,):
         raise ValueError(f"z must have shape ({n},) or ({n}, K), to match index; got {z.shape}")
     k = z.shape[1] if z.ndim == 2 else 1
     inputs = LocalLinearInputs(
         index=index,
-        y=_shaped(y, "y", (n,)),
-        z=z.reshape(n, k),
-        mean=_shaped(mean, "mean", z.shape).reshape(n, k),
-        variance=_shaped(variance, "variance", z.shape + z.shape[1:]).reshape(n, k, k),
-        weights=None if weights is None else _shaped(weights, "weights", (n,)),
-        covariates=None if covariates is None else _shaped(covariates, "covariates", (n, "q")),
-        at=None if at is None else _shaped(at, "at", ("m",)),
+        y=shaped(y, "y", (n,)),
+        z=shaped(z, "z", z.shape).reshape(n, k),
+        mean=shaped(mean, "mean", z.shape).reshape(n, k),
+        variance=shaped(variance, "variance", z.shape + z.shape[1:]).reshape(n, k, k),
+        weights=None if weights is None else shaped(weights, "weights", (n,)),
+        covariates=None if covariates is None else shaped(covariates, "covariates", (n, "q")),
+        at=None if at is None else shaped(at, "at", ("m",)),
         bandwidth=check_positive(bandwidth, "bandwidth"),
         degree=KERNEL_DEGREES[kernel],
     )
@@ -110,9 +112,12 @@ def local_linear(
     )  # type: ignore[misc]
 
 
-def _shaped(values: ArrayLike, name: str, shape: tuple[int | str, ...]) -> Array:
+def _shaped(values: ArrayLike, name: str, shape: tuple[int | str, ...], threads: int) -> Array:
     """Return finite floats of `shape`, in which a letter stands for any length."""
-    array = as_finite(values, name)
+    array = as_floats(values, name)
+    # On one thread this scan would be a tenth of the whole call.
+    if threads == 1 or not BUILT["cpp"].all_finite(array, threads, instruction_set()):
+        as_finite(array, name)
     if array.ndim != len(shape) or any(
         not isinstance(want, str) and want != got
         for want, got in zip(shape, array.shape, strict=True)
