@@ -1,6 +1,7 @@
 """The default fit's accuracy and error rates at n = 1,000, beside EconML's causal forest."""
 
-from designs import DESIGNS
+import numpy as np
+from designs import DESIGNS, best_value
 from peers import causal_forest
 from study import arguments, median, percent, print_table, rms, run
 
@@ -18,7 +19,7 @@ def default_fit(rng, name):
     model = sitr.SingleIndexEffect(n_jobs=1)
     model.fit(trial.X, trial.y, trial.treatment, propensity=trial.propensity)
     treated, (low, high) = model.recommend(new.X) == 1, model.effect_interval(new.X)
-    value = new.baseline.mean() + (treated * new.effect).mean()
+    value = best_value(name) - np.mean(np.abs(new.effect) * (treated != (new.effect > 0)))
     limits = sitr.policy_value(model).conf_int()
     return {
         "rmse": rms(model.effect(new.X) - new.effect),

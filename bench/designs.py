@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 
@@ -62,3 +63,9 @@ DESIGNS = {
         lambda x: 2 * np.sign(x[:, 0]) * (x[:, 5] > 0) + 2 * (np.abs(x[:, 3]) > 0.7) - 1
     ),
 }
+
+
+@cache
+def best_value(name):
+    draws = (DESIGNS[name](50_000, np.random.default_rng(seed)) for seed in range(10))
+    return np.mean([np.mean(d.baseline + np.maximum(d.effect, 0)) for d in draws])

@@ -122,6 +122,5 @@ class Fitted:
     @serial_blas()
     def value(self) -> Average:
         """The mean outcome under the rule, under the best single treatment, and the gain."""
-        return value_and_gain(
-            self.trial, self.study.basis, self.held_out, self.sign, self.treats_alike
-        )
+        effect = self.rule._curve(self.index())
+        return value_and_gain(self.trial, self.study.basis, self.held_out, self.sign, effect)

@@ -44,23 +44,28 @@ def switched_outcome(at_mean: Array, chosen: Array, scores: Array) -> Array:
 
 
 def value_and_gain(
-    trial: Trial, basis: Basis, held_out: HeldOut, sign: int, treats_alike: bool
+    trial: Trial, basis: Basis, held_out: HeldOut, sign: int, fitted: Array
 ) -> Average:
     """Return the mean outcome under the rule, under the best single treatment, and the gain.
 
-    A rule that treats everyone alike is that single treatment, whatever some fold's rule did.
+    `fitted` is the final model's effect, (n, K). If its rule treats everyone alike, it is that
+    single treatment, whatever some fold's rule did.
     """
-    fits, mean = held_out.fits, trial.randomization.mean
+    fits, mean, final = held_out.fits, trial.randomization.mean, basis.best(sign * fitted)
+    single = basis.best(sign * fits.average)[fits.fold]
+    rule = single if np.ptp(final) == 0 else basis.best(sign * held_out.effect)
     at_mean = trial.y - np.einsum("nk,nk->n", trial.centred, held_out.effect)
-    rule, single = (
+    under_rule, under_single = (
         switched_outcome(at_mean, basis.expand(treatment) - mean, held_out.scores)
-        for treatment in (
-            basis.best(sign * held_out.effect),
-            basis.best(sign * fits.average)[fits.fold],
-        )
+        for treatment in (rule, single)
     )
-    rule = single if treats_alike else rule
-    return mean_of(trial, np.column_stack([rule, single, sign * (rule - single)]))
+    value = mean_of(
+        trial, np.column_stack([under_rule, under_single, sign * (under_rule - under_single)])
+    )
+    # The folds' rules stand in for the final one. What the model says they lose counts as error.
+    lost = np.einsum("nk,nk->n", basis.expand(final) - basis.expand(rule), fitted)
+    gap = np.average(lost, weights=trial.weights) * np.array([1, 0, sign * (np.ptp(final) > 0)])
+    return Average(value.estimate, value.covariance + np.outer(gap, gap))
 
 
 def quantile_groups(predicted: Array, fold: Array, count: int) -> Array:
