@@ -6,6 +6,7 @@ from fits import fit_to, fitted, simulate
 
 from sitr import SingleIndexEffect
 from sitr.exceptions import ConvergenceWarning
+from sitr.fitting._equations import Efficient
 from sitr.smoothing import local_linear
 
 # Wide enough that no window of these trials is widened, which the paper does not do.
@@ -139,11 +140,10 @@ def test_every_method_serves_several_arms_and_a_dose(method, degree, regularize)
     assert model.coef_se_.max() < 0.25
 
 
-def test_an_equation_without_a_root_says_so():
-    # This u* makes the score wild noise in the direction.
-    trial = simulate("sim3", 300, 0)
+def test_an_equation_without_a_root_says_so(monkeypatch):
+    monkeypatch.setattr(Efficient, "score", lambda _, found: np.full((len(found), 2), 1e3))
     with pytest.warns(ConvergenceWarning, match="did not converge"):
-        model = fit_to(trial, method="g_only", u_star=lambda t: 1e6 * np.sin(1e5 * t), **LITERAL)
+        model = fit_to(simulate("sim3", 300, 0), **LITERAL)
     assert not model.converged_
     assert "DID NOT CONVERGE" in str(model.summary())
 

@@ -8,6 +8,7 @@ from fits import fitted
 
 import sitr
 from sitr.exceptions import ConvergenceWarning
+from sitr.fitting._equations import Efficient
 from sitr.inference import _resampling
 
 PLAIN = {"anchor": 0, "regularize": False}
@@ -41,12 +42,14 @@ def test_bands_nest_and_hold_the_truth(name):
     assert ((nested[0] <= trial.link(t)) & (trial.link(t) <= nested[-1])).all()
 
 
-def test_failed_draws_are_kept_counted_and_reported():
-    with pytest.warns(ConvergenceWarning, match="the estimating equation did not converge"):
-        _, model = fitted(
-            "sim3", 300, method="g_only", u_star=lambda t: 1e6 * np.sin(1e5 * t), **PLAIN
-        )
-    with pytest.warns(ConvergenceWarning, match=r"\d+ of 10 bootstrap draws did not converge"):
+def test_failed_draws_are_kept_counted_and_reported(monkeypatch):
+    (_, model), score = fitted("sim3", **PLAIN), Efficient.score
+
+    def rootless_in_odd_draws(equation, found):
+        return np.where(found.weighting[:, None] % 2, 1e3, score(equation, found))
+
+    monkeypatch.setattr(Efficient, "score", rootless_in_odd_draws)
+    with pytest.warns(ConvergenceWarning, match="5 of 10 bootstrap draws did not converge"):
         draws = sitr.bootstrap(model, 10)
     assert draws.n_failed == np.isnan(draws.coef).all(axis=1).sum() > 0
     assert f"of which {draws.n_failed} failed" in str(draws)

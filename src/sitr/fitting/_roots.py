@@ -14,6 +14,7 @@ _LONGEST_STEP = 0.3  # standard deviations of the index
 _BROYDEN_STEPS = 20
 _DAMPED_STEPS = 25
 _RESTARTS = 3
+_LEAST_OVERLAP = 0.05  # correlation between the first index and the last
 _SETTLED = 0.1  # standard errors
 
 
@@ -171,4 +172,6 @@ class RootFinder:
             last = self._broyden(again, inverse, tolerance)
             directions[stuck], converged[stuck] = last.directions, last.converged
             n_iter += flowed.n_iter + last.n_iter
-        return Solution(directions, converged, n_iter)
+        # At right angles to the start, the start's tangent plane no longer sees the whole score.
+        overlap = (directions @ self.equation.profiler.trial.correlation * start.directions).sum(1)
+        return Solution(directions, converged & (np.abs(overlap) > _LEAST_OVERLAP), n_iter)
