@@ -33,7 +33,7 @@ def available_backends() -> tuple[str, ...]:
     >>> available_backends()[-1]
     'numpy'
     """
-    return tuple(BUILT)
+    return tuple(name for name in _MODULES if name in BUILT)
 
 
 def resolve_backend(backend: str | None) -> str:
@@ -42,7 +42,7 @@ def resolve_backend(backend: str | None) -> str:
     if backend is None:
         source, backend = "SITR_BACKEND", os.environ.get("SITR_BACKEND") or None
     if backend is None:
-        backend = next(iter(BUILT))
+        backend = available_backends()[0]
         if backend == "numpy":
             warnings.warn(
                 "sitr has no compiled backend, and its numpy reference takes quadratic time. "
