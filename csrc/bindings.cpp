@@ -169,7 +169,6 @@ sitr::detail::Problem read_problem(py::handle problem) {
           p,
           k,
           data(problem, "x", n * p),
-          data(problem, "response", n),
           data(problem, "instrument", n * k),
           data(problem, "regressor", n * k),
           data(problem, "variance", n * k * k),
@@ -186,6 +185,8 @@ std::vector<sitr::detail::Evaluation> read_batch(const sitr::detail::Problem& pr
   const std::size_t count = extent(request, "directions", 0), m = extent(request, "knots", 1);
   const std::size_t weightings = extent(request, "weights", 0);
   const double* weights = data(request, "weights", weightings * n);
+  const std::size_t responses = extent(request, "responses", 0);
+  const double* response = data(request, "responses", responses * n);
   const auto* weighting = data<std::int64_t>(request, "weighting", count);
   const double* bandwidths = data(request, "bandwidths", count);
   std::vector<sitr::detail::Evaluation> batch(count);
@@ -206,7 +207,10 @@ std::vector<sitr::detail::Evaluation> read_batch(const sitr::detail::Problem& pr
   const bool centre = request.attr("centre").cast<bool>();
   for (std::size_t i = 0; i < count; ++i) {
     const auto row = static_cast<std::size_t>(weighting[i]);
-    if (weights && row >= weightings) throw py::value_error("weighting is out of range");
+    if ((weights && row >= weightings) || (responses != 1 && row >= responses)) {
+      throw py::value_error("weighting is out of range");
+    }
+    batch[i].response = response + (responses == 1 ? 0 : row * n);
     batch[i].weights = weights ? weights + row * n : nullptr;
     batch[i].bandwidth = bandwidths[i];
     batch[i].centre = centre;

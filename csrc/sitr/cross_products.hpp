@@ -40,17 +40,17 @@ inline void weighted_sum(const double* x, std::size_t n, std::size_t p, const do
   for (std::size_t at = 0; at < parts.size(); ++at) out[at % (p + 1)] += parts[at];
 }
 
-// out (p + 1, p + 1) = stride * sum_i factor_i (x_i, 1)(x_i, 1)', over every stride-th row.
-inline void weighted_gram(const double* x, std::size_t n, std::size_t p, const double* factor,
-                          std::size_t stride, double* out, Isa isa) {
+// Adds factor_i (x_i, 1)(x_i, 1)' over n rows to the upper triangle of a padded square.
+inline void add_products(const double* x, std::size_t n, std::size_t p, const double* factor,
+                         double* gram, Isa isa) {
   constexpr std::size_t kTile = 32, kRows = 4;
   const std::size_t size = p + 1, padded = round_up(size, kWidestPack);
-  std::vector<double> plain(kTile * padded), scaled(kTile * padded), gram(padded * padded);
+  std::vector<double> plain(kTile * padded), scaled(kTile * padded);
   with_isa(isa, [&](auto width) SITR_LAMBDA {
     constexpr int W = decltype(width)::value;
     for (std::size_t i = 0; i < n;) {
       std::size_t count = 0;
-      for (; i < n && count < kTile; i += stride) {
+      for (; i < n && count < kTile; ++i) {
         if (factor[i] == 0) continue;
         double *row = &plain[count * padded], *scaled_row = &scaled[count++ * padded];
         for (std::size_t l = 0; l < p; ++l) scaled_row[l] = (row[l] = x[i * p + l]) * factor[i];
@@ -74,9 +74,25 @@ inline void weighted_gram(const double* x, std::size_t n, std::size_t p, const d
       }
     }
   });
+}
+
+// out (p + 1, p + 1) = sum_i factor_i (x_i, 1)(x_i, 1)'
+inline void weighted_gram(const double* x, std::size_t n, std::size_t p, const double* factor,
+                          double* out, const Execution& execution) {
+  constexpr std::size_t kMostSlabs = 8;  // each holds a square of its own
+  const std::size_t size = p + 1, padded = round_up(size, kWidestPack), square = padded * padded;
+  const std::size_t slabs = std::min(count_pieces(n), kMostSlabs), rows = count_pieces(n, slabs);
+  std::vector<double> grams(slabs * square);
+  parallel_for(slabs, execution, [&](std::size_t slab, std::size_t) {
+    const std::size_t begin = slab * rows;
+    add_products(x + begin * p, std::min(rows, n - begin), p, factor + begin, &grams[slab * square],
+                 execution.isa);
+  });
   for (std::size_t a = 0; a < size; ++a) {
     for (std::size_t b = a; b < size; ++b) {
-      out[a * size + b] = out[b * size + a] = gram[a * padded + b] * static_cast<double>(stride);
+      double sum = 0;
+      for (std::size_t slab = 0; slab < slabs; ++slab) sum += grams[slab * square + a * padded + b];
+      out[a * size + b] = out[b * size + a] = sum;
     }
   }
 }

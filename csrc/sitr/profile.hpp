@@ -19,7 +19,6 @@ namespace sitr::detail {
 struct Problem {
   std::size_t n, p, k;
   const double* x;           // (n, p)
-  const double* response;    // (n)
   const double* instrument;  // (n, k)
   const double* regressor;   // (n, k), or null: the instrument
   const double* variance;    // (n, k, k), or null: the same for every row
@@ -32,6 +31,7 @@ struct Problem {
 // One direction. Null outputs are not computed.
 struct Evaluation {
   const double* direction;  // (p)
+  const double* response;   // (n)
   const double* weights;    // (n), or null
   double bandwidth;
   bool centre;
@@ -48,7 +48,6 @@ struct Evaluation {
 
 inline constexpr double kMaxLeverage = 0.95;
 inline constexpr double kLeastSpread = 0.1;  // of min(bandwidth, 1); only ties fall below it
-inline constexpr std::size_t kInformationRows = 32768;  // enough to steer a Newton step
 
 // Holds its memory from one evaluation to the next.
 class Profiler {
@@ -67,9 +66,8 @@ class Profiler {
     if (!evaluation.fit) return;
     fit_rows(execution);
     if (evaluation.information) {
-      weighted_gram(problem.x, problem.n, problem.p, curvature_.data(),
-                    count_pieces(problem.n, kInformationRows), evaluation.information,
-                    execution.isa);
+      weighted_gram(problem.x, problem.n, problem.p, curvature_.data(), evaluation.information,
+                    execution);
     }
     if (!evaluation.score) return;
     if (evaluation.centre) subtract_centring(execution);
@@ -119,7 +117,7 @@ class Profiler {
       sums_.index()[i] = order_.key(i);
       arm_[i] = problem_.arm[row];
       to[0] = evaluation_.weights ? evaluation_.weights[row] : 1.0;
-      to[1] = problem_.response[row];
+      to[1] = evaluation_.response[row];
       for (std::size_t a = 0; a < k; ++a) {
         to[2 + a] = problem_.instrument[row * k + a];
         if (problem_.regressor) to[2 + k + a] = problem_.regressor[row * k + a];

@@ -104,13 +104,12 @@ Values profile(const Data& data, bool literal, const sitr::Execution& execution)
   std::vector<sitr::detail::Evaluation> batch;
   for (std::size_t b = 0; b < (data.n > 10000 ? 1 : 3); ++b) {
     double *at = &out[b * size], *row = &rows[b * data.n * (2 + data.k)];
-    batch.push_back({directions + b, data.weights.data(), 0.4, true, at, at + 2, at + 4, row,
-                     row + data.n, row + 2 * data.n, knots, 3, at + 8});
+    batch.push_back({directions + b, data.y.data(), data.weights.data(), 0.4, true, at, at + 2,
+                     at + 4, row, row + data.n, row + 2 * data.n, knots, 3, at + 8});
   }
   sitr::detail::BatchProfiler().evaluate(
-      {data.n, 1, data.k, data.index.data(), data.y.data(), data.centred.data(),
-       literal ? data.z.data() : nullptr, data.variance.data(), data.arm.data(), data.k + 1, 12,
-       !literal, sitr::Kernel::triweight},
+      {data.n, 1, data.k, data.index.data(), data.centred.data(), literal ? data.z.data() : nullptr,
+       data.variance.data(), data.arm.data(), data.k + 1, 12, !literal, sitr::Kernel::triweight},
       batch, execution);
   for (const double value : out) expect(std::isfinite(value), "a finite profile");
   return out;

@@ -93,7 +93,6 @@ def make_profile_case(seed, n, k, shape, level, literal, varying):
     z, mean, variance = draw_arms(rng, n, k)
     problem = Problem(
         x=x,
-        response=rng.normal(size=n) + z[:, 0] * np.sin(x[:, 0]),
         instrument=z - mean,
         regressor=np.ascontiguousarray(z) if literal else None,
         variance=variance if varying else None,
@@ -106,6 +105,7 @@ def make_profile_case(seed, n, k, shape, level, literal, varying):
     request = Request(
         directions=np.array([[1, 0, 0, 0, 0], [1, 0, 0, 0, 0], [0.6, -0.5, 0.3, 0.2, 0.4]]),
         bandwidths=np.array([0.33, 1.57, 0.71]),
+        responses=rng.normal(size=(1 + seed % 2, n)) + z[:, 0] * np.sin(x[:, 0]),
         weights=rng.exponential(size=(2, n)) * (rng.random((2, n)) > 0.2),
         weighting=np.array([0, 0, 1]),
         knots=np.sort(rng.normal(size=(3, 140))),
@@ -144,3 +144,12 @@ def test_profile_is_unchanged_by_threads_and_by_a_used_workspace(n):
         actual = engine.profile(problem, request, PROFILE_FIELDS)
         for name in PROFILE_FIELDS:
             np.testing.assert_array_equal(getattr(actual, name), getattr(expected, name))
+
+
+@pytest.mark.parametrize("backend", COMPILED)
+def test_the_information_counts_every_row_of_a_large_problem(backend):
+    problem, request = make_profile_case(0, 70_001, 1, "normal", True, False, False)
+    profile = Engine(backend).profile(problem, request, ["information", "slope"])
+    factor = request.weights[1] * (problem.instrument * profile.slope[2])[:, 0] ** 2
+    extended = np.column_stack([problem.x, np.ones(70_001)])
+    np.testing.assert_allclose(profile.information[2], (extended.T * factor) @ extended, 1e-9)

@@ -39,7 +39,7 @@ class _Sorted:
             index[order],
             profiler.row_weights(candidates.weighting[item])[order],
         )
-        self.response, self.centred = problem.response[order], trial.centred[order]
+        self.response, self.centred = profiler.response[order], trial.centred[order]
         self.regressor = self.centred if problem.regressor is None else problem.regressor[order]
         variance = trial.randomization.variance
         self.variance = np.broadcast_to(variance, (trial.n, trial.k, trial.k))[order]

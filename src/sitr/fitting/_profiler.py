@@ -46,6 +46,7 @@ class Profiler:
     trial: Trial
     problem: Problem
     engine: Engine
+    response: Array
     weights: Array | None  # (W, n): the trial's own, or those of folds or bootstrap draws
 
     @classmethod
@@ -62,7 +63,6 @@ class Profiler:
         rows_per_unit = trial.n / trial.n_units
         problem = Problem(
             x=trial.x,
-            response=response,
             instrument=trial.centred,
             regressor=trial.centred + design.mean if literal else None,
             variance=np.ascontiguousarray(design.variance) if design.varies else None,
@@ -72,7 +72,8 @@ class Profiler:
             level=trial.has_baseline and not literal,
             degree=settings.degree,
         )
-        return cls(trial, problem, engine, None if trial.weights is None else trial.weights[None])
+        weights = None if trial.weights is None else trial.weights[None]
+        return cls(trial, problem, engine, response, weights)
 
     def widened(self, factor: float) -> "Profiler":
         """Return a profiler whose windows hold `factor` times as many patients of each arm."""
@@ -123,6 +124,7 @@ class Profiler:
         request = Request(
             directions=np.ascontiguousarray(candidates.directions),
             bandwidths=np.ascontiguousarray(candidates.bandwidths),
+            responses=self.response[None],
             weights=self.weights,
             weighting=np.ascontiguousarray(candidates.weighting),
             knots=None if knots is None else np.ascontiguousarray(knots),

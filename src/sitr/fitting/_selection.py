@@ -78,7 +78,7 @@ def _gather_evidence(
 def fit_curve(profiler: Profiler, candidate: Candidates, shrinkage: float) -> Curve:
     trial = profiler.trial
     if shrinkage == 0:
-        return Curve(np.zeros(1), regress_on_treatment(trial, profiler.problem.response)[None])
+        return Curve(np.zeros(1), regress_on_treatment(trial, profiler.response)[None])
     index = trial.x @ candidate.directions[0]
     knots = Knots.on(index, trial.arm, COARSE)
     curve = knots.curve(profiler(candidate, ("curve",), knots.points[None]).curve[0])

@@ -18,7 +18,7 @@ _CHUNK = 65_536
 
 def _moments(profiler: Profiler, weights: Array) -> tuple[Array, Array]:
     """Return z-scaled moments of the signal D r: with x, (K, p), and with x x', (K, p, p)."""
-    trial, response = profiler.trial, profiler.problem.response
+    trial, response = profiler.trial, profiler.response
     residual = response - trial.centred @ regress_on_treatment(trial, response, weights)
     signal = trial.centred * (weights * residual)[:, None]
     values, vectors = np.linalg.eigh(signal.T @ signal)

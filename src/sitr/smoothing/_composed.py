@@ -16,7 +16,6 @@ _REACH = 1.25
 _RIDGE = 1e-10
 _LEAST_SPREAD = 0.1
 _MAX_LEVERAGE = 0.95
-_INFORMATION_ROWS = 32768
 
 WindowMoments = Callable[[Array, Array, Array, Array, int, int], Array]
 
@@ -52,7 +51,7 @@ class _SortedRows:
         rows = np.argsort(index)
         self.rows = rows = rows[weights[rows] > 0]
         self.index, self.weights = index[rows], weights[rows]
-        self.response = problem.response[rows]
+        self.response = request.responses[request.weighting[item] % len(request.responses), rows]
         level = np.ones((len(rows), int(problem.level)))
         self.instrument = self.regressor = np.hstack([level, problem.instrument[rows]])
         if problem.regressor is not None:
@@ -137,10 +136,9 @@ def _fill_rows(rows: _SortedRows, centre: bool, result: Profile, item: int) -> N
     if result.pull.size:
         result.pull[item] = factor
     if result.information.size:
-        stride = -(-len(factor) // _INFORMATION_ROWS)
-        factor[rows.rows] = stride * weights * gradient**2
-        extended = np.column_stack([problem.x[::stride], np.ones(len(factor[::stride]))])
-        result.information[item] = (extended.T * factor[::stride]) @ extended
+        factor[rows.rows] = weights * gradient**2
+        extended = np.column_stack([problem.x, np.ones(len(factor))])
+        result.information[item] = (extended.T * factor) @ extended
 
 
 def profile(problem: Problem, request: Request, result: Profile, moments: WindowMoments) -> None:

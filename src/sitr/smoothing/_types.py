@@ -56,7 +56,6 @@ class Problem:
     """
 
     x: Array  # (n, p)
-    response: Array  # (n,)
     instrument: Array  # (n, K)
     regressor: Array | None  # (n, K); None: the instrument
     variance: Array | None  # (n, K, K), of the instrument; None: the same for every row
@@ -73,8 +72,9 @@ class Request:
 
     directions: Array  # (B, p)
     bandwidths: Array  # (B,)
+    responses: Array  # (W or 1, n)
     weights: Array | None  # (W, n); a row of weight 0 is absent
-    weighting: Array  # (B,) int64: the row of `weights` that each uses
+    weighting: Array  # (B,) int64: the row of `responses` and `weights` that each uses
     knots: Array | None  # (B, m), each row sorted
     centre: bool  # whether the score's covariates are centred by u-hat
 
@@ -85,7 +85,7 @@ class Profile:
 
     fit: Array  # (B, 2): leave-one-out mean squared error, and the effect's gain in it
     score: Array  # (B, p + 1): sum w residual q (x, 1), less the centring
-    information: Array  # (B, p + 1, p + 1): sum w q^2 (x, 1)(x, 1)', on thinned rows
+    information: Array  # (B, p + 1, p + 1): sum w q^2 (x, 1)(x, 1)'
     pull: Array  # (B, n): each row's factor of (x, 1) in the score
     residual: Array  # (B, n): leave-one-out
     slope: Array  # (B, n, K): b
