@@ -12,7 +12,11 @@ LAYERS = [
     {"report", "interop"},
     {"inference"},
     {"estimators"},
-    {"fitting"},
+    {"selection"},
+    {"learners"},
+    {"index"},
+    {"nuisance"},
+    {"rules"},
     {"trial", "_config"},
     {"smoothing"},
     {"datasets"},
@@ -39,7 +43,7 @@ def test_imports_point_downward():
     edges = {
         (owner, name[1]) for owner, name in imports() if name[0] == "sitr" and owner != "__init__"
     }
-    assert ("fitting", "trial") in edges
+    assert ("index", "trial") in edges
     assert not {(a, b) for a, b in edges if depth(b) < depth(a)}
 
 

@@ -1,7 +1,5 @@
 """Published trials, whose answers are known from plainer analyses."""
 
-import itertools
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -20,13 +18,15 @@ def fit(data, covariates, outcome, treatment, design=None, **settings):
 
 def test_actg_175_finds_age_whatever_the_seed(trials):
     data = pd.read_csv(trials / "actg175.csv").query("arms in (1, 2)")
-    directions = []
+    effects = []
     for seed in range(6):
-        X, model = fit(data, ACTG, "cd420", "arms", control=2, random_state=seed, backend="cpp")
-        assert model.effect(X).mean() == pytest.approx(34, abs=4)
-        directions.append(model.coef_ * X.std(ddof=0).to_numpy())
-        assert 0 in np.argsort(-np.abs(directions[-1]))[:3]
-    assert min(a @ b for a, b in itertools.combinations(directions, 2)) >= 0.9
+        rows = data.sample(frac=1, random_state=seed)
+        X, model = fit(rows, ACTG, "cd420", "arms", control=2, random_state=seed, backend="cpp")
+        assert sitr.average_effect(model).estimate == pytest.approx(34, abs=4)
+        assert np.argmax(np.abs(model.coef_ * X.std())) == 0
+        effects.append(model.effect(data))
+    se = np.diff(model.effect_interval(X), axis=0).mean() / (2 * 1.96)
+    assert np.std(effects, axis=0).max() < 0.15 * se
 
 
 def test_all_arms_of_actg_175_fit_with_inference(trials):

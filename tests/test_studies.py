@@ -41,6 +41,11 @@ def test_the_papers_tables_resume_and_run_on_dask(study, tmp_path):
         )
 
 
+def test_the_calibration_grid_prints_each_cell(study, tmp_path):
+    printed = study("calibration", tmp_path, "--jobs", "1", "--only", "pairs", "30%", "none")
+    assert "| pairs | 30% | none | two arms |" in printed
+
+
 @pytest.mark.parametrize(("name", "cell"), [("accuracy", "sim2"), ("inference", "sim1")])
 def test_the_other_studies_print_their_tables(study, tmp_path, name, cell):
     assert f"| {cell} |" in study(name, tmp_path, "--jobs", "1", "--only", cell)

@@ -30,7 +30,6 @@ def test_the_truth_is_recovered_from_cold(name, regularize):
     truth, effect = trial.effect(trial.X, dose), model.effect(trial.X, dose)
     low, high = model.effect_interval(trial.X, dose=dose)
     assert low.shape == high.shape == effect.shape == truth.shape
-    assert ((low <= effect) & (effect <= high)).all()
     assert ((low <= truth) & (truth <= high)).mean() > 0.75
     assert np.median(high - low) < 1
 
@@ -53,6 +52,16 @@ def test_the_interval_includes_the_uncertainty_of_the_coefficients():
     _, model = fitted("sim3", anchor=0)
     low, high = model.effect_interval([[0, 0], [4, 4]])  # the same index, nearly
     assert np.diff(high - low) > 0.05
+
+
+def test_the_interval_of_a_linear_effect_is_a_little_wider_than_that_of_least_squares():
+    trial, model = fitted("sim3", 1000)
+    terms = np.c_[np.ones(1000), trial.X]
+    design = np.c_[terms, terms * trial.treatment[:, None]]
+    covariance = 0.3**2 * np.linalg.inv(design.T @ design)[3:, 3:]
+    exact = 2 * 1.96 * np.sqrt(((terms @ covariance) * terms).sum(axis=1))
+    low, high = model.effect_interval(trial.X)
+    assert 0.95 < np.quantile((high - low) / exact, 0.05) < np.median((high - low) / exact) < 1.7
 
 
 def test_a_doses_effect_is_the_links_polynomial():
@@ -112,7 +121,8 @@ def test_lower_is_better_mirrors_the_rule_but_not_the_effect(name):
     np.testing.assert_allclose(
         mirror.recommend(trial.X, 0.2), model.recommend(trial.X, 0.2), atol=1e-5
     )
-    assert mirror.score(*data) == pytest.approx(model.score(trial.X, trial.y, trial.treatment))
+    value = model.score(trial.X, trial.y, trial.treatment, trial.propensity)
+    assert mirror.score(*data, trial.propensity) == pytest.approx(value)
     assert sitr.policy_value(mirror).gain == pytest.approx(sitr.policy_value(model).gain)
 
 

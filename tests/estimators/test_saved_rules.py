@@ -26,6 +26,16 @@ def test_a_loaded_rule_is_the_model(tmp_path, name):
     )
 
 
+def test_a_doses_risk_difference_is_bounded_in_the_file_too(tmp_path):
+    rng = np.random.default_rng(0)
+    X, dose = rng.normal(size=(600, 2)), rng.random(600)
+    model = sitr.SingleIndexEffect(dose_degree=1).fit(X, rng.random(600) < dose, dose)
+    model.save(tmp_path / "rule.json")
+    for rule in (model, sitr.load(tmp_path / "rule.json")):
+        assert rule.effect(X[:1], dose=0.5) == pytest.approx(0.5, abs=0.1)
+        assert rule.effect(X[:1], dose=3) == 1
+
+
 def test_the_file_holds_no_patients_value(tmp_path):
     trial, model = fitted("sim2")
     model.save(tmp_path / "rule.json")
@@ -74,6 +84,7 @@ def edited(**changes):
         (edited(knots=[1.0, float("nan")]), "damaged.*'knots' must hold finite"),
         (edited(knots=[10**400, 1]), "damaged"),
         (edited(curve=[[1], [1, 2]]), "damaged.*'curve'"),
+        (edited(bound=-1), "damaged.*'bound'"),
         (edited(columns=[]), "damaged.*refers to no column"),
         (edited(treatment={"kind": "arms", "labels": [[1], 2]}), "damaged.*'labels'"),
         (edited(treatment=None), "damaged.*'treatment'"),

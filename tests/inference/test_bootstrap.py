@@ -8,7 +8,7 @@ from fits import fitted
 
 import sitr
 from sitr.exceptions import ConvergenceWarning
-from sitr.fitting._equations import Efficient
+from sitr.index._equations import Efficient
 from sitr.inference import _resampling
 
 PLAIN = {"anchor": 0, "regularize": False}

@@ -20,7 +20,11 @@ def test_the_policy_value_is_the_rules_true_value(name):
     value, truth = sitr.policy_value(model), trial.value(trial.X, model.recommend(trial.X))
     low, high = value.conf_int(0.999)
     assert low < truth < high
-    assert value.gain == pytest.approx(value.estimate - value.best_single)
+    singles = np.linspace(0, 1, 21) if trial.dose_degree else np.unique(trial.treatment)
+    best = max(trial.value(trial.X, np.full(1000, single)) for single in singles)
+    low, high = value.gain_conf_int(0.999)
+    assert low < truth - best < high
+    assert value.best_single == pytest.approx(best, abs=4 * value.se)
     assert value.gain_conf_int()[0] > 0
 
 

@@ -41,15 +41,15 @@ def test_a_constant_benefit_is_never_cut_into_a_subgroup():
 
 
 def test_a_covariate_that_drives_allocation_and_outcome_is_no_effect():
-    pvalues = []
+    pvalues, permuted = [], []
     for seed in range(12):
         rng, chance = np.random.default_rng(seed), 0.15 + 0.7 * HIGH
-        model = sitr.SingleIndexEffect(baseline=None)
-        model.fit(X, 3 * HIGH + rng.normal(size=N), rng.random(N) < chance, propensity=chance)
-        test = sitr.permutation_test(model, 39)
-        pvalues.append(test.pvalue)
-        assert test.pvalue <= 0.05 or not test.benefit_region
-    assert 0.25 < np.mean(pvalues) < 0.8
+        y, z = 3 * HIGH + rng.normal(size=N), rng.random(N) < chance
+        model = sitr.SingleIndexEffect(baseline=None).fit(X, y, z, propensity=chance)
+        pvalues.append(sitr.permutation_test(model, 39).pvalue)
+        permuted.append(stats.ttest_ind(y[z], y[~z]).pvalue)
+    assert max(permuted) < 1e-6  # What a test that ignores the design makes of these trials.
+    assert stats.kstest(pvalues, "uniform").pvalue > 0.05
 
 
 def redraws(treatment, degree=None, **design):
@@ -78,7 +78,7 @@ def test_redrawn_treatment_has_the_designs_moments(treatment, degree, propensity
         centred = np.concatenate([t.centred[rows] for t in drawn])
         np.testing.assert_allclose(centred.mean(axis=0), 0, atol=0.02)
         np.testing.assert_allclose(
-            np.cov(centred.T), trial.randomization.variance[rows][0], 0.25, 0.02
+            np.cov(centred.T), trial.design.chances.variance[rows][0], 0.25, 0.02
         )
 
 

@@ -18,6 +18,7 @@ from sitr.cli._readers import read_file
 from sitr.cli._sheet import Sheet, fold
 from sitr.cli._wording import in_file_terms
 from sitr.estimators import Rule, load
+from sitr.rules._rule import columns_needed
 from sitr.trial._encoding import Source
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "\n")
@@ -77,7 +78,7 @@ def _as_csv(sheet: Sheet, predictions: dict[str, Array]) -> str:
 def run(options: Namespace) -> list[str]:
     check_outputs([options.rule, options.file], {"--output": options.output})
     rule = load(options.rule)
-    sources = rule._encoding.sources
+    sources = columns_needed(rule).sources
     sheet = read_file(options, [source.name for source in sources])
     X = import_extra("pandas", "cli").DataFrame(
         {s.name: _as_trained(Cells.read(sheet, s.name, options.decimal), s) for s in sources}

@@ -3,9 +3,8 @@
 from typing import Any
 
 from sitr.estimators._effect import SingleIndexEffect, fitted_state
-from sitr.estimators._summary import average_effects, standardised_weights
-from sitr.fitting._intervals import critical_value
-from sitr.inference import assignment_table, heterogeneity_test, policy_value
+from sitr.estimators._summary import standardised_weights
+from sitr.inference import assignment_table, average_effect, heterogeneity_test, policy_value
 
 _DIGITS = 6  # The last few of a double's 16 differ from one processor to another.
 
@@ -16,10 +15,12 @@ def _rounded(value: float) -> float:
 
 def results(model: SingleIndexEffect, n_rows: int) -> dict[str, Any]:
     fitted, value, table = fitted_state(model), policy_value(model), assignment_table(model)
-    multiplier = critical_value(fitted.trial, 0.95)
+    average = average_effect(model)
+    averages = zip(
+        average.comparisons, average.estimate, average.se, *average.conf_int(), strict=True
+    )
 
-    def estimate(centre: float, se: float) -> dict[str, float]:
-        figures = centre, se, centre - multiplier * se, centre + multiplier * se
+    def estimate(*figures: float) -> dict[str, float]:
         return dict(zip(("estimate", "se", "lower", "upper"), map(_rounded, figures), strict=True))
 
     coefficients = zip(
@@ -27,6 +28,7 @@ def results(model: SingleIndexEffect, n_rows: int) -> dict[str, Any]:
         standardised_weights(fitted),
         model.coef_,
         model.coef_se_,
+        *model.conf_int().T,
         strict=True,
     )
     return {
@@ -35,7 +37,7 @@ def results(model: SingleIndexEffect, n_rows: int) -> dict[str, Any]:
         "arms": None if model.arms_ is None else model.arms_.tolist(),
         "higher_is_better": fitted.sign > 0,
         "average_effects": [
-            {"comparison": name, **estimate(*pair)} for name, *pair in average_effects(fitted)
+            {"comparison": name, **estimate(*figures)} for name, *figures in averages
         ],
         "heterogeneity_pvalue": _rounded(heterogeneity_test(model).pvalue),
         "form": model.form_,
@@ -44,11 +46,11 @@ def results(model: SingleIndexEffect, n_rows: int) -> dict[str, Any]:
             {"treatment": label, "n": int(n)}
             for label, n in zip(table.labels, table.counts.sum(axis=0), strict=True)
         ],
-        "policy_value": estimate(value.estimate, value.se),
-        "gain": estimate(value.gain, value.gain_se),
+        "policy_value": estimate(value.estimate, value.se, *value.conf_int()),
+        "gain": estimate(value.gain, value.gain_se, *value.gain_conf_int()),
         "coefficients": [
-            {"name": name, "weight": _rounded(weight), **estimate(coef, se)}
-            for name, weight, coef, se in coefficients
+            {"name": name, "weight": _rounded(weight), **estimate(*figures)}
+            for name, weight, *figures in coefficients
         ],
         "converged": model.converged_,
     }

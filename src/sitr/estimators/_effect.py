@@ -10,20 +10,21 @@ from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
+from sitr._blas import serial_blas
 from sitr._checks import check_choice, check_level
 from sitr._typing import Array
 from sitr.estimators._fit_checks import find_anchor, require_support, warn_if_unsure
 from sitr.estimators._fitted import Fitted
 from sitr.estimators._options import check_flag, make_engine, shared_settings
-from sitr.estimators._rule_file import save
-from sitr.estimators._score import score_rule
+from sitr.estimators._score import Rollout
 from sitr.estimators._summary import Summary
-from sitr.fitting._blas import serial_blas
-from sitr.fitting._equations import EQUATIONS
-from sitr.fitting._fit import fit_index
-from sitr.fitting._intervals import critical_value
-from sitr.fitting._settings import Settings
+from sitr.index._equations import EQUATIONS
+from sitr.index._settings import Settings
+from sitr.rules._file import save
+from sitr.rules._rule import Rule
+from sitr.selection._fit import select_effect
 from sitr.trial._assemble import RawTrial, assemble_study
+from sitr.trial._columns import check_same_rows
 
 
 class SingleIndexEffect(BaseEstimator):
@@ -33,11 +34,11 @@ class SingleIndexEffect(BaseEstimator):
     ----------
     method : {"efficient", "u_only", "g_only", "least_squares"}
         The paper's Methods I to IV.
-    baseline : "auto", scikit-learn regressor, function of X, or None
-        The working baseline f*. "auto" and regressors are cross-fitted; None is f* = 0.
+    baseline : "auto", scikit-learn regressor or classifier, function of X, or None
+        The working baseline f*. "auto" and learners are cross-fitted; None is f* = 0.
     regularize : bool
-        Select covariates, choose among a constant, linear and flexible effect, and shrink, all by
-        out-of-sample evidence. False gives the plain root of the estimating equation.
+        Select covariates, choose among a constant, linear and flexible effect, and shrink. False
+        gives the plain root of the estimating equation.
     bandwidth : "cv" or float
         The window's half-width, in standard deviations of the index.
     kernel : {"biweight", "epanechnikov", "triweight"}
@@ -178,16 +179,16 @@ class SingleIndexEffect(BaseEstimator):
         with serial_blas():
             study = assemble_study(raw, self.control, self.dose_degree, self.dose_range, known)
             require_support(study, settings)
-            settings = replace(settings, anchor=find_anchor(self.anchor, study))
+            anchor, to_link = find_anchor(self.anchor, study), study.basis.to_link()
+            settings = replace(settings, anchor=anchor, to_link=to_link)
             self._say(f"fitting {study.trial.n} rows and {study.trial.p} encoded columns")
-            fit = fit_index(study.trial, settings, study.basis.to_link(), engine)
+            fit = select_effect(study.trial, settings, engine)
             fitted = Fitted(study, fit, sign, self.backend, self.n_jobs)
-            self.coef_, self.coef_se_ = fitted.rule.coef_.copy(), fitted.coef_se.copy()
-        self._fitted, self.arms_ = fitted, fitted.rule.arms_
+            self.coef_, self.coef_se_ = fitted.policy.coef.copy(), fitted.coef_se.copy()
+        self._fitted, self.arms_ = fitted, Rule(fitted.policy).arms_
         self.form_, self.shrinkage_ = fit.form, fit.shrinkage
-        estimator, encoding = fit.estimator, study.covariates.encoding
-        self.bandwidth_ = estimator.smoothing if estimator.linear else estimator.bandwidth
-        self.converged_, self.n_iter_ = fit.converged, fit.n_iter
+        self.bandwidth_, encoding = fit.solver.bandwidth, study.covariates.encoding
+        self.converged_, self.n_iter_ = bool(fit.solution.converged[0]), fit.solution.n_iter
         self.n_features_in_ = len(encoding.sources)
         self.__dict__.pop("feature_names_in_", None)
         if encoding.named:
@@ -195,6 +196,9 @@ class SingleIndexEffect(BaseEstimator):
         self._say(f"fitted a {fit.form} effect, on the {engine.backend} backend")
         warn_if_unsure(fitted)
         return self
+
+    def _rule(self) -> Rule:
+        return Rule(fitted_state(self).policy)
 
     def _say(self, message: str) -> None:
         if self.verbose:
@@ -213,7 +217,7 @@ class SingleIndexEffect(BaseEstimator):
             fixed or learner is not None or (isinstance(baseline, str) and baseline == "auto")
         ):
             raise ValueError(
-                "baseline must be 'auto', an instance of a scikit-learn regressor, a function "
+                "baseline must be 'auto', an instance of a scikit-learn learner, a function "
                 f"of X, or None; got {baseline!r}"
             )
         return replace(
@@ -228,20 +232,20 @@ class SingleIndexEffect(BaseEstimator):
 
     def get_feature_names_out(self, input_features: Any = None) -> Array:
         """Return the names of the encoded columns, (p,). `input_features` is ignored."""
-        return fitted_state(self).rule.get_feature_names_out()
+        return self._rule().get_feature_names_out()
 
     def conf_int(self, level: float = 0.95) -> Array:
         """Return Wald intervals for `coef_`, (p, 2)."""
-        margin = critical_value(fitted_state(self).trial, check_level(level)) * self.coef_se_
+        margin = fitted_state(self).coef_margin(check_level(level))
         return np.column_stack([self.coef_ - margin, self.coef_ + margin])
 
     def index(self, X: Any) -> Array:
         """Return each patient's index, the encoded columns times `coef_`, (m,)."""
-        return fitted_state(self).rule.index(X)
+        return self._rule().index(X)
 
     def link(self, t: ArrayLike) -> Array:
         """Return g_1..g_K at index values, (m, K). For a dose, g_k multiplies dose**k."""
-        return fitted_state(self).rule.link(t)
+        return self._rule().link(t)
 
     def effect(self, X: Any, dose: ArrayLike | None = None) -> Array:
         """Return the effect against control, in the outcome's own units and sign.
@@ -249,7 +253,7 @@ class SingleIndexEffect(BaseEstimator):
         The shape is (m,) for two arms and (m, arms - 1) for more. For a dose it is (m,), the effect
         of `dose`, a number or (m,), against dose 0.
         """
-        return fitted_state(self).rule.effect(X, dose)
+        return self._rule().effect(X, dose)
 
     def effect_interval(
         self, X: Any, level: float = 0.95, dose: ArrayLike | None = None
@@ -258,21 +262,21 @@ class SingleIndexEffect(BaseEstimator):
 
         They allow for the uncertainty of both the curve and the coefficients.
         """
-        rule = fitted_state(self).rule
-        encoded = rule._encoding.transform(X)
-        lower, upper = fitted_state(self).limits(
-            encoded, rule._contrasts(len(encoded), dose), check_level(level)
-        )
-        return rule._shape(lower), rule._shape(upper)
+        check_same_rows(X=X, dose=dose)
+        fitted = fitted_state(self)
+        policy, encoded = fitted.policy, fitted.policy.encoding.transform(X)
+        contrasts = policy.contrasts(len(encoded), dose)
+        lower, upper = fitted.limits(encoded, contrasts, check_level(level))
+        return policy.present(lower), policy.present(upper)
 
     def recommend(self, X: Any, cost: Any = None) -> Array:
         """Return each patient's best arm, or best dose within `dose_range`, (m,).
 
         `cost` is in the outcome's units. For arms it is a number, the cost of any arm over the
-        control; a dict by label; or an array with a column for each arm. For a dose it is the cost
-        of one unit. For two arms or a dose it may be (m,), one for each patient.
+        control; a dict, Series or table by label; or an array with a column for each arm. For a
+        dose it is the cost of one unit. For two arms or a dose it may be (m,), one a patient.
         """
-        return fitted_state(self).rule.recommend(X, cost)
+        return self._rule().recommend(X, cost)
 
     def predict(self, X: Any) -> Array:
         """Return `recommend(X)`."""
@@ -293,7 +297,8 @@ class SingleIndexEffect(BaseEstimator):
         The estimate is doubly robust. On the training data it is optimistic: see `policy_value`.
         """
         raw = RawTrial(X, y, treatment, propensity, strata, sample_weight)
-        return score_rule(fitted_state(self).rule, raw)
+        fitted = fitted_state(self)
+        return fitted.sign * Rollout.of(fitted, raw).doubly_robust()
 
     def summary(self) -> Summary:
         """Return the findings, which print as text and render as HTML in a notebook."""
@@ -301,7 +306,7 @@ class SingleIndexEffect(BaseEstimator):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the rule as JSON, for `sitr.load`. It holds no patient's row."""
-        save(fitted_state(self).rule, path)
+        save(fitted_state(self).policy, path)
 
 
 def fitted_state(model: Any) -> Fitted:

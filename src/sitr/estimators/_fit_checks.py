@@ -8,9 +8,9 @@ import numpy as np
 from sitr._warn import warn
 from sitr.estimators._fitted import Fitted
 from sitr.exceptions import ConvergenceWarning
-from sitr.fitting._intervals import critical_value
-from sitr.fitting._settings import Settings
+from sitr.index._settings import Settings
 from sitr.trial._assemble import Study
+from sitr.trial._design import critical_value
 
 _ROWS_PER_COEFFICIENT = 5  # the least that an unpenalised fit can be solved on
 
@@ -45,18 +45,18 @@ def require_support(study: Study, settings: Settings) -> None:
 
 
 def warn_if_unsure(fitted: Fitted) -> None:
-    fit, anchor = fitted.fit, fitted.settings.anchor
-    if not fit.converged:
+    fit, anchor = fitted.selection, fitted.settings.anchor
+    if not fit.solution.converged[0]:
         warn(
-            f"the estimating equation did not converge in {fit.n_iter} steps, so coef_ is not its "
-            "root. The data may say little about the index: see heterogeneity_test"
-            + (", or use the default settings" * (not fit.estimator.penalised)),
+            f"the estimating equation did not converge in {fit.solution.n_iter} steps, so coef_ is "
+            "not its root. The data may say little about the index: see heterogeneity_test"
+            + (", or use the default settings" * (not fitted.settings.penalised)),
             ConvergenceWarning,
         )
     if anchor is None:
         return
     z = abs(fit.direction[anchor]) / np.sqrt(fit.covariance[anchor, anchor] + 1e-300)
-    if z < critical_value(fitted.trial, 0.95):
+    if z < critical_value(fitted.freedom, 0.95):
         name = fitted.study.covariates.encoding.names[anchor]
         warn(
             f"the coefficient of the anchor {name!r} is indistinguishable from 0 (z = {z:.1f}), so "

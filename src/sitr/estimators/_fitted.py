@@ -5,24 +5,23 @@ from functools import cached_property
 
 import numpy as np
 
+from sitr._blas import serial_blas
 from sitr._typing import Array
 from sitr.estimators._options import make_engine
-from sitr.estimators._rule import Rule
-from sitr.fitting._average import Average
-from sitr.fitting._baseline import Baseline
-from sitr.fitting._blas import serial_blas
-from sitr.fitting._cross_fit import CrossFit, cross_fit
-from sitr.fitting._curve import Curve
-from sitr.fitting._evidence import Evidence, weigh_evidence
-from sitr.fitting._fit import IndexFit
-from sitr.fitting._intervals import EffectUncertainty
-from sitr.fitting._policy import HeldOut, value_and_gain
-from sitr.fitting._settings import Settings
-from sitr.fitting._units import Units, coef_covariance
+from sitr.index._intervals import Uncertainty
+from sitr.index._settings import Settings
+from sitr.index._units import Units, coef_covariance
+from sitr.rules._effect import Curve
+from sitr.rules._rule import Policy
+from sitr.selection._fit import Selection, make_baseline, make_learners
+from sitr.selection._held_out import HeldOut, cross_fit
+from sitr.selection._heterogeneity import Heterogeneity, judge_heterogeneity
+from sitr.selection._value import Value, value_of_rule
 from sitr.smoothing._engine import Engine
 from sitr.trial._assemble import Study
 from sitr.trial._basis import Arms
-from sitr.trial._trial import Trial
+from sitr.trial._design import Estimate, critical_value
+from sitr.trial._trial import Trial, row_dot
 
 
 @dataclass(frozen=True)
@@ -30,7 +29,7 @@ class Fitted:
     """Whatever costs more than the fit needed is computed on first use."""
 
     study: Study
-    fit: IndexFit
+    selection: Selection
     sign: int  # 1 where higher is better
     backend: str | None
     n_jobs: int | None
@@ -41,55 +40,58 @@ class Fitted:
 
     @property
     def settings(self) -> Settings:
-        return self.fit.estimator.settings
+        return self.selection.solver.settings
 
     def engine(self) -> Engine:
         return make_engine(self.backend, self.n_jobs)
 
     @cached_property
     def units(self) -> Units:
-        return Units.of(self.trial, self.fit.direction, self.settings.anchor)
+        return Units.of(self.trial, self.selection.direction, self.settings.anchor)
 
     @cached_property
-    def binary_outcome(self) -> bool:
-        return bool(((self.trial.y == 0) | (self.trial.y == 1)).all())
-
-    @cached_property
-    def rule(self) -> Rule:
-        values, basis = self.fit.curve.values, self.study.basis
-        if self.binary_outcome and isinstance(basis, Arms):
-            values = np.clip(values, -1, 1)
-        curve = Curve(self.units.to_user(self.fit.curve.knots), values)
-        return Rule(self.study.covariates.encoding, self.units.coef, curve, basis, self.sign > 0)
+    def policy(self) -> Policy:
+        """The rule that predicts and is saved: the selection's effect, in the user's units."""
+        effect, basis, y = self.selection.effect, self.study.basis, self.trial.y
+        bound = float(np.ptp(y)) if ((y == y.min()) | (y == y.max())).all() else np.inf
+        curve, kept = effect.terms[0].curve, slice(None) if self.selection.shrinkage else [0, -1]
+        values = effect.average + curve.values[kept]
+        if isinstance(basis, Arms):
+            values = np.clip(values, -bound, bound)
+        curve = Curve(self.units.to_user(curve.knots[kept]), values)
+        encoding = self.study.covariates.encoding
+        return Policy(encoding, self.units.coef, curve, basis, self.sign, bound)
 
     @cached_property
     def coef_se(self) -> Array:
-        covariance = self.fit.covariance + np.diag(self.fit.variance_alone)
-        covariance = coef_covariance(
-            self.trial, self.fit.direction, self.settings.anchor, covariance
-        )
+        direction, covariance = self.selection.direction, self.selection.covariance
+        covariance = coef_covariance(self.trial, direction, self.settings.anchor, covariance)
         return np.sqrt(np.maximum(np.diag(covariance), 0))
+
+    @property
+    def freedom(self) -> float:
+        """The degrees of freedom of the coefficients' errors."""
+        design = self.trial.design
+        return np.inf if design.units is None else max(1, design.n_units - self.trial.k - 1)
+
+    def coef_margin(self, level: float) -> Array:
+        return critical_value(self.freedom, level) * self.coef_se
 
     def index(self) -> Array:
         """Return the user's index for the trial's own patients."""
-        return self.units.to_user(self.trial.x @ self.fit.direction)
+        return self.units.to_user(self.trial.x @ self.selection.direction)
 
     def standardise(self, encoded: Array) -> Array:
         return (encoded - self.trial.centre) / self.trial.scale
 
-    def limits(
-        self, encoded: Array, contrasts: list[Array], level: float
-    ) -> tuple[list[Array], list[Array]]:
-        """Return the lower and the upper limits of each (m, K) contrast."""
-        curves, x = self.rule._curves(encoded @ self.rule.coef_), self.standardise(encoded)
-        pairs = [
-            self.uncertainty.interval(x, c, (curves * c).sum(axis=1), level) for c in contrasts
-        ]
-        return [pair[0] for pair in pairs], [pair[1] for pair in pairs]
+    def limits(self, encoded: Array, contrasts: Array, level: float) -> tuple[Array, Array]:
+        """Return the lower and the upper limits of (m, J, K) contrasts, each (m, J)."""
+        estimate = row_dot(contrasts, self.policy.curves(encoded)[:, None])
+        return self.uncertainty.limits(self.standardise(encoded), contrasts, estimate, level)
 
     def recommended(self, index: Array) -> Array:
         """Return arm positions, or doses, at index values."""
-        return self.study.basis.best(self.sign * self.rule._curve(index))
+        return self.policy.best(self.policy.curve(index))
 
     @cached_property
     def treats_alike(self) -> bool:
@@ -98,29 +100,32 @@ class Fitted:
 
     @cached_property
     @serial_blas()
-    def uncertainty(self) -> EffectUncertainty:
-        return EffectUncertainty.of(self.fit, self.engine())
-
-    @cached_property
-    @serial_blas()
-    def cross_fit(self) -> CrossFit:
-        if self.fit.fits is not None:
-            return self.fit.fits
-        return cross_fit(Baseline(self.trial, self.settings), self.settings, self.engine())
-
-    @cached_property
-    @serial_blas()
-    def evidence(self) -> Evidence:
-        return self.fit.evidence or weigh_evidence(self.trial, self.cross_fit)
+    def uncertainty(self) -> Uncertainty:
+        return self.selection.uncertainty(self.engine())
 
     @cached_property
     @serial_blas()
     def held_out(self) -> HeldOut:
-        return HeldOut.of(self.trial, self.cross_fit, self.settings.regularize)
+        if self.selection.held_out is not None:
+            return self.selection.held_out
+        settings, engine = self.settings, self.engine()
+        baseline = make_baseline(self.selection.solver.training.plan, settings)
+        return cross_fit(baseline, make_learners(settings, engine), settings.regularize, engine)
 
     @cached_property
     @serial_blas()
-    def value(self) -> Average:
-        """The mean outcome under the rule, under the best single treatment, and the gain."""
-        effect = self.rule._curve(self.index())
-        return value_and_gain(self.trial, self.study.basis, self.held_out, self.sign, effect)
+    def test(self) -> Heterogeneity:
+        return self.selection.test or judge_heterogeneity(self.trial, self.held_out, self.engine())
+
+    @cached_property
+    @serial_blas()
+    def average(self) -> Estimate:
+        """The population's mean of each of the basis's contrasts."""
+        average = self.held_out.scores.mean(self.study.basis.contrasts()[1])
+        return average.within(-self.policy.bound, self.policy.bound)
+
+    @cached_property
+    @serial_blas()
+    def value(self) -> Value:
+        effect = self.policy.curve(self.index())
+        return value_of_rule(self.trial, self.held_out.scores, self.policy, effect)

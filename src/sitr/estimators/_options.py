@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from sitr._checks import check_choice, check_count, check_positive
-from sitr.fitting._settings import Settings
+from sitr.index._settings import Settings
 from sitr.smoothing._engine import Engine
 from sitr.smoothing._threads import resolve_threads
 from sitr.smoothing._types import KERNEL_DEGREES

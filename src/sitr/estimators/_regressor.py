@@ -6,21 +6,22 @@ import numpy as np
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from sitr._blas import serial_blas
 from sitr._typing import Array
 from sitr._warn import warn
 from sitr.estimators._options import make_engine, shared_settings
 from sitr.exceptions import ConvergenceWarning
-from sitr.fitting._blas import serial_blas
-from sitr.fitting._fit import fit_index
-from sitr.fitting._intervals import EffectUncertainty
+from sitr.selection._fit import Selection, select_effect
 from sitr.trial._assemble import read_weights
 from sitr.trial._columns import read_table
 from sitr.trial._covariates import prepare_covariates
+from sitr.trial._design import Design
 from sitr.trial._randomization import Randomization
 from sitr.trial._trial import Trial
 
 _LEAST_ROWS = 10  # two in each fold
-_FEW_POINTS = 20
+_FEW_POINTS = 20  # distinct ones, among which any direction fits
+_EVERYONE = Randomization(np.zeros((1, 1)), np.ones((1, 1, 1)), stated=True)
 
 
 class SingleIndexRegressor(RegressorMixin, BaseEstimator):
@@ -73,7 +74,7 @@ class SingleIndexRegressor(RegressorMixin, BaseEstimator):
         self._mean = float(np.average(y, weights=weights))
         centred = y.astype(float) - self._mean
         self._mean_se = np.linalg.norm(centred * (1 if weights is None else weights)) / len(y)
-        self._uncertainty: EffectUncertainty | None = None
+        self._fit: Selection | None = None
         self.coef_, self.converged_ = np.zeros(X.shape[1]), True
         if not _supports_an_index(X, centred):
             return self
@@ -87,31 +88,30 @@ class SingleIndexRegressor(RegressorMixin, BaseEstimator):
                 correlation=covariates.correlation,
                 y=centred,
                 centred=np.ones((len(y), 1)),
-                randomization=Randomization(np.zeros((1, 1)), np.ones((1, 1, 1)), stated=True),
                 arm=np.zeros(len(y), np.uint8),
-                weights=weights,
+                design=Design(len(y), _EVERYONE, weights),
                 has_baseline=False,
             )
-            fit = fit_index(trial, settings, np.eye(1), engine)
-            self._uncertainty = EffectUncertainty.of(fit, engine)
+            self._fit = fit = select_effect(trial, settings, engine)
+            self._uncertainty = fit.uncertainty(engine)
         self._kept = [feature.source for feature in covariates.encoding.features]
         self.coef_[self._kept] = fit.direction / trial.scale / np.linalg.norm(fit.direction)
-        self.converged_ = fit.converged
-        if not fit.converged:
-            warn(f"the index did not converge in {fit.n_iter} steps", ConvergenceWarning)
+        self.converged_ = bool(fit.solution.converged[0])
+        if not fit.solution.converged[0]:
+            warn(f"the index did not converge in {fit.solution.n_iter} steps", ConvergenceWarning)
         return self
 
     def _predict(self, X: Any, stderr: bool) -> Array:
         check_is_fitted(self)
         X = validate_data(self, X, dtype=np.float64, reset=False)
-        if self._uncertainty is None:
+        if self._fit is None:
             return np.full(len(X), self._mean_se if stderr else self._mean)
-        fit = self._uncertainty.fit
-        x = (X[:, self._kept] - fit.estimator.trial.centre) / fit.estimator.trial.scale
-        estimate = fit.curve(x @ fit.direction)[:, 0]
+        trial = self._fit.solver.training.trial
+        x = (X[:, self._kept] - trial.centre) / trial.scale
+        estimate = self._fit.effect(x)
         if not stderr:
-            return self._mean + estimate
-        return self._uncertainty.error(x, np.ones((len(x), 1)), estimate)
+            return self._mean + estimate[:, 0]
+        return self._uncertainty.error(x, np.ones((len(x), 1, 1)), estimate)[:, 0]
 
     def predict(self, X: Any) -> Array:
         """Return the estimated mean of y, (m,)."""

@@ -7,9 +7,9 @@ import numpy as np
 
 from sitr._document import Printable, Section, Table, number, pvalue
 from sitr.estimators._fitted import Fitted
-from sitr.fitting._evidence import LEVEL
-from sitr.fitting._intervals import critical_value
+from sitr.selection._heterogeneity import LEVEL
 from sitr.trial._basis import Arms
+from sitr.trial._design import Estimate
 
 _MAX_COEFFICIENTS = 25
 _MAX_RUNS = 8  # stretches of the index, each with its arm, that are worth listing
@@ -36,17 +36,16 @@ def comparisons(fitted: Fitted) -> list[str]:
     return [f"dose {dose:.3g} vs {basis.low:.3g}" for dose in basis.contrasts()[0]]
 
 
-def average_effects(fitted: Fitted) -> list[tuple[str, float, float]]:
-    """Return each comparison's name, average effect and standard error."""
-    weights, average = fitted.study.basis.contrasts()[1], fitted.fit.average
-    errors = np.sqrt(np.einsum("ja,ab,jb->j", weights, average.covariance, weights))
-    estimates = weights @ average.estimate
-    return list(zip(comparisons(fitted), estimates.tolist(), errors.tolist(), strict=True))
+def interval(low: float, high: float, se: float) -> str:
+    return f"{number(low, se)} to {number(high, se)}"
 
 
-def _limits(fitted: Fitted, estimate: float, se: float) -> str:
-    margin = critical_value(fitted.trial, 0.95) * se
-    return f"{number(estimate - margin, se)} to {number(estimate + margin, se)}"
+def average_table(names: Sequence[str], average: Estimate) -> Table:
+    columns = zip(names, average.value, average.se, *average.limits(0.95), strict=True)
+    rows = [
+        [name, number(v, se), number(se, se), interval(a, b, se)] for name, v, se, a, b in columns
+    ]
+    return Table(["comparison", "estimate", "SE", "95% interval"], rows)
 
 
 def _share(share: float) -> str:
@@ -55,10 +54,6 @@ def _share(share: float) -> str:
 
 def _average(fitted: Fitted) -> Section:
     study, basis = fitted.study, fitted.study.basis
-    rows = [
-        [name, number(estimate, se), number(se, se), _limits(fitted, estimate, se)]
-        for name, estimate, se in average_effects(fitted)
-    ]
     design = (
         f"{basis.k + 1} arms; the control is {basis.labels[0]}"
         if isinstance(basis, Arms)
@@ -66,16 +61,16 @@ def _average(fitted: Fitted) -> Section:
     )
     better = "Higher" if fitted.sign > 0 else "Lower"
     context = f"{fitted.trial.n:,} patients, {design}. {better} is better."
-    if fitted.binary_outcome:
+    if fitted.policy.bound == fitted.trial.y.max() == 1:
         context += " The outcome is 0 or 1, so effects are risk differences."
-    table = Table(["comparison", "estimate", "SE", "95% interval"], rows)
+    table = average_table(comparisons(fitted), fitted.average)
     return Section(
         f"Average effect of {study.treatment_name} on {study.outcome_name}", [context, table]
     )
 
 
 def _variation(fitted: Fitted) -> Section:
-    evidence, fit = fitted.evidence, fitted.fit
+    evidence, fit = fitted.test, fitted.selection
     test = f"heterogeneity test {pvalue(evidence.pvalue)}"
     if evidence.pvalue > LEVEL:
         verdict = f"No evidence that they do ({test}). A trial can miss small differences."
@@ -96,12 +91,11 @@ def _variation(fitted: Fitted) -> Section:
     elif fit.form == "constant":
         outcome = "A constant effect won, so every patient is given the average."
         if evidence.pvalue <= LEVEL:
-            outcome = f"But no index predicted the differences in held-out patients. {outcome}"
+            outcome = f"But no index accounts for the differences. {outcome}"
     else:
         shape = {"linear": "A straight line in", "flexible": "A curve in"}[fit.form]
         outcome = (
-            f"{shape} one index (the {fit.form} fit) won on held-out patients "
-            f"(z = {evidence.winner.z:.1f} against a constant effect). {fit.shrinkage:.0%} of its "
+            f"{shape} one index (the {fit.form} fit) won. {_share(fit.shrinkage)} of its "
             "variation is kept"
             + ("." if fit.shrinkage > 0.995 else "; the rest is shrunk toward the average.")
         )
@@ -109,7 +103,7 @@ def _variation(fitted: Fitted) -> Section:
 
 
 def _who_gets_what(fitted: Fitted) -> Section:
-    basis, weights, index = fitted.study.basis, fitted.trial.w, fitted.index()
+    basis, weights, index = fitted.study.basis, fitted.trial.design.w, fitted.index()
     order = np.argsort(index)
     index, weights = index[order], weights[order] / weights.sum()
     best, spread, title = fitted.recommended(index), float(index.std()) / 3, "Who gets what"
@@ -118,7 +112,7 @@ def _who_gets_what(fitted: Fitted) -> Section:
             f"arm {basis.labels[best[0]]}" if isinstance(basis, Arms) else f"dose {best[0]:.3g}"
         )
         blocks: list[str | Table] = [f"The rule gives everyone {choice}."]
-        if fitted.fit.form == "constant" and not _clearly_best(fitted, best[:1]):
+        if fitted.selection.form == "constant" and not _clearly_best(fitted, best[:1]):
             blocks.append("It leads on average, but the trial does not show that it is the best.")
         return Section(title, blocks)
     if not isinstance(basis, Arms):
@@ -147,22 +141,20 @@ def _who_gets_what(fitted: Fitted) -> Section:
 
 def _clearly_best(fitted: Fitted, best: np.ndarray) -> bool:
     """Whether a treatment beats every other arm, or each end of the dose range, on average."""
-    basis, average = fitted.study.basis, fitted.fit.average
+    basis = fitted.study.basis
     rivals = (
         np.arange(basis.k + 1) if isinstance(basis, Arms) else np.array([basis.low, basis.high])
     )
     lead = basis.expand(best) - basis.expand(rivals[rivals != best[0]])
-    errors = np.sqrt(np.einsum("ja,ab,jb->j", lead, average.covariance, lead))
-    return bool(
-        (np.abs(lead @ average.estimate) > critical_value(fitted.trial, 0.95) * errors).all()
-    )
+    return bool((fitted.held_out.scores.mean(fitted.sign * lead).limits(0.95)[0] > 0).all())
 
 
 def _gain(fitted: Fitted) -> Section:
-    (value, _, gain), errors = fitted.value.estimate, np.sqrt(np.diag(fitted.value.covariance))
+    value, (low, high) = fitted.value, np.ravel(fitted.value.rule.limits(0.95))
+    se, gain_se, limits = value.rule.se[0], value.gains.se[value.best], value.gain_limits(0.95)
     blocks = [
-        f"Under the rule the mean outcome is {number(value, errors[0])} (95% interval "
-        f"{_limits(fitted, value, errors[0])}), judged on held-out patients."
+        f"Under the rule the mean outcome is {number(value.rule.value[0], se)} (95% interval "
+        f"{interval(low, high, se)}), judged on held-out patients."
     ]
     if fitted.treats_alike:
         blocks.append(
@@ -170,32 +162,33 @@ def _gain(fitted: Fitted) -> Section:
         )
     else:
         blocks.append(
-            f"Its gain over giving everyone the best single treatment is {number(gain, errors[2])} "
-            f"({_limits(fitted, gain, errors[2])})."
+            f"Its gain over giving everyone the best single treatment is "
+            f"{number(value.gains.value[value.best], gain_se)} ({interval(*limits, gain_se)})."
         )
-        if gain <= critical_value(fitted.trial, 0.95) * errors[2]:
+        if limits[0] <= 0:
             blocks.append("So the trial does not show that tailoring beats one treatment for all.")
     return Section("What the rule gains", blocks)
 
 
 def standardised_weights(fitted: Fitted) -> np.ndarray:
-    return fitted.fit.direction / np.linalg.norm(fitted.fit.direction)
+    return fitted.selection.direction / np.linalg.norm(fitted.selection.direction)
 
 
 def _coefficients(fitted: Fitted) -> Section:
     names, weights = fitted.study.covariates.encoding.names, standardised_weights(fitted)
     ranked = np.argsort(-np.abs(weights), kind="stable")
     shown, dropped = ranked[weights[ranked] != 0], ranked[weights[ranked] == 0]
-    rows = []
+    rows, margin = [], fitted.coef_margin(0.95)
     for j in shown[:_MAX_COEFFICIENTS]:
         coef, se = fitted.units.coef[j], fitted.coef_se[j]
         # A lone weight is 1 by the scaling alone, and its standard error says nothing.
         fixed = j == fitted.settings.anchor or len(shown) == 1
-        spread = ["fixed", ""] if fixed else [number(se, se), _limits(fitted, coef, se)]
+        limits = interval(coef - margin[j], coef + margin[j], se)
+        spread = ["fixed", ""] if fixed else [number(se, se), limits]
         rows.append([names[j], f"{weights[j]:.2f}", number(coef, None if fixed else se), *spread])
     blocks: list[str | Table] = [
         "This is the best direction found, but the rule does not use it. It is no subgroup."
-        if fitted.fit.form == "constant"
+        if fitted.selection.form == "constant"
         else "The index is the sum of coefficient times covariate. A weight is per SD.",
         Table(["covariate", "weight", "coefficient", "SE", "95% interval"], rows),
     ]
@@ -216,33 +209,35 @@ def _listed(items: Sequence[object], most: int = 12) -> str:
 
 
 def _diagnostics(fitted: Fitted) -> Section:
-    study, trial, fit, settings = fitted.study, fitted.trial, fitted.fit, fitted.settings
+    design = fitted.trial.design
+    study, trial, fit, settings = fitted.study, fitted.trial, fitted.selection, fitted.settings
     if settings.fixed_baseline:
         baseline = "none" if trial.known_baseline is None else "as given"
     else:
         baseline = "learned" if settings.learner is None else type(settings.learner).__name__
     lines = [
         f"Method {_METHODS[settings.method]} ({settings.method}); baseline {baseline}; "
+        + ("" if fit.solver.linear else f"bandwidth {fit.solver.bandwidth:.2f} SD of the index; ")
         + (
-            ""
-            if fit.estimator.linear
-            else f"bandwidth {fit.estimator.bandwidth:.2f} SD of the index; "
+            "converged."
+            if fit.solution.converged[0]
+            else "DID NOT CONVERGE: do not rely on the index."
         )
-        + ("converged." if fit.converged else "DID NOT CONVERGE: do not rely on the index.")
     ]
-    if trial.randomization.stated:
+    if design.chances.stated:
         lines.append("The propensity is as stated.")
     else:
         what = "shares" if isinstance(study.basis, Arms) else "moments of the dose"
-        within = "" if trial.strata is None else f" within {trial.strata.max() + 1} strata"
+        within = "" if design.strata is None else f" within {design.strata.max() + 1} strata"
         lines.append(f"The propensity was estimated, as the observed {what}{within}.")
     for label, strata in study.incomplete_strata.items():
-        told = "" if trial.randomization.stated else " They say nothing on that arm."
+        told = "" if design.chances.stated else " They say nothing on that arm."
         lines.append(f"Strata that lack arm {label}: {_listed(strata)}.{told}")
-    if trial.groups is not None:
-        lines.append(f"Folds and standard errors respect {trial.n_units} clusters.")
-    if trial.weights is not None or study.n_unweighted:
-        lines.append(f"Sampling weights are used; {study.n_unweighted} rows have weight 0.")
+    if design.units is not None:
+        kind = "clusters" if design.units is design.clusters else "units, such as pairs"
+        lines.append(f"Folds and standard errors respect {design.n_units} {kind}.")
+    if design.weights is not None or not study.kept.all():
+        lines.append(f"Sampling weights are used; {np.sum(~study.kept)} rows have weight 0.")
     if imputed := study.covariates.imputed:
         counts = _listed([f"{name} {count}" for name, count in imputed.items()])
         lines.append(f"Missing covariate values, imputed with an indicator: {counts}.")

@@ -1,5 +1,6 @@
 """Inference, as functions of a fitted SingleIndexEffect."""
 
+from sitr.inference._average import AverageEffect, average_effect, effect_scores
 from sitr.inference._bootstrap import BootstrapResult, bootstrap
 from sitr.inference._decisions import (
     AssignmentTable,
@@ -19,15 +20,18 @@ from sitr.inference._permutation import PermutationResult, permutation_test
 
 __all__ = [
     "AssignmentTable",
+    "AverageEffect",
     "BootstrapResult",
     "CalibrationTable",
     "HeterogeneityResult",
     "PermutationResult",
     "PolicyValue",
     "assignment_table",
+    "average_effect",
     "bootstrap",
     "calibration_table",
     "correct_decisions",
+    "effect_scores",
     "heterogeneity_test",
     "ipw_value",
     "permutation_test",

@@ -8,27 +8,27 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import ndtr, stdtrit
 
+from sitr._blas import serial_blas
 from sitr._checks import as_finite, check_count, check_level
 from sitr._document import Printable, Section, Table, number
 from sitr._typing import Array
 from sitr._warn import warn
 from sitr.estimators._effect import SingleIndexEffect, fitted_state
 from sitr.estimators._fitted import Fitted
-from sitr.estimators._rule import read_index
 from sitr.exceptions import ConvergenceWarning
-from sitr.fitting._average import regress_on_treatment
-from sitr.fitting._blas import serial_blas
-from sitr.fitting._curve import Curve, Knots
-from sitr.fitting._estimator import Estimator
-from sitr.fitting._intervals import interval_bandwidth
-from sitr.fitting._profiler import Candidates, Profiler
-from sitr.fitting._units import Units
+from sitr.index._intervals import interval_bandwidth
+from sitr.index._knots import Knots
+from sitr.index._newton import Candidates
+from sitr.index._units import Units
 from sitr.inference._resampling import Job, resample
+from sitr.rules._effect import Curve
+from sitr.rules._rule import read_index
 from sitr.smoothing._engine import Engine
+from sitr.trial._basis import Arms
+from sitr.trial._trial import row_dot
 
-_KNOTS = 48
+_KNOTS = 48  # of each kind: enough to draw a band
 _MAX_SPREAD = 1.3  # More uneven weights than this make sparse windows unstable.
-_PRECISION = 0.02  # standard errors to which each draw is solved
 
 
 def _weight_variance(fitted: Fitted) -> float:
@@ -37,17 +37,19 @@ def _weight_variance(fitted: Fitted) -> float:
     Refits feel in-sample residuals, which are too small by the factor 1 - leverage, and slopes
     whose noise overstates the information by about as much. This makes up for both.
     """
-    estimator, trial = fitted.fit.estimator, fitted.trial
-    profiler = estimator.profiler(fitted.engine()).trusting(estimator.trust)
-    found = Candidates.of(fitted.fit.direction, estimator.bandwidth)
-    profile = profiler(found, ("score", "pull", "residual", "slope"))
-    gradient = (trial.centred * profile.slope[0]).sum(axis=1)
-    left_out = profiler.trial.w * profile.residual[0] * gradient
-    kept = np.divide(profile.pull[0], left_out, out=np.ones(trial.n), where=left_out != 0)
-    share = np.average(kept, weights=profiler.trial.w * gradient**2 + 1e-300)
-    spent = int(np.count_nonzero(fitted.fit.direction)) + trial.k
-    spread = trial.n_units / max(1, trial.n_units - spent) / max(float(share), 0.1) ** 3
-    return float(np.clip(spread, 1, _MAX_SPREAD))
+    solver, trial, units = fitted.selection.solver, fitted.trial, fitted.trial.design.n_units
+    share = 1.0
+    if not solver.linear:
+        profiler = solver.profiler(fitted.engine())
+        found = Candidates.of(fitted.selection.direction, solver.bandwidth)
+        weights = profiler.training.weights[0]
+        profile = profiler(found, ("score", "pull", "residual", "slope"))
+        gradient = row_dot(trial.centred, profile.slope[0])
+        left_out = weights * profile.residual[0] * gradient
+        kept = np.divide(profile.pull[0], left_out, out=np.ones(trial.n), where=left_out != 0)
+        share = max(float(np.average(kept, weights=weights * gradient**2 + 1e-300)), 0.1)
+    spent = int(np.count_nonzero(fitted.selection.direction)) + trial.k
+    return float(np.clip(units / max(1, units - spent) / share**3, 1, _MAX_SPREAD))
 
 
 class _Refit(Job):
@@ -56,31 +58,30 @@ class _Refit(Job):
     rows_per_task = 40_000
 
     def __init__(self, fitted: Fitted):
-        self.estimator: Estimator = fitted.fit.estimator
-        self.trial, self.direction = fitted.trial, fitted.fit.direction
-        self.constant = fitted.fit.form == "constant"
+        fit, self.trial, self.direction = fitted.selection, fitted.trial, fitted.selection.direction
+        self.solver, self.spread = fit.solver, _weight_variance(fitted)
         self.knots = Knots.on(self.trial.x @ self.direction, self.trial.arm, _KNOTS)
-        self.spread = _weight_variance(fitted)
-        if self.estimator.settings.method in ("u_only", "least_squares"):
+        self.scores = fitted.held_out.scores.values if fit.form == "constant" else None
+        if fitted.settings.method in ("u_only", "least_squares"):
             self.rows_per_task //= 4
 
-    def curves(self, profiler: Profiler, directions: Array) -> Array:
-        count = len(directions)
-        if self.constant:
-            weights = (profiler.row_weights(draw) for draw in range(count))
-            effects = [
-                regress_on_treatment(self.trial, self.estimator.response, w) for w in weights
-            ]
-            return np.repeat(np.array(effects)[:, None], len(self.knots.points), axis=1)
-        found = Candidates.of(directions, interval_bandwidth(self.estimator), np.arange(count))
-        return profiler(found, ("curve",), np.tile(self.knots.points, (count, 1))).curve
+    def curves(self, engine: Engine, directions: Array, multipliers: Array) -> Array:
+        if self.scores is not None:
+            weights = multipliers * self.trial.design.w
+            means = weights @ self.scores / weights.sum(axis=1, keepdims=True)
+            return np.repeat(means[:, None], len(self.knots.points), axis=1)
+        width = interval_bandwidth(self.solver)
+        found = Candidates.of(directions, width, np.arange(len(directions)))
+        profiler = self.solver.profiler(engine).reweighted(multipliers)
+        return profiler(found, ("curve",), np.tile(self.knots.points, (len(found), 1))).curve
 
     def run(self, rngs: Sequence[np.random.Generator], engine: Engine) -> tuple[Array, ...]:
-        shape, units = 1 / self.spread, self.trial.n_units
-        multipliers = np.array([self.spread * rng.standard_gamma(shape, units) for rng in rngs])
-        profiler = self.estimator.profiler(engine).reweighted(self.trial.to_rows(multipliers))
-        solution = self.estimator.finish(profiler, self.direction, _PRECISION)
-        return solution.directions, solution.converged, self.curves(profiler, solution.directions)
+        design = self.trial.design
+        draws = [self.spread * rng.standard_gamma(1 / self.spread, design.n_units) for rng in rngs]
+        multipliers = design.to_rows(np.array(draws))
+        solution = self.solver.solve(engine, self.direction, multipliers)
+        curves = self.curves(engine, solution.directions, multipliers)
+        return solution.directions, solution.converged, curves
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -105,6 +106,7 @@ class BootstrapResult(Printable):
     _curves: list[Curve]
     _variance: Curve  # the sandwich's, with the coefficients' share
     _freedom: Curve
+    _bound: float
 
     def _solved(self) -> Array:
         solved = self.coef[~np.isnan(self.coef).any(axis=1)]
@@ -152,8 +154,8 @@ class BootstrapResult(Printable):
         # The draws set the chance at each point. A variance from few patients needs Student's t.
         chance = ndtr(np.quantile(ratios, level, axis=0, method="weibull").clip(0, 6))
         margin = stdtrit(self._freedom(t), chance) * np.maximum(spread, np.sqrt(self._variance(t)))
-        reported = self._reported(t)
-        return np.minimum(centre - margin, reported), np.maximum(centre + margin, reported)
+        reported, most = self._reported(t), self._bound
+        return np.clip(centre - margin, -most, reported), np.clip(centre + margin, reported, most)
 
     def _sections(self) -> Sequence[Section]:
         blocks: list[str | Table] = [f"{len(self.coef)} draws, of which {self.n_failed} failed."]
@@ -210,7 +212,7 @@ def bootstrap(
         return Curve(units.to_user(curve.knots)[::order], curve.values[::order])
 
     with serial_blas():
-        values = job.curves(job.estimator.profiler(fitted.engine()), job.direction[None])[0]
+        values = job.curves(fitted.engine(), job.direction[None], np.ones((1, job.trial.n)))[0]
     centre = on_user_index(values, fitted.units)
     t, moved = fitted.units.from_user(centre.knots), np.zeros(centre.values.shape)
     fixed = job.knots.curve(values @ to_link)
@@ -230,7 +232,7 @@ def bootstrap(
             "be too narrow",
             ConvergenceWarning,
         )
-    reported = fitted.rule._curve
+    reported = fitted.policy.curve
     return BootstrapResult(
         coef=coef,
         n_failed=n_failed,
@@ -242,4 +244,5 @@ def bootstrap(
         _variance=Curve(centre.knots, variance),
         _freedom=Curve(centre.knots, freedom),
         _curves=drawn,
+        _bound=fitted.policy.bound if isinstance(fitted.study.basis, Arms) else np.inf,
     )

@@ -13,6 +13,7 @@ from sitr._document import Printable, Section, Table
 from sitr._typing import Array
 from sitr.estimators._effect import SingleIndexEffect, fitted_state
 from sitr.estimators._score import Rollout
+from sitr.rules._rule import Rule
 from sitr.trial._assemble import RawTrial
 from sitr.trial._basis import Arms
 
@@ -20,16 +21,23 @@ _DOSE_RANGES = 4
 
 
 def ipw_value(
-    model: SingleIndexEffect, X: Any, y: Any, treatment: Any, propensity: Any = None
+    model: SingleIndexEffect,
+    X: Any,
+    y: Any,
+    treatment: Any,
+    propensity: Any = None,
+    *,
+    strata: Any = None,
 ) -> float:
     """Return the inverse-probability estimate of the mean outcome under the rule.
 
     For arms it is the mean of y * [treatment is the recommended one] / (its chance). No patient has
     exactly the recommended dose, so for a dose the weight is the polynomial in dose that is
     unbiased under the model. On the training data it is optimistic: see `policy_value`.
+    `propensity` and `strata` are as for `SingleIndexEffect.fit`.
     """
-    rollout = Rollout.of(fitted_state(model).rule, RawTrial(X, y, treatment, propensity))
-    return float(np.mean(rollout.y * (1 + (rollout.chosen * rollout.inverse).sum(axis=1))))
+    raw = RawTrial(X, y, treatment, propensity, strata)
+    return Rollout.of(fitted_state(model), raw).inverse_probability()
 
 
 def correct_decisions(model: SingleIndexEffect, X: Any, true_link: ArrayLike) -> Array:
@@ -37,7 +45,7 @@ def correct_decisions(model: SingleIndexEffect, X: Any, true_link: ArrayLike) ->
 
     `true_link` holds the true g_1..g_K of each row of X, (m,) or (m, K).
     """
-    rule, truth = fitted_state(model).rule, as_finite(true_link, "true_link")
+    rule, truth = Rule(fitted_state(model).policy), as_finite(true_link, "true_link")
     estimate = rule.link(rule.index(X))
     truth = truth[:, None] if truth.ndim == 1 else truth
     if truth.shape != estimate.shape:

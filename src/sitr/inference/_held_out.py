@@ -4,15 +4,15 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.stats import rankdata
 
 from sitr._checks import check_count, check_level
 from sitr._document import Printable, Section, Table, number, pvalue
 from sitr._typing import Array
 from sitr.estimators._effect import SingleIndexEffect, fitted_state
-from sitr.estimators._summary import comparisons
-from sitr.fitting._average import mean_of
-from sitr.fitting._intervals import degrees_of_freedom, multiplier
-from sitr.fitting._policy import quantile_groups
+from sitr.estimators._summary import comparisons, interval
+from sitr.selection._value import Value
+from sitr.trial._design import critical_value
 
 
 @dataclass(frozen=True, repr=False)
@@ -41,8 +41,8 @@ def heterogeneity_test(model: SingleIndexEffect) -> HeterogeneityResult:
     """Test that the effect is the same for every patient.
 
     The index is not identified under that hypothesis, so no part of the test estimates it on the
-    rows that judge it. The level is shared among the strongest single interaction, all linear
-    interactions together, and the out-of-fold calibration of the flexible index.
+    rows that judge it. It joins four parts: the strongest linear interaction, all of them together,
+    the strongest bend in one covariate, and the out-of-fold calibration of the flexible index.
 
     Examples
     --------
@@ -54,8 +54,8 @@ def heterogeneity_test(model: SingleIndexEffect) -> HeterogeneityResult:
     >>> sitr.heterogeneity_test(model).pvalue < 0.001
     True
     """
-    evidence = fitted_state(model).evidence
-    return HeterogeneityResult(evidence.pvalue, dict(evidence.pvalues))
+    test = fitted_state(model).test
+    return HeterogeneityResult(test.pvalue, dict(test.parts))
 
 
 @dataclass(frozen=True, repr=False)
@@ -77,30 +77,23 @@ class PolicyValue(Printable):
     best_single: float
     gain: float
     gain_se: float
-    _df: float
-
-    def _interval(self, estimate: float, se: float, level: float) -> tuple[float, float]:
-        margin = multiplier(self._df, check_level(level)) * se
-        return estimate - margin, estimate + margin
+    _value: Value
 
     def conf_int(self, level: float = 0.95) -> tuple[float, float]:
         """Return (lower, upper) limits for `estimate`."""
-        return self._interval(self.estimate, self.se, level)
+        low, high = self._value.rule.limits(check_level(level))
+        return float(low[0]), float(high[0])
 
     def gain_conf_int(self, level: float = 0.95) -> tuple[float, float]:
-        """Return (lower, upper) limits for `gain`."""
-        return self._interval(self.gain, self.gain_se, level)
+        """Return (lower, upper) limits for `gain`, allowing for doubt of which single is best."""
+        return self._value.gain_limits(check_level(level))
 
     def _sections(self) -> Sequence[Section]:
         rows = [
-            [
-                name,
-                number(value, se),
-                " to ".join(number(v, se) for v in self._interval(value, se, 0.95)),
-            ]
-            for name, value, se in (
-                ("mean outcome under the rule", self.estimate, self.se),
-                ("gain over best single", self.gain, self.gain_se),
+            [name, number(value, se), interval(*limits, se)]
+            for name, value, se, limits in (
+                ("mean outcome under the rule", self.estimate, self.se, self.conf_int()),
+                ("gain over best single", self.gain, self.gain_se, self.gain_conf_int()),
             )
         ]
         return [Section("Policy value", [Table(["", "estimate", "95% interval"], rows)])]
@@ -120,9 +113,10 @@ def policy_value(model: SingleIndexEffect) -> PolicyValue:
     True
     """
     fitted = fitted_state(model)
-    value, single, gain = fitted.value.estimate.tolist()
-    se, _, gain_se = np.sqrt(np.diag(fitted.value.covariance)).tolist()
-    return PolicyValue(value, se, single, gain, gain_se, degrees_of_freedom(fitted.trial))
+    value = fitted.value
+    estimate, se = float(value.rule.value[0]), float(value.rule.se[0])
+    gain, gain_se = float(value.gains.value[value.best]), float(value.gains.se[value.best])
+    return PolicyValue(estimate, se, estimate - fitted.sign * gain, gain, gain_se, value)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -145,12 +139,14 @@ class CalibrationTable(Printable):
     predicted: Array
     observed: Array
     se: Array
-    _df: float
+    _freedom: Array
+    _bound: float
 
     def conf_int(self, level: float = 0.95) -> tuple[Array, Array]:
         """Return (lower, upper) limits for `observed`."""
-        margin = multiplier(self._df, check_level(level)) * self.se
-        return self.observed - margin, self.observed + margin
+        margin = critical_value(self._freedom, check_level(level)) * self.se
+        low, high = self.observed - margin, self.observed + margin
+        return np.maximum(low, -self._bound), np.minimum(high, self._bound)
 
     def _sections(self) -> Sequence[Section]:
         header = ["group", "patients", "predicted", "observed", "95% interval"]
@@ -165,6 +161,14 @@ class CalibrationTable(Printable):
                 )
             sections.append(Section(f"Effect by predicted group: {name}", [Table(header, rows)]))
         return sections
+
+
+def _quantile_groups(predicted: Array, fold: Array, count: int) -> Array:
+    """Rank within folds, so that a fold's average cannot decide a group. Ties stay together."""
+    group = np.empty(len(fold), int)
+    for rows in (fold == k for k in np.unique(fold)):
+        group[rows] = (rankdata(predicted[rows]) - 0.5) * count // rows.sum()
+    return group
 
 
 def calibration_table(model: SingleIndexEffect, n_groups: int = 5) -> CalibrationTable:
@@ -187,17 +191,15 @@ def calibration_table(model: SingleIndexEffect, n_groups: int = 5) -> Calibratio
             f"n_groups is {count}, which leaves under 10 of {trial.n} patients in each"
         )
     n = np.zeros((count, len(contrasts)), int)
-    predicted, observed, se = np.full((3, *n.shape), np.nan)
+    predicted, observed, se, freedom = np.full((4, *n.shape), np.nan)
     for j, contrast in enumerate(contrasts):
-        group = quantile_groups(held_out.variation @ contrast, held_out.fits.fold, count)
-        both = np.column_stack([held_out.effect @ contrast, held_out.scores @ contrast])
-        n[:, j] = np.bincount(group, minlength=count)
+        group = _quantile_groups(held_out.variation @ contrast, held_out.fold, count)
+        n[:, j], effect = np.bincount(group, minlength=count), held_out.scores.effect @ contrast
         for g in np.flatnonzero(n[:, j]):
-            mean = mean_of(trial, both, group == g)
-            (predicted[g, j], observed[g, j]), se[g, j] = (
-                mean.estimate,
-                np.sqrt(mean.covariance[1, 1]),
-            )
+            mean = held_out.scores.mean(contrast[None], group == g)
+            observed[g, j], se[g, j], freedom[g, j] = mean.value[0], mean.se[0], mean.freedom[0]
+            predicted[g, j] = np.average(effect, weights=trial.design.w * (group == g))
+    bounded, bound = fitted.policy.bounded, fitted.policy.bound
     return CalibrationTable(
-        comparisons(fitted), n, predicted, observed, se, degrees_of_freedom(trial)
+        comparisons(fitted), n, bounded(predicted), bounded(observed), se, freedom, bound
     )

@@ -1,30 +1,32 @@
 """The randomization test of no effect for anyone, and the region where treatment helps."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.stats import rankdata
 
+from sitr._blas import serial_blas
 from sitr._checks import check_count, check_level
 from sitr._document import Printable, Section, number, pvalue
 from sitr._typing import Array
 from sitr.estimators._effect import SingleIndexEffect, fitted_state
 from sitr.estimators._fitted import Fitted
-from sitr.estimators._rule import read_index
-from sitr.fitting._average import regress_on_treatment
-from sitr.fitting._bandwidth import pilot_bandwidth
-from sitr.fitting._baseline import Baseline
-from sitr.fitting._blas import serial_blas
-from sitr.fitting._curve import Curve
-from sitr.fitting._newton import Stepper
-from sitr.fitting._profiler import Candidates, Profiler
-from sitr.fitting._search import all_starts, quick_effort, search_flexible
+from sitr.index._newton import Candidates
+from sitr.index._profiler import Profiler
+from sitr.index._search import QUICK, best_basins
+from sitr.index._windows import pilot_bandwidth
 from sitr.inference._resampling import Job, resample
+from sitr.nuisance._training import Training
+from sitr.rules._effect import Curve
+from sitr.rules._rule import read_index
+from sitr.selection._fit import make_baseline
 from sitr.smoothing._engine import Engine
 from sitr.trial._columns import Label
+from sitr.trial._doubts import warn_if_crossovers
+from sitr.trial._plan import Plan
 from sitr.trial._redraw import Redraw
 from sitr.trial._trial import Trial
 
@@ -42,10 +44,15 @@ class _Rerandomize(Job):
     def __init__(self, fitted: Fitted):
         self.trial, self.settings = fitted.trial, fitted.settings
         self.redraw = Redraw.of(fitted.study)
-        baseline = Baseline(self.trial, self.settings)
-        self.response = baseline.residual(np.zeros(self.trial.k))
-        self.prognostic = baseline.covariates_used
+        # The baseline's folds, and its fit, would otherwise depend on the real treatment.
+        blind = replace(self.trial, centred=0 * self.trial.centred, arm=0 * self.trial.arm)
+        self.residual = make_baseline(Plan(blind, self.settings.seed), self.settings).residual()
         self.bandwidth = self.settings.bandwidth or pilot_bandwidth(self.trial.n)
+
+    def profiler(self, trial: Trial, engine: Engine) -> Profiler:
+        plan = Plan(trial, self.settings.seed)
+        training = Training.of(plan, self.residual[None], trial.design.w[None])
+        return Profiler.of(training, self.settings.degree, engine)
 
     def curve_along(self, profiler: Profiler, direction: Array) -> tuple[Array, Array]:
         knots = np.quantile(self.trial.x @ direction, _RANKS)
@@ -54,15 +61,10 @@ class _Rerandomize(Job):
 
     def statistics(self, trial: Trial, engine: Engine) -> tuple[Array, Array]:
         """Return the curve along the best direction found, and the constant effect."""
-        profiler = Profiler.of(trial, self.response, self.settings, engine)
-        stepper = Stepper(profiler, self.settings.regularize)
-        starts = all_starts(
-            stepper, self.prognostic, quick_effort(trial.n), self.settings.rng("starts")
-        )
-        direction = search_flexible(
-            stepper, starts, self.bandwidth, quick_effort(trial.n)
-        ).directions[0]
-        return self.curve_along(profiler, direction)[1], regress_on_treatment(trial, self.response)
+        profiler = self.profiler(trial, engine)
+        found = best_basins(profiler, self.settings.regularize, self.bandwidth, QUICK)
+        average = trial.regress(self.residual, trial.design.w)[0]
+        return self.curve_along(profiler, found.directions[0])[1], average
 
     def run(self, rngs: Sequence[np.random.Generator], engine: Engine) -> tuple[Array, ...]:
         results = [self.statistics(self.redraw(rng), engine) for rng in rngs]
@@ -178,11 +180,12 @@ def permutation_test(
     """
     fitted, level = fitted_state(model), check_level(level)
     count = check_count(n_permutations, "n_permutations")
+    warn_if_crossovers(fitted.trial, fitted.study.cluster_names)
     with serial_blas():
         job, engine = _Rerandomize(fitted), fitted.engine()
         curve, average = job.statistics(job.trial, engine)
-        profiler = Profiler.of(job.trial, job.response, job.settings, engine)
-        knots, observed = job.curve_along(profiler, fitted.fit.direction)
+        profiler = job.profiler(job.trial, engine)
+        knots, observed = job.curve_along(profiler, fitted.selection.direction)
     curves, averages = resample(job, fitted, count, n_jobs, random_state, progress, "permutations")
 
     # The real trial is draw 0, searched exactly as the others were, which makes the p-value exact.
@@ -197,7 +200,7 @@ def permutation_test(
         rank = int(np.ceil(level * (count + 1) - 1e-9))
         return np.sort(z[1:].max(axis=(1, 2)))[rank - 1] if rank <= count else np.inf
 
-    if fitted.fit.form == "constant":
+    if fitted.selection.form == "constant":
         excess = np.repeat(overall[0], len(knots), axis=0) - critical(overall)
     else:
         excess = observed @ to_benefit / spread - critical(along)
@@ -216,6 +219,6 @@ def permutation_test(
         _knots=knots,
         _draws=curves,
         _observed=observed,
-        _constant=fitted.fit.form == "constant",
+        _constant=fitted.selection.form == "constant",
         _to_link=fitted.study.basis.to_link(),
     )

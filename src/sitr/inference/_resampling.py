@@ -10,10 +10,10 @@ from joblib import Parallel, delayed, effective_n_jobs
 from joblib.parallel import get_active_backend
 from tqdm.auto import tqdm
 
+from sitr._blas import serial_blas
 from sitr._typing import Array
 from sitr.estimators._fitted import Fitted
 from sitr.estimators._options import count_jobs, read_seed
-from sitr.fitting._blas import serial_blas
 from sitr.smoothing._engine import Engine
 from sitr.smoothing._threads import resolve_threads
 from sitr.trial._trial import Trial

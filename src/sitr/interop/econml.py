@@ -13,6 +13,7 @@ from sitr.estimators._effect import SingleIndexEffect, fitted_state
 from sitr.estimators._fitted import Fitted
 from sitr.trial._basis import Arms
 from sitr.trial._columns import read_column
+from sitr.trial._trial import row_dot
 
 __all__ = ["SingleIndexCate"]
 
@@ -101,7 +102,7 @@ class SingleIndexCate(_BaseCateEstimator, BaseEstimator):
     def _encode(self, X: Any) -> Array:
         if X is None:
             raise ValueError("X is required: the effect is a function of an index of X")
-        return self._fitted.rule._encoding.transform(X)
+        return self._fitted.policy.encoding.transform(X)
 
     def _columns(self, T: Any, m: int, default: int) -> Array:
         basis = self._fitted.study.basis
@@ -112,50 +113,45 @@ class SingleIndexCate(_BaseCateEstimator, BaseEstimator):
         )
         return np.broadcast_to(basis.expand(values), (m, basis.k))
 
-    def _between(self, X: Any, T0: Any, T1: Any) -> tuple[Array, list[Array], tuple[int, ...]]:
+    def _between(self, X: Any, T0: Any, T1: Any) -> tuple[Array, Array, tuple[int, ...]]:
         encoded = self._encode(X)
         m = len(encoded)
-        return encoded, [self._columns(T1, m, 1) - self._columns(T0, m, 0)], self._d_y
+        return encoded, (self._columns(T1, m, 1) - self._columns(T0, m, 0))[:, None], self._d_y
 
-    def _each_column(self, X: Any) -> tuple[Array, list[Array], tuple[int, ...]]:
+    def _each_column(self, X: Any) -> tuple[Array, Array, tuple[int, ...]]:
         encoded, to_link = self._encode(X), self._fitted.study.basis.to_link()
-        contrasts = [np.tile(column, (len(encoded), 1)) for column in to_link.T]
+        contrasts = np.broadcast_to(to_link.T, (len(encoded), *to_link.shape))
         return encoded, contrasts, self._d_y + self._d_t
 
-    def _slope(self, T: Any, X: Any) -> tuple[Array, list[Array], tuple[int, ...]]:
+    def _slope(self, T: Any, X: Any) -> tuple[Array, Array, tuple[int, ...]]:
         basis = self._fitted.study.basis
         if isinstance(basis, Arms) or basis.k == 1:
             return self._each_column(X)
         encoded = self._encode(X)
         doses = np.broadcast_to(np.ravel(np.asarray(T, float)), len(encoded))
         powers = np.vander(doses, basis.k, increasing=True) * np.arange(1, basis.k + 1)
-        return encoded, [powers @ basis.to_link().T], self._d_y
+        return encoded, (powers @ basis.to_link().T)[:, None], self._d_y
 
-    def _estimate(self, encoded: Array, contrasts: list[Array], shape: tuple[int, ...]) -> Array:
-        rule = self._fitted.rule
-        curves = rule._curves(encoded @ rule.coef_)
-        return np.column_stack([(curves * c).sum(axis=1) for c in contrasts]).reshape(-1, *shape)
+    def _estimate(self, encoded: Array, contrasts: Array, shape: tuple[int, ...]) -> Array:
+        return row_dot(contrasts, self._fitted.policy.curves(encoded)[:, None]).reshape(-1, *shape)
 
     def _interval(
-        self, encoded: Array, contrasts: list[Array], shape: tuple[int, ...], alpha: float
+        self, encoded: Array, contrasts: Array, shape: tuple[int, ...], alpha: float
     ) -> tuple[Array, Array]:
         lower, upper = self._fitted.limits(encoded, contrasts, check_level(1 - alpha))
-        return np.column_stack(lower).reshape(-1, *shape), np.column_stack(upper).reshape(
-            -1, *shape
-        )
+        if isinstance(self._fitted.study.basis, Arms):  # A dose's coefficients are no effects.
+            lower, upper = map(self._fitted.policy.bounded, (lower, upper))
+        return lower.reshape(-1, *shape), upper.reshape(-1, *shape)
 
-    def _results(self, encoded: Array, contrasts: list[Array], shape: tuple[int, ...]) -> Any:
-        fitted, estimate = self._fitted, self._estimate(encoded, contrasts, (len(contrasts),))
-        x = fitted.standardise(encoded)
-        errors = [
-            fitted.uncertainty.error(x, c, e) for c, e in zip(contrasts, estimate.T, strict=True)
-        ]
+    def _results(self, encoded: Array, contrasts: Array, shape: tuple[int, ...]) -> Any:
+        fitted, estimate = self._fitted, self._estimate(encoded, contrasts, contrasts.shape[1:2])
+        errors = fitted.uncertainty.error(fitted.standardise(encoded), contrasts, estimate)
         by_column = len(shape) > len(self._d_y)
         return _NormalInferenceResults(
-            d_t=len(contrasts) if by_column else None,
+            d_t=contrasts.shape[1] if by_column else None,
             d_y=1,
             pred=estimate.reshape(-1, *shape),
-            pred_stderr=np.column_stack(errors).reshape(-1, *shape),
+            pred_stderr=errors.reshape(-1, *shape),
             mean_pred_stderr=None,
             inf_type="effect",
             feature_names=self.cate_feature_names(),
@@ -165,13 +161,16 @@ class SingleIndexCate(_BaseCateEstimator, BaseEstimator):
 
     def effect(self, X: Any = None, *, T0: Any = None, T1: Any = None) -> Array:
         """Return the effect of T1 against T0: by default the second arm or dose 1, and control."""
-        return self._estimate(*self._between(X, T0, T1))
+        return self._fitted.policy.bounded(self._estimate(*self._between(X, T0, T1)))
 
     def effect_interval(
         self, X: Any = None, *, T0: Any = None, T1: Any = None, alpha: float = 0.05
     ) -> tuple[Array, Array]:
         """Return (lower, upper) limits for `effect`."""
-        return self._interval(*self._between(X, T0, T1), alpha)
+        lower, upper = map(
+            self._fitted.policy.bounded, self._interval(*self._between(X, T0, T1), alpha)
+        )
+        return lower, upper
 
     def effect_inference(self, X: Any = None, *, T0: Any = None, T1: Any = None) -> Any:
         """Return `effect` with standard errors, as EconML's InferenceResults."""

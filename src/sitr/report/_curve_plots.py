@@ -9,7 +9,6 @@ from sitr._typing import Array
 from sitr.estimators._effect import SingleIndexEffect, fitted_state
 from sitr.estimators._fitted import Fitted
 from sitr.estimators._summary import comparisons, standardised_weights
-from sitr.fitting._intervals import critical_value
 from sitr.inference._permutation import PermutationResult
 from sitr.report._style import GREY, colour, finish, label, line, prepare
 from sitr.trial._basis import Dose
@@ -39,17 +38,26 @@ def _grid(fitted: Fitted) -> Array:
 
 def _band(fitted: Fitted, t: Array, contrasts: Array, level: float) -> tuple[Array, Array, Array]:
     """Return the estimate and its limits, for patients typical of index values `t`."""
-    estimate = (fitted.rule._curve(t) * contrasts).sum(axis=1)
-    if fitted.fit.form == "constant":
-        variance = ((contrasts @ fitted.fit.average.covariance) * contrasts).sum(axis=1)
-        margin = critical_value(fitted.trial, level) * np.sqrt(variance)
-        return estimate, estimate - margin, estimate + margin
-    x = np.outer(fitted.units.from_user(t), fitted.trial.correlation @ fitted.fit.direction)
-    return estimate, *fitted.uncertainty.interval(x, contrasts, estimate, level)
+    estimate = (fitted.policy.curve(t) * contrasts).sum(axis=1)
+    if fitted.selection.form == "constant":
+        distinct, which = np.unique(contrasts, axis=0, return_inverse=True)
+        means = [fitted.held_out.scores.mean(contrast[None]) for contrast in distinct]
+        limits = np.hstack([mean.limits(level) for mean in means])[:, which.ravel()]
+    else:
+        x = np.outer(
+            fitted.units.from_user(t), fitted.trial.correlation @ fitted.selection.direction
+        )
+        limits = np.array(
+            fitted.uncertainty.limits(x, contrasts[:, None], estimate[:, None], level)
+        )[:, :, 0]
+    estimate, low, high = fitted.policy.bounded(np.vstack([estimate, limits]))
+    return estimate, low, high
 
 
 def _draw_patients(ax: "Axes", fitted: Fitted, t: Array) -> None:
-    counts, edges = np.histogram(fitted.index(), 40, (t[0], t[-1]), weights=fitted.trial.weights)
+    counts, edges = np.histogram(
+        fitted.index(), 40, (t[0], t[-1]), weights=fitted.trial.design.weights
+    )
     low, high = ax.get_ylim()
     ax.stairs(
         _HISTOGRAM_HEIGHT * counts / counts.max(),
@@ -131,7 +139,7 @@ def dose_response(
         prepare(ax, fitted.study.treatment_name, _effect_name(fitted)),
         np.linspace(dose.low, dose.high, 100),
     )
-    ranks = [0.5] if fitted.fit.form == "constant" else [0.1, 0.5, 0.9]
+    ranks = [0.5] if fitted.selection.form == "constant" else [0.1, 0.5, 0.9]
     for j, (rank, t) in enumerate(zip(ranks, np.quantile(fitted.index(), ranks), strict=True)):
         estimate, low, high = _band(fitted, np.full(len(doses), t), dose.expand(doses), level)
         name = "all patients" if len(ranks) == 1 else f"index at {100 * rank:.0f}th percentile"

@@ -7,6 +7,7 @@ import numpy as np
 from sitr._typing import Array
 from sitr.estimators._effect import SingleIndexEffect, fitted_state
 from sitr.estimators._fitted import Fitted
+from sitr.index._windows import bandwidth_grid, held_out_errors
 from sitr.inference._bootstrap import BootstrapResult
 from sitr.inference._held_out import calibration_table
 from sitr.report._style import GREY, colour, finish, label, prepare
@@ -21,7 +22,7 @@ _MARKERS = "osD^v"
 def _coefficient_rows(fitted: Fitted, ax: "Axes | None") -> tuple["Axes", Array]:
     """Label a row for each of the largest coefficients, and return which they are."""
     ax = prepare(ax, "coefficient, per standard deviation of the covariate", "")
-    shown = np.argsort(-np.abs(fitted.fit.direction), kind="stable")[:_MAX_ROWS]
+    shown = np.argsort(-np.abs(fitted.selection.direction), kind="stable")[:_MAX_ROWS]
     names = fitted.study.covariates.encoding.names
     ax.set_yticks(range(len(shown)), [label(names[j], 30) for j in shown])
     ax.set_ylim(len(shown) - 0.5, -0.5)
@@ -101,14 +102,23 @@ def calibration(
 
 
 def bandwidth(model: SingleIndexEffect, *, ax: "Axes | None" = None) -> "Axes":
-    """Draw the leave-one-out loss of a flexible curve against its bandwidth.
+    """Draw the held-out loss of a flexible curve against its bandwidth.
 
-    The bandwidth in use is smaller than the best where a large trial was tuned on a sample, and
-    for the methods that undersmooth.
+    The bandwidth in use is an average over those near the best. It is smaller for the methods
+    that undersmooth.
     """
-    fit = fitted_state(model).fit
+    fitted = fitted_state(model)
+    profiler, grid = (
+        fitted.selection.solver.profiler(fitted.engine()),
+        bandwidth_grid(fitted.trial.n),
+    )
+    loss = np.average(
+        held_out_errors(profiler, fitted.selection.direction, grid) ** 2,
+        1,
+        profiler.training.weights[0],
+    )
     ax = prepare(ax, "bandwidth, in standard deviations of the index", "mean squared error")
-    ax.plot(fit.grid, fit.losses, "o-", color=colour(0), markersize=4, label="leave-one-out")
+    ax.plot(grid, loss, "o-", color=colour(0), markersize=4, label="held out")
     ax.axvline(model.bandwidth_, color=colour(1), linestyle="--", label="in use")
     ax.set_xscale("log", base=2)
     ax.xaxis.set_major_formatter("{x:g}")

@@ -1,6 +1,8 @@
 """The kernel as the fitting layer uses it: batches of directions, on one backend."""
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -9,6 +11,9 @@ from sitr.smoothing import _composed
 from sitr.smoothing._backends import BUILT, instruction_set, resolve_backend
 from sitr.smoothing._threads import resolve_threads
 from sitr.smoothing._types import Problem, Profile, Request
+
+_Result = TypeVar("_Result")
+_PARALLEL_ROWS = 20_000  # With fewer, numpy holds the GIL for most of its time.
 
 
 class Engine:
@@ -21,6 +26,13 @@ class Engine:
         if self.backend == "cpp":
             self._workspace = BUILT["cpp"].Workspace()
             self._execution = (self.threads, instruction_set())
+
+    def map(self, work: Callable[[Any], _Result], items: Iterable[Any], rows: int) -> list[_Result]:
+        """Do numpy work on each item, on the engine's threads. The work may not use the engine."""
+        if self.threads == 1 or rows < _PARALLEL_ROWS:
+            return list(map(work, items))
+        with ThreadPoolExecutor(self.threads) as pool:
+            return list(pool.map(work, items))
 
     def window_moments(
         self,

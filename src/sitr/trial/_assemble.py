@@ -11,8 +11,9 @@ from sitr._typing import Array
 from sitr.trial._basis import Arms, Basis, learn_arms, learn_dose, require_present
 from sitr.trial._columns import Column, Label, check_same_rows, read_column, read_table
 from sitr.trial._covariates import Covariates, prepare_covariates, refuse_restated_treatment
+from sitr.trial._design import LEAST_UNITS, Design, share_weights
+from sitr.trial._doubts import warn_if_counts, warn_if_crossovers, warn_if_few_events
 from sitr.trial._randomization import (
-    Randomization,
     observe_randomization,
     state_randomization,
     warn_if_implausible,
@@ -21,7 +22,6 @@ from sitr.trial._trial import Trial
 
 _WIDEST_OUTCOME = 1e60  # Covariances hold fourth powers of the outcome.
 _LEAST_PER_ARM = 5  # so that each of five folds can hold one
-_LEAST_CLUSTERS_PER_ARM = 3  # so that no fold takes away an arm
 
 
 @dataclass(frozen=True)
@@ -48,7 +48,8 @@ class Study:
     outcome_name: str
     treatment_name: str
     incomplete_strata: dict[Label, list[Label]]  # arm: the strata without it
-    n_unweighted: int  # rows left out for a weight of 0
+    cluster_names: tuple[Label, ...]
+    kept: Array  # (rows of X,) bool: False for a weight of 0
 
 
 def read_outcome(y: Any, n: int) -> Array:
@@ -93,7 +94,7 @@ def _require_enough(basis: Basis, arm: Array, groups: Array | None) -> None:
     least, unit = _LEAST_PER_ARM, "patients"
     counts = np.bincount(arm, minlength=basis.k + 1)
     if groups is not None and counts.min() >= least:
-        least, unit = _LEAST_CLUSTERS_PER_ARM, "clusters in groups"
+        least, unit = LEAST_UNITS, "clusters in groups"
         counts = np.array([len(np.unique(groups[arm == a])) for a in range(basis.k + 1)])
     if counts.min() >= least:
         return
@@ -130,6 +131,16 @@ def randomized_by_cluster(treatment: Array, groups: Array | None) -> bool:
     return bool((treatment[np.unique(groups, return_index=True)[1]][groups] == treatment).all())
 
 
+def _pool_singletons(strata: Array | None, clusters: Array | None) -> Array | None:
+    """Where the chances are known, those who were alone in a stratum can be compared."""
+    if strata is None:
+        return None
+    first = slice(None) if clusters is None else np.unique(clusters, return_index=True)[1]
+    alone = np.bincount(strata[first], minlength=strata.max() + 1)[strata] == 1
+    pooled = np.unique(np.where(alone, -1, strata), return_inverse=True)[1]
+    return pooled if pooled.any() else None
+
+
 def assemble_study(
     raw: RawTrial,
     control: Any,
@@ -152,13 +163,18 @@ def assemble_study(
         known = as_finite(read_column(known, name, n).numbers(name), name)
 
     weights, rows = read_weights(raw.sample_weight, n), None
-    if weights is not None and not weights.all():
+    kept = np.ones(n, bool) if weights is None else weights > 0
+    if weights is not None and not kept.all():
         rows = np.flatnonzero(weights)
         table, y, column, weights = table.take(rows), y[rows], column.take(rows), weights[rows]
         known = None if known is None else known[rows]
+    given_weights = weights
     weights = None if weights is None or np.ptp(weights) == 0 else weights / weights.mean()
     strata, strata_names = read_codes(raw.strata, "strata", n, rows)
-    groups, _ = read_codes(raw.groups, "groups", n, rows)
+    groups, group_names = read_codes(raw.groups, "groups", n, rows)
+    # One stratum, or clusters of one row, are none at all.
+    strata = strata if len(strata_names) > 1 else None
+    groups = groups if len(group_names) < len(y) else None
     if np.ptp(y) == 0:
         raise ValueError(f"y is {y[0]} in every row, so there is no effect to estimate")
     if not 1 / _WIDEST_OUTCOME < np.ptp(y) < _WIDEST_OUTCOME:
@@ -179,14 +195,16 @@ def assemble_study(
     columns, arm = basis.expand(treatment), basis.bins(treatment)
     _require_enough(basis, arm, groups)
 
+    incomplete = _find_incomplete(basis, arm, strata, strata_names)
+    by_cluster = groups if randomized_by_cluster(treatment, groups) else None
     if raw.propensity is None:
-        randomization = observe_randomization(columns, strata, weights)
-        _require_contrast(randomization)
+        counted = share_weights(weights, strata, by_cluster, columns)
+        randomization = observe_randomization(columns, strata, counted)
     else:
         randomization = state_randomization(raw.propensity, basis, raw.X, n)
         randomization = randomization if rows is None else randomization.take(rows)
-        units = groups if randomized_by_cluster(treatment, groups) else None
-        warn_if_implausible(randomization, basis, treatment, units)
+        warn_if_implausible(randomization, basis, treatment, by_cluster)
+        strata = _pool_singletons(strata, by_cluster)
 
     covariates = prepare_covariates(table, weights)
     refuse_restated_treatment(covariates, columns, weights)
@@ -198,13 +216,15 @@ def assemble_study(
         correlation=covariates.correlation,
         y=y.copy(),
         centred=columns,
-        randomization=randomization,
         arm=arm,
-        weights=weights,
-        groups=groups,
-        strata=strata,
+        design=Design(len(y), randomization, weights, groups, strata),
         known_baseline=None if known is None else known.copy(),
     )
+    _require_comparison(trial)
+    if given_weights is not None:
+        warn_if_counts(given_weights, trial)
+    warn_if_crossovers(trial, group_names)
+    warn_if_few_events(trial, basis)
     return Study(
         trial=trial,
         covariates=covariates,
@@ -212,13 +232,17 @@ def assemble_study(
         treatment=treatment.copy(),
         outcome_name=_name_of(raw.y, "the outcome"),
         treatment_name=_name_of(raw.treatment, "treatment"),
-        incomplete_strata=_find_incomplete(basis, arm, strata, strata_names),
-        n_unweighted=n - trial.n,
+        incomplete_strata=incomplete,
+        cluster_names=() if groups is None else group_names,
+        kept=kept,
     )
 
 
-def _require_contrast(randomization: Randomization) -> None:
-    if np.linalg.eigvalsh(randomization.variance.mean(axis=0))[0] < 1e-10:
+def _require_comparison(trial: Trial) -> None:
+    if trial.design.strata is None:
+        return
+    within = trial.design.centre(trial.centred)
+    if np.linalg.eigvalsh(within.T @ within / trial.n)[0] < 1e-10:
         raise ValueError(
             "strata restate the treatment: some arms never share a stratum with the others, so "
             "they cannot be compared. For a cluster-randomized trial, pass groups instead"

@@ -1,6 +1,5 @@
 """The treatment as K columns, all zero for the control: arm indicators, or a polynomial in dose."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from math import comb
 from typing import Any
@@ -50,28 +49,9 @@ class Arms:
             raise ValueError(f"treatment {unknown[0]!r} is not among the arms {list(self.labels)}")
         return np.array([self.labels.index(level) for level in levels], np.uint8)[codes]
 
-    def best(self, benefit: Array, cost: Any = None) -> Array:
+    def best(self, benefit: Array, cost: Array | float = 0) -> Array:
         """Return the arm with the most (m, K) benefit, less its cost. Ties go to the control."""
-        net = np.column_stack([np.zeros(len(benefit)), benefit])
-        return np.argmax(net if cost is None else net - self._costs(cost, len(net)), axis=1)
-
-    def _costs(self, cost: Any, m: int) -> Array:
-        if isinstance(cost, Mapping):
-            if unknown := [label for label in cost if label not in self.labels]:
-                raise ValueError(f"cost names {unknown[0]!r}; the arms are {list(self.labels)}")
-            each = [_per_patient(cost.get(label, 0), m) for label in self.labels]
-            return np.column_stack(each)
-        costs = as_finite(cost, "cost")
-        if costs.ndim == 0 or (self.k == 1 and costs.shape == (m,)):
-            costs = np.repeat(_per_patient(costs, m)[:, None], self.k, axis=1)
-        if costs.shape in ((self.k,), (m, self.k)):
-            return np.insert(costs, 0, 0, axis=-1)
-        if costs.shape in ((self.k + 1,), (m, self.k + 1)):
-            return costs
-        raise ValueError(
-            f"cost must be a number, a dict by arm, or an array with a column for each arm "
-            f"({self.k + 1}, or {self.k} without the control); got shape {costs.shape}"
-        )
+        return np.argmax(np.column_stack([np.zeros(len(benefit)), benefit]) - cost, axis=1)
 
 
 @dataclass(frozen=True)
@@ -124,12 +104,11 @@ class Dose:
 
     def bins(self, values: Array) -> Array:
         """Cut doses into K + 1 like-sized groups. A window with some of each fixes a polynomial."""
-        doses, counts = np.unique(values, return_counts=True)
-        cuts = np.arange(self.k)
-        wanted = np.searchsorted(counts.cumsum(), (cuts + 1) * len(values) / (self.k + 1))
-        spare = np.clip(np.maximum.accumulate(wanted - cuts), 0, max(0, len(doses) - self.k - 1))
-        edges = doses[np.minimum(cuts + spare, len(doses) - 1)]
-        return np.searchsorted(edges, values).astype(np.uint8)
+        _, which, counts = np.unique(values, return_inverse=True, return_counts=True)
+        # A common dose, such as 0, fills one group and no more: the others share what is left.
+        left = len(values) - np.r_[0, np.sort(counts)[::-1][: self.k].cumsum()]
+        mass = np.minimum(counts, (left / (self.k + 1 - np.arange(len(left)))).min())
+        return ((mass.cumsum() - mass / 2) / mass.sum() * (self.k + 1)).astype(np.uint8)[which]
 
     def label(self, values: Array) -> Array:
         return values
@@ -137,12 +116,11 @@ class Dose:
     def read(self, column: Column) -> Array:
         return as_finite(column.numbers("treatment, as a dose,"), "treatment")
 
-    def best(self, benefit: Array, cost: Any = None) -> Array:
+    def best(self, benefit: Array, cost: Array | float = 0) -> Array:
         """Return the dose with the most benefit, less `cost` a unit: an end, or a turning point."""
         m, k = benefit.shape
         polynomial = benefit @ self.mix.T  # coefficients of s..s^K
-        if cost is not None:
-            polynomial[:, 0] -= _per_patient(cost, m) * self.scale
+        polynomial[:, 0] -= cost * self.scale
         doses = np.tile([self.low, self.high], (m, 1))
         if k > 1:
             slope = polynomial * np.arange(1, k + 1)
@@ -161,13 +139,6 @@ class Dose:
 
 
 Basis = Arms | Dose
-
-
-def _per_patient(cost: Any, m: int) -> Array:
-    costs = as_finite(cost, "cost")
-    if costs.shape not in ((), (m,)):
-        raise ValueError(f"cost must be a number, or one for each of {m} rows; got {costs.shape}")
-    return np.broadcast_to(costs, m)
 
 
 def require_present(column: Column, name: str) -> None:

@@ -14,7 +14,7 @@ from sitr.trial._basis import Arms, Basis, Dose
 from sitr.trial._columns import is_number, read_column, read_table
 
 _SUM_TOLERANCE = 1e-3  # allows chances written to three decimals, such as 0.333
-_SURPRISE = 4.0  # standard errors between stated and observed: 1 true statement in 16,000
+SURPRISE = 4.0  # standard errors between stated and observed: 1 true statement in 16,000
 
 
 @dataclass(frozen=True)
@@ -138,12 +138,9 @@ def state_randomization(propensity: Any, basis: Basis, X: Any, n: int) -> Random
     return _stated_arms(propensity, basis, n)
 
 
-def observe_randomization(
-    columns: Array, strata: Array | None, weights: Array | None
-) -> Randomization:
+def observe_randomization(columns: Array, strata: Array | None, weights: Array) -> Randomization:
     """Estimate the moments of the (n, K) basis columns, within strata."""
     n, k = columns.shape
-    weights = np.ones(n) if weights is None else weights
     if strata is None or not strata.any():
         mean = weights @ columns / weights.sum()
         centred = columns - mean
@@ -176,7 +173,7 @@ def warn_if_implausible(
         above = mean[:, k] > mean[:, k].mean() + 1e-9
         for rows, where in ((slice(None), ""), (above, " where it is above its average")):
             stated, observed = mean[rows, k], columns[rows, k]
-            if abs((observed - stated).sum()) <= _SURPRISE * np.sqrt(variance[rows, k].sum()):
+            if abs((observed - stated).sum()) <= SURPRISE * np.sqrt(variance[rows, k].sum()):
                 continue
             if isinstance(basis, Arms):
                 what, unit = f"arm {basis.labels[k + 1]!r} a share", 1.0

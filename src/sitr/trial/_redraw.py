@@ -23,39 +23,39 @@ class Redraw:
 
     @classmethod
     def of(cls, study: Study) -> "Redraw":
-        trial, design = study.trial, study.trial.randomization
-        blocks = np.zeros(trial.n, int) if trial.strata is None else trial.strata
+        trial, design = study.trial, study.trial.design
+        blocks = np.zeros(trial.n, int) if design.strata is None else design.strata
         unit_of_row = np.arange(trial.n)
-        if trial.groups is not None:
-            if randomized_by_cluster(study.treatment, trial.groups):
-                unit_of_row = trial.groups
+        if design.clusters is not None:
+            if randomized_by_cluster(study.treatment, design.clusters):
+                unit_of_row = design.clusters
             else:
-                blocks = blocks * trial.n_units + trial.groups
+                blocks = blocks * trial.n + design.clusters
         first_row = np.unique(unit_of_row, return_index=True)[1]
         _, leaders, block_of_row = np.unique(blocks, return_index=True, return_inverse=True)
-        exchangeable = not design.varies or all(
+        exchangeable = not design.chances.varies or all(
             (moment == moment[leaders[block_of_row]]).all()
-            for moment in (design.mean, design.variance)
+            for moment in (design.chances.mean, design.chances.variance)
         )
         by_unit = blocks[first_row] if exchangeable else None
         return cls(trial, study.basis, study.treatment, first_row, unit_of_row, by_unit)
 
     def __call__(self, rng: np.random.Generator) -> Trial:
-        trial, design, units = self.trial, self.trial.randomization, len(self.first_row)
+        trial, chances, units = self.trial, self.trial.design.chances, len(self.first_row)
         if self.blocks is not None:
             values = np.empty_like(self.treatment, shape=units)
             shuffled = self.first_row[np.lexsort((rng.random(units), self.blocks))]
             values[np.argsort(self.blocks, kind="stable")] = self.treatment[shuffled]
         elif isinstance(self.basis, Arms):
-            beyond = design.mean[self.first_row, ::-1].cumsum(axis=1)
+            beyond = chances.mean[self.first_row, ::-1].cumsum(axis=1)
             values = (rng.random((units, 1)) < beyond).sum(axis=1)
-        elif design.distribution is not None:
-            values = design.distribution.rvs(size=trial.n, random_state=rng)[self.first_row]
+        elif chances.distribution is not None:
+            values = chances.distribution.rvs(size=trial.n, random_state=rng)[self.first_row]
         else:
             # Only moments are known. Random signs keep the two that the statistics depend on.
             signs = rng.choice([-1.0, 1.0], units)[self.unit_of_row]
             return replace(trial, centred=trial.centred * signs[:, None])
         values = values[self.unit_of_row]
         return replace(
-            trial, centred=self.basis.expand(values) - design.mean, arm=self.basis.bins(values)
+            trial, centred=self.basis.expand(values) - chances.mean, arm=self.basis.bins(values)
         )

@@ -4,10 +4,14 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy import sparse
 
 from sitr._typing import Array
-from sitr.trial._randomization import Randomization
+from sitr.trial._design import TINY, Design
+
+
+def row_dot(a: Array, b: Array) -> Array:
+    """Return the product of each row of `a` with that of `b`, which may be a single row."""
+    return np.einsum("...k,...k->...", a, b)
 
 
 @dataclass(frozen=True)
@@ -18,11 +22,8 @@ class Trial:
     correlation: Array  # (p, p)
     y: Array  # (n,)
     centred: Array  # (n, K): D, the treatment basis less its mean given the covariates
-    randomization: Randomization
     arm: Array  # (n,) uint8: the arm, or the dose's bin
-    weights: Array | None = None  # (n,), positive, with mean 1
-    groups: Array | None = None  # (n,) codes from 0, of clusters
-    strata: Array | None = None  # (n,) codes from 0
+    design: Design
     known_baseline: Array | None = None  # (n,): the user's f*
     has_baseline: bool = True  # False for plain regression, where D is 1
 
@@ -39,51 +40,40 @@ class Trial:
         return self.centred.shape[1]
 
     @property
-    def w(self) -> Array:
-        """The weights, as an array even where they are equal."""
-        return np.ones(self.n) if self.weights is None else self.weights
-
-    @property
-    def n_units(self) -> int:
-        """The number of independent units: clusters, or else rows."""
-        return self.n if self.groups is None else int(self.groups.max()) + 1
+    def less_known_baseline(self) -> Array:
+        return self.y if self.known_baseline is None else self.y - self.known_baseline
 
     @cached_property
     def noise_floor(self) -> float:
         """A variance to assume where the fit is exact, so that ratios to noise stay finite."""
-        return 1e-14 * float(self.y.var()) + 1e-300
+        return 1e-14 * float(self.y.var()) + TINY
 
-    def to_rows(self, by_unit: Array) -> Array:
-        """Give each row its unit's value, along the last axis."""
-        return by_unit if self.groups is None else by_unit[..., self.groups]
+    def regress(self, values: Array, weights: Array) -> tuple[Array, Array]:
+        """Return least squares of (n, ...) values on D within strata: coefficients, residuals."""
+        treatment = self.design.centre(self.centred, weights)
+        weighted = treatment.T * weights
+        gram = weighted @ treatment
+        gram += (1e-14 * np.trace(gram) + TINY) * np.eye(self.k)
+        coefficients = np.linalg.solve(gram, weighted @ values)
+        fitted = np.dot(coefficients.T, treatment.T).T  # by column, for speed
+        return coefficients, np.subtract(self.design.centre(values, weights), fitted, out=fitted)
 
-    def unit_sums(self, values: Array) -> Array:
-        """Sum (n, ...) values within units, ready for a variance that respects clustering."""
-        return cluster_sums(values, self.groups)
+    def length(self, directions: Array) -> Array:
+        """Return the standard deviation of each direction's index."""
+        return np.sqrt(np.maximum(row_dot(directions @ self.correlation, directions), TINY))
+
+    def normalise(self, directions: Array) -> Array:
+        """Rescale to unit variance. A direction of nothing at all becomes the first covariate."""
+        length = self.length(directions)[..., None]
+        return np.where(length > 1e-100, directions / length, np.arange(self.p) == 0)
 
     def take(self, rows: Array) -> "Trial":
-        def recode(codes: Array | None) -> Array | None:
-            return None if codes is None else np.unique(codes[rows], return_inverse=True)[1]
-
         return replace(
             self,
             x=self.x[rows],
             y=self.y[rows],
             centred=self.centred[rows],
-            randomization=self.randomization.take(rows),
             arm=self.arm[rows],
-            weights=None
-            if self.weights is None
-            else self.weights[rows] / self.weights[rows].mean(),
-            groups=recode(self.groups),
-            strata=recode(self.strata),
+            design=self.design.take(rows),
             known_baseline=None if self.known_baseline is None else self.known_baseline[rows],
         )
-
-
-def cluster_sums(values: Array, groups: Array | None) -> Array:
-    if groups is None:
-        return values
-    n = len(groups)
-    membership = sparse.csc_array((np.ones(n), groups, np.arange(n + 1)))
-    return (membership @ values.reshape(n, -1)).reshape(-1, *values.shape[1:])

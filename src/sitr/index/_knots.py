@@ -1,0 +1,52 @@
+"""Where on the index a curve is estimated, and how it goes on past the data."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from sitr._typing import Array
+from sitr.rules._effect import Curve
+
+FINE, COARSE = 192, 32  # knots of each kind, for the reported curve and for passing use
+_CHORD = 0.5  # standard deviations over which an end's slope is measured
+_OVERRUN = 0.25  # past the data for which the curve keeps that slope, before it goes flat
+_LONGEST_RUN = 1.5  # of that slope from the last knot, however far off an outlier lies
+_FAR = 1.0  # past the data at which the knots end, and a prediction earns a warning
+_MOST_LEFT_OUT = 0.02  # of the patients, at each end, for lack of an arm
+
+
+@dataclass(frozen=True)
+class Knots:
+    """Where a curve is estimated: the part of the index in which every arm has patients."""
+
+    points: Array  # half evenly spaced, half where the patients are
+    span: Array  # the least and greatest index
+
+    @classmethod
+    def on(cls, index: Array, arm: Array, count: int) -> "Knots":
+        ordered = np.sort(index)
+        own = [index[arm == a] for a in np.flatnonzero(np.bincount(arm))]
+        lows, highs = [t.min() for t in own], [t.max() for t in own]
+        spare = int(_MOST_LEFT_OUT * len(ordered))
+        low, high = min(max(lows), ordered[spare]), max(min(highs), ordered[-1 - spare])
+        if high == low:
+            low, high = min(lows), max(highs)
+        ranks = ((np.arange(count) + 0.5) / count * len(ordered)).astype(int)
+        quantiles = ((ordered[ranks] + ordered[-1 - ranks[::-1]]) / 2).clip(low, high)
+        points = np.sort(np.r_[np.linspace(low, high, count), quantiles])
+        return cls(points, np.array([min(lows), max(highs)]))
+
+    def curve(self, values: Array) -> Curve:
+        """Return the curve with these values at the points, and mild extrapolation beyond."""
+        inner, outward = Curve(self.points, values), np.array([-1.0, 1.0])
+        ends = self.points[[0, -1]]
+        stops = ends + outward * np.minimum(np.abs(self.span - ends) + _OVERRUN, _LONGEST_RUN)
+        rise = (values[[0, -1]] - inner(ends - _CHORD * outward)) / _CHORD
+        beyond = values[[0, -1]] + rise * np.abs(stops - ends)[:, None]
+        distinct = np.r_[True, np.diff(self.points) > 0]
+        return Curve(
+            np.r_[
+                self.span[0] - _FAR, stops[0], self.points[distinct], stops[1], self.span[1] + _FAR
+            ],
+            np.vstack([beyond[[0, 0]], values[distinct], beyond[[1, 1]]]),
+        )

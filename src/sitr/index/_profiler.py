@@ -1,0 +1,93 @@
+"""The local fit along batches of directions, by the kernel."""
+
+from collections.abc import Collection
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from sitr._typing import Array
+from sitr.index._knots import COARSE, Knots
+from sitr.index._newton import Candidates, Linearisation, noise_and_gain
+from sitr.nuisance._training import Training
+from sitr.rules._effect import Curve
+from sitr.smoothing._engine import Engine
+from sitr.smoothing._types import Problem, Profile, Request
+
+_MIN_PER_ARM = 12  # at up to 1,000 rows, before tuning; fewer lets a noisy curve's tails swing
+_UNITS_PER_ARM = 3  # so that a window never rests on one cluster
+
+
+@dataclass(frozen=True)
+class Profiler:
+    training: Training
+    problem: Problem
+    engine: Engine
+    centre: bool = False  # whether the score's covariates are centred by u-hat, or by their mean
+
+    @classmethod
+    def of(
+        cls, training: Training, degree: int, engine: Engine, literal: bool = False
+    ) -> "Profiler":
+        """Regress on (1, D), whose local level absorbs the baseline; or, if `literal`, on T."""
+        trial, chances = training.trial, training.trial.design.chances
+        usual = _MIN_PER_ARM * max(1, trial.n / 1000) ** 0.3
+        problem = Problem(
+            x=trial.x,
+            instrument=trial.centred,
+            regressor=trial.centred + chances.mean if literal else None,
+            variance=np.ascontiguousarray(chances.variance) if chances.varies else None,
+            arm=trial.arm,
+            last_arm=int(trial.arm.max()),
+            min_per_arm=round(max(usual, _UNITS_PER_ARM * trial.n / trial.design.n_units)),
+            level=trial.has_baseline and not literal,
+            degree=degree,
+        )
+        return cls(training.undiluted(), problem, engine)
+
+    def widened(self, factor: float) -> "Profiler":
+        """Return a profiler whose windows hold `factor` times as many patients of each arm."""
+        count = round(factor * self.problem.min_per_arm)
+        return replace(self, problem=replace(self.problem, min_per_arm=count))
+
+    def unweighted(self) -> "Profiler":
+        return replace(self, training=self.training.unweighted())
+
+    def reweighted(self, multipliers: Array | None) -> "Profiler":
+        return replace(self, training=self.training.reweighted(multipliers))
+
+    def __call__(
+        self, candidates: Candidates, want: Collection[str], knots: Array | None = None
+    ) -> Profile:
+        request = Request(
+            directions=np.ascontiguousarray(candidates.directions),
+            bandwidths=np.ascontiguousarray(candidates.bandwidths),
+            responses=self.training.residuals,
+            weights=self.training.weights,
+            weighting=np.ascontiguousarray(candidates.weighting),
+            knots=None if knots is None else np.ascontiguousarray(knots),
+            centre=self.centre and "score" in want,
+        )
+        return self.engine.profile(self.problem, request, want)
+
+    def gain(self, candidates: Candidates) -> Array:
+        return noise_and_gain(self.training, candidates, self(candidates, ("fit",)).fit)[1]
+
+    def linearise(self, candidates: Candidates) -> Linearisation:
+        profile = self(candidates, ("score", "information"))
+        sums = profile.information[:, -1, :-1]
+        means = sums / (profile.information[:, -1, -1:] + 1e-300)
+        information = profile.information[:, :-1, :-1] - sums[:, :, None] * means[:, None, :]
+        score = profile.score[:, :-1] - means * profile.score[:, -1:]
+        return Linearisation.of(self.training, candidates, information, score, profile.fit)
+
+    def bar(self, rarity: Array) -> Array:
+        """Steeper than a line's, since a curve bends to flatter each covariate that is tried."""
+        return np.maximum(2, 1 + 3 * rarity)
+
+    def curves(self, candidates: Candidates) -> list[Curve]:
+        """Return each candidate's curve, on coarse knots among its own training rows."""
+        trial, inside = self.training.trial, self.training.weights[candidates.weighting] > 0
+        each = zip(candidates.directions @ trial.x.T, inside, strict=True)
+        knots = [Knots.on(index[rows], trial.arm[rows], COARSE) for index, rows in each]
+        values = self(candidates, ("curve",), np.stack([own.points for own in knots])).curve
+        return list(map(Knots.curve, knots, values))

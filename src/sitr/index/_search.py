@@ -1,0 +1,72 @@
+"""The global search: finding the basin of the best direction, for each training set.
+
+The score vanishes at maxima and saddles too, so basins are compared by how much the effect lowers
+the leave-one-out loss. What the local level explains does not count: that is only baseline.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from sitr._typing import Array
+from sitr.index._newton import Candidates, Stepper
+from sitr.index._profiler import Profiler
+from sitr.index._starts import starting_directions
+
+_WORTHWHILE = 0.3  # a step that gains less than this, in noise variances, is the last
+_RANDOM_ROWS = 400_000  # rows times random starts. With more rows, the moments' starts are precise.
+
+
+@dataclass(frozen=True)
+class Effort:
+    n_random: int | None  # None: no starts but the hints
+    rounds: tuple[tuple[int, int], ...]  # for each round: (candidates kept, steps taken)
+
+
+THOROUGH = Effort(8, ((4, 4), (2, 4)))
+FROM_HINTS = Effort(None, ())
+QUICK = Effort(16, ((1, 3),))  # for a search that is large, or is repeated many times
+
+
+def descend(stepper: Stepper, start: Candidates, steps: int) -> tuple[Candidates, Array]:
+    """Take up to `steps` evaluations from each start. Return the best seen, and its merit."""
+    best, merit = start.directions.copy(), np.full(len(start), -np.inf)
+    current, active = best.copy(), np.arange(len(start))
+    for step in range(steps):
+        here = start[active].moved(current[active])
+        at = stepper.smoother.linearise(here)
+        change = (reached := stepper.merit(here, at.gain)) - merit[active]
+        better, going = change > 0, np.abs(change) > _WORTHWHILE
+        best[active[better]], merit[active[better]] = here.directions[better], reached[better]
+        if step == steps - 1 or not going.any():
+            break
+        halfway = stepper.smoother.training.trial.normalise(best[active] + here.directions)
+        current[active] = np.where(better[:, None], stepper(here, at), halfway)
+        active = active[going]
+    return start.moved(best), merit
+
+
+def _best(merit: Array, sets: int, count: int) -> Array:
+    """Return the positions of the best `count` in each of `sets` equal runs."""
+    by_set = merit.reshape(sets, -1)
+    order = np.argsort(-by_set, axis=1, kind="stable")[:, :count]
+    return (order + by_set.shape[1] * np.arange(sets)[:, None]).ravel()
+
+
+def best_basins(
+    profiler: Profiler, sparse: bool, bandwidth: float, effort: Effort, hints: Array | None = None
+) -> Candidates:
+    """Return each training set's best direction. `hints` are (W, S, p) starts."""
+    training, sets = profiler.training, len(profiler.training)
+    each = [] if hints is None else [hints]
+    if effort.n_random is not None:
+        rng = training.plan.rng(f"starts {effort.n_random}")
+        count = min(effort.n_random, _RANDOM_ROWS // training.trial.n)
+        each.append(np.stack([starting_directions(training, w, count, rng) for w in range(sets)]))
+    starts = np.concatenate(each, axis=1)
+    weighting = np.repeat(np.arange(sets), starts.shape[1])
+    found = Candidates.of(starts.reshape(len(weighting), -1), bandwidth, weighting)
+    merit = profiler.gain(found)
+    for kept, steps in effort.rounds:
+        found, merit = descend(Stepper(profiler, sparse), found[_best(merit, sets, kept)], steps)
+    return found[_best(merit, sets, 1)]

@@ -1,0 +1,120 @@
+"""The equation that finishes a fit on all rows, and that the bootstrap solves again."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from sitr._typing import Array
+from sitr.index._covariance import direction_covariance
+from sitr.index._equations import EQUATIONS, Efficient
+from sitr.index._knots import FINE, Knots
+from sitr.index._line import Line
+from sitr.index._newton import Candidates, Stepper
+from sitr.index._profiler import Profiler
+from sitr.index._roots import RootFinder, Solution, numerical_slope, settle
+from sitr.index._settings import Settings
+from sitr.index._windows import Windows, pilot_bandwidth
+from sitr.nuisance._training import Training
+from sitr.rules._effect import EffectModel
+from sitr.smoothing._engine import Engine
+from sitr.trial._plan import SMALL_TRIAL
+from sitr.trial._trial import row_dot
+
+_EXACT, _ROUGH = 1e-6, 0.02  # standard errors to which a root is found: where cheap, and where not
+_MAX_WIDENING = 10.0  # Past this, windows would hold most of a small trial.
+
+
+@dataclass(frozen=True)
+class Solver:
+    """All that stays fixed while the direction is solved for."""
+
+    training: Training
+    settings: Settings
+    windows: Windows
+    linear: bool  # whether the effect is a straight line in the index
+
+    def to_the_letter(self, effect: Array) -> "Solver":
+        """Return the paper's own equation, with f* as given, for an (n, K) effect found so far.
+
+        With no level to absorb the baseline, a window needs its treatments in fair balance: the
+        more so the noisier the outcome, and the further their mean lies from the control.
+        """
+        training, trial, windows = self.training, self.training.trial, self.windows
+        chances, outcome = trial.design.chances, trial.less_known_baseline
+        own = outcome - row_dot(trial.centred + chances.mean, effect)
+        ratio = np.average(own**2, weights=training.weights[0]) / training.noise
+        excess = 1 if self.settings.bandwidth else np.clip(ratio, 1, _MAX_WIDENING**2)
+        mean = chances.mean.mean(axis=0)
+        remoteness = mean @ np.linalg.solve(chances.variance.mean(axis=0), mean) / (trial.k + 1)
+        widening = max(min(windows.widening, 1) * excess**0.5, min(remoteness, _MAX_WIDENING))
+        # More noise is as fewer rows, so the bandwidth grows at the same fifth root.
+        windows = Windows(windows.bandwidth * excess**0.2, trial.n, widening)
+        training = replace(training.unweighted(), residuals=outcome[None], signal=None)
+        return replace(self, training=training, windows=windows)
+
+    @property
+    def bandwidth(self) -> float:
+        """The estimating equation's."""
+        undersmoothing, n = EQUATIONS[self.settings.method].undersmoothing, self.training.trial.n
+        if self.settings.bandwidth is not None or undersmoothing == 1:
+            return self.windows.bandwidth
+        # Their bias must fall faster than their standard error: h^2 < n^(-1/2).
+        widest = min(self.windows.bandwidth, pilot_bandwidth(n))
+        return undersmoothing * widest * min(1, 1000 / n) ** 0.1
+
+    def profiler(self, engine: Engine) -> Profiler:
+        profiler = Profiler.of(self.training, self.settings.degree, engine, self.settings.literal)
+        return profiler.widened(self.windows.widening)
+
+    def _equation(self, profiler: Profiler) -> Efficient:
+        return EQUATIONS[self.settings.method](profiler, self.settings)
+
+    def _support(self, direction: Array) -> Array:
+        anchored = np.arange(len(direction)) == self.settings.anchor
+        return np.flatnonzero((direction != 0) | anchored | (not self.settings.regularize))
+
+    def solve(self, engine: Engine, direction: Array, multipliers: Array | None = None) -> Solution:
+        """Solve from `direction`; or, for the bootstrap, under each row of weights' multipliers."""
+        own, anchor = self.profiler(engine), self.settings.anchor
+        profiler, exact = own.reweighted(multipliers), self.training.trial.n <= SMALL_TRIAL
+        start = Candidates.of(direction, self.bandwidth, np.arange(len(profiler.training)))
+        if self.settings.penalised:
+            line = Line(self.training.reweighted(multipliers))
+            smoother = line if self.linear else replace(profiler, centre=True)
+            solution = settle(Stepper(smoother, True, anchor), start)
+        else:
+            finder = RootFinder.around(self._equation(own), start[:1], self._support(direction))
+            finder = replace(finder, equation=self._equation(profiler))
+            solution = finder.solve(start, _EXACT if exact and multipliers is None else _ROUGH)
+        if anchor is not None and multipliers is None:
+            solution.directions[solution.directions[:, anchor] < 0] *= -1
+        return solution
+
+    def effect(self, engine: Engine, direction: Array) -> EffectModel:
+        trial, index = self.training.trial, self.training.trial.x @ direction
+        knots = Knots.on(index, trial.arm, FINE)
+        if self.linear:
+            curve = Line(self.training).curve(direction, 0, knots)
+        else:
+            equation, values = self._equation(self.profiler(engine).unweighted()), np.zeros(1)
+            for stretch, weight in self.windows.blend:
+                width = stretch * equation.curve_bandwidth(self.windows.bandwidth)
+                values = values + weight * equation.curve(
+                    Candidates.of(direction, width), knots.points
+                )
+            curve = knots.curve(values)
+        return EffectModel.along(direction, curve, index, trial.design.w)
+
+    def covariance(self, engine: Engine, direction: Array) -> Array:
+        settings, support = self.settings, self._support(direction)
+        if self.linear and settings.penalised:
+            influence = Line(self.training).influence(direction)
+            return direction_covariance(self.training, direction, support, influence)
+        profiler, found = self.profiler(engine), Candidates.of(direction, self.bandwidth)
+        equation = self._equation(profiler)
+        influence = replace(equation.influence(found), biased=settings.method != "efficient")
+        plain = not settings.regularize and self.training.trial.n <= SMALL_TRIAL
+        slope = partial(numerical_slope, equation, found, step=0.1)
+        own = slope if plain or influence.sensitivity is None else None
+        return direction_covariance(profiler.training, direction, support, influence, own)

@@ -1,0 +1,73 @@
+"""Directions from which to start the search."""
+
+import numpy as np
+
+from sitr._typing import Array
+from sitr.nuisance._dictionary import CLIP
+from sitr.nuisance._training import Training
+from sitr.trial._design import TINY
+
+_NESTED_SIZES = (4, 10, 24)  # Eigenvectors of many noisy covariates say little: try the best few.
+_PROGNOSTIC_BONUS = 8.0  # in z^2: a covariate that shifts the outcome more often shifts the effect
+_CHUNK = 8192  # rows at once, to stay in cache
+
+
+def _signal(training: Training, which: int) -> Array:
+    """Return D times what a constant effect leaves, (n, K), scaled so that its sums are z's."""
+    trial, weights = training.trial, training.weights[which]
+    signal = (
+        trial.centred * (weights * trial.regress(training.residual(which), weights)[1])[:, None]
+    )
+    values, vectors = np.linalg.eigh(signal.T @ signal)
+    return signal @ (vectors / np.sqrt(np.maximum(values, 1e-12 * values[-1] + TINY)))
+
+
+def _whitener(correlation: Array, columns: Array) -> Array:
+    # The ridge keeps near copies of a covariate from ruling the whitened space.
+    block = correlation[columns][:, columns] + 0.01 * np.eye(len(columns))
+    embedded = np.zeros((len(columns), len(correlation)))
+    embedded[:, columns] = np.linalg.inv(np.linalg.cholesky(block))
+    return embedded
+
+
+def _linear(training: Training, which: int, first: Array) -> Array:
+    ranked = np.argsort(-(first**2).sum(axis=0) / training.inflation[which], kind="stable")
+    whiten = _whitener(training.trial.correlation, ranked[: _NESTED_SIZES[1]])
+    return np.linalg.svd(first @ whiten.T, full_matrices=False)[2][0] @ whiten
+
+
+def linear_start(training: Training, which: int) -> Array:
+    """Return the direction of the strongest linear interactions."""
+    first = _signal(training, which).T @ training.trial.x
+    return training.trial.normalise(_linear(training, which, first))
+
+
+def starting_directions(
+    training: Training, which: int, n_random: int, rng: np.random.Generator
+) -> Array:
+    """Return (S, p) directions, from one training set's rows alone.
+
+    They are the linear interactions', the leading eigenvectors of sum (D r) x x', which see a
+    symmetric effect, and with any random ones, the likeliest single covariates.
+    """
+    trial, signal = training.trial, _signal(training, which)
+    first, second = np.zeros((trial.k, trial.p)), np.zeros((trial.k, trial.p, trial.p))
+    for rows in (slice(start, start + _CHUNK) for start in range(0, trial.n, _CHUNK)):
+        x = np.clip(trial.x[rows], -CLIP, CLIP)
+        first += signal[rows].T @ x
+        second += [(x.T * column) @ x for column in signal[rows].T]
+    merit = (first**2).sum(axis=0) + ((second**2).sum(axis=0) / (1 + np.eye(trial.p))).max(axis=1)
+    merit /= training.inflation[which]
+    if training.prognostic is not None:
+        merit += _PROGNOSTIC_BONUS * training.prognostic[which]
+    ranked, starts = np.argsort(-merit, kind="stable"), [_linear(training, which, first)]
+    for size in sorted({min(size, trial.p) for size in _NESTED_SIZES[0 if n_random else -1 :]}):
+        whiten = _whitener(trial.correlation, ranked[:size])
+        curvature = whiten @ second @ whiten.T
+        starts.append(np.linalg.eigh((curvature @ curvature).sum(axis=0))[1].T[-2:] @ whiten)
+    if n_random:
+        whiten = _whitener(trial.correlation, ranked[: _NESTED_SIZES[0] + 1])
+        signs = np.where(trial.x[0, ranked[: len(whiten)]] < 0, -1, 1)  # flips with the column
+        random = signs * rng.normal(size=(n_random, len(whiten)))
+        starts += [np.eye(trial.p)[ranked[:3]], random @ whiten]
+    return trial.normalise(np.vstack(starts))

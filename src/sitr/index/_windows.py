@@ -1,0 +1,118 @@
+"""Tuning the local fit along one direction, by its error on units that it has not seen."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.ndimage import uniform_filter1d
+from scipy.special import softmax
+
+from sitr._typing import Array
+from sitr.index._knots import COARSE, Knots
+from sitr.index._newton import Candidates
+from sitr.index._profiler import Profiler
+from sitr.index._settings import Settings
+from sitr.rules._effect import Curve
+from sitr.trial._plan import FOLDS, SMALL_TRIAL
+from sitr.trial._trial import row_dot
+
+_GRID = np.geomspace(0.2, 4.0, 14)  # bandwidths, over the pilot: from a dozen bends to none
+_WIDENINGS = np.array([1, 2, 4]) / 3  # With little noise, the usual number flattens the ends.
+_STEP = 1.26  # between the bandwidths that bias is extrapolated from: three make a doubling
+_NEIGHBOURS = 15  # at least, for a local variance; a fortieth of the rows in a larger trial
+_TOLERATED = 2.5  # times the typical variance: more than chance gives 15 rows
+_PRIOR = 2.0  # Beforehand, a window's chance goes as this power of its width: most curves are mild.
+
+Blend = tuple[tuple[float, float], ...]  # of local fits: (bandwidth over the best one, weight)
+
+
+@dataclass(frozen=True)
+class Windows:
+    bandwidth: float
+    rows: int  # that the direction's basin was found on
+    widening: float = 1.0  # patients of each arm in a window, as a multiple of the usual number
+    blend: Blend = ((1.0, 1.0),)  # that makes the reported curve
+
+
+def pilot_bandwidth(n: float) -> float:
+    """Return a bandwidth that shows a bend or two in the curve, at the usual n^(-1/5) rate."""
+    return 1.1 * (1000 / n) ** 0.2
+
+
+def bandwidth_grid(n: int) -> Array:
+    return (_GRID if n <= SMALL_TRIAL else _GRID[3::2]) * pilot_bandwidth(n)
+
+
+def held_out_errors(profiler: Profiler, direction: Array, bandwidths: Array | float) -> Array:
+    """Return (bandwidths, n) errors of fits that leave out each row, or each fold of units."""
+    training, trial = profiler.training, profiler.training.trial
+    if trial.design.units is None:
+        return profiler(Candidates.of(direction, bandwidths), ("residual",)).residual
+    index, outside = trial.x @ direction, training.plan.outside(min(FOLDS, trial.design.n_units))
+    knots, count = Knots.on(index, trial.arm, COARSE).points, len(outside)
+    widths = np.repeat(bandwidths, count)
+    each = Candidates.of(direction, widths, np.arange(len(widths)) % count)
+    curves = profiler.reweighted(outside)(each, ("curve",), np.tile(knots, (len(each), 1))).curve
+    effect = np.empty((np.size(bandwidths), trial.n, trial.k))
+    for j, values in enumerate(curves):
+        rows = ~outside[j % count]
+        effect[j // count, rows] = Curve(knots, values)(index[rows])
+    return training.residual() - row_dot(effect, trial.centred)
+
+
+def precision_weights(profiler: Profiler, direction: Array, windows: Windows) -> Array:
+    """Return (n,) weights of at most 1: the inverse of the fit's error variance near each index.
+
+    Where the curve is steep and patients are sparse, the misfit dwarfs the noise. Weights that are
+    a function of the index leave every equation unbiased.
+    """
+    trial = profiler.training.trial
+    order = np.argsort(trial.x @ direction)
+    errors = held_out_errors(profiler.widened(windows.widening), direction, windows.bandwidth)
+    squares, tenth = errors[0, order] ** 2, trial.n // 10
+    local = uniform_filter1d(squares, max(_NEIGHBOURS, trial.n // 40), mode="reflect")
+    typical = squares[tenth : trial.n - tenth].mean() + 1e-4 * squares.mean() + trial.noise_floor
+    weights = np.empty(trial.n)
+    weights[order] = 1 / np.maximum(local / (_TOLERATED * typical), 1)
+    return weights
+
+
+def _average(profiler: Profiler, options: Array, errors: Array) -> float:
+    """Return the options' geometric mean, weighted by held-out likelihood and by width.
+
+    Unlike the best option, it moves smoothly with the data, and is not ruled by a near tie.
+    """
+    training = profiler.training
+    squares = errors**2 @ training.weights[0]
+    loss = squares.min() / training.totals[0] + training.trial.noise_floor
+    noise = loss * training.inflation.min()
+    return float(np.exp(softmax(_PRIOR * np.log(options) - squares / noise / 2) @ np.log(options)))
+
+
+def _blend(profiler: Profiler, direction: Array, bandwidth: float) -> Blend:
+    """Return the extrapolation from two bandwidths toward none, if any, that errs least.
+
+    A local line flattens peaks by an amount that grows as the bandwidth squared. Cancelling that
+    lets both bandwidths be wider, and so less noisy.
+    """
+    stretches, exact = _STEP ** np.arange(6), 1 / (_STEP**4 - 1)
+    errors = held_out_errors(profiler, direction, bandwidth * stretches)
+    blends = [{0: 1.0}] + [{j: 1 + s, j + 2: -s} for j in range(4) for s in (exact, 2 * exact)]
+    mixed = np.array([sum(weight * errors[j] for j, weight in blend.items()) for blend in blends])
+    best = blends[np.argmin(mixed**2 @ profiler.training.weights[0])]
+    return tuple((stretches[j], weight) for j, weight in best.items())
+
+
+def tune(profiler: Profiler, direction: Array, last: Windows, settings: Settings) -> Windows:
+    """Tune each setting in turn, but for a bandwidth that the user fixed."""
+    training, bandwidth = profiler.training, last.bandwidth
+    if settings.bandwidth is None:
+        grid = bandwidth_grid(training.trial.n)
+        errors = held_out_errors(profiler.widened(last.widening), direction, grid)
+        bandwidth = _average(profiler, grid, errors)
+    # The rest decide the curve's ends, where precision weights would hide the error.
+    profiler = profiler.unweighted()
+    each = [held_out_errors(profiler.widened(f), direction, bandwidth) for f in _WIDENINGS]
+    windows = Windows(bandwidth, last.rows, _average(profiler, _WIDENINGS, np.vstack(each)))
+    if settings.bandwidth is not None or not settings.penalised:
+        return windows
+    return replace(windows, blend=_blend(profiler.widened(windows.widening), direction, bandwidth))

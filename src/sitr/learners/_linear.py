@@ -1,0 +1,41 @@
+"""A straight line in a sparse index. Its loss has one basin, so it needs no search."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from sitr._typing import Array
+from sitr.index._knots import Knots
+from sitr.index._line import Line
+from sitr.index._newton import Candidates, Stepper
+from sitr.index._roots import settle
+from sitr.index._starts import linear_start
+from sitr.index._windows import Windows, pilot_bandwidth
+from sitr.learners._learner import Proposal
+from sitr.nuisance._training import Training
+from sitr.rules._effect import EffectModel
+
+
+class LinearLearner:
+    def learn(
+        self, training: Training, hints: Sequence[Proposal] = (), search: bool = True
+    ) -> list[Proposal]:
+        return _fit(training, np.stack([linear_start(training, w) for w in range(len(training))]))
+
+    def refine(self, training: Training, start: Proposal, all_rows: bool) -> Proposal:
+        return _fit(training, start.direction)[0]
+
+    def precision(self, training: Training, proposal: Proposal) -> None:
+        return None
+
+
+def _fit(training: Training, starts: Array) -> list[Proposal]:
+    line, trial, proposals = Line(training), training.trial, []
+    windows = Windows(pilot_bandwidth(trial.n), trial.n)
+    solution = settle(Stepper(line, True), Candidates.of(starts, 1, np.arange(len(training))))
+    for which, direction in enumerate(solution.directions):
+        index, weights, squares = trial.x @ direction, training.weights[which], direction**2
+        knots = Knots.on(index[weights > 0], trial.arm[weights > 0], 2)
+        effect = EffectModel.along(direction, line.curve(direction, which, knots), index, weights)
+        proposals.append(Proposal("linear", effect, trial.k, squares / squares.sum(), 1, windows))
+    return proposals

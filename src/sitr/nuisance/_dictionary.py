@@ -1,0 +1,101 @@
+"""The built-in baseline's candidate terms: lines, curves in one covariate, and products.
+
+A *factor* is a shape of one covariate, numbered shape * p + covariate. A *term* is the product of
+two factors, numbered first * (all factors) + second. Factor 0 is the constant 1.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import ndtr
+
+from sitr._typing import Array
+
+CLIP = 4.0  # standard deviations: keeps an outlier from ruling a product
+_RANKS = ndtr(np.array([-1.96, -1, -0.42, 0, 0.42, 1, 1.96]))  # of bends: dense in the tails too
+# How many of each kind are kept. They bound the time, and bind only past about ten covariates.
+_LINES, _CURVED, _PRODUCTS, _BENT, _BENT_PRODUCTS = 200, 16, 80, 6, 30
+_EXPECTED = 3  # real terms of each kind, before the data are seen
+
+# Each takes (covariates, n) values and their (ranks, covariates, 1) quantiles.
+_SHAPES: list[Callable[..., Array]] = [
+    lambda x, q: np.ones_like(x),
+    lambda x, q: x,
+    lambda x, q: np.clip(x, -CLIP, CLIP),  # this and the next two, of variance near 1, are paired
+    lambda x, q: np.clip(4 * x, -1, 1),
+    lambda x, q: (np.minimum(np.abs(x), CLIP) - 0.8) / 0.6,
+    lambda x, q: np.minimum(x**2, 4 * CLIP**2),
+    *(lambda x, q, j=j: np.abs(x - q[j]) for j in range(len(_RANKS))),
+    *(lambda x, q, j=j: 1.0 * (x > q[j]) for j in (2, 3, 4)),
+    *(lambda x, q, j=j: np.cos(np.pi * j * ndtr(x)) for j in range(2, 6)),
+]
+_LINE, _CLIPPED, _STEP, _VEE, _FIRST_CURVE = 1, 2, 3, 4, 5
+
+
+def _strongest(strength: Array, count: int) -> Array:
+    return np.argsort(-np.abs(strength), kind="stable")[:count]
+
+
+@dataclass(frozen=True)
+class Dictionary:
+    """Made from the covariates alone."""
+
+    quantiles: Array  # (ranks, p)
+    can_bend: Array  # (p,): whether a covariate has more than two values
+
+    @classmethod
+    def of(cls, x: Array) -> "Dictionary":
+        ordered, ranks = np.sort(x, axis=0), (_RANKS * len(x)).astype(int)
+        distinct = 1 + np.count_nonzero(np.diff(ordered, axis=0), axis=0)
+        return cls((ordered[ranks] + ordered[-1 - ranks[::-1]]) / 2, distinct > 2)
+
+    def _factors(self, x: Array, factors: Array) -> Array:
+        shapes, covariates = np.divmod(factors, x.shape[1])
+        values, by_column = np.empty((len(factors), len(x))), np.ascontiguousarray(x.T)
+        for shape in set(shapes.tolist()):
+            own = covariates[shapes == shape]
+            values[shapes == shape] = _SHAPES[shape](by_column[own], self.quantiles[:, own, None])
+        return values
+
+    def columns(self, x: Array, terms: Array) -> Array:
+        """Return the terms' values, (terms, n)."""
+        first, second = np.divmod(terms, len(_SHAPES) * x.shape[1])
+        x, paired = np.asfortranarray(x), first > 0
+        values = self._factors(x, second)
+        values[paired] *= self._factors(x, first[paired])
+        return values
+
+    def uses(self, terms: Array) -> Array:
+        """Mark the covariates that are in any of the terms."""
+        p = len(self.can_bend)
+        factors = np.concatenate(np.divmod(terms, len(_SHAPES) * p))
+        return np.isin(np.arange(p), factors[factors > 0] % p)
+
+    def screen(self, x: Array, signal: Array) -> tuple[Array, Array]:
+        """Return the terms most related to an (n,) centred signal, and the z^2 that each must pass.
+
+        The bar is twice the log odds against a term, so a kind with many members has a high one.
+        """
+        p, clipped = x.shape[1], np.clip(x, -CLIP, CLIP)
+        slopes = signal @ clipped
+        ranked = _strongest((slopes**2 + (signal @ clipped**2) ** 2 / 2) * self.can_bend, _CURVED)
+        ranked = ranked[self.can_bend[ranked]]
+        curves = p * np.arange(_FIRST_CURVE, len(_SHAPES))[:, None] + ranked
+        bent = ranked[:_BENT]
+        factors = np.r_[_CLIPPED * p + np.arange(p), _STEP * p + bent, _VEE * p + bent]
+        values = self._factors(x, factors).astype(np.float32)
+        products = (values * (signal / (np.abs(signal).max() or 1)).astype(np.float32)) @ values.T
+        left, right = np.nonzero(np.triu(factors[:, None] % p != factors % p))
+        # A product of prognostic covariates may show only once their own terms are in.
+        likely = np.isin(factors, _CLIPPED * p + bent)
+        strength = np.where(likely[left] & likely[right], np.inf, products[left, right])
+        pairs, plain = factors[left] * len(_SHAPES) * p + factors[right], right < p
+        kinds = [
+            (_LINE * p + _strongest(slopes, _LINES), p),
+            (curves.ravel(), len(curves) * self.can_bend.sum()),
+            (pairs[plain][_strongest(strength[plain], _PRODUCTS)], plain.sum()),
+            (pairs[~plain][_strongest(strength[~plain], _BENT_PRODUCTS)], len(pairs)),
+        ]
+        bars = [np.full(len(terms), 2 * np.log(1 + size / _EXPECTED)) for terms, size in kinds]
+        return np.concatenate([terms for terms, _ in kinds]), np.concatenate(bars)

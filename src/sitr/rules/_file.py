@@ -1,0 +1,168 @@
+"""The saved rule: versioned JSON, described in docs/saved-rules.md."""
+
+import json
+import os
+from typing import Any
+
+import numpy as np
+
+from sitr._files import write_atomically
+from sitr._typing import Array
+from sitr.rules._effect import Curve
+from sitr.rules._rule import Policy, Rule
+from sitr.trial._basis import MAX_ARMS, MAX_DEGREE, Arms, Basis, Dose
+from sitr.trial._columns import Label
+from sitr.trial._encoding import MAX_FEATURES, Encoding, Feature, Source
+
+_FORMAT, _VERSION = "sitr-rule", 1
+_MAX_BYTES = 16 * 2**20  # A rule at every limit takes under 1 MiB.
+
+
+def _dump_basis(basis: Basis) -> dict[str, Any]:
+    if isinstance(basis, Arms):
+        return {"kind": "arms", "labels": basis.labels}
+    return {
+        "kind": "dose",
+        "centre": basis.centre,
+        "scale": basis.scale,
+        "mix": basis.mix.tolist(),
+        "range": [basis.low, basis.high],
+    }
+
+
+def save(policy: Policy, path: str | os.PathLike[str]) -> None:
+    encoding = policy.encoding
+    content = {
+        "format": _FORMAT,
+        "version": _VERSION,
+        "treatment": _dump_basis(policy.basis),
+        "higher_is_better": policy.sign > 0,
+        "by_name": encoding.named,
+        "columns": [{"name": s.name, "levels": s.levels} for s in encoding.sources],
+        "features": [
+            {"name": f.name, "column": f.source, "kind": f.kind, "level": f.level, "fill": f.fill}
+            for f in encoding.features
+        ],
+        "coef": policy.coef.tolist(),
+        "knots": policy.curve.knots.tolist(),
+        "curve": policy.curve.values.tolist(),
+    }
+    if policy.bound < np.inf and isinstance(policy.basis, Dose):  # Arms' curves are in bounds.
+        content["bound"] = policy.bound
+    fields = [f" {json.dumps(k)}: {json.dumps(v, allow_nan=False)}" for k, v in content.items()]
+    text = "{\n" + ",\n".join(fields) + "\n}\n"
+    if len(text) > _MAX_BYTES:
+        raise ValueError(f"the rule's names and labels take over {_MAX_BYTES >> 20} MiB to save")
+    write_atomically(path, text)
+
+
+def _check(holds: object, problem: str) -> None:
+    if not holds:
+        raise ValueError(problem)
+
+
+def _field(owner: Any, name: str, kind: type) -> Any:
+    _check(isinstance(owner, dict) and name in owner, f"it lacks the field {name!r}")
+    _check(kind in (object, type(owner[name])), f"{name!r} is not of type {kind.__name__}")
+    return owner[name]
+
+
+def _numbers(owner: Any, name: str, ndim: int) -> Array:
+    cells = np.array(_field(owner, name, object), dtype=object)
+    plain = cells.ndim == ndim and all(type(cell) in (int, float) for cell in cells.flat)
+    _check(plain and np.isfinite(cells.astype(float)).all(), f"{name!r} must hold finite numbers")
+    return cells.astype(float)
+
+
+def _labels(owner: Any, name: str) -> tuple[Label, ...]:
+    labels = _field(owner, name, list)
+    plain = all(isinstance(label, str | int | float) and label == label for label in labels)
+    _check(plain and len(set(labels)) == len(labels), f"{name!r} must hold different labels")
+    return tuple(labels)
+
+
+def _read_basis(treatment: Any) -> Basis:
+    kind = _field(treatment, "kind", str)
+    if kind == "arms":
+        labels = _labels(treatment, "labels")
+        _check(2 <= len(labels) <= MAX_ARMS, f"it must have 2 to {MAX_ARMS} arms")
+        return Arms(labels)
+    _check(kind == "dose", "its kind of treatment is unknown")
+    mix, ends = _numbers(treatment, "mix", 2), _numbers(treatment, "range", 1)
+    centre, scale = (float(_numbers(treatment, name, 0)) for name in ("centre", "scale"))
+    _check(1 <= len(mix) == mix.shape[1] <= MAX_DEGREE, "'mix' has the wrong shape")
+    _check(scale > 0 and len(ends) == 2 and ends[0] < ends[1], "its dose scale or range is empty")
+    return Dose(centre, scale, mix, float(ends[0]), float(ends[1]))
+
+
+def _read_feature(entry: Any, sources: tuple[Source, ...]) -> Feature:
+    column, kind, level = (
+        _field(entry, *f) for f in (("column", int), ("kind", str), ("level", int))
+    )
+    _check(0 <= column < len(sources), "a feature refers to no column")
+    levels = sources[column].levels
+    fits = {"missing": True, "number": levels is None, "level": 0 <= level < len(levels or ())}
+    _check(fits.get(kind), "a feature's kind or level does not fit its column")
+    return Feature(
+        _field(entry, "name", str), column, kind, level, float(_numbers(entry, "fill", 0))
+    )
+
+
+def _read_version_1(content: Any) -> Rule:
+    basis = _read_basis(_field(content, "treatment", dict))
+    sources = tuple(
+        Source(
+            _field(entry, "name", str),
+            None if _field(entry, "levels", object) is None else _labels(entry, "levels"),
+        )
+        for entry in _field(content, "columns", list)
+    )
+    entries = _field(content, "features", list)
+    _check(1 <= len(entries) <= MAX_FEATURES, f"it must have 1 to {MAX_FEATURES} features")
+    features = tuple(_read_feature(entry, sources) for entry in entries)
+    coef, knots = _numbers(content, "coef", 1), _numbers(content, "knots", 1)
+    values = _numbers(content, "curve", 2)
+    _check(len(coef) == len(features), "'coef' does not match 'features'")
+    _check(len(knots) >= 2 and (knots[1:] >= knots[:-1]).all(), "'knots' must be in order")
+    _check(values.shape == (len(knots), basis.k), "'curve' does not match the knots and treatment")
+    encoding = Encoding(sources, features, _field(content, "by_name", bool))
+    sign = 1 if _field(content, "higher_is_better", bool) else -1
+    bound = float(_numbers(content, "bound", 0)) if "bound" in content else np.inf
+    _check(bound > 0, "'bound' must be positive")
+    return Rule(Policy(encoding, coef, Curve(knots, values), basis, sign, bound))
+
+
+def load(path: str | os.PathLike[str]) -> Rule:
+    """Read a rule written by `SingleIndexEffect.save`. Nothing in the file is executed.
+
+    Raises
+    ------
+    ValueError
+        If the file is truncated, damaged, not a sitr rule, too large, or from a newer sitr.
+    """
+    name = os.fspath(path)
+    with open(name, "rb") as file:
+        raw = file.read(_MAX_BYTES + 1)
+    _check(
+        len(raw) <= _MAX_BYTES, f"{name} is too large for a sitr rule: over {_MAX_BYTES >> 20} MiB"
+    )
+    try:
+        content = json.loads(raw)
+    except (ValueError, RecursionError):
+        opening = f'{{"format":"{_FORMAT}"'.encode()
+        ours = opening.startswith(b"".join(raw[:200].split())[: len(opening)])
+        problem = "truncated or corrupt: its JSON is incomplete" if ours else "not a sitr rule file"
+        raise ValueError(f"{name} is {problem}") from None
+    ours = isinstance(content, dict) and content.get("format") == _FORMAT
+    _check(ours, f"{name} is not a sitr rule file")
+    version = content.get("version")
+    if type(version) is int and version > _VERSION:
+        raise ValueError(
+            f"{name} has format version {version}, newer than the {_VERSION} that this sitr reads. "
+            "Upgrade sitr"
+        )
+    try:
+        _check(_field(content, "version", int) == 1, "its version is unknown")
+        return _read_version_1(content)
+    except (ValueError, OverflowError, RuntimeError) as error:
+        raise ValueError(f"{name} is a damaged sitr rule: {error}") from None

@@ -1,0 +1,129 @@
+"""A fitted rule, in the user's columns, units and labels."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from sitr._checks import as_finite
+from sitr._typing import Array
+from sitr._warn import warn
+from sitr.exceptions import ExtrapolationWarning
+from sitr.rules._effect import Curve
+from sitr.trial._basis import Arms, Basis
+from sitr.trial._columns import check_same_rows
+from sitr.trial._costs import read_cost
+from sitr.trial._encoding import Encoding
+from sitr.trial._trial import row_dot
+
+
+@dataclass(frozen=True)
+class Policy:
+    """What a `Rule` is made of, and what is saved."""
+
+    encoding: Encoding
+    coef: Array  # (p,), on the encoded columns
+    curve: Curve  # the effect of each basis column, along the index
+    basis: Basis
+    sign: int  # 1 where higher is better
+    bound: float  # the largest possible effect: finite where the outcome has two values
+
+    def curves(self, encoded: Array) -> Array:
+        """Return the curve's (m, K) values for new patients."""
+        index, (low, high) = encoded @ self.coef, self.curve.knots[[0, -1]]
+        beyond = np.count_nonzero((index < low) | (index > high))
+        if beyond and np.ptp(self.curve.values, axis=0).any():
+            warn(
+                f"{beyond} of {len(index)} patients have an index well beyond the trial's (outside "
+                f"{low:.4g} to {high:.4g}); they are given the effect at that limit",
+                ExtrapolationWarning,
+            )
+        return self.curve(index)
+
+    def contrasts(self, m: int, dose: ArrayLike | None) -> Array:
+        """Return the (m, columns, K) weights on the curves for each column of the effect."""
+        k = self.basis.k
+        if isinstance(self.basis, Arms):
+            if dose is not None:
+                raise ValueError("dose applies only to a model fitted with dose_degree")
+            return np.broadcast_to(np.eye(k), (m, k, k))
+        if dose is None:
+            raise ValueError("the treatment is a dose: pass dose=, a number or one for each row")
+        doses = as_finite(dose, "dose")
+        if doses.shape not in ((), (m,)):
+            raise ValueError(
+                f"dose must be a number, or one for each of {m} rows; got {doses.shape}"
+            )
+        return np.broadcast_to(self.basis.expand(doses)[:, None], (m, 1, k))
+
+    def bounded(self, effect: Array) -> Array:
+        return np.clip(effect, -self.bound, self.bound)
+
+    def present(self, effect: Array) -> Array:
+        """Return (m, columns) effects or limits as the user gets them."""
+        return self.bounded(effect[:, 0] if effect.shape[1] == 1 else effect)
+
+    def best(self, effect: Array, cost: Array | float = 0) -> Array:
+        """Return arm positions, or doses, for (m, K) effects."""
+        return self.basis.best(self.sign * effect, cost)
+
+
+class Rule:
+    """A treatment rule, as `sitr.load` returns it. Its methods match `SingleIndexEffect`'s.
+
+    Attributes
+    ----------
+    coef_ : (p,) array
+    arms_ : array or None
+        The labels, control first. None for a dose.
+    """
+
+    def __init__(self, policy: Policy):
+        self._policy, self.coef_, basis = policy, policy.coef, policy.basis
+        self.arms_ = basis.label(np.arange(basis.k + 1)) if isinstance(basis, Arms) else None
+
+    def __repr__(self) -> str:
+        treatment = "a dose" if self.arms_ is None else f"arms {self.arms_.tolist()}"
+        return f"<sitr.Rule for {treatment}, on {len(self.coef_)} encoded columns>"
+
+    def get_feature_names_out(self) -> Array:
+        """Return the names of the encoded columns, (p,)."""
+        return np.array(self._policy.encoding.names, dtype=object)
+
+    def index(self, X: Any) -> Array:
+        """Return each patient's index, (m,)."""
+        return self._policy.encoding.transform(X) @ self.coef_
+
+    def link(self, t: ArrayLike) -> Array:
+        """Return g_1..g_K at index values, (m, K)."""
+        return self._policy.curve(read_index(t)) @ self._policy.basis.to_link()
+
+    def effect(self, X: Any, dose: ArrayLike | None = None) -> Array:
+        """Return the effect against control, (m,) or (m, arms - 1); of a dose, against 0, (m,)."""
+        check_same_rows(X=X, dose=dose)
+        policy = self._policy
+        curves = policy.curves(policy.encoding.transform(X))
+        return policy.present(row_dot(curves[:, None], policy.contrasts(len(curves), dose)))
+
+    def recommend(self, X: Any, cost: Any = None) -> Array:
+        """Return each patient's best arm, or best dose in range, (m,)."""
+        policy = self._policy
+        curves = policy.curves(policy.encoding.transform(X))
+        costs = 0 if cost is None else read_cost(cost, policy.basis, X, len(curves))
+        return policy.basis.label(policy.best(curves, costs))
+
+    def predict(self, X: Any) -> Array:
+        """Return `recommend(X)`."""
+        return self.recommend(X)
+
+
+def columns_needed(rule: Rule) -> Encoding:
+    return rule._policy.encoding
+
+
+def read_index(t: ArrayLike) -> Array:
+    values = as_finite(t, "t")
+    if values.shape[1:] not in ((), (1,)):
+        raise ValueError(f"t must be index values, of shape (m,); got {values.shape}")
+    return values.ravel()

@@ -1,0 +1,44 @@
+"""Cross-fitting: the baseline, the starts, the search and the verdict, without each fold."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from sitr._typing import Array
+from sitr.learners._learner import Learner, Proposal
+from sitr.nuisance._baseline import Baseline
+from sitr.nuisance._scores import Scores
+from sitr.selection._verdict import weigh
+from sitr.smoothing._engine import Engine
+
+
+@dataclass(frozen=True)
+class HeldOut:
+    """Nothing that predicts a row here has seen that row's outcome."""
+
+    fold: Array  # (n,)
+    residual: Array  # (n,): the outcome less the baseline
+    scores: Scores  # with the effect that each fold's fit reports
+    variation: Array  # (n, K): that of the fold's likeliest form, before shrinkage
+    flexible: Array  # (n, K): that of its most flexible form
+    proposals: list[list[Proposal]]  # by learner and fold
+
+
+def cross_fit(baseline: Baseline, learners: list[Learner], shrink: bool, engine: Engine) -> HeldOut:
+    plan, trial, training = baseline.plan, baseline.trial, baseline.for_folds()
+    proposals = [learner.learn(training) for learner in learners]
+    effect, variation, flexible = np.empty((3, trial.n, trial.k))
+
+    def predict(fold: int) -> None:
+        own, rows = [each[fold] for each in proposals], plan.fold == fold
+        verdict, x = weigh(training, fold, own), trial.x[rows]
+        # With no backfit to undo a stratum's flattening, more than all may be kept.
+        model, kept = verdict.proposal.effect, verdict.kept if shrink else 1
+        variation[rows], flexible[rows] = model.variation(x), own[-1].effect.variation(x)
+        average = training.centred_on_average(model, kept, fold).average
+        effect[rows] = average + kept * variation[rows]
+
+    engine.map(predict, range(plan.n_folds), trial.n)
+    residual = baseline.residual()
+    scores = Scores.of(trial.design, trial.centred, residual, effect)
+    return HeldOut(plan.fold, residual, scores, variation, flexible, proposals)

@@ -1,0 +1,55 @@
+"""What a rule is worth, judged on rows that it was not fitted on."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from sitr._typing import Array
+from sitr.nuisance._scores import Scores
+from sitr.rules._rule import Policy
+from sitr.trial._basis import Dose
+from sitr.trial._design import Estimate
+from sitr.trial._trial import Trial, row_dot
+
+
+@dataclass(frozen=True)
+class Value:
+    rule: Estimate  # (1,): the mean outcome under the rule
+    gains: Estimate  # over giving everyone each single treatment
+
+    @property
+    def best(self) -> int:
+        return int(np.argmin(self.gains.value))
+
+    def gain_limits(self, level: float) -> tuple[float, float]:
+        """The gain over the best single treatment is the least gain, whichever that may be."""
+        low, high = self.gains.limits(level)
+        return float(low.min()), float(high.min())
+
+
+def value_of_rule(trial: Trial, scores: Scores, policy: Policy, fitted: Array) -> Value:
+    """Treat each fold by the other folds' rule. `fitted` is the final model's effect, (n, K).
+
+    If the final rule treats everyone alike, it is that one treatment, whatever some fold's did.
+    """
+    basis, design, final = policy.basis, trial.design, policy.best(fitted)
+    alike, k = np.ptp(final) == 0, basis.k
+    chosen = basis.expand(final if alike else policy.best(scores.effect))
+    singles = (
+        np.r_[basis.low, basis.contrasts()[0]] if isinstance(basis, Dose) else np.arange(k + 1)
+    )
+    leader = final[:1] if alike else policy.best(design.w[None] @ scores.values)
+    rivals = basis.expand(np.r_[leader, singles[singles != leader]])
+    # The outcome at the mean treatment, plus the effect of moving from that to the rule's.
+    at_mean = trial.y - row_dot(trial.centred, scores.effect)
+    rule = scores.mean((chosen - design.chances.mean)[:, None], outcome=at_mean)
+    gains = scores.mean(policy.sign * (chosen[:, None] - rivals))
+    # The folds' rules stand in for the final one. What the model says they lose counts as error.
+    # So does the noise in that, once more: folds train each other, so doubtful decisions err alike.
+    moved = basis.expand(final) - chosen
+    doubt = (design.w @ row_dot(moved, fitted) / trial.n) ** 2
+    doubt += scores.mean(moved[:, None]).covariance[0, 0]
+    rule, gains = (replace(each, covariance=each.covariance + doubt) for each in (rule, gains))
+    if policy.bound < np.inf:
+        rule = rule.within(trial.y.min(), trial.y.max())
+    return Value(rule, gains.within(-policy.bound, policy.bound))

@@ -1,0 +1,71 @@
+"""Which learner's variation the data support, and how much of it to keep.
+
+A variation with d parameters that explains chi^2 = r d has a Bayes factor of exp(d (r - 1) / 2) /
+r^(d / 2) against none, when its size is estimated from the data: George and Foster's criterion.
+What is kept is a posterior mean, which is not exaggerated by having been selected.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import betaln, expit
+
+from sitr._typing import Array
+from sitr.learners._learner import Proposal
+from sitr.nuisance._dictionary import CLIP
+from sitr.nuisance._training import Training
+from sitr.trial._design import TINY
+from sitr.trial._trial import Trial, row_dot
+
+
+@dataclass(frozen=True)
+class Verdict:
+    proposal: Proposal
+    log_odds: float  # of its variation against none
+    scale: float  # the least-squares multiple of that variation: over 1 where it was flattened
+    kept: float  # the posterior mean's multiple: its chance, James and Stein's factor, and `scale`
+
+
+def restraint(trial: Trial, variation: Array, weights: Array) -> Array:
+    """Return (n,) factors that keep a few extreme predictions from being all of the evidence."""
+    squares = row_dot(variation @ (trial.centred.T @ trial.centred), variation)
+    return 1 / np.maximum(1, squares / (CLIP**2 * np.average(squares, weights=weights) + TINY))
+
+
+def _odds(proposal: Proposal, chi_squared: float) -> tuple[float, float]:
+    """Return the log odds of a proposal's variation, and the parameters that it spends.
+
+    An index has s covariates with chance 1 / (s (s + 1)), and any s are as likely. One that is
+    shrunk to under two standard errors counts only in part, so that nothing jumps as it enters.
+    """
+    p = len(proposal.direction)
+    size = max(1, np.minimum(1, chi_squared * proposal.reliance / 2**2).sum())
+    prior = np.log(p + 1) + betaln(p - size + 1, size + 1) - np.log(size * (size + 1))
+    spent = proposal.flattery * (proposal.parameters + size - 1)
+    ratio = max(chi_squared / spent, 1)
+    return prior + spent * (ratio - 1 - np.log(ratio)) / 2, spent
+
+
+def weigh(training: Training, which: int, proposals: Sequence[Proposal]) -> Verdict:
+    """Return the verdict on the likeliest of one training set's proposals, given simplest first."""
+    trial, weights = training.trial, training.weights[which]
+    variations = [proposal.effect.variation(trial.x) for proposal in proposals]
+    weights = weights * restraint(trial, variations[-1], weights)
+    signals = [row_dot(trial.centred, variation) for variation in variations]
+    columns = trial.regress(np.stack([training.residual(which), *signals]).T, weights)[1]
+    residual, fitted, chi_squared, verdicts = columns[:, 0], 0.0, 0.0, []
+    for proposal, signal in zip(proposals, columns.T[1:], strict=True):
+        scale = max(0, (weights * signal) @ residual / (weights @ signal**2 + TINY))
+        step, fitted = scale * signal - fitted, scale * signal
+        # chi^2 grows by the fall in the sum of squares, over the design's variance of this step.
+        left = residual - fitted
+        dispersion = trial.design.slopes(step[:, None], left + step, weights).dispersion[0]
+        chi_squared += (weights * step) @ (step + 2 * left) / (dispersion + trial.noise_floor)
+        log_odds, spent = _odds(proposal, chi_squared)
+        # James and Stein's factor is 1 less the share of the fit that noise alone would explain.
+        inflation = np.average(training.inflation[which], weights=proposal.direction**2)
+        chance = spent * inflation * np.average(left**2, weights=weights)
+        real, scale = max(0, 1 - chance / (weights @ fitted**2 + TINY)), max(1, scale)
+        verdicts.append(Verdict(proposal, log_odds, scale, float(expit(log_odds) * real * scale)))
+    return max(verdicts, key=lambda verdict: verdict.log_odds)

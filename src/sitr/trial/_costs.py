@@ -1,0 +1,78 @@
+"""Reading the cost of treatment. Whatever has labels is matched by them."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from sitr._checks import as_finite
+from sitr._typing import Array
+from sitr._warn import warn
+from sitr.exceptions import DataWarning
+from sitr.trial._basis import Arms, Basis
+from sitr.trial._columns import check_same_rows, read_table
+
+
+def _per_patient(cost: Any, m: int) -> Array:
+    costs = as_finite(cost, "cost")
+    if costs.shape not in ((), (m,)):
+        raise ValueError(f"cost must be a number, or one for each of {m} rows; got {costs.shape}")
+    return np.broadcast_to(costs, m)
+
+
+def _by_label(cost: Any, arms: Arms, m: int) -> dict[Any, Any] | None:
+    """Return a table or a Series as a dict by arm, unless its labels are only rows or positions."""
+    label_of = {key: label for label in arms.labels for key in (str(label), label)}
+    dimensions = len(getattr(cost, "shape", ()))
+    if dimensions == 2 and (table := read_table(cost, "cost")).named:
+        keys, values = table.names, [column.numbers("cost") for column in table.columns]
+        by_row = len(keys) == 1 == arms.k and keys[0] not in label_of
+    elif dimensions == 1 and hasattr(cost, "to_dict"):
+        keys, values = tuple(cost.index), list(cost)
+        names_arms = all(isinstance(key, str) and key in label_of for key in keys)
+        by_row = arms.k == 1 and len(keys) == m and not names_arms
+    else:
+        return None
+    numbered = list(map(str, keys)) == list(map(str, range(len(keys))))
+    known = [key in label_of for key in keys]
+    if by_row or (numbered and not all(known)):
+        return None
+    if not any(known) or (numbered and len(keys) == arms.k):
+        warn(
+            f"cost is labelled {list(keys)[:5]}, and the arms are {list(arms.labels)}; it is "
+            f"matched by {'label' if any(known) else 'position'}. To be sure, pass a dict by arm",
+            DataWarning,
+        )
+    pairs = zip(keys, values, strict=True)
+    return {label_of.get(key, key): value for key, value in pairs} if any(known) else None
+
+
+def read_cost(cost: Any, basis: Basis, X: Any, m: int) -> Array:
+    """Return the cost to each of X's m patients of each arm, (m, arms), or of a unit dose, (m,)."""
+    labelled = _by_label(cost, basis, m) if isinstance(basis, Arms) else None
+    if labelled is None or len(cost.shape) == 2:
+        check_same_rows(X=X, cost=cost)
+    if not isinstance(basis, Arms):
+        return _per_patient(cost, m)
+    cost, k = labelled or cost, basis.k
+    if isinstance(cost, Mapping):
+        if unknown := [label for label in cost if label not in basis.labels]:
+            raise ValueError(f"cost names {unknown[0]!r}; the arms are {list(basis.labels)}")
+        return np.column_stack([_per_patient(cost.get(label, 0), m) for label in basis.labels])
+    costs = as_finite(cost, "cost")
+    if k == 1 and costs.shape == (m,) == (2,):
+        warn(
+            "with two patients, two costs are read as one for each patient. For one cost for each "
+            "arm, pass a dict by arm",
+            DataWarning,
+        )
+    if costs.ndim == 0 or (k == 1 and costs.shape == (m,)):
+        costs = np.repeat(_per_patient(costs, m)[:, None], k, axis=1)
+    if costs.shape in ((k,), (m, k)):
+        return np.insert(costs, 0, 0, axis=-1)
+    if costs.shape in ((k + 1,), (m, k + 1)):
+        return costs
+    raise ValueError(
+        f"cost must be a number, a dict by arm, or an array with a column for each arm "
+        f"({k + 1}, or {k} without the control); got shape {costs.shape}"
+    )

@@ -1,0 +1,250 @@
+"""How a trial was sampled and randomized, and so the variance of anything estimated from it.
+
+Every statistic here is, to first order, a sum over rows of a known *loading* times a residual.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+from scipy.special import ndtri, stdtr, stdtrit
+
+from sitr._typing import Array
+from sitr.trial._randomization import Randomization
+
+TINY = 1e-300  # added to a denominator that is 0 only where its numerator is
+LEAST_UNITS = 3  # so that a fit without one of them still has a variance
+_UNSEEN_EVENTS = 2  # as in Agresti and Caffo's interval for a difference of proportions
+
+Rows = Array | slice
+_ALL = slice(None)
+
+
+def critical_value(freedom: Array | float, level: float) -> Array:
+    return stdtrit(freedom, (1 + level) / 2)
+
+
+@dataclass(frozen=True)
+class Estimate:
+    value: Array  # (J,)
+    covariance: Array  # (J, J)
+    freedom: Array  # (J,): Student's degrees of freedom
+    possible: tuple[float, float] = (-np.inf, np.inf)  # the range that a value must lie in
+
+    @property
+    def se(self) -> Array:
+        return np.sqrt(np.diag(self.covariance))
+
+    def limits(self, level: float) -> tuple[Array, Array]:
+        margin = critical_value(self.freedom, level) * self.se
+        least, most = self.possible
+        return np.maximum(self.value - margin, least), np.minimum(self.value + margin, most)
+
+    def within(self, low: float, high: float) -> "Estimate":
+        return replace(self, value=np.clip(self.value, low, high), possible=(low, high))
+
+
+@dataclass(frozen=True)
+class Slopes:
+    """Regressions of one response on each of J columns alone."""
+
+    z: Array  # (J,): standard normal where the true slope is 0
+    dispersion: Array  # (J,): the sum of squares that a column is expected to explain by chance
+    terms: Array  # (units, J): each unit's part in each slope's error
+
+
+@dataclass(frozen=True)
+class Design:
+    n: int
+    chances: Randomization
+    weights: Array | None = None  # (n,), positive, with mean 1
+    clusters: Array | None = None  # (n,) codes from 0
+    strata: Array | None = None  # (n,) codes from 0
+
+    @cached_property
+    def w(self) -> Array:
+        """The weights, as an array even where they are equal."""
+        return np.ones(self.n) if self.weights is None else self.weights
+
+    @cached_property
+    def whole(self) -> Array:
+        return _in_small_stratum(self.n, self.strata, self.clusters, self.chances.mean.shape[1] + 1)
+
+    @cached_property
+    def units(self) -> Array | None:
+        """Each row's independent unit: its cluster, or its stratum if small. None: the row."""
+        if self.strata is None or not self.whole.any():
+            return self.clusters
+        member = np.arange(self.n) if self.clusters is None else self.clusters
+        stratum = self.strata[np.unique(member, return_index=True)[1]][member]
+        return _recode(np.where(self.whole, -1 - stratum, member))
+
+    @cached_property
+    def n_units(self) -> int:
+        return self.n if self.units is None else int(self.units.max()) + 1
+
+    def take(self, rows: Array) -> "Design":
+        weights = None if self.weights is None else self.weights[rows] / self.weights[rows].mean()
+        clusters = None if self.clusters is None else _recode(self.clusters[rows])
+        strata = None if self.strata is None else _recode(self.strata[rows])
+        return Design(len(rows), self.chances.take(rows), weights, clusters, strata)
+
+    def to_rows(self, by_unit: Array) -> Array:
+        """Give each row its unit's value, along the last axis."""
+        return by_unit if self.units is None else by_unit[..., self.units]
+
+    def unit_sums(self, values: Array, rows: Rows = _ALL) -> Array:
+        return values if self.units is None else _sums(values, self.units[rows])
+
+    def centre(self, values: Array, weights: Array | None = None) -> Array:
+        """Take each stratum's mean out of (n, ...) values. Its level is no part of any effect."""
+        if self.strata is None:
+            return values
+        weights = self.w if weights is None else weights
+        share = weights / (np.bincount(self.strata, weights) + TINY)[self.strata]
+        return values - _sums(values, self.strata, share)[self.strata]
+
+    def attenuation(self, values: Array) -> float:
+        """Return the share of the (n,) values' sum of squares that lies within strata.
+
+        It is a half for pairs that are unalike. Less is rare, and too little to scale back up.
+        """
+        return max(0.4, (self.w @ self.centre(values) ** 2 + TINY) / (self.w @ values**2 + TINY))
+
+    @cached_property
+    def _restoring(self) -> Array:
+        """(n,): makes up for what centring took from a unit that is a part of its stratum."""
+        assert self.strata is not None
+        cell = _recode(self.to_rows(np.arange(self.n_units)) * self.n + self.strata)
+        totals = np.bincount(self.strata, self.w)
+        return _undo(np.bincount(cell, self.w)[cell] / totals[self.strata])
+
+    def _correlation(self, residual: Array, weights: Array) -> float:
+        """Return the correlation of residuals within a unit, from 0 to 1."""
+        if self.units is None:
+            return 0.0
+
+        def over_pairs(values: Array) -> float:
+            return float((self.unit_sums(values) ** 2).sum() - values @ values)
+
+        variance = np.average(residual**2, weights=weights) + TINY
+        return min(1, max(0, over_pairs(weights * residual) / (over_pairs(weights) + 1) / variance))
+
+    def _expected(self, loading: Array, correlation: float, rows: Rows) -> Array:
+        """Return each unit's part in the variance, (units, J), for residuals of variance 1."""
+        own = self.unit_sums(loading**2, rows)
+        return own + correlation * (self.unit_sums(loading, rows) ** 2 - own)
+
+    def inflation(self, columns: Array, residual: Array, weights: Array) -> Array:
+        """Return the factor by which weights and units raise each column's slope's variance."""
+        if self.units is None and self.weights is None:
+            return np.ones(columns.shape[1])
+        correlation = self._correlation(residual, weights)
+        expected = self._expected(columns * weights[:, None], correlation, _ALL)
+        return (expected.sum(axis=0) + TINY) / (weights @ columns**2 + TINY) + 1e-9
+
+    def _allowances(self, loading: Array, residual: Array, rows: Rows) -> tuple[Array, Array]:
+        """Return the variance of events that were not seen, and the degrees of freedom, each (J,).
+
+        An arm that has had few of a rare or skewed outcome's large values looks least variable just
+        when its mean is furthest out, so a couple more are counted. Their size is 1 for a rare 0/1
+        outcome, and 0 for a normal one. The freedom is Satterthwaite's, as in Imbens and Kolesar.
+        """
+        sizes = self.w * np.abs(residual)
+        variance, spread = sizes @ sizes / (self.w @ self.w), sizes.mean()
+        jump = max(0, (2 * variance / (spread + TINY)) ** 2 - 2 * np.pi * variance)
+        squares = loading**2
+        total, fourth = squares.sum(axis=0), _column_squares(squares)
+        unseen = _UNSEEN_EVENTS * jump * fourth / (total + TINY)
+        if self.units is not None:
+            squares = self._expected(loading, self._correlation(residual, self.w), rows)
+            total, fourth = squares.sum(axis=0), _column_squares(squares)
+        freedom = np.where(total > 0, total**2 / (fourth + TINY), self.n_units)
+        return unseen, np.maximum(freedom - 1, 1)
+
+    def _unit_terms(self, terms: Array, rows: Rows = _ALL) -> Array:
+        restored = terms if self.strata is None else terms * self._restoring[rows, None]
+        return self.unit_sums(restored, rows)
+
+    def covariance(self, terms: Array, rows: Rows = _ALL) -> Array:
+        """Return the covariance of the sum of (rows, J) terms made from centred residuals."""
+        sums = self._unit_terms(terms, rows)
+        return sums.T @ sums
+
+    def error(self, loading: Array, residual: Array, rows: Rows = _ALL) -> Estimate:
+        """Return the sum over `rows` of (rows, J) loadings times the (n,) held-out residual."""
+        unseen, freedom = self._allowances(loading, residual, rows)
+        covariance = self.covariance(loading * residual[rows, None], rows) + np.diag(unseen)
+        return Estimate(residual[rows] @ loading, covariance, freedom)
+
+    def mean(self, fitted: Array, loading: Array, residual: Array, share: Array) -> Estimate:
+        """Return share @ fitted + residual @ loading, for (n,) shares of a population."""
+        value, terms = share @ fitted + residual @ loading, loading * residual[:, None]
+        sums = self._unit_terms(terms) + self.unit_sums(share[:, None] * (fitted - value))
+        sums *= _undo(self.unit_sums(share))[:, None]
+        unseen, freedom = self._allowances(loading, residual, _ALL)
+        return Estimate(value, sums.T @ sums + np.diag(unseen), freedom)
+
+    def slopes(self, columns: Array, response: Array, weights: Array) -> Slopes:
+        """Regress the response on each of the (n, J) columns, both centred, over weighted rows."""
+        loading = columns * weights[:, None]
+        leverage, score = loading * columns, response @ loading
+        size = leverage.sum(axis=0) + TINY
+        leverage /= size
+        terms = loading * response[:, None]
+        terms -= leverage * score
+        terms = self._unit_terms(terms)
+        terms *= _undo(self.unit_sums(leverage))
+        best = np.argmax(score**2 / size)
+        residual = (response - columns[:, best] * score[best] / size[best]) * weights / self.w
+        unseen, freedom = self._allowances(loading, residual, _ALL)
+        variance = _column_squares(terms) + unseen + TINY
+        t = score / np.sqrt(variance)
+        z = -np.sign(t) * ndtri(np.maximum(stdtr(freedom, -np.abs(t)), TINY))
+        # Few units raise the bar as they widen an interval.
+        stretch = critical_value(freedom, 0.95) / critical_value(np.inf, 0.95)
+        return Slopes(z, variance * stretch**2 / size, terms)
+
+
+def share_weights(w: Array | None, strata: Array | None, clusters: Array | None, t: Array) -> Array:
+    """Return each row's weight in observed shares of t. In a small stratum, all lots are alike."""
+    small = _in_small_stratum(len(t), strata, clusters, t.shape[1] + 1)
+    alike = 1 if clusters is None else 1 / np.bincount(clusters)[clusters]
+    return np.where(small, alike, 1.0 if w is None else w)
+
+
+def _in_small_stratum(n: int, strata: Array | None, clusters: Array | None, arms: int) -> Array:
+    """Mark the rows of strata, such as pairs, that have at most two patients or clusters an arm.
+
+    They are too small to split, so each is one unit, provided that leaves units to compare.
+    """
+    if strata is None:
+        return np.zeros(n, bool)
+    member = np.arange(n) if clusters is None else clusters
+    stratum = strata[np.unique(member, return_index=True)[1]]
+    sizes = np.bincount(stratum)
+    small = sizes <= 2 * arms
+    return small[stratum][member] & (np.where(small, sizes > 0, sizes).sum() >= LEAST_UNITS)
+
+
+def _recode(codes: Array) -> Array:
+    return np.unique(codes, return_inverse=True)[1]
+
+
+def _column_squares(values: Array) -> Array:
+    return np.einsum("nj,nj->j", values, values)
+
+
+def _undo(leverage: Array) -> Array:
+    """Return Bell and McCaffrey's factor for a residual. One of leverage 1 has nothing to undo."""
+    left = 1 - leverage
+    left[left < 1e-9] = 1
+    return np.reciprocal(np.sqrt(left, out=left), out=left)
+
+
+def _sums(values: Array, codes: Array, weights: Array | None = None) -> Array:
+    n = len(codes)
+    entries = np.ones(n) if weights is None else weights
+    members = sparse.csc_array((entries, codes, np.arange(n + 1)))
+    return (members @ values.reshape(n, -1)).reshape(-1, *values.shape[1:])

@@ -1,0 +1,85 @@
+"""Every fold and sample of a trial. Both hold whole units, balanced on arm and stratum."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from sitr._typing import Array
+from sitr.trial._trial import Trial
+
+PARTS = 20  # A fit without one part has 95% of the rows, so the seed barely moves it.
+FOLDS = 5
+SMALL_TRIAL = 12_000  # rows up to which five folds and a thorough search take well under a second
+VARIANCE_ROWS = 50_000  # give a standard error to about 1%
+_LEAST_PER_ARM = 200  # units of the rarest arm in a sample
+
+
+@dataclass(frozen=True)
+class Plan:
+    trial: Trial
+    seed: int
+
+    def rng(self, purpose: str) -> np.random.Generator:
+        """Return a stream of its own for each purpose, so that no step disturbs another's draws."""
+        return np.random.default_rng([self.seed, *purpose.encode()])
+
+    @cached_property
+    def _deal(self) -> tuple[Array, Array, int]:
+        """Return each row's part, its place in [0, 1), and the units of the rarest arm."""
+        trial, design, rng = self.trial, self.trial.design, self.rng("deal")
+        units = design.n_units
+        arm, stratum = np.zeros(units, np.uint8), np.zeros(units, int)
+        if design.units is None:
+            arm, stratum = trial.arm, stratum if design.strata is None else design.strata
+        else:
+            arm[design.units] = trial.arm
+            stratum[design.units] = 0 if design.strata is None else design.strata
+        order = rng.permutation(units)
+        # Arms are taken as they turn up, so that their labels change no fold.
+        sizes = np.bincount(arm)
+        turn = np.argsort(np.argsort([np.argmax(arm[order] == a) for a in range(len(sizes))]))
+        cell = (turn[arm] * (stratum.max() + 1) + stratum)[order]
+        by_cell = np.argsort(cell.astype(np.min_scalar_type(cell.max())), kind="stable")
+        order, cell, counts = order[by_cell], cell[by_cell], np.bincount(cell)
+        offset = rng.random(len(counts)) - counts.cumsum() + counts
+        part, place = np.empty(units, np.uint8), np.empty(units)
+        part[order] = np.arange(units) % PARTS
+        place[order] = (np.arange(units) + offset[cell]) / counts[cell]
+        rarest = min(sizes[sizes > 0].min(), np.bincount(trial.arm).min())
+        return design.to_rows(part), design.to_rows(place), int(rarest)
+
+    @property
+    def part(self) -> Array:
+        """(n,): which of `PARTS` each row is in. A fold is made of whole parts."""
+        return self._deal[0]
+
+    @property
+    def n_folds(self) -> int:
+        """Two, where a search is slow and half of the units are still many; otherwise five."""
+        units = self.trial.design.n_units
+        return 2 if self.trial.n > SMALL_TRIAL and units > _LEAST_PER_ARM else min(FOLDS, units)
+
+    @cached_property
+    def fold(self) -> Array:
+        return self.part % self.n_folds
+
+    def outside(self, count: int) -> Array:
+        """Return (count, n) marks of the rows outside each of `count` folds."""
+        return self.part % count != np.arange(count)[:, None]
+
+    def rows(self, size: int) -> Array | slice:
+        """Return about `size` rows, among which are all of a smaller sample's.
+
+        Where that would be most of the trial, return it all.
+        """
+        share = max(size / self.trial.n, _LEAST_PER_ARM / self._deal[2])
+        return slice(None) if share > 1 / 2 else np.flatnonzero(self._deal[1] < share)
+
+    def sample(self, size: int) -> "Plan":
+        rows = self.rows(size)
+        return self if isinstance(rows, slice) else Plan(self.trial.take(rows), self.seed)
+
+    def first_sample(self) -> "Plan":
+        """Return all of a small trial, or else enough rows to find a strong index."""
+        return self if self.trial.n <= SMALL_TRIAL else self.sample(SMALL_TRIAL // 4)

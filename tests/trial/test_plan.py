@@ -1,0 +1,39 @@
+import numpy as np
+import pytest
+
+from sitr.trial._assemble import RawTrial, assemble_study
+from sitr.trial._plan import Plan
+
+N = 24_000
+ROW = np.arange(N)
+
+
+def plan(treatment, **design):
+    X, y = np.random.default_rng(0).normal(size=(2, N))
+    study = assemble_study(RawTrial(X[:, None], y, treatment, **design), None, None, None, None)
+    return Plan(study.trial, 0)
+
+
+@pytest.mark.parametrize(
+    ("argument", "size", "treatment"),
+    [("groups", 10, ROW // 10 % 2), ("strata", 2, ROW % 2), ("strata", 4, ROW % 2)],
+)
+def test_a_cluster_or_a_small_stratum_is_never_split(argument, size, treatment):
+    dealt = plan(treatment, **{argument: ROW // size})
+    assert not np.ptp(dealt.part.reshape(-1, size), axis=1).any()
+    assert set(np.bincount(dealt.rows(3000) // size)) == {0, size}
+
+
+def test_folds_and_nested_samples_have_their_share_of_each_arm_in_each_stratum():
+    site = ROW % 3
+    treatment = site >= ROW // 3 % 10
+    dealt, cell = plan(treatment, strata=site), 2 * site + treatment
+    small, large = dealt.rows(3000), dealt.rows(9000)
+    assert np.isin(small, large).all()
+    for rows, share in ((small, 1 / 8), (large, 3 / 8), (dealt.fold == 0, 1 / 2)):
+        np.testing.assert_allclose(np.bincount(cell[rows]), share * np.bincount(cell), atol=1)
+
+
+def test_a_sample_grows_to_hold_enough_of_a_rare_arm():
+    treatment = ROW % 40 == 0
+    assert treatment[plan(treatment).rows(3000)].sum() == 200
