@@ -46,6 +46,8 @@ studies: $(VENV)/with-bench
 	$(BIN)/python bench/paper.py $(OPTIONS)
 	$(BIN)/python bench/inference.py $(OPTIONS)
 	$(BIN)/python bench/accuracy.py $(OPTIONS)
+	$(BIN)/python bench/calibration.py $(OPTIONS)
+	if [ -n "$$SITR_TRIALS" ]; then $(BIN)/python bench/trials.py $(OPTIONS); fi
 
 clean:
 	rm -rf $(VENV) build dist

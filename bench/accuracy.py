@@ -49,10 +49,9 @@ def main():
         "Median RMSE of the effect, and % of patients sent to the worse arm (Monte Carlo SE)",
         ["design", "RMSE, sitr", "RMSE, forest", "worse arm, sitr", "worse arm, forest"],
         [
-            [*cell, *(median(r[cell]["rmse"]) for r in (ours, forest))]
-            + [percent(r[cell]["worse arm"]) for r in (ours, forest)]
-            for cell in cells
-            if cell in ours and cell in forest
+            [*cell, *(median(r[cell]["rmse"]) if cell in r else "-" for r in (ours, forest))]
+            + [percent(r[cell]["worse arm"]) if cell in r else "-" for r in (ours, forest)]
+            for cell in ours
         ],
     )
     shares = ["test rejects", "value covered", "effect covered"]

@@ -22,7 +22,16 @@ Columns = dict[str, np.ndarray]
 
 RUNS = Path(__file__).parent / "runs"
 QUICK_DATA_SETS = 10
-_NUMERICS = ("datasets", "fitting", "smoothing")
+_NUMERICS = (
+    "datasets",
+    "index",
+    "learners",
+    "nuisance",
+    "rules",
+    "selection",
+    "smoothing",
+    "trial",
+)
 
 
 def arguments(description: str | None, data_sets: int) -> argparse.Namespace:

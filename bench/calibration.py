@@ -1,0 +1,102 @@
+"""Coverage and false findings of the default fit, over a grid of designs, outcomes and effects."""
+
+import itertools
+import warnings
+
+import numpy as np
+from grid import DESIGNS, EFFECTS, OUTCOMES, SHAPES, covariates, draw, exposure, full_effect
+from study import arguments, percent, print_table, rms, run
+
+import sitr
+
+CELLS = [
+    *itertools.product(DESIGNS, OUTCOMES, EFFECTS, ["two arms"]),
+    *itertools.product(
+        ["simple", "strata", "clusters"],
+        ["normal", "30%"],
+        ["constant", "curved"],
+        ["three arms", "dose"],
+    ),
+]
+COMPARED = {"two arms": [1], "three arms": [1, 2], "dose": [0.25, 0.5, 0.75, 1]}
+# Each measure's level, in percent, and whether it should be above it (1) or below (-1).
+LEVELS = {
+    "average covered": (95, 1),
+    "value covered": (95, 1),
+    "gain covered": (95, 1),
+    "effect covered": (88, 1),
+    "false heterogeneity": (5, -1),
+}
+NEW_PATIENTS = 4000
+
+
+def inside(truth, limits):
+    return (limits[0] <= truth) & (truth <= limits[1])
+
+
+def calibration(rng, design, outcome, effect, kind, strength=1.0):
+    X, y, treatment, told = draw(rng, design, outcome, effect, kind, strength)
+    dose = {"dose_degree": 2, "dose_range": (0, 1)} if kind == "dose" else {}
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", sitr.exceptions.DataWarning)
+        model = sitr.SingleIndexEffect(n_jobs=1, **dose).fit(X, y, treatment, **told)
+
+    new = covariates(rng, NEW_PATIENTS)
+    full, average = (
+        full_effect(new, outcome, effect, strength),
+        strength * OUTCOMES[outcome].average * (effect != "none"),
+    )
+    shares, at = exposure(np.array(COMPARED[kind]), kind), 1 if dose else None
+    truth = np.squeeze(np.outer(full, [1] if dose else shares))
+    # The best single treatment is the full one, so the gain is from those who are given less.
+    gain = np.mean((exposure(model.recommend(new), kind) - 1) * full)
+    value = sitr.policy_value(model)
+    return {
+        "average covered": inside(average * shares, sitr.average_effect(model).conf_int()).mean(),
+        "value covered": inside(OUTCOMES[outcome].mean + average + gain, value.conf_int()),
+        "gain covered": inside(gain, value.gain_conf_int()),
+        "effect covered": inside(truth, model.effect_interval(new, dose=at)).mean(),
+        "heterogeneity": sitr.heterogeneity_test(model).pvalue <= 0.05,
+        "warned": any(w.category is sitr.exceptions.DataWarning for w in caught),
+        "error": rms(model.effect(new, at) - truth) / OUTCOMES[outcome].size,
+    }
+
+
+def measures(results, name):
+    """Return each cell's records of one measure, where it applies."""
+    if name == "false heterogeneity":
+        return {cell: r["heterogeneity"] for cell, r in results.items() if cell[2] not in SHAPES}
+    return {cell: r[name] for cell, r in results.items()}
+
+
+def main():
+    results = run(calibration, CELLS, arguments(__doc__, data_sets=200))
+    rows = []
+    for name, (level, side) in LEVELS.items():
+        if cells := measures(results, name):
+            worst = sorted(cells, key=lambda cell: side * cells[cell].mean())[:3]
+            # Three Monte Carlo errors are allowed, except where the level is itself a floor.
+            slack = 3 * np.sqrt(level * (100 - level) / len(cells[worst[0]])) * (level != 88)
+            missed = sum(side * (100 * r.mean() - level) < -slack for r in cells.values())
+            listed = "; ".join(f"{', '.join(cell)}: {percent(cells[cell])}" for cell in worst)
+            rows.append(
+                [name, level, percent(np.concatenate(list(cells.values()))), missed, listed]
+            )
+    header = ["measure", "level", "all cells", "cells that miss", "worst cells"]
+    print_table("Summary, % (Monte Carlo SE)", header, rows)
+
+    names = [*LEVELS, "warned"]
+    for position, factor in ((0, "design"), (1, "outcome"), (3, "treatment")):
+        rows = []
+        for value in dict.fromkeys(cell[position] for cell in results):
+            own = {cell: r for cell, r in results.items() if cell[position] == value}
+            pooled = (list(measures(own, name).values()) for name in names)
+            rows.append([value, *(percent(np.concatenate(r)) if r else "-" for r in pooled)])
+        print_table(f"By {factor}, % (Monte Carlo SE)", [factor, *names], rows)
+    rows = [[*cell, *(f"{100 * v.mean():.1f}" for v in r.values())] for cell, r in results.items()]
+    header = ["design", "outcome", "effect", "treatment", *next(iter(results.values()))]
+    print_table("Every cell, %. Error is the effect's RMSE over its size", header, rows)
+
+
+if __name__ == "__main__":
+    main()

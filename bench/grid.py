@@ -1,0 +1,98 @@
+"""The calibration grid's trials: every design, crossed with every outcome and effect."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+DESIGNS = ("simple", "chances", "strata", "pairs", "clusters", "weights", "holdout")
+EDGE = np.sqrt(3)  # Covariates are uniform with variance 1, which keeps every risk above 0.
+
+
+@dataclass(frozen=True)
+class Outcome:
+    n: int
+    mean: float  # under control
+    spread: float  # of that mean, between patients
+    size: float  # the effect's standard deviation, where it varies
+    average: float  # the mean effect, where there is one
+
+
+OUTCOMES = {
+    "normal": Outcome(1200, 0, 2, 0.25, 0.1),
+    "skewed": Outcome(1200, 0.15, 0.06, 0.08, 0.12),  # the share of buyers, who spend a lognormal
+    "30%": Outcome(1200, 0.3, 0.08, 0.08, 0.03),
+    "1%": Outcome(4000, 0.01, 0.005, 0.008, 0.015),
+}
+# In an index of the first two covariates. Each has mean 0 and variance 1.
+SHAPES = {"linear": lambda t: t, "curved": lambda t: (t**2 - 1) / np.sqrt(1.4)}
+EFFECTS = ("none", "constant", *SHAPES)
+
+
+def covariates(rng, n):
+    X = rng.uniform(-EDGE, EDGE, (n, 5))
+    X[:, 4] = X[:, 4] > 0.7
+    return X
+
+
+def full_effect(X, outcome, effect, strength=1.0):
+    """The effect of the full treatment."""
+    own = OUTCOMES[outcome]
+    varying = SHAPES[effect]((X[:, 0] + X[:, 1]) / np.sqrt(2)) if effect in SHAPES else 0 * X[:, 0]
+    return strength * (own.size * varying + own.average * (effect != "none"))
+
+
+def exposure(treatment, kind):
+    """The share of the full effect that each treatment has."""
+    return treatment * (2 - treatment) if kind == "dose" else np.array([0, 1, 0.5])[treatment]
+
+
+def _allocate(rng, design, kind, n):
+    """Return covariates, a hidden level from -1 to 1, treatment, and the design's arguments."""
+    X, level, arms = covariates(rng, n), np.zeros(n), 3 if kind == "three arms" else 2
+
+    def balanced(count):
+        return rng.random(count) if kind == "dose" else rng.permutation(count) % arms
+
+    if design == "strata":
+        site = np.arange(n) % 12
+        treatment = np.empty(n, float if kind == "dose" else int)
+        for s in range(12):
+            quantile = ((rng.permutation(size := np.sum(site == s)) + 0.5) / size) ** (0.5 + s / 8)
+            treatment[site == s] = quantile if kind == "dose" else quantile * arms
+        return X, site / 5.5 - 1, treatment, {"strata": site}
+    if design == "pairs":
+        pair, first = np.arange(n) // 2, rng.integers(2, size=n // 2)
+        X[:, 2] = X[::2, 2][pair]
+        return (
+            X,
+            rng.uniform(-1, 1, n // 2)[pair],
+            np.c_[first, 1 - first].ravel(),
+            {"strata": pair},
+        )
+    if design == "clusters":
+        sizes = rng.lognormal(0, 0.8, 30)
+        cluster = np.r_[np.arange(30), rng.choice(30, n - 30, p=sizes / sizes.sum())]
+        X[:, 3] = X[:30, 3][cluster]
+        return X, rng.uniform(-0.5, 0.5, 30)[cluster], balanced(30)[cluster], {"groups": cluster}
+    if design == "weights":
+        X = covariates(rng, 5 * n)
+        X = X[rng.random(5 * n) < np.exp(0.7 * (X[:, 0] - EDGE))][:n]
+        return X, level, balanced(n), {"sample_weight": np.exp(-0.7 * X[:, 0])}
+    if design == "simple":
+        return X, level, balanced(n), {}
+    chance = np.where(X[:, 0] > 0, 0.1, 0.5) if design == "chances" else np.full(n, 0.95)
+    return X, level, 1 * (rng.random(n) < chance), {"propensity": chance}
+
+
+def draw(rng, design, outcome, effect, kind="two arms", strength=1.0):
+    """Return X, y, treatment, and the keyword arguments that tell `fit` the design."""
+    own = OUTCOMES[outcome]
+    X, level, treatment, arguments = _allocate(rng, design, kind, own.n)
+    mean = own.mean + own.spread * (np.sin(X[:, 2]) + X[:, 3] / EDGE + 2 * level) / 4 * (
+        1 + (outcome == "normal")
+    )
+    mean = mean + exposure(treatment, kind) * full_effect(X, outcome, effect, strength)
+    if outcome == "normal":
+        return X, mean + rng.normal(size=own.n), treatment, arguments
+    y = 1.0 * (rng.random(own.n) < mean)
+    return X, y * rng.lognormal(-0.5, 1, own.n) if outcome == "skewed" else y, treatment, arguments
