@@ -13,7 +13,12 @@ py = import('python').find_installation(pure: false)
 install_subdir(
   'src/sitr',
   install_dir: py.get_install_dir(),
-  exclude_files: ['smoothing/_sitr_cython.pyx', 'smoothing/_windows.pxi'],
+  exclude_files: [
+    'smoothing/_sitr_cython.pyx',
+    'smoothing/_cells.pxi',
+    'smoothing/_rows.pxi',
+    'smoothing/_windows.pxi',
+  ],
 )
 install_subdir('csrc/sitr', install_dir: py.get_install_dir() / 'sitr' / 'include')
 

@@ -14,8 +14,11 @@
 #include <utility>
 #include <vector>
 
+#include "sitr/cells.hpp"
+#include "sitr/interpolate.hpp"
 #include "sitr/local_linear.hpp"
 #include "sitr/profile.hpp"
+#include "sitr/slopes.hpp"
 
 namespace py = pybind11;
 
@@ -162,13 +165,14 @@ Array<double> window_moments(const Array<double>& index, const Array<double>& co
   return out;
 }
 
-sitr::detail::Problem read_problem(py::handle problem) {
+// `x` names the covariates' array: "by_row", or "by_column".
+sitr::detail::Problem read_problem(py::handle problem, const char* x) {
   const std::size_t n = extent(problem, "x", 0), p = extent(problem, "x", 1);
   const std::size_t k = extent(problem, "instrument", 1);
   return {n,
           p,
           k,
-          data(problem, "x", n * p),
+          data(problem, x, n * p),
           data(problem, "instrument", n * k),
           data(problem, "regressor", n * k),
           data(problem, "variance", n * k * k),
@@ -191,7 +195,8 @@ std::vector<sitr::detail::Evaluation> read_batch(const sitr::detail::Problem& pr
   const double* bandwidths = data(request, "bandwidths", count);
   std::vector<sitr::detail::Evaluation> batch(count);
   auto share_out = [&](auto member, py::handle owner, const char* name, std::size_t size) {
-    double* values = extent(owner, name, 0) ? data(owner, name, count * size) : nullptr;
+    const bool wanted = !owner.is_none() && extent(owner, name, 0);
+    double* values = wanted ? data(owner, name, count * size) : nullptr;
     for (std::size_t i = 0; i < count; ++i) batch[i].*member = values ? values + i * size : nullptr;
   };
   using sitr::detail::Evaluation;
@@ -219,11 +224,68 @@ std::vector<sitr::detail::Evaluation> read_batch(const sitr::detail::Problem& pr
   return batch;
 }
 
+void cell_moments(py::handle problem, py::handle request, py::handle moments, std::size_t threads,
+                  const std::string& isa) {
+  const sitr::detail::Problem rows = read_problem(problem, "by_column");
+  const auto batch = read_batch(rows, request, py::none());
+  const std::size_t cells = extent(moments, "counts", 1), all = batch.size() * cells;
+  double* products = data(moments, "products", all * 3 * (rows.k + 2) * (rows.k + 2));
+  double* counts = data(moments, "counts", all * rows.arms);
+  without_gil(threads, isa, [&](const sitr::Execution& execution) {
+    sitr::detail::cell_moments(rows, batch, cells, products, counts, execution);
+  });
+}
+
+void cell_profile(py::handle problem, py::handle request, const Array<double>& lines,
+                  py::handle result, std::size_t threads, const std::string& isa) {
+  const sitr::detail::Problem rows = read_problem(problem, "by_column");
+  const auto batch = read_batch(rows, request, result);
+  const auto cells = static_cast<std::size_t>(lines.shape(1));
+  if (static_cast<std::size_t>(lines.size()) !=
+      batch.size() * cells * sitr::detail::line_size(rows.k)) {
+    throw py::value_error("lines has the wrong size");
+  }
+  without_gil(threads, isa, [&](const sitr::Execution& execution) {
+    sitr::detail::cell_profile(rows, batch, cells, lines.data(), execution);
+  });
+}
+
+Array<double> interpolate(const Array<double>& knots, const Array<double>& values,
+                          const Array<double>& t) {
+  if (knots.size() == 0 || values.shape(0) != knots.size()) {
+    throw py::value_error("interpolate was given arrays that do not match");
+  }
+  Array<double> out({t.size(), values.shape(1)});
+  const auto size = [](py::ssize_t count) { return static_cast<std::size_t>(count); };
+  without_gil(1, "portable", [&](const sitr::Execution&) {
+    sitr::detail::interpolate(knots.data(), values.data(), size(knots.size()),
+                              size(values.shape(1)), t.data(), size(t.size()), out.mutable_data());
+  });
+  return out;
+}
+
+Array<double> slope_sums(const Array<double>& columns, const Array<double>& response,
+                         const Array<double>& weights, const std::string& isa) {
+  if (columns.shape(1) != response.size() || weights.size() != response.size()) {
+    throw py::value_error("slope_sums was given arrays that do not match");
+  }
+  constexpr std::size_t kSums = sitr::detail::kSlopeSums;
+  Array<double> out({columns.shape(0), py::ssize_t{kSums}});
+  const auto n = static_cast<std::size_t>(response.size());
+  without_gil(1, isa, [&](const sitr::Execution& execution) {
+    for (std::size_t j = 0; j < static_cast<std::size_t>(columns.shape(0)); ++j) {
+      sitr::detail::slope_sums(columns.data() + j * n, response.data(), weights.data(), n,
+                               out.mutable_data() + j * kSums, execution.isa);
+    }
+  });
+  return out;
+}
+
 class Workspace {
  public:
   void profile(py::handle problem, py::handle request, py::handle result, std::size_t threads,
                const std::string& isa) {
-    const sitr::detail::Problem rows = read_problem(problem);
+    const sitr::detail::Problem rows = read_problem(problem, "by_row");
     const auto batch = read_batch(rows, request, result);
     without_gil(threads, isa, [&](const sitr::Execution& execution) {
       const std::lock_guard<std::mutex> lock(mutex_);
@@ -243,5 +305,9 @@ PYBIND11_MODULE(_sitr_cpp, module) {
   module.def("all_finite", &all_finite);
   module.def("local_linear", &local_linear);
   module.def("window_moments", &window_moments);
+  module.def("cell_moments", &cell_moments);
+  module.def("cell_profile", &cell_profile);
+  module.def("interpolate", &interpolate);
+  module.def("slope_sums", &slope_sums);
   py::class_<Workspace>(module, "Workspace").def(py::init<>()).def("profile", &Workspace::profile);
 }

@@ -1,5 +1,5 @@
 // Everything that the index solver needs at one direction, in one pass: the index, its order, the
-// local fit, the leave-one-out loss and the score. sitr/smoothing/_types.py defines each output.
+// local fit, the leave-one-out loss and the score.
 #pragma once
 
 #include <algorithm>
@@ -9,6 +9,7 @@
 
 #include "sitr/block_solver.hpp"
 #include "sitr/cross_products.hpp"
+#include "sitr/problem.hpp"
 #include "sitr/small_solve.hpp"
 #include "sitr/sort.hpp"
 #include "sitr/sparse_windows.hpp"
@@ -16,37 +17,6 @@
 
 namespace sitr::detail {
 
-struct Problem {
-  std::size_t n, p, k;
-  const double* x;           // (n, p)
-  const double* instrument;  // (n, k)
-  const double* regressor;   // (n, k), or null: the instrument
-  const double* variance;    // (n, k, k), or null: the same for every row
-  const std::uint8_t* arm;   // (n)
-  std::size_t arms, min_per_arm;
-  bool level;
-  Kernel kernel;
-};
-
-// One direction. Null outputs are not computed.
-struct Evaluation {
-  const double* direction;  // (p)
-  const double* response;   // (n)
-  const double* weights;    // (n), or null
-  double bandwidth;
-  bool centre;
-  double* fit;          // (2): loss, gain. The next five need it
-  double* score;        // (p + 1)
-  double* information;  // (p + 1, p + 1)
-  double* pull;         // (n), with the score
-  double* residual;     // (n)
-  double* slope;        // (n, k)
-  const double* knots;  // (m), sorted
-  std::size_t m;
-  double* curve;  // (m, k)
-};
-
-inline constexpr double kMaxLeverage = 0.95;
 inline constexpr double kLeastSpread = 0.1;  // of min(bandwidth, 1); only ties fall below it
 
 // Holds its memory from one evaluation to the next.

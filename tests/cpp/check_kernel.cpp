@@ -9,8 +9,11 @@
 #include <stdexcept>
 #include <vector>
 
+#include "sitr/cells.hpp"
+#include "sitr/interpolate.hpp"
 #include "sitr/local_linear.hpp"
 #include "sitr/profile.hpp"
+#include "sitr/slopes.hpp"
 
 namespace {
 
@@ -115,7 +118,62 @@ Values profile(const Data& data, bool literal, const sitr::Execution& execution)
   return out;
 }
 
+// The sort-free passes along the index, with lines of 0, and then their outputs in one array.
+Values by_cells(const Data& data, const sitr::Execution& execution) {
+  constexpr std::size_t kCells = 33, kItems = 5;
+  const std::size_t n = data.n, k = data.k, square = (k + 2) * (k + 2);
+  const double direction = 1;
+  Values products(kItems * kCells * 3 * square), counts(kItems * kCells * (k + 1));
+  Values lines(kItems * kCells * sitr::detail::line_size(k)), out(kItems * 8),
+      rows(kItems * n * (2 + k));
+  std::vector<sitr::detail::Evaluation> batch;
+  for (std::size_t b = 0; b < kItems; ++b) {
+    double *at = &out[b * 8], *row = &rows[b * n * (2 + k)];
+    batch.push_back({&direction, data.y.data(), data.weights.data(), 0.4, true, at, at + 2, at + 4,
+                     row, row + n, row + 2 * n, nullptr, 0, nullptr});
+  }
+  const sitr::detail::Problem problem{n,
+                                      1,
+                                      k,
+                                      data.index.data(),
+                                      data.centred.data(),
+                                      nullptr,
+                                      nullptr,
+                                      data.arm.data(),
+                                      k + 1,
+                                      12,
+                                      true,
+                                      sitr::Kernel::biweight};
+  sitr::detail::cell_moments(problem, batch, kCells, products.data(), counts.data(), execution);
+  sitr::detail::cell_profile(problem, batch, kCells, lines.data(), execution);
+  double mass = 0, squares = 0, by_cell = 0;
+  for (std::size_t i = 0; i < n; ++i) {
+    mass += data.weights[i];
+    squares += data.weights[i] * data.y[i] * data.y[i];
+  }
+  for (std::size_t cell = 0; cell < kCells; ++cell)
+    by_cell += products[(3 * cell + 1) * square - 1];
+  expect(std::abs(by_cell - squares) < 1e-6, "cells hold every row");
+  expect(std::abs(out[0] - squares / mass) < 1e-9, "the loss of a line of 0");
+  out.insert(out.end(), products.begin(), products.end());
+  return out;
+}
+
+void check_rows(const Data& data, sitr::Isa isa) {
+  const double knots[] = {-1, 0, 0, 2}, values[] = {1, 0, 0, 2};
+  Values out(data.n);
+  sitr::detail::interpolate(knots, values, 4, 1, data.index.data(), data.n, out.data());
+  double sums[sitr::detail::kSlopeSums], score = 0;
+  for (std::size_t i = 0; i < data.n; ++i) {
+    expect(std::abs(out[i] - std::abs(std::clamp(data.index[i], -1.0, 2.0))) < 1e-12, "a curve");
+    score += data.weights[i] * out[i] * data.y[i];
+  }
+  sitr::detail::slope_sums(out.data(), data.y.data(), data.weights.data(), data.n, sums, isa);
+  expect(std::abs(sums[0] - score) < 1e-8, "a slope's score");
+}
+
 void check(const Data& data, sitr::Isa isa) {
+  check_rows(data, isa);
   for (const double bandwidth : {1e-4, 0.4, 1e3}) {
     if (data.n > 10000 && bandwidth != 0.4) continue;
     const Values one = smooth(data, bandwidth, {1, isa});
@@ -123,6 +181,7 @@ void check(const Data& data, sitr::Isa isa) {
     expect(one == smooth(data, bandwidth, {3, isa}), "the same bits on three threads");
   }
   if (data.n < 100) return;
+  expect(by_cells(data, {1, isa}) == by_cells(data, {3, isa}), "the same cells");
   const bool literal = data.n % 2;
   expect(profile(data, literal, {1, isa}) == profile(data, literal, {3, isa}), "the same profile");
 }

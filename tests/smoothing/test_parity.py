@@ -4,11 +4,10 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from kernel_cases import COMPILED, FIELDS, SHAPES, cases, draw_arms, draw_index, make_case
+from kernel_cases import COMPILED, FIELDS, SHAPES, cases, make_case, make_profile_case
 
 from sitr.smoothing import _sitr_cpp, local_linear
 from sitr.smoothing._engine import Engine
-from sitr.smoothing._types import Problem, Request
 
 
 def well_conditioned(case, reference):
@@ -85,33 +84,6 @@ def test_thread_count_changes_no_bit(shape):
 
 
 PROFILE_FIELDS = ["fit", "score", "information", "pull", "residual", "slope", "curve"]
-
-
-def make_profile_case(seed, n, k, shape, level, literal, varying):
-    rng = np.random.default_rng(seed)
-    x = np.column_stack([draw_index(rng, n, shape) for _ in range(5)])
-    z, mean, variance = draw_arms(rng, n, k)
-    problem = Problem(
-        x=x,
-        instrument=z - mean,
-        regressor=np.ascontiguousarray(z) if literal else None,
-        variance=variance if varying else None,
-        arm=(z @ np.arange(1, k + 1)).astype(np.uint8),
-        last_arm=k,
-        min_per_arm=12,
-        level=level,
-        degree=2,
-    )
-    request = Request(
-        directions=np.array([[1, 0, 0, 0, 0], [1, 0, 0, 0, 0], [0.6, -0.5, 0.3, 0.2, 0.4]]),
-        bandwidths=np.array([0.33, 1.57, 0.71]),
-        responses=rng.normal(size=(1 + seed % 2, n)) + z[:, 0] * np.sin(x[:, 0]),
-        weights=rng.exponential(size=(2, n)) * (rng.random((2, n)) > 0.2),
-        weighting=np.array([0, 0, 1]),
-        knots=np.sort(rng.normal(size=(3, 140))),
-        centre=True,
-    )
-    return problem, request
 
 
 def assert_profiles_match(problem, request, backend):

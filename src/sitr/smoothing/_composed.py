@@ -9,13 +9,12 @@ from collections.abc import Callable
 import numpy as np
 
 from sitr._typing import Array
-from sitr.smoothing._types import Problem, Profile, Request
+from sitr.smoothing._types import MAX_LEVERAGE, Problem, Profile, Request
 
 # Twins of the constants in csrc/sitr, which give their reasons.
 _REACH = 1.25
 _RIDGE = 1e-10
 _LEAST_SPREAD = 0.1
-_MAX_LEVERAGE = 0.95
 
 WindowMoments = Callable[[Array, Array, Array, Array, int, int], Array]
 
@@ -38,6 +37,20 @@ def widen_windows(
     return half_widths
 
 
+def local_system(moments: Array, mass: Array, bandwidth: Array | float) -> Array:
+    """Return the (..., 2 T, 2 T) system from a window's (..., 3, T, T) moments and its (...) mass.
+
+    Where the indexes are tied, a floor on their spread shrinks the slope toward 0.
+    """
+    m0, m1, m2 = np.moveaxis(moments, -3, 0).copy()
+    d, ridge = np.arange(m0.shape[-1]), _RIDGE * mass[..., None]
+    least = (_LEAST_SPREAD * np.minimum(bandwidth, 1)) ** 2
+    m0[..., d, d] += ridge
+    floor = m1[..., d, d] ** 2 / m0[..., d, d] + least * m0[..., d, d]
+    m2[..., d, d] = np.maximum(m2[..., d, d], floor) + ridge * least
+    return np.block([[m0, m1], [m1, m2]])
+
+
 class _SortedRows:
     """A problem's rows of positive weight, in order of one index."""
 
@@ -45,13 +58,11 @@ class _SortedRows:
         self.problem, self.moments = problem, moments
         self.bandwidth = float(request.bandwidths[item])
         index = problem.x @ request.directions[item]
-        weights = np.ones(len(index))
-        if request.weights is not None:
-            weights = request.weights[request.weighting[item]]
+        response, weights = request.rows(item)
         rows = np.argsort(index)
         self.rows = rows = rows[weights[rows] > 0]
         self.index, self.weights = index[rows], weights[rows]
-        self.response = request.responses[request.weighting[item] % len(request.responses), rows]
+        self.response = response[rows]
         level = np.ones((len(rows), int(problem.level)))
         self.instrument = self.regressor = np.hstack([level, problem.instrument[rows]])
         if problem.regressor is not None:
@@ -74,19 +85,11 @@ class _SortedRows:
             self.problem.min_per_arm,
         )
         moments = self.smooth(columns, anchors, half_widths, 3)
-        m0, m1, m2 = (moments[:, k, 1:-terms].reshape(-1, terms, terms).copy() for k in range(3))
-
-        d = np.arange(terms)
-        ridge = _RIDGE * moments[:, 0, :1]
-        least = (_LEAST_SPREAD * min(self.bandwidth, 1)) ** 2
-        m0[:, d, d] += ridge
-        floor = m1[:, d, d] ** 2 / m0[:, d, d] + least * m0[:, d, d]
-        m2[:, d, d] = np.maximum(m2[:, d, d], floor) + ridge * least
-
+        squares = moments[:, :, 1:-terms].reshape(-1, 3, terms, terms)
         sides = np.zeros((len(anchors), 2 * terms, 2))
         sides[:, :, 0] = moments[:, :2, -terms:].reshape(len(anchors), -1)
         sides[:, :terms, 1] = own
-        return np.linalg.solve(np.block([[m0, m1], [m1, m2]]), sides)
+        return np.linalg.solve(local_system(squares, moments[:, 0, 0], self.bandwidth), sides)
 
     def centring(self, instrument: Array, pushed: Array) -> Array:
         """Return c such that sum_i instrument_i' u(t_i) pushed_i = sum_j c_j x_j."""
@@ -117,28 +120,18 @@ def _fill_rows(rows: _SortedRows, centre: bool, result: Profile, item: int) -> N
     baseline, baseline_leverage = solved[:, :level].sum(axis=1).T
     slope, instrument = solved[:, terms + level :, 0], rows.instrument[:, level:]
     residual = rows.response - fitted
-    left_out = residual / (1 - np.minimum(leverage, _MAX_LEVERAGE))
+    left_out = residual / (1 - np.minimum(leverage, MAX_LEVERAGE))
     gradient = (instrument * slope).sum(axis=1)
 
     without_effect = rows.response - baseline + baseline_leverage * left_out
     loss = np.average(left_out**2, weights=weights)
     result.fit[item] = loss, np.average(without_effect**2, weights=weights) - loss
-    if result.residual.size:
-        result.residual[item, rows.rows] = left_out
-    if result.slope.size:
-        result.slope[item, rows.rows] = slope
-    factor = np.zeros(len(problem.x))
-    if result.score.size:
-        factor[rows.rows] = weights * residual * gradient
-        if centre:
-            factor[rows.rows] -= rows.centring(instrument, (weights * residual)[:, None] * slope)
-        result.score[item] = np.append(factor @ problem.x, factor.sum())
-    if result.pull.size:
-        result.pull[item] = factor
-    if result.information.size:
-        factor[rows.rows] = weights * gradient**2
-        extended = np.column_stack([problem.x, np.ones(len(factor))])
-        result.information[item] = (extended.T * factor) @ extended
+    pull = weights * residual * gradient
+    if centre and result.score.size:
+        pull -= rows.centring(instrument, (weights * residual)[:, None] * slope)
+    by_row = np.zeros((len(problem.x), 3 + slope.shape[1]))
+    by_row[rows.rows] = np.column_stack([left_out, pull, weights * gradient**2, slope])
+    result.fill(item, problem.x, by_row[:, 3:], *by_row.T[:3])
 
 
 def profile(problem: Problem, request: Request, result: Profile, moments: WindowMoments) -> None:

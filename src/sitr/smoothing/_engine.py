@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Collection, Iterable
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from typing import Any, TypeVar
 
 import numpy as np
@@ -9,11 +10,13 @@ import numpy as np
 from sitr._typing import Array
 from sitr.smoothing import _composed
 from sitr.smoothing._backends import BUILT, instruction_set, resolve_backend
+from sitr.smoothing._cells import LocalLines, count_cells
 from sitr.smoothing._threads import resolve_threads
-from sitr.smoothing._types import Problem, Profile, Request
+from sitr.smoothing._types import CellMoments, Problem, Profile, Request
 
 _Result = TypeVar("_Result")
-_PARALLEL_ROWS = 20_000  # With fewer, numpy holds the GIL for most of its time.
+_BY_EVALUATION = ("directions", "bandwidths", "weighting")
+_PARALLEL_ROWS = 12_000  # With fewer, numpy holds the GIL for most of its time.
 
 
 class Engine:
@@ -51,8 +54,33 @@ class Engine:
             index, columns, anchors, half_widths, degree, orders, *self._execution
         )
 
-    def profile(self, problem: Problem, request: Request, want: Collection[str]) -> Profile:
-        """Compute the fields of a Profile that `want` names."""
+    def cell_moments(self, problem: Problem, request: Request, cells: int) -> CellMoments:
+        count, size = len(request.directions), problem.instrument.shape[1] + 2
+        moments = CellMoments(
+            np.zeros((count, cells, 3, size, size)), np.zeros((count, cells, problem.last_arm + 1))
+        )
+        BUILT[self.backend].cell_moments(problem, request, moments, *self._execution)
+        return moments
+
+    def _profile_by_cells(self, problem: Problem, request: Request, result: Profile) -> None:
+        # Evaluations that differ only in their bandwidth share their moments.
+        keys = [row.tobytes() for row in np.column_stack([request.directions, request.weighting])]
+        first, own = np.unique([keys.index(key) for key in keys], return_inverse=True)
+        parts = {name: getattr(request, name)[first] for name in _BY_EVALUATION}
+        distinct = replace(request, knots=None, **parts)
+        moments = self.cell_moments(problem, distinct, count_cells(request.bandwidths.min()))
+        moments = CellMoments(moments.products[own], moments.counts[own])
+        lines = LocalLines(problem, moments, request.bandwidths)
+        if result.curve.size and request.knots is not None:
+            result.curve[:] = lines.curve(request.knots)
+        if result.fit.size:
+            table = lines.table(request.centre)
+            BUILT[self.backend].cell_profile(problem, request, table, result, *self._execution)
+
+    def profile(
+        self, problem: Problem, request: Request, want: Collection[str], exact: bool = True
+    ) -> Profile:
+        """Compute the fields of a Profile that `want` names: by sorted windows, or by cells."""
         if not (np.isfinite(request.directions).all() and (request.bandwidths > 0).all()):
             raise FloatingPointError("the index direction or its bandwidth is not finite")
         count, (n, p), k = len(request.directions), problem.x.shape, problem.instrument.shape[1]
@@ -70,7 +98,9 @@ class Engine:
             slope=allocate("slope", n, k),
             curve=allocate("curve", knots, k),
         )
-        if self.backend == "cpp":
+        if not exact and problem.regressor is None:
+            self._profile_by_cells(problem, request, result)
+        elif self.backend == "cpp":
             self._workspace.profile(problem, request, result, *self._execution)
         else:
             _composed.profile(problem, request, result, self.window_moments)

@@ -5,7 +5,16 @@ from collections.abc import Iterator
 import numpy as np
 
 from sitr._typing import Array
-from sitr.smoothing._types import LocalLinearFit, LocalLinearInputs
+from sitr.smoothing._types import (
+    CELL_SCALE,
+    MAX_LEVERAGE,
+    CellMoments,
+    LocalLinearFit,
+    LocalLinearInputs,
+    Problem,
+    Profile,
+    Request,
+)
 
 _CHUNK_CELLS = 2**20  # anchors times rows held at once
 _SINGULAR = 1e-10  # of a system scaled to unit size
@@ -33,6 +42,57 @@ def window_moments(
         for k in range(orders):
             moments[rows, k] = (kernel * d**k) @ columns
     return moments
+
+
+def interpolate(knots: Array, values: Array, t: Array) -> Array:
+    """Return the (m, K) values at sorted knots, interpolated at t, and flat outside them."""
+    return np.column_stack([np.interp(t, knots, column) for column in values.T])
+
+
+def slope_sums(columns: Array, response: Array, weights: Array) -> Array:
+    """Return (J, 7) sums for the regression of the response on each of (J, n) columns alone.
+
+    They are the score and the size, whose ratio is the slope; the loadings' squares and fourth
+    powers; the score's variance, corrected for leverage; and the misfits' squares and sizes.
+    """
+    loading = columns * weights
+    score, size = loading @ response, (loading * columns).sum(axis=1)
+    misfit = (response - columns * (score / (size + 1e-300))[:, None]) * weights
+    left = 1 - loading * columns / (size + 1e-300)[:, None]
+    variance = (misfit * columns) ** 2 / np.where(left < 1e-9, 1, left)
+    terms = loading**2, loading**4, variance, misfit**2, np.abs(misfit)
+    return np.column_stack([score, size, *np.sum(terms, axis=2)])
+
+
+def _cell_of(t: Array, cells: int) -> Array:
+    return np.minimum((t / (CELL_SCALE + np.abs(t)) + 1) * cells / 2, cells - 1).astype(int)
+
+
+def cell_moments(problem: Problem, request: Request, moments: CellMoments) -> None:
+    """Fill `moments`, which start at 0."""
+    for item, t in enumerate(request.directions @ problem.x.T):
+        (response, w), cell = request.rows(item), _cell_of(t, moments.counts.shape[1])
+        v = np.column_stack([np.ones(len(t)), problem.instrument, response])
+        terms = np.einsum("n,nj,na,nb->njab", w, t[:, None] ** np.arange(3), v, v)
+        np.add.at(moments.products[item], cell, terms)
+        np.add.at(moments.counts[item], (cell, problem.arm), w > 0)
+
+
+def cell_profile(problem: Problem, request: Request, lines: Array, result: Profile) -> None:
+    """Fill `result`, but for its curve. `_cells.py` gives the lines' layout."""
+    z = np.column_stack([np.ones(len(problem.x)), problem.instrument])
+    for item, t in enumerate(request.directions @ problem.x.T):
+        (response, w), line = request.rows(item), lines[item, _cell_of(t, lines.shape[1])]
+        value, slope, shift, *square = line[:, 1:].reshape(len(t), -1, z.shape[1]).swapaxes(0, 1)
+        fitted = z * (value + slope * (t - line[:, 0])[:, None])
+        leverage = np.einsum("n,na,anb,nb->na", w, z, np.array(square), z)
+        residual, gradient = response - fitted.sum(axis=1), (z * slope)[:, 1:].sum(axis=1)
+        left_out = (w > 0) * residual / (1 - np.minimum(leverage.sum(axis=1), MAX_LEVERAGE))
+        without_effect = response - fitted[:, 0] + leverage[:, 0] * left_out
+        loss = np.average(left_out**2, weights=w)
+        result.fit[item] = loss, np.average(without_effect**2, weights=w) - loss
+        pull, slope = w * (residual - (z * shift).sum(axis=1)) * gradient, slope * (w > 0)[:, None]
+        result.fill(item, problem.x, slope[:, 1:], left_out, pull, w * gradient**2)
 
 
 def _solve(matrices: Array, sides: Array, size: Array) -> tuple[Array, Array]:

@@ -1,5 +1,12 @@
 from sitr._typing import Array
-from sitr.smoothing._types import LocalLinearFit, LocalLinearInputs, Problem, Profile, Request
+from sitr.smoothing._types import (
+    CellMoments,
+    LocalLinearFit,
+    LocalLinearInputs,
+    Problem,
+    Profile,
+    Request,
+)
 
 def instruction_sets() -> list[str]: ...
 def all_finite(array: Array, threads: int, instruction_set: str, /) -> bool: ...
@@ -17,6 +24,22 @@ def window_moments(
     instruction_set: str,
     /,
 ) -> Array: ...
+def cell_moments(
+    problem: Problem, request: Request, moments: CellMoments, threads: int, instruction_set: str, /
+) -> None: ...
+def cell_profile(
+    problem: Problem,
+    request: Request,
+    lines: Array,
+    result: Profile,
+    threads: int,
+    instruction_set: str,
+    /,
+) -> None: ...
+def slope_sums(
+    columns: Array, response: Array, weights: Array, instruction_set: str, /
+) -> Array: ...
+def interpolate(knots: Array, values: Array, t: Array, /) -> Array: ...
 
 class Workspace:
     def profile(

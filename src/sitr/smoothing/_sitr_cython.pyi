@@ -1,7 +1,18 @@
 from sitr._typing import Array
-from sitr.smoothing._types import LocalLinearFit, LocalLinearInputs
+from sitr.smoothing._types import (
+    CellMoments,
+    LocalLinearFit,
+    LocalLinearInputs,
+    Problem,
+    Profile,
+    Request,
+)
 
 def local_linear(inputs: LocalLinearInputs, fit: LocalLinearFit) -> None: ...
+def cell_moments(problem: Problem, request: Request, moments: CellMoments) -> None: ...
+def cell_profile(problem: Problem, request: Request, lines: Array, result: Profile) -> None: ...
+def slope_sums(columns: Array, response: Array, weights: Array) -> Array: ...
+def interpolate(knots: Array, values: Array, t: Array) -> Array: ...
 def window_moments(
     index: Array, columns: Array, anchors: Array, half_widths: Array, degree: int, orders: int
 ) -> Array: ...

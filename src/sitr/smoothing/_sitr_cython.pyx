@@ -8,6 +8,8 @@ from cpython.exc cimport PyErr_CheckSignals
 from libc.math cimport NAN, fabs, sqrt
 from libc.string cimport memcpy, memset
 
+include "_cells.pxi"
+include "_rows.pxi"
 include "_windows.pxi"
 
 cdef double SINGULAR = 1e-10

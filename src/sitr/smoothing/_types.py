@@ -1,11 +1,18 @@
 """What passes between the kernel's face and its backends. Arrays are C-ordered and checked."""
 
 from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
 
 from sitr._typing import Array
 
 # Each kernel is (1 - u^2)^degree on |u| < 1.
 KERNEL_DEGREES = {"epanechnikov": 1, "biweight": 2, "triweight": 3}
+
+# Twins of the constants in csrc/sitr, which give their reasons.
+MAX_LEVERAGE = 0.95
+CELL_SCALE = np.pi
 
 
 @dataclass(frozen=True)
@@ -55,7 +62,7 @@ class Problem:
     and instruments I. With `level`, both gain a leading 1.
     """
 
-    x: Array  # (n, p)
+    x: Array  # (n, p). Sorted windows read it by row and cells by column, copying it if need be.
     instrument: Array  # (n, K)
     regressor: Array | None  # (n, K); None: the instrument
     variance: Array | None  # (n, K, K), of the instrument; None: the same for every row
@@ -64,6 +71,14 @@ class Problem:
     min_per_arm: int  # each window is widened to hold this many of every arm
     level: bool
     degree: int
+
+    @cached_property
+    def by_row(self) -> Array:
+        return np.ascontiguousarray(self.x)
+
+    @cached_property
+    def by_column(self) -> Array:
+        return np.ascontiguousarray(self.x.T)
 
 
 @dataclass(frozen=True)
@@ -78,6 +93,13 @@ class Request:
     knots: Array | None  # (B, m), each row sorted
     centre: bool  # whether the score's covariates are centred by u-hat
 
+    def rows(self, item: int) -> tuple[Array, Array]:
+        """Return one evaluation's response and weights, each (n,)."""
+        response = self.responses[self.weighting[item] % len(self.responses)]
+        if self.weights is None:
+            return response, np.ones(len(response))
+        return response, self.weights[self.weighting[item]]
+
 
 @dataclass(frozen=True)
 class Profile:
@@ -90,3 +112,29 @@ class Profile:
     residual: Array  # (B, n): leave-one-out
     slope: Array  # (B, n, K): b
     curve: Array  # (B, m, K): a at the knots
+
+    def fill(
+        self, item: int, x: Array, slope: Array, residual: Array, pull: Array, curvature: Array
+    ) -> None:
+        """Fill what was asked for of one evaluation, from values by row. `curvature` is w q^2."""
+        for out, values in ((self.slope, slope), (self.residual, residual), (self.pull, pull)):
+            if out.size:
+                out[item] = values
+        if self.score.size:
+            self.score[item] = np.append(pull @ x, pull.sum())
+        if self.information.size:
+            extended = np.column_stack([x, np.ones(len(x))])
+            self.information[item] = (extended.T * curvature) @ extended
+
+
+@dataclass(frozen=True)
+class CellMoments:
+    """Sums over the rows in each cell of B indexes t. Those of separate rows add."""
+
+    products: (
+        Array  # (B, cells, 3, K + 2, K + 2): sum w t^j v v', for v = (1, instrument, response)
+    )
+    counts: Array  # (B, cells, arms)
+
+    def __add__(self, other: "CellMoments") -> "CellMoments":
+        return CellMoments(self.products + other.products, self.counts + other.counts)

@@ -1,0 +1,89 @@
+"""Local lines from the moments of cells of the index, which need no sort.
+
+A row has its cell's kernel weight, and its own distance. So a straight line is fitted exactly, and
+a curve as closely as by a sorted window, provided that a window holds several cells.
+"""
+
+import numpy as np
+
+from sitr._typing import Array
+from sitr.smoothing._composed import local_system, widen_windows
+from sitr.smoothing._types import CELL_SCALE, CellMoments, Problem
+
+_PER_BANDWIDTH = 8  # cells, at the centre of the index. Two standard deviations out, there are 3.
+_FEWEST, _MOST = 32, 1024  # Solving takes time as the square of the count.
+
+
+def count_cells(bandwidth: float) -> int:
+    """Return a count that suits the bandwidth. It is odd, so that 0 is on no edge."""
+    return int(np.clip(2 * CELL_SCALE * _PER_BANDWIDTH / bandwidth, _FEWEST, _MOST)) | 1
+
+
+class LocalLines:
+    """The local fits along B indexes, each with its bandwidth."""
+
+    def __init__(self, problem: Problem, moments: CellMoments, bandwidths: Array):
+        self.problem, self.bandwidths, self.cells = problem, bandwidths, moments.counts.shape[1]
+        self.used = np.flatnonzero(moments.counts.any(axis=(0, 2)))
+        self.products = moments.products[:, self.used]
+        self.counts = np.minimum(moments.counts[:, self.used], problem.min_per_arm).astype(int)
+        mass, first = self.products[:, :, 0, 0, 0], self.products[:, :, 1, 0, 0]
+        self.places = first / np.where(mass > 0, mass, 1)
+        self.terms = slice(1 - problem.level, -1)  # of (1, instrument, response)
+
+    def _half_widths(self, anchors: Array) -> Array:
+        widths, arms = [], np.arange(self.counts.shape[2])
+        each = zip(self.places, self.counts, anchors, self.bandwidths, strict=True)
+        for places, counts, own, bandwidth in each:
+            index = np.repeat(places, counts.sum(axis=1))
+            arm = np.repeat(np.tile(arms, len(places)), counts.ravel())
+            widths.append(widen_windows(index, arm, own, bandwidth, self.problem.min_per_arm))
+        return np.array(widths)
+
+    def _solve(self, anchors: Array) -> tuple[Array, Array]:
+        """Return the (B, m, 2, T) value and slope at (B, m) anchors, and the systems' inverses."""
+        u = (self.places[:, None] - anchors[:, :, None]) / self._half_widths(anchors)[:, :, None]
+        kernel = np.maximum(1 - u * u, 0) ** self.problem.degree
+        sums = kernel @ self.products.reshape(*self.places.shape, -1)
+        moments = _about(sums.reshape(*anchors.shape, *self.products.shape[2:]), anchors)
+        squares, sides = moments[..., self.terms, self.terms], moments[..., :2, self.terms, -1]
+        system = local_system(squares, moments[..., 0, 0, 0], self.bandwidths[:, None, None])
+        inverse = np.linalg.inv(system)
+        return (inverse @ sides.reshape(*anchors.shape, -1, 1)).reshape(sides.shape), inverse
+
+    def curve(self, knots: Array) -> Array:
+        """Return the instrument's (B, m, K) coefficients at (B, m) knots."""
+        return self._solve(knots)[0][:, :, 0, int(self.problem.level) :]
+
+    def table(self, centre: bool) -> Array:
+        """Return each cell's line, (B, cells, size), for the pass that judges the rows by it.
+
+        A line is its anchor; then for z = (1, instrument) the value, the slope, a shift, and the
+        square whose form in z is a row's leverage. The shift takes the instrument out of a cell's
+        residuals, which in the score is the same as centring the covariates by u-hat.
+        """
+        (solution, inverse), (count, used) = self._solve(self.places), self.places.shape
+        size, first = self.products.shape[-1] - 1, self.terms.start
+        lines = np.zeros((count, used, size + 3, size))
+        lines[:, :, :2, first:] = solution
+        lines[:, :, 3 + first :, first:] = inverse[..., : size - first, : size - first]
+        if centre:
+            own = _about(self.products, self.places)[..., :2, 1:-1, :]
+            left = own[..., 0, :, -1] - np.einsum("bcjkt,bcjt->bck", own[..., :-1], lines[:, :, :2])
+            square = own[..., 0, :, 1:-1]
+            ridge = 1e-9 * np.einsum("bckk->bc", square)[..., None, None] + np.finfo(float).tiny
+            square = square + ridge * np.eye(size - 1)
+            lines[:, :, 2, 1:] = np.linalg.solve(square, left[..., None])[..., 0]
+        table = np.zeros((count, self.cells, 1 + lines[0, 0].size))
+        table[:, self.used, 0], table[:, self.used, 1:] = (
+            self.places,
+            lines.reshape(count, used, -1),
+        )
+        return table
+
+
+def _about(moments: Array, anchors: Array) -> Array:
+    """Move (B, m, 3, V, V) moments from about 0 to about (B, m) anchors."""
+    (m0, m1, m2), at = np.moveaxis(moments, 2, 0), anchors[..., None, None]
+    first = m1 - at * m0
+    return np.stack([m0, first, m2 - at * (m1 + first)], axis=2)

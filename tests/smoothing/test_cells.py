@@ -1,0 +1,100 @@
+"""The sort-free fit: each backend against the reference, and the reference against the truth."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from kernel_cases import COMPILED, make_profile_case
+
+from sitr.smoothing import _sitr_cpp
+from sitr.smoothing._engine import Engine
+
+FIELDS = ["fit", "score", "information", "pull", "residual", "slope", "curve"]
+
+
+def case(seed, n, k, shape="normal", level=True):
+    return make_profile_case(seed, n, k, shape, level, literal=False, varying=False)
+
+
+def by_cells(problem, request, backend="cpp", threads=1):
+    return Engine(backend, threads).profile(problem, request, FIELDS, exact=False)
+
+
+def assert_matches_reference(problem, request, backend):
+    expected, actual = by_cells(problem, request, "numpy"), by_cells(problem, request, backend, 2)
+    for name in FIELDS:
+        wanted = getattr(expected, name)
+        tolerance = 1e-7 * np.abs(wanted).max()
+        np.testing.assert_allclose(getattr(actual, name), wanted, 0, tolerance, err_msg=name)
+
+
+@pytest.mark.parametrize("backend", COMPILED)
+@given(
+    seed=st.integers(0, 2**32),
+    n=st.sampled_from([150, 257, 2100]),
+    k=st.integers(1, 3),
+    shape=st.sampled_from(["normal", "ties"]),
+    level=st.booleans(),
+)
+def test_compiled_backend_matches_reference(backend, seed, n, k, shape, level):
+    assert_matches_reference(*case(seed, n, k, shape, level), backend)
+
+
+@pytest.mark.parametrize("instruction_set", _sitr_cpp.instruction_sets())
+@pytest.mark.parametrize("k", [1, 2])
+def test_each_instruction_set_matches_reference(monkeypatch, instruction_set, k):
+    monkeypatch.setenv("SITR_SIMD", instruction_set)
+    assert_matches_reference(*case(k, 20_001, k), "cpp")
+
+
+def test_thread_count_changes_no_bit():
+    problem, request = case(1, 70_000, 2)
+    one, five = (by_cells(problem, request, threads=count) for count in (1, 5))
+    for name in FIELDS:
+        np.testing.assert_array_equal(getattr(one, name), getattr(five, name))
+
+
+@pytest.mark.parametrize("backend", [*COMPILED, "numpy"])
+@given(seed=st.integers(0, 2**32), cut=st.integers(1, 199), k=st.integers(1, 3))
+def test_the_moments_of_partitions_add_to_those_of_the_whole(backend, seed, cut, k):
+    problem, request = case(seed, 200, k)
+
+    def moments(rows):
+        part = replace(
+            problem, x=problem.x[rows], instrument=problem.instrument[rows], arm=problem.arm[rows]
+        )
+        arrays = {name: getattr(request, name)[:, rows].copy() for name in ("responses", "weights")}
+        return Engine(backend).cell_moments(part, replace(request, **arrays), 33)
+
+    whole, added = moments(slice(None)), moments(slice(cut)) + moments(slice(cut, None))
+    np.testing.assert_allclose(added.products, whole.products, atol=1e-9)
+    np.testing.assert_array_equal(added.counts, whole.counts)
+    present = (request.weights[request.weighting] > 0).sum(axis=1)
+    np.testing.assert_array_equal(whole.counts.sum(axis=(1, 2)), present)
+
+
+def test_a_straight_line_is_fitted_exactly_even_beside_an_outlier():
+    problem, request = case(0, 5000, 2)
+    problem.x[0, 0] = 300
+    t = problem.x[:, 0]
+    response = 2 - t + (problem.instrument * np.c_[1 + 3 * t, -t]).sum(axis=1)
+    knots = np.tile(np.linspace(-2, 2, 9), (3, 1))
+    curve = by_cells(problem, replace(request, responses=response[None], knots=knots)).curve
+    np.testing.assert_allclose(curve[0], np.c_[1 + 3 * knots[0], -knots[0]], atol=1e-6)
+
+
+@pytest.mark.parametrize("k", [1, 2])
+def test_cells_agree_with_sorted_windows_to_a_small_part_of_the_noise(k):
+    problem, request = case(k, 60_000, k)
+    request = replace(request, knots=np.tile(np.linspace(-1.5, 1.5, 9), (3, 1)))
+    cells, exact = by_cells(problem, request), Engine("cpp").profile(problem, request, FIELDS)
+    np.testing.assert_allclose(cells.curve, exact.curve, atol=0.01)
+    # The two widen sparse windows differently, so a few rows in the tails differ by more.
+    assert np.quantile(np.abs(cells.residual - exact.residual), 0.99) < 0.01
+    np.testing.assert_allclose(cells.fit, exact.fit, atol=1e-3)
+    size = np.einsum("bjj->bj", exact.information)
+    np.testing.assert_allclose(np.einsum("bjj->bj", cells.information), size, rtol=0.1)
+    # The first direction is the true one, so its score is noise, of this standard deviation.
+    assert (np.abs(cells.score - exact.score)[0] < 0.6 * np.sqrt(2 * size[0])).all()
