@@ -3,6 +3,8 @@
 import numpy as np
 from hypothesis import strategies as st
 
+from sitr.smoothing._types import Problem, Request
+
 # Named outright, so that a backend that was not built fails its tests.
 COMPILED = ["cpp", "cython"]
 FIELDS = ["v0", "v1", "v2", "alpha_c", "alpha_1", "u_hat"]
@@ -60,3 +62,30 @@ cases = st.builds(
     bandwidth=st.sampled_from([1e-9, 3e-5, 0.02, 0.2, 0.5, 2.0, 1e3, 1e14]),
     kernel=st.sampled_from(["epanechnikov", "biweight", "triweight"]),
 )
+
+
+def make_profile_case(seed, n, k, shape, level, literal, varying):
+    rng = np.random.default_rng(seed)
+    x = np.column_stack([draw_index(rng, n, shape) for _ in range(5)])
+    z, mean, variance = draw_arms(rng, n, k)
+    problem = Problem(
+        x=x,
+        instrument=z - mean,
+        regressor=np.ascontiguousarray(z) if literal else None,
+        variance=variance if varying else None,
+        arm=(z @ np.arange(1, k + 1)).astype(np.uint8),
+        last_arm=k,
+        min_per_arm=12,
+        level=level,
+        degree=2,
+    )
+    request = Request(
+        directions=np.array([[1, 0, 0, 0, 0], [1, 0, 0, 0, 0], [0.6, -0.5, 0.3, 0.2, 0.4]]),
+        bandwidths=np.array([0.33, 1.57, 0.71]),
+        responses=rng.normal(size=(1 + seed % 2, n)) + z[:, 0] * np.sin(x[:, 0]),
+        weights=rng.exponential(size=(2, n)) * (rng.random((2, n)) > 0.2),
+        weighting=np.array([0, 0, 1]),
+        knots=np.sort(rng.normal(size=(3, 140))),
+        centre=True,
+    )
+    return problem, request

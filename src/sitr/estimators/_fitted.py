@@ -77,8 +77,9 @@ class Fitted:
     def coef_margin(self, level: float) -> Array:
         return critical_value(self.freedom, level) * self.coef_se
 
+    @cached_property
     def index(self) -> Array:
-        """Return the user's index for the trial's own patients."""
+        """The user's index for the trial's own patients."""
         return self.units.to_user(self.trial.x @ self.selection.direction)
 
     def standardise(self, encoded: Array) -> Array:
@@ -96,7 +97,7 @@ class Fitted:
     @cached_property
     def treats_alike(self) -> bool:
         """Whether the rule gives all of the trial's patients one treatment."""
-        return bool(np.ptp(self.recommended(self.index())) == 0)
+        return bool(np.ptp(self.recommended(self.index)) == 0)
 
     @cached_property
     @serial_blas()
@@ -109,8 +110,8 @@ class Fitted:
         if self.selection.held_out is not None:
             return self.selection.held_out
         settings, engine = self.settings, self.engine()
-        baseline = make_baseline(self.selection.solver.training.plan, settings)
-        return cross_fit(baseline, make_learners(settings, engine), settings.regularize, engine)
+        baseline = make_baseline(self.selection.solver.training.plan, settings, engine)
+        return cross_fit(baseline, make_learners(settings, engine), False, engine)
 
     @cached_property
     @serial_blas()
@@ -127,5 +128,5 @@ class Fitted:
     @cached_property
     @serial_blas()
     def value(self) -> Value:
-        effect = self.policy.curve(self.index())
+        effect = self.policy.curve(self.index)
         return value_of_rule(self.trial, self.held_out.scores, self.policy, effect)

@@ -103,9 +103,9 @@ def _variation(fitted: Fitted) -> Section:
 
 
 def _who_gets_what(fitted: Fitted) -> Section:
-    basis, weights, index = fitted.study.basis, fitted.trial.design.w, fitted.index()
-    order = np.argsort(index)
-    index, weights = index[order], weights[order] / weights.sum()
+    basis, weights, index = fitted.study.basis, fitted.trial.design.w, fitted.index
+    order = slice(None) if fitted.trial.design.weights is None else np.argsort(index)
+    index, weights = np.sort(index), weights[order] / weights.sum()
     best, spread, title = fitted.recommended(index), float(index.std()) / 3, "Who gets what"
     if fitted.treats_alike:
         choice = (
@@ -244,6 +244,6 @@ def _diagnostics(fitted: Fitted) -> Section:
     if aside := study.covariates.set_aside:
         lines.append(f"Set aside: {_listed([f'{name} ({why})' for name, why in aside.items()])}.")
     if fit.form != "constant":
-        low, high = (number(v) for v in np.quantile(fitted.index(), [0, 1]))
+        low, high = (number(v) for v in np.quantile(fitted.index, [0, 1]))
         lines.append(f"The index runs from {low} to {high}. Beyond that, effects are extrapolated.")
     return Section("Diagnostics", lines)

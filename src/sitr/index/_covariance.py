@@ -7,8 +7,7 @@ import numpy as np
 
 from sitr._typing import Array
 from sitr.nuisance._training import Training
-from sitr.trial._design import TINY
-from sitr.trial._plan import VARIANCE_ROWS
+from sitr.trial._design import TINY, VARIANCE_ROWS
 
 _ROWS_PER_BIN, _MAX_BINS = 60, 50  # a bin's means then cost under 2% of the information
 _ROWS_PER_COVARIATE = 10  # with fewer, only the selected covariates' joint covariance is usable
@@ -49,13 +48,17 @@ def _centred_terms(
     index = x @ direction
     x -= index[:, None] * (trial.correlation @ direction)
     bins = min(_MAX_BINS, len(rows) // _ROWS_PER_BIN + 1) if influence.curved else 1
-    which = np.searchsorted(np.sort(index)[np.arange(1, bins) * len(rows) // bins], index)
+    order = np.argsort(index)
+    edges = np.searchsorted(
+        index[order], index[order[np.arange(1, bins) * len(rows) // bins]], "right"
+    )
     terms, jacobians = np.zeros(x.shape), np.zeros(x.shape)
-    for members in (np.flatnonzero(which == b) for b in np.unique(which)):
+    for members in filter(len, np.split(order, edges)):
         at, part = rows[members], x[members]
         metric = influence.metric[at % len(influence.metric)].reshape(len(at), -1)
         metric = metric * weights[members, None]
-        inverse = np.linalg.pinv(metric.sum(axis=0).reshape(k, k), 1e-10, hermitian=True)
+        total = metric.sum(axis=0).reshape(k, k)
+        inverse = np.linalg.inv(total + (1e-10 * total.trace() + TINY) * np.eye(k))
         centring = (inverse @ (part.T @ metric).reshape(-1, k, k)).reshape(-1, k * k)
         for out, left in ((terms, influence.error), (jacobians, influence.sensitivity)):
             if left is not None:

@@ -41,15 +41,16 @@ def _curve_errors(profiler: Profiler, found: Candidates, index: Array) -> tuple[
     residual = profiler(found, ("residual",)).residual[0]
     knots = np.unique(Knots.on(index, trial.arm[order], COARSE).points)
     widths = widen_windows(index, trial.arm[order], knots, found.bandwidths[0], problem.min_per_arm)
-    errors = []
-    for knot, width in zip(knots, widths, strict=True):
+
+    def loading(knot: float, width: float) -> tuple[Array, Array]:
         rows = slice(*np.searchsorted(index, [knot - width, knot + width]))
         u = (index[rows, None] - knot) / width
         weighted = instrument[rows] * (1 - u**2) ** problem.degree
         left = np.hstack([weighted, weighted * u])
         bread = np.linalg.pinv(left.T @ np.hstack([regressor[rows], regressor[rows] * u]), 1e-9)
-        loading = left @ bread[level.shape[1] : instrument.shape[1]].T
-        errors.append(trial.design.error(loading, residual, order[rows]))
+        return order[rows], left @ bread[level.shape[1] : instrument.shape[1]].T
+
+    errors = trial.design.errors(map(loading, knots, widths), residual)
     least = min(_LEAST_FREEDOM, trial.design.n_units - 1)
     freedom = np.maximum([error.freedom for error in errors], least)
     return Curve(knots, np.array([e.covariance.ravel() for e in errors])), Curve(knots, freedom)

@@ -25,8 +25,8 @@ class Knots:
     @classmethod
     def on(cls, index: Array, arm: Array, count: int) -> "Knots":
         ordered = np.sort(index)
-        own = [index[arm == a] for a in np.flatnonzero(np.bincount(arm))]
-        lows, highs = [t.min() for t in own], [t.max() for t in own]
+        own = [index.compress(arm == a) for a in range(arm.max() + 1)]
+        lows, highs = zip(*((t.min(), t.max()) for t in own if t.size), strict=True)
         spare = int(_MOST_LEFT_OUT * len(ordered))
         low, high = min(max(lows), ordered[spare]), max(min(highs), ordered[-1 - spare])
         if high == low:

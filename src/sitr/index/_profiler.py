@@ -6,10 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sitr._typing import Array
-from sitr.index._knots import COARSE, Knots
 from sitr.index._newton import Candidates, Linearisation, noise_and_gain
 from sitr.nuisance._training import Training
-from sitr.rules._effect import Curve
 from sitr.smoothing._engine import Engine
 from sitr.smoothing._types import Problem, Profile, Request
 
@@ -22,6 +20,7 @@ class Profiler:
     training: Training
     problem: Problem
     engine: Engine
+    exact: bool  # whether each row has a window of its own, or shares its cell's
     centre: bool = False  # whether the score's covariates are centred by u-hat, or by their mean
 
     @classmethod
@@ -42,7 +41,7 @@ class Profiler:
             level=trial.has_baseline and not literal,
             degree=degree,
         )
-        return cls(training.undiluted(), problem, engine)
+        return cls(training.undiluted(), problem, engine, trial.small)
 
     def widened(self, factor: float) -> "Profiler":
         """Return a profiler whose windows hold `factor` times as many patients of each arm."""
@@ -67,7 +66,7 @@ class Profiler:
             knots=None if knots is None else np.ascontiguousarray(knots),
             centre=self.centre and "score" in want,
         )
-        return self.engine.profile(self.problem, request, want)
+        return self.engine.profile(self.problem, request, want, self.exact)
 
     def gain(self, candidates: Candidates) -> Array:
         return noise_and_gain(self.training, candidates, self(candidates, ("fit",)).fit)[1]
@@ -83,11 +82,3 @@ class Profiler:
     def bar(self, rarity: Array) -> Array:
         """Steeper than a line's, since a curve bends to flatter each covariate that is tried."""
         return np.maximum(2, 1 + 3 * rarity)
-
-    def curves(self, candidates: Candidates) -> list[Curve]:
-        """Return each candidate's curve, on coarse knots among its own training rows."""
-        trial, inside = self.training.trial, self.training.weights[candidates.weighting] > 0
-        each = zip(candidates.directions @ trial.x.T, inside, strict=True)
-        knots = [Knots.on(index[rows], trial.arm[rows], COARSE) for index, rows in each]
-        values = self(candidates, ("curve",), np.stack([own.points for own in knots])).curve
-        return list(map(Knots.curve, knots, values))

@@ -12,9 +12,10 @@ from sitr._typing import Array
 from sitr.index._newton import Candidates, Stepper
 from sitr.index._profiler import Profiler
 from sitr.index._starts import starting_directions
+from sitr.index._windows import pilot_bandwidth
 
 _WORTHWHILE = 0.3  # a step that gains less than this, in noise variances, is the last
-_RANDOM_ROWS = 400_000  # rows times random starts. With more rows, the moments' starts are precise.
+_RANDOM_ROWS = 16_000  # of a large trial, on which to try many starts. On all, moments are precise.
 
 
 @dataclass(frozen=True)
@@ -59,9 +60,13 @@ def best_basins(
     """Return each training set's best direction. `hints` are (W, S, p) starts."""
     training, sets = profiler.training, len(profiler.training)
     each = [] if hints is None else [hints]
-    if effort.n_random is not None:
-        rng = training.plan.rng(f"starts {effort.n_random}")
-        count = min(effort.n_random, _RANDOM_ROWS // training.trial.n)
+    if (count := effort.n_random) is not None:
+        rng = training.plan.rng(f"starts {count}")
+        if (sample := training.sample(_RANDOM_ROWS)) is not training:
+            part = Profiler.of(sample, profiler.problem.degree, profiler.engine)
+            width = pilot_bandwidth(sample.trial.n)
+            each.append(best_basins(part, sparse, width, effort).directions[:, None])
+            count = 0
         each.append(np.stack([starting_directions(training, w, count, rng) for w in range(sets)]))
     starts = np.concatenate(each, axis=1)
     weighting = np.repeat(np.arange(sets), starts.shape[1])

@@ -18,7 +18,6 @@ from sitr.index._windows import Windows, pilot_bandwidth
 from sitr.nuisance._training import Training
 from sitr.rules._effect import EffectModel
 from sitr.smoothing._engine import Engine
-from sitr.trial._plan import SMALL_TRIAL
 from sitr.trial._trial import row_dot
 
 _EXACT, _ROUGH = 1e-6, 0.02  # standard errors to which a root is found: where cheap, and where not
@@ -49,7 +48,7 @@ class Solver:
         remoteness = mean @ np.linalg.solve(chances.variance.mean(axis=0), mean) / (trial.k + 1)
         widening = max(min(windows.widening, 1) * excess**0.5, min(remoteness, _MAX_WIDENING))
         # More noise is as fewer rows, so the bandwidth grows at the same fifth root.
-        windows = Windows(windows.bandwidth * excess**0.2, trial.n, widening)
+        windows = Windows(windows.bandwidth * excess**0.2, widening)
         training = replace(training.unweighted(), residuals=outcome[None], signal=None)
         return replace(self, training=training, windows=windows)
 
@@ -65,7 +64,8 @@ class Solver:
 
     def profiler(self, engine: Engine) -> Profiler:
         profiler = Profiler.of(self.training, self.settings.degree, engine, self.settings.literal)
-        return profiler.widened(self.windows.widening)
+        exact = profiler.exact or not self.settings.penalised
+        return replace(profiler, exact=exact).widened(self.windows.widening)
 
     def _equation(self, profiler: Profiler) -> Efficient:
         return EQUATIONS[self.settings.method](profiler, self.settings)
@@ -77,7 +77,7 @@ class Solver:
     def solve(self, engine: Engine, direction: Array, multipliers: Array | None = None) -> Solution:
         """Solve from `direction`; or, for the bootstrap, under each row of weights' multipliers."""
         own, anchor = self.profiler(engine), self.settings.anchor
-        profiler, exact = own.reweighted(multipliers), self.training.trial.n <= SMALL_TRIAL
+        profiler, exact = own.reweighted(multipliers), self.training.trial.small
         start = Candidates.of(direction, self.bandwidth, np.arange(len(profiler.training)))
         if self.settings.penalised:
             line = Line(self.training.reweighted(multipliers))
@@ -95,7 +95,7 @@ class Solver:
         trial, index = self.training.trial, self.training.trial.x @ direction
         knots = Knots.on(index, trial.arm, FINE)
         if self.linear:
-            curve = Line(self.training).curve(direction, 0, knots)
+            curve = knots.curve(Line(self.training).values(direction, 0, knots.points))
         else:
             equation, values = self._equation(self.profiler(engine).unweighted()), np.zeros(1)
             for stretch, weight in self.windows.blend:
@@ -114,7 +114,7 @@ class Solver:
         profiler, found = self.profiler(engine), Candidates.of(direction, self.bandwidth)
         equation = self._equation(profiler)
         influence = replace(equation.influence(found), biased=settings.method != "efficient")
-        plain = not settings.regularize and self.training.trial.n <= SMALL_TRIAL
+        plain = not settings.regularize and self.training.trial.small
         slope = partial(numerical_slope, equation, found, step=0.1)
         own = slope if plain or influence.sensitivity is None else None
         return direction_covariance(profiler.training, direction, support, influence, own)

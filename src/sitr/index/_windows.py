@@ -12,8 +12,8 @@ from sitr.index._newton import Candidates
 from sitr.index._profiler import Profiler
 from sitr.index._settings import Settings
 from sitr.rules._effect import Curve
-from sitr.trial._plan import FOLDS, SMALL_TRIAL
-from sitr.trial._trial import row_dot
+from sitr.trial._plan import FOLDS
+from sitr.trial._trial import Trial, row_dot
 
 _GRID = np.geomspace(0.2, 4.0, 14)  # bandwidths, over the pilot: from a dozen bends to none
 _WIDENINGS = np.array([1, 2, 4]) / 3  # With little noise, the usual number flattens the ends.
@@ -28,7 +28,6 @@ Blend = tuple[tuple[float, float], ...]  # of local fits: (bandwidth over the be
 @dataclass(frozen=True)
 class Windows:
     bandwidth: float
-    rows: int  # that the direction's basin was found on
     widening: float = 1.0  # patients of each arm in a window, as a multiple of the usual number
     blend: Blend = ((1.0, 1.0),)  # that makes the reported curve
 
@@ -38,8 +37,8 @@ def pilot_bandwidth(n: float) -> float:
     return 1.1 * (1000 / n) ** 0.2
 
 
-def bandwidth_grid(n: int) -> Array:
-    return (_GRID if n <= SMALL_TRIAL else _GRID[3::2]) * pilot_bandwidth(n)
+def bandwidth_grid(trial: Trial) -> Array:
+    return (_GRID if trial.small else _GRID[3::2]) * pilot_bandwidth(trial.n)
 
 
 def held_out_errors(profiler: Profiler, direction: Array, bandwidths: Array | float) -> Array:
@@ -59,6 +58,14 @@ def held_out_errors(profiler: Profiler, direction: Array, bandwidths: Array | fl
     return training.residual() - row_dot(effect, trial.centred)
 
 
+def held_out_losses(profiler: Profiler, direction: Array, bandwidths: Array | float) -> Array:
+    """Return the weighted sum of squares of each bandwidth's held-out errors."""
+    training = profiler.training
+    if training.trial.design.units is None:
+        return profiler(Candidates.of(direction, bandwidths), ("fit",)).fit[:, 0] * training.totals
+    return held_out_errors(profiler, direction, bandwidths) ** 2 @ training.weights[0]
+
+
 def precision_weights(profiler: Profiler, direction: Array, windows: Windows) -> Array:
     """Return (n,) weights of at most 1: the inverse of the fit's error variance near each index.
 
@@ -76,13 +83,12 @@ def precision_weights(profiler: Profiler, direction: Array, windows: Windows) ->
     return weights
 
 
-def _average(profiler: Profiler, options: Array, errors: Array) -> float:
+def _average(profiler: Profiler, options: Array, squares: Array) -> float:
     """Return the options' geometric mean, weighted by held-out likelihood and by width.
 
     Unlike the best option, it moves smoothly with the data, and is not ruled by a near tie.
     """
     training = profiler.training
-    squares = errors**2 @ training.weights[0]
     loss = squares.min() / training.totals[0] + training.trial.noise_floor
     noise = loss * training.inflation.min()
     return float(np.exp(softmax(_PRIOR * np.log(options) - squares / noise / 2) @ np.log(options)))
@@ -96,23 +102,27 @@ def _blend(profiler: Profiler, direction: Array, bandwidth: float) -> Blend:
     """
     stretches, exact = _STEP ** np.arange(6), 1 / (_STEP**4 - 1)
     errors = held_out_errors(profiler, direction, bandwidth * stretches)
-    blends = [{0: 1.0}] + [{j: 1 + s, j + 2: -s} for j in range(4) for s in (exact, 2 * exact)]
-    mixed = np.array([sum(weight * errors[j] for j, weight in blend.items()) for blend in blends])
-    best = blends[np.argmin(mixed**2 @ profiler.training.weights[0])]
-    return tuple((stretches[j], weight) for j, weight in best.items())
+    own = np.eye(len(stretches))
+    sharpened = [(1 + s) * own[j] - s * own[j + 2] for j in range(4) for s in (exact, 2 * exact)]
+    errors *= np.sqrt(profiler.training.weights[0])
+    blends = np.array([own[0], *sharpened])
+    best = blends[np.argmin(row_dot(blends @ (errors @ errors.T), blends))]
+    return tuple((stretches[j], best[j]) for j in np.flatnonzero(best))
 
 
 def tune(profiler: Profiler, direction: Array, last: Windows, settings: Settings) -> Windows:
     """Tune each setting in turn, but for a bandwidth that the user fixed."""
     training, bandwidth = profiler.training, last.bandwidth
     if settings.bandwidth is None:
-        grid = bandwidth_grid(training.trial.n)
-        errors = held_out_errors(profiler.widened(last.widening), direction, grid)
-        bandwidth = _average(profiler, grid, errors)
+        grid = bandwidth_grid(training.trial)
+        if not settings.regularize:  # No straight line competes, so the curve may become one.
+            grid = np.r_[grid, 2 * grid[-1]]
+        losses = held_out_losses(profiler.widened(last.widening), direction, grid)
+        bandwidth = _average(profiler, grid, losses)
     # The rest decide the curve's ends, where precision weights would hide the error.
     profiler = profiler.unweighted()
-    each = [held_out_errors(profiler.widened(f), direction, bandwidth) for f in _WIDENINGS]
-    windows = Windows(bandwidth, last.rows, _average(profiler, _WIDENINGS, np.vstack(each)))
+    each = [held_out_losses(profiler.widened(f), direction, bandwidth) for f in _WIDENINGS]
+    windows = Windows(bandwidth, _average(profiler, _WIDENINGS, np.hstack(each)))
     if settings.bandwidth is not None or not settings.penalised:
         return windows
     return replace(windows, blend=_blend(profiler.widened(windows.widening), direction, bandwidth))

@@ -81,7 +81,7 @@ class AssignmentTable(Printable):
 def assignment_table(model: SingleIndexEffect) -> AssignmentTable:
     """Count the trial's patients by the treatment that they had and the one that the rule gives."""
     fitted = fitted_state(model)
-    basis, pair = fitted.study.basis, (fitted.study.treatment, fitted.recommended(fitted.index()))
+    basis, pair = fitted.study.basis, (fitted.study.treatment, fitted.recommended(fitted.index))
     labels: list[Any]
     if isinstance(basis, Arms):
         labels = list(basis.labels)

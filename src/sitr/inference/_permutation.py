@@ -46,7 +46,9 @@ class _Rerandomize(Job):
         self.redraw = Redraw.of(fitted.study)
         # The baseline's folds, and its fit, would otherwise depend on the real treatment.
         blind = replace(self.trial, centred=0 * self.trial.centred, arm=0 * self.trial.arm)
-        self.residual = make_baseline(Plan(blind, self.settings.seed), self.settings).residual()
+        self.residual = make_baseline(
+            Plan(blind, self.settings.seed), self.settings, fitted.engine()
+        ).residual()
         self.bandwidth = self.settings.bandwidth or pilot_bandwidth(self.trial.n)
 
     def profiler(self, trial: Trial, engine: Engine) -> Profiler:
@@ -206,7 +208,7 @@ def permutation_test(
         excess = observed @ to_benefit / spread - critical(along)
     if p > 1 - level + 1e-12:
         excess = np.full(excess.shape, -1.0)
-    excess, index, knots = np.maximum(excess, -1e300), fitted.index(), fitted.units.to_user(knots)
+    excess, index, knots = np.maximum(excess, -1e300), fitted.index, fitted.units.to_user(knots)
     ends = np.array([index.min(), index.max()])
     return PermutationResult(
         pvalue=p,

@@ -4,10 +4,14 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
+import numpy as np
+
 from sitr._typing import Array
+from sitr.index._knots import Knots
 from sitr.index._windows import Windows
 from sitr.nuisance._training import Training
 from sitr.rules._effect import EffectModel
+from sitr.trial._design import VARIANCE_ROWS
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,14 +30,36 @@ class Proposal:
         return self.effect.terms[0].direction
 
 
+@dataclass(frozen=True)
+class Outline:
+    """Enough of a training set's rows along a direction to place a curve's knots, and centre it."""
+
+    direction: Array
+    index: Array
+    weights: Array
+    knots: Knots
+
+    @classmethod
+    def of(cls, training: Training, which: int, direction: Array, count: int) -> "Outline":
+        trial, rows = training.trial, training.plan.rows(VARIANCE_ROWS)
+        weights, used = training.weights[which, rows], np.flatnonzero(direction)
+        index = direction[used] @ [trial.x[rows, j] for j in used]
+        knots = Knots.on(index[weights > 0], trial.arm[rows][weights > 0], count)
+        return cls(direction, index, weights, knots)
+
+    def effect(self, values: Array) -> EffectModel:
+        """Return the effect that has these values at the knots."""
+        return EffectModel.along(self.direction, self.knots.curve(values), self.index, self.weights)
+
+
 class Learner(Protocol):
     def learn(
         self, training: Training, hints: Sequence[Proposal] = (), search: bool = True
     ) -> list[Proposal]:
         """Fit each training set. Without `search`, the best of the `hints` will do."""
 
-    def refine(self, training: Training, start: Proposal, all_rows: bool) -> Proposal:
-        """Improve a proposal, given a better baseline: on all rows, or on as many as it needs."""
+    def refine(self, training: Training, start: Proposal) -> Proposal:
+        """Improve a proposal, given a better baseline."""
 
     def precision(self, training: Training, proposal: Proposal) -> Array | None:
         """Return any (n,) weights that discount the rows which this form fits worst."""

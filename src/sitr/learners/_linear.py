@@ -5,15 +5,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from sitr._typing import Array
-from sitr.index._knots import Knots
 from sitr.index._line import Line
 from sitr.index._newton import Candidates, Stepper
 from sitr.index._roots import settle
 from sitr.index._starts import linear_start
 from sitr.index._windows import Windows, pilot_bandwidth
-from sitr.learners._learner import Proposal
+from sitr.learners._learner import Outline, Proposal
 from sitr.nuisance._training import Training
-from sitr.rules._effect import EffectModel
 
 
 class LinearLearner:
@@ -22,7 +20,7 @@ class LinearLearner:
     ) -> list[Proposal]:
         return _fit(training, np.stack([linear_start(training, w) for w in range(len(training))]))
 
-    def refine(self, training: Training, start: Proposal, all_rows: bool) -> Proposal:
+    def refine(self, training: Training, start: Proposal) -> Proposal:
         return _fit(training, start.direction)[0]
 
     def precision(self, training: Training, proposal: Proposal) -> None:
@@ -31,11 +29,10 @@ class LinearLearner:
 
 def _fit(training: Training, starts: Array) -> list[Proposal]:
     line, trial, proposals = Line(training), training.trial, []
-    windows = Windows(pilot_bandwidth(trial.n), trial.n)
+    windows = Windows(pilot_bandwidth(trial.n))
     solution = settle(Stepper(line, True), Candidates.of(starts, 1, np.arange(len(training))))
     for which, direction in enumerate(solution.directions):
-        index, weights, squares = trial.x @ direction, training.weights[which], direction**2
-        knots = Knots.on(index[weights > 0], trial.arm[weights > 0], 2)
-        effect = EffectModel.along(direction, line.curve(direction, which, knots), index, weights)
+        outline, squares = Outline.of(training, which, direction, 2), direction**2
+        effect = outline.effect(line.values(direction, which, outline.knots.points))
         proposals.append(Proposal("linear", effect, trial.k, squares / squares.sum(), 1, windows))
     return proposals

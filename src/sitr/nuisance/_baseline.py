@@ -14,6 +14,7 @@ from sitr._typing import Array
 from sitr.nuisance._regression import Regression
 from sitr.nuisance._training import Training
 from sitr.rules._effect import EffectModel
+from sitr.smoothing._engine import Engine
 from sitr.trial._plan import FOLDS, Plan
 from sitr.trial._trial import Trial, row_dot
 
@@ -23,11 +24,12 @@ _MAX_CLASSES = 20  # With more values than this, an outcome is no set of classes
 class Baseline:
     """`learner` is scikit-learn's, or None for the built-in. With `fixed`, f* is as given."""
 
-    def __init__(self, plan: Plan, learner: Any, fixed: bool):
+    def __init__(self, plan: Plan, learner: Any, fixed: bool, engine: Engine):
         self.plan, self.learner, self.trial = plan, learner, plan.trial
         self.outcome = self.trial.less_known_baseline if fixed else self.trial.y
-        self.regression = Regression(plan, screened=not fixed) if self.trial.has_baseline else None
+        self.regression = Regression(plan, not fixed, engine) if self.trial.has_baseline else None
         self.prognostic = np.zeros((plan.n_folds, self.trial.p), bool)
+        self._by_folds: Array | None = None  # the mean of their predictions
 
     def for_folds(self) -> Training:
         """Return a training set without each fold, whose baseline is fitted on that set alone.
@@ -39,6 +41,7 @@ class Baseline:
         if self.regression is not None:
             offered = _offered(self.trial, None)
             fitted, self.prognostic = self.regression.without_folds(self.outcome, offered)
+            self._by_folds = fitted.mean(axis=0) if self.learner is None else None
         training = Training.of(self.plan, self.outcome - fitted, weights)
         return replace(training, prognostic=self.prognostic)
 
@@ -60,7 +63,8 @@ class Baseline:
             return y
         target = y if effect is None else y - row_dot(trial.centred, effect)
         if self.learner is None:
-            return y - self.regression.held_out(target, _offered(trial, effect), precision)
+            others, self._by_folds = self._by_folds if effect is None else None, None
+            return y - self.regression.held_out(target, _offered(trial, effect), precision, others)
         if effect is None or is_classifier(self.learner):
             return self._plain_residual
         # Only the part of e'g that is no function of the index need be spared the learner.
@@ -87,9 +91,11 @@ def _offered(trial: Trial, effect: Array | None) -> Array:
         members = [trial.arm == a for a in np.flatnonzero(np.bincount(trial.arm))]
         members.sort(key=lambda rows: rows.argmax())  # as they turn up, whatever their labels
         arms, received = np.zeros((trial.k + 2, trial.k)), trial.centred + mean
-        arms[: len(members)] = [received[rows].mean(axis=0) for rows in members]
-        terms = row_dot(mean, effect) - arms @ effect.T
-    return np.broadcast_to(terms - terms[:, :1], (trial.k + 2, trial.n))
+        arms[: len(members)] = [rows @ received / rows.sum() for rows in members]
+        terms = np.dot(-arms, effect.T)
+        terms += row_dot(mean, effect)
+    terms -= terms[:, :1].copy()
+    return np.broadcast_to(terms, (trial.k + 2, trial.n))
 
 
 def _cross_predict(template: Any, plan: Plan, target: Array) -> Array:

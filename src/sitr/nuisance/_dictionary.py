@@ -6,6 +6,7 @@ two factors, numbered first * (all factors) + second. Factor 0 is the constant 1
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache, partial
 
 import numpy as np
 from scipy.special import ndtr
@@ -18,17 +19,31 @@ _RANKS = ndtr(np.array([-1.96, -1, -0.42, 0, 0.42, 1, 1.96]))  # of bends: dense
 _LINES, _CURVED, _PRODUCTS, _BENT, _BENT_PRODUCTS = 200, 16, 80, 6, 30
 _EXPECTED = 3  # real terms of each kind, before the data are seen
 
-# Each takes (covariates, n) values and their (ranks, covariates, 1) quantiles.
-_SHAPES: list[Callable[..., Array]] = [
-    lambda x, q: np.ones_like(x),
-    lambda x, q: x,
-    lambda x, q: np.clip(x, -CLIP, CLIP),  # this and the next two, of variance near 1, are paired
-    lambda x, q: np.clip(4 * x, -1, 1),
-    lambda x, q: (np.minimum(np.abs(x), CLIP) - 0.8) / 0.6,
-    lambda x, q: np.minimum(x**2, 4 * CLIP**2),
-    *(lambda x, q, j=j: np.abs(x - q[j]) for j in range(len(_RANKS))),
-    *(lambda x, q, j=j: 1.0 * (x > q[j]) for j in (2, 3, 4)),
-    *(lambda x, q, j=j: np.cos(np.pi * j * ndtr(x)) for j in range(2, 6)),
+
+class _Covariate:
+    def __init__(self, x: Array, quantiles: Array):
+        self.x, self.quantiles, self._waves = np.ascontiguousarray(x), quantiles, [np.ones(1)]
+
+    def wave(self, j: int) -> Array:
+        """Return cos(pi j rank), by Chebyshev's recurrence."""
+        while len(known := self._waves) <= j:
+            first = len(known) == 1
+            known.append(
+                np.cos(np.pi * ndtr(self.x)) if first else 2 * known[1] * known[-1] - known[-2]
+            )
+        return known[j]
+
+
+_SHAPES: list[Callable[[_Covariate], Array]] = [
+    lambda c: np.ones(len(c.x)),
+    lambda c: c.x,
+    lambda c: c.x.clip(-CLIP, CLIP),  # this and the next two, of variance near 1, are paired
+    lambda c: (4 * c.x).clip(-1, 1),
+    lambda c: (np.minimum(np.abs(c.x), CLIP) - 0.8) / 0.6,
+    lambda c: np.minimum(c.x**2, 4 * CLIP**2),
+    *(partial(lambda j, c: np.abs(c.x - c.quantiles[j]), j) for j in range(len(_RANKS))),
+    *(partial(lambda j, c: c.x > c.quantiles[j], j) for j in (2, 3, 4)),
+    *(partial(_Covariate.wave, j=j) for j in range(2, 6)),
 ]
 _LINE, _CLIPPED, _STEP, _VEE, _FIRST_CURVE = 1, 2, 3, 4, 5
 
@@ -50,20 +65,14 @@ class Dictionary:
         distinct = 1 + np.count_nonzero(np.diff(ordered, axis=0), axis=0)
         return cls((ordered[ranks] + ordered[-1 - ranks[::-1]]) / 2, distinct > 2)
 
-    def _factors(self, x: Array, factors: Array) -> Array:
-        shapes, covariates = np.divmod(factors, x.shape[1])
-        values, by_column = np.empty((len(factors), len(x))), np.ascontiguousarray(x.T)
-        for shape in set(shapes.tolist()):
-            own = covariates[shapes == shape]
-            values[shapes == shape] = _SHAPES[shape](by_column[own], self.quantiles[:, own, None])
-        return values
-
-    def columns(self, x: Array, terms: Array) -> Array:
+    def columns(self, x: Array, terms: Array, out: Array | None = None) -> Array:
         """Return the terms' values, (terms, n)."""
-        first, second = np.divmod(terms, len(_SHAPES) * x.shape[1])
-        x, paired = np.asfortranarray(x), first > 0
-        values = self._factors(x, second)
-        values[paired] *= self._factors(x, first[paired])
+        p, values = x.shape[1], np.empty((len(terms), len(x))) if out is None else out
+        covariate = cache(lambda j: _Covariate(x[:, j], self.quantiles[:, j]))
+        paired = cache(factor := lambda f: _SHAPES[f // p](covariate(f % p)))
+        for row, term in zip(values, terms.tolist(), strict=True):
+            first, second = divmod(term, len(_SHAPES) * p)
+            row[:] = paired(first) * paired(second) if first else factor(second)
         return values
 
     def uses(self, terms: Array) -> Array:
@@ -84,7 +93,7 @@ class Dictionary:
         curves = p * np.arange(_FIRST_CURVE, len(_SHAPES))[:, None] + ranked
         bent = ranked[:_BENT]
         factors = np.r_[_CLIPPED * p + np.arange(p), _STEP * p + bent, _VEE * p + bent]
-        values = self._factors(x, factors).astype(np.float32)
+        values = self.columns(x, factors, np.empty((len(factors), len(x)), np.float32))
         products = (values * (signal / (np.abs(signal).max() or 1)).astype(np.float32)) @ values.T
         left, right = np.nonzero(np.triu(factors[:, None] % p != factors % p))
         # A product of prognostic covariates may show only once their own terms are in.

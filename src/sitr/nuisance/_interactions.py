@@ -1,13 +1,14 @@
 """Each covariate's interaction with treatment: the one statistic that both selects and tests it."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
 from sitr._typing import Array
 from sitr.trial._design import Slopes
-from sitr.trial._plan import VARIANCE_ROWS
 from sitr.trial._trial import Trial
+
+Shape = Callable[[Array], Array]
 
 _CELLS = 2**20  # of the covariates at once, which bounds the memory
 
@@ -27,14 +28,20 @@ def arm_contrasts(trial: Trial) -> Array:
 
 
 def interactions(
-    trial: Trial, x: Array, noise: Array, weights: Array
+    trial: Trial, noise: Array, weights: Array, shape: Shape = lambda x: x
 ) -> Iterator[tuple[float, Slopes]]:
-    """For each contrast, yield its share of K and the noise's slope on it times each column."""
+    """For each contrast, yield its share of K and the noise's slope on it times each covariate.
+
+    `shape` may turn some (n, J) covariates into other columns, or fewer.
+    """
     width = max(1, _CELLS // trial.n)
     for contrast in arm_contrasts(trial):
         parts = []
-        for start in range(0, x.shape[1], width):
-            columns = trial.regress((x[:, start : start + width].T * contrast).T, weights)[1]
+        for start in range(0, trial.p, width):
+            if not (x := shape(trial.x[:, start : start + width])).size:
+                continue
+            columns = trial.regress((np.asfortranarray(x).T * contrast).T, weights)[1]
             slopes = trial.design.slopes(columns, noise, weights)
-            parts.append((slopes.z, slopes.dispersion, slopes.terms[:VARIANCE_ROWS]))
-        yield float(np.mean(contrast**2)), Slopes(*map(np.hstack, zip(*parts, strict=True)))
+            parts.append((slopes.z, slopes.dispersion, slopes.terms))
+        if parts:
+            yield float(np.mean(contrast**2)), Slopes(*map(np.hstack, zip(*parts, strict=True)))

@@ -1,16 +1,19 @@
 """The built-in baseline: sparse regression on the dictionary, without each part of a plan."""
 
+from functools import partial
+
 import numpy as np
 
 from sitr._typing import Array
 from sitr.nuisance._dictionary import Dictionary
 from sitr.nuisance._sparse import Grams, sparse_regression
+from sitr.smoothing._engine import Engine
 from sitr.trial._design import TINY
 from sitr.trial._plan import PARTS, Plan
 
 _TRAINING_ROWS = 2**15  # Which rows are drawn then moves an estimate by about 0.03 of its error.
 _MAX_TERMS = 60  # bounds the time where there is no noise to end the selection
-_CHUNK = 8192  # rows predicted at once, to stay in cache
+_CHUNK = 2**15  # rows predicted at once: few enough for the cache, and enough for threads to pay
 _FORCED, _AKAIKE = 1e-9, 2.0  # bars: one that any term passes, and that of a lone candidate
 
 
@@ -21,24 +24,31 @@ class Regression:
     without each fold, so a fit that leaves out a part owes nothing to that part's outcomes.
     """
 
-    def __init__(self, plan: Plan, screened: bool):
+    def __init__(self, plan: Plan, screened: bool, engine: Engine):
+        self.engine = engine
         rows = np.arange(plan.trial.n)[plan.rows(_TRAINING_ROWS)]
         self.plan, self.rows = plan, rows[np.argsort(plan.part[rows], kind="stable")]
         sample, self.part = plan.trial.take(self.rows), plan.part[self.rows]
         self.design, self.weights = sample.design, sample.design.w
         self.dictionary = Dictionary.of(sample.x)
         weights, centred = self._without_each(plan.n_folds, sample.y)
-        screens = [self.dictionary.screen(sample.x, own) for own in weights * centred if screened]
+        signals = list(weights * centred) if screened else []
+        screens = engine.map(partial(self.dictionary.screen, sample.x), signals, sample.n)
         self.terms = np.unique(np.concatenate([np.empty(0, int), *(own for own, _ in screens)]))
 
         count = len(self.terms)
         padded = np.r_[self.terms, [0] * (2 * sample.k + 3)]  # Term 0 is the constant 1.
-        self.values = self.dictionary.columns(sample.x, padded)
+        self.values = np.empty((len(padded), sample.n))
+        halves = slice(sample.n // 2), slice(sample.n // 2, None)
+        engine.map(
+            lambda own: self.dictionary.columns(sample.x[own], padded, self.values[:, own]),
+            halves,
+            sample.n,
+        )
         self.means = self.values[:count].mean(axis=1, keepdims=True)
         self.values[:count] -= self.means
         self.treatment, self.offered = slice(count + 1, -2 - sample.k), slice(-2 - sample.k, None)
         self.values[self.treatment] = sample.centred.T
-        self.grams = np.empty((PARTS, len(self.values), len(self.values)))
         self._sum_products()
 
         self.bars = np.full((plan.n_folds, len(self.values)), np.inf)
@@ -52,8 +62,14 @@ class Regression:
         if (self.weights != 1).any():
             self.columns = self.columns * np.sqrt(self.weights)
         self.blocks = np.hsplit(self.columns, np.searchsorted(self.part, np.arange(1, PARTS)))
+        self.grams = np.array(self.engine.map(lambda own: own @ own.T, self.blocks, len(self.rows)))
+
+    def _offer(self, offered: Array) -> None:
+        self.values[last := self.offered] = offered
+        self.columns[last] = self.design.centre(offered.T, self.weights).T * np.sqrt(self.weights)
         for gram, block in zip(self.grams, self.blocks, strict=True):
-            np.matmul(block, block.T, out=gram)
+            gram[last] = block[last] @ block.T
+            gram[:, last] = gram[last].T
 
     def _without_each(self, count: int, target: Array) -> tuple[Array, Array]:
         """Return (count, rows) weights that leave out each fold, and the target centred on them."""
@@ -64,18 +80,13 @@ class Regression:
     def _solve(self, count: int, target: Array, offered: Array) -> tuple[Array, Array, Array]:
         """Return each fit's coefficients, and the least and greatest target that it saw."""
         target, design = target[self.rows], self.design
-        self.values[last := self.offered] = offered[:, self.rows]
-        within = design.centre(self.values[last].T, self.weights).T
-        self.columns[last] = within * np.sqrt(self.weights)
-        for gram, block in zip(self.grams, self.blocks, strict=True):
-            gram[last] = block[last] @ block.T
-            gram[:, last] = gram[last].T
-
+        if (offered := offered[:, self.rows]).any() or self.values[self.offered].any():
+            self._offer(offered)
         weights, centred = self._without_each(count, target)
         inside = 1.0 * (np.arange(PARTS) % count != np.arange(count)[:, None])
         total, diagonal = weights.sum(axis=1), inside @ np.einsum("gjj->gj", self.grams)
-        # Centring leaves only rounding error of a column that is constant within strata.
-        diagonal *= diagonal > 1e-20 * np.einsum("jn,jn->j", self.values, self.values)
+        if design.strata is not None:  # Centring leaves rounding error of a column that is theirs.
+            diagonal *= diagonal > 1e-20 * np.einsum("jn,jn->j", self.values, self.values)
         rows = total * (1 if design.strata is None else 1 - (design.strata.max() + 1) / design.n)
         coefficients = sparse_regression(
             Grams(diagonal, lambda terms: np.einsum("bg,gbj->bj", inside, self.grams[:, terms])),
@@ -85,39 +96,53 @@ class Regression:
             int(min(len(offered) + _MAX_TERMS, rows.min() / 3)),  # leaves most rows for the noise
             rows,
         )
-        misfit = target - coefficients @ self.values
+        used = coefficients.any(axis=0)
+        misfit = target - coefficients[:, used] @ self.values[used]
         coefficients[:, len(self.terms)] += (weights * misfit).sum(axis=1) / total
         coefficients[:, self.treatment] = 0
-        seen = np.where(weights > 0, target, np.nan)
-        return coefficients, np.nanmin(seen, axis=1), np.nanmax(seen, axis=1)
+        parts = np.hsplit(target, np.searchsorted(self.part, np.arange(1, PARTS)))
+        ends = np.array([(own.min(initial=np.inf), -own.max(initial=-np.inf)) for own in parts])
+        low, high = np.where(inside[:, :, None], ends, np.inf).min(axis=1).T
+        return coefficients, low, -high
 
-    def _apply(self, coefficients: Array, offered: Array) -> Array:
-        """Return each of B fits' predictions for every row of the trial, (B, n)."""
+    def _apply(self, coefficients: Array, offered: Array, low: Array, high: Array) -> Array:
+        """Return B fits' predictions for every row of the trial, (B, n), within (B,) limits."""
         x, used = self.plan.trial.x, np.flatnonzero(coefficients[:, : len(self.terms)].any(axis=0))
         level = coefficients[:, [len(self.terms)]] - coefficients[:, used] @ self.means[used]
-        predictions = level + coefficients[:, self.offered] @ offered
-        for rows in (slice(start, start + _CHUNK) for start in range(0, len(x), _CHUNK)):
-            values = self.dictionary.columns(x[rows], self.terms[used])
-            predictions[:, rows] += coefficients[:, used] @ values
+        predictions = np.empty((len(coefficients), len(x)))
+
+        def predict(start: int) -> None:
+            rows = slice(start, start + _CHUNK)
+            own = level + coefficients[:, used] @ self.dictionary.columns(x[rows], self.terms[used])
+            own += coefficients[:, self.offered] @ offered[:, rows]
+            np.clip(own, low[:, None], high[:, None], out=predictions[:, rows])
+
+        self.engine.map(predict, range(0, len(x), _CHUNK), len(x))
         return predictions
 
     def without_folds(self, target: Array, offered: Array) -> tuple[Array, Array]:
         """Return (folds, n) predictions of fits without each fold, and the covariates they use."""
         coefficients, low, high = self._solve(self.plan.n_folds, target, offered)
         used = [self.dictionary.uses(self.terms[c[: len(self.terms)] != 0]) for c in coefficients]
-        return np.clip(self._apply(coefficients, offered).T, low, high).T, np.array(used)
+        return self._apply(coefficients, offered, low, high), np.array(used)
 
-    def held_out(self, target: Array, offered: Array, precision: Array | None) -> Array:
-        """Return (n,) predictions, each from fits without its row."""
+    def held_out(
+        self, target: Array, offered: Array, precision: Array | None, others: Array | None
+    ) -> Array:
+        """Return (n,) predictions, each from fits without its row.
+
+        `others` may already hold those of the rows that no fit is trained on. It is overwritten.
+        """
         weights = self.design.w if precision is None else self.design.w * precision[self.rows]
         if (weights != self.weights).any():
             self.weights = weights
             self._sum_products()
         coefficients, low, high = self._solve(PARTS, target, offered)
-        prediction = np.empty(len(target))
-        if len(self.rows) < len(target):
-            pooled = self._apply(coefficients.mean(axis=0, keepdims=True), offered)[0]
-            prediction = np.clip(pooled, low.min(), high.max())
-        own = (coefficients @ self.values)[self.part, np.arange(len(self.rows))]
+        prediction = np.empty(len(target)) if others is None else others
+        if others is None and len(self.rows) < len(target):
+            pooled, ends = coefficients.mean(axis=0), np.array([[low.min()], [high.max()]])
+            prediction = self._apply(pooled[None], offered, *ends)[0]
+        used = coefficients.any(axis=0)
+        own = np.einsum("nj,jn->n", coefficients[:, used][self.part], self.values[used])
         prediction[self.rows] = np.clip(own, low[self.part], high[self.part])
         return prediction

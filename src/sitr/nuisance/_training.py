@@ -9,8 +9,8 @@ import numpy as np
 from sitr._typing import Array
 from sitr.nuisance._interactions import arm_contrasts, interactions
 from sitr.nuisance._scores import Scores
-from sitr.rules._effect import EffectModel
-from sitr.trial._plan import VARIANCE_ROWS, Plan
+from sitr.trial._design import VARIANCE_ROWS
+from sitr.trial._plan import Plan
 from sitr.trial._trial import Trial
 
 
@@ -46,7 +46,7 @@ class Training:
         trial, sample, rows = plan.trial, plan.sample(VARIANCE_ROWS).trial, plan.rows(VARIANCE_ROWS)
         noise = trial.design.centre(uncentred - signal, weights)
         variance = float(np.average(noise**2, weights=weights)) + trial.noise_floor
-        each = interactions(sample, sample.x, noise[rows], weights[rows])
+        each = interactions(sample, noise[rows], weights[rows])
         dispersion = np.sum([share * slopes.dispersion for share, slopes in each], axis=0) / trial.k
         arrays = uncentred, signal + noise, weights, dispersion / variance + 1e-9
         uncentred, residuals, weights, inflation = (array[None] for array in arrays)
@@ -66,21 +66,22 @@ class Training:
     def residual(self, which: int = 0) -> Array:
         return self.residuals[which % len(self.residuals)]
 
-    def centred_on_average(self, model: EffectModel, share: float, which: int = 0) -> EffectModel:
-        """Return `share` of a model's variation, about the population's average effect."""
-        trial, model = self.trial, model.shrunk(share)
-        weights = trial.design.w * (self.weights[which] > 0)
-        residual, effect = self.uncentred[which], model(trial.x)
-        scores = Scores.of(trial.design, trial.centred, residual, effect, weights)
-        return replace(model, average=weights @ scores.values / weights.sum())
+    def average(self, effect: Array, which: int = 0) -> Array:
+        """Return the population's average effect, given each row's (n, K) fitted one."""
+        trial, weights = self.trial, self.trial.design.w * (self.weights[which] > 0)
+        scores = Scores.of(trial.design, trial.centred, self.uncentred[which], effect, weights)
+        return weights @ scores.values / weights.sum()
 
     def sample(self, size: int) -> Self:
-        if (plan := self.plan.sample(size)) is self.plan:
+        if isinstance(rows := self.plan.rows(size), slice):
             return self
-        rows = self.plan.rows(size)
-        residuals = np.ascontiguousarray(self.residuals[:, rows])
+        residuals, weights = (
+            np.take(each, rows, axis=1) for each in (self.residuals, self.weights)
+        )
         signal = None if self.signal is None else self.signal[rows]
-        return replace(self, plan=plan, residuals=residuals, signal=signal).unweighted()
+        return replace(
+            self, plan=self.plan.sample(size), residuals=residuals, weights=weights, signal=signal
+        )
 
     def undiluted(self) -> Self:
         """Return this training set for a fit that cannot itself take out the strata's levels.

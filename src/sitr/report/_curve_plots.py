@@ -31,7 +31,7 @@ def _effect_name(fitted: Fitted) -> str:
 
 
 def _grid(fitted: Fitted) -> Array:
-    index = fitted.index()
+    index = fitted.index
     low, high = np.quantile(index, _SHOWN)
     return np.linspace(low, high, 200) if low < high else np.linspace(index.min(), index.max(), 200)
 
@@ -56,7 +56,7 @@ def _band(fitted: Fitted, t: Array, contrasts: Array, level: float) -> tuple[Arr
 
 def _draw_patients(ax: "Axes", fitted: Fitted, t: Array) -> None:
     counts, edges = np.histogram(
-        fitted.index(), 40, (t[0], t[-1]), weights=fitted.trial.design.weights
+        fitted.index, 40, (t[0], t[-1]), weights=fitted.trial.design.weights
     )
     low, high = ax.get_ylim()
     ax.stairs(
@@ -140,7 +140,7 @@ def dose_response(
         np.linspace(dose.low, dose.high, 100),
     )
     ranks = [0.5] if fitted.selection.form == "constant" else [0.1, 0.5, 0.9]
-    for j, (rank, t) in enumerate(zip(ranks, np.quantile(fitted.index(), ranks), strict=True)):
+    for j, (rank, t) in enumerate(zip(ranks, np.quantile(fitted.index, ranks), strict=True)):
         estimate, low, high = _band(fitted, np.full(len(doses), t), dose.expand(doses), level)
         name = "all patients" if len(ranks) == 1 else f"index at {100 * rank:.0f}th percentile"
         ax.fill_between(doses, low, high, color=colour(j), alpha=0.18, linewidth=0)

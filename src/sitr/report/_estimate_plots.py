@@ -110,7 +110,7 @@ def bandwidth(model: SingleIndexEffect, *, ax: "Axes | None" = None) -> "Axes":
     fitted = fitted_state(model)
     profiler, grid = (
         fitted.selection.solver.profiler(fitted.engine()),
-        bandwidth_grid(fitted.trial.n),
+        bandwidth_grid(fitted.trial),
     )
     loss = np.average(
         held_out_errors(profiler, fitted.selection.direction, grid) ** 2,

@@ -2,9 +2,8 @@
 
 from dataclasses import dataclass
 
-import numpy as np
-
 from sitr._typing import Array
+from sitr.smoothing._rows import interpolate
 
 
 @dataclass(frozen=True)
@@ -15,7 +14,7 @@ class Curve:
     values: Array  # (m, K)
 
     def __call__(self, t: Array) -> Array:
-        return np.column_stack([np.interp(t, self.knots, column) for column in self.values.T])
+        return interpolate(self.knots, self.values, t)
 
 
 @dataclass(frozen=True)

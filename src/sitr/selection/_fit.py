@@ -5,8 +5,6 @@
 
 from dataclasses import dataclass
 
-from scipy.special import ndtri
-
 from sitr._typing import Array
 from sitr.index._intervals import AlongIndex, AroundAverage, Uncertainty
 from sitr.index._roots import Solution
@@ -23,11 +21,9 @@ from sitr.selection._held_out import HeldOut, cross_fit
 from sitr.selection._heterogeneity import LEVEL, Heterogeneity, judge_heterogeneity
 from sitr.selection._verdict import Verdict, weigh
 from sitr.smoothing._engine import Engine
-from sitr.trial._plan import SMALL_TRIAL, Plan
+from sitr.trial._plan import Plan
 from sitr.trial._trial import Trial
 
-_DECISIVE = 6.0  # a z at which a sample has shown the basin, so that more rows need not
-_GROWTH = 8  # so that the samples which fail cost a seventh of the one that does not
 _BACKFITS = 4  # The paper's sixth simulation, whose effect dwarfs its noise, needs them all.
 _PROGRESS = 0.9  # A backfit must change the noise by this factor to count as better, or as worse.
 
@@ -40,7 +36,7 @@ class Selection:
     found: EffectModel  # before shrinkage
     shrinkage: float  # the share of that variation which is reported
     effect: EffectModel  # as reported
-    held_out: HeldOut | None  # where the fit needed it for all rows
+    held_out: HeldOut | None  # where the fit needed it
     test: Heterogeneity | None
 
     @property
@@ -60,19 +56,21 @@ class Selection:
 def select_effect(trial: Trial, settings: Settings, engine: Engine) -> Selection:
     plan, learners = Plan(trial, settings.seed), make_learners(settings, engine)
 
-    # Test for variation, on all rows or on a sample that is decisive.
-    baseline, held_out, test = _gather_evidence(plan, settings, learners, engine)
-    varies = not settings.regularize or test is None or test.pvalue <= LEVEL
+    # Cross-fit, and test for variation.
+    baseline = make_baseline(plan, settings, engine)
+    held_out = cross_fit(baseline, learners, True, engine) if settings.regularize else None
+    test = judge_heterogeneity(trial, held_out, engine) if held_out else None
+    varies = test is None or test.pvalue <= LEVEL
 
-    # Search on those rows. Where nothing varies, the best direction is only for the record.
+    # Search on all rows, and backfit. Where nothing varies, the direction is only for the record.
     training = baseline.for_all_rows(held_out.residual if held_out else baseline.residual())
-    hints = zip(learners, held_out.proposals if held_out else [[]], strict=True)
-    proposals = [learner.learn(training, own, search=varies)[0] for learner, own in hints]
-    verdict = weigh(training, 0, proposals)
-
-    # Backfit, on all rows.
-    if training.trial is not trial:
-        baseline, held_out = make_baseline(plan, settings), None
+    if varies and held_out and not trial.small:  # Half of a large trial has found the basin.
+        verdict = max(held_out.verdicts, key=lambda own: own.log_odds)
+        proposals = [each[held_out.verdicts.index(verdict)] for each in held_out.proposals]
+    else:
+        hints = zip(learners, held_out.proposals if held_out else [[]], strict=True)
+        proposals = [learner.learn(training, own, search=varies)[0] for learner, own in hints]
+        verdict = weigh(training, 0, proposals)
     if varies:
         training, proposals, verdict = _backfit(baseline, training, learners, proposals, verdict)
 
@@ -90,37 +88,23 @@ def select_effect(trial: Trial, settings: Settings, engine: Engine) -> Selection
         found = found.shrunk(verdict.scale)
         average = trial.design.w @ held_out.scores.values / trial.n
         effect = EffectModel(average, found.shrunk(0).terms)
+    elif settings.regularize:
+        effect = found.shrunk(shrinkage)
+        effect = EffectModel(training.average(effect(trial.x)), effect.terms)
     else:
-        effect = training.centred_on_average(found, shrinkage) if settings.regularize else found
+        effect = found
     return Selection(solver, solution, covariance, found, shrinkage, effect, held_out, test)
 
 
-def make_baseline(plan: Plan, settings: Settings) -> Baseline:
+def make_baseline(plan: Plan, settings: Settings, engine: Engine) -> Baseline:
     # The paper's own equation is still searched for with a learned baseline.
-    return Baseline(plan, settings.learner, settings.fixed_baseline and settings.regularize)
+    return Baseline(plan, settings.learner, settings.fixed_baseline and settings.regularize, engine)
 
 
 def make_learners(settings: Settings, engine: Engine) -> list[Learner]:
     """Return the learners that compete, simplest first."""
     index = IndexLearner(settings, engine)
     return [LinearLearner(), index] if settings.regularize else [index]
-
-
-def _gather_evidence(
-    plan: Plan, settings: Settings, learners: list[Learner], engine: Engine
-) -> tuple[Baseline, HeldOut | None, Heterogeneity | None]:
-    """Cross-fit and test on growing samples, until one is decisive or the rows run out."""
-    sample = plan.first_sample()
-    while True:
-        baseline = make_baseline(sample, settings)
-        if sample is plan and not settings.regularize:
-            return baseline, None, None
-        held_out = cross_fit(baseline, learners, settings.regularize, engine)
-        test = judge_heterogeneity(sample.trial, held_out, engine)
-        if sample is plan or (z := -ndtri(test.pvalue)) > _DECISIVE:
-            return baseline, held_out, test
-        # z grows as the root of n, so skip the sizes that could not be decisive either.
-        sample = plan.sample(int(sample.trial.n * max(_GROWTH, (_DECISIVE / max(1, z)) ** 2)))
 
 
 def _backfit(
@@ -131,18 +115,18 @@ def _backfit(
     verdict: Verdict,
 ) -> tuple[Training, list[Proposal], Verdict]:
     """Improve the baseline, the weights and the effect in turn, each given the others."""
-    # A large trial's windows are narrow enough to follow the curve to its ends, and need one turn.
-    for _ in range(_BACKFITS if baseline.trial.n <= SMALL_TRIAL else 1):
-        # Less noise, or more rows, can only favour a more flexible form than the one that leads.
-        leader, last = proposals.index(verdict.proposal), training
+    # A large trial's windows follow the curve to its ends, so it needs one turn, and no weights.
+    small = training.trial.small
+    for _ in range(_BACKFITS if small else 1):
+        # Less noise can only favour a more flexible form than the one that leads on all rows.
+        leader, last = proposals.index(verdict.proposal) * small, training
         rivals = list(zip(learners := learners[leader:], proposals[leader:], strict=True))
-        same_rows = training.trial is baseline.trial
-        precision = learners[0].precision(training, verdict.proposal) if same_rows else None
+        precision = learners[0].precision(training, verdict.proposal) if small else None
         training = baseline.given(verdict.proposal.effect.shrunk(verdict.scale), precision)
         if _PROGRESS * training.noise > last.noise:  # A few rows in the tails have misled it.
             return last, proposals, verdict
-        proposals = [each.refine(training, own, all_rows=len(rivals) > 1) for each, own in rivals]
+        proposals = [each.refine(training, own) for each, own in rivals]
         verdict = weigh(training, 0, proposals)
-        if training.noise > _PROGRESS * last.noise:
+        if training.noise > _PROGRESS * last.noise and verdict.proposal is proposals[0]:
             break
     return training, proposals, verdict

@@ -8,7 +8,7 @@ from sitr._typing import Array
 from sitr.learners._learner import Learner, Proposal
 from sitr.nuisance._baseline import Baseline
 from sitr.nuisance._scores import Scores
-from sitr.selection._verdict import weigh
+from sitr.selection._verdict import Verdict, weigh
 from sitr.smoothing._engine import Engine
 
 
@@ -22,6 +22,7 @@ class HeldOut:
     variation: Array  # (n, K): that of the fold's likeliest form, before shrinkage
     flexible: Array  # (n, K): that of its most flexible form
     proposals: list[list[Proposal]]  # by learner and fold
+    verdicts: list[Verdict]  # by fold
 
 
 def cross_fit(baseline: Baseline, learners: list[Learner], shrink: bool, engine: Engine) -> HeldOut:
@@ -29,16 +30,18 @@ def cross_fit(baseline: Baseline, learners: list[Learner], shrink: bool, engine:
     proposals = [learner.learn(training) for learner in learners]
     effect, variation, flexible = np.empty((3, trial.n, trial.k))
 
-    def predict(fold: int) -> None:
-        own, rows = [each[fold] for each in proposals], plan.fold == fold
-        verdict, x = weigh(training, fold, own), trial.x[rows]
+    def predict(fold: int) -> Verdict:
+        own, rows = [each[fold] for each in proposals], np.flatnonzero(plan.fold == fold)
+        variations = [proposal.effect.variation(trial.x) for proposal in own]
+        verdict = weigh(training, fold, own, variations)
         # With no backfit to undo a stratum's flattening, more than all may be kept.
-        model, kept = verdict.proposal.effect, verdict.kept if shrink else 1
-        variation[rows], flexible[rows] = model.variation(x), own[-1].effect.variation(x)
-        average = training.centred_on_average(model, kept, fold).average
-        effect[rows] = average + kept * variation[rows]
+        likeliest, kept = variations[own.index(verdict.proposal)], verdict.kept if shrink else 1
+        variation[rows], flexible[rows] = likeliest[rows], variations[-1][rows]
+        shrunk = verdict.proposal.effect.average + kept * likeliest
+        effect[rows] = training.average(shrunk, fold) + kept * likeliest[rows]
+        return verdict
 
-    engine.map(predict, range(plan.n_folds), trial.n)
+    verdicts = engine.map(predict, range(plan.n_folds), trial.n)
     residual = baseline.residual()
     scores = Scores.of(trial.design, trial.centred, residual, effect)
-    return HeldOut(plan.fold, residual, scores, variation, flexible, proposals)
+    return HeldOut(plan.fold, residual, scores, variation, flexible, proposals, verdicts)

@@ -7,7 +7,7 @@ from scipy.special import chdtrc, ndtr
 
 from sitr._typing import Array
 from sitr.nuisance._dictionary import CLIP
-from sitr.nuisance._interactions import interactions
+from sitr.nuisance._interactions import Shape, interactions
 from sitr.selection._held_out import HeldOut
 from sitr.selection._verdict import restraint
 from sitr.smoothing._engine import Engine
@@ -32,10 +32,18 @@ class Heterogeneity:
         return float(np.arctan2(1, statistic) / np.pi if parts.min() < 1 / 2 else parts.min())
 
 
-def _largest_and_all(trial: Trial, x: Array, noise: Array) -> tuple[float, float]:
-    """Return p-values for the strongest of x's interactions with treatment, and for their sum."""
-    count, squares, overlap = x.shape[1], np.zeros(x.shape[1]), 0.0
-    for share, slopes in interactions(trial, x, noise, trial.design.w):
+def _bends(x: Array) -> Array:
+    """Return the distance from its mean of each covariate that has more than two values."""
+    can_bend = ((x != x.min(axis=0)) & (x != x.max(axis=0))).any(axis=0)
+    return np.minimum(np.abs(x if can_bend.all() else x[:, can_bend]), CLIP)
+
+
+def _largest_and_all(trial: Trial, shape: Shape, noise: Array) -> tuple[float, ...]:
+    """Return p-values for the strongest of any interactions with treatment, and for their sum."""
+    if not (each := list(interactions(trial, noise, trial.design.w, shape))):
+        return ()
+    squares, overlap = np.zeros(count := len(each[0][1].z)), 0.0
+    for share, slopes in each:
         squares += share * slopes.z**2  # in all, chi-squared on K for each column
         products = slopes.terms.T @ slopes.terms
         size = np.sqrt(np.diag(products)) + TINY
@@ -47,14 +55,13 @@ def _largest_and_all(trial: Trial, x: Array, noise: Array) -> tuple[float, float
 
 
 def judge_heterogeneity(trial: Trial, held_out: HeldOut, engine: Engine) -> Heterogeneity:
-    design, x = trial.design, np.asfortranarray(trial.x)
+    design = trial.design
     noise = trial.regress(held_out.residual, design.w)[1]
-    can_bend = ((x != x.min(axis=0)) & (x != x.max(axis=0))).any(axis=0)
-    shapes = [x, np.minimum(np.abs(x[:, can_bend]), CLIP)][: 1 + can_bend.any()]
-    lines, *bends = engine.map(lambda own: _largest_and_all(trial, own, noise), shapes, trial.n)
+    shapes = [np.asarray, _bends]
+    lines, bends = engine.map(lambda own: _largest_and_all(trial, own, noise), shapes, trial.n)
     parts = {"one covariate": lines[0], "all covariates": lines[1]}
     if bends:
-        parts["one bend"] = bends[0][0]
+        parts["one bend"] = bends[0]
     predicted = row_dot(trial.centred, held_out.flexible)
     predicted *= restraint(trial, held_out.flexible, design.w)
     z = design.slopes(trial.regress(predicted, design.w)[1][:, None], noise, design.w).z[0]

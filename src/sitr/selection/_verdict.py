@@ -29,8 +29,9 @@ class Verdict:
 
 def restraint(trial: Trial, variation: Array, weights: Array) -> Array:
     """Return (n,) factors that keep a few extreme predictions from being all of the evidence."""
-    squares = row_dot(variation @ (trial.centred.T @ trial.centred), variation)
-    return 1 / np.maximum(1, squares / (CLIP**2 * np.average(squares, weights=weights) + TINY))
+    squares = row_dot(np.dot(variation, trial.centred.T @ trial.centred), variation)
+    most = CLIP**2 * (weights @ squares) / weights.sum() + TINY
+    return most / np.maximum(squares, most, out=squares)
 
 
 def _odds(proposal: Proposal, chi_squared: float) -> tuple[float, float]:
@@ -47,10 +48,15 @@ def _odds(proposal: Proposal, chi_squared: float) -> tuple[float, float]:
     return prior + spent * (ratio - 1 - np.log(ratio)) / 2, spent
 
 
-def weigh(training: Training, which: int, proposals: Sequence[Proposal]) -> Verdict:
-    """Return the verdict on the likeliest of one training set's proposals, given simplest first."""
+def weigh(
+    training: Training, which: int, proposals: Sequence[Proposal], variations: Sequence[Array] = ()
+) -> Verdict:
+    """Return the verdict on the likeliest of one training set's proposals, given simplest first.
+
+    `variations` are theirs for every row, if they are already at hand.
+    """
     trial, weights = training.trial, training.weights[which]
-    variations = [proposal.effect.variation(trial.x) for proposal in proposals]
+    variations = variations or [proposal.effect.variation(trial.x) for proposal in proposals]
     weights = weights * restraint(trial, variations[-1], weights)
     signals = [row_dot(trial.centred, variation) for variation in variations]
     columns = trial.regress(np.stack([training.residual(which), *signals]).T, weights)[1]
@@ -65,7 +71,7 @@ def weigh(training: Training, which: int, proposals: Sequence[Proposal]) -> Verd
         log_odds, spent = _odds(proposal, chi_squared)
         # James and Stein's factor is 1 less the share of the fit that noise alone would explain.
         inflation = np.average(training.inflation[which], weights=proposal.direction**2)
-        chance = spent * inflation * np.average(left**2, weights=weights)
+        chance = spent * inflation * (weights @ left**2) / weights.sum()
         real, scale = max(0, 1 - chance / (weights @ fitted**2 + TINY)), max(1, scale)
         verdicts.append(Verdict(proposal, log_odds, scale, float(expit(log_odds) * real * scale)))
     return max(verdicts, key=lambda verdict: verdict.log_odds)

@@ -26,7 +26,7 @@ class Arms:
         return len(self.labels) - 1
 
     def expand(self, values: Array) -> Array:
-        return np.eye(self.k + 1)[:, 1:][values]
+        return np.eye(self.k + 1)[:, 1:].take(values, axis=0)
 
     def to_link(self) -> Array:
         """Return the (K, K) matrix that takes a row of curves to the user's g_1..g_K."""
@@ -51,7 +51,11 @@ class Arms:
 
     def best(self, benefit: Array, cost: Array | float = 0) -> Array:
         """Return the arm with the most (m, K) benefit, less its cost. Ties go to the control."""
-        return np.argmax(np.column_stack([np.zeros(len(benefit)), benefit]) - cost, axis=1)
+        costs = np.broadcast_to(cost, (len(benefit), self.k + 1)).T
+        best, most = np.zeros(len(benefit), int), -costs[0]
+        for arm, own in enumerate(benefit.T - costs[1:], 1):
+            best, most = np.maximum(best, arm * (own > most)), np.maximum(most, own)
+        return best
 
 
 @dataclass(frozen=True)

@@ -33,11 +33,11 @@ class Column:
 
     def coded(self) -> tuple[Array, tuple[Label, ...]]:
         """Return codes, and the levels that occur, in order."""
-        present = ~self.missing
-        values = self.values[present]
-        distinct = np.unique(values)
-        codes = np.full(len(present), -1)
-        codes[present] = np.searchsorted(distinct, values)
+        missing = self.missing
+        distinct = np.sort(self.values[~missing] if missing.any() else self.values)
+        distinct = distinct[np.r_[True, distinct[1:] != distinct[:-1]][: len(distinct)]]
+        codes = np.searchsorted(distinct, self.values)
+        codes[missing] = -1
         if self.levels is None:
             return codes, tuple(distinct.tolist())
         return codes, tuple(self.levels[code] for code in distinct)
@@ -101,6 +101,12 @@ def _from_objects(values: Sequence[Any], name: str, order: Sequence[Any] | None 
     return Column(column.numbers(name) if column.missing.any() else np.array(levels)[column.values])
 
 
+def _from_categorical(values: Any, name: str) -> Column:
+    """Read pandas' Categorical by its codes, in which -1 is missing."""
+    order = values.categories.tolist()
+    return _from_objects([*order, None], name, order).take(values.codes)
+
+
 def _from_array(array: Array, name: str) -> Column:
     if array.dtype.kind in "biuf":
         return Column(array)
@@ -119,8 +125,8 @@ def _from_series(series: Any, name: str) -> Column:
     if dtype in (nw.Categorical, nw.Enum):
         native = series.to_native()
         if series.implementation.is_pandas_like() and hasattr(native, "cat"):
-            order = native.cat.categories.tolist()
-        elif dtype == nw.Enum:
+            return _from_categorical(native.array, name)
+        if dtype == nw.Enum:
             order = list(dtype.categories)
         elif nw.is_ordered_categorical(series):
             order = series.cat.get_categories().to_list()
@@ -151,7 +157,7 @@ def _as_frame(values: Any, name: str) -> Any:
 def read_column(values: Any, name: str, n: int | None = None) -> Column:
     """Read one value a row. A table of one column counts as that column."""
     if type(values).__name__ == "Categorical":  # pandas', outside a Series
-        column = _from_objects(values.tolist(), name, values.categories.tolist())
+        column = _from_categorical(values, name)
     elif isinstance(frame := _as_frame(values, name), nw.Series):
         column = _from_series(frame, name)
     elif isinstance(frame, nw.DataFrame) and len(frame.columns) == 1:

@@ -4,11 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from sitr._blocks import row_blocks
 from sitr._typing import Array
 from sitr._warn import warn
 from sitr.exceptions import DataWarning
 from sitr.trial._columns import Table
 from sitr.trial._encoding import Encoding, learn_encoding
+from sitr.trial._trial import empty_covariates
 
 _EXPLAINED = 1e-9  # A column with less of its variance left than this is a copy of others.
 _OUTLIER_SHARE = 0.9
@@ -68,7 +70,9 @@ def prepare_covariates(table: Table, weights: Array | None) -> Covariates:
     encoded, names = encoding.encode(table), encoding.names
     n = len(encoded)
     centre = (np.ones(n) if weights is None else weights) @ encoded / n
-    x = np.subtract(encoded, centre, order="C")
+    x = empty_covariates(*encoded.shape)
+    for rows in row_blocks(*x.shape):
+        np.subtract(encoded[rows].T, centre[:, None], out=x[rows].T)
     del encoded
     drift = (np.ones(n) if weights is None else weights) @ x / n  # the first mean's rounding error
     with np.errstate(over="ignore", invalid="ignore"):
@@ -90,7 +94,9 @@ def prepare_covariates(table: Table, weights: Array | None) -> Covariates:
     if set_aside:
         listed = "; ".join(f"{name!r} {reason}" for name, reason in set_aside.items())
         warn(f"covariates set aside: {listed}", DataWarning)
-        x = np.take(x, kept, axis=1)
+        x, every = empty_covariates(n, len(kept)), x
+        for j, column in enumerate(kept):
+            x[:, j] = every[:, column]
     x /= scale[kept]
     _warn_of_outliers(x, [names[j] for j in kept])
     imputed = {

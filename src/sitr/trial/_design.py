@@ -3,6 +3,7 @@
 Every statistic here is, to first order, a sum over rows of a known *loading* times a residual.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -10,11 +11,14 @@ import numpy as np
 from scipy import sparse
 from scipy.special import ndtri, stdtr, stdtrit
 
+from sitr._blocks import row_blocks, totals
 from sitr._typing import Array
+from sitr.smoothing._rows import slope_sums
 from sitr.trial._randomization import Randomization
 
 TINY = 1e-300  # added to a denominator that is 0 only where its numerator is
 LEAST_UNITS = 3  # so that a fit without one of them still has a variance
+VARIANCE_ROWS = 50_000  # give a standard error to about 1%
 _UNSEEN_EVENTS = 2  # as in Agresti and Caffo's interval for a difference of proportions
 
 Rows = Array | slice
@@ -51,7 +55,7 @@ class Slopes:
 
     z: Array  # (J,): standard normal where the true slope is 0
     dispersion: Array  # (J,): the sum of squares that a column is expected to explain by chance
-    terms: Array  # (units, J): each unit's part in each slope's error
+    terms: Array  # (units, J): each unit's part in each slope's error, or an even sample's
 
 
 @dataclass(frozen=True)
@@ -89,6 +93,10 @@ class Design:
         clusters = None if self.clusters is None else _recode(self.clusters[rows])
         strata = None if self.strata is None else _recode(self.strata[rows])
         return Design(len(rows), self.chances.take(rows), weights, clusters, strata)
+
+    def blocks(self, width: int) -> list[slice]:
+        """Return runs of rows that can be worked on apart, since no unit or stratum spans two."""
+        return row_blocks(self.n, width) if self.units is None and self.strata is None else [_ALL]
 
     def to_rows(self, by_unit: Array) -> Array:
         """Give each row its unit's value, along the last axis."""
@@ -144,22 +152,32 @@ class Design:
         expected = self._expected(columns * weights[:, None], correlation, _ALL)
         return (expected.sum(axis=0) + TINY) / (weights @ columns**2 + TINY) + 1e-9
 
-    def _allowances(self, loading: Array, residual: Array, rows: Rows) -> tuple[Array, Array]:
+    @cached_property
+    def _squared_weights(self) -> float:
+        return float(self.w @ self.w)
+
+    def _tails(self, residual: Array, rows: Rows = _ALL) -> Array:
+        """Return the sums over rows that tell how heavy a residual's tails are."""
+        sizes = self.w[rows] * np.abs(residual)
+        return np.array([sizes @ sizes, sizes.sum()])
+
+    def _spread(self, loading: Array, correlation: float, rows: Rows = _ALL) -> Array:
+        """Return (2, 2, J) sums of parts in the variance, and of their squares: by row, by unit."""
+        parts = [loading**2]
+        parts += [] if self.units is None else [self._expected(loading, correlation, rows)]
+        return np.array([(own.sum(axis=0), _column_squares(own)) for own in parts])[[0, -1]]
+
+    def _allowances(self, tails: Array, spread: Array) -> tuple[Array, Array]:
         """Return the variance of events that were not seen, and the degrees of freedom, each (J,).
 
         An arm that has had few of a rare or skewed outcome's large values looks least variable just
         when its mean is furthest out, so a couple more are counted. Their size is 1 for a rare 0/1
         outcome, and 0 for a normal one. The freedom is Satterthwaite's, as in Imbens and Kolesar.
         """
-        sizes = self.w * np.abs(residual)
-        variance, spread = sizes @ sizes / (self.w @ self.w), sizes.mean()
-        jump = max(0, (2 * variance / (spread + TINY)) ** 2 - 2 * np.pi * variance)
-        squares = loading**2
-        total, fourth = squares.sum(axis=0), _column_squares(squares)
-        unseen = _UNSEEN_EVENTS * jump * fourth / (total + TINY)
-        if self.units is not None:
-            squares = self._expected(loading, self._correlation(residual, self.w), rows)
-            total, fourth = squares.sum(axis=0), _column_squares(squares)
+        variance, mean = tails[0] / self._squared_weights, tails[1] / self.n
+        jump = max(0, (2 * variance / (mean + TINY)) ** 2 - 2 * np.pi * variance)
+        (by_row, fourth_by_row), (total, fourth) = spread
+        unseen = _UNSEEN_EVENTS * jump * fourth_by_row / (by_row + TINY)
         freedom = np.where(total > 0, total**2 / (fourth + TINY), self.n_units)
         return unseen, np.maximum(freedom - 1, 1)
 
@@ -172,34 +190,50 @@ class Design:
         sums = self._unit_terms(terms, rows)
         return sums.T @ sums
 
-    def error(self, loading: Array, residual: Array, rows: Rows = _ALL) -> Estimate:
-        """Return the sum over `rows` of (rows, J) loadings times the (n,) held-out residual."""
-        unseen, freedom = self._allowances(loading, residual, rows)
-        covariance = self.covariance(loading * residual[rows, None], rows) + np.diag(unseen)
-        return Estimate(residual[rows] @ loading, covariance, freedom)
+    def errors(self, loadings: Iterable[tuple[Rows, Array]], residual: Array) -> list[Estimate]:
+        """Sum some rows' (rows, J) loadings times the (n,) held-out residual, for each such set."""
+        tails, correlation, sums = self._tails(residual), self._correlation(residual, self.w), []
+        for rows, loading in loadings:
+            unseen, freedom = self._allowances(tails, self._spread(loading, correlation, rows))
+            covariance = self.covariance(loading * residual[rows, None], rows) + np.diag(unseen)
+            sums.append(Estimate(residual[rows] @ loading, covariance, freedom))
+        return sums
 
     def mean(self, fitted: Array, loading: Array, residual: Array, share: Array) -> Estimate:
         """Return share @ fitted + residual @ loading, for (n,) shares of a population."""
-        value, terms = share @ fitted + residual @ loading, loading * residual[:, None]
-        sums = self._unit_terms(terms) + self.unit_sums(share[:, None] * (fitted - value))
-        sums *= _undo(self.unit_sums(share))[:, None]
-        unseen, freedom = self._allowances(loading, residual, _ALL)
-        return Estimate(value, sums.T @ sums + np.diag(unseen), freedom)
+        value, parts = share @ fitted + residual @ loading, []
+        for rows in self.blocks(loading.shape[1]):
+            sums = self._unit_terms(loading[rows] * residual[rows, None])
+            sums += self.unit_sums(share[rows, None] * (fitted[rows] - value))
+            sums *= _undo(self.unit_sums(share[rows]))[:, None]
+            spread = self._spread(loading[rows], self._correlation(residual, self.w))
+            parts.append((sums.T @ sums, self._tails(residual[rows], rows), spread))
+        covariance, tails, spread = totals(parts)
+        unseen, freedom = self._allowances(tails, spread)
+        return Estimate(value, covariance + np.diag(unseen), freedom)
+
+    def _slope_terms(self, columns: Array, response: Array, weights: Array, sums: Array) -> Array:
+        """Return each unit's part in each slope's error, (units, J), given its score and size."""
+        loading, (score, size) = columns * weights[:, None], sums[:2]
+        terms = self._unit_terms(loading * (response[:, None] - columns * (score / size)))
+        return terms * _undo(self.unit_sums(loading * columns / size))
 
     def slopes(self, columns: Array, response: Array, weights: Array) -> Slopes:
         """Regress the response on each of the (n, J) columns, both centred, over weighted rows."""
-        loading = columns * weights[:, None]
-        leverage, score = loading * columns, response @ loading
-        size = leverage.sum(axis=0) + TINY
-        leverage /= size
-        terms = loading * response[:, None]
-        terms -= leverage * score
-        terms = self._unit_terms(terms)
-        terms *= _undo(self.unit_sums(leverage))
-        best = np.argmax(score**2 / size)
-        residual = (response - columns[:, best] * score[best] / size[best]) * weights / self.w
-        unseen, freedom = self._allowances(loading, residual, _ALL)
-        variance = _column_squares(terms) + unseen + TINY
+        sums, step = slope_sums(columns, response, weights), max(1, self.n_units // VARIANCE_ROWS)
+        sums[1] += TINY
+        score, size, best = sums[0], sums[1], np.argmax(sums[0] ** 2 / sums[1])
+        if self.units is None and self.strata is None:
+            terms = self._slope_terms(columns[::step], response[::step], weights[::step], sums)
+            squares, spread = sums[4], np.array([sums[2:4]] * 2)
+        else:
+            terms = self._slope_terms(columns, response, weights, sums)
+            misfit = response - columns[:, best] * score[best] / size[best]
+            correlation = self._correlation(misfit * weights / self.w, self.w)
+            spread = self._spread(columns * weights[:, None], correlation)
+            squares, terms = _column_squares(terms), terms[::step].copy()
+        unseen, freedom = self._allowances(sums[5:, best], spread)
+        variance = squares + unseen + TINY
         t = score / np.sqrt(variance)
         z = -np.sign(t) * ndtri(np.maximum(stdtr(freedom, -np.abs(t)), TINY))
         # Few units raise the bar as they widen an interval.

@@ -1,6 +1,6 @@
 """Every fold and sample of a trial. Both hold whole units, balanced on arm and stratum."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -10,8 +10,6 @@ from sitr.trial._trial import Trial
 
 PARTS = 20  # A fit without one part has 95% of the rows, so the seed barely moves it.
 FOLDS = 5
-SMALL_TRIAL = 12_000  # rows up to which five folds and a thorough search take well under a second
-VARIANCE_ROWS = 50_000  # give a standard error to about 1%
 _LEAST_PER_ARM = 200  # units of the rarest arm in a sample
 
 
@@ -19,6 +17,7 @@ _LEAST_PER_ARM = 200  # units of the rarest arm in a sample
 class Plan:
     trial: Trial
     seed: int
+    _rows: dict[int, Array | slice] = field(default_factory=dict)
 
     def rng(self, purpose: str) -> np.random.Generator:
         """Return a stream of its own for each purpose, so that no step disturbs another's draws."""
@@ -29,23 +28,24 @@ class Plan:
         """Return each row's part, its place in [0, 1), and the units of the rarest arm."""
         trial, design, rng = self.trial, self.trial.design, self.rng("deal")
         units = design.n_units
-        arm, stratum = np.zeros(units, np.uint8), np.zeros(units, int)
-        if design.units is None:
-            arm, stratum = trial.arm, stratum if design.strata is None else design.strata
-        else:
+        arm, stratum = trial.arm, design.strata
+        if design.units is not None:
+            arm, stratum = np.zeros(units, np.uint8), np.zeros(units, int)
             arm[design.units] = trial.arm
             stratum[design.units] = 0 if design.strata is None else design.strata
         order = rng.permutation(units)
         # Arms are taken as they turn up, so that their labels change no fold.
-        sizes = np.bincount(arm)
-        turn = np.argsort(np.argsort([np.argmax(arm[order] == a) for a in range(len(sizes))]))
-        cell = (turn[arm] * (stratum.max() + 1) + stratum)[order]
-        by_cell = np.argsort(cell.astype(np.min_scalar_type(cell.max())), kind="stable")
-        order, cell, counts = order[by_cell], cell[by_cell], np.bincount(cell)
+        sizes, drawn = np.bincount(arm), arm[order]
+        turn = np.argsort(np.argsort([np.argmax(drawn == a) for a in range(len(sizes))]))
+        cell = (
+            turn[drawn] if stratum is None else turn[drawn] * (stratum.max() + 1) + stratum[order]
+        )
+        order = order[np.argsort(cell.astype(np.min_scalar_type(cell.max())), kind="stable")]
+        counts, position = np.bincount(cell), np.arange(units, dtype=np.uint32)
         offset = rng.random(len(counts)) - counts.cumsum() + counts
-        part, place = np.empty(units, np.uint8), np.empty(units)
-        part[order] = np.arange(units) % PARTS
-        place[order] = (np.arange(units) + offset[cell]) / counts[cell]
+        part, place = np.empty(units, np.uint8), np.empty(units, np.float32)
+        part[order] = position % PARTS
+        place[order] = (position + np.repeat(offset, counts)) / np.repeat(counts, counts)
         rarest = min(sizes[sizes > 0].min(), np.bincount(trial.arm).min())
         return design.to_rows(part), design.to_rows(place), int(rarest)
 
@@ -58,7 +58,7 @@ class Plan:
     def n_folds(self) -> int:
         """Two, where a search is slow and half of the units are still many; otherwise five."""
         units = self.trial.design.n_units
-        return 2 if self.trial.n > SMALL_TRIAL and units > _LEAST_PER_ARM else min(FOLDS, units)
+        return 2 if not self.trial.small and units > _LEAST_PER_ARM else min(FOLDS, units)
 
     @cached_property
     def fold(self) -> Array:
@@ -73,13 +73,12 @@ class Plan:
 
         Where that would be most of the trial, return it all.
         """
-        share = max(size / self.trial.n, _LEAST_PER_ARM / self._deal[2])
-        return slice(None) if share > 1 / 2 else np.flatnonzero(self._deal[1] < share)
+        if (share := max(size / self.trial.n, _LEAST_PER_ARM / self._deal[2])) > 1 / 2:
+            return slice(None)
+        if size not in self._rows:
+            self._rows[size] = np.flatnonzero(self._deal[1] < share)
+        return self._rows[size]
 
     def sample(self, size: int) -> "Plan":
         rows = self.rows(size)
         return self if isinstance(rows, slice) else Plan(self.trial.take(rows), self.seed)
-
-    def first_sample(self) -> "Plan":
-        """Return all of a small trial, or else enough rows to find a strong index."""
-        return self if self.trial.n <= SMALL_TRIAL else self.sample(SMALL_TRIAL // 4)

@@ -8,10 +8,17 @@ import numpy as np
 from sitr._typing import Array
 from sitr.trial._design import TINY, Design
 
+_SMALL = 12_000  # rows up to which five folds, sorted windows and a thorough search are quick
+
+
+def empty_covariates(n: int, p: int) -> Array:
+    """Return room for them as the kernel reads them: a small trial's by row, or else by column."""
+    return np.empty((n, p), order="C" if n <= _SMALL else "F")
+
 
 def row_dot(a: Array, b: Array) -> Array:
     """Return the product of each row of `a` with that of `b`, which may be a single row."""
-    return np.einsum("...k,...k->...", a, b)
+    return a[..., 0] * b[..., 0] if a.shape[-1] == 1 else np.einsum("...k,...k->...", a, b)
 
 
 @dataclass(frozen=True)
@@ -40,6 +47,10 @@ class Trial:
         return self.centred.shape[1]
 
     @property
+    def small(self) -> bool:
+        return self.n <= _SMALL
+
+    @property
     def less_known_baseline(self) -> Array:
         return self.y if self.known_baseline is None else self.y - self.known_baseline
 
@@ -55,7 +66,8 @@ class Trial:
         gram = weighted @ treatment
         gram += (1e-14 * np.trace(gram) + TINY) * np.eye(self.k)
         coefficients = np.linalg.solve(gram, weighted @ values)
-        fitted = np.dot(coefficients.T, treatment.T).T  # by column, for speed
+        product = np.multiply if self.k == 1 else np.dot  # BLAS is slow at an outer product.
+        fitted = product(coefficients.T, treatment.T).T.reshape(values.shape)
         return coefficients, np.subtract(self.design.centre(values, weights), fitted, out=fitted)
 
     def length(self, directions: Array) -> Array:
@@ -68,9 +80,11 @@ class Trial:
         return np.where(length > 1e-100, directions / length, np.arange(self.p) == 0)
 
     def take(self, rows: Array) -> "Trial":
+        x = empty_covariates(len(rows), self.p)
+        x[:] = self.x[rows] if self.small else np.take(self.x.T, rows, axis=1).T
         return replace(
             self,
-            x=self.x[rows],
+            x=x,
             y=self.y[rows],
             centred=self.centred[rows],
             arm=self.arm[rows],
