@@ -24,6 +24,18 @@ def test_the_demo_runs_as_a_program():
     assert "Backend: cpp." in out
 
 
+def test_help_imports_nothing_heavy():
+    command = [sys.executable, "-X", "importtime", "-m", "sitr", "--help"]
+    log = subprocess.run(command, capture_output=True, text=True, check=True).stderr
+    imported = {line.split("|")[-1].strip().split(".")[0] for line in log.splitlines()}
+    assert "argparse" in imported
+    assert not imported & {"numpy", "pandas", "scipy", "sklearn", "pyarrow"}
+
+
+def test_the_version_is_printed(run):
+    assert run("--version") == (0, f"sitr {sitr.__version__}\n", "")
+
+
 def test_a_saved_rule_reproduces_the_librarys_recommendations(run, fit):
     assert (
         fit("--save", "rule.json", "--lower-is-better", "--control", "DRUG", "--propensity", "1/2")[

@@ -7,9 +7,8 @@ import sys
 import warnings
 from collections.abc import Sequence
 from importlib import import_module
-from typing import NoReturn
+from typing import Any, NoReturn
 
-from sitr._config import version
 from sitr._document import printable, shorten
 from sitr.exceptions import SitrWarning
 
@@ -29,6 +28,14 @@ class _Parser(argparse.ArgumentParser):
         self.exit(2, f"See '{self.prog} --help'.\n")
 
 
+class _Version(argparse.Action):
+    """Looks the version up only when asked, since that imports numpy."""
+
+    def __call__(self, parser: argparse.ArgumentParser, *_: Any, **__: Any) -> NoReturn:
+        print(f"sitr {import_module('sitr._config').version()}")
+        parser.exit()
+
+
 def _names(text: str) -> list[str]:
     return [name.strip() for name in text.split(",") if name.strip()]
 
@@ -43,7 +50,9 @@ def _add_file(parser: argparse.ArgumentParser) -> None:
 
 def _make_parser() -> argparse.ArgumentParser:
     parser = _Parser("sitr", description="Who benefits from which treatment in a randomized trial.")
-    parser.add_argument("--version", action="version", version=f"sitr {version()}")
+    parser.add_argument(
+        "--version", action=_Version, nargs=0, help="show program's version number and exit"
+    )
     commands = parser.add_subparsers(dest="command", required=True)
 
     def command(name: str, purpose: str) -> argparse.ArgumentParser:
