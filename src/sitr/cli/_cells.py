@@ -3,8 +3,8 @@
 import datetime
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
 from decimal import Decimal
+from functools import cached_property
 from numbers import Real
 from typing import Any
 
@@ -13,14 +13,13 @@ import numpy as np
 from sitr._extras import import_extra
 from sitr._typing import Array
 from sitr.cli._numbers import evident_mark, parse_number
-from sitr.cli._sheet import Sheet, fold, tidy
+from sitr.cli._plain import plain_numbers
+from sitr.cli._sheet import Sheet, factorize, fold, is_missing, tidy
 from sitr.trial._columns import Label
 
-_MISSING = re.compile(r"|\.[a-z_]?|na|n/a|#n/a|<na>|nan|null|#null!", re.IGNORECASE)
 _TRUTH = {"true": 1.0, "yes": 1.0, "y": 1.0, "false": 0.0, "no": 0.0, "n": 0.0}
 _STRAY_SHARE = 0.05  # Text rarer than this, among numbers, is a slip and not a category.
 _MANY = 12  # distinct numbers: more than a set of codes is likely to have
-_EVIDENCE_ROWS = 500
 
 
 def _clean(cell: Any) -> str | float | None:
@@ -28,35 +27,41 @@ def _clean(cell: Any) -> str | float | None:
         return str(cell)
     if isinstance(cell, Real | Decimal):
         return float(cell)
-    text = tidy(cell.decode(errors="replace") if isinstance(cell, bytes) else cell)
-    return None if _MISSING.fullmatch(text) else text
+    text = cell.decode(errors="replace") if isinstance(cell, bytes) else str(cell)
+    return None if is_missing(text) else tidy(text)
 
 
-def _plain(value: float) -> int | float:
+def _simplest(value: float) -> int | float:
     return int(value) if value.is_integer() else value
 
 
-@dataclass(frozen=True)
 class Cells:
-    """One column, as its distinct values and each row's position among them."""
+    """One column, as its distinct values and each row's position among them.
 
-    name: str
-    rows: Array
-    codes: Array  # -1 for missing
-    values: list[str | float]  # numbers where they read as numbers
-    labels: dict[Any, str]
-    holds_dates: bool
+    A column of plain numbers may have as many values as rows, so they are listed only on demand.
+    """
 
-    @classmethod
-    def read(cls, sheet: Sheet, name: str, decimal: str | None) -> "Cells":
+    def __init__(self, sheet: Sheet, name: str, decimal: str | None):
         j = sheet.find(name)
-        codes, distinct = import_extra("pandas", "cli").factorize(sheet.columns[j])
+        self._sheet, self._column, self._decimal = sheet, sheet.columns[j], decimal
+        self.name, self.rows = name, sheet.rows
+        self.labels = {k: tidy(text) for k, text in sheet.labels.get(sheet.names[j], {}).items()}
+
+    @cached_property
+    def plain(self) -> Array | None:
+        """The column's numbers, if it has no labels and nothing in it needs a closer look."""
+        return None if self.labels else plain_numbers(self._column, self._decimal)
+
+    @cached_property
+    def _distinct(self) -> tuple[Array, list[str | float], bool]:
+        codes, distinct = factorize(self._column)
         dated = any(
             isinstance(c, datetime.date | datetime.time | np.datetime64) for c in distinct[:50]
         )
         cleaned = [_clean(cell) for cell in distinct]
         texts = [value for value in cleaned if isinstance(value, str)]
-        mark = decimal or evident_mark(texts) or _mark_from_file(sheet, name, texts)
+        mark = self._decimal or evident_mark(texts)
+        mark = mark or _mark_from_file(self._sheet, self.name, texts)
         position: dict[str | float, int] = {}
         recode = np.full(len(cleaned) + 1, -1)
         for code, value in enumerate(cleaned):
@@ -64,12 +69,25 @@ class Cells:
                 value = number
             if value is not None:
                 recode[code] = position.setdefault(value, len(position))
-        labels = {key: tidy(text) for key, text in sheet.labels.get(sheet.names[j], {}).items()}
-        return cls(name, sheet.rows, recode[codes], list(position), labels, dated)
+        return recode[codes], list(position), dated
+
+    @property
+    def codes(self) -> Array:
+        """Each row's position among `values`, or -1 for missing."""
+        return self._distinct[0]
+
+    @property
+    def values(self) -> list[str | float]:
+        """The distinct values: numbers where they read as numbers."""
+        return self._distinct[1]
+
+    @property
+    def holds_dates(self) -> bool:
+        return self._distinct[2]
 
     @property
     def missing(self) -> Array:
-        return self.codes < 0
+        return self.codes < 0 if self.plain is None else np.isnan(self.plain)
 
     def _counts(self) -> Array:
         return np.bincount(self.codes + 1, minlength=len(self.values) + 1)[1:]
@@ -85,6 +103,8 @@ class Cells:
 
     def numbers(self, advice: str = "") -> Array:
         """Return floats, with NaN for missing. Yes and no, or true and false, are 1 and 0."""
+        if self.plain is not None:
+            return self.plain
         values: list[Any] = self.values
         if all(fold(value) in _TRUTH for value in values):
             values = [_TRUTH[fold(value)] for value in values]
@@ -94,6 +114,8 @@ class Cells:
 
     def is_numeric(self, advice: str) -> bool:
         """Whether the column holds numbers, not labels. Numbers with stray text are an error."""
+        if self.plain is not None:
+            return True
         if self.holds_dates:
             raise ValueError(f"column {self.name!r} holds dates or times; convert them to numbers")
         is_text, counts = np.array([isinstance(v, str) for v in self.values], bool), self._counts()
@@ -109,7 +131,7 @@ class Cells:
         return False
 
     def label_of(self, value: str | float) -> Label:
-        return self.labels.get(value) or (value if isinstance(value, str) else _plain(value))
+        return self.labels.get(value) or (value if isinstance(value, str) else _simplest(value))
 
     def categories(self) -> Any:
         """Return a pandas Categorical: in order of code or sorted, in the commonest case."""
@@ -143,9 +165,7 @@ def _mark_from_file(sheet: Sheet, name: str, texts: list[str]) -> str:
     either = next((t for t in texts if parse_number(t, "point") != parse_number(t, "comma")), None)
     if either is None:
         return "point"
-    others = (
-        tidy(c) for column in sheet.columns for c in column[:_EVIDENCE_ROWS] if isinstance(c, str)
-    )
+    others = (tidy(c) for column in sheet.head for c in column if isinstance(c, str))
     if mark := evident_mark(others):
         return mark
     if "," in either or sheet.delimiter == ";":

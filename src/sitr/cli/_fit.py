@@ -1,9 +1,11 @@
 """`sitr fit`."""
 
 import json
+import sys
 import warnings
 from argparse import Namespace
 from collections.abc import Callable
+from dataclasses import dataclass
 from fractions import Fraction
 from typing import Any
 
@@ -22,6 +24,11 @@ from sitr.report import write_report
 from sitr.trial._columns import Label
 
 Reader = Callable[[str], Cells]
+
+
+def _design_flags(options: Namespace) -> dict[str, str]:
+    given = {flag: getattr(options, flag) for flag in ("propensity", "strata", "groups", "weights")}
+    return {flag: text for flag, text in given.items() if text is not None}
 
 
 def _check_roles(options: Namespace, sheet: Sheet) -> None:
@@ -57,6 +64,8 @@ def _outcome(cells: Cells, event: str | None, notes: list[str]) -> Array:
     if event is not None:
         notes.append(f"{cells.name} counts as 1 where it is {event}, and otherwise as 0.")
         return np.append(_value_named(cells, event, "--event"), np.nan)[cells.codes]
+    if cells.plain is not None:
+        return cells.plain
     few = len(cells.values) <= 3
     y = cells.numbers(". For an outcome with two values, name the --event" * few)
     coding = sorted(
@@ -116,11 +125,26 @@ def _usable_rows(y: Array, treatment: Cells, notes: list[str]) -> Array:
     return kept
 
 
-def _fit(options: Namespace, sheet: Sheet, notes: list[str]) -> SingleIndexEffect:
+@dataclass(frozen=True)
+class _Input:
+    """What the fit needs of a file, so that the file's cells are freed before it starts."""
+
+    source: str
+    n_rows: int
+    rows: Array  # the file's number for each row that is kept
+    control: Label | None
+    arguments: dict[str, Any]  # of `fit`
+
+
+def _read(options: Namespace, notes: list[str]) -> _Input:
     pandas = import_extra("pandas", "cli")
+    wanted = [options.outcome, options.treatment, *options.covariates]
+    sheet = read_file(options, wanted, [*wanted, *_design_flags(options).values()])
+    _check_roles(options, sheet)
+    notes += sheet.notes
 
     def read(name: str) -> Cells:
-        return Cells.read(sheet, name, options.decimal)
+        return Cells(sheet, name, options.decimal)
 
     y, cells = _outcome(read(options.outcome), options.event, notes), read(options.treatment)
     kept, control, design = _usable_rows(y, cells, notes), None, {}
@@ -141,24 +165,30 @@ def _fit(options: Namespace, sheet: Sheet, notes: list[str]) -> SingleIndexEffec
     if options.weights is not None:
         design["sample_weight"] = read(options.weights).numbers()[kept]
     X = pandas.DataFrame(
-        {c: _covariate(read(c), options.categorical)[kept] for c in options.covariates}
+        {c: _covariate(read(c), options.categorical)[kept] for c in options.covariates}, copy=False
     )
+    arguments = {
+        "X": X,
+        "y": pandas.Series(y[kept], name=options.outcome),
+        "treatment": pandas.Series(treatment[kept], name=options.treatment),
+        **design,
+    }
+    return _Input(sheet.source, len(sheet.rows), sheet.rows[kept], control, arguments)
+
+
+def _fit(options: Namespace, given: _Input, notes: list[str]) -> SingleIndexEffect:
     model = SingleIndexEffect(
-        control=control,
+        control=given.control,
         dose_degree=options.dose_degree,
         higher_is_better=not options.lower_is_better,
         verbose=True,
     )
-    y, treatment = (
-        pandas.Series(y[kept], name=options.outcome),
-        pandas.Series(treatment[kept], name=options.treatment),
-    )
     try:
         with warnings.catch_warnings(record=True) as caught:  # They belong in the report too.
-            model.fit(X, y, treatment, **design)
+            model.fit(**given.arguments)
     except (ValueError, TypeError) as error:
-        raise ValueError(in_file_terms(str(error), sheet.rows[kept])) from None
-    notes += [f"Warning: {in_file_terms(str(w.message), sheet.rows[kept])}." for w in caught]
+        raise ValueError(in_file_terms(str(error), given.rows)) from None
+    notes += [f"Warning: {in_file_terms(str(w.message), given.rows)}." for w in caught]
     return model
 
 
@@ -166,22 +196,15 @@ def run(options: Namespace) -> list[str]:
     check_outputs([options.file], {"--report": options.report, "--save": options.save})
     if options.report:
         import_extra("matplotlib", "cli")
-    sheet = read_file(options, [options.outcome, options.treatment, *options.covariates])
-    _check_roles(options, sheet)
-    notes = list(sheet.notes)
-    model = _fit(options, sheet, notes)
+    notes: list[str] = []
+    given = _read(options, notes)
+    if pyarrow := sys.modules.get("pyarrow"):  # Its allocator would hold on to the file's memory.
+        pyarrow.default_memory_pool().release_unused()
+    model = _fit(options, given, notes)
     if options.save:
         model.save(options.save)
     if options.report:
-        write_report(
-            model, options.report, notes=[f"From {sheet.source}.", *notes, *_design_notes(options)]
-        )
-    print(
-        json.dumps(results(model, len(sheet.rows)), indent=2) if options.json else model.summary()
-    )
+        design = [f"{flag.capitalize()}: {text}." for flag, text in _design_flags(options).items()]
+        write_report(model, options.report, notes=[f"From {given.source}.", *notes, *design])
+    print(json.dumps(results(model, given.n_rows), indent=2) if options.json else model.summary())
     return notes + [f"wrote {name}" for name in (options.save, options.report) if name]
-
-
-def _design_notes(options: Namespace) -> list[str]:
-    given = {name: getattr(options, name) for name in ("propensity", "strata", "groups", "weights")}
-    return [f"{name.capitalize()}: {value}." for name, value in given.items() if value is not None]

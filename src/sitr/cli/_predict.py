@@ -1,7 +1,5 @@
 """`sitr predict`."""
 
-import csv
-import io
 import sys
 from argparse import Namespace
 from typing import Any
@@ -12,16 +10,14 @@ from sitr._extras import import_extra
 from sitr._files import write_atomically
 from sitr._typing import Array
 from sitr.cli._cells import Cells
-from sitr.cli._numbers import parse_number
 from sitr.cli._outputs import check_outputs
 from sitr.cli._readers import read_file
 from sitr.cli._sheet import Sheet, fold
 from sitr.cli._wording import in_file_terms
+from sitr.cli._writing import as_csv
 from sitr.estimators import Rule, load
 from sitr.rules._rule import columns_needed
 from sitr.trial._encoding import Source
-
-_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "\n")
 
 
 def _as_trained(cells: Cells, source: Source) -> Any:
@@ -48,40 +44,20 @@ def _predictions(rule: Rule, X: Any) -> dict[str, Array]:
     return {"index": rule.index(X), **effects, "recommended": best}
 
 
-def _as_text(cell: Any) -> str:
-    """Write a cell so that a spreadsheet shows it, and never runs it as a formula."""
-    if isinstance(cell, float):
-        return "" if cell != cell else repr(cell).removesuffix(".0")
-    text = "" if cell is None or type(cell).__name__ in ("NAType", "NaTType") else str(cell)
-    risky = text.startswith(_FORMULA_STARTS) or text.lstrip().startswith(_FORMULA_STARTS)
-    if risky and all(parse_number(text.strip(), mark) is None for mark in ("point", "comma")):
-        return f"'{text}"
-    return text
-
-
 def _as_csv(sheet: Sheet, predictions: dict[str, Array]) -> str:
     taken = set(map(fold, predictions))
     names = [f"{name}_input" if fold(name) in taken else name for name in sheet.names]
-    columns = []
-    for name, column in zip(sheet.names, sheet.columns, strict=True):
-        cells = column.astype(str).tolist() if column.dtype.kind in "mM" else column.tolist()
-        labels = sheet.labels.get(name)
-        columns.append([labels.get(cell, cell) for cell in cells] if labels else cells)
-    columns += [column.tolist() for column in predictions.values()]
-    text = io.StringIO()
-    writer = csv.writer(text, lineterminator="\r\n")
-    writer.writerow(map(_as_text, [*names, *predictions]))
-    writer.writerows(map(_as_text, row) for row in zip(*columns, strict=True))
-    return text.getvalue()
+    labels = [sheet.labels.get(name, {}) for name in sheet.names] + [{} for _ in predictions]
+    return as_csv([*names, *predictions], [*sheet.columns, *predictions.values()], labels)
 
 
 def run(options: Namespace) -> list[str]:
     check_outputs([options.rule, options.file], {"--output": options.output})
     rule = load(options.rule)
     sources = columns_needed(rule).sources
-    sheet = read_file(options, [source.name for source in sources])
+    sheet = read_file(options, [source.name for source in sources], None)
     X = import_extra("pandas", "cli").DataFrame(
-        {s.name: _as_trained(Cells.read(sheet, s.name, options.decimal), s) for s in sources}
+        {s.name: _as_trained(Cells(sheet, s.name, options.decimal), s) for s in sources}
     )
     try:
         text = _as_csv(sheet, _predictions(rule, X))

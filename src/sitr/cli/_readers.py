@@ -1,15 +1,16 @@
 """Telling a file's format, and reading it with the library that knows that format."""
 
 import io
+import os
 from argparse import Namespace
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 
 from sitr._extras import import_extra
-from sitr.cli._delimited import HEADER_ROWS, read_delimited
+from sitr.cli._delimited import HEADER_ROWS, as_utf8, read_delimited
 from sitr.cli._sheet import Sheet, find_header, fold, suggest, tidy
 
 _SIGNATURES = {
@@ -95,12 +96,23 @@ def _read_workbook(path: Path, kind: str, wanted: Sequence[str], chosen: str | N
     return Sheet(path.name, header, list(grid[filled].T), np.array(filled) + 1)
 
 
+def _read_whole(file: BinaryIO, head: bytes) -> bytes:
+    """Return `head` and the rest. Asked for by size, a large file is not copied on the way."""
+    if file.seekable():
+        file.seek(-len(head), os.SEEK_CUR)
+        head = file.read(os.fstat(file.fileno()).st_size)
+    return head + file.read()
+
+
 class _Unclear(ValueError):
     """A fault that is already explained, unlike a reader's own."""
 
 
-def read_file(options: Namespace, wanted: Sequence[str]) -> Sheet:
-    """Read `options.file`. The column names `wanted` show which row, and sheet, is the header."""
+def read_file(options: Namespace, wanted: Sequence[str], needed: Sequence[str] | None) -> Sheet:
+    """Read `options.file`. The column names `wanted` show which row, and sheet, is the header.
+
+    Columns that are not `needed` may be left out; None needs them all.
+    """
     import_extra("pandas", "cli")
     path = Path(options.file)
     with path.open("rb") as file:
@@ -109,9 +121,11 @@ def read_file(options: Namespace, wanted: Sequence[str]) -> Sheet:
         kind = kind or path.suffix.lower().lstrip(".")
         # A workbook has a signature. Text that is only named .xls is read as the text it is.
         is_text = kind not in (*_STATISTICAL, "parquet") and not head.startswith(tuple(_SIGNATURES))
-        raw = head + file.read() if is_text else b""
+        raw = _read_whole(file, head) if is_text else b""
     if is_text:
-        sheet = read_delimited(raw, path.name, wanted, options.encoding)
+        raw, notes = as_utf8(raw, path.name, options.encoding)
+        sheet = read_delimited(raw, path.name, wanted, needed)
+        sheet.notes[:0] = notes
     else:
         try:
             if kind in _STATISTICAL:

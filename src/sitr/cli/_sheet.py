@@ -1,12 +1,20 @@
 """A file's table as it was saved: named columns of raw cells."""
 
 import difflib
+import re
 import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
+import numpy as np
+
+from sitr._extras import import_extra
 from sitr._typing import Array
+
+HEAD_ROWS = 500  # of every column, searched for the file's decimal mark
+_MISSING = re.compile(r"|\.[a-z_]?|na|n/a|#n/a|<na>|nan|null|#null!", re.IGNORECASE)
 
 
 def tidy(text: object) -> str:
@@ -20,26 +28,48 @@ def fold(text: object) -> str:
     return tidy(text).casefold()
 
 
+def is_missing(text: str) -> bool:
+    return bool(_MISSING.fullmatch(tidy(text)))
+
+
+def factorize(column: Any) -> tuple[Array, Array]:
+    """Return each cell's code, -1 for a null, and the distinct cells in order of appearance."""
+    pandas = import_extra("pandas", "cli")
+    if not isinstance(column, np.ndarray):
+        column = pandas.arrays.ArrowExtensionArray(column)
+    codes, distinct = pandas.factorize(column)
+    return codes, np.asarray(distinct)
+
+
 @dataclass
 class Sheet:
     source: str  # the file's name
     names: list[str]
-    columns: list[Array]
+    columns: list[Any]  # numpy arrays or Arrow strings; None for one that was not needed
     rows: Array  # each row's number, as an editor or a spreadsheet shows it
     labels: dict[str, dict[Any, str]] = field(default_factory=dict)  # by column: code, label
     delimiter: str | None = None
     notes: list[str] = field(default_factory=list)
+    head: list[Array] = field(default_factory=list)  # the first HEAD_ROWS of every column
+
+    def __post_init__(self) -> None:
+        self.head = self.head or [column[:HEAD_ROWS] for column in self.columns]
+
+    @cached_property
+    def _folded(self) -> list[str]:
+        return list(map(fold, self.names))
 
     def find(self, name: str) -> int:
         """Return a column's position: by its exact name, else whatever its letter case."""
-        for same in (tidy, fold):
-            found = [j for j, own in enumerate(self.names) if same(own) == same(name)]
-            if len(found) > 1:
-                raise ValueError(
-                    f"{self.source} has {len(found)} columns named {name!r}; rename all but one"
-                )
-            if found:
-                return found[0]
+        key = fold(name)
+        alike = [j for j, own in enumerate(self._folded) if own == key]
+        found = [j for j in alike if tidy(self.names[j]) == tidy(name)] or alike
+        if len(found) > 1:
+            raise ValueError(
+                f"{self.source} has {len(found)} columns named {name!r}; rename all but one"
+            )
+        if found:
+            return found[0]
         raise ValueError(f"{self.source} has no column {name!r}. {suggest(name, self.names)}")
 
 

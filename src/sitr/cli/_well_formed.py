@@ -1,0 +1,79 @@
+"""Splitting a well-formed text table with pyarrow, into the cells that `csv` would find.
+
+Well formed means one record a line, each as wide as the header, with quotation marks only around
+whole cells. Whatever else a file holds is left to the forgiving reader, to read or to explain.
+"""
+
+import codecs
+import csv
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from pyarrow import csv as arrow_csv
+
+from sitr._typing import Array
+
+_BLOCK = 2**22  # bytes at a time: many rows for each call, and little memory beside the file
+
+
+def _line_bounds(body: memoryview) -> Array:
+    """Return where each line starts, and where the last one ends."""
+    data = np.frombuffer(body, np.uint8)[:-1]
+    blocks = range(0, len(data), _BLOCK)
+    starts = [np.flatnonzero(data[at : at + _BLOCK] == ord("\n")) + at + 1 for at in blocks]
+    return np.concatenate([[0], *starts, [len(body)]], dtype=np.int64)
+
+
+def _all_match(lines: Any, pattern: str) -> bool:
+    return not pc.match_substring_regex(lines, rf"^{pattern}\r?\n?$").false_count
+
+
+def split_well_formed(
+    content: bytes, start: int, delimiter: str, width: int, needed: Sequence[int]
+) -> tuple[list[Any], Array] | None:
+    """Split the UTF-8 lines from byte `start` on, or return None if they are not well formed.
+
+    The result is `width` columns of Arrow strings, None where not `needed`, and each row's
+    position among the lines. Empty rows are left out.
+    """
+    body = memoryview(content)[start:]
+    bounds, buffer = _line_bounds(body), pa.py_buffer(body)
+    # csv refuses a very long cell, and pyarrow would drop a byte-order mark.
+    if np.diff(bounds).max() > csv.field_size_limit() or body[:3] == codecs.BOM_UTF8:
+        return None
+    lines = pa.Array.from_buffers(
+        pa.large_binary(), len(bounds) - 1, [None, pa.py_buffer(bounds), buffer]
+    )
+    filled = pc.match_substring_regex(lines, "[[:alnum:].]")
+    if not _all_match(lines.filter(pc.invert(filled)), f"[{delimiter} ]*"):
+        return None
+    # csv skips spaces before a cell, but not inside its quotes, and pyarrow keeps both.
+    quoted = content.find(b'"', start) >= 0
+    cell = rf'("([^"\r\n]|"")*"|[^ "{delimiter}\r\n][^"{delimiter}\r\n]*)?'
+    if quoted and not _all_match(lines, f"{cell}([{delimiter}]{cell})*"):
+        return None
+
+    keys = [str(j) for j in needed]
+    try:
+        table = arrow_csv.read_csv(
+            buffer,
+            arrow_csv.ReadOptions(column_names=[str(j) for j in range(width)], block_size=_BLOCK),
+            arrow_csv.ParseOptions(delimiter=delimiter, ignore_empty_lines=False),
+            arrow_csv.ConvertOptions(
+                include_columns=keys, column_types=dict.fromkeys(keys, pa.string())
+            ),
+        )
+    except pa.ArrowInvalid:  # a row of another width
+        return None
+    if table.num_rows != len(lines):  # A lone carriage return ends a row too.
+        return None
+    table = table.filter(filled) if filled.false_count else table
+    columns: list[Any] = [None] * width
+    spaced = not quoted and content.find(b" ", start) >= 0
+    for j, column in zip(needed, table.columns, strict=True):
+        padded = spaced and pc.any(pc.starts_with(column, " ")).as_py()
+        columns[j] = pc.ascii_ltrim(column, " ") if padded else column
+    return columns, np.flatnonzero(filled.to_numpy(zero_copy_only=False))

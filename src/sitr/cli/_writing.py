@@ -1,0 +1,76 @@
+"""Writing columns as CSV that a spreadsheet shows, and never runs."""
+
+import csv
+import io
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from sitr._extras import import_extra
+from sitr._typing import Array
+from sitr.cli._numbers import parse_number
+from sitr.cli._sheet import factorize
+
+_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "\n")
+_HARMLESS = r"^([[:alnum:]]|-[0-9]+[.,]?[0-9]*$)"  # common text that `_as_text` leaves as it is
+_POSITIONAL = 1e-4, 1e10  # Between these, neither Python nor Arrow writes an exponent.
+_BLOCK_CELLS = 2**20  # held as Python strings at a time
+
+
+def _as_text(cell: Any) -> str:
+    if isinstance(cell, float):
+        return "" if cell != cell else repr(cell).removesuffix(".0")
+    text = "" if cell is None or type(cell).__name__ in ("NAType", "NaTType") else str(cell)
+    risky = text.startswith(_FORMULA_STARTS) or text.lstrip().startswith(_FORMULA_STARTS)
+    if risky and all(parse_number(text.strip(), mark) is None for mark in ("point", "comma")):
+        return f"'{text}"
+    return text
+
+
+def _each(column: Array, labels: dict[Any, str]) -> Array:
+    cells = column.astype(str).tolist() if column.dtype.kind in "mM" else column.tolist()
+    return np.array([_as_text(labels.get(c, c) if labels else c) for c in cells], object)
+
+
+def _each_distinct(column: Any, labels: dict[Any, str]) -> Array:
+    codes, distinct = factorize(column)
+    return np.append(_each(distinct, labels), "")[codes]
+
+
+def _floats(column: Array) -> Array:
+    try:
+        pa = import_extra("pyarrow", "cli")
+    except ImportError:
+        return _each(column, {})
+    texts = pa.array(column).cast(pa.string()).to_numpy(zero_copy_only=False)
+    rest = ~((np.abs(column) >= _POSITIONAL[0]) & (np.abs(column) < _POSITIONAL[1]))
+    texts[rest] = _each(column[rest], {})
+    return texts
+
+
+def _texts(column: Any, labels: dict[Any, str]) -> Array:
+    """Return `_as_text` of every cell, with as few calls as the kind of column allows."""
+    if not isinstance(column, np.ndarray):
+        harmless = import_extra("pyarrow.compute", "cli").match_substring_regex(column, _HARMLESS)
+        texts, rest = column.to_numpy(), ~harmless.to_numpy()
+        texts[rest] = _each_distinct(texts[rest], {})
+        return texts
+    if column.dtype.kind == "f" and not labels:
+        return _floats(column.astype(float))
+    # In a mixed column, cells that are equal may be written differently, like 1 and True.
+    kind = import_extra("pandas", "cli").api.types.infer_dtype(column)
+    uniform = kind in ("string", "integer", "boolean") or column.dtype.kind == "f"
+    return (_each_distinct if uniform else _each)(column, labels)
+
+
+def as_csv(names: Sequence[str], columns: Sequence[Any], labels: Sequence[dict[Any, str]]) -> str:
+    """Write a table. Each column has `labels`, which stand in for its codes."""
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\r\n")
+    writer.writerow(map(_as_text, names))
+    step = max(1, _BLOCK_CELLS // len(columns))
+    for at in range(0, len(columns[0]), step):
+        block = map(_texts, (column[at : at + step] for column in columns), labels)
+        writer.writerows(zip(*block, strict=True))
+    return text.getvalue()
