@@ -147,8 +147,9 @@ inline void cell_moments(const Problem& problem, const std::vector<Evaluation>& 
 }
 
 // The numbers in a cell's line: its anchor; then for z = (1, instrument) the value, the slope, the
-// shift that centres the score, and the square that gives a row's leverage.
-inline std::size_t line_size(std::size_t k) { return 1 + (k + 1) * (k + 4); }
+// shift that centres the score, and three squares. A row's leverage is a form in z, whose matrix is
+// a quadratic in its distance with those coefficients.
+inline std::size_t line_size(std::size_t k) { return 1 + 3 * (k + 1) * (k + 2); }
 
 // Fills each evaluation's outputs, other than the curve, from its (cells, line_size) lines.
 inline void cell_profile(const Problem& problem, const std::vector<Evaluation>& batch,
@@ -178,13 +179,16 @@ inline void cell_profile(const Problem& problem, const std::vector<Evaluation>& 
         for (std::size_t a = 1; a < k; ++a) sum += d[a] * row[a + 1];
         return sum;
       };
-      const double gradient = times_d(slope), own = square[0] + times_d(square);
+      auto form = [&](std::size_t a) SITR_LAMBDA {
+        const double *first = square + a * q, *second = first + q * q, *third = second + q * q;
+        return first[0] + times_d(first) +
+               away * (second[0] + times_d(second) + away * (third[0] + times_d(third)));
+      };
+      const double gradient = times_d(slope), own = form(0);
       const double unexplained = item.response[i] - value[0] - slope[0] * away;
       const double residual = unexplained - times_d(value) - gradient * away;
       double leverage = own;
-      for (std::size_t a = 1; a < q; ++a) {
-        leverage += d[a - 1] * (square[a * q] + times_d(square + a * q));
-      }
+      for (std::size_t a = 1; a < q; ++a) leverage += d[a - 1] * form(a);
       const double left_out = residual / (1 - std::min(w * leverage, kMaxLeverage));
       const double without_effect = unexplained + w * own * left_out;
       mass += w;

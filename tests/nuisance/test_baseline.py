@@ -21,7 +21,13 @@ def test_the_baseline_follows_curves_and_products():
 
 @pytest.mark.parametrize(
     ("n", "noise_columns", "baseline"),
-    [(500, 0, "auto"), (500, 30, "auto"), (500, 0, LinearRegression()), (13_000, 0, "auto")],
+    [
+        (500, 0, "auto"),
+        (500, 30, "auto"),
+        (500, 0, LinearRegression()),
+        (13000, 0, "auto"),
+        (70000, 0, "auto"),
+    ],
 )
 def test_a_rows_outcome_moves_its_own_score_by_its_inverse_chance_alone(n, noise_columns, baseline):
     # Any leak, through the screen, the starts or the shrinkage, would add to that.
@@ -81,8 +87,7 @@ def test_sparse_regression_keeps_strong_terms_whole_and_drops_the_rest():
     x = rng.normal(size=(500, 30))
     x[:, 1] += x[:, 0]
     y = 2 * x[:, 0] - x[:, 1] + rng.normal(size=500)
-    (coef,) = sparse_regression(
-        Grams.of((x.T @ x)[None]), (y @ x)[None], np.ones(1), np.full(30, 12.0), 30
-    )
+    grams = Grams((x**2).sum(axis=0)[None], lambda terms: x.T[terms] @ x)
+    (coef,) = sparse_regression(grams, (y @ x)[None], np.ones(1), np.full(30, 12.0), 30)
     np.testing.assert_allclose(coef[:2], np.linalg.lstsq(x[:, :2], y, rcond=None)[0], atol=0.01)
     assert not coef[2:].any()

@@ -83,12 +83,16 @@ class Fitted:
         return self.units.to_user(self.trial.x @ self.selection.direction)
 
     def standardise(self, encoded: Array) -> Array:
-        return (encoded - self.trial.centre) / self.trial.scale
+        columns = np.subtract(encoded.T, self.trial.centre[:, None], order="C")
+        columns *= 1 / self.trial.scale[:, None]
+        return columns.T
 
     def limits(self, encoded: Array, contrasts: Array, level: float) -> tuple[Array, Array]:
         """Return the lower and the upper limits of (m, J, K) contrasts, each (m, J)."""
         estimate = row_dot(contrasts, self.policy.curves(encoded)[:, None])
-        return self.uncertainty.limits(self.standardise(encoded), contrasts, estimate, level)
+        return self.uncertainty.limits(
+            lambda rows: self.standardise(encoded[rows]), contrasts, estimate, level
+        )
 
     def recommended(self, index: Array) -> Array:
         """Return arm positions, or doses, at index values."""

@@ -8,6 +8,7 @@ from scipy.linalg import block_diag
 
 from sitr._typing import Array
 from sitr.index._covariance import Influence
+from sitr.index._information import Formed
 from sitr.index._newton import Candidates, Linearisation
 from sitr.nuisance._training import Training
 from sitr.trial._design import TINY
@@ -63,7 +64,8 @@ class Line:
             slope = cross @ direction / (direction @ products @ direction + TINY)
             score, fall = slope * (cross - slope * products @ direction), slope * cross @ direction
             each.append((slope**2 * products, score, [max(squares - fall, 0), fall] / total))
-        return Linearisation.of(self.training, candidates, *map(np.array, zip(*each, strict=True)))
+        information, score, fit = map(np.array, zip(*each, strict=True))
+        return Linearisation.of(self.training, candidates, Formed(information), score, fit)
 
     def bar(self, rarity: Array) -> Array:
         """Akaike's 2, plus twice the log odds against a covariate."""

@@ -6,6 +6,7 @@ from typing import Protocol
 import numpy as np
 
 from sitr._typing import Array
+from sitr.index._information import Information
 from sitr.nuisance._sparse import Grams, sparse_regression
 from sitr.nuisance._training import Training
 from sitr.trial._trial import row_dot
@@ -47,18 +48,22 @@ class Candidates:
 class Linearisation:
     """With the curve fixed, the direction is a regression on slope times centred covariates."""
 
-    information: Array  # (B, p, p)
+    information: Information
     score: Array  # (B, p)
     noise: Array  # (B,): a score's variance is this, times its information and its inflation
     gain: Array  # (B,): the fall in the sum of squares due to the effect, over noise
 
     @classmethod
     def of(
-        cls, training: Training, found: Candidates, information: Array, score: Array, fit: Array
+        cls,
+        training: Training,
+        found: Candidates,
+        information: Information,
+        score: Array,
+        fit: Array,
     ) -> "Linearisation":
         noise, gain = noise_and_gain(training, found, fit)
-        diagonal = np.einsum("bjj->bj", information)
-        diagonal += 1e-9 * (diagonal.mean(axis=1) + noise)[:, None]
+        information.diagonal[:] += 1e-9 * (information.diagonal.mean(axis=1) + noise)[:, None]
         return cls(information, score, noise, gain)
 
 
@@ -101,10 +106,10 @@ class Stepper:
         if not self.sparse:
             # As if a unit change of direction had a prior of unit variance: tames flat curves.
             damping = at.noise[:, None, None] * trial.correlation
-            step = np.linalg.solve(at.information + damping, at.score[:, :, None])[:, :, 0]
+            step = np.linalg.solve(at.information.whole() + damping, at.score[:, :, None])[:, :, 0]
             return trial.normalise(directions + step)
-        cross = row_dot(at.information, directions[:, None]) + at.score
-        grams = Grams.of(at.information)
+        cross = at.information.times(directions) + at.score
+        grams = Grams(at.information.diagonal, at.information.rows)
         unit = grams.diagonal * inflation * at.noise[:, None]
         # The index's size is a soft count of the covariates that stand out beside the others.
         # Unlike a count of those in use, it moves smoothly, and does not feed on itself.

@@ -2,14 +2,17 @@
 
 from collections.abc import Collection
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from sitr._typing import Array
+from sitr.index._information import WIDE, Formed, Information, OnDemand
 from sitr.index._newton import Candidates, Linearisation, noise_and_gain
 from sitr.nuisance._training import Training
 from sitr.smoothing._engine import Engine
 from sitr.smoothing._types import Problem, Profile, Request
+from sitr.trial._trial import row_dot
 
 _MIN_PER_ARM = 12  # at up to 1,000 rows, before tuning; fewer lets a noisy curve's tails swing
 _UNITS_PER_ARM = 3  # so that a window never rests on one cluster
@@ -54,28 +57,44 @@ class Profiler:
     def reweighted(self, multipliers: Array | None) -> "Profiler":
         return replace(self, training=self.training.reweighted(multipliers))
 
-    def __call__(
-        self, candidates: Candidates, want: Collection[str], knots: Array | None = None
-    ) -> Profile:
-        request = Request(
+    def request(self, candidates: Candidates, knots: Array | None = None) -> Request:
+        return Request(
             directions=np.ascontiguousarray(candidates.directions),
             bandwidths=np.ascontiguousarray(candidates.bandwidths),
             responses=self.training.residuals,
             weights=self.training.weights,
             weighting=np.ascontiguousarray(candidates.weighting),
             knots=None if knots is None else np.ascontiguousarray(knots),
-            centre=self.centre and "score" in want,
+            centre=self.centre,
         )
+
+    def __call__(
+        self, candidates: Candidates, want: Collection[str], knots: Array | None = None
+    ) -> Profile:
+        request = replace(self.request(candidates, knots), centre=self.centre and "score" in want)
         return self.engine.profile(self.problem, request, want, self.exact)
 
     def gain(self, candidates: Candidates) -> Array:
         return noise_and_gain(self.training, candidates, self(candidates, ("fit",)).fit)[1]
 
+    @cached_property
+    def _squares(self) -> Array:
+        return self.problem.x**2
+
     def linearise(self, candidates: Candidates) -> Linearisation:
-        profile = self(candidates, ("score", "information"))
-        sums = profile.information[:, -1, :-1]
-        means = sums / (profile.information[:, -1, -1:] + 1e-300)
-        information = profile.information[:, :-1, :-1] - sums[:, :, None] * means[:, None, :]
+        trial = self.training.trial
+        profile = self(candidates, ("score", "slope" if trial.p > WIDE else "information"))
+        information: Information
+        if trial.p > WIDE:
+            weights = self.training.weights[candidates.weighting]
+            information = OnDemand(
+                trial.x, self._squares, weights * row_dot(trial.centred, profile.slope) ** 2
+            )
+            means = information.means
+        else:
+            squares, sums = profile.information[:, :-1, :-1], profile.information[:, -1, :-1]
+            means = sums / (profile.information[:, -1, -1:] + 1e-300)
+            information = Formed(squares - sums[:, :, None] * means[:, None, :])
         score = profile.score[:, :-1] - means * profile.score[:, -1:]
         return Linearisation.of(self.training, candidates, information, score, profile.fit)
 

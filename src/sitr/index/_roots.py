@@ -75,7 +75,7 @@ def settle(stepper: Stepper, start: Candidates) -> Solution:
 
     def propose(candidates: Candidates) -> tuple[Array, Array]:
         at = stepper.smoother.linearise(candidates)
-        precision = np.einsum("bjj->b", at.information) / at.information.shape[1]
+        precision = at.information.diagonal.mean(axis=1)
         spread = np.sqrt(np.count_nonzero(candidates.directions, axis=1) * at.noise / precision)
         return stepper(candidates, at), _SETTLED * spread + 1e-9
 
@@ -96,7 +96,7 @@ class RootFinder:
         trial = equation.trial
         basis = tangent_basis(trial.correlation, candidate.directions[0], support)
         at = equation.profiler.linearise(candidate)
-        slope = basis.T @ at.information[0] @ basis
+        slope = basis.T @ at.information.whole()[0] @ basis
         se = np.sqrt(at.noise[0] * np.mean(1 / np.diag(slope))) if len(slope) else 1.0
         if not equation.has_information and len(slope):
             slope = numerical_slope(equation, candidate, basis, 0.1)

@@ -38,7 +38,7 @@ def pilot_bandwidth(n: float) -> float:
 
 
 def bandwidth_grid(trial: Trial) -> Array:
-    return (_GRID if trial.small else _GRID[3::2]) * pilot_bandwidth(trial.n)
+    return (_GRID if trial.small else _GRID[::2]) * pilot_bandwidth(trial.n)
 
 
 def held_out_errors(profiler: Profiler, direction: Array, bandwidths: Array | float) -> Array:

@@ -42,7 +42,7 @@ class Baseline:
             offered = _offered(self.trial, None)
             fitted, self.prognostic = self.regression.without_folds(self.outcome, offered)
             self._by_folds = fitted.mean(axis=0) if self.learner is None else None
-        training = Training.of(self.plan, self.outcome - fitted, weights)
+        training = Training.of(self.plan, np.subtract(self.outcome, fitted, out=fitted), weights)
         return replace(training, prognostic=self.prognostic)
 
     def for_all_rows(self, residual: Array) -> Training:

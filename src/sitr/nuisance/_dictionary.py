@@ -49,7 +49,9 @@ _LINE, _CLIPPED, _STEP, _VEE, _FIRST_CURVE = 1, 2, 3, 4, 5
 
 
 def _strongest(strength: Array, count: int) -> Array:
-    return np.argsort(-np.abs(strength), kind="stable")[:count]
+    size = np.abs(strength)
+    near = np.flatnonzero(size >= (np.partition(size, -count)[-count] if count < len(size) else 0))
+    return near[np.argsort(-size[near], kind="stable")[:count]]
 
 
 @dataclass(frozen=True)

@@ -30,10 +30,10 @@ class Regression:
         self.plan, self.rows = plan, rows[np.argsort(plan.part[rows], kind="stable")]
         sample, self.part = plan.trial.take(self.rows), plan.part[self.rows]
         self.design, self.weights = sample.design, sample.design.w
-        self.dictionary = Dictionary.of(sample.x)
+        self.dictionary = Dictionary.of(x := np.asfortranarray(sample.x))
         weights, centred = self._without_each(plan.n_folds, sample.y)
         signals = list(weights * centred) if screened else []
-        screens = engine.map(partial(self.dictionary.screen, sample.x), signals, sample.n)
+        screens = engine.map(partial(self.dictionary.screen, x), signals, sample.n)
         self.terms = np.unique(np.concatenate([np.empty(0, int), *(own for own, _ in screens)]))
 
         count = len(self.terms)
@@ -41,7 +41,7 @@ class Regression:
         self.values = np.empty((len(padded), sample.n))
         halves = slice(sample.n // 2), slice(sample.n // 2, None)
         engine.map(
-            lambda own: self.dictionary.columns(sample.x[own], padded, self.values[:, own]),
+            lambda own: self.dictionary.columns(x[own], padded, self.values[:, own]),
             halves,
             sample.n,
         )

@@ -24,11 +24,6 @@ class Grams:
     diagonal: Array  # (B, p)
     rows: Callable[[Array], Array]  # from a term for each problem to their rows, (B, p)
 
-    @classmethod
-    def of(cls, matrices: Array) -> "Grams":
-        each = np.arange(len(matrices))
-        return cls(np.einsum("bjj->bj", matrices), lambda terms: matrices[each, terms])
-
 
 def _select(
     grams: Grams, cross: Array, noise: Array, thresholds: Array, limit: int, rows: Array | None

@@ -31,8 +31,9 @@ class Training:
     def of(cls, plan: Plan, uncentred: Array, weights: Array) -> Self:
         """Prepare (W, n) residuals of which no effect is yet known."""
         trial, design = plan.trial, plan.trial.design
-        residuals, inflation = uncentred.copy(), np.ones((len(weights), trial.p))
+        residuals, inflation = uncentred, np.ones((len(weights), trial.p))
         if design.units is not None or design.weights is not None or design.strata is not None:
+            residuals = uncentred.copy()
             contrast = arm_contrasts(trial)[trial.arm[0] * (trial.k > 1)]  # Any arm's will do.
             for residual, own, factors in zip(residuals, weights, inflation, strict=True):
                 average, noise = trial.regress(residual, own)

@@ -47,6 +47,8 @@ def cell_profile(problem, request, all_lines, result):
     cdef const double[::1] t, response, weights
     cdef Py_ssize_t n = d.shape[0], q = d.shape[1] + 1, i, a, b
     cdef const double* line
+    cdef const double* at
+    cdef double entry
     cdef double[:, ::1] slopes, by_row
     cdef double[::1] z = np.ones(q)
     cdef double away, residual, gradient, shift, leverage, own = 0, loss, plain, mass, without
@@ -69,7 +71,9 @@ def cell_profile(problem, request, all_lines, result):
                     residual -= z[a] * (line[1 + a] + line[1 + q + a] * away)
                     shift += z[a] * line[1 + 2 * q + a]
                     for b in range(q):
-                        leverage += weights[i] * z[a] * z[b] * line[1 + (3 + a) * q + b]
+                        at = line + 1 + (3 + a) * q + b
+                        entry = at[0] + away * (at[q * q] + away * at[2 * q * q])
+                        leverage += weights[i] * z[a] * z[b] * entry
                     if a == 0:
                         own = leverage
                 by_row[0, i] = residual / (1 - min(leverage, MAX_LEVERAGE))

@@ -26,26 +26,28 @@ class LocalLines:
         self.problem, self.bandwidths, self.cells = problem, bandwidths, moments.counts.shape[1]
         self.used = np.flatnonzero(moments.counts.any(axis=(0, 2)))
         self.products = moments.products[:, self.used]
-        self.counts = np.minimum(moments.counts[:, self.used], problem.min_per_arm).astype(int)
+        self.counts = moments.counts[:, self.used]
         mass, first = self.products[:, :, 0, 0, 0], self.products[:, :, 1, 0, 0]
         self.places = first / np.where(mass > 0, mass, 1)
         self.terms = slice(1 - problem.level, -1)  # of (1, instrument, response)
 
     def _half_widths(self, anchors: Array) -> Array:
         widths, arms = [], np.arange(self.counts.shape[2])
-        each = zip(self.places, self.counts, anchors, self.bandwidths, strict=True)
+        enough = np.minimum(self.counts, self.problem.min_per_arm).astype(int)
+        each = zip(self.places, enough, anchors, self.bandwidths, strict=True)
         for places, counts, own, bandwidth in each:
             index = np.repeat(places, counts.sum(axis=1))
             arm = np.repeat(np.tile(arms, len(places)), counts.ravel())
             widths.append(widen_windows(index, arm, own, bandwidth, self.problem.min_per_arm))
         return np.array(widths)
 
+    def _kernel(self, anchors: Array) -> Array:
+        u = (self.places[:, None] - anchors[:, :, None]) / self._half_widths(anchors)[:, :, None]
+        return np.maximum(1 - u * u, 0) ** self.problem.degree
+
     def _solve(self, anchors: Array) -> tuple[Array, Array]:
         """Return the (B, m, 2, T) value and slope at (B, m) anchors, and the systems' inverses."""
-        u = (self.places[:, None] - anchors[:, :, None]) / self._half_widths(anchors)[:, :, None]
-        kernel = np.maximum(1 - u * u, 0) ** self.problem.degree
-        sums = kernel @ self.products.reshape(*self.places.shape, -1)
-        moments = _about(sums.reshape(*anchors.shape, *self.products.shape[2:]), anchors)
+        moments = _window(self._kernel(anchors), self.products, anchors)
         squares, sides = moments[..., self.terms, self.terms], moments[..., :2, self.terms, -1]
         system = local_system(squares, moments[..., 0, 0, 0], self.bandwidths[:, None, None])
         inverse = np.linalg.inv(system)
@@ -55,18 +57,38 @@ class LocalLines:
         """Return the instrument's (B, m, K) coefficients at (B, m) knots."""
         return self._solve(knots)[0][:, :, 0, int(self.problem.level) :]
 
+    def sandwiches(self, knots: Array, meats: CellMoments) -> Array:
+        """Return the first curve's (J, m, K, K) covariance at (m,) knots.
+
+        Each of J `meats` is along that curve's index, with rows' variances as its weights.
+        """
+        anchors = np.broadcast_to(knots, (len(meats.products), len(knots)))
+        moments = _window(self._kernel(anchors[:1]) ** 2, meats.products[:, self.used], anchors)
+        m0, m1, m2 = np.moveaxis(moments[..., self.terms, self.terms], 2, 0)
+        bread = self._solve(anchors[:1])[1][0, :, int(self.problem.level) : m0.shape[-1]]
+        return bread @ np.block([[m0, m1], [m1, m2]]) @ bread.swapaxes(1, 2)
+
+    def effective_rows(self, knots: Array) -> Array:
+        """Return Kish's number of rows of the first curve's scarcest arm, at (m,) knots."""
+        kernel, counts = self._kernel(knots[None])[0], self.counts[0]
+        counts = counts[:, counts.any(axis=0)]
+        return ((kernel @ counts) ** 2 / (kernel**2 @ counts)).min(axis=1)
+
     def table(self, centre: bool) -> Array:
         """Return each cell's line, (B, cells, size), for the pass that judges the rows by it.
 
-        A line is its anchor; then for z = (1, instrument) the value, the slope, a shift, and the
-        square whose form in z is a row's leverage. The shift takes the instrument out of a cell's
-        residuals, which in the score is the same as centring the covariates by u-hat.
+        A line is its anchor; then for z = (1, instrument) the value, the slope, a shift, and
+        squares Q such that w z'(Q0 + d Q1 + d^2 Q2) z is the leverage of a row at distance d. The
+        shift takes the instrument out of a cell's residuals, which in the score is the same as
+        centring the covariates by u-hat.
         """
         (solution, inverse), (count, used) = self._solve(self.places), self.places.shape
         size, first = self.products.shape[-1] - 1, self.terms.start
-        lines = np.zeros((count, used, size + 3, size))
+        lines = np.zeros((count, used, 3 + 3 * size, size))
         lines[:, :, :2, first:] = solution
-        lines[:, :, 3 + first :, first:] = inverse[..., : size - first, : size - first]
+        (q00, q01), (q10, q11) = (np.split(half, 2, 3) for half in np.split(inverse, 2, 2))
+        for start, square in zip(range(3, 3 + 3 * size, size), (q00, q01 + q10, q11), strict=True):
+            lines[:, :, start + first : start + size, first:] = square
         if centre:
             own = _about(self.products, self.places)[..., :2, 1:-1, :]
             left = own[..., 0, :, -1] - np.einsum("bcjkt,bcjt->bck", own[..., :-1], lines[:, :, :2])
@@ -80,6 +102,12 @@ class LocalLines:
             lines.reshape(count, used, -1),
         )
         return table
+
+
+def _window(kernel: Array, products: Array, anchors: Array) -> Array:
+    """Sum (B, cells, 3, V, V) products under (B, m, cells) weights, about (B, m) anchors."""
+    sums = kernel @ products.reshape(*products.shape[:2], -1)
+    return _about(sums.reshape(*anchors.shape, *products.shape[2:]), anchors)
 
 
 def _about(moments: Array, anchors: Array) -> Array:

@@ -34,8 +34,11 @@ class Engine:
         """Do numpy work on each item, on the engine's threads. The work may not use the engine."""
         if self.threads == 1 or rows < _PARALLEL_ROWS:
             return list(map(work, items))
-        with ThreadPoolExecutor(self.threads) as pool:
+        pool = ThreadPoolExecutor(self.threads)
+        try:
             return list(pool.map(work, items))
+        finally:  # After Ctrl-C, what is under way ends by itself, and is not waited for.
+            pool.shutdown(wait=False, cancel_futures=True)
 
     def window_moments(
         self,
@@ -62,7 +65,7 @@ class Engine:
         BUILT[self.backend].cell_moments(problem, request, moments, *self._execution)
         return moments
 
-    def _profile_by_cells(self, problem: Problem, request: Request, result: Profile) -> None:
+    def local_lines(self, problem: Problem, request: Request) -> LocalLines:
         # Evaluations that differ only in their bandwidth share their moments.
         keys = [row.tobytes() for row in np.column_stack([request.directions, request.weighting])]
         first, own = np.unique([keys.index(key) for key in keys], return_inverse=True)
@@ -70,7 +73,10 @@ class Engine:
         distinct = replace(request, knots=None, **parts)
         moments = self.cell_moments(problem, distinct, count_cells(request.bandwidths.min()))
         moments = CellMoments(moments.products[own], moments.counts[own])
-        lines = LocalLines(problem, moments, request.bandwidths)
+        return LocalLines(problem, moments, request.bandwidths)
+
+    def _profile_by_cells(self, problem: Problem, request: Request, result: Profile) -> None:
+        lines = self.local_lines(problem, request)
         if result.curve.size and request.knots is not None:
             result.curve[:] = lines.curve(request.knots)
         if result.fit.size:

@@ -83,9 +83,14 @@ def cell_profile(problem: Problem, request: Request, lines: Array, result: Profi
     z = np.column_stack([np.ones(len(problem.x)), problem.instrument])
     for item, t in enumerate(request.directions @ problem.x.T):
         (response, w), line = request.rows(item), lines[item, _cell_of(t, lines.shape[1])]
-        value, slope, shift, *square = line[:, 1:].reshape(len(t), -1, z.shape[1]).swapaxes(0, 1)
-        fitted = z * (value + slope * (t - line[:, 0])[:, None])
-        leverage = np.einsum("n,na,anb,nb->na", w, z, np.array(square), z)
+        vectors, squares = np.hsplit(line[:, 1:], [3 * z.shape[1]])
+        value, slope, shift = np.hsplit(vectors, 3)
+        powers = (t - line[:, 0])[:, None] ** np.arange(3)
+        fitted, squares = (
+            z * (value + slope * powers[:, [1]]),
+            squares.reshape(*powers.shape, -1, z.shape[1]),
+        )
+        leverage = np.einsum("n,nj,na,njab,nb->na", w, powers, z, squares, z)
         residual, gradient = response - fitted.sum(axis=1), (z * slope)[:, 1:].sum(axis=1)
         left_out = (w > 0) * residual / (1 - np.minimum(leverage.sum(axis=1), MAX_LEVERAGE))
         without_effect = response - fitted[:, 0] + leverage[:, 0] * left_out

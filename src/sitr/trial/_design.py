@@ -3,7 +3,7 @@
 Every statistic here is, to first order, a sum over rows of a known *loading* times a residual.
 """
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -198,6 +198,23 @@ class Design:
             covariance = self.covariance(loading * residual[rows, None], rows) + np.diag(unseen)
             sums.append(Estimate(residual[rows] @ loading, covariance, freedom))
         return sums
+
+    def local_errors(
+        self, sandwich: Callable[[Array], Array], rows: Array, residual: Array
+    ) -> list[Estimate]:
+        """Return the errors of m fits to independent rows, each with so many effective `rows`.
+
+        `sandwich` takes (2, n) variances of the rows' terms to the fits' (2, m, J, J) covariances.
+        """
+        terms = self._unit_terms((self.w * residual)[:, None])[:, 0]
+        tails, rows, fits = self._tails(residual), rows * self.n / self._squared_weights, []
+        for covariance, plain, count in zip(
+            *sandwich(np.array([terms, self.w]) ** 2), rows, strict=True
+        ):
+            spread = np.array([[np.diag(plain), np.diag(plain) ** 2 / count]] * 2)
+            unseen, freedom = self._allowances(tails, spread)
+            fits.append(Estimate(0 * unseen, covariance + np.diag(unseen), freedom))
+        return fits
 
     def mean(self, fitted: Array, loading: Array, residual: Array, share: Array) -> Estimate:
         """Return share @ fitted + residual @ loading, for (n,) shares of a population."""

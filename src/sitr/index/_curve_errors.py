@@ -1,0 +1,66 @@
+"""The sandwich covariance of the local fit, along a fixed direction."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from sitr._typing import Array
+from sitr.index._knots import COARSE, Knots
+from sitr.index._newton import Candidates
+from sitr.index._profiler import Profiler
+from sitr.rules._effect import Curve
+from sitr.smoothing._composed import widen_windows
+from sitr.trial._design import Estimate
+
+_LEAST_FREEDOM = 3.0  # Below this, Student's t has no variance, and intervals are uselessly wide.
+
+
+def curve_errors(profiler: Profiler, found: Candidates, index: Array) -> tuple[Curve, Curve]:
+    """Return the local fit's covariance, flattened to K * K, and its K degrees of freedom."""
+    trial, residual = profiler.training.trial, profiler(found, ("residual",)).residual[0]
+    knots = np.unique(Knots.on(index, trial.arm, COARSE).points)
+    if profiler.exact or trial.design.units is not None:
+        errors = _by_windows(profiler, found.bandwidths[0], index, knots, residual)
+    else:
+        errors = _by_cells(profiler, found, knots, residual)
+    least = min(_LEAST_FREEDOM, trial.design.n_units - 1)
+    freedom = np.maximum([error.freedom for error in errors], least)
+    return Curve(knots, np.array([e.covariance.ravel() for e in errors])), Curve(knots, freedom)
+
+
+def _by_windows(
+    profiler: Profiler, bandwidth: float, index: Array, knots: Array, residual: Array
+) -> list[Estimate]:
+    trial, problem = profiler.training.trial, profiler.problem
+    order = np.argsort(index)
+    index, level = index[order], np.ones((trial.n, int(problem.level)))
+    instrument = np.hstack([level, trial.centred[order]]) * trial.design.w[order, None]
+    treatment = trial.centred if problem.regressor is None else problem.regressor
+    regressor = np.hstack([level, treatment[order]])
+    widths = widen_windows(index, trial.arm[order], knots, bandwidth, problem.min_per_arm)
+
+    def loading(knot: float, width: float) -> tuple[Array, Array]:
+        rows = slice(*np.searchsorted(index, [knot - width, knot + width]))
+        u = (index[rows, None] - knot) / width
+        weighted = instrument[rows] * (1 - u**2) ** problem.degree
+        left = np.hstack([weighted, weighted * u])
+        bread = np.linalg.pinv(left.T @ np.hstack([regressor[rows], regressor[rows] * u]), 1e-9)
+        return order[rows], left @ bread[level.shape[1] : instrument.shape[1]].T
+
+    return trial.design.errors(map(loading, knots, widths), residual)
+
+
+def _by_cells(
+    profiler: Profiler, found: Candidates, knots: Array, residual: Array
+) -> list[Estimate]:
+    engine, problem = profiler.engine, profiler.problem
+    lines = engine.local_lines(problem, profiler.request(found))
+
+    def sandwich(variances: Array) -> Array:
+        each = Candidates.of(found.directions, found.bandwidths, np.arange(len(variances)))
+        request = replace(profiler.request(each), weights=variances)
+        return lines.sandwiches(knots, engine.cell_moments(problem, request, lines.cells))
+
+    return profiler.training.trial.design.local_errors(
+        sandwich, lines.effective_rows(knots), residual
+    )

@@ -1,0 +1,74 @@
+"""What large or wide trials do for speed gives the answers of the plain computation."""
+
+import numpy as np
+import pytest
+from fits import fit_to, rms, simulate
+
+import sitr
+from sitr.index import _profiler
+from sitr.index._information import Formed, OnDemand
+from sitr.trial import _trial
+
+
+def rare(n):
+    rng = np.random.default_rng(0)
+    X, z = rng.uniform(-1, 1, (n, 3)), rng.random(n) < 0.8
+    return X, 1.0 * (rng.random(n) < 0.01 + z * 0.15 * (X[:, 0] + X[:, 1]) ** 2), z
+
+
+def three_arms(n):
+    rng = np.random.default_rng(0)
+    X, z = rng.normal(size=(n, 3)), rng.integers(3, size=n)
+    return X, X[:, 2] + z * np.sin(X[:, 0] + X[:, 1]) + (1 + z) * rng.normal(size=n), z
+
+
+@pytest.mark.parametrize(
+    ("draw", "design"),
+    [(rare, None), (three_arms, None), (three_arms, "strata"), (three_arms, "sample_weight")],
+)
+def test_cells_give_the_effects_and_intervals_of_sorted_windows(monkeypatch, draw, design):
+    X, y, z = draw(13_000)
+    told = {design: 1 + np.arange(len(y)) % 7 / 3} if design else {}
+
+    def answers():
+        model = sitr.SingleIndexEffect(bandwidth=0.7).fit(X, y, z, **told)
+        low, high = model.effect_interval(X)
+        return model.effect(X), high - low
+
+    effect, width = answers()
+    monkeypatch.setattr(_trial, "_SMALL", len(y))
+    exact_effect, exact_width = answers()
+    assert rms((effect - exact_effect) / exact_width) < 0.1
+    assert np.quantile(np.abs(width / exact_width - 1), 0.9) < 0.1
+
+
+def test_the_thread_count_changes_no_bit_of_a_large_fit():
+    trial = simulate("sim5", 70_000, 0)
+    one, three = (fit_to(trial, n_jobs=count) for count in (1, 3))
+    np.testing.assert_array_equal(one.effect_interval(trial.X), three.effect_interval(trial.X))
+    np.testing.assert_array_equal(sitr.effect_scores(one), sitr.effect_scores(three))
+
+
+def test_the_summary_and_the_tests_fit_nothing_again(monkeypatch):
+    model = fit_to(simulate("u_shaped", 30_000, 0))
+    monkeypatch.delattr(_profiler.Profiler, "__call__")
+    assert "strong evidence" in str(model.summary())
+    assert sitr.policy_value(model).gain > 0
+
+
+def test_information_on_demand_is_the_weighted_covariance():
+    rng = np.random.default_rng(0)
+    x, factors, vectors = 1 + rng.normal(size=(50, 4)), rng.random((3, 50)), rng.normal(size=(3, 4))
+    expected = Formed(np.array([np.cov(x.T, aweights=f, bias=True) * f.sum() for f in factors]))
+    actual, covariates = OnDemand(x, x**2, factors), np.array([2, 0, 2])
+    np.testing.assert_allclose(actual.whole(), expected.whole())
+    np.testing.assert_allclose(actual.rows(covariates), expected.rows(covariates))
+    np.testing.assert_allclose(actual.times(vectors), expected.times(vectors))
+
+
+@pytest.mark.parametrize("regularize", [True, False])
+def test_a_wide_trials_fit_is_that_of_the_whole_information(monkeypatch, regularize):
+    trial = simulate("u_shaped", 800, 0)
+    expected = fit_to(trial, regularize=regularize).coef_
+    monkeypatch.setattr(_profiler, "WIDE", 0)
+    np.testing.assert_allclose(fit_to(trial, regularize=regularize).coef_, expected, atol=1e-5)
