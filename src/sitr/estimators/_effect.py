@@ -2,6 +2,7 @@
 
 import os
 import sys
+from contextlib import closing
 from dataclasses import replace
 from typing import Any, ClassVar, Self
 
@@ -12,6 +13,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from sitr._blas import serial_blas
 from sitr._checks import check_choice, check_level
+from sitr._progress import Stages
 from sitr._typing import Array
 from sitr.estimators._fit_checks import find_anchor, require_support, warn_if_unsure
 from sitr.estimators._fitted import Fitted
@@ -22,7 +24,7 @@ from sitr.index._equations import EQUATIONS
 from sitr.index._settings import Settings
 from sitr.rules._file import save
 from sitr.rules._rule import Rule
-from sitr.selection._fit import select_effect
+from sitr.selection._fit import STAGES, select_effect
 from sitr.trial._assemble import RawTrial, assemble_study
 from sitr.trial._columns import check_same_rows
 
@@ -58,7 +60,7 @@ class SingleIndexEffect(BaseEstimator):
     random_state : int, numpy.random.Generator or None
         Seeds the folds and the search.
     verbose : bool
-        Report each stage on standard error.
+        Report the start and the end on standard error. A slow fit's stages show on any terminal.
     g_star, h_star : function of the index, optional
         For "u_only": working values of g and its slope, (m,) or (m, K). By default 0 and 1.
     u_star : function of the index, optional
@@ -176,13 +178,13 @@ class SingleIndexEffect(BaseEstimator):
         sign = 1 if check_flag(self.higher_is_better, "higher_is_better") else -1
         raw = RawTrial(X, y, treatment, propensity, strata, sample_weight, groups)
         known = self.baseline if settings.fixed_baseline else None
-        with serial_blas():
+        with serial_blas(), closing(Stages(STAGES)) as stage:
             study = assemble_study(raw, self.control, self.dose_degree, self.dose_range, known)
             require_support(study, settings)
             anchor, to_link = find_anchor(self.anchor, study), study.basis.to_link()
             settings = replace(settings, anchor=anchor, to_link=to_link)
             self._say(f"fitting {study.trial.n} rows and {study.trial.p} encoded columns")
-            fit = select_effect(study.trial, settings, engine)
+            fit = select_effect(study.trial, settings, engine, stage)
             fitted = Fitted(study, fit, sign, self.backend, self.n_jobs)
             self.coef_, self.coef_se_ = fitted.policy.coef.copy(), fitted.coef_se.copy()
         self._fitted, self.arms_ = fitted, Rule(fitted.policy).arms_

@@ -1,6 +1,5 @@
 """Running draws through joblib. Each draw has its own seed, so the workers change no result."""
 
-import sys
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import Any
@@ -8,17 +7,15 @@ from typing import Any
 import numpy as np
 from joblib import Parallel, delayed, effective_n_jobs
 from joblib.parallel import get_active_backend
-from tqdm.auto import tqdm
 
 from sitr._blas import serial_blas
+from sitr._progress import progress_bar
 from sitr._typing import Array
 from sitr.estimators._fitted import Fitted
 from sitr.estimators._options import count_jobs, read_seed
 from sitr.smoothing._engine import Engine
 from sitr.smoothing._threads import resolve_threads
 from sitr.trial._trial import Trial
-
-_PATIENCE = 2.0  # seconds before a progress bar appears unasked
 
 
 class Job(ABC):
@@ -64,15 +61,7 @@ def resample(
     cores = jobs or count_jobs(fitted.n_jobs) or resolve_threads(None)
     threads = max(1, cores // effective_n_jobs(workers))
     parallel = Parallel(workers, prefer="threads", return_as="generator", batch_size=1)
-    bar = tqdm(
-        total=count,
-        desc=name,
-        unit="draw",
-        file=sys.stderr,
-        disable=progress is not None and not progress,
-        mininterval=0.1 if sys.stderr.isatty() else 5,  # A log keeps every redraw.
-        delay=_PATIENCE if progress is None else 0,
-    )
+    bar = progress_bar(name, count, progress, unit="draw")
     results = []
     with bar, serial_blas():
         for result in parallel(

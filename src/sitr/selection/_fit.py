@@ -3,6 +3,7 @@
 `estimators/_fitted.py` then puts the result in the user's units, as the rule that is saved.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from sitr._typing import Array
@@ -24,6 +25,7 @@ from sitr.smoothing._engine import Engine
 from sitr.trial._plan import Plan
 from sitr.trial._trial import Trial
 
+STAGES = ("cross-fitting", "testing", "searching", "backfitting", "solving", "shrinking")
 _BACKFITS = 4  # The paper's sixth simulation, whose effect dwarfs its noise, needs them all.
 _PROGRESS = 0.9  # A backfit must change the noise by this factor to count as better, or as worse.
 
@@ -53,16 +55,21 @@ class Selection:
         return AlongIndex.of(self.solver, engine, self.found.terms[0], self.covariance)
 
 
-def select_effect(trial: Trial, settings: Settings, engine: Engine) -> Selection:
+def select_effect(
+    trial: Trial, settings: Settings, engine: Engine, stage: Callable[[str], object] = str
+) -> Selection:
+    """`stage` is told each of `STAGES` as it starts."""
     plan, learners = Plan(trial, settings.seed), make_learners(settings, engine)
 
-    # Cross-fit, and test for variation.
+    stage("cross-fitting")
     baseline = make_baseline(plan, settings, engine)
     held_out = cross_fit(baseline, learners, True, engine) if settings.regularize else None
+
+    stage("testing")
     test = judge_heterogeneity(trial, held_out, engine) if held_out else None
     varies = test is None or test.pvalue <= LEVEL
 
-    # Search on all rows, and backfit. Where nothing varies, the direction is only for the record.
+    stage("searching")  # Where nothing varies, the direction is only for the record.
     training = baseline.for_all_rows(held_out.residual if held_out else baseline.residual())
     if varies and held_out and not trial.small:  # Half of a large trial has found the basin.
         verdict = max(held_out.verdicts, key=lambda own: own.log_odds)
@@ -72,9 +79,10 @@ def select_effect(trial: Trial, settings: Settings, engine: Engine) -> Selection
         proposals = [learner.learn(training, own, search=varies)[0] for learner, own in hints]
         verdict = weigh(training, 0, proposals)
     if varies:
+        stage("backfitting")
         training, proposals, verdict = _backfit(baseline, training, learners, proposals, verdict)
 
-    # Solve the method's own equation, for the form that won.
+    stage("solving")  # the method's own equation, for the form that won
     winner = verdict.proposal
     solver = Solver(training, settings, proposals[-1].windows, winner.form == "linear")
     solver = solver.to_the_letter(winner.effect(trial.x)) if settings.literal else solver
@@ -82,7 +90,7 @@ def select_effect(trial: Trial, settings: Settings, engine: Engine) -> Selection
     found = solver.effect(engine, solution.directions[0])
     covariance = solver.covariance(engine, solution.directions[0])
 
-    # Shrink toward the population's average.
+    stage("shrinking")  # toward the population's average
     shrinkage = min(1.0, verdict.kept) * varies if settings.regularize else 1.0
     if shrinkage == 0 and held_out is not None:
         found = found.shrunk(verdict.scale)

@@ -1,0 +1,30 @@
+"""A slow fit shows its stages on a terminal, and nowhere else."""
+
+import io
+import sys
+import time
+
+import pytest
+from fits import fit_to, simulate
+
+from sitr import _progress
+from sitr.selection import _fit
+
+
+class Stream(io.StringIO):
+    def __init__(self, terminal):
+        super().__init__()
+        self.isatty = lambda: terminal
+
+
+@pytest.mark.parametrize(
+    ("terminal", "patience", "shown"),
+    [(True, 0.01, True), (False, 0.01, False), (True, 600, False)],
+)
+def test_stages_are_shown_when_slow_and_on_a_terminal(monkeypatch, terminal, patience, shown):
+    cross_fit, stream = _fit.cross_fit, Stream(terminal)
+    monkeypatch.setattr(_fit, "cross_fit", lambda *given: time.sleep(0.2) or cross_fit(*given))
+    monkeypatch.setattr(_progress, "_PATIENCE", patience)
+    monkeypatch.setattr(sys, "stderr", stream)
+    fit_to(simulate("sim3", 600, 0))
+    assert "sitr: testing (2 of 6)" in stream.getvalue() if shown else stream.getvalue() == ""
