@@ -41,6 +41,7 @@ test-oldest:
 
 bench: $(VENV)/with-bench
 	$(BIN)/python bench/speed.py
+	$(BIN)/python bench/command_line.py
 
 studies: $(VENV)/with-bench
 	$(BIN)/python bench/paper.py $(OPTIONS)

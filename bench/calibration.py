@@ -18,6 +18,16 @@ CELLS = [
         ["three arms", "dose"],
     ),
 ]
+# The path that large trials take. Their effects are scaled down, to stay hard to see.
+LARGE = 200_000
+LARGE_CELLS = [
+    ("simple", "normal", "curved", "two arms", LARGE),
+    ("chances", "1%", "linear", "two arms", LARGE),
+    ("holdout", "skewed", "constant", "two arms", LARGE),
+    ("pairs", "normal", "linear", "two arms", LARGE),
+    ("weights", "30%", "none", "two arms", LARGE),
+    ("strata", "normal", "curved", "three arms", LARGE),
+]
 COMPARED = {"two arms": [1], "three arms": [1, 2], "dose": [0.25, 0.5, 0.75, 1]}
 # Each measure's level, in percent, and whether it should be above it (1) or below (-1).
 LEVELS = {
@@ -34,8 +44,9 @@ def inside(truth, limits):
     return (limits[0] <= truth) & (truth <= limits[1])
 
 
-def calibration(rng, design, outcome, effect, kind, strength=1.0):
-    X, y, treatment, told = draw(rng, design, outcome, effect, kind, strength)
+def calibration(rng, design, outcome, effect, kind, n=None):
+    strength = 1 if n is None else 2 * np.sqrt(OUTCOMES[outcome].n / n)
+    X, y, treatment, told = draw(rng, design, outcome, effect, kind, strength, n)
     dose = {"dose_degree": 2, "dose_range": (0, 1)} if kind == "dose" else {}
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", sitr.exceptions.DataWarning)
@@ -58,7 +69,7 @@ def calibration(rng, design, outcome, effect, kind, strength=1.0):
         "effect covered": inside(truth, model.effect_interval(new, dose=at)).mean(),
         "heterogeneity": sitr.heterogeneity_test(model).pvalue <= 0.05,
         "warned": any(w.category is sitr.exceptions.DataWarning for w in caught),
-        "error": rms(model.effect(new, at) - truth) / OUTCOMES[outcome].size,
+        "error": rms(model.effect(new, at) - truth) / (strength * OUTCOMES[outcome].size),
     }
 
 
@@ -69,8 +80,11 @@ def measures(results, name):
     return {cell: r[name] for cell, r in results.items()}
 
 
-def main():
-    results = run(calibration, CELLS, arguments(__doc__, data_sets=200))
+def large(rng, *cell):
+    return calibration(rng, *cell)
+
+
+def report(results):
     rows = []
     for name, (level, side) in LEVELS.items():
         if cells := measures(results, name):
@@ -78,7 +92,7 @@ def main():
             # Three Monte Carlo errors are allowed, except where the level is itself a floor.
             slack = 3 * np.sqrt(level * (100 - level) / len(cells[worst[0]])) * (level != 88)
             missed = sum(side * (100 * r.mean() - level) < -slack for r in cells.values())
-            listed = "; ".join(f"{', '.join(cell)}: {percent(cells[cell])}" for cell in worst)
+            listed = "; ".join(f"{', '.join(cell[:4])}: {percent(cells[cell])}" for cell in worst)
             rows.append(
                 [name, level, percent(np.concatenate(list(cells.values()))), missed, listed]
             )
@@ -93,9 +107,19 @@ def main():
             pooled = (list(measures(own, name).values()) for name in names)
             rows.append([value, *(percent(np.concatenate(r)) if r else "-" for r in pooled)])
         print_table(f"By {factor}, % (Monte Carlo SE)", [factor, *names], rows)
-    rows = [[*cell, *(f"{100 * v.mean():.1f}" for v in r.values())] for cell, r in results.items()]
+    rows = [
+        [*cell[:4], *(f"{100 * v.mean():.1f}" for v in r.values())] for cell, r in results.items()
+    ]
     header = ["design", "outcome", "effect", "treatment", *next(iter(results.values()))]
     print_table("Every cell, %. Error is the effect's RMSE over its size", header, rows)
+
+
+def main():
+    options = arguments(__doc__, data_sets=200)
+    for measure, cells in ((calibration, CELLS), (large, LARGE_CELLS)):
+        if results := run(measure, cells, options):
+            print(f"\n## {measure.__name__}")
+            report(results)
 
 
 if __name__ == "__main__":

@@ -84,15 +84,15 @@ def _allocate(rng, design, kind, n):
     return X, level, 1 * (rng.random(n) < chance), {"propensity": chance}
 
 
-def draw(rng, design, outcome, effect, kind="two arms", strength=1.0):
+def draw(rng, design, outcome, effect, kind="two arms", strength=1.0, n=None):
     """Return X, y, treatment, and the keyword arguments that tell `fit` the design."""
     own = OUTCOMES[outcome]
-    X, level, treatment, arguments = _allocate(rng, design, kind, own.n)
+    X, level, treatment, arguments = _allocate(rng, design, kind, n := n or own.n)
     mean = own.mean + own.spread * (np.sin(X[:, 2]) + X[:, 3] / EDGE + 2 * level) / 4 * (
         1 + (outcome == "normal")
     )
     mean = mean + exposure(treatment, kind) * full_effect(X, outcome, effect, strength)
     if outcome == "normal":
-        return X, mean + rng.normal(size=own.n), treatment, arguments
-    y = 1.0 * (rng.random(own.n) < mean)
-    return X, y * rng.lognormal(-0.5, 1, own.n) if outcome == "skewed" else y, treatment, arguments
+        return X, mean + rng.normal(size=n), treatment, arguments
+    y = 1.0 * (rng.random(n) < mean)
+    return X, y * rng.lognormal(-0.5, 1, n) if outcome == "skewed" else y, treatment, arguments

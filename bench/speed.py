@@ -9,6 +9,7 @@ import sys
 import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from pathlib import Path
 from unittest.mock import patch
 
@@ -137,6 +138,64 @@ def against_forest(_):
     print_table("Against CausalForestDML", HEADER, rows)
 
 
+def two_arms(n, effect, p=10, binary=False):
+    """Return X, y, treatment and the true effect, for a curved baseline and noise of SD 1."""
+    rng = np.random.default_rng(0)
+    X, z = rng.normal(size=(n, p)), rng.integers(2, size=n)
+    curve = np.tanh(X[:, 0] - X[:, 1])
+    truth = {"strong": curve, "weak": 16 / np.sqrt(n) * curve, "constant": np.full(n, 0.3)}[effect]
+    if binary:
+        return X, 1.0 * (rng.random(n) < 0.4 + 0.2 * np.tanh(X[:, 2]) + z * truth / 2), z, truth / 2
+    return (
+        X,
+        X[:, 2] + X[:, 3] ** 2 / 2 + np.sin(X[:, 0]) + z * truth + rng.normal(size=n),
+        z,
+        truth,
+    )
+
+
+def summarised(X, y, treatment, **options):
+    model = sitr.SingleIndexEffect(**options).fit(X, y, treatment)
+    str(model.summary())
+    return model
+
+
+def signals(_):
+    cases = {
+        "1,000,000 rows, strong": (10**6, "strong"),
+        "1,000,000 rows, weak": (10**6, "weak"),
+        "1,000,000 rows, constant": (10**6, "constant"),
+        "1,000,000 rows, weak, 0/1 outcome": (10**6, "weak", 10, True),
+        "100,000 rows, weak": (10**5, "weak"),
+        "20,000 rows, weak": (20_000, "weak"),
+        "5,000 rows, 1,000 covariates, strong": (5000, "strong", 1000),
+    }
+    rows = []
+    for name, case in cases.items():
+        (X, y, z, truth), kept = two_arms(*case), {}
+        design = interaction_design(X, z)
+        ours, lstsq = race(
+            3 if X.size > 10**6 else 9,
+            lambda data=(X, y, z), kept=kept: kept.update(model=summarised(*data)),
+            partial(np.linalg.lstsq, design, y, rcond=None),
+        )
+        model = kept["model"]
+        rows.append(
+            [
+                name,
+                f"{ours:.2f}",
+                f"{ours / lstsq:.1f} lstsq",
+                f"{rms(model.effect(X) - truth):.4f}",
+            ]
+        )
+        if case == (10**6, "strong"):
+            (first,) = race(1, partial(model.effect_interval, X))
+            interval, effect = race(5, partial(model.effect_interval, X), partial(model.effect, X))
+            measure = f"{interval / effect:.1f} times effect; the first call, {first / effect:.1f}"
+            rows.append(["effect_interval on those rows", f"{interval:.2f}", measure, ""])
+    print_table("fit and summary()", HEADER, rows)
+
+
 def peak_bytes():
     status = Path("/proc/self/status")
     if status.exists():  # Unlike getrusage, this does not count the parent's peak.
@@ -147,13 +206,13 @@ def peak_bytes():
 
 
 def measure_fit(n):
-    """In a fresh process: the time, the memory of data and fit, and the input's size."""
+    """In a fresh process: the time, the memory of data, fit and summary, and the input's size."""
     fit(simulate("u_shaped", 1000, 0))
     before, trial, kept = peak_bytes(), simulate("u_shaped", n, 0), []
-    seconds = race(1, lambda: kept.append(fit(trial)))
+    seconds = race(1, lambda: kept.append(fit(trial)) or kept[0].summary())
     memory, accuracy = peak_bytes() - before, error(kept.pop())
     if n <= 10**6:
-        seconds = race(3, lambda: fit(trial))
+        seconds = race(3, lambda: fit(trial).summary())
     size = sum(a.nbytes for a in (trial.X, trial.y, trial.treatment, trial.propensity))
     return seconds[0], memory, size, accuracy
 
@@ -168,17 +227,12 @@ def scaling(options):
     (lstsq,) = race(5, lambda: np.linalg.lstsq(design, trial.y, rcond=None))
     seconds, memory, size, accuracy = results[10**6]
     measure = f"{seconds / lstsq:.1f} lstsq; memory {memory / size:.1f} times the input"
-    rows = [["fit, n = 1,000,000", f"{seconds:.1f}", measure, accuracy]]
+    rows = [["n = 1,000,000", f"{seconds:.1f}", measure, accuracy]]
     if large := results.get(10**7):
         measure = (
             f"{large[0] / seconds:.1f} times that time, {large[1] / memory:.1f} times that memory"
         )
-        rows.append(["fit, n = 10,000,000", f"{large[0]:.1f}", measure, large[3]])
-    flat = simulate("constant", 10**6, 0)
-    (slow,) = race(1, lambda: fit(flat))
-    rows.append(
-        ["fit, n = 1,000,000, constant effect", f"{slow:.1f}", f"{slow / lstsq:.1f} lstsq", ""]
-    )
+        rows.append(["n = 10,000,000", f"{large[0]:.1f}", measure, large[3]])
     if folder := os.environ.get("SITR_TRIALS"):
         with open(Path(folder) / "social_pressure.csv") as file:
             table = list(csv.DictReader(file))
@@ -190,16 +244,16 @@ def scaling(options):
             np.array([float(r["primary2006"]) for r in table]),
             np.array([r["messages"] for r in table]),
         )
-        (real,) = race(3, lambda: sitr.SingleIndexEffect(control="Control").fit(X, y, arm))
+        (real,) = race(3, lambda: summarised(X, y, arm, control="Control"))
         measure = (
             f"{1e6 * real / len(y):.0f} microseconds a row; the simulated million, {seconds:.1f}"
         )
         rows.append([f"social pressure trial, {len(y):,} rows, 4 arms", f"{real:.1f}", measure, ""])
-    print_table("Large trials", HEADER, rows)
+    print_table("Large trials, fit and summary()", HEADER, rows)
 
     figure, ax = plt.subplots(figsize=(5.5, 3.4), layout="constrained")
     ax.loglog(
-        sizes, [results[n][0] for n in sizes], "o-", color="#0072B2", label="sitr, default fit"
+        sizes, [results[n][0] for n in sizes], "o-", color="#0072B2", label="sitr, fit and summary"
     )
     ax.loglog([10**6], [lstsq], "s", color="#E69F00", label="least squares with interactions")
     ax.set(xlabel="patients", ylabel="seconds")
@@ -209,7 +263,9 @@ def scaling(options):
 
 
 def main():
-    parts = {part.__name__: part for part in (kernel, instruction_sets, against_forest, scaling)}
+    parts = {
+        part.__name__: part for part in (kernel, instruction_sets, against_forest, signals, scaling)
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
     parser.add_argument("--quick", action="store_true", help="leave out the ten million rows")
