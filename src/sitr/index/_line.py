@@ -1,7 +1,7 @@
 """An effect that is a straight line in the index, D'(a + b t), by least squares."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -18,7 +18,6 @@ from sitr.trial._trial import row_dot
 @dataclass(frozen=True)
 class Line:
     training: Training
-    _grams: dict[int, tuple[Array, Array]] = field(default_factory=dict)
 
     def _products(self, columns: Callable[[slice], Array], which: int) -> tuple[Array, Array]:
         """Regress some rows' (J, rows) columns, and then the residual, on D within strata.
@@ -49,12 +48,14 @@ class Line:
 
     def _gram(self, direction: Array, which: int) -> tuple[Array, Array]:
         """Return the products of D'b x. Where K is 1, b only scales them, and one pass serves."""
-        trial = self.training.trial
-        if trial.k > 1 or which not in self._grams:
-            slope = np.ones(1) if trial.k == 1 else self._fit(direction, which)[1]
-            pull = row_dot(trial.centred, slope)
-            self._grams[which] = self._products(lambda rows: trial.x[rows].T * pull[rows], which)
-        return self._grams[which]
+        trial, known = self.training.trial, self.training.products
+        if which in known:
+            return known[which]
+        pull = row_dot(
+            trial.centred, np.ones(1) if trial.k == 1 else self._fit(direction, which)[1]
+        )
+        gram = self._products(lambda rows: trial.x[rows].T * pull[rows], which)
+        return known.setdefault(which, gram) if trial.k == 1 else gram
 
     def linearise(self, candidates: Candidates) -> Linearisation:
         each = []

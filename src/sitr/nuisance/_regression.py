@@ -10,6 +10,7 @@ from sitr.nuisance._sparse import Grams, sparse_regression
 from sitr.smoothing._engine import Engine
 from sitr.trial._design import TINY
 from sitr.trial._plan import PARTS, Plan
+from sitr.trial._trial import row_dot
 
 _TRAINING_ROWS = 2**15  # Which rows are drawn then moves an estimate by about 0.03 of its error.
 _MAX_TERMS = 60  # bounds the time where there is no noise to end the selection
@@ -18,7 +19,7 @@ _FORCED, _AKAIKE = 1e-9, 2.0  # bars: one that any term passes, and that of a lo
 
 
 class Regression:
-    """Its columns are the dictionary's terms, then 1, D, and K + 2 that the caller offers.
+    """Its columns: the dictionary's terms, 1, D, K + 2 that the caller offers, and y.
 
     D takes the average effect out of the fit, and is left out of predictions. Terms are screened
     without each fold, so a fit that leaves out a part owes nothing to that part's outcomes.
@@ -29,6 +30,7 @@ class Regression:
         rows = np.arange(plan.trial.n)[plan.rows(_TRAINING_ROWS)]
         self.plan, self.rows = plan, rows[np.argsort(plan.part[rows], kind="stable")]
         sample, self.part = plan.trial.take(self.rows), plan.part[self.rows]
+        self.edges = np.searchsorted(self.part, np.arange(1, PARTS))
         self.design, self.weights = sample.design, sample.design.w
         self.dictionary = Dictionary.of(x := np.asfortranarray(sample.x))
         weights, centred = self._without_each(plan.n_folds, sample.y)
@@ -37,7 +39,7 @@ class Regression:
         self.terms = np.unique(np.concatenate([np.empty(0, int), *(own for own, _ in screens)]))
 
         count = len(self.terms)
-        padded = np.r_[self.terms, [0] * (2 * sample.k + 3)]  # Term 0 is the constant 1.
+        padded = np.r_[self.terms, [0] * (2 * sample.k + 4)]  # Term 0 is the constant 1.
         self.values = np.empty((len(padded), sample.n))
         halves = slice(sample.n // 2), slice(sample.n // 2, None)
         engine.map(
@@ -47,12 +49,12 @@ class Regression:
         )
         self.means = self.values[:count].mean(axis=1, keepdims=True)
         self.values[:count] -= self.means
-        self.treatment, self.offered = slice(count + 1, -2 - sample.k), slice(-2 - sample.k, None)
+        self.treatment, self.offered = slice(count + 1, -3 - sample.k), slice(-3 - sample.k, -1)
         self.values[self.treatment] = sample.centred.T
         self._sum_products()
 
         self.bars = np.full((plan.n_folds, len(self.values)), np.inf)
-        self.bars[:, count:], self.bars[:, self.offered] = _FORCED, _AKAIKE
+        self.bars[:, count:-1], self.bars[:, self.offered] = _FORCED, _AKAIKE
         for fold, (own, bars) in enumerate(screens):
             self.bars[fold, np.searchsorted(self.terms, own)] = bars
             self.bars[fold] *= self.design.inflation(self.values.T, centred[fold], weights[fold])
@@ -61,15 +63,15 @@ class Regression:
         self.columns = self.design.centre(self.values.T, self.weights).T
         if (self.weights != 1).any():
             self.columns = self.columns * np.sqrt(self.weights)
-        self.blocks = np.hsplit(self.columns, np.searchsorted(self.part, np.arange(1, PARTS)))
+        self.blocks = np.hsplit(self.columns, self.edges)
         self.grams = np.array(self.engine.map(lambda own: own @ own.T, self.blocks, len(self.rows)))
 
-    def _offer(self, offered: Array) -> None:
-        self.values[last := self.offered] = offered
-        self.columns[last] = self.design.centre(offered.T, self.weights).T * np.sqrt(self.weights)
-        for gram, block in zip(self.grams, self.blocks, strict=True):
-            gram[last] = block[last] @ block.T
-            gram[:, last] = gram[last].T
+    def _offer(self, offered: Array, target: Array) -> None:
+        self.values[last := slice(self.offered.start, None)] = np.vstack([offered, target])
+        within = self.design.centre(self.values[last].T, self.weights).T
+        self.columns[last] = within * np.sqrt(self.weights)
+        products = self.engine.map(lambda own: own @ own[last].T, self.blocks, len(self.rows))
+        self.grams[:, :, last], self.grams[:, last] = products, np.swapaxes(products, 1, 2)
 
     def _without_each(self, count: int, target: Array) -> tuple[Array, Array]:
         """Return (count, rows) weights that leave out each fold, and the target centred on them."""
@@ -77,31 +79,44 @@ class Regression:
         centred = target - (weights @ target / weights.sum(axis=1))[:, None]
         return weights, np.stack(list(map(self.design.centre, centred, weights)))
 
+    def _cross(self, inside: Array, target: Array) -> Array:
+        """Return each fit's products of the columns with its centred target, which comes last."""
+        if self.design.strata is None:
+            one, own = (inside @ self.grams[:, j] for j in (len(self.terms), -1))
+            return own - one * (one[:, -1] / one[:, len(self.terms)])[:, None]
+        # Strata's means come from each fit's own rows, or the outcomes left out would leak in.
+        weights, centred = self._without_each(len(inside), target)
+        cross = (centred * weights / np.sqrt(self.weights)) @ self.columns.T
+        cross[:, -1] = row_dot(weights, centred**2)
+        return cross
+
     def _solve(self, count: int, target: Array, offered: Array) -> tuple[Array, Array, Array]:
         """Return each fit's coefficients, and the least and greatest target that it saw."""
         target, design = target[self.rows], self.design
-        if (offered := offered[:, self.rows]).any() or self.values[self.offered].any():
-            self._offer(offered)
-        weights, centred = self._without_each(count, target)
+        self._offer(offered[:, self.rows], target - (typical := np.median(target)))
         inside = 1.0 * (np.arange(PARTS) % count != np.arange(count)[:, None])
-        total, diagonal = weights.sum(axis=1), inside @ np.einsum("gjj->gj", self.grams)
+        total = inside @ np.bincount(self.part, self.weights, PARTS)
+        cross, diagonal = self._cross(inside, target), inside @ np.einsum("gjj->gj", self.grams)
         if design.strata is not None:  # Centring leaves rounding error of a column that is theirs.
             diagonal *= diagonal > 1e-20 * np.einsum("jn,jn->j", self.values, self.values)
         rows = total * (1 if design.strata is None else 1 - (design.strata.max() + 1) / design.n)
         coefficients = sparse_regression(
             Grams(diagonal, lambda terms: np.einsum("bg,gbj->bj", inside, self.grams[:, terms])),
-            (centred * weights / np.sqrt(self.weights)) @ self.columns.T,
-            (weights * centred**2).sum(axis=1) / (rows + TINY) + TINY,
+            cross,
+            np.maximum(cross[:, -1], 0) / (rows + TINY) + TINY,
             self.bars[np.arange(count) % len(self.bars)],
             int(min(len(offered) + _MAX_TERMS, rows.min() / 3)),  # leaves most rows for the noise
             rows,
         )
-        used = coefficients.any(axis=0)
-        misfit = target - coefficients[:, used] @ self.values[used]
-        coefficients[:, len(self.terms)] += (weights * misfit).sum(axis=1) / total
+        used = np.r_[np.flatnonzero(coefficients.any(axis=0)), -1]
+        sums = [own.sum(axis=1) for own in np.hsplit(self.values[used] * self.weights, self.edges)]
+        means = inside @ sums / total[:, None]
+        level = typical + means[:, -1] - (coefficients[:, used] * means).sum(axis=1)
+        coefficients[:, len(self.terms)] += level
         coefficients[:, self.treatment] = 0
-        parts = np.hsplit(target, np.searchsorted(self.part, np.arange(1, PARTS)))
-        ends = np.array([(own.min(initial=np.inf), -own.max(initial=-np.inf)) for own in parts])
+        ends = [
+            (t.min(initial=np.inf), -t.max(initial=-np.inf)) for t in np.split(target, self.edges)
+        ]
         low, high = np.where(inside[:, :, None], ends, np.inf).min(axis=1).T
         return coefficients, low, -high
 

@@ -64,6 +64,11 @@ class Training:
     def totals(self) -> Array:
         return self.weights.sum(axis=1)
 
+    @cached_property
+    def products(self) -> dict[int, tuple[Array, Array]]:
+        """Where a straight line keeps each set's cross products, which take a pass to make."""
+        return {}
+
     def residual(self, which: int = 0) -> Array:
         return self.residuals[which % len(self.residuals)]
 

@@ -51,11 +51,12 @@ class Arms:
 
     def best(self, benefit: Array, cost: Array | float = 0) -> Array:
         """Return the arm with the most (m, K) benefit, less its cost. Ties go to the control."""
-        costs = np.broadcast_to(cost, (len(benefit), self.k + 1)).T
-        best, most = np.zeros(len(benefit), int), -costs[0]
+        costs = np.broadcast_to(np.asarray(cost, float), (len(benefit), self.k + 1)).T
+        best, most = np.zeros(len(benefit), np.uint8), -costs[0]
         for arm, own in enumerate(benefit.T - costs[1:], 1):
-            best, most = np.maximum(best, arm * (own > most)), np.maximum(most, own)
-        return best
+            np.maximum(best, np.uint8(arm) * (own > most), out=best)
+            np.maximum(most, own, out=most)
+        return best.astype(int)
 
 
 @dataclass(frozen=True)
