@@ -28,7 +28,7 @@ class HeldOut:
 def cross_fit(baseline: Baseline, learners: list[Learner], shrink: bool, engine: Engine) -> HeldOut:
     plan, trial, training = baseline.plan, baseline.trial, baseline.for_folds()
     proposals = [learner.learn(training) for learner in learners]
-    effect, variation, flexible = np.empty((3, trial.n, trial.k))
+    effect, variation, flexible = (np.empty((trial.n, trial.k)) for _ in range(3))
 
     def predict(fold: int) -> Verdict:
         own, rows = [each[fold] for each in proposals], np.flatnonzero(plan.fold == fold)

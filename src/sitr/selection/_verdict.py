@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import betaln, expit
 
+from sitr._blocks import row_blocks
 from sitr._typing import Array
 from sitr.learners._learner import Proposal
 from sitr.nuisance._dictionary import CLIP
@@ -58,20 +59,23 @@ def weigh(
     trial, weights = training.trial, training.weights[which]
     variations = variations or [proposal.effect.variation(trial.x) for proposal in proposals]
     weights = weights * restraint(trial, variations[-1], weights)
-    signals = [row_dot(trial.centred, variation) for variation in variations]
-    columns = trial.regress(np.stack([training.residual(which), *signals]).T, weights)[1]
-    residual, fitted, chi_squared, verdicts = columns[:, 0], 0.0, 0.0, []
-    for proposal, signal in zip(proposals, columns.T[1:], strict=True):
-        scale = max(0, (weights * signal) @ residual / (weights @ signal**2 + TINY))
+    columns = np.stack([training.residual(which), *(row_dot(trial.centred, v) for v in variations)])
+    columns = trial.regress(columns.T, weights)[1]
+    gram = np.sum([(columns[b].T * weights[b]) @ columns[b] for b in row_blocks(*columns.shape)], 0)
+    # Below, a vector holds multiples of those columns: the residual, then each proposal's signal.
+    residual, *signals = np.eye(len(gram))
+    fitted, chi_squared, verdicts = 0 * residual, 0.0, []
+    for proposal, signal in zip(proposals, signals, strict=True):
+        scale = max(0, signal @ gram @ residual / (signal @ gram @ signal + TINY))
         step, fitted = scale * signal - fitted, scale * signal
         # chi^2 grows by the fall in the sum of squares, over the design's variance of this step.
         left = residual - fitted
-        dispersion = trial.design.slopes(step[:, None], left + step, weights).dispersion[0]
-        chi_squared += (weights * step) @ (step + 2 * left) / (dispersion + trial.noise_floor)
+        slope = trial.design.slopes((columns @ step)[:, None], columns @ (left + step), weights)
+        chi_squared += step @ gram @ (step + 2 * left) / (slope.dispersion[0] + trial.noise_floor)
         log_odds, spent = _odds(proposal, chi_squared)
         # James and Stein's factor is 1 less the share of the fit that noise alone would explain.
         inflation = np.average(training.inflation[which], weights=proposal.direction**2)
-        chance = spent * inflation * (weights @ left**2) / weights.sum()
-        real, scale = max(0, 1 - chance / (weights @ fitted**2 + TINY)), max(1, scale)
+        chance = spent * inflation * max(0, left @ gram @ left) / weights.sum()
+        real, scale = max(0, 1 - chance / (fitted @ gram @ fitted + TINY)), max(1, scale)
         verdicts.append(Verdict(proposal, log_odds, scale, float(expit(log_odds) * real * scale)))
     return max(verdicts, key=lambda verdict: verdict.log_odds)
