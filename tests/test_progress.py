@@ -2,6 +2,7 @@
 
 import io
 import sys
+import threading
 import time
 
 import pytest
@@ -24,7 +25,14 @@ class Stream(io.StringIO):
 def test_stages_are_shown_when_slow_and_on_a_terminal(monkeypatch, terminal, patience, shown):
     cross_fit, stream = _fit.cross_fit, Stream(terminal)
     monkeypatch.setattr(_fit, "cross_fit", lambda *given: time.sleep(0.2) or cross_fit(*given))
-    monkeypatch.setattr(_progress, "_PATIENCE", patience)
+    monkeypatch.setattr(_progress, "PATIENCE", patience)
     monkeypatch.setattr(sys, "stderr", stream)
     fit_to(simulate("sim3", 600, 0))
-    assert "sitr: testing (2 of 6)" in stream.getvalue() if shown else stream.getvalue() == ""
+    assert "sitr: cross-fitting (1 of 6)" in stream.getvalue() if shown else stream.getvalue() == ""
+
+
+def test_a_fit_needs_no_terminal_and_leaves_no_thread(monkeypatch):
+    monkeypatch.setattr(sys, "stderr", object())
+    before = set(threading.enumerate())
+    fit_to(simulate("sim3", 13_000, 0), n_jobs=2)
+    assert set(threading.enumerate()) <= before

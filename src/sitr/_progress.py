@@ -1,42 +1,45 @@
-"""Progress on standard error. Unasked, it appears only once the work has proved slow."""
+"""A line on the terminal that names the stage of a slow fit, and counts its seconds."""
 
 import sys
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 
-from tqdm.auto import tqdm
-
-_PATIENCE = 2.0  # seconds
-
-
-def progress_bar(name: str, total: int, wanted: bool | None, **style: object) -> tqdm:
-    return tqdm(
-        total=total,
-        desc=name,
-        file=sys.stderr,
-        disable=wanted is not None and not wanted,
-        mininterval=0.1 if on_terminal() else 5,  # A log keeps every redraw.
-        delay=_PATIENCE if wanted is None else 0,
-        **style,
-    )
+PATIENCE = 2.0  # seconds before progress is shown unasked
+_TICK = 0.25
 
 
 def on_terminal() -> bool:
-    return sys.stderr is not None and sys.stderr.isatty()
+    with suppress(AttributeError, ValueError):  # Standard error may be absent, a logger, or closed.
+        return sys.stderr.isatty()
+    return False
 
 
-class Stages:
-    """A line that names the stage of a slow fit, on a terminal."""
+@contextmanager
+def show_stages(names: tuple[str, ...]) -> Iterator[Callable[[str], object]]:
+    """Yield a function that takes each stage's name as it starts. The line is erased at the end."""
+    reached, done, start = [names[0]], threading.Event(), time.monotonic()
 
-    def __init__(self, names: tuple[str, ...]):
-        self._names = names
-        layout = "{desc} ({n} of {total}) {bar:20} {elapsed}"
-        wanted = None if on_terminal() else False
-        self._bar = progress_bar(
-            "sitr", len(names), wanted, bar_format=layout, leave=False, miniters=0
-        )
+    def draw() -> None:
+        width = 0
+        while not done.wait(_TICK if width else PATIENCE):
+            name, seconds = reached[-1], time.monotonic() - start
+            line = f"sitr: {name} ({names.index(name) + 1} of {len(names)}), {seconds:.0f} s"
+            print(
+                "\r" + line.ljust(width := max(width, len(line))),
+                end="",
+                file=sys.stderr,
+                flush=True,
+            )
+        print(f"\r{' ' * width}\r" if width else "", end="", file=sys.stderr, flush=True)
 
-    def __call__(self, name: str) -> None:
-        self._bar.set_description_str(f"sitr: {name}", refresh=False)
-        self._bar.update(self._names.index(name) + 1 - self._bar.n)
-
-    def close(self) -> None:
-        self._bar.close()
+    drawer = threading.Thread(target=draw, daemon=True)
+    if on_terminal():
+        drawer.start()
+    try:
+        yield reached.append
+    finally:
+        done.set()
+        if drawer.ident:
+            drawer.join()

@@ -2,7 +2,6 @@
 
 import os
 import sys
-from contextlib import closing
 from dataclasses import replace
 from typing import Any, ClassVar, Self
 
@@ -13,7 +12,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from sitr._blas import serial_blas
 from sitr._checks import check_choice, check_level
-from sitr._progress import Stages
+from sitr._progress import show_stages
 from sitr._typing import Array
 from sitr.estimators._fit_checks import find_anchor, require_support, warn_if_unsure
 from sitr.estimators._fitted import Fitted
@@ -78,7 +77,7 @@ class SingleIndexEffect(BaseEstimator):
     shrinkage_ : float
         The share of the fitted variation that is reported, from 0 to 1.
     bandwidth_ : float
-        In standard deviations of the index. For a linear form, that of its intervals' curve.
+        In standard deviations of the index. A linear form uses it only for its intervals.
     converged_ : bool
     n_iter_ : int
     n_features_in_ : int
@@ -178,7 +177,7 @@ class SingleIndexEffect(BaseEstimator):
         sign = 1 if check_flag(self.higher_is_better, "higher_is_better") else -1
         raw = RawTrial(X, y, treatment, propensity, strata, sample_weight, groups)
         known = self.baseline if settings.fixed_baseline else None
-        with serial_blas(), closing(Stages(STAGES)) as stage:
+        with serial_blas(), show_stages(STAGES) as stage:
             study = assemble_study(raw, self.control, self.dose_degree, self.dose_range, known)
             require_support(study, settings)
             anchor, to_link = find_anchor(self.anchor, study), study.basis.to_link()

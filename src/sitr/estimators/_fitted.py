@@ -64,7 +64,8 @@ class Fitted:
 
     @cached_property
     def coef_se(self) -> Array:
-        direction, covariance = self.selection.direction, self.selection.covariance
+        direction, own = self.selection.direction, self.selection.covariance
+        covariance = own.joint + np.diag(own.alone)
         covariance = coef_covariance(self.trial, direction, self.settings.anchor, covariance)
         return np.sqrt(np.maximum(np.diag(covariance), 0))
 

@@ -25,6 +25,14 @@ class Influence:
     biased: bool = False  # whether smoothing leaves an error in the score that these terms omit
 
 
+@dataclass(frozen=True)
+class Covariance:
+    """Of a direction. In a large enough trial `joint` has every covariate, dropped or not."""
+
+    joint: Array  # (p, p)
+    alone: Array  # (p,): for each covariate that is not in `joint`, its variance if added alone
+
+
 def tangent_basis(correlation: Array, direction: Array, support: Array) -> Array:
     """Return (p, s - 1) changes on the support: uncorrelated, of unit variance, not rescalings."""
     block = correlation[np.ix_(support, support)]
@@ -76,12 +84,8 @@ def direction_covariance(
     support: Array,
     influence: Influence,
     score_slope: Callable[[Array], Array] | None = None,
-) -> Array:
-    """Return the (p, p) covariance. `score_slope` gives the score's Jacobian in a tangent basis.
-
-    Where the trial is large enough it covers every covariate, as if none had been dropped.
-    Otherwise it covers the support, and each other covariate's variance is that of adding it alone.
-    """
+) -> Covariance:
+    """`score_slope` gives the score's Jacobian in a tangent basis."""
     trial, design = training.trial, training.trial.design
     rows = np.arange(trial.n)[training.plan.rows(VARIANCE_ROWS)]
     terms, jacobians = _centred_terms(training, direction, influence, rows)
@@ -96,7 +100,7 @@ def direction_covariance(
     alone = np.minimum(1, share * np.diag(meat) / (np.diag(information) ** 2 + TINY))
     alone[support] = 0
     if not basis.size:
-        return np.diag(alone)
+        return Covariance(np.zeros((trial.p, trial.p)), alone)
     # Noise in the fitted slopes inflates sum J J'. The score's own Jacobian is free of that, but
     # noisy itself. Where there are both, their mean gives intervals of the right coverage.
     slopes = [] if influence.sensitivity is None else [basis.T @ information @ basis]
@@ -109,4 +113,4 @@ def direction_covariance(
     meat = share * meat + 1e6 * floor**2 * np.eye(len(slope))
     values, vectors = np.linalg.eigh(bread @ meat @ bread.T)
     # A direction that the data do not determine is still on the sphere, so no variance is over 1.
-    return (basis @ vectors * np.clip(values, 0, 1)) @ (basis @ vectors).T + np.diag(alone)
+    return Covariance((basis @ vectors * np.clip(values, 0, 1)) @ (basis @ vectors).T, alone)

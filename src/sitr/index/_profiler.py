@@ -15,7 +15,7 @@ from sitr.smoothing._types import Problem, Profile, Request
 from sitr.trial._trial import row_dot
 
 _MIN_PER_ARM = 12  # at up to 1,000 rows, before tuning; fewer lets a noisy curve's tails swing
-_UNITS_PER_ARM = 3  # so that a window never rests on one cluster
+_UNITS_PER_ARM = 3  # so that a window on clusters' own covariates never rests on one of them
 
 
 @dataclass(frozen=True)
@@ -40,7 +40,7 @@ class Profiler:
             variance=np.ascontiguousarray(chances.variance) if chances.varies else None,
             arm=trial.arm,
             last_arm=int(trial.arm.max()),
-            min_per_arm=round(max(usual, _UNITS_PER_ARM * trial.n / trial.design.n_units)),
+            min_per_arm=round(max(usual, _UNITS_PER_ARM * trial.rows_alike)),
             level=trial.has_baseline and not literal,
             degree=degree,
         )

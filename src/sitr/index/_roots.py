@@ -14,6 +14,7 @@ from sitr.trial._trial import Trial
 _LONGEST_STEP = 0.3  # standard deviations of the index: further, the linearisation fails
 _BROYDEN_STEPS, _DAMPED_STEPS, _RESTARTS = 20, 25, 3  # bound the time spent where there is no root
 _LEAST_OVERLAP = 0.05  # correlation between the first index and the last
+_LEAST_MERIT = 25.0  # about what a search finds in noise, which a weaker index's merit varies as
 _SETTLED = 0.1  # standard errors: adds 1% to the variance
 
 
@@ -70,16 +71,26 @@ def _damped(
     return Solution(directions, ~np.isin(np.arange(len(start)), active), n_iter)
 
 
-def settle(stepper: Stepper, start: Candidates) -> Solution:
-    """Return the fixed point of the step: for a sparse one, a root of the penalised equation."""
+def settle(stepper: Stepper, start: Candidates, guarded: bool = False) -> Solution:
+    """Return the fixed point of the step: for a sparse one, a root of the penalised equation.
+
+    Along a tied index a curve has no slope, so its steps are noise. If `guarded`, the start is kept
+    where the end's merit is lower by over its standard error. Each start has its own training set.
+    """
+    first, last = np.full((2, len(stepper.smoother.training)), np.nan)
 
     def propose(candidates: Candidates) -> tuple[Array, Array]:
         at = stepper.smoother.linearise(candidates)
+        last[candidates.weighting] = stepper.merit(candidates, at.gain)
+        np.copyto(first, last, where=np.isnan(first))
         precision = at.information.diagonal.mean(axis=1)
         spread = np.sqrt(np.count_nonzero(candidates.directions, axis=1) * at.noise / precision)
         return stepper(candidates, at), _SETTLED * spread + 1e-9
 
-    return _damped(stepper.smoother.training.trial, start, propose)
+    solution = _damped(stepper.smoother.training.trial, start, propose)
+    lost = guarded & (first - last > 2 * np.sqrt(np.maximum(first, _LEAST_MERIT)))[start.weighting]
+    solution.directions[lost], solution.converged[lost] = start.directions[lost], True
+    return solution
 
 
 @dataclass(frozen=True)

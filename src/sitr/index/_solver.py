@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from sitr._typing import Array
-from sitr.index._covariance import direction_covariance
+from sitr.index._covariance import Covariance, direction_covariance
 from sitr.index._equations import EQUATIONS, Efficient
 from sitr.index._knots import FINE, Knots
 from sitr.index._line import Line
@@ -82,7 +82,7 @@ class Solver:
         if self.settings.penalised:
             line = Line(self.training.reweighted(multipliers))
             smoother = line if self.linear else replace(profiler, centre=True)
-            solution = settle(Stepper(smoother, True, anchor), start)
+            solution = settle(Stepper(smoother, True, anchor), start, guarded=not self.linear)
         else:
             finder = RootFinder.around(self._equation(own), start[:1], self._support(direction))
             finder = replace(finder, equation=self._equation(profiler))
@@ -106,7 +106,7 @@ class Solver:
             curve = knots.curve(values)
         return EffectModel.along(direction, curve, index, trial.design.w)
 
-    def covariance(self, engine: Engine, direction: Array) -> Array:
+    def covariance(self, engine: Engine, direction: Array) -> Covariance:
         settings, support = self.settings, self._support(direction)
         if self.linear and settings.penalised:
             influence = Line(self.training).influence(direction)

@@ -1,5 +1,6 @@
 """Running draws through joblib. Each draw has its own seed, so the workers change no result."""
 
+import sys
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import Any
@@ -7,9 +8,10 @@ from typing import Any
 import numpy as np
 from joblib import Parallel, delayed, effective_n_jobs
 from joblib.parallel import get_active_backend
+from tqdm.auto import tqdm
 
 from sitr._blas import serial_blas
-from sitr._progress import progress_bar
+from sitr._progress import PATIENCE, on_terminal
 from sitr._typing import Array
 from sitr.estimators._fitted import Fitted
 from sitr.estimators._options import count_jobs, read_seed
@@ -61,7 +63,15 @@ def resample(
     cores = jobs or count_jobs(fitted.n_jobs) or resolve_threads(None)
     threads = max(1, cores // effective_n_jobs(workers))
     parallel = Parallel(workers, prefer="threads", return_as="generator", batch_size=1)
-    bar = progress_bar(name, count, progress, unit="draw")
+    bar = tqdm(
+        total=count,
+        desc=name,
+        unit="draw",
+        file=sys.stderr,
+        disable=progress is not None and not progress,
+        mininterval=0.1 if on_terminal() else 5,  # A log keeps every redraw.
+        delay=PATIENCE if progress is None else 0,
+    )
     results = []
     with bar, serial_blas():
         for result in parallel(

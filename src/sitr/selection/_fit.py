@@ -7,6 +7,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from sitr._typing import Array
+from sitr.index._covariance import Covariance
 from sitr.index._intervals import AlongIndex, AroundAverage, Uncertainty
 from sitr.index._roots import Solution
 from sitr.index._settings import Settings
@@ -22,8 +23,9 @@ from sitr.selection._held_out import HeldOut, cross_fit
 from sitr.selection._heterogeneity import LEVEL, Heterogeneity, judge_heterogeneity
 from sitr.selection._verdict import Verdict, weigh
 from sitr.smoothing._engine import Engine
+from sitr.trial._design import VARIANCE_ROWS
 from sitr.trial._plan import Plan
-from sitr.trial._trial import Trial
+from sitr.trial._trial import Trial, row_dot
 
 STAGES = ("cross-fitting", "testing", "searching", "backfitting", "solving", "shrinking")
 _BACKFITS = 4  # The paper's sixth simulation, whose effect dwarfs its noise, needs them all.
@@ -34,7 +36,7 @@ _PROGRESS = 0.9  # A backfit must change the noise by this factor to count as be
 class Selection:
     solver: Solver
     solution: Solution
-    covariance: Array  # (p, p), of the direction
+    covariance: Covariance
     found: EffectModel  # before shrinkage
     shrinkage: float  # the share of that variation which is reported
     effect: EffectModel  # as reported
@@ -52,7 +54,7 @@ class Selection:
     def uncertainty(self, engine: Engine) -> Uncertainty:
         if self.shrinkage == 0 and self.held_out is not None:
             return AroundAverage.of(self.held_out.scores, self.found)
-        return AlongIndex.of(self.solver, engine, self.found.terms[0], self.covariance)
+        return AlongIndex.of(self.solver, engine, self.found.terms[0], self.covariance.joint)
 
 
 def select_effect(
@@ -123,18 +125,22 @@ def _backfit(
     verdict: Verdict,
 ) -> tuple[Training, list[Proposal], Verdict]:
     """Improve the baseline, the weights and the effect in turn, each given the others."""
-    # A large trial's windows follow the curve to its ends, so it needs one turn, and no weights.
-    small = training.trial.small
-    for _ in range(_BACKFITS if small else 1):
-        # Less noise can only favour a more flexible form than the one that leads on all rows.
-        leader, last = proposals.index(verdict.proposal) * small, training
-        rivals = list(zip(learners := learners[leader:], proposals[leader:], strict=True))
-        precision = learners[0].precision(training, verdict.proposal) if small else None
-        training = baseline.given(verdict.proposal.effect.shrunk(verdict.scale), precision)
+    # A large trial's misfit is lost in its noise, unless the effect is the larger of the two.
+    trial, rows = training.trial, training.plan.rows(VARIANCE_ROWS)
+    signal = row_dot(trial.centred[rows], verdict.proposal.effect.variation(trial.x[rows]))
+    thorough = trial.small or signal.var() > (training.residual()[rows] - signal).var()
+    for _ in range(_BACKFITS if thorough else 1):
+        leader, at, last = verdict.proposal, proposals.index(verdict.proposal), training
+        precision = learners[at].precision(training, leader) if thorough else None
+        if trial.small:  # All rows chose the leader, and less noise can only favour flexibility.
+            learners, proposals = learners[at:], proposals[at:]
+        training = baseline.given(leader.effect.shrunk(verdict.scale), precision)
         if _PROGRESS * training.noise > last.noise:  # A few rows in the tails have misled it.
             return last, proposals, verdict
-        proposals = [each.refine(training, own) for each, own in rivals]
+        proposals = [
+            each.refine(training, own) for each, own in zip(learners, proposals, strict=True)
+        ]
         verdict = weigh(training, 0, proposals)
-        if training.noise > _PROGRESS * last.noise and verdict.proposal is proposals[0]:
+        if training.noise > _PROGRESS * last.noise and verdict.proposal.form == leader.form:
             break
     return training, proposals, verdict

@@ -23,9 +23,9 @@ class Heterogeneity:
 
     @property
     def pvalue(self) -> float:
-        """By Liu and Xie's Cauchy rule, which holds however the parts depend on each other.
+        """By Liu and Xie's Cauchy rule, whose tail barely feels the parts' dependence.
 
-        A part that finds nothing counts as neutral: it is no evidence against the others.
+        A part over one half counts as one half: it is no evidence against the others.
         """
         parts = np.array(list(self.parts.values()))
         statistic = np.mean(1 / np.tan(np.pi * np.clip(parts, TINY, 1 / 2)))

@@ -34,7 +34,8 @@ def value_of_rule(trial: Trial, scores: Scores, policy: Policy, fitted: Array) -
     """
     basis, design, final = policy.basis, trial.design, policy.best(fitted)
     alike, k = np.ptp(final) == 0, basis.k
-    chosen = basis.expand(final if alike else policy.best(scores.effect))
+    by_folds = basis.expand(policy.best(scores.effect))
+    chosen = basis.expand(final) if alike else by_folds
     singles = (
         np.r_[basis.low, basis.contrasts()[0]] if isinstance(basis, Dose) else np.arange(k + 1)
     )
@@ -44,12 +45,15 @@ def value_of_rule(trial: Trial, scores: Scores, policy: Policy, fitted: Array) -
     at_mean = trial.y - row_dot(trial.centred, scores.effect)
     rule = scores.mean((chosen - design.chances.mean)[:, None], outcome=at_mean)
     gains = scores.mean(policy.sign * (chosen[:, None] - rivals))
-    # The folds' rules stand in for the final one. What the model says they lose counts as error.
-    # So does the noise in that, once more: folds train each other, so doubtful decisions err alike.
-    moved = basis.expand(final) - chosen
-    doubt = (design.w @ row_dot(moved, fitted) / trial.n) ** 2
-    doubt += scores.mean(moved[:, None]).covariance[0, 0]
-    rule, gains = (replace(each, covariance=each.covariance + doubt) for each in (rule, gains))
+    moved = basis.expand(final) - by_folds
+    gap = scores.mean(moved[:, None])
+    if alike:  # That treatment was picked for looking best, by about what the folds' picks lose.
+        rule = replace(rule, covariance=rule.covariance + gap.value**2)
+    else:
+        # The folds' rules stand in for the final one. What the model says they lose is error. So is
+        # the noise in that, once more: folds train each other, so doubtful decisions err alike.
+        doubt = (design.w @ row_dot(moved, fitted) / trial.n) ** 2 + gap.covariance[0, 0]
+        rule, gains = (replace(each, covariance=each.covariance + doubt) for each in (rule, gains))
     if policy.bound < np.inf:
         rule = rule.within(trial.y.min(), trial.y.max())
     return Value(rule, gains.within(-policy.bound, policy.bound))

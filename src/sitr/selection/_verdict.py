@@ -2,7 +2,7 @@
 
 A variation with d parameters that explains chi^2 = r d has a Bayes factor of exp(d (r - 1) / 2) /
 r^(d / 2) against none, when its size is estimated from the data: George and Foster's criterion.
-What is kept is a posterior mean, which is not exaggerated by having been selected.
+What is kept is close to a posterior mean, which is not exaggerated by having been selected.
 """
 
 from collections.abc import Sequence
@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import betaln, expit
 
-from sitr._blocks import row_blocks
+from sitr._blocks import row_blocks, totals
 from sitr._typing import Array
 from sitr.learners._learner import Proposal
 from sitr.nuisance._dictionary import CLIP
@@ -58,10 +58,14 @@ def weigh(
     """
     trial, weights = training.trial, training.weights[which]
     variations = variations or [proposal.effect.variation(trial.x) for proposal in proposals]
-    weights = weights * restraint(trial, variations[-1], weights)
+    held = restraint(trial, variations[-1], weights)
+    weights = weights * held
     columns = np.stack([training.residual(which), *(row_dot(trial.centred, v) for v in variations)])
     columns = trial.regress(columns.T, weights)[1]
-    gram = np.sum([(columns[b].T * weights[b]) @ columns[b] for b in row_blocks(*columns.shape)], 0)
+    weighted = ((rows, columns[rows].T * weights[rows]) for rows in row_blocks(*columns.shape))
+    gram, twice_held = totals(
+        (own @ columns[at], own * held[at] @ columns[at]) for at, own in weighted
+    )
     # Below, a vector holds multiples of those columns: the residual, then each proposal's signal.
     residual, *signals = np.eye(len(gram))
     fitted, chi_squared, verdicts = 0 * residual, 0.0, []
@@ -76,6 +80,9 @@ def weigh(
         # James and Stein's factor is 1 less the share of the fit that noise alone would explain.
         inflation = np.average(training.inflation[which], weights=proposal.direction**2)
         chance = spent * inflation * max(0, left @ gram @ left) / weights.sum()
-        real, scale = max(0, 1 - chance / (fitted @ gram @ fitted + TINY)), max(1, scale)
+        # A restrained row's noise is restrained as much as its signal.
+        explained = fitted @ gram @ fitted + TINY
+        chance *= (fitted @ twice_held @ fitted + TINY) / explained
+        real, scale = max(0, 1 - chance / explained), max(1, scale)
         verdicts.append(Verdict(proposal, log_odds, scale, float(expit(log_odds) * real * scale)))
     return max(verdicts, key=lambda verdict: verdict.log_odds)

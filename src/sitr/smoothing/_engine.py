@@ -36,9 +36,12 @@ class Engine:
             return list(map(work, items))
         pool = ThreadPoolExecutor(self.threads)
         try:
-            return list(pool.map(work, items))
-        finally:  # After Ctrl-C, what is under way ends by itself, and is not waited for.
+            results = list(pool.map(work, items))
+        except BaseException:  # After Ctrl-C, what is under way ends by itself.
             pool.shutdown(wait=False, cancel_futures=True)
+            raise
+        pool.shutdown()
+        return results
 
     def window_moments(
         self,

@@ -46,7 +46,7 @@ class Plan:
         part, place = np.empty(units, np.uint8), np.empty(units, np.float32)
         part[order] = position % PARTS
         place[order] = (position + np.repeat(offset, counts)) / np.repeat(counts, counts)
-        rarest = min(sizes[sizes > 0].min(), np.bincount(trial.arm).min())
+        rarest = min(sizes[sizes > 0].min(), np.bincount(trial.arm).min() or trial.n)
         return design.to_rows(part), design.to_rows(place), int(rarest)
 
     @property

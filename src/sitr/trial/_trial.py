@@ -59,6 +59,15 @@ class Trial:
         """A variance to assume where the fit is exact, so that ratios to noise stay finite."""
         return 1e-14 * float(self.y.var()) + TINY
 
+    @cached_property
+    def rows_alike(self) -> float:
+        """A unit's mean size, times the largest share of a covariate's variance between units."""
+        if self.design.units is None:
+            return 1.0
+        sizes, x = np.bincount(self.design.units), self.x - self.x.mean(axis=0)
+        between = (1 / sizes) @ self.design.unit_sums(x) ** 2 / self.n
+        return self.n / len(sizes) * float((between / (self.x.var(axis=0) + TINY)).max())
+
     def regress(self, values: Array, weights: Array) -> tuple[Array, Array]:
         """Return least squares of (n, ...) values on D within strata: coefficients, residuals."""
         treatment = self.design.centre(self.centred, weights)
