@@ -55,7 +55,7 @@ def warn_if_unsure(fitted: Fitted) -> None:
         )
     if anchor is None:
         return
-    z = abs(fit.direction[anchor]) / np.sqrt(fit.covariance[anchor, anchor] + 1e-300)
+    z = abs(fit.direction[anchor]) / np.sqrt(fit.covariance.joint[anchor, anchor] + 1e-300)
     if z < critical_value(fitted.freedom, 0.95):
         name = fitted.study.covariates.encoding.names[anchor]
         warn(
