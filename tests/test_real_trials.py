@@ -29,6 +29,16 @@ def test_actg_175_finds_age_whatever_the_seed(trials):
     assert np.std(effects, axis=0).max() < 0.15 * se
 
 
+def test_the_three_arm_email_trial_gives_one_index_whatever_the_seed(trials):
+    data = pd.read_csv(trials / "hillstrom.csv")  # Its mens and womens are near copies.
+    X = data[["recency", "history", "mens", "womens", "newbie"]]
+    models = [
+        sitr.SingleIndexEffect(random_state=seed).fit(X, data.visit, data.segment)
+        for seed in range(4)
+    ]
+    assert len({(model.form_, *(model.coef_ != 0)) for model in models}) == 1
+
+
 def test_all_arms_of_actg_175_fit_with_inference(trials):
     X, model = fit(pd.read_csv(trials / "actg175.csv"), ACTG, "cd420", "arms")
     np.testing.assert_allclose(model.effect(X).mean(axis=0), [67, 36, 38], atol=7)

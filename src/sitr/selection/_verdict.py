@@ -70,7 +70,7 @@ def weigh(
     residual, *signals = np.eye(len(gram))
     fitted, chi_squared, verdicts = 0 * residual, 0.0, []
     for proposal, signal in zip(proposals, signals, strict=True):
-        scale = max(0, signal @ gram @ residual / (signal @ gram @ signal + TINY))
+        scale = max(0.0, float(signal @ gram @ residual / (signal @ gram @ signal + TINY)))
         step, fitted = scale * signal - fitted, scale * signal
         # chi^2 grows by the fall in the sum of squares, over the design's variance of this step.
         left = residual - fitted
