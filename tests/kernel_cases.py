@@ -3,6 +3,7 @@
 import numpy as np
 from hypothesis import strategies as st
 
+from sitr.smoothing._engine import Engine
 from sitr.smoothing._types import Problem, Request
 
 # Named outright, so that a backend that was not built fails its tests.
@@ -89,3 +90,15 @@ def make_profile_case(seed, n, k, shape, level, literal, varying):
         centre=True,
     )
     return problem, request
+
+
+PROFILE_FIELDS = ["fit", "score", "information", "pull", "residual", "slope", "curve"]
+
+
+def assert_profiles_match(problem, request, backend, threads=None, exact=True):
+    expected = Engine("numpy").profile(problem, request, PROFILE_FIELDS, exact)
+    actual = Engine(backend, threads).profile(problem, request, PROFILE_FIELDS, exact)
+    for name in PROFILE_FIELDS:
+        wanted = getattr(expected, name)
+        tolerance = 1e-7 * np.abs(wanted).max()
+        np.testing.assert_allclose(getattr(actual, name), wanted, 0, tolerance, err_msg=name)

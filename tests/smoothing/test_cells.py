@@ -6,28 +6,18 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from kernel_cases import COMPILED, make_profile_case
+from kernel_cases import COMPILED, PROFILE_FIELDS, assert_profiles_match, make_profile_case
 
 from sitr.smoothing import _sitr_cpp
 from sitr.smoothing._engine import Engine
-
-FIELDS = ["fit", "score", "information", "pull", "residual", "slope", "curve"]
 
 
 def case(seed, n, k, shape="normal", level=True):
     return make_profile_case(seed, n, k, shape, level, literal=False, varying=False)
 
 
-def by_cells(problem, request, backend="cpp", threads=1):
-    return Engine(backend, threads).profile(problem, request, FIELDS, exact=False)
-
-
-def assert_matches_reference(problem, request, backend):
-    expected, actual = by_cells(problem, request, "numpy"), by_cells(problem, request, backend, 2)
-    for name in FIELDS:
-        wanted = getattr(expected, name)
-        tolerance = 1e-7 * np.abs(wanted).max()
-        np.testing.assert_allclose(getattr(actual, name), wanted, 0, tolerance, err_msg=name)
+def by_cells(problem, request, threads=1):
+    return Engine("cpp", threads).profile(problem, request, PROFILE_FIELDS, exact=False)
 
 
 @pytest.mark.parametrize("backend", COMPILED)
@@ -39,20 +29,20 @@ def assert_matches_reference(problem, request, backend):
     level=st.booleans(),
 )
 def test_compiled_backend_matches_reference(backend, seed, n, k, shape, level):
-    assert_matches_reference(*case(seed, n, k, shape, level), backend)
+    assert_profiles_match(*case(seed, n, k, shape, level), backend, 2, exact=False)
 
 
 @pytest.mark.parametrize("instruction_set", _sitr_cpp.instruction_sets())
 @pytest.mark.parametrize("k", [1, 2])
 def test_each_instruction_set_matches_reference(monkeypatch, instruction_set, k):
     monkeypatch.setenv("SITR_SIMD", instruction_set)
-    assert_matches_reference(*case(k, 20_001, k), "cpp")
+    assert_profiles_match(*case(k, 20_001, k), "cpp", 2, exact=False)
 
 
 def test_thread_count_changes_no_bit():
     problem, request = case(1, 70_000, 2)
     one, five = (by_cells(problem, request, threads=count) for count in (1, 5))
-    for name in FIELDS:
+    for name in PROFILE_FIELDS:
         np.testing.assert_array_equal(getattr(one, name), getattr(five, name))
 
 
@@ -103,7 +93,10 @@ def test_a_residual_is_that_of_a_fit_without_its_row():
 def test_cells_agree_with_sorted_windows_to_a_small_part_of_the_noise(k):
     problem, request = case(k, 60_000, k)
     request = replace(request, knots=np.tile(np.linspace(-1.5, 1.5, 9), (3, 1)))
-    cells, exact = by_cells(problem, request), Engine("cpp").profile(problem, request, FIELDS)
+    cells, exact = (
+        by_cells(problem, request),
+        Engine("cpp").profile(problem, request, PROFILE_FIELDS),
+    )
     np.testing.assert_allclose(cells.curve, exact.curve, atol=0.01)
     # The two widen sparse windows differently, so a few rows in the tails differ by more.
     assert np.quantile(np.abs(cells.residual - exact.residual), 0.99) < 0.02

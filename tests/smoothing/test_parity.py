@@ -4,7 +4,16 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from kernel_cases import COMPILED, FIELDS, SHAPES, cases, make_case, make_profile_case
+from kernel_cases import (
+    COMPILED,
+    FIELDS,
+    PROFILE_FIELDS,
+    SHAPES,
+    assert_profiles_match,
+    cases,
+    make_case,
+    make_profile_case,
+)
 
 from sitr.smoothing import _sitr_cpp, local_linear
 from sitr.smoothing._engine import Engine
@@ -81,18 +90,6 @@ def test_thread_count_changes_no_bit(shape):
     for other in others:
         for name in [*FIELDS, "ok"]:
             np.testing.assert_array_equal(getattr(one, name), getattr(other, name))
-
-
-PROFILE_FIELDS = ["fit", "score", "information", "pull", "residual", "slope", "curve"]
-
-
-def assert_profiles_match(problem, request, backend):
-    expected = Engine("numpy").profile(problem, request, PROFILE_FIELDS)
-    actual = Engine(backend).profile(problem, request, PROFILE_FIELDS)
-    for name in PROFILE_FIELDS:
-        wanted = getattr(expected, name)
-        tolerance = 1e-7 * np.abs(wanted).max()
-        np.testing.assert_allclose(getattr(actual, name), wanted, 0, tolerance, err_msg=name)
 
 
 @pytest.mark.parametrize("backend", COMPILED)
