@@ -7,9 +7,7 @@ import numpy as np
 from sitr._typing import Array
 
 _VALUES = 2**14  # in one array of a block, so that half a dozen fit in 1 MiB
-_LEAST_ROWS = (
-    2**12
-)  # With fewer, numpy's overhead and its short loops cost more than the cache saves.
+_LEAST_ROWS = 2**12  # With fewer, numpy's overhead costs more than the cache saves.
 
 
 def row_blocks(n: int, width: int = 1) -> list[slice]:

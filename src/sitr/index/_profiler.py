@@ -57,7 +57,9 @@ class Profiler:
     def reweighted(self, multipliers: Array | None) -> "Profiler":
         return replace(self, training=self.training.reweighted(multipliers))
 
-    def request(self, candidates: Candidates, knots: Array | None = None) -> Request:
+    def request(
+        self, candidates: Candidates, knots: Array | None = None, centre: bool = False
+    ) -> Request:
         return Request(
             directions=np.ascontiguousarray(candidates.directions),
             bandwidths=np.ascontiguousarray(candidates.bandwidths),
@@ -65,13 +67,13 @@ class Profiler:
             weights=self.training.weights,
             weighting=np.ascontiguousarray(candidates.weighting),
             knots=None if knots is None else np.ascontiguousarray(knots),
-            centre=self.centre,
+            centre=centre,
         )
 
     def __call__(
         self, candidates: Candidates, want: Collection[str], knots: Array | None = None
     ) -> Profile:
-        request = replace(self.request(candidates, knots), centre=self.centre and "score" in want)
+        request = self.request(candidates, knots, self.centre and "score" in want)
         return self.engine.profile(self.problem, request, want, self.exact)
 
     def gain(self, candidates: Candidates) -> Array:

@@ -10,7 +10,7 @@ from sitr.index._covariance import Covariance, direction_covariance
 from sitr.index._equations import EQUATIONS, Efficient
 from sitr.index._knots import FINE, Knots
 from sitr.index._line import Line
-from sitr.index._newton import Candidates, Stepper
+from sitr.index._newton import Candidates, Smoother, Stepper
 from sitr.index._profiler import Profiler
 from sitr.index._roots import RootFinder, Solution, numerical_slope, settle
 from sitr.index._settings import Settings
@@ -80,8 +80,9 @@ class Solver:
         profiler, exact = own.reweighted(multipliers), self.training.trial.small
         start = Candidates.of(direction, self.bandwidth, np.arange(len(profiler.training)))
         if self.settings.penalised:
-            line = Line(self.training.reweighted(multipliers))
-            smoother = line if self.linear else replace(profiler, centre=True)
+            smoother: Smoother = replace(profiler, centre=True)
+            if self.linear:
+                smoother = Line(self.training.reweighted(multipliers))
             solution = settle(Stepper(smoother, True, anchor), start, guarded=not self.linear)
         else:
             finder = RootFinder.around(self._equation(own), start[:1], self._support(direction))

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from sitr._blocks import row_blocks
 from sitr._typing import Array
 from sitr.nuisance._dictionary import CLIP
 from sitr.nuisance._training import Training
@@ -9,7 +10,6 @@ from sitr.trial._design import TINY
 
 _NESTED_SIZES = (4, 10, 24)  # Eigenvectors of many noisy covariates say little: try the best few.
 _PROGNOSTIC_BONUS = 8.0  # in z^2: a covariate that shifts the outcome more often shifts the effect
-_CHUNK = 8192  # rows at once, to stay in cache
 
 
 def _signal(training: Training, which: int) -> Array:
@@ -52,7 +52,7 @@ def starting_directions(
     """
     trial, signal = training.trial, _signal(training, which)
     first, second = np.zeros((trial.k, trial.p)), np.zeros((trial.k, trial.p, trial.p))
-    for rows in (slice(start, start + _CHUNK) for start in range(0, trial.n, _CHUNK)):
+    for rows in row_blocks(trial.n, trial.p):
         x = np.clip(trial.x[rows], -CLIP, CLIP)
         first += signal[rows].T @ x
         second += [(x.T * column) @ x for column in signal[rows].T]

@@ -21,10 +21,10 @@ class LinearLearner:
         return _fit(training, np.stack([linear_start(training, w) for w in range(len(training))]))
 
     def refine(self, training: Training, start: Proposal) -> Proposal:
+        if training.trial.small:
+            return _fit(training, start.direction)[0]
         # A large trial's start is a fold's. Between near copies of a covariate, it would decide.
-        return (_fit(training, start.direction) if training.trial.small else self.learn(training))[
-            0
-        ]
+        return self.learn(training)[0]
 
     def precision(self, training: Training, proposal: Proposal) -> None:
         return None

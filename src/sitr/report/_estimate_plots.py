@@ -7,7 +7,7 @@ import numpy as np
 from sitr._typing import Array
 from sitr.estimators._effect import SingleIndexEffect, fitted_state
 from sitr.estimators._fitted import Fitted
-from sitr.index._windows import bandwidth_grid, held_out_errors
+from sitr.index._windows import bandwidth_grid, held_out_losses
 from sitr.inference._bootstrap import BootstrapResult
 from sitr.inference._held_out import calibration_table
 from sitr.report._style import GREY, colour, finish, label, prepare
@@ -108,15 +108,9 @@ def bandwidth(model: SingleIndexEffect, *, ax: "Axes | None" = None) -> "Axes":
     that undersmooth.
     """
     fitted = fitted_state(model)
-    profiler, grid = (
-        fitted.selection.solver.profiler(fitted.engine()),
-        bandwidth_grid(fitted.trial),
-    )
-    loss = np.average(
-        held_out_errors(profiler, fitted.selection.direction, grid) ** 2,
-        1,
-        profiler.training.weights[0],
-    )
+    profiler = fitted.selection.solver.profiler(fitted.engine())
+    grid = bandwidth_grid(fitted.trial)
+    loss = held_out_losses(profiler, fitted.selection.direction, grid) / profiler.training.totals
     ax = prepare(ax, "bandwidth, in standard deviations of the index", "mean squared error")
     ax.plot(grid, loss, "o-", color=colour(0), markersize=4, label="held out")
     ax.axvline(model.bandwidth_, color=colour(1), linestyle="--", label="in use")

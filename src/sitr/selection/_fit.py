@@ -117,6 +117,12 @@ def make_learners(settings: Settings, engine: Engine) -> list[Learner]:
     return [LinearLearner(), index] if settings.regularize else [index]
 
 
+def _outweighs_noise(training: Training, effect: EffectModel) -> bool:
+    trial, rows = training.trial, training.plan.rows(VARIANCE_ROWS)
+    signal = row_dot(trial.centred[rows], effect.variation(trial.x[rows]))
+    return bool(signal.var() > (training.residual()[rows] - signal).var())
+
+
 def _backfit(
     baseline: Baseline,
     training: Training,
@@ -126,9 +132,8 @@ def _backfit(
 ) -> tuple[Training, list[Proposal], Verdict]:
     """Improve the baseline, the weights and the effect in turn, each given the others."""
     # A large trial's misfit is lost in its noise, unless the effect is the larger of the two.
-    trial, rows = training.trial, training.plan.rows(VARIANCE_ROWS)
-    signal = row_dot(trial.centred[rows], verdict.proposal.effect.variation(trial.x[rows]))
-    thorough = trial.small or signal.var() > (training.residual()[rows] - signal).var()
+    trial = training.trial
+    thorough = trial.small or _outweighs_noise(training, verdict.proposal.effect)
     for _ in range(_BACKFITS if thorough else 1):
         leader, at, last = verdict.proposal, proposals.index(verdict.proposal), training
         precision = learners[at].precision(training, leader) if thorough else None

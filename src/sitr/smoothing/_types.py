@@ -131,9 +131,8 @@ class Profile:
 class CellMoments:
     """Sums over the rows in each cell of B indexes t. Those of separate rows add."""
 
-    products: (
-        Array  # (B, cells, 3, K + 2, K + 2): sum w t^j v v', for v = (1, instrument, response)
-    )
+    # With v = (1, instrument, response):
+    products: Array  # (B, cells, 3, K + 2, K + 2): sum w t^j v v'
     counts: Array  # (B, cells, arms)
 
     def __add__(self, other: "CellMoments") -> "CellMoments":

@@ -125,8 +125,8 @@ class Design:
         """(n,): makes up for what centring took from a unit that is a part of its stratum."""
         assert self.strata is not None
         cell = _recode(self.to_rows(np.arange(self.n_units)) * self.n + self.strata)
-        totals = np.bincount(self.strata, self.w)
-        return _undo(np.bincount(cell, self.w)[cell] / totals[self.strata])
+        sizes = np.bincount(self.strata, self.w)
+        return _undo(np.bincount(cell, self.w)[cell] / sizes[self.strata])
 
     def _correlation(self, residual: Array, weights: Array) -> float:
         """Return the correlation of residuals within a unit, from 0 to 1."""
