@@ -15,10 +15,10 @@
 #include <vector>
 
 #include "sitr/cells.hpp"
+#include "sitr/columns.hpp"
 #include "sitr/interpolate.hpp"
 #include "sitr/local_linear.hpp"
 #include "sitr/profile.hpp"
-#include "sitr/slopes.hpp"
 
 namespace py = pybind11;
 
@@ -113,10 +113,12 @@ bool all_finite(const Array<double>& array, std::size_t threads, const std::stri
   without_gil(threads, isa, [&](const sitr::Execution& execution) {
     sitr::detail::parallel_for(
         sitr::detail::count_pieces(size, kPiece), execution, [&](std::size_t piece, std::size_t) {
-          const double *first = values + piece * kPiece,
-                       *last = values + std::min(size, (piece + 1) * kPiece);
-          if (!std::all_of(first, last, [](double value) { return std::isfinite(value); }))
-            finite = false;
+          const std::size_t begin = piece * kPiece, count = std::min(size - begin, kPiece);
+          sitr::detail::with_isa(execution.isa, [&](auto) SITR_LAMBDA {
+            std::size_t good = 0;  // A count is vectorised, where a search would not be.
+            for (std::size_t i = 0; i < count; ++i) good += values[begin + i] * 0 == 0;
+            if (good < count) finite = false;
+          });
         });
   });
   return finite;
@@ -250,33 +252,86 @@ void cell_profile(py::handle problem, py::handle request, const Array<double>& l
   });
 }
 
-Array<double> interpolate(const Array<double>& knots, const Array<double>& values,
-                          const Array<double>& t) {
-  if (knots.size() == 0 || values.shape(0) != knots.size()) {
-    throw py::value_error("interpolate was given arrays that do not match");
+std::size_t size_of(py::ssize_t count) { return static_cast<std::size_t>(count); }
+
+// The columns of an array of doubles with n rows, in any layout. The caller keeps it alive.
+std::vector<sitr::detail::Strided> strided(py::handle value, std::size_t n) {
+  constexpr auto kItem = static_cast<py::ssize_t>(sizeof(double));
+  const auto array = value.cast<py::array>();
+  const bool table = array.ndim() == 2;
+  if (!py::isinstance<py::array_t<double>>(value) || array.ndim() != 1 + table ||
+      size_of(array.shape(0)) != n || !array.attr("flags").attr("aligned").cast<bool>()) {
+    throw py::value_error("columns have the wrong type, layout or size");
   }
-  Array<double> out({t.size(), values.shape(1)});
-  const auto size = [](py::ssize_t count) { return static_cast<std::size_t>(count); };
-  without_gil(1, "portable", [&](const sitr::Execution&) {
-    sitr::detail::interpolate(knots.data(), values.data(), size(knots.size()),
-                              size(values.shape(1)), t.data(), size(t.size()), out.mutable_data());
+  std::vector<sitr::detail::Strided> columns;
+  for (py::ssize_t j = 0; j < (table ? array.shape(1) : 1); ++j) {
+    const auto* first = static_cast<const double*>(array.data());
+    columns.push_back(
+        {first + (table ? j * array.strides(1) / kItem : 0), array.strides(0) / kItem});
+  }
+  return columns;
+}
+
+std::vector<sitr::detail::Column> read_columns(const py::sequence& groups, std::size_t n) {
+  std::vector<sitr::detail::Column> columns;
+  for (const py::object group : groups) {
+    const py::object factor = group.attr("factor");
+    sitr::detail::Column column{
+        {},
+        factor.is_none() ? sitr::detail::Strided{} : strided(factor, n).at(0),
+        group.attr("limit").cast<double>(),
+        group.attr("absolute").cast<bool>()};
+    for (const auto& source : strided(group.attr("source"), n)) {
+      column.source = source;
+      columns.push_back(column);
+    }
+  }
+  return columns;
+}
+
+Array<double> curve_along(const Array<double>& knots, const Array<double>& values,
+                          const py::array& x, const Array<double>& direction, std::size_t threads,
+                          const std::string& isa) {
+  const std::size_t n = size_of(x.shape(0));
+  const auto columns = strided(x, n);
+  if (knots.size() == 0 || values.shape(0) != knots.size() ||
+      size_of(direction.size()) != columns.size()) {
+    throw py::value_error("curve_along was given arrays that do not match");
+  }
+  Array<double> out({x.shape(0), values.shape(1)});
+  const sitr::detail::Interpolator curve(knots.data(), values.data(), size_of(knots.size()),
+                                         size_of(values.shape(1)));
+  without_gil(threads, isa, [&](const sitr::Execution& execution) {
+    sitr::detail::curve_along(curve, columns, direction.data(), n, out.mutable_data(), execution);
   });
   return out;
 }
 
-Array<double> slope_sums(const Array<double>& columns, const Array<double>& response,
-                         const Array<double>& weights, const std::string& isa) {
-  if (columns.shape(1) != response.size() || weights.size() != response.size()) {
+Array<double> column_products(const py::sequence& groups, const py::array& weights,
+                              std::size_t threads, const std::string& isa) {
+  const std::size_t n = size_of(weights.size());
+  const auto columns = read_columns(groups, n);
+  const auto w = strided(weights, n).at(0);
+  Array<double> out({columns.size(), columns.size()});
+  without_gil(threads, isa, [&](const sitr::Execution& execution) {
+    sitr::detail::column_products(columns, w, n, out.mutable_data(), execution);
+  });
+  return out;
+}
+
+Array<double> slope_sums(const py::sequence& groups, const py::array& weights,
+                         const Array<double>& mixture, const Array<double>& slopes,
+                         const Array<double>& sizes, std::size_t threads, const std::string& isa) {
+  const std::size_t n = size_of(weights.size()), count = size_of(slopes.size());
+  const auto columns = read_columns(groups, n);
+  const auto w = strided(weights, n).at(0);
+  if (size_of(mixture.size()) != (count + 1) * columns.size() || sizes.size() != slopes.size()) {
     throw py::value_error("slope_sums was given arrays that do not match");
   }
-  constexpr std::size_t kSums = sitr::detail::kSlopeSums;
-  Array<double> out({columns.shape(0), py::ssize_t{kSums}});
-  const auto n = static_cast<std::size_t>(response.size());
-  without_gil(1, isa, [&](const sitr::Execution& execution) {
-    for (std::size_t j = 0; j < static_cast<std::size_t>(columns.shape(0)); ++j) {
-      sitr::detail::slope_sums(columns.data() + j * n, response.data(), weights.data(), n,
-                               out.mutable_data() + j * kSums, execution.isa);
-    }
+  Array<double> out({count, sitr::detail::kSlopeSums});
+  const sitr::detail::Regressions fits{count, mixture.data(), slopes.data(), sizes.data()};
+  without_gil(threads, isa, [&](const sitr::Execution& execution) {
+    sitr::detail::slope_sums(columns, w, n, fits, out.mutable_data(), execution);
   });
   return out;
 }
@@ -307,7 +362,8 @@ PYBIND11_MODULE(_sitr_cpp, module) {
   module.def("window_moments", &window_moments);
   module.def("cell_moments", &cell_moments);
   module.def("cell_profile", &cell_profile);
-  module.def("interpolate", &interpolate);
+  module.def("curve_along", &curve_along);
+  module.def("column_products", &column_products);
   module.def("slope_sums", &slope_sums);
   py::class_<Workspace>(module, "Workspace").def(py::init<>()).def("profile", &Workspace::profile);
 }

@@ -49,22 +49,6 @@ struct Tile {
   }
 };
 
-template <int W>
-SITR_INLINE double dot(const double* a, const double* b, std::size_t n) {
-  Pack<W> sums[4] = {};
-  std::size_t i = 0;
-  for (; i + 4 * W <= n; i += 4 * W) {
-    for (std::size_t s = 0; s < 4; ++s) {
-      sums[s] = sums[s] + Pack<W>::load(a + i + s * W) * Pack<W>::load(b + i + s * W);
-    }
-  }
-  double lanes[W], sum = 0;
-  (sums[0] + sums[1] + (sums[2] + sums[3])).store(lanes);
-  for (const double lane : lanes) sum += lane;
-  for (; i < n; ++i) sum += a[i] * b[i];
-  return sum;
-}
-
 // Returns (items, width) sums, to which add(item, tile, sums, Constant<W>, Constant<K is 1>)
 // adds every tile.
 template <class Add>

@@ -1,43 +1,100 @@
-// Curves that are linear between knots, at points in any order.
+// Curves that are linear between knots, along an index, at rows in any order.
 #pragma once
 
 #include <algorithm>
 #include <cstddef>
+#include <cstdint>
+#include <limits>
 #include <vector>
+
+#include "sitr/columns.hpp"
+#include "sitr/parallel.hpp"
 
 namespace sitr::detail {
 
-// out (n, k): the (m, k) values at m > 0 sorted knots, interpolated at t, and flat outside them.
-inline void interpolate(const double* knots, const double* values, std::size_t m, std::size_t k,
-                        const double* t, std::size_t n, double* out) {
-  std::vector<double> slopes(m * k);
-  for (std::size_t at = 0; at + k < m * k; ++at) {
-    const double gap = knots[at / k + 1] - knots[at / k];
-    slopes[at] = gap > 0 ? (values[at + k] - values[at]) / gap : 0;
+// The (m, k) values at m > 0 sorted knots, interpolated, and flat outside them.
+class Interpolator {
+ public:
+  static constexpr std::size_t kRun = 256;  // Short loops, without branches, overlap their waits.
+
+  Interpolator(const double* knots, const double* values, std::size_t m, std::size_t k)
+      : knots_(knots),
+        values_(values),
+        k_(k),
+        low_(knots[0]),
+        high_(knots[m - 1]),
+        last_(static_cast<double>(4 * m)),
+        scale_(high_ > low_ ? last_ / (high_ - low_) : 0),
+        slopes_(m * k),
+        next_(m, std::numeric_limits<double>::infinity()),
+        start_(4 * m + 2) {
+    for (std::size_t at = 0; at + k < m * k; ++at) {
+      const double gap = (next_[at / k] = knots[at / k + 1]) - knots[at / k];
+      slopes_[at] = gap > 0 ? (values[at + k] - values[at]) / gap : 0;
+    }
+    for (std::size_t j = 0; j < m; ++j)
+      start_[static_cast<std::size_t>(bucket_of(knots[j])) + 1] = j;
+    for (std::size_t b = 1; b < start_.size(); ++b) start_[b] = std::max(start_[b], start_[b - 1]);
   }
+
+  // out (count, k), for at most kRun points, which are overwritten.
+  SITR_INLINE void operator()(double* __restrict at, std::size_t count,
+                              double* __restrict out) const {
+    std::int32_t bucket[kRun];
+    for (std::size_t i = 0; i < count; ++i) at[i] = at[i] < low_ ? low_ : at[i];
+    for (std::size_t i = 0; i < count; ++i) at[i] = at[i] > high_ ? high_ : at[i];
+    for (std::size_t i = 0; i < count; ++i) bucket[i] = bucket_of(at[i]);
+    for (std::size_t i = 0; i < count; ++i) {
+      std::size_t j = start_[static_cast<std::size_t>(bucket[i])];
+      j += next_[j] <= at[i];
+      j += next_[j] <= at[i];
+      while (next_[j] <= at[i]) ++j;
+      const double away = at[i] - knots_[j];
+      if (k_ == 1) {
+        out[i] = slopes_[j] * away + values_[j];
+        continue;
+      }
+      for (std::size_t a = 0; a < k_; ++a) {
+        out[i * k_ + a] = slopes_[j * k_ + a] * away + values_[j * k_ + a];
+      }
+    }
+  }
+
+  std::size_t k() const { return k_; }
+
+ private:
   // Points in no order defeat a bisection, so each starts from a table of even buckets.
-  const std::size_t buckets = std::min(n, 16 * m);
-  const double low = knots[0], high = knots[m - 1], last = static_cast<double>(buckets);
-  const double scale = high > low ? last / (high - low) : 0;
-  auto bucket_of = [&](double at) {
-    const double place = (at - low) * scale;
-    return static_cast<std::size_t>(static_cast<int>(place < last ? place : last));
-  };
-  std::vector<std::size_t> start(buckets + 2);  // the last knot of an earlier bucket
-  for (std::size_t j = 0; j < m; ++j) start[bucket_of(knots[j]) + 1] = j;
-  for (std::size_t b = 1; b <= buckets; ++b) start[b] = std::max(start[b], start[b - 1]);
-  for (std::size_t i = 0; i < n; ++i) {
-    const double at = std::min(std::max(t[i], low), high);
-    std::size_t j = start[bucket_of(at)];
-    while (j + 1 < m && knots[j + 1] <= at) ++j;
-    if (k == 1) {
-      out[i] = slopes[j] * (at - knots[j]) + values[j];
-      continue;
-    }
-    for (std::size_t a = 0; a < k; ++a) {
-      out[i * k + a] = slopes[j * k + a] * (at - knots[j]) + values[j * k + a];
-    }
+  SITR_INLINE std::int32_t bucket_of(double at) const {
+    const double place = (at - low_) * scale_;
+    return static_cast<std::int32_t>(place < last_ ? place : last_);
   }
+
+  const double *knots_, *values_;
+  std::size_t k_;
+  double low_, high_, last_, scale_;
+  std::vector<double> slopes_, next_;
+  std::vector<std::size_t> start_;  // the last knot of an earlier bucket
+};
+
+// out (n, k): the curve at the sum of each column of x times its coefficient.
+inline void curve_along(const Interpolator& curve, const std::vector<Strided>& x,
+                        const double* direction, std::size_t n, double* out,
+                        const Execution& execution) {
+  parallel_rows(n, execution, [&](std::size_t begin, std::size_t end, std::size_t) {
+    with_isa(execution.isa, [&](auto) SITR_LAMBDA {
+      for (std::size_t first = begin; first < end; first += Interpolator::kRun) {
+        const std::size_t count = std::min(Interpolator::kRun, end - first);
+        double index[Interpolator::kRun] = {};
+        for (std::size_t l = 0; l < x.size(); ++l) {
+          const double beta = direction[l];
+          if (beta == 0) continue;
+          x[l].each(first, count,
+                    [&](std::size_t i, double v) SITR_LAMBDA { index[i] += beta * v; });
+        }
+        curve(index, count, out + first * curve.k());
+      }
+    });
+  });
 }
 
 }  // namespace sitr::detail

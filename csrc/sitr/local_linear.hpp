@@ -113,16 +113,12 @@ class LocalLinear {
       values[1] = weight;
     };
     auto use = [&](const WindowMoments& moments, std::size_t first, std::size_t count) {
-      std::vector<double> system(K == 1 ? 0 : 2 * k() * (2 * k() + 1));
+      if constexpr (K == 1) return solve_scalars(moments, first, count);
+      std::vector<double> system(2 * k() * (2 * k() + 1));
       for (std::size_t j = 0; j < count; ++j) {
-        const std::size_t row = anchors_->row(first + j), ahead = anchors_->row_ahead(first + j);
-        if (anchors_->scattered()) {
-          for (double* out : {fit_.v0, fit_.v1, fit_.v2})
-            __builtin_prefetch(out + ahead * k() * k());
-          for (double* out : {fit_.alpha_c, fit_.alpha_1}) __builtin_prefetch(out + ahead * k());
-        }
+        const std::size_t row = anchors_->row(first + j);
         write_moments(moments, j, row);
-        fit_.ok[row] = K == 1 ? solve_scalar(moments, j, row) : solve(moments, j, row, system);
+        fit_.ok[row] = solve(moments, j, row, system);
         if (!fit_.ok[row]) {
           std::fill_n(fit_.alpha_c + row * k(), k(), kNaN);
           std::fill_n(fit_.alpha_1 + row * k(), k(), kNaN);
@@ -142,15 +138,37 @@ class LocalLinear {
     }
   }
 
-  bool solve_scalar(const WindowMoments& moments, std::size_t j, std::size_t row) const {
-    const double *m0 = moments.moment(j, 0), *m1 = moments.moment(j, 1), *m2 = moments.moment(j, 2);
-    // Dividing through by the window's size keeps products in range whatever the weights' scale.
-    const double scale = 1 / moments.raw0[j];
-    const double v0 = m0[2] * scale, v1 = m1[2] * scale, v2 = m2[2] * scale;
-    const double determinant = v0 * v2 - v1 * v1, inverse = scale / determinant;
-    fit_.alpha_c[row] = (v2 * m0[3] - v1 * m1[3]) * inverse;
-    fit_.alpha_1[row] = (v0 * m1[3] - v1 * m0[3]) * inverse / sums_.unit();
-    return moments.raw2[j] > 0 && std::abs(determinant) > kSingular * moments.raw2[j] * scale;
+  // With one column, a block's systems are solved side by side, and each result is then sent on.
+  void solve_scalars(const WindowMoments& moments, std::size_t first, std::size_t count) const {
+    double results[5][kBlock], singular[kBlock];
+    const double *sums = moments.moment(0, 0), unit = sums_.unit(), per_unit = 1 / unit;
+    with_isa(sums_.isa(), [&](auto) SITR_LAMBDA {
+      for (std::size_t j = 0; j < count; ++j) {
+        const double *m0 = sums + 12 * j, *m1 = m0 + 4, *m2 = m0 + 8;
+        // Dividing through by the window's size keeps products in range, whatever the weights.
+        const double scale = 1 / moments.raw0[j], per_mass = 1 / (m0[1] > 0 ? m0[1] : kNaN);
+        const double v0 = m0[2] * scale, v1 = m1[2] * scale, v2 = m2[2] * scale;
+        const double determinant = v0 * v2 - v1 * v1, least = kSingular * moments.raw2[j] * scale;
+        const bool ok = (moments.raw2[j] > 0) & (std::abs(determinant) > least);
+        const double inverse = scale / (ok ? determinant : kNaN);
+        results[0][j] = m0[2] * per_mass;
+        results[1][j] = m1[2] * per_mass * unit;
+        results[2][j] = m2[2] * per_mass * unit * unit;
+        results[3][j] = (v2 * m0[3] - v1 * m1[3]) * inverse;
+        results[4][j] = (v0 * m1[3] - v1 * m0[3]) * inverse * per_unit;
+        singular[j] = ok ? 0 : 1;
+      }
+    });
+    double* const outputs[] = {fit_.v0, fit_.v1, fit_.v2, fit_.alpha_c, fit_.alpha_1};
+    std::size_t rows[kBlock];
+    for (std::size_t j = 0; j < count; ++j) rows[j] = anchors_->row(first + j);
+    for (std::size_t c = 0; c < 5; ++c) {
+      for (std::size_t j = 0; j < count; ++j) __builtin_prefetch(outputs[c] + rows[j], 1, 2);
+    }
+    for (std::size_t c = 0; c < 5; ++c) {
+      for (std::size_t j = 0; j < count; ++j) outputs[c][rows[j]] = results[c][j];
+    }
+    for (std::size_t j = 0; j < count; ++j) fit_.ok[rows[j]] = singular[j] == 0;
   }
 
   bool solve(const WindowMoments& moments, std::size_t j, std::size_t row,
@@ -201,6 +219,12 @@ class LocalLinear {
         const double* ahead = fit_.u_hat + anchors_->row_ahead(first + j) * size;
         __builtin_prefetch(ahead);
         __builtin_prefetch(ahead + size - 1);
+        if constexpr (K == 1) {
+          const double *sums = moments.moment(j, 0), per_mass = sums[0] > 0 ? 1 / sums[0] : kNaN;
+          double* u = fit_.u_hat + anchors_->row(first + j) * size;
+          for (std::size_t l = 0; l < q; ++l) u[l] = sums[l + 1] * per_mass;
+          continue;
+        }
         std::copy_n(moments.moment(j, 0), system.size(), system.begin());
         double trace = 0;
         for (std::size_t a = 0; a < k(); ++a) trace += system[a * width + a];

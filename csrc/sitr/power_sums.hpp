@@ -78,6 +78,7 @@ class PowerSums {
   std::size_t size() const { return n_; }
   std::size_t lanes() const { return lanes_; }
   int orders() const { return orders_; }
+  Isa isa() const { return isa_; }
   double unit() const { return unit_; }
   double* index() const { return index_.data(); }
   const double* row(std::size_t i) const { return values_.data() + i * lanes_; }

@@ -67,6 +67,22 @@ struct Pack {
   SITR_INLINE Pack operator*(double factor) const { return {v * factor}; }
 };
 
+template <int W>
+SITR_INLINE double dot(const double* a, const double* b, std::size_t n) {
+  Pack<W> sums[4] = {};
+  std::size_t i = 0;
+  for (; i + 4 * W <= n; i += 4 * W) {
+    for (std::size_t s = 0; s < 4; ++s) {
+      sums[s] = sums[s] + Pack<W>::load(a + i + s * W) * Pack<W>::load(b + i + s * W);
+    }
+  }
+  double lanes[W], sum = 0;
+  (sums[0] + sums[1] + (sums[2] + sums[3])).store(lanes);
+  for (const double lane : lanes) sum += lane;
+  for (; i < n; ++i) sum += a[i] * b[i];
+  return sum;
+}
+
 #if defined(__x86_64__)
 template <class Work>
 __attribute__((target("avx2,fma"))) void run_avx2(Work& work) {

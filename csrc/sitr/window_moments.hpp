@@ -34,9 +34,11 @@ class alignas(64) WindowMoments {
     stride_ = static_cast<std::size_t>(sums.orders()) * lanes_;
     moments_.reserve(kBlock * stride_);
     edges_.reserve(2 * (kEdge + 1) * kMaxPowers * kWidestPack);
-    find_windows(sums, count);
+    for (std::size_t j = 0; j < count; ++j) ratio_[j] = sums.unit() / half_width[j];
+    bool alike = false;
+    with_isa(sums.isa(), [&](auto) SITR_LAMBDA { alike = find_windows(sums, count); });
     for (std::size_t first = 0; first < count;) {
-      const Group group = group_from(first, count);
+      const Group group = alike ? run_from(first, count) : group_from(first, count);
       sum_group(sums, group);
       if (sums.orders() == 3) redo_imprecise(sums, group);
       first = group.last;
@@ -68,23 +70,39 @@ class alignas(64) WindowMoments {
     return static_cast<std::size_t>(std::partition_point(index, index + n, before) - index);
   }
 
-  void find_windows(const PowerSums& sums, std::size_t count) {
+  // Returns whether the windows all have one width, and so move steadily to the right.
+  SITR_INLINE bool find_windows(const PowerSums& sums, std::size_t count) {
     const double* index = sums.index();
     const std::size_t n = sums.size();
     std::size_t begin = std::min(last_begin_, n), end = std::min(last_end_, n);
+    bool alike = true;
     for (std::size_t j = 0; j < count; ++j) {
       const double a = anchor[j], h = half_width[j];
-      begin_[j] = begin = seek(index, n, begin, [=](double t) { return t - a <= -h; });
-      end_[j] = end = seek(index, n, end, [=](double t) { return t - a < h; });
+      begin_[j] = begin = seek(index, n, begin, [=](auto t) SITR_LAMBDA { return t - a <= -h; });
+      end_[j] = end = seek(index, n, end, [=](auto t) SITR_LAMBDA { return t - a < h; });
+      alike &= h == half_width[0];
       // The left edge is summed backward, which the processor does not see coming.
       __builtin_prefetch(sums.row(begin));
       __builtin_prefetch(sums.row(end));
     }
     last_begin_ = begin;
     last_end_ = end;
+    return alike;
   }
 
   Group alone(std::size_t j) const { return {j, j + 1, begin_[j], begin_[j], end_[j], end_[j]}; }
+
+  bool coheres(const Group& group, double narrowest) const {
+    return anchor[group.last - 1] - anchor[group.first] <= narrowest / 2 &&
+           group.inner_begin <= group.inner_end && group.inner_begin - group.outer_begin <= kEdge &&
+           group.outer_end - group.inner_end <= kEdge;
+  }
+
+  // group_from, for windows that are alike. Most often all that are left will do.
+  Group run_from(std::size_t first, std::size_t count) const {
+    const Group all{first, count, begin_[first], begin_[count - 1], end_[first], end_[count - 1]};
+    return coheres(all, half_width[first]) ? all : group_from(first, count);
+  }
 
   Group group_from(std::size_t first, std::size_t count) const {
     Group group = alone(first);
@@ -97,11 +115,7 @@ class alignas(64) WindowMoments {
                         std::min(group.inner_end, end_[j]),
                         std::max(group.outer_end, end_[j])};
       narrowest = std::min(narrowest, half_width[j]);
-      if (anchor[j] - anchor[first] > narrowest / 2 || grown.inner_begin > grown.inner_end ||
-          grown.inner_begin - grown.outer_begin > kEdge ||
-          grown.outer_end - grown.inner_end > kEdge) {
-        break;
-      }
+      if (!coheres(grown, narrowest)) break;
       group = grown;
     }
     return group;
@@ -127,7 +141,7 @@ class alignas(64) WindowMoments {
   template <class S, int Orders>
   SITR_INLINE void sum_pack(const PowerSums& sums, const Group group, std::size_t lane) {
     constexpr std::size_t W = S::width, step = S::powers * W;
-    const double centre = centre_of(group), unit = sums.unit(), per_unit = 1 / unit;
+    const double centre = centre_of(group), per_unit = 1 / sums.unit();
     const double* index = sums.index();
     const double* values = sums.row(0) + lane;
     const std::size_t lanes = lanes_;
@@ -156,7 +170,7 @@ class alignas(64) WindowMoments {
       other.load(right + (end_[j] - group.inner_end) * step, W);
       auto& s = window.power;
       for (int m = 0; m < S::powers; ++m) s[m] = s[m] + other.power[m];
-      const double a = (anchor[j] - centre) * per_unit, ratio = unit / half_width[j];
+      const double a = (anchor[j] - centre) * per_unit, ratio = ratio_[j];
       if (Orders == 3 && lane == 0) {
         raw0[j] = s[0].first();
         raw2[j] = s[2].first() - a * (2 * s[1].first() - a * s[0].first());
@@ -177,6 +191,7 @@ class alignas(64) WindowMoments {
   }
 
   std::size_t begin_[kBlock], end_[kBlock];
+  double ratio_[kBlock];  // the unit over the half-width
   std::size_t last_begin_ = 0, last_end_ = 0, lanes_ = 0, stride_ = 0;
   Buffer<double> moments_, edges_;
 };

@@ -6,8 +6,9 @@ import numpy as np
 
 from sitr._typing import Array
 
-_VALUES = 2**14  # in one array of a block, so that half a dozen fit in 1 MiB
-_LEAST_ROWS = 2**12  # With fewer, numpy's overhead costs more than the cache saves.
+_VALUES = 2**15  # in one array of a block, so that half a dozen fit in 2 MiB
+_CELLS = 2**20  # of whole columns at once, which bounds the memory
+_LEAST_ROWS = 2**13  # With fewer, numpy's overhead costs more than the cache saves.
 
 
 def row_blocks(n: int, width: int = 1) -> list[slice]:
@@ -16,6 +17,16 @@ def row_blocks(n: int, width: int = 1) -> list[slice]:
     return [slice(start, start + size) for start in range(0, n, size)]
 
 
+def columns_at_once(n: int) -> int:
+    """Return how many columns to take, for work that needs all n rows of each."""
+    return max(1, _CELLS // n)
+
+
 def totals(parts: Iterable[tuple[Array, ...]]) -> list[Array]:
     """Add up the blocks' first results, their second, and so on."""
-    return [np.sum(each, axis=0) for each in zip(*parts, strict=True)]
+    each = iter(parts)
+    sums = [np.array(own, float) for own in next(each)]
+    for part in each:
+        for total, own in zip(sums, part, strict=True):
+            total += own
+    return sums

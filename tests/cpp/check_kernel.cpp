@@ -10,10 +10,10 @@
 #include <vector>
 
 #include "sitr/cells.hpp"
+#include "sitr/columns.hpp"
 #include "sitr/interpolate.hpp"
 #include "sitr/local_linear.hpp"
 #include "sitr/profile.hpp"
-#include "sitr/slopes.hpp"
 
 namespace {
 
@@ -160,16 +160,26 @@ Values by_cells(const Data& data, const sitr::Execution& execution) {
 }
 
 void check_rows(const Data& data, sitr::Isa isa) {
-  const double knots[] = {-1, 0, 0, 2}, values[] = {1, 0, 0, 2};
+  using namespace sitr::detail;
+  const sitr::Execution execution{3, isa};
+  const double knots[] = {-1, 0, 0, 2}, values[] = {1, 0, 0, 2}, one = 1;
+  const Strided index{data.index.data()}, y{data.y.data()}, weights{data.weights.data()};
   Values out(data.n);
-  sitr::detail::interpolate(knots, values, 4, 1, data.index.data(), data.n, out.data());
-  double sums[sitr::detail::kSlopeSums], score = 0;
+  curve_along({knots, values, 4, 1}, {index}, &one, data.n, out.data(), execution);
+  double product = 0, misfit = 0;
   for (std::size_t i = 0; i < data.n; ++i) {
     expect(std::abs(out[i] - std::abs(std::clamp(data.index[i], -1.0, 2.0))) < 1e-12, "a curve");
-    score += data.weights[i] * out[i] * data.y[i];
+    const double column = std::min(std::abs(data.index[i]), 1.5) * out[i];
+    product += data.weights[i] * column * data.y[i];
+    misfit += data.weights[i] * std::abs(data.y[i] - 2 * column);
   }
-  sitr::detail::slope_sums(out.data(), data.y.data(), data.weights.data(), data.n, sums, isa);
-  expect(std::abs(sums[0] - score) < 1e-8, "a slope's score");
+  const std::vector<Column> columns{{index, {out.data()}, 1.5, true}, {y, {}}};
+  const double mixture[] = {1, 0, 0, 1}, slope = 2, size = 1e9;
+  double products[4], sums[kSlopeSums];
+  column_products(columns, weights, data.n, products, execution);
+  slope_sums(columns, weights, data.n, {1, mixture, &slope, &size}, sums, execution);
+  expect(std::abs(products[2] - product) < 1e-7, "a product of columns");
+  expect(std::abs(sums[4] - misfit) < 1e-7, "a slope's misfit");
 }
 
 void check(const Data& data, sitr::Isa isa) {

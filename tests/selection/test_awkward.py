@@ -58,3 +58,23 @@ def test_a_redraw_may_leave_an_arm_empty():
     chance = 0.97 + 0.01 * np.tanh(X[:, 0])
     model = sitr.SingleIndexEffect().fit(X, rng.normal(size=120), z, propensity=chance)
     assert 0.02 < sitr.permutation_test(model, 199, progress=False).pvalue <= 1
+
+
+@pytest.mark.parametrize("seed", [1148, 810])
+def test_one_patient_in_a_steep_tail_does_not_hide_a_curve(seed):
+    trial = sitr.datasets.simulate("sim6", 600, np.random.default_rng([77, seed]))
+    squares = (trial.y - trial.baseline(trial.X)) ** 2
+    assert squares.max() > 0.6 * squares.sum()
+    model = sitr.SingleIndexEffect(dose_degree=2, anchor=0)
+    model.fit(trial.X, trial.y, trial.treatment, propensity=trial.propensity)
+    assert model.form_ == "flexible"
+    assert model.coef_[1] == pytest.approx(-1, abs=0.05)
+
+
+def test_an_outcome_that_hides_everything_else_is_named():
+    rng = np.random.default_rng(0)
+    X, z = rng.normal(size=(600, 2)), rng.integers(2, size=600)
+    y = z * X[:, 0] + rng.normal(size=600)
+    y[17] = 9999
+    with pytest.warns(sitr.exceptions.DataWarning, match=r"one outcome, 9999, .*row 17"):
+        sitr.SingleIndexEffect().fit(X, y, z)

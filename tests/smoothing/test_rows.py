@@ -1,15 +1,20 @@
 """The plain loops over rows, in each compiled backend, against numpy."""
 
+import os
+from unittest.mock import patch
+
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from kernel_cases import COMPILED
 
-from sitr.smoothing import _reference, _sitr_cpp, _sitr_cython
-from sitr.smoothing._backends import BUILT
+from sitr.smoothing import _reference, _sitr_cpp
+from sitr.smoothing._rows import Columns, column_products, curve_along, row_threads, slope_sums
 
 SEEDS = st.integers(0, 2**32)
+SIZES = st.sampled_from([1, 7, 512, 513, 20_000])
+SIMD = st.sampled_from(_sitr_cpp.instruction_sets())
 
 
 @pytest.mark.parametrize("backend", COMPILED)
@@ -25,7 +30,7 @@ def test_interpolation_is_numpys(backend, seed, m, n, k, scale):
     knots, values = scale * np.sort(rng.standard_cauchy(m)), rng.normal(size=(m, k))
     t = np.r_[scale * rng.standard_cauchy(n), knots, -np.inf, np.inf, np.nan]
     expected = np.column_stack([np.interp(t, knots, column) for column in values.T])
-    actual = BUILT[backend].interpolate(knots, values, t)
+    actual = curve_along(knots, values, t[:, None], np.ones(1), backend)
     np.testing.assert_allclose(actual[:-1], expected[:-1], atol=1e-12)
     assert np.isnan(actual[-1]).all()
 
@@ -33,17 +38,50 @@ def test_interpolation_is_numpys(backend, seed, m, n, k, scale):
 @pytest.mark.parametrize("backend", COMPILED)
 def test_interpolation_passes_over_repeated_knots(backend):
     knots, values = np.array([0.0, 1, 1, 2, 2]), np.array([[0.0], [1], [1], [3], [3]])
-    t = np.array([0.5, 1, 1.5, 2, 5])
+    t = np.array([[0.5, 1, 1.5, 2, 5]]).T
+    actual = curve_along(knots, values, t, np.ones(1), backend)
+    np.testing.assert_allclose(actual.ravel(), [0.5, 1, 2, 3, 3])
+
+
+@given(seed=SEEDS, n=SIZES, order=st.sampled_from("CF"), step=st.sampled_from([1, -2]))
+def test_a_curve_follows_the_index_in_any_layout(seed, n, order, step):
+    x = np.asarray(np.random.default_rng(seed).normal(size=(n, 3)), order=order)[::step]
+    with row_threads(3):
+        actual = curve_along(np.array([-1, 1]), np.array([[-1], [1]]), x, np.array([2, 0, -1]))
+    np.testing.assert_allclose(actual[:, 0], np.clip(2 * x[:, 0] - x[:, 2], -1, 1), atol=1e-12)
+
+
+def described(rng, n):
+    """Return columns of each kind, and their (C, n) values."""
+    a, b, factor = rng.normal(size=(n, 2)), rng.normal(size=(2, n)).T, rng.normal(size=2 * n)[::2]
+    lone = 1.0 * (np.arange(n)[:, None] == 0)
+    columns = [Columns(lone), Columns(a, factor), Columns(b, None, 1), Columns(a, factor, 1, True)]
+    factor = factor[:, None]
+    return columns, np.hstack([lone, a * factor, b.clip(-1, 1), abs(a).clip(0, 1) * factor]).T
+
+
+@pytest.mark.parametrize("backend", COMPILED)
+@given(seed=SEEDS, n=SIZES, simd=SIMD, least=st.sampled_from([-1, 0]))
+def test_products_are_those_of_the_columns_written_out(backend, seed, n, simd, least):
+    columns, values = described(rng := np.random.default_rng(seed), n)
+    weights = rng.uniform(least, 1, n)
+    with patch.dict(os.environ, SITR_SIMD=simd):
+        actual = column_products(columns, weights, backend)
+        with row_threads(3):
+            np.testing.assert_array_equal(actual, column_products(columns, weights, backend))
+    np.testing.assert_allclose(actual, values * weights @ values.T, 1e-9, 1e-10)
+
+
+@pytest.mark.parametrize("backend", COMPILED)
+@given(seed=SEEDS, n=SIZES, simd=SIMD, unused=st.booleans())
+def test_slope_sums_match_the_reference(backend, seed, n, simd, unused):
+    columns, values = described(rng := np.random.default_rng(seed), n)
+    mixture = np.vstack([np.eye(7)[0], np.zeros(7), rng.normal(size=(2, 7))])
+    weights, mixed = rng.exponential(size=n) * (rng.random(n) > unused / 2), mixture @ values
+    sizes = mixed[:-1] ** 2 @ weights + 1e-300
+    slopes = mixed[:-1] @ (weights * mixed[-1]) / sizes
+    with patch.dict(os.environ, SITR_SIMD=simd), row_threads(2):
+        actual = slope_sums(columns, weights, mixture, slopes, sizes, backend)
     np.testing.assert_allclose(
-        BUILT[backend].interpolate(knots, values, t).ravel(), [0.5, 1, 2, 3, 3]
+        actual.T, _reference.slope_sums(mixed, weights, slopes, sizes), 1e-9, 1e-10
     )
-
-
-@given(seed=SEEDS, n=st.sampled_from([1, 7, 8, 9, 1001]), unused=st.booleans())
-def test_slope_sums_match_the_reference(seed, n, unused):
-    rng = np.random.default_rng(seed)
-    columns = np.array([rng.normal(size=n), np.zeros(n), np.arange(n) == 0], float)
-    arrays = columns, rng.normal(size=n), rng.exponential(size=n) * (rng.random(n) > unused / 2)
-    compiled = [_sitr_cpp.slope_sums(*arrays, name) for name in _sitr_cpp.instruction_sets()]
-    for actual in (*compiled, _sitr_cython.slope_sums(*arrays)):
-        np.testing.assert_allclose(actual, _reference.slope_sums(*arrays), 1e-9, 1e-12)

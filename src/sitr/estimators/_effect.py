@@ -10,13 +10,12 @@ from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
-from sitr._blas import serial_blas
 from sitr._checks import check_choice, check_level
 from sitr._progress import show_stages
 from sitr._typing import Array
 from sitr.estimators._fit_checks import find_anchor, require_support, warn_if_unsure
 from sitr.estimators._fitted import Fitted
-from sitr.estimators._options import check_flag, make_engine, shared_settings
+from sitr.estimators._options import check_flag, make_engine, shared_settings, working
 from sitr.estimators._score import Rollout
 from sitr.estimators._summary import Summary
 from sitr.index._equations import EQUATIONS
@@ -177,7 +176,7 @@ class SingleIndexEffect(BaseEstimator):
         sign = 1 if check_flag(self.higher_is_better, "higher_is_better") else -1
         raw = RawTrial(X, y, treatment, propensity, strata, sample_weight, groups)
         known = self.baseline if settings.fixed_baseline else None
-        with serial_blas(), show_stages(STAGES) as stage:
+        with working(self.n_jobs), show_stages(STAGES) as stage:
             study = assemble_study(raw, self.control, self.dose_degree, self.dose_range, known)
             require_support(study, settings)
             anchor, to_link = find_anchor(self.anchor, study), study.basis.to_link()

@@ -11,6 +11,7 @@ from sitr.exceptions import ConvergenceWarning
 from sitr.index._settings import Settings
 from sitr.trial._assemble import Study
 from sitr.trial._design import critical_value
+from sitr.trial._doubts import warn_if_one_outcome_rules
 
 _ROWS_PER_COEFFICIENT = 5  # the least that an unpenalised fit can be solved on
 
@@ -46,6 +47,8 @@ def require_support(study: Study, settings: Settings) -> None:
 
 def warn_if_unsure(fitted: Fitted) -> None:
     fit, anchor = fitted.selection, fitted.settings.anchor
+    if fit.form == "constant":
+        warn_if_one_outcome_rules(fitted.trial, fitted.study.kept)
     if not fit.solution.converged[0]:
         warn(
             f"the estimating equation did not converge in {fit.solution.n_iter} steps, so coef_ is "

@@ -1,13 +1,15 @@
 """The state of a fitted SingleIndexEffect, on which summaries and inference are built."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, wraps
+from typing import TypeVar
 
 import numpy as np
 
-from sitr._blas import serial_blas
+from sitr._blocks import row_blocks
 from sitr._typing import Array
-from sitr.estimators._options import make_engine
+from sitr.estimators._options import make_engine, working
 from sitr.index._intervals import Uncertainty
 from sitr.index._settings import Settings
 from sitr.index._units import Units, coef_covariance
@@ -21,7 +23,18 @@ from sitr.smoothing._engine import Engine
 from sitr.trial._assemble import Study
 from sitr.trial._basis import Arms
 from sitr.trial._design import Estimate, critical_value
-from sitr.trial._trial import Trial, row_dot
+from sitr.trial._trial import Trial, index_of, row_dot
+
+_Result = TypeVar("_Result")
+
+
+def _working(compute: Callable[["Fitted"], _Result]) -> Callable[["Fitted"], _Result]:
+    @wraps(compute)
+    def on_its_cores(fitted: "Fitted") -> _Result:
+        with working(fitted.n_jobs):
+            return compute(fitted)
+
+    return on_its_cores
 
 
 @dataclass(frozen=True)
@@ -81,7 +94,7 @@ class Fitted:
     @cached_property
     def index(self) -> Array:
         """The user's index for the trial's own patients."""
-        return self.units.to_user(self.trial.x @ self.selection.direction)
+        return self.units.to_user(index_of(self.trial.x, self.selection.direction))
 
     def standardise(self, encoded: Array) -> Array:
         columns = np.subtract(encoded.T, self.trial.centre[:, None], order="C")
@@ -90,14 +103,18 @@ class Fitted:
 
     def limits(self, encoded: Array, contrasts: Array, level: float) -> tuple[Array, Array]:
         """Return the lower and the upper limits of (m, J, K) contrasts, each (m, J)."""
-        estimate = row_dot(contrasts, self.policy.curves(encoded)[:, None])
-        return self.uncertainty.limits(
-            lambda rows: self.standardise(encoded[rows]), contrasts, estimate, level
-        )
+        with working(self.n_jobs):
+            estimate = row_dot(contrasts, self.policy.curves(encoded)[:, None])
+            return self.uncertainty.limits(
+                lambda at: self.standardise(encoded[at]), contrasts, estimate, level, self.engine()
+            )
 
     def recommended(self, index: Array) -> Array:
         """Return arm positions, or doses, at index values."""
-        return self.policy.best(self.policy.curve(index))
+        policy = self.policy
+        return np.concatenate(
+            [policy.best(policy.curve(index[at])) for at in row_blocks(len(index))]
+        )
 
     @cached_property
     def treats_alike(self) -> bool:
@@ -105,33 +122,33 @@ class Fitted:
         return bool(np.ptp(self.recommended(self.index)) == 0)
 
     @cached_property
-    @serial_blas()
+    @_working
     def uncertainty(self) -> Uncertainty:
         return self.selection.uncertainty(self.engine())
 
     @cached_property
-    @serial_blas()
+    @_working
     def held_out(self) -> HeldOut:
         if self.selection.held_out is not None:
             return self.selection.held_out
         settings, engine = self.settings, self.engine()
         baseline = make_baseline(self.selection.solver.training.plan, settings, engine)
-        return cross_fit(baseline, make_learners(settings, engine), False, engine)
+        return cross_fit(baseline, make_learners(settings, engine), False)
 
     @cached_property
-    @serial_blas()
+    @_working
     def test(self) -> Heterogeneity:
-        return self.selection.test or judge_heterogeneity(self.trial, self.held_out, self.engine())
+        return self.selection.test or judge_heterogeneity(self.trial, self.held_out)
 
     @cached_property
-    @serial_blas()
+    @_working
     def average(self) -> Estimate:
         """The population's mean of each of the basis's contrasts."""
         average = self.held_out.scores.mean(self.study.basis.contrasts()[1])
         return average.within(-self.policy.bound, self.policy.bound)
 
     @cached_property
-    @serial_blas()
+    @_working
     def value(self) -> Value:
         effect = self.policy.curve(self.index)
         return value_of_rule(self.trial, self.held_out.scores, self.policy, effect)

@@ -1,13 +1,17 @@
 """Checking the options that estimators and resampling share."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from numbers import Integral
 from typing import Any
 
 import numpy as np
 
+from sitr._blas import serial_blas
 from sitr._checks import check_choice, check_count, check_positive
 from sitr.index._settings import Settings
 from sitr.smoothing._engine import Engine
+from sitr.smoothing._rows import row_threads
 from sitr.smoothing._threads import resolve_threads
 from sitr.smoothing._types import KERNEL_DEGREES
 
@@ -24,6 +28,13 @@ def count_jobs(n_jobs: Any) -> int | None:
 
 def make_engine(backend: str | None, n_jobs: Any) -> Engine:
     return Engine(backend, count_jobs(n_jobs))
+
+
+@contextmanager
+def working(n_jobs: Any) -> Iterator[None]:
+    """Give the cores to the kernel's loops over rows, and keep BLAS off them."""
+    with serial_blas(), row_threads(resolve_threads(count_jobs(n_jobs))):
+        yield
 
 
 def read_seed(random_state: Any) -> int:

@@ -6,10 +6,9 @@ import numpy as np
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from sitr._blas import serial_blas
 from sitr._typing import Array
 from sitr._warn import warn
-from sitr.estimators._options import make_engine, shared_settings
+from sitr.estimators._options import make_engine, shared_settings, working
 from sitr.exceptions import ConvergenceWarning
 from sitr.selection._fit import Selection, select_effect
 from sitr.trial._assemble import read_weights
@@ -79,7 +78,7 @@ class SingleIndexRegressor(RegressorMixin, BaseEstimator):
         if not _supports_an_index(X, centred):
             return self
 
-        with serial_blas():
+        with working(self.n_jobs):
             covariates = prepare_covariates(read_table(X), weights)
             trial = Trial(
                 x=covariates.x,

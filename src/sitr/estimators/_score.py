@@ -57,7 +57,8 @@ class Rollout:
         at_mean = self.y - row_dot(self.centred, self.effect)
         level = np.average(at_mean, weights=self.design.w)
         scores = Scores.of(self.design, self.centred, self.y - level, self.effect)
-        return float(scores.mean(self.chosen[:, None], outcome=at_mean).value[0])
+        mean = scores.mean(lambda rows: self.chosen[rows, None], outcome=lambda rows: at_mean[rows])
+        return float(mean.value[0])
 
     def inverse_probability(self) -> float:
         weights = 1 + row_dot(self.chosen, inverse_weights(self.design, self.centred))

@@ -7,6 +7,7 @@ import numpy as np
 
 from sitr._document import Printable, Section, Table, number, pvalue
 from sitr.estimators._fitted import Fitted
+from sitr.estimators._options import working
 from sitr.selection._heterogeneity import LEVEL
 from sitr.trial._basis import Arms
 from sitr.trial._design import Estimate
@@ -22,7 +23,8 @@ class Summary(Printable):
 
     def __init__(self, fitted: Fitted):
         parts = (_average, _variation, _who_gets_what, _gain, _coefficients, _diagnostics)
-        self._parts = [part(fitted) for part in parts]
+        with working(fitted.n_jobs):
+            self._parts = [part(fitted) for part in parts]
 
     def _sections(self) -> Sequence[Section]:
         return self._parts
@@ -105,8 +107,9 @@ def _variation(fitted: Fitted) -> Section:
 def _who_gets_what(fitted: Fitted) -> Section:
     basis, weights, index = fitted.study.basis, fitted.trial.design.w, fitted.index
     order = slice(None) if fitted.trial.design.weights is None else np.argsort(index)
-    index, weights = np.sort(index), weights[order] / weights.sum()
-    best, spread, title = fitted.recommended(index), float(index.std()) / 3, "Who gets what"
+    spread, title, n = float(index.std()) / 3, "Who gets what", len(index)
+    index, weights = np.sort(index), weights[order]  # Their mean is 1.
+    best = fitted.recommended(index)
     if fitted.treats_alike:
         choice = (
             f"arm {basis.labels[best[0]]}" if isinstance(basis, Arms) else f"dose {best[0]:.3g}"
@@ -116,7 +119,7 @@ def _who_gets_what(fitted: Fitted) -> Section:
             blocks.append("It leads on average, but the trial does not show that it is the best.")
         return Section(title, blocks)
     if not isinstance(basis, Arms):
-        at = np.searchsorted(weights.cumsum(), _DOSE_RANKS)
+        at = np.searchsorted(weights.cumsum() / n, _DOSE_RANKS)
         rows = [
             [f"{100 * rank:.0f}th", number(index[i], spread), f"{best[i]:.3g}"]
             for rank, i in zip(_DOSE_RANKS, at, strict=True)
@@ -124,7 +127,7 @@ def _who_gets_what(fitted: Fitted) -> Section:
         return Section(title, [Table(["percentile of index", "index", "best dose"], rows)])
     starts = np.r_[0, np.flatnonzero(best[1:] != best[:-1]) + 1]
     if len(starts) > _MAX_RUNS:
-        shares = np.bincount(best, weights, basis.k + 1)
+        shares = np.bincount(best, weights, basis.k + 1) / n
         rows = [
             [str(label), _share(share)] for label, share in zip(basis.labels, shares, strict=True)
         ]
@@ -134,7 +137,9 @@ def _who_gets_what(fitted: Fitted) -> Section:
     ranges = [f"below {cuts[0]}", *between, f"above {cuts[-1]}"]
     rows = [
         [str(basis.labels[best[i]]), where, _share(share)]
-        for i, where, share in zip(starts, ranges, np.add.reduceat(weights, starts), strict=True)
+        for i, where, share in zip(
+            starts, ranges, np.add.reduceat(weights, starts) / n, strict=True
+        )
     ]
     return Section(title, [Table(["best arm", "where the index is", "patients"], rows)])
 
@@ -244,6 +249,6 @@ def _diagnostics(fitted: Fitted) -> Section:
     if aside := study.covariates.set_aside:
         lines.append(f"Set aside: {_listed([f'{name} ({why})' for name, why in aside.items()])}.")
     if fit.form != "constant":
-        low, high = (number(v) for v in np.quantile(fitted.index, [0, 1]))
+        low, high = (number(v) for v in (fitted.index.min(), fitted.index.max()))
         lines.append(f"The index runs from {low} to {high}. Beyond that, effects are extrapolated.")
     return Section("Diagnostics", lines)

@@ -1,5 +1,6 @@
 """The sandwich covariance A^-1 B A^-T of a direction."""
 
+import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -8,6 +9,7 @@ import numpy as np
 from sitr._typing import Array
 from sitr.nuisance._training import Training
 from sitr.trial._design import TINY, VARIANCE_ROWS
+from sitr.trial._trial import index_of
 
 _ROWS_PER_BIN, _MAX_BINS = 60, 50  # a bin's means then cost under 2% of the information
 _ROWS_PER_COVARIATE = 10  # with fewer, only the selected covariates' joint covariance is usable
@@ -44,38 +46,42 @@ def tangent_basis(correlation: Array, direction: Array, support: Array) -> Array
 
 
 def _centred_terms(
-    training: Training, direction: Array, influence: Influence, rows: Array
-) -> tuple[Array, Array]:
-    """Return each row's term in the score, and its J, both (rows, p).
+    training: Training, direction: Array, influence: Influence
+) -> tuple[Array, Array, Array]:
+    """Return a sample's rows, each one's term in the score, and its J, both (rows, p).
 
     u is the covariates' linear trend in the index, plus means of the rest in narrow bins. The fit's
     own bandwidth, if wide, would leave part of the trend in J and make the errors too small.
     """
-    trial, weights = training.trial, training.weights[0, rows]
-    x, k = trial.x[rows], trial.k
-    index = x @ direction
-    x -= index[:, None] * (trial.correlation @ direction)
-    bins = min(_MAX_BINS, len(rows) // _ROWS_PER_BIN + 1) if influence.curved else 1
-    order = np.argsort(index)
-    edges = np.searchsorted(
-        index[order], index[order[np.arange(1, bins) * len(rows) // bins]], "right"
-    )
-    terms, jacobians = np.zeros(x.shape), np.zeros(x.shape)
-    for members in filter(len, np.split(order, edges)):
-        at, part = rows[members], x[members]
-        metric = influence.metric[at % len(influence.metric)].reshape(len(at), -1)
-        metric = metric * weights[members, None]
+    trial, sample = training.trial, training.plan.sample(VARIANCE_ROWS).trial
+    index, k = index_of(sample.x, direction), trial.k
+    bins = min(_MAX_BINS, sample.n // _ROWS_PER_BIN + 1) if influence.curved else 1
+    order = np.argsort(index) if bins > 1 else np.arange(sample.n)
+    index, rows = index[order], np.arange(trial.n)[training.plan.rows(VARIANCE_ROWS)][order]
+    edges = np.searchsorted(index, index[np.arange(1, bins) * sample.n // bins], "right")
+    weights, by_column = training.weights[0, rows], np.ascontiguousarray(sample.x.T)
+    terms, jacobians = np.zeros((2, trial.p, sample.n))
+    for start, stop in itertools.pairwise(np.unique([0, *edges, sample.n])):
+        some, at = slice(start, stop), rows[start:stop]
+        x = by_column.take(order[some], axis=1)
+        x -= np.outer(trial.correlation @ direction, index[some])
+        metric = influence.metric[at if len(influence.metric) > 1 else [0]]
+        metric = metric.reshape(-1, k * k) * weights[some, None]
         total = metric.sum(axis=0).reshape(k, k)
         inverse = np.linalg.inv(total + (1e-10 * total.trace() + TINY) * np.eye(k))
-        centring = (inverse @ (part.T @ metric).reshape(-1, k, k)).reshape(-1, k * k)
-        for out, left in ((terms, influence.error), (jacobians, influence.sensitivity)):
+        centring = (inverse @ (x @ metric).reshape(-1, k, k)).reshape(-1, k * k)
+        sides = (terms, influence.error, 1), (jacobians, influence.sensitivity, 1 / 2)
+        for out, left, power in sides:
             if left is not None:
-                outer = left[at, :, None] * influence.loading[at, None, :]
-                own = np.einsum("naa->n", outer)[:, None] * part
-                out[members] = own - outer.reshape(len(at), -1) @ centring.T
+                outer = (left[at] * weights[some, None] ** power)[:, :, None] * influence.loading[
+                    at, None
+                ]
+                np.multiply(x, np.einsum("naa->n", outer), out=out[:, some])
+                out[:, some] -= np.dot(centring, outer.reshape(len(at), -1).T)
     if not influence.curved and trial.design.strata is not None:
-        jacobians = trial.design.take(rows).centre(jacobians)
-    return terms * weights[:, None], jacobians * np.sqrt(weights)[:, None]
+        root = np.sqrt(weights)[:, None]
+        return rows, terms.T, sample.design.centre(jacobians.T / root) * root
+    return rows, terms.T, jacobians.T
 
 
 def direction_covariance(
@@ -87,8 +93,7 @@ def direction_covariance(
 ) -> Covariance:
     """`score_slope` gives the score's Jacobian in a tangent basis."""
     trial, design = training.trial, training.trial.design
-    rows = np.arange(trial.n)[training.plan.rows(VARIANCE_ROWS)]
-    terms, jacobians = _centred_terms(training, direction, influence, rows)
+    rows, terms, jacobians = _centred_terms(training, direction, influence)
     share, spent = len(rows) / trial.n, len(support) + trial.k
     meat = design.covariance(terms, rows) / max(1 / 2, 1 - spent / design.n_units)
     if influence.biased:  # At the root, that error is what the terms sum to.

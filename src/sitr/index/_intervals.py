@@ -20,7 +20,7 @@ from sitr.nuisance._scores import Scores
 from sitr.rules._effect import Curve, EffectModel, Term
 from sitr.smoothing._engine import Engine
 from sitr.trial._design import critical_value
-from sitr.trial._trial import row_dot
+from sitr.trial._trial import index_of, row_dot
 
 _UNDERSMOOTHING = 0.65  # cuts the bias to 0.4 of the best bandwidth's, for 1.25 times the error
 _CHORD = 0.2  # standard deviations of the index over which a slope is measured
@@ -38,35 +38,55 @@ class Uncertainty(ABC):
     covariance: Curve  # along the index, flattened to K * K
     freedom: Curve  # the degrees of freedom of each column's variance
 
+    @property
+    def _curves(self) -> tuple[Curve, ...]:
+        """Any more curves of K columns that `_centre_and_variance` needs."""
+        return ()
+
     @abstractmethod
     def _centre_and_variance(
-        self, x: Array, index: Array, contrasts: Array, own: Array
+        self, x: Array, index: Array, contrasts: Array, own: Array, *curves: Array
     ) -> tuple[Array, Array]:
-        """Return both, (m, J), given the variance at a fixed direction."""
+        """Return both, (m, J), given the variance at a fixed direction, and `_curves`' values."""
 
-    def _centre_and_se(self, x: Array, index: Array, contrasts: Array) -> tuple[Array, Array]:
-        covariance = self.covariance(index).reshape(len(x), 1, *contrasts.shape[2:] * 2)
-        own = row_dot(row_dot(contrasts[:, :, None], covariance), contrasts)
-        centre, variance = self._centre_and_variance(x, index, contrasts, own)
-        return centre, np.sqrt(np.maximum(variance, 0))
+    def _table(self, level: float) -> Curve:
+        multipliers = Curve(self.freedom.knots, critical_value(self.freedom.values, level))
+        return Curve.side_by_side(self.covariance, multipliers, *self._curves)
+
+    def _centre_and_se(
+        self, x: Array, contrasts: Array, table: Curve
+    ) -> tuple[Array, Array, Array]:
+        """Also return the (m, K) critical values."""
+        index, k = x @ self.direction, contrasts.shape[2]
+        values = table(index).reshape(len(x), table.values.shape[1] // k, k)
+        own = row_dot(row_dot(contrasts[:, :, None], values[:, None, :k]), contrasts)
+        curves = values[:, k + 1 :].swapaxes(0, 1)
+        centre, variance = self._centre_and_variance(x, index, contrasts, own, *curves)
+        return centre, np.sqrt(np.maximum(variance, 0)), values[:, k]
 
     def error(self, x: Array, contrasts: Array, estimate: Array) -> Array:
         """Return a standard error for intervals that must be centred on `estimate`."""
-        centre, se = self._centre_and_se(x, x @ self.direction, contrasts)
+        centre, se, _ = self._centre_and_se(x, contrasts, self._table(0.95))
         return np.hypot(se, centre - estimate)
 
     def limits(
-        self, x: Callable[[slice], Array], contrasts: Array, estimate: Array, level: float
+        self,
+        x: Callable[[slice], Array],
+        contrasts: Array,
+        estimate: Array,
+        level: float,
+        engine: Engine,
     ) -> tuple[Array, Array]:
         """`x` gives some of the rows, so that they need never all be held."""
-        multipliers = Curve(self.freedom.knots, critical_value(self.freedom.values, level))
-        lower, upper = np.empty((2, *estimate.shape))
-        for rows in row_blocks(len(estimate), 2):
-            index = (own := x(rows)) @ self.direction
-            centre, margin = self._centre_and_se(own, index, contrasts[rows])
-            margin *= (multipliers(index)[:, None] * (contrasts[rows] != 0)).max(axis=2)
+        table, (lower, upper) = self._table(level), np.empty((2, *estimate.shape))
+
+        def fill(rows: slice) -> None:
+            centre, margin, multipliers = self._centre_and_se(x(rows), contrasts[rows], table)
+            margin *= (multipliers[:, None] * (contrasts[rows] != 0)).max(axis=2)
             np.minimum(centre - margin, estimate[rows], out=lower[rows])
             np.maximum(centre + margin, estimate[rows], out=upper[rows])
+
+        engine.map(fill, row_blocks(len(estimate), 2), len(estimate))
         return lower, upper
 
 
@@ -80,21 +100,25 @@ class AlongIndex(Uncertainty):
     def of(cls, solver: Solver, engine: Engine, found: Term, covariance: Array) -> "AlongIndex":
         trial, profiler = solver.training.trial, solver.profiler(engine).unweighted()
         narrow = Candidates.of(found.direction, interval_bandwidth(solver))
-        index = trial.x @ found.direction
+        index = index_of(trial.x, found.direction)
         knots = Knots.on(index, trial.arm, FINE)
         centre = knots.curve(profiler(narrow, ("curve",), knots.points[None]).curve[0])
         rise = found.curve(knots.points + _CHORD / 2) - found.curve(knots.points - _CHORD / 2)
         slope, errors = Curve(knots.points, rise / _CHORD), curve_errors(profiler, narrow, index)
         return cls(found.direction, *errors, centre, slope, covariance)
 
+    @property
+    def _curves(self) -> tuple[Curve, ...]:
+        return self.centre, self.slope
+
     def _centre_and_variance(
-        self, x: Array, index: Array, contrasts: Array, own: Array
+        self, x: Array, index: Array, contrasts: Array, own: Array, *curves: Array
     ) -> tuple[Array, Array]:
         # Past the data nothing is known but the trend, so all of it counts as error.
         beyond = index - np.clip(index, *self.slope.knots[[0, -1]])
         doubt = row_dot((self.direction_covariance @ x.T).T, x) + beyond**2
-        slope = row_dot(contrasts, self.slope(index)[:, None])
-        return row_dot(contrasts, self.centre(index)[:, None]), own + slope**2 * doubt[:, None]
+        centre, slope = (row_dot(contrasts, values[:, None]) for values in curves)
+        return centre, own + slope**2 * doubt[:, None]
 
 
 @dataclass(frozen=True)
@@ -112,7 +136,7 @@ class AroundAverage(Uncertainty):
         return cls(rejected.terms[0].direction, covariance, freedom, average.value, rejected)
 
     def _centre_and_variance(
-        self, x: Array, index: Array, contrasts: Array, own: Array
+        self, x: Array, index: Array, contrasts: Array, own: Array, *curves: Array
     ) -> tuple[Array, Array]:
         # A slope per standard deviation has the average's variance, and the largest of p such
         # slopes has a z^2 of about 2 log(2 p) by chance. Variation of twice that is often missed.

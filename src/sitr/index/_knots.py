@@ -25,8 +25,10 @@ class Knots:
     @classmethod
     def on(cls, index: Array, arm: Array, count: int) -> "Knots":
         ordered = np.sort(index)
-        own = [index.compress(arm == a) for a in range(arm.max() + 1)]
-        lows, highs = zip(*((t.min(), t.max()) for t in own if t.size), strict=True)
+        lows, highs = np.full((2, int(arm.max()) + 1), [[np.inf], [-np.inf]])
+        np.minimum.at(lows, arm, index)
+        np.maximum.at(highs, arm, index)
+        lows, highs = lows[lows <= highs], highs[lows <= highs]
         spare = int(_MOST_LEFT_OUT * len(ordered))
         low, high = min(max(lows), ordered[spare]), max(min(highs), ordered[-1 - spare])
         if high == low:

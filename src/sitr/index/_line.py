@@ -1,6 +1,5 @@
 """An effect that is a straight line in the index, D'(a + b t), by least squares."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,28 +10,23 @@ from sitr.index._covariance import Influence
 from sitr.index._information import Formed
 from sitr.index._newton import Candidates, Linearisation
 from sitr.nuisance._training import Training
+from sitr.smoothing._rows import Columns
 from sitr.trial._design import TINY
-from sitr.trial._trial import row_dot
+from sitr.trial._trial import index_of, row_dot
 
 
 @dataclass(frozen=True)
 class Line:
     training: Training
 
-    def _products(self, columns: Callable[[slice], Array], which: int) -> tuple[Array, Array]:
-        """Regress some rows' (J, rows) columns, and then the residual, on D within strata.
+    def _products(self, columns: Columns, which: int) -> tuple[Array, Array]:
+        """Regress J columns, and then the residual, on D within strata.
 
         Return the (K, J + 1) coefficients, and the cross products of what they leave.
         """
-        trial, weights, k = self.training.trial, self.training.weights[which], self.training.trial.k
-        gram, residual = np.zeros(1), self.training.residual(which)
-        for rows in trial.design.blocks(trial.p):
-            values = np.vstack([trial.centred[rows].T, columns(rows), residual[rows]])
-            values = trial.design.centre(values.T, weights).T
-            values *= np.sqrt(weights[rows])
-            gram = gram + values @ values.T
-        on_treatment = np.linalg.lstsq(gram[:k, :k], gram[:k, k:], rcond=1e-12)[0]
-        return on_treatment, gram[k:, k:] - gram[k:, :k] @ on_treatment
+        training = self.training
+        left = training.trial.adjusted(training.weights[which], columns, training.residual(which))
+        return left.coefficients, left.gram
 
     def _fit(self, direction: Array, which: int) -> tuple[Array, Array]:
         """Return a and b, each (K,)."""
@@ -41,8 +35,9 @@ class Line:
             (averages, gram), along = self._gram(direction, which), block_diag(direction, 1)
             averages, gram = averages @ along.T, along @ gram @ along.T
         else:
-            index = trial.x @ direction
-            averages, gram = self._products(lambda rows: trial.centred[rows].T * index[rows], which)
+            averages, gram = self._products(
+                Columns(trial.centred, index_of(trial.x, direction)), which
+            )
         slope = np.linalg.lstsq(gram[:-1, :-1], gram[-1, :-1], rcond=1e-12)[0]
         return averages @ np.r_[-slope, 1], slope
 
@@ -51,10 +46,10 @@ class Line:
         trial, known = self.training.trial, self.training.products
         if which in known:
             return known[which]
-        pull = row_dot(
-            trial.centred, np.ones(1) if trial.k == 1 else self._fit(direction, which)[1]
+        pull = (
+            trial.centred[:, 0] if trial.k == 1 else trial.centred @ self._fit(direction, which)[1]
         )
-        gram = self._products(lambda rows: trial.x[rows].T * pull[rows], which)
+        gram = self._products(Columns(trial.x, pull), which)
         return known.setdefault(which, gram) if trial.k == 1 else gram
 
     def linearise(self, candidates: Candidates) -> Linearisation:
@@ -77,9 +72,10 @@ class Line:
         return level + at[:, None] * slope
 
     def influence(self, direction: Array) -> Influence:
-        trial, index = self.training.trial, self.training.trial.x @ direction
-        slope = self._fit(direction, 0)[1]
-        left = self.training.residual() - row_dot(trial.centred, slope) * index
+        trial, slope = self.training.trial, self._fit(direction, 0)[1]
+        left = index_of(trial.x, direction)
+        left *= -row_dot(trial.centred, slope)
+        left += self.training.residual()
         residual = trial.regress(left, self.training.weights[0])[1]
         error, metric = trial.centred * residual[:, None], trial.design.chances.variance
         return Influence(error, np.broadcast_to(slope, error.shape), metric, trial.centred, False)

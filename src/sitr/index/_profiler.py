@@ -28,23 +28,29 @@ class Profiler:
 
     @classmethod
     def of(
-        cls, training: Training, degree: int, engine: Engine, literal: bool = False
+        cls,
+        training: Training,
+        degree: int,
+        engine: Engine,
+        literal: bool = False,
+        exact: bool = False,
     ) -> "Profiler":
         """Regress on (1, D), whose local level absorbs the baseline; or, if `literal`, on T."""
         trial, chances = training.trial, training.trial.design.chances
+        exact = exact or trial.small
         usual = _MIN_PER_ARM * max(1, trial.n / 1000) ** 0.3
         problem = Problem(
             x=trial.x,
             instrument=trial.centred,
             regressor=trial.centred + chances.mean if literal else None,
-            variance=np.ascontiguousarray(chances.variance) if chances.varies else None,
+            variance=np.ascontiguousarray(chances.variance) if chances.varies and exact else None,
             arm=trial.arm,
             last_arm=int(trial.arm.max()),
             min_per_arm=round(max(usual, _UNITS_PER_ARM * trial.rows_alike)),
             level=trial.has_baseline and not literal,
             degree=degree,
         )
-        return cls(training.undiluted(), problem, engine, trial.small)
+        return cls(training.undiluted(), problem, engine, exact)
 
     def widened(self, factor: float) -> "Profiler":
         """Return a profiler whose windows hold `factor` times as many patients of each arm."""
@@ -60,11 +66,12 @@ class Profiler:
     def request(
         self, candidates: Candidates, knots: Array | None = None, centre: bool = False
     ) -> Request:
+        weights = self.training.weights
         return Request(
             directions=np.ascontiguousarray(candidates.directions),
             bandwidths=np.ascontiguousarray(candidates.bandwidths),
             responses=self.training.residuals,
-            weights=self.training.weights,
+            weights=weights if any(weights.strides) else None,  # The equal weights of `Design.w`.
             weighting=np.ascontiguousarray(candidates.weighting),
             knots=None if knots is None else np.ascontiguousarray(knots),
             centre=centre,

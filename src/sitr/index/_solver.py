@@ -14,11 +14,11 @@ from sitr.index._newton import Candidates, Smoother, Stepper
 from sitr.index._profiler import Profiler
 from sitr.index._roots import RootFinder, Solution, numerical_slope, settle
 from sitr.index._settings import Settings
-from sitr.index._windows import Windows, pilot_bandwidth
+from sitr.index._windows import PLAIN, Windows, pilot_bandwidth, sharpest_blend
 from sitr.nuisance._training import Training
 from sitr.rules._effect import EffectModel
 from sitr.smoothing._engine import Engine
-from sitr.trial._trial import row_dot
+from sitr.trial._trial import index_of, row_dot
 
 _EXACT, _ROUGH = 1e-6, 0.02  # standard errors to which a root is found: where cheap, and where not
 _MAX_WIDENING = 10.0  # Past this, windows would hold most of a small trial.
@@ -63,9 +63,11 @@ class Solver:
         return undersmoothing * widest * min(1, 1000 / n) ** 0.1
 
     def profiler(self, engine: Engine) -> Profiler:
-        profiler = Profiler.of(self.training, self.settings.degree, engine, self.settings.literal)
-        exact = profiler.exact or not self.settings.penalised
-        return replace(profiler, exact=exact).widened(self.windows.widening)
+        settings = self.settings
+        profiler = Profiler.of(
+            self.training, settings.degree, engine, settings.literal, not settings.penalised
+        )
+        return profiler.widened(self.windows.widening)
 
     def _equation(self, profiler: Profiler) -> Efficient:
         return EQUATIONS[self.settings.method](profiler, self.settings)
@@ -93,18 +95,19 @@ class Solver:
         return solution
 
     def effect(self, engine: Engine, direction: Array) -> EffectModel:
-        trial, index = self.training.trial, self.training.trial.x @ direction
-        knots = Knots.on(index, trial.arm, FINE)
+        trial, values = self.training.trial, np.zeros(1)
+        knots = Knots.on(index_of(trial.x, direction), trial.arm, FINE)
         if self.linear:
-            curve = knots.curve(Line(self.training).values(direction, 0, knots.points))
+            values = Line(self.training.unweighted()).values(direction, 0, knots.points)
         else:
-            equation, values = self._equation(self.profiler(engine).unweighted()), np.zeros(1)
-            for stretch, weight in self.windows.blend:
-                width = stretch * equation.curve_bandwidth(self.windows.bandwidth)
-                values = values + weight * equation.curve(
-                    Candidates.of(direction, width), knots.points
-                )
-            curve = knots.curve(values)
+            profiler, blend = self.profiler(engine).unweighted(), PLAIN
+            equation, width = self._equation(profiler), self.windows.bandwidth
+            if self.settings.bandwidth is None and self.settings.penalised:
+                blend = sharpest_blend(profiler, direction, width)
+            for stretch, weight in blend:
+                found = Candidates.of(direction, stretch * equation.curve_bandwidth(width))
+                values = values + weight * equation.curve(found, knots.points)
+        curve, index = knots.curve(values), index_of(trial.x, direction)
         return EffectModel.along(direction, curve, index, trial.design.w)
 
     def covariance(self, engine: Engine, direction: Array) -> Covariance:

@@ -2,24 +2,34 @@
 
 import numpy as np
 
-from sitr._blocks import row_blocks
 from sitr._typing import Array
 from sitr.nuisance._dictionary import CLIP
 from sitr.nuisance._training import Training
+from sitr.smoothing._rows import Columns, column_products
 from sitr.trial._design import TINY
 
 _NESTED_SIZES = (4, 10, 24)  # Eigenvectors of many noisy covariates say little: try the best few.
 _PROGNOSTIC_BONUS = 8.0  # in z^2: a covariate that shifts the outcome more often shifts the effect
 
 
-def _signal(training: Training, which: int) -> Array:
-    """Return D times what a constant effect leaves, (n, K), scaled so that its sums are z's."""
-    trial, weights = training.trial, training.weights[which]
-    signal = (
-        trial.centred * (weights * trial.regress(training.residual(which), weights)[1])[:, None]
-    )
-    values, vectors = np.linalg.eigh(signal.T @ signal)
-    return signal @ (vectors / np.sqrt(np.maximum(values, 1e-12 * values[-1] + TINY)))
+def _moments(training: Training, which: int, second: bool) -> tuple[Array, Array]:
+    """Return the sums of s x, (K, p), and if `second` of s x x', with x then clipped.
+
+    s is D times what a constant effect leaves, scaled so that its sums are z's.
+    """
+    trial, weights, residual = training.trial, training.weights[which], training.residual(which)
+    left = trial.regress(residual, weights)[1]
+    left *= weights
+    signals = trial.centred.T * left
+    if second:
+        columns = [Columns(np.broadcast_to(1.0, (trial.n, 1))), Columns(trial.x, limit=CLIP)]
+        products = np.array([column_products(columns, signal) for signal in signals])
+        first, squares = products[:, 0, 1:], products[:, 1:, 1:]
+    else:
+        first, squares = signals @ trial.x, np.empty((trial.k, 0))
+    values, vectors = np.linalg.eigh(signals @ signals.T)
+    whiten = (vectors / np.sqrt(np.maximum(values, 1e-12 * values[-1] + TINY))).T
+    return whiten @ first, np.tensordot(whiten, squares, 1)
 
 
 def _whitener(correlation: Array, columns: Array) -> Array:
@@ -38,7 +48,7 @@ def _linear(training: Training, which: int, first: Array) -> Array:
 
 def linear_start(training: Training, which: int) -> Array:
     """Return the direction of the strongest linear interactions."""
-    first = _signal(training, which).T @ training.trial.x
+    first = _moments(training, which, False)[0]
     return training.trial.normalise(_linear(training, which, first))
 
 
@@ -50,12 +60,7 @@ def starting_directions(
     They are the linear interactions', the leading eigenvectors of sum (D r) x x', which see a
     symmetric effect, and with any random ones, the likeliest single covariates.
     """
-    trial, signal = training.trial, _signal(training, which)
-    first, second = np.zeros((trial.k, trial.p)), np.zeros((trial.k, trial.p, trial.p))
-    for rows in row_blocks(trial.n, trial.p):
-        x = np.clip(trial.x[rows], -CLIP, CLIP)
-        first += signal[rows].T @ x
-        second += [(x.T * column) @ x for column in signal[rows].T]
+    trial, (first, second) = training.trial, _moments(training, which, True)
     merit = (first**2).sum(axis=0) + ((second**2).sum(axis=0) / (1 + np.eye(trial.p))).max(axis=1)
     merit /= training.inflation[which]
     if training.prognostic is not None:

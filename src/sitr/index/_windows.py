@@ -1,6 +1,6 @@
 """Tuning the local fit along one direction, by its error on units that it has not seen."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.ndimage import uniform_filter1d
@@ -12,8 +12,9 @@ from sitr.index._newton import Candidates
 from sitr.index._profiler import Profiler
 from sitr.index._settings import Settings
 from sitr.rules._effect import Curve
+from sitr.smoothing._rows import Columns, column_products
 from sitr.trial._plan import FOLDS
-from sitr.trial._trial import Trial, row_dot
+from sitr.trial._trial import Trial, index_of, row_dot
 
 _GRID = np.geomspace(0.2, 4.0, 14)  # bandwidths, over the pilot: from a dozen bends to none
 _WIDENINGS = np.array([1, 2, 4]) / 3  # With little noise, the usual number flattens the ends.
@@ -23,13 +24,13 @@ _TOLERATED = 2.5  # times the typical variance: more than chance gives 15 rows
 _PRIOR = 2.0  # Beforehand, a window's chance goes as this power of its width: most curves are mild.
 
 Blend = tuple[tuple[float, float], ...]  # of local fits: (bandwidth over the best one, weight)
+PLAIN: Blend = ((1.0, 1.0),)
 
 
 @dataclass(frozen=True)
 class Windows:
     bandwidth: float
     widening: float = 1.0  # patients of each arm in a window, as a multiple of the usual number
-    blend: Blend = ((1.0, 1.0),)  # that makes the reported curve
 
 
 def pilot_bandwidth(n: float) -> float:
@@ -73,7 +74,7 @@ def precision_weights(profiler: Profiler, direction: Array, windows: Windows) ->
     a function of the index leave every equation unbiased.
     """
     trial = profiler.training.trial
-    order = np.argsort(trial.x @ direction)
+    order = np.argsort(index_of(trial.x, direction))
     errors = held_out_errors(profiler.widened(windows.widening), direction, windows.bandwidth)
     squares, tenth = errors[0, order] ** 2, trial.n // 10
     local = uniform_filter1d(squares, max(_NEIGHBOURS, trial.n // 40), mode="reflect")
@@ -94,19 +95,22 @@ def _average(profiler: Profiler, options: Array, squares: Array) -> float:
     return float(np.exp(softmax(_PRIOR * np.log(options) - squares / noise / 2) @ np.log(options)))
 
 
-def _blend(profiler: Profiler, direction: Array, bandwidth: float) -> Blend:
+def sharpest_blend(profiler: Profiler, direction: Array, bandwidth: float) -> Blend:
     """Return the extrapolation from two bandwidths toward none, if any, that errs least.
 
     A local line flattens peaks by an amount that grows as the bandwidth squared. Cancelling that
     lets both bandwidths be wider, and so less noisy.
     """
     stretches, exact = _STEP ** np.arange(6), 1 / (_STEP**4 - 1)
-    errors = held_out_errors(profiler, direction, bandwidth * stretches)
-    own = np.eye(len(stretches))
+    weights = profiler.training.weights[0]
+    own, products = np.eye(len(stretches)), np.zeros((len(stretches),) * 2)
+    for some in (slice(0, None, 2), slice(1, None, 2)):  # No blend has both an odd and an even.
+        errors = [held_out_errors(profiler, direction, h) for h in bandwidth * stretches[some]]
+        products[some, some] = column_products([Columns(e.T) for e in errors], weights)
+        del errors
     sharpened = [(1 + s) * own[j] - s * own[j + 2] for j in range(4) for s in (exact, 2 * exact)]
-    errors *= np.sqrt(profiler.training.weights[0])
     blends = np.array([own[0], *sharpened])
-    best = blends[np.argmin(row_dot(blends @ (errors @ errors.T), blends))]
+    best = blends[np.argmin(row_dot(blends @ products, blends))]
     return tuple((stretches[j], best[j]) for j in np.flatnonzero(best))
 
 
@@ -119,10 +123,9 @@ def tune(profiler: Profiler, direction: Array, last: Windows, settings: Settings
             grid = np.r_[grid, 2 * grid[-1]]
         losses = held_out_losses(profiler.widened(last.widening), direction, grid)
         bandwidth = _average(profiler, grid, losses)
+    if not training.thorough:
+        return Windows(bandwidth, last.widening)
     # The rest decide the curve's ends, where precision weights would hide the error.
     profiler = profiler.unweighted()
     each = [held_out_losses(profiler.widened(f), direction, bandwidth) for f in _WIDENINGS]
-    windows = Windows(bandwidth, _average(profiler, _WIDENINGS, np.hstack(each)))
-    if settings.bandwidth is not None or not settings.penalised:
-        return windows
-    return replace(windows, blend=_blend(profiler.widened(windows.widening), direction, bandwidth))
+    return Windows(bandwidth, _average(profiler, _WIDENINGS, np.hstack(each)))

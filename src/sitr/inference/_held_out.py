@@ -192,8 +192,9 @@ def calibration_table(model: SingleIndexEffect, n_groups: int = 5) -> Calibratio
         )
     n = np.zeros((count, len(contrasts)), int)
     predicted, observed, se, freedom = np.full((4, *n.shape), np.nan)
+    variation = held_out.likeliest()
     for j, contrast in enumerate(contrasts):
-        group = _quantile_groups(held_out.variation @ contrast, held_out.fold, count)
+        group = _quantile_groups(variation @ contrast, held_out.plan.fold, count)
         n[:, j], effect = np.bincount(group, minlength=count), held_out.scores.effect @ contrast
         for g in np.flatnonzero(n[:, j]):
             mean = held_out.scores.mean(contrast[None], group == g)

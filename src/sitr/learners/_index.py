@@ -45,6 +45,7 @@ class IndexLearner:
         return _propose(profiler, found, windows)[0]
 
     def precision(self, training: Training, proposal: Proposal) -> Array:
+        """Return (n,) weights that discount the stretches of any index that a curve fits worst."""
         return precision_weights(self._profiler(training), proposal.direction, proposal.windows)
 
     def _profiler(self, training: Training) -> Profiler:

@@ -4,14 +4,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
-import numpy as np
-
 from sitr._typing import Array
 from sitr.index._knots import Knots
 from sitr.index._windows import Windows
 from sitr.nuisance._training import Training
 from sitr.rules._effect import EffectModel
 from sitr.trial._design import VARIANCE_ROWS
+from sitr.trial._trial import index_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,10 +40,9 @@ class Outline:
 
     @classmethod
     def of(cls, training: Training, which: int, direction: Array, count: int) -> "Outline":
-        trial, rows = training.trial, training.plan.rows(VARIANCE_ROWS)
-        weights, used = training.weights[which, rows], np.flatnonzero(direction)
-        index = direction[used] @ [trial.x[rows, j] for j in used]
-        knots = Knots.on(index[weights > 0], trial.arm[rows][weights > 0], count)
+        trial, rows = training.plan.sample(VARIANCE_ROWS).trial, training.plan.rows(VARIANCE_ROWS)
+        weights, index = training.weights[which, rows], index_of(trial.x, direction)
+        knots = Knots.on(index.compress(weights > 0), trial.arm.compress(weights > 0), count)
         return cls(direction, index, weights, knots)
 
     def effect(self, values: Array) -> EffectModel:
@@ -60,6 +58,3 @@ class Learner(Protocol):
 
     def refine(self, training: Training, start: Proposal) -> Proposal:
         """Improve a proposal, given a better baseline."""
-
-    def precision(self, training: Training, proposal: Proposal) -> Array | None:
-        """Return any (n,) weights that discount the rows which this form fits worst."""

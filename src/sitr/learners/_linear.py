@@ -26,9 +26,6 @@ class LinearLearner:
         # A large trial's start is a fold's. Between near copies of a covariate, it would decide.
         return self.learn(training)[0]
 
-    def precision(self, training: Training, proposal: Proposal) -> None:
-        return None
-
 
 def _fit(training: Training, starts: Array) -> list[Proposal]:
     line, trial, proposals = Line(training), training.trial, []

@@ -3,7 +3,6 @@
 Any baseline leaves the estimate consistent. A good one takes noise out of the outcome.
 """
 
-from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -11,10 +10,11 @@ import numpy as np
 from sklearn.base import clone, is_classifier
 
 from sitr._typing import Array
-from sitr.nuisance._regression import Regression
+from sitr.nuisance._regression import Offered, Regression
+from sitr.nuisance._terms import Terms
 from sitr.nuisance._training import Training
-from sitr.rules._effect import EffectModel
 from sitr.smoothing._engine import Engine
+from sitr.trial._design import Rows
 from sitr.trial._plan import FOLDS, Plan
 from sitr.trial._trial import Trial, row_dot
 
@@ -27,44 +27,39 @@ class Baseline:
     def __init__(self, plan: Plan, learner: Any, fixed: bool, engine: Engine):
         self.plan, self.learner, self.trial = plan, learner, plan.trial
         self.outcome = self.trial.less_known_baseline if fixed else self.trial.y
-        self.regression = Regression(plan, not fixed, engine) if self.trial.has_baseline else None
-        self.prognostic = np.zeros((plan.n_folds, self.trial.p), bool)
-        self._by_folds: Array | None = None  # the mean of their predictions
+        self.terms = Terms(plan, not fixed, engine) if self.trial.has_baseline else None
 
-    def for_folds(self) -> Training:
-        """Return a training set without each fold, whose baseline is fitted on that set alone.
+    def for_folds(self) -> tuple[Training, Array]:
+        """Return a training set without each fold, and every row's held-out residual.
 
-        That baseline is always the built-in: another learner's in-sample residuals may be nothing.
+        A set's baseline is the built-in, fitted on that set alone: another learner's in-sample
+        residuals may be nothing.
         """
-        weights = self.plan.outside(self.plan.n_folds) * self.trial.design.w
-        fitted = np.zeros(weights.shape)
-        if self.regression is not None:
-            offered = _offered(self.trial, None)
-            fitted, self.prognostic = self.regression.without_folds(self.outcome, offered)
-            self._by_folds = fitted.mean(axis=0) if self.learner is None else None
-        training = Training.of(self.plan, np.subtract(self.outcome, fitted, out=fitted), weights)
-        return replace(training, prognostic=self.prognostic)
+        plan, y = self.plan, self.outcome
+        if self.terms is None:
+            fitted, prognostic, residual = np.zeros((plan.n_folds, len(y))), None, y
+        else:
+            regression = Regression(self.terms, y, _offered(self.trial, None), None)
+            fitted, prognostic = regression.without_folds()
+            own = self.learner is None
+            residual = y - regression.held_out(fitted.mean(axis=0)) if own else self.residual()
+        weights = plan.outside(plan.n_folds) * self.trial.design.w
+        return Training.of(plan, np.subtract(y, fitted, out=fitted), weights, prognostic), residual
 
-    def for_all_rows(self, residual: Array) -> Training:
-        training = Training.of(self.plan, residual[None], self.trial.design.w[None])
-        return replace(training, prognostic=self.prognostic.max(axis=0)[None])
-
-    def given(self, model: EffectModel, precision: Array | None) -> Training:
-        """Return all rows, with a baseline that is refitted with the effect taken out."""
-        trial, effect = self.trial, model(self.trial.x)
-        weights = trial.design.w if precision is None else trial.design.w * precision
-        residual = self.residual(effect, precision)
-        return Training.given(self.plan, residual, row_dot(trial.centred, effect), weights)
+    def for_all_rows(self, residual: Array, prognostic: Array | None = None) -> Training:
+        """`prognostic` marks the covariates that each fold's baseline used."""
+        used = None if prognostic is None else prognostic.max(axis=0)[None]
+        return Training.of(self.plan, residual[None], self.trial.design.w[None], used)
 
     def residual(self, effect: Array | None = None, precision: Array | None = None) -> Array:
         """Return y - m(x), (n,), taking out any (n, K) effect found so far before m is fitted."""
         trial, y, mean = self.trial, self.outcome, self.trial.design.chances.mean
-        if self.regression is None:
+        if self.terms is None:
             return y
         target = y if effect is None else y - row_dot(trial.centred, effect)
         if self.learner is None:
-            others, self._by_folds = self._by_folds if effect is None else None, None
-            return y - self.regression.held_out(target, _offered(trial, effect), precision, others)
+            fitted = Regression(self.terms, target, _offered(trial, effect), precision).held_out()
+            return np.subtract(y, fitted, out=fitted)
         if effect is None or is_classifier(self.learner):
             return self._plain_residual
         # Only the part of e'g that is no function of the index need be spared the learner.
@@ -78,24 +73,27 @@ class Baseline:
         return self.outcome - _cross_predict(self.learner, self.plan, self.outcome)
 
 
-def _offered(trial: Trial, effect: Array | None) -> Array:
-    """Return (K + 2, n) terms for what the chances and the effect add to m.
+def _offered(trial: Trial, effect: Array | None) -> Offered:
+    """Return K + 2 terms for what the chances and the effect add to m.
 
     m is f + e'g where f is the control's mean, and likewise about any other arm, whose own mean may
     be the simpler. Until there is an effect, each arm's chance stands in.
     """
-    mean = trial.design.chances.mean
-    if effect is None:
-        terms = np.vstack([mean.T, mean.sum(axis=1), 0 * mean[:, 0]])
-    else:
-        members = [trial.arm == a for a in np.flatnonzero(np.bincount(trial.arm))]
-        members.sort(key=lambda rows: rows.argmax())  # as they turn up, whatever their labels
-        arms, received = np.zeros((trial.k + 2, trial.k)), trial.centred + mean
-        arms[: len(members)] = [rows @ received / rows.sum() for rows in members]
-        terms = np.dot(-arms, effect.T)
-        terms += row_dot(mean, effect)
-    terms -= terms[:, :1].copy()
-    return np.broadcast_to(terms, (trial.k + 2, trial.n))
+    mean = np.broadcast_to(trial.design.chances.mean, trial.centred.shape)
+    arms = np.zeros((trial.k + 2, trial.k))
+    if effect is not None:
+        members = [trial.arm == a for a in range(trial.arm.max() + 1)]
+        members = sorted(filter(np.any, members), key=np.argmax)  # as they turn up, not by label
+        received = trial.centred + mean
+        arms[: len(members)] = [received.compress(rows, 0).mean(axis=0) for rows in members]
+
+    def terms(rows: Rows) -> Array:
+        if effect is None:
+            return np.vstack([mean[rows].T, mean[rows].sum(axis=1), 0 * mean[rows, 0]])
+        return row_dot(mean[rows], effect[rows]) - np.dot(arms, effect[rows].T)
+
+    first = terms(slice(1))  # A term that is constant becomes exactly 0.
+    return lambda rows: terms(rows) - first
 
 
 def _cross_predict(template: Any, plan: Plan, target: Array) -> Array:

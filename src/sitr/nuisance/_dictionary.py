@@ -17,6 +17,7 @@ CLIP = 4.0  # standard deviations: keeps an outlier from ruling a product
 _RANKS = ndtr(np.array([-1.96, -1, -0.42, 0, 0.42, 1, 1.96]))  # of bends: dense in the tails too
 # How many of each kind are kept. They bound the time, and bind only past about ten covariates.
 _LINES, _CURVED, _PRODUCTS, _BENT, _BENT_PRODUCTS = 200, 16, 80, 6, 30
+_HALF_WAVE = -1.35  # tanh of this times x is within 0.03 of cos(pi Phi(x)), and far quicker
 _EXPECTED = 3  # real terms of each kind, before the data are seen
 
 
@@ -25,11 +26,11 @@ class _Covariate:
         self.x, self.quantiles, self._waves = np.ascontiguousarray(x), quantiles, [np.ones(1)]
 
     def wave(self, j: int) -> Array:
-        """Return cos(pi j rank), by Chebyshev's recurrence."""
+        """Return about cos(pi j rank) for a normal covariate, by Chebyshev's recurrence."""
         while len(known := self._waves) <= j:
             first = len(known) == 1
             known.append(
-                np.cos(np.pi * ndtr(self.x)) if first else 2 * known[1] * known[-1] - known[-2]
+                np.tanh(_HALF_WAVE * self.x) if first else 2 * known[1] * known[-1] - known[-2]
             )
         return known[j]
 
@@ -67,14 +68,17 @@ class Dictionary:
         distinct = 1 + np.count_nonzero(np.diff(ordered, axis=0), axis=0)
         return cls((ordered[ranks] + ordered[-1 - ranks[::-1]]) / 2, distinct > 2)
 
-    def columns(self, x: Array, terms: Array, out: Array | None = None) -> Array:
-        """Return the terms' values, (terms, n)."""
+    def columns(
+        self, x: Array, terms: Array, less: Array | float = 0, out: Array | None = None
+    ) -> Array:
+        """Return the terms' values, (terms, n), less a number for each."""
         p, values = x.shape[1], np.empty((len(terms), len(x))) if out is None else out
         covariate = cache(lambda j: _Covariate(x[:, j], self.quantiles[:, j]))
         paired = cache(factor := lambda f: _SHAPES[f // p](covariate(f % p)))
-        for row, term in zip(values, terms.tolist(), strict=True):
+        centres = np.broadcast_to(less, len(terms)).tolist()
+        for row, term, centre in zip(values, terms.tolist(), centres, strict=True):
             first, second = divmod(term, len(_SHAPES) * p)
-            row[:] = paired(first) * paired(second) if first else factor(second)
+            np.subtract(paired(first) * paired(second) if first else factor(second), centre, row)
         return values
 
     def uses(self, terms: Array) -> Array:
@@ -95,7 +99,7 @@ class Dictionary:
         curves = p * np.arange(_FIRST_CURVE, len(_SHAPES))[:, None] + ranked
         bent = ranked[:_BENT]
         factors = np.r_[_CLIPPED * p + np.arange(p), _STEP * p + bent, _VEE * p + bent]
-        values = self.columns(x, factors, np.empty((len(factors), len(x)), np.float32))
+        values = self.columns(x, factors, out=np.empty((len(factors), len(x)), np.float32))
         products = (values * (signal / (np.abs(signal).max() or 1)).astype(np.float32)) @ values.T
         left, right = np.nonzero(np.triu(factors[:, None] % p != factors % p))
         # A product of prognostic covariates may show only once their own terms are in.

@@ -1,47 +1,65 @@
 """Each covariate's interaction with treatment: the one statistic that both selects and tests it."""
 
 from collections.abc import Callable, Iterator
+from functools import partial
 
 import numpy as np
 
+from sitr._blocks import columns_at_once
 from sitr._typing import Array
+from sitr.nuisance._dictionary import CLIP
+from sitr.smoothing._rows import FUSED_COLUMNS, Columns
 from sitr.trial._design import Slopes
-from sitr.trial._trial import Trial
+from sitr.trial._trial import Trial, row_dot
 
-Shape = Callable[[Array], Array]
-
-_CELLS = 2**20  # of the covariates at once, which bounds the memory
+_EARLY_ROWS = 100  # enough to show that most covariates have many values
 
 
 def arm_contrasts(trial: Trial) -> Array:
-    """Return each arm against the rest, (K + 1, n), with squares that sum to D' S^-1 D.
+    """Return (K + 1, K) weights on D for each arm against the rest. Their squares sum to S^-1.
 
     No arm is singled out as the control. With two arms the second would repeat the first.
     """
-    root = np.linalg.cholesky(trial.centred.T @ trial.centred / trial.n)
-    whitened = np.linalg.inv(root) @ trial.centred.T
+    whiten = np.linalg.inv(np.linalg.cholesky(trial.centred.T @ trial.centred / trial.n))
     if trial.k == 1:
-        return whitened
-    arms = [np.bincount(trial.arm, d) / np.sqrt(np.bincount(trial.arm) + 1e-9) for d in whitened]
-    left, _, right = np.linalg.svd(np.transpose(arms), full_matrices=False)
-    return left @ right @ whitened
+        return whiten
+    sums = np.array([np.bincount(trial.arm, d) for d in trial.centred.T])
+    arms = whiten @ sums / np.sqrt(np.bincount(trial.arm) + 1e-9)
+    left, _, right = np.linalg.svd(arms.T, full_matrices=False)
+    return left @ right @ whiten
+
+
+def _can_bend(x: Array) -> Array:
+    """Mark the columns that have more than two values."""
+    return ((x != x.min(axis=0)) & (x != x.max(axis=0))).any(axis=0)
 
 
 def interactions(
-    trial: Trial, noise: Array, weights: Array, shape: Shape = lambda x: x
+    trial: Trial, response: Array, weights: Array, bends: bool = False
 ) -> Iterator[tuple[float, Slopes]]:
-    """For each contrast, yield its share of K and the noise's slope on it times each covariate.
+    """For each contrast, yield its share of K and the response's slope on it times each covariate.
 
-    `shape` may turn some (n, J) covariates into other columns, or fewer.
+    With `bends`, each covariate that can bend is replaced by its distance from its mean.
     """
-    width = max(1, _CELLS // trial.n)
-    for contrast in arm_contrasts(trial):
-        parts = []
-        for start in range(0, trial.p, width):
-            if not (x := shape(trial.x[:, start : start + width])).size:
-                continue
-            columns = trial.regress((np.asfortranarray(x).T * contrast).T, weights)[1]
-            slopes = trial.design.slopes(columns, noise, weights)
-            parts.append((slopes.z, slopes.dispersion, slopes.terms))
-        if parts:
-            yield float(np.mean(contrast**2)), Slopes(*map(np.hstack, zip(*parts, strict=True)))
+    used, spread = np.arange(trial.p), trial.centred.T @ trial.centred / trial.n
+    if bends:
+        early = _can_bend(trial.x[:_EARLY_ROWS])
+        used = used[[own or _can_bend(trial.x[:, j]) for j, own in enumerate(early)]]
+    stored = trial.design.units is not None or trial.design.strata is not None
+    width = min(FUSED_COLUMNS // 2, columns_at_once(trial.n) if stored else trial.p)
+    groups = [used[start : start + width] for start in range(0, len(used), width)]
+
+    def slopes(factor: Array, some: Array) -> Slopes:
+        limit = CLIP if bends else np.inf
+        columns = [Columns(trial.x[:, j : j + 1], factor, limit, bends) for j in some]
+        return trial.adjusted(weights, *columns, response).slopes()
+
+    for contrast in arm_contrasts(trial) if groups else ():
+        parts = list(map(partial(slopes, row_dot(trial.centred, contrast)), groups))
+        z, dispersion = np.hstack([(own.z, own.dispersion) for own in parts])
+        terms = partial(_side_by_side, [own.terms for own in parts])
+        yield float(contrast @ spread @ contrast), Slopes(z, dispersion, terms)
+
+
+def _side_by_side(parts: list[Callable[[], Array]]) -> Array:
+    return np.hstack([own() for own in parts])

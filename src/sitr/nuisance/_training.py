@@ -6,12 +6,14 @@ from typing import Self
 
 import numpy as np
 
+from sitr._blocks import columns_at_once, totals
 from sitr._typing import Array
 from sitr.nuisance._interactions import arm_contrasts, interactions
 from sitr.nuisance._scores import Scores
+from sitr.rules._effect import EffectModel
 from sitr.trial._design import VARIANCE_ROWS
 from sitr.trial._plan import Plan
-from sitr.trial._trial import Trial
+from sitr.trial._trial import Trial, row_dot
 
 
 @dataclass(frozen=True)
@@ -24,34 +26,48 @@ class Training:
     weights: Array  # (W, n): 0 for a row that is left out
     inflation: Array  # (W, p): the design's variance of each interaction, over that of plain rows
     prognostic: Array | None = None  # (W, p) bool: the covariates that the baseline uses
-    signal: Array | None = None  # (n,): D times the effect found so far
+    signal: Array | None = None  # (n,): D times the effect found so far, if there are strata
     noise: float = np.inf  # the variance that it leaves
+    thorough: bool = True  # whether the fit's misfit may matter beside that noise
 
     @classmethod
-    def of(cls, plan: Plan, uncentred: Array, weights: Array) -> Self:
+    def of(
+        cls, plan: Plan, uncentred: Array, weights: Array, prognostic: Array | None = None
+    ) -> Self:
         """Prepare (W, n) residuals of which no effect is yet known."""
         trial, design = plan.trial, plan.trial.design
         residuals, inflation = uncentred, np.ones((len(weights), trial.p))
         if design.units is not None or design.weights is not None or design.strata is not None:
-            residuals = uncentred.copy()
-            contrast = arm_contrasts(trial)[trial.arm[0] * (trial.k > 1)]  # Any arm's will do.
+            residuals = uncentred if design.strata is None else uncentred.copy()
+            contrast = arm_contrasts(trial)[trial.arm[0] * (trial.k > 1)] @ trial.centred.T  # any
             for residual, own, factors in zip(residuals, weights, inflation, strict=True):
                 average, noise = trial.regress(residual, own)
-                residual[:] = trial.centred @ average + noise
-                factors[:] = design.inflation(trial.x * contrast[:, None], noise, own)
-        return cls(plan, uncentred, residuals, weights, inflation)
+                if design.strata is not None:
+                    residual[:] = trial.centred @ average + noise
+                width = columns_at_once(trial.n)
+                for some in (slice(start, start + width) for start in range(0, trial.p, width)):
+                    factors[some] = design.inflation(
+                        trial.x[:, some] * contrast[:, None], noise, own
+                    )
+        return cls(plan, uncentred, residuals, weights, inflation, prognostic)
 
     @classmethod
-    def given(cls, plan: Plan, uncentred: Array, signal: Array, weights: Array) -> Self:
-        """Prepare all rows, now that an effect tells their (n,) signal from their noise."""
+    def given(cls, plan: Plan, uncentred: Array, effect: Array, precision: Array | None) -> Self:
+        """Prepare all rows, now that an (n, K) effect tells their signal from their noise."""
         trial, sample, rows = plan.trial, plan.sample(VARIANCE_ROWS).trial, plan.rows(VARIANCE_ROWS)
+        weights = trial.design.w if precision is None else trial.design.w * precision
+        signal = row_dot(trial.centred, effect)
         noise = trial.design.centre(uncentred - signal, weights)
-        variance = float(np.average(noise**2, weights=weights)) + trial.noise_floor
+        variance = (
+            float(np.einsum("n,n,n", weights, noise, noise) / weights.sum()) + trial.noise_floor
+        )
         each = interactions(sample, noise[rows], weights[rows])
         dispersion = np.sum([share * slopes.dispersion for share, slopes in each], axis=0) / trial.k
-        arrays = uncentred, signal + noise, weights, dispersion / variance + 1e-9
-        uncentred, residuals, weights, inflation = (array[None] for array in arrays)
-        return cls(plan, uncentred, residuals, weights, inflation, signal=signal, noise=variance)
+        residuals, inflation = uncentred[None], dispersion[None] / variance + 1e-9
+        given = cls(plan, residuals, residuals, weights[None], inflation, noise=variance)
+        if trial.design.strata is None:
+            return given
+        return replace(given, residuals=(signal + noise)[None], signal=signal)
 
     @property
     def trial(self) -> Trial:
@@ -72,11 +88,15 @@ class Training:
     def residual(self, which: int = 0) -> Array:
         return self.residuals[which % len(self.residuals)]
 
-    def average(self, effect: Array, which: int = 0) -> Array:
-        """Return the population's average effect, given each row's (n, K) fitted one."""
-        trial, weights = self.trial, self.trial.design.w * (self.weights[which] > 0)
-        scores = Scores.of(trial.design, trial.centred, self.uncentred[which], effect, weights)
-        return weights @ scores.values / weights.sum()
+    def average(self, effect: EffectModel, which: int = 0) -> Array:
+        """Return the population's average effect, by the scores that a fitted effect gives."""
+        trial, parts, fitted = self.trial, [], effect(self.trial.x)
+        for rows in trial.design.blocks(1):
+            design, residual = trial.design.block(rows), self.uncentred[which, rows]
+            weights = trial.design.w[rows] * (self.weights[which, rows] > 0)
+            scores = Scores.of(design, trial.centred[rows], residual, fitted[rows], weights)
+            parts.append((weights @ scores.values, weights.sum()))
+        return np.divide(*totals(parts))
 
     def sample(self, size: int) -> Self:
         if isinstance(rows := self.plan.rows(size), slice):
@@ -95,7 +115,7 @@ class Training:
         A level absorbs part of any misfit in its stratum, half in a pair, and this gives it back.
         """
         trial, design = self.trial, self.trial.design
-        if design.strata is None or self.signal is None:
+        if self.signal is None:
             return self
         average = trial.regress(self.signal, design.w)[0]
         kept = design.attenuation(self.signal - trial.centred @ average)
@@ -104,7 +124,8 @@ class Training:
 
     def unweighted(self) -> Self:
         """Return this training set without its precision weights."""
-        return replace(self, weights=self.trial.design.w[None])
+        plain = self.trial.design.w[None]
+        return self if np.array_equal(self.weights, plain) else replace(self, weights=plain)
 
     def reweighted(self, multipliers: Array | None) -> Self:
         """Return a training set for each row of any (W, n) multipliers of this one's weights."""

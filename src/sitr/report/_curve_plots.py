@@ -48,7 +48,9 @@ def _band(fitted: Fitted, t: Array, contrasts: Array, level: float) -> tuple[Arr
             fitted.units.from_user(t), fitted.trial.correlation @ fitted.selection.direction
         )
         limits = np.array(
-            fitted.uncertainty.limits(x.__getitem__, contrasts[:, None], estimate[:, None], level)
+            fitted.uncertainty.limits(
+                x.__getitem__, contrasts[:, None], estimate[:, None], level, fitted.engine()
+            )
         )[:, :, 0]
     estimate, low, high = fitted.policy.bounded(np.vstack([estimate, limits]))
     return estimate, low, high

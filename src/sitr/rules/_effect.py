@@ -2,8 +2,10 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from sitr._typing import Array
-from sitr.smoothing._rows import interpolate
+from sitr.smoothing._rows import curve_along
 
 
 @dataclass(frozen=True)
@@ -14,7 +16,17 @@ class Curve:
     values: Array  # (m, K)
 
     def __call__(self, t: Array) -> Array:
-        return interpolate(self.knots, self.values, t)
+        return self.along(np.asarray(t, float)[:, None], np.ones(1))
+
+    @classmethod
+    def side_by_side(cls, *curves: "Curve") -> "Curve":
+        """Return one curve with all of their columns, which is quicker to evaluate."""
+        knots = np.unique(np.concatenate([curve.knots for curve in curves]))
+        return cls(knots, np.hstack([curve(knots) for curve in curves]))
+
+    def along(self, x: Array, direction: Array) -> Array:
+        """Return the values at x @ direction."""
+        return curve_along(self.knots, self.values, x, direction)
 
 
 @dataclass(frozen=True)
@@ -35,11 +47,12 @@ class EffectModel:
 
     def variation(self, x: Array) -> Array:
         """Return each patient's effect less the average, (m, K)."""
-        first, *rest = [term.curve(x @ term.direction) for term in self.terms]
+        first, *rest = [term.curve.along(x, term.direction) for term in self.terms]
         return sum(rest, first)
 
     def __call__(self, x: Array) -> Array:
-        return self.average + self.variation(x)
+        effect = self.variation(x)
+        return np.add(effect, self.average, out=effect)
 
     def shrunk(self, share: float) -> "EffectModel":
         """Return the same average, with `share` of the variation."""

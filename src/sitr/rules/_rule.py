@@ -66,7 +66,7 @@ class Policy:
 
     def best(self, effect: Array, cost: Array | float = 0) -> Array:
         """Return arm positions, or doses, for (m, K) effects."""
-        return self.basis.best(self.sign * effect, cost)
+        return self.basis.best(effect if self.sign > 0 else -effect, cost)
 
 
 class Rule:

@@ -4,7 +4,8 @@
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from math import inf
 
 from sitr._typing import Array
 from sitr.index._covariance import Covariance
@@ -23,13 +24,14 @@ from sitr.selection._held_out import HeldOut, cross_fit
 from sitr.selection._heterogeneity import LEVEL, Heterogeneity, judge_heterogeneity
 from sitr.selection._verdict import Verdict, weigh
 from sitr.smoothing._engine import Engine
-from sitr.trial._design import VARIANCE_ROWS
+from sitr.trial._design import TINY, VARIANCE_ROWS
 from sitr.trial._plan import Plan
 from sitr.trial._trial import Trial, row_dot
 
 STAGES = ("cross-fitting", "testing", "searching", "backfitting", "solving", "shrinking")
 _BACKFITS = 4  # The paper's sixth simulation, whose effect dwarfs its noise, needs them all.
 _PROGRESS = 0.9  # A backfit must change the noise by this factor to count as better, or as worse.
+_FAINT = 0.005  # of the noise: an effect that varies less has not disturbed the baseline
 
 
 @dataclass(frozen=True)
@@ -65,14 +67,15 @@ def select_effect(
 
     stage("cross-fitting")
     baseline = make_baseline(plan, settings, engine)
-    held_out = cross_fit(baseline, learners, True, engine) if settings.regularize else None
+    held_out = cross_fit(baseline, learners, True) if settings.regularize else None
 
     stage("testing")
-    test = judge_heterogeneity(trial, held_out, engine) if held_out else None
+    test = judge_heterogeneity(trial, held_out) if held_out else None
     varies = test is None or test.pvalue <= LEVEL
 
     stage("searching")  # Where nothing varies, the direction is only for the record.
-    training = baseline.for_all_rows(held_out.residual if held_out else baseline.residual())
+    known = (held_out.residual, held_out.prognostic) if held_out else (baseline.residual(),)
+    training = baseline.for_all_rows(*known)
     if varies and held_out and not trial.small:  # Half of a large trial has found the basin.
         verdict = max(held_out.verdicts, key=lambda own: own.log_odds)
         proposals = [each[held_out.verdicts.index(verdict)] for each in held_out.proposals]
@@ -82,7 +85,10 @@ def select_effect(
         verdict = weigh(training, 0, proposals)
     if varies:
         stage("backfitting")
-        training, proposals, verdict = _backfit(baseline, training, learners, proposals, verdict)
+        precision = IndexLearner(settings, engine).precision
+        training, proposals, verdict = _backfit(
+            baseline, training, learners, precision, proposals, verdict
+        )
 
     stage("solving")  # the method's own equation, for the form that won
     winner = verdict.proposal
@@ -96,11 +102,11 @@ def select_effect(
     shrinkage = min(1.0, verdict.kept) * varies if settings.regularize else 1.0
     if shrinkage == 0 and held_out is not None:
         found = found.shrunk(verdict.scale)
-        average = trial.design.w @ held_out.scores.values / trial.n
+        average = held_out.scores.total / trial.n
         effect = EffectModel(average, found.shrunk(0).terms)
     elif settings.regularize:
         effect = found.shrunk(shrinkage)
-        effect = EffectModel(training.average(effect(trial.x)), effect.terms)
+        effect = EffectModel(training.average(effect), effect.terms)
     else:
         effect = found
     return Selection(solver, solution, covariance, found, shrinkage, effect, held_out, test)
@@ -117,29 +123,36 @@ def make_learners(settings: Settings, engine: Engine) -> list[Learner]:
     return [LinearLearner(), index] if settings.regularize else [index]
 
 
-def _outweighs_noise(training: Training, effect: EffectModel) -> bool:
-    trial, rows = training.trial, training.plan.rows(VARIANCE_ROWS)
-    signal = row_dot(trial.centred[rows], effect.variation(trial.x[rows]))
-    return bool(signal.var() > (training.residual()[rows] - signal).var())
+def _signal_to_noise(training: Training, effect: EffectModel) -> float:
+    trial, rows = training.plan.sample(VARIANCE_ROWS).trial, training.plan.rows(VARIANCE_ROWS)
+    variation = row_dot(trial.centred, effect.variation(trial.x))
+    return float(variation.var() / ((training.residual()[rows] - variation).var() + TINY))
 
 
 def _backfit(
     baseline: Baseline,
     training: Training,
     learners: list[Learner],
+    precision: Callable[[Training, Proposal], Array],
     proposals: list[Proposal],
     verdict: Verdict,
 ) -> tuple[Training, list[Proposal], Verdict]:
     """Improve the baseline, the weights and the effect in turn, each given the others."""
     # A large trial's misfit is lost in its noise, unless the effect is the larger of the two.
     trial = training.trial
-    thorough = trial.small or _outweighs_noise(training, verdict.proposal.effect)
-    for _ in range(_BACKFITS if thorough else 1):
+    ratio = inf if trial.small else _signal_to_noise(training, verdict.proposal.effect)
+    for _ in range(_BACKFITS if ratio > 1 else 1):
         leader, at, last = verdict.proposal, proposals.index(verdict.proposal), training
-        precision = learners[at].precision(training, leader) if thorough else None
+        # Even where a line leads: a few rows in a steep tail can hide that a curve fits the rest.
+        weights = precision(training, leader) if ratio > 1 else None
         if trial.small:  # All rows chose the leader, and less noise can only favour flexibility.
             learners, proposals = learners[at:], proposals[at:]
-        training = baseline.given(leader.effect.shrunk(verdict.scale), precision)
+        effect = leader.effect.shrunk(verdict.scale)(trial.x)
+        residual = baseline.residual(effect, weights) if ratio > _FAINT else training.uncentred[0]
+        training = replace(
+            Training.given(baseline.plan, residual, effect, weights), thorough=ratio > 1
+        )
+        del effect, residual
         if _PROGRESS * training.noise > last.noise:  # A few rows in the tails have misled it.
             return last, proposals, verdict
         proposals = [

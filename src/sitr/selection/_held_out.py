@@ -1,47 +1,62 @@
 """Cross-fitting: the baseline, the starts, the search and the verdict, without each fold."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
+from sitr._blocks import row_blocks
 from sitr._typing import Array
 from sitr.learners._learner import Learner, Proposal
 from sitr.nuisance._baseline import Baseline
 from sitr.nuisance._scores import Scores
+from sitr.rules._effect import EffectModel
 from sitr.selection._verdict import Verdict, weigh
-from sitr.smoothing._engine import Engine
+from sitr.trial._plan import Plan
 
 
 @dataclass(frozen=True)
 class HeldOut:
     """Nothing that predicts a row here has seen that row's outcome."""
 
-    fold: Array  # (n,)
+    plan: Plan
     residual: Array  # (n,): the outcome less the baseline
-    scores: Scores  # with the effect that each fold's fit reports
-    variation: Array  # (n, K): that of the fold's likeliest form, before shrinkage
-    flexible: Array  # (n, K): that of its most flexible form
+    prognostic: Array | None  # (folds, p) bool: the covariates that the baseline uses
     proposals: list[list[Proposal]]  # by learner and fold
     verdicts: list[Verdict]  # by fold
+    effects: list[EffectModel]  # as each fold's fit reports it
+
+    def _predict(self, models: Sequence[Callable[[Array], Array]]) -> Array:
+        """Return each row's (n, K) values by the model that was fitted without its fold."""
+        trial, fold = self.plan.trial, self.plan.fold
+        values = models[0](trial.x)
+        for own, model in enumerate(models[1:], 1):
+            other = model(trial.x)
+            for rows in row_blocks(*values.shape):
+                values[rows] = np.where(fold[rows, None] == own, other[rows], values[rows])
+        return values
+
+    @cached_property
+    def scores(self) -> Scores:
+        trial = self.plan.trial
+        return Scores.of(trial.design, trial.centred, self.residual, self._predict(self.effects))
+
+    def likeliest(self) -> Array:
+        """Return the (n, K) variation of each fold's likeliest form, before shrinkage."""
+        return self._predict([verdict.proposal.effect.variation for verdict in self.verdicts])
+
+    def flexible(self) -> Array:
+        """Return the (n, K) variation of each fold's most flexible form."""
+        return self._predict([proposal.effect.variation for proposal in self.proposals[-1]])
 
 
-def cross_fit(baseline: Baseline, learners: list[Learner], shrink: bool, engine: Engine) -> HeldOut:
-    plan, trial, training = baseline.plan, baseline.trial, baseline.for_folds()
-    proposals = [learner.learn(training) for learner in learners]
-    effect, variation, flexible = (np.empty((trial.n, trial.k)) for _ in range(3))
-
-    def predict(fold: int) -> Verdict:
-        own, rows = [each[fold] for each in proposals], np.flatnonzero(plan.fold == fold)
-        variations = [proposal.effect.variation(trial.x) for proposal in own]
-        verdict = weigh(training, fold, own, variations)
+def cross_fit(baseline: Baseline, learners: list[Learner], shrink: bool) -> HeldOut:
+    training, residual = baseline.for_folds()
+    proposals, verdicts, effects = [learner.learn(training) for learner in learners], [], []
+    for fold in range(len(training)):
+        verdicts.append(verdict := weigh(training, fold, [each[fold] for each in proposals]))
         # With no backfit to undo a stratum's flattening, more than all may be kept.
-        likeliest, kept = variations[own.index(verdict.proposal)], verdict.kept if shrink else 1
-        variation[rows], flexible[rows] = likeliest[rows], variations[-1][rows]
-        shrunk = verdict.proposal.effect.average + kept * likeliest
-        effect[rows] = training.average(shrunk, fold) + kept * likeliest[rows]
-        return verdict
-
-    verdicts = engine.map(predict, range(plan.n_folds), trial.n)
-    residual = baseline.residual()
-    scores = Scores.of(trial.design, trial.centred, residual, effect)
-    return HeldOut(plan.fold, residual, scores, variation, flexible, proposals, verdicts)
+        effect = verdict.proposal.effect.shrunk(verdict.kept if shrink else 1)
+        effects.append(EffectModel(training.average(effect, fold), effect.terms))
+    return HeldOut(baseline.plan, residual, training.prognostic, proposals, verdicts, effects)

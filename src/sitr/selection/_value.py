@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from sitr._blocks import row_blocks
 from sitr._typing import Array
 from sitr.nuisance._scores import Scores
 from sitr.rules._rule import Policy
@@ -34,25 +35,32 @@ def value_of_rule(trial: Trial, scores: Scores, policy: Policy, fitted: Array) -
     """
     basis, design, final = policy.basis, trial.design, policy.best(fitted)
     alike, k = np.ptp(final) == 0, basis.k
-    by_folds = basis.expand(policy.best(scores.effect))
-    chosen = basis.expand(final) if alike else by_folds
+    by_folds = policy.best(scores.effect)
+    chosen = final if alike else by_folds
     singles = (
         np.r_[basis.low, basis.contrasts()[0]] if isinstance(basis, Dose) else np.arange(k + 1)
     )
-    leader = final[:1] if alike else policy.best(design.w[None] @ scores.values)
+    leader = final[:1] if alike else policy.best(scores.total[None])
     rivals = basis.expand(np.r_[leader, singles[singles != leader]])
+    mean = np.broadcast_to(design.chances.mean, fitted.shape)
+
+    def moved(rows: slice) -> Array:
+        return basis.expand(final[rows]) - basis.expand(by_folds[rows])
+
     # The outcome at the mean treatment, plus the effect of moving from that to the rule's.
-    at_mean = trial.y - row_dot(trial.centred, scores.effect)
-    rule = scores.mean((chosen - design.chances.mean)[:, None], outcome=at_mean)
-    gains = scores.mean(policy.sign * (chosen[:, None] - rivals))
-    moved = basis.expand(final) - by_folds
-    gap = scores.mean(moved[:, None])
+    rule = scores.mean(
+        lambda rows: (basis.expand(chosen[rows]) - mean[rows])[:, None],
+        outcome=lambda rows: trial.y[rows] - row_dot(trial.centred[rows], scores.effect[rows]),
+    )
+    gains = scores.mean(lambda rows: policy.sign * (basis.expand(chosen[rows])[:, None] - rivals))
+    gap = scores.mean(lambda rows: moved(rows)[:, None])
     if alike:  # That treatment was picked for looking best, by about what the folds' picks lose.
         rule = replace(rule, covariance=rule.covariance + gap.value**2)
     else:
         # The folds' rules stand in for the final one. What the model says they lose is error. So is
         # the noise in that, once more: folds train each other, so doubtful decisions err alike.
-        doubt = (design.w @ row_dot(moved, fitted) / trial.n) ** 2 + gap.covariance[0, 0]
+        lost = sum(design.w[at] @ row_dot(moved(at), fitted[at]) for at in row_blocks(trial.n))
+        doubt = (lost / trial.n) ** 2 + gap.covariance[0, 0]
         rule, gains = (replace(each, covariance=each.covariance + doubt) for each in (rule, gains))
     if policy.bound < np.inf:
         rule = rule.within(trial.y.min(), trial.y.max())

@@ -11,13 +11,15 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import betaln, expit
 
-from sitr._blocks import row_blocks, totals
+from sitr._blocks import row_blocks
 from sitr._typing import Array
 from sitr.learners._learner import Proposal
 from sitr.nuisance._dictionary import CLIP
 from sitr.nuisance._training import Training
 from sitr.trial._design import TINY
 from sitr.trial._trial import Trial, row_dot
+
+_NO_STEP = 1e-9  # of a fit's sum of squares: two fits this close differ by rounding error
 
 
 @dataclass(frozen=True)
@@ -28,11 +30,14 @@ class Verdict:
     kept: float  # the posterior mean's multiple: its chance, James and Stein's factor, and `scale`
 
 
-def restraint(trial: Trial, variation: Array, weights: Array) -> Array:
-    """Return (n,) factors that keep a few extreme predictions from being all of the evidence."""
-    squares = row_dot(np.dot(variation, trial.centred.T @ trial.centred), variation)
+def restrained(trial: Trial, variation: Array, weights: Array) -> Array:
+    """Return (n,) weights under which a few extreme predictions are not all of the evidence."""
+    spread, squares = trial.centred.T @ trial.centred, np.empty(trial.n)
+    for rows in row_blocks(*variation.shape):
+        squares[rows] = row_dot(np.dot(variation[rows], spread), variation[rows])
     most = CLIP**2 * (weights @ squares) / weights.sum() + TINY
-    return most / np.maximum(squares, most, out=squares)
+    np.divide(most, np.maximum(squares, most, out=squares), out=squares)
+    return np.multiply(squares, weights, out=squares)
 
 
 def _odds(proposal: Proposal, chi_squared: float) -> tuple[float, float]:
@@ -49,23 +54,14 @@ def _odds(proposal: Proposal, chi_squared: float) -> tuple[float, float]:
     return prior + spent * (ratio - 1 - np.log(ratio)) / 2, spent
 
 
-def weigh(
-    training: Training, which: int, proposals: Sequence[Proposal], variations: Sequence[Array] = ()
-) -> Verdict:
-    """Return the verdict on the likeliest of one training set's proposals, given simplest first.
-
-    `variations` are theirs for every row, if they are already at hand.
-    """
-    trial, weights = training.trial, training.weights[which]
-    variations = variations or [proposal.effect.variation(trial.x) for proposal in proposals]
-    held = restraint(trial, variations[-1], weights)
-    weights = weights * held
-    columns = np.stack([training.residual(which), *(row_dot(trial.centred, v) for v in variations)])
-    columns = trial.regress(columns.T, weights)[1]
-    weighted = ((rows, columns[rows].T * weights[rows]) for rows in row_blocks(*columns.shape))
-    gram, twice_held = totals(
-        (own @ columns[at], own * held[at] @ columns[at]) for at, own in weighted
-    )
+def weigh(training: Training, which: int, proposals: Sequence[Proposal]) -> Verdict:
+    """Return the verdict on the likeliest of one training set's proposals, given simplest first."""
+    trial, plain = training.trial, training.weights[which]
+    variations = [own.effect.variation(trial.x) for own in proposals]
+    weights = restrained(trial, variations[-1], plain)
+    columns = trial.adjusted(weights, training.residual(which), *map(trial.signal, variations))
+    gram, cut = columns.gram, np.flatnonzero(weights < plain)
+    twice_held = gram - columns.products(cut, weights[cut] * (1 - weights[cut] / plain[cut]))
     # Below, a vector holds multiples of those columns: the residual, then each proposal's signal.
     residual, *signals = np.eye(len(gram))
     fitted, chi_squared, verdicts = 0 * residual, 0.0, []
@@ -74,8 +70,9 @@ def weigh(
         step, fitted = scale * signal - fitted, scale * signal
         # chi^2 grows by the fall in the sum of squares, over the design's variance of this step.
         left = residual - fitted
-        slope = trial.design.slopes((columns @ step)[:, None], columns @ (left + step), weights)
-        chi_squared += step @ gram @ (step + 2 * left) / (slope.dispersion[0] + trial.noise_floor)
+        if step @ gram @ step > _NO_STEP * (fitted @ gram @ fitted):
+            dispersion = columns.slopes(np.array([step, left + step])).dispersion[0]
+            chi_squared += step @ gram @ (step + 2 * left) / (dispersion + trial.noise_floor)
         log_odds, spent = _odds(proposal, chi_squared)
         # James and Stein's factor is 1 less the share of the fit that noise alone would explain.
         inflation = np.average(training.inflation[which], weights=proposal.direction**2)

@@ -7,7 +7,7 @@ a curve as closely as by a sorted window, provided that a window holds several c
 import numpy as np
 
 from sitr._typing import Array
-from sitr.smoothing._composed import local_system, widen_windows
+from sitr.smoothing._composed import REACH, local_system
 from sitr.smoothing._types import CELL_SCALE, CellMoments, Problem
 
 _PER_BANDWIDTH = 8  # cells, at the centre of the index. Two standard deviations out, there are 3.
@@ -32,18 +32,34 @@ class LocalLines:
         self.terms = slice(1 - problem.level, -1)  # of (1, instrument, response)
 
     def _half_widths(self, anchors: Array) -> Array:
-        widths, arms = [], np.arange(self.counts.shape[2])
-        enough = np.minimum(self.counts, self.problem.min_per_arm).astype(int)
-        each = zip(self.places, enough, anchors, self.bandwidths, strict=True)
-        for places, counts, own, bandwidth in each:
-            index = np.repeat(places, counts.sum(axis=1))
-            arm = np.repeat(np.tile(arms, len(places)), counts.ravel())
-            widths.append(widen_windows(index, arm, own, bandwidth, self.problem.min_per_arm))
-        return np.array(widths)
+        """Return `widen_windows` for every index at once, with each row at its cell's place."""
+        widths = np.repeat(self.bandwidths[:, None], anchors.shape[1], axis=1)
+        apart = 4 * (np.abs(self.places).max() + np.abs(anchors).max() + 1)  # the indexes, in a row
+        for counts in np.moveaxis(self.counts, 2, 0):
+            (item, cell), present = np.nonzero(counts), np.flatnonzero(counts.any(axis=1))
+            places, own = self.places[item, cell], counts[item, cell]
+            # From each cell, the shortest run of cells that holds enough of the arm.
+            enough = np.minimum(counts.sum(axis=1), self.problem.min_per_arm)[item]
+            last = np.searchsorted(own.cumsum(), own.cumsum() - own + enough)
+            whole = np.r_[item, -1][last] == item
+            item, low, high = item[whole], places[whole], places[last[whole]]
+            at, which = anchors[present], present[:, None]
+            after = np.searchsorted(item * apart + low + high, which * apart + 2 * at)
+            runs = np.clip(
+                [after - 1, after], *np.searchsorted(item, [which, which + 1]) - [[[0]], [[1]]]
+            )
+            radius = np.maximum(at - low[runs], high[runs] - at).min(axis=0)
+            widths[present] = np.maximum(widths[present], REACH * radius)
+        return widths
 
     def _kernel(self, anchors: Array) -> Array:
-        u = (self.places[:, None] - anchors[:, :, None]) / self._half_widths(anchors)[:, :, None]
-        return np.maximum(1 - u * u, 0) ** self.problem.degree
+        # u = (place - anchor) / width, as a product, which BLAS makes faster than numpy.
+        per_width = 1 / self._half_widths(anchors)
+        left, right = (per_width, -anchors * per_width), (self.places, np.ones(self.places.shape))
+        u = np.stack(left, axis=2) @ np.stack(right, axis=1)
+        np.subtract(1, np.square(u, out=u), out=u).clip(0, 1, out=u)
+        u **= self.problem.degree
+        return u
 
     def _solve(self, anchors: Array) -> tuple[Array, Array]:
         """Return the (B, m, 2, T) value and slope at (B, m) anchors, and the systems' inverses."""

@@ -12,7 +12,7 @@ from sitr._typing import Array
 from sitr.smoothing._types import MAX_LEVERAGE, Problem, Profile, Request
 
 # Twins of the constants in csrc/sitr, which give their reasons.
-_REACH = 1.25
+REACH = 1.25
 _RIDGE = 1e-10
 _LEAST_SPREAD = 0.1
 
@@ -33,7 +33,7 @@ def widen_windows(
         k = min(min_per_arm, len(t))
         first = np.searchsorted(t[k:] + t[: len(t) - k], 2 * anchors)
         radius = np.maximum(anchors - t[first], t[first + k - 1] - anchors)
-        half_widths = np.maximum(half_widths, _REACH * radius)
+        half_widths = np.maximum(half_widths, REACH * radius)
     return half_widths
 
 

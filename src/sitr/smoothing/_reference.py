@@ -49,19 +49,18 @@ def interpolate(knots: Array, values: Array, t: Array) -> Array:
     return np.column_stack([np.interp(t, knots, column) for column in values.T])
 
 
-def slope_sums(columns: Array, response: Array, weights: Array) -> Array:
-    """Return (J, 7) sums for the regression of the response on each of (J, n) columns alone.
+def slope_sums(values: Array, weights: Array, slopes: Array, sizes: Array) -> Array:
+    """Return (J, 5) sums for the regression of the last of (J + 1, n) values on each other alone.
 
-    They are the score and the size, whose ratio is the slope; the loadings' squares and fourth
-    powers; the score's variance, corrected for leverage; and the misfits' squares and sizes.
+    A column's size is its weighted sum of squares, over these rows and any others. The sums are the
+    loadings' squares and fourth powers; the score's variance, corrected for leverage; and the
+    misfits' squares and sizes.
     """
-    loading = columns * weights
-    score, size = loading @ response, (loading * columns).sum(axis=1)
-    misfit = (response - columns * (score / (size + 1e-300))[:, None]) * weights
-    left = 1 - loading * columns / (size + 1e-300)[:, None]
+    columns, loading = values[:-1], values[:-1] * weights
+    misfit = (values[-1] - columns * slopes[:, None]) * weights
+    left = 1 - loading * columns / sizes[:, None]
     variance = (misfit * columns) ** 2 / np.where(left < 1e-9, 1, left)
-    terms = loading**2, loading**4, variance, misfit**2, np.abs(misfit)
-    return np.column_stack([score, size, *np.sum(terms, axis=2)])
+    return np.sum([loading**2, loading**4, variance, misfit**2, np.abs(misfit)], axis=2).T
 
 
 def _cell_of(t: Array, cells: int) -> Array:

@@ -1,4 +1,4 @@
-# Plain loops over rows: the twins of csrc/sitr/interpolate.hpp and slopes.hpp.
+# Plain loops over rows: the twins of csrc/sitr/interpolate.hpp and columns.hpp.
 
 
 def interpolate(const double[::1] knots, const double[:, ::1] values, const double[::1] t):
@@ -23,25 +23,26 @@ def interpolate(const double[::1] knots, const double[:, ::1] values, const doub
     return result
 
 
-def slope_sums(const double[:, ::1] columns, const double[::1] r, const double[::1] w):
-    """Return the (J, 7) sums that the reference defines."""
-    result = np.zeros((columns.shape[0], 7))
+def slope_sums(
+    const double[:, ::1] values,
+    const double[::1] w,
+    const double[::1] slopes,
+    const double[::1] sizes,
+):
+    """Return the (J, 5) sums that the reference defines."""
+    cdef Py_ssize_t count = values.shape[0] - 1, i, j
+    result = np.zeros((count, 5))
     cdef double[:, ::1] out = result
-    cdef Py_ssize_t i, j
-    cdef double loading, size, misfit, left
+    cdef double loading, misfit, left
     with nogil:
-        for j in range(columns.shape[0]):
-            for i in range(columns.shape[1]):
-                loading = columns[j, i] * w[i]
-                out[j, 0] += loading * r[i]
-                out[j, 1] += loading * columns[j, i]
-                out[j, 2] += loading * loading
-                out[j, 3] += loading * loading * loading * loading
-            size = out[j, 1] + 1e-300
-            for i in range(columns.shape[1]):
-                misfit = (r[i] - columns[j, i] * (out[j, 0] / size)) * w[i]
-                left = 1 - columns[j, i] * w[i] * columns[j, i] / size
-                out[j, 4] += (misfit * columns[j, i]) ** 2 / (1 if left < 1e-9 else left)
-                out[j, 5] += misfit * misfit
-                out[j, 6] += fabs(misfit)
+        for j in range(count):
+            for i in range(values.shape[1]):
+                loading = values[j, i] * w[i]
+                misfit = (values[count, i] - values[j, i] * slopes[j]) * w[i]
+                left = 1 - loading * values[j, i] / sizes[j]
+                out[j, 0] += loading * loading
+                out[j, 1] += loading * loading * loading * loading
+                out[j, 2] += (misfit * values[j, i]) ** 2 / (1 if left < 1e-9 else left)
+                out[j, 3] += misfit * misfit
+                out[j, 4] += fabs(misfit)
     return result

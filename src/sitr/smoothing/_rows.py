@@ -1,20 +1,101 @@
-"""Plain loops over rows. They hold no state and need no engine, and run on the fastest backend."""
+"""Plain loops over rows. They hold no state and need no engine, and run on the fastest backend.
+
+C++ makes each column as it reads it. The other backends are handed blocks that numpy makes.
+"""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass
 
 import numpy as np
 
+from sitr._blocks import row_blocks, totals
 from sitr._typing import Array
 from sitr.smoothing._backends import BUILT, available_backends, instruction_set
 
+FUSED_COLUMNS = 32  # With more, BLAS makes their products faster than the kernel does.
 
-def interpolate(knots: Array, values: Array, t: Array) -> Array:
-    """Return the (m, K) values at sorted knots, interpolated at t, and flat outside them."""
-    return BUILT[available_backends()[0]].interpolate(*map(_plain, (knots, values, t)))
+_FASTEST = available_backends()[0]
+_threads = ContextVar("threads", default=1)
 
 
-def slope_sums(columns: Array, response: Array, weights: Array) -> Array:
-    """Return the sums of `_reference.slope_sums` for (n, J) columns, as (7, J)."""
-    backend, arrays = available_backends()[0], map(_plain, (columns.T, response, weights))
-    return BUILT[backend].slope_sums(*arrays, *([instruction_set()] if backend == "cpp" else [])).T
+@contextmanager
+def row_threads(count: int) -> Iterator[None]:
+    """Let this thread's loops over rows use so many threads. The count changes no result."""
+    token = _threads.set(count)
+    try:
+        yield
+    finally:
+        _threads.reset(token)
+
+
+@dataclass(frozen=True)
+class Columns:
+    """Columns that need never be stored: a source, clipped to a limit, times any factor."""
+
+    source: Array  # (n, J)
+    factor: Array | None = None  # (n,)
+    limit: float = np.inf
+    absolute: bool = False  # whether the source loses its sign first
+
+
+def column_values(columns: Sequence[Columns], rows: Array | slice = slice(None)) -> Array:
+    """Return all of the columns' values for some rows, (C, rows)."""
+    widths = [own.source.shape[1] for own in columns]
+    values = np.empty((sum(widths), len(columns[0].source[rows])))
+    for own, out in zip(columns, np.split(values, np.cumsum(widths)[:-1]), strict=True):
+        out[:] = np.abs(own.source[rows].T) if own.absolute else own.source[rows].T
+        if own.limit < np.inf:
+            out.clip(-own.limit, own.limit, out=out)
+        if own.factor is not None:
+            out *= own.factor[rows]
+    return values
+
+
+def column_products(columns: Sequence[Columns], weights: Array, backend: str = _FASTEST) -> Array:
+    """Return the columns' (C, C) cross products, under (n,) weights of any sign."""
+    width = sum(own.source.shape[1] for own in columns)
+    if backend == "cpp" and width <= FUSED_COLUMNS:
+        return BUILT["cpp"].column_products(columns, weights, _threads.get(), instruction_set())
+
+    def products(rows: slice) -> Array:
+        values = column_values(columns, rows)
+        if weights[rows].min() < 0:
+            return (values * weights[rows]) @ values.T
+        values *= np.sqrt(weights[rows])  # A matrix times itself costs half as much.
+        return values @ values.T
+
+    return sum(map(products, row_blocks(len(weights), width)), np.zeros((width, width)))
+
+
+def slope_sums(
+    columns: Sequence[Columns],
+    weights: Array,
+    mixture: Array,
+    slopes: Array,
+    sizes: Array,
+    backend: str = _FASTEST,
+) -> Array:
+    """Return `_reference.slope_sums`, as (5, J), for a (J + 1, C) mixture of the columns."""
+    mixture, slopes, sizes = map(_plain, (mixture, slopes, sizes))
+    if backend == "cpp":
+        execution = _threads.get(), instruction_set()
+        return BUILT["cpp"].slope_sums(columns, weights, mixture, slopes, sizes, *execution).T
+    blocks = row_blocks(len(weights), mixture.shape[1])
+    each = ((mixture @ column_values(columns, at), _plain(weights[at])) for at in blocks)
+    return totals((BUILT[backend].slope_sums(*own, slopes, sizes).T,) for own in each)[0]
+
+
+def curve_along(
+    knots: Array, values: Array, x: Array, direction: Array, backend: str = _FASTEST
+) -> Array:
+    """Return the (m, K) values at sorted knots, interpolated at x @ direction, and flat outside."""
+    knots, values, direction = map(_plain, (knots, values, direction))
+    if backend == "cpp":
+        execution = _threads.get(), instruction_set()
+        return BUILT["cpp"].curve_along(knots, values, x, direction, *execution)
+    return BUILT[backend].interpolate(knots, values, x @ direction)
 
 
 def _plain(array: Array) -> Array:

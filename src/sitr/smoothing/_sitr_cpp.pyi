@@ -1,4 +1,7 @@
+from collections.abc import Sequence
+
 from sitr._typing import Array
+from sitr.smoothing._rows import Columns
 from sitr.smoothing._types import (
     CellMoments,
     LocalLinearFit,
@@ -36,10 +39,22 @@ def cell_profile(
     instruction_set: str,
     /,
 ) -> None: ...
-def slope_sums(
-    columns: Array, response: Array, weights: Array, instruction_set: str, /
+def column_products(
+    columns: Sequence[Columns], weights: Array, threads: int, instruction_set: str, /
 ) -> Array: ...
-def interpolate(knots: Array, values: Array, t: Array, /) -> Array: ...
+def slope_sums(
+    columns: Sequence[Columns],
+    weights: Array,
+    mixture: Array,
+    slopes: Array,
+    sizes: Array,
+    threads: int,
+    instruction_set: str,
+    /,
+) -> Array: ...
+def curve_along(
+    knots: Array, values: Array, x: Array, direction: Array, threads: int, instruction_set: str, /
+) -> Array: ...
 
 class Workspace:
     def profile(

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from sitr._blocks import row_blocks
 from sitr._checks import as_finite, check_count, require
 from sitr._typing import Array
 from sitr.trial._columns import Column, Label, is_number
@@ -52,11 +53,13 @@ class Arms:
     def best(self, benefit: Array, cost: Array | float = 0) -> Array:
         """Return the arm with the most (m, K) benefit, less its cost. Ties go to the control."""
         costs = np.broadcast_to(np.asarray(cost, float), (len(benefit), self.k + 1)).T
-        best, most = np.zeros(len(benefit), np.uint8), -costs[0]
-        for arm, own in enumerate(benefit.T - costs[1:], 1):
-            np.maximum(best, np.uint8(arm) * (own > most), out=best)
-            np.maximum(most, own, out=most)
-        return best.astype(int)
+        best = np.zeros(len(benefit), np.uint8)
+        for rows in row_blocks(len(benefit)):
+            most = -costs[0, rows]
+            for arm, own in enumerate(benefit[rows].T - costs[1:, rows], 1):
+                np.maximum(best[rows], np.uint8(arm) * (own > most), out=best[rows])
+                np.maximum(most, own, out=most)
+        return best
 
 
 @dataclass(frozen=True)

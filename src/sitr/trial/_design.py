@@ -3,7 +3,7 @@
 Every statistic here is, to first order, a sum over rows of a known *loading* times a residual.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -13,12 +13,13 @@ from scipy.special import ndtri, stdtr, stdtrit
 
 from sitr._blocks import row_blocks, totals
 from sitr._typing import Array
-from sitr.smoothing._rows import slope_sums
+from sitr.smoothing._rows import Columns, column_values, slope_sums
 from sitr.trial._randomization import Randomization
 
 TINY = 1e-300  # added to a denominator that is 0 only where its numerator is
 LEAST_UNITS = 3  # so that a fit without one of them still has a variance
 VARIANCE_ROWS = 50_000  # give a standard error to about 1%
+_OVERLAP_UNITS = 10_000  # give a correlation between two slopes' errors to about 0.01
 _UNSEEN_EVENTS = 2  # as in Agresti and Caffo's interval for a difference of proportions
 
 Rows = Array | slice
@@ -55,7 +56,7 @@ class Slopes:
 
     z: Array  # (J,): standard normal where the true slope is 0
     dispersion: Array  # (J,): the sum of squares that a column is expected to explain by chance
-    terms: Array  # (units, J): each unit's part in each slope's error, or an even sample's
+    terms: Callable[[], Array]  # gives an even sample of units' parts in each error, (units, J)
 
 
 @dataclass(frozen=True)
@@ -66,10 +67,10 @@ class Design:
     clusters: Array | None = None  # (n,) codes from 0
     strata: Array | None = None  # (n,) codes from 0
 
-    @cached_property
+    @property
     def w(self) -> Array:
-        """The weights, as an array even where they are equal."""
-        return np.ones(self.n) if self.weights is None else self.weights
+        """The weights. Equal ones are a read-only array that takes no memory."""
+        return np.broadcast_to(1.0, self.n) if self.weights is None else self.weights
 
     @cached_property
     def whole(self) -> Array:
@@ -97,6 +98,16 @@ class Design:
     def blocks(self, width: int) -> list[slice]:
         """Return runs of rows that can be worked on apart, since no unit or stratum spans two."""
         return row_blocks(self.n, width) if self.units is None and self.strata is None else [_ALL]
+
+    def block(self, rows: slice) -> "Design":
+        """Return the design of one of `blocks`, without copying it or rescaling its weights."""
+        if rows == _ALL:
+            return self
+        return Design(
+            len(self.w[rows]),
+            self.chances.block(rows),
+            None if self.weights is None else self.w[rows],
+        )
 
     def to_rows(self, by_unit: Array) -> Array:
         """Give each row its unit's value, along the last axis."""
@@ -216,46 +227,65 @@ class Design:
             fits.append(Estimate(0 * unseen, covariance + np.diag(unseen), freedom))
         return fits
 
-    def mean(self, fitted: Array, loading: Array, residual: Array, share: Array) -> Estimate:
-        """Return share @ fitted + residual @ loading, for (n,) shares of a population."""
-        value, parts = share @ fitted + residual @ loading, []
-        for rows in self.blocks(loading.shape[1]):
-            sums = self._unit_terms(loading[rows] * residual[rows, None])
-            sums += self.unit_sums(share[rows, None] * (fitted[rows] - value))
-            sums *= _undo(self.unit_sums(share[rows]))[:, None]
-            spread = self._spread(loading[rows], self._correlation(residual, self.w))
-            parts.append((sums.T @ sums, self._tails(residual[rows], rows), spread))
-        covariance, tails, spread = totals(parts)
-        unseen, freedom = self._allowances(tails, spread)
-        return Estimate(value, covariance + np.diag(unseen), freedom)
+    def mean(
+        self, terms: Callable[[slice], tuple[Array, Array, Array]], residual: Array
+    ) -> Estimate:
+        """Return share @ fitted + residual @ loading, for shares of a population that sum to 1.
 
-    def _slope_terms(self, columns: Array, response: Array, weights: Array, sums: Array) -> Array:
-        """Return each unit's part in each slope's error, (units, J), given its score and size."""
-        loading, (score, size) = columns * weights[:, None], sums[:2]
-        terms = self._unit_terms(loading * (response[:, None] - columns * (score / size)))
+        `terms` gives some rows' shares, and their fitted values and loadings, each (rows, J).
+        """
+        correlation, guess, parts = self._correlation(residual, self.w), None, []
+        for rows in self.blocks(2):
+            share, fitted, loading = terms(rows)
+            value = share @ fitted + residual[rows] @ loading
+            if guess is None and share.any():  # Errors are about this until the value is known.
+                guess = value / share.sum()
+            sums = self._unit_terms(loading * residual[rows, None])
+            sums += self.unit_sums(share[:, None] * (fitted - (0 if guess is None else guess)))
+            shares = self.unit_sums(share)
+            sums = np.vstack([sums.T, shares]) * _undo(shares)
+            spread = self._spread(loading, correlation)
+            parts.append((value, sums @ sums.T, self._tails(residual[rows], rows), spread))
+        value, products, tails, spread = totals(parts)
+        about = np.column_stack([np.eye(len(value)), (0 if guess is None else guess) - value])
+        unseen, freedom = self._allowances(tails, spread)
+        return Estimate(value, about @ products @ about.T + np.diag(unseen), freedom)
+
+    def _slope_terms(self, values: Array, weights: Array, slope: Array, size: Array) -> Array:
+        """Return each unit's part in each slope's error, (units, J)."""
+        columns, loading = values[:-1].T, (values[:-1] * weights).T
+        terms = self._unit_terms(loading * (values[-1][:, None] - columns * slope))
         return terms * _undo(self.unit_sums(loading * columns / size))
 
-    def slopes(self, columns: Array, response: Array, weights: Array) -> Slopes:
-        """Regress the response on each of the (n, J) columns, both centred, over weighted rows."""
-        sums, step = slope_sums(columns, response, weights), max(1, self.n_units // VARIANCE_ROWS)
-        sums[1] += TINY
-        score, size, best = sums[0], sums[1], np.argmax(sums[0] ** 2 / sums[1])
+    def slopes(
+        self, columns: Sequence[Columns], weights: Array, mixture: Array, score: Array, size: Array
+    ) -> Slopes:
+        """Regress the last of J + 1 centred mixtures of the columns on each of the others alone.
+
+        `score` and `size` are their weighted products with the last, and with themselves.
+        """
+        slope, best, step = score / size, np.argmax(score**2 / size), self.n_units // _OVERLAP_UNITS
+        parts, some = slope_sums(columns, weights, mixture, slope, size), slice(0, None, step or 1)
+
+        def terms(rows: slice) -> tuple[Array, Array]:
+            values = mixture @ column_values(columns, rows)
+            return values, self._slope_terms(values, weights[rows], slope, size)
+
         if self.units is None and self.strata is None:
-            terms = self._slope_terms(columns[::step], response[::step], weights[::step], sums)
-            squares, spread = sums[4], np.array([sums[2:4]] * 2)
+            squares, spread, sample = parts[2], np.array([parts[:2]] * 2), lambda: terms(some)[1]
         else:
-            terms = self._slope_terms(columns, response, weights, sums)
-            misfit = response - columns[:, best] * score[best] / size[best]
+            values, own = terms(_ALL)
+            misfit = values[-1] - values[best] * slope[best]
             correlation = self._correlation(misfit * weights / self.w, self.w)
-            spread = self._spread(columns * weights[:, None], correlation)
-            squares, terms = _column_squares(terms), terms[::step].copy()
-        unseen, freedom = self._allowances(sums[5:, best], spread)
+            spread = self._spread((values[:-1] * weights).T, correlation)
+            squares, sample = _column_squares(own), own[some].copy().view
+        unseen, freedom = self._allowances(parts[3:, best], spread)
         variance = squares + unseen + TINY
         t = score / np.sqrt(variance)
         z = -np.sign(t) * ndtri(np.maximum(stdtr(freedom, -np.abs(t)), TINY))
         # Few units raise the bar as they widen an interval.
         stretch = critical_value(freedom, 0.95) / critical_value(np.inf, 0.95)
-        return Slopes(z, variance * stretch**2 / size, terms)
+        return Slopes(z, variance * stretch**2 / size, sample)
 
 
 def share_weights(w: Array | None, strata: Array | None, clusters: Array | None, t: Array) -> Array:

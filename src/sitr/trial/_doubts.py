@@ -10,6 +10,7 @@ from sitr.trial._columns import Label
 from sitr.trial._randomization import SURPRISE
 from sitr.trial._trial import Trial
 
+_MANY_ROWS = 50  # among fewer, one normal value is at times half of the variance
 _FEW_EVENTS = 10  # the usual least count for a normal approximation to hold
 
 
@@ -42,6 +43,20 @@ def warn_if_crossovers(trial: Trial, names: tuple[Label, ...]) -> None:
             f"more, such as {[names[c] for c in mixed[:10]]}. If clusters were randomized, pass "
             "the treatment that each was assigned. Until then permutation_test can permute only "
             "within clusters, and has little power",
+            DataWarning,
+        )
+
+
+def warn_if_one_outcome_rules(trial: Trial, kept: Array) -> None:
+    """Say why nothing was found, where every standard error rests on one patient."""
+    deviation = trial.y - trial.y.mean()
+    row = max(deviation.argmax(), deviation.argmin(), key=lambda at: abs(deviation[at]))
+    share = deviation[row] ** 2 / (deviation @ deviation)
+    if trial.n >= _MANY_ROWS and share > 1 / 2 and len(np.unique(trial.y)) > 2:
+        warn(
+            f"one outcome, {trial.y[row]:.4g}, is {share:.0%} of the variance (first: row "
+            f"{np.flatnonzero(kept)[row]}), and may hide differences between the other patients. "
+            "Check it, and consider capping or transforming the outcome",
             DataWarning,
         )
 

@@ -18,6 +18,7 @@ class Plan:
     trial: Trial
     seed: int
     _rows: dict[int, Array | slice] = field(default_factory=dict)
+    _samples: dict[int, "Plan"] = field(default_factory=dict)
 
     def rng(self, purpose: str) -> np.random.Generator:
         """Return a stream of its own for each purpose, so that no step disturbs another's draws."""
@@ -81,4 +82,8 @@ class Plan:
 
     def sample(self, size: int) -> "Plan":
         rows = self.rows(size)
-        return self if isinstance(rows, slice) else Plan(self.trial.take(rows), self.seed)
+        if isinstance(rows, slice):
+            return self
+        if size not in self._samples:
+            self._samples[size] = Plan(self.trial.take(rows), self.seed)
+        return self._samples[size]

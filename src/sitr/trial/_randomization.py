@@ -22,13 +22,27 @@ class Randomization:
     """Moments by row, or a single row where they are the same for everyone."""
 
     mean: Array  # (n or 1, K)
-    variance: Array  # (n or 1, K, K)
+    covariance: Array | None  # (n or 1, K, K). None for arms whose chances, the mean, settle it
     stated: bool
     distribution: Any = None  # of the dose, frozen, where the user gave one
 
     @property
     def varies(self) -> bool:
         return len(self.mean) > 1
+
+    @property
+    def variance(self) -> Array:
+        if self.covariance is not None:
+            return self.covariance
+        variance = np.eye(self.mean.shape[1]) - self.mean[:, None, :]
+        return np.multiply(variance, self.mean[:, :, None], out=variance)
+
+    def block(self, rows: Array | slice) -> "Randomization":
+        """Return some rows' moments."""
+        if not self.varies:
+            return self
+        covariance = None if self.covariance is None else self.covariance[rows]
+        return Randomization(self.mean[rows], covariance, self.stated)
 
     def take(self, rows: Array) -> "Randomization":
         if not self.varies:
@@ -42,9 +56,7 @@ class Randomization:
                     key: np.broadcast_to(value, n)[rows] for key, value in distribution.kwds.items()
                 },
             )
-        return replace(
-            self, mean=self.mean[rows], variance=self.variance[rows], distribution=distribution
-        )
+        return replace(self.block(rows), distribution=distribution)
 
 
 def _once_if_same(rows: Array) -> Array:
@@ -105,7 +117,7 @@ def _stated_arms(propensity: Any, arms: Arms, n: int) -> Randomization:
     near = np.abs(total - 1) <= _SUM_TOLERANCE * (arms.k + 1) / 2
     require(near, total, "propensity", "sum to 1 over the arms")
     mean = _once_if_same(chances[:, 1:] / total[:, None])
-    return Randomization(mean, mean[:, :, None] * (np.eye(arms.k) - mean[:, None, :]), True)
+    return Randomization(mean, None, True)
 
 
 def _stated_dose(propensity: Any, dose: Dose, n: int) -> Randomization:

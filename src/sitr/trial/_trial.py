@@ -5,7 +5,10 @@ from functools import cached_property
 
 import numpy as np
 
+from sitr._blocks import row_blocks
 from sitr._typing import Array
+from sitr.smoothing._rows import Columns
+from sitr.trial._adjusted import Adjusted
 from sitr.trial._design import TINY, Design
 
 _SMALL = 12_000  # rows up to which five folds, sorted windows and a thorough search are quick
@@ -19,6 +22,17 @@ def empty_covariates(n: int, p: int) -> Array:
 def row_dot(a: Array, b: Array) -> Array:
     """Return the product of each row of `a` with that of `b`, which may be a single row."""
     return a[..., 0] * b[..., 0] if a.shape[-1] == 1 else np.einsum("...k,...k->...", a, b)
+
+
+def index_of(x: Array, direction: Array) -> Array:
+    """Return x @ direction. Of a tall x that is stored by column, only those in use are read."""
+    used = np.flatnonzero(direction)
+    if x.strides[0] != x.itemsize or 2 * len(used) > len(direction):
+        return x @ direction
+    index = np.empty(len(x))
+    for rows in row_blocks(len(x)):
+        np.dot(direction[used], x[rows].T[used], out=index[rows])
+    return index
 
 
 @dataclass(frozen=True)
@@ -68,16 +82,21 @@ class Trial:
         between = (1 / sizes) @ self.design.unit_sums(x) ** 2 / self.n
         return self.n / len(sizes) * float((between / (self.x.var(axis=0) + TINY)).max())
 
+    def adjusted(self, weights: Array, *columns: Columns | Array) -> Adjusted:
+        """Return columns, or (n,) arrays, less their least squares on D within strata."""
+        each = [own if isinstance(own, Columns) else Columns(own[:, None]) for own in columns]
+        return Adjusted.of(self.design, self.centred, each, weights)
+
     def regress(self, values: Array, weights: Array) -> tuple[Array, Array]:
-        """Return least squares of (n, ...) values on D within strata: coefficients, residuals."""
-        treatment = self.design.centre(self.centred, weights)
-        weighted = treatment.T * weights
-        gram = weighted @ treatment
-        gram += (1e-14 * np.trace(gram) + TINY) * np.eye(self.k)
-        coefficients = np.linalg.solve(gram, weighted @ values)
-        product = np.multiply if self.k == 1 else np.dot  # BLAS is slow at an outer product.
-        fitted = product(coefficients.T, treatment.T).T.reshape(values.shape)
-        return coefficients, np.subtract(self.design.centre(values, weights), fitted, out=fitted)
+        """Return least squares of (n,) values on D within strata: coefficients, residuals."""
+        adjusted = self.adjusted(weights, values)
+        return adjusted.coefficients[:, 0], adjusted.last()
+
+    def signal(self, effect: Array) -> Columns:
+        """Return D times an (n, K) effect, as one column."""
+        if self.k == 1:
+            return Columns(effect, self.centred[:, 0])
+        return Columns(row_dot(self.centred, effect)[:, None])
 
     def length(self, directions: Array) -> Array:
         """Return the standard deviation of each direction's index."""

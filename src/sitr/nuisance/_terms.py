@@ -1,0 +1,117 @@
+"""The built-in baseline's training rows, the terms that pass a screen, and their cross products."""
+
+from functools import cached_property, partial
+
+import numpy as np
+
+from sitr._typing import Array
+from sitr.nuisance._dictionary import Dictionary
+from sitr.smoothing._engine import Engine
+from sitr.trial._plan import PARTS, Plan
+
+_TRAINING_ROWS = 2**15  # Which rows are drawn then moves an estimate by about 0.03 of its error.
+_LANES = 2  # runs under way at once. The GIL would leave more of them waiting.
+_RUN = 3000  # rows whose columns are made at once: fewer would leave numpy mostly overhead
+
+
+class Terms:
+    """The columns: the dictionary's terms, 1, D, and then those that the caller adds.
+
+    Terms are screened without each fold, so a fit that leaves out a part owes nothing to that
+    part's outcomes. The rows are in order of their parts.
+    """
+
+    def __init__(self, plan: Plan, screened: bool, engine: Engine):
+        rows = np.arange(plan.trial.n)[plan.rows(_TRAINING_ROWS)]
+        self.plan, self.engine = plan, engine
+        self.rows = rows[np.argsort(plan.part[rows], kind="stable")]
+        sample, self.part = plan.trial.take(self.rows), plan.part[self.rows]
+        self.design, self._centred = sample.design, sample.centred
+        self.edges = np.searchsorted(self.part, np.arange(PARTS + 1))
+        self._x = np.asfortranarray(sample.x)
+        self.dictionary = Dictionary.of(self._x)
+        weights, centred = self.without_each(plan.n_folds, sample.y, self.design.w)
+        signals = list(weights * centred) if screened else []
+        screens = engine.map(partial(self.dictionary.screen, self._x), signals, sample.n)
+        self.terms = np.unique(np.concatenate([np.empty(0, int), *(own for own, _ in screens)]))
+        self.one = len(self.terms)  # the constant's place
+        self.fixed = self.one + 1 + sample.k  # columns that are not the caller's
+
+        some = self._x[:: max(1, sample.n // _RUN)]  # Rough means keep the products' digits.
+        self.means = self.dictionary.columns(some, self.terms).mean(axis=1)
+        self.bars = np.full((plan.n_folds, self.one), np.inf)  # the z^2 that each term must pass
+        for fold, (own, bars) in enumerate(screens):
+            self.bars[fold, np.searchsorted(self.terms, own)] = bars
+        self._kept: tuple[Array, Array, list[Array]] | None = None
+
+    def without_each(self, count: int, target: Array, weights: Array) -> tuple[Array, Array]:
+        """Return (count, rows) weights that leave out each fold, and the target centred on them."""
+        weights = (self.part % count != np.arange(count)[:, None]) * weights
+        centred = target - (weights @ target / weights.sum(axis=1))[:, None]
+        return weights, np.stack(list(map(self.design.centre, centred, weights)))
+
+    def values(
+        self, added: Array, chosen: Array, rows: slice = slice(None), room: Array | None = None
+    ) -> Array:
+        """Return the (chosen, rows) values of some columns, given in order."""
+        terms, x = chosen[chosen < self.one], self._x[rows]
+        values = np.empty((len(chosen), len(x))) if room is None else room[:, : len(x)]
+        self.dictionary.columns(x, self.terms[terms], self.means[terms], values[: len(terms)])
+        rest = np.vstack([np.ones(len(x)), self._centred[rows].T, added[:, rows]])
+        values[len(terms) :] = rest[chosen[len(terms) :] - self.one]
+        return values
+
+    @cached_property
+    def inflation(self) -> Array:
+        """(folds, fixed): what the design does to the variance of each column's slope."""
+        if self.design.units is None and self.design.weights is None:
+            return np.ones((1, self.fixed))
+        values = self.values(np.empty((0, self.design.n)), np.arange(self.fixed))
+        target = self.plan.trial.y[self.rows]
+        folds = zip(*self.without_each(len(self.bars), target, self.design.w), strict=True)
+        return np.array([self.design.inflation(values.T, own, weights) for weights, own in folds])
+
+    def _within(self, values: Array, weights: Array, rows: slice = slice(None)) -> Array:
+        values = self.design.centre(values.T, weights).T
+        return values if (weights[rows] == 1).all() else values * np.sqrt(weights[rows])
+
+    def products(self, added: Array, weights: Array) -> tuple[Array, list[Array]]:
+        """Return each part's weighted cross products, within strata, and any blocks behind them.
+
+        The blocks are kept where there are strata. The next call overwrites both.
+        """
+        if self._kept is not None and (self._kept[0] == weights).all():
+            (_, grams, blocks), last = self._kept, slice(self.fixed, None)
+            new = np.hsplit(self._within(added, weights), self.edges[1:-1])
+
+            def update(part: int) -> None:
+                blocks[part][last] = new[part]
+                grams[part, :, last] = products = blocks[part] @ new[part].T
+                grams[part, last] = products.T
+
+            self.engine.map(update, range(PARTS), self.design.n)
+            return grams, blocks
+
+        self._kept, columns = None, np.arange(self.fixed + len(added))
+        grams, apart = np.empty((PARTS, len(columns), len(columns))), self.design.strata is None
+        keep = not apart or self.plan.trial.small  # A large trial's would outweigh its covariates.
+
+        runs = np.array_split(
+            np.arange(PARTS), 1 if keep else np.clip(self.design.n // _RUN, 1, PARTS)
+        )
+        edges = [self.edges[np.r_[parts, parts[-1] + 1]] for parts in runs]
+        lanes = min(_LANES, len(runs))
+        room = np.empty((lanes, len(columns), max(map(np.ptp, edges))))
+
+        def make(lane: int) -> list[Array]:
+            for parts, own in list(zip(runs, edges, strict=True))[lane::lanes]:
+                rows = slice(own[0], own[-1])
+                values = self._within(self.values(added, columns, rows, room[lane]), weights, rows)
+                blocks = np.hsplit(values, own[1:-1] - own[0])
+                for part, block in zip(parts, blocks, strict=True):
+                    np.matmul(block, block.T, out=grams[part])
+            return blocks
+
+        blocks = self.engine.map(make, range(lanes), self.design.n)[0]
+        self._kept = (weights, grams, blocks) if keep else None
+        return grams, blocks if keep else []
