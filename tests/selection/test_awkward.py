@@ -78,3 +78,19 @@ def test_an_outcome_that_hides_everything_else_is_named():
     y[17] = 9999
     with pytest.warns(sitr.exceptions.DataWarning, match=r"one outcome, 9999, .*row 17"):
         sitr.SingleIndexEffect().fit(X, y, z)
+
+
+@pytest.mark.parametrize("n", [2000, 13_000])
+def test_a_line_that_dwarfs_the_noise_is_fitted_to_within_the_noise(n):
+    rng = np.random.default_rng(100)
+    X = rng.normal(size=(n, 4))
+    assert rms(fit(X, 1e4 * X[:, 0], rng).effect(X) - 1e4 * X[:, 0]) < 8 / np.sqrt(n)
+
+
+@pytest.mark.parametrize(("average", "unit"), [(1e7, 1), (0, 1e55)])
+def test_neither_a_huge_average_nor_a_huge_unit_hides_a_curve(average, unit):
+    rng = np.random.default_rng(1)
+    X, z = rng.normal(size=(13_000, 4)), rng.integers(2, size=13_000)
+    effect = average + np.tanh(2 * X[:, 0] - 2 * X[:, 1])
+    model = sitr.SingleIndexEffect().fit(X, unit * (z * effect + rng.normal(size=len(z))), z)
+    assert rms(model.effect(X) / unit - effect) < 0.12

@@ -64,6 +64,12 @@ class Uncertainty(ABC):
         centre, variance = self._centre_and_variance(x, index, contrasts, own, *curves)
         return centre, np.sqrt(np.maximum(variance, 0)), values[:, k]
 
+    def spread(self, x: Array, contrasts: Array) -> tuple[Array, Array, Array]:
+        """Return what `limits` are made of: centres, errors and freedom, each (m, J)."""
+        centre, se, _ = self._centre_and_se(x, contrasts, self._table(0.95))
+        freedom = self.freedom(x @ self.direction)[:, None]
+        return centre, se, np.where(contrasts != 0, freedom, np.inf).min(axis=2)
+
     def error(self, x: Array, contrasts: Array, estimate: Array) -> Array:
         """Return a standard error for intervals that must be centred on `estimate`."""
         centre, se, _ = self._centre_and_se(x, contrasts, self._table(0.95))

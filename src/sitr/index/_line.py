@@ -25,7 +25,7 @@ class Line:
         Return the (K, J + 1) coefficients, and the cross products of what they leave.
         """
         training = self.training
-        left = training.trial.adjusted(training.weights[which], columns, training.residual(which))
+        left = training.trial.adjusted([columns], training.residual(which), training.weights[which])
         return left.coefficients, left.gram
 
     def _fit(self, direction: Array, which: int) -> tuple[Array, Array]:

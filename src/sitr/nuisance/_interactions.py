@@ -52,7 +52,7 @@ def interactions(
     def slopes(factor: Array, some: Array) -> Slopes:
         limit = CLIP if bends else np.inf
         columns = [Columns(trial.x[:, j : j + 1], factor, limit, bends) for j in some]
-        return trial.adjusted(weights, *columns, response).slopes()
+        return trial.adjusted(columns, response, weights).slopes()
 
     for contrast in arm_contrasts(trial) if groups else ():
         parts = list(map(partial(slopes, row_dot(trial.centred, contrast)), groups))

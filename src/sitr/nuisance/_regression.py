@@ -15,6 +15,7 @@ Offered = Callable[[Rows], Array]  # from some of the trial's rows to (J, rows) 
 
 _MAX_TERMS = 60  # bounds the time where there is no noise to end the selection
 _CHUNK = 2**14  # rows predicted at once: few enough for the cache, and enough for threads to pay
+_SURE = 0.02  # of the target's variance. With less left, clipping the end rows would be most of it.
 _FORCED, _AKAIKE = 1e-9, 2.0  # bars: one that any term passes, and that of a lone candidate
 
 
@@ -48,14 +49,15 @@ class Regression:
         cross[:, -1] = row_dot(weights, centred**2)
         return cross
 
-    def _select(self, inside: Array, total: Array) -> Array:
+    def _select(self, inside: Array, total: Array) -> tuple[Array, Array]:
+        """Return each fit's coefficients, and about what share of its target they leave."""
         design, bars = self.terms.design, self._bars()
         cross, diagonal = self._cross(inside), inside @ np.einsum("gjj->gj", self.grams)
         if design.strata is not None:  # Centring leaves rounding error of a column that is theirs.
             sizes = np.r_[[design.n] * self.terms.fixed, row_dot(self.added, self.added)]
             diagonal *= diagonal > 1e-20 * sizes
         rows = total * (1 if design.strata is None else 1 - (design.strata.max() + 1) / design.n)
-        return sparse_regression(
+        coefficients = sparse_regression(
             Grams(diagonal, lambda terms: np.einsum("bg,gbj->bj", inside, self.grams[:, terms])),
             cross,
             np.maximum(cross[:, -1], 0) / (rows + TINY) + TINY,
@@ -63,17 +65,18 @@ class Regression:
             int(min(len(self.added) - 1 + _MAX_TERMS, rows.min() / 3)),  # Most rows stay for noise.
             rows,
         )
+        return coefficients, 1 - row_dot(coefficients, cross) / (np.abs(cross[:, -1]) + TINY)
 
     def _solve(self, count: int) -> tuple[Array, Array, Array]:
         """Fit without each of `count` folds.
 
-        Return the coefficients; the least and greatest target that each fit saw, (2, count); and
+        Return the coefficients; the limits of each fit's predictions, (2, count); and
         each training row's prediction by the fit that left it out.
         """
         terms, fold = self.terms, self.terms.part % count
         inside = 1.0 * (np.arange(PARTS) % count != np.arange(count)[:, None])
         total, edges = inside @ np.bincount(terms.part, self.weights, PARTS), terms.edges[1:-1]
-        coefficients = self._select(inside, total)
+        coefficients, left = self._select(inside, total)
         used = np.union1d(
             np.flatnonzero(coefficients.any(axis=0)), [terms.one, len(self.grams[0]) - 1]
         )
@@ -87,6 +90,8 @@ class Regression:
             (t.min(initial=np.inf), -t.max(initial=-np.inf)) for t in np.split(self.target, edges)
         ]
         limits = (np.where(inside[:, :, None], ends, np.inf).min(axis=1) * [1, -1]).T
+        # A prediction stays among the targets that were seen, unless the fit has all but no error.
+        limits += np.diff(limits, axis=0) * np.clip(1 - left / _SURE, 0, 1) * [[-1], [1]]
         each = [coefficients[part % count, used] @ own for part, (own, _) in enumerate(parts)]
         return coefficients, limits, np.clip(np.concatenate(each), *limits[:, fold])
 

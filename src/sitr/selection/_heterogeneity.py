@@ -56,7 +56,7 @@ def judge_heterogeneity(trial: Trial, held_out: HeldOut) -> Heterogeneity:
         parts["one bend"] = bends[0]
     variation = held_out.flexible()
     weights = restrained(trial, variation, trial.design.w)
-    z = trial.adjusted(weights, trial.signal(variation), residual).slopes().z[0]
+    z = trial.adjusted([trial.signal(variation)], residual, weights).slopes().z[0]
     # Each pair of folds trains the other, which can double the variance of their sum.
     parts["flexible index"] = float(ndtr(-z / np.sqrt(2)))
     return Heterogeneity(parts)

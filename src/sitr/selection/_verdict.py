@@ -59,11 +59,11 @@ def weigh(training: Training, which: int, proposals: Sequence[Proposal]) -> Verd
     trial, plain = training.trial, training.weights[which]
     variations = [own.effect.variation(trial.x) for own in proposals]
     weights = restrained(trial, variations[-1], plain)
-    columns = trial.adjusted(weights, training.residual(which), *map(trial.signal, variations))
+    columns = trial.adjusted(list(map(trial.signal, variations)), training.residual(which), weights)
     gram, cut = columns.gram, np.flatnonzero(weights < plain)
     twice_held = gram - columns.products(cut, weights[cut] * (1 - weights[cut] / plain[cut]))
-    # Below, a vector holds multiples of those columns: the residual, then each proposal's signal.
-    residual, *signals = np.eye(len(gram))
+    # Below, a vector holds multiples of those columns: each proposal's signal, then the residual.
+    *signals, residual = np.eye(len(gram))
     fitted, chi_squared, verdicts = 0 * residual, 0.0, []
     for proposal, signal in zip(proposals, signals, strict=True):
         scale = max(0.0, float(signal @ gram @ residual / (signal @ gram @ signal + TINY)))

@@ -11,6 +11,7 @@ from sitr.smoothing._rows import Columns, column_products, column_values
 from sitr.trial._design import TINY, Design, Slopes
 
 _ROUNDING = 1e-14  # of a sum of squares: what is left of a column that D explains
+_CANCELLED = 1e-4  # of a sum of squares: with less left, its last digits are rounding error
 
 
 @dataclass(frozen=True)
@@ -23,9 +24,30 @@ class Adjusted:
     coefficients: Array  # (K, J): of the columns on D
     mixture: Array  # (J, K + J)
     gram: Array  # (J, J): the adjusted columns' weighted cross products
+    explained: float  # the sum of squares that D takes from the last
 
     @classmethod
     def of(
+        cls,
+        design: Design,
+        centred: Array,
+        columns: Sequence[Columns],
+        response: Array,
+        weights: Array,
+    ) -> "Adjusted":
+        """The (n,) response is the last of the J."""
+        first = cls._once(design, centred, [*columns, Columns(response[:, None])], weights)
+        average = first.coefficients[:, -1]
+        if first.gram[-1, -1] >= _CANCELLED * first.explained:
+            return first
+        # An average effect that dwarfs the rest has taken the digits of a sum of squares.
+        rest = Columns((response - centred @ average)[:, None])
+        second = cls._once(design, centred, [*columns, rest], weights)
+        second.coefficients[:, -1] += average
+        return second
+
+    @classmethod
+    def _once(
         cls, design: Design, centred: Array, columns: Sequence[Columns], weights: Array
     ) -> "Adjusted":
         columns, k = [Columns(centred), *columns], centred.shape[1]
@@ -37,7 +59,9 @@ class Adjusted:
         gram = raw[k:, k:] - raw[k:, :k] @ coefficients
         left = np.diag(gram) > 10 * _ROUNDING * np.diag(raw)[k:]
         mixture = np.hstack([-coefficients.T, np.eye(len(gram))]) * left[:, None]
-        return cls(design, columns, weights, coefficients, mixture, gram * left * left[:, None])
+        explained = raw[-1, -1] - gram[-1, -1]
+        gram *= left * left[:, None]
+        return cls(design, columns, weights, coefficients, mixture, gram, explained)
 
     def last(self) -> Array:
         """Return the last column's (n,) values."""

@@ -188,7 +188,7 @@ class Design:
         variance, mean = tails[0] / self._squared_weights, tails[1] / self.n
         jump = max(0, (2 * variance / (mean + TINY)) ** 2 - 2 * np.pi * variance)
         (by_row, fourth_by_row), (total, fourth) = spread
-        unseen = _UNSEEN_EVENTS * jump * fourth_by_row / (by_row + TINY)
+        unseen = _UNSEEN_EVENTS * jump * (fourth_by_row / (by_row + TINY))
         freedom = np.where(total > 0, total**2 / (fourth + TINY), self.n_units)
         return unseen, np.maximum(freedom - 1, 1)
 

@@ -1,5 +1,6 @@
 """A checked trial, as plain arrays."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -82,14 +83,13 @@ class Trial:
         between = (1 / sizes) @ self.design.unit_sums(x) ** 2 / self.n
         return self.n / len(sizes) * float((between / (self.x.var(axis=0) + TINY)).max())
 
-    def adjusted(self, weights: Array, *columns: Columns | Array) -> Adjusted:
-        """Return columns, or (n,) arrays, less their least squares on D within strata."""
-        each = [own if isinstance(own, Columns) else Columns(own[:, None]) for own in columns]
-        return Adjusted.of(self.design, self.centred, each, weights)
+    def adjusted(self, columns: Sequence[Columns], response: Array, weights: Array) -> Adjusted:
+        """Return columns, then an (n,) response, less their least squares on D within strata."""
+        return Adjusted.of(self.design, self.centred, columns, response, weights)
 
     def regress(self, values: Array, weights: Array) -> tuple[Array, Array]:
         """Return least squares of (n,) values on D within strata: coefficients, residuals."""
-        adjusted = self.adjusted(weights, values)
+        adjusted = self.adjusted([], values, weights)
         return adjusted.coefficients[:, 0], adjusted.last()
 
     def signal(self, effect: Array) -> Columns:
