@@ -6,32 +6,64 @@ its sums, and so every result, the same however many cores there are.
 
 import threading
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from functools import cache
 
-from threadpoolctl import ThreadpoolController
+from threadpoolctl import LibController, ThreadpoolController
+
+Counts = dict[LibController, int]
 
 _lock = threading.Lock()
-_holders = 0  # The limit is the whole process's, so the last to leave lifts it.
-_limit = ExitStack()
+_holders = 0
+_owed: Counts = {}  # by libraries whose count is the whole process's, so the last to leave restores
 
 
 @cache
-def _controller() -> ThreadpoolController:
-    return ThreadpoolController()  # It scans every loaded library, which takes milliseconds.
+def _blas() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="blas")  # The scan takes milliseconds.
+
+
+def _read() -> Counts:
+    return {library: library.num_threads for library in _blas().lib_controllers}
+
+
+def _write(counts: Counts) -> None:
+    for library, count in counts.items():
+        library.set_num_threads(count)
+    if counts:
+        # From threadpoolctl 3.8, other threads cannot set OpenBLAS until this one ends a limit.
+        with _blas().limit():
+            pass
+
+
+def _read_elsewhere() -> Counts:
+    """Return the counts as another thread sees them. Some libraries keep one for each thread."""
+    seen: Counts = {}
+    reader = threading.Thread(target=lambda: seen.update(_read()))
+    try:
+        reader.start()
+    except RuntimeError:  # There are no threads to be had, and so none to differ.
+        return _read()
+    reader.join()
+    return seen
 
 
 @contextmanager
 def serial_blas() -> Iterator[None]:
     global _holders
-    with _lock:
-        if _holders == 0:
-            _limit.enter_context(_controller().limit(limits=1, user_api="blas"))
-        _holders += 1
+    own: Counts = {}
     try:
+        with _lock:
+            _holders += 1
+            own = {library: count for library, count in _read().items() if count not in (1, None)}
+            _write(dict.fromkeys(own, 1))
+            seen = _read_elsewhere() if own else {}
+            _owed.update({library: own.pop(library) for library in list(own) if seen[library] == 1})
         yield
     finally:
         with _lock:
             _holders -= 1
             if _holders == 0:
-                _limit.close()
+                own |= _owed
+                _owed.clear()
+            _write(own)

@@ -10,6 +10,11 @@ PATIENCE = 2.0  # seconds before progress is shown unasked
 _TICK = 0.25
 
 
+def has_console() -> bool:
+    """Whether standard error can be written to. A windowed program has none."""
+    return sys.stderr is not None and not getattr(sys.stderr, "closed", False)
+
+
 def on_terminal() -> bool:
     with suppress(AttributeError, ValueError):  # Standard error may be absent, a logger, or closed.
         return sys.stderr.isatty()

@@ -1,4 +1,8 @@
+import json
+from pathlib import Path
+
 import pytest
+from trial_files import CSV, FLAGS
 
 from sitr.cli import main
 
@@ -16,3 +20,12 @@ def run(capsys, tmp_path, monkeypatch):
         return status, *capsys.readouterr()
 
     return run
+
+
+@pytest.fixture
+def clean(run):
+    Path("clean.csv").write_bytes(CSV.encode())
+    status, out, err = run("fit", "clean.csv", *FLAGS, "--json")
+    assert (status, json.loads(out)["n_dropped"]) == (0, 3)
+    assert "Dropped 3 of 300 rows: 2 with a missing or infinite outcome, and 1 more" in err
+    return out

@@ -139,6 +139,7 @@ REAL = {
     "thornton_hiv.dta": "got tinc age,distvct --dose-degree 2",
     "opt.csv": "Birthweight Group Clinic,Age,BMI,Education,Hypertension,Diabetes",
     "indo_rct_pep.dta": "outcome group age,risk,gender --event yes --lower-is-better",
+    "prostate.sas7bdat": "SURVTIME RX AGE,WT,HG,BM",
     "adsl.xpt": "BMIBL TRT01PN AGE,SEX",
 }
 # The last comparison's difference in means, and how far adjustment may move it.
@@ -150,6 +151,7 @@ EXPECTED = {
     "thornton_hiv.dta": ("dose 2.84 vs 0", 0.5, 0.2),
     "opt.csv": ("T vs C", 36, 15),
     "indo_rct_pep.dta": ("indomethacin vs placebo", -0.077, 0.01),
+    "prostate.sas7bdat": ("1 vs 0", 1.4, 2),
     "adsl.xpt": ("81 vs 0", 1.7, 0.5),
 }
 

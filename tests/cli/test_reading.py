@@ -1,22 +1,11 @@
 """A file as people really save it gives the same result as a clean one."""
 
 import csv
-import json
 from pathlib import Path
 
 import pandas as pd
-import pyreadstat
 import pytest
-from trial_files import CSV, FLAGS, FRAME
-
-
-@pytest.fixture
-def clean(run):
-    Path("clean.csv").write_bytes(CSV.encode())
-    status, out, err = run("fit", "clean.csv", *FLAGS, "--json")
-    assert (status, json.loads(out)["n_dropped"]) == (0, 3)
-    assert "Dropped 3 of 300 rows: 2 with a missing or infinite outcome, and 1 more" in err
-    return out
+from trial_files import CSV, FLAGS, FRAME, WRITERS
 
 
 def as_csv(**options):
@@ -48,37 +37,6 @@ def test_text_as_people_save_it(run, clean, kind):
     content = TEXTS[kind]
     Path("trial.CSV").write_bytes(content if isinstance(content, bytes) else content.encode())
     assert run("fit", "trial.CSV", *FLAGS, "--json")[:2] == (0, clean)
-
-
-def coded(writer):
-    """Write arms and sites as codes with value labels."""
-
-    def write(path):
-        labels = {
-            c: dict(enumerate(sorted(FRAME[c].dropna().unique()), 1)) for c in ("arm", "site")
-        }
-        codes = {
-            c: FRAME[c].map({v: k for k, v in labels[c].items()}).astype(float) for c in labels
-        }
-        writer(FRAME.assign(**codes), path, variable_value_labels=labels)
-
-    return write
-
-
-def workbook(path):
-    with pd.ExcelWriter(path) as book:
-        pd.DataFrame({"notes": ["read me"]}).to_excel(book, sheet_name="About")
-        FRAME.to_excel(book, sheet_name="Data", startrow=2, startcol=1, index=False)
-
-
-WRITERS = {
-    "trial.xlsx": workbook,
-    "trial.parquet": FRAME.astype({"site": "category"}).to_parquet,
-    "trial.dta": coded(pyreadstat.write_dta),
-    "trial.sav": coded(pyreadstat.write_sav),
-    "trial.xpt": lambda path: pyreadstat.write_xport(FRAME.fillna({"arm": ""}), path),
-    "text.xls": lambda path: FRAME.to_csv(path, sep="\t"),
-}
 
 
 @pytest.mark.parametrize("name", WRITERS)

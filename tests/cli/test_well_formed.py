@@ -17,10 +17,11 @@ from hypothesis import strategies as st
 from trial_files import CSV, FRAME
 
 from sitr.cli._cells import Cells
-from sitr.cli._delimited import as_utf8, read_delimited
+from sitr.cli._delimited import read_delimited
 from sitr.cli._numbers import parse_number
 from sitr.cli._plain import plain_numbers
 from sitr.cli._sheet import Sheet
+from sitr.cli._text import as_utf8
 from sitr.cli._writing import _as_text, as_csv
 
 NAMES = ["a", "b", "c"]

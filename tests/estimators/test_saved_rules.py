@@ -2,12 +2,16 @@
 
 import json
 import os
+import tempfile
+import warnings
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 from fits import dose_for, fitted
+from hypothesis import given
+from hypothesis import strategies as st
 
 import sitr
 
@@ -94,3 +98,45 @@ def test_a_bad_file_is_refused_with_the_reason(tmp_path, damage, message):
     (tmp_path / "rule.json").write_text(damage((RULES / "v1-two-arms.json").read_text()))
     with pytest.raises(ValueError, match=message):
         sitr.load(tmp_path / "rule.json")
+
+
+SAVED = st.sampled_from(["two-arms", "three-arms", "dose"]).map(
+    lambda kind: (RULES / f"v1-{kind}.json").read_bytes()
+)
+PATIENTS = pd.DataFrame(json.loads((RULES / "v1-expected.json").read_text())["patients"])
+
+
+def assert_usable_or_refused(content):
+    """A rule that opens gives every patient a treatment, or names the column that it cannot use."""
+    with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings():
+        warnings.simplefilter("ignore", sitr.exceptions.SitrWarning)
+        (path := Path(folder, "rule.json")).write_bytes(content)
+        try:
+            rule = sitr.load(path)
+            effect = rule.effect(PATIENTS, 40 if rule.arms_ is None else None)
+            answered = np.isfinite(effect).all() and len(rule.recommend(PATIENTS)) == len(PATIENTS)
+        except (ValueError, TypeError) as error:
+            answered = "rule.json" in str(error) or "column" in str(error)
+    assert answered
+
+
+@given(SAVED, st.integers(0, 1200), st.integers(0, 3) | st.just(10**6), st.binary(max_size=2))
+def test_damaged_bytes_give_a_rule_or_a_reason(saved, at, removed, added):
+    assert_usable_or_refused(saved[:at] + added + saved[at + removed :])
+
+
+ODD = st.sampled_from(
+    [None, True, -1, 0, 10**400, 1e308, -1e308, 1e-320, "", "x", [], [[]], {}, [1]]
+)
+
+
+@given(SAVED, st.lists(st.integers(0, 99), min_size=4, max_size=4), ODD)
+def test_a_damaged_field_gives_a_rule_or_a_reason(saved, steps, value):
+    owner = content = json.loads(saved)
+    for depth, step in enumerate(steps):
+        key = list(owner if isinstance(owner, dict) else range(len(owner)))[step % len(owner)]
+        if not isinstance(owner[key], dict | list) or step > 85 or depth == len(steps) - 1:
+            break
+        owner = owner[key]
+    owner[key] = value
+    assert_usable_or_refused(json.dumps(content).encode())

@@ -1,4 +1,8 @@
+import inspect
+import pickle
+
 import numpy as np
+import pandas as pd
 import pytest
 from econml.cate_interpreter import SingleTreeCateInterpreter, SingleTreePolicyInterpreter
 from econml.dml import LinearDML, NonParamDML
@@ -9,6 +13,7 @@ from fits import rms, simulate
 from sklearn.linear_model import LinearRegression, LogisticRegression
 
 from sitr import SingleIndexEffect, SingleIndexRegressor
+from sitr.exceptions import DataWarning
 from sitr.interop.econml import SingleIndexCate
 
 pytestmark = pytest.mark.filterwarnings("ignore::sitr.exceptions.ExtrapolationWarning")
@@ -115,3 +120,76 @@ def test_econmls_tools_accept_it(name):
         assert tree.policy_value_ > max(tree.always_treat_value_)
     explainer = SingleTreeCateInterpreter(include_model_uncertainty=True, max_depth=1)
     assert "ci" in explainer.interpret(cate, new.X).node_dict_[1]
+
+
+@pytest.mark.parametrize("name", ["sim3", "sim5", "sim6"])
+def test_every_inherited_method_works_or_says_why_not(name):
+    trial, cate = cate_for(name)
+    given = {"X": trial.X[:9], "T": trial.treatment[:9]}
+    inherited = [own for own in dir(SingleIndexCate.__mro__[1]) if not own.startswith("_")]
+    for method in (getattr(cate, own) for own in inherited if own not in ("fit", "dowhy")):
+        wanted = inspect.signature(method).parameters
+        assert method(**{key: given[key] for key in given if key in wanted}) is not None
+    with pytest.raises(NotImplementedError, match="randomized"):
+        cate.dowhy.fit(trial.y, trial.treatment)
+
+
+@pytest.mark.parametrize("name", ["sim3", "constant"])
+def test_inference_gives_the_models_own_intervals_and_agreeing_pvalues(name):
+    trial, cate = cate_for(name)
+    results = pickle.loads(pickle.dumps(cate.effect_inference(trial.X)))
+    low, high = cate.model_.effect_interval(trial.X, 0.9)
+    np.testing.assert_allclose(results.conf_int(0.1), [low, high], atol=1e-3)
+    np.testing.assert_array_equal(results.conf_int(0.1), cate.effect_interval(trial.X, alpha=0.1))
+    low, high = results.conf_int(0.1)
+    np.testing.assert_array_equal(results.pvalue(0.1) < 0.1, (low > 0.1) | (high < 0.1))
+    results.scale(-2)
+    results.translate(1)
+    np.testing.assert_allclose(results.conf_int(0.1), [1 - 2 * high, 1 - 2 * low])
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_the_validator_takes_a_constant_effect():
+    (train, cate), new = cate_for("constant"), simulate("constant", 1000, 1)
+    assert cate.model_.form_ == "constant"
+    tester = DRTester(
+        model_regression=LinearRegression(), model_propensity=LogisticRegression(), cate=cate
+    )
+    tester.fit_nuisance(new.X, new.treatment, new.y, train.X, train.treatment, train.y)
+    assert tester.evaluate_all(new.X, train.X, n_bootstrap=20).blp.pvals[0] > 0.01
+    np.testing.assert_allclose(cate.effect(new.X, T0=0, T1=1), cate.model_.effect(new.X), 2e-9)
+
+
+def test_settings_that_econmls_tools_would_misread_warn():
+    trial = simulate("sim2", 1000, 0)
+    data = {"T": trial.treatment, "X": trial.X}
+    with pytest.warns(DataWarning, match="take 0 as the control"):
+        SingleIndexCate(SingleIndexEffect(control=1)).fit(trial.y, **data)
+    with pytest.warns(DataWarning, match="fit -Y"):
+        lower = SingleIndexCate(SingleIndexEffect(higher_is_better=False)).fit(trial.y, **data)
+    negated = SingleIndexCate().fit(-trial.y, **data)
+    tree = SingleTreePolicyInterpreter(max_depth=5).interpret(negated, trial.X)
+    assert (tree.treat(trial.X) == lower.model_.recommend(trial.X)).mean() > 0.75
+
+
+def test_the_score_is_the_noise_for_a_right_model_and_more_for_a_wrong_one():
+    rng = np.random.default_rng(0)
+    X, z = rng.normal(size=(4000, 3)), rng.integers(2, size=4000)
+    y = X[:, 2] + 2 * z * X[:, 0] + rng.normal(size=4000)
+    right, wrong = (SingleIndexCate().fit(s * y[:2000], z[:2000], X=X[:2000]) for s in (1, -1))
+    new = y[2000:], z[2000:], X[2000:]
+    assert right.score(*new) == pytest.approx(1, abs=0.1)
+    assert wrong.score(*new) == pytest.approx(1 + 4**2 / 4, abs=0.5)
+
+
+@pytest.mark.filterwarnings("ignore::PendingDeprecationWarning")
+def test_shap_values_add_up_to_the_effect_with_text_among_the_columns():
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame({"age": rng.normal(size=600), "site": rng.choice(["a", "b"], 600)})
+    z = rng.integers(2, size=600)
+    y = z * (X.age + 2 * X.site.eq("b")).to_numpy() + rng.normal(size=600) / 3
+    cate = SingleIndexCate().fit(y, z, X=X)
+    values = cate.shap_values(X[:20])["Y0"]["T0_1"]
+    assert list(values.feature_names) == ["age", "site"]
+    np.testing.assert_allclose(values.base_values + values.values.sum(axis=1), cate.effect(X[:20]))
+    np.testing.assert_allclose(values.values[:, 0], X.age[:20] - X.age[:20].mean(), atol=0.25)

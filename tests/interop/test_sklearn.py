@@ -9,6 +9,7 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from sitr import SingleIndexEffect, SingleIndexRegressor
+from sitr.exceptions import SitrWarning
 
 pytestmark = pytest.mark.filterwarnings("ignore::sitr.exceptions.ExtrapolationWarning")
 TRIAL = simulate("sim4", 600, 0)
@@ -69,3 +70,13 @@ def test_a_grid_search_prefers_the_better_rule():
     )
     search.fit(trial.X, trial.y, treatment=trial.treatment, propensity=trial.propensity)
     assert search.best_params_ == {"bandwidth": 0.5}
+
+
+def test_a_search_without_routing_still_chooses_and_says_what_to_do():
+    trial = simulate("sim2", 600, 0)
+    search = GridSearchCV(SingleIndexEffect(), {"bandwidth": [50.0, 0.5]}, cv=3)
+    with pytest.warns(SitrWarning, match="enable_metadata_routing=True"):
+        search.fit(trial.X, trial.y, treatment=trial.treatment)
+    assert search.best_params_ == {"bandwidth": 0.5}
+    with pytest.raises(TypeError, match="score needs treatment"):
+        search.best_estimator_.score(trial.X, trial.y)

@@ -2,37 +2,61 @@
 
 import datetime
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from decimal import Decimal
 from functools import cached_property
-from numbers import Real
+from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
 
 from sitr._extras import import_extra
 from sitr._typing import Array
-from sitr.cli._numbers import evident_mark, parse_number
+from sitr.cli._numbers import evident_mark, parse_exactly, parse_number
 from sitr.cli._plain import plain_numbers
-from sitr.cli._sheet import Sheet, factorize, fold, is_missing, tidy
-from sitr.trial._columns import Label
+from sitr.cli._sheet import Sheet, Uncalculated, factorize, fold, is_missing, tidy
+from sitr.trial._columns import EXACT_FLOATS, Label
 
 _TRUTH = {"true": 1.0, "yes": 1.0, "y": 1.0, "false": 0.0, "no": 0.0, "n": 0.0}
 _STRAY_SHARE = 0.05  # Text rarer than this, among numbers, is a slip and not a category.
 _MANY = 12  # distinct numbers: more than a set of codes is likely to have
+# What a spreadsheet shows in place of a value, in any language: #DIV/0!, #NAME?, #####, Err:502.
+_ERROR = re.compile(r"#[¡¿]?[^\Wa-z0-9][^\sa-z]*[!?]|#{3,}|Err:[0-9]{3}|#GETTING_DATA")
+_DAY, _MONTH = "[0-3]?[0-9]", "([01]?[0-9]|(?i:jan|feb|ma[ry]|apr|ju[nl]|aug|sep|oct|nov|dec))"
+_DATE = re.compile(
+    rf"((19|20)[0-9]{{2}}[-/.]{_MONTH}[-/.]{_DAY}|{_DAY}[-/.]({_DAY}|{_MONTH})[-/.](19|20)[0-9]{{2}})"
+    r"([ T][0-9].*)?"
+)
+_TEMPORAL = (datetime.date, datetime.time, datetime.timedelta, np.datetime64, np.timedelta64)
+_TRIVIA = re.compile(r"^\+|[.,]0*$")  # which do not tell one identifier from another
+
+Value = str | int | float
 
 
-def _clean(cell: Any) -> str | float | None:
-    if isinstance(cell, bool | np.bool_):
+def _clean(cell: Any, kept: Collection[object] = ()) -> Value | None:
+    """Return a number, tidy text, or None for missing. Text that is `kept` is never missing."""
+    if isinstance(cell, bool | np.bool_ | np.timedelta64):
         return str(cell)
     if isinstance(cell, Real | Decimal):
-        return float(cell)
-    text = cell.decode(errors="replace") if isinstance(cell, bytes) else str(cell)
-    return None if is_missing(text) else tidy(text)
+        exact = isinstance(cell, Integral | Decimal) and abs(float(cell)) >= EXACT_FLOATS
+        return int(str(cell).partition(".")[0]) if exact and "E" not in str(cell) else float(cell)
+    text = tidy(cell.decode(errors="replace") if isinstance(cell, bytes) else cell)
+    return None if text not in kept and is_missing(text) else text
 
 
 def _simplest(value: float) -> int | float:
-    return int(value) if value.is_integer() else value
+    return int(value) if isinstance(value, float) and value.is_integer() else value
+
+
+def _as_numbers(texts: Sequence[str], mark: str, identifiers: bool) -> dict[str, int | float]:
+    """Read the texts that are numbers, but for identifiers that would merge, like 042 and 42."""
+    numbers = {text: own for text in texts if (own := parse_exactly(text, mark)) is not None}
+    if not identifiers:
+        return numbers
+    spellings: dict[float, set[str]] = {}
+    for text, number in numbers.items():
+        spellings.setdefault(number, set()).add(_TRIVIA.sub("", text))
+    return {text: own for text, own in numbers.items() if len(spellings[own]) == 1}
 
 
 class Cells:
@@ -41,32 +65,64 @@ class Cells:
     A column of plain numbers may have as many values as rows, so they are listed only on demand.
     """
 
-    def __init__(self, sheet: Sheet, name: str, decimal: str | None):
-        j = sheet.find(name)
+    def __init__(
+        self, sheet: Sheet, name: str, decimal: str | None, known: Collection[Label] | None = None
+    ):
+        """With `known`, the values are identifiers, and any that is among them stays as it is."""
+        self._position = j = sheet.find(name)
         self._sheet, self._column, self._decimal = sheet, sheet.columns[j], decimal
-        self.name, self.rows = name, sheet.rows
-        self.labels = {k: tidy(text) for k, text in sheet.labels.get(sheet.names[j], {}).items()}
+        self.name, self.rows, self._known = name, sheet.rows, known
+        self._dated = sheet.names[j] in sheet.dated
+        labels = sheet.labels.get(sheet.names[j], {})
+        self._codes = {tidy(code) for code in labels if isinstance(code, str)} - {""}
+        numbers = _as_numbers(list(self._codes), "point", True)
+        self._codes -= set(numbers)
+        self.labels = {
+            numbers.get(tidy(code), tidy(code)) if isinstance(code, str) else code: tidy(text)
+            for code, text in labels.items()
+        }
+
+    def as_identifiers(self, known: Collection[Label] = ()) -> "Cells":
+        return Cells(self._sheet, self.name, self._decimal, known)
 
     @cached_property
     def plain(self) -> Array | None:
         """The column's numbers, if it has no labels and nothing in it needs a closer look."""
-        return None if self.labels else plain_numbers(self._column, self._decimal)
+        return None if self.labels or self._dated else plain_numbers(self._column, self._decimal)
+
+    def _require_values(self, codes: Array, distinct: Array) -> None:
+        for code, cell in enumerate(distinct if distinct.dtype == object else ()):
+            if isinstance(cell, Uncalculated):
+                fault = "a formula that was never calculated. Open the workbook, and save it again"
+            elif isinstance(cell, str) and _ERROR.fullmatch(tidy(cell)) and not is_missing(cell):
+                fault = f"the error {tidy(cell)}. Correct it, or empty the cell if it is missing"
+            else:
+                continue
+            place = self._sheet.place(self._position, int(np.argmax(codes == code)))
+            raise ValueError(f"column {self.name!r}, {place}, holds {fault}")
 
     @cached_property
-    def _distinct(self) -> tuple[Array, list[str | float], bool]:
-        codes, distinct = factorize(self._column)
-        dated = any(
-            isinstance(c, datetime.date | datetime.time | np.datetime64) for c in distinct[:50]
-        )
-        cleaned = [_clean(cell) for cell in distinct]
+    def _distinct(self) -> tuple[Array, list[Value], bool]:
+        try:
+            codes, distinct = factorize(self._column)
+        except TypeError:
+            raise TypeError(f"column {self.name!r} holds lists or the like, not values") from None
+        self._require_values(codes, distinct)
+        kept = {*self._codes, *(self._known or ())}
+        cleaned = [_clean(cell, kept) for cell in distinct]
         texts = [value for value in cleaned if isinstance(value, str)]
+        dated = any(isinstance(cell, _TEMPORAL) for cell in distinct[:50])
+        dated |= self._dated or (bool(texts) and all(map(_DATE.fullmatch, texts)))
         mark = self._decimal or evident_mark(texts)
         mark = mark or _mark_from_file(self._sheet, self.name, texts)
-        position: dict[str | float, int] = {}
+        if self._known is not None:  # In a workbook, 42 may be a number while 042 is text.
+            texts += [str(_simplest(v)) for v in cleaned if texts and isinstance(v, int | float)]
+        numbers = _as_numbers(texts, mark, self._known is not None)
+        position: dict[Value, int] = {}
         recode = np.full(len(cleaned) + 1, -1)
         for code, value in enumerate(cleaned):
-            if isinstance(value, str) and (number := parse_number(value, mark)) is not None:
-                value = number
+            if isinstance(value, str) and value not in kept:
+                value = numbers.get(value, value)
             if value is not None:
                 recode[code] = position.setdefault(value, len(position))
         return recode[codes], list(position), dated
@@ -77,19 +133,38 @@ class Cells:
         return self._distinct[0]
 
     @property
-    def values(self) -> list[str | float]:
+    def values(self) -> list[Value]:
         """The distinct values: numbers where they read as numbers."""
         return self._distinct[1]
 
-    @property
-    def holds_dates(self) -> bool:
-        return self._distinct[2]
+    def _refuse_dates(self) -> None:
+        if self._distinct[2]:
+            raise ValueError(
+                f"column {self.name!r} holds dates or times; convert them to numbers, such as "
+                "days since the trial began"
+            )
 
     @property
     def missing(self) -> Array:
         return self.codes < 0 if self.plain is None else np.isnan(self.plain)
 
-    def _counts(self) -> Array:
+    @property
+    def may_be_rounded(self) -> bool:
+        """Whether the file held numbers too long for a float, or a workbook, to keep whole."""
+        column = self._column
+        if (
+            not isinstance(column, np.ndarray)
+            or self._sheet.delimiter
+            or column.dtype.kind not in "fO"
+        ):
+            return False
+        rounded = (float, int) if self._sheet.is_workbook else float
+        return any(
+            isinstance(cell, rounded) and abs(cell) >= 1e15
+            for cell in factorize(column)[1].tolist()
+        )
+
+    def counts(self) -> Array:
         return np.bincount(self.codes + 1, minlength=len(self.values) + 1)[1:]
 
     def _refuse_text(self, advice: str = "") -> None:
@@ -105,20 +180,20 @@ class Cells:
         """Return floats, with NaN for missing. Yes and no, or true and false, are 1 and 0."""
         if self.plain is not None:
             return self.plain
+        self._refuse_dates()
         values: list[Any] = self.values
         if all(fold(value) in _TRUTH for value in values):
             values = [_TRUTH[fold(value)] for value in values]
         else:
             self._refuse_text(advice)
-        return np.array([*values, np.nan])[self.codes]
+        return np.array([*values, np.nan], float)[self.codes]
 
     def is_numeric(self, advice: str) -> bool:
         """Whether the column holds numbers, not labels. Numbers with stray text are an error."""
         if self.plain is not None:
             return True
-        if self.holds_dates:
-            raise ValueError(f"column {self.name!r} holds dates or times; convert them to numbers")
-        is_text, counts = np.array([isinstance(v, str) for v in self.values], bool), self._counts()
+        self._refuse_dates()
+        is_text, counts = np.array([isinstance(v, str) for v in self.values], bool), self.counts()
         if not is_text.any():
             return not self.values or not all(value in self.labels for value in self.values)
         stray = counts[is_text].sum()
@@ -130,7 +205,7 @@ class Cells:
             self._refuse_text(advice)
         return False
 
-    def label_of(self, value: str | float) -> Label:
+    def label_of(self, value: Value) -> Label:
         return self.labels.get(value) or (value if isinstance(value, str) else _simplest(value))
 
     def categories(self) -> Any:
@@ -138,7 +213,7 @@ class Cells:
         labels = [self.label_of(value) for value in self.values]
         if any(isinstance(label, str) for label in labels):
             spelling: dict[str, Label] = {}
-            for code in np.argsort(-self._counts(), kind="stable"):
+            for code in np.argsort(-self.counts(), kind="stable"):
                 spelling.setdefault(fold(labels[code]), str(labels[code]))
             labels = [spelling[fold(label)] for label in labels]
         by_code = not any(isinstance(value, str) for value in self.values)
@@ -151,13 +226,16 @@ class Cells:
     def spelled(self, labels: Sequence[Label], order: Sequence[Label]) -> Any:
         position = {label: code for code, label in enumerate(order)}
         codes = np.array([*(position[label] for label in labels), -1])[self.codes]
-        return import_extra("pandas", "cli").Categorical.from_codes(codes, order)
+        pandas = import_extra("pandas", "cli")
+        exact = any(isinstance(label, int) and abs(label) >= EXACT_FLOATS for label in order)
+        return pandas.Categorical.from_codes(codes, pandas.Index(order, object if exact else None))
 
     def match(self, typed: Label) -> Array:
         """Return which distinct values a label names, by code or by label, in any letter case."""
-        number = parse_number(tidy(typed), "point")
+        number = parse_exactly(tidy(typed), "point")
         found = np.array([fold(self.label_of(value)) == fold(typed) for value in self.values], bool)
-        return found if found.any() else np.array([value == number for value in self.values], bool)
+        by_code = [value == number or fold(value) == fold(typed) for value in self.values]
+        return found if found.any() else np.array(by_code, bool)
 
 
 def _mark_from_file(sheet: Sheet, name: str, texts: list[str]) -> str:

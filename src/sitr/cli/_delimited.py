@@ -1,8 +1,8 @@
 """Reading CSV and TSV as people save them."""
 
-import codecs
 import csv
 import io
+import re
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from itertools import chain, islice, takewhile
@@ -11,53 +11,22 @@ from typing import Any
 import numpy as np
 
 from sitr._typing import Array
-from sitr.cli._sheet import HEAD_ROWS, Sheet, find_header, fold, tidy
-
-HEADER_ROWS = 50  # within which the header must lie
-_DELIMITERS = ",;\t|"
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF8: "utf-8-sig",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
-
+from sitr.cli._numbers import is_number
+from sitr.cli._sheet import (
+    HEAD_ROWS,
+    HEADER_ROWS,
+    Sheet,
+    find_header,
+    fold,
+    is_missing,
+    require_narrow,
+    tidy,
+)
+from sitr.cli._text import DELIMITERS
 
 Record = tuple[int, list[str]]  # the line on which it starts, and its cells
 
-
-def as_utf8(raw: bytes, source: str, encoding: str | None) -> tuple[bytes, list[str]]:
-    """Return a file's text in UTF-8, and a note if its encoding was a guess."""
-    encoding = encoding or next(
-        (name for mark, name in _MARKS.items() if raw.startswith(mark)), None
-    )
-    head = raw[:2000]
-    if encoding is None and head.count(0) > len(head) / 4:
-        encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
-    if encoding is None and raw.isascii():
-        return raw, []
-    try:
-        text = raw.decode(encoding or "utf-8")
-        return text.encode() if encoding else raw, []
-    except LookupError:
-        raise ValueError(f"--encoding {encoding} is not a known text encoding") from None
-    except UnicodeDecodeError as error:
-        line = raw.count(b"\n", 0, error.start) + 1
-    lenient = raw.decode(errors="replace")
-    not_ascii = len(lenient) - len(lenient.encode("ascii", "ignore"))
-    if encoding is None and lenient.count("\ufffd") * 2 < not_ascii:
-        raise ValueError(f"{source} is UTF-8 text with a damaged character in line {line}")
-    if encoding is None and not any(byte in raw for byte in b"\0\x81\x8d\x8f\x90\x9d"):
-        note = (
-            f"{source} is not UTF-8 (line {line}), so it was read as Windows-1252. If its "
-            "letters look wrong, give --encoding."
-        )
-        return raw.decode("cp1252").encode(), [note]
-    raise ValueError(
-        f"{source} is not {encoding or 'UTF-8'} text (line {line}), nor another format that sitr "
-        "reads. If it is text, give its --encoding"
-    )
+_EXCERPT = 2**22  # bytes that are searched for a header
 
 
 def _lines(content: bytes) -> Iterator[str]:
@@ -65,13 +34,57 @@ def _lines(content: bytes) -> Iterator[str]:
     return io.TextIOWrapper(io.BytesIO(content), "utf-8", errors="ignore", newline="")
 
 
-def _records(content: bytes, delimiter: str, source: str) -> Iterator[Record]:
-    reader = csv.reader(_lines(content), delimiter=delimiter, skipinitialspace=True)
+def _split(lines: Iterable[str], delimiter: str, **options: Any) -> Any:
+    return csv.reader(lines, delimiter=delimiter, skipinitialspace=True, **options)
+
+
+def _swallows_rows(lines: list[str], delimiter: str, width: int) -> bool:
+    """Whether a record of several lines is rows run together, and not a cell with line breaks."""
+    padding = f'(?<=") +(?=[{delimiter}\r\n]|$)'
+    try:
+        list(_split((re.sub(padding, "", line) for line in lines), delimiter, strict=True))
+    except csv.Error:  # What closed the cell is no cell's end: it opens another.
+        return True
+    first, *rest = (line.replace('"', "").rstrip("\r\n").split(delimiter) for line in lines)
+    numeric = [j for j, cell in enumerate(first[:width]) if is_number(cell)]
+
+    def is_row(cells: list[str]) -> bool:
+        fits = len(cells) >= width and not any(cells[width:])
+        if not numeric:  # A table of text has only its shape to go by.
+            return fits and not any(map(is_number, cells)) and all(cells[:width])
+        known = [cells[j] for j in numeric if fits and not is_missing(cells[j])]
+        return bool(known) and all(map(is_number, known))
+
+    return len(first) >= width > 1 and any(map(is_row, rest))
+
+
+def _records(content: bytes, delimiter: str, source: str, width: int = 0) -> Iterator[Record]:
+    """Given the table's `width`, a quotation mark that is left open is an error."""
+    taken: list[str] = []
+
+    def lines() -> Iterator[str]:
+        for text in _lines(content):
+            taken.append(text)
+            yield text
+        taken.append("")  # csv reads past a record's last line only within quotation marks.
+
     line = 1
     try:
-        for record in reader:
+        for record in _split(lines(), delimiter):
+            if (
+                width
+                and len(taken) > 1
+                and (not taken[-1] or _swallows_rows(taken, delimiter, width))
+            ):
+                end = f"row {line + len(taken) - 1}" if taken[-1] else "the end"
+                raise ValueError(
+                    f"{source}, row {line}, has a quotation mark that is left open, so that its "
+                    f"cell runs on to {end}. "
+                    "Close or remove it" + ", unless the file is cut off" * (not taken[-1])
+                )
             yield line, record
-            line = reader.line_num + 1
+            line += len(taken)
+            taken.clear()
     except csv.Error as error:
         raise ValueError(f"{source}, row {line}: {error}. Is a quotation mark left open?") from None
 
@@ -79,11 +92,13 @@ def _records(content: bytes, delimiter: str, source: str) -> Iterator[Record]:
 def _read_forgivingly(
     records: Iterable[Record], source: str, names: list[str], delimiter: str, wanted: Sequence[str]
 ) -> Sheet:
-    width, lines, cells, odd = len(names), [], [], None
+    width, lines, cells, odd, broken = len(names), [], [], None, []
     for line, record in records:
-        if not "".join(record).strip():
+        text = "".join(record)
+        broken += [line] * ("\n" in text or "\r" in text)
+        if not text.strip() and not (width == 1 and record == [""]):
             continue
-        if len(record) == 1 < width:
+        if len(record) == 1 < width and not is_number(record[0]):
             odd = odd or (line, 1)  # a footnote, unless rows follow
             continue
         if odd or len(record) < width or "".join(record[width:]).strip():
@@ -93,11 +108,16 @@ def _read_forgivingly(
             )  # A wrong name is the likelier fault.
             raise ValueError(
                 f"{source}, row {line}, has {count} cells, but the header has {width}. Is a "
-                f"{delimiter!r} missing, or inside a cell that is not quoted?"
+                f"{delimiter!r} missing, or inside a cell that is not quoted? Is the file cut off?"
             )
         lines.append(line)
         cells.extend(record[:width])
     notes = [f"Text below the table, from row {odd[0]}, was ignored."] if odd else []
+    if broken:
+        notes.append(
+            f"{len(broken):,} rows of {source} have a line break between quotation marks, which "
+            f"was read as part of a cell (first: row {broken[0]})."
+        )
     grid = np.array(cells, dtype=object).reshape(len(lines), width)
     return Sheet(source, names, list(grid.T), np.array(lines), delimiter=delimiter, notes=notes)
 
@@ -125,26 +145,37 @@ def read_delimited(
 
     def best_header(delimiter: str) -> tuple[tuple[int, int], int]:
         try:
-            head = islice(_records(content[: 2**20], delimiter, source), HEADER_ROWS)
+            head = islice(_records(content[:_EXCERPT], delimiter, source), HEADER_ROWS)
             return find_header([record for _, record in head], wanted)
         except ValueError:
             return (0, 0), 0
 
-    delimiter = max(_DELIMITERS, key=lambda candidate: best_header(candidate)[0])
-    records = islice(_records(content, delimiter, source), best_header(delimiter)[1], None)
-    names = [tidy(name) for name in next(records, (0, []))[1]]
+    delimiter = max(DELIMITERS, key=lambda candidate: best_header(candidate)[0])
+    top = best_header(delimiter)[1]
+    names = [
+        tidy(name)
+        for name in next(islice(_records(content, delimiter, source), top, None), (0, []))[1]
+    ]
     while names and not names[-1]:
         names.pop()
+    require_narrow(len(names), source)
+    records = islice(_records(content, delimiter, source, len(names)), top + 1, None)
     keys = set(map(fold, names if needed is None else needed))
     chosen = [j for j, name in enumerate(names) if fold(name) in keys]
     first, split = list(islice(records, 1)), None
     if first and chosen:
         split = _split_quickly(content, first[0][0], delimiter, len(names), chosen)
     if split is None:
-        return _read_forgivingly(chain(first, records), source, names, delimiter, wanted)
-    # The head holds every column, needed or not, so it is read the forgiving way.
-    columns, rows = split
-    last = rows[:HEAD_ROWS].max(initial=0)
-    head = takewhile(lambda record: record[0] <= last, chain(first, records))
-    sheet = _read_forgivingly(head, source, names, delimiter, wanted)
-    return replace(sheet, columns=columns, rows=rows)
+        sheet = _read_forgivingly(chain(first, records), source, names, delimiter, wanted)
+    else:  # The head holds every column, needed or not, so it is read the forgiving way.
+        columns, rows = split
+        last = rows[:HEAD_ROWS].max(initial=0)
+        head = takewhile(lambda record: record[0] <= last, chain(first, records))
+        sheet = _read_forgivingly(head, source, names, delimiter, wanted)
+        sheet = replace(sheet, columns=columns, rows=rows)
+    if len(sheet.rows) and not content.endswith((b"\n", b"\r")):
+        sheet.notes.append(
+            f"{source} ends without a line break. Check that it is not cut off at row "
+            f"{sheet.rows[-1]}."
+        )
+    return sheet

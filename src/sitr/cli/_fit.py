@@ -22,6 +22,7 @@ from sitr.cli._wording import in_file_terms
 from sitr.estimators import SingleIndexEffect
 from sitr.report import write_report
 from sitr.trial._columns import Label
+from sitr.trial._spelling import warn_of_slips
 
 Reader = Callable[[str], Cells]
 
@@ -63,6 +64,9 @@ def _arm_named(cells: Cells, arms: Any, typed: str, flag: str) -> Label:
 def _outcome(cells: Cells, event: str | None, notes: list[str]) -> Array:
     if event is not None:
         notes.append(f"{cells.name} counts as 1 where it is {event}, and otherwise as 0.")
+        if cells.plain is None:
+            levels = cells.categories()
+            warn_of_slips(levels.codes, levels.categories.tolist(), f"column {cells.name!r}")
         return np.append(_value_named(cells, event, "--event"), np.nan)[cells.codes]
     if cells.plain is not None:
         return cells.plain
@@ -107,7 +111,16 @@ def _propensity(text: str, read: Reader, treatment: Cells, arms: Any, kept: Arra
 def _covariate(cells: Cells, categorical: list[str]) -> Any:
     advice = f". Correct it, or give --categorical {cells.name}"
     is_number = fold(cells.name) not in map(fold, categorical) and cells.is_numeric(advice)
-    return cells.numbers() if is_number else cells.categories()
+    return cells.numbers() if is_number else cells.as_identifiers().categories()
+
+
+def _groups(cells: Cells, notes: list[str]) -> Any:
+    if cells.may_be_rounded:
+        notes.append(
+            f"Warning: {cells.name} has numbers of over 15 digits, which this kind of file rounds, "
+            "so different ones may have become one. Save them as text."
+        )
+    return cells.as_identifiers().categories()
 
 
 def _usable_rows(y: Array, treatment: Cells, notes: list[str]) -> Array:
@@ -161,7 +174,7 @@ def _read(options: Namespace, notes: list[str]) -> _Input:
         raise ValueError("--control and --propensity apply to arms, and not with --dose-degree")
     for argument, name in (("strata", options.strata), ("groups", options.groups)):
         if name is not None:
-            design[argument] = read(name).categories()[kept]
+            design[argument] = _groups(read(name), notes)[kept]
     if options.weights is not None:
         design["sample_weight"] = read(options.weights).numbers()[kept]
     X = pandas.DataFrame(

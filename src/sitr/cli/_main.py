@@ -10,6 +10,7 @@ from importlib import import_module
 from typing import Any, NoReturn
 
 from sitr._document import printable, shorten
+from sitr._progress import has_console
 from sitr.exceptions import SitrWarning
 
 _LONGEST_MESSAGE = 600
@@ -17,7 +18,8 @@ _LONGEST_MESSAGE = 600
 
 def say(message: str) -> None:
     line = shorten(printable(" ".join(message.split())), _LONGEST_MESSAGE)
-    print(f"sitr: {line}", file=sys.stderr)
+    if has_console():
+        print(f"sitr: {line}", file=sys.stderr)
 
 
 class _Parser(argparse.ArgumentParser):
@@ -41,11 +43,17 @@ def _names(text: str) -> list[str]:
 
 
 def _add_file(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("file", metavar="FILE", help="CSV, TSV, Excel, Parquet, SAS, Stata or SPSS")
+    parser.add_argument(
+        "file",
+        metavar="FILE",
+        help="CSV, TSV, Excel, Parquet or a folder of it, SAS, Stata or SPSS",
+    )
     reading = parser.add_argument_group("reading a file that is ambiguous")
     reading.add_argument("--encoding", metavar="NAME", help="such as cp1250")
     reading.add_argument("--decimal", choices=["point", "comma"], help="the decimal mark")
-    reading.add_argument("--sheet", metavar="NAME", help="the sheet of a workbook")
+    reading.add_argument(
+        "--sheet", metavar="NAME", help="a workbook's sheet, or an XPT file's member"
+    )
 
 
 def _make_parser() -> argparse.ArgumentParser:
@@ -125,7 +133,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             warnings.simplefilter("ignore")
             warnings.simplefilter("always", SitrWarning)
             notes = import_module(f"sitr.cli._{options.command}").run(options)
-        sys.stdout.flush()
+        print(end="", flush=True)
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141

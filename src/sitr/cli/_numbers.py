@@ -1,7 +1,11 @@
 """Numbers as they are typed: with either decimal mark, and with or without thousands marks."""
 
+import math
 import re
 from collections.abc import Iterable
+from decimal import Decimal
+
+from sitr.trial._columns import EXACT_FLOATS
 
 
 def _pattern(decimal: str, thousands: str) -> re.Pattern[str]:
@@ -20,6 +24,18 @@ _TO_PYTHON = {
 def parse_number(text: str, mark: str) -> float | None:
     """Read tidy text under a decimal mark, "point" or "comma"."""
     return float(text.translate(_TO_PYTHON[mark])) if _PATTERNS[mark].fullmatch(text) else None
+
+
+def is_number(text: str) -> bool:
+    return any(pattern.fullmatch(text.strip()) for pattern in _PATTERNS.values())
+
+
+def parse_exactly(text: str, mark: str) -> int | float | None:
+    """As `parse_number`, but a whole number that a float would round stays whole."""
+    number = parse_number(text, mark)
+    if number is None or not EXACT_FLOATS <= abs(number) < math.inf:
+        return number
+    return int(Decimal(text.translate(_TO_PYTHON[mark]))) if "e" not in text.lower() else number
 
 
 def evident_mark(texts: Iterable[str]) -> str | None:

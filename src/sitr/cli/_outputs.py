@@ -12,6 +12,8 @@ def check_outputs(inputs: list[str], outputs: dict[str, str | None]) -> None:
             continue
         path = Path(name).resolve()
         for other, role in taken.items():
+            if Path(other).resolve() in path.parents:
+                raise ValueError(f"{flag} {name} would become a part of {role}, {other}")
             both_exist = path.exists() and os.path.exists(other)
             if path == Path(other).resolve() or (both_exist and path.samefile(other)):
                 raise ValueError(f"{flag} {name} would overwrite {role}; choose another name")

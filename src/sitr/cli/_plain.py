@@ -10,6 +10,7 @@ from sitr._extras import import_extra
 from sitr._typing import Array
 from sitr.cli._numbers import evident_mark
 from sitr.cli._sheet import is_missing
+from sitr.smoothing._threads import resolve_threads
 
 _WITNESSES = 100  # cells searched for the decimal mark; if none tells, `Cells` weighs them all
 # Arrow reads a point and refuses a comma. Where the mark is not known, it must refuse both.
@@ -44,7 +45,7 @@ def _parse(column: Any, decimal: str | None) -> Array | None:
     mark = decimal or evident_mark(texts[:_WITNESSES].to_pylist())
     numbers = np.full(len(present), np.nan)
     try:
-        with ThreadPoolExecutor(pa.cpu_count()) as pool:
+        with ThreadPoolExecutor(resolve_threads(None)) as pool:
             numbers[present] = np.concatenate([[], *pool.map(_cast, texts.chunks, repeat(mark))])
     except pa.ArrowInvalid:
         return None

@@ -1,6 +1,5 @@
 """`sitr predict`."""
 
-import sys
 from argparse import Namespace
 from typing import Any
 
@@ -15,15 +14,18 @@ from sitr.cli._readers import read_file
 from sitr.cli._sheet import Sheet, fold
 from sitr.cli._wording import in_file_terms
 from sitr.cli._writing import as_csv
-from sitr.estimators import Rule, load
-from sitr.rules._rule import columns_needed
+from sitr.estimators import load
+from sitr.rules._rule import Policy, policy_of
+from sitr.trial._basis import Arms
 from sitr.trial._encoding import Source
+from sitr.trial._trial import row_dot
 
 
 def _as_trained(cells: Cells, source: Source) -> Any:
     """Read a column as the rule's own was: as numbers, or as its levels in its spelling."""
     if source.levels is None:
         return cells.numbers()
+    cells = cells.as_identifiers(source.levels)
     labels = [cells.label_of(value) for value in cells.values]
     for level in source.levels:
         for code in np.flatnonzero(cells.match(level)):
@@ -31,17 +33,25 @@ def _as_trained(cells: Cells, source: Source) -> Any:
     return cells.spelled(labels, list(dict.fromkeys(labels)))
 
 
-def _predictions(rule: Rule, X: Any) -> dict[str, Array]:
-    best = rule.recommend(X)
-    if rule.arms_ is None:
-        effects = {"effect": rule.effect(X, best)}
-    elif len(rule.arms_) == 2:
-        effects = {"effect": rule.effect(X)}
+def _predictions(policy: Policy, X: Any) -> dict[str, Array]:
+    basis, encoded = policy.basis, policy.encoding.transform(X)
+    curves = policy.curves(encoded)
+    best = policy.best(curves)
+    if isinstance(basis, Arms):
+        names = [f"effect_{arm}" for arm in basis.label(np.arange(1, basis.k + 1))]
+        effects = dict(zip(names if basis.k > 1 else ["effect"], curves.T, strict=True))
     else:
-        effects = {
-            f"effect_{arm}": e for arm, e in zip(rule.arms_[1:], rule.effect(X).T, strict=True)
-        }
-    return {"index": rule.index(X), **effects, "recommended": best}
+        effects = {"effect": row_dot(curves, basis.expand(best))}
+    effects = {name: policy.bounded(values) for name, values in effects.items()}
+    return {"index": encoded @ policy.coef, **effects, "recommended": basis.label(best)}
+
+
+def _imputed(X: Any) -> list[str]:
+    counts = [f"{name} {count:,}" for name, count in X.isna().sum().items() if count]
+    note = (
+        f"Missing values, of {len(X):,} rows, were given the trial's average: {', '.join(counts)}."
+    )
+    return [note] if counts else []
 
 
 def _as_csv(sheet: Sheet, predictions: dict[str, Array]) -> str:
@@ -53,18 +63,19 @@ def _as_csv(sheet: Sheet, predictions: dict[str, Array]) -> str:
 
 def run(options: Namespace) -> list[str]:
     check_outputs([options.rule, options.file], {"--output": options.output})
-    rule = load(options.rule)
-    sources = columns_needed(rule).sources
+    policy = policy_of(load(options.rule))
+    sources = policy.encoding.sources
     sheet = read_file(options, [source.name for source in sources], None)
     X = import_extra("pandas", "cli").DataFrame(
         {s.name: _as_trained(Cells(sheet, s.name, options.decimal), s) for s in sources}
     )
     try:
-        text = _as_csv(sheet, _predictions(rule, X))
+        text = _as_csv(sheet, _predictions(policy, X))
     except ValueError as error:
         raise ValueError(in_file_terms(str(error), sheet.rows)) from None
+    sheet.notes += _imputed(X)
     if options.output is None:
-        sys.stdout.write(text.replace("\r\n", "\n"))
+        print(text.replace("\r\n", "\n"), end="")
         return sheet.notes
     # Without a byte-order mark, Excel takes UTF-8 for the local code page.
     write_atomically(options.output, text if text.isascii() else f"\ufeff{text}")

@@ -13,8 +13,31 @@ import numpy as np
 from sitr._extras import import_extra
 from sitr._typing import Array
 
+MAX_COLUMNS = 2**16  # twice what SAS or Stata hold, and four times a workbook
+HEADER_ROWS = 50  # within which the header must lie
 HEAD_ROWS = 500  # of every column, searched for the file's decimal mark
 _MISSING = re.compile(r"|\.[a-z_]?|na|n/a|#n/a|<na>|nan|null|#null!", re.IGNORECASE)
+
+
+class Unreadable(ValueError):
+    """A fault that is already explained, unlike a library's own."""
+
+
+class Uncalculated(str):
+    """A formula whose value a workbook does not hold."""
+
+    def __eq__(self, other: object) -> bool:  # It is not the text that spells it, even if empty.
+        return isinstance(other, Uncalculated)
+
+    def __hash__(self) -> int:
+        return hash(Uncalculated)
+
+
+def require_narrow(count: int, source: str) -> None:
+    if count > MAX_COLUMNS:
+        raise Unreadable(
+            f"{source} has {count:,} columns or more, and the limit is {MAX_COLUMNS:,}"
+        )
 
 
 def tidy(text: object) -> str:
@@ -37,6 +60,10 @@ def factorize(column: Any) -> tuple[Array, Array]:
     pandas = import_extra("pandas", "cli")
     if not isinstance(column, np.ndarray):
         column = pandas.arrays.ArrowExtensionArray(column)
+    elif column.dtype == object and pandas.api.types.infer_dtype(column) == "string":
+        # pandas would compare them as plain text, and miss an `Uncalculated`.
+        codes, distinct = pandas.factorize(np.append(column, np.full(1, None)))
+        return codes[:-1], distinct
     codes, distinct = pandas.factorize(column)
     return codes, np.asarray(distinct)
 
@@ -51,9 +78,19 @@ class Sheet:
     delimiter: str | None = None
     notes: list[str] = field(default_factory=list)
     head: list[Array] = field(default_factory=list)  # the first HEAD_ROWS of every column
+    dated: set[str] = field(default_factory=set)  # columns whose numbers stand for dates
+    is_workbook: bool = False
 
     def __post_init__(self) -> None:
-        self.head = self.head or [column[:HEAD_ROWS] for column in self.columns]
+        self.head = self.head or [own[:HEAD_ROWS] for own in self.columns if own is not None]
+
+    def place(self, column: int, position: int) -> str:
+        """Name a cell as its user would."""
+        row, letters, rest = self.rows[position], "", column + 1
+        while rest:
+            rest, letter = divmod(rest - 1, 26)
+            letters = chr(ord("A") + letter) + letters
+        return f"row {row}" + f" (cell {letters}{row})" * self.is_workbook
 
     @cached_property
     def _folded(self) -> list[str]:

@@ -9,7 +9,7 @@ import numpy as np
 
 from sitr._extras import import_extra
 from sitr._typing import Array
-from sitr.cli._numbers import parse_number
+from sitr.cli._numbers import is_number
 from sitr.cli._sheet import factorize
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "\n")
@@ -23,7 +23,7 @@ def _as_text(cell: Any) -> str:
         return "" if cell != cell else repr(cell).removesuffix(".0")
     text = "" if cell is None or type(cell).__name__ in ("NAType", "NaTType") else str(cell)
     risky = text.startswith(_FORMULA_STARTS) or text.lstrip().startswith(_FORMULA_STARTS)
-    if risky and all(parse_number(text.strip(), mark) is None for mark in ("point", "comma")):
+    if risky and not is_number(text):
         return f"'{text}"
     return text
 

@@ -11,12 +11,12 @@ from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
 from sitr._checks import check_choice, check_level
-from sitr._progress import show_stages
+from sitr._progress import has_console, show_stages
 from sitr._typing import Array
 from sitr.estimators._fit_checks import find_anchor, require_support, warn_if_unsure
 from sitr.estimators._fitted import Fitted
 from sitr.estimators._options import check_flag, make_engine, shared_settings, working
-from sitr.estimators._score import Rollout
+from sitr.estimators._score import Rollout, value_without_routing
 from sitr.estimators._summary import Summary
 from sitr.index._equations import EQUATIONS
 from sitr.index._settings import Settings
@@ -201,7 +201,7 @@ class SingleIndexEffect(BaseEstimator):
         return Rule(fitted_state(self).policy)
 
     def _say(self, message: str) -> None:
-        if self.verbose:
+        if self.verbose and has_console():
             print(f"sitr: {message}", file=sys.stderr)
 
     def _settings(self) -> Settings:
@@ -286,7 +286,7 @@ class SingleIndexEffect(BaseEstimator):
         self,
         X: Any,
         y: Any,
-        treatment: Any,
+        treatment: Any = None,
         propensity: Any = None,
         *,
         strata: Any = None,
@@ -298,6 +298,8 @@ class SingleIndexEffect(BaseEstimator):
         """
         raw = RawTrial(X, y, treatment, propensity, strata, sample_weight)
         fitted = fitted_state(self)
+        if treatment is None:
+            return fitted.sign * value_without_routing(fitted)
         return fitted.sign * Rollout.of(fitted, raw).doubly_robust()
 
     def summary(self) -> Summary:

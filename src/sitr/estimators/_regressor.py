@@ -12,10 +12,10 @@ from sitr.estimators._options import make_engine, shared_settings, working
 from sitr.exceptions import ConvergenceWarning
 from sitr.selection._fit import Selection, select_effect
 from sitr.trial._assemble import read_weights
-from sitr.trial._columns import read_table
 from sitr.trial._covariates import prepare_covariates
 from sitr.trial._design import Design
 from sitr.trial._randomization import Randomization
+from sitr.trial._tables import read_table
 from sitr.trial._trial import Trial
 
 _LEAST_ROWS = 10  # two in each fold
@@ -61,11 +61,17 @@ class SingleIndexRegressor(RegressorMixin, BaseEstimator):
         self.n_jobs = n_jobs
         self.random_state = random_state
 
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit to numeric X (n, p) and y, (n,) or (n, 1). Only the weights' ratios matter."""
         settings = shared_settings(self.regularize, self.bandwidth, self.kernel, self.random_state)
         engine = make_engine(self.backend, self.n_jobs)
-        X, y = validate_data(self, X, y, dtype=np.float64, y_numeric=True)
+        X, y = validate_data(self, X, y, accept_sparse="csr", dtype=np.float64, y_numeric=True)
+        X = _dense(X)
         weights = read_weights(sample_weight, len(y))
         if weights is not None:
             X, y, weights = X[weights > 0], y[weights > 0], weights[weights > 0]
@@ -102,7 +108,7 @@ class SingleIndexRegressor(RegressorMixin, BaseEstimator):
 
     def _predict(self, X: Any, stderr: bool) -> Array:
         check_is_fitted(self)
-        X = validate_data(self, X, dtype=np.float64, reset=False)
+        X = _dense(validate_data(self, X, accept_sparse="csr", dtype=np.float64, reset=False))
         if self._fit is None:
             return np.full(len(X), self._mean_se if stderr else self._mean)
         trial = self._fit.solver.training.trial
@@ -119,6 +125,10 @@ class SingleIndexRegressor(RegressorMixin, BaseEstimator):
     def prediction_stderr(self, X: Any) -> Array:
         """Return the standard error of `predict`, (m,), with an allowance for its bias."""
         return self._predict(X, stderr=True)
+
+
+def _dense(X: Any) -> Array:
+    return X if isinstance(X, np.ndarray) else np.asarray(read_table(X).matrix)
 
 
 def _supports_an_index(X: Array, y: Array) -> bool:

@@ -1,40 +1,66 @@
 """A rule's value on data that it is handed."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from traceback import walk_stack
 
 import numpy as np
 
 from sitr._typing import Array
 from sitr._warn import warn
 from sitr.estimators._fitted import Fitted
-from sitr.exceptions import DataWarning
+from sitr.estimators._options import working
+from sitr.exceptions import DataWarning, SitrWarning
+from sitr.nuisance._baseline import Baseline
 from sitr.nuisance._scores import Scores, inverse_weights
 from sitr.trial._assemble import RawTrial, read_codes, read_outcome, read_treatment, read_weights
 from sitr.trial._columns import check_same_rows
 from sitr.trial._design import Design, share_weights
+from sitr.trial._plan import Plan
 from sitr.trial._randomization import observe_randomization, state_randomization
 from sitr.trial._trial import row_dot
+
+_LEAST_ROWS = 10  # as for a fit of two arms
+_ROUTING = "turn on metadata routing, with sklearn.set_config(enable_metadata_routing=True)"
+
+
+def value_without_routing(fitted: Fitted) -> float:
+    """Score for a search that keeps the treatment from `score`.
+
+    It would turn an error into a score of NaN, and then call its first candidate the best.
+    """
+    callers = (frame.f_globals.get("__name__", "") for frame, _ in walk_stack(None))
+    if not any(name.startswith("sklearn.model_selection") for name in callers):
+        raise TypeError(f"score needs treatment. For scikit-learn to pass it on, {_ROUTING}")
+    warn(
+        "scikit-learn did not pass treatment to score, so each fit is scored by its own "
+        "policy_value, and not on the test rows. To score those, and to pass on groups, "
+        + _ROUTING,
+        SitrWarning,
+    )
+    return float(fitted.value.rule.value[0])
 
 
 @dataclass(frozen=True)
 class Rollout:
-    """A rule applied to a trial's patients. The last three are (n, K)."""
+    """A rule applied to a trial's patients. `effect` and the next two are (n, K)."""
 
     y: Array
     design: Design
     effect: Array
     chosen: Array  # the recommended treatment's basis columns, less their mean
     centred: Array  # the given treatment's
+    encoded: Array  # (n, p)
+    arm: Array  # (n,): the given arm, or the dose's bin
 
     @classmethod
     def of(cls, fitted: Fitted, raw: RawTrial) -> "Rollout":
         check_same_rows(**vars(raw))
         policy, basis, own = fitted.policy, fitted.policy.basis, fitted.trial.design
-        effect = policy.curve(policy.encoding.transform(raw.X) @ policy.coef)
+        effect = policy.curve((encoded := policy.encoding.transform(raw.X)) @ policy.coef)
         if (n := len(effect)) == 0:
             raise ValueError("X has no rows")
         y, weights = read_outcome(raw.y, n), read_weights(raw.sample_weight, n)
-        given = basis.expand(basis.read(read_treatment(raw.treatment, n)))
+        given = basis.expand(treatment := basis.read(read_treatment(raw.treatment, n)))
         strata, names = read_codes(raw.strata, "strata", n)
         if raw.propensity is not None:
             chances = state_randomization(raw.propensity, basis, raw.X, n)
@@ -51,7 +77,8 @@ class Rollout:
         weights = None if weights is None else weights / weights.mean()
         design = Design(n, chances, weights, strata=strata if len(names) > 1 else None)
         chosen = basis.expand(policy.best(effect))
-        return cls(y, design, effect, chosen - chances.mean, given - chances.mean)
+        chosen, given = chosen - chances.mean, given - chances.mean
+        return cls(y, design, effect, chosen, given, encoded, basis.bins(treatment))
 
     def doubly_robust(self) -> float:
         at_mean = self.y - row_dot(self.centred, self.effect)
@@ -59,6 +86,24 @@ class Rollout:
         scores = Scores.of(self.design, self.centred, self.y - level, self.effect)
         mean = scores.mean(lambda rows: self.chosen[rows, None], outcome=lambda rows: at_mean[rows])
         return float(mean.value[0])
+
+    def squared_error(self, fitted: Fitted) -> float:
+        """Return the mean square of what the effect leaves, given these rows' own baseline."""
+        if len(self.y) < _LEAST_ROWS:
+            raise ValueError(f"a baseline needs {_LEAST_ROWS} rows to be fitted; got {len(self.y)}")
+        trial = replace(
+            fitted.trial,
+            x=fitted.standardise(self.encoded),
+            y=self.y,
+            centred=self.centred,
+            arm=self.arm,
+            design=self.design,
+            known_baseline=None,
+        )
+        with working(fitted.n_jobs):
+            residual = Baseline(Plan(trial, 0), None, False, fitted.engine()).residual()
+        misfit = self.design.centre(residual - row_dot(self.centred, self.effect))
+        return float(np.average(misfit**2, weights=self.design.w))
 
     def inverse_probability(self) -> float:
         weights = 1 + row_dot(self.chosen, inverse_weights(self.design, self.centred))

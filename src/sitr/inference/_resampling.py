@@ -11,7 +11,7 @@ from joblib.parallel import get_active_backend
 from tqdm.auto import tqdm
 
 from sitr._blas import serial_blas
-from sitr._progress import PATIENCE, on_terminal
+from sitr._progress import PATIENCE, has_console, on_terminal
 from sitr._typing import Array
 from sitr.estimators._fitted import Fitted
 from sitr.estimators._options import count_jobs, read_seed
@@ -62,13 +62,15 @@ def resample(
     workers = jobs or configured or backend.default_n_jobs
     cores = jobs or count_jobs(fitted.n_jobs) or resolve_threads(None)
     threads = max(1, cores // effective_n_jobs(workers))
-    parallel = Parallel(workers, prefer="threads", return_as="generator", batch_size=1)
+    # The multiprocessing backend gives nothing back until it has it all.
+    kind = "generator" if backend.supports_return_generator else "list"
+    parallel = Parallel(workers, prefer="threads", return_as=kind, batch_size=1)
     bar = tqdm(
         total=count,
         desc=name,
         unit="draw",
         file=sys.stderr,
-        disable=progress is not None and not progress,
+        disable=not has_console() or (progress is not None and not progress),
         mininterval=0.1 if on_terminal() else 5,  # A log keeps every redraw.
         delay=PATIENCE if progress is None else 0,
     )

@@ -1,6 +1,7 @@
 """SingleIndexEffect in EconML's conventions."""
 
-from typing import Any, Self
+import warnings
+from typing import Any, NoReturn, Self
 
 import numpy as np
 from sklearn.base import BaseEstimator, clone
@@ -9,18 +10,55 @@ from sklearn.utils.validation import check_is_fitted
 from sitr._checks import check_level
 from sitr._extras import import_extra
 from sitr._typing import Array
+from sitr._warn import warn
 from sitr.estimators._effect import SingleIndexEffect, fitted_state
 from sitr.estimators._fitted import Fitted
+from sitr.estimators._score import Rollout
+from sitr.exceptions import DataWarning, ExtrapolationWarning
+from sitr.interop._econml_results import Intervals
+from sitr.trial._assemble import RawTrial
 from sitr.trial._basis import Arms
-from sitr.trial._columns import read_column
+from sitr.trial._columns import Column, check_same_rows, read_column
+from sitr.trial._tables import Table
 from sitr.trial._trial import row_dot
 
 __all__ = ["SingleIndexCate"]
 
 _BaseCateEstimator: Any = import_extra("econml._cate_estimator", "econml").BaseCateEstimator
-_NormalInferenceResults: Any = import_extra(
-    "econml.inference._inference", "econml"
-).NormalInferenceResults
+_shap: Any = import_extra("econml._shap", "econml")
+
+_NUDGE = 1e-9  # of a constant effect's size: enough to rank by, and too little to see
+
+
+class _Unavailable(NotImplementedError, AttributeError):
+    """As an AttributeError, it does not stop tools that list an object's members."""
+
+
+def _require_covariates(X: Any, W: Any = None) -> None:
+    if X is None:
+        raise ValueError("X is required: the effect is a function of an index of X")
+    if W is not None:
+        raise ValueError("W is not supported: put it in X, and give the design as propensity")
+
+
+def _warn_of_conventions(fitted: Fitted) -> None:
+    basis = fitted.study.basis
+    if isinstance(basis, Arms):
+        ordered = sorted(basis.labels, key=lambda label: (isinstance(label, str), label))
+        if list(basis.labels) != ordered:
+            warn(
+                f"the arms are {list(basis.labels)}, control first, but EconML's scorers and "
+                f"validators sort them, and take {ordered[0]!r} as the control. For those, code "
+                "the arms 0, 1, ... with the control first",
+                DataWarning,
+            )
+    if fitted.sign < 0:
+        warn(
+            "higher_is_better is False, but effects keep the outcome's sign, and EconML's policy "
+            "trees and uplift curves take higher as better: they would pick the worst treatment. "
+            "For those, fit -Y with higher_is_better=True",
+            DataWarning,
+        )
 
 
 class SingleIndexCate(_BaseCateEstimator, BaseEstimator):
@@ -66,10 +104,7 @@ class SingleIndexCate(_BaseCateEstimator, BaseEstimator):
         inference: Any = "auto",
     ) -> Self:
         """Fit to outcome Y and treatment T. The other arguments are `SingleIndexEffect.fit`'s."""
-        if X is None:
-            raise ValueError("X is required: the effect is a function of an index of X")
-        if W is not None:
-            raise ValueError("W is not supported: put it in X, and give the design as propensity")
+        _require_covariates(X, W)
         if inference not in ("auto", None):
             raise ValueError(f"inference must be 'auto' or None; got {inference!r}")
         model = SingleIndexEffect() if self.estimator is None else clone(self.estimator)
@@ -82,7 +117,10 @@ class SingleIndexCate(_BaseCateEstimator, BaseEstimator):
             sample_weight=sample_weight,
             groups=groups,
         )
-        self._set_input_names(Y, T, X)
+        sources = self._fitted.policy.encoding.sources
+        self._set_input_names(Y, T, None)
+        named = self._fitted.policy.encoding.named
+        self._input_names["feature_names"] = [s.name if named else s.name.upper() for s in sources]
         basis, self._d_y, self._d_t = self._fitted.study.basis, np.shape(Y)[1:], np.shape(T)[1:]
         name = self._input_names["treatment_names"][0]
         if isinstance(basis, Arms):
@@ -92,6 +130,7 @@ class SingleIndexCate(_BaseCateEstimator, BaseEstimator):
         self._input_names["treatment_names"] = names
         if isinstance(basis, Arms) or basis.k > 1:
             self._d_t = (basis.k,)
+        _warn_of_conventions(self._fitted)
         return self
 
     @property
@@ -100,8 +139,7 @@ class SingleIndexCate(_BaseCateEstimator, BaseEstimator):
         return fitted_state(self.model_)
 
     def _encode(self, X: Any) -> Array:
-        if X is None:
-            raise ValueError("X is required: the effect is a function of an index of X")
+        _require_covariates(X)
         return self._fitted.policy.encoding.transform(X)
 
     def _columns(self, T: Any, m: int, default: int) -> Array:
@@ -114,6 +152,7 @@ class SingleIndexCate(_BaseCateEstimator, BaseEstimator):
         return np.broadcast_to(basis.expand(values), (m, basis.k))
 
     def _between(self, X: Any, T0: Any, T1: Any) -> tuple[Array, Array, tuple[int, ...]]:
+        check_same_rows(X=X, T0=T0, T1=T1)
         encoded = self._encode(X)
         m = len(encoded)
         return encoded, (self._columns(T1, m, 1) - self._columns(T0, m, 0))[:, None], self._d_y
@@ -127,6 +166,7 @@ class SingleIndexCate(_BaseCateEstimator, BaseEstimator):
         basis = self._fitted.study.basis
         if isinstance(basis, Arms) or basis.k == 1:
             return self._each_column(X)
+        check_same_rows(X=X, T=T)
         encoded = self._encode(X)
         doses = np.broadcast_to(np.ravel(np.asarray(T, float)), len(encoded))
         powers = np.vander(doses, basis.k, increasing=True) * np.arange(1, basis.k + 1)
@@ -136,45 +176,55 @@ class SingleIndexCate(_BaseCateEstimator, BaseEstimator):
         return row_dot(contrasts, self._fitted.policy.curves(encoded)[:, None]).reshape(-1, *shape)
 
     def _interval(
-        self, encoded: Array, contrasts: Array, shape: tuple[int, ...], alpha: float
+        self,
+        encoded: Array,
+        contrasts: Array,
+        shape: tuple[int, ...],
+        alpha: float,
+        of_effects: bool = False,
     ) -> tuple[Array, Array]:
-        lower, upper = self._fitted.limits(encoded, contrasts, check_level(1 - alpha))
-        if isinstance(self._fitted.study.basis, Arms):  # A dose's coefficients are no effects.
-            lower, upper = map(self._fitted.policy.bounded, (lower, upper))
-        return lower.reshape(-1, *shape), upper.reshape(-1, *shape)
+        check_level(1 - alpha)
+        return self._results(encoded, contrasts, shape, of_effects).conf_int(alpha)
 
-    def _results(self, encoded: Array, contrasts: Array, shape: tuple[int, ...]) -> Any:
-        fitted, estimate = self._fitted, self._estimate(encoded, contrasts, contrasts.shape[1:2])
-        errors = fitted.uncertainty.error(fitted.standardise(encoded), contrasts, estimate)
-        by_column = len(shape) > len(self._d_y)
-        return _NormalInferenceResults(
+    def _results(
+        self, encoded: Array, contrasts: Array, shape: tuple[int, ...], of_effects: bool = False
+    ) -> Intervals:
+        """Those of a dose's coefficients are not `of_effects`, and have no bounds."""
+        fitted, by_column = self._fitted, len(shape) > len(self._d_y)
+        spread = fitted.uncertainty.spread(fitted.standardise(encoded), contrasts)
+        bounded = of_effects or isinstance(fitted.study.basis, Arms)
+        return Intervals(
+            self._estimate(encoded, contrasts, shape),
+            [own.reshape(-1, *shape) for own in spread],
+            fitted.policy.bound if bounded else np.inf,
             d_t=contrasts.shape[1] if by_column else None,
-            d_y=1,
-            pred=estimate.reshape(-1, *shape),
-            pred_stderr=errors.reshape(-1, *shape),
-            mean_pred_stderr=None,
-            inf_type="effect",
             feature_names=self.cate_feature_names(),
             output_names=self.cate_output_names(),
             treatment_names=self.cate_treatment_names() if by_column else None,
         )
 
     def effect(self, X: Any = None, *, T0: Any = None, T1: Any = None) -> Array:
-        """Return the effect of T1 against T0: by default the second arm or dose 1, and control."""
-        return self._fitted.policy.bounded(self._estimate(*self._between(X, T0, T1)))
+        """Return the effect of T1 against T0: by default the second arm or dose 1, and control.
+
+        `DRTester` names both, and fails if the effect is constant. So where both are named, a
+        constant varies by a billionth of itself along the best index that lost.
+        """
+        fitted, (encoded, contrasts, shape) = self._fitted, self._between(X, T0, T1)
+        effect = self._estimate(encoded, contrasts, shape)
+        if T0 is not None and T1 is not None and fitted.selection.form == "constant":
+            index = np.tanh(fitted.standardise(encoded) @ fitted.selection.direction)
+            effect = effect + _NUDGE * np.abs(effect) * index.reshape(effect.shape)
+        return fitted.policy.bounded(effect)
 
     def effect_interval(
         self, X: Any = None, *, T0: Any = None, T1: Any = None, alpha: float = 0.05
     ) -> tuple[Array, Array]:
         """Return (lower, upper) limits for `effect`."""
-        lower, upper = map(
-            self._fitted.policy.bounded, self._interval(*self._between(X, T0, T1), alpha)
-        )
-        return lower, upper
+        return self._interval(*self._between(X, T0, T1), alpha, of_effects=True)
 
     def effect_inference(self, X: Any = None, *, T0: Any = None, T1: Any = None) -> Any:
         """Return `effect` with standard errors, as EconML's InferenceResults."""
-        return self._results(*self._between(X, T0, T1))
+        return self._results(*self._between(X, T0, T1), of_effects=True)
 
     def const_marginal_effect(self, X: Any = None) -> Array:
         """Return the coefficient of each of the treatment's columns."""
@@ -198,6 +248,10 @@ class SingleIndexCate(_BaseCateEstimator, BaseEstimator):
         """Return `const_marginal_ate` with a conservative standard error."""
         return self.const_marginal_effect_inference(X).population_summary()
 
+    def const_marginal_ate_interval(self, X: Any = None, *, alpha: float = 0.05) -> Any:
+        """Return conservative (lower, upper) limits for `const_marginal_ate`."""
+        return self.const_marginal_ate_inference(X).conf_int_mean(alpha=alpha)
+
     def marginal_effect(self, T: Any, X: Any = None) -> Array:
         """Return the outcome's slope in a dose at T; for arms, `const_marginal_effect`."""
         return self._estimate(*self._slope(T, X))
@@ -207,6 +261,18 @@ class SingleIndexCate(_BaseCateEstimator, BaseEstimator):
     ) -> tuple[Array, Array]:
         """Return (lower, upper) limits for `marginal_effect`."""
         return self._interval(*self._slope(T, X), alpha)
+
+    def marginal_effect_inference(self, T: Any, X: Any = None) -> Any:
+        """Return `marginal_effect` with standard errors, as EconML's InferenceResults."""
+        return self._results(*self._slope(T, X))
+
+    def marginal_ate_inference(self, T: Any, X: Any = None) -> Any:
+        """Return the mean of `marginal_effect` over X, with a conservative standard error."""
+        return self.marginal_effect_inference(T, X).population_summary()
+
+    def marginal_ate_interval(self, T: Any, X: Any = None, *, alpha: float = 0.05) -> Any:
+        """Return conservative (lower, upper) limits for `marginal_ate`."""
+        return self.marginal_ate_inference(T, X).conf_int_mean(alpha=alpha)
 
     def ate(self, X: Any = None, *, T0: Any = None, T1: Any = None) -> Array:
         """Return the mean of `effect` over X."""
@@ -221,3 +287,67 @@ class SingleIndexCate(_BaseCateEstimator, BaseEstimator):
     ) -> Any:
         """Return conservative (lower, upper) limits for `ate`."""
         return self.ate_inference(X, T0=T0, T1=T1).conf_int_mean(alpha=alpha)
+
+    def score(
+        self,
+        Y: Any,
+        T: Any,
+        X: Any = None,
+        W: Any = None,
+        sample_weight: Any = None,
+        *,
+        propensity: Any = None,
+        strata: Any = None,
+    ) -> float:
+        """Return the mean squared residual on these data. As in EconML, lower is better.
+
+        The baseline is cross-fitted on them, and is the same for every model that is scored.
+        """
+        _require_covariates(X, W)
+        raw = RawTrial(X, Y, T, propensity, strata, sample_weight)
+        return Rollout.of(self._fitted, raw).squared_error(self._fitted)
+
+    def shap_values(
+        self,
+        X: Any,
+        *,
+        feature_names: Any = None,
+        treatment_names: Any = None,
+        output_names: Any = None,
+        background_samples: int | None = 100,
+    ) -> dict[str, dict[str, Any]]:
+        """Return SHAP's explanations of `const_marginal_effect`, by outcome and treatment."""
+        encoding, table = self._fitted.policy.encoding, self._fitted.policy.encoding.read(X)
+        # SHAP mixes rows as numbers, so it is given each level's position.
+        levels = [column.levels for column in table.columns]
+        numbers = np.column_stack([np.where(c.missing, np.nan, c.values) for c in table.columns])
+
+        def effect(mixed: Array) -> Array:
+            columns = (
+                Column(v) if own is None else Column(np.nan_to_num(v, nan=-1).astype(int), own)
+                for v, own in zip(np.transpose(mixed), levels, strict=True)
+            )
+            encoded = encoding.encode(Table(table.names, True, tuple(columns)))
+            return self._fitted.policy.curves(encoded) @ self._fitted.study.basis.to_link()
+
+        with warnings.catch_warnings():  # Its mixed rows are nobody's.
+            warnings.simplefilter("ignore", ExtrapolationWarning)
+            return _shap._shap_explain_cme(
+                effect,
+                numbers,
+                self._d_t,
+                self._d_y,
+                feature_names=feature_names,
+                treatment_names=treatment_names,
+                output_names=output_names,
+                input_names=self._input_names,
+                background_samples=background_samples,
+            )
+
+    @property
+    def dowhy(self) -> NoReturn:
+        """Not available."""
+        raise _Unavailable(
+            "DoWhy's wrapper adjusts an observational study for confounders W, and sitr analyses a "
+            "randomized trial by its known design. Use policy_value and permutation_test on model_"
+        )

@@ -12,7 +12,8 @@ from sitr.rules._effect import Curve
 from sitr.rules._rule import Policy, Rule
 from sitr.trial._basis import MAX_ARMS, MAX_DEGREE, Arms, Basis, Dose
 from sitr.trial._columns import Label
-from sitr.trial._encoding import MAX_FEATURES, Encoding, Feature, Source
+from sitr.trial._encoding import Encoding, Feature, Source
+from sitr.trial._tables import MAX_FEATURES
 
 _FORMAT, _VERSION = "sitr-rule", 1
 _MAX_BYTES = 16 * 2**20  # A rule at every limit takes under 1 MiB.
@@ -92,7 +93,10 @@ def _read_basis(treatment: Any) -> Basis:
     centre, scale = (float(_numbers(treatment, name, 0)) for name in ("centre", "scale"))
     _check(1 <= len(mix) == mix.shape[1] <= MAX_DEGREE, "'mix' has the wrong shape")
     _check(scale > 0 and len(ends) == 2 and ends[0] < ends[1], "its dose scale or range is empty")
-    return Dose(centre, scale, mix, float(ends[0]), float(ends[1]))
+    dose = Dose(centre, scale, mix, float(ends[0]), float(ends[1]))
+    with np.errstate(all="ignore"):
+        _check(np.isfinite(dose.expand(ends) ** 2).all(), "its doses are too large to compute with")
+    return dose
 
 
 def _read_feature(entry: Any, sources: tuple[Source, ...]) -> Feature:

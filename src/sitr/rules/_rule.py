@@ -118,8 +118,8 @@ class Rule:
         return self.recommend(X)
 
 
-def columns_needed(rule: Rule) -> Encoding:
-    return rule._policy.encoding
+def policy_of(rule: Rule) -> Policy:
+    return rule._policy
 
 
 def read_index(t: ArrayLike) -> Array:

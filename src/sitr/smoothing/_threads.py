@@ -1,16 +1,45 @@
 """How many threads the C++ backend uses."""
 
+import math
 import os
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
 
 from sitr._checks import check_count
 
 _limit: int | None = None  # set through threadpoolctl
 
 
+def _quota(folder: Path) -> float:
+    """Return the cores that one control group allows, in either version of its files."""
+    for names in (["cpu.max"], ["cpu.cfs_quota_us", "cpu.cfs_period_us"]):
+        with suppress(OSError, ValueError, ZeroDivisionError):
+            quota, period = map(int, " ".join((folder / own).read_text() for own in names).split())
+            return quota / period if quota > 0 else math.inf
+    return math.inf
+
+
+@cache
+def container_cores(root: Path = Path("/")) -> float:
+    """Return the least CPU quota of this process's control groups, and of those above them."""
+    groups = ["/"]
+    with suppress(OSError):
+        lines = (
+            line.split(":", 2) for line in (root / "proc/self/cgroup").read_text().splitlines()
+        )
+        groups += [path for _, kinds, path in lines if not kinds or "cpu" in kinds.split(",")]
+    paths = {own.relative_to("/") for path in map(Path, groups) for own in (path, *path.parents)}
+    return min(
+        _quota(root / "sys/fs/cgroup" / mount / path) for mount in ("", "cpu") for path in paths
+    )
+
+
 def _default_threads() -> int:
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    cores = math.ceil(min(cores or 1, container_cores()))
     wanted = os.environ.get("OMP_NUM_THREADS", "").split(",")[0].strip()
-    return min(cores or 1, int(wanted)) if wanted.isdecimal() and int(wanted) else cores or 1
+    return min(cores, int(wanted)) if wanted.isdecimal() and int(wanted) else cores
 
 
 def resolve_threads(n_threads: int | None) -> int:

@@ -8,8 +8,10 @@ import numpy as np
 
 from sitr._checks import as_finite, require
 from sitr._typing import Array
+from sitr._warn import warn
+from sitr.exceptions import DataWarning
 from sitr.trial._basis import Arms, Basis, learn_arms, learn_dose, require_present
-from sitr.trial._columns import Column, Label, check_same_rows, read_column, read_table
+from sitr.trial._columns import Column, Label, check_same_rows, read_column
 from sitr.trial._covariates import Covariates, prepare_covariates, refuse_restated_treatment
 from sitr.trial._design import LEAST_UNITS, Design, share_weights
 from sitr.trial._doubts import warn_if_counts, warn_if_crossovers, warn_if_few_events
@@ -18,6 +20,8 @@ from sitr.trial._randomization import (
     state_randomization,
     warn_if_implausible,
 )
+from sitr.trial._spelling import find_slips, warn_of_slips
+from sitr.trial._tables import read_table
 from sitr.trial._trial import Trial
 
 _WIDEST_OUTCOME = 1e60  # Covariances hold fourth powers of the outcome.
@@ -80,9 +84,19 @@ def read_codes(
 ) -> tuple[Array | None, tuple[Label, ...]]:
     if values is None:
         return None, ()
-    column = read_column(values, name, n)
+    column = read_column(values, name, n, labels=True)
     require_present(column, name)
-    return (column if rows is None else column.take(rows)).coded()
+    codes, labels = (column if rows is None else column.take(rows)).coded()
+    warn_of_slips(codes, labels, name)
+    if column.values.dtype.kind == "f":
+        digits = np.finfo(column.values.dtype).nmant + 1
+        if (largest := np.abs(column.values).max()) >= 2.0**digits:
+            warn(
+                f"{name} are floats as large as {largest:.3g}, so different ones may have been "
+                "rounded to one. Read them as whole numbers, or as text",
+                DataWarning,
+            )
+    return codes, labels
 
 
 def _name_of(values: Any, default: str) -> str:
@@ -103,6 +117,7 @@ def _require_enough(basis: Basis, arm: Array, groups: Array | None) -> None:
         hint = ". If treatment is a dose, set dose_degree" * (
             basis.k > 4 and not isinstance(label, str)
         )
+        hint += "".join(f". It has {slip}" for slip in find_slips(basis.labels, counts)[:1])
         raise ValueError(f"each arm needs {least} {unit}; arm {label!r} has {counts.min()}{hint}")
     raise ValueError(
         f"dose_degree={basis.k} needs {least} {unit} in each of {basis.k + 1} ranges of dose; "
@@ -194,6 +209,8 @@ def assemble_study(
     treatment = basis.read(column)
     columns, arm = basis.expand(treatment), basis.bins(treatment)
     _require_enough(basis, arm, groups)
+    if isinstance(basis, Arms):
+        warn_of_slips(arm, basis.labels, "treatment")
 
     incomplete = _find_incomplete(basis, arm, strata, strata_names)
     by_cluster = groups if randomized_by_cluster(treatment, groups) else None

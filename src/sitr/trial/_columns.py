@@ -1,11 +1,12 @@
-"""Reading arrays, lists and dataframes of any library into one kind of column."""
+"""Reading arrays, lists and series of any library into one kind of column."""
 
 import datetime
+import sys
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from decimal import Decimal
 from numbers import Real
-from typing import Any
+from typing import Any, NoReturn
 
 import narwhals.stable.v2 as nw
 import numpy as np
@@ -15,6 +16,9 @@ from sitr._checks import as_floats
 from sitr._typing import Array
 
 Label = str | int | float | bool
+
+EXACT_FLOATS = 2**53  # From here on, a float cannot tell one whole number from the next.
+_TEMPORAL = (datetime.date, datetime.time, datetime.timedelta, np.datetime64, np.timedelta64)
 
 
 @dataclass(frozen=True)
@@ -54,37 +58,38 @@ class Column:
         return np.array([*numbers, np.nan], dtype=float)[self.values]
 
 
-@dataclass(frozen=True)
-class Table:
-    names: tuple[str, ...]
-    named: bool  # whether the names are the user's
-    columns: tuple[Column, ...]
-    matrix: Array | None = None  # the columns as one float array, where they came as one
-
-    def __len__(self) -> int:
-        return len(self.columns[0].values)
-
-    def take(self, rows: Array) -> "Table":
-        return Table(self.names, self.named, tuple(column.take(rows) for column in self.columns))
+def _refuse_dates(name: str) -> NoReturn:
+    raise TypeError(f"{name} holds dates or times; convert them to numbers first")
 
 
-def _from_objects(values: Sequence[Any], name: str, order: Sequence[Any] | None = None) -> Column:
+def _as_label(value: Any) -> Label | None:
+    """Return None for a missing value. A whole number stays exact, however long."""
+    if value is None or type(value).__name__ in ("NAType", "NaTType") or value != value:
+        return None
+    if isinstance(value, np.generic) and not isinstance(value, _TEMPORAL):
+        value = value.item()
+    if isinstance(value, bytes):
+        return value.decode(errors="replace")
+    if isinstance(value, Decimal):
+        return (
+            int(value)
+            if value.is_finite() and EXACT_FLOATS <= abs(value) == abs(int(value))
+            else float(value)
+        )
+    return value if isinstance(value, str | int | float) else str(value)
+
+
+def _from_objects(
+    values: Sequence[Any], name: str, order: Sequence[Any] | None = None, dates: bool = False
+) -> Column:
+    """`order` is a declared order of the levels. With one, or with `dates`, dates are labels."""
     try:
         distinct = set(values)
     except TypeError:
         raise TypeError(f"{name} must hold numbers or text, not lists or the like") from None
-    labels: dict[Any, Label] = {}
-    for value in distinct:
-        plain = value.item() if isinstance(value, np.generic) else value
-        if plain is None or type(plain).__name__ in ("NAType", "NaTType") or plain != plain:
-            continue
-        if isinstance(plain, datetime.date | datetime.time | datetime.timedelta) and order is None:
-            raise TypeError(f"{name} holds dates or times; convert them to numbers first")
-        if isinstance(plain, bytes):
-            plain = plain.decode(errors="replace")
-        elif isinstance(plain, Decimal):
-            plain = float(plain)
-        labels[value] = plain if isinstance(plain, str | int | float) else str(plain)
+    labels = {value: label for value in distinct if (label := _as_label(value)) is not None}
+    if not dates and order is None and any(isinstance(value, _TEMPORAL) for value in labels):
+        _refuse_dates(name)
     is_text = {isinstance(label, str) for label in labels.values()}
     if order is not None:
         levels = [labels[value] for value in order if value in labels]
@@ -96,9 +101,12 @@ def _from_objects(values: Sequence[Any], name: str, order: Sequence[Any] | None 
     position = {level: code for code, level in enumerate(levels)}
     code_of = {value: position[label] for value, label in labels.items()}
     column = Column(np.array([code_of.get(value, -1) for value in values], int), tuple(levels))
-    if order is not None or True in is_text:
+    numbers = np.array(levels)
+    rounded = numbers.dtype == object or numbers.tolist() != levels
+    if order is not None or True in is_text or (dates and rounded):
         return column
-    return Column(column.numbers(name) if column.missing.any() else np.array(levels)[column.values])
+    plain = numbers.dtype.kind in "biuf" and not column.missing.any()
+    return Column(numbers[column.values] if plain else column.numbers(name))
 
 
 def _from_categorical(values: Any, name: str) -> Column:
@@ -107,35 +115,47 @@ def _from_categorical(values: Any, name: str) -> Column:
     return _from_objects([*order, None], name, order).take(values.codes)
 
 
-def _from_array(array: Array, name: str) -> Column:
+def _from_arrow(array: Any, name: str, dates: bool) -> Column:
+    """A dictionary's order is that of first appearance, and means nothing, unless it is ordered."""
+    order = None
+    if getattr(array.type, "ordered", False):
+        chunks = getattr(array, "chunks", [array])
+        order = list(dict.fromkeys(v for chunk in chunks for v in chunk.dictionary.to_pylist()))
+    return _from_objects(array.to_pylist(), name, order, dates)
+
+
+def _from_array(array: Array, name: str, dates: bool) -> Column:
     if array.dtype.kind in "biuf":
         return Column(array)
-    if array.dtype.kind in "cmM":
+    if array.dtype.kind == "c":
         raise TypeError(f"{name} must hold real numbers or text; got dtype {array.dtype}")
-    return _from_objects(array.tolist(), name)
+    if array.dtype.kind not in "mM":
+        return _from_objects(array.tolist(), name, dates=dates)
+    if not dates:
+        _refuse_dates(name)
+    distinct, codes = np.unique(array, return_inverse=True)
+    return Column(np.where(np.isnat(array), -1, codes), tuple(map(str, distinct)))
 
 
-def _from_series(series: Any, name: str) -> Column:
-    dtype = series.dtype
-    if dtype.is_temporal():
-        raise TypeError(f"{name} holds dates or times; convert them to numbers first")
-    if (dtype.is_numeric() and dtype != nw.Decimal) or dtype == nw.Boolean:
-        return _from_array(series.to_numpy(), name)
-    order = None
-    if dtype in (nw.Categorical, nw.Enum):
-        native = series.to_native()
-        if series.implementation.is_pandas_like() and hasattr(native, "cat"):
-            return _from_categorical(native.array, name)
-        if dtype == nw.Enum:
-            order = list(dtype.categories)
-        elif nw.is_ordered_categorical(series):
-            order = series.cat.get_categories().to_list()
-    return _from_objects(series.to_list(), name, order)
+def _from_series(series: Any, name: str, dates: bool) -> Column:
+    dtype, native = series.dtype, series.to_native()
+    if dtype.is_temporal() and not dates:
+        _refuse_dates(name)
+    if dtype == nw.Boolean or (
+        dtype.is_numeric() and dtype not in (nw.Decimal, nw.Int128, nw.UInt128)
+    ):
+        return _from_array(series.to_numpy(), name, dates)
+    if series.implementation.is_pandas_like() and hasattr(native, "cat"):
+        return _from_categorical(native.array, name)
+    if series.implementation.is_pyarrow():
+        return _from_arrow(native, name, dates)
+    if hasattr(getattr(native, "dtype", None), "pyarrow_dtype"):
+        return _from_arrow(series.to_arrow(), name, dates)
+    order = list(dtype.categories) if dtype == nw.Enum else None
+    return _from_objects(series.to_list(), name, order, dates)
 
 
-def _as_array(values: Any, name: str) -> Array:
-    if sparse.issparse(values):
-        raise TypeError(f"{name} is a sparse matrix; pass dense data, with {name}.toarray()")
+def as_array(values: Any, name: str) -> Array:
     if isinstance(values, np.ma.MaskedArray):
         return np.where(np.ma.getmaskarray(values), np.array(None), values.data)
     try:
@@ -146,56 +166,56 @@ def _as_array(values: Any, name: str) -> Array:
     return np.array(values, dtype=object) if array.dtype.kind in "US" else array
 
 
-def _as_frame(values: Any, name: str) -> Any:
+def as_frame(values: Any, name: str) -> Any:
+    """Return narwhals' frame or series, or else the values as they are."""
+    if pyarrow := sys.modules.get("pyarrow"):
+        if isinstance(values, pyarrow.RecordBatch | pyarrow.StructArray):
+            values = pyarrow.table(values)
+        elif isinstance(values, pyarrow.Array):
+            values = pyarrow.chunked_array([values])
+    if (pandas := sys.modules.get("pandas")) and isinstance(
+        values, pandas.Index | pandas.api.extensions.ExtensionArray
+    ):
+        values = (
+            values
+            if values.ndim > 1 or isinstance(values, pandas.MultiIndex)
+            else pandas.Series(values)
+        )
     try:
         frame = nw.from_native(values, pass_through=True, allow_series=True)
     except nw.exceptions.DuplicateError as error:
         raise ValueError(f"{name} has two columns of one name: {error}") from None
+    if pyarrow and frame is values and type(values).__name__ == "RecordBatchReader":
+        raise TypeError(f"{name} is a stream, which can be read only once; pass {name}.read_all()")
     return frame.collect() if isinstance(frame, nw.LazyFrame) else frame
 
 
-def read_column(values: Any, name: str, n: int | None = None) -> Column:
-    """Read one value a row. A table of one column counts as that column."""
-    if type(values).__name__ == "Categorical":  # pandas', outside a Series
-        column = _from_categorical(values, name)
-    elif isinstance(frame := _as_frame(values, name), nw.Series):
-        column = _from_series(frame, name)
-    elif isinstance(frame, nw.DataFrame) and len(frame.columns) == 1:
-        column = _from_series(frame.get_column(frame.columns[0]), name)
+def read_column(values: Any, name: str, n: int | None = None, labels: bool = False) -> Column:
+    """Read one value a row. A table of one column counts as that column.
+
+    `labels` says that the values only name groups. Dates then serve, and none is made a float.
+    """
+    frame = values if type(values) is np.ndarray else as_frame(values, name)
+    if isinstance(frame, nw.DataFrame) and len(frame.columns) == 1:
+        frame = frame.get_column(frame.columns[0])
+    if isinstance(frame, nw.Series):
+        column = _from_series(frame, name, labels)
     else:
-        array = _as_array(values.to_pylist() if hasattr(values, "to_pylist") else values, name)
+        values = (
+            values.toarray()
+            if sparse.issparse(values) and values.shape[1:] in ((), (1,))
+            else values
+        )
+        array = as_array(values.to_pylist() if hasattr(values, "to_pylist") else values, name)
         if array.ndim == 0 or array.shape[1:] not in ((), (1,)):
             got = repr(values) if array.ndim == 0 else f"shape {array.shape}"
             raise ValueError(f"{name} must have one value for each row; got {got}")
-        column = _from_array(array.ravel(), name)
+        if labels and array.dtype.kind == "f" and isinstance(values, list | tuple):
+            array = np.array(values, dtype=object)
+        column = _from_array(array.reshape(-1), name, labels)
     if n is not None and len(column.values) != n:
         raise ValueError(f"{name} has {len(column.values)} rows, but X has {n}")
     return column
-
-
-def read_table(values: Any, name: str = "X", wanted: Sequence[str] | None = None) -> Table:
-    """Read a table; of a dataframe, only the columns `wanted`, in that order."""
-    frame = _as_frame(values, name)
-    if isinstance(frame, nw.Series):
-        frame = frame.to_frame()
-    if isinstance(frame, nw.DataFrame) and frame.columns:
-        keys = {str(key): key for key in frame.columns}
-        names = tuple(keys if wanted is None else wanted)
-        if absent := [column for column in names if column not in keys]:
-            raise ValueError(f"{name} lacks columns that the model was fitted on: {absent}")
-        columns = (_from_series(frame.get_column(keys[c]), f"column {c!r}") for c in names)
-        return Table(names, True, tuple(columns))
-    array = _as_array(values, name)
-    if array.ndim != 2 or array.shape[1] == 0:
-        raise ValueError(
-            f"{name} must be a table with a row for each patient and at least one column; got "
-            f"shape {array.shape}. Use reshape(-1, 1) for one covariate, or (1, -1) for one patient"
-        )
-    names = tuple(f"x{j}" for j in range(array.shape[1]))
-    matrix = as_floats(array, name) if array.dtype.kind in "biuf" else None
-    cells = array if matrix is None else matrix
-    columns = (_from_array(cells[:, j], f"column {c!r}") for j, c in enumerate(names))
-    return Table(names, False, tuple(columns), matrix)
 
 
 def is_number(value: object) -> bool:

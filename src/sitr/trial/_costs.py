@@ -10,7 +10,8 @@ from sitr._typing import Array
 from sitr._warn import warn
 from sitr.exceptions import DataWarning
 from sitr.trial._basis import Arms, Basis
-from sitr.trial._columns import check_same_rows, read_table
+from sitr.trial._columns import check_same_rows
+from sitr.trial._tables import read_table
 
 
 def _per_patient(cost: Any, m: int) -> Array:

@@ -8,8 +8,8 @@ from sitr._blocks import row_blocks
 from sitr._typing import Array
 from sitr._warn import warn
 from sitr.exceptions import DataWarning
-from sitr.trial._columns import Table
 from sitr.trial._encoding import Encoding, learn_encoding
+from sitr.trial._tables import Table
 from sitr.trial._trial import empty_covariates
 
 _EXPLAINED = 1e-9  # A column with less of its variance left than this is a copy of others.

@@ -10,9 +10,10 @@ from sitr._checks import require
 from sitr._typing import Array
 from sitr._warn import warn
 from sitr.exceptions import DataWarning
-from sitr.trial._columns import Column, Label, Table, read_table
+from sitr.trial._columns import Column, Label
+from sitr.trial._spelling import skeleton, warn_of_slips
+from sitr.trial._tables import MAX_FEATURES, Table, read_table
 
-MAX_FEATURES = 1000  # The search holds dozens of p by p matrices.
 _IDENTIFIER_SHARE = 0.9  # Text that is this nearly unique is a label for the row.
 
 
@@ -50,13 +51,17 @@ class Encoding:
 
     def transform(self, X: Any) -> Array:
         """Return the (m, p) encoded columns of new data. The result may be the input itself."""
+        return self.encode(self.read(X))
+
+    def read(self, X: Any) -> Table:
+        """Return the columns of new data that the sources name."""
         names = [source.name for source in self.sources]
         table = read_table(X, wanted=names if self.named else None)
         if len(table.columns) != len(names):
             raise ValueError(
                 f"X has {len(table.columns)} columns, but the model was fitted on {len(names)}"
             )
-        return self.encode(table)
+        return table
 
     def encode(self, table: Table) -> Array:
         if (
@@ -93,9 +98,11 @@ def _read(column: Column, source: Source) -> Array:
     codes, levels = column.coded()
     position = {level: code for code, level in enumerate(source.levels)}
     if unseen := [level for level in levels if level not in position]:
+        known = {skeleton(level): level for level in source.levels}
+        twins = [known[key] for level in unseen[:5] if (key := skeleton(level)) in known]
         warn(
             f"{name} has levels unseen in training, such as {unseen[:5]}; they are given the "
-            "average over the known levels",
+            "average over the known levels" + f". Were they meant as {twins}?" * bool(twins),
             DataWarning,
         )
     return np.array([*(position.get(level, -1) for level in levels), -1])[codes]
@@ -115,6 +122,7 @@ def _describe(column: Column, name: str, at: int) -> tuple[Source, list[Feature]
                 f"column {name!r} is text with {len(levels)} different values in {len(present)} "
                 "rows, like an identifier. Leave it out, or convert it to numbers"
             )
+        warn_of_slips(codes, levels, f"column {name!r}")
         source = Source(name, levels)
         shares = np.bincount(present) / max(1, len(present))
         # The first level is the reference. A lone level stays, to be set aside as constant.

@@ -1,6 +1,7 @@
 """The mean and covariance of the treatment basis given the covariates, from the randomization."""
 
-from collections.abc import Mapping
+import re
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,7 +12,8 @@ from sitr._typing import Array
 from sitr._warn import warn
 from sitr.exceptions import DataWarning
 from sitr.trial._basis import Arms, Basis, Dose
-from sitr.trial._columns import is_number, read_column, read_table
+from sitr.trial._columns import is_number, read_column
+from sitr.trial._tables import read_table
 
 _SUM_TOLERANCE = 1e-3  # allows chances written to three decimals, such as 0.333
 SURPRISE = 4.0  # standard errors between stated and observed: 1 true statement in 16,000
@@ -63,6 +65,29 @@ def _once_if_same(rows: Array) -> Array:
     return rows[:1] if (rows == rows[:1]).all() else rows
 
 
+def _columns_of_arms(names: tuple[str, ...], labels: list[Any]) -> Sequence[int]:
+    """Return the column of each arm's chances: the one named as it is, or ending in its name."""
+    texts = [str(label).removesuffix(".0") if is_number(label) else label for label in labels]
+    for pattern in (r"{}(\.0)?", r"(?i)(.*[\W_])?{}\W?"):
+        found = [
+            [
+                j
+                for j, name in enumerate(names)
+                if re.fullmatch(pattern.format(re.escape(text)), name)
+            ]
+            for text in texts
+        ]
+        if sorted(found) == [[j] for j in range(len(names))]:
+            return [own[0] for own in found]
+    if names != tuple(map(str, range(len(names)))):
+        warn(
+            f"propensity's columns are {list(names)}, and the arms are {labels}; they are matched "
+            "by position. To be sure, name each column as its arm",
+            DataWarning,
+        )
+    return range(len(names))
+
+
 def _chances(propensity: Any, arms: Arms, n: int) -> Array:
     """Return the (n or 1, arms) chances, in the order of the labels."""
     labels = list(arms.labels)
@@ -84,9 +109,7 @@ def _chances(propensity: Any, arms: Arms, n: int) -> Array:
     shape = getattr(propensity, "shape", None) or np.shape(propensity)
     if shape == (n, len(labels)):
         table = read_table(propensity, "propensity")
-        names = [str(label) for label in labels]
-        by_name = table.named and set(names) == set(table.names)
-        order = [table.names.index(name) for name in names] if by_name else range(len(names))
+        order = _columns_of_arms(table.names, labels) if table.named else range(len(labels))
         return np.column_stack([table.columns[j].numbers("propensity") for j in order])
     if shape == (len(labels),) and n != len(labels):
         return as_floats(propensity, "propensity")[None]

@@ -1,0 +1,160 @@
+"""Reading Excel workbooks. A cell whose value the file does not hold is never taken as empty."""
+
+import re
+import zipfile
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
+from functools import cache, partial
+from io import BytesIO, StringIO
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from sitr._extras import import_extra
+from sitr.cli._sheet import (
+    HEADER_ROWS,
+    Sheet,
+    Uncalculated,
+    Unreadable,
+    find_header,
+    fold,
+    suggest,
+    tidy,
+)
+
+Row = list[Any]  # "" for an empty cell
+Reader = Callable[[int | None], list[Row]]  # gives a sheet's first rows, or all of them
+
+_MOST_INFLATION = 100  # A real table's XML packs to a tenth or so.
+_HARMLESS_BYTES = 2**24
+_MOST_ROWS = 2**20  # Excel's own limit
+_MOST_GAPS = 2**25  # empty cells: one stray value far from the table can imply billions
+
+
+def _require_compact(gaps: int, rows: int, source: str) -> None:
+    if gaps > _MOST_GAPS or rows > _MOST_ROWS:
+        raise Unreadable(
+            f"{source} spans over {_MOST_GAPS:,} empty cells, or over {_MOST_ROWS:,} rows, which "
+            "are the limits. Clear what lies outside the table"
+        )
+
+
+def _inspect_archive(path: Path) -> bool:
+    """Refuse one that inflates too far. Return whether its formulas await calculation."""
+    with zipfile.ZipFile(path) as archive:
+        # zipfile never gives more than a part's stated size.
+        size, packed = sum(part.file_size for part in archive.infolist()), path.stat().st_size
+        if size > max(_HARMLESS_BYTES, _MOST_INFLATION * packed):
+            raise Unreadable(
+                f"{path.name} inflates {size // packed}-fold, to {size >> 20} MiB, and the "
+                f"limit is {_MOST_INFLATION}-fold. If it is a real table, save it as CSV"
+            )
+        books = [name for name in archive.namelist() if name.endswith("workbook.xml")]
+        return any(re.search(rb'fullCalcOnLoad="(1|true)"', archive.read(own)) for own in books)
+
+
+def _xlsx(path: Path) -> dict[str, Reader]:
+    openpyxl, stale = import_extra("openpyxl", "cli"), _inspect_archive(path)
+    empty = import_extra("openpyxl.cell.read_only", "cli").EMPTY_CELL
+
+    @cache
+    def book(values: bool) -> Any:
+        content = BytesIO(path.read_bytes())
+        return openpyxl.load_workbook(content, read_only=True, data_only=values, keep_links=False)
+
+    def cells(name: str, values: bool) -> Iterator[Any]:
+        sheet, gaps = book(values)[name], 0
+        sheet.reset_dimensions()  # Stated wrongly, they would cut the table short.
+        for count, row in enumerate(sheet.rows, 1):
+            gaps += len(row) - len([cell for cell in row if cell is not empty])
+            _require_compact(gaps, count, path.name)
+            yield row
+
+    def read(name: str, limit: int | None) -> list[Row]:
+        rows, formulas = [], {}
+        for i, row in enumerate(islice(cells(name, False), limit)):
+            rows.append(["" if cell is empty or cell.value is None else cell.value for cell in row])
+            if own := [j for j, cell in enumerate(row) if cell.data_type == "f"]:
+                formulas[i] = own
+        saved: dict[int, dict[int, Any]] = {}
+        for i, row in enumerate(islice(cells(name, True), max(formulas, default=-1) + 1)):
+            for j in formulas.get(i, ()):  # One that gave empty text is marked as text.
+                empty_text = row[j].value is None and row[j].data_type == "str"
+                saved.setdefault(j, {})[i] = "" if empty_text else row[j].value
+        for j, values in saved.items():
+            # A program that cannot calculate saves nothing; or 0, and asks Excel to do it.
+            placeholders = stale and all(value == 0 for value in values.values())
+            for i, value in values.items():
+                formula = Uncalculated(getattr(rows[i][j], "text", rows[i][j]))
+                rows[i][j] = formula if value is None or placeholders else value
+        return rows
+
+    return {sheet.title: partial(read, sheet.title) for sheet in book(False).worksheets}
+
+
+def _xls(path: Path) -> dict[str, Reader]:
+    xlrd = import_extra("xlrd", "cli")
+    book = xlrd.open_workbook(path, logfile=StringIO(), ragged_rows=True)
+
+    def value(cell: Any) -> Any:
+        if cell.ctype == xlrd.XL_CELL_ERROR:
+            return xlrd.error_text_from_code.get(cell.value, "#VALUE!")
+        if cell.ctype == xlrd.XL_CELL_DATE:
+            with suppress(OverflowError):
+                return xlrd.xldate_as_datetime(cell.value, book.datemode)
+        return bool(cell.value) if cell.ctype == xlrd.XL_CELL_BOOLEAN else cell.value
+
+    def read(sheet: Any, limit: int | None) -> list[Row]:
+        rows = [list(map(value, row)) for row in islice(sheet.get_rows(), limit)]
+        # An uncalculated formula is saved as empty text. Real ones do not fill a column with it.
+        for j in range(sheet.ncols if limit is None else 0):
+            filled = [i for i, row in enumerate(rows) if j < len(row) and sheet.cell_type(i, j)]
+            texts = [i for i in filled if sheet.cell_type(i, j) == xlrd.XL_CELL_TEXT]
+            named = [i for i in filled if rows[i][j] != ""]  # the header, and any title above it
+            for i in (
+                texts[len(named) :] if named == texts[: len(named)] and len(named) <= 2 else ()
+            ):
+                rows[i][j] = Uncalculated("")
+        return rows
+
+    return {sheet.name: partial(read, sheet) for sheet in book.sheets()}
+
+
+def _choose(
+    source: str, sheets: dict[str, Reader], wanted: Sequence[str], chosen: str | None
+) -> tuple[str, int]:
+    """Return the sheet that has the columns, and its header's place."""
+    names = [name for name in sheets if chosen is None or fold(name) == fold(chosen)]
+    if not names:
+        raise Unreadable(f"{source} has no sheet {chosen!r}. {suggest(chosen or '', list(sheets))}")
+    headers = {name: find_header(sheets[name](HEADER_ROWS), wanted) for name in names}
+    best = max(names, key=lambda name: headers[name][0])
+    rivals = [name for name in names if headers[name][0][0] == headers[best][0][0] > 0]
+    if len(rivals) > 1:
+        raise Unreadable(
+            f"{source} has these columns on several sheets, {rivals}; choose with --sheet"
+        )
+    return best, headers[best][1]
+
+
+def _is_empty(cell: Any) -> bool:
+    return type(cell) is str and not tidy(cell)
+
+
+def read_workbook(path: Path, kind: str, wanted: Sequence[str], chosen: str | None) -> Sheet:
+    sheets = _xlsx(path) if kind == "xlsx" else _xls(path)
+    name, top = _choose(path.name, sheets, wanted, chosen)
+    rows = sheets[name](None)
+    for row in rows:
+        while row and _is_empty(row[-1]):
+            row.pop()
+    filled = [i for i in range(top + 1, len(rows)) if rows[i]]
+    width = max(map(len, rows[top:]), default=0)
+    _require_compact(sum(width - len(rows[i]) for i in filled), len(rows), path.name)
+    grid = np.full((len(filled) + 1, width), "", object)
+    for cells, i in zip(grid, [top, *filled] if rows else [], strict=False):
+        cells[: len(rows[i])] = rows[i]
+    header = [tidy(int(c) if isinstance(c, float) and c.is_integer() else c) for c in grid[0]]
+    return Sheet(path.name, header, list(grid[1:].T), np.array(filled) + 1, is_workbook=True)

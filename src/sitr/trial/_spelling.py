@@ -1,0 +1,44 @@
+"""Finding a label that is likely a slip for another."""
+
+import unicodedata
+from collections.abc import Sequence
+
+import numpy as np
+
+from sitr._typing import Array
+from sitr._warn import warn
+from sitr.exceptions import DataWarning
+
+_RARE = 0.05  # of its twin's count. One seen once or twice is rare beside any commoner twin.
+
+
+def skeleton(label: object) -> str:
+    """Return what is left of a label without its case, width, spacing and punctuation."""
+    text = unicodedata.normalize("NFKC", str(label)).casefold()
+    return "".join(filter(str.isalnum, text)) or text
+
+
+def find_slips(labels: Sequence[object], counts: Array) -> list[str]:
+    """Describe each rare text label that has the skeleton of a commoner one."""
+    texts = [j for j, label in enumerate(labels) if isinstance(label, str) and counts[j]]
+    commonest: dict[str, int] = {}
+    slips = []
+    for j in sorted(texts, key=lambda at: -counts[at]):
+        twin = commonest.setdefault(skeleton(labels[j]), j)
+        if counts[j] < counts[twin] and counts[j] <= max(2, _RARE * counts[twin]):
+            slips.append(
+                f"{labels[j]!r} ({counts[j]} of the rows) beside {labels[twin]!r} ({counts[twin]})"
+            )
+    return slips
+
+
+def warn_of_slips(codes: Array, labels: Sequence[object], name: str) -> None:
+    """`codes` are positions among the labels, or -1 for missing."""
+    if not any(isinstance(label, str) for label in labels):
+        return
+    if slips := find_slips(labels, np.bincount(codes[codes >= 0], minlength=len(labels))):
+        warn(
+            f"{name} has {'; '.join(slips[:5])}. They are taken as different; if one is a slip, "
+            "correct it",
+            DataWarning,
+        )

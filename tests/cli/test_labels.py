@@ -1,0 +1,99 @@
+"""Identifiers and labels stay what they were in the file."""
+
+import io
+import json
+from decimal import Decimal
+
+import numpy as np
+import pandas as pd
+import pytest
+from trial_files import FLAGS, FRAME
+
+LONG = [10**17 + i // 10 for i in range(len(FRAME))]
+IDENTIFIERS = {
+    "long.csv": LONG,
+    "longer.csv": [10**25 + value for value in LONG],
+    "padded.csv": ["0" * (i // 10 % 2) + str(i // 20) for i in range(len(FRAME))],
+    "dotted.csv": [f"1.{i // 10 + 1}" for i in range(len(FRAME))],
+    "long.xlsx": list(map(str, LONG)),
+    "gaps.parquet": pd.array([None if i == 3 else v for i, v in enumerate(LONG)], "Int64"),
+    "decimal.parquet": list(map(Decimal, LONG)),
+}
+
+
+@pytest.mark.parametrize("name", IDENTIFIERS)
+def test_identifiers_stay_distinct(run, name):
+    frame = FRAME.assign(ward=IDENTIFIERS[name])
+    getattr(frame, "to_" + name.split(".")[1].replace("xlsx", "excel"))(name, index=False)
+    assert "30 clusters" in run("fit", name, *FLAGS, "--groups", "ward")[1]
+
+
+def test_identifiers_that_a_workbook_has_rounded_warn(run):
+    FRAME.assign(ward=[10**17 + 1000 * (i // 10) for i in FRAME.id]).to_excel("t.xlsx")
+    assert "may have become one" in run("fit", "t.xlsx", *FLAGS, "--groups", "ward")[2]
+
+
+@pytest.mark.parametrize("sites", [("042", "42", "7"), ("7", str(10**17), str(10**17 + 1))])
+def test_a_rule_tells_identifiers_apart_in_a_file_that_has_only_one(run, sites):
+    frame = FRAME.assign(
+        site=FRAME.site.map(dict(zip(["Oslo", "Genève", "Zürich"], sites, strict=True)))
+    )
+    frame.to_csv("t.csv", index=False)
+    run("fit", "t.csv", *FLAGS, "--categorical", "site", "--save", "rule.json")
+    together = pd.read_csv(
+        io.StringIO(run("predict", "rule.json", "t.csv")[1]), dtype={"site": str}
+    )
+    assert together.site.tolist() == frame.site.tolist()
+    for site in sites:
+        frame[frame.site == site].to_csv("one.csv", index=False)
+        _, out, err = run("predict", "rule.json", "one.csv")
+        assert "unseen" not in err
+        alone = pd.read_csv(io.StringIO(out)).effect
+        np.testing.assert_allclose(alone, together.effect[together.site == site])
+
+
+def test_padding_changes_no_number_and_no_arm(run):
+    frame = FRAME.dropna().assign(arm=lambda f: 1 + f.arm.eq("drug"))
+    frame.to_csv("plain.csv", index=False)
+    padded = {
+        c: frame[c].map("{:03.0f}".format).where(frame.id % 2 == 0, frame[c])
+        for c in ("age", "arm")
+    }
+    frame.assign(**padded).to_csv("padded.csv", index=False)
+    plain, own = (
+        json.loads(run("fit", f, *FLAGS, "--json")[1]) for f in ("plain.csv", "padded.csv")
+    )
+    assert own == plain
+
+
+@pytest.mark.parametrize(
+    ("column", "slip", "twin", "flags"),
+    [
+        ("site", "Oslo.", "Oslo", []),
+        ("site", "\uff2fslo", "Oslo", ["--covariates", "age", "--strata", "site"]),
+        ("arm", "drug!", "drug", []),
+        ("score", "well.", "well", ["--event", "well"]),
+    ],
+)
+def test_a_slip_is_named_beside_its_twin(run, column, slip, twin, flags):
+    frame = (
+        FRAME.assign(score=np.where(FRAME.score > 0, "well", "ill")) if column == "score" else FRAME
+    )
+    frame.assign(**{column: frame[column].mask(frame.id == 20, slip)}).to_csv("t.csv")
+    assert f"'{slip}' (1 of the rows) beside '{twin}'" in run("fit", "t.csv", *FLAGS, *flags)[2]
+
+
+@pytest.mark.parametrize("form", ["2024-03-0{}", "0{}/03/2024", "{}-Mar-2024"])
+def test_dates_in_text_are_labels_and_no_numbers(run, form):
+    FRAME.assign(day=[form.format(1 + i % 3) for i in FRAME.id]).to_csv("t.csv", index=False)
+    assert "convert them to numbers" in run("fit", "t.csv", *FLAGS, "--covariates", "age,day")[2]
+    assert "within 3 strata" in run("fit", "t.csv", *FLAGS, "--strata", "day")[1]
+
+
+def test_predict_says_what_it_imputed(run, clean):
+    run("fit", "clean.csv", *FLAGS, "--save", "rule.json")
+    FRAME.assign(age=np.nan).to_csv("new.csv", index=False)
+    assert (
+        "of 300 rows, were given the trial's average: age 300, weight 3."
+        in run("predict", "rule.json", "new.csv")[2]
+    )

@@ -1,0 +1,166 @@
+"""Labels, orders and identifiers survive whichever library holds them."""
+
+import datetime
+from decimal import Decimal
+
+import numpy as np
+import pandas as pd
+import polars as pl
+import pyarrow as pa
+import pytest
+from fits import simulate
+from scipy import sparse
+
+import sitr
+from sitr.exceptions import DataWarning
+
+N = 300
+TRIAL = simulate("sim2", N, 3)
+FRAME = pd.DataFrame(TRIAL.X, columns=["age", "weight", "score"])
+ARMS = np.array(["placebo", "drug"])[TRIAL.treatment]
+DECLARED = pd.Categorical(ARMS, ["placebo", "drug"], ordered=True)
+
+
+def fit(X=FRAME, treatment=TRIAL.treatment, **design):
+    return sitr.SingleIndexEffect().fit(X, TRIAL.y, treatment, **design)
+
+
+@pytest.fixture(scope="module")
+def model():
+    return fit()
+
+
+def arrow_backed(array):
+    return pd.Series(array, dtype=pd.ArrowDtype(array.type))
+
+
+@pytest.mark.parametrize(
+    "arms",
+    [
+        pd.CategoricalIndex(DECLARED),
+        pa.array(DECLARED),
+        pa.chunked_array([pa.array(DECLARED[:9]), pa.array(DECLARED[9:])]),
+        pa.record_batch({"arm": pa.array(DECLARED)}),
+        arrow_backed(pa.array(DECLARED)),
+        pl.Series(ARMS, dtype=pl.Enum(["placebo", "drug"])),
+    ],
+    ids=lambda arms: type(arms).__name__,
+)
+def test_a_declared_order_is_kept(model, arms):
+    own = fit(treatment=arms)
+    assert own.arms_.tolist() == ["placebo", "drug"]
+    np.testing.assert_allclose(own.effect(FRAME), model.effect(FRAME))
+
+
+@pytest.mark.parametrize(
+    "encode",
+    [
+        lambda arms: pa.array(arms).dictionary_encode(),
+        lambda arms: arrow_backed(pa.array(arms).dictionary_encode()),
+        lambda arms: pl.Series(arms, dtype=pl.Categorical),
+    ],
+)
+def test_the_order_of_first_appearance_is_no_order(encode):
+    arms = ["z" if arm == ARMS[0] else "a" for arm in ARMS]
+    assert fit(treatment=encode(arms)).arms_.tolist() == ["a", "z"]
+
+
+@pytest.mark.parametrize(
+    ("convert", "rows"),
+    [
+        (pa.RecordBatch.from_pandas, 5),
+        (lambda frame: frame.to_records(), 5),
+        (lambda frame: frame.to_dict("list"), 5),
+        (lambda frame: frame.to_dict("records"), 5),
+        (lambda frame: list(frame.itertuples()), 5),
+        (lambda frame: [row for _, row in frame.iterrows()], 5),
+        (lambda frame: frame.iloc[0], 1),
+        (lambda frame: frame.iloc[0].to_dict(), 1),
+        (lambda frame: next(frame.itertuples()), 1),
+        (lambda frame: frame.to_records()[0], 1),
+    ],
+)
+def test_whatever_has_labels_is_matched_by_them(model, convert, rows):
+    shuffled = FRAME[:5].assign(note="x")[["score", "note", "age", "weight"]]
+    np.testing.assert_allclose(model.effect(convert(shuffled)), model.effect(FRAME[:rows]))
+    with pytest.raises(ValueError, match=r"lacks columns .*\['age'\]"):
+        model.recommend(convert(shuffled.rename(columns={"age": "years"})))
+
+
+def test_a_series_is_still_one_covariate():
+    model = fit(FRAME.age)
+    np.testing.assert_array_equal(model.effect(FRAME.age), model.effect(FRAME))
+
+
+@pytest.mark.parametrize("prefix", ["", "p_"])
+@pytest.mark.parametrize("table", [pd.DataFrame, pa.record_batch])
+def test_a_table_of_chances_is_matched_by_arm(table, prefix):
+    chance = 0.4 + 0.1 * np.tanh(FRAME.age.to_numpy())
+    named = table({f"{prefix}drug": chance, f"{prefix}placebo": 1 - chance})
+    own = fit(treatment=DECLARED, propensity=named)
+    np.testing.assert_allclose(own.coef_, fit(propensity=chance).coef_)
+
+
+def test_chances_with_other_names_warn():
+    with pytest.warns(DataWarning, match="matched by position"):
+        fit(propensity=pd.DataFrame({"a": [0.5] * N, "b": 0.5}))
+
+
+GROUP = np.arange(N) // 30
+DAYS = np.datetime64("2024-03-01") + GROUP
+NAMES = {
+    "numpy days": DAYS,
+    "nanoseconds": DAYS.astype("M8[ns]"),
+    "polars dates": pl.Series(DAYS),
+    "arrow dates": pa.array(DAYS),
+    "zoned": pd.Series(DAYS.astype("M8[s]")).dt.tz_localize("UTC"),
+    "date objects": [datetime.date(2024, 3, 1 + g) for g in GROUP],
+    "long": 10**17 + GROUP,
+    "longer": [10**25 + int(g) for g in GROUP],
+    "past int64": [2**63 - 5 + int(g) for g in GROUP],
+    "decimal": [Decimal(10**17 + int(g)) for g in GROUP],
+}
+
+
+@pytest.mark.parametrize("kind", NAMES)
+@pytest.mark.parametrize("role", ["strata", "groups"])
+def test_dates_and_long_numbers_name_groups(kind, role):
+    np.testing.assert_allclose(fit(**{role: NAMES[kind]}).coef_se_, fit(**{role: GROUP}).coef_se_)
+
+
+@pytest.mark.parametrize("kind", list(NAMES)[:6])
+def test_a_date_is_no_covariate(kind):
+    with pytest.raises(TypeError, match="'day' holds dates or times; convert them to numbers"):
+        fit({"age": FRAME.age, "day": NAMES[kind]})
+
+
+def test_identifiers_that_were_floats_warn():
+    with pytest.warns(DataWarning, match="may have been rounded to one"):
+        fit(groups=1e17 + 1000 * GROUP)
+
+
+@pytest.mark.parametrize("slip", ["north.", "\uff4eorth", "North "])
+def test_a_slip_is_named_beside_its_twin(slip):
+    sites = ["north", "south"] * (N // 2)
+    with pytest.warns(DataWarning, match=f"'site' has '{slip}' .* beside 'north'"):
+        fit(FRAME.assign(site=[slip, *sites[1:]]))
+    with pytest.warns(DataWarning, match=r"meant as \['north'\]"):
+        fit(FRAME.assign(site=sites)).effect(FRAME.assign(site=slip))
+
+
+@pytest.mark.filterwarnings("error")
+def test_common_levels_that_differ_by_a_sign_do_not_warn():
+    assert (
+        "blood=A-" in fit(FRAME.assign(blood=["A+", "A+", "A-"] * (N // 3))).get_feature_names_out()
+    )
+
+
+@pytest.mark.parametrize("kind", [sparse.csr_matrix, sparse.coo_array, sparse.dok_array])
+def test_a_sparse_matrix_is_its_dense_one(model, kind):
+    own = fit(kind(TRIAL.X))
+    np.testing.assert_allclose(own.effect(kind(TRIAL.X)), model.effect(FRAME))
+
+
+def test_a_sparse_matrix_past_the_limit_is_never_made_dense():
+    with pytest.raises(ValueError, match="1000000000 columns, and the limit is 1000"):
+        fit(sparse.csr_array((N, 10**9)))
