@@ -57,6 +57,7 @@ def read_parquet(path: Path, needed: Sequence[str] | None) -> Sheet:
     declared = {
         c["name"] for c in from_pandas.get("columns", []) if c["pandas_type"] == "categorical"
     }
+    declared |= {own.name for own in dataset.schema if "ENUM" in str(own.metadata)}  # by polars
     names = [name for name in dataset.schema.names if not name.startswith("__index_level_")]
     indexes = from_pandas.get("index_columns", [])
     names.sort(key=lambda name: name not in indexes)

@@ -25,6 +25,7 @@ class Profiler:
     engine: Engine
     exact: bool  # whether each row has a window of its own, or shares its cell's
     centre: bool = False  # whether the score's covariates are centred by u-hat, or by their mean
+    fineness: int = 1
 
     @classmethod
     def of(
@@ -75,6 +76,7 @@ class Profiler:
             weighting=np.ascontiguousarray(candidates.weighting),
             knots=None if knots is None else np.ascontiguousarray(knots),
             centre=centre,
+            fineness=self.fineness,
         )
 
     def __call__(

@@ -21,6 +21,7 @@ from sitr.smoothing._engine import Engine
 from sitr.trial._trial import index_of, row_dot
 
 _EXACT, _ROUGH = 1e-6, 0.02  # standard errors to which a root is found: where cheap, and where not
+_FINER = 3  # cells for the reported curve: a cell's own misfit would hide the bias of a window
 _MAX_WIDENING = 10.0  # Past this, windows would hold most of a small trial.
 
 
@@ -100,7 +101,7 @@ class Solver:
         if self.linear:
             values = Line(self.training.unweighted()).values(direction, 0, knots.points)
         else:
-            profiler, blend = self.profiler(engine).unweighted(), PLAIN
+            profiler, blend = replace(self.profiler(engine).unweighted(), fineness=_FINER), PLAIN
             equation, width = self._equation(profiler), self.windows.bandwidth
             if self.settings.bandwidth is None and self.settings.penalised:
                 blend = sharpest_blend(profiler, direction, width)

@@ -74,7 +74,8 @@ class Engine:
         first, own = np.unique([keys.index(key) for key in keys], return_inverse=True)
         parts = {name: getattr(request, name)[first] for name in _BY_EVALUATION}
         distinct = replace(request, knots=None, **parts)
-        moments = self.cell_moments(problem, distinct, count_cells(request.bandwidths.min()))
+        cells = count_cells(request.bandwidths.min() / request.fineness)
+        moments = self.cell_moments(problem, distinct, cells)
         moments = CellMoments(moments.products[own], moments.counts[own])
         return LocalLines(problem, moments, request.bandwidths)
 

@@ -92,6 +92,7 @@ class Request:
     weighting: Array  # (B,) int64: the row of `responses` and `weights` that each uses
     knots: Array | None  # (B, m), each row sorted
     centre: bool  # whether the score's covariates are centred by u-hat
+    fineness: int = 1  # a multiple of the usual number of cells, where cells are used
 
     def rows(self, item: int) -> tuple[Array, Array]:
         """Return one evaluation's response and weights, each (n,)."""
