@@ -187,3 +187,23 @@ def test_an_output_that_is_already_open_keeps_what_it_holds(run, clean):
         log.write("later\n")
     lines = Path("log").read_text(encoding="utf-8").splitlines()
     assert (lines[0], len(lines), lines[-1]) == ("earlier", 303, "later")
+
+
+ROWS = [f"ok,{age},{age / 3:.1f}" for age in range(20, 40)]
+
+
+@pytest.mark.parametrize(
+    "lines",
+    [
+        ['age,bmi,"note', *(row[3:] + ",ok" for row in ROWS), '50,20,6"', "51,21,ok"],
+        ["note,age,bmi", '"tall, thin,19,20', *ROWS, '6",50,20', *ROWS],
+    ],
+)
+def test_rows_between_two_stray_marks_are_noticed_wherever_the_first_is(lines):
+    with pytest.raises(ValueError, match="quotation mark that is left open"):
+        read_delimited("\n".join([*lines, ""]).encode(), "t.csv", ["age", "bmi"], None)
+
+
+def test_a_cell_that_lists_numbers_on_a_new_line_is_one_cell():
+    text = b'age,bmi,note\n40,22,"visits on days\n1, 8, 15"\n50,23,none\n\n2024\n'
+    assert read_delimited(text, "t.csv", ["age"], None).rows.tolist() == [2, 4]

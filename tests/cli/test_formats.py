@@ -64,7 +64,7 @@ def test_a_transport_library_names_its_members(run, version):
     assert findings(run, "all.xpt", "--sheet", "adsl") == findings(run, "ADSL.xpt")
 
 
-@pytest.mark.parametrize("codes", [("1", "2"), ("01", "02"), ("NA", "P")])
+@pytest.mark.parametrize("codes", [("1", "2"), ("01", "02"), ("C", "D")])
 def test_codes_that_are_stored_as_text_have_their_labels(run, codes):
     labels = dict(zip(codes, ["control", "drug"], strict=True))
     frame = PLAIN.assign(arm=PLAIN.arm.replace({v: k for k, v in labels.items()}))
@@ -201,3 +201,52 @@ def test_an_error_cell_is_named(run, write, name, column, error):
 def test_not_available_is_missing(run, clean):
     with_openpyxl("t.xlsx", rows_of(FRAME.astype(object).fillna("#N/A")))
     assert run("fit", "t.xlsx", *FLAGS, "--json")[1] == clean
+
+
+def test_a_labelled_na_is_still_missing(run):
+    labels = {"arm": {"NA": "not assigned"}}
+    pyreadstat.write_sav(PLAIN.replace({"arm": {"": "NA"}}), "t.sav", variable_value_labels=labels)
+    assert findings(run, "t.sav")["arms"] == ["control", "drug"]
+
+
+def test_a_key_may_be_in_the_files_as_well_as_in_their_folders(run):
+    for site, rows in FRAME.groupby("site"):
+        Path("t", f"site={site}").mkdir(parents=True)
+        rows.to_parquet(Path("t", f"site={site}", "0.parquet"), index=False)
+    assert findings(run, "t")["n"] == 297
+    oslo = FRAME[FRAME.site == "Oslo"].dropna(subset=["score", "arm"])
+    assert findings(run, "t/site=Oslo/0.parquet")["n"] == len(oslo)
+
+
+def predictions(run, name):
+    status, out, err = run("predict", "rule.json", name)
+    assert status == 0, err
+    return pd.read_csv(io.StringIO(out))
+
+
+def test_pandas_own_types_pass_through_predict(run):
+    FRAME.assign(month=pd.Period("2020-01")).to_parquet("t.parquet")
+    findings(run, "t.parquet", "--save", "rule.json")
+    assert set(predictions(run, "t.parquet").month) == {"2020-01"}
+
+
+def test_formulas_filled_down_past_the_table_are_no_patients(run):
+    with_openpyxl("t.xlsx", rows_of(FRAME.assign(id="=1+1")) + [["=1+1"]] * 50)
+    assert findings(run, "t.xlsx", "--save", "rule.json")["n_dropped"] == 3
+    assert predictions(run, "t.xlsx").id.isna().tolist() == [True] * 300
+
+
+def test_what_may_be_uncalculated_in_part_of_a_column_warns(run):
+    write_xls(
+        "t.xls", rows_of(FRAME.assign(age=FRAME.age.astype(object).mask(FRAME.id < 9, "=40")))
+    )
+    assert "9 cells of age hold ''" in run("fit", "t.xls", *FLAGS)[2]
+
+
+def test_a_date_is_the_same_level_in_every_format(run):
+    frame = FRAME.assign(site=pd.Timestamp("2020-01-01") + pd.to_timedelta(FRAME.id % 3, "D"))
+    frame.to_excel("t.xlsx")
+    frame.to_csv("t.csv")
+    frame.to_parquet("t.parquet")
+    findings(run, "t.xlsx", "--categorical", "site", "--save", "rule.json")
+    assert not any("unseen" in run("predict", "rule.json", f)[2] for f in ("t.csv", "t.parquet"))

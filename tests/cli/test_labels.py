@@ -83,7 +83,9 @@ def test_a_slip_is_named_beside_its_twin(run, column, slip, twin, flags):
     assert f"'{slip}' (1 of the rows) beside '{twin}'" in run("fit", "t.csv", *FLAGS, *flags)[2]
 
 
-@pytest.mark.parametrize("form", ["2024-03-0{}", "0{}/03/2024", "{}-Mar-2024"])
+@pytest.mark.parametrize(
+    "form", ["2024-03-0{}", "0{}/03/2024", "{}-Mar-2024", "0{}MAR2024", "{}/3/24"]
+)
 def test_dates_in_text_are_labels_and_no_numbers(run, form):
     FRAME.assign(day=[form.format(1 + i % 3) for i in FRAME.id]).to_csv("t.csv", index=False)
     assert "convert them to numbers" in run("fit", "t.csv", *FLAGS, "--covariates", "age,day")[2]
@@ -97,3 +99,9 @@ def test_predict_says_what_it_imputed(run, clean):
         "of 300 rows, were given the trial's average: age 300, weight 3."
         in run("predict", "rule.json", "new.csv")[2]
     )
+
+
+def test_a_covariates_levels_are_not_split_by_trailing_zeros(run):
+    FRAME.assign(site=np.array(["0.5", "0.50", "2"])[FRAME.id % 3]).to_csv("t.csv")
+    found = json.loads(run("fit", "t.csv", *FLAGS, "--categorical", "site", "--json")[1])
+    assert len([own for own in found["coefficients"] if own["name"].startswith("site")]) == 1

@@ -79,4 +79,4 @@ def test_a_search_without_routing_still_chooses_and_says_what_to_do():
         search.fit(trial.X, trial.y, treatment=trial.treatment)
     assert search.best_params_ == {"bandwidth": 0.5}
     with pytest.raises(TypeError, match="score needs treatment"):
-        search.best_estimator_.score(trial.X, trial.y)
+        search.score(trial.X, trial.y)

@@ -1,6 +1,9 @@
 """Labels, orders and identifiers survive whichever library holds them."""
 
 import datetime
+import sqlite3
+from collections import namedtuple
+from contextlib import closing
 from decimal import Decimal
 
 import numpy as np
@@ -149,10 +152,9 @@ def test_a_slip_is_named_beside_its_twin(slip):
 
 
 @pytest.mark.filterwarnings("error")
-def test_common_levels_that_differ_by_a_sign_do_not_warn():
-    assert (
-        "blood=A-" in fit(FRAME.assign(blood=["A+", "A+", "A-"] * (N // 3))).get_feature_names_out()
-    )
+@pytest.mark.parametrize(("common", "rare"), [("O+", "O-"), ("1-12", "11-2")])
+def test_a_sign_or_a_place_between_digits_makes_no_slip(common, rare):
+    assert len(fit(FRAME.assign(kind=[rare] * 2 + [common] * (N - 2))).coef_) == 4
 
 
 @pytest.mark.parametrize("kind", [sparse.csr_matrix, sparse.coo_array, sparse.dok_array])
@@ -164,3 +166,33 @@ def test_a_sparse_matrix_is_its_dense_one(model, kind):
 def test_a_sparse_matrix_past_the_limit_is_never_made_dense():
     with pytest.raises(ValueError, match="1000000000 columns, and the limit is 1000"):
         fit(sparse.csr_array((N, 10**9)))
+
+
+def test_named_tuples_of_costs_and_chances_are_matched_by_arm():
+    ByArm = namedtuple("ByArm", ["drug", "placebo"])
+    model = fit(treatment=DECLARED, propensity={"drug": 0.55, "placebo": 0.45})
+    for chances in (
+        ByArm(0.55, 0.45),
+        [ByArm(0.55, 0.45)] * N,
+        pd.DataFrame({"placebo": [0.45] * N}),
+    ):
+        np.testing.assert_allclose(fit(treatment=DECLARED, propensity=chances).coef_, model.coef_)
+    for cost in (ByArm(0.5, 0), [ByArm(0.5, 0)] * N):
+        np.testing.assert_array_equal(model.recommend(FRAME, cost), model.recommend(FRAME, 0.5))
+
+
+def test_a_databases_rows_are_matched_by_name(model):
+    with closing(sqlite3.connect(":memory:")) as database:
+        FRAME.to_sql("trial", database)
+        database.row_factory = sqlite3.Row
+        rows = database.execute("select score, age, weight from trial").fetchall()
+    np.testing.assert_allclose(model.effect(rows), model.effect(FRAME))
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("convert", [lambda ids: pd.array(ids, "Int64"), pl.Series, list])
+def test_one_missing_identifier_does_not_round_the_others(convert):
+    ids = (10**17 + TRIAL.X[:, 0].argsort().argsort() // 100).tolist()
+    model = fit({"site": pd.Categorical(ids)})
+    own = model.effect({"site": convert([None, *ids[1:]])})
+    np.testing.assert_array_equal(own[1:], model.effect({"site": pd.Categorical(ids)})[1:])

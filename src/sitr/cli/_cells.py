@@ -14,7 +14,7 @@ from sitr._extras import import_extra
 from sitr._typing import Array
 from sitr.cli._numbers import evident_mark, parse_exactly, parse_number
 from sitr.cli._plain import plain_numbers
-from sitr.cli._sheet import Sheet, Uncalculated, factorize, fold, is_missing, tidy
+from sitr.cli._sheet import UNCALCULATED, Sheet, factorize, fold, is_missing, tidy
 from sitr.trial._columns import EXACT_FLOATS, Label
 
 _TRUTH = {"true": 1.0, "yes": 1.0, "y": 1.0, "false": 0.0, "no": 0.0, "n": 0.0}
@@ -22,13 +22,16 @@ _STRAY_SHARE = 0.05  # Text rarer than this, among numbers, is a slip and not a 
 _MANY = 12  # distinct numbers: more than a set of codes is likely to have
 # What a spreadsheet shows in place of a value, in any language: #DIV/0!, #NAME?, #####, Err:502.
 _ERROR = re.compile(r"#[¡¿]?[^\Wa-z0-9][^\sa-z]*[!?]|#{3,}|Err:[0-9]{3}|#GETTING_DATA")
-_DAY, _MONTH = "[0-3]?[0-9]", "([01]?[0-9]|(?i:jan|feb|ma[ry]|apr|ju[nl]|aug|sep|oct|nov|dec))"
+_NAMED_MONTH = "(?i:jan|feb|ma[ry]|apr|ju[nl]|aug|sep|oct|nov|dec)"
 _DATE = re.compile(
-    rf"((19|20)[0-9]{{2}}[-/.]{_MONTH}[-/.]{_DAY}|{_DAY}[-/.]({_DAY}|{_MONTH})[-/.](19|20)[0-9]{{2}})"
-    r"([ T][0-9].*)?"
+    r"((19|20)\d\d[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.](19|20)\d\d|\d\d?/\d\d?/\d\d|"
+    rf"\d\d?[-/ ]?{_NAMED_MONTH}[-/ ]?\d\d(\d\d)?)([ T:]\d.*)?"
 )
+_ISO_MOMENT = re.compile(r"(\d{4}-\d\d-\d\d)(?:[ t]00:00(?::00)?|[ t]([\d:]+))?(?:\.0+)?")
 _TEMPORAL = (datetime.date, datetime.time, datetime.timedelta, np.datetime64, np.timedelta64)
-_TRIVIA = re.compile(r"^\+|[.,]0*$")  # which do not tell one identifier from another
+# What does not tell one identifier from another. Among a covariate's levels, 0.50 is 0.5 too.
+_TRIVIA = re.compile(r"^\+|[.,]0*$")
+_ALL_BUT_PADDING = re.compile(r"^[+-]|0?[.,].*|0$|[1-9].*")
 
 Value = str | int | float
 
@@ -48,14 +51,22 @@ def _simplest(value: float) -> int | float:
     return int(value) if isinstance(value, float) and value.is_integer() else value
 
 
-def _as_numbers(texts: Sequence[str], mark: str, identifiers: bool) -> dict[str, int | float]:
-    """Read the texts that are numbers, but for identifiers that would merge, like 042 and 42."""
+def _key(label: object) -> str:
+    """Spell a label without its case, and a date as every format would."""
+    text = fold(label)
+    return " ".join(filter(None, own.groups())) if (own := _ISO_MOMENT.fullmatch(text)) else text
+
+
+def _as_numbers(
+    texts: Sequence[str], mark: str, trivia: re.Pattern[str] | None
+) -> dict[str, int | float]:
+    """Read the texts that are numbers, but for any that would merge and differ beyond `trivia`."""
     numbers = {text: own for text in texts if (own := parse_exactly(text, mark)) is not None}
-    if not identifiers:
+    if trivia is None:
         return numbers
     spellings: dict[float, set[str]] = {}
     for text, number in numbers.items():
-        spellings.setdefault(number, set()).add(_TRIVIA.sub("", text))
+        spellings.setdefault(number, set()).add(trivia.sub("", text))
     return {text: own for text, own in numbers.items() if len(spellings[own]) == 1}
 
 
@@ -65,25 +76,34 @@ class Cells:
     A column of plain numbers may have as many values as rows, so they are listed only on demand.
     """
 
-    def __init__(
-        self, sheet: Sheet, name: str, decimal: str | None, known: Collection[Label] | None = None
-    ):
-        """With `known`, the values are identifiers, and any that is among them stays as it is."""
+    def __init__(self, sheet: Sheet, name: str, decimal: str | None):
         self._position = j = sheet.find(name)
         self._sheet, self._column, self._decimal = sheet, sheet.columns[j], decimal
-        self.name, self.rows, self._known = name, sheet.rows, known
+        self.name, self.rows = name, sheet.rows
         self._dated = sheet.names[j] in sheet.dated
         labels = sheet.labels.get(sheet.names[j], {})
-        self._codes = {tidy(code) for code in labels if isinstance(code, str)} - {""}
-        numbers = _as_numbers(list(self._codes), "point", True)
-        self._codes -= set(numbers)
+        codes = [tidy(code) for code in labels if isinstance(code, str) and not is_missing(code)]
+        numbers = _as_numbers(codes, "point", _TRIVIA)
+        self._kept: set[Label] = {
+            code for code in codes if code not in numbers
+        }  # text that stays as it is
+        self._trivia: re.Pattern[str] | None = None
         self.labels = {
             numbers.get(tidy(code), tidy(code)) if isinstance(code, str) else code: tidy(text)
             for code, text in labels.items()
         }
 
-    def as_identifiers(self, known: Collection[Label] = ()) -> "Cells":
-        return Cells(self._sheet, self.name, self._decimal, known)
+    def as_identifiers(self, levels: bool = False) -> "Cells":
+        """Return the column with 042 apart from 42, and unless they are `levels`, 1.10 from 1.1."""
+        cells = Cells(self._sheet, self.name, self._decimal)
+        cells._trivia = _ALL_BUT_PADDING if levels else _TRIVIA
+        return cells
+
+    def keeping(self, texts: Collection[Label]) -> "Cells":
+        """Return the column with these texts as they are, though they spell numbers or missing."""
+        cells = Cells(self._sheet, self.name, self._decimal)
+        cells._kept |= set(texts)
+        return cells
 
     @cached_property
     def plain(self) -> Array | None:
@@ -92,7 +112,7 @@ class Cells:
 
     def _require_values(self, codes: Array, distinct: Array) -> None:
         for code, cell in enumerate(distinct if distinct.dtype == object else ()):
-            if isinstance(cell, Uncalculated):
+            if cell is UNCALCULATED:
                 fault = "a formula that was never calculated. Open the workbook, and save it again"
             elif isinstance(cell, str) and _ERROR.fullmatch(tidy(cell)) and not is_missing(cell):
                 fault = f"the error {tidy(cell)}. Correct it, or empty the cell if it is missing"
@@ -108,16 +128,16 @@ class Cells:
         except TypeError:
             raise TypeError(f"column {self.name!r} holds lists or the like, not values") from None
         self._require_values(codes, distinct)
-        kept = {*self._codes, *(self._known or ())}
+        kept = self._kept
         cleaned = [_clean(cell, kept) for cell in distinct]
         texts = [value for value in cleaned if isinstance(value, str)]
         dated = any(isinstance(cell, _TEMPORAL) for cell in distinct[:50])
-        dated |= self._dated or (bool(texts) and all(map(_DATE.fullmatch, texts)))
+        dated |= self._dated or 2 * sum(map(bool, map(_DATE.fullmatch, texts))) > len(texts)
         mark = self._decimal or evident_mark(texts)
         mark = mark or _mark_from_file(self._sheet, self.name, texts)
-        if self._known is not None:  # In a workbook, 42 may be a number while 042 is text.
+        if self._trivia is not None:  # In a workbook, 42 may be a number while 042 is text.
             texts += [str(_simplest(v)) for v in cleaned if texts and isinstance(v, int | float)]
-        numbers = _as_numbers(texts, mark, self._known is not None)
+        numbers = _as_numbers(texts, mark, self._trivia)
         position: dict[Value, int] = {}
         recode = np.full(len(cleaned) + 1, -1)
         for code, value in enumerate(cleaned):
@@ -233,7 +253,7 @@ class Cells:
     def match(self, typed: Label) -> Array:
         """Return which distinct values a label names, by code or by label, in any letter case."""
         number = parse_exactly(tidy(typed), "point")
-        found = np.array([fold(self.label_of(value)) == fold(typed) for value in self.values], bool)
+        found = np.array([_key(self.label_of(value)) == _key(typed) for value in self.values], bool)
         by_code = [value == number or fold(value) == fold(typed) for value in self.values]
         return found if found.any() else np.array(by_code, bool)
 

@@ -4,8 +4,8 @@ import csv
 import io
 import re
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import replace
-from itertools import chain, islice, takewhile
+from dataclasses import dataclass, replace
+from itertools import chain, islice, repeat, takewhile
 from typing import Any
 
 import numpy as np
@@ -26,6 +26,7 @@ from sitr.cli._text import DELIMITERS
 
 Record = tuple[int, list[str]]  # the line on which it starts, and its cells
 
+_BREAK = re.compile("[\r\n]")
 _EXCERPT = 2**22  # bytes that are searched for a header
 
 
@@ -38,28 +39,51 @@ def _split(lines: Iterable[str], delimiter: str, **options: Any) -> Any:
     return csv.reader(lines, delimiter=delimiter, skipinitialspace=True, **options)
 
 
-def _swallows_rows(lines: list[str], delimiter: str, width: int) -> bool:
-    """Whether a record of several lines is rows run together, and not a cell with line breaks."""
-    padding = f'(?<=") +(?=[{delimiter}\r\n]|$)'
-    try:
-        list(_split((re.sub(padding, "", line) for line in lines), delimiter, strict=True))
-    except csv.Error:  # What closed the cell is no cell's end: it opens another.
-        return True
-    first, *rest = (line.replace('"', "").rstrip("\r\n").split(delimiter) for line in lines)
-    numeric = [j for j, cell in enumerate(first[:width]) if is_number(cell)]
+@dataclass(frozen=True)
+class _Shape:
+    """What a table's rows look like: for each column, whether it holds numbers, text, or either."""
 
-    def is_row(cells: list[str]) -> bool:
-        fits = len(cells) >= width and not any(cells[width:])
-        if not numeric:  # A table of text has only its shape to go by.
-            return fits and not any(map(is_number, cells)) and all(cells[:width])
-        known = [cells[j] for j in numeric if fits and not is_missing(cells[j])]
-        return bool(known) and all(map(is_number, known))
+    delimiter: str
+    numeric: list[bool | None]
+    gaps: list[bool]  # whether a column has missing values
 
-    return len(first) >= width > 1 and any(map(is_row, rest))
+    @classmethod
+    def of(cls, records: Iterable[Record], delimiter: str, width: int) -> "_Shape":
+        whole = [row for _, row in records if len(row) >= width]
+        kinds = [{is_number(r[j]) for r in whole if not is_missing(r[j])} for j in range(width)]
+        gaps = [any(is_missing(row[j]) for row in whole) for j in range(width)]
+        return cls(delimiter, [own.pop() if len(own) == 1 else None for own in kinds], gaps)
+
+    def _fits(self, cells: list[str], gaps: Iterable[bool]) -> bool:
+        width, cells = len(self.numeric), [c if c == '"' else c.replace('"', "") for c in cells]
+        if width == 1 or len(cells) < width or any(cells[width:]) or not any(cells):
+            return False
+        return all(
+            gap if is_missing(cell) else numeric in (None, is_number(cell))
+            for cell, numeric, gap in zip(cells, self.numeric, gaps, strict=False)
+        )
+
+    def _is_row(self, line: str, gaps: Iterable[bool]) -> bool:
+        line = line.rstrip("\r\n")
+        splits = line.split(self.delimiter), *_split([line], self.delimiter)
+        return any(self._fits(cells, gaps) for cells in splits)
+
+    def swallows_rows(self, lines: list[str]) -> bool:
+        """Whether a record of several lines is rows run together, and not a cell with breaks."""
+        padding = f'(?<=") +(?=[{self.delimiter}\r\n]|$)'
+        try:
+            list(_split((re.sub(padding, "", own) for own in lines), self.delimiter, strict=True))
+        except csv.Error:  # What closed the cell is no cell's end: it opens another.
+            return True
+        first, *inner, last = (self._is_row(line, self.gaps) for line in lines)
+        loosely = sum(self._is_row(line, repeat(True)) for line in lines[1:-1])
+        return (first and last) or any(inner) or loosely > 1
 
 
-def _records(content: bytes, delimiter: str, source: str, width: int = 0) -> Iterator[Record]:
-    """Given the table's `width`, a quotation mark that is left open is an error."""
+def _records(
+    content: bytes, delimiter: str, source: str, shape: _Shape | None = None
+) -> Iterator[Record]:
+    """Given the table's `shape`, a quotation mark that is left open is an error."""
     taken: list[str] = []
 
     def lines() -> Iterator[str]:
@@ -71,11 +95,7 @@ def _records(content: bytes, delimiter: str, source: str, width: int = 0) -> Ite
     line = 1
     try:
         for record in _split(lines(), delimiter):
-            if (
-                width
-                and len(taken) > 1
-                and (not taken[-1] or _swallows_rows(taken, delimiter, width))
-            ):
+            if shape and len(taken) > 1 and (not taken[-1] or shape.swallows_rows(taken)):
                 end = f"row {line + len(taken) - 1}" if taken[-1] else "the end"
                 raise ValueError(
                     f"{source}, row {line}, has a quotation mark that is left open, so that its "
@@ -95,10 +115,10 @@ def _read_forgivingly(
     width, lines, cells, odd, broken = len(names), [], [], None, []
     for line, record in records:
         text = "".join(record)
-        broken += [line] * ("\n" in text or "\r" in text)
+        broken += [line] * bool(_BREAK.search(text))
         if not text.strip() and not (width == 1 and record == [""]):
             continue
-        if len(record) == 1 < width and not is_number(record[0]):
+        if len(record) == 1 < width:
             odd = odd or (line, 1)  # a footnote, unless rows follow
             continue
         if odd or len(record) < width or "".join(record[width:]).strip():
@@ -159,7 +179,9 @@ def read_delimited(
     while names and not names[-1]:
         names.pop()
     require_narrow(len(names), source)
-    records = islice(_records(content, delimiter, source, len(names)), top + 1, None)
+    sample = _records(content[:_EXCERPT], delimiter, source)
+    shape = _Shape.of(islice(sample, top + 1, top + 1 + HEADER_ROWS), delimiter, len(names))
+    records = islice(_records(content, delimiter, source, shape), top + 1, None)
     keys = set(map(fold, names if needed is None else needed))
     chosen = [j for j, name in enumerate(names) if fold(name) in keys]
     first, split = list(islice(records, 1)), None
@@ -174,6 +196,14 @@ def read_delimited(
         sheet = _read_forgivingly(head, source, names, delimiter, wanted)
         sheet = replace(sheet, columns=columns, rows=rows)
     if len(sheet.rows) and not content.endswith((b"\n", b"\r")):
+        *_, before, end = [b"", *content[-200:].splitlines()]
+        if (
+            len(names) > 1
+            and before
+            and delimiter.encode() not in end
+            and is_number(end.decode(errors="replace").strip('"'))
+        ):
+            raise ValueError(f"{source} is cut off, in the row after row {sheet.rows[-1]}")
         sheet.notes.append(
             f"{source} ends without a line break. Check that it is not cut off at row "
             f"{sheet.rows[-1]}."

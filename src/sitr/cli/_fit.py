@@ -108,19 +108,19 @@ def _propensity(text: str, read: Reader, treatment: Cells, arms: Any, kept: Arra
     return dict.fromkeys(present, 1 / len(present))
 
 
-def _covariate(cells: Cells, categorical: list[str]) -> Any:
+def _covariate(cells: Cells, categorical: list[str], notes: list[str]) -> Any:
     advice = f". Correct it, or give --categorical {cells.name}"
     is_number = fold(cells.name) not in map(fold, categorical) and cells.is_numeric(advice)
-    return cells.numbers() if is_number else cells.as_identifiers().categories()
+    return cells.numbers() if is_number else _groups(cells, notes, levels=True)
 
 
-def _groups(cells: Cells, notes: list[str]) -> Any:
+def _groups(cells: Cells, notes: list[str], levels: bool = False) -> Any:
     if cells.may_be_rounded:
         notes.append(
             f"Warning: {cells.name} has numbers of over 15 digits, which this kind of file rounds, "
             "so different ones may have become one. Save them as text."
         )
-    return cells.as_identifiers().categories()
+    return cells.as_identifiers(levels).categories()
 
 
 def _usable_rows(y: Array, treatment: Cells, notes: list[str]) -> Array:
@@ -178,7 +178,8 @@ def _read(options: Namespace, notes: list[str]) -> _Input:
     if options.weights is not None:
         design["sample_weight"] = read(options.weights).numbers()[kept]
     X = pandas.DataFrame(
-        {c: _covariate(read(c), options.categorical)[kept] for c in options.covariates}, copy=False
+        {c: _covariate(read(c), options.categorical, notes)[kept] for c in options.covariates},
+        copy=False,
     )
     arguments = {
         "X": X,

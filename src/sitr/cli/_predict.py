@@ -25,7 +25,7 @@ def _as_trained(cells: Cells, source: Source) -> Any:
     """Read a column as the rule's own was: as numbers, or as its levels in its spelling."""
     if source.levels is None:
         return cells.numbers()
-    cells = cells.as_identifiers(source.levels)
+    cells = cells.keeping(source.levels)
     labels = [cells.label_of(value) for value in cells.values]
     for level in source.levels:
         for code in np.flatnonzero(cells.match(level)):

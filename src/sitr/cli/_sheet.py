@@ -23,14 +23,14 @@ class Unreadable(ValueError):
     """A fault that is already explained, unlike a library's own."""
 
 
-class Uncalculated(str):
-    """A formula whose value a workbook does not hold."""
+class _Uncalculated:
+    """A formula whose value a workbook does not hold. It is written as an empty cell."""
 
-    def __eq__(self, other: object) -> bool:  # It is not the text that spells it, even if empty.
-        return isinstance(other, Uncalculated)
+    def __str__(self) -> str:
+        return ""
 
-    def __hash__(self) -> int:
-        return hash(Uncalculated)
+
+UNCALCULATED = _Uncalculated()
 
 
 def require_narrow(count: int, source: str) -> None:
@@ -60,10 +60,6 @@ def factorize(column: Any) -> tuple[Array, Array]:
     pandas = import_extra("pandas", "cli")
     if not isinstance(column, np.ndarray):
         column = pandas.arrays.ArrowExtensionArray(column)
-    elif column.dtype == object and pandas.api.types.infer_dtype(column) == "string":
-        # pandas would compare them as plain text, and miss an `Uncalculated`.
-        codes, distinct = pandas.factorize(np.append(column, np.full(1, None)))
-        return codes[:-1], distinct
     codes, distinct = pandas.factorize(column)
     return codes, np.asarray(distinct)
 

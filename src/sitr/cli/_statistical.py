@@ -70,7 +70,7 @@ def _read(read: Any, path: Path, encoding: str | None, notes: list[str], **optio
         undecoded = isinstance(error, UnicodeDecodeError) or "byte sequence" in str(error)
         if encoding or not undecoded or read.__name__ == "read_por":
             raise
-    notes[:] = ["The file is not UTF-8, so it was read as Windows-1252."]
+    notes.append(f"{path.name} is not UTF-8, so it was read as Windows-1252.")
     return read(str(path), encoding="WINDOWS-1252", **options)
 
 
@@ -86,7 +86,12 @@ def _catalogue(path: Path, encoding: str | None, notes: list[str]) -> dict[str, 
     for name in ("formats", path.stem):  # The data's own catalogue has the last word.
         for own in sorted(path.parent.glob("*.[sS][aA][sS]7[bB][cC][aA][tT]")):
             if fold(own.stem) == fold(name):
-                formats |= _read(read, own, encoding, notes)[1].value_labels
+                try:
+                    formats |= _read(read, own, encoding, notes)[1].value_labels
+                except Exception as error:
+                    notes.append(
+                        f"Warning: {own.name} is unreadable, so codes have no labels: {error}"
+                    )
     return {_bare(name): labels for name, labels in formats.items()}
 
 
@@ -121,6 +126,6 @@ def read_statistical(path: Path, kind: str, encoding: str | None, member: str | 
         [frame.iloc[:, j].to_numpy() for j in range(frame.shape[1])],
         np.arange(len(frame)) + 1,
         labels,
-        notes=notes,
+        notes=list(dict.fromkeys(notes)),
         dated={name for name, own in formats.items() if _DATE_FORMATS.fullmatch(own)},
     )

@@ -4,6 +4,7 @@ import re
 import zipfile
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
+from dataclasses import dataclass
 from functools import cache, partial
 from io import BytesIO, StringIO
 from itertools import islice
@@ -13,10 +14,11 @@ from typing import Any
 import numpy as np
 
 from sitr._extras import import_extra
+from sitr._typing import Array
 from sitr.cli._sheet import (
     HEADER_ROWS,
+    UNCALCULATED,
     Sheet,
-    Uncalculated,
     Unreadable,
     find_header,
     fold,
@@ -31,6 +33,16 @@ _MOST_INFLATION = 100  # A real table's XML packs to a tenth or so.
 _HARMLESS_BYTES = 2**24
 _MOST_ROWS = 2**20  # Excel's own limit
 _MOST_GAPS = 2**25  # empty cells: one stray value far from the table can imply billions
+
+
+@dataclass(frozen=True)
+class _Doubtful:
+    """A formula's saved value that is also what a program saves if it cannot calculate."""
+
+    value: str | int
+
+    def __str__(self) -> str:
+        return ""
 
 
 def _require_compact(gaps: int, rows: int, source: str) -> None:
@@ -85,10 +97,11 @@ def _xlsx(path: Path) -> dict[str, Reader]:
                 saved.setdefault(j, {})[i] = "" if empty_text else row[j].value
         for j, values in saved.items():
             # A program that cannot calculate saves nothing; or 0, and asks Excel to do it.
-            placeholders = stale and all(value == 0 for value in values.values())
+            zero = UNCALCULATED if all(value == 0 for value in values.values()) else _Doubtful(0)
             for i, value in values.items():
-                formula = Uncalculated(getattr(rows[i][j], "text", rows[i][j]))
-                rows[i][j] = formula if value is None or placeholders else value
+                rows[i][j] = (
+                    UNCALCULATED if value is None else zero if stale and value == 0 else value
+                )
         return rows
 
     return {sheet.title: partial(read, sheet.title) for sheet in book(False).worksheets}
@@ -104,20 +117,12 @@ def _xls(path: Path) -> dict[str, Reader]:
         if cell.ctype == xlrd.XL_CELL_DATE:
             with suppress(OverflowError):
                 return xlrd.xldate_as_datetime(cell.value, book.datemode)
+        if cell.ctype == xlrd.XL_CELL_TEXT and not cell.value:
+            return _Doubtful("")
         return bool(cell.value) if cell.ctype == xlrd.XL_CELL_BOOLEAN else cell.value
 
     def read(sheet: Any, limit: int | None) -> list[Row]:
-        rows = [list(map(value, row)) for row in islice(sheet.get_rows(), limit)]
-        # An uncalculated formula is saved as empty text. Real ones do not fill a column with it.
-        for j in range(sheet.ncols if limit is None else 0):
-            filled = [i for i, row in enumerate(rows) if j < len(row) and sheet.cell_type(i, j)]
-            texts = [i for i in filled if sheet.cell_type(i, j) == xlrd.XL_CELL_TEXT]
-            named = [i for i in filled if rows[i][j] != ""]  # the header, and any title above it
-            for i in (
-                texts[len(named) :] if named == texts[: len(named)] and len(named) <= 2 else ()
-            ):
-                rows[i][j] = Uncalculated("")
-        return rows
+        return [list(map(value, row)) for row in islice(sheet.get_rows(), limit)]
 
     return {sheet.name: partial(read, sheet) for sheet in book.sheets()}
 
@@ -139,22 +144,41 @@ def _choose(
     return best, headers[best][1]
 
 
-def _is_empty(cell: Any) -> bool:
-    return type(cell) is str and not tidy(cell)
+def _settle(column: Array, name: str, notes: list[str]) -> None:
+    """Take doubtful values as they are, unless the column has nothing else."""
+    doubtful = [i for i, cell in enumerate(column) if isinstance(cell, _Doubtful)]
+    if doubtful and not any(map(tidy, column)):
+        column[doubtful] = UNCALCULATED
+    elif doubtful:
+        notes.append(
+            f"Warning: {len(doubtful):,} cells of {name} hold {column[doubtful[0]].value!r}, as a "
+            "formula that was never calculated would. If so, open the workbook, and save it again."
+        )
+        column[doubtful] = [cell.value for cell in column[doubtful]]
 
 
 def read_workbook(path: Path, kind: str, wanted: Sequence[str], chosen: str | None) -> Sheet:
     sheets = _xlsx(path) if kind == "xlsx" else _xls(path)
     name, top = _choose(path.name, sheets, wanted, chosen)
-    rows = sheets[name](None)
+    rows = sheets[name](None) or [[]]
     for row in rows:
-        while row and _is_empty(row[-1]):
+        while row and isinstance(row[-1], str) and not tidy(row[-1]):
             row.pop()
-    filled = [i for i in range(top + 1, len(rows)) if rows[i]]
-    width = max(map(len, rows[top:]), default=0)
+    header = [tidy(int(c) if isinstance(c, float) and c.is_integer() else c) for c in rows[top]]
+    used = [j for j, own in enumerate(header) if fold(own) in map(fold, wanted)]
+
+    def has_data(row: Row) -> bool:  # Formulas are often filled down past the table's end.
+        return any(map(tidy, row)) or any(row[j] is UNCALCULATED for j in used if j < len(row))
+
+    filled = [i for i in range(top + 1, len(rows)) if has_data(rows[i])]
+    filled = filled or [i for i in range(top + 1, len(rows)) if rows[i]]
+    width = max(len(rows[i]) for i in [top, *filled])
     _require_compact(sum(width - len(rows[i]) for i in filled), len(rows), path.name)
-    grid = np.full((len(filled) + 1, width), "", object)
-    for cells, i in zip(grid, [top, *filled] if rows else [], strict=False):
+    grid = np.full((len(filled), width), "", object)
+    for cells, i in zip(grid, filled, strict=True):
         cells[: len(rows[i])] = rows[i]
-    header = [tidy(int(c) if isinstance(c, float) and c.is_integer() else c) for c in grid[0]]
-    return Sheet(path.name, header, list(grid[1:].T), np.array(filled) + 1, is_workbook=True)
+    header += [""] * (width - len(header))
+    sheet = Sheet(path.name, header, list(grid.T), np.array(filled) + 1, is_workbook=True)
+    for j, column in enumerate(sheet.columns):
+        _settle(column, header[j], sheet.notes if j in used else [])
+    return sheet

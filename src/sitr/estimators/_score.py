@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from traceback import walk_stack
 
 import numpy as np
+from sklearn import get_config
 
 from sitr._typing import Array
 from sitr._warn import warn
@@ -29,7 +30,9 @@ def value_without_routing(fitted: Fitted) -> float:
     It would turn an error into a score of NaN, and then call its first candidate the best.
     """
     callers = (frame.f_globals.get("__name__", "") for frame, _ in walk_stack(None))
-    if not any(name.startswith("sklearn.model_selection") for name in callers):
+    if get_config()["enable_metadata_routing"]:
+        raise TypeError("score needs treatment")
+    if "sklearn.model_selection._validation" not in callers:  # where folds are scored
         raise TypeError(f"score needs treatment. For scikit-learn to pass it on, {_ROUTING}")
     warn(
         "scikit-learn did not pass treatment to score, so each fit is scored by its own "

@@ -80,15 +80,15 @@ def _as_label(value: Any) -> Label | None:
 
 
 def _from_objects(
-    values: Sequence[Any], name: str, order: Sequence[Any] | None = None, dates: bool = False
+    values: Sequence[Any], name: str, order: Sequence[Any] | None = None, as_labels: bool = False
 ) -> Column:
-    """`order` is a declared order of the levels. With one, or with `dates`, dates are labels."""
+    """`order` is a declared order of the levels. With one, or `as_labels`, dates are labels."""
     try:
         distinct = set(values)
     except TypeError:
         raise TypeError(f"{name} must hold numbers or text, not lists or the like") from None
     labels = {value: label for value in distinct if (label := _as_label(value)) is not None}
-    if not dates and order is None and any(isinstance(value, _TEMPORAL) for value in labels):
+    if not as_labels and order is None and any(isinstance(value, _TEMPORAL) for value in labels):
         _refuse_dates(name)
     is_text = {isinstance(label, str) for label in labels.values()}
     if order is not None:
@@ -102,8 +102,8 @@ def _from_objects(
     code_of = {value: position[label] for value, label in labels.items()}
     column = Column(np.array([code_of.get(value, -1) for value in values], int), tuple(levels))
     numbers = np.array(levels)
-    rounded = numbers.dtype == object or numbers.tolist() != levels
-    if order is not None or True in is_text or (dates and rounded):
+    rounded = numbers.dtype == object or numbers.tolist() != levels or column.missing.any()
+    if order is not None or True in is_text or (as_labels and rounded):
         return column
     plain = numbers.dtype.kind in "biuf" and not column.missing.any()
     return Column(numbers[column.values] if plain else column.numbers(name))
@@ -115,44 +115,45 @@ def _from_categorical(values: Any, name: str) -> Column:
     return _from_objects([*order, None], name, order).take(values.codes)
 
 
-def _from_arrow(array: Any, name: str, dates: bool) -> Column:
+def _from_arrow(array: Any, name: str, as_labels: bool) -> Column:
     """A dictionary's order is that of first appearance, and means nothing, unless it is ordered."""
     order = None
     if getattr(array.type, "ordered", False):
         chunks = getattr(array, "chunks", [array])
         order = list(dict.fromkeys(v for chunk in chunks for v in chunk.dictionary.to_pylist()))
-    return _from_objects(array.to_pylist(), name, order, dates)
+    return _from_objects(array.to_pylist(), name, order, as_labels)
 
 
-def _from_array(array: Array, name: str, dates: bool) -> Column:
+def _from_array(array: Array, name: str, as_labels: bool) -> Column:
     if array.dtype.kind in "biuf":
         return Column(array)
     if array.dtype.kind == "c":
         raise TypeError(f"{name} must hold real numbers or text; got dtype {array.dtype}")
     if array.dtype.kind not in "mM":
-        return _from_objects(array.tolist(), name, dates=dates)
-    if not dates:
+        return _from_objects(array.tolist(), name, as_labels=as_labels)
+    if not as_labels:
         _refuse_dates(name)
     distinct, codes = np.unique(array, return_inverse=True)
     return Column(np.where(np.isnat(array), -1, codes), tuple(map(str, distinct)))
 
 
-def _from_series(series: Any, name: str, dates: bool) -> Column:
+def _from_series(series: Any, name: str, as_labels: bool) -> Column:
     dtype, native = series.dtype, series.to_native()
-    if dtype.is_temporal() and not dates:
+    if dtype.is_temporal() and not as_labels:
         _refuse_dates(name)
-    if dtype == nw.Boolean or (
-        dtype.is_numeric() and dtype not in (nw.Decimal, nw.Int128, nw.UInt128)
-    ):
-        return _from_array(series.to_numpy(), name, dates)
+    # numpy would make floats of these.
+    wide = dtype in (nw.Decimal, nw.Int128, nw.UInt128)
+    wide |= as_labels and dtype.is_integer() and series.null_count() > 0
+    if dtype == nw.Boolean or (dtype.is_numeric() and not wide):
+        return _from_array(series.to_numpy(), name, as_labels)
     if series.implementation.is_pandas_like() and hasattr(native, "cat"):
         return _from_categorical(native.array, name)
     if series.implementation.is_pyarrow():
-        return _from_arrow(native, name, dates)
+        return _from_arrow(native, name, as_labels)
     if hasattr(getattr(native, "dtype", None), "pyarrow_dtype"):
-        return _from_arrow(series.to_arrow(), name, dates)
+        return _from_arrow(series.to_arrow(), name, as_labels)
     order = list(dtype.categories) if dtype == nw.Enum else None
-    return _from_objects(series.to_list(), name, order, dates)
+    return _from_objects(series.to_list(), name, order, as_labels)
 
 
 def as_array(values: Any, name: str) -> Array:

@@ -11,7 +11,7 @@ from sitr._warn import warn
 from sitr.exceptions import DataWarning
 from sitr.trial._basis import Arms, Basis
 from sitr.trial._columns import check_same_rows
-from sitr.trial._tables import read_table
+from sitr.trial._tables import has_labelled_rows, read_table
 
 
 def _per_patient(cost: Any, m: int) -> Array:
@@ -24,7 +24,7 @@ def _per_patient(cost: Any, m: int) -> Array:
 def _by_label(cost: Any, arms: Arms, m: int) -> dict[Any, Any] | None:
     """Return a table or a Series as a dict by arm, unless its labels are only rows or positions."""
     label_of = {key: label for label in arms.labels for key in (str(label), label)}
-    dimensions = len(getattr(cost, "shape", ()))
+    dimensions = len(getattr(cost, "shape", ())) or 2 * has_labelled_rows(cost)
     if dimensions == 2 and (table := read_table(cost, "cost")).named:
         keys, values = table.names, [column.numbers("cost") for column in table.columns]
         by_row = len(keys) == 1 == arms.k and keys[0] not in label_of
@@ -50,8 +50,9 @@ def _by_label(cost: Any, arms: Arms, m: int) -> dict[Any, Any] | None:
 
 def read_cost(cost: Any, basis: Basis, X: Any, m: int) -> Array:
     """Return the cost to each of X's m patients of each arm, (m, arms), or of a unit dose, (m,)."""
+    cost = cost._asdict() if hasattr(cost, "_asdict") else cost
     labelled = _by_label(cost, basis, m) if isinstance(basis, Arms) else None
-    if labelled is None or len(cost.shape) == 2:
+    if labelled is None or getattr(cost, "ndim", 2) == 2:
         check_same_rows(X=X, cost=cost)
     if not isinstance(basis, Arms):
         return _per_patient(cost, m)

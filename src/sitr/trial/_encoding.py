@@ -56,7 +56,8 @@ class Encoding:
     def read(self, X: Any) -> Table:
         """Return the columns of new data that the sources name."""
         names = [source.name for source in self.sources]
-        table = read_table(X, wanted=names if self.named else None)
+        levels = {j for j, source in enumerate(self.sources) if source.levels is not None}
+        table = read_table(X, wanted=names if self.named else None, levels=levels)
         if len(table.columns) != len(names):
             raise ValueError(
                 f"X has {len(table.columns)} columns, but the model was fitted on {len(names)}"

@@ -13,7 +13,7 @@ from sitr._warn import warn
 from sitr.exceptions import DataWarning
 from sitr.trial._basis import Arms, Basis, Dose
 from sitr.trial._columns import is_number, read_column
-from sitr.trial._tables import read_table
+from sitr.trial._tables import has_labelled_rows, read_table
 
 _SUM_TOLERANCE = 1e-3  # allows chances written to three decimals, such as 0.333
 SURPRISE = 4.0  # standard errors between stated and observed: 1 true statement in 16,000
@@ -68,6 +68,8 @@ def _once_if_same(rows: Array) -> Array:
 def _columns_of_arms(names: tuple[str, ...], labels: list[Any]) -> Sequence[int]:
     """Return the column of each arm's chances: the one named as it is, or ending in its name."""
     texts = [str(label).removesuffix(".0") if is_number(label) else label for label in labels]
+    if names == tuple(f"column_{j}" for j in range(len(names))):  # as polars names an array's
+        return range(len(names))
     for pattern in (r"{}(\.0)?", r"(?i)(.*[\W_])?{}\W?"):
         found = [
             [
@@ -99,6 +101,8 @@ def _chances(propensity: Any, arms: Arms, n: int) -> Array:
 
     if hasattr(propensity, "to_dict") and np.shape(propensity) == (len(labels),):
         propensity = propensity.to_dict()  # a pandas Series by arm, as value_counts gives
+    if hasattr(propensity, "_asdict"):
+        propensity = propensity._asdict()
     if isinstance(propensity, Mapping):
         if set(propensity) != set(labels):
             raise ValueError(
@@ -107,6 +111,8 @@ def _chances(propensity: Any, arms: Arms, n: int) -> Array:
             )
         return np.column_stack(np.broadcast_arrays(*(numbers(propensity[a]) for a in labels)))
     shape = getattr(propensity, "shape", None) or np.shape(propensity)
+    if has_labelled_rows(propensity):
+        shape = (len(propensity), len(read_table(propensity[:1], "propensity").columns))
     if shape == (n, len(labels)):
         table = read_table(propensity, "propensity")
         order = _columns_of_arms(table.names, labels) if table.named else range(len(labels))
@@ -116,7 +122,9 @@ def _chances(propensity: Any, arms: Arms, n: int) -> Array:
     if arms.k == 1 and shape in ((), (n,), (n, 1)):
         treated = numbers(propensity)
         _require_chances(treated)
-        return np.column_stack([1 - treated, treated])
+        names = list(getattr(propensity, "columns", [getattr(propensity, "name", None)]))
+        of_control = isinstance(names[0], str) and names[0] == labels[0]
+        return np.column_stack([1 - treated, treated][:: -1 if of_control else 1])
     raise ValueError(
         f"propensity must be {f'a number, an array of shape ({n},), ' * (arms.k == 1)}a dict by "
         f"arm, or an array of shape ({n}, {len(labels)}) for the arms {labels}; got shape {shape}"

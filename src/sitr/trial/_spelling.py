@@ -1,5 +1,6 @@
 """Finding a label that is likely a slip for another."""
 
+import re
 import unicodedata
 from collections.abc import Sequence
 
@@ -13,19 +14,27 @@ _RARE = 0.05  # of its twin's count. One seen once or twice is rare beside any c
 
 
 def skeleton(label: object) -> str:
-    """Return what is left of a label without its case, width, spacing and punctuation."""
+    """Return what is left of a label without its case, width, spacing and punctuation.
+
+    Digits that were apart stay apart.
+    """
     text = unicodedata.normalize("NFKC", str(label)).casefold()
-    return "".join(filter(str.isalnum, text)) or text
+    return re.sub(r"(?<!\d)[\W_]+|[\W_]+(?!\d)", "", re.sub(r"[\W_]+", "-", text)) or text
 
 
 def find_slips(labels: Sequence[object], counts: Array) -> list[str]:
-    """Describe each rare text label that has the skeleton of a commoner one."""
+    """Describe each rare text label that has the skeleton of a commoner one. O- is not O+."""
     texts = [j for j, label in enumerate(labels) if isinstance(label, str) and counts[j]]
     commonest: dict[str, int] = {}
     slips = []
     for j in sorted(texts, key=lambda at: -counts[at]):
         twin = commonest.setdefault(skeleton(labels[j]), j)
-        if counts[j] < counts[twin] and counts[j] <= max(2, _RARE * counts[twin]):
+        signs = {sign for at in (j, twin) for sign in re.findall("[+-]$", str(labels[at]))}
+        if (
+            len(signs) < 2
+            and counts[j] < counts[twin]
+            and counts[j] <= max(2, _RARE * counts[twin])
+        ):
             slips.append(
                 f"{labels[j]!r} ({counts[j]} of the rows) beside {labels[twin]!r} ({counts[twin]})"
             )

@@ -1,6 +1,6 @@
 """Reading a table of any library. Whatever has labels is matched by them."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -29,7 +29,7 @@ class Table:
         return Table(self.names, self.named, tuple(column.take(rows) for column in self.columns))
 
 
-def _labelled_row(row: Any) -> Mapping[Any, Any] | None:
+def labelled_row(row: Any) -> Mapping[Any, Any] | None:
     """Return one patient's values by label: of a dict, a named tuple, a record or a Series."""
     if hasattr(row, "_asdict"):
         return row._asdict()
@@ -37,8 +37,14 @@ def _labelled_row(row: Any) -> Mapping[Any, Any] | None:
         return dict(zip(row.dtype.names, row.item(), strict=True))
     if hasattr(row, "to_dict") and hasattr(row, "index") and getattr(row, "ndim", None) == 1:
         return row.to_dict()
+    if hasattr(row, "keys") and not hasattr(row, "items") and hasattr(row, "__iter__"):
+        return dict(zip(row.keys(), row, strict=True))  # a database's row
     is_row = isinstance(row, Mapping) and all(np.ndim(value) == 0 for value in row.values())
     return row if is_row else None
+
+
+def has_labelled_rows(values: Any) -> bool:
+    return type(values) in (list, tuple) and bool(values) and labelled_row(values[0]) is not None
 
 
 def _by_label(values: Any, name: str, wanted: Sequence[str] | None) -> Mapping[Any, Any] | None:
@@ -47,7 +53,7 @@ def _by_label(values: Any, name: str, wanted: Sequence[str] | None) -> Mapping[A
     if isinstance(frame, nw.Series):
         frame = frame.to_frame()
         if wanted is not None and list(wanted) != list(map(str, frame.columns)):
-            row = _labelled_row(values) or {}
+            row = labelled_row(values) or {}
             if set(wanted) & set(map(str, row)):
                 return {label: [value] for label, value in row.items()}
     if isinstance(frame, nw.DataFrame):
@@ -55,8 +61,8 @@ def _by_label(values: Any, name: str, wanted: Sequence[str] | None) -> Mapping[A
     if isinstance(values, np.ndarray) and values.dtype.names and values.ndim:
         return {label: values[label] for label in values.dtype.names}
     rows = values if type(values) in (list, tuple) else [values]
-    if rows and _labelled_row(rows[0]) is not None:
-        rows = [_labelled_row(row) or {} for row in rows]
+    if rows and (first := labelled_row(rows[0])) is not None:
+        rows = [labelled_row(row) or dict(zip(wanted or first, row, strict=True)) for row in rows]
         labels = dict.fromkeys(label for row in rows for label in row)
         # Rows that are only numbered are plain sequences.
         numbered = list(labels) == list(range(len(labels))) and not isinstance(values, Mapping)
@@ -86,8 +92,13 @@ def _require_narrow(count: int, name: str) -> None:
         raise ValueError(f"{name} has {count} columns, and the limit is {MAX_FEATURES}")
 
 
-def read_table(values: Any, name: str = "X", wanted: Sequence[str] | None = None) -> Table:
-    """Read a table; if it has labels, only the columns `wanted`, in that order."""
+def read_table(
+    values: Any, name: str = "X", wanted: Sequence[str] | None = None, levels: Collection[int] = ()
+) -> Table:
+    """Read a table; if it has labels, only the columns `wanted`, in that order.
+
+    `levels` are the positions of columns that are known to hold labels.
+    """
     if sparse.issparse(values):
         _require_narrow(values.shape[-1], name)
         values = values.toarray()
@@ -97,7 +108,10 @@ def read_table(values: Any, name: str = "X", wanted: Sequence[str] | None = None
         _require_narrow(len(names), name)
         if absent := [column for column in names if column not in keys]:
             raise ValueError(f"{name} lacks columns that the model was fitted on: {absent}")
-        columns = [read_column(labelled[keys[c]], f"column {c!r}") for c in names]
+        columns = [
+            read_column(labelled[keys[c]], f"column {c!r}", labels=j in levels)
+            for j, c in enumerate(names)
+        ]
         if len(sizes := {len(column.values) for column in columns}) > 1:
             raise ValueError(f"{name} has columns of different lengths: {sorted(sizes)}")
         return Table(names, True, tuple(columns))
@@ -111,5 +125,7 @@ def read_table(values: Any, name: str = "X", wanted: Sequence[str] | None = None
     names = tuple(f"x{j}" for j in range(array.shape[1]))
     matrix = as_floats(array, name) if array.dtype.kind in "biuf" else None
     cells = array if matrix is None else matrix
-    columns = [read_column(cells[:, j], f"column {c!r}") for j, c in enumerate(names)]
+    columns = [
+        read_column(cells[:, j], f"column {c!r}", labels=j in levels) for j, c in enumerate(names)
+    ]
     return Table(names, False, tuple(columns), matrix)
