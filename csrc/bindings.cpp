@@ -280,7 +280,8 @@ std::vector<sitr::detail::Column> read_columns(const py::sequence& groups, std::
         {},
         factor.is_none() ? sitr::detail::Strided{} : strided(factor, n).at(0),
         group.attr("limit").cast<double>(),
-        group.attr("absolute").cast<bool>()};
+        group.attr("absolute").cast<bool>(),
+        group.attr("squared").cast<bool>()};
     for (const auto& source : strided(group.attr("source"), n)) {
       column.source = source;
       columns.push_back(column);

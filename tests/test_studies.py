@@ -46,6 +46,8 @@ def test_the_calibration_grid_prints_each_cell(study, tmp_path):
     assert "| pairs | 30% | none | two arms |" in printed
 
 
-@pytest.mark.parametrize(("name", "cell"), [("accuracy", "sim2"), ("inference", "sim1")])
+@pytest.mark.parametrize(
+    ("name", "cell"), [("accuracy", "sim2"), ("inference", "sim1"), ("specification", "nw2")]
+)
 def test_the_other_studies_print_their_tables(study, tmp_path, name, cell):
-    assert f"| {cell} |" in study(name, tmp_path, "--jobs", "1", "--only", cell)
+    assert f"| {cell}" in study(name, tmp_path, "--jobs", "1", "--only", cell)

@@ -29,11 +29,11 @@ struct Strided {
   }
 };
 
-// A source, perhaps without its sign, clipped to a limit, times any factor.
+// A source, perhaps without its sign, clipped to a limit, perhaps squared, times any factor.
 struct Column {
   Strided source, factor;
   double limit = std::numeric_limits<double>::infinity();
-  bool absolute = false;
+  bool absolute = false, squared = false;
 
   SITR_INLINE void fill(std::size_t begin, std::size_t count, double* __restrict out) const {
     source.each(begin, count,
@@ -42,6 +42,7 @@ struct Column {
                   value = value > most ? most : value;
                   out[i] = value < -most ? -most : value;
                 });
+    for (std::size_t i = 0; squared && i < count; ++i) out[i] *= out[i];
     if (!factor.values) return;
     factor.each(begin, count, [=](std::size_t i, double value) SITR_LAMBDA { out[i] *= value; });
   }

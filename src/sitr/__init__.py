@@ -18,6 +18,7 @@ if TYPE_CHECKING:
         ipw_value,
         permutation_test,
         policy_value,
+        specification_test,
     )
     from sitr.report import write_report
 
@@ -43,6 +44,7 @@ __all__ = [
     "policy_value",
     "show_config",
     "smoothing",
+    "specification_test",
     "write_report",
 ]
 

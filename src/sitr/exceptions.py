@@ -5,6 +5,7 @@ __all__ = [
     "ConvergenceWarning",
     "DataWarning",
     "ExtrapolationWarning",
+    "FitWarning",
     "SitrWarning",
 ]
 
@@ -23,6 +24,10 @@ class ConvergenceWarning(SitrWarning):
 
 class DataWarning(SitrWarning):
     """Something in the input was set aside, or looks wrong."""
+
+
+class FitWarning(SitrWarning):
+    """The data reject the model's form."""
 
 
 class ExtrapolationWarning(SitrWarning):

@@ -55,9 +55,14 @@ def described(rng, n):
     """Return columns of each kind, and their (C, n) values."""
     a, b, factor = rng.normal(size=(n, 2)), rng.normal(size=(2, n)).T, rng.normal(size=2 * n)[::2]
     lone = 1.0 * (np.arange(n)[:, None] == 0)
-    columns = [Columns(lone), Columns(a, factor), Columns(b, None, 1), Columns(a, factor, 1, True)]
+    columns = [
+        Columns(lone),
+        Columns(a, factor),
+        Columns(b, None, 1, squared=True),
+        Columns(a, factor, 1, True),
+    ]
     factor = factor[:, None]
-    return columns, np.hstack([lone, a * factor, b.clip(-1, 1), abs(a).clip(0, 1) * factor]).T
+    return columns, np.hstack([lone, a * factor, b.clip(-1, 1) ** 2, abs(a).clip(0, 1) * factor]).T
 
 
 @pytest.mark.parametrize("backend", COMPILED)

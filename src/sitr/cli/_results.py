@@ -40,6 +40,8 @@ def results(model: SingleIndexEffect, n_rows: int) -> dict[str, Any]:
             {"comparison": name, **estimate(*figures)} for name, *figures in averages
         ],
         "heterogeneity_pvalue": _rounded(heterogeneity_test(model).pvalue),
+        "specification_pvalue": _rounded(fitted.specification_pvalue),
+        "missed": fitted.missed,
         "form": model.form_,
         "shrinkage": _rounded(model.shrinkage_),
         "recommended": [

@@ -13,7 +13,7 @@ from sklearn.utils.validation import check_is_fitted
 from sitr._checks import check_choice, check_level
 from sitr._progress import has_console, show_stages
 from sitr._typing import Array
-from sitr.estimators._fit_checks import find_anchor, require_support, warn_if_unsure
+from sitr.estimators._fit_checks import find_anchor, require_support, warn_if_misfit, warn_if_unsure
 from sitr.estimators._fitted import Fitted
 from sitr.estimators._options import check_flag, make_engine, shared_settings, working
 from sitr.estimators._score import Rollout, value_without_routing
@@ -260,13 +260,15 @@ class SingleIndexEffect(BaseEstimator):
     ) -> tuple[Array, Array]:
         """Return pointwise (lower, upper) limits, each shaped as `effect`.
 
-        They allow for the uncertainty of both the curve and the coefficients.
+        They allow for the uncertainty of both the curve and the coefficients. Where
+        `specification_test` rejects, they are for means along the index, with a `FitWarning`.
         """
         check_same_rows(X=X, dose=dose)
         fitted = fitted_state(self)
         policy, encoded = fitted.policy, fitted.policy.encoding.transform(X)
         contrasts = policy.contrasts(len(encoded), dose)
         lower, upper = fitted.limits(encoded, contrasts, check_level(level))
+        warn_if_misfit(fitted)
         return policy.present(lower), policy.present(upper)
 
     def recommend(self, X: Any, cost: Any = None) -> Array:

@@ -5,9 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from sitr._document import pvalue
 from sitr._warn import warn
 from sitr.estimators._fitted import Fitted
-from sitr.exceptions import ConvergenceWarning
+from sitr.estimators._summary import REMEDY, listed
+from sitr.exceptions import ConvergenceWarning, FitWarning
 from sitr.index._settings import Settings
 from sitr.trial._assemble import Study
 from sitr.trial._design import critical_value
@@ -42,6 +44,16 @@ def require_support(study: Study, settings: Settings) -> None:
         raise ValueError(
             f"{trial.n} patients cannot support {trial.p} covariates without selection; that needs "
             f"at least {needed}. Use regularize=True, or fewer covariates"
+        )
+
+
+def warn_if_misfit(fitted: Fitted) -> None:
+    if missed := fitted.missed:
+        warn(
+            f"one index misses part of the effect, in {listed(missed)} (specification test "
+            f"{pvalue(fitted.specification_pvalue)}). The intervals are for the mean effect among "
+            f"patients with the same index, and may well miss one patient's own. {REMEDY}",
+            FitWarning,
         )
 
 

@@ -17,7 +17,8 @@ from sitr.rules._effect import Curve
 from sitr.rules._rule import Policy
 from sitr.selection._fit import Selection, make_baseline, make_learners
 from sitr.selection._held_out import HeldOut, cross_fit
-from sitr.selection._heterogeneity import Heterogeneity, judge_heterogeneity
+from sitr.selection._heterogeneity import LEVEL, Heterogeneity, judge_heterogeneity
+from sitr.selection._specification import Specification, judge_specification
 from sitr.selection._value import Value, value_of_rule
 from sitr.smoothing._engine import Engine
 from sitr.trial._assemble import Study
@@ -139,6 +140,25 @@ class Fitted:
     @_working
     def test(self) -> Heterogeneity:
         return self.selection.test or judge_heterogeneity(self.trial, self.held_out)
+
+    @cached_property
+    @_working
+    def _specification(self) -> Specification:
+        return judge_specification(self.selection.solver.training, self.selection.found)
+
+    @property
+    def specification_pvalue(self) -> float:
+        """One index cannot miss anything unless something varies, so both tests must reject."""
+        return max(self._specification.pvalue, self.test.pvalue)
+
+    @property
+    def missed(self) -> list[str]:
+        """The user's columns in which one index misses something. Empty unless the test rejects."""
+        if self._specification.pvalue > LEVEL or self.test.pvalue > LEVEL:
+            return []
+        encoding = self.study.covariates.encoding
+        sources = (encoding.features[j].source for j in self._specification.missed)
+        return [encoding.sources[own].name for own in dict.fromkeys(sources)]
 
     @cached_property
     @_working

@@ -15,6 +15,7 @@ from sitr.trial._design import Estimate
 _MAX_COEFFICIENTS = 25
 _MAX_RUNS = 8  # stretches of the index, each with its arm, that are worth listing
 _DOSE_RANKS = (0.1, 0.3, 0.5, 0.7, 0.9)
+REMEDY = "To follow it, fit a more flexible regression to effect_scores"
 _METHODS = {"efficient": "I", "u_only": "II", "g_only": "III", "least_squares": "IV"}
 
 
@@ -22,9 +23,11 @@ class Summary(Printable):
     """The findings of a fit. It prints as text, and renders as HTML in a notebook."""
 
     def __init__(self, fitted: Fitted):
-        parts = (_average, _variation, _who_gets_what, _gain, _coefficients, _diagnostics)
+        parts = (_who_gets_what, _gain, _coefficients, _diagnostics)
         with working(fitted.n_jobs):
-            self._parts = [part(fitted) for part in parts]
+            # First, while the held-out scores take no memory beside it.
+            variation = _variation(fitted)
+            self._parts = [_average(fitted), variation, *(part(fitted) for part in parts)]
 
     def _sections(self) -> Sequence[Section]:
         return self._parts
@@ -101,7 +104,14 @@ def _variation(fitted: Fitted) -> Section:
             "variation is kept"
             + ("." if fit.shrinkage > 0.995 else "; the rest is shrunk toward the average.")
         )
-    return Section("Do patients differ in their benefit?", [verdict, outcome])
+    blocks = [verdict, outcome]
+    if fitted.missed:
+        blocks.append(
+            f"One index misses part of the effect, in {listed(fitted.missed)} (specification test "
+            f"{pvalue(fitted.specification_pvalue)}). Each effect is then a mean over patients "
+            f"with the same index. The average and the rule's gain still hold. {REMEDY}."
+        )
+    return Section("Do patients differ in their benefit?", blocks)
 
 
 def _who_gets_what(fitted: Fitted) -> Section:
@@ -201,13 +211,13 @@ def _coefficients(fitted: Fitted) -> Section:
         blocks.append(f"{len(shown) - _MAX_COEFFICIENTS} smaller coefficients are in coef_.")
     if len(dropped):
         blocks.append(
-            f"Not selected: {_listed([names[j] for j in dropped])}. Standard errors do not allow "
+            f"Not selected: {listed([names[j] for j in dropped])}. Standard errors do not allow "
             "for having picked the largest coefficients, so they are no test of a covariate."
         )
     return Section("The index", blocks)
 
 
-def _listed(items: Sequence[object], most: int = 12) -> str:
+def listed(items: Sequence[object], most: int = 12) -> str:
     return ", ".join(map(str, items[:most])) + f" and {len(items) - most} more" * (
         len(items) > most
     )
@@ -237,17 +247,17 @@ def _diagnostics(fitted: Fitted) -> Section:
         lines.append(f"The propensity was estimated, as the observed {what}{within}.")
     for label, strata in study.incomplete_strata.items():
         told = "" if design.chances.stated else " They say nothing on that arm."
-        lines.append(f"Strata that lack arm {label}: {_listed(strata)}.{told}")
+        lines.append(f"Strata that lack arm {label}: {listed(strata)}.{told}")
     if design.units is not None:
         kind = "clusters" if design.units is design.clusters else "units, such as pairs"
         lines.append(f"Folds and standard errors respect {design.n_units} {kind}.")
     if design.weights is not None or not study.kept.all():
         lines.append(f"Sampling weights are used; {np.sum(~study.kept)} rows have weight 0.")
     if imputed := study.covariates.imputed:
-        counts = _listed([f"{name} {count}" for name, count in imputed.items()])
+        counts = listed([f"{name} {count}" for name, count in imputed.items()])
         lines.append(f"Missing covariate values, imputed with an indicator: {counts}.")
     if aside := study.covariates.set_aside:
-        lines.append(f"Set aside: {_listed([f'{name} ({why})' for name, why in aside.items()])}.")
+        lines.append(f"Set aside: {listed([f'{name} ({why})' for name, why in aside.items()])}.")
     if fit.form != "constant":
         low, high = (number(v) for v in (fitted.index.min(), fitted.index.max()))
         lines.append(f"The index runs from {low} to {high}. Beyond that, effects are extrapolated.")

@@ -17,6 +17,7 @@ from sitr.inference._held_out import (
     policy_value,
 )
 from sitr.inference._permutation import PermutationResult, permutation_test
+from sitr.inference._specification import SpecificationResult, specification_test
 
 __all__ = [
     "AssignmentTable",
@@ -26,6 +27,7 @@ __all__ = [
     "HeterogeneityResult",
     "PermutationResult",
     "PolicyValue",
+    "SpecificationResult",
     "assignment_table",
     "average_effect",
     "bootstrap",
@@ -36,4 +38,5 @@ __all__ = [
     "ipw_value",
     "permutation_test",
     "policy_value",
+    "specification_test",
 ]

@@ -12,6 +12,7 @@ from sitr._extras import import_extra
 from sitr._typing import Array
 from sitr._warn import warn
 from sitr.estimators._effect import SingleIndexEffect, fitted_state
+from sitr.estimators._fit_checks import warn_if_misfit
 from sitr.estimators._fitted import Fitted
 from sitr.estimators._score import Rollout
 from sitr.exceptions import DataWarning, ExtrapolationWarning
@@ -191,6 +192,7 @@ class SingleIndexCate(_BaseCateEstimator, BaseEstimator):
     ) -> Intervals:
         """Those of a dose's coefficients are not `of_effects`, and have no bounds."""
         fitted, by_column = self._fitted, len(shape) > len(self._d_y)
+        warn_if_misfit(fitted)
         spread = fitted.uncertainty.spread(fitted.standardise(encoded), contrasts)
         bounded = of_effects or isinstance(fitted.study.basis, Arms)
         return Intervals(

@@ -29,7 +29,7 @@ def arm_contrasts(trial: Trial) -> Array:
     return left @ right @ whiten
 
 
-def _can_bend(x: Array) -> Array:
+def can_bend(x: Array) -> Array:
     """Mark the columns that have more than two values."""
     return ((x != x.min(axis=0)) & (x != x.max(axis=0))).any(axis=0)
 
@@ -43,8 +43,8 @@ def interactions(
     """
     used, spread = np.arange(trial.p), trial.centred.T @ trial.centred / trial.n
     if bends:
-        early = _can_bend(trial.x[:_EARLY_ROWS])
-        used = used[[own or _can_bend(trial.x[:, j]) for j, own in enumerate(early)]]
+        early = can_bend(trial.x[:_EARLY_ROWS])
+        used = used[[own or can_bend(trial.x[:, j]) for j, own in enumerate(early)]]
     stored = trial.design.units is not None or trial.design.strata is not None
     width = min(FUSED_COLUMNS // 2, columns_at_once(trial.n) if stored else trial.p)
     groups = [used[start : start + width] for start in range(0, len(used), width)]
@@ -56,9 +56,9 @@ def interactions(
 
     for contrast in arm_contrasts(trial) if groups else ():
         parts = list(map(partial(slopes, row_dot(trial.centred, contrast)), groups))
-        z, dispersion = np.hstack([(own.z, own.dispersion) for own in parts])
+        z, dispersion, freedom = np.hstack([(own.z, own.dispersion, own.freedom) for own in parts])
         terms = partial(_side_by_side, [own.terms for own in parts])
-        yield float(contrast @ spread @ contrast), Slopes(z, dispersion, terms)
+        yield float(contrast @ spread @ contrast), Slopes(z, dispersion, freedom, terms)
 
 
 def _side_by_side(parts: list[Callable[[], Array]]) -> Array:

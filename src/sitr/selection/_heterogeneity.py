@@ -1,5 +1,6 @@
 """The test that the effect is the same for everyone. No part of it needs an index to exist."""
 
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -21,13 +22,31 @@ class Heterogeneity:
 
     @property
     def pvalue(self) -> float:
-        """By Liu and Xie's Cauchy rule, whose tail barely feels the parts' dependence.
+        return join_pvalues(list(self.parts.values()))
 
-        A part over one half counts as one half: it is no evidence against the others.
-        """
-        parts = np.array(list(self.parts.values()))
-        statistic = np.mean(1 / np.tan(np.pi * np.clip(parts, TINY, 1 / 2)))
-        return float(np.arctan2(1, statistic) / np.pi if parts.min() < 1 / 2 else parts.min())
+
+def join_pvalues(pvalues: Sequence[float]) -> float:
+    """By Liu and Xie's Cauchy rule, whose tail barely feels the parts' dependence.
+
+    A part over one half counts as one half: it is no evidence against the others.
+    """
+    parts = np.array(pvalues)
+    statistic = np.mean(1 / np.tan(np.pi * np.clip(parts, TINY, 1 / 2)))
+    return float(np.arctan2(1, statistic) / np.pi if parts.min() < 1 / 2 else parts.min())
+
+
+def sum_of_squares_pvalue(squares: Array, k: int, errors: Iterable[tuple[float, Array]]) -> float:
+    """Test the sum of J dependent statistics, each chi-squared on k.
+
+    `errors` are each contrast's share of k, and the (units, J) parts in its statistics' errors.
+    """
+    overlap = 0.0
+    for share, terms in errors:
+        size = np.sqrt(np.diag(products := terms.T @ terms)) + TINY
+        overlap += share * ((products / size / size[:, None]) ** 2).sum()
+    # The sum is taken as a multiple of chi-squared with its mean and variance.
+    multiple = max(1, overlap / (k * len(squares)))
+    return float(chdtrc(k * len(squares) / multiple, squares.sum() / multiple))
 
 
 def _largest_and_all(trial: Trial, residual: Array, bends: bool) -> tuple[float, ...]:
@@ -35,17 +54,9 @@ def _largest_and_all(trial: Trial, residual: Array, bends: bool) -> tuple[float,
     if not (each := list(interactions(trial, residual, trial.design.w, bends))):
         return ()
     squares = np.sum([share * slopes.z**2 for share, slopes in each], axis=0)  # chi-squared on K
-    count, overlap = len(squares), 0.0
-    largest = min(1.0, count * chdtrc(trial.k, squares.max()))
-    if bends:
-        return (float(largest),)
-    for share, slopes in each:
-        terms = slopes.terms()
-        size = np.sqrt(np.diag(products := terms.T @ terms)) + TINY
-        overlap += share * ((products / size / size[:, None]) ** 2).sum()
-    # The sum of dependent squares is taken as a multiple of chi-squared with its mean and variance.
-    multiple = max(1, overlap / (trial.k * count))
-    return float(largest), float(chdtrc(trial.k * count / multiple, squares.sum() / multiple))
+    largest = float(min(1, len(squares) * chdtrc(trial.k, squares.max())))
+    errors = ((share, slopes.terms()) for share, slopes in each)
+    return (largest,) if bends else (largest, sum_of_squares_pvalue(squares, trial.k, errors))
 
 
 def judge_heterogeneity(trial: Trial, held_out: HeldOut) -> Heterogeneity:

@@ -38,6 +38,7 @@ class Columns:
     factor: Array | None = None  # (n,)
     limit: float = np.inf
     absolute: bool = False  # whether the source loses its sign first
+    squared: bool = False  # whether it is squared once it is clipped
 
 
 def column_values(columns: Sequence[Columns], rows: Array | slice = slice(None)) -> Array:
@@ -48,6 +49,8 @@ def column_values(columns: Sequence[Columns], rows: Array | slice = slice(None))
         out[:] = np.abs(own.source[rows].T) if own.absolute else own.source[rows].T
         if own.limit < np.inf:
             out.clip(-own.limit, own.limit, out=out)
+        if own.squared:
+            out *= out
         if own.factor is not None:
             out *= own.factor[rows]
     return values

@@ -56,6 +56,7 @@ class Slopes:
 
     z: Array  # (J,): standard normal where the true slope is 0
     dispersion: Array  # (J,): the sum of squares that a column is expected to explain by chance
+    freedom: Array  # (J,): of that
     terms: Callable[[], Array]  # gives an even sample of units' parts in each error, (units, J)
 
 
@@ -285,7 +286,7 @@ class Design:
         z = -np.sign(t) * ndtri(np.maximum(stdtr(freedom, -np.abs(t)), TINY))
         # Few units raise the bar as they widen an interval.
         stretch = critical_value(freedom, 0.95) / critical_value(np.inf, 0.95)
-        return Slopes(z, variance * stretch**2 / size, sample)
+        return Slopes(z, variance * stretch**2 / size, freedom, sample)
 
 
 def share_weights(w: Array | None, strata: Array | None, clusters: Array | None, t: Array) -> Array:

@@ -1,0 +1,55 @@
+"""How often `specification_test` rejects: on published designs, and where one index is true."""
+
+import grid
+import published
+from calibration import inside
+from study import arguments, percent, print_table, run
+
+import sitr
+
+ONE_INDEX = ["simple", "aw1", "ai1", "kunzel", "nw1", "nw3"]
+PUBLISHED_CELLS = [(name, 1.0) for name in published.PUBLISHED] + [
+    (name, 0.2) for name in ONE_INDEX if name not in ("aw1", "nw3")
+]
+# Each has one index, and an effect strong enough to be seen.
+DESIGN_CELLS = [
+    ("pairs", "normal", "curved", "two arms", 4, 1200),
+    ("clusters", "normal", "curved", "two arms", 4, 1200),
+    ("weights", "normal", "linear", "two arms", 4, 1200),
+    ("strata", "normal", "curved", "three arms", 4, 1200),
+    ("simple", "normal", "curved", "dose", 4, 1200),
+    ("simple", "1%", "linear", "two arms", 1, 30_000),
+    ("chances", "skewed", "curved", "two arms", 1, 30_000),
+    ("simple", "normal", "curved", "two arms", 4, 30_000),
+]
+
+
+def on_published(rng, name, spread):
+    trial, new = (published.draw(rng, name, spread=spread) for _ in range(2))
+    model = sitr.SingleIndexEffect(n_jobs=1)
+    model.fit(trial.X, trial.y, trial.treatment, propensity=trial.propensity)
+    return {
+        "test rejects": sitr.specification_test(model).pvalue <= 0.05,
+        "effect covered": inside(new.effect, model.effect_interval(new.X)).mean(),
+    }
+
+
+def on_designs(rng, *cell):
+    X, y, treatment, told = grid.draw(rng, *cell)
+    model = sitr.SingleIndexEffect(n_jobs=1, dose_degree=2 if cell[3] == "dose" else None)
+    return {
+        "test rejects": sitr.specification_test(model.fit(X, y, treatment, **told)).pvalue <= 0.05
+    }
+
+
+def main():
+    options = arguments(__doc__, data_sets=200)
+    for measure, cells in ((on_published, PUBLISHED_CELLS), (on_designs, DESIGN_CELLS)):
+        if results := run(measure, cells, options):
+            rows = [[", ".join(map(str, c)), *map(percent, r.values())] for c, r in results.items()]
+            header = ["cell", *next(iter(results.values()))]
+            print_table(f"{measure.__name__}: % (Monte Carlo SE)", header, rows)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,56 @@
+"""Whether one index is enough."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from sitr._document import Printable, Section, pvalue
+from sitr.estimators._effect import SingleIndexEffect, fitted_state
+from sitr.estimators._summary import REMEDY, listed
+
+
+@dataclass(frozen=True, repr=False)
+class SpecificationResult(Printable):
+    """The outcome of `specification_test`.
+
+    Attributes
+    ----------
+    pvalue : float
+        For the hypothesis that the effect is a function of one index, or a constant.
+    missed : list of str
+        The covariates in which the fit misses something, the worst first. It is empty unless the
+        test rejects at 5%.
+    """
+
+    pvalue: float
+    missed: list[str]
+
+    def to_dict(self) -> dict[str, list[Any]]:
+        """Return columns for a dataframe of one row."""
+        return {"pvalue": [self.pvalue], "missed": [list(self.missed)]}
+
+    def _sections(self) -> Sequence[Section]:
+        lines = [f"One index is enough: {pvalue(self.pvalue)}."]
+        if self.missed:
+            lines.append(f"It misses part of the effect, in {listed(self.missed)}. {REMEDY}.")
+        return [Section("Specification test", lines)]
+
+
+def specification_test(model: SingleIndexEffect) -> SpecificationResult:
+    """Test that one index is enough to describe the effect.
+
+    It asks whether lines, bends, steps or products of covariates predict what the fit leaves,
+    beyond what a better curve or direction would.
+
+    Examples
+    --------
+    >>> import numpy as np, sitr
+    >>> rng = np.random.default_rng(0)
+    >>> X, z = rng.normal(size=(2000, 4)), rng.integers(2, size=2000)
+    >>> y = z * (X[:, 0] + np.abs(X[:, 2])) + rng.normal(size=2000)
+    >>> test = sitr.specification_test(sitr.SingleIndexEffect().fit(X, y, z))
+    >>> test.pvalue < 0.001, test.missed[0]
+    (True, 'x2')
+    """
+    fitted = fitted_state(model)
+    return SpecificationResult(fitted.specification_pvalue, fitted.missed)

@@ -1,0 +1,208 @@
+"""The test that one index is enough: nothing else in the covariates predicts what it leaves.
+
+It is a score test of lines, bends, steps and their products. Whatever a better curve or a better
+direction could explain is first taken out of each, so errors in the fit are not held against it.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import chdtrc, ndtri, stdtr
+
+from sitr._blocks import row_blocks, totals
+from sitr._typing import Array
+from sitr.index._intervals import chord_slope
+from sitr.nuisance._dictionary import CLIP
+from sitr.nuisance._interactions import arm_contrasts, can_bend
+from sitr.nuisance._training import Training
+from sitr.rules._effect import Curve, EffectModel, Term
+from sitr.selection._heterogeneity import LEVEL, join_pvalues, sum_of_squares_pvalue
+from sitr.smoothing._rows import Columns, column_products, column_values
+from sitr.trial._design import TINY
+from sitr.trial._trial import Trial, index_of, row_dot
+
+_LINES, _BENT = 10, 2  # covariates whose products are tried, and those that also bend and step
+_STEP = 0.25  # standard deviations either side of the mean, over which a step rises
+_PIECES = 13  # in which the curve may be mended
+_SAMPLE_ROWS = 2500  # for the terms' variances, in a large trial. Their sums come from all rows.
+_EXPLAINED = 0.02  # A term with less of itself left is the index's own.
+
+
+@dataclass(frozen=True)
+class Specification:
+    pvalue: float
+    missed: tuple[int, ...]  # encoded columns of the terms at fault, the worst first
+
+
+def _likeliest(trial: Trial, direction: Array, residual: Array) -> Array:
+    """Rank the covariates: the index's by weight, then the rest by their own interactions."""
+    merit = np.zeros(trial.p)
+    if trial.p > _LINES:
+        signal = trial.centred.T * (trial.design.w * residual)
+
+        def sums(rows: slice) -> tuple[Array, ...]:
+            x = np.clip(trial.x[rows], -CLIP, CLIP)
+            size = np.abs(x)
+            return signal[:, rows] @ x, signal[:, rows] @ size, size.sum(axis=0)
+
+        lines, bends, sizes = totals(map(sums, row_blocks(trial.n, trial.p)))
+        bends -= np.outer(signal.sum(axis=1), sizes / trial.n)
+        merit = (lines**2 + (bends / 0.6) ** 2).sum(axis=0)  # 0.6: the SD of a normal's size
+    in_index = np.argsort(-np.abs(direction), kind="stable")[
+        : min(_LINES - 2, np.count_nonzero(direction))
+    ]
+    rest = np.argsort(-merit, kind="stable")
+    return np.r_[in_index, rest[~np.isin(rest, in_index)]][:_LINES]
+
+
+@dataclass(frozen=True)
+class _Terms:
+    """Every product of two factors. A factor is 1, or a line, step or bend in one covariate."""
+
+    lines: Array
+    bent: Array
+
+    def factors(self, x: Array, squared: bool = False) -> list[Columns]:
+        shapes = [(self.lines, CLIP, False), (self.bent, _STEP, False), (self.bent, CLIP, True)]
+        each = [
+            Columns(x[:, j : j + 1], None, limit, absolute, squared)
+            for some, limit, absolute in shapes
+            for j in some
+        ]
+        return [Columns(np.broadcast_to(1.0, (len(x), 1))), *each]
+
+    @property
+    def pairs(self) -> tuple[Array, Array]:
+        left, right = np.triu_indices(1 + len(self.lines) + 2 * len(self.bent))
+        return left[1:], right[1:]
+
+    @property
+    def covariates(self) -> Array:
+        """(terms, 2): those of each term. A term in one covariate has it twice."""
+        first, second = np.r_[-1, self.lines, self.bent, self.bent][np.array(self.pairs)]
+        return np.column_stack([np.where(first < 0, second, first), second])
+
+    def sums(self, x: Array, weights: Array, squared: bool = False) -> Array:
+        return column_products(self.factors(x, squared), weights)[self.pairs]
+
+    def values(self, x: Array, factor: Array) -> Array:
+        """Return the terms times an (n,) factor, (n, terms)."""
+        shapes, (left, right) = column_values(self.factors(x)), self.pairs
+        return (shapes[left] * (shapes * factor)[right]).T
+
+
+@dataclass(frozen=True)
+class _Mends:
+    """How one index could fit better: by its curves, piece by piece, and by its direction."""
+
+    direction: Array
+    place: Curve  # along the index: the piece, counted from 0, and the way through it
+    slope: Curve
+    turns: Array  # the covariates toward which the direction may turn
+
+    @classmethod
+    def of(cls, term: Term, x: Array, turns: Array) -> "_Mends":
+        knots = np.unique(np.quantile(index_of(x, term.direction), np.linspace(0, 1, _PIECES + 1)))
+        place = Curve(knots, np.arange(len(knots))[:, None])
+        turns = np.union1d(turns, np.flatnonzero(term.direction))
+        return cls(term.direction, place, chord_slope(term.curve), turns)
+
+    def values(self, trial: Trial) -> Array:
+        """Return the (n, mends) columns."""
+        place = self.place.along(trial.x, self.direction).T
+        hats = np.maximum(1 - np.abs(place - self.place.values), 0)
+        pull = row_dot(trial.centred, self.slope.along(trial.x, self.direction))
+        return np.vstack([*(trial.centred.T[:, None] * hats), trial.x.T[self.turns] * pull]).T
+
+    def sums(self, trial: Trial, weighted: Array) -> tuple[Array, Array]:
+        """Return the columns' products with (n,) values, and the turns' own sums of squares."""
+        count = len(self.place.knots)
+
+        def part(rows: slice) -> tuple[Array, ...]:
+            x, signal = trial.x[rows], trial.centred[rows].T * weighted[rows]
+            place = self.place.along(x, self.direction)[:, 0]
+            piece = place.astype(np.intp)
+            whole, passed = (
+                np.array([np.bincount(piece, own, count) for own in values])
+                for values in (signal, signal * (place - piece))
+            )
+            pull = row_dot(trial.centred[rows], self.slope.along(x, self.direction))
+            turns = [Columns(x[:, j : j + 1]) for j in self.turns]
+            squares = np.diag(column_products(turns, pull * pull * trial.design.w[rows]))
+            pieces = whole - passed + np.roll(passed, 1, axis=1)
+            return np.r_[pieces.ravel(), ((pull * weighted[rows]) @ x)[self.turns]], squares
+
+        products, squares = totals(map(part, row_blocks(trial.n)))
+        return products, squares
+
+
+def _statistics(
+    training: Training, residual: Array, terms: _Terms, mends: _Mends
+) -> Iterator[tuple[float, Array, Array]]:
+    """For each contrast, yield its share of K, the terms' z, and the units' parts in their errors.
+
+    A term that is the index's own gets z = 0.
+    """
+    trial, sample = training.trial, training.plan.sample(_SAMPLE_ROWS).trial
+    design, weights, times = sample.design, sample.design.w, trial.n / sample.n
+    own, weighted = residual[training.plan.rows(_SAMPLE_ROWS)], residual * trial.design.w
+    noise = float(weighted @ residual) / trial.n + trial.noise_floor
+    nuisance = design.centre(mends.values(sample))
+    gram = (nuisance.T * weights) @ nuisance
+    scale = np.outer(*[np.sqrt(np.diag(gram)) + np.sqrt(TINY)] * 2)
+    inverse = np.linalg.pinv(gram / scale, 1e-9, True) / scale
+    (mended, turned), turns = mends.sums(trial, weighted), slice(-len(mends.turns), None)
+    unturned = np.maximum(turned / times - np.diag(gram)[turns], 0)
+
+    for contrast in arm_contrasts(trial):
+        signal = row_dot(trial.centred, contrast)
+        share, score = float(signal @ signal) / trial.n, terms.sums(trial.x, signal * weighted)
+        columns = terms.values(sample.x, row_dot(sample.centred, contrast))
+        raw, missing = np.einsum("n,nj,nj->j", weights, columns, columns), np.zeros(1)
+        if sample is not trial:  # It may lack the few rows in which a term, or a turn, is large.
+            signal *= signal
+            signal *= trial.design.w
+            missing = np.maximum(terms.sums(trial.x, signal, squared=True) / times - raw, 0)
+        columns = design.centre(columns)
+        slopes = inverse @ ((nuisance.T * weights) @ columns)
+        missing = missing + unturned @ slopes[turns] ** 2 * (sample is not trial)
+        columns -= (slopes.T @ nuisance.T).T
+        sizes = np.einsum("n,nj,nj->j", weights, columns, columns) + TINY
+        both, each = [Columns(columns), Columns(own[:, None])], np.eye(len(raw) + 1)
+        errors = design.slopes(both, weights, each, weights * own @ columns, sizes)
+        # A variance that rests on a few large residuals is as often too small as too large.
+        dispersion = np.maximum(errors.dispersion, noise * design.inflation(columns, own, weights))
+        t = (score - mended @ slopes) / np.sqrt((sizes + missing) * dispersion * times + TINY)
+        z = ndtri(np.maximum(stdtr(errors.freedom, -np.abs(t)), TINY))
+        yield share, z * (sizes + missing > _EXPLAINED * raw), errors.terms()
+
+
+def judge_specification(training: Training, found: EffectModel) -> Specification:
+    """`training` is all rows, and `found` the effect in one index that was fitted to them."""
+    trial, term, sample = training.trial, found.terms[0], training.plan.sample(_SAMPLE_ROWS).trial
+    residual = trial.design.centre(training.uncentred[0] - row_dot(trial.centred, found(trial.x)))
+    lines = _likeliest(trial, term.direction, residual)
+    terms = _Terms(lines, lines[can_bend(sample.x[:, lines])][:_BENT])
+    each = list(_statistics(training, residual, terms, _Mends.of(term, sample.x, lines)))
+    squares = np.sum([share * z**2 for share, z, _ in each], axis=0)  # chi-squared on K
+    if trial.p == 1 or not squares.any():
+        return Specification(1.0, ())
+
+    def together(covariates: Array) -> tuple[float, Array]:
+        used = np.isin(terms.covariates, covariates).all(axis=1) & (squares > 0)
+        errors = ((share, parts[:, used]) for share, _, parts in each)
+        return sum_of_squares_pvalue(squares[used], trial.k, errors) if used.any() else 1.0, used
+
+    # The covariates were picked by their lines and bends, from among all of them.
+    tried = np.count_nonzero(squares) + 2 * (trial.p - len(lines))
+    alone = np.minimum(1, tried * chdtrc(trial.k, squares))
+    groups = [together(lines[:count]) for count in {2, max(2, np.count_nonzero(term.direction))}]
+    pvalue = join_pvalues([alone.min(), *(own for own, _ in groups)])
+    # At fault are the terms that stand out alone; or else the strongest of the likeliest group.
+    blamed = alone <= LEVEL
+    if not blamed.any():
+        blamed = min(groups, key=lambda group: group[0])[1]
+        blamed = blamed & (squares >= squares.max(where=blamed, initial=0) / 2)
+    worst = np.flatnonzero(blamed)[np.argsort(-squares[blamed], kind="stable")]
+    return Specification(pvalue, tuple(dict.fromkeys(terms.covariates[worst].ravel().tolist())))
