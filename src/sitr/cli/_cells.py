@@ -1,11 +1,8 @@
 """Turning a column of raw cells into numbers or labels."""
 
-import datetime
 import re
 from collections.abc import Collection, Sequence
-from decimal import Decimal
 from functools import cached_property
-from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
@@ -15,59 +12,22 @@ from sitr._typing import Array
 from sitr.cli._numbers import evident_mark, parse_exactly, parse_number
 from sitr.cli._plain import plain_numbers
 from sitr.cli._sheet import UNCALCULATED, Sheet, factorize, fold, is_missing, tidy
-from sitr.trial._columns import EXACT_FLOATS, Label
+from sitr.cli._values import (
+    ALL_BUT_PADDING,
+    DATE,
+    SPREADSHEET_ERROR,
+    TRIVIA,
+    Value,
+    as_numbers,
+    clean,
+    label_key,
+    simplest,
+)
+from sitr.trial._columns import EXACT_FLOATS, TEMPORAL, Label
 
 _TRUTH = {"true": 1.0, "yes": 1.0, "y": 1.0, "false": 0.0, "no": 0.0, "n": 0.0}
 _STRAY_SHARE = 0.05  # Text rarer than this, among numbers, is a slip and not a category.
 _MANY = 12  # distinct numbers: more than a set of codes is likely to have
-# What a spreadsheet shows in place of a value, in any language: #DIV/0!, #NAME?, #####, Err:502.
-_ERROR = re.compile(r"#[¡¿]?[^\Wa-z0-9][^\sa-z]*[!?]|#{3,}|Err:[0-9]{3}|#GETTING_DATA")
-_NAMED_MONTH = "(?i:jan|feb|ma[ry]|apr|ju[nl]|aug|sep|oct|nov|dec)"
-_DATE = re.compile(
-    r"((19|20)\d\d[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.](19|20)\d\d|\d\d?/\d\d?/\d\d|"
-    rf"\d\d?[-/ ]?{_NAMED_MONTH}[-/ ]?\d\d(\d\d)?)([ T:]\d.*)?"
-)
-_ISO_MOMENT = re.compile(r"(\d{4}-\d\d-\d\d)(?:[ t]00:00(?::00)?|[ t]([\d:]+))?(?:\.0+)?")
-_TEMPORAL = (datetime.date, datetime.time, datetime.timedelta, np.datetime64, np.timedelta64)
-# What does not tell one identifier from another. Among a covariate's levels, 0.50 is 0.5 too.
-_TRIVIA = re.compile(r"^\+|[.,]0*$")
-_ALL_BUT_PADDING = re.compile(r"^[+-]|0?[.,].*|0$|[1-9].*")
-
-Value = str | int | float
-
-
-def _clean(cell: Any, kept: Collection[object] = ()) -> Value | None:
-    """Return a number, tidy text, or None for missing. Text that is `kept` is never missing."""
-    if isinstance(cell, bool | np.bool_ | np.timedelta64):
-        return str(cell)
-    if isinstance(cell, Real | Decimal):
-        exact = isinstance(cell, Integral | Decimal) and abs(float(cell)) >= EXACT_FLOATS
-        return int(str(cell).partition(".")[0]) if exact and "E" not in str(cell) else float(cell)
-    text = tidy(cell.decode(errors="replace") if isinstance(cell, bytes) else cell)
-    return None if text not in kept and is_missing(text) else text
-
-
-def _simplest(value: float) -> int | float:
-    return int(value) if isinstance(value, float) and value.is_integer() else value
-
-
-def _key(label: object) -> str:
-    """Spell a label without its case, and a date as every format would."""
-    text = fold(label)
-    return " ".join(filter(None, own.groups())) if (own := _ISO_MOMENT.fullmatch(text)) else text
-
-
-def _as_numbers(
-    texts: Sequence[str], mark: str, trivia: re.Pattern[str] | None
-) -> dict[str, int | float]:
-    """Read the texts that are numbers, but for any that would merge and differ beyond `trivia`."""
-    numbers = {text: own for text in texts if (own := parse_exactly(text, mark)) is not None}
-    if trivia is None:
-        return numbers
-    spellings: dict[float, set[str]] = {}
-    for text, number in numbers.items():
-        spellings.setdefault(number, set()).add(trivia.sub("", text))
-    return {text: own for text, own in numbers.items() if len(spellings[own]) == 1}
 
 
 class Cells:
@@ -83,7 +43,7 @@ class Cells:
         self._dated = sheet.names[j] in sheet.dated
         labels = sheet.labels.get(sheet.names[j], {})
         codes = [tidy(code) for code in labels if isinstance(code, str) and not is_missing(code)]
-        numbers = _as_numbers(codes, "point", _TRIVIA)
+        numbers = as_numbers(codes, "point", TRIVIA)
         self._kept: set[Label] = {
             code for code in codes if code not in numbers
         }  # text that stays as it is
@@ -96,7 +56,7 @@ class Cells:
     def as_identifiers(self, levels: bool = False) -> "Cells":
         """Return the column with 042 apart from 42, and unless they are `levels`, 1.10 from 1.1."""
         cells = Cells(self._sheet, self.name, self._decimal)
-        cells._trivia = _ALL_BUT_PADDING if levels else _TRIVIA
+        cells._trivia = ALL_BUT_PADDING if levels else TRIVIA
         return cells
 
     def keeping(self, texts: Collection[Label]) -> "Cells":
@@ -114,7 +74,11 @@ class Cells:
         for code, cell in enumerate(distinct if distinct.dtype == object else ()):
             if cell is UNCALCULATED:
                 fault = "a formula that was never calculated. Open the workbook, and save it again"
-            elif isinstance(cell, str) and _ERROR.fullmatch(tidy(cell)) and not is_missing(cell):
+            elif (
+                isinstance(cell, str)
+                and SPREADSHEET_ERROR.fullmatch(tidy(cell))
+                and not is_missing(cell)
+            ):
                 fault = f"the error {tidy(cell)}. Correct it, or empty the cell if it is missing"
             else:
                 continue
@@ -129,15 +93,15 @@ class Cells:
             raise TypeError(f"column {self.name!r} holds lists or the like, not values") from None
         self._require_values(codes, distinct)
         kept = self._kept
-        cleaned = [_clean(cell, kept) for cell in distinct]
+        cleaned = [clean(cell, kept) for cell in distinct]
         texts = [value for value in cleaned if isinstance(value, str)]
-        dated = any(isinstance(cell, _TEMPORAL) for cell in distinct[:50])
-        dated |= self._dated or 2 * sum(map(bool, map(_DATE.fullmatch, texts))) > len(texts)
+        dated = any(isinstance(cell, TEMPORAL) for cell in distinct[:50])
+        dated |= self._dated or 2 * sum(map(bool, map(DATE.fullmatch, texts))) > len(texts)
         mark = self._decimal or evident_mark(texts)
         mark = mark or _mark_from_file(self._sheet, self.name, texts)
         if self._trivia is not None:  # In a workbook, 42 may be a number while 042 is text.
-            texts += [str(_simplest(v)) for v in cleaned if texts and isinstance(v, int | float)]
-        numbers = _as_numbers(texts, mark, self._trivia)
+            texts += [str(simplest(v)) for v in cleaned if texts and isinstance(v, int | float)]
+        numbers = as_numbers(texts, mark, self._trivia)
         position: dict[Value, int] = {}
         recode = np.full(len(cleaned) + 1, -1)
         for code, value in enumerate(cleaned):
@@ -226,7 +190,7 @@ class Cells:
         return False
 
     def label_of(self, value: Value) -> Label:
-        return self.labels.get(value) or (value if isinstance(value, str) else _simplest(value))
+        return self.labels.get(value) or (value if isinstance(value, str) else simplest(value))
 
     def categories(self) -> Any:
         """Return a pandas Categorical: in order of code or sorted, in the commonest case."""
@@ -253,7 +217,9 @@ class Cells:
     def match(self, typed: Label) -> Array:
         """Return which distinct values a label names, by code or by label, in any letter case."""
         number = parse_exactly(tidy(typed), "point")
-        found = np.array([_key(self.label_of(value)) == _key(typed) for value in self.values], bool)
+        found = np.array(
+            [label_key(self.label_of(value)) == label_key(typed) for value in self.values], bool
+        )
         by_code = [value == number or fold(value) == fold(typed) for value in self.values]
         return found if found.any() else np.array(by_code, bool)
 

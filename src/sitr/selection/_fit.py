@@ -152,7 +152,7 @@ def _backfit(
         training = replace(
             Training.given(baseline.plan, residual, effect, weights), thorough=ratio > 1
         )
-        del effect, residual
+        del effect, residual  # They would add to a large trial's peak of memory.
         if _PROGRESS * training.noise > last.noise:  # A few rows in the tails have misled it.
             return last, proposals, verdict
         proposals = [

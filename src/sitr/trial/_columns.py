@@ -18,7 +18,7 @@ from sitr._typing import Array
 Label = str | int | float | bool
 
 EXACT_FLOATS = 2**53  # From here on, a float cannot tell one whole number from the next.
-_TEMPORAL = (datetime.date, datetime.time, datetime.timedelta, np.datetime64, np.timedelta64)
+TEMPORAL = (datetime.date, datetime.time, datetime.timedelta, np.datetime64, np.timedelta64)
 
 
 @dataclass(frozen=True)
@@ -66,16 +66,13 @@ def _as_label(value: Any) -> Label | None:
     """Return None for a missing value. A whole number stays exact, however long."""
     if value is None or type(value).__name__ in ("NAType", "NaTType") or value != value:
         return None
-    if isinstance(value, np.generic) and not isinstance(value, _TEMPORAL):
+    if isinstance(value, np.generic) and not isinstance(value, TEMPORAL):
         value = value.item()
     if isinstance(value, bytes):
         return value.decode(errors="replace")
     if isinstance(value, Decimal):
-        return (
-            int(value)
-            if value.is_finite() and EXACT_FLOATS <= abs(value) == abs(int(value))
-            else float(value)
-        )
+        is_long = value.is_finite() and abs(value) >= EXACT_FLOATS
+        return int(value) if is_long else float(value)
     return value if isinstance(value, str | int | float) else str(value)
 
 
@@ -88,7 +85,7 @@ def _from_objects(
     except TypeError:
         raise TypeError(f"{name} must hold numbers or text, not lists or the like") from None
     labels = {value: label for value in distinct if (label := _as_label(value)) is not None}
-    if not as_labels and order is None and any(isinstance(value, _TEMPORAL) for value in labels):
+    if not as_labels and order is None and any(isinstance(value, TEMPORAL) for value in labels):
         _refuse_dates(name)
     is_text = {isinstance(label, str) for label in labels.values()}
     if order is not None:
@@ -174,14 +171,10 @@ def as_frame(values: Any, name: str) -> Any:
             values = pyarrow.table(values)
         elif isinstance(values, pyarrow.Array):
             values = pyarrow.chunked_array([values])
-    if (pandas := sys.modules.get("pandas")) and isinstance(
-        values, pandas.Index | pandas.api.extensions.ExtensionArray
-    ):
-        values = (
-            values
-            if values.ndim > 1 or isinstance(values, pandas.MultiIndex)
-            else pandas.Series(values)
-        )
+    if pandas := sys.modules.get("pandas"):
+        bare = isinstance(values, pandas.Index | pandas.api.extensions.ExtensionArray)
+        if bare and values.ndim == 1 and not isinstance(values, pandas.MultiIndex):
+            values = pandas.Series(values)
     try:
         frame = nw.from_native(values, pass_through=True, allow_series=True)
     except nw.exceptions.DuplicateError as error:
