@@ -90,3 +90,9 @@ def test_slope_sums_match_the_reference(backend, seed, n, simd, unused):
     np.testing.assert_allclose(
         actual.T, _reference.slope_sums(mixed, weights, slopes, sizes), 1e-9, 1e-10
     )
+
+
+def test_arrays_may_start_at_any_byte():
+    values = np.frombuffer(b"x" + np.arange(4.0).tobytes(), offset=1)
+    assert column_products([Columns(values[:, None], values)], values) == 1 + 2**5 + 3**5
+    assert curve_along(values, values[:, None], values[:, None], np.ones(1))[2] == 2

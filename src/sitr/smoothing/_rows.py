@@ -40,6 +40,11 @@ class Columns:
     absolute: bool = False  # whether the source loses its sign first
     squared: bool = False  # whether it is squared once it is clipped
 
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "source", _aligned(self.source))
+        if self.factor is not None:
+            object.__setattr__(self, "factor", _aligned(self.factor))
+
 
 def column_values(columns: Sequence[Columns], rows: Array | slice = slice(None)) -> Array:
     """Return all of the columns' values for some rows, (C, rows)."""
@@ -60,7 +65,9 @@ def column_products(columns: Sequence[Columns], weights: Array, backend: str = _
     """Return the columns' (C, C) cross products, under (n,) weights of any sign."""
     width = sum(own.source.shape[1] for own in columns)
     if backend == "cpp" and width <= FUSED_COLUMNS:
-        return BUILT["cpp"].column_products(columns, weights, _threads.get(), instruction_set())
+        return BUILT["cpp"].column_products(
+            columns, _aligned(weights), _threads.get(), instruction_set()
+        )
 
     def products(rows: slice) -> Array:
         values = column_values(columns, rows)
@@ -84,7 +91,11 @@ def slope_sums(
     mixture, slopes, sizes = map(_plain, (mixture, slopes, sizes))
     if backend == "cpp":
         execution = _threads.get(), instruction_set()
-        return BUILT["cpp"].slope_sums(columns, weights, mixture, slopes, sizes, *execution).T
+        return (
+            BUILT["cpp"]
+            .slope_sums(columns, _aligned(weights), mixture, slopes, sizes, *execution)
+            .T
+        )
     blocks = row_blocks(len(weights), mixture.shape[1])
     each = ((mixture @ column_values(columns, at), _plain(weights[at])) for at in blocks)
     return totals((BUILT[backend].slope_sums(*own, slopes, sizes).T,) for own in each)[0]
@@ -97,9 +108,14 @@ def curve_along(
     knots, values, direction = map(_plain, (knots, values, direction))
     if backend == "cpp":
         execution = _threads.get(), instruction_set()
-        return BUILT["cpp"].curve_along(knots, values, x, direction, *execution)
+        return BUILT["cpp"].curve_along(knots, values, _aligned(x), direction, *execution)
     return BUILT[backend].interpolate(knots, values, x @ direction)
 
 
+def _aligned(array: Array) -> Array:
+    """An array that came from another process may start at any byte of its message."""
+    return array if array.flags.aligned else array.copy("K")
+
+
 def _plain(array: Array) -> Array:
-    return np.ascontiguousarray(array, float)
+    return _aligned(np.ascontiguousarray(array, float))
