@@ -3,7 +3,7 @@
 import numpy as np
 
 
-def causal_forest(X, y, treatment, n_jobs):
+def causal_forest(X, y, treatment, n_jobs, tuned=False):
     """EconML's forest, with a boosted outcome model and a logistic treatment model."""
     from econml.dml import CausalForestDML
     from sklearn.ensemble import HistGradientBoostingRegressor
@@ -16,7 +16,20 @@ def causal_forest(X, y, treatment, n_jobs):
         n_jobs=n_jobs,
         random_state=0,
     )
-    return forest.fit(y, treatment, X=X)
+    return (forest.tune(y, treatment, X=X) if tuned else forest).fit(y, treatment, X=X)
+
+
+def bayesian_causal_forest(X, y, treatment, propensity):
+    """stochtree's BCF: 10 warm starts, 200 iterations of burn-in and 500 kept, on one thread.
+
+    Return a function from new patients and their chances to (m, 500) draws of their effects.
+    """
+    from stochtree import BCFModel
+
+    model = BCFModel()
+    iterations = {"num_gfr": 10, "num_burnin": 200, "num_mcmc": 500}
+    model.sample(X, 1.0 * treatment, y, propensity, general_params={"random_seed": 0}, **iterations)
+    return lambda new, chances: model.predict(new, np.ones(len(new)), chances, terms="tau")
 
 
 def kernel_regression(index, y, bandwidth):

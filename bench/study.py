@@ -8,6 +8,7 @@ import warnings
 import zlib
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, redirect_stdout
+from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
@@ -78,10 +79,17 @@ def _one(measure: Callable[..., Record], cell: Sequence[Any], seed: list[int]) -
 
 
 def run(
-    measure: Callable[..., Record], cells: Iterable[tuple], options: argparse.Namespace
+    measure: Callable[..., Record],
+    cells: Iterable[tuple],
+    options: argparse.Namespace,
+    peer: str | None = None,
 ) -> dict[tuple, Columns]:
-    """Call measure(rng, *cell) for each data set. Cells that begin alike get the same data sets."""
-    folder = options.output / f"{measure.__name__}-{_code_version()}-{options.seed}"
+    """Call measure(rng, *cell) for each data set. Cells that begin alike get the same data sets.
+
+    The records of a `peer`, which is a package's name, last as long as its version does.
+    """
+    code = _code_version() if peer is None else version(peer)
+    folder = options.output / f"{measure.__name__}-{code}-{options.seed}"
     folder.mkdir(exist_ok=True)
     with (folder / "versions.txt").open("w") as file, redirect_stdout(file):
         sitr.show_config()
@@ -107,6 +115,11 @@ def run(
 def percent(values: np.ndarray) -> str:
     """Format a mean share with its Monte Carlo standard error."""
     return f"{100 * values.mean():.1f} ({100 * values.std() / np.sqrt(len(values)):.1f})"
+
+
+def mean(values: np.ndarray) -> str:
+    """Format a mean with its Monte Carlo standard error."""
+    return f"{values.mean():.3f} ({values.std(ddof=1) / np.sqrt(len(values)):.3f})"
 
 
 def median(values: np.ndarray) -> str:

@@ -308,6 +308,23 @@ Array<double> curve_along(const Array<double>& knots, const Array<double>& value
   return out;
 }
 
+Array<double> knot_moments(const Array<double>& knots, const py::array& x,
+                           const Array<double>& direction, const py::sequence& groups,
+                           std::size_t threads, const std::string& isa) {
+  const std::size_t n = size_of(x.shape(0)), m = size_of(knots.size());
+  const auto covariates = strided(x, n);
+  const auto columns = read_columns(groups, n);
+  if (m == 0 || size_of(direction.size()) != covariates.size()) {
+    throw py::value_error("knot_moments was given arrays that do not match");
+  }
+  Array<double> out({columns.size(), m, std::size_t{3}});
+  without_gil(threads, isa, [&](const sitr::Execution& execution) {
+    sitr::detail::knot_moments(knots.data(), m, covariates, direction.data(), columns, n,
+                               out.mutable_data(), execution);
+  });
+  return out;
+}
+
 Array<double> column_products(const py::sequence& groups, const py::array& weights,
                               std::size_t threads, const std::string& isa) {
   const std::size_t n = size_of(weights.size());
@@ -364,6 +381,7 @@ PYBIND11_MODULE(_sitr_cpp, module) {
   module.def("cell_moments", &cell_moments);
   module.def("cell_profile", &cell_profile);
   module.def("curve_along", &curve_along);
+  module.def("knot_moments", &knot_moments);
   module.def("column_products", &column_products);
   module.def("slope_sums", &slope_sums);
   py::class_<Workspace>(module, "Workspace").def(py::init<>()).def("profile", &Workspace::profile);

@@ -14,7 +14,7 @@ LAYERS = [
     {"estimators"},
     {"selection"},
     {"learners"},
-    {"index"},
+    {"index", "additive"},
     {"nuisance"},
     {"rules"},
     {"trial", "_config"},

@@ -1,10 +1,12 @@
-// Curves that are linear between knots, along an index, at rows in any order.
+// Curves that are linear between knots, along an index, at rows in any order, and the sums that
+// least squares on such curves needs.
 #pragma once
 
 #include <algorithm>
 #include <cstddef>
 #include <cstdint>
 #include <limits>
+#include <numeric>
 #include <vector>
 
 #include "sitr/columns.hpp"
@@ -76,7 +78,20 @@ class Interpolator {
   std::vector<std::size_t> start_;  // the last knot of an earlier bucket
 };
 
-// out (n, k): the curve at the sum of each column of x times its coefficient.
+// Writes the curve for at most kRun rows, at the sum of each column of x times its coefficient.
+SITR_INLINE void curve_at_rows(const Interpolator& curve, const std::vector<Strided>& x,
+                               const double* direction, std::size_t first, std::size_t count,
+                               double* out) {
+  double index[Interpolator::kRun] = {};
+  for (std::size_t l = 0; l < x.size(); ++l) {
+    const double beta = direction[l];
+    if (beta == 0) continue;
+    x[l].each(first, count, [&](std::size_t i, double v) SITR_LAMBDA { index[i] += beta * v; });
+  }
+  curve(index, count, out);
+}
+
+// out (n, k): the curve at every row.
 inline void curve_along(const Interpolator& curve, const std::vector<Strided>& x,
                         const double* direction, std::size_t n, double* out,
                         const Execution& execution) {
@@ -84,17 +99,51 @@ inline void curve_along(const Interpolator& curve, const std::vector<Strided>& x
     with_isa(execution.isa, [&](auto) SITR_LAMBDA {
       for (std::size_t first = begin; first < end; first += Interpolator::kRun) {
         const std::size_t count = std::min(Interpolator::kRun, end - first);
-        double index[Interpolator::kRun] = {};
-        for (std::size_t l = 0; l < x.size(); ++l) {
-          const double beta = direction[l];
-          if (beta == 0) continue;
-          x[l].each(first, count,
-                    [&](std::size_t i, double v) SITR_LAMBDA { index[i] += beta * v; });
-        }
-        curve(index, count, out + first * curve.k());
+        curve_at_rows(curve, x, direction, first, count, out + first * curve.k());
       }
     });
   });
+}
+
+// out (J, m, 3): for the rows in the piece that starts at each of m rising knots, the sums of each
+// column times 1, f and f^2, where f is the way through the piece.
+inline void knot_moments(const double* knots, std::size_t m, const std::vector<Strided>& x,
+                         const double* direction, const std::vector<Column>& columns, std::size_t n,
+                         double* out, const Execution& execution) {
+  std::vector<double> counted(m);
+  std::iota(counted.begin(), counted.end(), 0.0);
+  const Interpolator place_of(knots, counted.data(), m, 1);
+  const std::size_t width = columns.size() * m * 3;
+  const double last = counted.back();
+  std::vector<double> sums(count_pieces(n) * width);
+  parallel_rows(n, execution, [&](std::size_t begin, std::size_t end, std::size_t) {
+    with_isa(execution.isa, [&](auto) SITR_LAMBDA {
+      double way[Interpolator::kRun], value[Interpolator::kRun];
+      std::int32_t piece[Interpolator::kRun];
+      for (std::size_t first = begin; first < end; first += Interpolator::kRun) {
+        const std::size_t count = std::min(Interpolator::kRun, end - first);
+        curve_at_rows(place_of, x, direction, first, count, way);
+        for (std::size_t i = 0; i < count; ++i) {
+          piece[i] = static_cast<std::int32_t>(way[i] < last ? way[i] : last);  // a NaN too
+          way[i] -= piece[i];
+        }
+        for (std::size_t c = 0; c < columns.size(); ++c) {
+          columns[c].fill(first, count, value);
+          double* own = &sums[begin / kPieceRows * width + c * m * 3];
+          for (std::size_t i = 0; i < count; ++i) {
+            double* three = own + 3 * piece[i];
+            three[0] += value[i];
+            three[1] += value[i] * way[i];
+            three[2] += value[i] * way[i] * way[i];
+          }
+        }
+      }
+    });
+  });
+  std::fill(out, out + width, 0.0);
+  for (std::size_t start = 0; start < sums.size(); start += width) {
+    for (std::size_t at = 0; at < width; ++at) out[at] += sums[start + at];
+  }
 }
 
 }  // namespace sitr::detail

@@ -6,7 +6,13 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from sitr import datasets, exceptions, interop, plot, smoothing
     from sitr._config import get_include, show_config
-    from sitr.estimators import Rule, SingleIndexEffect, SingleIndexRegressor, load
+    from sitr.estimators import (
+        MultiIndexEffect,
+        Rule,
+        SingleIndexEffect,
+        SingleIndexRegressor,
+        load,
+    )
     from sitr.inference import (
         assignment_table,
         average_effect,
@@ -23,6 +29,7 @@ if TYPE_CHECKING:
     from sitr.report import write_report
 
 __all__ = [
+    "MultiIndexEffect",
     "Rule",
     "SingleIndexEffect",
     "SingleIndexRegressor",

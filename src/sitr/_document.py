@@ -27,6 +27,20 @@ def pvalue(value: float) -> str:
     return "p < 0.001" if value < 0.001 else f"p = {value:.{3 if value < 0.1 else 2}f}"
 
 
+def interval(low: float, high: float, se: float) -> str:
+    return f"{number(low, se)} to {number(high, se)}"
+
+
+def percent(share: float) -> str:
+    return "<1%" if 0 < share < 0.005 else ">99%" if 0.995 <= share < 1 - 1e-9 else f"{share:.0%}"
+
+
+def listed(items: Sequence[object], most: int = 12) -> str:
+    return ", ".join(map(str, items[:most])) + f" and {len(items) - most} more" * (
+        len(items) > most
+    )
+
+
 def printable(text: str) -> str:
     """Blank the control characters in a user's label, which could drive a terminal."""
     return "".join(c if c.isprintable() else " " for c in text)

@@ -1,7 +1,8 @@
-"""Pictures of a fitted model. Each takes an optional Axes, and returns the one it drew on."""
+"""Pictures of a fitted model. Each returns the Axes that it drew on, which may be given."""
 
 from sitr.report._curve_plots import best_dose, dose_response, effect_curve, permutation_envelope
 from sitr.report._estimate_plots import bandwidth, bootstrap_coefficients, calibration, coefficients
+from sitr.report._term_plots import terms
 
 __all__ = [
     "bandwidth",
@@ -12,4 +13,5 @@ __all__ = [
     "dose_response",
     "effect_curve",
     "permutation_envelope",
+    "terms",
 ]

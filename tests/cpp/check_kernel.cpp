@@ -180,6 +180,15 @@ void check_rows(const Data& data, sitr::Isa isa) {
   slope_sums(columns, weights, data.n, {1, mixture, &slope, &size}, sums, execution);
   expect(std::abs(products[2] - product) < 1e-7, "a product of columns");
   expect(std::abs(sums[4] - misfit) < 1e-7, "a slope's misfit");
+
+  const double rising[] = {-1, 0, 2};
+  double moments[9], clamped = 0;
+  knot_moments(rising, 3, {index}, &one, {{y, {}}}, data.n, moments, execution);
+  for (std::size_t i = 0; i < data.n; ++i) {
+    clamped += data.y[i] * std::clamp(data.index[i], -1.0, 2.0);
+  }
+  const double by_pieces = moments[1] - moments[0] + 2 * moments[4] + 2 * moments[6];
+  expect(std::abs(by_pieces - clamped) < 1e-7, "moments at knots");
 }
 
 void check(const Data& data, sitr::Isa isa) {

@@ -19,7 +19,8 @@ from sitr.cli._readers import read_file
 from sitr.cli._results import results
 from sitr.cli._sheet import Sheet, fold, suggest
 from sitr.cli._wording import in_file_terms
-from sitr.estimators import SingleIndexEffect
+from sitr.estimators import MultiIndexEffect, SingleIndexEffect
+from sitr.estimators._estimator import EffectEstimator
 from sitr.report import write_report
 from sitr.trial._columns import Label
 from sitr.trial._spelling import warn_of_slips
@@ -190,8 +191,8 @@ def _read(options: Namespace, notes: list[str]) -> _Input:
     return _Input(sheet.source, len(sheet.rows), sheet.rows[kept], control, arguments)
 
 
-def _fit(options: Namespace, given: _Input, notes: list[str]) -> SingleIndexEffect:
-    model = SingleIndexEffect(
+def _fit(options: Namespace, given: _Input, notes: list[str]) -> EffectEstimator:
+    model = {"single": SingleIndexEffect, "multi": MultiIndexEffect}[options.model](
         control=given.control,
         dose_degree=options.dose_degree,
         higher_is_better=not options.lower_is_better,

@@ -80,6 +80,12 @@ def _make_parser() -> argparse.ArgumentParser:
         type=_names,
         help="measured before randomization",
     )
+    add(
+        "--model",
+        choices=["single", "multi"],
+        default="single",
+        help="an effect in one index (the default), or a sum of a few terms",
+    )
     add("--control", metavar="LABEL", help="the reference arm (default: the first in order)")
     add(
         "--propensity",

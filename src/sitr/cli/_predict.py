@@ -43,7 +43,8 @@ def _predictions(policy: Policy, X: Any) -> dict[str, Array]:
     else:
         effects = {"effect": row_dot(curves, basis.expand(best))}
     effects = {name: policy.bounded(values) for name, values in effects.items()}
-    return {"index": encoded @ policy.coef, **effects, "recommended": basis.label(best)}
+    index = {"index": encoded @ policy.coef} if policy.has_index else {}
+    return {**index, **effects, "recommended": basis.label(best)}
 
 
 def _imputed(X: Any) -> list[str]:

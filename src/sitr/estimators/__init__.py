@@ -1,9 +1,19 @@
 """The estimators, and the rule that a fit can be saved as."""
 
-from sitr.estimators._effect import SingleIndexEffect
+from sitr.estimators._multi import MultiIndexEffect
 from sitr.estimators._regressor import SingleIndexRegressor
+from sitr.estimators._single import SingleIndexEffect
 from sitr.estimators._summary import Summary
+from sitr.estimators._terms import EffectTerm
 from sitr.rules._file import load
 from sitr.rules._rule import Rule
 
-__all__ = ["Rule", "SingleIndexEffect", "SingleIndexRegressor", "Summary", "load"]
+__all__ = [
+    "EffectTerm",
+    "MultiIndexEffect",
+    "Rule",
+    "SingleIndexEffect",
+    "SingleIndexRegressor",
+    "Summary",
+    "load",
+]

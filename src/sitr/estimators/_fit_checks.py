@@ -5,10 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from sitr._document import pvalue
 from sitr._warn import warn
-from sitr.estimators._fitted import Fitted
-from sitr.estimators._summary import REMEDY, listed
+from sitr.estimators._fitted import Fitted, IndexFitted
+from sitr.estimators._summary import misfit
 from sitr.exceptions import ConvergenceWarning, FitWarning
 from sitr.index._settings import Settings
 from sitr.trial._assemble import Study
@@ -48,19 +47,21 @@ def require_support(study: Study, settings: Settings) -> None:
 
 
 def warn_if_misfit(fitted: Fitted) -> None:
-    if missed := fitted.missed:
+    if fitted.missed:
+        finding, remedy = misfit(fitted)
         warn(
-            f"one index misses part of the effect, in {listed(missed)} (specification test "
-            f"{pvalue(fitted.specification_pvalue)}). The intervals are for the mean effect among "
-            f"patients with the same index, and may well miss one patient's own. {REMEDY}",
+            f"{finding[0].lower()}{finding[1:]} The intervals are for the mean effect among "
+            "patients whom the fit treats as alike, and may well miss one patient's own. " + remedy,
             FitWarning,
         )
 
 
 def warn_if_unsure(fitted: Fitted) -> None:
     fit, anchor = fitted.selection, fitted.settings.anchor
-    if fit.form == "constant":
+    if fitted.form == "constant":
         warn_if_one_outcome_rules(fitted.trial, fitted.study.kept)
+    if fitted.by_terms or not isinstance(fitted, IndexFitted):
+        return
     if not fit.solution.converged[0]:
         warn(
             f"the estimating equation did not converge in {fit.solution.n_iter} steps, so coef_ is "

@@ -1,7 +1,8 @@
-"""The state of a fitted SingleIndexEffect, on which summaries and inference are built."""
+"""The state of a fitted estimator, on which summaries and inference are built."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, wraps
 from typing import TypeVar
 
@@ -13,25 +14,27 @@ from sitr.estimators._options import make_engine, working
 from sitr.index._intervals import Uncertainty
 from sitr.index._settings import Settings
 from sitr.index._units import Units, coef_covariance
-from sitr.rules._effect import Curve
+from sitr.nuisance._training import Training
+from sitr.rules._effect import Curve, EffectModel, Term
 from sitr.rules._rule import Policy
 from sitr.selection._fit import Selection, make_baseline, make_learners
 from sitr.selection._held_out import HeldOut, cross_fit
 from sitr.selection._heterogeneity import LEVEL, Heterogeneity, judge_heterogeneity
 from sitr.selection._specification import Specification, judge_specification
+from sitr.selection._sum import SumOfTerms, cross_fit_sums
 from sitr.selection._value import Value, value_of_rule
 from sitr.smoothing._engine import Engine
 from sitr.trial._assemble import Study
-from sitr.trial._basis import Arms
-from sitr.trial._design import Estimate, critical_value
+from sitr.trial._design import VARIANCE_ROWS, Estimate, critical_value
 from sitr.trial._trial import Trial, index_of, row_dot
 
 _Result = TypeVar("_Result")
+_Fitted = TypeVar("_Fitted", bound="Fitted")
 
 
-def _working(compute: Callable[["Fitted"], _Result]) -> Callable[["Fitted"], _Result]:
+def _working(compute: Callable[[_Fitted], _Result]) -> Callable[[_Fitted], _Result]:
     @wraps(compute)
-    def on_its_cores(fitted: "Fitted") -> _Result:
+    def on_its_cores(fitted: _Fitted) -> _Result:
         with working(fitted.n_jobs):
             return compute(fitted)
 
@@ -39,18 +42,50 @@ def _working(compute: Callable[["Fitted"], _Result]) -> Callable[["Fitted"], _Re
 
 
 @dataclass(frozen=True)
-class Fitted:
+class Fitted(ABC):
     """Whatever costs more than the fit needed is computed on first use."""
 
     study: Study
-    selection: Selection
+    selection: Selection  # of one index, which every fit starts with
     sign: int  # 1 where higher is better
     backend: str | None
     n_jobs: int | None
+    by_terms: bool  # whether the estimator presents its effect as terms
+
+    @property
+    @abstractmethod
+    def form(self) -> str: ...
+
+    @property
+    @abstractmethod
+    def effect(self) -> EffectModel:
+        """As reported, on the standardised covariates."""
+
+    @property
+    @abstractmethod
+    def training(self) -> Training:
+        """All rows, as the effect was fitted to them."""
+
+    @property
+    def unshrunk(self) -> EffectModel:
+        return self.effect
+
+    @cached_property
+    @abstractmethod
+    def uncertainty(self) -> Uncertainty: ...
+
+    @cached_property
+    @abstractmethod
+    def held_out(self) -> HeldOut: ...
 
     @property
     def trial(self) -> Trial:
         return self.study.trial
+
+    @property
+    def sample(self) -> Trial:
+        """Enough of its rows to describe a term by."""
+        return self.training.plan.sample(VARIANCE_ROWS).trial
 
     @property
     def settings(self) -> Settings:
@@ -59,22 +94,139 @@ class Fitted:
     def engine(self) -> Engine:
         return make_engine(self.backend, self.n_jobs)
 
-    @cached_property
-    def units(self) -> Units:
-        return Units.of(self.trial, self.selection.direction, self.settings.anchor)
+    @property
+    def terms(self) -> tuple[Term, ...]:
+        return () if self.form == "constant" else self.effect.terms
+
+    def units_of(self, direction: Array) -> Units:
+        """Among terms, an index of one covariate is that covariate."""
+        lone = self.by_terms and np.count_nonzero(direction) == 1
+        anchor = int(np.flatnonzero(direction)[0]) if lone else self.settings.anchor
+        return Units.of(self.trial, direction, anchor)
+
+    def _in_units(self, term: Term) -> Term:
+        units, step = (
+            self.units_of(term.direction),
+            1 if self.units_of(term.direction).factor > 0 else -1,
+        )
+        curve = Curve(units.to_user(term.curve.knots[::step]), term.curve.values[::step])
+        return Term(units.coef, curve, term.factor and self._in_units(term.factor))
 
     @cached_property
     def policy(self) -> Policy:
-        """The rule that predicts and is saved: the selection's effect, in the user's units."""
-        effect, basis, y = self.selection.effect, self.study.basis, self.trial.y
+        """The rule that predicts and is saved: the effect, in the user's units."""
+        effect, y = self.effect, self.trial.y
         bound = float(np.ptp(y)) if ((y == y.min()) | (y == y.max())).all() else np.inf
-        curve, kept = effect.terms[0].curve, slice(None) if self.selection.shrinkage else [0, -1]
-        values = effect.average + curve.values[kept]
-        if isinstance(basis, Arms):
-            values = np.clip(values, -bound, bound)
-        curve = Curve(self.units.to_user(curve.knots[kept]), values)
-        encoding = self.study.covariates.encoding
-        return Policy(encoding, self.units.coef, curve, basis, self.sign, bound)
+        constant = effect.average - sum(term.offset for term in effect.terms)
+        effect = EffectModel(constant, tuple(map(self._in_units, effect.terms)))
+        policy = Policy(self.study.covariates.encoding, effect, self.study.basis, self.sign, bound)
+        if not policy.has_index:
+            return policy
+        kept = slice(None) if self.terms else [0, -1]
+        curve = Curve(
+            policy.curve.knots[kept], policy.possible(constant + policy.curve.values[kept])
+        )
+        return replace(policy, effect=EffectModel(0 * constant, (Term(policy.coef, curve),)))
+
+    def own_effects(self, rows: slice = slice(None)) -> Array:
+        """Return the (rows, K) effects of the trial's own patients."""
+        return self.policy.possible(self.effect(self.trial.x[rows]))
+
+    def own_choices(self) -> Array:
+        """Return the arm positions, or doses, that the rule gives them."""
+        blocks = row_blocks(self.trial.n)
+        return np.concatenate([self.policy.best(self.own_effects(rows)) for rows in blocks])
+
+    def standardise(self, encoded: Array) -> Array:
+        columns = np.subtract(encoded.T, self.trial.centre[:, None], order="C")
+        columns *= 1 / self.trial.scale[:, None]
+        return columns.T
+
+    def limits(self, encoded: Array, contrasts: Array, level: float) -> tuple[Array, Array]:
+        """Return the lower and the upper limits of (m, J, K) contrasts, each (m, J)."""
+        with working(self.n_jobs):
+            estimate = row_dot(contrasts, self.policy.curves(encoded)[:, None])
+            return self.uncertainty.limits(
+                lambda at: self.standardise(encoded[at]), contrasts, estimate, level, self.engine()
+            )
+
+    @cached_property
+    def treats_alike(self) -> bool:
+        """Whether the rule gives all of the trial's patients one treatment."""
+        return bool(np.ptp(self.own_choices()) == 0)
+
+    @cached_property
+    @_working
+    def test(self) -> Heterogeneity:
+        return self.selection.test or judge_heterogeneity(self.trial, self.held_out)
+
+    @cached_property
+    @_working
+    def _specification(self) -> Specification:
+        return judge_specification(self.training, self.unshrunk)
+
+    @property
+    def specification_pvalue(self) -> float:
+        """A fit cannot miss anything unless something varies, so both tests must reject."""
+        return max(self._specification.pvalue, self.test.pvalue)
+
+    @property
+    def missed(self) -> list[str]:
+        """The user's columns in which the fit misses something. Empty unless the test rejects."""
+        if self._specification.pvalue > LEVEL or self.test.pvalue > LEVEL:
+            return []
+        return self.study.covariates.encoding.sources_of(self._specification.missed)
+
+    @cached_property
+    @_working
+    def average(self) -> Estimate:
+        """The population's mean of each of the basis's contrasts."""
+        average = self.held_out.scores.mean(self.study.basis.contrasts()[1])
+        return average.within(-self.policy.bound, self.policy.bound)
+
+    @cached_property
+    @_working
+    def value(self) -> Value:
+        return value_of_rule(self.trial, self.held_out.scores, self.policy, self.own_effects())
+
+
+@dataclass(frozen=True)
+class IndexFitted(Fitted):
+    """The effect is a curve in one index, or a constant."""
+
+    @property
+    def form(self) -> str:
+        return self.selection.form
+
+    @property
+    def effect(self) -> EffectModel:
+        return self.selection.effect
+
+    @property
+    def training(self) -> Training:
+        return self.selection.solver.training
+
+    @property
+    def unshrunk(self) -> EffectModel:
+        return self.selection.found
+
+    @cached_property
+    @_working
+    def uncertainty(self) -> Uncertainty:
+        return self.selection.uncertainty(self.engine())
+
+    @cached_property
+    @_working
+    def held_out(self) -> HeldOut:
+        if self.selection.held_out is not None:
+            return self.selection.held_out
+        settings, engine = self.settings, self.engine()
+        baseline = make_baseline(self.selection.solver.training.plan, settings, engine)
+        return cross_fit(baseline, make_learners(settings, engine), False)
+
+    @cached_property
+    def units(self) -> Units:
+        return self.units_of(self.selection.direction)
 
     @cached_property
     def coef_se(self) -> Array:
@@ -97,19 +249,6 @@ class Fitted:
         """The user's index for the trial's own patients."""
         return self.units.to_user(index_of(self.trial.x, self.selection.direction))
 
-    def standardise(self, encoded: Array) -> Array:
-        columns = np.subtract(encoded.T, self.trial.centre[:, None], order="C")
-        columns *= 1 / self.trial.scale[:, None]
-        return columns.T
-
-    def limits(self, encoded: Array, contrasts: Array, level: float) -> tuple[Array, Array]:
-        """Return the lower and the upper limits of (m, J, K) contrasts, each (m, J)."""
-        with working(self.n_jobs):
-            estimate = row_dot(contrasts, self.policy.curves(encoded)[:, None])
-            return self.uncertainty.limits(
-                lambda at: self.standardise(encoded[at]), contrasts, estimate, level, self.engine()
-            )
-
     def recommended(self, index: Array) -> Array:
         """Return arm positions, or doses, at index values."""
         policy = self.policy
@@ -117,58 +256,30 @@ class Fitted:
             [policy.best(policy.curve(index[at])) for at in row_blocks(len(index))]
         )
 
-    @cached_property
-    def treats_alike(self) -> bool:
-        """Whether the rule gives all of the trial's patients one treatment."""
-        return bool(np.ptp(self.recommended(self.index)) == 0)
+
+@dataclass(frozen=True)
+class SumFitted(Fitted):
+    found: SumOfTerms
+
+    @property
+    def form(self) -> str:
+        return "additive"
+
+    @property
+    def effect(self) -> EffectModel:
+        return self.found.effect
+
+    @property
+    def training(self) -> Training:
+        return self.found.training
 
     @cached_property
     @_working
     def uncertainty(self) -> Uncertainty:
-        return self.selection.uncertainty(self.engine())
+        return self.found.uncertainty()
 
     @cached_property
     @_working
     def held_out(self) -> HeldOut:
-        if self.selection.held_out is not None:
-            return self.selection.held_out
-        settings, engine = self.settings, self.engine()
-        baseline = make_baseline(self.selection.solver.training.plan, settings, engine)
-        return cross_fit(baseline, make_learners(settings, engine), False)
-
-    @cached_property
-    @_working
-    def test(self) -> Heterogeneity:
-        return self.selection.test or judge_heterogeneity(self.trial, self.held_out)
-
-    @cached_property
-    @_working
-    def _specification(self) -> Specification:
-        return judge_specification(self.selection.solver.training, self.selection.found)
-
-    @property
-    def specification_pvalue(self) -> float:
-        """One index cannot miss anything unless something varies, so both tests must reject."""
-        return max(self._specification.pvalue, self.test.pvalue)
-
-    @property
-    def missed(self) -> list[str]:
-        """The user's columns in which one index misses something. Empty unless the test rejects."""
-        if self._specification.pvalue > LEVEL or self.test.pvalue > LEVEL:
-            return []
-        encoding = self.study.covariates.encoding
-        sources = (encoding.features[j].source for j in self._specification.missed)
-        return [encoding.sources[own].name for own in dict.fromkeys(sources)]
-
-    @cached_property
-    @_working
-    def average(self) -> Estimate:
-        """The population's mean of each of the basis's contrasts."""
-        average = self.held_out.scores.mean(self.study.basis.contrasts()[1])
-        return average.within(-self.policy.bound, self.policy.bound)
-
-    @cached_property
-    @_working
-    def value(self) -> Value:
-        effect = self.policy.curve(self.index)
-        return value_of_rule(self.trial, self.held_out.scores, self.policy, effect)
+        assert self.selection.held_out is not None
+        return cross_fit_sums(self.selection.held_out)

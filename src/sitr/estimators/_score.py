@@ -59,7 +59,7 @@ class Rollout:
     def of(cls, fitted: Fitted, raw: RawTrial) -> "Rollout":
         check_same_rows(**vars(raw))
         policy, basis, own = fitted.policy, fitted.policy.basis, fitted.trial.design
-        effect = policy.curve((encoded := policy.encoding.transform(raw.X)) @ policy.coef)
+        effect = policy.values(encoded := policy.encoding.transform(raw.X))
         if (n := len(effect)) == 0:
             raise ValueError("X has no rows")
         y, weights = read_outcome(raw.y, n), read_weights(raw.sample_weight, n)

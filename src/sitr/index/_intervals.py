@@ -23,13 +23,6 @@ from sitr.trial._design import critical_value
 from sitr.trial._trial import index_of, row_dot
 
 _UNDERSMOOTHING = 0.65  # cuts the bias to 0.4 of the best bandwidth's, for 1.25 times the error
-_CHORD = 0.2  # standard deviations of the index over which a slope is measured
-
-
-def chord_slope(curve: Curve, at: Array | None = None) -> Curve:
-    """Return a curve's slope, smoothed a little, at its own knots or at others."""
-    at = curve.knots if at is None else at
-    return Curve(at, (curve(at + _CHORD / 2) - curve(at - _CHORD / 2)) / _CHORD)
 
 
 def interval_bandwidth(solver: Solver) -> float:
@@ -115,10 +108,7 @@ class AlongIndex(Uncertainty):
         index = index_of(trial.x, found.direction)
         knots = Knots.on(index, trial.arm, FINE)
         centre = knots.curve(profiler(narrow, ("curve",), knots.points[None]).curve[0])
-        slope, errors = (
-            chord_slope(found.curve, knots.points),
-            curve_errors(profiler, narrow, index),
-        )
+        slope, errors = found.curve.slope(knots.points), curve_errors(profiler, narrow, index)
         return cls(found.direction, *errors, centre, slope, covariance)
 
     @property

@@ -11,7 +11,7 @@ FINE, COARSE = 192, 32  # knots of each kind, for the reported curve and for pas
 _CHORD = 0.5  # standard deviations over which an end's slope is measured
 _OVERRUN = 0.25  # past the data for which the curve keeps that slope, before it goes flat
 _LONGEST_RUN = 1.5  # of that slope from the last knot, however far off an outlier lies
-_FAR = 1.0  # past the data at which the knots end, and a prediction earns a warning
+FAR = 1.0  # past the data at which the knots end, and a prediction earns a warning
 _MOST_LEFT_OUT = 0.02  # of the patients, at each end, for lack of an arm
 
 
@@ -48,7 +48,7 @@ class Knots:
         distinct = np.r_[True, np.diff(self.points) > 0]
         return Curve(
             np.r_[
-                self.span[0] - _FAR, stops[0], self.points[distinct], stops[1], self.span[1] + _FAR
+                self.span[0] - FAR, stops[0], self.points[distinct], stops[1], self.span[1] + FAR
             ],
             np.vstack([beyond[[0, 0]], values[distinct], beyond[[1, 1]]]),
         )

@@ -1,4 +1,4 @@
-"""Inference, as functions of a fitted SingleIndexEffect."""
+"""Inference, as functions of a fitted estimator."""
 
 from sitr.inference._average import AverageEffect, average_effect, effect_scores
 from sitr.inference._bootstrap import BootstrapResult, bootstrap

@@ -9,7 +9,7 @@ import numpy as np
 from sitr._checks import check_level
 from sitr._document import Printable, Section
 from sitr._typing import Array
-from sitr.estimators._effect import SingleIndexEffect, fitted_state
+from sitr.estimators._estimator import EffectEstimator, fitted_state
 from sitr.estimators._summary import average_table, comparisons
 from sitr.trial._design import Estimate
 
@@ -46,7 +46,7 @@ class AverageEffect(Printable):
         return [Section("Average effect", [average_table(self.comparisons, self._average)])]
 
 
-def average_effect(model: SingleIndexEffect) -> AverageEffect:
+def average_effect(model: EffectEstimator) -> AverageEffect:
     """Estimate each arm's effect against control, averaged over the population.
 
     It is the mean of `effect_scores`, under any sampling weights, whichever form the model took.
@@ -69,7 +69,7 @@ def average_effect(model: SingleIndexEffect) -> AverageEffect:
     )
 
 
-def effect_scores(model: SingleIndexEffect) -> Array:
+def effect_scores(model: EffectEstimator) -> Array:
     """Return each patient's doubly robust score, (n, comparisons), in the order of X's rows.
 
     A score is noisy, but unbiased for that patient's effect, and comes from fits that left the

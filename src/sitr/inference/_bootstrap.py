@@ -13,8 +13,9 @@ from sitr._checks import as_finite, check_count, check_level
 from sitr._document import Printable, Section, Table, number
 from sitr._typing import Array
 from sitr._warn import warn
-from sitr.estimators._effect import SingleIndexEffect, fitted_state
-from sitr.estimators._fitted import Fitted
+from sitr.estimators._estimator import index_state
+from sitr.estimators._fitted import IndexFitted
+from sitr.estimators._single import SingleIndexEffect
 from sitr.exceptions import ConvergenceWarning
 from sitr.index._intervals import interval_bandwidth
 from sitr.index._knots import Knots
@@ -31,7 +32,7 @@ _KNOTS = 48  # of each kind: enough to draw a band
 _MAX_SPREAD = 1.3  # More uneven weights than this make sparse windows unstable.
 
 
-def _weight_variance(fitted: Fitted) -> float:
+def _weight_variance(fitted: IndexFitted) -> float:
     """Return the variance to give the weights, which is 1 in a large trial.
 
     Refits feel in-sample residuals, which are too small by the factor 1 - leverage, and slopes
@@ -57,7 +58,7 @@ class _Refit(Job):
 
     rows_per_task = 40_000
 
-    def __init__(self, fitted: Fitted):
+    def __init__(self, fitted: IndexFitted):
         fit, self.trial, self.direction = fitted.selection, fitted.trial, fitted.selection.direction
         self.solver, self.spread = fit.solver, _weight_variance(fitted)
         self.knots = Knots.on(self.trial.x @ self.direction, self.trial.arm, _KNOTS)
@@ -198,7 +199,7 @@ def bootstrap(
     >>> draws.conf_int().shape, draws.contains(model.coef_), draws.contains([1, 1])
     ((2, 2), True, False)
     """
-    fitted, count = fitted_state(model), check_count(n_resamples, "n_resamples", 2)
+    fitted, count = index_state(model, "bootstrap"), check_count(n_resamples, "n_resamples", 2)
     job, to_link = _Refit(fitted), fitted.study.basis.to_link()
     directions, solved, curves = resample(
         job, fitted, count, n_jobs, random_state, progress, "bootstrap"

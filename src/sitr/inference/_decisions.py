@@ -11,9 +11,8 @@ from numpy.typing import ArrayLike
 from sitr._checks import as_finite
 from sitr._document import Printable, Section, Table
 from sitr._typing import Array
-from sitr.estimators._effect import SingleIndexEffect, fitted_state
+from sitr.estimators._estimator import EffectEstimator, fitted_state
 from sitr.estimators._score import Rollout
-from sitr.rules._rule import Rule
 from sitr.trial._assemble import RawTrial
 from sitr.trial._basis import Arms
 
@@ -21,7 +20,7 @@ _DOSE_RANGES = 4
 
 
 def ipw_value(
-    model: SingleIndexEffect,
+    model: EffectEstimator,
     X: Any,
     y: Any,
     treatment: Any,
@@ -40,13 +39,13 @@ def ipw_value(
     return Rollout.of(fitted_state(model), raw).inverse_probability()
 
 
-def correct_decisions(model: SingleIndexEffect, X: Any, true_link: ArrayLike) -> Array:
+def correct_decisions(model: EffectEstimator, X: Any, true_link: ArrayLike) -> Array:
     """Return the share of patients for whom each g_k has the right sign, (K,).
 
     `true_link` holds the true g_1..g_K of each row of X, (m,) or (m, K).
     """
-    rule, truth = Rule(fitted_state(model).policy), as_finite(true_link, "true_link")
-    estimate = rule.link(rule.index(X))
+    policy, truth = fitted_state(model).policy, as_finite(true_link, "true_link")
+    estimate = policy.values(policy.encoding.transform(X)) @ policy.basis.to_link()
     truth = truth[:, None] if truth.ndim == 1 else truth
     if truth.shape != estimate.shape:
         raise ValueError(f"true_link must have shape {estimate.shape}; got {truth.shape}")
@@ -78,10 +77,10 @@ class AssignmentTable(Printable):
         ]
 
 
-def assignment_table(model: SingleIndexEffect) -> AssignmentTable:
+def assignment_table(model: EffectEstimator) -> AssignmentTable:
     """Count the trial's patients by the treatment that they had and the one that the rule gives."""
     fitted = fitted_state(model)
-    basis, pair = fitted.study.basis, (fitted.study.treatment, fitted.recommended(fitted.index))
+    basis, pair = fitted.study.basis, (fitted.study.treatment, fitted.own_choices())
     labels: list[Any]
     if isinstance(basis, Arms):
         labels = list(basis.labels)

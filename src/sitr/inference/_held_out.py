@@ -7,10 +7,10 @@ import numpy as np
 from scipy.stats import rankdata
 
 from sitr._checks import check_count, check_level
-from sitr._document import Printable, Section, Table, number, pvalue
+from sitr._document import Printable, Section, Table, interval, number, pvalue
 from sitr._typing import Array
-from sitr.estimators._effect import SingleIndexEffect, fitted_state
-from sitr.estimators._summary import comparisons, interval
+from sitr.estimators._estimator import EffectEstimator, fitted_state
+from sitr.estimators._summary import comparisons
 from sitr.selection._value import Value
 from sitr.trial._design import critical_value
 
@@ -37,7 +37,7 @@ class HeterogeneityResult(Printable):
         return [Section("Heterogeneity test", lines)]
 
 
-def heterogeneity_test(model: SingleIndexEffect) -> HeterogeneityResult:
+def heterogeneity_test(model: EffectEstimator) -> HeterogeneityResult:
     """Test that the effect is the same for every patient.
 
     The index is not identified under that hypothesis, so no part of the test estimates it on the
@@ -99,7 +99,7 @@ class PolicyValue(Printable):
         return [Section("Policy value", [Table(["", "estimate", "95% interval"], rows)])]
 
 
-def policy_value(model: SingleIndexEffect) -> PolicyValue:
+def policy_value(model: EffectEstimator) -> PolicyValue:
     """Estimate the mean outcome under the fitted rule, out of sample and doubly robustly.
 
     Each fold is treated by the rule that the other folds choose.
@@ -171,7 +171,7 @@ def _quantile_groups(predicted: Array, fold: Array, count: int) -> Array:
     return group
 
 
-def calibration_table(model: SingleIndexEffect, n_groups: int = 5) -> CalibrationTable:
+def calibration_table(model: EffectEstimator, n_groups: int = 5) -> CalibrationTable:
     """Group patients by quantile of their out-of-fold predicted effect, and estimate each group's.
 
     Where a constant effect won, the groups are those of the best index that lost.

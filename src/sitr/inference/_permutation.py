@@ -12,8 +12,9 @@ from sitr._blas import serial_blas
 from sitr._checks import check_count, check_level
 from sitr._document import Printable, Section, number, pvalue
 from sitr._typing import Array
-from sitr.estimators._effect import SingleIndexEffect, fitted_state
-from sitr.estimators._fitted import Fitted
+from sitr.estimators._estimator import index_state
+from sitr.estimators._fitted import IndexFitted
+from sitr.estimators._single import SingleIndexEffect
 from sitr.index._newton import Candidates
 from sitr.index._profiler import Profiler
 from sitr.index._search import QUICK, best_basins
@@ -41,7 +42,7 @@ class _Rerandomize(Job):
 
     rows_per_task = 10_000
 
-    def __init__(self, fitted: Fitted):
+    def __init__(self, fitted: IndexFitted):
         self.trial, self.settings = fitted.trial, fitted.settings
         self.redraw = Redraw.of(fitted.study)
         # The baseline's folds, and its fit, would otherwise depend on the real treatment.
@@ -180,7 +181,7 @@ def permutation_test(
     >>> test.pvalue < 0.05, len(test.benefit_region)
     (True, 1)
     """
-    fitted, level = fitted_state(model), check_level(level)
+    fitted, level = index_state(model, "permutation_test"), check_level(level)
     count = check_count(n_permutations, "n_permutations")
     warn_if_crossovers(fitted.trial, fitted.study.cluster_names)
     with serial_blas():

@@ -1,12 +1,12 @@
-"""Whether one index is enough."""
+"""Whether the fitted form is enough."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from sitr._document import Printable, Section, pvalue
-from sitr.estimators._effect import SingleIndexEffect, fitted_state
-from sitr.estimators._summary import REMEDY, listed
+from sitr._document import Printable, Section, listed, pvalue
+from sitr.estimators._estimator import EffectEstimator, fitted_state
+from sitr.estimators._summary import misfit
 
 
 @dataclass(frozen=True, repr=False)
@@ -16,7 +16,7 @@ class SpecificationResult(Printable):
     Attributes
     ----------
     pvalue : float
-        For the hypothesis that the effect is a function of one index, or a constant.
+        For the hypothesis that the effect has the fitted form, or is a constant.
     missed : list of str
         The covariates in which the fit misses something, the worst first. It is empty unless the
         test rejects at 5%.
@@ -24,20 +24,22 @@ class SpecificationResult(Printable):
 
     pvalue: float
     missed: list[str]
+    _form: str
+    _remedy: str
 
     def to_dict(self) -> dict[str, list[Any]]:
         """Return columns for a dataframe of one row."""
         return {"pvalue": [self.pvalue], "missed": [list(self.missed)]}
 
     def _sections(self) -> Sequence[Section]:
-        lines = [f"One index is enough: {pvalue(self.pvalue)}."]
+        lines = [f"{self._form} enough: {pvalue(self.pvalue)}."]
         if self.missed:
-            lines.append(f"It misses part of the effect, in {listed(self.missed)}. {REMEDY}.")
+            lines.append(f"It misses part of the effect, in {listed(self.missed)}. {self._remedy}.")
         return [Section("Specification test", lines)]
 
 
-def specification_test(model: SingleIndexEffect) -> SpecificationResult:
-    """Test that one index is enough to describe the effect.
+def specification_test(model: EffectEstimator) -> SpecificationResult:
+    """Test that the model's form, one index or its terms, is enough to describe the effect.
 
     It asks whether lines, bends, steps or products of covariates predict what the fit leaves,
     beyond what a better curve or direction would.
@@ -53,4 +55,5 @@ def specification_test(model: SingleIndexEffect) -> SpecificationResult:
     (True, 'x2')
     """
     fitted = fitted_state(model)
-    return SpecificationResult(fitted.specification_pvalue, fitted.missed)
+    form = "The fitted terms are" if fitted.by_terms else "One index is"
+    return SpecificationResult(fitted.specification_pvalue, fitted.missed, form, misfit(fitted)[1])

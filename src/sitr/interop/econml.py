@@ -1,4 +1,4 @@
-"""SingleIndexEffect in EconML's conventions."""
+"""Either estimator in EconML's conventions."""
 
 import warnings
 from typing import Any, NoReturn, Self
@@ -11,10 +11,11 @@ from sitr._checks import check_level
 from sitr._extras import import_extra
 from sitr._typing import Array
 from sitr._warn import warn
-from sitr.estimators._effect import SingleIndexEffect, fitted_state
+from sitr.estimators._estimator import EffectEstimator, fitted_state
 from sitr.estimators._fit_checks import warn_if_misfit
 from sitr.estimators._fitted import Fitted
 from sitr.estimators._score import Rollout
+from sitr.estimators._single import SingleIndexEffect
 from sitr.exceptions import DataWarning, ExtrapolationWarning
 from sitr.interop._econml_results import Intervals
 from sitr.trial._assemble import RawTrial
@@ -37,7 +38,7 @@ class _Unavailable(NotImplementedError, AttributeError):
 
 def _require_covariates(X: Any, W: Any = None) -> None:
     if X is None:
-        raise ValueError("X is required: the effect is a function of an index of X")
+        raise ValueError("X is required: the effect is a function of X")
     if W is not None:
         raise ValueError("W is not supported: put it in X, and give the design as propensity")
 
@@ -63,7 +64,7 @@ def _warn_of_conventions(fitted: Fitted) -> None:
 
 
 class SingleIndexCate(_BaseCateEstimator, BaseEstimator):
-    """A single-index estimator that EconML's validators, scorers and interpreters accept.
+    """An estimator that EconML's validators, scorers and interpreters accept.
 
     Outputs have EconML's shapes: a Y of shape (n, 1) adds an outcome axis, and arms add an axis of
     length arms - 1. As in EconML, the treatment's columns are the arms' indicators, or the dose's
@@ -71,12 +72,12 @@ class SingleIndexCate(_BaseCateEstimator, BaseEstimator):
 
     Parameters
     ----------
-    estimator : SingleIndexEffect, optional
-        The settings. It is cloned.
+    estimator : SingleIndexEffect or MultiIndexEffect, optional
+        The settings, by default a SingleIndexEffect's. It is cloned.
 
     Attributes
     ----------
-    model_ : SingleIndexEffect
+    model_ : estimator
         The fitted model, for sitr's own summaries and inference.
 
     Examples
@@ -88,7 +89,7 @@ class SingleIndexCate(_BaseCateEstimator, BaseEstimator):
     (array([2.]), (600, 1))
     """
 
-    def __init__(self, estimator: SingleIndexEffect | None = None):
+    def __init__(self, estimator: EffectEstimator | None = None):
         self.estimator = estimator
 
     def fit(
@@ -213,7 +214,7 @@ class SingleIndexCate(_BaseCateEstimator, BaseEstimator):
         """
         fitted, (encoded, contrasts, shape) = self._fitted, self._between(X, T0, T1)
         effect = self._estimate(encoded, contrasts, shape)
-        if T0 is not None and T1 is not None and fitted.selection.form == "constant":
+        if T0 is not None and T1 is not None and fitted.form == "constant":
             index = np.tanh(fitted.standardise(encoded) @ fitted.selection.direction)
             effect = effect + _NUDGE * np.abs(effect) * index.reshape(effect.shape)
         return fitted.policy.bounded(effect)

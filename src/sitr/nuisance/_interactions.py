@@ -12,8 +12,6 @@ from sitr.smoothing._rows import FUSED_COLUMNS, Columns
 from sitr.trial._design import Slopes
 from sitr.trial._trial import Trial, row_dot
 
-_EARLY_ROWS = 100  # enough to show that most covariates have many values
-
 
 def arm_contrasts(trial: Trial) -> Array:
     """Return (K + 1, K) weights on D for each arm against the rest. Their squares sum to S^-1.
@@ -29,11 +27,6 @@ def arm_contrasts(trial: Trial) -> Array:
     return left @ right @ whiten
 
 
-def can_bend(x: Array) -> Array:
-    """Mark the columns that have more than two values."""
-    return ((x != x.min(axis=0)) & (x != x.max(axis=0))).any(axis=0)
-
-
 def interactions(
     trial: Trial, response: Array, weights: Array, bends: bool = False
 ) -> Iterator[tuple[float, Slopes]]:
@@ -41,10 +34,8 @@ def interactions(
 
     With `bends`, each covariate that can bend is replaced by its distance from its mean.
     """
-    used, spread = np.arange(trial.p), trial.centred.T @ trial.centred / trial.n
-    if bends:
-        early = can_bend(trial.x[:_EARLY_ROWS])
-        used = used[[own or can_bend(trial.x[:, j]) for j, own in enumerate(early)]]
+    used = np.flatnonzero(trial.can_bend) if bends else np.arange(trial.p)
+    spread = trial.centred.T @ trial.centred / trial.n
     stored = trial.design.units is not None or trial.design.strata is not None
     width = min(FUSED_COLUMNS // 2, columns_at_once(trial.n) if stored else trial.p)
     groups = [used[start : start + width] for start in range(0, len(used), width)]

@@ -88,6 +88,11 @@ class Training:
     def residual(self, which: int = 0) -> Array:
         return self.residuals[which % len(self.residuals)]
 
+    def scores(self, effect: EffectModel) -> Scores:
+        """Return all rows' scores, by an effect that was fitted to them."""
+        trial = self.trial
+        return Scores.of(trial.design, trial.centred, self.uncentred[0], effect(trial.x))
+
     def average(self, effect: EffectModel, which: int = 0) -> Array:
         """Return the population's average effect, by the scores that a fitted effect gives."""
         trial, parts, fitted = self.trial, [], effect(self.trial.x)

@@ -6,9 +6,11 @@ import numpy as np
 
 from sitr._checks import check_level
 from sitr._typing import Array
-from sitr.estimators._effect import SingleIndexEffect, fitted_state
-from sitr.estimators._fitted import Fitted
-from sitr.estimators._summary import comparisons, standardised_weights
+from sitr.estimators._estimator import index_state
+from sitr.estimators._fitted import IndexFitted
+from sitr.estimators._model_summary import standardised_weights
+from sitr.estimators._single import SingleIndexEffect
+from sitr.estimators._summary import comparisons
 from sitr.inference._permutation import PermutationResult
 from sitr.report._style import GREY, colour, finish, label, line, prepare
 from sitr.trial._basis import Dose
@@ -20,23 +22,25 @@ _SHOWN = (0.005, 0.995)  # quantiles of the index between which curves are drawn
 _HISTOGRAM_HEIGHT = 0.12  # of the axes
 
 
-def _index_name(fitted: Fitted) -> str:
+def _index_name(fitted: IndexFitted) -> str:
     weights, names = standardised_weights(fitted), fitted.study.covariates.encoding.names
     main = [j for j in np.argsort(-np.abs(weights))[:4] if abs(weights[j]) > 0.15]
     return f"index ({', '.join(('+' if weights[j] > 0 else '-') + names[j] for j in main)})"
 
 
-def _effect_name(fitted: Fitted) -> str:
+def _effect_name(fitted: IndexFitted) -> str:
     return f"effect on {fitted.study.outcome_name}"
 
 
-def _grid(fitted: Fitted) -> Array:
+def _grid(fitted: IndexFitted) -> Array:
     index = fitted.index
     low, high = np.quantile(index, _SHOWN)
     return np.linspace(low, high, 200) if low < high else np.linspace(index.min(), index.max(), 200)
 
 
-def _band(fitted: Fitted, t: Array, contrasts: Array, level: float) -> tuple[Array, Array, Array]:
+def band(
+    fitted: IndexFitted, t: Array, contrasts: Array, level: float
+) -> tuple[Array, Array, Array]:
     """Return the estimate and its limits, for patients typical of index values `t`."""
     estimate = (fitted.policy.curve(t) * contrasts).sum(axis=1)
     if fitted.selection.form == "constant":
@@ -56,7 +60,7 @@ def _band(fitted: Fitted, t: Array, contrasts: Array, level: float) -> tuple[Arr
     return estimate, low, high
 
 
-def _draw_patients(ax: "Axes", fitted: Fitted, t: Array) -> None:
+def _draw_patients(ax: "Axes", fitted: IndexFitted, t: Array) -> None:
     counts, edges = np.histogram(
         fitted.index, 40, (t[0], t[-1]), weights=fitted.trial.design.weights
     )
@@ -83,12 +87,12 @@ def effect_curve(
 
     Given the result of `permutation_test`, the region where treatment helps is shaded.
     """
-    fitted, level = fitted_state(model), check_level(level)
+    fitted, level = index_state(model, "plot.effect_curve"), check_level(level)
     ax, t = prepare(ax, _index_name(fitted), _effect_name(fitted)), _grid(fitted)
     ax.axhline(0, color=GREY, linewidth=0.8)
     contrasts = fitted.study.basis.contrasts()[1]
     for j, (name, contrast) in enumerate(zip(comparisons(fitted), contrasts, strict=True)):
-        estimate, low, high = _band(fitted, t, np.tile(contrast, (len(t), 1)), level)
+        estimate, low, high = band(fitted, t, np.tile(contrast, (len(t), 1)), level)
         ax.fill_between(t, low, high, color=colour(j), alpha=0.18, linewidth=0)
         ax.plot(t, estimate, **line(j), label=label(name))
     _draw_patients(ax, fitted, t)
@@ -109,7 +113,7 @@ def permutation_envelope(
 
     The range runs from the quantile 1 - `level` to the quantile `level`. The curve is unshrunk.
     """
-    fitted, level = fitted_state(model), check_level(level)
+    fitted, level = index_state(model, "plot.permutation_envelope"), check_level(level)
     ax, weights = (
         prepare(ax, _index_name(fitted), _effect_name(fitted)),
         fitted.study.basis.contrasts()[1].T,
@@ -125,7 +129,7 @@ def permutation_envelope(
     return finish(ax)
 
 
-def _dose_of(fitted: Fitted) -> Dose:
+def _dose_of(fitted: IndexFitted) -> Dose:
     if not isinstance(fitted.study.basis, Dose):
         raise ValueError("this plot is for a dose: fit the model with dose_degree")
     return fitted.study.basis
@@ -135,7 +139,7 @@ def dose_response(
     model: SingleIndexEffect, *, level: float = 0.95, ax: "Axes | None" = None
 ) -> "Axes":
     """Draw the effect of each dose against dose 0, for low, middle and high values of the index."""
-    fitted, level = fitted_state(model), check_level(level)
+    fitted, level = index_state(model, "plot.dose_response"), check_level(level)
     dose = _dose_of(fitted)
     ax, doses = (
         prepare(ax, fitted.study.treatment_name, _effect_name(fitted)),
@@ -143,7 +147,7 @@ def dose_response(
     )
     ranks = [0.5] if fitted.selection.form == "constant" else [0.1, 0.5, 0.9]
     for j, (rank, t) in enumerate(zip(ranks, np.quantile(fitted.index, ranks), strict=True)):
-        estimate, low, high = _band(fitted, np.full(len(doses), t), dose.expand(doses), level)
+        estimate, low, high = band(fitted, np.full(len(doses), t), dose.expand(doses), level)
         name = "all patients" if len(ranks) == 1 else f"index at {100 * rank:.0f}th percentile"
         ax.fill_between(doses, low, high, color=colour(j), alpha=0.18, linewidth=0)
         ax.plot(doses, estimate, **line(j), label=name)
@@ -155,7 +159,7 @@ def dose_response(
 
 def best_dose(model: SingleIndexEffect, *, ax: "Axes | None" = None) -> "Axes":
     """Draw the recommended dose along the index, with the patients' distribution."""
-    fitted = fitted_state(model)
+    fitted = index_state(model, "plot.best_dose")
     dose, t = _dose_of(fitted), _grid(fitted)
     ax = prepare(ax, _index_name(fitted), f"best {fitted.study.treatment_name}")
     for end in (dose.low, dose.high):

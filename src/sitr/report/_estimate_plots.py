@@ -5,8 +5,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from sitr._typing import Array
-from sitr.estimators._effect import SingleIndexEffect, fitted_state
-from sitr.estimators._fitted import Fitted
+from sitr.estimators._estimator import EffectEstimator, fitted_state, index_state
+from sitr.estimators._fitted import IndexFitted
+from sitr.estimators._single import SingleIndexEffect
 from sitr.index._windows import bandwidth_grid, held_out_losses
 from sitr.inference._bootstrap import BootstrapResult
 from sitr.inference._held_out import calibration_table
@@ -19,7 +20,7 @@ _MAX_ROWS = 20
 _MARKERS = "osD^v"
 
 
-def _coefficient_rows(fitted: Fitted, ax: "Axes | None") -> tuple["Axes", Array]:
+def _coefficient_rows(fitted: IndexFitted, ax: "Axes | None") -> tuple["Axes", Array]:
     """Label a row for each of the largest coefficients, and return which they are."""
     ax = prepare(ax, "coefficient, per standard deviation of the covariate", "")
     shown = np.argsort(-np.abs(fitted.selection.direction), kind="stable")[:_MAX_ROWS]
@@ -34,7 +35,7 @@ def coefficients(
     model: SingleIndexEffect, *, level: float = 0.95, ax: "Axes | None" = None
 ) -> "Axes":
     """Draw a forest plot of the twenty largest coefficients, with Wald intervals."""
-    fitted = fitted_state(model)
+    fitted = index_state(model, "plot.coefficients")
     ax, shown = _coefficient_rows(fitted, ax)
     scale, rows = fitted.trial.scale[shown], np.arange(len(shown))
     low, high = model.conf_int(level)[shown].T * scale
@@ -60,7 +61,7 @@ def bootstrap_coefficients(
     model: SingleIndexEffect, draws: BootstrapResult, *, ax: "Axes | None" = None
 ) -> "Axes":
     """Draw box plots of the bootstrap's coefficients. The whiskers hold the central 95%."""
-    fitted = fitted_state(model)
+    fitted = index_state(model, "plot.bootstrap_coefficients")
     ax, shown = _coefficient_rows(fitted, ax)
     scale, rows = fitted.trial.scale[shown], np.arange(len(shown))
     whiskers, box = np.quantile(
@@ -83,7 +84,7 @@ def bootstrap_coefficients(
 
 
 def calibration(
-    model: SingleIndexEffect, n_groups: int = 5, *, level: float = 0.95, ax: "Axes | None" = None
+    model: EffectEstimator, n_groups: int = 5, *, level: float = 0.95, ax: "Axes | None" = None
 ) -> "Axes":
     """Draw each quantile group's observed effect beside its out-of-fold prediction."""
     table, outcome = calibration_table(model, n_groups), fitted_state(model).study.outcome_name
@@ -107,7 +108,7 @@ def bandwidth(model: SingleIndexEffect, *, ax: "Axes | None" = None) -> "Axes":
     The bandwidth in use is an average over those near the best. It is smaller for the methods
     that undersmooth.
     """
-    fitted = fitted_state(model)
+    fitted = index_state(model, "plot.bandwidth")
     profiler = fitted.selection.solver.profiler(fitted.engine())
     grid = bandwidth_grid(fitted.trial)
     loss = held_out_losses(profiler, fitted.selection.direction, grid) / profiler.training.totals

@@ -13,10 +13,12 @@ from sitr._config import describe_installation
 from sitr._document import Printable, Section, Table
 from sitr._extras import import_extra
 from sitr._files import write_atomically
-from sitr.estimators._effect import SingleIndexEffect, fitted_state
+from sitr.estimators._estimator import EffectEstimator, fitted_state
+from sitr.estimators._single import SingleIndexEffect
 from sitr.inference import assignment_table, bootstrap, calibration_table, permutation_test
 from sitr.report import _curve_plots as curves
 from sitr.report import _estimate_plots as estimates
+from sitr.report import _term_plots as term_plots
 
 _DRAWS = 199
 _RESAMPLED_ROWS = 20_000  # Past this, resampling would take minutes.
@@ -36,7 +38,7 @@ figcaption { color: #555; font-size: 0.9rem; }
 """
 
 
-def _figure(draw: Callable[..., Any], caption: str) -> str:
+def _figure(draw: Callable[..., Any], caption: str, panels: bool = False) -> str:
     matplotlib, image = import_extra("matplotlib", "plot"), io.BytesIO()
     # The browser sets the text, so a script that matplotlib's font lacks still shows.
     with (
@@ -45,7 +47,7 @@ def _figure(draw: Callable[..., Any], caption: str) -> str:
     ):
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
         figure = import_extra("matplotlib.figure", "plot").Figure((7, 3.9), layout="constrained")
-        draw(ax=figure.subplots())
+        draw(**{"figure": figure} if panels else {"ax": figure.subplots()})
         figure.savefig(
             image, format="svg", metadata=dict.fromkeys(("Date", "Creator", "Format", "Type"))
         )
@@ -60,7 +62,26 @@ def _html(result: Printable) -> str:
     return "".join(section.html(2) for section in result._sections())
 
 
-def _findings(model: SingleIndexEffect, progress: bool | None) -> list[str]:
+def _calibration(model: EffectEstimator) -> list[str]:
+    caption = (
+        "Patients are grouped by a prediction that never saw them. Where the variation is real, "
+        "the observed effects, with their 95% intervals, rise from left to right."
+    )
+    tables = [_html(assignment_table(model)), _html(calibration_table(model))]
+    return [*tables, _figure(partial(estimates.calibration, model), caption)]
+
+
+def _findings_by_terms(model: EffectEstimator) -> list[str]:
+    average, variation, who, gain, *terms, diagnostics = (
+        s.html(2) for s in model.summary()._sections()
+    )
+    if fitted_state(model).terms:
+        caption = "What each term adds to the average effect. Bands are pointwise, at 95%."
+        terms.append(_figure(partial(term_plots.terms, model), caption, panels=True))
+    return [average, variation, *terms, who, gain, *_calibration(model), diagnostics]
+
+
+def _findings_by_index(model: SingleIndexEffect, progress: bool | None) -> list[str]:
     fitted = fitted_state(model)
     average, variation, who, gain, index, diagnostics = (
         s.html(2) for s in model.summary()._sections()
@@ -82,12 +103,7 @@ def _findings(model: SingleIndexEffect, progress: bool | None) -> list[str]:
             parts.append(
                 _figure(partial(curves.best_dose, model), "The best dose along the index.")
             )
-    parts += [gain, _html(assignment_table(model)), _html(calibration_table(model))]
-    caption = (
-        "Patients are grouped by a prediction that never saw them. Where the variation is real, "
-        "the observed effects, with their 95% intervals, rise from left to right."
-    )
-    parts += [_figure(partial(estimates.calibration, model), caption), index]
+    parts += [gain, *_calibration(model), index]
     if varies and fitted.trial.p > 1:
         parts.append(_figure(partial(estimates.coefficients, model), "The index's coefficients."))
         if small:
@@ -115,7 +131,7 @@ def _findings(model: SingleIndexEffect, progress: bool | None) -> list[str]:
 
 
 def write_report(
-    model: SingleIndexEffect,
+    model: EffectEstimator,
     path: str | os.PathLike[str],
     *,
     notes: Sequence[str] = (),
@@ -125,7 +141,7 @@ def write_report(
 
     Parameters
     ----------
-    model : fitted SingleIndexEffect
+    model : fitted SingleIndexEffect or MultiIndexEffect
     path : path
     notes : sequence of str
         Sentences on the data, such as where they came from and which rows were dropped.
@@ -151,7 +167,12 @@ def write_report(
             [Table(["setting", "value"], settings), Table(["software", "version"], versions)],
         ),
     ]
-    body = "\n".join([*_findings(model, progress), *(section.html(2) for section in appendix)])
+    findings = (
+        _findings_by_index(model, progress)
+        if isinstance(model, SingleIndexEffect)
+        else _findings_by_terms(model)
+    )
+    body = "\n".join([*findings, *(section.html(2) for section in appendix)])
     write_atomically(
         path,
         '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">\n'

@@ -1,6 +1,6 @@
-"""An effect as a function of the covariates: an average, plus curves in indexes."""
+"""An effect as a function of the covariates: an average, plus curves in indexes, and products."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -24,6 +24,11 @@ class Curve:
         knots = np.unique(np.concatenate([curve.knots for curve in curves]))
         return cls(knots, np.hstack([curve(knots) for curve in curves]))
 
+    def slope(self, at: Array | None = None, chord: float = 0.2) -> "Curve":
+        """Return its slope over a chord, at its own knots or at others."""
+        at = self.knots if at is None else at
+        return Curve(at, (self(at + chord / 2) - self(at - chord / 2)) / chord)
+
     def along(self, x: Array, direction: Array) -> Array:
         """Return the values at x @ direction."""
         return curve_along(self.knots, self.values, x, direction)
@@ -31,8 +36,39 @@ class Curve:
 
 @dataclass(frozen=True)
 class Term:
-    direction: Array  # (p,), on the standardised covariates
+    """A curve in an index, times any factor, less an offset."""
+
+    direction: Array  # (p,)
     curve: Curve
+    factor: "Term | None" = None  # a plain curve, of one column
+    offset: Array | float = 0.0  # (K,): a product's mean
+
+    def __call__(self, x: Array) -> Array:
+        values = self.curve.along(x, self.direction)
+        return values if self.factor is None else values * self.factor(x) - self.offset
+
+    @property
+    def sides(self) -> tuple["Term", ...]:
+        """Its one or two plain curves."""
+        plain = Term(self.direction, self.curve)
+        return (plain,) if self.factor is None else (plain, self.factor)
+
+    @property
+    def covariates(self) -> Array:
+        """The columns that it uses, each side's by weight."""
+        weights = (np.abs(side.direction) for side in self.sides)
+        return np.concatenate([np.argsort(-w, kind="stable")[: np.sum(w > 0)] for w in weights])
+
+    def times(self, by: Array | float) -> "Term":
+        """Return it times a number, or a (K, J) matrix."""
+        curve = Curve(self.curve.knots, np.dot(self.curve.values, by))
+        offset = np.dot(self.offset + np.zeros(self.curve.values.shape[1]), by)
+        return replace(self, curve=curve, offset=offset)
+
+    def less(self, level: Array) -> "Term":
+        if self.factor is None:
+            return replace(self, curve=Curve(self.curve.knots, self.curve.values - level))
+        return replace(self, offset=self.offset + level)
 
 
 @dataclass(frozen=True)
@@ -47,8 +83,10 @@ class EffectModel:
 
     def variation(self, x: Array) -> Array:
         """Return each patient's effect less the average, (m, K)."""
-        first, *rest = [term.curve.along(x, term.direction) for term in self.terms]
-        return sum(rest, first)
+        total = self.terms[0](x) if self.terms else np.zeros((len(x), len(self.average)))
+        for term in self.terms[1:]:
+            total += term(x)
+        return total
 
     def __call__(self, x: Array) -> Array:
         effect = self.variation(x)
@@ -56,7 +94,4 @@ class EffectModel:
 
     def shrunk(self, share: float) -> "EffectModel":
         """Return the same average, with `share` of the variation."""
-        terms = [
-            Term(t.direction, Curve(t.curve.knots, share * t.curve.values)) for t in self.terms
-        ]
-        return EffectModel(self.average, tuple(terms))
+        return EffectModel(self.average, tuple(term.times(share) for term in self.terms))

@@ -2,21 +2,23 @@
 
 import json
 import os
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from sitr._files import write_atomically
 from sitr._typing import Array
-from sitr.rules._effect import Curve
+from sitr.rules._effect import Curve, EffectModel, Term
 from sitr.rules._rule import Policy, Rule
 from sitr.trial._basis import MAX_ARMS, MAX_DEGREE, Arms, Basis, Dose
 from sitr.trial._columns import Label
 from sitr.trial._encoding import Encoding, Feature, Source
 from sitr.trial._tables import MAX_FEATURES
 
-_FORMAT, _VERSION = "sitr-rule", 1
-_MAX_BYTES = 16 * 2**20  # A rule at every limit takes under 1 MiB.
+_FORMAT, _VERSIONS = "sitr-rule", (1, 2)  # A rule is written in the oldest that can hold it.
+_MAX_BYTES = 16 * 2**20  # A rule at every limit takes a few MiB.
+_MAX_TERMS = 100
 
 
 def _dump_basis(basis: Basis) -> dict[str, Any]:
@@ -31,11 +33,26 @@ def _dump_basis(basis: Basis) -> dict[str, Any]:
     }
 
 
+def _dump_curve(side: Term) -> dict[str, Any]:
+    arrays = {"coef": side.direction, "knots": side.curve.knots, "curve": side.curve.values}
+    return {name: values.tolist() for name, values in arrays.items()}
+
+
+def _dump_effect(policy: Policy) -> dict[str, Any]:
+    if policy.has_index:
+        return _dump_curve(policy.effect.terms[0])
+    terms = [
+        _dump_curve(term) | ({"factor": _dump_curve(term.factor)} if term.factor else {})
+        for term in policy.effect.terms
+    ]
+    return {"constant": policy.effect.average.tolist(), "terms": terms}
+
+
 def save(policy: Policy, path: str | os.PathLike[str]) -> None:
     encoding = policy.encoding
     content = {
         "format": _FORMAT,
-        "version": _VERSION,
+        "version": 1 if policy.has_index else 2,
         "treatment": _dump_basis(policy.basis),
         "higher_is_better": policy.sign > 0,
         "by_name": encoding.named,
@@ -44,11 +61,10 @@ def save(policy: Policy, path: str | os.PathLike[str]) -> None:
             {"name": f.name, "column": f.source, "kind": f.kind, "level": f.level, "fill": f.fill}
             for f in encoding.features
         ],
-        "coef": policy.coef.tolist(),
-        "knots": policy.curve.knots.tolist(),
-        "curve": policy.curve.values.tolist(),
+        **_dump_effect(policy),
     }
-    if policy.bound < np.inf and isinstance(policy.basis, Dose):  # Arms' curves are in bounds.
+    in_bounds = policy.has_index and isinstance(policy.basis, Arms)  # Its one curve is cut to them.
+    if policy.bound < np.inf and not in_bounds:
         content["bound"] = policy.bound
     fields = [f" {json.dumps(k)}: {json.dumps(v, allow_nan=False)}" for k, v in content.items()]
     text = "{\n" + ",\n".join(fields) + "\n}\n"
@@ -112,7 +128,30 @@ def _read_feature(entry: Any, sources: tuple[Source, ...]) -> Feature:
     )
 
 
-def _read_version_1(content: Any) -> Rule:
+def _read_curve(entry: Any, p: int, k: int) -> Term:
+    coef, knots = _numbers(entry, "coef", 1), _numbers(entry, "knots", 1)
+    values = _numbers(entry, "curve", 2)
+    _check(len(coef) == p, "'coef' does not match 'features'")
+    _check(len(knots) >= 2 and (knots[1:] >= knots[:-1]).all(), "'knots' must be in order")
+    _check(values.shape == (len(knots), k), "'curve' does not match the knots and treatment")
+    return Term(coef, Curve(knots, values))
+
+
+def _read_effect(content: Any, p: int, k: int) -> EffectModel:
+    if content["version"] == 1:
+        return EffectModel(np.zeros(k), (_read_curve(content, p, k),))
+    constant, entries, terms = _numbers(content, "constant", 1), _field(content, "terms", list), []
+    _check(len(constant) == k, "'constant' does not match the treatment")
+    _check(1 <= len(entries) <= _MAX_TERMS, f"it must have 1 to {_MAX_TERMS} terms")
+    for entry in entries:
+        term = _read_curve(entry, p, k)
+        factor = _read_curve(entry["factor"], p, 1) if "factor" in entry else None
+        terms.append(replace(term, factor=factor))
+    _check(len(terms) > 1 or terms[0].factor, "one curve alone belongs in format 1")
+    return EffectModel(constant, tuple(terms))
+
+
+def _read_rule(content: Any) -> Rule:
     basis = _read_basis(_field(content, "treatment", dict))
     sources = tuple(
         Source(
@@ -124,20 +163,16 @@ def _read_version_1(content: Any) -> Rule:
     entries = _field(content, "features", list)
     _check(1 <= len(entries) <= MAX_FEATURES, f"it must have 1 to {MAX_FEATURES} features")
     features = tuple(_read_feature(entry, sources) for entry in entries)
-    coef, knots = _numbers(content, "coef", 1), _numbers(content, "knots", 1)
-    values = _numbers(content, "curve", 2)
-    _check(len(coef) == len(features), "'coef' does not match 'features'")
-    _check(len(knots) >= 2 and (knots[1:] >= knots[:-1]).all(), "'knots' must be in order")
-    _check(values.shape == (len(knots), basis.k), "'curve' does not match the knots and treatment")
+    effect = _read_effect(content, len(features), basis.k)
     encoding = Encoding(sources, features, _field(content, "by_name", bool))
     sign = 1 if _field(content, "higher_is_better", bool) else -1
     bound = float(_numbers(content, "bound", 0)) if "bound" in content else np.inf
     _check(bound > 0, "'bound' must be positive")
-    return Rule(Policy(encoding, coef, Curve(knots, values), basis, sign, bound))
+    return Rule(Policy(encoding, effect, basis, sign, bound))
 
 
 def load(path: str | os.PathLike[str]) -> Rule:
-    """Read a rule written by `SingleIndexEffect.save`. Nothing in the file is executed.
+    """Read a rule written by an estimator's `save`. Nothing in the file is executed.
 
     Raises
     ------
@@ -160,13 +195,13 @@ def load(path: str | os.PathLike[str]) -> Rule:
     ours = isinstance(content, dict) and content.get("format") == _FORMAT
     _check(ours, f"{name} is not a sitr rule file")
     version = content.get("version")
-    if type(version) is int and version > _VERSION:
+    if type(version) is int and version > _VERSIONS[-1]:
         raise ValueError(
-            f"{name} has format version {version}, newer than the {_VERSION} that this sitr reads. "
-            "Upgrade sitr"
+            f"{name} has format version {version}, newer than the {_VERSIONS[-1]} that this sitr "
+            "reads. Upgrade sitr"
         )
     try:
-        _check(_field(content, "version", int) == 1, "its version is unknown")
-        return _read_version_1(content)
+        _check(_field(content, "version", int) in _VERSIONS, "its version is unknown")
+        return _read_rule(content)
     except (ValueError, OverflowError, RuntimeError) as error:
         raise ValueError(f"{name} is a damaged sitr rule: {error}") from None

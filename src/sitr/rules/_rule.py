@@ -10,12 +10,12 @@ from sitr._checks import as_finite
 from sitr._typing import Array
 from sitr._warn import warn
 from sitr.exceptions import ExtrapolationWarning
-from sitr.rules._effect import Curve
+from sitr.rules._effect import Curve, EffectModel, Term
 from sitr.trial._basis import Arms, Basis
 from sitr.trial._columns import check_same_rows
 from sitr.trial._costs import read_cost
 from sitr.trial._encoding import Encoding
-from sitr.trial._trial import row_dot
+from sitr.trial._trial import index_of, row_dot
 
 
 @dataclass(frozen=True)
@@ -23,23 +23,53 @@ class Policy:
     """What a `Rule` is made of, and what is saved."""
 
     encoding: Encoding
-    coef: Array  # (p,), on the encoded columns
-    curve: Curve  # the effect of each basis column, along the index
+    effect: EffectModel  # of each basis column, on the encoded columns
     basis: Basis
     sign: int  # 1 where higher is better
     bound: float  # the largest possible effect: finite where the outcome has two values
 
+    @property
+    def has_index(self) -> bool:
+        """Whether the effect is one curve in one index. The curve then holds the average too."""
+        return len(self.effect.terms) == 1 and self.effect.terms[0].factor is None
+
+    @property
+    def _only(self) -> Term:
+        if not self.has_index:
+            raise ValueError("this rule is a sum of terms, and has no one index. Use effect(X)")
+        return self.effect.terms[0]
+
+    @property
+    def coef(self) -> Array:
+        return self._only.direction
+
+    @property
+    def curve(self) -> Curve:
+        return self._only.curve
+
+    def values(self, encoded: Array) -> Array:
+        """Return the effect's (m, K) values."""
+        return self._only(encoded) if self.has_index else self.possible(self.effect(encoded))
+
+    def possible(self, values: Array) -> Array:
+        """A dose's columns are no effects, so only arms' can be bounded."""
+        return self.bounded(values) if isinstance(self.basis, Arms) else values
+
     def curves(self, encoded: Array) -> Array:
-        """Return the curve's (m, K) values for new patients."""
-        index, (low, high) = encoded @ self.coef, self.curve.knots[[0, -1]]
-        beyond = np.count_nonzero((index < low) | (index > high))
-        if beyond and np.ptp(self.curve.values, axis=0).any():
-            warn(
-                f"{beyond} of {len(index)} patients have an index well beyond the trial's (outside "
-                f"{low:.4g} to {high:.4g}); they are given the effect at that limit",
-                ExtrapolationWarning,
-            )
-        return self.curve(index)
+        """Return `values` for new patients, with a warning if they are unlike the trial's."""
+        for side in (side for term in self.effect.terms for side in term.sides):
+            index, (low, high) = index_of(encoded, side.direction), side.curve.knots[[0, -1]]
+            beyond = np.count_nonzero((index < low) | (index > high))
+            if beyond and np.ptp(side.curve.values, axis=0).any():
+                names = ", ".join(self.encoding.sources_of(side.covariates))
+                what = "an index" if len(side.covariates) > 1 or self.has_index else "a value"
+                what += "" if self.has_index else f" of {names}"
+                warn(
+                    f"{beyond} of {len(index)} patients have {what} well beyond the trial's "
+                    f"(outside {low:.4g} to {high:.4g}); they are given the effect at that limit",
+                    ExtrapolationWarning,
+                )
+        return self.curve(index) if self.has_index else self.values(encoded)
 
     def contrasts(self, m: int, dose: ArrayLike | None) -> Array:
         """Return the (m, columns, K) weights on the curves for each column of the effect."""
@@ -70,22 +100,26 @@ class Policy:
 
 
 class Rule:
-    """A treatment rule, as `sitr.load` returns it. Its methods match `SingleIndexEffect`'s.
+    """A treatment rule, as `sitr.load` returns it. Its methods match the estimators'.
 
     Attributes
     ----------
-    coef_ : (p,) array
+    coef_ : (p,) array or None
+        None for a sum of terms, which has no `index` or `link` either.
     arms_ : array or None
         The labels, control first. None for a dose.
     """
 
     def __init__(self, policy: Policy):
-        self._policy, self.coef_, basis = policy, policy.coef, policy.basis
+        self._policy, basis = policy, policy.basis
+        self.coef_ = policy.coef if policy.has_index else None
         self.arms_ = basis.label(np.arange(basis.k + 1)) if isinstance(basis, Arms) else None
 
     def __repr__(self) -> str:
         treatment = "a dose" if self.arms_ is None else f"arms {self.arms_.tolist()}"
-        return f"<sitr.Rule for {treatment}, on {len(self.coef_)} encoded columns>"
+        return (
+            f"<sitr.Rule for {treatment}, on {len(self._policy.encoding.features)} encoded columns>"
+        )
 
     def get_feature_names_out(self) -> Array:
         """Return the names of the encoded columns, (p,)."""
@@ -93,7 +127,7 @@ class Rule:
 
     def index(self, X: Any) -> Array:
         """Return each patient's index, (m,)."""
-        return self._policy.encoding.transform(X) @ self.coef_
+        return self._policy.encoding.transform(X) @ self._policy.coef
 
     def link(self, t: ArrayLike) -> Array:
         """Return g_1..g_K at index values, (m, K)."""

@@ -29,8 +29,8 @@ from sitr.trial._plan import Plan
 from sitr.trial._trial import Trial, row_dot
 
 STAGES = ("cross-fitting", "testing", "searching", "backfitting", "solving", "shrinking")
-_BACKFITS = 4  # The paper's sixth simulation, whose effect dwarfs its noise, needs them all.
-_PROGRESS = 0.9  # A backfit must change the noise by this factor to count as better, or as worse.
+BACKFITS = 4  # The paper's sixth simulation, whose effect dwarfs its noise, needs them all.
+PROGRESS = 0.9  # A backfit must change the noise by this factor to count as better, or as worse.
 _FAINT = 0.005  # of the noise: an effect that varies less has not disturbed the baseline
 
 
@@ -141,7 +141,7 @@ def _backfit(
     # A large trial's misfit is lost in its noise, unless the effect is the larger of the two.
     trial = training.trial
     ratio = inf if trial.small else _signal_to_noise(training, verdict.proposal.effect)
-    for _ in range(_BACKFITS if ratio > 1 else 1):
+    for _ in range(BACKFITS if ratio > 1 else 1):
         leader, at, last = verdict.proposal, proposals.index(verdict.proposal), training
         # Even where a line leads: a few rows in a steep tail can hide that a curve fits the rest.
         weights = precision(training, leader) if ratio > 1 else None
@@ -153,12 +153,12 @@ def _backfit(
             Training.given(baseline.plan, residual, effect, weights), thorough=ratio > 1
         )
         del effect, residual  # They would add to a large trial's peak of memory.
-        if _PROGRESS * training.noise > last.noise:  # A few rows in the tails have misled it.
+        if PROGRESS * training.noise > last.noise:  # A few rows in the tails have misled it.
             return last, proposals, verdict
         proposals = [
             each.refine(training, own) for each, own in zip(learners, proposals, strict=True)
         ]
         verdict = weigh(training, 0, proposals)
-        if training.noise > _PROGRESS * last.noise and verdict.proposal.form == leader.form:
+        if training.noise > PROGRESS * last.noise and verdict.proposal.form == leader.form:
             break
     return training, proposals, verdict

@@ -25,6 +25,7 @@ class HeldOut:
     prognostic: Array | None  # (folds, p) bool: the covariates that the baseline uses
     proposals: list[list[Proposal]]  # by learner and fold
     verdicts: list[Verdict]  # by fold
+    likeliest_forms: list[EffectModel]  # by fold, before shrinkage
     effects: list[EffectModel]  # as each fold's fit reports it
 
     def _predict(self, models: Sequence[Callable[[Array], Array]]) -> Array:
@@ -44,7 +45,7 @@ class HeldOut:
 
     def likeliest(self) -> Array:
         """Return the (n, K) variation of each fold's likeliest form, before shrinkage."""
-        return self._predict([verdict.proposal.effect.variation for verdict in self.verdicts])
+        return self._predict([own.variation for own in self.likeliest_forms])
 
     def flexible(self) -> Array:
         """Return the (n, K) variation of each fold's most flexible form."""
@@ -59,4 +60,5 @@ def cross_fit(baseline: Baseline, learners: list[Learner], shrink: bool) -> Held
         # With no backfit to undo a stratum's flattening, more than all may be kept.
         effect = verdict.proposal.effect.shrunk(verdict.kept if shrink else 1)
         effects.append(EffectModel(training.average(effect, fold), effect.terms))
-    return HeldOut(baseline.plan, residual, training.prognostic, proposals, verdicts, effects)
+    plan, forms = baseline.plan, [own.proposal.effect for own in verdicts]
+    return HeldOut(plan, residual, training.prognostic, proposals, verdicts, forms, effects)

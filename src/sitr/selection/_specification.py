@@ -1,4 +1,4 @@
-"""The test that one index is enough: nothing else in the covariates predicts what it leaves.
+"""The test that the fitted form is enough: nothing else in the covariates predicts what it leaves.
 
 It is a score test of lines, bends, steps and their products. Whatever a better curve or a better
 direction could explain is first taken out of each, so errors in the fit are not held against it.
@@ -12,13 +12,12 @@ from scipy.special import chdtrc, ndtri, stdtr
 
 from sitr._blocks import row_blocks, totals
 from sitr._typing import Array
-from sitr.index._intervals import chord_slope
 from sitr.nuisance._dictionary import CLIP
-from sitr.nuisance._interactions import arm_contrasts, can_bend
+from sitr.nuisance._interactions import arm_contrasts
 from sitr.nuisance._training import Training
 from sitr.rules._effect import Curve, EffectModel, Term
 from sitr.selection._heterogeneity import LEVEL, join_pvalues, sum_of_squares_pvalue
-from sitr.smoothing._rows import Columns, column_products, column_values
+from sitr.smoothing._rows import Columns, at_knots, column_products, column_values, knot_moments
 from sitr.trial._design import TINY
 from sitr.trial._trial import Trial, index_of, row_dot
 
@@ -26,7 +25,7 @@ _LINES, _BENT = 10, 2  # covariates whose products are tried, and those that als
 _STEP = 0.25  # standard deviations either side of the mean, over which a step rises
 _PIECES = 13  # in which the curve may be mended
 _SAMPLE_ROWS = 2500  # for the terms' variances, in a large trial. Their sums come from all rows.
-_EXPLAINED = 0.02  # A term with less of itself left is the index's own.
+_EXPLAINED = 0.02  # A term with less of itself left is the fit's own.
 
 
 @dataclass(frozen=True)
@@ -35,8 +34,8 @@ class Specification:
     missed: tuple[int, ...]  # encoded columns of the terms at fault, the worst first
 
 
-def _likeliest(trial: Trial, direction: Array, residual: Array) -> Array:
-    """Rank the covariates: the index's by weight, then the rest by their own interactions."""
+def _likeliest(trial: Trial, used: Array, residual: Array) -> Array:
+    """Rank the covariates: those that the fit has `used`, then the rest by their interactions."""
     merit = np.zeros(trial.p)
     if trial.p > _LINES:
         signal = trial.centred.T * (trial.design.w * residual)
@@ -49,11 +48,9 @@ def _likeliest(trial: Trial, direction: Array, residual: Array) -> Array:
         lines, bends, sizes = totals(map(sums, row_blocks(trial.n, trial.p)))
         bends -= np.outer(signal.sum(axis=1), sizes / trial.n)
         merit = (lines**2 + (bends / 0.6) ** 2).sum(axis=0)  # 0.6: the SD of a normal's size
-    in_index = np.argsort(-np.abs(direction), kind="stable")[
-        : min(_LINES - 2, np.count_nonzero(direction))
-    ]
+    used = used[: _LINES - 2]
     rest = np.argsort(-merit, kind="stable")
-    return np.r_[in_index, rest[~np.isin(rest, in_index)]][:_LINES]
+    return np.r_[used, rest[~np.isin(rest, used)]][:_LINES]
 
 
 @dataclass(frozen=True)
@@ -94,66 +91,71 @@ class _Terms:
 
 @dataclass(frozen=True)
 class _Mends:
-    """How one index could fit better: by its curves, piece by piece, and by its direction."""
+    """How one side of a term could fit better: piece by piece, and by its direction."""
 
     direction: Array
     place: Curve  # along the index: the piece, counted from 0, and the way through it
     slope: Curve
     turns: Array  # the covariates toward which the direction may turn
+    other: Term | None  # side of a product
 
     @classmethod
-    def of(cls, term: Term, x: Array, turns: Array) -> "_Mends":
-        knots = np.unique(np.quantile(index_of(x, term.direction), np.linspace(0, 1, _PIECES + 1)))
+    def of(cls, side: Term, other: Term | None, x: Array, turns: Array) -> "_Mends":
+        knots = np.unique(np.quantile(index_of(x, side.direction), np.linspace(0, 1, _PIECES + 1)))
         place = Curve(knots, np.arange(len(knots))[:, None])
-        turns = np.union1d(turns, np.flatnonzero(term.direction))
-        return cls(term.direction, place, chord_slope(term.curve), turns)
+        turns = np.union1d(turns, np.flatnonzero(side.direction))
+        return cls(side.direction, place, side.curve.slope(), turns, other)
+
+    def _instrument(self, trial: Trial, rows: slice = slice(None)) -> Array:
+        """Return what the side's curves multiply."""
+        d = trial.centred[rows]
+        if self.other is None:
+            return d
+        d = d * self.other(trial.x[rows])
+        return d if self.slope.values.shape[1] == trial.k else d.sum(axis=1, keepdims=True)
 
     def values(self, trial: Trial) -> Array:
-        """Return the (n, mends) columns."""
-        place = self.place.along(trial.x, self.direction).T
+        """Return the (mends, n) columns."""
+        place, d = self.place.along(trial.x, self.direction).T, self._instrument(trial)
         hats = np.maximum(1 - np.abs(place - self.place.values), 0)
-        pull = row_dot(trial.centred, self.slope.along(trial.x, self.direction))
-        return np.vstack([*(trial.centred.T[:, None] * hats), trial.x.T[self.turns] * pull]).T
+        pull = row_dot(d, self.slope.along(trial.x, self.direction))
+        return np.vstack([*(d.T[:, None] * hats), trial.x.T[self.turns] * pull])
 
-    def sums(self, trial: Trial, weighted: Array) -> tuple[Array, Array]:
-        """Return the columns' products with (n,) values, and the turns' own sums of squares."""
-        count = len(self.place.knots)
+    def sums(self, trial: Trial, weighted: Array) -> Array:
+        """Return (2, mends): their products with (n,) values; and each turn's sum of squares."""
 
-        def part(rows: slice) -> tuple[Array, ...]:
-            x, signal = trial.x[rows], trial.centred[rows].T * weighted[rows]
-            place = self.place.along(x, self.direction)[:, 0]
-            piece = place.astype(np.intp)
-            whole, passed = (
-                np.array([np.bincount(piece, own, count) for own in values])
-                for values in (signal, signal * (place - piece))
+        def part(rows: slice) -> tuple[Array]:
+            x, d = trial.x[rows], self._instrument(trial, rows)
+            signal, pull = (
+                [Columns(d, weighted[rows])],
+                row_dot(d, self.slope.along(x, self.direction)),
             )
-            pull = row_dot(trial.centred[rows], self.slope.along(x, self.direction))
+            pieces = at_knots(knot_moments(self.place.knots, x, self.direction, signal)).ravel()
             turns = [Columns(x[:, j : j + 1]) for j in self.turns]
             squares = np.diag(column_products(turns, pull * pull * trial.design.w[rows]))
-            pieces = whole - passed + np.roll(passed, 1, axis=1)
-            return np.r_[pieces.ravel(), ((pull * weighted[rows]) @ x)[self.turns]], squares
+            products = ((pull * weighted[rows]) @ x)[self.turns]
+            return (np.array([np.r_[pieces, products], np.r_[0 * pieces, squares]]),)
 
-        products, squares = totals(map(part, row_blocks(trial.n)))
-        return products, squares
+        return totals(map(part, row_blocks(trial.n)))[0]
 
 
 def _statistics(
-    training: Training, residual: Array, terms: _Terms, mends: _Mends
+    training: Training, residual: Array, terms: _Terms, mends: list[_Mends]
 ) -> Iterator[tuple[float, Array, Array]]:
     """For each contrast, yield its share of K, the terms' z, and the units' parts in their errors.
 
-    A term that is the index's own gets z = 0.
+    A term that is the fit's own gets z = 0.
     """
     trial, sample = training.trial, training.plan.sample(_SAMPLE_ROWS).trial
     design, weights, times = sample.design, sample.design.w, trial.n / sample.n
     own, weighted = residual[training.plan.rows(_SAMPLE_ROWS)], residual * trial.design.w
     noise = float(weighted @ residual) / trial.n + trial.noise_floor
-    nuisance = design.centre(mends.values(sample))
+    nuisance = design.centre(np.vstack([own.values(sample) for own in mends]).T)
     gram = (nuisance.T * weights) @ nuisance
     scale = np.outer(*[np.sqrt(np.diag(gram)) + np.sqrt(TINY)] * 2)
     inverse = np.linalg.pinv(gram / scale, 1e-9, True) / scale
-    (mended, turned), turns = mends.sums(trial, weighted), slice(-len(mends.turns), None)
-    unturned = np.maximum(turned / times - np.diag(gram)[turns], 0)
+    mended, turned = np.hstack([own.sums(trial, weighted) for own in mends])
+    unturned = np.maximum(turned / times - np.diag(gram), 0)
 
     for contrast in arm_contrasts(trial):
         signal = row_dot(trial.centred, contrast)
@@ -166,7 +168,7 @@ def _statistics(
             missing = np.maximum(terms.sums(trial.x, signal, squared=True) / times - raw, 0)
         columns = design.centre(columns)
         slopes = inverse @ ((nuisance.T * weights) @ columns)
-        missing = missing + unturned @ slopes[turns] ** 2 * (sample is not trial)
+        missing = missing + unturned @ slopes**2 * (sample is not trial)
         columns -= (slopes.T @ nuisance.T).T
         sizes = np.einsum("n,nj,nj->j", weights, columns, columns) + TINY
         both, each = [Columns(columns), Columns(own[:, None])], np.eye(len(raw) + 1)
@@ -179,12 +181,17 @@ def _statistics(
 
 
 def judge_specification(training: Training, found: EffectModel) -> Specification:
-    """`training` is all rows, and `found` the effect in one index that was fitted to them."""
-    trial, term, sample = training.trial, found.terms[0], training.plan.sample(_SAMPLE_ROWS).trial
+    """`training` is all rows, and `found` the effect that was fitted to them."""
+    trial, sample = training.trial, training.plan.sample(_SAMPLE_ROWS).trial
     residual = trial.design.centre(training.uncentred[0] - row_dot(trial.centred, found(trial.x)))
-    lines = _likeliest(trial, term.direction, residual)
-    terms = _Terms(lines, lines[can_bend(sample.x[:, lines])][:_BENT])
-    each = list(_statistics(training, residual, terms, _Mends.of(term, sample.x, lines)))
+    fitted = np.array([*dict.fromkeys(j for term in found.terms for j in term.covariates)])
+    lines = _likeliest(trial, fitted, residual)
+    terms = _Terms(lines, lines[sample.can_bend[lines]][:_BENT])
+    # Only a lone term's index was free to take in any covariate.
+    turns = lines if len(found.terms) == 1 else lines[:0]
+    sides = (zip(term.sides, [term.factor, term.sides[0]], strict=False) for term in found.terms)
+    mends = [_Mends.of(*pair, sample.x, turns) for pairs in sides for pair in pairs]
+    each = list(_statistics(training, residual, terms, mends))
     squares = np.sum([share * z**2 for share, z, _ in each], axis=0)  # chi-squared on K
     if trial.p == 1 or not squares.any():
         return Specification(1.0, ())
@@ -197,7 +204,7 @@ def judge_specification(training: Training, found: EffectModel) -> Specification
     # The covariates were picked by their lines and bends, from among all of them.
     tried = np.count_nonzero(squares) + 2 * (trial.p - len(lines))
     alone = np.minimum(1, tried * chdtrc(trial.k, squares))
-    groups = [together(lines[:count]) for count in {2, max(2, np.count_nonzero(term.direction))}]
+    groups = [together(lines[:count]) for count in {2, max(2, len(fitted))}]
     pvalue = join_pvalues([alone.min(), *(own for own, _ in groups)])
     # At fault are the terms that stand out alone; or else the strongest of the likeliest group.
     blamed = alone <= LEVEL

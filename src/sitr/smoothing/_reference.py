@@ -49,6 +49,20 @@ def interpolate(knots: Array, values: Array, t: Array) -> Array:
     return np.column_stack([np.interp(t, knots, column) for column in values.T])
 
 
+def knot_moments(knots: Array, t: Array, values: Array) -> Array:
+    """Return (J, m, 3) sums of (J, n) values times 1, f and f^2, in each piece of t.
+
+    A piece starts at each of m rising knots, and f is the way through it. Beyond the knots, t
+    counts as at the nearest.
+    """
+    way, piece = np.modf(np.interp(t, knots, np.arange(len(knots))))
+    sums = [
+        [np.bincount(piece.astype(int), own * way**power, len(knots)) for power in range(3)]
+        for own in values
+    ]
+    return np.array(sums).swapaxes(1, 2)
+
+
 def slope_sums(values: Array, weights: Array, slopes: Array, sizes: Array) -> Array:
     """Return (J, 5) sums for the regression of the last of (J + 1, n) values on each other alone.
 

@@ -23,6 +23,24 @@ def interpolate(const double[::1] knots, const double[:, ::1] values, const doub
     return result
 
 
+def knot_moments(const double[::1] knots, const double[::1] t, const double[:, ::1] values):
+    """Return the (J, m, 3) sums that the reference defines."""
+    cdef Py_ssize_t m = knots.shape[0], i, j, piece
+    cdef const double[:, ::1] place = interpolate(knots, np.arange(float(m))[:, None], t)
+    result = np.zeros((values.shape[0], m, 3))
+    cdef double[:, :, ::1] out = result
+    cdef double way
+    with nogil:
+        for j in range(values.shape[0]):
+            for i in range(t.shape[0]):
+                piece = <Py_ssize_t>place[i, 0] if place[i, 0] < m - 1 else m - 1
+                way = place[i, 0] - piece
+                out[j, piece, 0] += values[j, i]
+                out[j, piece, 1] += values[j, i] * way
+                out[j, piece, 2] += values[j, i] * way * way
+    return result
+
+
 def slope_sums(
     const double[:, ::1] values,
     const double[::1] w,

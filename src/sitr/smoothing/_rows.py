@@ -112,6 +112,25 @@ def curve_along(
     return BUILT[backend].interpolate(knots, values, x @ direction)
 
 
+def knot_moments(
+    knots: Array, x: Array, direction: Array, columns: Sequence[Columns], backend: str = _FASTEST
+) -> Array:
+    """Return `_reference.knot_moments` of the columns along x @ direction. Those of rows add."""
+    knots, direction = _plain(knots), _plain(direction)
+    if backend == "cpp":
+        execution = _threads.get(), instruction_set()
+        return BUILT["cpp"].knot_moments(knots, _aligned(x), direction, columns, *execution)
+    each = ((x[at] @ direction, column_values(columns, at)) for at in row_blocks(len(x)))
+    return totals((BUILT[backend].knot_moments(knots, *own),) for own in each)[0]
+
+
+def at_knots(moments: Array) -> Array:
+    """Return (J, m) sums in which each row is shared between its two knots, as in interpolation."""
+    sums = moments[:, :, 0] - moments[:, :, 1]
+    sums[:, 1:] += moments[:, :-1, 1]
+    return sums
+
+
 def _aligned(array: Array) -> Array:
     """An array that came from another process may start at any byte of its message."""
     return array if array.flags.aligned else array.copy("K")

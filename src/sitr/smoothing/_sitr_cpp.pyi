@@ -52,6 +52,15 @@ def slope_sums(
     instruction_set: str,
     /,
 ) -> Array: ...
+def knot_moments(
+    knots: Array,
+    x: Array,
+    direction: Array,
+    columns: Sequence[Columns],
+    threads: int,
+    instruction_set: str,
+    /,
+) -> Array: ...
 def curve_along(
     knots: Array, values: Array, x: Array, direction: Array, threads: int, instruction_set: str, /
 ) -> Array: ...

@@ -1,6 +1,6 @@
 """Turning a table's columns into numbers, the same way at fitting and at prediction."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -45,6 +45,10 @@ class Encoding:
     @property
     def names(self) -> list[str]:
         return [feature.name for feature in self.features]
+
+    def sources_of(self, positions: Iterable[int]) -> list[str]:
+        """Name the user's columns behind some encoded ones, each once."""
+        return list(dict.fromkeys(self.sources[self.features[j].source].name for j in positions))
 
     def keep(self, positions: Sequence[int] | Array) -> "Encoding":
         return replace(self, features=tuple(self.features[j] for j in positions))

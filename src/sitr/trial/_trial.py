@@ -75,6 +75,15 @@ class Trial:
         return 1e-14 * float(self.y.var()) + TINY
 
     @cached_property
+    def can_bend(self) -> Array:
+        """(p,): whether each covariate has more than two values. Most show it in a few rows."""
+
+        def many(x: Array) -> Array:
+            return ((x != x.min(axis=0)) & (x != x.max(axis=0))).any(axis=0)
+
+        return np.array([own or many(self.x[:, j]) for j, own in enumerate(many(self.x[:100]))])
+
+    @cached_property
     def rows_alike(self) -> float:
         """A unit's mean size, times the largest share of a covariate's variance between units."""
         if self.design.units is None:

@@ -1,0 +1,1 @@
+"""An effect that is a sum of terms, each the posterior mean given the rest. Start at `_search`."""

@@ -1,0 +1,151 @@
+"""Indexes of several covariates: where to start them, how they turn, and what they cost."""
+
+from dataclasses import replace
+from itertools import combinations
+
+import numpy as np
+from scipy.special import betaln
+
+from sitr._blocks import totals
+from sitr._typing import Array
+from sitr.additive._backfit import Part, Sum
+from sitr.additive._rows import Rows
+from sitr.nuisance._dictionary import CLIP
+from sitr.nuisance._sparse import Grams, sparse_regression
+from sitr.trial._design import TINY
+from sitr.trial._trial import row_dot
+
+_MOST, _MEMBERS = 3, 7  # indexes, and covariates whose subsets are tried as starts
+_START_ROWS = 20_000
+_PROMISING = 8.0  # chi^2 beyond its mean, at which a start is worth a fit
+_CHORD = 0.6  # standard deviations over which a slope is measured. A posterior mean has jags.
+_TURNS, _STILL = 6, 0.2  # steps, and a fall in the loss too small to go on for
+
+
+def _proposals(rows: Rows, members: Array, residual: Array) -> Array:
+    """Return (J, members) weights: subsets of a linear fit's slopes, and axes of curvature."""
+    trial, each = rows.trial, range(len(members))
+    x, signals = trial.x[:, members].clip(-CLIP, CLIP), rows.instrument.T * trial.design.w
+    inverse = np.linalg.pinv(trial.correlation[np.ix_(members, members)], 1e-6)
+    slopes = inverse @ x.T @ (signals * rows.less_average(rows.response)).T
+    slopes = np.linalg.svd(slopes, full_matrices=False)[0][:, 0]
+    found = [slopes * np.isin(each, own) for size in each for own in combinations(each, size + 2)]
+    curvatures = np.array([(x.T * own) @ x for own in signals * residual])
+    for count in each[1:]:
+        strengths, axes = np.linalg.eigh(curvatures[:, : count + 1, : count + 1])
+        ends = axes[np.abs(strengths).max(axis=1).argmax()][:, [0, -1]].T
+        found += list(np.pad(ends, ((0, 0), (0, len(members) - count - 1))))
+    return np.reshape(found, (-1, len(members)))
+
+
+def starts(additive: Sum) -> list[Array]:
+    """Return directions along which single covariates leave a bend, each given those before it.
+
+    A greedy search for the whole effect would stick between two true indexes.
+    """
+    plan, ranked = additive.rows.plan, sorted(additive.parts, key=lambda own: -own.log_odds)
+    rows = Rows(plan.sample(_START_ROWS), additive.rows.response[plan.rows(_START_ROWS)])
+    trial, instrument, residual = (
+        rows.trial,
+        rows.instrument,
+        additive.residual[plan.rows(_START_ROWS)],
+    )
+    members = np.array([np.argmax(own.axis.direction) for own in ranked[:_MEMBERS]])
+    weights = _proposals(rows, members, residual)
+    directions = np.zeros((len(weights), trial.p))
+    directions[:, members] = weights
+    directions = trial.normalise(directions)
+
+    index = (directions[:, members] @ trial.x[:, members].T).clip(-CLIP, CLIP)
+    even, odd = index**2 - 1, np.tanh(2 * index)
+    odd -= index * (row_dot(odd, index) / (row_dot(index, index) + TINY))[:, None]
+    bends = np.stack([even, odd], axis=1)
+    sizes = bends**2 @ rows.weighted(row_dot(instrument, instrument) / trial.k) + TINY
+    variance = additive.noise * np.mean([own.axis.inflation for own in ranked[:_MEMBERS]])
+    chosen: list[Array] = []
+    while len(chosen) < _MOST and len(directions):
+        fits = bends @ (instrument * rows.weighted(residual)[:, None]) / sizes[:, :, None]
+        explained = np.einsum("jbk,jb->j", fits**2, sizes) / variance
+        if explained[best := np.argmax(explained)] < _PROMISING + 2 * trial.k:
+            break
+        chosen.append(directions[best])
+        residual = residual - row_dot(instrument, bends[best].T @ fits[best])
+    return chosen
+
+
+def _log_prior(direction: Array, information: Array) -> tuple[float, Array]:
+    """Return an index's log odds, with Occam's factor for its weights, and their covariance.
+
+    It has s covariates with chance 1 / (s (s + 1)), and any s are as likely.
+    """
+    p, weights = len(direction), direction[direction != 0]
+    size = len(weights)
+    across = np.linalg.svd(weights[None])[2][1:]  # Its length is no parameter.
+    precision = across @ information @ across.T + np.eye(size - 1) * size / (weights @ weights)
+    occam = np.linalg.slogdet(precision * (weights @ weights) / size)[1] / 2
+    chance = np.log(p + 1) + betaln(p - size + 1, size + 1) - np.log(size * (size + 1))
+    return float(chance - occam), across.T @ np.linalg.solve(precision, across)
+
+
+def index_part(rows: Rows, direction: Array, noise: Array) -> Part:
+    return Part(rows.axis(direction, rows.shapes(direction), noise), 0.0)
+
+
+def _linearise(fit: Sum, parts: list[Part], free: Array) -> tuple[Array, Array]:
+    """Return cross products for a Gauss-Newton step, over the noise's variance.
+
+    Each index has a column for each free covariate, then one for its shift.
+    """
+    rows, design = fit.rows, fit.rows.trial.design
+    slopes = [own.term().curve.slope(chord=_CHORD) for own in parts]
+
+    def products(at: slice) -> tuple[Array]:
+        x, columns = rows.trial.x[at], []
+        for part, slope in zip(parts, slopes, strict=True):
+            pull = row_dot(rows.instrument[at], slope.along(x, part.axis.direction))
+            columns += [x.T[free] * pull, pull]
+        values = design.block(at).centre(np.vstack([*columns, fit.residual[at]]).T).T
+        values = values if design.weights is None else values * np.sqrt(design.w[at])
+        return (values @ values.T,)
+
+    gram = totals(map(products, design.blocks(len(free))))[0]
+    gram /= fit.noise * np.mean([own.axis.inflation for own in parts])
+    return gram[:-1, :-1], gram[-1, :-1]
+
+
+def _turn(fit: Sum, free: Array) -> None:
+    parts, trial = [own for own in fit.active if own.is_index], fit.rows.trial
+    gram, score = _linearise(fit, parts, free)
+    now = np.array([np.r_[own.axis.direction[free], 0] for own in parts])
+    bars = np.tile(np.r_[np.full(len(free), 2 * np.log(1 + trial.p)), 1e-9], len(parts))
+    # A step in the curve says nothing of a direction's length, so its largest weight is held.
+    held = now * (np.arange(now.shape[1]) == np.abs(now).argmax(axis=1)[:, None])
+    bars[held.ravel() != 0], cross = np.inf, score + gram @ (now - held).ravel()
+    grams = Grams(np.diag(gram)[None], lambda terms: gram[terms])
+    new = held.ravel() + sparse_regression(grams, cross[None], np.ones(1), bars, len(bars))
+    for j, (part, weights) in enumerate(zip(parts, new.reshape(now.shape), strict=True)):
+        noise = fit.residual
+        fit.remove(part)
+        used, direction = np.flatnonzero(weights[:-1]), np.zeros(trial.p)
+        if len(used) > 1:
+            direction[free[used]], own = weights[used], j * now.shape[1] + used
+            direction = trial.normalise(direction)
+            log_prior, covariance = _log_prior(direction, gram[np.ix_(own, own)])
+            turned = index_part(fit.rows, direction, noise)
+            fit.add(replace(turned, log_prior=log_prior, direction_covariance=covariance), True)
+
+
+def turn_indexes(fit: Sum, free: Array) -> Sum:
+    """Improve the indexes' directions and every curve in turn. A first step prices each index."""
+    best = None
+    for _ in range(_TURNS):
+        if not any(own.is_index for own in fit.active):
+            break
+        fit = fit.copy()
+        _turn(fit, free)
+        fit.sweep(fit.likely)
+        gain = np.inf if best is None else best.loss() - fit.loss()
+        best = fit if gain > 0 else best
+        if gain < _STILL:
+            break
+    return best or fit

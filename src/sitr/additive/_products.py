@@ -1,0 +1,123 @@
+"""Products of two curves: which pair is likeliest, and what shape each side has."""
+
+import numpy as np
+
+from sitr._blocks import row_blocks, totals
+from sitr._typing import Array
+from sitr.additive._backfit import Part, Sum
+from sitr.additive._posterior import SIZE_CHANCES, known_shape_evidence
+from sitr.additive._rows import Axis
+from sitr.additive._shapes import Shapes
+from sitr.nuisance._dictionary import CLIP
+from sitr.rules._effect import Curve, Term
+from sitr.trial._design import TINY
+from sitr.trial._trial import row_dot
+
+_EXPECTED = 0.5  # products, before the outcomes are seen
+_MOST = 6
+_PROMISING = -2.0  # log odds at which a pair's shapes are worth fitting
+_STEP = 0.25  # standard deviations either side of the mean, over which a guessed step rises
+
+
+def _main_shape(term: Term) -> Array:
+    """Return the (m,) shape that a curve's K columns mostly have."""
+    values = term.curve.values
+    return values @ np.linalg.svd(values, full_matrices=False)[2][0]
+
+
+def _standard(fit: Sum, axis: Axis, shapes: Array) -> Term:
+    """Return curves with these (m, J) values, shifted and scaled to mean 0 and variance 1."""
+    seen = Curve(axis.shapes.knots, shapes).along(fit.rows.sample.x, axis.direction).T.copy()
+    shapes = (shapes - seen.mean(axis=1)) / (seen.std(axis=1) + 1e-150)
+    return Term(axis.direction, Curve(axis.shapes.knots, shapes))
+
+
+def _guesses(fit: Sum, part: Part) -> Term:
+    knots = part.axis.shapes.knots
+    shapes = [np.clip(knots, -CLIP, CLIP)]
+    if len(knots) > 2:
+        shapes += [np.clip(knots, -_STEP, _STEP), np.abs(shapes[0])]
+        shapes += [] if part.chance < 0.5 else [_main_shape(part.term())]
+    return _standard(fit, part.axis, np.column_stack(shapes))
+
+
+def _prior(fit: Sum, sides: list[Part]) -> Array:
+    """Return each pair's log odds. Sides that matter alone are likelier to matter together."""
+    p, chances = fit.rows.trial.p, np.array([side.chance for side in sides])
+    pairs, total = np.outer(*[chances + 1 / p] * 2), chances.sum() + 1
+    used = np.array([side.axis.direction != 0 for side in sides], int)
+    return np.where(used @ used.T, -np.inf, np.log(2 * _EXPECTED * pairs / total**2))
+
+
+def _likeliest(fit: Sum) -> list[tuple[float, Part, Part, Term]]:
+    """Return the promising pairs, best first: prior log odds, sides, and the second's shape."""
+    rows, sides = fit.rows, [own for own in fit.parts if own.factor is None]
+    each = [_guesses(fit, side) for side in sides]
+    counts, signal = np.array([g.curve.values.shape[1] for g in each]), rows.weighted(fit.residual)
+    owner = np.repeat(np.arange(len(sides)), counts)
+
+    def columns(x: Array) -> Array:
+        return np.hstack([guess(x) for guess in each])
+
+    def products(at: slice) -> tuple[Array, ...]:
+        values = columns(rows.trial.x[at])
+        return tuple((values.T * (own * signal[at])) @ values for own in rows.instrument[at].T)
+
+    scores = np.array(totals(map(products, row_blocks(rows.trial.n, len(owner)))))
+    squares, instrument = columns(rows.sample.x) ** 2, rows.instrument[rows.some]
+    weights = rows.sample.design.w * row_dot(instrument, instrument) / rows.trial.k
+    sizes = (squares.T * weights) @ squares * rows.freedom / rows.sample.n
+    inflation = np.array([side.axis.inflation for side in sides])[owner]
+    variances = sizes * fit.noise * np.minimum.outer(inflation, inflation) + TINY
+    prior = _prior(fit, sides)
+    odds = known_shape_evidence((scores**2).sum(axis=0) / variances, rows.trial.k)
+    odds = np.triu(odds + prior[np.ix_(owner, owner)] - np.log(counts[owner]) - _PROMISING)
+    pairs: dict[tuple[int, int], Term] = {}
+    for at in np.argsort(-odds, axis=None, kind="stable")[: np.count_nonzero(odds > 0)]:
+        left, right = divmod(at, len(owner))
+        shape = each[owner[right]].times(np.eye(len(owner))[owner == owner[right]][:, [right]])
+        pairs.setdefault((owner[left], owner[right]), shape)
+    return [(prior[a, b], sides[a], sides[b], guess) for (a, b), guess in pairs.items()]
+
+
+def _shapes(side: Part) -> Shapes:
+    shapes = side.axis.shapes
+    return shapes.favouring(_main_shape(side.term())) if side.chance > 0.5 else shapes
+
+
+def _shaped(fit: Sum, log_prior: float, left: Part, right: Part, factor: Term) -> Part:
+    """Fit each side given the other. Having chosen the second's shape counts against the term."""
+    rows, noise, x = fit.rows, fit.noise, fit.rows.trial.x
+
+    def given(side: Part, instrument: Array) -> tuple[Axis, Array, float]:
+        axis = rows.axis(side.axis.direction, _shapes(side), fit.residual, instrument)
+        return axis, rows.score(axis, fit.residual), float(np.sqrt(noise * axis.inflation))
+
+    axis, score, error = given(left, rows.instrument * factor(x))
+    first = left.signal(x, axis.smoother(score, error, SIZE_CHANCES).mean)
+    axis, score, error = given(right, (first / (first.std() + 1e-150))[:, None])
+    second = axis.smoother(score, error, SIZE_CHANCES)
+    size = np.vdot(second.mean, axis.smoother.information(second.mean)) + TINY
+    known = known_shape_evidence(np.vdot(second.mean, score / error) ** 2 / size, 1)
+    noise_left = fit.residual - Part(axis).signal(x, second.mean)
+    factor = _standard(fit, axis, second.mean)
+    scale = np.ptp(factor.curve.values) / (np.ptp(second.mean) + 1e-150)
+    axis = rows.axis(left.axis.direction, _shapes(left), noise_left, rows.instrument * factor(x))
+    log_prior -= max(0, float(known) - second.log_odds)
+    return Part(axis, log_prior, factor, second.covariance() * scale**2)
+
+
+def add_products(fit: Sum) -> None:
+    tried: set[tuple[int, int]] = set()
+    while len(tried) < _MOST:
+        added = False
+        for log_prior, left, right, guess in _likeliest(fit)[:_MOST]:
+            if (pair := (id(left.axis), id(right.axis))) not in tried and len(tried) < _MOST:
+                tried.add(pair)
+                part = fit.add(_shaped(fit, log_prior, left, right, guess))
+                added |= part.chance > 0.5
+                if part.values is None:
+                    fit.remove(part)
+        if not added:
+            break
+        fit.settle()

@@ -1,0 +1,120 @@
+"""One training set, as the terms see it: the rows, and what they say of a curve along an index."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from sitr._typing import Array
+from sitr.additive._posterior import Information, Smoother
+from sitr.additive._shapes import Shapes
+from sitr.nuisance._dictionary import CLIP
+from sitr.smoothing._rows import Columns, at_knots, column_products, knot_moments
+from sitr.trial._design import TINY, VARIANCE_ROWS
+from sitr.trial._plan import Plan
+from sitr.trial._trial import Trial, index_of, row_dot
+
+_PIECES = (64, 256)  # the fewest and most. Between, they grow as a step's place becomes sure.
+
+
+@dataclass(frozen=True)
+class Axis:
+    """An index, ready for a curve along it to be fitted to a residual."""
+
+    direction: Array
+    shapes: Shapes
+    instrument: Array  # (n, J): what the curve's columns multiply
+    smoother: Smoother
+    inflation: float  # of a slope's variance, by the design and by uneven noise
+
+
+@dataclass(frozen=True)
+class Rows:
+    plan: Plan
+    response: Array  # (n,): the outcome less the baseline
+
+    @property
+    def trial(self) -> Trial:
+        return self.plan.trial
+
+    @cached_property
+    def whiten(self) -> Array:
+        """(K, K): from curves on `instrument` to curves on D. No arm is then singled out."""
+        spread = column_products([Columns(self.trial.centred)], self.trial.design.w) / self.trial.n
+        strengths, turn = np.linalg.eigh(spread)
+        return (turn / np.sqrt(np.maximum(strengths, 1e-12 * strengths[-1]) + TINY)).T
+
+    @cached_property
+    def instrument(self) -> Array:
+        return np.asfortranarray(self.trial.centred @ self.whiten.T)
+
+    @cached_property
+    def freedom(self) -> float:
+        """The rows that are left to tell of the noise."""
+        strata = self.trial.design.strata
+        return max(1, self.trial.n - self.trial.k - (0 if strata is None else strata.max() + 1))
+
+    @property
+    def some(self) -> Array | slice:
+        """Enough rows for knots and variances."""
+        return self.plan.rows(VARIANCE_ROWS)
+
+    @property
+    def sample(self) -> Trial:
+        return self.plan.sample(VARIANCE_ROWS).trial
+
+    def weighted(self, values: Array) -> Array:
+        weights = self.trial.design.weights
+        return values if weights is None else values * weights
+
+    def shapes(self, direction: Array) -> Shapes:
+        x, pieces = self.trial.x, int(np.clip(np.sqrt(self.trial.n), *_PIECES))
+        index = index_of(x, direction)
+        return Shapes.on(np.r_[index[self.some], index.min(), index.max()], pieces)
+
+    def axis(
+        self, direction: Array, shapes: Shapes, residual: Array, instrument: Array | None = None
+    ) -> Axis:
+        instrument = self.instrument if instrument is None else instrument
+        line = np.clip(index_of(self.sample.x, direction), -CLIP, CLIP)
+        kept, inflation = self.toll(instrument[self.some] * line[:, None], residual)
+
+        def information(columns: Array, weights: Array, scale: float) -> Information:
+            each = (Columns(columns, own * weights) for own in columns.T)
+            moments = [knot_moments(shapes.knots, self.trial.x, direction, [own]).T for own in each]
+            return Information.of(scale * np.stack(moments, axis=-1))
+
+        variance = inflation * self.variance(residual) * instrument.shape[1]
+        meat = information(
+            self.weighted(residual)[:, None], row_dot(instrument, instrument), 1 / variance
+        )
+        smoother = Smoother(shapes, information(instrument, self.trial.design.w, kept), meat)
+        return Axis(direction, shapes, instrument, smoother, inflation)
+
+    def toll(self, columns: Array, residual: Array) -> tuple[float, float]:
+        """Return what the design does to slopes on a sample's columns, on average.
+
+        That is the share of their information which strata leave, and their variances' inflation.
+        """
+        design, noise = self.sample.design, residual[self.some]
+        within = design.centre(columns)
+        sizes = design.w @ within**2 + TINY
+        kept = float(sizes.sum() / (np.sum(design.w @ columns**2) + TINY))
+        freedom = self.freedom * design.n / self.trial.n
+        variance = design.w @ noise**2 / freedom + self.trial.noise_floor
+        both, each = [Columns(within), Columns(noise[:, None])], np.eye(len(sizes) + 1)
+        seen = design.slopes(both, design.w, each, design.w * noise @ within, sizes).dispersion
+        # A variance that rests on a few large residuals is as often too small as too large.
+        inflation = np.maximum(seen / variance, design.inflation(within, noise, design.w))
+        return max(kept, 0.5), float(np.average(inflation, weights=sizes))
+
+    def score(self, axis: Axis, residual: Array) -> Array:
+        """Return the (m, J) products of a residual with each knot's share of the instrument."""
+        columns = Columns(axis.instrument, self.weighted(residual))
+        return at_knots(knot_moments(axis.shapes.knots, self.trial.x, axis.direction, [columns])).T
+
+    def less_average(self, residual: Array) -> Array:
+        return self.trial.regress(residual, self.trial.design.w)[1]
+
+    def variance(self, residual: Array) -> float:
+        return float(self.weighted(residual) @ residual) / self.freedom + self.trial.noise_floor

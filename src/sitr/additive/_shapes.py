@@ -1,0 +1,70 @@
+"""The prior on a curve's shape: one simple atom, plus a smooth wander. Both are values at knots."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import expit
+
+from sitr._typing import Array
+
+_EVEN_KNOTS = 12  # evenly spaced in value, so that the tails have some
+_PLACES = 15  # at which an atom may turn, other than a step, which may be in any piece
+_RAMPS = (0.03, 0.08)  # of the patients: the scales of logistic rises
+_WAVES = 16
+
+
+@dataclass(frozen=True)
+class Shapes:
+    knots: Array  # (m,), rising
+    atoms: Array  # (m, A)
+    chances: Array  # (A,): of each atom, before the outcomes are seen
+    waves: Array  # (m, R): the wander is these times independent normal numbers
+
+    @classmethod
+    def on(cls, index: Array, pieces: int) -> "Shapes":
+        """Lay knots on a sample of an index, with about `pieces` equal lots of patients between."""
+        ordered = np.sort(index)
+        knots = _knots(ordered, pieces)
+        if len(knots) == 2:
+            return cls(knots, knots[:, None], np.ones(1), np.empty((2, 0)))
+        below, upto = (np.searchsorted(ordered, knots, side) for side in ("left", "right"))
+        ranks, places = (below + upto) / (2 * len(ordered)), (np.arange(_PLACES) + 0.5) / _PLACES
+        past = knots[:, None] - np.interp(places, ranks, knots)
+        kinds: list[
+            tuple[float, Array, Array | float]
+        ] = [  # each with its chance, and its members' shares of that
+            (0.4, knots[:, None], 1.0),
+            (0.15, np.tri(len(knots), len(knots) - 1, -1), np.diff(ranks)),
+            (0.2, np.hstack([expit((ranks[:, None] - places) / own) for own in _RAMPS]), 1.0),
+            (0.15, np.hstack([np.maximum(past, 0), np.minimum(past, 0)]), 1.0),
+            (0.1, np.hstack([past**2, np.abs(past)]), 1.0),
+        ]
+        shares = [np.broadcast_to(own, atoms.shape[1]) for _, atoms, own in kinds]
+        chances = [kind[0] * own / own.sum() for kind, own in zip(kinds, shares, strict=True)]
+        atoms = np.hstack([atoms for _, atoms, _ in kinds])
+        return cls(knots, atoms, np.concatenate(chances), _waves(knots, ordered))
+
+    def favouring(self, values: Array) -> "Shapes":
+        """Return a prior that is as likely to have the shape of these (m,) values as not."""
+        atoms, chances = np.column_stack([self.atoms, values]), np.r_[self.chances, 1] / 2
+        return Shapes(self.knots, atoms, chances, self.waves)
+
+
+def _knots(ordered: Array, pieces: int) -> Array:
+    """Every knot is a patient's value, and they are the same from either end."""
+    distinct = ordered[np.r_[True, np.diff(ordered) > 1e-9]]
+    if len(distinct) <= pieces:
+        return distinct if len(distinct) > 1 else np.r_[distinct, distinct + 1]
+    ranks = np.arange(pieces // 2 + 1) * len(ordered) // pieces
+    wanted = np.r_[
+        ordered[ranks], ordered[-1 - ranks], np.linspace(ordered[0], ordered[-1], _EVEN_KNOTS)
+    ]
+    return distinct[np.unique(np.searchsorted((distinct[1:] + distinct[:-1]) / 2, wanted))]
+
+
+def _waves(knots: Array, ordered: Array) -> Array:
+    """Return a line and a cubic spline's prior, on a scale that draws in heavy tails."""
+    low, middle, high = np.quantile(ordered, [0.1, 0.5, 0.9])
+    way = np.arcsinh((knots - middle) / ((high - low) or np.ptp(knots)))
+    way, order = (way - way[0]) / np.ptp(way), np.arange(1, min(_WAVES, len(knots) - 2) + 1)
+    return np.column_stack([way, np.sin(np.pi * np.outer(way, order)) / order**2])

@@ -1,0 +1,225 @@
+"""What the two estimators of an effect share."""
+
+import os
+import sys
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator
+from sklearn.utils.validation import check_is_fitted
+
+from sitr._checks import check_level
+from sitr._progress import has_console, show_stages
+from sitr._typing import Array
+from sitr.estimators._fit_checks import warn_if_misfit, warn_if_unsure
+from sitr.estimators._fitted import Fitted, IndexFitted
+from sitr.estimators._options import check_flag, make_engine, working
+from sitr.estimators._score import Rollout, value_without_routing
+from sitr.estimators._summary import Summary
+from sitr.index._settings import Settings
+from sitr.rules._file import save
+from sitr.rules._rule import Rule
+from sitr.selection._fit import STAGES
+from sitr.smoothing._engine import Engine
+from sitr.trial._assemble import RawTrial, Study, assemble_study
+from sitr.trial._columns import check_same_rows
+
+
+class EffectEstimator(BaseEstimator):
+    """A subclass sets the parameters that are declared here, and says how to select an effect."""
+
+    baseline: Any
+    control: Any
+    dose_degree: int | None
+    dose_range: tuple[float, float] | None
+    higher_is_better: bool
+    backend: str | None
+    n_jobs: int | None
+    verbose: bool
+    _STAGES: ClassVar[tuple[str, ...]] = STAGES
+
+    # The design goes wherever scikit-learn routes metadata, without being asked for.
+    __metadata_request__fit: ClassVar = dict.fromkeys(
+        ("treatment", "propensity", "strata", "groups"), True
+    )
+    __metadata_request__score: ClassVar = dict.fromkeys(("treatment", "propensity", "strata"), True)
+
+    def _settings(self) -> Settings:
+        raise NotImplementedError
+
+    def _select(
+        self, study: Study, settings: Settings, engine: Engine, stage: Callable[[str], object]
+    ) -> Fitted:
+        """Fit, and set the attributes that only this estimator has."""
+        raise NotImplementedError
+
+    def fit(
+        self,
+        X: Any,
+        y: Any,
+        treatment: Any,
+        *,
+        propensity: Any = None,
+        strata: Any = None,
+        sample_weight: Any = None,
+        groups: Any = None,
+    ) -> Self:
+        """Fit the model to a randomized trial.
+
+        Parameters
+        ----------
+        X : (n, q) array or dataframe
+            Covariates measured before randomization. Text and missing values are allowed.
+        y, treatment : (n,) arrays
+            The outcome, and each patient's arm or dose.
+        propensity : optional
+            The known randomization. For two arms, a number or an (n,) array: the chance of the
+            non-control arm. For any number of arms, a dict from label to chance, an (n, arms)
+            array in the order of `arms_`, or a function of X that returns one. For a dose, a frozen
+            scipy distribution, whose parameters may be (n,) arrays, or an (n, 2K) array of
+            E(Z^k | x). By default the observed shares or moments, within any strata.
+        strata : (n,) array, optional
+            The strata within which treatment was randomized.
+        sample_weight : (n,) array, optional
+            Sampling weights. Only their ratios matter.
+        groups : (n,) array, optional
+            Clusters, which folds, standard errors and resampling then respect.
+        """
+        settings, engine = (
+            self._with_baseline(self._settings()),
+            make_engine(self.backend, self.n_jobs),
+        )
+        check_flag(self.higher_is_better, "higher_is_better")
+        raw = RawTrial(X, y, treatment, propensity, strata, sample_weight, groups)
+        known = self.baseline if settings.fixed_baseline else None
+        with working(self.n_jobs), show_stages(self._STAGES) as stage:
+            study = assemble_study(raw, self.control, self.dose_degree, self.dose_range, known)
+            self._say(f"fitting {study.trial.n} rows and {study.trial.p} encoded columns")
+            settings = replace(settings, to_link=study.basis.to_link())
+            fitted = self._select(study, settings, engine, stage)
+            self._fitted, self.arms_, self.form_ = fitted, Rule(fitted.policy).arms_, fitted.form
+        encoding = study.covariates.encoding
+        self.n_features_in_ = len(encoding.sources)
+        self.__dict__.pop("feature_names_in_", None)
+        if encoding.named:
+            self.feature_names_in_ = np.array([s.name for s in encoding.sources], dtype=object)
+        article = "an" if fitted.form == "additive" else "a"
+        self._say(f"fitted {article} {fitted.form} effect, on the {engine.backend} backend")
+        warn_if_unsure(fitted)
+        return self
+
+    def _sign(self) -> int:
+        return 1 if self.higher_is_better else -1
+
+    def _with_baseline(self, settings: Settings) -> Settings:
+        baseline = self.baseline
+        learner = baseline if hasattr(baseline, "fit") and hasattr(baseline, "predict") else None
+        fixed = learner is None and (baseline is None or callable(baseline))
+        if isinstance(baseline, type) or not (
+            fixed or learner is not None or (isinstance(baseline, str) and baseline == "auto")
+        ):
+            raise ValueError(
+                "baseline must be 'auto', an instance of a scikit-learn learner, a function "
+                f"of X, or None; got {baseline!r}"
+            )
+        return replace(settings, learner=learner, fixed_baseline=fixed)
+
+    def _rule(self) -> Rule:
+        return Rule(fitted_state(self).policy)
+
+    def _say(self, message: str) -> None:
+        if self.verbose and has_console():
+            print(f"sitr: {message}", file=sys.stderr)
+
+    def get_feature_names_out(self, input_features: Any = None) -> Array:
+        """Return the names of the encoded columns, (p,). `input_features` is ignored."""
+        return self._rule().get_feature_names_out()
+
+    def effect(self, X: Any, dose: ArrayLike | None = None) -> Array:
+        """Return the effect against control, in the outcome's own units and sign.
+
+        The shape is (m,) for two arms and (m, arms - 1) for more. For a dose it is (m,), the effect
+        of `dose`, a number or (m,), against dose 0.
+        """
+        return self._rule().effect(X, dose)
+
+    def effect_interval(
+        self, X: Any, level: float = 0.95, dose: ArrayLike | None = None
+    ) -> tuple[Array, Array]:
+        """Return pointwise (lower, upper) limits, each shaped as `effect`.
+
+        They allow for the uncertainty of both the curves and the coefficients. Where
+        `specification_test` rejects, a `FitWarning` says what they are still good for.
+        """
+        check_same_rows(X=X, dose=dose)
+        fitted = fitted_state(self)
+        policy, encoded = fitted.policy, fitted.policy.encoding.transform(X)
+        contrasts = policy.contrasts(len(encoded), dose)
+        lower, upper = fitted.limits(encoded, contrasts, check_level(level))
+        warn_if_misfit(fitted)
+        return policy.present(lower), policy.present(upper)
+
+    def recommend(self, X: Any, cost: Any = None) -> Array:
+        """Return each patient's best arm, or best dose within `dose_range`, (m,).
+
+        `cost` is in the outcome's units. For arms it is a number, the cost of any arm over the
+        control; a dict, Series or table by label; or an array with a column for each arm. For a
+        dose it is the cost of one unit. For two arms or a dose it may be (m,), one a patient.
+        """
+        return self._rule().recommend(X, cost)
+
+    def predict(self, X: Any) -> Array:
+        """Return `recommend(X)`."""
+        return self.recommend(X)
+
+    def score(
+        self,
+        X: Any,
+        y: Any,
+        treatment: Any = None,
+        propensity: Any = None,
+        *,
+        strata: Any = None,
+        sample_weight: Any = None,
+    ) -> float:
+        """Return the mean outcome under the rule on these data, negated if lower is better.
+
+        The estimate is doubly robust. On the training data it is optimistic: see `policy_value`.
+        """
+        raw = RawTrial(X, y, treatment, propensity, strata, sample_weight)
+        fitted = fitted_state(self)
+        if treatment is None:
+            return fitted.sign * value_without_routing(fitted)
+        return fitted.sign * Rollout.of(fitted, raw).doubly_robust()
+
+    def summary(self) -> Summary:
+        """Return the findings, which print as text and render as HTML in a notebook."""
+        return Summary(fitted_state(self))
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the rule as JSON, for `sitr.load`. It holds no patient's row."""
+        save(fitted_state(self).policy, path)
+
+
+def fitted_state(model: Any) -> Fitted:
+    if not isinstance(model, EffectEstimator):
+        raise TypeError(
+            "model must be a fitted SingleIndexEffect or MultiIndexEffect; "
+            f"got {type(model).__name__}"
+        )
+    check_is_fitted(model)
+    return model._fitted
+
+
+def index_state(model: Any, question: str) -> IndexFitted:
+    """Return the state of a model that has one index whatever its data."""
+    fitted = fitted_state(model)
+    if fitted.by_terms or not isinstance(fitted, IndexFitted):
+        raise TypeError(
+            f"{question} is about one index, so it needs a SingleIndexEffect. For a "
+            "MultiIndexEffect, see terms_, effect_interval, heterogeneity_test and plot.terms"
+        )
+    return fitted

@@ -1,0 +1,107 @@
+"""The parts of a summary that show the model itself: its index, or its terms."""
+
+import itertools
+
+import numpy as np
+
+from sitr._document import Section, Table, interval, listed, number, percent
+from sitr.estimators._fitted import Fitted, IndexFitted, SumFitted
+from sitr.estimators._terms import describe_terms, index_name, kind_of
+from sitr.trial._basis import Arms
+
+_MAX_COEFFICIENTS = 25
+_MAX_RUNS = 8  # stretches of the index, each with its arm, that are worth listing
+DOSE_RANKS = (0.1, 0.3, 0.5, 0.7, 0.9)
+
+
+def along_index(fitted: IndexFitted) -> Table | None:
+    """Return who gets what, by stretches of the index, unless those are too many."""
+    basis, weights, index = fitted.study.basis, fitted.trial.design.w, fitted.index
+    order = slice(None) if fitted.trial.design.weights is None else np.argsort(index)
+    spread, n = float(index.std()) / 3, len(index)
+    index, weights = np.sort(index), weights[order]  # Their mean is 1.
+    best = fitted.recommended(index)
+    if not isinstance(basis, Arms):
+        at = np.searchsorted(weights.cumsum() / n, DOSE_RANKS)
+        rows = [
+            [f"{100 * rank:.0f}th", number(index[i], spread), f"{best[i]:.3g}"]
+            for rank, i in zip(DOSE_RANKS, at, strict=True)
+        ]
+        return Table(["percentile of index", "index", "best dose"], rows)
+    starts = np.r_[0, np.flatnonzero(best[1:] != best[:-1]) + 1]
+    if len(starts) > _MAX_RUNS:
+        return None
+    cuts = [number((index[i - 1] + index[i]) / 2, spread) for i in starts[1:]]
+    between = [f"{low} to {high}" for low, high in itertools.pairwise(cuts)]
+    ranges = [f"below {cuts[0]}", *between, f"above {cuts[-1]}"]
+    rows = [
+        [str(basis.labels[best[i]]), where, percent(share)]
+        for i, where, share in zip(
+            starts, ranges, np.add.reduceat(weights, starts) / n, strict=True
+        )
+    ]
+    return Table(["best arm", "where the index is", "patients"], rows)
+
+
+def standardised_weights(fitted: IndexFitted) -> np.ndarray:
+    return fitted.selection.direction / np.linalg.norm(fitted.selection.direction)
+
+
+def coefficients(fitted: IndexFitted) -> Section:
+    names, weights = fitted.study.covariates.encoding.names, standardised_weights(fitted)
+    ranked = np.argsort(-np.abs(weights), kind="stable")
+    shown, dropped = ranked[weights[ranked] != 0], ranked[weights[ranked] == 0]
+    rows, margin = [], fitted.coef_margin(0.95)
+    for j in shown[:_MAX_COEFFICIENTS]:
+        coef, se = fitted.units.coef[j], fitted.coef_se[j]
+        # A lone weight is 1 by the scaling alone, and its standard error says nothing.
+        fixed = j == fitted.settings.anchor or len(shown) == 1
+        limits = interval(coef - margin[j], coef + margin[j], se)
+        spread = ["fixed", ""] if fixed else [number(se, se), limits]
+        rows.append([names[j], f"{weights[j]:.2f}", number(coef, None if fixed else se), *spread])
+    blocks: list[str | Table] = [
+        "This is the best direction found, but the rule does not use it. It is no subgroup."
+        if fitted.selection.form == "constant"
+        else "The index is the sum of coefficient times covariate. A weight is per SD.",
+        Table(["covariate", "weight", "coefficient", "SE", "95% interval"], rows),
+    ]
+    if len(shown) > _MAX_COEFFICIENTS:
+        home = "terms_" if fitted.by_terms else "coef_"
+        blocks.append(f"{len(shown) - _MAX_COEFFICIENTS} smaller coefficients are in {home}.")
+    if len(dropped):
+        blocks.append(
+            f"Not selected: {listed([names[j] for j in dropped])}. Standard errors do not allow "
+            "for having picked the largest coefficients, so they are no test of a covariate."
+        )
+    return Section("The index", blocks)
+
+
+def terms(fitted: Fitted) -> Section:
+    title, contrasts = "The terms", fitted.study.basis.contrasts()[1]
+    if not fitted.terms:
+        return Section(title, ["There are none: the effect is the average."])
+    described, rows = describe_terms(fitted), []
+    for own, term in zip(described, fitted.terms, strict=True):
+        names = " x ".join(index_name(fitted, side.direction) for side in term.sides)
+        low, high = np.quantile(term(fitted.sample.x) @ contrasts.T, [0.025, 0.975])
+        span = interval(low, high, high - low)
+        rows.append([names, kind_of(fitted, term)[1], span, percent(own.share)])
+    header = ["term", "shape", "adds", "share"]
+    notes = ["The effect is the average plus these. A share is of the variation between patients."]
+    if isinstance(fitted, SumFitted):
+        header.append("real")
+        for row, chance in zip(rows, fitted.found.chances, strict=True):
+            row.append(percent(min(chance, 0.999)))
+        notes.append('"Real" is the chance that a term is not noise; a doubtful one is shrunk.')
+        indexes = {
+            index_name(fitted, side.direction): coef
+            for own, term in zip(described, fitted.terms, strict=True)
+            for side, coef in zip(term.sides, own.coef, strict=True)
+            if len(coef) > 1
+        }
+        formulas = [
+            f"{name} is {' '.join(f'{weight:+.3g} {column}' for column, weight in coef.items())}."
+            for name, coef in indexes.items()
+        ]
+        return Section(title, [" ".join(notes), Table(header, rows), *formulas])
+    return Section(title, [*notes, Table(header, rows)])

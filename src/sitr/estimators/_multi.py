@@ -1,0 +1,121 @@
+"""MultiIndexEffect."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from sitr._typing import Array
+from sitr.estimators._estimator import EffectEstimator, fitted_state
+from sitr.estimators._fitted import Fitted, IndexFitted, SumFitted
+from sitr.estimators._options import read_seed
+from sitr.estimators._terms import describe_terms
+from sitr.index._settings import Settings
+from sitr.selection._fit import STAGES, select_effect
+from sitr.selection._sum import select_sum
+from sitr.smoothing._engine import Engine
+from sitr.trial._assemble import Study
+from sitr.trial._basis import Arms
+from sitr.trial._columns import check_same_rows
+from sitr.trial._trial import row_dot
+
+
+class MultiIndexEffect(EffectEstimator):
+    """Estimate who benefits from which treatment, as an average plus a few terms.
+
+    A term is a curve in a sparse index, a curve or a step in one covariate, or a product of two.
+    Where one index is enough it is `SingleIndexEffect`'s, and where nothing varies, the constant.
+
+    Parameters
+    ----------
+    baseline, control, dose_degree, dose_range, higher_is_better
+    backend, n_jobs, random_state, verbose
+        As for `SingleIndexEffect`.
+
+    Attributes
+    ----------
+    terms_ : list of EffectTerm
+        The largest first, each with its `name`, `kind`, `covariates`, `share` and `coef`. It is
+        empty for a constant effect.
+    form_ : {"constant", "linear", "flexible", "additive"}
+        The middle two are `SingleIndexEffect`'s fit.
+    arms_ : array or None
+        The labels, control first. None for a dose.
+    n_features_in_ : int
+    feature_names_in_ : array
+        Where X was a dataframe.
+
+    Examples
+    --------
+    >>> rng = np.random.default_rng(0)
+    >>> X, z = rng.normal(size=(2000, 4)), rng.integers(2, size=2000)
+    >>> y = z * (X[:, 0] + (X[:, 2] > 0.5)) + rng.normal(size=2000)
+    >>> [term.name for term in MultiIndexEffect().fit(X, y, z).terms_]
+    ['line in x0', 'step in x2']
+    """
+
+    _STAGES = (*STAGES, "adding terms")
+
+    def __init__(
+        self,
+        *,
+        baseline: Any = "auto",
+        control: Any = None,
+        dose_degree: int | None = None,
+        dose_range: tuple[float, float] | None = None,
+        higher_is_better: bool = True,
+        backend: str | None = None,
+        n_jobs: int | None = None,
+        random_state: Any = 0,
+        verbose: bool = False,
+    ):
+        self.baseline = baseline
+        self.control = control
+        self.dose_degree = dose_degree
+        self.dose_range = dose_range
+        self.higher_is_better = higher_is_better
+        self.backend = backend
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+        self.verbose = verbose
+
+    def _settings(self) -> Settings:
+        return Settings(seed=read_seed(self.random_state))
+
+    def _select(
+        self, study: Study, settings: Settings, engine: Engine, stage: Callable[[str], object]
+    ) -> Fitted:
+        single = select_effect(study.trial, settings, engine, stage)
+        stage(self._STAGES[-1])
+        shared = study, single, self._sign(), self.backend, self.n_jobs, True
+        found = select_sum(single, settings, engine)
+        fitted = IndexFitted(*shared) if found is None else SumFitted(*shared, found)
+        self.terms_ = describe_terms(fitted)
+        return fitted
+
+    def effect_terms(self, X: Any, dose: ArrayLike | None = None) -> Array:
+        """Return each of `terms_` for each patient. They sum to `effect` less its average.
+
+        The shape is (m, terms) for two arms, and (m, terms, arms - 1) for more. For a dose it is
+        (m, terms) given `dose`, and otherwise (m, terms, K): the coefficients of its powers.
+        """
+        check_same_rows(X=X, dose=dose)
+        fitted = fitted_state(self)
+        policy, encoded = fitted.policy, fitted.policy.encoding.transform(X)
+        curves, x = policy.curves(encoded), fitted.standardise(encoded)
+        terms = np.empty((len(x), len(fitted.terms), policy.basis.k))
+        for j, term in enumerate(fitted.terms):
+            terms[:, j] = term(x)
+        if dose is None and not isinstance(policy.basis, Arms):
+            terms = terms @ policy.basis.to_link()
+        else:
+            contrasts = policy.contrasts(len(x), dose)
+            terms = row_dot(terms[:, :, None], contrasts[:, None])
+            if policy.bound < np.inf:  # An effect that is cut to what is possible cuts its terms.
+                effect = policy.bounded(row_dot(curves[:, None], contrasts))
+                excess = terms.sum(axis=1) + contrasts @ fitted.effect.average - effect
+                terms -= (
+                    excess[:, None] * np.abs(terms) / (np.abs(terms).sum(1, keepdims=True) + 1e-300)
+                )
+        return terms[:, :, 0] if terms.shape[2] == 1 else terms

@@ -1,0 +1,101 @@
+"""An effect's terms, in the user's columns and units."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from sitr._document import number
+from sitr._typing import Array
+from sitr.estimators._fitted import Fitted
+from sitr.rules._effect import Term
+from sitr.trial._design import TINY
+from sitr.trial._trial import index_of
+
+_ALIKE = 0.97  # of a curve's variance: what a line or a step must explain for it to be called one
+_NAMED = 4  # covariates in an index's name
+
+
+@dataclass(frozen=True)
+class EffectTerm:
+    """One term of a `MultiIndexEffect`.
+
+    Attributes
+    ----------
+    name : str
+        Such as "step in age" or "product of dose and index(+age, -weight)".
+    kind : {"line", "step", "curve", "product"}
+        The shape that it is closest to.
+    covariates : list of str
+        The columns of X that it uses.
+    share : float
+        Its variance, over the sum of all the terms' variances.
+    coef : list of dict
+        For its one index, or a product's two, the coefficient of each encoded column.
+    """
+
+    name: str
+    kind: str
+    covariates: list[str]
+    share: float
+    coef: list[dict[str, float]]
+
+
+def index_name(fitted: Fitted, direction: Array) -> str:
+    names, used = fitted.study.covariates.encoding.names, np.count_nonzero(direction)
+    main = np.argsort(-np.abs(direction), kind="stable")[: min(used, _NAMED)]
+    if used == 1:
+        return names[main[0]]
+    signed = [("+" if direction[j] > 0 else "-") + names[j] for j in main]
+    return f"index({', '.join(signed + ['...'] * int(used > _NAMED))})"
+
+
+def _shape(index: Array, values: Array) -> tuple[str, float]:
+    """Name the shape that (n, K) values have along an index, and say where its best step is."""
+    order = np.argsort(index)
+    index, values, n = index[order], (values - values.mean(axis=0))[order], len(index)
+    line, below = index - index.mean(), np.arange(1, n)
+    steps = (values.cumsum(axis=0)[:-1] ** 2).sum(axis=1) * n / (below * (n - below))
+    best, enough = np.argmax(steps * (np.diff(index) > 0)), _ALIKE * np.sum(values**2)
+    straight = np.sum((line @ values) ** 2) / (line @ line + TINY)
+    # With two values a line is a step. A blurred step is still one, so its bar is twice as low.
+    sharp = steps[best] >= max(straight - TINY, _ALIKE**2 * enough) * (1 - 1e-9)
+    kind = "step" if sharp else "line" if straight >= enough else "curve"
+    return kind, float(index[best : best + 2].mean())
+
+
+def kind_of(fitted: Fitted, term: Term) -> tuple[str, str]:
+    """Return a term's kind, and for the summary its course in words."""
+    if term.factor is not None:
+        return "product", "product"
+    x, units = fitted.sample.x, fitted.units_of(term.direction)
+    index, values = units.to_user(index_of(x, term.direction)), term(x)
+    kind, place = _shape(index, values)
+    values = values @ fitted.study.basis.contrasts()[1].T
+    trends = {"up" if own > 0 else "down" for own in (index - index.mean()) @ values}
+    way = f" {trends.pop()}" if len(trends) == 1 and kind != "curve" else ""
+    two_values = len(np.unique(index)) == 2
+    return kind, kind + way + f" at {number(place, index.std())}" * (
+        kind == "step" and not two_values
+    )
+
+
+def describe_terms(fitted: Fitted) -> list[EffectTerm]:
+    encoding, trial = fitted.study.covariates.encoding, fitted.sample
+    spread, w, terms = trial.centred.T @ trial.centred, trial.design.w, fitted.terms
+    # On the outcome's scale, so that the choice of control changes no share.
+    sizes = [np.sum(np.cov(term(trial.x).T, aweights=w) * spread) + TINY for term in terms]
+    described = []
+    for term, size in zip(terms, sizes, strict=True):
+        kind = kind_of(fitted, term)[0]
+        names = " and ".join(index_name(fitted, side.direction) for side in term.sides)
+        coefs = [fitted.units_of(side.direction).coef for side in term.sides]
+        described.append(
+            EffectTerm(
+                f"{kind} {'of' if term.factor else 'in'} {names}",
+                kind,
+                encoding.sources_of(term.covariates),
+                float(size / sum(sizes)),
+                [{encoding.names[j]: float(own[j]) for j in np.flatnonzero(own)} for own in coefs],
+            )
+        )
+    return described

@@ -1,0 +1,126 @@
+"""One small panel for each term of an effect."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from sitr._checks import check_level
+from sitr._document import percent
+from sitr._extras import import_extra
+from sitr._typing import Array
+from sitr.estimators._estimator import EffectEstimator, fitted_state
+from sitr.estimators._fitted import Fitted, IndexFitted, SumFitted
+from sitr.estimators._summary import comparisons
+from sitr.estimators._terms import describe_terms, index_name
+from sitr.report._curve_plots import band
+from sitr.report._style import GREY, colour, label, line, prepare
+from sitr.rules._effect import Term
+from sitr.trial._design import critical_value
+from sitr.trial._trial import index_of
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_ACROSS, _WIDTH, _HEIGHT = 3, 7, 2.3  # panels in a row; inches of the figure, and of a row
+_SHOWN = (0.005, 0.995)  # quantiles of an index between which its term is drawn
+_FEW = 6  # values of an index, up to which each is drawn as a point
+
+
+def _grid(fitted: Fitted, side: Term) -> tuple[Array, Array]:
+    """Return places along a side's index: standardised, and in the user's units."""
+    index = index_of(fitted.sample.x, side.direction)
+    t, counts = np.unique(index.round(9), return_counts=True)
+    if len(t) > _FEW:
+        low, high = np.quantile(index, _SHOWN)
+        t = np.linspace(low, high, 200) if low < high else np.linspace(t[0], t[-1], 200)
+    elif len(t) == 3 and abs(t[1] - index.mean()) < 1e-6:  # a 0/1 column, and its imputed mean
+        t = t[[0, 2]] if counts[1] < counts.max() else t
+    return t, fitted.units_of(side.direction).to_user(t)
+
+
+def _band(fitted: Fitted, j: int, t: Array, contrast: Array, level: float) -> Array:
+    """Return a term's values and their limits, (3, m), for patients typical of places `t`."""
+    term, contrasts = fitted.terms[j], np.tile(contrast, (len(t), 1))
+    if isinstance(fitted, IndexFitted):
+        effect = band(fitted, fitted.units.to_user(t), contrasts, level)
+        return np.array(effect) - fitted.effect.average @ contrast
+    assert isinstance(fitted, SumFitted)
+    x = np.outer(t, fitted.trial.correlation @ term.direction)
+    error = np.sqrt(np.maximum(fitted.found.doubts[j](x, contrasts[:, None])[:, 0], 0))
+    return term.curve(t) @ contrast + np.outer([0, -1, 1], critical_value(np.inf, level) * error)
+
+
+def _draw_curve(ax: "Axes", fitted: Fitted, j: int, level: float) -> None:
+    t, shown = _grid(fitted, fitted.terms[j])
+    ax.axhline(0, color=GREY, linewidth=0.8)
+    named = list(zip(comparisons(fitted), fitted.study.basis.contrasts()[1], strict=True))
+    for c, (name, contrast) in enumerate(named):
+        value, low, high = _band(fitted, j, t, contrast, level)
+        if len(t) > _FEW:
+            ax.fill_between(shown, low, high, color=colour(c), alpha=0.18, linewidth=0)
+            ax.plot(shown, value, **line(c), label=label(name))
+            continue
+        at = shown + 0.2 * np.ptp(shown) / len(t) * (c - (len(named) - 1) / 2) / len(named)
+        ax.vlines(at, low, high, color=colour(c))
+        ax.plot(at, value, "o", color=colour(c), label=label(name))
+        ax.set_xticks(shown, [f"{round(own, 6) + 0.0:.3g}" for own in shown])
+        ax.margins(x=0.3)
+
+
+def _draw_product(ax: "Axes", fitted: Fitted, term: Term) -> None:
+    """A map has room for one comparison: that in which the term is largest."""
+    (left, right), contrasts = term.sides, fitted.study.basis.contrasts()[1]
+    (s, across), (t, up) = _grid(fitted, left), _grid(fitted, right)
+    values = (right.curve(t)[:, None] * left.curve(s) - term.offset) @ contrasts.T
+    largest = np.argmax(values.var(axis=(0, 1)))
+    most = np.abs(values[:, :, largest]).max()
+    mesh = ax.pcolormesh(
+        across, up, values[:, :, largest], cmap="PuOr", vmin=-most, vmax=most, rasterized=True
+    )
+    for axis, shown in ((ax.xaxis, across), (ax.yaxis, up)):
+        if len(shown) <= _FEW:
+            axis.set_ticks(shown, [f"{round(own, 6) + 0.0:.3g}" for own in shown])
+    name = label(comparisons(fitted)[largest], 24) if len(contrasts) > 1 else None
+    ax.figure.colorbar(mesh, ax=ax, label=name, aspect=14)
+    ax.set_ylabel(label(index_name(fitted, right.direction), 24))
+
+
+def terms(
+    model: EffectEstimator, *, level: float = 0.95, figure: "Figure | None" = None
+) -> list["Axes"]:
+    """Draw what each term adds to the average effect, in a panel of its own, on one scale.
+
+    Curves have pointwise bands, and a product is a map. A given `figure` is resized to fit.
+    """
+    fitted, level = fitted_state(model), check_level(level)
+    if figure is None:
+        figure = import_extra("matplotlib.pyplot", "plot").figure(layout="constrained")
+    count, name = (
+        max(1, len(fitted.terms)),
+        label(f"added effect on {fitted.study.outcome_name}", 30),
+    )
+    rows = -(-count // _ACROSS)
+    figure.set_size_inches(_WIDTH, _HEIGHT * rows + 0.5)
+    axes = [figure.add_subplot(rows, -(-count // rows), j + 1) for j in range(count)]
+    if not fitted.terms:
+        axes[0].text(0.5, 0.5, "No terms: the effect is the same for everyone.", ha="center")
+        axes[0].set_axis_off()
+    curves: list[Axes] = []
+    for j, (term, own) in enumerate(zip(fitted.terms, describe_terms(fitted), strict=True)):
+        ax = prepare(axes[j], "", "")
+        ax.set_xlabel(label(index_name(fitted, term.direction), 30))
+        ax.set_title(f"{own.kind}, {percent(own.share)}", fontsize="medium")
+        if term.factor is not None:
+            _draw_product(ax, fitted, term)
+            continue
+        if curves:
+            ax.sharey(curves[0])
+        if not curves or j % -(-count // rows) == 0:
+            ax.set_ylabel(name)
+        _draw_curve(ax, fitted, j, level)
+        curves.append(ax)
+    if curves:
+        handles, names = curves[0].get_legend_handles_labels()
+        figure.legend(handles, names, loc="outside upper left", ncols=4, frameon=False)
+    return axes

@@ -1,0 +1,108 @@
+"""Going on from one index to a sum of terms, where the data ask for it. Start at `select_sum`."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from sitr._typing import Array
+from sitr.additive._report import Doubt, Report
+from sitr.additive._rows import Rows
+from sitr.additive._search import Search, search
+from sitr.index._intervals import Uncertainty
+from sitr.index._settings import Settings
+from sitr.nuisance._training import Training
+from sitr.rules._effect import Curve, EffectModel
+from sitr.selection._fit import BACKFITS, PROGRESS, Selection, make_baseline
+from sitr.selection._held_out import HeldOut
+from sitr.selection._heterogeneity import LEVEL
+from sitr.smoothing._engine import Engine
+from sitr.trial._design import Estimate
+from sitr.trial._plan import Plan
+from sitr.trial._trial import row_dot
+
+_PREFERENCE = 4.0  # log odds: one index is kept unless a sum is some fifty times as likely
+
+
+@dataclass(frozen=True)
+class AboutSum(Uncertainty):
+    """The average's variance, plus every part's posterior mean square error."""
+
+    effect: EffectModel
+    doubts: tuple[Doubt, ...]
+
+    @classmethod
+    def of(cls, average: Estimate, effect: EffectModel, doubts: tuple[Doubt, ...]) -> "AboutSum":
+        covariance = Curve(np.zeros(1), average.covariance.reshape(1, -1))
+        freedom = Curve(np.zeros(1), average.freedom[None])
+        return cls(effect.terms[0].direction, covariance, freedom, effect, doubts)
+
+    def _centre_and_variance(
+        self, x: Array, index: Array, contrasts: Array, own: Array, *curves: Array
+    ) -> tuple[Array, Array]:
+        variance = sum((doubt(x, contrasts) for doubt in self.doubts), own)
+        return row_dot(contrasts, self.effect(x)[:, None]), variance
+
+
+@dataclass(frozen=True)
+class SumOfTerms:
+    training: Training  # all rows
+    effect: EffectModel
+    chances: tuple[float, ...]  # that each term is real
+    doubts: tuple[Doubt, ...]  # each term's, and then others
+
+    def uncertainty(self) -> Uncertainty:
+        average = self.training.scores(self.effect).mean(np.eye(self.training.trial.k))
+        return AboutSum.of(average, self.effect, self.doubts)
+
+
+def _search(rows: Rows, hint: Array, known: EffectModel) -> tuple[Search, float]:
+    """Also return the variance that the `known` effect leaves."""
+    noise = rows.less_average(rows.response - row_dot(rows.trial.centred, known(rows.trial.x)))
+    return search(rows, hint, noise), rows.variance(noise)
+
+
+def _effect(report: Report) -> tuple[Training, EffectModel]:
+    rows, terms = report.fit.rows, report.terms()
+    residual, weights = rows.response[None], rows.trial.design.w[None]
+    training = Training(rows.plan, residual, residual, weights, np.ones((1, rows.trial.p)))
+    trial, variation = rows.trial, EffectModel(np.zeros(rows.trial.k), terms)(rows.trial.x)
+    rough = trial.regress(rows.response - row_dot(trial.centred, variation), trial.design.w)[0]
+    return training, EffectModel(training.average(EffectModel(rough, terms)), terms)
+
+
+def _one_index_will_do(found: Search, single: Selection) -> bool:
+    """Weak evidence cannot single out an index, and an average over terms is then more accurate."""
+    lead = found.evidence - found.evidence_of_hint
+    return bool(single.solution.converged[0]) and lead < min(_PREFERENCE, found.evidence / 2)
+
+
+def select_sum(single: Selection, settings: Settings, engine: Engine) -> SumOfTerms | None:
+    """Return None where nothing varies, or one index is enough."""
+    if single.test is None or single.test.pvalue > LEVEL:
+        return None
+    plan, residual = single.solver.training.plan, single.solver.training.uncentred[0]
+    effect, baseline = single.found, None
+    for _ in range(BACKFITS):
+        found, noise = _search(Rows(plan, residual), single.direction, effect)
+        if not found.best.active or (baseline is None and _one_index_will_do(found, single)):
+            return None
+        training, effect = _effect(report := Report.of(found.best))
+        if found.best.noise > PROGRESS * noise:
+            break
+        baseline = baseline or make_baseline(plan, settings, engine)
+        residual = baseline.residual(effect(plan.trial.x))
+    if not effect.terms:
+        return None
+    return SumOfTerms(training, effect, tuple(own.chance for own in report.parts), report.doubts())
+
+
+def cross_fit_sums(held_out: HeldOut) -> HeldOut:
+    """Search again without each fold, from that fold's own index."""
+    plan, effects = held_out.plan, []
+    for inside, index in zip(plan.outside(plan.n_folds), held_out.likeliest_forms, strict=True):
+        own = np.flatnonzero(inside)
+        rows = Rows(Plan(plan.trial.take(own), plan.seed), held_out.residual[own])
+        effects.append(
+            _effect(Report.of(_search(rows, index.terms[0].direction, index)[0].best))[1]
+        )
+    return replace(held_out, likeliest_forms=effects, effects=effects)
