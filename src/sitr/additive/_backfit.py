@@ -16,7 +16,7 @@ from sitr.trial._trial import row_dot
 
 _EXPECTED = 3  # covariates with a term of their own, before the outcomes are seen
 _FIRMNESS = 0.5  # the weight of that guess, against what all of the other covariates show
-_NEGLIGIBLE = 0.03  # With less of a chance, a term is not worth a pass over the rows.
+_NEGLIGIBLE = 0.15  # With less of a chance, a term is not worth a pass over the rows.
 _ROUNDS = 3  # of trying every part
 _SETTLED, _SWEEPS = 0.2, 8  # a fall in the loss, and the most that may be tried for it
 
@@ -83,6 +83,10 @@ class Sum:
         costs = sum(part.cost * part.axis.inflation for part in self.parts)
         return float(self.rows.freedom / 2 * np.log(self.noise) + costs)
 
+    def evidence(self) -> float:
+        """Return about its log Bayes factor against a constant effect."""
+        return Sum(self.rows, self.rows.variation).loss() - self.loss()
+
     def _odds(self, part: Part) -> Array:
         """Return each size's prior odds. A covariate's are learned from what the others show."""
         if part.log_prior is not None:
@@ -110,13 +114,19 @@ class Sum:
             self.remove(part)
         self.witnesses = self.witnesses + parts
 
+    def put(self, part: Part, values: Array) -> None:
+        """Place a part in the sum, with a start for its values."""
+        self.parts.append(part := replace(part, values=values))
+        self._move(part, values)
+
     def add(self, part: Part, first: bool = False) -> Part:
         """Fit a part that is not yet in the sum."""
         self.parts.insert(0 if first else len(self.parts), part := replace(part, values=None))
         return self.update(part, self.noise)
 
-    def update(self, part: Part, noise: float) -> Part:
-        smoother, odds = part.axis.smoother, self._odds(part)
+    def update(self, part: Part, noise: float, axis: Axis | None = None) -> Part:
+        """Refit a part, perhaps on an `axis` that differs from its own only in its prior."""
+        smoother, odds = (axis := axis or part.axis).smoother, self._odds(part)
         score, variance = self.rows.score(part.axis, self.residual), noise * part.axis.inflation
         if part.values is not None:
             score += smoother.information(part.values)
@@ -129,7 +139,7 @@ class Sum:
         if values is not None or part.values is not None:
             old = 0 if part.values is None else part.values
             self._move(part, np.subtract(0 if values is None else values, old))
-        new = replace(part, posterior=posterior, values=values, cost=float(cost))
+        new = replace(part, axis=axis, posterior=posterior, values=values, cost=float(cost))
         self.parts[self.parts.index(part)] = new
         return new
 

@@ -13,10 +13,10 @@ from sitr.additive._rows import Rows
 from sitr.nuisance._dictionary import CLIP
 from sitr.nuisance._sparse import Grams, sparse_regression
 from sitr.trial._design import TINY
-from sitr.trial._trial import row_dot
+from sitr.trial._trial import Trial, row_dot
 
-_MOST, _MEMBERS = 3, 7  # indexes, and covariates whose subsets are tried as starts
-_START_ROWS = 20_000
+_MEMBERS = 7  # covariates whose subsets are tried as starts
+_SAME = 0.95  # a correlation between two starts, above which they lead to one fit
 _PROMISING = 8.0  # chi^2 beyond its mean, at which a start is worth a fit
 _CHORD = 0.6  # standard deviations over which a slope is measured. A posterior mean has jags.
 _TURNS, _STILL = 6, 0.2  # steps, and a fall in the loss too small to go on for
@@ -27,7 +27,7 @@ def _proposals(rows: Rows, members: Array, residual: Array) -> Array:
     trial, each = rows.trial, range(len(members))
     x, signals = trial.x[:, members].clip(-CLIP, CLIP), rows.instrument.T * trial.design.w
     inverse = np.linalg.pinv(trial.correlation[np.ix_(members, members)], 1e-6)
-    slopes = inverse @ x.T @ (signals * rows.less_average(rows.response)).T
+    slopes = inverse @ x.T @ (signals * rows.variation).T
     slopes = np.linalg.svd(slopes, full_matrices=False)[0][:, 0]
     found = [slopes * np.isin(each, own) for size in each for own in combinations(each, size + 2)]
     curvatures = np.array([(x.T * own) @ x for own in signals * residual])
@@ -38,39 +38,38 @@ def _proposals(rows: Rows, members: Array, residual: Array) -> Array:
     return np.reshape(found, (-1, len(members)))
 
 
-def starts(additive: Sum) -> list[Array]:
-    """Return directions along which single covariates leave a bend, each given those before it.
+def likeliest_start(fit: Sum, residual: Array, tried: list[Array]) -> Array | None:
+    """Return the new direction along which a residual bends most, if it is worth a fit.
 
-    A greedy search for the whole effect would stick between two true indexes.
+    The residual holds no line, since a search for the whole effect sticks between two true indexes.
     """
-    plan, ranked = additive.rows.plan, sorted(additive.parts, key=lambda own: -own.log_odds)
-    rows = Rows(plan.sample(_START_ROWS), additive.rows.response[plan.rows(_START_ROWS)])
-    trial, instrument, residual = (
-        rows.trial,
-        rows.instrument,
-        additive.residual[plan.rows(_START_ROWS)],
-    )
-    members = np.array([np.argmax(own.axis.direction) for own in ranked[:_MEMBERS]])
+    rows, trial = fit.rows, fit.rows.trial
+    ranked = sorted(fit.parts, key=lambda own: -own.log_odds)
+    used = (j for own in ranked for j in np.flatnonzero(own.axis.direction))
+    members = np.array([*dict.fromkeys(used)][:_MEMBERS])
     weights = _proposals(rows, members, residual)
     directions = np.zeros((len(weights), trial.p))
     directions[:, members] = weights
     directions = trial.normalise(directions)
+    directions = directions[is_new(directions, tried, trial)]
+    if not len(directions):
+        return None
 
     index = (directions[:, members] @ trial.x[:, members].T).clip(-CLIP, CLIP)
     even, odd = index**2 - 1, np.tanh(2 * index)
     odd -= index * (row_dot(odd, index) / (row_dot(index, index) + TINY))[:, None]
-    bends = np.stack([even, odd], axis=1)
-    sizes = bends**2 @ rows.weighted(row_dot(instrument, instrument) / trial.k) + TINY
-    variance = additive.noise * np.mean([own.axis.inflation for own in ranked[:_MEMBERS]])
-    chosen: list[Array] = []
-    while len(chosen) < _MOST and len(directions):
-        fits = bends @ (instrument * rows.weighted(residual)[:, None]) / sizes[:, :, None]
-        explained = np.einsum("jbk,jb->j", fits**2, sizes) / variance
-        if explained[best := np.argmax(explained)] < _PROMISING + 2 * trial.k:
-            break
-        chosen.append(directions[best])
-        residual = residual - row_dot(instrument, bends[best].T @ fits[best])
-    return chosen
+    bends, d = np.stack([even, odd], axis=1), rows.instrument
+    sizes = bends**2 @ rows.weighted(row_dot(d, d) / trial.k) + TINY
+    explained = ((bends @ (d * rows.weighted(residual)[:, None])) ** 2).sum(axis=2) / sizes
+    explained = explained.sum(axis=1) / np.mean([own.axis.inflation for own in ranked[:_MEMBERS]])
+    promising = explained.max() > (_PROMISING + 2 * trial.k) * fit.noise
+    return directions[explained.argmax()] if promising else None
+
+
+def is_new(directions: Array, tried: list[Array], trial: Trial) -> Array:
+    """Mark the directions that have several covariates, and are unlike any that was tried."""
+    alike = np.abs(directions @ trial.correlation @ np.reshape(tried, (-1, trial.p)).T) > _SAME
+    return (np.count_nonzero(directions, axis=-1) > 1) & ~alike.any(axis=-1)
 
 
 def _log_prior(direction: Array, information: Array) -> tuple[float, Array]:
@@ -135,10 +134,10 @@ def _turn(fit: Sum, free: Array) -> None:
             fit.add(replace(turned, log_prior=log_prior, direction_covariance=covariance), True)
 
 
-def turn_indexes(fit: Sum, free: Array) -> Sum:
+def turn_indexes(fit: Sum, free: Array, steps: int = _TURNS) -> Sum:
     """Improve the indexes' directions and every curve in turn. A first step prices each index."""
     best = None
-    for _ in range(_TURNS):
+    for _ in range(steps):
         if not any(own.is_index for own in fit.active):
             break
         fit = fit.copy()

@@ -64,6 +64,12 @@ class Information:
         own[1:] += second[:-1]
         return cls(own, (first - second)[:-1])
 
+    @property
+    def mass(self) -> Array:
+        """(m,): each knot's part in the information on a constant."""
+        whole = self.spread(np.ones((len(self.own), 1)))
+        return np.einsum("mjkk->m", whole) / self.own.shape[1] + TINY
+
     def spread(self, shapes: Array) -> Array:
         """Return its product with (m, J) shapes, whichever column they are in: (m, J, K, K)."""
         shapes = shapes[:, :, None, None]
@@ -81,8 +87,8 @@ class Smoother:
 
     def __init__(self, shapes: Shapes, information: Information, meat: Information):
         """`meat` has one column: the variance of the scores, by the rows' own residuals."""
-        self.information, (m, k, _) = information, information.own.shape
-        mass = np.einsum("mjkk->m", information.spread(np.ones((m, 1)))) / k + TINY
+        self.information, self.meat, (m, k, _) = information, meat, information.own.shape
+        mass = information.mass
         atoms, waves = (own - mass @ own / mass.sum() for own in (shapes.atoms, shapes.waves))
         squares = np.einsum("ma,makl->akl", atoms, information.spread(atoms))
         sizes = np.einsum("akk->a", squares) / k
@@ -157,6 +163,11 @@ class Posterior:
     @property
     def chance(self) -> float:
         return float(expit(self.log_odds))
+
+    @property
+    def wanders(self) -> bool:
+        """Whether one atom is probably not the whole curve."""
+        return bool(self.weights[:, 0].sum() < 0.5)
 
     def covariance(self) -> Array:
         """Return the curve's (m, K, K) covariance at each knot."""

@@ -53,22 +53,26 @@ def _likeliest(fit: Sum) -> list[tuple[float, Part, Part, Term]]:
     """Return the promising pairs, best first: prior log odds, sides, and the second's shape."""
     rows, sides = fit.rows, [own for own in fit.parts if own.factor is None]
     each = [_guesses(fit, side) for side in sides]
-    counts, signal = np.array([g.curve.values.shape[1] for g in each]), rows.weighted(fit.residual)
+    counts, signal = (
+        np.array([g.curve.values.shape[1] for g in each]),
+        rows.weighted(fit.residual / np.sqrt(fit.noise)),
+    )
     owner = np.repeat(np.arange(len(sides)), counts)
 
     def columns(x: Array) -> Array:
-        return np.hstack([guess(x) for guess in each])
+        return np.concatenate([guess(x).T for guess in each], dtype=np.float32)
 
     def products(at: slice) -> tuple[Array, ...]:
         values = columns(rows.trial.x[at])
-        return tuple((values.T * (own * signal[at])) @ values for own in rows.instrument[at].T)
+        signals = (rows.instrument[at].T * signal[at]).astype(np.float32)
+        return tuple(values * own @ values.T for own in signals)
 
-    scores = np.array(totals(map(products, row_blocks(rows.trial.n, len(owner)))))
+    scores = np.array(totals(map(products, row_blocks(rows.trial.n))))
     squares, instrument = columns(rows.sample.x) ** 2, rows.instrument[rows.some]
     weights = rows.sample.design.w * row_dot(instrument, instrument) / rows.trial.k
-    sizes = (squares.T * weights) @ squares * rows.freedom / rows.sample.n
+    sizes = (squares * weights) @ squares.T * rows.freedom / rows.sample.n
     inflation = np.array([side.axis.inflation for side in sides])[owner]
-    variances = sizes * fit.noise * np.minimum.outer(inflation, inflation) + TINY
+    variances = sizes * np.minimum.outer(inflation, inflation) + TINY
     prior = _prior(fit, sides)
     odds = known_shape_evidence((scores**2).sum(axis=0) / variances, rows.trial.k)
     odds = np.triu(odds + prior[np.ix_(owner, owner)] - np.log(counts[owner]) - _PROMISING)
@@ -81,8 +85,10 @@ def _likeliest(fit: Sum) -> list[tuple[float, Part, Part, Term]]:
 
 
 def _shapes(side: Part) -> Shapes:
-    shapes = side.axis.shapes
-    return shapes.favouring(_main_shape(side.term())) if side.chance > 0.5 else shapes
+    """A side that matters alone is as likely as not to keep its shape."""
+    if side.chance < 0.5:
+        return side.axis.shapes
+    return side.axis.shapes.including(_main_shape(side.term())[:, None], np.array([0.5]))
 
 
 def _shaped(fit: Sum, log_prior: float, left: Part, right: Part, factor: Term) -> Part:
@@ -107,9 +113,9 @@ def _shaped(fit: Sum, log_prior: float, left: Part, right: Part, factor: Term) -
     return Part(axis, log_prior, factor, second.covariance() * scale**2)
 
 
-def add_products(fit: Sum) -> None:
+def add_products(fit: Sum, rounds: int = 3) -> None:
     tried: set[tuple[int, int]] = set()
-    while len(tried) < _MOST:
+    for _ in range(rounds):
         added = False
         for log_prior, left, right, guess in _likeliest(fit)[:_MOST]:
             if (pair := (id(left.axis), id(right.axis))) not in tried and len(tried) < _MOST:

@@ -14,7 +14,8 @@ from sitr.trial._design import TINY, VARIANCE_ROWS
 from sitr.trial._plan import Plan
 from sitr.trial._trial import Trial, index_of, row_dot
 
-_PIECES = (64, 256)  # the fewest and most. Between, they grow as a step's place becomes sure.
+_PIECES = (64, 512)  # the fewest and most. Between, they grow as a step's place becomes sure.
+_FEW_ROWS = 1600  # up to which the fewest will do
 
 
 @dataclass(frozen=True)
@@ -42,11 +43,16 @@ class Rows:
         """(K, K): from curves on `instrument` to curves on D. No arm is then singled out."""
         spread = column_products([Columns(self.trial.centred)], self.trial.design.w) / self.trial.n
         strengths, turn = np.linalg.eigh(spread)
-        return (turn / np.sqrt(np.maximum(strengths, 1e-12 * strengths[-1]) + TINY)).T
+        return (turn / np.sqrt(np.maximum(strengths, 1e-12 * strengths[-1]) + TINY)) @ turn.T
 
     @cached_property
     def instrument(self) -> Array:
         return np.asfortranarray(self.trial.centred @ self.whiten.T)
+
+    @cached_property
+    def variation(self) -> Array:
+        """(n,): what a constant effect leaves."""
+        return self.less_average(self.response)
 
     @cached_property
     def freedom(self) -> float:
@@ -63,12 +69,20 @@ class Rows:
     def sample(self) -> Trial:
         return self.plan.sample(VARIANCE_ROWS).trial
 
+    def fewer(self, size: int) -> "Rows":
+        """Return a sample of about this size; or these rows, if they are not many more."""
+        plan = self.plan.sample(size)
+        return self if plan is self.plan else Rows(plan, self.response[self.plan.rows(size)])
+
     def weighted(self, values: Array) -> Array:
         weights = self.trial.design.weights
         return values if weights is None else values * weights
 
     def shapes(self, direction: Array) -> Shapes:
-        x, pieces = self.trial.x, int(np.clip(np.sqrt(self.trial.n), *_PIECES))
+        x, pieces = (
+            self.trial.x,
+            int(np.clip(_PIECES[0] * np.sqrt(self.trial.n / _FEW_ROWS), *_PIECES)),
+        )
         index = index_of(x, direction)
         return Shapes.on(np.r_[index[self.some], index.min(), index.max()], pieces)
 

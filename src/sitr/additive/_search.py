@@ -1,28 +1,24 @@
 """Fit sums from several starts: single covariates, one index, and a few indexes."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import replace
 
 import numpy as np
 
 from sitr._typing import Array
 from sitr.additive._backfit import Part, Sum
-from sitr.additive._indexes import index_part, starts, turn_indexes
+from sitr.additive._indexes import index_part, is_new, likeliest_start, turn_indexes
 from sitr.additive._products import add_products
 from sitr.additive._rows import Rows
+from sitr.additive._stairs import add_stairs
 from sitr.nuisance._interactions import interactions
 
 _CANDIDATES = 20  # covariates that may have a term of their own. More than a reader can use.
-_SAME = 0.98  # a correlation between two starts, above which they lead to one fit
-
-
-@dataclass(frozen=True)
-class Search:
-    """The losses are counted down from a constant effect's, so that they are log Bayes factors."""
-
-    best: Sum
-    evidence: float
-    evidence_of_hint: float  # as the only term. It is -inf for a lone covariate.
+_SEARCH_ROWS = 8000
+_PLAIN = 100.0  # log odds: a sample with this much evidence has shown whether there is an index
+_LAST_TURNS = 2
+_MINOR = 0.15  # of a start's largest weight: a smaller one is likely to be noise
+_STARTS = 4
+_REACH = 10.0  # log odds by which a sum may trail the best, and still be built on
 
 
 def _candidates(rows: Rows, hint: Array, noise: Array) -> Array:
@@ -37,35 +33,88 @@ def _candidates(rows: Rows, hint: Array, noise: Array) -> Array:
     return np.sort(np.argsort(-merit, kind="stable")[:_CANDIDATES])
 
 
-def search(rows: Rows, hint: Array, noise: Array) -> Search:
-    """`hint` is the direction of the best single index, and `noise` is what its curve leaves."""
-    empty, trial = Sum(rows, rows.less_average(rows.response)), rows.trial
-    chosen = _candidates(rows, hint, noise)
-    free = np.union1d(chosen, np.flatnonzero(hint))
-    lone = [1.0 * (np.arange(trial.p) == j) for j in chosen]
-    covariates = [Part(rows.axis(own, rows.shapes(own), noise)) for own in lone]
+def _within(fit: Sum, direction: Array) -> list[Part]:
+    """Return the likely parts whose covariates are all among a direction's main ones."""
+    main = np.flatnonzero(np.abs(direction) > _MINOR * np.abs(direction).max())
+    return [own for own in fit.likely if np.isin(own.term().covariates, main).all()]
 
-    def indexes(directions: Sequence[Array]) -> Sum:
-        fit = empty.copy()
-        for direction in directions:
-            fit.add(index_part(rows, direction, noise))
-        return turn_indexes(fit, free)
 
-    def completed(start: Sum) -> Sum:
-        fit = start.copy()
-        fit.parts += covariates
-        fit.settle()
-        if len(fit.likely) > len(start.likely) > 0:
-            fit = turn_indexes(fit, free)
-        return fit
+def _with_index(start: Sum, direction: Array, free: Array) -> Sum:
+    """Return the sum with an index, which has first call on what its covariates explained."""
+    fit, rivals = start.copy(), _within(start, direction)
+    for own in rivals:
+        fit.remove(own)
+    fit.add(index_part(start.rows, direction, start.residual), first=True)
+    fit.parts += [replace(own, values=None) for own in rivals if own.log_prior is None]
+    fit.sweep(fit.likely)
+    fit = turn_indexes(fit, free)
+    fit.settle()
+    return fit
 
-    additive = completed(empty)
-    several, hinted = starts(additive), [indexes([hint])] if np.count_nonzero(hint) > 1 else []
-    repeated = bool(several and abs(several[0] @ trial.correlation @ hint) > _SAME)
-    others = [indexes(several[: j + 1]) for j in range(repeated, len(several))]
-    with_indexes = [completed(own) for own in hinted + others if own.likely]
-    sums = [additive, *sorted(with_indexes, key=Sum.loss)[:1]]
-    for fit in sums:
-        add_products(fit)
-    best, null = min(sums, key=Sum.loss), empty.loss()
-    return Search(best, null - best.loss(), null - hinted[0].loss() if hinted else -np.inf)
+
+def _unexplained(fit: Sum, tried: list[Array]) -> Array:
+    """Return the residual, plus any products that no index has yet had a chance to replace."""
+    bare, settled = fit.copy(), [own for direction in tried for own in _within(fit, direction)]
+    for own in fit.active:
+        if own.factor is not None and own not in settled:
+            bare.remove(own)
+    return bare.residual
+
+
+def _afresh(rows: Rows, covariates: list[Part], hint: Array, free: Array) -> Sum:
+    best = last = additive = Sum(rows, rows.variation, covariates)
+    additive.settle()
+    add_products(additive)
+    tried: list[Array] = []
+    while len(tried) < _STARTS:
+        if (start := likeliest_start(last, _unexplained(last, tried), tried)) is None:
+            break
+        tried.append(start)
+        best = min(best, last := _with_index(last, start, free), key=Sum.loss)
+        # Two indexes may pay only together, so a sum that has narrowly lost is built on too.
+        last = last if last.loss() < best.loss() + _REACH else best
+    if is_new(hint, [own.axis.direction for own in best.likely], rows.trial):
+        best = min(best, _with_index(additive, hint, free), key=Sum.loss)
+    if best is not additive:
+        add_products(best)
+    return best
+
+
+def _carried(start: Sum, rows: Rows, covariates: list[Part], noise: Array, free: Array) -> Sum:
+    """Go on from a sum that was fitted to a sample, or under another baseline."""
+    fit, lone = Sum(rows, rows.variation), {own.axis.direction.argmax(): own for own in covariates}
+    for old in start.likely:
+        direction, factor = old.axis.direction, old.factor
+        new = lone.pop(direction.argmax(), None) if old.log_prior is None else None
+        if new is None:
+            instrument = None if factor is None else rows.instrument * factor(rows.trial.x)
+            new = replace(old, axis=rows.axis(direction, rows.shapes(direction), noise, instrument))
+        fit.put(new, old.term().curve(new.axis.shapes.knots))
+    fit.sweep(fit.active)
+    fit = turn_indexes(fit, free, _LAST_TURNS)
+    fit.parts += lone.values()
+    fit.settle()
+    for product in [own for own in fit.parts if own.factor is not None]:
+        fit.remove(product)  # All rows will shape it better.
+    add_products(fit, rounds=1)
+    return fit
+
+
+def search(rows: Rows, hint: Array, noise: Array, last: Sum | None = None) -> Sum:
+    """`hint` is the direction of the best single index, and `noise` is what the best fit leaves.
+
+    A large trial's indexes come from a sample, or from the `last` sum, and from the hint.
+    """
+    chosen, sample = _candidates(rows, hint, noise), rows.fewer(_SEARCH_ROWS)
+    free, lone = np.union1d(chosen, np.flatnonzero(hint)), chosen[:, None] == np.arange(len(hint))
+    covariates = [Part(rows.axis(own, rows.shapes(own), noise)) for own in 1.0 * lone]
+    if sample is rows:
+        best = _afresh(rows, covariates, hint, free)
+    else:
+        start = last or search(sample, hint, noise[rows.plan.rows(_SEARCH_ROWS)])
+        best = _carried(start, rows, covariates, noise, free)
+        # One index is tried as well where it was too weak for the sample to show.
+        if start.evidence() < _PLAIN and is_new(hint, [], rows.trial):
+            best = min(best, _with_index(best, hint, free), key=Sum.loss)
+    add_stairs(best)
+    return best

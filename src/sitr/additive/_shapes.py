@@ -10,7 +10,7 @@ from sitr._typing import Array
 _EVEN_KNOTS = 12  # evenly spaced in value, so that the tails have some
 _PLACES = 15  # at which an atom may turn, other than a step, which may be in any piece
 _RAMPS = (0.03, 0.08)  # of the patients: the scales of logistic rises
-_WAVES = 16
+_KNOTS_PER_WAVE, _FEW_WAVES = 5, 16
 
 
 @dataclass(frozen=True)
@@ -44,10 +44,10 @@ class Shapes:
         atoms = np.hstack([atoms for _, atoms, _ in kinds])
         return cls(knots, atoms, np.concatenate(chances), _waves(knots, ordered))
 
-    def favouring(self, values: Array) -> "Shapes":
-        """Return a prior that is as likely to have the shape of these (m,) values as not."""
-        atoms, chances = np.column_stack([self.atoms, values]), np.r_[self.chances, 1] / 2
-        return Shapes(self.knots, atoms, chances, self.waves)
+    def including(self, atoms: Array, chances: Array) -> "Shapes":
+        """Return a prior that also has these (m, J) atoms, with these chances."""
+        chances = np.r_[self.chances * (1 - chances.sum()), chances]
+        return Shapes(self.knots, np.hstack([self.atoms, atoms]), chances, self.waves)
 
 
 def _knots(ordered: Array, pieces: int) -> Array:
@@ -66,5 +66,6 @@ def _waves(knots: Array, ordered: Array) -> Array:
     """Return a line and a cubic spline's prior, on a scale that draws in heavy tails."""
     low, middle, high = np.quantile(ordered, [0.1, 0.5, 0.9])
     way = np.arcsinh((knots - middle) / ((high - low) or np.ptp(knots)))
-    way, order = (way - way[0]) / np.ptp(way), np.arange(1, min(_WAVES, len(knots) - 2) + 1)
+    count = max(len(knots) // _KNOTS_PER_WAVE, min(_FEW_WAVES, len(knots) - 2))
+    way, order = (way - way[0]) / np.ptp(way), np.arange(1, count + 1)
     return np.column_stack([way, np.sin(np.pi * np.outer(way, order)) / order**2])

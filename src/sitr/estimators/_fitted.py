@@ -20,7 +20,7 @@ from sitr.rules._rule import Policy
 from sitr.selection._fit import Selection, make_baseline, make_learners
 from sitr.selection._held_out import HeldOut, cross_fit
 from sitr.selection._heterogeneity import LEVEL, Heterogeneity, judge_heterogeneity
-from sitr.selection._specification import Specification, judge_specification
+from sitr.selection._specification import Specification
 from sitr.selection._sum import SumOfTerms, cross_fit_sums
 from sitr.selection._value import Value, value_of_rule
 from sitr.smoothing._engine import Engine
@@ -67,8 +67,8 @@ class Fitted(ABC):
         """All rows, as the effect was fitted to them."""
 
     @property
-    def unshrunk(self) -> EffectModel:
-        return self.effect
+    @abstractmethod
+    def _specification(self) -> Specification: ...
 
     @cached_property
     @abstractmethod
@@ -160,11 +160,6 @@ class Fitted(ABC):
     def test(self) -> Heterogeneity:
         return self.selection.test or judge_heterogeneity(self.trial, self.held_out)
 
-    @cached_property
-    @_working
-    def _specification(self) -> Specification:
-        return judge_specification(self.training, self.unshrunk)
-
     @property
     def specification_pvalue(self) -> float:
         """A fit cannot miss anything unless something varies, so both tests must reject."""
@@ -207,8 +202,9 @@ class IndexFitted(Fitted):
         return self.selection.solver.training
 
     @property
-    def unshrunk(self) -> EffectModel:
-        return self.selection.found
+    @_working
+    def _specification(self) -> Specification:
+        return self.selection.specification
 
     @cached_property
     @_working
@@ -273,6 +269,11 @@ class SumFitted(Fitted):
     def training(self) -> Training:
         return self.found.training
 
+    @property
+    @_working
+    def _specification(self) -> Specification:
+        return self.found.specification
+
     @cached_property
     @_working
     def uncertainty(self) -> Uncertainty:
@@ -282,4 +283,4 @@ class SumFitted(Fitted):
     @_working
     def held_out(self) -> HeldOut:
         assert self.selection.held_out is not None
-        return cross_fit_sums(self.selection.held_out)
+        return cross_fit_sums(self.selection.held_out, self.found.evidence)

@@ -12,7 +12,7 @@ from sitr.trial._design import TINY
 from sitr.trial._trial import index_of
 
 _ALIKE = 0.97  # of a curve's variance: what a line or a step must explain for it to be called one
-_NAMED = 4  # covariates in an index's name
+_NAMED, _FAINT = 4, 0.05  # covariates in an index's name, and a weight too small to be in it
 
 
 @dataclass(frozen=True)
@@ -42,11 +42,12 @@ class EffectTerm:
 
 def index_name(fitted: Fitted, direction: Array) -> str:
     names, used = fitted.study.covariates.encoding.names, np.count_nonzero(direction)
-    main = np.argsort(-np.abs(direction), kind="stable")[: min(used, _NAMED)]
+    sizes = np.abs(direction)
+    main = np.argsort(-sizes, kind="stable")[: min(_NAMED, np.sum(sizes > _FAINT * sizes.max()))]
     if used == 1:
         return names[main[0]]
     signed = [("+" if direction[j] > 0 else "-") + names[j] for j in main]
-    return f"index({', '.join(signed + ['...'] * int(used > _NAMED))})"
+    return f"index({', '.join(signed + ['...'] * int(used > len(main)))})"
 
 
 def _shape(index: Array, values: Array) -> tuple[str, float]:

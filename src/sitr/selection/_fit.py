@@ -5,6 +5,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from math import inf
 
 from sitr._typing import Array
@@ -22,6 +23,7 @@ from sitr.nuisance._training import Training
 from sitr.rules._effect import EffectModel
 from sitr.selection._held_out import HeldOut, cross_fit
 from sitr.selection._heterogeneity import LEVEL, Heterogeneity, judge_heterogeneity
+from sitr.selection._specification import Specification, judge_specification
 from sitr.selection._verdict import Verdict, weigh
 from sitr.smoothing._engine import Engine
 from sitr.trial._design import TINY, VARIANCE_ROWS
@@ -30,7 +32,7 @@ from sitr.trial._trial import Trial, row_dot
 
 STAGES = ("cross-fitting", "testing", "searching", "backfitting", "solving", "shrinking")
 BACKFITS = 4  # The paper's sixth simulation, whose effect dwarfs its noise, needs them all.
-PROGRESS = 0.9  # A backfit must change the noise by this factor to count as better, or as worse.
+_PROGRESS = 0.9  # A backfit must change the noise by this factor to count as better, or as worse.
 _FAINT = 0.005  # of the noise: an effect that varies less has not disturbed the baseline
 
 
@@ -44,6 +46,7 @@ class Selection:
     effect: EffectModel  # as reported
     held_out: HeldOut | None  # where the fit needed it
     test: Heterogeneity | None
+    log_odds: float  # of the variation that was found, against none
 
     @property
     def direction(self) -> Array:
@@ -52,6 +55,10 @@ class Selection:
     @property
     def form(self) -> str:
         return "constant" if self.shrinkage == 0 else "linear" if self.solver.linear else "flexible"
+
+    @cached_property
+    def specification(self) -> Specification:
+        return judge_specification(self.solver.training, self.found)
 
     def uncertainty(self, engine: Engine) -> Uncertainty:
         if self.shrinkage == 0 and self.held_out is not None:
@@ -109,7 +116,9 @@ def select_effect(
         effect = EffectModel(training.average(effect), effect.terms)
     else:
         effect = found
-    return Selection(solver, solution, covariance, found, shrinkage, effect, held_out, test)
+    return Selection(
+        solver, solution, covariance, found, shrinkage, effect, held_out, test, verdict.log_odds
+    )
 
 
 def make_baseline(plan: Plan, settings: Settings, engine: Engine) -> Baseline:
@@ -153,12 +162,12 @@ def _backfit(
             Training.given(baseline.plan, residual, effect, weights), thorough=ratio > 1
         )
         del effect, residual  # They would add to a large trial's peak of memory.
-        if PROGRESS * training.noise > last.noise:  # A few rows in the tails have misled it.
+        if _PROGRESS * training.noise > last.noise:  # A few rows in the tails have misled it.
             return last, proposals, verdict
         proposals = [
             each.refine(training, own) for each, own in zip(learners, proposals, strict=True)
         ]
         verdict = weigh(training, 0, proposals)
-        if training.noise > PROGRESS * last.noise and verdict.proposal.form == leader.form:
+        if training.noise > _PROGRESS * last.noise and verdict.proposal.form == leader.form:
             break
     return training, proposals, verdict

@@ -1,26 +1,31 @@
 """Going on from one index to a sum of terms, where the data ask for it. Start at `select_sum`."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from sitr._typing import Array
+from sitr.additive._backfit import Sum
 from sitr.additive._report import Doubt, Report
 from sitr.additive._rows import Rows
-from sitr.additive._search import Search, search
+from sitr.additive._search import search
 from sitr.index._intervals import Uncertainty
 from sitr.index._settings import Settings
 from sitr.nuisance._training import Training
 from sitr.rules._effect import Curve, EffectModel
-from sitr.selection._fit import BACKFITS, PROGRESS, Selection, make_baseline
+from sitr.selection._fit import BACKFITS, Selection, make_baseline
 from sitr.selection._held_out import HeldOut
 from sitr.selection._heterogeneity import LEVEL
+from sitr.selection._specification import Specification, judge_specification
 from sitr.smoothing._engine import Engine
-from sitr.trial._design import Estimate
+from sitr.trial._design import VARIANCE_ROWS, Estimate
 from sitr.trial._plan import Plan
 from sitr.trial._trial import row_dot
 
-_PREFERENCE = 4.0  # log odds: one index is kept unless a sum is some fifty times as likely
+_PROGRESS = 0.8  # A sum that leaves less of the noise than this has the baseline refitted.
+_AMPLE = 5000.0  # log odds. A fold's fit needs no more rows than give it half of that.
+_ESTABLISHED = 6.0  # log odds. Weaker evidence singles out no index, and an average does better.
 
 
 @dataclass(frozen=True)
@@ -47,18 +52,25 @@ class AboutSum(Uncertainty):
 class SumOfTerms:
     training: Training  # all rows
     effect: EffectModel
+    evidence: float  # its log Bayes factor against a constant
     chances: tuple[float, ...]  # that each term is real
     doubts: tuple[Doubt, ...]  # each term's, and then others
+
+    @cached_property
+    def specification(self) -> Specification:
+        return judge_specification(self.training, self.effect)
 
     def uncertainty(self) -> Uncertainty:
         average = self.training.scores(self.effect).mean(np.eye(self.training.trial.k))
         return AboutSum.of(average, self.effect, self.doubts)
 
 
-def _search(rows: Rows, hint: Array, known: EffectModel) -> tuple[Search, float]:
+def _search(
+    rows: Rows, hint: Array, known: EffectModel, last: Sum | None = None
+) -> tuple[Sum, float]:
     """Also return the variance that the `known` effect leaves."""
     noise = rows.less_average(rows.response - row_dot(rows.trial.centred, known(rows.trial.x)))
-    return search(rows, hint, noise), rows.variance(noise)
+    return search(rows, hint, noise, last), rows.variance(noise)
 
 
 def _effect(report: Report) -> tuple[Training, EffectModel]:
@@ -70,10 +82,17 @@ def _effect(report: Report) -> tuple[Training, EffectModel]:
     return training, EffectModel(training.average(EffectModel(rough, terms)), terms)
 
 
-def _one_index_will_do(found: Search, single: Selection) -> bool:
-    """Weak evidence cannot single out an index, and an average over terms is then more accurate."""
-    lead = found.evidence - found.evidence_of_hint
-    return bool(single.solution.converged[0]) and lead < min(_PREFERENCE, found.evidence / 2)
+def _one_index_will_do(found: Sum, single: Selection) -> bool:
+    """An index's odds come from a criterion that is kinder than a sum's, so it wins a close race.
+
+    A lone covariate is a term of the sum already, where it may also be a step.
+    """
+    return (
+        int(np.count_nonzero(single.direction)) > 1
+        and bool(single.solution.converged[0])
+        and single.log_odds > max(found.evidence(), _ESTABLISHED)
+        and single.specification.pvalue > LEVEL
+    )
 
 
 def select_sum(single: Selection, settings: Settings, engine: Engine) -> SumOfTerms | None:
@@ -81,28 +100,30 @@ def select_sum(single: Selection, settings: Settings, engine: Engine) -> SumOfTe
     if single.test is None or single.test.pvalue > LEVEL:
         return None
     plan, residual = single.solver.training.plan, single.solver.training.uncentred[0]
-    effect, baseline = single.found, None
+    effect, baseline, found = single.found, None, None
     for _ in range(BACKFITS):
-        found, noise = _search(Rows(plan, residual), single.direction, effect)
-        if not found.best.active or (baseline is None and _one_index_will_do(found, single)):
+        found, noise = _search(Rows(plan, residual), single.direction, effect, found)
+        if not found.active or (baseline is None and _one_index_will_do(found, single)):
             return None
-        training, effect = _effect(report := Report.of(found.best))
-        if found.best.noise > PROGRESS * noise:
+        training, effect = _effect(report := Report.of(found))
+        if found.noise > _PROGRESS * noise:
             break
         baseline = baseline or make_baseline(plan, settings, engine)
         residual = baseline.residual(effect(plan.trial.x))
-    if not effect.terms:
+    if found is None or not effect.terms:
         return None
-    return SumOfTerms(training, effect, tuple(own.chance for own in report.parts), report.doubts())
+    chances = tuple(own.chance for own in report.parts)
+    return SumOfTerms(training, effect, found.evidence(), chances, report.doubts())
 
 
-def cross_fit_sums(held_out: HeldOut) -> HeldOut:
+def cross_fit_sums(held_out: HeldOut, evidence: float) -> HeldOut:
     """Search again without each fold, from that fold's own index."""
     plan, effects = held_out.plan, []
+    enough = np.zeros(plan.trial.n, bool)
+    enough[plan.rows(max(VARIANCE_ROWS, int(plan.trial.n * _AMPLE / max(evidence, 1))))] = True
     for inside, index in zip(plan.outside(plan.n_folds), held_out.likeliest_forms, strict=True):
-        own = np.flatnonzero(inside)
+        own = np.flatnonzero(inside & enough)
         rows = Rows(Plan(plan.trial.take(own), plan.seed), held_out.residual[own])
-        effects.append(
-            _effect(Report.of(_search(rows, index.terms[0].direction, index)[0].best))[1]
-        )
+        found = _search(rows, index.terms[0].direction, index)[0]
+        effects.append(_effect(Report.of(found))[1])
     return replace(held_out, likeliest_forms=effects, effects=effects)
