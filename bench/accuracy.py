@@ -1,4 +1,4 @@
-"""The default fit's accuracy and error rates at n = 1,000, beside EconML's causal forest."""
+"""The estimators' accuracy and error rates at n = 1,000, beside EconML's causal forest."""
 
 import numpy as np
 from designs import DESIGNS, best_value
@@ -14,6 +14,11 @@ def draw(rng, name):
     return DESIGNS[name](1000, rng), DESIGNS[name](10_000, rng)
 
 
+def errors(effect, new):
+    worse = (effect > 0) != (new.effect > 0)
+    return {"rmse": rms(effect - new.effect), "worse arm": worse.mean()}
+
+
 def default_fit(rng, name):
     trial, new = draw(rng, name)
     model = sitr.SingleIndexEffect(n_jobs=1)
@@ -22,36 +27,39 @@ def default_fit(rng, name):
     value = best_value(name) - np.mean(np.abs(new.effect) * (treated != (new.effect > 0)))
     limits = sitr.policy_value(model).conf_int()
     return {
-        "rmse": rms(model.effect(new.X) - new.effect),
-        "worse arm": (treated != (new.effect > 0)).mean(),
+        **errors(model.effect(new.X), new),
         "test rejects": sitr.heterogeneity_test(model).pvalue <= 0.05,
         "value covered": limits[0] <= value <= limits[1],
         "effect covered": ((low <= new.effect) & (new.effect <= high)).mean(),
     }
 
 
+def multi_fit(rng, name):
+    trial, new = draw(rng, name)
+    model = sitr.MultiIndexEffect(n_jobs=1)
+    model.fit(trial.X, trial.y, trial.treatment, propensity=trial.propensity)
+    return errors(model.effect(new.X), new)
+
+
 def forest_fit(rng, name):
     trial, new = draw(rng, name)
-    effect = causal_forest(trial.X, trial.y, trial.treatment, n_jobs=1).effect(new.X)
-    return {
-        "rmse": rms(effect - new.effect),
-        "worse arm": ((effect > 0) != (new.effect > 0)).mean(),
-    }
+    return errors(causal_forest(trial.X, trial.y, trial.treatment, n_jobs=1).effect(new.X), new)
 
 
 def main():
     options = arguments(__doc__, data_sets=200)
     cells = [(name,) for name in DESIGNS]
-    ours = run(default_fit, cells, options)
+    ours, multi = (run(own, cells, options) for own in (default_fit, multi_fit))
     options.data_sets = max(2, options.data_sets // FOREST_SHARE)
-    forest = run(forest_fit, cells, options)
+    each = {"single": ours, "multi": multi, "forest": run(forest_fit, cells, options, "econml")}
     print_table(
         "Median RMSE of the effect, and % of patients sent to the worse arm (Monte Carlo SE)",
-        ["design", "RMSE, sitr", "RMSE, forest", "worse arm, sitr", "worse arm, forest"],
+        ["design", *(f"{key}, {name}" for key in ("RMSE", "worse arm") for name in each)],
         [
-            [*cell, *(median(r[cell]["rmse"]) if cell in r else "-" for r in (ours, forest))]
-            + [percent(r[cell]["worse arm"]) if cell in r else "-" for r in (ours, forest)]
-            for cell in ours
+            [*cell, *(median(r[cell]["rmse"]) if cell in r else "-" for r in each.values())]
+            + [percent(r[cell]["worse arm"]) if cell in r else "-" for r in each.values()]
+            for cell in cells
+            if any(cell in r for r in each.values())
         ],
     )
     shares = ["test rejects", "value covered", "effect covered"]

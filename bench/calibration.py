@@ -28,6 +28,13 @@ LARGE_CELLS = [
     ("weights", "30%", "none", "two arms", LARGE),
     ("strata", "normal", "curved", "three arms", LARGE),
 ]
+# For MultiIndexEffect, with twice the strength, so that most of its fits have terms.
+MULTI_CELLS = [
+    *((design, "normal", "terms", "two arms") for design in DESIGNS),
+    *(("simple", outcome, "terms", "two arms") for outcome in ("skewed", "30%", "1%")),
+    ("simple", "normal", "terms", "dose"),
+    ("strata", "normal", "terms", "three arms"),
+]
 COMPARED = {"two arms": [1], "three arms": [1, 2], "dose": [0.25, 0.5, 0.75, 1]}
 # Each measure's level, in percent, and whether it should be above it (1) or below (-1).
 LEVELS = {
@@ -44,13 +51,12 @@ def inside(truth, limits):
     return (limits[0] <= truth) & (truth <= limits[1])
 
 
-def calibration(rng, design, outcome, effect, kind, n=None):
-    strength = 1 if n is None else 2 * np.sqrt(OUTCOMES[outcome].n / n)
+def judge(rng, estimator, strength, design, outcome, effect, kind, n=None):
     X, y, treatment, told = draw(rng, design, outcome, effect, kind, strength, n)
     dose = {"dose_degree": 2, "dose_range": (0, 1)} if kind == "dose" else {}
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", sitr.exceptions.DataWarning)
-        model = sitr.SingleIndexEffect(n_jobs=1, **dose).fit(X, y, treatment, **told)
+        model = estimator(n_jobs=1, **dose).fit(X, y, treatment, **told)
 
     new = covariates(rng, NEW_PATIENTS)
     full, average = (
@@ -80,8 +86,16 @@ def measures(results, name):
     return {cell: r[name] for cell, r in results.items()}
 
 
+def calibration(rng, *cell):
+    return judge(rng, sitr.SingleIndexEffect, 1, *cell)
+
+
 def large(rng, *cell):
-    return calibration(rng, *cell)
+    return judge(rng, sitr.SingleIndexEffect, 2 * np.sqrt(OUTCOMES[cell[1]].n / LARGE), *cell)
+
+
+def multi(rng, *cell):
+    return judge(rng, sitr.MultiIndexEffect, 2, *cell)
 
 
 def report(results):
@@ -116,7 +130,7 @@ def report(results):
 
 def main():
     options = arguments(__doc__, data_sets=200)
-    for measure, cells in ((calibration, CELLS), (large, LARGE_CELLS)):
+    for measure, cells in ((calibration, CELLS), (large, LARGE_CELLS), (multi, MULTI_CELLS)):
         if results := run(measure, cells, options):
             print(f"\n## {measure.__name__}")
             report(results)

@@ -23,9 +23,13 @@ OUTCOMES = {
     "30%": Outcome(1200, 0.3, 0.08, 0.08, 0.03),
     "1%": Outcome(4000, 0.01, 0.005, 0.008, 0.015),
 }
-# In an index of the first two covariates. Each has mean 0 and variance 1.
-SHAPES = {"linear": lambda t: t, "curved": lambda t: (t**2 - 1) / np.sqrt(1.4)}
-EFFECTS = ("none", "constant", *SHAPES)
+# In the first two covariates, with mean 0 and variance 1. All but the last are in one index.
+SHAPES = {
+    "linear": lambda a, b: (a + b) / np.sqrt(2),
+    "curved": lambda a, b: (((a + b) / np.sqrt(2)) ** 2 - 1) / np.sqrt(1.4),
+    "terms": lambda a, b: np.sign(a) * (b > 0) * np.sqrt(2),
+}
+EFFECTS = ("none", "constant", "linear", "curved")
 
 
 def covariates(rng, n):
@@ -37,7 +41,7 @@ def covariates(rng, n):
 def full_effect(X, outcome, effect, strength=1.0):
     """The effect of the full treatment."""
     own = OUTCOMES[outcome]
-    varying = SHAPES[effect]((X[:, 0] + X[:, 1]) / np.sqrt(2)) if effect in SHAPES else 0 * X[:, 0]
+    varying = SHAPES[effect](X[:, 0], X[:, 1]) if effect in SHAPES else 0 * X[:, 0]
     return strength * (own.size * varying + own.average * (effect != "none"))
 
 

@@ -35,7 +35,7 @@ def judged(rng, name, spread, fit):
 def ours(estimator):
     def fit(trial):
         model = estimator(n_jobs=1)
-        model.fit(trial.X, trial.y, trial.treatment, propensity=trial.propensity).summary()
+        model.fit(trial.X, trial.y, trial.treatment, propensity=trial.propensity)
         return lambda new: (model.effect(new.X), model.effect_interval(new.X))
 
     return fit

@@ -7,9 +7,8 @@ from study import arguments, percent, print_table, run
 
 import sitr
 
-ONE_INDEX = ["simple", "aw1", "ai1", "kunzel", "nw1", "nw3"]
 PUBLISHED_CELLS = [(name, 1.0) for name in published.PUBLISHED] + [
-    (name, 0.2) for name in ONE_INDEX if name not in ("aw1", "nw3")
+    (name, 0.2) for name in published.PUBLISHED if name not in ("aw1", "nw3")
 ]
 # Each has one index, and an effect strong enough to be seen.
 DESIGN_CELLS = [

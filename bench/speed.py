@@ -143,7 +143,13 @@ def two_arms(n, effect, p=10, binary=False):
     rng = np.random.default_rng(0)
     X, z = rng.normal(size=(n, p)), rng.integers(2, size=n)
     curve = np.tanh(X[:, 0] - X[:, 1])
-    truth = {"strong": curve, "weak": 16 / np.sqrt(n) * curve, "constant": np.full(n, 0.3)}[effect]
+    truth = {
+        "strong": lambda: curve,
+        "weak": lambda: 16 / np.sqrt(n) * curve,
+        "constant": lambda: np.full(n, 0.3),
+        "two indexes": lambda: curve + np.abs(X[:, 4] + X[:, 5]),
+        "a step and a product": lambda: (X[:, 0] > 0.5) + X[:, 4] * (X[:, 5] > 0),
+    }[effect]()
     if binary:
         return X, 1.0 * (rng.random(n) < 0.4 + 0.2 * np.tanh(X[:, 2]) + z * truth / 2), z, truth / 2
     return (
@@ -154,8 +160,8 @@ def two_arms(n, effect, p=10, binary=False):
     )
 
 
-def summarised(X, y, treatment, **options):
-    model = sitr.SingleIndexEffect(**options).fit(X, y, treatment)
+def summarised(X, y, treatment, estimator=sitr.SingleIndexEffect, **options):
+    model = estimator(**options).fit(X, y, treatment)
     str(model.summary())
     return model
 
@@ -194,6 +200,20 @@ def signals(_):
             measure = f"{interval / effect:.1f} times effect; the first call, {first / effect:.1f}"
             rows.append(["effect_interval on those rows", f"{interval:.2f}", measure, ""])
     print_table("fit and summary()", HEADER, rows)
+
+
+def several_terms(_):
+    rows = []
+    for effect in ("constant", "weak", "strong", "two indexes", "a step and a product"):
+        (*data, truth), kept = two_arms(10**6, effect), []
+        single, multi = race(
+            2,
+            partial(summarised, *data),
+            lambda data=data, kept=kept: kept.append(summarised(*data, sitr.MultiIndexEffect)),
+        )
+        accuracy = f"{rms(kept[0].effect(data[0]) - truth):.4f}"
+        rows.append([effect, f"{multi:.1f}", f"{multi / single:.1f} times one index", accuracy])
+    print_table("MultiIndexEffect on 1,000,000 rows, fit and summary()", HEADER, rows)
 
 
 def peak_bytes():
@@ -264,7 +284,8 @@ def scaling(options):
 
 def main():
     parts = {
-        part.__name__: part for part in (kernel, instruction_sets, against_forest, signals, scaling)
+        part.__name__: part
+        for part in (kernel, instruction_sets, against_forest, signals, several_terms, scaling)
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))

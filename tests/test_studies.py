@@ -41,6 +41,10 @@ def test_the_papers_tables_resume_and_run_on_dask(study, tmp_path):
         )
 
 
+def test_the_rivals_study_prints_each_cell(study, tmp_path):
+    assert "| aw1 | 1.0 |" in study("rivals", tmp_path, "--jobs", "1", "--only", "multi", "aw1")
+
+
 def test_the_calibration_grid_prints_each_cell(study, tmp_path):
     printed = study("calibration", tmp_path, "--jobs", "1", "--only", "pairs", "30%", "none")
     assert "| pairs | 30% | none | two arms |" in printed

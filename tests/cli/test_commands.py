@@ -53,6 +53,24 @@ def test_a_saved_rule_reproduces_the_librarys_recommendations(run, fit):
     np.testing.assert_allclose(written.effect, model.effect(X))
 
 
+def test_a_sum_of_terms_goes_from_file_to_json_report_and_predictions(run):
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame(rng.normal(size=(1500, 3)), columns=["a", "<b>", "c"])
+    truth = frame.a + 2 * (frame["<b>"] > 0) - 1
+    frame["z"] = rng.integers(2, size=1500)
+    frame.assign(y=frame.z * truth + rng.normal(size=1500)).to_csv("t.csv", index=False)
+    flags = ["--outcome", "y", "--treatment", "z", "--covariates", "a,<b>,c", "--model", "multi"]
+    status, out, _ = run("fit", "t.csv", *flags, "--json", "--save", "r.json", "--report", "r.html")
+    terms = {term["name"] for term in json.loads(out)["terms"]}
+    assert (status, terms) == (0, {"line in a", "step in <b>"})
+    page = Path("r.html").read_text()
+    assert "<td>&lt;b&gt;</td><td>step up at" in page
+    assert "What each term adds" in page
+    written = pd.read_csv(io.StringIO(run("predict", "r.json", "t.csv")[1]))
+    assert list(written)[-3:] == ["y", "effect", "recommended"]
+    assert np.mean(written.recommended == (truth > 0)) > 0.95
+
+
 def test_design_flags_reach_the_model(run):
     FRAME.assign(
         p=0.5,

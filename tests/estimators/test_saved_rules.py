@@ -1,4 +1,4 @@
-"""Saving and loading. The files in rules/ were written by format version 1, and never change."""
+"""Saving and loading. The files in rules/ are of released formats, and never change."""
 
 import json
 import os
@@ -57,6 +57,40 @@ def test_version_1_files_still_give_their_results(kind):
     assert rule.recommend(patients).tolist() == pytest.approx(own["recommend"])
 
 
+def by_the_manual(content, patient):
+    """Return the curves' sum, by the steps in docs/saved-rules.md."""
+    features = []
+    for feature in content["features"]:
+        column = content["columns"][feature["column"]]
+        value = patient[column["name"]]
+        if feature["kind"] == "missing" or pd.isna(value):
+            features.append(pd.isna(value) if feature["kind"] == "missing" else feature["fill"])
+        elif feature["kind"] == "number":
+            features.append(value)
+        else:
+            known = value in column["levels"]
+            features.append(
+                value == column["levels"][feature["level"]] if known else feature["fill"]
+            )
+
+    def curve(own):
+        index = np.dot(np.array(features, float), own["coef"])
+        return np.array([np.interp(index, own["knots"], c) for c in np.transpose(own["curve"])])
+
+    terms = (
+        curve(own) * (curve(own["factor"]) if "factor" in own else 1) for own in content["terms"]
+    )
+    return content["constant"] + sum(terms)
+
+
+@pytest.mark.filterwarnings("ignore::sitr.exceptions.SitrWarning")
+def test_a_version_2_file_means_what_the_manual_says():
+    content = json.loads((RULES / "v2-three-arms.json").read_text())
+    assert {"factor" in term for term in content["terms"]} == {True, False}
+    expected = [by_the_manual(content, patient) for patient in PATIENTS.to_dict("records")]
+    np.testing.assert_allclose(sitr.load(RULES / "v2-three-arms.json").effect(PATIENTS), expected)
+
+
 def test_a_failed_write_leaves_the_old_file(tmp_path, monkeypatch):
     def full_disk(_):
         raise OSError(28, "No space left on device")
@@ -83,7 +117,8 @@ def edited(**changes):
         (lambda _: "[" * 100_000, "not a sitr rule"),
         (lambda _: '{"version": 1}', "not a sitr rule"),
         (lambda text: text + " " * 2**24, "too large"),
-        (edited(version=2), "version 2, newer"),
+        (edited(version=3), "version 3, newer"),
+        (edited(version=2), "damaged.*'constant'"),
         (edited(coef=[1.0]), "damaged.*'coef' does not match"),
         (edited(knots=[1.0, float("nan")]), "damaged.*'knots' must hold finite"),
         (edited(knots=[10**400, 1]), "damaged"),
@@ -100,8 +135,8 @@ def test_a_bad_file_is_refused_with_the_reason(tmp_path, damage, message):
         sitr.load(tmp_path / "rule.json")
 
 
-SAVED = st.sampled_from(["two-arms", "three-arms", "dose"]).map(
-    lambda kind: (RULES / f"v1-{kind}.json").read_bytes()
+SAVED = st.sampled_from(["v1-two-arms", "v1-three-arms", "v1-dose", "v2-three-arms"]).map(
+    lambda name: (RULES / f"{name}.json").read_bytes()
 )
 PATIENTS = pd.DataFrame(json.loads((RULES / "v1-expected.json").read_text())["patients"])
 

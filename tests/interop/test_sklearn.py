@@ -8,7 +8,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
-from sitr import SingleIndexEffect, SingleIndexRegressor
+from sitr import MultiIndexEffect, SingleIndexEffect, SingleIndexRegressor
 from sitr.exceptions import SitrWarning
 
 pytestmark = pytest.mark.filterwarnings("ignore::sitr.exceptions.ExtrapolationWarning")
@@ -53,10 +53,9 @@ def test_a_pipeline_routes_the_design():
 
 
 @pytest.mark.usefixtures("routing")
-def test_cross_validation_scores_the_rules_value():
-    scores = cross_val_score(
-        SingleIndexEffect(), TRIAL.X, TRIAL.y, params=DESIGN, error_score="raise"
-    )
+@pytest.mark.parametrize("estimator", [SingleIndexEffect, MultiIndexEffect])
+def test_cross_validation_scores_the_rules_value(estimator):
+    scores = cross_val_score(estimator(), TRIAL.X, TRIAL.y, params=DESIGN, error_score="raise")
     assert scores.mean() == pytest.approx(
         TRIAL.value(TRIAL.X, TRIAL.best_treatment(TRIAL.X)), abs=0.15
     )

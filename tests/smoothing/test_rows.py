@@ -10,7 +10,14 @@ from hypothesis import strategies as st
 from kernel_cases import COMPILED
 
 from sitr.smoothing import _reference, _sitr_cpp
-from sitr.smoothing._rows import Columns, column_products, curve_along, row_threads, slope_sums
+from sitr.smoothing._rows import (
+    Columns,
+    column_products,
+    curve_along,
+    knot_moments,
+    row_threads,
+    slope_sums,
+)
 
 SEEDS = st.integers(0, 2**32)
 SIZES = st.sampled_from([1, 7, 512, 513, 20_000])
@@ -49,6 +56,22 @@ def test_a_curve_follows_the_index_in_any_layout(seed, n, order, step):
     with row_threads(3):
         actual = curve_along(np.array([-1, 1]), np.array([[-1], [1]]), x, np.array([2, 0, -1]))
     np.testing.assert_allclose(actual[:, 0], np.clip(2 * x[:, 0] - x[:, 2], -1, 1), atol=1e-12)
+
+
+@pytest.mark.parametrize("backend", [*COMPILED, "numpy"])
+@given(seed=SEEDS, m=st.sampled_from([1, 2, 9]), n=SIZES, order=st.sampled_from("CF"))
+def test_moments_at_knots_are_sums_over_each_piece(backend, seed, m, n, order):
+    rng = np.random.default_rng(seed)
+    knots, x = np.sort(rng.normal(size=m)), np.asarray(rng.normal(size=(n, 2)), order=order)
+    (columns, values), direction = described(rng, n), np.array([0.5, -1])
+    t, expected = (x @ direction).clip(knots[0], knots[-1]), []
+    for low, high in zip(knots, [*knots[1:], np.inf], strict=True):
+        inside = (low <= t) & (t < high)
+        expected.append(values[:, inside] @ np.vander((t[inside] - low) / (high - low), 3, True))
+    actual = knot_moments(knots, x, direction, columns, backend)
+    np.testing.assert_allclose(actual, np.swapaxes(expected, 0, 1), atol=1e-8)
+    with row_threads(3):
+        np.testing.assert_array_equal(knot_moments(knots, x, direction, columns, backend), actual)
 
 
 def described(rng, n):

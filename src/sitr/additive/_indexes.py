@@ -17,25 +17,31 @@ from sitr.trial._trial import Trial, row_dot
 
 _MEMBERS = 7  # covariates whose subsets are tried as starts
 _SAME = 0.95  # a correlation between two starts, above which they lead to one fit
+_CLOSE = 0.7  # of what the best start explains
 _PROMISING = 8.0  # chi^2 beyond its mean, at which a start is worth a fit
 _CHORD = 0.6  # standard deviations over which a slope is measured. A posterior mean has jags.
 _TURNS, _STILL = 6, 0.2  # steps, and a fall in the loss too small to go on for
 
 
-def _proposals(rows: Rows, members: Array, residual: Array) -> Array:
-    """Return (J, members) weights: subsets of a linear fit's slopes, and axes of curvature."""
-    trial, each = rows.trial, range(len(members))
-    x, signals = trial.x[:, members].clip(-CLIP, CLIP), rows.instrument.T * trial.design.w
-    inverse = np.linalg.pinv(trial.correlation[np.ix_(members, members)], 1e-6)
-    slopes = inverse @ x.T @ (signals * rows.variation).T
-    slopes = np.linalg.svd(slopes, full_matrices=False)[0][:, 0]
+def _linear_fit(rows: Rows, x: Array, correlation: Array) -> tuple[Array, Array]:
+    """Return the direction of rough slopes on some covariates, and the (n,) values they leave."""
+    d = rows.instrument
+    slopes = np.linalg.pinv(correlation, 1e-6) @ (x.T * rows.weighted(rows.variation)) @ d / len(x)
+    return np.linalg.svd(slopes, full_matrices=False)[0][:, 0], rows.variation - row_dot(
+        d, x @ slopes
+    )
+
+
+def _proposals(x: Array, slopes: Array, signals: Array) -> Array:
+    """Return (J, members) weights: subsets of the slopes, and axes of (K, n) signals' curvature."""
+    each = range(len(slopes))
     found = [slopes * np.isin(each, own) for size in each for own in combinations(each, size + 2)]
-    curvatures = np.array([(x.T * own) @ x for own in signals * residual])
+    curvatures = np.array([(x.T * own) @ x for own in signals])
     for count in each[1:]:
         strengths, axes = np.linalg.eigh(curvatures[:, : count + 1, : count + 1])
         ends = axes[np.abs(strengths).max(axis=1).argmax()][:, [0, -1]].T
-        found += list(np.pad(ends, ((0, 0), (0, len(members) - count - 1))))
-    return np.reshape(found, (-1, len(members)))
+        found += list(np.pad(ends, ((0, 0), (0, len(slopes) - count - 1))))
+    return np.reshape(found, (-1, len(slopes)))
 
 
 def likeliest_start(fit: Sum, residual: Array, tried: list[Array]) -> Array | None:
@@ -47,7 +53,9 @@ def likeliest_start(fit: Sum, residual: Array, tried: list[Array]) -> Array | No
     ranked = sorted(fit.parts, key=lambda own: -own.log_odds)
     used = (j for own in ranked for j in np.flatnonzero(own.axis.direction))
     members = np.array([*dict.fromkeys(used)][:_MEMBERS])
-    weights = _proposals(rows, members, residual)
+    x, d = trial.x[:, members].clip(-CLIP, CLIP), rows.instrument
+    slopes, curved = _linear_fit(rows, x, trial.correlation[np.ix_(members, members)])
+    weights = _proposals(x, slopes, d.T * rows.weighted(residual))
     directions = np.zeros((len(weights), trial.p))
     directions[:, members] = weights
     directions = trial.normalise(directions)
@@ -55,15 +63,20 @@ def likeliest_start(fit: Sum, residual: Array, tried: list[Array]) -> Array | No
     if not len(directions):
         return None
 
-    index = (directions[:, members] @ trial.x[:, members].T).clip(-CLIP, CLIP)
+    index = (directions[:, members] @ x.T).clip(-CLIP, CLIP)
     even, odd = index**2 - 1, np.tanh(2 * index)
     odd -= index * (row_dot(odd, index) / (row_dot(index, index) + TINY))[:, None]
-    bends, d = np.stack([even, odd], axis=1), rows.instrument
+    bends = np.stack([even, odd], axis=1)
     sizes = bends**2 @ rows.weighted(row_dot(d, d) / trial.k) + TINY
-    explained = ((bends @ (d * rows.weighted(residual)[:, None])) ** 2).sum(axis=2) / sizes
-    explained = explained.sum(axis=1) / np.mean([own.axis.inflation for own in ranked[:_MEMBERS]])
-    promising = explained.max() > (_PROMISING + 2 * trial.k) * fit.noise
-    return directions[explained.argmax()] if promising else None
+    explained, in_all = (
+        (((bends @ (d * rows.weighted(own)[:, None])) ** 2).sum(axis=2) / sizes).sum(axis=1)
+        for own in (residual, curved)
+    )
+    variance = fit.noise * np.mean([own.axis.inflation for own in ranked[:_MEMBERS]])
+    if explained.max() < (_PROMISING + 2 * trial.k) * variance:
+        return None
+    # A product fits a sum and a difference alike. The covariates' own bends tell them apart.
+    return directions[np.argmax(in_all * (explained >= _CLOSE * explained.max()))]
 
 
 def is_new(directions: Array, tried: list[Array], trial: Trial) -> Array:

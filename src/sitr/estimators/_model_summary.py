@@ -84,7 +84,7 @@ def terms(fitted: Fitted) -> Section:
     for own, term in zip(described, fitted.terms, strict=True):
         names = " x ".join(index_name(fitted, side.direction) for side in term.sides)
         low, high = np.quantile(term(fitted.sample.x) @ contrasts.T, [0.025, 0.975])
-        span = interval(low, high, high - low)
+        span = interval(low, high, (high - low) / 3)
         rows.append([names, kind_of(fitted, term)[1], span, percent(own.share)])
     header = ["term", "shape", "adds", "share"]
     notes = ["The effect is the average plus these. A share is of the variation between patients."]

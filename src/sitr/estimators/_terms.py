@@ -75,7 +75,7 @@ def kind_of(fitted: Fitted, term: Term) -> tuple[str, str]:
     trends = {"up" if own > 0 else "down" for own in (index - index.mean()) @ values}
     way = f" {trends.pop()}" if len(trends) == 1 and kind != "curve" else ""
     two_values = len(np.unique(index)) == 2
-    return kind, kind + way + f" at {number(place, index.std())}" * (
+    return kind, kind + way + f" at {number(place, index.std() / 3)}" * (
         kind == "step" and not two_values
     )
 
