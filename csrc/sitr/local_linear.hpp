@@ -117,6 +117,10 @@ class LocalLinear {
       std::vector<double> system(2 * k() * (2 * k() + 1));
       for (std::size_t j = 0; j < count; ++j) {
         const std::size_t row = anchors_->row(first + j);
+        const std::size_t ahead = anchors_->row_ahead(first + j);
+        for (double* out : {fit_.v0, fit_.v1, fit_.v2})
+          __builtin_prefetch(out + ahead * k() * k(), 1);
+        for (double* out : {fit_.alpha_c, fit_.alpha_1}) __builtin_prefetch(out + ahead * k(), 1);
         write_moments(moments, j, row);
         fit_.ok[row] = solve(moments, j, row, system);
         if (!fit_.ok[row]) {

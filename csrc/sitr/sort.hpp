@@ -156,7 +156,6 @@ class Ordering {
   }
 
   std::size_t size() const { return size_; }
-  bool scattered() const { return !identity_; }
   std::size_t row(std::size_t i) const { return identity_ ? i : entries_[i].row; }
   double key(std::size_t i) const { return identity_ ? keys_[i] : entries_[i].key; }
 

@@ -243,6 +243,12 @@ def test_what_may_be_uncalculated_in_part_of_a_column_warns(run):
     assert "9 cells of age hold ''" in run("fit", "t.xls", *FLAGS)[2]
 
 
+def test_a_design_column_of_formulas_past_the_table_is_not_passed_over(run):
+    with_openpyxl("t.xlsx", rows_of(FRAME.assign(id=FRAME.id % 5)) + [["=1+1"]] * 2)
+    assert findings(run, "t.xlsx")["n_dropped"] == 3
+    assert "holds a formula" in run("fit", "t.xlsx", *FLAGS, "--strata", "id")[2]
+
+
 def test_a_date_is_the_same_level_in_every_format(run):
     frame = FRAME.assign(site=pd.Timestamp("2020-01-01") + pd.to_timedelta(FRAME.id % 3, "D"))
     frame.to_excel("t.xlsx")

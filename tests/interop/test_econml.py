@@ -12,11 +12,21 @@ from econml.validate import DRTester
 from fits import rms, simulate
 from sklearn.linear_model import LinearRegression, LogisticRegression
 
-from sitr import SingleIndexEffect, SingleIndexRegressor
+from sitr import MultiIndexEffect, SingleIndexEffect, SingleIndexRegressor
 from sitr.exceptions import DataWarning
 from sitr.interop.econml import SingleIndexCate
 
 pytestmark = pytest.mark.filterwarnings("ignore::sitr.exceptions.ExtrapolationWarning")
+
+
+def test_the_adapter_takes_a_sum_of_terms():
+    rng = np.random.default_rng(0)
+    X, z = rng.normal(size=(1500, 3)), rng.integers(2, size=1500)
+    truth = X[:, 0] + 2 * (X[:, 1] > 0)
+    cate = SingleIndexCate(MultiIndexEffect()).fit(z * truth + rng.normal(size=1500), z, X=X)
+    assert rms(cate.effect(X, T0=0, T1=1) - truth) < 0.2
+    np.testing.assert_allclose(cate.effect_interval(X), cate.model_.effect_interval(X))
+    assert cate.ate_interval(X)[0] < truth.mean() < cate.ate_interval(X)[1]
 
 
 def nuisances():

@@ -44,6 +44,18 @@ def test_estimates_are_drawn_where_they_are():
     assert drawn(plot.bandwidth, model)[0]["in use"][0, 0] == model.bandwidth_
 
 
+def test_each_term_has_a_panel_that_shows_it():
+    rng = np.random.default_rng(0)
+    X, z = rng.normal(size=(2000, 4)), rng.integers(2, size=2000)
+    y = z * (2 * X[:, 0] + X[:, 1] * X[:, 2]) + rng.normal(size=2000)
+    line, product = plot.terms(sitr.MultiIndexEffect().fit(X, y, z), figure=Figure())
+    line.figure.draw_without_rendering()
+    t, added = line.lines[-1].get_xydata().T
+    np.testing.assert_allclose(added, 2 * t, atol=0.4)
+    assert (line.get_xlabel(), {product.get_xlabel(), product.get_ylabel()}) == ("x0", {"x1", "x2"})
+    assert np.sign(product.collections[0].get_array()[0, [0, -1]]).tolist() == [1, -1]
+
+
 def test_dose_plots_need_a_dose():
     _, model = fitted("sim6")
     assert len(drawn(plot.dose_response, model)[1].collections) == 3

@@ -57,7 +57,7 @@ def read_file(options: Namespace, wanted: Sequence[str], needed: Sequence[str] |
             elif kind == "parquet":
                 sheet = read_parquet(path, needed)
             else:
-                sheet = read_workbook(path, kind, wanted, options.sheet)
+                sheet = read_workbook(path, kind, wanted, needed or wanted, options.sheet)
         except (Unreadable, ImportError, MemoryError):
             raise
         except Exception as error:  # Each reader has exceptions of its own for a damaged file.

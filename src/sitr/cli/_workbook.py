@@ -25,6 +25,7 @@ from sitr.cli._sheet import (
     suggest,
     tidy,
 )
+from sitr.cli._values import simplest
 
 Row = list[Any]  # "" for an empty cell
 Reader = Callable[[int | None], list[Row]]  # gives a sheet's first rows, or all of them
@@ -71,9 +72,11 @@ def _xlsx(path: Path) -> dict[str, Reader]:
     openpyxl, stale = import_extra("openpyxl", "cli"), _inspect_archive(path)
     empty = import_extra("openpyxl.cell.read_only", "cli").EMPTY_CELL
 
+    saved_bytes = path.read_bytes()
+
     @cache
     def book(values: bool) -> Any:
-        content = BytesIO(path.read_bytes())
+        content = BytesIO(saved_bytes)
         return openpyxl.load_workbook(content, read_only=True, data_only=values, keep_links=False)
 
     def cells(name: str, values: bool) -> Iterator[Any]:
@@ -157,15 +160,18 @@ def _settle(column: Array, name: str, notes: list[str]) -> None:
         column[doubtful] = [cell.value for cell in column[doubtful]]
 
 
-def read_workbook(path: Path, kind: str, wanted: Sequence[str], chosen: str | None) -> Sheet:
+def read_workbook(
+    path: Path, kind: str, wanted: Sequence[str], in_use: Sequence[str], chosen: str | None
+) -> Sheet:
+    """The `wanted` columns find the header. Doubtful formulas count in any that are `in_use`."""
     sheets = _xlsx(path) if kind == "xlsx" else _xls(path)
     name, top = _choose(path.name, sheets, wanted, chosen)
     rows = sheets[name](None) or [[]]
     for row in rows:
         while row and isinstance(row[-1], str) and not tidy(row[-1]):
             row.pop()
-    header = [tidy(int(c) if isinstance(c, float) and c.is_integer() else c) for c in rows[top]]
-    used = [j for j, own in enumerate(header) if fold(own) in map(fold, wanted)]
+    header = [tidy(simplest(c)) for c in rows[top]]
+    used = [j for j, own in enumerate(header) if fold(own) in map(fold, in_use)]
 
     def has_data(row: Row) -> bool:  # Formulas are often filled down past the table's end.
         return any(map(tidy, row)) or any(row[j] is UNCALCULATED for j in used if j < len(row))

@@ -48,10 +48,10 @@ def require_support(study: Study, settings: Settings) -> None:
 
 def warn_if_misfit(fitted: Fitted) -> None:
     if fitted.missed:
-        finding, remedy = misfit(fitted)
+        finding, alike, remedy = misfit(fitted)
         warn(
             f"{finding[0].lower()}{finding[1:]} The intervals are for the mean effect among "
-            "patients whom the fit treats as alike, and may well miss one patient's own. " + remedy,
+            f"{alike}, and may well miss one patient's own. {remedy}",
             FitWarning,
         )
 

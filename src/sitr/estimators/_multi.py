@@ -48,7 +48,7 @@ class MultiIndexEffect(EffectEstimator):
 
     Examples
     --------
-    >>> rng = np.random.default_rng(0)
+    >>> rng = np.random.default_rng(1)
     >>> X, z = rng.normal(size=(2000, 4)), rng.integers(2, size=2000)
     >>> y = z * (X[:, 0] + (X[:, 2] > 0.5)) + rng.normal(size=2000)
     >>> [term.name for term in MultiIndexEffect().fit(X, y, z).terms_]

@@ -66,17 +66,16 @@ def _average(fitted: Fitted) -> Section:
     )
 
 
-def misfit(fitted: Fitted) -> tuple[str, str]:
-    """Return a sentence on what the specification test found, and a remedy."""
-    what = "The fit" if fitted.by_terms else "One index"
-    test = f"specification test {pvalue(fitted.specification_pvalue)}"
-    remedy = (
-        "fit a more flexible regression to effect_scores"
+def misfit(fitted: Fitted) -> tuple[str, str, str]:
+    """Say what the specification test found, whom an effect is then a mean over, and a remedy."""
+    what, alike, remedy = (
+        ("The fit", "terms", "fit a more flexible regression to effect_scores")
         if fitted.by_terms
-        else "use MultiIndexEffect, or --model multi on the command line"
+        else ("One index", "index", "use MultiIndexEffect, or --model multi on the command line")
     )
+    test = f"specification test {pvalue(fitted.specification_pvalue)}"
     finding = f"{what} misses part of the effect, in {listed(fitted.missed)} ({test})."
-    return finding, f"To follow it, {remedy}"
+    return finding, f"patients with the same {alike}", f"To follow it, {remedy}"
 
 
 def _variation(fitted: Fitted) -> Section:
@@ -113,9 +112,9 @@ def _variation(fitted: Fitted) -> Section:
         )
     blocks = [verdict, outcome]
     if fitted.missed:
-        finding, remedy = misfit(fitted)
+        finding, alike, remedy = misfit(fitted)
         blocks.append(
-            f"{finding} Each effect is then a mean over patients whom the fit treats as alike. "
+            f"{finding} Each effect is then a mean over {alike}. "
             f"The average and the rule's gain still hold. {remedy}."
         )
     return Section("Do patients differ in their benefit?", blocks)

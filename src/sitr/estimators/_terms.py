@@ -12,6 +12,7 @@ from sitr.trial._design import TINY
 from sitr.trial._trial import index_of
 
 _ALIKE = 0.97  # of a curve's variance: what a line or a step must explain for it to be called one
+_BLUR = 0.92
 _NAMED, _FAINT = 4, 0.05  # covariates in an index's name, and a weight too small to be in it
 
 
@@ -58,8 +59,8 @@ def _shape(index: Array, values: Array) -> tuple[str, float]:
     steps = (values.cumsum(axis=0)[:-1] ** 2).sum(axis=1) * n / (below * (n - below))
     best, enough = np.argmax(steps * (np.diff(index) > 0)), _ALIKE * np.sum(values**2)
     straight = np.sum((line @ values) ** 2) / (line @ line + TINY)
-    # With two values a line is a step. A blurred step is still one, so its bar is twice as low.
-    sharp = steps[best] >= max(straight - TINY, _ALIKE**2 * enough) * (1 - 1e-9)
+    # With two values a line is a step. A blurred step is still one, so its bar is lower.
+    sharp = steps[best] >= max(straight - TINY, _BLUR * enough) * (1 - 1e-9)
     kind = "step" if sharp else "line" if straight >= enough else "curve"
     return kind, float(index[best : best + 2].mean())
 

@@ -56,4 +56,4 @@ def specification_test(model: EffectEstimator) -> SpecificationResult:
     """
     fitted = fitted_state(model)
     form = "The fitted terms are" if fitted.by_terms else "One index is"
-    return SpecificationResult(fitted.specification_pvalue, fitted.missed, form, misfit(fitted)[1])
+    return SpecificationResult(fitted.specification_pvalue, fitted.missed, form, misfit(fitted)[2])

@@ -87,10 +87,12 @@ def _one_index_will_do(found: Sum, single: Selection) -> bool:
 
     A lone covariate is a term of the sum already, where it may also be a step.
     """
+    half = found.rows.freedom / 2  # A sum's evidence is this times the log of a ratio of variances.
+    evidence = half * np.expm1(min(found.evidence() / half, 100))
     return (
         int(np.count_nonzero(single.direction)) > 1
         and bool(single.solution.converged[0])
-        and single.log_odds > max(found.evidence(), _ESTABLISHED)
+        and single.log_odds > max(evidence, _ESTABLISHED)
         and single.specification.pvalue > LEVEL
     )
 
