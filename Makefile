@@ -48,6 +48,7 @@ studies: $(VENV)/with-bench
 	$(BIN)/python bench/inference.py $(OPTIONS)
 	$(BIN)/python bench/accuracy.py $(OPTIONS)
 	$(BIN)/python bench/rivals.py $(OPTIONS)
+	$(BIN)/python bench/outcomes.py $(OPTIONS)
 	$(BIN)/python bench/calibration.py $(OPTIONS)
 	$(BIN)/python bench/specification.py $(OPTIONS)
 	if [ -n "$$SITR_TRIALS" ]; then $(BIN)/python bench/trials.py $(OPTIONS); fi

@@ -4,7 +4,20 @@ import itertools
 import warnings
 
 import numpy as np
-from grid import DESIGNS, EFFECTS, OUTCOMES, SHAPES, covariates, draw, exposure, full_effect
+from grid import (
+    DESIGNS,
+    EDGE,
+    EFFECTS,
+    OPTIONS,
+    OUTCOMES,
+    SHAPES,
+    control_mean,
+    covariates,
+    draw,
+    exposure,
+    full_effect,
+    moved,
+)
 from study import arguments, percent, print_table, rms, run
 
 import sitr
@@ -17,6 +30,7 @@ CELLS = [
         ["constant", "curved"],
         ["three arms", "dose"],
     ),
+    *itertools.product(["simple"], ["time"], ["constant", "curved"], ["three arms", "dose"]),
 ]
 # The path that large trials take. Their effects are scaled down, to stay hard to see.
 LARGE = 200_000
@@ -31,7 +45,10 @@ LARGE_CELLS = [
 # For MultiIndexEffect, with twice the strength, so that most of its fits have terms.
 MULTI_CELLS = [
     *((design, "normal", "terms", "two arms") for design in DESIGNS),
-    *(("simple", outcome, "terms", "two arms") for outcome in ("skewed", "30%", "1%")),
+    *(
+        ("simple", outcome, "terms", "two arms")
+        for outcome in ("skewed", "30%", "1%", "time", "ratio")
+    ),
     ("simple", "normal", "terms", "dose"),
     ("strata", "normal", "terms", "three arms"),
 ]
@@ -45,6 +62,7 @@ LEVELS = {
     "false heterogeneity": (5, -1),
 }
 NEW_PATIENTS = 4000
+EVERYONE = EDGE * ((np.indices((200, 200)).reshape(2, -1).T + 0.5) / 100 - 1)  # the two modifiers
 
 
 def inside(truth, limits):
@@ -56,21 +74,25 @@ def judge(rng, estimator, strength, design, outcome, effect, kind, n=None):
     dose = {"dose_degree": 2, "dose_range": (0, 1)} if kind == "dose" else {}
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", sitr.exceptions.DataWarning)
-        model = estimator(n_jobs=1, **dose).fit(X, y, treatment, **told)
+        model = estimator(n_jobs=1, **dose, **OPTIONS.get(outcome, {})).fit(X, y, treatment, **told)
 
     new = covariates(rng, NEW_PATIENTS)
-    full, average = (
-        full_effect(new, outcome, effect, strength),
-        strength * OUTCOMES[outcome].average * (effect != "none"),
-    )
+    full, control = full_effect(new, outcome, effect, strength), control_mean(new, outcome)
     shares, at = exposure(np.array(COMPARED[kind]), kind), 1 if dose else None
     truth = np.squeeze(np.outer(full, [1] if dose else shares))
+    # The control's mean rests on other covariates than the effect, so its average stands in for it.
+    level, everyone = OUTCOMES[outcome].mean, full_effect(EVERYONE, outcome, effect, strength)
+    treated = moved(level, everyone, outcome).mean()
+    average, truth = (
+        (treated / level, np.exp(truth)) if outcome == "ratio" else (treated - level, truth)
+    )
     # The best single treatment is the full one, so the gain is from those who are given less.
-    gain = np.mean((exposure(model.recommend(new), kind) - 1) * full)
+    given = exposure(model.recommend(new), kind)
+    gain = np.mean(moved(control, given * full, outcome) - moved(control, full, outcome))
     value = sitr.policy_value(model)
     return {
         "average covered": inside(average * shares, sitr.average_effect(model).conf_int()).mean(),
-        "value covered": inside(OUTCOMES[outcome].mean + average + gain, value.conf_int()),
+        "value covered": inside(treated + gain, value.conf_int()),
         "gain covered": inside(gain, value.gain_conf_int()),
         "effect covered": inside(truth, model.effect_interval(new, dose=at)).mean(),
         "heterogeneity": sitr.heterogeneity_test(model).pvalue <= 0.05,

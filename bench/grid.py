@@ -22,7 +22,10 @@ OUTCOMES = {
     "skewed": Outcome(1200, 0.15, 0.06, 0.08, 0.12),  # the share of buyers, who spend a lognormal
     "30%": Outcome(1200, 0.3, 0.08, 0.08, 0.03),
     "1%": Outcome(4000, 0.01, 0.005, 0.008, 0.015),
+    "time": Outcome(1200, 0.7, 0.12, 0.035, 0.02),  # the mean up to a horizon of 1
+    "ratio": Outcome(1200, 0.6, 0.5, 0.25, 0.15),  # a count's rate. The effect is on its log.
 }
+OPTIONS = {"time": {"horizon": 1}, "ratio": {"scale": "ratio"}}
 # In the first two covariates, with mean 0 and variance 1. All but the last are in one index.
 SHAPES = {
     "linear": lambda a, b: (a + b) / np.sqrt(2),
@@ -88,15 +91,30 @@ def _allocate(rng, design, kind, n):
     return X, level, 1 * (rng.random(n) < chance), {"propensity": chance}
 
 
+def control_mean(X, outcome, level=0.0):
+    own = OUTCOMES[outcome]
+    shape = (np.sin(X[:, 2]) + X[:, 3] / EDGE + 2 * level) / 4 * (1 + (outcome == "normal"))
+    return own.mean + own.spread * shape
+
+
+def moved(mean, effect, outcome):
+    return mean * np.exp(effect) if outcome == "ratio" else mean + effect
+
+
 def draw(rng, design, outcome, effect, kind="two arms", strength=1.0, n=None):
     """Return X, y, treatment, and the keyword arguments that tell `fit` the design."""
-    own = OUTCOMES[outcome]
-    X, level, treatment, arguments = _allocate(rng, design, kind, n := n or own.n)
-    mean = own.mean + own.spread * (np.sin(X[:, 2]) + X[:, 3] / EDGE + 2 * level) / 4 * (
-        1 + (outcome == "normal")
-    )
-    mean = mean + exposure(treatment, kind) * full_effect(X, outcome, effect, strength)
+    X, level, treatment, arguments = _allocate(rng, design, kind, n := n or OUTCOMES[outcome].n)
+    given = exposure(treatment, kind)
+    gain = given * full_effect(X, outcome, effect, strength)
+    mean = moved(control_mean(X, outcome, level), gain, outcome)
     if outcome == "normal":
         return X, mean + rng.normal(size=n), treatment, arguments
+    if outcome == "ratio":
+        years = rng.uniform(0.5, 1.5, n)
+        return X, rng.poisson(mean * years), treatment, arguments | {"exposure": years}
+    if outcome == "time":  # Censoring depends on a prognostic covariate, and on the arm.
+        time = np.where(rng.random(n) < 2 * mean - 1, np.inf, rng.random(n))
+        leaves = rng.exponential(np.exp(1 - 0.5 * X[:, 3] - 0.5 * given))
+        return X, np.minimum(time, leaves), treatment, arguments | {"event": time <= leaves}
     y = 1.0 * (rng.random(n) < mean)
     return X, y * rng.lognormal(-0.5, 1, n) if outcome == "skewed" else y, treatment, arguments

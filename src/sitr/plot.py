@@ -2,6 +2,7 @@
 
 from sitr.report._curve_plots import best_dose, dose_response, effect_curve, permutation_envelope
 from sitr.report._estimate_plots import bandwidth, bootstrap_coefficients, calibration, coefficients
+from sitr.report._survival_plots import survival
 from sitr.report._term_plots import terms
 
 __all__ = [
@@ -13,5 +14,6 @@ __all__ = [
     "dose_response",
     "effect_curve",
     "permutation_envelope",
+    "survival",
     "terms",
 ]

@@ -23,6 +23,7 @@ from sitr.estimators import MultiIndexEffect, SingleIndexEffect
 from sitr.estimators._estimator import EffectEstimator
 from sitr.report import write_report
 from sitr.trial._columns import Label
+from sitr.trial._follow_up import NamedEvents
 from sitr.trial._spelling import warn_of_slips
 
 Reader = Callable[[str], Cells]
@@ -33,11 +34,17 @@ def _design_flags(options: Namespace) -> dict[str, str]:
     return {flag: text for flag, text in given.items() if text is not None}
 
 
+def _outcome_flags(options: Namespace) -> dict[str, str]:
+    given = {flag: getattr(options, flag) for flag in ("observed", "exposure")}
+    return {flag: name for flag, name in given.items() if name is not None}
+
+
 def _check_roles(options: Namespace, sheet: Sheet) -> None:
     if not options.covariates:
         raise ValueError("--covariates needs at least one column")
     roles: dict[int, str] = {}
     named = [("the outcome", options.outcome), ("the treatment", options.treatment)]
+    named += [(f"--{flag}", name) for flag, name in _outcome_flags(options).items()]
     for role, name in named + [("a covariate", name) for name in options.covariates]:
         if (position := sheet.find(name)) in roles:
             raise ValueError(f"column {name!r} is given twice: as {roles[position]}, and as {role}")
@@ -83,6 +90,14 @@ def _outcome(cells: Cells, event: str | None, notes: list[str]) -> Array:
     if coding:
         notes.append(f"{cells.name} is analysed as the numbers {', '.join(coding)}.")
     return y
+
+
+def _events(cells: Cells, event: str | None, kept: Array, notes: list[str]) -> Any:
+    if event is None:
+        return import_extra("pandas", "cli").Series(cells.categories()[kept], name=cells.name)
+    if len(cells.values) > 2:
+        notes.append(f"Every other value of {cells.name} than {event} counts as censoring.")
+    return NamedEvents(_value_named(cells, event, "--event")[cells.codes[kept]], cells.name, event)
 
 
 def _chance(text: str) -> float | None:
@@ -152,7 +167,12 @@ class _Input:
 
 def _read(options: Namespace, notes: list[str]) -> _Input:
     pandas = import_extra("pandas", "cli")
-    wanted = [options.outcome, options.treatment, *options.covariates]
+    wanted = [
+        options.outcome,
+        options.treatment,
+        *options.covariates,
+        *_outcome_flags(options).values(),
+    ]
     sheet = read_file(options, wanted, [*wanted, *_design_flags(options).values()])
     _check_roles(options, sheet)
     notes += sheet.notes
@@ -160,8 +180,16 @@ def _read(options: Namespace, notes: list[str]) -> _Input:
     def read(name: str) -> Cells:
         return Cells(sheet, name, options.decimal)
 
-    y, cells = _outcome(read(options.outcome), options.event, notes), read(options.treatment)
+    y = _outcome(read(options.outcome), None if options.observed else options.event, notes)
+    parts = {flag: read(name) for flag, name in _outcome_flags(options).items()}
+    for part in parts.values():  # An outcome without them is not whole.
+        y = np.where(part.missing, np.nan, y)
+    cells = read(options.treatment)
     kept, control, design = _usable_rows(y, cells, notes), None, {}
+    if "observed" in parts:
+        design["event"] = _events(parts["observed"], options.event, kept, notes)
+    if "exposure" in parts:
+        design["exposure"] = parts["exposure"].numbers()[kept]
     if options.dose_degree is None:
         cells.is_numeric("")
         treatment = cells.categories()
@@ -197,6 +225,9 @@ def _fit(options: Namespace, given: _Input, notes: list[str]) -> EffectEstimator
         dose_degree=options.dose_degree,
         higher_is_better=not options.lower_is_better,
         verbose=True,
+        scale="ratio" if options.ratio else "difference",
+        horizon=options.horizon,
+        target=options.target,
     )
     try:
         with warnings.catch_warnings(record=True) as caught:  # They belong in the report too.

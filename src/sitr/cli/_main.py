@@ -98,7 +98,22 @@ def _make_parser() -> argparse.ArgumentParser:
     add("--weights", metavar="COL", help="sampling weights")
     add("--dose-degree", metavar="K", type=int, help="treat the treatment as a dose of this degree")
     add("--lower-is-better", action="store_true")
-    add("--event", metavar="LABEL", help="count this value of the outcome as 1, and others as 0")
+    add(
+        "--event",
+        metavar="LABEL",
+        help="count this value of the outcome as 1, and others as 0; or with --observed, the value "
+        "of that column that is an event",
+    )
+    add("--ratio", action="store_true", help="give ratios of risks, rates or means")
+    add("--exposure", metavar="COL", help="for --ratio: the time at risk behind each count")
+    add("--observed", metavar="COL", help="whether the outcome, a time, is of an event or censored")
+    add("--horizon", metavar="T", type=float, help="the time up to which arms are compared")
+    add(
+        "--target",
+        choices=["mean_time", "survival"],
+        default="mean_time",
+        help="the mean event-free time to the horizon (the default), or the chance of passing it",
+    )
     add(
         "--categorical",
         metavar="A,B",
@@ -114,6 +129,9 @@ def _make_parser() -> argparse.ArgumentParser:
     predict = command("predict", "Apply a saved rule to the patients in a file.")
     predict.add_argument("rule", metavar="RULE.json")
     predict.add_argument("--output", metavar="FILE.csv", help="default: standard output")
+    predict.add_argument(
+        "--expected", action="store_true", help="add the expected outcome under each arm"
+    )
     _add_file(predict)
     return parser
 

@@ -33,7 +33,7 @@ def _as_trained(cells: Cells, source: Source) -> Any:
     return cells.spelled(labels, list(dict.fromkeys(labels)))
 
 
-def _predictions(policy: Policy, X: Any) -> dict[str, Array]:
+def _predictions(policy: Policy, X: Any, expected: bool) -> dict[str, Array]:
     basis, encoded = policy.basis, policy.encoding.transform(X)
     curves = policy.curves(encoded)
     best = policy.best(curves)
@@ -42,7 +42,12 @@ def _predictions(policy: Policy, X: Any) -> dict[str, Array]:
         effects = dict(zip(names if basis.k > 1 else ["effect"], curves.T, strict=True))
     else:
         effects = {"effect": row_dot(curves, basis.expand(best))}
-    effects = {name: policy.bounded(values) for name, values in effects.items()}
+    effects = {name: policy.shown(values) for name, values in effects.items()}
+    if expected and not isinstance(basis, Arms):
+        effects["expected"] = policy.outcomes(encoded, curves, best)[:, 0]
+    elif expected:
+        arms, outcomes = basis.label(np.arange(basis.k + 1)), policy.outcomes(encoded, curves)
+        effects |= {f"expected_{arm}": own for arm, own in zip(arms, outcomes.T, strict=True)}
     index = {"index": encoded @ policy.coef} if policy.has_index else {}
     return {**index, **effects, "recommended": basis.label(best)}
 
@@ -71,7 +76,7 @@ def run(options: Namespace) -> list[str]:
         {s.name: _as_trained(Cells(sheet, s.name, options.decimal), s) for s in sources}
     )
     try:
-        text = _as_csv(sheet, _predictions(policy, X))
+        text = _as_csv(sheet, _predictions(policy, X, options.expected))
     except ValueError as error:
         raise ValueError(in_file_terms(str(error), sheet.rows)) from None
     sheet.notes += _imputed(X)

@@ -3,7 +3,10 @@
 from dataclasses import asdict
 from typing import Any
 
+import numpy as np
+
 from sitr.estimators._estimator import EffectEstimator, fitted_state, index_state
+from sitr.estimators._fitted import Fitted
 from sitr.estimators._model_summary import standardised_weights
 from sitr.estimators._single import SingleIndexEffect
 from sitr.estimators._terms import EffectTerm, describe_terms
@@ -39,6 +42,19 @@ def _index(model: SingleIndexEffect) -> dict[str, Any]:
     }
 
 
+def _measure(fitted: Fitted) -> dict[str, Any]:
+    """A plain difference adds no keys."""
+    outcome, arm = fitted.study.outcome, fitted.trial.arm
+    if (own := outcome.follow_up) is None or (horizon := outcome.measure.horizon) is None:
+        return {"scale": "ratio"} if outcome.measure.is_ratio else {}
+    events, lost = (
+        np.bincount(arm[each(horizon)], minlength=arm.max() + 1)
+        for each in (own.events_by, own.lost_by)
+    )
+    counts = {"event": own.label, "events": events.tolist(), "censored": lost.tolist()}
+    return asdict(outcome.measure) | counts
+
+
 def _term(term: EffectTerm) -> dict[str, Any]:
     coef = [{name: _rounded(value) for name, value in own.items()} for own in term.coef]
     return asdict(term) | {"share": _rounded(term.share), "coef": coef}
@@ -56,6 +72,7 @@ def results(model: EffectEstimator, n_rows: int) -> dict[str, Any]:
         "n_dropped": n_rows - fitted.trial.n,
         "arms": None if model.arms_ is None else model.arms_.tolist(),
         "higher_is_better": fitted.sign > 0,
+        **_measure(fitted),
         "average_effects": [
             {"comparison": name, **_estimate(*figures)} for name, *figures in averages
         ],

@@ -12,6 +12,15 @@ _WORDING = {
     r"\b(in|:) X\b": r"\1 --covariates",
     r"^X\b": "--covariates",
     r"^y\b": "the outcome",
+    r": y\b": ": the outcome",
+    r"Use scale='difference'": "Leave out --ratio",
+    r"scale='ratio'": "--ratio",
+    r"\bhorizon=": "--horizon ",
+    r"needs a horizon": "needs --horizon",
+    r"^horizon and target .*": "--horizon and --target are for times, and need --observed",
+    r"^exposure (is .*), and no event": r"--exposure \1, and no --observed",
+    r"^event\b": "--observed",
+    r"Pass a comparison, such as event == '?([^']*)'?": r"Name the event, as with --event \1",
 }
 
 

@@ -20,12 +20,14 @@ from sitr.estimators._options import check_flag, make_engine, working
 from sitr.estimators._score import Rollout, value_without_routing
 from sitr.estimators._summary import Summary
 from sitr.index._settings import Settings
+from sitr.nuisance._outcomes import Prepared
 from sitr.rules._file import save
 from sitr.rules._rule import Rule
 from sitr.selection._fit import STAGES
 from sitr.smoothing._engine import Engine
 from sitr.trial._assemble import RawTrial, Study, assemble_study
 from sitr.trial._columns import check_same_rows
+from sitr.trial._measure import Measure
 
 
 class EffectEstimator(BaseEstimator):
@@ -39,19 +41,29 @@ class EffectEstimator(BaseEstimator):
     backend: str | None
     n_jobs: int | None
     verbose: bool
+    scale: str
+    horizon: float | None
+    target: str
     _STAGES: ClassVar[tuple[str, ...]] = STAGES
 
     # The design goes wherever scikit-learn routes metadata, without being asked for.
     __metadata_request__fit: ClassVar = dict.fromkeys(
-        ("treatment", "propensity", "strata", "groups"), True
+        ("treatment", "propensity", "strata", "groups", "event", "exposure"), True
     )
-    __metadata_request__score: ClassVar = dict.fromkeys(("treatment", "propensity", "strata"), True)
+    __metadata_request__score: ClassVar = dict.fromkeys(
+        ("treatment", "propensity", "strata", "event", "exposure"), True
+    )
 
     def _settings(self) -> Settings:
         raise NotImplementedError
 
     def _select(
-        self, study: Study, settings: Settings, engine: Engine, stage: Callable[[str], object]
+        self,
+        study: Study,
+        prepared: Prepared,
+        settings: Settings,
+        engine: Engine,
+        stage: Callable[[str], object],
     ) -> Fitted:
         """Fit, and set the attributes that only this estimator has."""
         raise NotImplementedError
@@ -66,6 +78,8 @@ class EffectEstimator(BaseEstimator):
         strata: Any = None,
         sample_weight: Any = None,
         groups: Any = None,
+        event: Any = None,
+        exposure: Any = None,
     ) -> Self:
         """Fit the model to a randomized trial.
 
@@ -74,7 +88,8 @@ class EffectEstimator(BaseEstimator):
         X : (n, q) array or dataframe
             Covariates measured before randomization. Text and missing values are allowed.
         y, treatment : (n,) arrays
-            The outcome, and each patient's arm or dose.
+            The outcome, and each patient's arm or dose. A time to an event may be a structured
+            array, as scikit-survival makes it.
         propensity : optional
             The known randomization. For two arms, a number or an (n,) array: the chance of the
             non-control arm. For any number of arms, a dict from label to chance, an (n, arms)
@@ -87,19 +102,33 @@ class EffectEstimator(BaseEstimator):
             Sampling weights. Only their ratios matter.
         groups : (n,) array, optional
             Clusters, which folds, standard errors and resampling then respect.
+        event : (n,) array, optional
+            Makes y a time, and says whether it is of an event (1, true, yes, or the larger of two
+            numbers) or of censoring. It needs `horizon`.
+        exposure : (n,) array, optional
+            For scale="ratio": the time at risk, or the like, over which y was counted.
         """
         settings, engine = (
             self._with_baseline(self._settings()),
             make_engine(self.backend, self.n_jobs),
         )
         check_flag(self.higher_is_better, "higher_is_better")
-        raw = RawTrial(X, y, treatment, propensity, strata, sample_weight, groups)
+        raw = RawTrial(X, y, treatment, propensity, strata, sample_weight, groups, event, exposure)
+        measure = Measure.checked(self.scale, self.horizon, self.target)
         known = self.baseline if settings.fixed_baseline else None
         with working(self.n_jobs), show_stages(self._STAGES) as stage:
-            study = assemble_study(raw, self.control, self.dose_degree, self.dose_range, known)
+            study = assemble_study(
+                raw, self.control, self.dose_degree, self.dose_range, known, measure
+            )
             self._say(f"fitting {study.trial.n} rows and {study.trial.p} encoded columns")
-            settings = replace(settings, to_link=study.basis.to_link())
-            fitted = self._select(study, settings, engine, stage)
+            learner, fixed = settings.learner, settings.fixed_baseline
+            prepared = Prepared.of(
+                study.trial, study.outcome, settings.seed, learner, fixed, engine
+            )
+            settings = replace(settings, to_link=study.basis.to_link(), is_ratio=measure.is_ratio)
+            fitted = self._select(
+                replace(study, trial=prepared.plan.trial), prepared, settings, engine, stage
+            )
             self._fitted, self.arms_, self.form_ = fitted, Rule(fitted.policy).arms_, fitted.form
         encoding = study.covariates.encoding
         self.n_features_in_ = len(encoding.sources)
@@ -139,7 +168,7 @@ class EffectEstimator(BaseEstimator):
         return self._rule().get_feature_names_out()
 
     def effect(self, X: Any, dose: ArrayLike | None = None) -> Array:
-        """Return the effect against control, in the outcome's own units and sign.
+        """Return the effect against control, in the outcome's own units and sign, or as a ratio.
 
         The shape is (m,) for two arms and (m, arms - 1) for more. For a dose it is (m,), the effect
         of `dose`, a number or (m,), against dose 0.
@@ -168,8 +197,19 @@ class EffectEstimator(BaseEstimator):
         `cost` is in the outcome's units. For arms it is a number, the cost of any arm over the
         control; a dict, Series or table by label; or an array with a column for each arm. For a
         dose it is the cost of one unit. For two arms or a dose it may be (m,), one a patient.
+        On the ratio scale it is set against the absolute effect, from `expected_outcome`.
         """
-        return self._rule().recommend(X, cost)
+        fitted = fitted_state(self)
+        absolute = cost is not None and fitted.policy.measure.is_ratio
+        return Rule(fitted.whole_policy if absolute else fitted.policy).recommend(X, cost)
+
+    def expected_outcome(self, X: Any, dose: ArrayLike | None = None) -> Array:
+        """Return each patient's mean outcome under each arm, (m, arms), or under `dose`, (m,).
+
+        It is within the outcome's range: a risk, a rate for one unit of exposure, or the target of
+        a time to an event. Arms differ by `effect`. The level comes from the built-in baseline.
+        """
+        return Rule(fitted_state(self).whole_policy).expected_outcome(X, dose)
 
     def predict(self, X: Any) -> Array:
         """Return `recommend(X)`."""
@@ -184,12 +224,14 @@ class EffectEstimator(BaseEstimator):
         *,
         strata: Any = None,
         sample_weight: Any = None,
+        event: Any = None,
+        exposure: Any = None,
     ) -> float:
         """Return the mean outcome under the rule on these data, negated if lower is better.
 
         The estimate is doubly robust. On the training data it is optimistic: see `policy_value`.
         """
-        raw = RawTrial(X, y, treatment, propensity, strata, sample_weight)
+        raw = RawTrial(X, y, treatment, propensity, strata, sample_weight, None, event, exposure)
         fitted = fitted_state(self)
         if treatment is None:
             return fitted.sign * value_without_routing(fitted)
@@ -201,7 +243,7 @@ class EffectEstimator(BaseEstimator):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the rule as JSON, for `sitr.load`. It holds no patient's row."""
-        save(fitted_state(self).policy, path)
+        save(fitted_state(self).whole_policy, path)
 
 
 def fitted_state(model: Any) -> Fitted:

@@ -13,9 +13,13 @@ from sitr._typing import Array
 from sitr.estimators._options import make_engine, working
 from sitr.index._intervals import Uncertainty
 from sitr.index._settings import Settings
-from sitr.index._units import Units, coef_covariance
+from sitr.index._units import Units, coef_covariance, in_units
+from sitr.nuisance._outcomes import Prepared
+from sitr.nuisance._ratio import ratio_of_means
+from sitr.nuisance._scores import Scores
 from sitr.nuisance._training import Training
 from sitr.rules._effect import Curve, EffectModel, Term
+from sitr.rules._level import Level
 from sitr.rules._rule import Policy
 from sitr.selection._fit import Selection, make_baseline, make_learners
 from sitr.selection._held_out import HeldOut, cross_fit
@@ -46,6 +50,7 @@ class Fitted(ABC):
     """Whatever costs more than the fit needed is computed on first use."""
 
     study: Study
+    prepared: Prepared
     selection: Selection  # of one index, which every fit starts with
     sign: int  # 1 where higher is better
     backend: str | None
@@ -80,7 +85,8 @@ class Fitted(ABC):
 
     @property
     def trial(self) -> Trial:
-        return self.study.trial
+        """On the outcome's own scale, free of censoring."""
+        return self.prepared.plan.trial
 
     @property
     def sample(self) -> Trial:
@@ -104,22 +110,22 @@ class Fitted(ABC):
         anchor = int(np.flatnonzero(direction)[0]) if lone else self.settings.anchor
         return Units.of(self.trial, direction, anchor)
 
-    def _in_units(self, term: Term) -> Term:
-        units, step = (
-            self.units_of(term.direction),
-            1 if self.units_of(term.direction).factor > 0 else -1,
-        )
-        curve = Curve(units.to_user(term.curve.knots[::step]), term.curve.values[::step])
-        return Term(units.coef, curve, term.factor and self._in_units(term.factor))
+    @property
+    def possible(self) -> tuple[float, float]:
+        """The range that a mean outcome must lie in."""
+        outcome = self.study.outcome
+        return outcome.range if outcome.is_bounded else (-np.inf, np.inf)
 
     @cached_property
     def policy(self) -> Policy:
-        """The rule that predicts and is saved: the effect, in the user's units."""
-        effect, y = self.effect, self.trial.y
-        bound = float(np.ptp(y)) if ((y == y.min()) | (y == y.max())).all() else np.inf
-        constant = effect.average - sum(term.offset for term in effect.terms)
-        effect = EffectModel(constant, tuple(map(self._in_units, effect.terms)))
-        policy = Policy(self.study.covariates.encoding, effect, self.study.basis, self.sign, bound)
+        """The rule that predicts: the effect, in the user's units."""
+        study, measure, (low, high) = self.study, self.study.outcome.measure, self.possible
+        effect, bound = (
+            in_units(self.effect, self.units_of),
+            np.inf if measure.is_ratio else high - low,
+        )
+        policy = Policy(study.covariates.encoding, effect, study.basis, self.sign, bound, measure)
+        constant = effect.average
         if not policy.has_index:
             return policy
         kept = slice(None) if self.terms else [0, -1]
@@ -128,9 +134,22 @@ class Fitted(ABC):
         )
         return replace(policy, effect=EffectModel(0 * constant, (Term(policy.coef, curve),)))
 
+    @cached_property
+    @_working
+    def whole_policy(self) -> Policy:
+        """The rule that is saved, which also gives expected outcomes."""
+        model, treatment = self.prepared.level(self.own_effects(), self.engine())
+        model = in_units(model, lambda direction: Units.of(self.trial, direction, None))
+        return replace(self.policy, level=Level(model, treatment, *self.study.outcome.range))
+
     def own_effects(self, rows: slice = slice(None)) -> Array:
         """Return the (rows, K) effects of the trial's own patients."""
         return self.policy.possible(self.effect(self.trial.x[rows]))
+
+    def own_differences(self) -> Array:
+        """Return those on the outcome's own scale."""
+        ratios = self.prepared.ratios
+        return self.own_effects() if ratios is None else ratios.differences(self.own_effects())
 
     def own_choices(self) -> Array:
         """Return the arm positions, or doses, that the rule gives them."""
@@ -158,7 +177,7 @@ class Fitted(ABC):
     @cached_property
     @_working
     def test(self) -> Heterogeneity:
-        return self.selection.test or judge_heterogeneity(self.trial, self.held_out)
+        return self.selection.test or judge_heterogeneity(self.training.trial, self.held_out)
 
     @property
     def specification_pvalue(self) -> float:
@@ -174,15 +193,33 @@ class Fitted(ABC):
 
     @cached_property
     @_working
+    def _judged(self) -> tuple[Trial, Scores]:
+        if (ratios := self.prepared.ratios) is None:
+            return self.trial, self.held_out.scores
+        y, scores = ratios.scores(self.held_out.predictions())
+        return replace(self.trial, y=y), scores
+
+    @property
+    def scores(self) -> Scores:
+        """Held out, and on the outcome's own scale."""
+        return self._judged[1]
+
+    def mean_effect(self, among: Array | None = None) -> Estimate:
+        """Return each comparison, on the user's scale, for all patients or those marked True."""
+        if self.policy.measure.is_ratio:
+            return ratio_of_means(*self._judged, among)
+        mean = self.scores.mean(self.study.basis.contrasts()[1], among)
+        return mean.within(-self.policy.bound, self.policy.bound)
+
+    @cached_property
+    @_working
     def average(self) -> Estimate:
-        """The population's mean of each of the basis's contrasts."""
-        average = self.held_out.scores.mean(self.study.basis.contrasts()[1])
-        return average.within(-self.policy.bound, self.policy.bound)
+        return self.mean_effect()
 
     @cached_property
     @_working
     def value(self) -> Value:
-        return value_of_rule(self.trial, self.held_out.scores, self.policy, self.own_effects())
+        return value_of_rule(*self._judged, self.policy, self.own_differences(), self.possible)
 
 
 @dataclass(frozen=True)

@@ -87,7 +87,8 @@ def terms(fitted: Fitted) -> Section:
         span = interval(low, high, (high - low) / 3)
         rows.append([names, kind_of(fitted, term)[1], span, percent(own.share)])
     header = ["term", "shape", "adds", "share"]
-    notes = ["The effect is the average plus these. A share is of the variation between patients."]
+    what = "log ratio" if fitted.policy.measure.is_ratio else "effect"
+    notes = [f"The {what} is its average plus these. A share is of the variation between patients."]
     if isinstance(fitted, SumFitted):
         header.append("real")
         for row, chance in zip(rows, fitted.found.chances, strict=True):

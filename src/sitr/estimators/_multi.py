@@ -12,6 +12,7 @@ from sitr.estimators._fitted import Fitted, IndexFitted, SumFitted
 from sitr.estimators._options import read_seed
 from sitr.estimators._terms import describe_terms
 from sitr.index._settings import Settings
+from sitr.nuisance._outcomes import Prepared
 from sitr.selection._fit import STAGES, select_effect
 from sitr.selection._sum import select_sum
 from sitr.smoothing._engine import Engine
@@ -30,7 +31,7 @@ class MultiIndexEffect(EffectEstimator):
     Parameters
     ----------
     baseline, control, dose_degree, dose_range, higher_is_better
-    backend, n_jobs, random_state, verbose
+    backend, n_jobs, random_state, verbose, scale, horizon, target
         As for `SingleIndexEffect`.
 
     Attributes
@@ -69,6 +70,9 @@ class MultiIndexEffect(EffectEstimator):
         n_jobs: int | None = None,
         random_state: Any = 0,
         verbose: bool = False,
+        scale: str = "difference",
+        horizon: float | None = None,
+        target: str = "mean_time",
     ):
         self.baseline = baseline
         self.control = control
@@ -79,16 +83,24 @@ class MultiIndexEffect(EffectEstimator):
         self.n_jobs = n_jobs
         self.random_state = random_state
         self.verbose = verbose
+        self.scale = scale
+        self.horizon = horizon
+        self.target = target
 
     def _settings(self) -> Settings:
         return Settings(seed=read_seed(self.random_state))
 
     def _select(
-        self, study: Study, settings: Settings, engine: Engine, stage: Callable[[str], object]
+        self,
+        study: Study,
+        prepared: Prepared,
+        settings: Settings,
+        engine: Engine,
+        stage: Callable[[str], object],
     ) -> Fitted:
-        single = select_effect(study.trial, settings, engine, stage)
+        single = select_effect(prepared.working, settings, engine, stage)
         stage(self._STAGES[-1])
-        shared = study, single, self._sign(), self.backend, self.n_jobs, True
+        shared = study, prepared, single, self._sign(), self.backend, self.n_jobs, True
         found = select_sum(single, settings, engine)
         fitted = IndexFitted(*shared) if found is None else SumFitted(*shared, found)
         self.terms_ = describe_terms(fitted)
@@ -98,7 +110,8 @@ class MultiIndexEffect(EffectEstimator):
         """Return each of `terms_` for each patient. They sum to `effect` less its average.
 
         The shape is (m, terms) for two arms, and (m, terms, arms - 1) for more. For a dose it is
-        (m, terms) given `dose`, and otherwise (m, terms, K): the coefficients of its powers.
+        (m, terms) given `dose`, and otherwise (m, terms, K): the coefficients of its powers. On the
+        ratio scale they are terms of the log ratio.
         """
         check_same_rows(X=X, dose=dose)
         fitted = fitted_state(self)

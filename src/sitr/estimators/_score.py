@@ -1,6 +1,7 @@
 """A rule's value on data that it is handed."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from traceback import walk_stack
 
 import numpy as np
@@ -12,13 +13,15 @@ from sitr.estimators._fitted import Fitted
 from sitr.estimators._options import working
 from sitr.exceptions import DataWarning, SitrWarning
 from sitr.nuisance._baseline import Baseline
+from sitr.nuisance._outcomes import uncensored
 from sitr.nuisance._scores import Scores, inverse_weights
-from sitr.trial._assemble import RawTrial, read_codes, read_outcome, read_treatment, read_weights
+from sitr.trial._assemble import RawTrial, read_codes, read_treatment, read_weights
 from sitr.trial._columns import check_same_rows
 from sitr.trial._design import Design, share_weights
+from sitr.trial._outcome import Outcome
 from sitr.trial._plan import Plan
 from sitr.trial._randomization import observe_randomization, state_randomization
-from sitr.trial._trial import row_dot
+from sitr.trial._trial import Trial, row_dot
 
 _LEAST_ROWS = 10  # as for a fit of two arms
 _ROUTING = "turn on metadata routing, with sklearn.set_config(enable_metadata_routing=True)"
@@ -45,15 +48,11 @@ def value_without_routing(fitted: Fitted) -> float:
 
 @dataclass(frozen=True)
 class Rollout:
-    """A rule applied to a trial's patients. `effect` and the next two are (n, K)."""
+    """A rule applied to a trial's patients. `effect` and `chosen` are (n, K)."""
 
-    y: Array
-    design: Design
-    effect: Array
+    trial: Trial  # of these patients
+    effect: Array  # on the outcome's own scale
     chosen: Array  # the recommended treatment's basis columns, less their mean
-    centred: Array  # the given treatment's
-    encoded: Array  # (n, p)
-    arm: Array  # (n,): the given arm, or the dose's bin
 
     @classmethod
     def of(cls, fitted: Fitted, raw: RawTrial) -> "Rollout":
@@ -62,7 +61,14 @@ class Rollout:
         effect = policy.values(encoded := policy.encoding.transform(raw.X))
         if (n := len(effect)) == 0:
             raise ValueError("X has no rows")
-        y, weights = read_outcome(raw.y, n), read_weights(raw.sample_weight, n)
+        outcome = Outcome.read(raw.y, raw.event, raw.exposure, policy.measure, n)
+        if (outcome.follow_up is None) != (policy.measure.horizon is None):
+            raise ValueError("event was given, but the model was not fitted to a time to an event")
+        weights = read_weights(raw.sample_weight, n)
+        if outcome.exposure is not None:
+            weights = outcome.exposure * (1 if weights is None else weights)
+        if policy.measure.is_ratio:
+            effect = fitted.whole_policy.differences(encoded, effect)
         given = basis.expand(treatment := basis.read(read_treatment(raw.treatment, n)))
         strata, names = read_codes(raw.strata, "strata", n)
         if raw.propensity is not None:
@@ -79,35 +85,38 @@ class Rollout:
                 )
         weights = None if weights is None else weights / weights.mean()
         design = Design(n, chances, weights, strata=strata if len(names) > 1 else None)
-        chosen = basis.expand(policy.best(effect))
-        chosen, given = chosen - chances.mean, given - chances.mean
-        return cls(y, design, effect, chosen, given, encoded, basis.bins(treatment))
+        trial = replace(
+            fitted.trial,
+            x=fitted.standardise(encoded),
+            y=outcome.values,
+            centred=given - chances.mean,
+            arm=basis.bins(treatment),
+            design=design,
+            known_baseline=None,
+        )
+        with working(fitted.n_jobs):
+            trial = uncensored(trial, outcome, fitted.settings.seed)
+        return cls(trial, effect, basis.expand(policy.best(effect)) - chances.mean)
 
     def doubly_robust(self) -> float:
-        at_mean = self.y - row_dot(self.centred, self.effect)
-        level = np.average(at_mean, weights=self.design.w)
-        scores = Scores.of(self.design, self.centred, self.y - level, self.effect)
-        mean = scores.mean(lambda rows: self.chosen[rows, None], outcome=lambda rows: at_mean[rows])
+        trial = self.trial
+        level = np.average(trial.y - row_dot(trial.centred, self.effect), weights=trial.design.w)
+        scores = Scores.of(trial.design, trial.centred, trial.y - level, self.effect)
+        mean = scores.mean(
+            lambda rows: self.chosen[rows, None], None, partial(scores.at_mean, trial)
+        )
         return float(mean.value[0])
 
     def squared_error(self, fitted: Fitted) -> float:
         """Return the mean square of what the effect leaves, given these rows' own baseline."""
-        if len(self.y) < _LEAST_ROWS:
-            raise ValueError(f"a baseline needs {_LEAST_ROWS} rows to be fitted; got {len(self.y)}")
-        trial = replace(
-            fitted.trial,
-            x=fitted.standardise(self.encoded),
-            y=self.y,
-            centred=self.centred,
-            arm=self.arm,
-            design=self.design,
-            known_baseline=None,
-        )
+        if (trial := self.trial).n < _LEAST_ROWS:
+            raise ValueError(f"a baseline needs {_LEAST_ROWS} rows to be fitted; got {trial.n}")
         with working(fitted.n_jobs):
             residual = Baseline(Plan(trial, 0), None, False, fitted.engine()).residual()
-        misfit = self.design.centre(residual - row_dot(self.centred, self.effect))
-        return float(np.average(misfit**2, weights=self.design.w))
+        misfit = trial.design.centre(residual - row_dot(trial.centred, self.effect))
+        return float(np.average(misfit**2, weights=trial.design.w))
 
     def inverse_probability(self) -> float:
-        weights = 1 + row_dot(self.chosen, inverse_weights(self.design, self.centred))
-        return float(np.mean(self.y * weights))
+        trial = self.trial
+        weights = 1 + row_dot(self.chosen, inverse_weights(trial.design, trial.centred))
+        return float(np.average(trial.y * weights, weights=trial.design.w))

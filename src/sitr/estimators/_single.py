@@ -15,6 +15,7 @@ from sitr.estimators._fitted import Fitted, IndexFitted
 from sitr.estimators._options import shared_settings
 from sitr.index._equations import EQUATIONS
 from sitr.index._settings import Settings
+from sitr.nuisance._outcomes import Prepared
 from sitr.selection._fit import select_effect
 from sitr.smoothing._engine import Engine
 from sitr.trial._assemble import Study
@@ -57,6 +58,12 @@ class SingleIndexEffect(EffectEstimator):
     u_star : function of the index, optional
         For "g_only": the working centring of the encoded columns, (m, p), or (m, p - 1) without
         the anchor's. By default 0.
+    scale : {"difference", "ratio"}
+        "ratio" gives risk ratios, rate ratios or ratios of means, for arms. `link` is then the log.
+    horizon : float, optional
+        For a time to an event: the time up to which arms are compared.
+    target : {"mean_time", "survival"}
+        What is compared: the mean event-free time up to `horizon`, or the chance of passing it.
 
     Attributes
     ----------
@@ -108,6 +115,9 @@ class SingleIndexEffect(EffectEstimator):
         g_star: Any = None,
         h_star: Any = None,
         u_star: Any = None,
+        scale: str = "difference",
+        horizon: float | None = None,
+        target: str = "mean_time",
     ):
         self.method = method
         self.baseline = baseline
@@ -126,14 +136,22 @@ class SingleIndexEffect(EffectEstimator):
         self.g_star = g_star
         self.h_star = h_star
         self.u_star = u_star
+        self.scale = scale
+        self.horizon = horizon
+        self.target = target
 
     def _select(
-        self, study: Study, settings: Settings, engine: Engine, stage: Callable[[str], object]
+        self,
+        study: Study,
+        prepared: Prepared,
+        settings: Settings,
+        engine: Engine,
+        stage: Callable[[str], object],
     ) -> Fitted:
         require_support(study, settings)
         settings = replace(settings, anchor=find_anchor(self.anchor, study))
-        fit = select_effect(study.trial, settings, engine, stage)
-        fitted = IndexFitted(study, fit, self._sign(), self.backend, self.n_jobs, False)
+        fit = select_effect(prepared.working, settings, engine, stage)
+        fitted = IndexFitted(study, prepared, fit, self._sign(), self.backend, self.n_jobs, False)
         self.coef_, self.coef_se_ = fitted.policy.coef.copy(), fitted.coef_se.copy()
         self.shrinkage_, self.bandwidth_ = fit.shrinkage, fit.solver.bandwidth
         self.converged_, self.n_iter_ = bool(fit.solution.converged[0]), fit.solution.n_iter

@@ -8,6 +8,7 @@ from sitr._document import Printable, Section, Table, interval, listed, number, 
 from sitr.estimators._fitted import Fitted, IndexFitted
 from sitr.estimators._model_summary import DOSE_RANKS, along_index, coefficients, terms
 from sitr.estimators._options import working
+from sitr.estimators._outcome_summary import absolute_effects, follow_up, meaning
 from sitr.selection._heterogeneity import LEVEL
 from sitr.trial._basis import Arms
 from sitr.trial._design import Estimate
@@ -58,11 +59,11 @@ def _average(fitted: Fitted) -> Section:
     )
     better = "Higher" if fitted.sign > 0 else "Lower"
     context = f"{fitted.trial.n:,} patients, {design}. {better} is better."
-    if fitted.policy.bound == fitted.trial.y.max() == 1:
-        context += " The outcome is 0 or 1, so effects are risk differences."
+    context += meaning(fitted)
     table = average_table(comparisons(fitted), fitted.average)
     return Section(
-        f"Average effect of {study.treatment_name} on {study.outcome_name}", [context, table]
+        f"Average effect of {study.treatment_name} on {study.outcome_name}",
+        [context, table, *follow_up(fitted)],
     )
 
 
@@ -110,14 +111,15 @@ def _variation(fitted: Fitted) -> Section:
             "variation is kept"
             + ("." if fit.shrinkage > 0.995 else "; the rest is shrunk toward the average.")
         )
-    blocks = [verdict, outcome]
+    blocks = [verdict, outcome, *absolute_effects(fitted)]
     if fitted.missed:
         finding, alike, remedy = misfit(fitted)
         blocks.append(
             f"{finding} Each effect is then a mean over {alike}. "
             f"The average and the rule's gain still hold. {remedy}."
         )
-    return Section("Do patients differ in their benefit?", blocks)
+    what = "ratio" if fitted.policy.measure.is_ratio else "benefit"
+    return Section(f"Do patients differ in their {what}?", blocks)
 
 
 def _who_gets_what(fitted: Fitted) -> Section:
@@ -153,14 +155,15 @@ def _clearly_best(fitted: Fitted, best: np.ndarray) -> bool:
         np.arange(basis.k + 1) if isinstance(basis, Arms) else np.array([basis.low, basis.high])
     )
     lead = basis.expand(best) - basis.expand(rivals[rivals != best[0]])
-    return bool((fitted.held_out.scores.mean(fitted.sign * lead).limits(0.95)[0] > 0).all())
+    return bool((fitted.scores.mean(fitted.sign * lead).limits(0.95)[0] > 0).all())
 
 
 def _gain(fitted: Fitted) -> Section:
     value, (low, high) = fitted.value, np.ravel(fitted.value.rule.limits(0.95))
     se, gain_se, limits = value.rule.se[0], value.gains.se[value.best], value.gain_limits(0.95)
+    what = "outcome" if fitted.study.outcome.exposure is None else "rate"
     blocks = [
-        f"Under the rule the mean outcome is {number(value.rule.value[0], se)} (95% interval "
+        f"Under the rule the mean {what} is {number(value.rule.value[0], se)} (95% interval "
         f"{interval(low, high, se)}), judged on held-out patients."
     ]
     if fitted.treats_alike:

@@ -44,7 +44,7 @@ class Profiler:
             x=trial.x,
             instrument=trial.centred,
             regressor=trial.centred + chances.mean if literal else None,
-            variance=np.ascontiguousarray(chances.variance) if chances.varies and exact else None,
+            variance=trial.treatment_variance() if exact else None,
             arm=trial.arm,
             last_arm=int(trial.arm.max()),
             min_per_arm=round(max(usual, _UNITS_PER_ARM * trial.rows_alike)),

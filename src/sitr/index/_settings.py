@@ -25,11 +25,12 @@ class Settings:
     u_star: IndexFunction | None = None
     to_link: Array = field(default_factory=lambda: np.eye(1))  # takes curves to the user's g_1..g_K
     seed: int = 0
+    is_ratio: bool = False
 
     @property
     def literal(self) -> bool:
-        """Whether the final equation is the paper's, to the letter."""
-        return self.fixed_baseline and not self.regularize
+        """Whether the final equation is the paper's, to the letter, which is for differences."""
+        return self.fixed_baseline and not self.regularize and not self.is_ratio
 
     @property
     def penalised(self) -> bool:

@@ -1,12 +1,13 @@
 """From a direction to the coefficients and the index that the user sees."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from sitr._typing import Array
 from sitr.index._settings import Settings
-from sitr.rules._effect import EffectModel
+from sitr.rules._effect import Curve, EffectModel, Term
 from sitr.trial._design import TINY
 from sitr.trial._trial import Trial
 
@@ -50,6 +51,19 @@ class Units:
 
     def from_user(self, index: Array) -> Array:
         return (index - self.offset) / self.factor
+
+
+def in_units(model: EffectModel, units_of: Callable[[Array], Units]) -> EffectModel:
+    """Return a model of the standardised covariates as one of the encoded columns."""
+
+    def moved(term: Term) -> Term:
+        units = units_of(term.direction)
+        step = 1 if units.factor > 0 else -1
+        curve = Curve(units.to_user(term.curve.knots[::step]), term.curve.values[::step])
+        return Term(units.coef, curve, term.factor and moved(term.factor))
+
+    constant = model.average - sum(term.offset for term in model.terms)
+    return EffectModel(constant, tuple(map(moved, model.terms)))
 
 
 def coef_covariance(trial: Trial, direction: Array, anchor: int | None, covariance: Array) -> Array:

@@ -50,7 +50,8 @@ def average_effect(model: EffectEstimator) -> AverageEffect:
     """Estimate each arm's effect against control, averaged over the population.
 
     It is the mean of `effect_scores`, under any sampling weights, whichever form the model took.
-    For a dose, a few doses are compared with the lowest in range.
+    For a dose, a few doses are compared with the lowest in range. On the ratio scale it is the
+    ratio of the arms' means, and its limits are symmetric on the log scale.
 
     Examples
     --------
@@ -74,7 +75,8 @@ def effect_scores(model: EffectEstimator) -> Array:
 
     A score is noisy, but unbiased for that patient's effect, and comes from fits that left the
     patient out. Rows of weight 0 were no part of the trial, and get NaN. With strata, a stratum's
-    rows share their noise, so the scores are not independent.
+    rows share their noise, so the scores are not independent. They are always of differences: a
+    ratio has no unbiased score.
 
     Examples
     --------
@@ -87,5 +89,5 @@ def effect_scores(model: EffectEstimator) -> Array:
     fitted = fitted_state(model)
     contrasts, kept = fitted.study.basis.contrasts()[1], fitted.study.kept
     scores = np.full((len(kept), len(contrasts)), np.nan)
-    scores[kept] = fitted.held_out.scores.values @ contrasts.T
+    scores[kept] = fitted.scores.values @ contrasts.T
     return scores

@@ -27,15 +27,17 @@ def ipw_value(
     propensity: Any = None,
     *,
     strata: Any = None,
+    event: Any = None,
+    exposure: Any = None,
 ) -> float:
     """Return the inverse-probability estimate of the mean outcome under the rule.
 
     For arms it is the mean of y * [treatment is the recommended one] / (its chance). No patient has
     exactly the recommended dose, so for a dose the weight is the polynomial in dose that is
     unbiased under the model. On the training data it is optimistic: see `policy_value`.
-    `propensity` and `strata` are as for `SingleIndexEffect.fit`.
+    The other arguments are as for `SingleIndexEffect.fit`.
     """
-    raw = RawTrial(X, y, treatment, propensity, strata)
+    raw = RawTrial(X, y, treatment, propensity, strata, event=event, exposure=exposure)
     return Rollout.of(fitted_state(model), raw).inverse_probability()
 
 

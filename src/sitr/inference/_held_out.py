@@ -12,7 +12,8 @@ from sitr._typing import Array
 from sitr.estimators._estimator import EffectEstimator, fitted_state
 from sitr.estimators._summary import comparisons
 from sitr.selection._value import Value
-from sitr.trial._design import critical_value
+from sitr.trial._design import Estimate
+from sitr.trial._trial import row_dot
 
 
 @dataclass(frozen=True, repr=False)
@@ -139,14 +140,15 @@ class CalibrationTable(Printable):
     predicted: Array
     observed: Array
     se: Array
-    _freedom: Array
-    _bound: float
+    _means: list[list[Estimate | None]]  # of all comparisons, in each comparison's groups
 
     def conf_int(self, level: float = 0.95) -> tuple[Array, Array]:
         """Return (lower, upper) limits for `observed`."""
-        margin = critical_value(self._freedom, check_level(level)) * self.se
-        low, high = self.observed - margin, self.observed + margin
-        return np.maximum(low, -self._bound), np.minimum(high, self._bound)
+        level, limits = check_level(level), np.full((2, *self.n.shape), np.nan)
+        for g, j in np.argwhere(self.n):
+            if (mean := self._means[j][g]) is not None:
+                limits[:, g, j] = np.array(mean.limits(level))[:, j]
+        return limits[0], limits[1]
 
     def _sections(self) -> Sequence[Section]:
         header = ["group", "patients", "predicted", "observed", "95% interval"]
@@ -191,16 +193,22 @@ def calibration_table(model: EffectEstimator, n_groups: int = 5) -> CalibrationT
             f"n_groups is {count}, which leaves under 10 of {trial.n} patients in each"
         )
     n = np.zeros((count, len(contrasts)), int)
-    predicted, observed, se, freedom = np.full((4, *n.shape), np.nan)
-    variation = held_out.likeliest()
+    predicted, observed, se = np.full((3, *n.shape), np.nan)
+    variation, means, ratios = held_out.likeliest(), [], fitted.prepared.ratios
     for j, contrast in enumerate(contrasts):
         group = _quantile_groups(variation @ contrast, held_out.plan.fold, count)
-        n[:, j], effect = np.bincount(group, minlength=count), held_out.scores.effect @ contrast
-        for g in np.flatnonzero(n[:, j]):
-            mean = held_out.scores.mean(contrast[None], group == g)
-            observed[g, j], se[g, j], freedom[g, j] = mean.value[0], mean.se[0], mean.freedom[0]
-            predicted[g, j] = np.average(effect, weights=trial.design.w * (group == g))
-    bounded, bound = fitted.policy.bounded, fitted.policy.bound
-    return CalibrationTable(
-        comparisons(fitted), n, bounded(predicted), bounded(observed), se, freedom, bound
-    )
+        n[:, j], effect = np.bincount(group, minlength=count), fitted.scores.effect @ contrast
+        means.append([fitted.mean_effect(group == g) if n[g, j] else None for g in range(count)])
+        for g, mean in enumerate(means[-1]):
+            if mean is None:
+                continue
+            observed[g, j], se[g, j], weights = (
+                mean.value[j],
+                mean.se[j],
+                trial.design.w * (group == g),
+            )
+            predicted[g, j] = fitted.policy.bounded(np.average(effect, weights=weights))
+            if ratios is not None:
+                control = ratios.mean - row_dot(trial.design.chances.mean, fitted.scores.effect)
+                predicted[g, j] = 1 + predicted[g, j] / np.average(control, weights=weights)
+    return CalibrationTable(comparisons(fitted), n, predicted, observed, se, means)

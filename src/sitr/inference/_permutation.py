@@ -43,7 +43,7 @@ class _Rerandomize(Job):
     rows_per_task = 10_000
 
     def __init__(self, fitted: IndexFitted):
-        self.trial, self.settings = fitted.trial, fitted.settings
+        self.trial, self.settings = fitted.trial, fitted.settings  # on the outcome's own scale
         self.redraw = Redraw.of(fitted.study)
         # The baseline's folds, and its fit, would otherwise depend on the real treatment.
         blind = replace(self.trial, centred=0 * self.trial.centred, arm=0 * self.trial.arm)
@@ -161,7 +161,8 @@ def permutation_test(
 
     Treatment is drawn again from the design, or permuted among patients with the same chances, and
     the search for an index is repeated each time. The p-value joins two statistics: the largest
-    standardised effect along the index, and the average effect.
+    standardised effect along the index, and the average effect. It works on differences, on
+    either scale. With censoring it is approximate, since the censoring models are held fixed.
 
     Parameters
     ----------

@@ -103,6 +103,7 @@ class SingleIndexCate(_BaseCateEstimator, BaseEstimator):
         strata: Any = None,
         sample_weight: Any = None,
         groups: Any = None,
+        event: Any = None,
         inference: Any = "auto",
     ) -> Self:
         """Fit to outcome Y and treatment T. The other arguments are `SingleIndexEffect.fit`'s."""
@@ -110,6 +111,8 @@ class SingleIndexCate(_BaseCateEstimator, BaseEstimator):
         if inference not in ("auto", None):
             raise ValueError(f"inference must be 'auto' or None; got {inference!r}")
         model = SingleIndexEffect() if self.estimator is None else clone(self.estimator)
+        if model.scale == "ratio":
+            raise ValueError("EconML's effects are differences; scale='ratio' is not supported")
         self.model_ = model.fit(
             X,
             Y,
@@ -118,6 +121,7 @@ class SingleIndexCate(_BaseCateEstimator, BaseEstimator):
             strata=strata,
             sample_weight=sample_weight,
             groups=groups,
+            event=event,
         )
         sources = self._fitted.policy.encoding.sources
         self._set_input_names(Y, T, None)
@@ -301,13 +305,14 @@ class SingleIndexCate(_BaseCateEstimator, BaseEstimator):
         *,
         propensity: Any = None,
         strata: Any = None,
+        event: Any = None,
     ) -> float:
         """Return the mean squared residual on these data. As in EconML, lower is better.
 
         The baseline is cross-fitted on them, and is the same for every model that is scored.
         """
         _require_covariates(X, W)
-        raw = RawTrial(X, Y, T, propensity, strata, sample_weight)
+        raw = RawTrial(X, Y, T, propensity, strata, sample_weight, event=event)
         return Rollout.of(self._fitted, raw).squared_error(self._fitted)
 
     def shap_values(

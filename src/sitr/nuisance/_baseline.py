@@ -24,8 +24,11 @@ _MAX_CLASSES = 20  # With more values than this, an outcome is no set of classes
 class Baseline:
     """`learner` is scikit-learn's, or None for the built-in. With `fixed`, f* is as given."""
 
+    is_linear = True  # whether the residual is the same problem, whatever effect it is given
+
     def __init__(self, plan: Plan, learner: Any, fixed: bool, engine: Engine):
         self.plan, self.learner, self.trial = plan, learner, plan.trial
+        self.is_built_in = learner is None and not fixed
         self.outcome = self.trial.less_known_baseline if fixed else self.trial.y
         self.terms = Terms(plan, not fixed, engine) if self.trial.has_baseline else None
 
@@ -45,11 +48,6 @@ class Baseline:
             residual = y - regression.held_out(fitted.mean(axis=0)) if own else self.residual()
         weights = plan.outside(plan.n_folds) * self.trial.design.w
         return Training.of(plan, np.subtract(y, fitted, out=fitted), weights, prognostic), residual
-
-    def for_all_rows(self, residual: Array, prognostic: Array | None = None) -> Training:
-        """`prognostic` marks the covariates that each fold's baseline used."""
-        used = None if prognostic is None else prognostic.max(axis=0)[None]
-        return Training.of(self.plan, residual[None], self.trial.design.w[None], used)
 
     def residual(self, effect: Array | None = None, precision: Array | None = None) -> Array:
         """Return y - m(x), (n,), taking out any (n, K) effect found so far before m is fitted."""

@@ -5,19 +5,21 @@ two factors, numbered first * (all factors) + second. Factor 0 is the constant 1
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, partial
 
 import numpy as np
 from scipy.special import ndtr
 
 from sitr._typing import Array
+from sitr.rules._effect import Curve, Term
 
 CLIP = 4.0  # standard deviations: keeps an outlier from ruling a product
 _RANKS = ndtr(np.array([-1.96, -1, -0.42, 0, 0.42, 1, 1.96]))  # of bends: dense in the tails too
 # How many of each kind are kept. They bound the time, and bind only past about ten covariates.
 _LINES, _CURVED, _PRODUCTS, _BENT, _BENT_PRODUCTS = 200, 16, 80, 6, 30
 _HALF_WAVE = -1.35  # tanh of this times x is within 0.03 of cos(pi Phi(x)), and far quicker
+_KNOTS = 33  # evenly spaced, at which a saved curve follows its shapes
 _EXPECTED = 3  # real terms of each kind, before the data are seen
 
 
@@ -61,12 +63,13 @@ class Dictionary:
 
     quantiles: Array  # (ranks, p)
     can_bend: Array  # (p,): whether a covariate has more than two values
+    ends: Array  # (2, p)
 
     @classmethod
     def of(cls, x: Array) -> "Dictionary":
         ordered, ranks = np.sort(x, axis=0), (_RANKS * len(x)).astype(int)
         distinct = 1 + np.count_nonzero(np.diff(ordered, axis=0), axis=0)
-        return cls((ordered[ranks] + ordered[-1 - ranks[::-1]]) / 2, distinct > 2)
+        return cls((ordered[ranks] + ordered[-1 - ranks[::-1]]) / 2, distinct > 2, ordered[[0, -1]])
 
     def columns(
         self, x: Array, terms: Array, less: Array | float = 0, out: Array | None = None
@@ -80,6 +83,34 @@ class Dictionary:
             first, second = divmod(term, len(_SHAPES) * p)
             np.subtract(paired(first) * paired(second) if first else factor(second), centre, row)
         return values
+
+    def _curve(self, factors: Array, coefficients: Array) -> Term:
+        """Return a sum of one covariate's shapes."""
+        p = len(self.can_bend)
+        j = factors[0] % p
+        knots, turns = self.ends[:, j], self.quantiles[:, j]
+        if self.can_bend[j]:
+            low, high = knots.clip(-2 * CLIP, 2 * CLIP)
+            turns = np.r_[turns, turns + 1e-9, -0.25, 0, 0.25].clip(low, high)
+            knots = np.union1d(np.linspace(low, high, _KNOTS), turns)
+        covariate = _Covariate(knots, self.quantiles[:, j])
+        values = coefficients @ np.array([_SHAPES[own](covariate) for own in factors // p], float)
+        return Term(1.0 * (np.arange(p) == j), Curve(knots, values[:, None]))
+
+    def as_curves(self, terms: Array, coefficients: Array) -> tuple[Term, ...]:
+        """Return a sum of terms as one line, a curve in each covariate, and products of two."""
+        p, curves = len(self.can_bend), []
+        first, second = np.divmod(terms, len(_SHAPES) * p)
+        if (lines := (first == 0) & (second // p == _LINE)).any():
+            slopes = np.bincount(second[lines] % p, coefficients[lines], p)
+            reach = np.abs(slopes) @ (np.abs(self.ends).max(axis=0) + 1) * np.array([-1, 1])
+            curves.append(Term(slopes, Curve(reach, reach[:, None])))
+        groups = np.where(lines, -1, first * p + second % p)
+        for group in np.unique(groups[~lines]):
+            curve = self._curve(second[groups == group], coefficients[groups == group])
+            factor = self._curve(np.array([group // p]), np.ones(1)) if group >= p else None
+            curves.append(replace(curve, factor=factor))
+        return tuple(curves)
 
     def uses(self, terms: Array) -> Array:
         """Mark the covariates that are in any of the terms."""

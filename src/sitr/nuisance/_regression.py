@@ -7,6 +7,7 @@ import numpy as np
 from sitr._typing import Array
 from sitr.nuisance._sparse import Grams, sparse_regression
 from sitr.nuisance._terms import Terms
+from sitr.rules._effect import EffectModel
 from sitr.trial._design import TINY, Rows
 from sitr.trial._plan import PARTS
 from sitr.trial._trial import row_dot
@@ -121,6 +122,18 @@ class Regression:
         coefficients, limits, _ = self._solve(terms.plan.n_folds)
         used = [terms.dictionary.uses(terms.terms[c[: terms.one] != 0]) for c in coefficients]
         return self._apply(coefficients, limits), np.array(used)
+
+    def own_rows(self) -> Array:
+        """Return `held_out` for the training rows alone, in their order."""
+        return self._solve(PARTS)[2]
+
+    def as_model(self) -> EffectModel:
+        """Return the fits' mean, for new patients. It leaves out any terms that were offered."""
+        terms, coefficients = self.terms, self._solve(PARTS)[0].mean(axis=0)
+        used = np.flatnonzero(coefficients[: terms.one])
+        constant = coefficients[terms.one] - coefficients[used] @ terms.means[used]
+        curves = terms.dictionary.as_curves(terms.terms[used], coefficients[used])
+        return EffectModel(np.array([constant]), curves)
 
     def held_out(self, others: Array | None = None) -> Array:
         """Return (n,) predictions, each from fits without its row.

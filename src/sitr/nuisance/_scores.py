@@ -7,7 +7,7 @@ import numpy as np
 
 from sitr._typing import Array
 from sitr.trial._design import Design, Estimate
-from sitr.trial._trial import row_dot
+from sitr.trial._trial import Trial, row_dot
 
 ByRows = Callable[[slice], Array]
 
@@ -58,6 +58,10 @@ class Scores:
         w = self.design.w
         return w @ self.effect + np.einsum("n,n,nk->k", w, self.noise, self.loading)
 
+    def at_mean(self, trial: Trial, rows: slice) -> Array:
+        """Return some rows' outcomes, moved to their mean treatment."""
+        return trial.y[rows] - row_dot(trial.centred[rows], self.effect[rows])
+
     def mean(
         self, choices: Array | ByRows, among: Array | None = None, outcome: ByRows | None = None
     ) -> Estimate:
@@ -73,7 +77,7 @@ class Scores:
             share = design.w[rows] * (1 if among is None else among[rows]) / total
             fitted = _by_column(own, self.effect[rows])
             if outcome is not None:
-                fitted += outcome(rows)[:, None]
+                fitted += outcome(rows).reshape(len(fitted), -1)
             loading = _by_column(own, self.loading[rows]) * share[:, None]
             if design.strata is not None and (among is not None or own.ndim == 3):
                 # Partners in a stratum share their noise, which dilutes a contrast between them.

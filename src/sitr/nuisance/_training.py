@@ -52,6 +52,12 @@ class Training:
         return cls(plan, uncentred, residuals, weights, inflation, prognostic)
 
     @classmethod
+    def of_all_rows(cls, plan: Plan, residual: Array, prognostic: Array | None = None) -> Self:
+        """`prognostic` marks the covariates that each fold's baseline used."""
+        used = None if prognostic is None else prognostic.max(axis=0)[None]
+        return cls.of(plan, residual[None], plan.trial.design.w[None], used)
+
+    @classmethod
     def given(cls, plan: Plan, uncentred: Array, effect: Array, precision: Array | None) -> Self:
         """Prepare all rows, now that an (n, K) effect tells their signal from their noise."""
         trial, sample, rows = plan.trial, plan.sample(VARIANCE_ROWS).trial, plan.rows(VARIANCE_ROWS)

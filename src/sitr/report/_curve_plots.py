@@ -7,12 +7,12 @@ import numpy as np
 from sitr._checks import check_level
 from sitr._typing import Array
 from sitr.estimators._estimator import index_state
-from sitr.estimators._fitted import IndexFitted
+from sitr.estimators._fitted import Fitted, IndexFitted
 from sitr.estimators._model_summary import standardised_weights
 from sitr.estimators._single import SingleIndexEffect
 from sitr.estimators._summary import comparisons
 from sitr.inference._permutation import PermutationResult
-from sitr.report._style import GREY, colour, finish, label, line, prepare
+from sitr.report._style import GREY, colour, finish, label, line, mark_no_effect, prepare
 from sitr.trial._basis import Dose
 
 if TYPE_CHECKING:
@@ -28,8 +28,9 @@ def _index_name(fitted: IndexFitted) -> str:
     return f"index ({', '.join(('+' if weights[j] > 0 else '-') + names[j] for j in main)})"
 
 
-def _effect_name(fitted: IndexFitted) -> str:
-    return f"effect on {fitted.study.outcome_name}"
+def effect_name(fitted: Fitted, scaled: bool = True) -> str:
+    ratio = scaled and fitted.policy.measure.is_ratio
+    return f"{'ratio of' if ratio else 'effect on'} {fitted.study.outcome_name}"
 
 
 def _grid(fitted: IndexFitted) -> Array:
@@ -64,7 +65,8 @@ def _draw_patients(ax: "Axes", fitted: IndexFitted, t: Array) -> None:
     counts, edges = np.histogram(
         fitted.index, 40, (t[0], t[-1]), weights=fitted.trial.design.weights
     )
-    low, high = ax.get_ylim()
+    scale = ax.yaxis.get_transform()
+    low, high = scale.transform(np.array(ax.get_ylim()))
     ax.stairs(
         _HISTOGRAM_HEIGHT * counts / counts.max(),
         edges,
@@ -73,7 +75,8 @@ def _draw_patients(ax: "Axes", fitted: IndexFitted, t: Array) -> None:
         transform=ax.get_xaxis_transform(),
         label="patients",
     )
-    ax.set(xlim=(t[0], t[-1]), ylim=(low - 1.3 * _HISTOGRAM_HEIGHT * (high - low), high))
+    limits = np.array([low - 1.3 * _HISTOGRAM_HEIGHT * (high - low), high])
+    ax.set(xlim=(t[0], t[-1]), ylim=scale.inverted().transform(limits))
 
 
 def effect_curve(
@@ -88,11 +91,13 @@ def effect_curve(
     Given the result of `permutation_test`, the region where treatment helps is shaded.
     """
     fitted, level = index_state(model, "plot.effect_curve"), check_level(level)
-    ax, t = prepare(ax, _index_name(fitted), _effect_name(fitted)), _grid(fitted)
-    ax.axhline(0, color=GREY, linewidth=0.8)
+    ax, t = prepare(ax, _index_name(fitted), effect_name(fitted)), _grid(fitted)
+    mark_no_effect(ax, fitted.policy.measure.is_ratio)
     contrasts = fitted.study.basis.contrasts()[1]
     for j, (name, contrast) in enumerate(zip(comparisons(fitted), contrasts, strict=True)):
-        estimate, low, high = band(fitted, t, np.tile(contrast, (len(t), 1)), level)
+        estimate, low, high = map(
+            fitted.policy.shown, band(fitted, t, np.tile(contrast, (len(t), 1)), level)
+        )
         ax.fill_between(t, low, high, color=colour(j), alpha=0.18, linewidth=0)
         ax.plot(t, estimate, **line(j), label=label(name))
     _draw_patients(ax, fitted, t)
@@ -115,7 +120,7 @@ def permutation_envelope(
     """
     fitted, level = index_state(model, "plot.permutation_envelope"), check_level(level)
     ax, weights = (
-        prepare(ax, _index_name(fitted), _effect_name(fitted)),
+        prepare(ax, _index_name(fitted), effect_name(fitted, False)),
         fitted.study.basis.contrasts()[1].T,
     )
     low, high = (test._envelope(weights, quantile).values for quantile in (1 - level, level))
@@ -142,7 +147,7 @@ def dose_response(
     fitted, level = index_state(model, "plot.dose_response"), check_level(level)
     dose = _dose_of(fitted)
     ax, doses = (
-        prepare(ax, fitted.study.treatment_name, _effect_name(fitted)),
+        prepare(ax, fitted.study.treatment_name, effect_name(fitted)),
         np.linspace(dose.low, dose.high, 100),
     )
     ranks = [0.5] if fitted.selection.form == "constant" else [0.1, 0.5, 0.9]

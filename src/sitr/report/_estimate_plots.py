@@ -11,7 +11,8 @@ from sitr.estimators._single import SingleIndexEffect
 from sitr.index._windows import bandwidth_grid, held_out_losses
 from sitr.inference._bootstrap import BootstrapResult
 from sitr.inference._held_out import calibration_table
-from sitr.report._style import GREY, colour, finish, label, prepare
+from sitr.report._curve_plots import effect_name
+from sitr.report._style import GREY, colour, finish, label, mark_no_effect, prepare
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -87,17 +88,22 @@ def calibration(
     model: EffectEstimator, n_groups: int = 5, *, level: float = 0.95, ax: "Axes | None" = None
 ) -> "Axes":
     """Draw each quantile group's observed effect beside its out-of-fold prediction."""
-    table, outcome = calibration_table(model, n_groups), fitted_state(model).study.outcome_name
-    ax = prepare(ax, "group, from lowest predicted effect to highest", f"effect on {outcome}")
+    table, fitted = calibration_table(model, n_groups), fitted_state(model)
+    ax = prepare(ax, "group, from lowest predicted effect to highest", effect_name(fitted))
     groups, count = np.arange(1, n_groups + 1), len(table.comparisons)
-    margins = table.conf_int(level)[1] - table.observed
+    margins = np.abs(np.array(table.conf_int(level)) - table.observed)
     for j, name in enumerate(table.comparisons):
         at, marker = groups + 0.6 * (j - (count - 1) / 2) / count, _MARKERS[j % len(_MARKERS)]
         ax.errorbar(
-            at, table.observed[:, j], margins[:, j], fmt=marker, color=colour(j), label=label(name)
+            at,
+            table.observed[:, j],
+            margins[:, :, j],
+            fmt=marker,
+            color=colour(j),
+            label=label(name),
         )
         ax.plot(at, table.predicted[:, j], "kx", zorder=3, label="predicted" if j == 0 else None)
-    ax.axhline(0, color=GREY, linewidth=0.8)
+    mark_no_effect(ax, fitted.policy.measure.is_ratio)
     ax.set_xticks(groups)
     return finish(ax)
 

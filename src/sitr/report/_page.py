@@ -19,6 +19,7 @@ from sitr.inference import assignment_table, bootstrap, calibration_table, permu
 from sitr.report import _curve_plots as curves
 from sitr.report import _estimate_plots as estimates
 from sitr.report import _term_plots as term_plots
+from sitr.report._survival_plots import survival
 
 _DRAWS = 199
 _RESAMPLED_ROWS = 20_000  # Past this, resampling would take minutes.
@@ -71,6 +72,16 @@ def _calibration(model: EffectEstimator) -> list[str]:
     return [*tables, _figure(partial(estimates.calibration, model), caption)]
 
 
+def _survival(model: EffectEstimator) -> list[str]:
+    if fitted_state(model).study.outcome.follow_up is None:
+        return []
+    caption = (
+        "Kaplan-Meier curves by arm. Any groups are made by a rule that never saw their patients. "
+        "Unlike the estimates, the curves take censoring to be unrelated to the covariates."
+    )
+    return [_figure(partial(survival, model), caption, panels=True)]
+
+
 def _findings_by_terms(model: EffectEstimator) -> list[str]:
     average, variation, who, gain, *terms, diagnostics = (
         s.html(2) for s in model.summary()._sections()
@@ -78,7 +89,16 @@ def _findings_by_terms(model: EffectEstimator) -> list[str]:
     if fitted_state(model).terms:
         caption = "What each term adds to the average effect. Bands are pointwise, at 95%."
         terms.append(_figure(partial(term_plots.terms, model), caption, panels=True))
-    return [average, variation, *terms, who, gain, *_calibration(model), diagnostics]
+    return [
+        average,
+        variation,
+        *terms,
+        who,
+        *_survival(model),
+        gain,
+        *_calibration(model),
+        diagnostics,
+    ]
 
 
 def _findings_by_index(model: SingleIndexEffect, progress: bool | None) -> list[str]:
@@ -103,7 +123,7 @@ def _findings_by_index(model: SingleIndexEffect, progress: bool | None) -> list[
             parts.append(
                 _figure(partial(curves.best_dose, model), "The best dose along the index.")
             )
-    parts += [gain, *_calibration(model), index]
+    parts += [*_survival(model), gain, *_calibration(model), index]
     if varies and fitted.trial.p > 1:
         parts.append(_figure(partial(estimates.coefficients, model), "The index's coefficients."))
         if small:
@@ -150,7 +170,7 @@ def write_report(
     """
     import_extra("matplotlib", "plot")
     study = fitted_state(model).study
-    title = escape(f"Who benefits: {study.treatment_name} and {study.outcome_name}")
+    title = escape(f"Who benefits: {study.treatment_name} and {study.column_names['y']}")
     settings = [
         [name, getattr(value, "__name__", None) or str(value)]
         for name, value in model.get_params(deep=False).items()

@@ -37,6 +37,22 @@ def prepare(ax: "Axes | None", xlabel: str, ylabel: str) -> "Axes":
     return ax
 
 
+def mark_no_effect(ax: "Axes", ratio: bool) -> None:
+    """Draw its line. Ratios get a logarithmic axis."""
+    ax.axhline(float(ratio), color=GREY, linewidth=0.8)
+    if ratio:
+        ticker = import_extra("matplotlib.ticker", "plot")
+        ax.set_yscale("log")
+        ax.yaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
+        ax.yaxis.set_major_formatter("{x:g}")
+        ax.yaxis.set_minor_formatter(ticker.FuncFormatter(lambda y, _: _minor(ax, y)))
+
+
+def _minor(ax: "Axes", value: float) -> str:
+    low, high = ax.get_ylim()
+    return f"{value:g}" if high < 4 * low else ""
+
+
 def finish(ax: "Axes") -> "Axes":
     """Put the legend above the plot, where it hides nothing."""
     names = ax.get_legend_handles_labels()[1]

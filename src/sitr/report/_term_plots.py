@@ -98,7 +98,12 @@ def terms(
         figure = import_extra("matplotlib.pyplot", "plot").figure(layout="constrained")
     count, name = (
         max(1, len(fitted.terms)),
-        label(f"added effect on {fitted.study.outcome_name}", 30),
+        label(
+            "added log ratio"
+            if fitted.policy.measure.is_ratio
+            else f"added effect on {fitted.study.column_names['y']}",
+            30,
+        ),
     )
     rows = -(-count // _ACROSS)
     figure.set_size_inches(_WIDTH, _HEIGHT * rows + 0.5)

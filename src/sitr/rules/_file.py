@@ -2,7 +2,7 @@
 
 import json
 import os
-from dataclasses import replace
+from dataclasses import asdict, fields, replace
 from typing import Any
 
 import numpy as np
@@ -10,15 +10,17 @@ import numpy as np
 from sitr._files import write_atomically
 from sitr._typing import Array
 from sitr.rules._effect import Curve, EffectModel, Term
+from sitr.rules._level import Level
 from sitr.rules._rule import Policy, Rule
 from sitr.trial._basis import MAX_ARMS, MAX_DEGREE, Arms, Basis, Dose
 from sitr.trial._columns import Label
 from sitr.trial._encoding import Encoding, Feature, Source
+from sitr.trial._measure import Measure
 from sitr.trial._tables import MAX_FEATURES
 
-_FORMAT, _VERSIONS = "sitr-rule", (1, 2)  # A rule is written in the oldest that can hold it.
+_FORMAT, _VERSIONS = "sitr-rule", (1, 2, 3)  # A rule is written in the oldest that can hold it.
 _MAX_BYTES = 16 * 2**20  # A rule at every limit takes a few MiB.
-_MAX_TERMS = 100
+_MAX_TERMS = 500
 
 
 def _dump_basis(basis: Basis) -> dict[str, Any]:
@@ -38,21 +40,25 @@ def _dump_curve(side: Term) -> dict[str, Any]:
     return {name: values.tolist() for name, values in arrays.items()}
 
 
-def _dump_effect(policy: Policy) -> dict[str, Any]:
-    if policy.has_index:
-        return _dump_curve(policy.effect.terms[0])
+def _dump_sum(model: EffectModel) -> dict[str, Any]:
     terms = [
         _dump_curve(term) | ({"factor": _dump_curve(term.factor)} if term.factor else {})
-        for term in policy.effect.terms
+        for term in model.terms
     ]
-    return {"constant": policy.effect.average.tolist(), "terms": terms}
+    return {"constant": model.average.tolist(), "terms": terms}
+
+
+def _dump_level(level: Level) -> dict[str, Any]:
+    ends = [level.low, level.high]
+    return _dump_sum(level.model) | {"treatment": level.treatment.tolist(), "range": ends}
 
 
 def save(policy: Policy, path: str | os.PathLike[str]) -> None:
-    encoding = policy.encoding
+    encoding, plain = policy.encoding, policy.measure == Measure()
     content = {
         "format": _FORMAT,
-        "version": 1 if policy.has_index else 2,
+        "version": 3 if not plain else 1 if policy.has_index else 2,
+        **({} if plain else asdict(policy.measure)),
         "treatment": _dump_basis(policy.basis),
         "higher_is_better": policy.sign > 0,
         "by_name": encoding.named,
@@ -61,13 +67,15 @@ def save(policy: Policy, path: str | os.PathLike[str]) -> None:
             {"name": f.name, "column": f.source, "kind": f.kind, "level": f.level, "fill": f.fill}
             for f in encoding.features
         ],
-        **_dump_effect(policy),
+        **(_dump_curve(policy.effect.terms[0]) if policy.has_index else _dump_sum(policy.effect)),
     }
+    if policy.level is not None:
+        content["level"] = _dump_level(policy.level)
     in_bounds = policy.has_index and isinstance(policy.basis, Arms)  # Its one curve is cut to them.
     if policy.bound < np.inf and not in_bounds:
         content["bound"] = policy.bound
-    fields = [f" {json.dumps(k)}: {json.dumps(v, allow_nan=False)}" for k, v in content.items()]
-    text = "{\n" + ",\n".join(fields) + "\n}\n"
+    lines = [f" {json.dumps(k)}: {json.dumps(v, allow_nan=False)}" for k, v in content.items()]
+    text = "{\n" + ",\n".join(lines) + "\n}\n"
     if len(text) > _MAX_BYTES:
         raise ValueError(f"the rule's names and labels take over {_MAX_BYTES >> 20} MiB to save")
     write_atomically(path, text)
@@ -137,18 +145,38 @@ def _read_curve(entry: Any, p: int, k: int) -> Term:
     return Term(coef, Curve(knots, values))
 
 
-def _read_effect(content: Any, p: int, k: int) -> EffectModel:
-    if content["version"] == 1:
-        return EffectModel(np.zeros(k), (_read_curve(content, p, k),))
-    constant, entries, terms = _numbers(content, "constant", 1), _field(content, "terms", list), []
+def _read_sum(owner: Any, p: int, k: int) -> EffectModel:
+    constant, entries, terms = _numbers(owner, "constant", 1), _field(owner, "terms", list), []
     _check(len(constant) == k, "'constant' does not match the treatment")
-    _check(1 <= len(entries) <= _MAX_TERMS, f"it must have 1 to {_MAX_TERMS} terms")
+    _check(len(entries) <= _MAX_TERMS, f"it has over {_MAX_TERMS} terms")
     for entry in entries:
         term = _read_curve(entry, p, k)
         factor = _read_curve(entry["factor"], p, 1) if "factor" in entry else None
         terms.append(replace(term, factor=factor))
-    _check(len(terms) > 1 or terms[0].factor, "one curve alone belongs in format 1")
     return EffectModel(constant, tuple(terms))
+
+
+def _read_effect(content: Any, p: int, k: int) -> EffectModel:
+    if content["version"] == 1 or (content["version"] == 3 and "terms" not in content):
+        return EffectModel(np.zeros(k), (_read_curve(content, p, k),))
+    model = _read_sum(content, p, k)
+    _check(sum(len(term.sides) for term in model.terms) > 1, "'terms' must hold two curves or more")
+    return model
+
+
+def _read_level(owner: Any, p: int, k: int) -> Level:
+    treatment, ends = _numbers(owner, "treatment", 1), _numbers(owner, "range", 1)
+    _check(len(treatment) == k, "the level's 'treatment' does not match the rule's")
+    _check(len(ends) == 2 and ends[0] < ends[1], "the level's 'range' is empty")
+    return Level(_read_sum(owner, p, 1), treatment, float(ends[0]), float(ends[1]))
+
+
+def _read_measure(content: Any, basis: Basis) -> Measure:
+    if content["version"] < 3:
+        return Measure()
+    measure = Measure.checked(*(_field(content, own.name, object) for own in fields(Measure)))
+    _check(isinstance(basis, Arms) or not measure.is_ratio, "a dose has no ratio")
+    return measure
 
 
 def _read_rule(content: Any) -> Rule:
@@ -168,7 +196,8 @@ def _read_rule(content: Any) -> Rule:
     sign = 1 if _field(content, "higher_is_better", bool) else -1
     bound = float(_numbers(content, "bound", 0)) if "bound" in content else np.inf
     _check(bound > 0, "'bound' must be positive")
-    return Rule(Policy(encoding, effect, basis, sign, bound))
+    level = _read_level(content["level"], len(features), basis.k) if "level" in content else None
+    return Rule(Policy(encoding, effect, basis, sign, bound, _read_measure(content, basis), level))
 
 
 def load(path: str | os.PathLike[str]) -> Rule:

@@ -1,6 +1,6 @@
 """A fitted rule, in the user's columns, units and labels."""
 
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 from typing import Any
 
 import numpy as np
@@ -11,10 +11,12 @@ from sitr._typing import Array
 from sitr._warn import warn
 from sitr.exceptions import ExtrapolationWarning
 from sitr.rules._effect import Curve, EffectModel, Term
+from sitr.rules._level import Level
 from sitr.trial._basis import Arms, Basis
 from sitr.trial._columns import check_same_rows
 from sitr.trial._costs import read_cost
 from sitr.trial._encoding import Encoding
+from sitr.trial._measure import Measure
 from sitr.trial._trial import index_of, row_dot
 
 
@@ -26,7 +28,9 @@ class Policy:
     effect: EffectModel  # of each basis column, on the encoded columns
     basis: Basis
     sign: int  # 1 where higher is better
-    bound: float  # the largest possible effect: finite where the outcome has two values
+    bound: float  # the largest possible effect: finite where the outcome is bounded
+    measure: Measure  # On its ratio scale, the curves are of the log ratio.
+    level: Level | None = None
 
     @property
     def has_index(self) -> bool:
@@ -90,9 +94,29 @@ class Policy:
     def bounded(self, effect: Array) -> Array:
         return np.clip(effect, -self.bound, self.bound)
 
+    def shown(self, effect: Array) -> Array:
+        """Return effects on the user's scale."""
+        return np.exp(np.minimum(effect, 700)) if self.measure.is_ratio else self.bounded(effect)
+
+    def outcomes(self, encoded: Array, curves: Array, dose: ArrayLike | None = None) -> Array:
+        """Return the expected outcome under each arm, (m, arms), or under a dose, (m, 1)."""
+        if self.level is None:
+            raise ValueError("this rule was saved without expected outcomes; fit and save it again")
+        effects = row_dot(curves[:, None], self.contrasts(len(curves), dose))
+        if isinstance(self.basis, Arms):
+            effects = np.insert(effects, 0, 0, axis=1)
+        return self.level.outcomes(encoded, effects, curves, self.measure.is_ratio)
+
+    def differences(self, encoded: Array, curves: Array) -> Array:
+        """Return the curves on the outcome's own scale, on which costs act."""
+        if not self.measure.is_ratio:
+            return curves
+        outcomes = self.outcomes(encoded, curves)
+        return outcomes[:, 1:] - outcomes[:, :1]
+
     def present(self, effect: Array) -> Array:
         """Return (m, columns) effects or limits as the user gets them."""
-        return self.bounded(effect[:, 0] if effect.shape[1] == 1 else effect)
+        return self.shown(effect[:, 0] if effect.shape[1] == 1 else effect)
 
     def best(self, effect: Array, cost: Array | float = 0) -> Array:
         """Return arm positions, or doses, for (m, K) effects."""
@@ -108,11 +132,14 @@ class Rule:
         None for a sum of terms, which has no `index` or `link` either.
     arms_ : array or None
         The labels, control first. None for a dose.
+    scale, horizon, target
+        As the estimator had them.
     """
 
     def __init__(self, policy: Policy):
         self._policy, basis = policy, policy.basis
         self.coef_ = policy.coef if policy.has_index else None
+        self.scale, self.horizon, self.target = astuple(policy.measure)
         self.arms_ = basis.label(np.arange(basis.k + 1)) if isinstance(basis, Arms) else None
 
     def __repr__(self) -> str:
@@ -143,9 +170,18 @@ class Rule:
     def recommend(self, X: Any, cost: Any = None) -> Array:
         """Return each patient's best arm, or best dose in range, (m,)."""
         policy = self._policy
-        curves = policy.curves(policy.encoding.transform(X))
-        costs = 0 if cost is None else read_cost(cost, policy.basis, X, len(curves))
-        return policy.basis.label(policy.best(curves, costs))
+        curves = policy.curves(encoded := policy.encoding.transform(X))
+        if cost is None:
+            return policy.basis.label(policy.best(curves))
+        costs = read_cost(cost, policy.basis, X, len(curves))
+        return policy.basis.label(policy.best(policy.differences(encoded, curves), costs))
+
+    def expected_outcome(self, X: Any, dose: ArrayLike | None = None) -> Array:
+        """Return each patient's mean outcome under each arm, (m, arms); or under a dose, (m,)."""
+        check_same_rows(X=X, dose=dose)
+        encoded = self._policy.encoding.transform(X)
+        outcomes = self._policy.outcomes(encoded, self._policy.curves(encoded), dose)
+        return outcomes if self.arms_ is not None else outcomes[:, 0]
 
     def predict(self, X: Any) -> Array:
         """Return `recommend(X)`."""

@@ -19,6 +19,7 @@ from sitr.learners._index import IndexLearner
 from sitr.learners._learner import Learner, Proposal
 from sitr.learners._linear import LinearLearner
 from sitr.nuisance._baseline import Baseline
+from sitr.nuisance._ratio import AnyBaseline, RatioBaseline
 from sitr.nuisance._training import Training
 from sitr.rules._effect import EffectModel
 from sitr.selection._held_out import HeldOut, cross_fit
@@ -82,7 +83,7 @@ def select_effect(
 
     stage("searching")  # Where nothing varies, the direction is only for the record.
     known = (held_out.residual, held_out.prognostic) if held_out else (baseline.residual(),)
-    training = baseline.for_all_rows(*known)
+    training = Training.of_all_rows(plan, *known)
     if varies and held_out and not trial.small:  # Half of a large trial has found the basin.
         verdict = max(held_out.verdicts, key=lambda own: own.log_odds)
         proposals = [each[held_out.verdicts.index(verdict)] for each in held_out.proposals]
@@ -121,7 +122,9 @@ def select_effect(
     )
 
 
-def make_baseline(plan: Plan, settings: Settings, engine: Engine) -> Baseline:
+def make_baseline(plan: Plan, settings: Settings, engine: Engine) -> AnyBaseline:
+    if plan.trial.emphasis is not None:
+        return RatioBaseline(plan)
     # The paper's own equation is still searched for with a learned baseline.
     return Baseline(plan, settings.learner, settings.fixed_baseline and settings.regularize, engine)
 
@@ -139,7 +142,7 @@ def _signal_to_noise(training: Training, effect: EffectModel) -> float:
 
 
 def _backfit(
-    baseline: Baseline,
+    baseline: AnyBaseline,
     training: Training,
     learners: list[Learner],
     precision: Callable[[Training, Proposal], Array],
@@ -157,12 +160,14 @@ def _backfit(
         if trial.small:  # All rows chose the leader, and less noise can only favour flexibility.
             learners, proposals = learners[at:], proposals[at:]
         effect = leader.effect.shrunk(verdict.scale)(trial.x)
-        residual = baseline.residual(effect, weights) if ratio > _FAINT else training.uncentred[0]
+        refit = ratio > _FAINT or not baseline.is_linear
+        residual = baseline.residual(effect, weights) if refit else training.uncentred[0]
         training = replace(
             Training.given(baseline.plan, residual, effect, weights), thorough=ratio > 1
         )
         del effect, residual  # They would add to a large trial's peak of memory.
-        if _PROGRESS * training.noise > last.noise:  # A few rows in the tails have misled it.
+        # More noise means that a few rows in the tails have misled it. A log ratio's is its own.
+        if baseline.is_linear and _PROGRESS * training.noise > last.noise:
             return last, proposals, verdict
         proposals = [
             each.refine(training, own) for each, own in zip(learners, proposals, strict=True)

@@ -9,7 +9,7 @@ import numpy as np
 from sitr._blocks import row_blocks
 from sitr._typing import Array
 from sitr.learners._learner import Learner, Proposal
-from sitr.nuisance._baseline import Baseline
+from sitr.nuisance._ratio import AnyBaseline
 from sitr.nuisance._scores import Scores
 from sitr.rules._effect import EffectModel
 from sitr.selection._verdict import Verdict, weigh
@@ -38,10 +38,14 @@ class HeldOut:
                 values[rows] = np.where(fold[rows, None] == own, other[rows], values[rows])
         return values
 
+    def predictions(self) -> Array:
+        """Return the (n, K) effects, as each fold's fit reports them."""
+        return self._predict(self.effects)
+
     @cached_property
     def scores(self) -> Scores:
         trial = self.plan.trial
-        return Scores.of(trial.design, trial.centred, self.residual, self._predict(self.effects))
+        return Scores.of(trial.design, trial.centred, self.residual, self.predictions())
 
     def likeliest(self) -> Array:
         """Return the (n, K) variation of each fold's likeliest form, before shrinkage."""
@@ -52,7 +56,7 @@ class HeldOut:
         return self._predict([proposal.effect.variation for proposal in self.proposals[-1]])
 
 
-def cross_fit(baseline: Baseline, learners: list[Learner], shrink: bool) -> HeldOut:
+def cross_fit(baseline: AnyBaseline, learners: list[Learner], shrink: bool) -> HeldOut:
     training, residual = baseline.for_folds()
     proposals, verdicts, effects = [learner.learn(training) for learner in learners], [], []
     for fold in range(len(training)):

@@ -108,7 +108,10 @@ def select_sum(single: Selection, settings: Settings, engine: Engine) -> SumOfTe
         if not found.active or (baseline is None and _one_index_will_do(found, single)):
             return None
         training, effect = _effect(report := Report.of(found))
-        if found.noise > _PROGRESS * noise:
+        stale = (
+            baseline is None and plan.trial.emphasis is not None
+        )  # A ratio's step is from one index.
+        if found.noise > _PROGRESS * noise and not stale:
             break
         baseline = baseline or make_baseline(plan, settings, engine)
         residual = baseline.residual(effect(plan.trial.x))

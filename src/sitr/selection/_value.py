@@ -1,6 +1,7 @@
 """What a rule is worth, judged on rows that it was not fitted on."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -28,10 +29,13 @@ class Value:
         return float(low.min()), float(high.min())
 
 
-def value_of_rule(trial: Trial, scores: Scores, policy: Policy, fitted: Array) -> Value:
+def value_of_rule(
+    trial: Trial, scores: Scores, policy: Policy, fitted: Array, possible: tuple[float, float]
+) -> Value:
     """Treat each fold by the other folds' rule. `fitted` is the final model's effect, (n, K).
 
     If the final rule treats everyone alike, it is that one treatment, whatever some fold's did.
+    Effects and scores are on the outcome's own scale, on which means are within `possible`.
     """
     basis, design, final = policy.basis, trial.design, policy.best(fitted)
     alike, k = np.ptp(final) == 0, basis.k
@@ -50,7 +54,7 @@ def value_of_rule(trial: Trial, scores: Scores, policy: Policy, fitted: Array) -
     # The outcome at the mean treatment, plus the effect of moving from that to the rule's.
     rule = scores.mean(
         lambda rows: (basis.expand(chosen[rows]) - mean[rows])[:, None],
-        outcome=lambda rows: trial.y[rows] - row_dot(trial.centred[rows], scores.effect[rows]),
+        outcome=partial(scores.at_mean, trial),
     )
     gains = scores.mean(lambda rows: policy.sign * (basis.expand(chosen[rows])[:, None] - rivals))
     gap = scores.mean(lambda rows: moved(rows)[:, None])
@@ -62,6 +66,5 @@ def value_of_rule(trial: Trial, scores: Scores, policy: Policy, fitted: Array) -
         lost = sum(design.w[at] @ row_dot(moved(at), fitted[at]) for at in row_blocks(trial.n))
         doubt = (lost / trial.n) ** 2 + gap.covariance[0, 0]
         rule, gains = (replace(each, covariance=each.covariance + doubt) for each in (rule, gains))
-    if policy.bound < np.inf:
-        rule = rule.within(trial.y.min(), trial.y.max())
-    return Value(rule, gains.within(-policy.bound, policy.bound))
+    bound = possible[1] - possible[0]
+    return Value(rule.within(*possible), gains.within(-bound, bound))

@@ -15,6 +15,8 @@ from sitr.trial._columns import Column, Label, check_same_rows, read_column
 from sitr.trial._covariates import Covariates, prepare_covariates, refuse_restated_treatment
 from sitr.trial._design import LEAST_UNITS, Design, share_weights
 from sitr.trial._doubts import warn_if_counts, warn_if_crossovers, warn_if_few_events
+from sitr.trial._measure import Measure
+from sitr.trial._outcome import Outcome
 from sitr.trial._randomization import (
     observe_randomization,
     state_randomization,
@@ -24,7 +26,6 @@ from sitr.trial._spelling import find_slips, warn_of_slips
 from sitr.trial._tables import read_table
 from sitr.trial._trial import Trial
 
-_WIDEST_OUTCOME = 1e60  # Covariances hold fourth powers of the outcome.
 _LEAST_PER_ARM = 5  # so that each of five folds can hold one
 
 
@@ -39,6 +40,8 @@ class RawTrial:
     strata: Any = None
     sample_weight: Any = None
     groups: Any = None
+    event: Any = None
+    exposure: Any = None
 
 
 @dataclass(frozen=True)
@@ -49,17 +52,19 @@ class Study:
     covariates: Covariates
     basis: Basis
     treatment: Array  # (n,): arm positions, or doses
-    outcome_name: str
-    treatment_name: str
+    outcome: Outcome
+    column_names: dict[str, str]  # of y, treatment and event
     incomplete_strata: dict[Label, list[Label]]  # arm: the strata without it
     cluster_names: tuple[Label, ...]
     kept: Array  # (rows of X,) bool: False for a weight of 0
 
+    @property
+    def outcome_name(self) -> str:
+        return self.outcome.measure.name_of(self.column_names["y"])
 
-def read_outcome(y: Any, n: int) -> Array:
-    outcome = read_column(y, "y", n).numbers("y")
-    require(np.isfinite(outcome), outcome, "y", "hold an outcome that is not missing or infinite")
-    return outcome
+    @property
+    def treatment_name(self) -> str:
+        return self.column_names["treatment"]
 
 
 def read_treatment(treatment: Any, n: int) -> Column:
@@ -162,6 +167,7 @@ def assemble_study(
     dose_degree: Any,
     dose_range: Any,
     baseline: Callable[[Any], Any] | None,
+    measure: Measure,
 ) -> Study:
     """Check and convert a trial. `baseline` is the user's f*, if it is a function."""
     check_same_rows(**vars(raw))
@@ -169,7 +175,8 @@ def assemble_study(
     n = len(table)
     if n == 0:
         raise ValueError("X has no rows")
-    y, column = read_outcome(raw.y, n), read_treatment(raw.treatment, n)
+    outcome = Outcome.read(raw.y, raw.event, raw.exposure, measure, n)
+    column = read_treatment(raw.treatment, n)
     known = None
     if baseline is not None:
         name = "baseline(X)"
@@ -181,21 +188,16 @@ def assemble_study(
     kept = np.ones(n, bool) if weights is None else weights > 0
     if weights is not None and not kept.all():
         rows = np.flatnonzero(weights)
-        table, y, column, weights = table.take(rows), y[rows], column.take(rows), weights[rows]
+        table, outcome, column = table.take(rows), outcome.take(rows), column.take(rows)
+        weights = weights[rows]
         known = None if known is None else known[rows]
-    given_weights = weights
+    y, given_weights = outcome.values, weights
     weights = None if weights is None or np.ptp(weights) == 0 else weights / weights.mean()
     strata, strata_names = read_codes(raw.strata, "strata", n, rows)
     groups, group_names = read_codes(raw.groups, "groups", n, rows)
     # One stratum, or clusters of one row, are none at all.
     strata = strata if len(strata_names) > 1 else None
     groups = groups if len(group_names) < len(y) else None
-    if np.ptp(y) == 0:
-        raise ValueError(f"y is {y[0]} in every row, so there is no effect to estimate")
-    if not 1 / _WIDEST_OUTCOME < np.ptp(y) < _WIDEST_OUTCOME:
-        raise ValueError(
-            f"y spans {np.ptp(y):.3g}, too extreme a scale to compute with; rescale it"
-        )
 
     if dose_degree is None and dose_range is not None:
         raise ValueError("dose_range applies to a dose; set dose_degree as well")
@@ -209,6 +211,9 @@ def assemble_study(
     treatment = basis.read(column)
     columns, arm = basis.expand(treatment), basis.bins(treatment)
     _require_enough(basis, arm, groups)
+    outcome.require_support(
+        basis, arm, np.broadcast_to(1.0, len(y)) if weights is None else weights
+    )
     if isinstance(basis, Arms):
         warn_of_slips(arm, basis.labels, "treatment")
 
@@ -231,7 +236,7 @@ def assemble_study(
         centre=covariates.centre,
         scale=covariates.scale,
         correlation=covariates.correlation,
-        y=y.copy(),
+        y=y,
         centred=columns,
         arm=arm,
         design=Design(len(y), randomization, weights, groups, strata),
@@ -247,8 +252,12 @@ def assemble_study(
         covariates=covariates,
         basis=basis,
         treatment=treatment.copy(),
-        outcome_name=_name_of(raw.y, "the outcome"),
-        treatment_name=_name_of(raw.treatment, "treatment"),
+        outcome=outcome,
+        column_names={
+            "y": _name_of(raw.y, "the outcome"),
+            "treatment": _name_of(raw.treatment, "treatment"),
+            "event": _name_of(raw.event, "event"),
+        },
         incomplete_strata=incomplete,
         cluster_names=() if groups is None else group_names,
         kept=kept,

@@ -50,6 +50,14 @@ class Estimate:
         return replace(self, value=np.clip(self.value, low, high), possible=(low, high))
 
 
+class Ratio(Estimate):
+    """Its limits are symmetric on the log scale."""
+
+    def limits(self, level: float) -> tuple[Array, Array]:
+        factor = np.exp(np.minimum(critical_value(self.freedom, level) * self.se / self.value, 700))
+        return self.value / factor, self.value * factor
+
+
 @dataclass(frozen=True)
 class Slopes:
     """Regressions of one response on each of J columns alone."""
@@ -115,7 +123,7 @@ class Design:
         return by_unit if self.units is None else by_unit[..., self.units]
 
     def unit_sums(self, values: Array, rows: Rows = _ALL) -> Array:
-        return values if self.units is None else _sums(values, self.units[rows])
+        return values if self.units is None else sums_by(values, self.units[rows])
 
     def centre(self, values: Array, weights: Array | None = None) -> Array:
         """Take each stratum's mean out of (n, ...) values. Its level is no part of any effect."""
@@ -123,7 +131,7 @@ class Design:
             return values
         weights = self.w if weights is None else weights
         share = weights / (np.bincount(self.strata, weights) + TINY)[self.strata]
-        return values - _sums(values, self.strata, share)[self.strata]
+        return values - sums_by(values, self.strata, share)[self.strata]
 
     def attenuation(self, values: Array) -> float:
         """Return the share of the (n,) values' sum of squares that lies within strata.
@@ -325,8 +333,9 @@ def _undo(leverage: Array) -> Array:
     return np.reciprocal(np.sqrt(left, out=left), out=left)
 
 
-def _sums(values: Array, codes: Array, weights: Array | None = None) -> Array:
+def sums_by(values: Array, codes: Array, weights: Array | None = None, count: int = 0) -> Array:
+    """Return the sums of (n, ...) values for each code, of which there are at least `count`."""
     n = len(codes)
-    entries = np.ones(n) if weights is None else weights
-    members = sparse.csc_array((entries, codes, np.arange(n + 1)))
+    entries, shape = np.ones(n) if weights is None else weights, (max(count, codes.max() + 1), n)
+    members = sparse.csc_array((entries, codes, np.arange(n + 1)), shape)
     return (members @ values.reshape(n, -1)).reshape(-1, *values.shape[1:])

@@ -48,6 +48,8 @@ class Trial:
     design: Design
     known_baseline: Array | None = None  # (n,): the user's f*
     has_baseline: bool = True  # False for plain regression, where D is 1
+    emphasis: Array | None = None  # (n,): for a ratio, the factor in D. See nuisance/_ratio.py
+    relative: Array | None = None  # (n,): for a ratio, the outcome over its mean given x
 
     @property
     def n(self) -> int:
@@ -92,6 +94,19 @@ class Trial:
         between = (1 / sizes) @ self.design.unit_sums(x) ** 2 / self.n
         return self.n / len(sizes) * float((between / (self.x.var(axis=0) + TINY)).max())
 
+    def own_chance(self) -> Array:
+        """Return each patient's chance of the arm that was given, (n,)."""
+        others = self.design.chances.mean
+        each = np.broadcast_to(np.c_[1 - others.sum(axis=1), others], (self.n, self.k + 1))
+        return np.take_along_axis(each, self.arm[:, None], 1)[:, 0]
+
+    def treatment_variance(self) -> Array | None:
+        """Return D's (n, K, K) covariance given x, or None if it is the same for everyone."""
+        chances = self.design.chances
+        if self.emphasis is not None:
+            return chances.variance * self.emphasis[:, None, None] ** 2
+        return np.ascontiguousarray(chances.variance) if chances.varies else None
+
     def adjusted(self, columns: Sequence[Columns], response: Array, weights: Array) -> Adjusted:
         """Return columns, then an (n,) response, less their least squares on D within strata."""
         return Adjusted.of(self.design, self.centred, columns, response, weights)
@@ -117,6 +132,9 @@ class Trial:
         return np.where(length > 1e-100, directions / length, np.arange(self.p) == 0)
 
     def take(self, rows: Array) -> "Trial":
+        def some(values: Array | None) -> Array | None:
+            return None if values is None else values[rows]
+
         x = empty_covariates(len(rows), self.p)
         x[:] = self.x[rows] if self.small else np.take(self.x.T, rows, axis=1).T
         return replace(
@@ -126,5 +144,7 @@ class Trial:
             centred=self.centred[rows],
             arm=self.arm[rows],
             design=self.design.take(rows),
-            known_baseline=None if self.known_baseline is None else self.known_baseline[rows],
+            known_baseline=some(self.known_baseline),
+            emphasis=some(self.emphasis),
+            relative=some(self.relative),
         )
