@@ -100,8 +100,13 @@ def main():
     cells = [(d, own) for own in ("MultiIndexEffect", "SingleIndexEffect") for d in HORIZONS]
     if results := run(censored, cells, options):
         rows = [
-            [*cell, mean(r["squared error"]), FOREST[cell[0]], percent(r["effect covered"])]
-            + [f"{np.sqrt(r['squared error'].mean() / FOREST[cell[0]]):.2f}"]
+            [
+                *cell,
+                mean(r["squared error"]),
+                FOREST[cell[0]],
+                percent(r["effect covered"]),
+                f"{np.sqrt(r['squared error'].mean() / FOREST[cell[0]]):.2f}",
+            ]
             for cell, r in results.items()
         ]
         header = [

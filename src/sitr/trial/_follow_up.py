@@ -14,6 +14,7 @@ from sitr.trial._columns import read_column
 from sitr.trial._measure import Measure
 
 NOISY, INCREDIBLE = 0.2, 0.05  # chances of being followed to the horizon, at which grf warns too
+_NEGLIGIBLE = 0.05  # of an arm
 _AT_RISK = 5  # patients whom each arm must still have at a horizon that is offered
 _WORDS = {"true": 1, "yes": 1, "1": 1, "false": 0, "no": 0, "0": 0}
 
@@ -127,6 +128,23 @@ def _supported_horizon(arms: list[tuple[FollowUp, Array]]) -> str:
     return f"The data support horizon={np.floor(latest / unit + 1e-9) * unit:g}, or less"
 
 
+def _falls_short(arm: FollowUp, weights: Array, horizon: float) -> bool:
+    """Follow-up may end before the horizon only if next to no one is left without an event."""
+    if (end := arm.time.max()) >= horizon or arm.event.all():
+        return False
+    return bool(arm.kaplan_meier(weights).before(end) * horizon >= _NEGLIGIBLE * end)
+
+
+def _chance_of_following(arm: FollowUp, weights: Array, horizon: float) -> float:
+    """Return the chance of no censoring by the horizon, or until next to no one is left."""
+    ended = arm.lost_by(horizon) | arm.events_by(horizon)
+    if (reached := 1 - float(np.average(ended, weights=weights))) >= NOISY:
+        return reached  # a lower bound, which needs no sort
+    curve = arm.kaplan_meier(weights)
+    until = curve.times[curve.values < _NEGLIGIBLE].min(initial=horizon)
+    return float(arm.kaplan_meier(weights, of_censoring=True).before(until))
+
+
 def check_horizon(
     follow_up: FollowUp, horizon: float | None, arm: Array, names: list[str], weights: Array
 ) -> None:
@@ -138,8 +156,8 @@ def check_horizon(
             "a time to an event needs a horizon: the time up to which arms are compared. "
             + _supported_horizon(arms)
         )
-    for name, (own, _) in zip(names, arms, strict=True):
-        if own.time.max() < horizon and not own.event.all():
+    for name, (own, w) in zip(names, arms, strict=True):
+        if _falls_short(own, w, horizon):
             raise ValueError(
                 f"horizon is {horizon:g}, beyond the follow-up of {name}, which ends at "
                 f"{own.time.max():g}. {_supported_horizon(arms)}"
@@ -150,13 +168,7 @@ def check_horizon(
                 f"{name} has no event by the horizon, {horizon:g}. An event is where the event "
                 f"column is {follow_up.label}; check that, or choose a later horizon"
             )
-    # The chance is at least the share of patients who were not lost, which is quicker to find.
-    chances = [
-        1
-        if np.average(own.lost_by(horizon) | own.events_by(horizon), weights=w) < 1 - NOISY
-        else float(own.kaplan_meier(w, of_censoring=True).before(horizon))
-        for own, w in arms
-    ]
+    chances = [_chance_of_following(*own, horizon) for own in arms]
     if (least := min(chances)) < NOISY:
         warn(
             f"censoring is heavy: in {names[chances.index(least)]}, the chance of being followed "
