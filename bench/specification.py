@@ -10,6 +10,7 @@ import sitr
 PUBLISHED_CELLS = [(name, 1.0) for name in published.PUBLISHED] + [
     (name, 0.2) for name in published.PUBLISHED if name not in ("aw1", "nw3")
 ]
+TERM_CELLS = [(name,) for name in ("ai2", "aw2", "nw4")]
 # Each has one index, and an effect strong enough to be seen.
 DESIGN_CELLS = [
     ("pairs", "normal", "curved", "two arms", 4, 1200),
@@ -41,9 +42,18 @@ def on_designs(rng, *cell):
     }
 
 
+def on_terms(rng, name):
+    """Each of these effects is a few terms, so `MultiIndexEffect`'s form is right."""
+    trial = published.draw(rng, name)
+    model = sitr.MultiIndexEffect(n_jobs=1)
+    model.fit(trial.X, trial.y, trial.treatment, propensity=trial.propensity)
+    return {"test rejects": sitr.specification_test(model).pvalue <= 0.05}
+
+
 def main():
     options = arguments(__doc__, data_sets=200)
-    for measure, cells in ((on_published, PUBLISHED_CELLS), (on_designs, DESIGN_CELLS)):
+    studies = {on_published: PUBLISHED_CELLS, on_designs: DESIGN_CELLS, on_terms: TERM_CELLS}
+    for measure, cells in studies.items():
         if results := run(measure, cells, options):
             rows = [[", ".join(map(str, c)), *map(percent, r.values())] for c, r in results.items()]
             header = ["cell", *next(iter(results.values()))]

@@ -29,6 +29,16 @@ def test_actg_175_finds_age_whatever_the_seed(trials):
     assert np.std(effects, axis=0).max() < 0.15 * se
 
 
+def test_times_to_an_event_agree_with_kaplan_and_meier(trials):
+    data = pd.read_csv(trials / "actg175.csv").query("arms in (0, 1)")
+    for target, published, se in (("mean_time", 93.1, 14.7), ("survival", 0.792 - 0.630, 0.029)):
+        _, model = fit(data, ACTG, "days", "arms", {"event": "cens"}, horizon=1000, target=target)
+        assert sitr.average_effect(model).estimate == pytest.approx(published, abs=se)
+    data = pd.read_sas(trials / "prostate.sas7bdat")
+    _, model = fit(data, "AGE WT SZ HG SG HX BM", "SURVTIME", "RX", {"event": "CENS"}, horizon=48)
+    assert sitr.average_effect(model).estimate == pytest.approx(1.1, abs=1.6)
+
+
 def test_the_three_arm_email_trial_gives_one_index_whatever_the_seed(trials):
     data = pd.read_csv(trials / "hillstrom.csv")  # Its mens and womens are near copies.
     X = data[["recency", "history", "mens", "womens", "newbie"]]

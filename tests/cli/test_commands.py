@@ -71,6 +71,43 @@ def test_a_sum_of_terms_goes_from_file_to_json_report_and_predictions(run):
     assert np.mean(written.recommended == (truth > 0)) > 0.95
 
 
+def test_a_time_to_an_event_goes_from_file_to_report(run):
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame({"x": rng.normal(size=900), "arm": rng.choice(["A", "B"], 900)})
+    time, leaves = rng.exponential(np.exp(frame.x * (frame.arm == "B"))), rng.exponential(3, 900)
+    frame = frame.assign(t=np.minimum(time, leaves), status=np.where(time < leaves, "died", "left"))
+    frame.assign(status=frame.status.mask(frame.index < 2)).to_csv("t.csv", index=False)
+    flags = ["fit", "t.csv", "--outcome", "t", "--treatment", "arm", "--covariates", "x"]
+    assert "need --observed" in run(*flags, "--horizon", 1)[2]
+    flags += ["--observed", "status"]
+    assert "as with --event died" in run(*flags, "--horizon", 1)[2]
+    flags += ["--event", "died"]
+    assert "needs --horizon" in run(*flags)[2]
+    found = json.loads(run(*flags, "--horizon", 1, "--json", "--report", "r.html")[1])
+    used = frame[2:]
+    events = ((used.status == "died") & (used.t <= 1)).groupby(used.arm).sum().tolist()
+    assert (found["n_dropped"], found["horizon"], found["events"]) == (2, 1, events)
+    page = Path("r.html").read_text()
+    assert "An event is where status is died" in page
+    assert "Kaplan-Meier curves" in page
+
+
+def test_rate_ratios_go_from_file_to_predictions(run):
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame({"x": rng.normal(size=2000), "z": rng.integers(2, size=2000)})
+    frame["years"] = rng.uniform(1, 3, 2000)
+    rate = np.exp(frame.x / 2)
+    frame.assign(falls=rng.poisson(frame.years * rate / (1 + frame.z))).to_csv("t.csv", index=False)
+    flags = ["--outcome", "falls", "--treatment", "z", "--covariates", "x", "--exposure", "years"]
+    assert "it needs --ratio" in run("fit", "t.csv", *flags)[2]
+    assert "rate ratios" in " ".join(
+        run("fit", "t.csv", *flags, "--ratio", "--save", "r.json")[1].split()
+    )
+    written = pd.read_csv(io.StringIO(run("predict", "r.json", "t.csv", "--expected")[1]))
+    np.testing.assert_allclose(written.effect, 0.5, atol=0.05)
+    assert np.median(np.abs(written.expected_0 / rate - 1)) < 0.07
+
+
 def test_design_flags_reach_the_model(run):
     FRAME.assign(
         p=0.5,

@@ -104,6 +104,11 @@ def test_a_question_about_one_index_is_refused(question):
         question(clinic()[-1])
 
 
+def test_a_member_of_one_index_is_missing_with_a_reason():
+    with pytest.raises(AttributeError, match=r"'coef_'.*See terms_"):
+        _ = clinic()[-1].coef_
+
+
 def test_a_pickle_and_a_saved_rule_give_the_models_answers(tmp_path):
     X, *_, model = clinic()
     model.save(tmp_path / "rule.json")
@@ -159,6 +164,41 @@ def line_and_step(x):
     return x[0] / 2 + (x[1] > 0.5)
 
 
+@pytest.mark.parametrize("correlation", [0.97, 0.995])
+def test_a_change_between_two_readings_is_followed(correlation):
+    rng = np.random.default_rng(0)
+    X, z = rng.normal(size=(2000, 5)), rng.integers(2, size=2000)
+    change = X[:, 1].copy()
+    X[:, 1] = X[:, 0] + np.sqrt(1 / correlation**2 - 1) * change
+    truth = change + 2 * np.abs(X[:, 2])
+    model = sitr.MultiIndexEffect().fit(X, z * truth + rng.normal(size=2000), z)
+    assert rms(model.effect(X) - truth) < 0.18
+    assert model.terms_[0].covariates == ["x2"]
+    assert model.terms_[0].share == pytest.approx(4 * (1 - 2 / np.pi) / truth.var(), abs=0.08)
+
+
+def test_a_pure_product_is_found_among_many_covariates():
+    *_, model = two_arms(lambda x: x[11] * x[35] + x[3], 1600, 50)
+    assert found(model) == {("product", "x11", "x35"), ("line", "x3")}
+
+
+def test_covariates_of_two_values_get_plain_terms_and_narrow_intervals():
+    rng = np.random.default_rng(0)
+    X, z = rng.integers(2, size=(2000, 6)), rng.integers(2, size=2000)
+    y = z * (2 * X[:, 0] * X[:, 1] - X[:, 2]) + rng.normal(size=2000)
+    model = sitr.MultiIndexEffect().fit(X, y, z)
+    assert found(model) == {("product", "x0", "x1"), *(("step", f"x{j}") for j in range(3))}
+    assert np.diff(model.effect_interval(X), axis=0).mean() < 0.8
+
+
+def test_quiet_patients_count_for_more():
+    rng = np.random.default_rng(0)
+    X, z = rng.normal(size=(3000, 4)), rng.integers(2, size=3000)
+    y = z * line_and_step(X.T) + np.where(X[:, 2] > 0, 4, 0.4) * rng.normal(size=3000)
+    # Unweighted least squares on the two true terms would have an error of about 0.15.
+    assert np.std(sitr.MultiIndexEffect().fit(X, y, z).effect(X) - line_and_step(X.T)) < 0.13
+
+
 def test_terms_are_found_among_many_covariates():
     X, truth, model = two_arms(line_and_step, 1500, 120)
     assert {name for _, name in found(model, 0.1)} == {"x0", "x1"}
@@ -192,9 +232,8 @@ def test_one_wild_outcome_at_a_covariates_end_is_no_term():
 
 
 def test_what_the_terms_miss_is_reported():
-    pairs = [(a, b) for a in range(5) for b in range(a)]
-    X, _, model = two_arms(lambda x: sum(np.abs(x[a]) * x[b] for a, b in pairs), 3000)
-    assert set(sitr.specification_test(model).missed) <= {"x0", "x1", "x2", "x3", "x4"}
+    X, _, model = two_arms(lambda x: 3.0 * (x[:3] > 0).all(axis=0), 3000)
+    assert set(sitr.specification_test(model).missed) == {"x0", "x1", "x2"}
     with pytest.warns(FitWarning, match="the fit misses part of the effect"):
         model.effect_interval(X)
 

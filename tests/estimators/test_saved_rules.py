@@ -80,7 +80,7 @@ def by_the_manual(content, patient):
     terms = (
         curve(own) * (curve(own["factor"]) if "factor" in own else 1) for own in content["terms"]
     )
-    return content["constant"] + sum(terms)
+    return np.add(content["constant"], sum(terms))
 
 
 @pytest.mark.filterwarnings("ignore::sitr.exceptions.SitrWarning")
@@ -89,6 +89,33 @@ def test_a_version_2_file_means_what_the_manual_says():
     assert {"factor" in term for term in content["terms"]} == {True, False}
     expected = [by_the_manual(content, patient) for patient in PATIENTS.to_dict("records")]
     np.testing.assert_allclose(sitr.load(RULES / "v2-three-arms.json").effect(PATIENTS), expected)
+
+
+def test_a_misspelt_factor_is_refused(tmp_path):
+    text = (RULES / "v2-three-arms.json").read_text()
+    (tmp_path / "rule.json").write_text(text.replace('"factor"', '"factr"'))
+    with pytest.raises(ValueError, match="unknown field"):
+        sitr.load(tmp_path / "rule.json")
+
+
+@pytest.mark.filterwarnings("ignore::sitr.exceptions.SitrWarning")
+def test_a_version_3_file_means_what_the_manual_says():
+    content, rule = json.loads((path := RULES / "v3-ratio.json").read_text()), sitr.load(path)
+    assert (rule.scale, rule.horizon, rule.target) == ("ratio", 2, "survival")
+    level, rows = content | content["level"], PATIENTS.to_dict("records")
+    log_ratio = np.array(
+        [by_the_manual(content | {"constant": 0, "terms": [content]}, r) for r in rows]
+    )
+    control = [by_the_manual(level, row) for row in rows] - log_ratio * level["treatment"]
+    np.testing.assert_allclose(rule.effect(PATIENTS), np.exp(log_ratio[:, 0]))
+    np.testing.assert_allclose(
+        rule.expected_outcome(PATIENTS), np.exp(control + log_ratio * [0, 1])
+    )
+
+
+def test_a_rule_from_before_expected_outcomes_says_so():
+    with pytest.raises(ValueError, match="saved without expected outcomes"):
+        sitr.load(RULES / "v1-two-arms.json").expected_outcome(PATIENTS[:1])
 
 
 def test_a_failed_write_leaves_the_old_file(tmp_path, monkeypatch):
@@ -117,7 +144,8 @@ def edited(**changes):
         (lambda _: "[" * 100_000, "not a sitr rule"),
         (lambda _: '{"version": 1}', "not a sitr rule"),
         (lambda text: text + " " * 2**24, "too large"),
-        (edited(version=3), "version 3, newer"),
+        (edited(version=4), "version 4, newer"),
+        (edited(version=3), "damaged.*'scale'"),
         (edited(version=2), "damaged.*'constant'"),
         (edited(coef=[1.0]), "damaged.*'coef' does not match"),
         (edited(knots=[1.0, float("nan")]), "damaged.*'knots' must hold finite"),
@@ -135,9 +163,9 @@ def test_a_bad_file_is_refused_with_the_reason(tmp_path, damage, message):
         sitr.load(tmp_path / "rule.json")
 
 
-SAVED = st.sampled_from(["v1-two-arms", "v1-three-arms", "v1-dose", "v2-three-arms"]).map(
-    lambda name: (RULES / f"{name}.json").read_bytes()
-)
+SAVED = st.sampled_from(
+    ["v1-two-arms", "v1-three-arms", "v1-dose", "v2-three-arms", "v3-ratio"]
+).map(lambda name: (RULES / f"{name}.json").read_bytes())
 PATIENTS = pd.DataFrame(json.loads((RULES / "v1-expected.json").read_text())["patients"])
 
 

@@ -12,11 +12,14 @@ from sitr._typing import Array
 from sitr.additive._posterior import SIZE_CHANCES, Posterior
 from sitr.additive._rows import Axis, Rows
 from sitr.rules._effect import Curve, Term
+from sitr.smoothing._rows import Columns
 from sitr.trial._trial import row_dot
 
 _EXPECTED = 3  # covariates with a term of their own, before the outcomes are seen
 _FIRMNESS = 0.5  # the weight of that guess, against what all of the other covariates show
 _NEGLIGIBLE = 0.15  # With less of a chance, a term is not worth a pass over the rows.
+_SURE, _TANGLED = 3.0, 0.6  # log odds of parts whose lines are refitted together; their correlation
+_DISTINCT = 2e-3  # of the largest sum of squares: lines that differ by less are taken as one
 _ROUNDS = 3  # of trying every part
 _SETTLED, _SWEEPS = 0.2, 8  # a fall in the loss, and the most that may be tried for it
 
@@ -149,11 +152,31 @@ class Sum:
             self.update(part, noise)
         self.residual = self.rows.less_average(self.residual)
 
+    def _leap(self) -> None:
+        """Refit the lines of correlated parts together. In turn, they would take many sweeps."""
+        rows, trial = self.rows, self.rows.trial
+        parts = [own for own in self.likely if own.factor is None and own.log_odds > _SURE]
+        directions = np.reshape([own.axis.direction for own in parts], (-1, trial.p))
+        tangled = (np.abs(directions @ trial.correlation @ directions.T) > _TANGLED).sum(axis=1) > 1
+        if not (parts := [own for own, marked in zip(parts, tangled, strict=True) if marked]):
+            return
+        indexes = trial.x @ directions[tangled].T
+        columns = [Columns(indexes, own) for own in rows.instrument.T]
+        gram = trial.adjusted(columns, self.residual, trial.design.w).gram
+        slopes = np.linalg.lstsq(gram[:-1, :-1], gram[-1, :-1], rcond=_DISTINCT)[0]
+        for part, slope in zip(parts, slopes.reshape(trial.k, -1).T, strict=True):
+            self._move(part, step := np.outer(part.axis.shapes.knots, slope))
+            self.parts[self.parts.index(part)] = replace(
+                part, values=part.term().curve.values + step
+            )
+        self.residual = rows.less_average(self.residual)
+
     def settle(self) -> None:
         """Sweep all parts, then the likely ones until they rest, and again if those change."""
         for _ in range(_ROUNDS):
             before = {part.axis.smoother for part in self.likely}
             self.sweep(list(self.parts))
+            self._leap()
             for _ in range(_SWEEPS):
                 last = self.loss()
                 self.sweep(self.likely)

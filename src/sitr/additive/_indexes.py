@@ -12,11 +12,13 @@ from sitr.additive._backfit import Part, Sum
 from sitr.additive._rows import Rows
 from sitr.nuisance._dictionary import CLIP
 from sitr.nuisance._sparse import Grams, sparse_regression
+from sitr.smoothing._rows import Columns
 from sitr.trial._design import TINY
 from sitr.trial._trial import Trial, row_dot
 
 _MEMBERS = 7  # covariates whose subsets are tried as starts
 _SAME = 0.95  # a correlation between two starts, above which they lead to one fit
+_NEAR_COPY = 0.8  # a correlation
 _CLOSE = 0.7  # of what the best start explains
 _PROMISING = 8.0  # chi^2 beyond its mean, at which a start is worth a fit
 _CHORD = 0.6  # standard deviations over which a slope is measured. A posterior mean has jags.
@@ -77,6 +79,26 @@ def likeliest_start(fit: Sum, residual: Array, tried: list[Array]) -> Array | No
         return None
     # A product fits a sum and a difference alike. The covariates' own bends tell them apart.
     return directions[np.argmax(in_all * (explained >= _CLOSE * explained.max()))]
+
+
+def among_near_copies(fit: Sum) -> Array | None:
+    """Return the linear fit's direction in covariates that have a near copy, if it shows anything.
+
+    Their difference, such as a change from baseline, may matter where neither seems to alone.
+    """
+    rows, trial = fit.rows, fit.rows.trial
+    members = np.array([own.axis.direction.argmax() for own in fit.parts])
+    close = np.abs(trial.correlation[np.ix_(members, members)]) > _NEAR_COPY
+    if not len(members := members[close.sum(axis=1) > 1]):
+        return None
+    columns = [Columns(trial.x[:, members], own) for own in rows.instrument.T]
+    gram = trial.adjusted(columns, rows.variation, trial.design.w).gram
+    slopes = np.linalg.lstsq(gram[:-1, :-1], gram[-1, :-1], rcond=1e-10)[0]
+    if slopes @ gram[-1, :-1] < (_PROMISING + len(slopes)) * fit.noise:
+        return None
+    direction = np.zeros(trial.p)
+    direction[members] = np.linalg.svd(slopes.reshape(trial.k, -1), full_matrices=False)[2][0]
+    return trial.normalise(direction)
 
 
 def is_new(directions: Array, tried: list[Array], trial: Trial) -> Array:

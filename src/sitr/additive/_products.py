@@ -16,6 +16,7 @@ from sitr.trial._trial import row_dot
 _EXPECTED = 0.5  # products, before the outcomes are seen
 _MOST = 6
 _PROMISING = -2.0  # log odds at which a pair's shapes are worth fitting
+_SURE = 5.0  # log odds
 _STEP = 0.25  # standard deviations either side of the mean, over which a guessed step rises
 
 
@@ -105,11 +106,16 @@ def _shaped(fit: Sum, log_prior: float, left: Part, right: Part, factor: Term) -
     second = axis.smoother(score, error, SIZE_CHANCES)
     size = np.vdot(second.mean, axis.smoother.information(second.mean)) + TINY
     known = known_shape_evidence(np.vdot(second.mean, score / error) ** 2 / size, 1)
-    noise_left = fit.residual - Part(axis).signal(x, second.mean)
+    noise_left = fit.residual - (signal := Part(axis).signal(x, second.mean))
     factor = _standard(fit, axis, second.mean)
     scale = np.ptp(factor.curve.values) / (np.ptp(second.mean) + 1e-150)
     axis = rows.axis(left.axis.direction, _shapes(left), noise_left, rows.instrument * factor(x))
     log_prior -= max(0, float(known) - second.log_odds)
+    # Two free shapes can pick out a few wild rows, which a score test's own variance allows for.
+    sums = rows.trial.design.unit_sums(rows.weighted(signal * fit.residual))
+    robust = known_shape_evidence(sums.sum() ** 2 / (sums @ sums + TINY), 1)
+    if robust + log_prior < _SURE:
+        log_prior -= max(0, float(known - robust))
     return Part(axis, log_prior, factor, second.covariance() * scale**2)
 
 

@@ -1,6 +1,7 @@
 """From a fitted sum to the few terms that are reported, and the doubt that is left."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -64,9 +65,12 @@ def _with_margins(term: Term) -> Term:
     return replace(term, curve=curve, factor=term.factor and _with_margins(term.factor))
 
 
-def _sizes(fit: Sum) -> Array:
-    sample = fit.rows.sample
-    return np.array([own.term()(sample.x).var(axis=0).sum() for own in fit.active])
+def _sizes(fit: Sum, with_whole: bool = False) -> Array:
+    """Return each term's variance, or its covariance with their sum."""
+    x, w = fit.rows.sample.x, fit.rows.sample.design.w
+    terms = [own - w @ own / len(x) for own in (part.term()(x) for part in fit.active)]
+    whole = sum(terms, np.zeros((len(x), 1)))
+    return np.array([w @ row_dot(own, whole if with_whole else own) for own in terms])
 
 
 @dataclass(frozen=True)
@@ -86,10 +90,10 @@ class Report:
         fit.sweep(listed)
         return cls(fit, left_out + [own for own in fit.parts if own.values is None])
 
-    @property
+    @cached_property
     def parts(self) -> list[Part]:
         """The largest first."""
-        return [self.fit.active[j] for j in np.argsort(-_sizes(self.fit), kind="stable")]
+        return [self.fit.active[j] for j in np.argsort(-_sizes(self.fit, True), kind="stable")]
 
     def terms(self) -> tuple[Term, ...]:
         """Return them on D, each with a mean of 0 over the rows."""

@@ -6,13 +6,20 @@ import numpy as np
 
 from sitr._typing import Array
 from sitr.additive._backfit import Part, Sum
-from sitr.additive._indexes import index_part, is_new, likeliest_start, turn_indexes
+from sitr.additive._indexes import (
+    among_near_copies,
+    index_part,
+    is_new,
+    likeliest_start,
+    turn_indexes,
+)
 from sitr.additive._products import add_products
 from sitr.additive._rows import Rows
 from sitr.additive._stairs import add_stairs
-from sitr.nuisance._interactions import interactions
+from sitr.nuisance._interactions import interactions, striking_pairs
 
 _CANDIDATES = 20  # covariates that may have a term of their own. More than a reader can use.
+_LEVELS = 3  # covariates of two values that count as one: a text column may have many
 _SEARCH_ROWS = 8000
 _PLAIN = 100.0  # log odds: a sample with this much evidence has shown whether there is an index
 _LAST_TURNS = 2
@@ -22,7 +29,7 @@ _REACH = 10.0  # log odds by which a sum may trail the best, and still be built 
 
 
 def _candidates(rows: Rows, hint: Array, noise: Array) -> Array:
-    """Return the hint's main covariates, and those with the strongest lines or bends beside it."""
+    """Return the hint's main covariates, and those that show the most beside it."""
     trial, merit = rows.trial, np.zeros(rows.trial.p)
     if trial.p > _CANDIDATES:
         for bends in (False, True):
@@ -30,7 +37,10 @@ def _candidates(rows: Rows, hint: Array, noise: Array) -> Array:
                 merit[trial.can_bend if bends else slice(None)] += share * slopes.z**2
         main = np.argsort(-np.abs(hint), kind="stable")[: _CANDIDATES // 2]
         merit[main[hint[main] != 0]] = np.inf
-    return np.sort(np.argsort(-merit, kind="stable")[:_CANDIDATES])
+        merit[striking_pairs(trial, noise)] = np.inf
+    ranked = np.argsort(-merit, kind="stable")
+    room = np.where(trial.can_bend[ranked], _LEVELS, 1).cumsum() <= _LEVELS * _CANDIDATES
+    return np.sort(ranked[room])
 
 
 def _within(fit: Sum, direction: Array) -> list[Part]:
@@ -64,6 +74,8 @@ def _unexplained(fit: Sum, tried: list[Array]) -> Array:
 def _afresh(rows: Rows, covariates: list[Part], hint: Array, free: Array) -> Sum:
     best = last = additive = Sum(rows, rows.variation, covariates)
     additive.settle()
+    if (contrast := among_near_copies(additive)) is not None:
+        best = last = additive = min(additive, _with_index(additive, contrast, free), key=Sum.loss)
     add_products(additive)
     tried: list[Array] = []
     while len(tried) < _STARTS:

@@ -57,7 +57,11 @@ def _measure(fitted: Fitted) -> dict[str, Any]:
 
 def _term(term: EffectTerm) -> dict[str, Any]:
     coef = [{name: _rounded(value) for name, value in own.items()} for own in term.coef]
-    return asdict(term) | {"share": _rounded(term.share), "coef": coef}
+    return asdict(term) | {
+        "share": _rounded(term.share),
+        "chance": _rounded(term.chance),
+        "coef": coef,
+    }
 
 
 def results(model: EffectEstimator, n_rows: int) -> dict[str, Any]:

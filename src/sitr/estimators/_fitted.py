@@ -7,6 +7,7 @@ from functools import cached_property, wraps
 from typing import TypeVar
 
 import numpy as np
+from scipy.special import expit
 
 from sitr._blocks import row_blocks
 from sitr._typing import Array
@@ -65,6 +66,11 @@ class Fitted(ABC):
     @abstractmethod
     def effect(self) -> EffectModel:
         """As reported, on the standardised covariates."""
+
+    @property
+    @abstractmethod
+    def chances(self) -> tuple[float, ...]:
+        """That each of `terms` is real."""
 
     @property
     @abstractmethod
@@ -235,6 +241,10 @@ class IndexFitted(Fitted):
         return self.selection.effect
 
     @property
+    def chances(self) -> tuple[float, ...]:
+        return (float(expit(self.selection.log_odds)),) * len(self.terms)
+
+    @property
     def training(self) -> Training:
         return self.selection.solver.training
 
@@ -303,6 +313,10 @@ class SumFitted(Fitted):
         return self.found.effect
 
     @property
+    def chances(self) -> tuple[float, ...]:
+        return self.found.chances
+
+    @property
     def training(self) -> Training:
         return self.found.training
 
@@ -320,4 +334,4 @@ class SumFitted(Fitted):
     @_working
     def held_out(self) -> HeldOut:
         assert self.selection.held_out is not None
-        return cross_fit_sums(self.selection.held_out, self.found.evidence)
+        return cross_fit_sums(self.selection.held_out, self.found.evidence, self.engine())

@@ -82,7 +82,7 @@ def terms(fitted: Fitted) -> Section:
         return Section(title, ["There are none: the effect is the average."])
     described, rows = describe_terms(fitted), []
     for own, term in zip(described, fitted.terms, strict=True):
-        names = " x ".join(index_name(fitted, side.direction) for side in term.sides)
+        names = " * ".join(index_name(fitted, side.direction) for side in term.sides)
         low, high = np.quantile(term(fitted.sample.x) @ contrasts.T, [0.025, 0.975])
         span = interval(low, high, (high - low) / 3)
         rows.append([names, kind_of(fitted, term)[1], span, percent(own.share)])
@@ -91,7 +91,7 @@ def terms(fitted: Fitted) -> Section:
     notes = [f"The {what} is its average plus these. A share is of the variation between patients."]
     if isinstance(fitted, SumFitted):
         header.append("real")
-        for row, chance in zip(rows, fitted.found.chances, strict=True):
+        for row, chance in zip(rows, fitted.chances, strict=True):
             row.append(percent(min(chance, 0.999)))
         notes.append('"Real" is the chance that a term is not noise; a doubtful one is shrunk.')
         indexes = {

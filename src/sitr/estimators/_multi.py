@@ -1,7 +1,7 @@
 """MultiIndexEffect."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -21,6 +21,8 @@ from sitr.trial._basis import Arms
 from sitr.trial._columns import check_same_rows
 from sitr.trial._trial import row_dot
 
+_OF_ONE_INDEX = ("index", "link", "coef_", "coef_se_", "conf_int", "bandwidth_", "shrinkage_")
+
 
 class MultiIndexEffect(EffectEstimator):
     """Estimate who benefits from which treatment, as an average plus a few terms.
@@ -37,8 +39,8 @@ class MultiIndexEffect(EffectEstimator):
     Attributes
     ----------
     terms_ : list of EffectTerm
-        The largest first, each with its `name`, `kind`, `covariates`, `share` and `coef`. It is
-        empty for a constant effect.
+        The largest first, each with its `name`, `kind`, `covariates`, `share`, `chance` and
+        `coef`. It is empty for a constant effect.
     form_ : {"constant", "linear", "flexible", "additive"}
         The middle two are `SingleIndexEffect`'s fit.
     arms_ : array or None
@@ -86,6 +88,13 @@ class MultiIndexEffect(EffectEstimator):
         self.scale = scale
         self.horizon = horizon
         self.target = target
+
+    def __getattr__(self, name: str) -> NoReturn:
+        hint = ", since it need not have one index. See terms_, or use SingleIndexEffect"
+        raise AttributeError(
+            f"{type(self).__name__!r} object has no attribute {name!r}"
+            + hint * (name in _OF_ONE_INDEX)
+        )
 
     def _settings(self) -> Settings:
         return Settings(seed=read_seed(self.random_state))

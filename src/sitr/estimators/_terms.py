@@ -9,7 +9,7 @@ from sitr._typing import Array
 from sitr.estimators._fitted import Fitted
 from sitr.rules._effect import Term
 from sitr.trial._design import TINY
-from sitr.trial._trial import index_of
+from sitr.trial._trial import index_of, row_dot
 
 _ALIKE = 0.97  # of a curve's variance: what a line or a step must explain for it to be called one
 _BLUR = 0.92
@@ -29,7 +29,9 @@ class EffectTerm:
     covariates : list of str
         The columns of X that it uses.
     share : float
-        Its variance, over the sum of all the terms' variances.
+        Of the effect's variance: its covariance with the whole. The shares sum to 1.
+    chance : float
+        The posterior chance that it is not noise. A doubtful term is shrunk by that.
     coef : list of dict
         For its one index, or a product's two, the coefficient of each encoded column.
     """
@@ -38,6 +40,7 @@ class EffectTerm:
     kind: str
     covariates: list[str]
     share: float
+    chance: float
     coef: list[dict[str, float]]
 
 
@@ -85,9 +88,10 @@ def describe_terms(fitted: Fitted) -> list[EffectTerm]:
     encoding, trial = fitted.study.covariates.encoding, fitted.sample
     spread, w, terms = trial.centred.T @ trial.centred, trial.design.w, fitted.terms
     # On the outcome's scale, so that the choice of control changes no share.
-    sizes = [np.sum(np.cov(term(trial.x).T, aweights=w) * spread) + TINY for term in terms]
+    whole = fitted.effect.variation(trial.x) @ spread
+    sizes = [max(0.0, float(w @ row_dot(term(trial.x), whole))) + TINY for term in terms]
     described = []
-    for term, size in zip(terms, sizes, strict=True):
+    for term, size, chance in zip(terms, sizes, fitted.chances, strict=True):
         kind = kind_of(fitted, term)[0]
         names = " and ".join(index_name(fitted, side.direction) for side in term.sides)
         coefs = [fitted.units_of(side.direction).coef for side in term.sides]
@@ -97,6 +101,7 @@ def describe_terms(fitted: Fitted) -> list[EffectTerm]:
                 kind,
                 encoding.sources_of(term.covariates),
                 float(size / sum(sizes)),
+                chance,
                 [{encoding.names[j]: float(own[j]) for j in np.flatnonzero(own)} for own in coefs],
             )
         )

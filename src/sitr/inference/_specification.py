@@ -32,9 +32,13 @@ class SpecificationResult(Printable):
         return {"pvalue": [self.pvalue], "missed": [list(self.missed)]}
 
     def _sections(self) -> Sequence[Section]:
-        lines = [f"{self._form} enough: {pvalue(self.pvalue)}."]
+        test = f"({pvalue(self.pvalue)})"
+        lines = [f"No evidence that {self._form} misses anything {test}."]
         if self.missed:
-            lines.append(f"It misses part of the effect, in {listed(self.missed)}. {self._remedy}.")
+            finding = (
+                f"{self._form.capitalize()} misses part of the effect, in {listed(self.missed)}"
+            )
+            lines = [f"{finding} {test}. {self._remedy}."]
         return [Section("Specification test", lines)]
 
 
@@ -42,7 +46,8 @@ def specification_test(model: EffectEstimator) -> SpecificationResult:
     """Test that the model's form, one index or its terms, is enough to describe the effect.
 
     It asks whether lines, bends, steps or products of covariates predict what the fit leaves,
-    beyond what a better curve or direction would.
+    beyond what a better curve or direction would. It does not see three covariates that act
+    only together.
 
     Examples
     --------
@@ -55,5 +60,5 @@ def specification_test(model: EffectEstimator) -> SpecificationResult:
     (True, 'x2')
     """
     fitted = fitted_state(model)
-    form = "The fitted terms are" if fitted.by_terms else "One index is"
+    form = "the fit" if fitted.by_terms else "one index"
     return SpecificationResult(fitted.specification_pvalue, fitted.missed, form, misfit(fitted)[2])

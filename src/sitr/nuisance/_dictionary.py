@@ -90,8 +90,10 @@ class Dictionary:
         j = factors[0] % p
         knots, turns = self.ends[:, j], self.quantiles[:, j]
         if self.can_bend[j]:
-            low, high = knots.clip(-2 * CLIP, 2 * CLIP)
-            turns = np.r_[turns, turns + 1e-9, -0.25, 0, 0.25].clip(low, high)
+            low, high = (
+                (knots + np.array([-0.1, 0.1])).round(1).clip(-2 * CLIP, 2 * CLIP)
+            )  # no one's own
+            turns = np.r_[turns + 1e-9, turns + 2e-9, -0.25, 0, 0.25].clip(low, high)
             knots = np.union1d(np.linspace(low, high, _KNOTS), turns)
         covariate = _Covariate(knots, self.quantiles[:, j])
         values = coefficients @ np.array([_SHAPES[own](covariate) for own in factors // p], float)

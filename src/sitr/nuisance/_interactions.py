@@ -4,13 +4,16 @@ from collections.abc import Callable, Iterator
 from functools import partial
 
 import numpy as np
+from scipy.special import chdtrc
 
-from sitr._blocks import columns_at_once
+from sitr._blocks import columns_at_once, row_blocks, totals
 from sitr._typing import Array
 from sitr.nuisance._dictionary import CLIP
 from sitr.smoothing._rows import FUSED_COLUMNS, Columns
-from sitr.trial._design import Slopes
+from sitr.trial._design import TINY, Slopes
 from sitr.trial._trial import Trial, row_dot
+
+_STRIKING = 0.005  # the chance that noise makes any pair stand out
 
 
 def arm_contrasts(trial: Trial) -> Array:
@@ -50,6 +53,28 @@ def interactions(
         z, dispersion, freedom = np.hstack([(own.z, own.dispersion, own.freedom) for own in parts])
         terms = partial(_side_by_side, [own.terms for own in parts])
         yield float(contrast @ spread @ contrast), Slopes(z, dispersion, freedom, terms)
+
+
+def striking_pairs(trial: Trial, response: Array) -> Array:
+    """Return the covariates of up to three products that interact with treatment beyond chance.
+
+    Neither of a pair need have a line or a bend of its own.
+    """
+    signals = trial.centred @ arm_contrasts(trial).T * (trial.design.w * response)[:, None]
+    signals /= np.abs(signals).max() + TINY
+
+    def sums(rows: slice) -> tuple[Array, Array]:
+        x, own = (
+            trial.x[rows].clip(-CLIP, CLIP).astype(np.float32),
+            signals[rows].astype(np.float32),
+        )
+        return np.array([(x.T * each) @ x for each in own.T]), (x.T**2 * row_dot(own, own)) @ x**2
+
+    scores, variances = totals(map(sums, row_blocks(trial.n, trial.p)))
+    squares = np.triu((scores**2).sum(axis=0) / (variances + TINY) * trial.k, 1)
+    best = np.argsort(-squares, axis=None, kind="stable")[:3]
+    best = best[chdtrc(trial.k, squares.flat[best]) * trial.p**2 / 2 < _STRIKING]
+    return np.transpose(np.divmod(best, trial.p)).ravel()
 
 
 def _side_by_side(parts: list[Callable[[], Array]]) -> Array:

@@ -1,15 +1,19 @@
 """The outcome's level: its mean, or its log, under the trial's average mix of treatments."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from sitr._typing import Array
 from sitr.nuisance._regression import Regression
 from sitr.nuisance._terms import Terms
+from sitr.smoothing._engine import Engine
 from sitr.trial._plan import Plan
 
 _STEPS, _SETTLED = 5, 0.1  # of scoring, and the root mean square of a step that ends them
+_NOISE_ROWS = 4000
+_WILD = 50.0  # times the mean square: one larger residual says no more of the variance
+_EVEN, _UNEVEN = 0.2, 1.5  # in log variance: a spread not worth a weight; the most that is believed
 _SPAN = 3.5  # how far a log mean may lie from the trial's: a factor of 33
 
 
@@ -34,6 +38,18 @@ class LevelFit:
 
 def _regress(terms: Terms, target: Array, weights: Array | None) -> Regression:
     return Regression(terms, target, lambda rows: np.empty((0, len(target[rows]))), weights)
+
+
+def evening(plan: Plan, noise: Array, engine: Engine) -> Array | None:
+    """Return (n,) factors, functions of x, that make noise even; or None if it is even already."""
+    sample, squares = plan.sample(_NOISE_ROWS).trial, noise[plan.rows(_NOISE_ROWS)] ** 2
+    if not squares.mean() > 1e4 * plan.trial.noise_floor:
+        return None
+    squares = np.minimum(squares / squares.mean(), _WILD)
+    terms = Terms(Plan(replace(sample, y=squares), plan.seed), True, engine)
+    model = fit_log_level(terms, np.zeros(sample.n), None).regression.as_model()
+    logs = model(plan.trial.x)[:, 0] - model(sample.x).mean()
+    return np.exp(-logs.clip(-_UNEVEN, _UNEVEN) / 2) if logs.std() > _EVEN else None
 
 
 def fit_level(terms: Terms, offset: Array) -> LevelFit:

@@ -1,5 +1,6 @@
 """What the plots share: colours, labels and axes."""
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 from sitr._document import printable, shorten
@@ -7,6 +8,7 @@ from sitr._extras import import_extra
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 # Okabe and Ito's palette, which survives colour blindness. Dashes tell series apart in grey too.
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
@@ -53,11 +55,42 @@ def _minor(ax: "Axes", value: float) -> str:
     return f"{value:g}" if high < 4 * low else ""
 
 
+def _columns(names: Sequence[str]) -> int:
+    return max(1, min(4, 80 // (max(map(len, names)) + 7)))
+
+
 def finish(ax: "Axes") -> "Axes":
     """Put the legend above the plot, where it hides nothing."""
-    names = ax.get_legend_handles_labels()[1]
-    columns = max(1, min(4, 80 // (max(map(len, names)) + 7)))
+    columns = _columns(ax.get_legend_handles_labels()[1])
     ax.legend(
         loc="lower left", bbox_to_anchor=(0, 1), ncols=columns, frameon=False, fontsize="small"
     )
     return ax
+
+
+def panels(figure: "Figure | None", count: int, height: float) -> list["Axes"]:
+    """Lay out a figure in rows of at most three panels, each `height` inches tall."""
+    if figure is None:
+        figure = import_extra("matplotlib.pyplot", "plot").figure()
+    rows = -(-count // 3)
+    figure.set_layout_engine("constrained")
+    figure.set_size_inches(7, height * rows + 0.5)
+    return [figure.add_subplot(rows, -(-count // rows), j + 1) for j in range(count)]
+
+
+def finish_panels(axes: list["Axes"]) -> list["Axes"]:
+    """Put one legend above them all."""
+    entries = {
+        name: own for ax in axes for own, name in zip(*ax.get_legend_handles_labels(), strict=True)
+    }
+    if entries:
+        names, handles = list(entries), list(entries.values())
+        axes[0].figure.legend(
+            handles,
+            names,
+            loc="outside upper left",
+            ncols=_columns(names),
+            frameon=False,
+            fontsize="small",
+        )
+    return axes

@@ -6,14 +6,13 @@ import numpy as np
 
 from sitr._checks import check_level
 from sitr._document import percent
-from sitr._extras import import_extra
 from sitr._typing import Array
 from sitr.estimators._estimator import EffectEstimator, fitted_state
 from sitr.estimators._fitted import Fitted, IndexFitted, SumFitted
 from sitr.estimators._summary import comparisons
 from sitr.estimators._terms import describe_terms, index_name
 from sitr.report._curve_plots import band
-from sitr.report._style import GREY, colour, label, line, prepare
+from sitr.report._style import GREY, colour, finish_panels, label, line, panels, prepare
 from sitr.rules._effect import Term
 from sitr.trial._design import critical_value
 from sitr.trial._trial import index_of
@@ -22,8 +21,9 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_ACROSS, _WIDTH, _HEIGHT = 3, 7, 2.3  # panels in a row; inches of the figure, and of a row
+_HEIGHT = 2.3  # inches
 _SHOWN = (0.005, 0.995)  # quantiles of an index between which its term is drawn
+_SURE = 0.95  # A term's title gives any lower chance.
 _FEW = 6  # values of an index, up to which each is drawn as a point
 
 
@@ -89,43 +89,32 @@ def _draw_product(ax: "Axes", fitted: Fitted, term: Term) -> None:
 def terms(
     model: EffectEstimator, *, level: float = 0.95, figure: "Figure | None" = None
 ) -> list["Axes"]:
-    """Draw what each term adds to the average effect, in a panel of its own, on one scale.
+    """Draw what each term adds to the average effect, in a panel of its own.
 
     Curves have pointwise bands, and a product is a map. A given `figure` is resized to fit.
     """
     fitted, level = fitted_state(model), check_level(level)
-    if figure is None:
-        figure = import_extra("matplotlib.pyplot", "plot").figure(layout="constrained")
-    count, name = (
-        max(1, len(fitted.terms)),
-        label(
-            "added log ratio"
-            if fitted.policy.measure.is_ratio
-            else f"added effect on {fitted.study.column_names['y']}",
-            30,
-        ),
-    )
-    rows = -(-count // _ACROSS)
-    figure.set_size_inches(_WIDTH, _HEIGHT * rows + 0.5)
-    axes = [figure.add_subplot(rows, -(-count // rows), j + 1) for j in range(count)]
+    axes = panels(figure, max(1, len(fitted.terms)), _HEIGHT)
     if not fitted.terms:
         axes[0].text(0.5, 0.5, "No terms: the effect is the same for everyone.", ha="center")
         axes[0].set_axis_off()
-    curves: list[Axes] = []
+    ratio, outcome = fitted.policy.measure.is_ratio, fitted.study.column_names["y"]
+    name, curves = "added log ratio" if ratio else f"added effect on {outcome}", list["Axes"]()
     for j, (term, own) in enumerate(zip(fitted.terms, describe_terms(fitted), strict=True)):
         ax = prepare(axes[j], "", "")
-        ax.set_xlabel(label(index_name(fitted, term.direction), 30))
-        ax.set_title(f"{own.kind}, {percent(own.share)}", fontsize="medium")
+        ax.set_xlabel(label(index_name(fitted, term.direction), 24))
+        doubt = f" ({percent(own.chance)} real)" * (own.chance < _SURE)
+        ax.set_title(f"{own.kind}, {percent(own.share)}{doubt}", fontsize="medium")
         if term.factor is not None:
             _draw_product(ax, fitted, term)
             continue
         if curves:
             ax.sharey(curves[0])
-        if not curves or j % -(-count // rows) == 0:
-            ax.set_ylabel(name)
+        if not curves or ax.get_position().x0 == axes[0].get_position().x0:
+            ax.set_ylabel(label(name, 28))
         _draw_curve(ax, fitted, j, level)
         curves.append(ax)
-    if curves:
-        handles, names = curves[0].get_legend_handles_labels()
-        figure.legend(handles, names, loc="outside upper left", ncols=4, frameon=False)
-    return axes
+    meshes = [ax.collections[0] for ax in axes[: len(fitted.terms)] if ax not in curves]
+    for mesh in meshes:  # A small product must not look as strong as a large one.
+        mesh.set_clim(max((own.get_clim() for own in meshes), key=lambda limits: limits[1]))
+    return finish_panels(axes)

@@ -21,6 +21,7 @@ from sitr.trial._tables import MAX_FEATURES
 _FORMAT, _VERSIONS = "sitr-rule", (1, 2, 3)  # A rule is written in the oldest that can hold it.
 _MAX_BYTES = 16 * 2**20  # A rule at every limit takes a few MiB.
 _MAX_TERMS = 500
+_HUGE = 1e150  # Sums of products of smaller numbers are finite.
 
 
 def _dump_basis(basis: Basis) -> dict[str, Any]:
@@ -152,6 +153,10 @@ def _read_sum(owner: Any, p: int, k: int) -> EffectModel:
     for entry in entries:
         term = _read_curve(entry, p, k)
         factor = _read_curve(entry["factor"], p, 1) if "factor" in entry else None
+        sides = [(entry, {"factor"}), *([(entry["factor"], set[str]())] if factor else [])]
+        for own, also in sides:
+            _check(set(own) <= {"coef", "knots", "curve", *also}, "a term has an unknown field")
+            _check(np.abs(_numbers(own, "curve", 2)).max() < _HUGE, "a term's 'curve' is too large")
         terms.append(replace(term, factor=factor))
     return EffectModel(constant, tuple(terms))
 

@@ -13,7 +13,7 @@ from scipy.special import chdtrc, ndtri, stdtr
 from sitr._blocks import row_blocks, totals
 from sitr._typing import Array
 from sitr.nuisance._dictionary import CLIP
-from sitr.nuisance._interactions import arm_contrasts
+from sitr.nuisance._interactions import arm_contrasts, striking_pairs
 from sitr.nuisance._training import Training
 from sitr.rules._effect import Curve, EffectModel, Term
 from sitr.selection._heterogeneity import LEVEL, join_pvalues, sum_of_squares_pvalue
@@ -22,6 +22,7 @@ from sitr.trial._design import TINY
 from sitr.trial._trial import Trial, index_of, row_dot
 
 _LINES, _BENT = 10, 2  # covariates whose products are tried, and those that also bend and step
+_PRODUCTS = 3  # of the fit's own, the largest
 _STEP = 0.25  # standard deviations either side of the mean, over which a step rises
 _PIECES = 13  # in which the curve may be mended
 _SAMPLE_ROWS = 2500  # for the terms' variances, in a large trial. Their sums come from all rows.
@@ -48,6 +49,7 @@ def _likeliest(trial: Trial, used: Array, residual: Array) -> Array:
         lines, bends, sizes = totals(map(sums, row_blocks(trial.n, trial.p)))
         bends -= np.outer(signal.sum(axis=1), sizes / trial.n)
         merit = (lines**2 + (bends / 0.6) ** 2).sum(axis=0)  # 0.6: the SD of a normal's size
+        merit[striking_pairs(trial, residual)] = np.inf
     used = used[: _LINES - 2]
     rest = np.argsort(-merit, kind="stable")
     return np.r_[used, rest[~np.isin(rest, used)]][:_LINES]
@@ -55,10 +57,13 @@ def _likeliest(trial: Trial, used: Array, residual: Array) -> Array:
 
 @dataclass(frozen=True)
 class _Terms:
-    """Every product of two factors. A factor is 1, or a line, step or bend in one covariate."""
+    """Every product of two factors. A factor is 1, a line, step or bend in one covariate,
+    or one of the fit's own products, by which three covariates that act together are seen.
+    """
 
     lines: Array
     bent: Array
+    products: list[Term]  # of one column, and variance 1
 
     def factors(self, x: Array, squared: bool = False) -> list[Columns]:
         shapes = [(self.lines, CLIP, False), (self.bent, _STEP, False), (self.bent, CLIP, True)]
@@ -67,17 +72,19 @@ class _Terms:
             for some, limit, absolute in shapes
             for j in some
         ]
+        each += [Columns(own(x), None, CLIP, False, squared) for own in self.products]
         return [Columns(np.broadcast_to(1.0, (len(x), 1))), *each]
 
     @property
     def pairs(self) -> tuple[Array, Array]:
-        left, right = np.triu_indices(1 + len(self.lines) + 2 * len(self.bent))
+        left, right = np.triu_indices(1 + len(self.lines) + 2 * len(self.bent) + len(self.products))
         return left[1:], right[1:]
 
     @property
     def covariates(self) -> Array:
         """(terms, 2): those of each term. A term in one covariate has it twice."""
-        first, second = np.r_[-1, self.lines, self.bent, self.bent][np.array(self.pairs)]
+        leading = np.array([own.covariates[0] for own in self.products], int)
+        first, second = np.r_[-1, self.lines, self.bent, self.bent, leading][np.array(self.pairs)]
         return np.column_stack([np.where(first < 0, second, first), second])
 
     def sums(self, x: Array, weights: Array, squared: bool = False) -> Array:
@@ -180,13 +187,19 @@ def _statistics(
         yield share, z * (sizes + missing > _EXPLAINED * raw), errors.terms()
 
 
+def _standardised(term: Term, x: Array) -> Term:
+    _, sizes, axes = np.linalg.svd(term(x), full_matrices=False)
+    return term.times(axes[:1].T * np.sqrt(len(x)) / (sizes[0] + 1e-150))
+
+
 def judge_specification(training: Training, found: EffectModel) -> Specification:
     """`training` is all rows, and `found` the effect that was fitted to them."""
     trial, sample = training.trial, training.plan.sample(_SAMPLE_ROWS).trial
     residual = trial.design.centre(training.uncentred[0] - row_dot(trial.centred, found(trial.x)))
     fitted = np.array([*dict.fromkeys(j for term in found.terms for j in term.covariates)])
     lines = _likeliest(trial, fitted, residual)
-    terms = _Terms(lines, lines[sample.can_bend[lines]][:_BENT])
+    products = [_standardised(term, sample.x) for term in found.terms if term.factor]
+    terms = _Terms(lines, lines[sample.can_bend[lines]][:_BENT], products[:_PRODUCTS])
     # Only a lone term's index was free to take in any covariate.
     turns = lines if len(found.terms) == 1 else lines[:0]
     sides = (zip(term.sides, [term.factor, term.sides[0]], strict=False) for term in found.terms)

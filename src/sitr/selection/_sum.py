@@ -12,6 +12,7 @@ from sitr.additive._rows import Rows
 from sitr.additive._search import search
 from sitr.index._intervals import Uncertainty
 from sitr.index._settings import Settings
+from sitr.nuisance._level import evening
 from sitr.nuisance._training import Training
 from sitr.rules._effect import Curve, EffectModel
 from sitr.selection._fit import BACKFITS, Selection, make_baseline
@@ -25,6 +26,7 @@ from sitr.trial._trial import row_dot
 
 _PROGRESS = 0.8  # A sum that leaves less of the noise than this has the baseline refitted.
 _AMPLE = 5000.0  # log odds. A fold's fit needs no more rows than give it half of that.
+_MARGIN = 1.5  # log odds by which a sum must beat one index
 _ESTABLISHED = 6.0  # log odds. Weaker evidence singles out no index, and an average does better.
 
 
@@ -66,33 +68,43 @@ class SumOfTerms:
 
 
 def _search(
-    rows: Rows, hint: Array, known: EffectModel, last: Sum | None = None
+    training: Training, hint: Array, known: EffectModel, engine: Engine, last: Sum | None = None
 ) -> tuple[Sum, float]:
     """Also return the variance that the `known` effect leaves."""
-    noise = rows.less_average(rows.response - row_dot(rows.trial.centred, known(rows.trial.x)))
-    return search(rows, hint, noise, last), rows.variance(noise)
+    plan, trial, response = training.plan, training.trial, training.uncentred[0]
+    noise = trial.regress(response - row_dot(trial.centred, known(trial.x)), trial.design.w)[1]
+    if (factor := evening(plan, noise, engine)) is not None:  # As with weighted least squares.
+        plan = Plan(replace(trial, centred=trial.centred * factor[:, None]), plan.seed)
+        response, noise = response * factor, noise * factor
+    return search(rows := Rows(plan, response), hint, noise, last), rows.variance(noise)
 
 
-def _effect(report: Report) -> tuple[Training, EffectModel]:
-    rows, terms = report.fit.rows, report.terms()
-    residual, weights = rows.response[None], rows.trial.design.w[None]
-    training = Training(rows.plan, residual, residual, weights, np.ones((1, rows.trial.p)))
-    trial, variation = rows.trial, EffectModel(np.zeros(rows.trial.k), terms)(rows.trial.x)
-    rough = trial.regress(rows.response - row_dot(trial.centred, variation), trial.design.w)[0]
-    return training, EffectModel(training.average(EffectModel(rough, terms)), terms)
+def _plain(plan: Plan, residual: Array) -> Training:
+    weights = plan.trial.design.w[None]
+    return Training(plan, residual[None], residual[None], weights, np.ones((1, plan.trial.p)))
+
+
+def _effect(training: Training, report: Report) -> EffectModel:
+    trial, terms = training.trial, report.terms()
+    signal = row_dot(trial.centred, EffectModel(np.zeros(trial.k), terms)(trial.x))
+    rough = trial.regress(training.uncentred[0] - signal, trial.design.w)[0]
+    return EffectModel(training.average(EffectModel(rough, terms)), terms)
 
 
 def _one_index_will_do(found: Sum, single: Selection) -> bool:
     """An index's odds come from a criterion that is kinder than a sum's, so it wins a close race.
 
-    A lone covariate is a term of the sum already, where it may also be a step.
+    A lone covariate is a term of the sum already, where it may also be a step. A curve in
+    covariates of two values can spell out any table of them, which products show more plainly.
     """
+    main = np.abs(single.direction) > np.abs(single.direction).max() / 4
     half = found.rows.freedom / 2  # A sum's evidence is this times the log of a ratio of variances.
     evidence = half * np.expm1(min(found.evidence() / half, 100))
     return (
         int(np.count_nonzero(single.direction)) > 1
+        and (single.solver.linear or bool(found.rows.trial.can_bend[main].any()))
         and bool(single.solution.converged[0])
-        and single.log_odds > max(evidence, _ESTABLISHED)
+        and single.log_odds > max(evidence - _MARGIN, _ESTABLISHED)
         and single.specification.pvalue > LEVEL
     )
 
@@ -104,10 +116,11 @@ def select_sum(single: Selection, settings: Settings, engine: Engine) -> SumOfTe
     plan, residual = single.solver.training.plan, single.solver.training.uncentred[0]
     effect, baseline, found = single.found, None, None
     for _ in range(BACKFITS):
-        found, noise = _search(Rows(plan, residual), single.direction, effect, found)
+        training = _plain(plan, residual)
+        found, noise = _search(training, single.direction, effect, engine, found)
         if not found.active or (baseline is None and _one_index_will_do(found, single)):
             return None
-        training, effect = _effect(report := Report.of(found))
+        effect = _effect(training, report := Report.of(found))
         stale = (
             baseline is None and plan.trial.emphasis is not None
         )  # A ratio's step is from one index.
@@ -121,14 +134,14 @@ def select_sum(single: Selection, settings: Settings, engine: Engine) -> SumOfTe
     return SumOfTerms(training, effect, found.evidence(), chances, report.doubts())
 
 
-def cross_fit_sums(held_out: HeldOut, evidence: float) -> HeldOut:
+def cross_fit_sums(held_out: HeldOut, evidence: float, engine: Engine) -> HeldOut:
     """Search again without each fold, from that fold's own index."""
     plan, effects = held_out.plan, []
     enough = np.zeros(plan.trial.n, bool)
     enough[plan.rows(max(VARIANCE_ROWS, int(plan.trial.n * _AMPLE / max(evidence, 1))))] = True
     for inside, index in zip(plan.outside(plan.n_folds), held_out.likeliest_forms, strict=True):
         own = np.flatnonzero(inside & enough)
-        rows = Rows(Plan(plan.trial.take(own), plan.seed), held_out.residual[own])
-        found = _search(rows, index.terms[0].direction, index)[0]
-        effects.append(_effect(Report.of(found))[1])
+        training = _plain(Plan(plan.trial.take(own), plan.seed), held_out.residual[own])
+        found = _search(training, index.terms[0].direction, index, engine)[0]
+        effects.append(_effect(training, Report.of(found)))
     return replace(held_out, likeliest_forms=effects, effects=effects)

@@ -99,4 +99,11 @@ class Outcome:
         """The limits of an expected outcome."""
         if self.follow_up is not None:
             return 0.0, self.measure.longest
-        return float(self.values.min()), float(self.values.max())
+        low, high = float(self.values.min()), float(self.values.max())
+        if self.is_bounded:
+            return low, high
+        # A saved rule holds these, so they are rounded in from the two patients' own values.
+        unit = 10.0 ** (np.floor(np.log10(high - low)) - 2)
+        return max(low, float(np.ceil(low / unit) * unit)), min(
+            high, float(np.floor(high / unit) * unit)
+        )

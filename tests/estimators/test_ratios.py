@@ -1,0 +1,168 @@
+"""The ratio scale, and expected outcomes."""
+
+from functools import cache
+
+import numpy as np
+import pytest
+from fits import dose_for, fitted, rms
+from matplotlib.figure import Figure
+from sklearn.linear_model import PoissonRegressor
+
+import sitr
+from sitr.interop.econml import SingleIndexCate
+
+
+def control_rate(X):
+    return np.exp(0.7 * X[:, 2])
+
+
+@cache
+def counts(n=3000, varies=True):
+    rng = np.random.default_rng(0)
+    X, z = rng.normal(size=(n, 4)).clip(-2.5, 2.5), rng.integers(2, size=n)
+    log_ratio, years = (
+        varies * 1.2 * np.tanh(X[:, 0] - X[:, 1]) - 0.5,
+        rng.uniform(0.5, 2, n) / (1 + z),
+    )
+    return X, rng.poisson(years * control_rate(X) * np.exp(z * log_ratio)), z, years, log_ratio
+
+
+@cache
+def on_counts(n=3000, varies=True, estimator=sitr.SingleIndexEffect):
+    X, y, z, years, _ = counts(n, varies)
+    return estimator(scale="ratio").fit(X, y, z, exposure=years)
+
+
+@pytest.mark.parametrize(
+    ("n", "estimator", "bound"),
+    [
+        (3000, sitr.SingleIndexEffect, 0.22),
+        (3000, sitr.MultiIndexEffect, 0.15),
+        (40_000, sitr.SingleIndexEffect, 0.08),
+    ],
+)
+def test_a_rate_ratio_that_varies_tenfold_is_followed(n, estimator, bound):
+    X, *_, log_ratio = counts(n)
+    model = on_counts(n, True, estimator)
+    assert rms(np.log(model.effect(X)) - log_ratio) < bound
+    low, high = np.log(model.effect_interval(X))
+    assert np.mean((low < log_ratio) & (log_ratio < high)) > 0.85
+    low, high = sitr.average_effect(model).conf_int(0.997)
+    assert low < np.average(np.exp(log_ratio), weights=control_rate(X)) < high
+
+
+def test_link_expected_outcomes_and_calibration_agree_with_the_ratio():
+    (X, *_), model = counts(), on_counts()
+    outcomes = model.expected_outcome(X)
+    np.testing.assert_allclose(np.exp(model.link(model.index(X))[:, 0]), model.effect(X))
+    np.testing.assert_allclose(outcomes[:, 1] / outcomes[:, 0], model.effect(X))
+    assert rms(np.log(outcomes[:, 0] / control_rate(X))) < 0.15
+    table = sitr.calibration_table(model)
+    assert (np.abs(table.observed - table.predicted) < 3.5 * table.se).all()
+    ax = sitr.plot.effect_curve(model, ax=Figure().subplots())
+    t, drawn = ax.lines[-1].get_xydata().T
+    np.testing.assert_allclose(drawn, np.exp(model.link(t)[:, 0]))
+
+
+def test_a_constant_ratio_has_an_absolute_effect_on_which_costs_act(tmp_path):
+    X, y, z, years, _ = counts(varies=False)
+    model = sitr.SingleIndexEffect(scale="ratio", higher_is_better=False).fit(
+        X, y, z, exposure=years
+    )
+    assert model.form_ == "constant"
+    assert "ratio is constant, but the absolute effect is not" in " ".join(
+        str(model.summary()).split()
+    )
+    model.save(tmp_path / "rule.json")
+    saved = control_rate(X) * -np.expm1(-0.5)
+    for rule in (model, sitr.load(tmp_path / "rule.json")):
+        assert rule.recommend(X).all()
+        assert np.mean(rule.recommend(X, cost=0.4) == (saved > 0.4)) > 0.9
+    assert sitr.effect_scores(model).mean() == pytest.approx(-saved.mean(), abs=0.15)
+    assert -model.score(X, y, z, exposure=years) == pytest.approx(
+        np.mean(control_rate(X) - saved), abs=0.1
+    )
+
+
+def test_without_covariates_that_matter_the_average_is_the_crude_risk_ratio():
+    rng = np.random.default_rng(1)
+    X, arm = rng.normal(size=(9000, 2)), rng.integers(3, size=9000)
+    y = rng.random(9000) < np.array([0.1, 0.2, 0.05])[arm]
+    events, sizes = np.bincount(arm, y), np.bincount(arm)
+    ratio = (events / sizes)[1:] / (events / sizes)[0]
+    error = np.sqrt((1 / events - 1 / sizes)[1:] + (1 / events - 1 / sizes)[0])  # Katz's
+    model = sitr.SingleIndexEffect(scale="ratio").fit(X, y, arm)
+    average = sitr.average_effect(model)
+    np.testing.assert_allclose(average.estimate, ratio, rtol=0.005)
+    np.testing.assert_allclose(
+        average.conf_int(), ratio * np.exp(np.outer([-1.96, 1.96], error)), rtol=0.01
+    )
+    assert "risk ratios" in " ".join(str(model.summary()).split())
+
+
+@pytest.mark.parametrize("baseline", [None, PoissonRegressor(alpha=0)])
+def test_any_baseline_leaves_the_ratio_right_under_unequal_chances(baseline):
+    rng = np.random.default_rng(2)
+    X = rng.normal(size=(6000, 4)).clip(-2, 2)
+    chance = np.where(X[:, 2] > 0, 0.8, 0.2)
+    z = 1 * (rng.random(6000) < chance)
+    y = rng.gamma(2, control_rate(X) * 1.5**z)
+    model = sitr.SingleIndexEffect(scale="ratio", baseline=baseline).fit(X, y, z, propensity=chance)
+    assert model.effect(X).mean() == pytest.approx(1.5, abs=0.12)
+    assert sitr.average_effect(model).estimate == pytest.approx(1.5, abs=0.12)
+
+
+def test_resampling_works_on_a_ratio():
+    model = on_counts(1000)
+    t = np.array([-1.0, 1.0])
+    low, high = sitr.bootstrap(model, 49).band(t, 0.99)
+    truth = 1.2 * np.tanh(np.sqrt(2) * t[:, None]) - 0.5
+    assert ((low < truth) & (truth < high)).all()
+    assert sitr.permutation_test(model, 39).pvalue <= 0.05
+
+
+@pytest.mark.parametrize(
+    ("options", "change", "message"),
+    [
+        ({}, {"y": lambda y, z: y - 1}, "be 0 or more"),
+        ({}, {"y": lambda y, z: y * z}, "arm 0 has no event"),
+        ({}, {"exposure": lambda e, z: e * z}, "exposure must be more than 0"),
+        ({"scale": "difference"}, {}, "exposure is for counts"),
+        ({"scale": "odds"}, {}, "scale must be one of"),
+        ({"dose_degree": 1}, {}, "not for a dose"),
+    ],
+)
+def test_bad_input_names_its_cause(options, change, message):
+    X, y, z, years, _ = counts(1000)
+    given = {"y": y, "exposure": years}
+    given |= {name: alter(given[name], z) for name, alter in change.items()}
+    with pytest.raises(ValueError, match=message):
+        sitr.SingleIndexEffect(**{"scale": "ratio"} | options).fit(X, treatment=z, **given)
+
+
+def test_the_econml_adapter_refuses_a_ratio():
+    X, y, z, *_ = counts(1000)
+    with pytest.raises(ValueError, match="are differences"):
+        SingleIndexCate(sitr.SingleIndexEffect(scale="ratio")).fit(y, z, X=X)
+
+
+@pytest.mark.parametrize("name", ["u_shaped", "sim5", "sim6"])
+def test_expected_outcomes_are_the_baseline_plus_the_effects(name):
+    trial, model = fitted(name, 2000)
+    dose, base = dose_for(trial), trial.baseline(trial.X)
+    effect = trial.effect(trial.X, dose)
+    truth = base + effect if dose is not None else base[:, None] + np.c_[0 * base, effect]
+    outcomes = model.expected_outcome(trial.X, dose)
+    assert outcomes.shape == truth.shape
+    assert np.median(np.abs(outcomes - truth)) < 0.2 * truth.std()
+    assert trial.y.min() <= outcomes.min() <= outcomes.max() <= trial.y.max()
+
+
+@pytest.mark.parametrize("scale", ["difference", "ratio"])
+def test_an_expected_risk_is_between_0_and_1(scale):
+    rng = np.random.default_rng(3)
+    X, z = rng.normal(size=(3000, 2)), rng.integers(2, size=3000)
+    model = sitr.SingleIndexEffect(scale=scale).fit(X, 2 * X[:, 0] + z > rng.logistic(size=3000), z)
+    risks = model.expected_outcome(X)
+    assert 0 <= risks.min() < 0.1 < 0.9 < risks.max() <= 1
+    assert rms(risks - 1 / (1 + np.exp(-2 * X[:, :1] - [0, 1]))) < 0.08
