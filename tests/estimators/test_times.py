@@ -84,14 +84,14 @@ def test_every_coding_of_the_event_gives_one_fit_and_is_named():
     expected = fit(X, time, arm, event).effect(X)
     structured = np.rec.fromarrays([event, time], names="status,days").view(np.ndarray)
     for y, own, label in [
-        (time, 1.0 * event, "1"),
-        (time, pd.Series(1 + event, name="status"), "2"),
-        (time, np.where(event, "Yes", "No"), "Yes"),
-        (structured, None, "True"),
+        (time, 1.0 * event, "event is 1"),
+        (time, pd.Series(1 + event, name="status"), "status is 2"),
+        (time, np.where(event, "Yes", "No"), "event is Yes"),
+        (structured, None, "status is True"),
     ]:
         model = fit(X, y, arm, own)
         np.testing.assert_array_equal(model.effect(X), expected)
-        assert f" is {label}. To the horizon" in str(model.summary())
+        assert f" {label}. To the horizon" in str(model.summary())
     counts = [np.sum((arm == 1) & (time < 1) & (event == own)) for own in (True, False)]
     (row,) = (line for line in str(model.summary()).splitlines() if line.startswith("  arm 1 "))
     assert [int(word) for word in row.split()[3:6:2]] == counts
@@ -141,7 +141,7 @@ def test_the_cox_model_is_close_to_statsmodels():
 
 def test_curves_are_drawn_for_each_group_of_the_rule():
     panels = sitr.plot.survival(fit(*trial()), figure=Figure())
-    assert [ax.get_title().partition(":")[0] for ax in panels] == [
+    assert [ax.get_title().partition(" (")[0] for ax in panels] == [
         "the rule picks 0",
         "the rule picks 1",
     ]

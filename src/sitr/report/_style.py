@@ -43,16 +43,16 @@ def mark_no_effect(ax: "Axes", ratio: bool) -> None:
     """Draw its line. Ratios get a logarithmic axis."""
     ax.axhline(float(ratio), color=GREY, linewidth=0.8)
     if ratio:
-        ticker = import_extra("matplotlib.ticker", "plot")
         ax.set_yscale("log")
-        ax.yaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
-        ax.yaxis.set_major_formatter("{x:g}")
-        ax.yaxis.set_minor_formatter(ticker.FuncFormatter(lambda y, _: _minor(ax, y)))
 
 
-def _minor(ax: "Axes", value: float) -> str:
-    low, high = ax.get_ylim()
-    return f"{value:g}" if high < 4 * low else ""
+def _tick_ratios(ax: "Axes") -> None:
+    ticker, (low, high) = import_extra("matplotlib.ticker", "plot"), ax.get_ylim()
+    ax.yaxis.set_major_locator(
+        ticker.MaxNLocator(6) if high < 5 * low else ticker.LogLocator(subs=(1, 2, 5))
+    )
+    ax.yaxis.set_major_formatter("{x:g}")
+    ax.minorticks_off()
 
 
 def _columns(names: Sequence[str]) -> int:
@@ -61,6 +61,8 @@ def _columns(names: Sequence[str]) -> int:
 
 def finish(ax: "Axes") -> "Axes":
     """Put the legend above the plot, where it hides nothing."""
+    if ax.get_yscale() == "log":
+        _tick_ratios(ax)
     columns = _columns(ax.get_legend_handles_labels()[1])
     ax.legend(
         loc="lower left", bbox_to_anchor=(0, 1), ncols=columns, frameon=False, fontsize="small"

@@ -40,7 +40,7 @@ def survival(model: EffectEstimator, *, figure: "Figure | None" = None) -> list[
         )
     groups, weights = _groups(fitted), trial.design.w
     if isinstance(study.basis, Arms):
-        names, weights = list(map(str, study.basis.labels)), weights / trial.own_chance()
+        names, weights = [f"arm {own}" for own in study.basis.labels], weights / trial.own_chance()
     else:
         doses = (study.treatment[trial.arm == own] for own in np.unique(trial.arm))
         names = [f"dose {own.min():.3g} to {own.max():.3g}" for own in doses]
@@ -49,7 +49,7 @@ def survival(model: EffectEstimator, *, figure: "Figure | None" = None) -> list[
         prepare(ax, study.column_names["y"].replace("the outcome", "time"), "")
         if ax is not axes[0]:
             ax.sharey(axes[0])
-        ax.set_title(label(f"{title}: {members.sum():,}", 36), fontsize="medium")
+        ax.set_title(label(f"{title} (n = {members.sum():,})", 36), fontsize="medium")
         for arm, name in zip(np.unique(trial.arm), names, strict=True):
             if len(own := np.flatnonzero(members & (trial.arm == arm))):
                 curve = follow_up.take(own).kaplan_meier(weights[own])

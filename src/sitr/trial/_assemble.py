@@ -15,6 +15,7 @@ from sitr.trial._columns import Column, Label, check_same_rows, read_column
 from sitr.trial._covariates import Covariates, prepare_covariates, refuse_restated_treatment
 from sitr.trial._design import LEAST_UNITS, Design, share_weights
 from sitr.trial._doubts import warn_if_counts, warn_if_crossovers, warn_if_few_events
+from sitr.trial._follow_up import structured_fields
 from sitr.trial._measure import Measure
 from sitr.trial._outcome import Outcome
 from sitr.trial._randomization import (
@@ -247,6 +248,7 @@ def assemble_study(
         warn_if_counts(given_weights, trial)
     warn_if_crossovers(trial, group_names)
     warn_if_few_events(trial, basis)
+    names = structured_fields(raw.y) or ("the outcome", "event")
     return Study(
         trial=trial,
         covariates=covariates,
@@ -254,9 +256,9 @@ def assemble_study(
         treatment=treatment.copy(),
         outcome=outcome,
         column_names={
-            "y": _name_of(raw.y, "the outcome"),
+            "y": _name_of(raw.y, names[0]),
             "treatment": _name_of(raw.treatment, "treatment"),
-            "event": _name_of(raw.event, "event"),
+            "event": _name_of(raw.event, names[1]),
         },
         incomplete_strata=incomplete,
         cluster_names=() if groups is None else group_names,

@@ -74,20 +74,18 @@ class FollowUp:
         return Steps(times, np.cumprod(1 - hazard.clip(0, 1)))
 
 
-def split_structured(y: Any, event: Any) -> tuple[Any, Any]:
-    """Return times and events. scikit-survival holds both in one array, of a flag and a number."""
+def structured_fields(y: Any) -> tuple[str, str] | None:
+    """Name the time and the event, if y holds both, as a scikit-survival array does."""
     fields = y.dtype.names if isinstance(y, np.ndarray) else None
     if fields is None:
-        return y, event
+        return None
     flags = [name for name in fields if y.dtype[name].kind == "b"]
     if len(fields) != 2 or len(flags) != 1:
         raise TypeError(
             "y as a structured array needs two fields: a boolean event and a time; "
             f"got dtype {y.dtype}"
         )
-    if event is not None:
-        raise ValueError(f"y already holds the events, as {flags[0]!r}; leave out event")
-    return y[fields[fields[0] == flags[0]]], y[flags[0]]
+    return fields[fields[0] == flags[0]], flags[0]
 
 
 def read_follow_up(time: Array, event: Any) -> FollowUp:

@@ -10,7 +10,7 @@ from sitr._checks import as_finite, require
 from sitr._typing import Array
 from sitr.trial._basis import Arms, Basis
 from sitr.trial._columns import read_column
-from sitr.trial._follow_up import FollowUp, check_horizon, read_follow_up, split_structured
+from sitr.trial._follow_up import FollowUp, check_horizon, read_follow_up, structured_fields
 from sitr.trial._measure import Measure
 
 _WIDEST = 1e60  # Covariances hold fourth powers of the outcome.
@@ -31,7 +31,10 @@ class Outcome:
 
     @classmethod
     def read(cls, y: Any, event: Any, exposure: Any, measure: Measure, n: int) -> "Outcome":
-        y, event = split_structured(y, event)
+        if fields := structured_fields(y):
+            if event is not None:
+                raise ValueError(f"y already holds the events, as {fields[1]!r}; leave out event")
+            y, event = y[fields[0]], y[fields[1]]
         values = read_column(y, "y", n).numbers("y")
         require(np.isfinite(values), values, "y", "hold an outcome that is not missing or infinite")
         if exposure is not None and (event is not None or not measure.is_ratio):
