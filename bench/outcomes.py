@@ -1,54 +1,19 @@
 """Times to an event on Cui et al.'s (2023) designs, and risk ratios beside logistic regression."""
 
-from functools import cache
-
 import numpy as np
 from calibration import inside
 from scipy.special import expit
 from sklearn.linear_model import LogisticRegression
 from study import arguments, mean, percent, print_table, rms, run
+from times import FOREST, HORIZONS, censoring_times, event_times, new_patients
 
 import sitr
 
-# Each design's horizon, and 100 times the mean squared error that the paper gives for its forest.
-HORIZONS = {1: 1.5, 2: 2.0, 3: 15.0, 4: 3.0}
-FOREST = {1: 0.22, 2: 0.91, 3: 12.2, 4: 2.0}
 LOG_RATIOS = {
     "constant": lambda x: np.full(x.shape[1], -0.4),
     "monotone": lambda x: -0.3 + 0.7 * np.tanh(x[0] - x[1]),
     "U-shaped": lambda x: -0.7 + 0.4 * np.minimum((x[0] - x[1]) ** 2 / 2, 4),
 }
-
-
-def event_times(rng, design, x, z):
-    low, root = x[0] < 0.5, np.sqrt(x[1])
-    if design == 1:
-        shift = -1.85 - 0.8 * low + 0.7 * root + 0.2 * x[2] + z * (0.7 - 0.4 * low - 0.4 * root)
-        return rng.lognormal(shift)
-    if design == 2:
-        return rng.weibull(0.5, len(root)) * np.exp(-2 * (x[0] + z * (x[1] - 0.5)))
-    if design == 3:
-        return rng.poisson(x[1] ** 2 + x[2] + 6 + 2 * z * (np.sqrt(x[0]) - 0.3))
-    return rng.poisson(x[1] + x[2] + z * np.maximum(x[0] - 0.3, 0))
-
-
-def censoring_times(rng, design, x, z):
-    if design == 1:
-        root = np.sqrt(x[1])
-        risk = -1.75 - 0.5 * root + 0.2 * x[2] + z * (1.15 + 0.5 * (x[0] < 0.5) - 0.3 * root)
-        return rng.weibull(2, len(z)) * np.exp(-risk / 2)
-    if design == 2:
-        return rng.uniform(0, 3, len(z))
-    return rng.poisson(np.logaddexp(0, x[2]) + (12 if design == 3 else 1))
-
-
-@cache
-def new_patients(design, count=500, draws=8000):
-    """Return covariates, and their gains in mean time by simulation under common random numbers."""
-    x = np.random.default_rng(design).random((5, count))
-    times = [event_times(np.random.default_rng(0), design, x.repeat(draws, 1), z) for z in (0, 1)]
-    control, treated = np.minimum(times, HORIZONS[design]).reshape(2, count, draws).mean(axis=2)
-    return x.T, treated - control
 
 
 def censored(rng, design, estimator):

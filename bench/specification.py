@@ -43,7 +43,7 @@ def on_designs(rng, *cell):
 
 
 def on_terms(rng, name):
-    """Each of these effects is a few terms, so `MultiIndexEffect`'s form is right."""
+    """Each of these effects is a few terms, though a fit may leave out a small one."""
     trial = published.draw(rng, name)
     model = sitr.MultiIndexEffect(n_jobs=1)
     model.fit(trial.X, trial.y, trial.treatment, propensity=trial.propensity)

@@ -6,7 +6,6 @@ It needs SITR_TRIALS, a folder that holds the files named below.
 import itertools
 import os
 from collections import Counter
-from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -43,7 +42,6 @@ SEEDS, SAMPLE = 6, 2000
 CONTESTS, CONTEST_SAMPLE, PEER_SAMPLES = ["welfare", "e-mail", "social pressure"], 8000, 5
 
 
-@cache
 def load(name):
     file, covariates, outcome, treatment, arms = TRIALS[name]
     data = pd.read_csv(Path(os.environ["SITR_TRIALS"]) / file)

@@ -26,7 +26,7 @@ from sitr.selection._fit import Selection, make_baseline, make_learners
 from sitr.selection._held_out import HeldOut, cross_fit
 from sitr.selection._heterogeneity import LEVEL, Heterogeneity, judge_heterogeneity
 from sitr.selection._specification import Specification
-from sitr.selection._sum import SumOfTerms, cross_fit_sums
+from sitr.selection._sum import SumOfTerms, about_constant, cross_fit_sums
 from sitr.selection._value import Value, value_of_rule
 from sitr.smoothing._engine import Engine
 from sitr.trial._assemble import Study
@@ -256,6 +256,8 @@ class IndexFitted(Fitted):
     @cached_property
     @_working
     def uncertainty(self) -> Uncertainty:
+        if self.by_terms and not self.terms:
+            return about_constant(self.selection, self.engine())
         return self.selection.uncertainty(self.engine())
 
     @cached_property

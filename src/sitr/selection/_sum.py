@@ -27,7 +27,7 @@ from sitr.trial._trial import row_dot
 _PROGRESS = 0.8  # A sum that leaves less of the noise than this has the baseline refitted.
 _AMPLE = 5000.0  # log odds. A fold's fit needs no more rows than give it half of that.
 _MARGIN = 1.5  # log odds by which a sum must beat one index
-_ESTABLISHED = 6.0  # log odds. Weaker evidence singles out no index, and an average does better.
+_ESTABLISHED = 10.0  # log odds. Weaker evidence singles out no index, and an average does better.
 
 
 @dataclass(frozen=True)
@@ -41,7 +41,7 @@ class AboutSum(Uncertainty):
     def of(cls, average: Estimate, effect: EffectModel, doubts: tuple[Doubt, ...]) -> "AboutSum":
         covariance = Curve(np.zeros(1), average.covariance.reshape(1, -1))
         freedom = Curve(np.zeros(1), average.freedom[None])
-        return cls(effect.terms[0].direction, covariance, freedom, effect, doubts)
+        return cls(doubts[0].direction, covariance, freedom, effect, doubts)
 
     def _centre_and_variance(
         self, x: Array, index: Array, contrasts: Array, own: Array, *curves: Array
@@ -132,6 +132,15 @@ def select_sum(single: Selection, settings: Settings, engine: Engine) -> SumOfTe
         return None
     chances = tuple(own.chance for own in report.parts)
     return SumOfTerms(training, effect, found.evidence(), chances, report.doubts())
+
+
+def about_constant(single: Selection, engine: Engine) -> Uncertainty:
+    """The test has found nothing, but the intervals are those of terms that it may have missed."""
+    training = _plain(single.solver.training.plan, single.solver.training.uncentred[0])
+    report = Report.of(_search(training, single.direction, single.effect, engine)[0])
+    effect = _effect(training, report)
+    average = training.scores(effect).mean(np.eye(training.trial.k))
+    return AboutSum.of(average, effect, report.doubts())
 
 
 def cross_fit_sums(held_out: HeldOut, evidence: float, engine: Engine) -> HeldOut:
