@@ -80,7 +80,7 @@ def test_a_time_to_an_event_goes_from_file_to_report(run):
     flags = ["fit", "t.csv", "--outcome", "t", "--treatment", "arm", "--covariates", "x"]
     assert "need --observed" in run(*flags, "--horizon", 1)[2]
     flags += ["--observed", "status"]
-    assert "as with --event died" in run(*flags, "--horizon", 1)[2]
+    assert "--event 'died' or --event 'left'" in run(*flags, "--horizon", 1)[2]
     flags += ["--event", "died"]
     assert "needs --horizon" in run(*flags)[2]
     found = json.loads(run(*flags, "--horizon", 1, "--json", "--report", "r.html")[1])

@@ -112,6 +112,31 @@ def test_any_baseline_leaves_the_ratio_right_under_unequal_chances(baseline):
     assert sitr.average_effect(model).estimate == pytest.approx(1.5, abs=0.12)
 
 
+@pytest.mark.parametrize("estimator", [sitr.SingleIndexEffect, sitr.MultiIndexEffect])
+@pytest.mark.parametrize("ratio", [100, 0.03])
+def test_an_extreme_ratio_in_a_subgroup_is_reached_and_held(estimator, ratio):
+    rng = np.random.default_rng(5)
+    X, z = np.c_[rng.random(2000) < 0.25, rng.normal(size=(2000, 2))], rng.integers(2, size=2000)
+    y = rng.poisson(0.5 * ratio ** (z * X[:, 0]))
+    model = estimator(scale="ratio").fit(X, y, z)
+    low, high = model.effect_interval([[1, 0, 0], [0, 0, 0]], 0.99)
+    assert ((low < [ratio, 1]) & ([ratio, 1] < high)).all()
+    assert abs(np.log(model.effect([[1, 0, 0]])[0] / ratio)) < 1.2
+
+
+def test_exposure_may_follow_both_arm_and_risk():
+    rng = np.random.default_rng(6)
+    X, z = rng.normal(size=(20_000, 4)), rng.integers(2, size=20_000)
+    years = np.exp(-0.7 * z * X[:, 2].clip(-2, 2))
+    model = sitr.SingleIndexEffect(scale="ratio")
+    model.fit(X, rng.poisson(years * control_rate(X) * 0.7**z), z, exposure=years)
+    average = sitr.average_effect(model)
+    assert abs(average.estimate[0] - 0.7) < 3 * average.se[0]
+    np.testing.assert_allclose(model.effect(X), average.estimate[0])
+    with pytest.raises(ValueError, match="fitted with exposure"):
+        model.score(X, z, z)
+
+
 def test_resampling_works_on_a_ratio():
     model = on_counts(1000)
     t = np.array([-1.0, 1.0])

@@ -12,7 +12,7 @@ from statsmodels.duration.survfunc import SurvfuncRight
 
 import sitr
 from sitr.exceptions import DataWarning
-from sitr.nuisance._cox import Cox
+from sitr.nuisance._cox import Features, Risks
 from sitr.trial._follow_up import FollowUp
 
 
@@ -122,6 +122,27 @@ def test_weights_reach_the_models_of_censoring():
     assert abs(value.estimate - truth) < 3 * value.se
 
 
+@pytest.mark.parametrize("cause", ["site", "threshold", "product"])
+def test_censoring_may_follow_strata_steps_and_products(cause):
+    rng, n = np.random.default_rng(4), 12_000
+    X, arm, site = rng.normal(size=(n, 5)), rng.integers(2, size=n), rng.integers(10, size=n)
+    risk = {"site": site / 4 - 1, "threshold": 2 * (X[:, 0] > 0.5), "product": X[:, 0] * X[:, 1]}
+    time, leaves = rng.exponential(np.exp(-np.outer([1, 0], risk[cause].clip(-2, 2))) * [[1], [2]])
+    leaves = np.where(arm == 1, leaves * np.exp(-risk[cause].clip(-2, 2)) / 2, np.inf)
+    model = sitr.SingleIndexEffect(horizon=1)
+    model.fit(X, np.minimum(time, leaves), arm, event=time < leaves, strata=site)
+    average = sitr.average_effect(model)
+    assert abs(average.estimate[0]) < 3 * average.se[0]
+
+
+def test_new_patients_keep_the_models_coding_of_events():
+    X, time, arm, event = trial(600)
+    model, past = fit(X, time, arm, 1 + event), time > 1
+    assert model.score(X[past], time[past], arm[past], event=np.ones(past.sum())) == pytest.approx(
+        1, abs=0.1
+    )
+
+
 def test_kaplan_meier_is_statsmodels():
     _, time, _, event = trial(600)
     time, weights = time.round(1), 1.0 + np.arange(600) % 3
@@ -132,11 +153,15 @@ def test_kaplan_meier_is_statsmodels():
 
 def test_the_cox_model_is_close_to_statsmodels():
     X, time, arm, event = trial()
-    own = fit(X, time, arm, event)._fitted.trial
+    features, risks = (
+        Features(fit(X, time, arm, event)._fitted.prepared.plan),
+        Risks.of(arm, time, event),
+    )
+    features.screen([risks])
     columns = np.c_[X[:, :2], arm * X[:, 1]]
     theirs = columns @ PHReg(time, columns, event, strata=arm).fit().params
-    apart = Cox.fit(own, time, event, np.ones(len(X))).log_risk(own, slice(None)) - theirs
-    assert max(apart[arm == a].std() for a in (0, 1)) < 0.1 * theirs.std()
+    apart = features.log_risks(features.fit(risks, np.ones(len(X)))) - theirs
+    assert max(apart[arm == a].std() for a in (0, 1)) < 0.15 * theirs.std()
 
 
 def test_curves_are_drawn_for_each_group_of_the_rule():

@@ -180,9 +180,12 @@ def _read(options: Namespace, notes: list[str]) -> _Input:
     def read(name: str) -> Cells:
         return Cells(sheet, name, options.decimal)
 
-    y = _outcome(read(options.outcome), None if options.observed else options.event, notes)
+    given = read(options.outcome)
+    y = given.numbers() if options.observed else _outcome(given, options.event, notes)
     parts = {flag: read(name) for flag, name in _outcome_flags(options).items()}
     for part in parts.values():  # An outcome without them is not whole.
+        if lacking := np.count_nonzero(part.missing & np.isfinite(y)):
+            notes.append(f"Warning: {lacking:,} rows lack {part.name}, and so have no outcome.")
         y = np.where(part.missing, np.nan, y)
     cells = read(options.treatment)
     kept, control, design = _usable_rows(y, cells, notes), None, {}

@@ -20,7 +20,8 @@ _WORDING = {
     r"^horizon and target .*": "--horizon and --target are for times, and need --observed",
     r"^exposure (is .*), and no event": r"--exposure \1, and no --observed",
     r"^event\b": "--observed",
-    r"Pass a comparison, such as event == '?([^']*)'?": r"Name the event, as with --event \1",
+    r"Pass whichever": "Give whichever",
+    r"\bevent == ": "--event ",
 }
 
 

@@ -4,6 +4,7 @@ import os
 import sys
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -15,7 +16,7 @@ from sitr._checks import check_level
 from sitr._progress import has_console, show_stages
 from sitr._typing import Array
 from sitr.estimators._fit_checks import warn_if_misfit, warn_if_unsure
-from sitr.estimators._fitted import Fitted, IndexFitted
+from sitr.estimators._fitted import Fitted, IndexFitted, SumFitted
 from sitr.estimators._options import check_flag, make_engine, working
 from sitr.estimators._score import Rollout, value_without_routing
 from sitr.estimators._summary import Summary
@@ -23,11 +24,13 @@ from sitr.index._settings import Settings
 from sitr.nuisance._outcomes import Prepared
 from sitr.rules._file import save
 from sitr.rules._rule import Rule
-from sitr.selection._fit import STAGES
+from sitr.selection._fit import STAGES, select_effect
+from sitr.selection._scoring import Choice, by_scoring
 from sitr.smoothing._engine import Engine
 from sitr.trial._assemble import RawTrial, Study, assemble_study
 from sitr.trial._columns import check_same_rows
 from sitr.trial._measure import Measure
+from sitr.trial._trial import Trial
 
 
 class EffectEstimator(BaseEstimator):
@@ -45,6 +48,7 @@ class EffectEstimator(BaseEstimator):
     horizon: float | None
     target: str
     _STAGES: ClassVar[tuple[str, ...]] = STAGES
+    _BY_TERMS: ClassVar[bool] = False
 
     # The design goes wherever scikit-learn routes metadata, without being asked for.
     __metadata_request__fit: ClassVar = dict.fromkeys(
@@ -57,16 +61,35 @@ class EffectEstimator(BaseEstimator):
     def _settings(self) -> Settings:
         raise NotImplementedError
 
-    def _select(
-        self,
-        study: Study,
-        prepared: Prepared,
-        settings: Settings,
-        engine: Engine,
-        stage: Callable[[str], object],
-    ) -> Fitted:
-        """Fit, and set the attributes that only this estimator has."""
+    def _suited(self, settings: Settings, study: Study) -> Settings:
+        """Check the settings against the trial, and add what depends on it."""
+        return settings
+
+    def _choose(
+        self, trial: Trial, settings: Settings, engine: Engine, stage: Callable[[str], object]
+    ) -> Choice:
+        return Choice(select_effect(trial, settings, engine, stage))
+
+    def _describe(self, fitted: Fitted) -> None:
+        """Set the attributes that only this estimator has."""
         raise NotImplementedError
+
+    def _select(
+        self, study: Study, settings: Settings, engine: Engine, stage: Callable[[str], object]
+    ) -> Fitted:
+        outcome, learner, fixed = study.outcome, settings.learner, settings.fixed_baseline
+        settings = replace(
+            settings, to_link=study.basis.to_link(), is_ratio=outcome.measure.is_ratio
+        )
+        choose = partial(
+            self._choose, settings=self._suited(settings, study), engine=engine, stage=stage
+        )
+        prepared = Prepared.of(study.trial, outcome, settings.seed, learner, fixed, engine)
+        plan, ratios = prepared.plan, prepared.ratios
+        choice = choose(plan.trial) if ratios is None else by_scoring(plan, ratios, choose)
+        sign, study = 1 if self.higher_is_better else -1, replace(study, trial=plan.trial)
+        shared = study, prepared, choice.single, sign, self.backend, self.n_jobs, self._BY_TERMS
+        return IndexFitted(*shared) if choice.terms is None else SumFitted(*shared, choice.terms)
 
     def fit(
         self,
@@ -121,14 +144,7 @@ class EffectEstimator(BaseEstimator):
                 raw, self.control, self.dose_degree, self.dose_range, known, measure
             )
             self._say(f"fitting {study.trial.n} rows and {study.trial.p} encoded columns")
-            learner, fixed = settings.learner, settings.fixed_baseline
-            prepared = Prepared.of(
-                study.trial, study.outcome, settings.seed, learner, fixed, engine
-            )
-            settings = replace(settings, to_link=study.basis.to_link(), is_ratio=measure.is_ratio)
-            fitted = self._select(
-                replace(study, trial=prepared.plan.trial), prepared, settings, engine, stage
-            )
+            self._describe(fitted := self._select(study, settings, engine, stage))
             self._fitted, self.arms_, self.form_ = fitted, Rule(fitted.policy).arms_, fitted.form
         encoding = study.covariates.encoding
         self.n_features_in_ = len(encoding.sources)
@@ -139,9 +155,6 @@ class EffectEstimator(BaseEstimator):
         self._say(f"fitted {article} {fitted.form} effect, on the {engine.backend} backend")
         warn_if_unsure(fitted)
         return self
-
-    def _sign(self) -> int:
-        return 1 if self.higher_is_better else -1
 
     def _with_baseline(self, settings: Settings) -> Settings:
         baseline = self.baseline

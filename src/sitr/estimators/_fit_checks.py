@@ -58,7 +58,8 @@ def warn_if_misfit(fitted: Fitted) -> None:
 
 def warn_if_unsure(fitted: Fitted) -> None:
     fit, anchor = fitted.selection, fitted.settings.anchor
-    if fitted.form == "constant":
+    outcome = fitted.study.outcome
+    if fitted.form == "constant" and outcome.follow_up is None and outcome.exposure is None:
         warn_if_one_outcome_rules(fitted.trial, fitted.study.kept)
     if fitted.by_terms or not isinstance(fitted, IndexFitted):
         return

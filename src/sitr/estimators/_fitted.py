@@ -212,7 +212,7 @@ class Fitted(ABC):
 
     def mean_effect(self, among: Array | None = None) -> Estimate:
         """Return each comparison, on the user's scale, for all patients or those marked True."""
-        if self.policy.measure.is_ratio:
+        if self.prepared.ratios is not None:
             return ratio_of_means(*self._judged, among)
         mean = self.scores.mean(self.study.basis.contrasts()[1], among)
         return mean.within(-self.policy.bound, self.policy.bound)
@@ -238,7 +238,14 @@ class IndexFitted(Fitted):
 
     @property
     def effect(self) -> EffectModel:
-        return self.selection.effect
+        effect = self.selection.effect
+        if (
+            self.prepared.ratios is None
+            or self.form != "constant"
+            or not (self.average.value > 0).all()
+        ):
+            return effect
+        return replace(effect, average=np.log(self.average.value))  # A constant is the average.
 
     @property
     def chances(self) -> tuple[float, ...]:

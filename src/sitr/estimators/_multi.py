@@ -8,18 +8,17 @@ from numpy.typing import ArrayLike
 
 from sitr._typing import Array
 from sitr.estimators._estimator import EffectEstimator, fitted_state
-from sitr.estimators._fitted import Fitted, IndexFitted, SumFitted
+from sitr.estimators._fitted import Fitted
 from sitr.estimators._options import read_seed
 from sitr.estimators._terms import describe_terms
 from sitr.index._settings import Settings
-from sitr.nuisance._outcomes import Prepared
 from sitr.selection._fit import STAGES, select_effect
+from sitr.selection._scoring import Choice
 from sitr.selection._sum import select_sum
 from sitr.smoothing._engine import Engine
-from sitr.trial._assemble import Study
 from sitr.trial._basis import Arms
 from sitr.trial._columns import check_same_rows
-from sitr.trial._trial import row_dot
+from sitr.trial._trial import Trial, row_dot
 
 _OF_ONE_INDEX = ("index", "link", "coef_", "coef_se_", "conf_int", "bandwidth_", "shrinkage_")
 
@@ -59,6 +58,7 @@ class MultiIndexEffect(EffectEstimator):
     """
 
     _STAGES = (*STAGES, "adding terms")
+    _BY_TERMS = True
 
     def __init__(
         self,
@@ -99,21 +99,15 @@ class MultiIndexEffect(EffectEstimator):
     def _settings(self) -> Settings:
         return Settings(seed=read_seed(self.random_state))
 
-    def _select(
-        self,
-        study: Study,
-        prepared: Prepared,
-        settings: Settings,
-        engine: Engine,
-        stage: Callable[[str], object],
-    ) -> Fitted:
-        single = select_effect(prepared.working, settings, engine, stage)
+    def _choose(
+        self, trial: Trial, settings: Settings, engine: Engine, stage: Callable[[str], object]
+    ) -> Choice:
+        single = select_effect(trial, settings, engine, stage)
         stage(self._STAGES[-1])
-        shared = study, prepared, single, self._sign(), self.backend, self.n_jobs, True
-        found = select_sum(single, settings, engine)
-        fitted = IndexFitted(*shared) if found is None else SumFitted(*shared, found)
+        return Choice(single, select_sum(single, settings, engine))
+
+    def _describe(self, fitted: Fitted) -> None:
         self.terms_ = describe_terms(fitted)
-        return fitted
 
     def effect_terms(self, X: Any, dose: ArrayLike | None = None) -> Array:
         """Return each of `terms_` for each patient. They sum to `effect` less its average.

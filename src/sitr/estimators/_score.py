@@ -61,9 +61,9 @@ class Rollout:
         effect = policy.values(encoded := policy.encoding.transform(raw.X))
         if (n := len(effect)) == 0:
             raise ValueError("X has no rows")
-        outcome = Outcome.read(raw.y, raw.event, raw.exposure, policy.measure, n)
-        if (outcome.follow_up is None) != (policy.measure.horizon is None):
-            raise ValueError("event was given, but the model was not fitted to a time to an event")
+        outcome = Outcome.read(
+            raw.y, raw.event, raw.exposure, policy.measure, n, fitted.study.outcome
+        )
         weights = read_weights(raw.sample_weight, n)
         if outcome.exposure is not None:
             weights = outcome.exposure * (1 if weights is None else weights)

@@ -1,6 +1,5 @@
 """SingleIndexEffect."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -15,9 +14,6 @@ from sitr.estimators._fitted import Fitted, IndexFitted
 from sitr.estimators._options import shared_settings
 from sitr.index._equations import EQUATIONS
 from sitr.index._settings import Settings
-from sitr.nuisance._outcomes import Prepared
-from sitr.selection._fit import select_effect
-from sitr.smoothing._engine import Engine
 from sitr.trial._assemble import Study
 
 
@@ -140,22 +136,16 @@ class SingleIndexEffect(EffectEstimator):
         self.horizon = horizon
         self.target = target
 
-    def _select(
-        self,
-        study: Study,
-        prepared: Prepared,
-        settings: Settings,
-        engine: Engine,
-        stage: Callable[[str], object],
-    ) -> Fitted:
+    def _suited(self, settings: Settings, study: Study) -> Settings:
         require_support(study, settings)
-        settings = replace(settings, anchor=find_anchor(self.anchor, study))
-        fit = select_effect(prepared.working, settings, engine, stage)
-        fitted = IndexFitted(study, prepared, fit, self._sign(), self.backend, self.n_jobs, False)
+        return replace(settings, anchor=find_anchor(self.anchor, study))
+
+    def _describe(self, fitted: Fitted) -> None:
+        assert isinstance(fitted, IndexFitted)
+        fit = fitted.selection
         self.coef_, self.coef_se_ = fitted.policy.coef.copy(), fitted.coef_se.copy()
         self.shrinkage_, self.bandwidth_ = fit.shrinkage, fit.solver.bandwidth
         self.converged_, self.n_iter_ = bool(fit.solution.converged[0]), fit.solution.n_iter
-        return fitted
 
     def _settings(self) -> Settings:
         check_choice(self.method, "method", EQUATIONS)

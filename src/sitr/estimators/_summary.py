@@ -187,6 +187,8 @@ def _diagnostics(fitted: Fitted) -> Section:
         baseline = "none" if trial.known_baseline is None else "as given"
     else:
         baseline = "learned" if settings.learner is None else type(settings.learner).__name__
+    if fitted.policy.measure.is_ratio and (settings.fixed_baseline or settings.learner is not None):
+        baseline = "learned" + f", and {baseline}" * (baseline != "none")
     lines = [f"Baseline {baseline}."]
     if not fitted.by_terms:
         width = f"bandwidth {fit.solver.bandwidth:.2f} SD of the index; " * (not fit.solver.linear)
@@ -215,6 +217,7 @@ def _diagnostics(fitted: Fitted) -> Section:
     if aside := study.covariates.set_aside:
         lines.append(f"Set aside: {listed([f'{name} ({why})' for name, why in aside.items()])}.")
     if isinstance(fitted, IndexFitted) and fitted.terms:
-        low, high = (number(v) for v in (fitted.index.min(), fitted.index.max()))
+        ends = np.array([fitted.index.min(), fitted.index.max()])
+        low, high = map(number, ends * (np.abs(ends) > 1e-9 * np.ptp(ends)))
         lines.append(f"The index runs from {low} to {high}. Beyond that, effects are extrapolated.")
     return Section("Diagnostics", lines)

@@ -11,6 +11,7 @@ from sitr.index._profiler import Profiler
 from sitr.rules._effect import Curve
 from sitr.smoothing._composed import widen_windows
 from sitr.trial._design import Estimate
+from sitr.trial._trial import Trial
 
 _LEAST_FREEDOM = 3.0  # Below this, Student's t has no variance, and intervals are uselessly wide.
 
@@ -26,6 +27,11 @@ def curve_errors(profiler: Profiler, found: Candidates, index: Array) -> tuple[C
     least = min(_LEAST_FREEDOM, trial.design.n_units - 1)
     freedom = np.maximum([error.freedom for error in errors], least)
     return Curve(knots, np.array([e.covariance.ravel() for e in errors])), Curve(knots, freedom)
+
+
+def _least_variance(trial: Trial, residual: Array) -> float:
+    """A ratio's noise is even by its making, though a window without events shows none."""
+    return 0.0 if trial.emphasis is None else float(trial.design.w @ residual**2) / trial.n
 
 
 def _by_windows(
@@ -47,7 +53,9 @@ def _by_windows(
         bread = np.linalg.pinv(left.T @ np.hstack([regressor[rows], regressor[rows] * u]), 1e-9)
         return order[rows], left @ bread[level.shape[1] : instrument.shape[1]].T
 
-    return trial.design.errors(map(loading, knots, widths), residual)
+    return trial.design.errors(
+        map(loading, knots, widths), residual, _least_variance(trial, residual)
+    )
 
 
 def _by_cells(
@@ -62,5 +70,8 @@ def _by_cells(
         return lines.sandwiches(knots, engine.cell_moments(problem, request, lines.cells))
 
     return profiler.training.trial.design.local_errors(
-        sandwich, lines.effective_rows(knots), residual
+        sandwich,
+        lines.effective_rows(knots),
+        residual,
+        _least_variance(profiler.training.trial, residual),
     )

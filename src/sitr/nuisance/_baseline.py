@@ -24,11 +24,9 @@ _MAX_CLASSES = 20  # With more values than this, an outcome is no set of classes
 class Baseline:
     """`learner` is scikit-learn's, or None for the built-in. With `fixed`, f* is as given."""
 
-    is_linear = True  # whether the residual is the same problem, whatever effect it is given
-
     def __init__(self, plan: Plan, learner: Any, fixed: bool, engine: Engine):
         self.plan, self.learner, self.trial = plan, learner, plan.trial
-        self.is_built_in = learner is None and not fixed
+        self.is_built_in, self.engine = learner is None and not fixed, engine
         self.outcome = self.trial.less_known_baseline if fixed else self.trial.y
         self.terms = Terms(plan, not fixed, engine) if self.trial.has_baseline else None
 

@@ -14,17 +14,15 @@ from typing import Literal
 
 import numpy as np
 
-from sitr._blocks import row_blocks
 from sitr._typing import Array
 from sitr._warn import warn
 from sitr.exceptions import DataWarning
-from sitr.nuisance._cox import Cox, cell_edges, cumulative_hazard
+from sitr.nuisance._cox import Features, Risks, cell_edges, cumulative_hazard
 from sitr.trial._follow_up import INCREDIBLE, FollowUp
 from sitr.trial._measure import Measure
 from sitr.trial._plan import Plan
 
 _GRID = 64
-_TRAINING_ROWS = 2**15  # for the models' coefficients. Their baseline hazards come from all rows.
 _ROUNDING = 32  # steps in a unit of log risk. Patients who round alike share their sums.
 _LEAST_CHANCE = 0.02  # No one stands for more than fifty patients.
 _MANY = 0.05  # of the patients
@@ -51,7 +49,7 @@ class _Arm:
         time, failed, lost = time[order], failed[order], lost[order]
         last = np.r_[(np.diff(time) > 0) | (np.diff(failed) != 0), True]
         early = time[failed & (time < horizon)]
-        grid = np.union1d(0, cell_edges(early[:: 1 + len(early) // _TRAINING_ROWS], _GRID))
+        grid = np.union1d(0, cell_edges(early[:: 1 + len(early) // _GRID**2], _GRID))
         passed = np.where(lost, grid.searchsorted(time, "right"), grid.searchsorted(time))
         return cls(rows[order], time, ~lost, failed, last, grid, passed)
 
@@ -119,19 +117,23 @@ def uncensored_outcome(plan: Plan, follow_up: FollowUp, measure: Measure) -> Arr
     assert horizon is not None
     if not follow_up.lost_by(horizon).any():
         return trial.y
-    some, sample = plan.rows(_TRAINING_ROWS), plan.sample(_TRAINING_ROWS).trial
-    time = follow_up.time[some].clip(0, horizon)
-    exits = follow_up.events_by(horizon)[some], follow_up.lost_by(horizon)[some]
+    features = Features(plan)
+    some, sample = features.rows, features.sample
+    time, failed = follow_up.time[some].clip(0, horizon), follow_up.events_by(horizon)[some]
+    earlier = np.where(
+        failed, np.nextafter(time, -1), time
+    )  # An event precedes a loss at its time.
+    models = [
+        Risks.of(sample.arm, time, failed),
+        Risks.of(sample.arm, earlier, follow_up.lost_by(horizon)[some]),
+    ]
+    features.screen(models)
     members = (np.flatnonzero(trial.arm == a) for a in np.flatnonzero(np.bincount(trial.arm)))
     arms = [_Arm.of(follow_up, rows, horizon) for rows in members]
     outcome, unlikely = np.empty(trial.n), 0
     for fold, inside in enumerate(plan.outside(plan.n_folds)):
         weights = sample.design.w * inside[some]
-        # An event precedes a loss at its time, and so is not at risk of it.
-        times = time, np.where(exits[0], np.nextafter(time, -1), time)
-        models = [Cox.fit(sample, *own, weights) for own in zip(times, exits, strict=True)]
-        blocks = row_blocks(trial.n, trial.p)
-        risks = [np.concatenate([own.log_risk(trial, at) for at in blocks]) for own in models]
+        risks = [features.log_risks(features.fit(own, weights)) for own in models]
         for arm in arms:
             held = plan.fold[arm.rows] == fold
             weights, own = trial.design.w[arm.rows] * ~held, [each[arm.rows] for each in risks]

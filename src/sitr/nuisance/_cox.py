@@ -4,16 +4,21 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from sitr._blocks import row_blocks
 from sitr._typing import Array
-from sitr.nuisance._dictionary import CLIP
+from sitr.nuisance._dictionary import Dictionary
 from sitr.nuisance._sparse import Grams, sparse_regression
 from sitr.trial._design import TINY, sums_by
+from sitr.trial._plan import Plan
 from sitr.trial._trial import Trial
 
-_COVARIATES = 12  # the most that a model may use
+_TRAINING_ROWS = 2**14
 _CELLS = 100  # of time, within which the partial likelihood takes exits as tied
-_STEPS = 4  # of Newton's method. The model need only be close.
-_EXPECTED = 5  # real columns, before the data are seen
+_STEPS = 5  # of Newton's method. The model need only be close.
+_ENTRANTS = 30  # columns that are tried at a step, beside those in use
+_STRATA, _STRATUM_BAR = 100, 2.0  # the most that get a column each, and the z^2 that one must pass
+_OWN_ARM = 1.5  # added to the bar of a term in one arm alone
+_EVENTS_PER_COLUMN = 5
 _WILD = 4.0  # the log of a relative hazard that is not believed
 
 
@@ -25,20 +30,19 @@ def cell_edges(times: Array, count: int) -> Array:
     return np.unique(np.quantile(times, np.arange(count) / count, method="lower"))
 
 
-def _columns(trial: Trial, used: Array, bent: Array, rows: Array | slice) -> Array:
-    """Return (J, rows) lines, bends, D, and each line's product with D."""
-    lines, d = trial.x[rows].T[used].clip(-CLIP, CLIP), trial.centred[rows].T
-    return np.vstack([lines, np.abs(lines[bent]) - 0.8, d, *(d[:, None] * lines)])
-
-
 @dataclass(frozen=True)
-class _Risks:
+class Risks:
     """Who is at risk when. A row is at risk in its own cell, and in its arm's earlier ones."""
 
     cell: Array  # (n,): arm * cells + its time's cell
     shape: tuple[int, int]  # arms, cells
-    exits: Array  # (n,) weights of the rows that have the event
-    weights: Array
+    exits: Array  # (n,) bool: whether the time is of the event that is modelled
+
+    @classmethod
+    def of(cls, arm: Array, time: Array, exits: Array) -> "Risks":
+        edges = cell_edges(time[exits], _CELLS)
+        shape = int(arm.max()) + 1, len(edges) + 1
+        return cls(arm * np.intp(shape[1]) + np.searchsorted(edges, time, "right"), shape, exits)
 
     def _sums(self, values: Array) -> Array:
         sums = sums_by(values, self.cell, count=self.shape[0] * self.shape[1])
@@ -47,55 +51,94 @@ class _Risks:
     def _at_risk(self, values: Array) -> Array:
         return self._sums(values)[:, ::-1].cumsum(axis=1)[:, ::-1]
 
-    def expected(self, risk: Array) -> Array:
+    def expected(self, weights: Array, risk: Array | float) -> Array:
         """Return each row's weighted events, as Breslow's estimator expects them."""
-        hazard = self._sums(self.exits) / (self._at_risk(self.weights * risk) + 1e-100)
-        return self.weights * risk * hazard.cumsum(axis=1).ravel()[self.cell]
+        hazard = self._sums(weights * self.exits) / (self._at_risk(weights * risk) + 1e-100)
+        return weights * risk * hazard.cumsum(axis=1).ravel()[self.cell]
 
-    def linearise(self, columns: Array, risk: Array) -> tuple[Array, Array]:
-        """Return the partial likelihood's information and score."""
-        expected, mass = self.expected(risk), self.weights * risk
+    def information(self, columns: Array, weights: Array, risk: Array) -> Array:
+        mass, events = weights * risk, self._sums(weights * self.exits)
         means = self._at_risk((columns * mass).T) / (self._at_risk(mass)[:, :, None] + 1e-100)
-        means = (means * np.sqrt(self._sums(self.exits))[:, :, None]).reshape(-1, len(columns))
-        return (columns * expected) @ columns.T - means.T @ means, columns @ (self.exits - expected)
+        means = (means * np.sqrt(events)[:, :, None]).reshape(-1, len(columns))
+        floor = 1e-9 * events.sum() * np.eye(len(columns))  # for a column that its arm fixes
+        return (columns * self.expected(weights, risk)) @ columns.T - means.T @ means + floor
 
 
-@dataclass(frozen=True)
-class Cox:
-    used: Array  # covariates
-    bent: Array  # which of those can bend
-    coefficients: Array
+class Features:
+    """The baseline's terms, D and the strata, on a sample. Each may act in all arms, or in one."""
 
-    @classmethod
-    def fit(cls, trial: Trial, time: Array, exits: Array, weights: Array) -> "Cox":
-        """`exits` marks the rows that have the event. A row of weight 0 is left out."""
-        edges = cell_edges(time[exits], _CELLS)
-        shape = int(trial.arm.max()) + 1, len(edges) + 1
-        cell = trial.arm * np.intp(shape[1]) + np.searchsorted(edges, time, "right")
-        risks, used = _Risks(cell, shape, weights * exits, weights), np.arange(trial.p)
-        left, x = risks.exits - risks.expected(np.ones(trial.n)), trial.x.clip(-CLIP, CLIP)
-        if trial.p > _COVARIATES:
-            merit = (left @ x) ** 2 + (left @ np.abs(x) / 0.6) ** 2
-            used = np.sort(np.argsort(-merit, kind="stable")[:_COVARIATES])
-        bent = trial.can_bend[used]
-        columns = _columns(trial, used, bent, slice(None))
-        inflation = trial.design.inflation(columns.T, left / (weights + TINY), weights)
-        bars = 2 * np.log(1 + len(columns) / _EXPECTED) * inflation
-        coefficients, most = np.zeros(len(columns)), int(np.count_nonzero(risks.exits)) // 5
-        floor = 1e-9 * risks.exits.sum() * np.eye(len(columns))  # for a column that an arm fixes
+    def __init__(self, plan: Plan):
+        self.trial, self.rows = plan.trial, plan.rows(_TRAINING_ROWS)
+        self.sample, strata = plan.sample(_TRAINING_ROWS).trial, plan.trial.design.strata
+        self.strata = 0 if strata is None or strata.max() >= _STRATA else int(strata.max()) + 1
+        self.dictionary = Dictionary.of(self.sample.x)
+
+    def screen(self, each: list[Risks]) -> None:
+        """Keep the terms that are most related to any of these events, in any arm."""
+        sample, w = self.sample, self.sample.design.w
+        left = [w * own.exits - own.expected(w, 1.0) for own in each]
+        # A term in one arm alone shows in all of them together, though more weakly.
+        terms, bars = np.hstack([self.dictionary.screen(sample.x, own) for own in left])
+        self.terms, first = np.unique(terms.astype(np.int64), return_index=True)
+        self.bars = np.r_[bars[first], [_STRATUM_BAR] * (sample.k + self.strata)]
+        self.values = self._values(np.arange(len(self.bars)), self.rows).astype(np.float32)
+        self.values -= self.values.mean(axis=1, keepdims=True)
+        self.squares = self.values**2
+
+    def _values(self, chosen: Array, rows: Array | slice) -> Array:
+        """Return the (chosen, rows) values of some features, given in order."""
+        trial, rest = self.trial, chosen[chosen >= len(self.terms)] - len(self.terms)
+        terms = self.dictionary.columns(trial.x[rows], self.terms[chosen[chosen < len(self.terms)]])
+        strata = trial.design.strata
+        sites = (
+            [] if strata is None else [strata[rows] == s for s in rest[rest >= trial.k] - trial.k]
+        )
+        return np.vstack([terms, trial.centred[rows].T[rest[rest < trial.k]], *sites])
+
+    def log_risks(self, coefficients: Array) -> Array:
+        """Return every row's, for (1 + arms, features) coefficients: in all arms, then in each."""
+        trial, used = self.trial, np.flatnonzero(coefficients.any(axis=0))
+        by_arm, risks = coefficients[0, used] + coefficients[1:, used], np.zeros(trial.n)
+        for rows in row_blocks(trial.n) if len(used) else ():
+            each = by_arm @ self._values(used, rows)
+            risks[rows] = np.take_along_axis(each, trial.arm[None, rows], 0)[0]
+        return _tamed(risks, trial)
+
+    def fit(self, risks: Risks, weights: Array) -> Array:
+        """Return the coefficients. A row of weight 0 is left out."""
+        sample = self.sample
+        members = np.vstack([np.ones(sample.n), sample.arm == np.arange(risks.shape[0])[:, None]])
+        bars = self.bars + _OWN_ARM * (np.arange(len(members)) > 0)[:, None]
+        coefficients, log_risk = np.zeros(bars.shape), np.zeros(sample.n)
+        most = int(np.count_nonzero(weights * risks.exits)) // _EVENTS_PER_COLUMN
         for _ in range(_STEPS if most else 0):
-            risk = np.exp((coefficients @ columns).clip(-_WILD, _WILD))
-            gram, score = risks.linearise(columns, risk)
-            gram += floor
-            grams, cross = Grams(np.diag(gram)[None], gram.__getitem__), score + gram @ coefficients
-            step = sparse_regression(grams, cross[None], np.ones(1), bars, most)[0] - coefficients
-            coefficients += step / max(1, np.std(step @ columns))  # A long step overshoots.
-        return cls(used, bent, coefficients)
+            expected = risks.expected(weights, risk := np.exp(_tamed(log_risk, sample)))
+            left = weights * risks.exits - expected
+            scores = (members * left).astype(np.float32) @ self.values.T
+            sizes = (members * expected).astype(np.float32) @ self.squares.T
+            merit = np.where(coefficients != 0, np.inf, scores**2 / (sizes + 1e-20) / bars)
+            tried = np.argsort(-merit, axis=None, kind="stable")
+            tried = tried[: np.count_nonzero(coefficients) + _ENTRANTS]
+            arm, feature = np.divmod(tried, len(self.bars))
+            columns, now = members[arm] * self.values[feature], coefficients.flat[tried]
+            gram = risks.information(columns, weights, risk)
+            own = bars.flat[tried] * sample.design.inflation(
+                columns.T, left / (weights + TINY), weights
+            )
+            grams, cross = Grams(np.diag(gram)[None], gram.__getitem__), columns @ left + gram @ now
+            step = sparse_regression(grams, cross[None], np.ones(1), own, most)[0] - now
+            step /= max(1, np.std(step @ columns))  # A long step overshoots.
+            coefficients.flat[tried] += step
+            log_risk += step @ columns
+            if not step.any():
+                break
+        return coefficients
 
-    def log_risk(self, trial: Trial, rows: Array | slice) -> Array:
-        if not self.coefficients.any():
-            return np.zeros(len(trial.y[rows]))
-        return (self.coefficients @ _columns(trial, self.used, self.bent, rows)).clip(-_WILD, _WILD)
+
+def _tamed(log_risks: Array, trial: Trial) -> Array:
+    """Centre them within arms, whose levels are the baselines', and cut the wild ones."""
+    means = np.bincount(trial.arm, log_risks) / np.maximum(np.bincount(trial.arm), 1)
+    return (log_risks - means[trial.arm]).clip(-_WILD, _WILD)
 
 
 def cumulative_hazard(last: Array, exits: Array, weights: Array, risk: Array) -> Array:

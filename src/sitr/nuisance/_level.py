@@ -7,7 +7,9 @@ import numpy as np
 from sitr._typing import Array
 from sitr.nuisance._regression import Regression
 from sitr.nuisance._terms import Terms
+from sitr.rules._effect import EffectModel
 from sitr.smoothing._engine import Engine
+from sitr.trial._design import TINY
 from sitr.trial._plan import Plan
 
 _STEPS, _SETTLED = 5, 0.1  # of scoring, and the root mean square of a step that ends them
@@ -29,15 +31,24 @@ def from_mean_treatment(plan: Plan) -> Array:
 
 @dataclass(frozen=True)
 class LevelFit:
+    """The level is `shift` plus `kept` times the regression."""
+
     regression: Regression
-    limits: tuple[float, float]
+    limits: tuple[float, float] = (-np.inf, np.inf)  # of the regression
+    kept: float = 1.0
+    shift: float = 0.0
 
     def held_out(self) -> Array:
-        return self.regression.held_out().clip(*self.limits)
+        return self.shift + self.kept * self.regression.held_out().clip(*self.limits)
+
+    def as_model(self) -> EffectModel:
+        model = self.regression.as_model().shrunk(self.kept)
+        return EffectModel(self.shift + self.kept * model.average, model.terms)
 
 
-def _regress(terms: Terms, target: Array, weights: Array | None) -> Regression:
-    return Regression(terms, target, lambda rows: np.empty((0, len(target[rows]))), weights)
+def _regress(terms: Terms, target: Array, weights: Array | None, hint: Array | None) -> Regression:
+    hints = np.empty((0, len(target))) if hint is None else hint[None]
+    return Regression(terms, target, lambda rows: hints[:, rows], weights)
 
 
 def evening(plan: Plan, noise: Array, engine: Engine) -> Array | None:
@@ -47,18 +58,23 @@ def evening(plan: Plan, noise: Array, engine: Engine) -> Array | None:
         return None
     squares = np.minimum(squares / squares.mean(), _WILD)
     terms = Terms(Plan(replace(sample, y=squares), plan.seed), True, engine)
-    model = fit_log_level(terms, np.zeros(sample.n), None).regression.as_model()
+    model = fit_log_level(terms, np.zeros(sample.n), None).as_model()
     logs = model(plan.trial.x)[:, 0] - model(sample.x).mean()
     return np.exp(-logs.clip(-_UNEVEN, _UNEVEN) / 2) if logs.std() > _EVEN else None
 
 
 def fit_level(terms: Terms, offset: Array) -> LevelFit:
     """Fit y = level + offset."""
-    return LevelFit(_regress(terms, terms.plan.trial.y - offset, None), (-np.inf, np.inf))
+    return LevelFit(_regress(terms, terms.plan.trial.y - offset, None, None))
 
 
-def fit_log_level(terms: Terms, offset: Array, exposure: Array | None) -> LevelFit:
-    """Fit E[y] = exp(level + offset), by Poisson scoring from each row's held-out level."""
+def fit_log_level(
+    terms: Terms, offset: Array, exposure: Array | None, hint: Array | None = None
+) -> LevelFit:
+    """Fit E[y] = exp(level + offset), by Poisson scoring from each row's held-out level.
+
+    An (n,) `hint` is one more term.
+    """
     trial, rows = terms.plan.trial, terms.rows
     y, size = trial.y[rows], np.ones(len(rows)) if exposure is None else exposure[rows]
     mass = trial.design.w if exposure is None else trial.design.w * exposure
@@ -68,10 +84,16 @@ def fit_log_level(terms: Terms, offset: Array, exposure: Array | None) -> LevelF
     for _ in range(_STEPS):
         mean = np.exp(level + offset[rows])
         target[rows], weights[rows] = level + y / mean - 1, size * mean / np.mean(size * mean)
-        regression = _regress(terms, target, weights)
+        regression = _regress(terms, target, weights, hint)
         # Scoring from too low a mean overshoots, by the exponential of the gap.
         step = regression.own_rows() - level
         level = np.clip(level + np.where(step > 1, 1 + np.log(np.maximum(step, 1)), step), *limits)
         if np.average(step**2, weights=weights[rows]) < _SETTLED**2:
             break
-    return LevelFit(regression, limits)
+    # With few events the fit is mostly noise, so it keeps the share that predicts best.
+    level, mass = regression.own_rows().clip(*limits), mass[rows]
+    shares = np.linspace(0, 1, 11)
+    shifts = np.log((mass @ y + TINY) / (np.exp(np.outer(shares, level) + offset[rows]) @ mass))
+    best = np.argmax(shifts * (mass @ y) + shares * (mass * y @ level))
+    shift = shifts[best] if mass @ y > 0 else overall * (1 - shares[best])
+    return LevelFit(regression, limits, float(shares[best]), float(shift))

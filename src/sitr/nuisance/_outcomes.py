@@ -43,11 +43,6 @@ class Prepared:
         most = high if outcome.is_bounded and low == 0 else np.inf
         return cls(plan, Ratios.of(Baseline(plan, learner, fixed, engine), outcome.exposure, most))
 
-    @property
-    def working(self) -> Trial:
-        """The trial that the learners see."""
-        return self.plan.trial if self.ratios is None else self.ratios.working
-
     def level(self, effect: Array, engine: Engine) -> tuple[EffectModel, Array]:
         """Return a model of the level, given (n, K) effects, and the (K,) treatment it is at."""
         terms, offset = (
@@ -58,4 +53,4 @@ class Prepared:
             fit = fit_level(terms, offset)
         else:
             fit = fit_log_level(terms, offset, self.ratios.exposure)
-        return fit.regression.as_model(), mean_treatment(self.plan)
+        return fit.as_model(), mean_treatment(self.plan)

@@ -1,8 +1,8 @@
 """A ratio as a difference: the working trial on which the learners fit a log ratio g.
 
 With m(x) the mean outcome, arm a's mean is mu_a = m exp(g_a) / sum_b e_b exp(g_b). A step of Fisher
-scoring from g is least squares of k (D'g + y / mu - 1) on k D. Here k(x), the *emphasis*, is m over
-the outcome's standard deviation. As k D has mean 0 given x, a wrong m costs only precision.
+scoring from g is least squares of k (D'g + y / mu - 1) on k D. Here k(x), the *emphasis*, evens out
+the noise. As k D has mean 0 given x, a wrong m cannot make a constant ratio seem to vary.
 """
 
 from dataclasses import dataclass, replace
@@ -14,13 +14,16 @@ from sitr._typing import Array
 from sitr.nuisance._baseline import Baseline
 from sitr.nuisance._level import fit_log_level, from_mean_treatment
 from sitr.nuisance._scores import Scores
+from sitr.nuisance._terms import Terms
 from sitr.nuisance._training import Training
-from sitr.trial._design import Estimate, Ratio
+from sitr.trial._design import TINY, Estimate, Ratio
 from sitr.trial._plan import Plan
 from sitr.trial._trial import Trial, row_dot
 
-_REACH = 3.0  # from the average log ratio: the furthest that a step starts
-_LEAST_MEAN = 0.03  # of the trial's, for a baseline that is not fitted on the log scale
+_REACH = 4.0  # from the constant log ratio: the furthest that a step starts
+_LEAST_FACTOR = 0.2  # by which one step may lower an arm's mean
+_LEAST_MEAN = 0.03  # of the trial's, for the log of a user's baseline
+_SETTLED, _ROUNDS = 0.02, 3  # a change in the constant log ratio, and fits of the level to reach it
 _LEAST_SPARE = 0.2  # of 1 - risk, so that a few near certainties do not take all of the weight
 
 
@@ -31,76 +34,111 @@ def relative_means(chances: Array, log_ratios: Array) -> Array:
     return np.hstack([control, control * ratios])
 
 
-def _of_own_arm(trial: Trial, log_ratios: Array) -> Array:
-    """Return mu / m for each row's own arm, given (n or 1, K) log ratios."""
-    chances, values = trial.design.chances, np.empty(trial.n)
-    for rows in row_blocks(trial.n, trial.k):
-        own = log_ratios if len(log_ratios) == 1 else log_ratios[rows]
-        each, arm = relative_means(chances.block(rows).mean, own), trial.arm[rows, None]
-        values[rows] = np.take_along_axis(np.broadcast_to(each, (len(arm), trial.k + 1)), arm, 1)[
-            :, 0
-        ]
-    return values
+def _of_own_arm(values: Array, arm: Array) -> Array:
+    """Return each row's own entry of (n or 1, arms) values."""
+    return values[0, arm] if len(values) == 1 else np.take_along_axis(values, arm[:, None], 1)[:, 0]
 
 
-def _crude_log_ratios(trial: Trial, exposure: Array | None) -> Array:
-    weights = trial.design.w / trial.own_chance()
-    weights = weights if exposure is None else weights * exposure
-    means = np.bincount(trial.arm, weights * trial.y) / np.bincount(trial.arm, weights)
+def _log_ratios(trial: Trial, exposure: Array | float, expected: Array) -> Array:
+    """Return the log ratios, between arms, of outcomes to their (n,) expected values."""
+    weights = trial.design.w / trial.own_chance() * exposure
+    means = np.bincount(trial.arm, weights * trial.y) / np.bincount(trial.arm, weights * expected)
     if means.min() <= 0:
         raise ValueError("an arm's mean is estimated as 0 or less, so it has no ratio")
     return np.log(means[1:] / means[0])
 
 
-def _precision(
-    trial: Trial, mean: Array, own: Array, exposure: Array | float, most: float
-) -> Array:
-    """Return m^2 over the variance: binomial if there is a `most`, or else a likely power of m."""
-    if most < np.inf:
-        return mean / np.maximum(1 - mean / most, _LEAST_SPARE)
-    squares, logs = (trial.y - mean * own) ** 2 * exposure, np.log(mean * own).mean()
-    losses = [np.log(np.mean(squares / (mean * own) ** power)) + power * logs for power in range(3)]
-    return mean ** (2 - int(np.argmin(losses))) * exposure
+def _fit_constant(baseline: Baseline, exposure: Array | None) -> tuple[Array, Array]:
+    """Return a constant log ratio, and each row's held-out mean in its own arm."""
+    plan, trial, size = baseline.plan, baseline.trial, 1.0 if exposure is None else exposure
+    terms, hint = baseline.terms, None
+    if not baseline.is_built_in or terms is None:  # A step's length rests on m, so none is trusted.
+        terms, least = Terms(plan, True, baseline.engine), _LEAST_MEAN * trial.y.mean()
+        hint = np.log(np.maximum(trial.y - baseline.residual(), least) / trial.y.mean())
+    constant = _log_ratios(trial, size, np.ones(trial.n))
+    # Exposure follows treatment, and so may confound the crude ratio.
+    for _ in range(1 if exposure is None else _ROUNDS):
+        offset = from_mean_treatment(plan) @ constant
+        own = np.exp(fit_log_level(terms, offset, exposure, hint).held_out() + offset)
+        step = _log_ratios(trial, size, own)
+        constant, own = constant + step, own * np.exp(from_mean_treatment(plan) @ step)
+        if np.abs(step).max() < _SETTLED:
+            break
+    return constant, own
+
+
+def _likeliest_power(y: Array, mean: Array, exposure: Array | float) -> int:
+    """Return the power of the mean that the variance follows best: 0, 1 or 2."""
+    squares, logs = (y - mean) ** 2 * exposure + TINY, np.log(mean).mean()
+    return int(np.argmin([np.log(np.mean(squares / mean**own)) + own * logs for own in range(3)]))
 
 
 @dataclass(frozen=True)
 class Ratios:
     trial: Trial  # as it was observed
+    constant: Array  # (K,): the log ratio, if it is the same for all
     mean: Array  # (n,): m, held out
     exposure: Array | None  # (n,), over its arm's mean, since treatment may change it
-    working: Trial
+    most: float  # the greatest possible outcome. If it is finite, the variance is binomial.
+    power: int  # of the mean, that the variance follows otherwise
 
     @classmethod
     def of(cls, baseline: Baseline, exposure: Array | None, most: float) -> "Ratios":
-        """`most` is the greatest possible outcome."""
-        plan, trial, w = baseline.plan, baseline.trial, baseline.trial.design.w
+        trial, w = baseline.trial, baseline.trial.design.w
         if exposure is not None:
-            exposure = (
-                exposure
-                / (np.bincount(trial.arm, w * exposure) / np.bincount(trial.arm, w))[trial.arm]
-            )
-        constant = _crude_log_ratios(trial, exposure)
-        own = _of_own_arm(trial, constant[None])
-        if baseline.is_built_in and baseline.terms is not None:
-            offset = from_mean_treatment(plan) @ constant
-            mean = np.exp(fit_log_level(baseline.terms, offset, exposure).held_out() + offset) / own
-        else:
-            mean = np.maximum(trial.y - baseline.residual(), _LEAST_MEAN * (w @ trial.y) / trial.n)
-        precision = _precision(trial, mean, own, 1.0 if exposure is None else exposure, most)
-        emphasis = np.sqrt(precision * trial.n / (w @ precision))
-        working = replace(
-            trial,
-            y=emphasis * (trial.centred @ constant + trial.y / (mean * own) - 1),
-            centred=trial.centred * emphasis[:, None],
-            known_baseline=None,
-            emphasis=emphasis,
-            relative=trial.y / mean,
+            usual = np.bincount(trial.arm, w * exposure) / np.bincount(trial.arm, w)
+            exposure = exposure / usual[trial.arm]
+        constant, own = _fit_constant(baseline, exposure)
+        shares = relative_means(trial.design.chances.mean, constant[None])
+        mean = np.minimum(own / _of_own_arm(shares, trial.arm), most)
+        power = (
+            1
+            if most < np.inf
+            else _likeliest_power(trial.y, own, 1.0 if exposure is None else exposure)
         )
-        return cls(trial, mean, exposure, working)
+        return cls(trial, constant, mean, exposure, most, power)
+
+    def take(self, rows: Array | slice, trial: Trial) -> "Ratios":
+        if trial is self.trial:
+            return self
+        exposure = None if self.exposure is None else self.exposure[rows]
+        return replace(self, trial=trial, mean=self.mean[rows], exposure=exposure)
+
+    def _near(self, log_ratios: Array) -> Array:
+        return log_ratios.clip(self.constant - _REACH, self.constant + _REACH)
+
+    def working(self, log_ratios: Array) -> Trial:
+        """Return the trial whose effect is a step from (n or 1, K) log ratios."""
+        trial, (emphasis, y) = self.trial, np.empty((2, self.trial.n))
+        for rows in row_blocks(trial.n, trial.k + 1):
+            start = self._near(log_ratios if len(log_ratios) == 1 else log_ratios[rows])
+            chances = trial.design.chances.block(rows).mean
+            means = relative_means(chances, start) * self.mean[rows, None]
+            spread = means ** (self.power - 2.0) * np.maximum(1 - means / self.most, _LEAST_SPARE)
+            emphasis[rows] = 1 / row_dot(spread, np.c_[chances.sum(axis=1), 1 - chances])
+            surprise = trial.y[rows] / _of_own_arm(means, trial.arm[rows]) - 1
+            y[rows] = row_dot(trial.centred[rows], start) + surprise
+        emphasis *= 1 if self.exposure is None else self.exposure
+        emphasis = np.sqrt(emphasis * trial.n / (trial.design.w @ emphasis))
+        centred = trial.centred * emphasis[:, None]
+        return replace(
+            trial, y=y * emphasis, centred=centred, known_baseline=None, emphasis=emphasis
+        )
+
+    def after_step(self, start: Array, linear: Array) -> Array:
+        """Return the (n, K) log ratios that a working trial's effects stand for.
+
+        A step estimates how much more each arm's mean has grown than the control's, with m held.
+        """
+        chances, start = self.trial.design.chances.mean, self._near(start)
+        step, shares = linear - start, relative_means(chances, start)[:, 1:] * chances
+        control = 1 - row_dot(shares, step)[:, None]
+        factors = np.log(np.maximum(np.hstack([control, control + step]), _LEAST_FACTOR))
+        return self._near(start + factors[:, 1:] - factors[:, :1])
 
     def differences(self, log_ratios: Array, rows: slice = slice(None)) -> Array:
         """Return some rows' (rows, K) effects on the outcome's own scale."""
-        means = relative_means(self.trial.design.chances.block(rows).mean, log_ratios)
+        means = relative_means(self.trial.design.chances.block(rows).mean, self._near(log_ratios))
         return (means[:, 1:] - means[:, :1]) * self.mean[rows, None]
 
     def scores(self, log_ratios: Array) -> tuple[Array, Scores]:
@@ -137,10 +175,9 @@ def ratio_of_means(trial: Trial, scores: Scores, among: Array | None = None) -> 
 
 @dataclass(frozen=True)
 class RatioBaseline:
-    """A working trial's residual needs no other baseline. It is the next step's response."""
+    """A working trial's outcome is a residual already."""
 
     plan: Plan
-    is_linear: bool = False
 
     def for_folds(self) -> tuple[Training, Array]:
         plan, y = self.plan, self.plan.trial.y
@@ -148,13 +185,7 @@ class RatioBaseline:
         return Training.of(plan, np.tile(y, (plan.n_folds, 1)), weights), y
 
     def residual(self, effect: Array | None = None, precision: Array | None = None) -> Array:
-        trial = self.plan.trial
-        if effect is None or trial.emphasis is None or trial.relative is None:
-            return trial.y
-        average = effect.mean(axis=0)
-        effect = effect.clip(average - _REACH, average + _REACH)
-        surprise = trial.relative / _of_own_arm(trial, effect) - 1
-        return row_dot(trial.centred, effect) + trial.emphasis * surprise
+        return self.plan.trial.y
 
 
 AnyBaseline = Baseline | RatioBaseline

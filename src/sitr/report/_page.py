@@ -139,6 +139,7 @@ def _findings_by_index(model: SingleIndexEffect, progress: bool | None) -> list[
         parts.append(_html(test))
         if varies:
             caption = "The unshrunk curve, against what the search finds under no effect."
+            caption += " Both are of differences, not ratios." * fitted.policy.measure.is_ratio
             parts.append(_figure(partial(curves.permutation_envelope, model, test), caption))
     parts.append(diagnostics)
     if not small:

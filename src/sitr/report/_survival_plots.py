@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _HEIGHT = 2.8  # inches
+_LEAST_SHARE = 0.05  # of the patients, for a group to get a panel
 _POINTS = 500  # on a curve. More would only make the page heavy.
 
 
@@ -24,7 +25,8 @@ def _groups(fitted: Fitted) -> list[tuple[str, Array]]:
     if fitted.treats_alike or not isinstance(basis, Arms):
         return [("all patients", np.ones(fitted.trial.n, bool))]
     best = fitted.policy.best(fitted.scores.effect)
-    return [(f"the rule picks {basis.labels[arm]}", best == arm) for arm in np.unique(best)]
+    shown = np.flatnonzero(np.bincount(best) >= _LEAST_SHARE * len(best))
+    return [(f"the rule picks {basis.labels[arm]}", best == arm) for arm in shown]
 
 
 def survival(model: EffectEstimator, *, figure: "Figure | None" = None) -> list["Axes"]:

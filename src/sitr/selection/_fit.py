@@ -160,14 +160,12 @@ def _backfit(
         if trial.small:  # All rows chose the leader, and less noise can only favour flexibility.
             learners, proposals = learners[at:], proposals[at:]
         effect = leader.effect.shrunk(verdict.scale)(trial.x)
-        refit = ratio > _FAINT or not baseline.is_linear
-        residual = baseline.residual(effect, weights) if refit else training.uncentred[0]
+        residual = baseline.residual(effect, weights) if ratio > _FAINT else training.uncentred[0]
         training = replace(
             Training.given(baseline.plan, residual, effect, weights), thorough=ratio > 1
         )
         del effect, residual  # They would add to a large trial's peak of memory.
-        # More noise means that a few rows in the tails have misled it. A log ratio's is its own.
-        if baseline.is_linear and _PROGRESS * training.noise > last.noise:
+        if _PROGRESS * training.noise > last.noise:  # A few rows in the tails have misled it.
             return last, proposals, verdict
         proposals = [
             each.refine(training, own) for each, own in zip(learners, proposals, strict=True)

@@ -73,7 +73,8 @@ def _search(
     """Also return the variance that the `known` effect leaves."""
     plan, trial, response = training.plan, training.trial, training.uncentred[0]
     noise = trial.regress(response - row_dot(trial.centred, known(trial.x)), trial.design.w)[1]
-    if (factor := evening(plan, noise, engine)) is not None:  # As with weighted least squares.
+    # As with weighted least squares. A ratio's noise is even already, where it has no events too.
+    if trial.emphasis is None and (factor := evening(plan, noise, engine)) is not None:
         plan = Plan(replace(trial, centred=trial.centred * factor[:, None]), plan.seed)
         response, noise = response * factor, noise * factor
     return search(rows := Rows(plan, response), hint, noise, last), rows.variance(noise)
@@ -121,10 +122,7 @@ def select_sum(single: Selection, settings: Settings, engine: Engine) -> SumOfTe
         if not found.active or (baseline is None and _one_index_will_do(found, single)):
             return None
         effect = _effect(training, report := Report.of(found))
-        stale = (
-            baseline is None and plan.trial.emphasis is not None
-        )  # A ratio's step is from one index.
-        if found.noise > _PROGRESS * noise and not stale:
+        if found.noise > _PROGRESS * noise or plan.trial.emphasis is not None:
             break
         baseline = baseline or make_baseline(plan, settings, engine)
         residual = baseline.residual(effect(plan.trial.x))

@@ -210,17 +210,24 @@ class Design:
         sums = self._unit_terms(terms, rows)
         return sums.T @ sums
 
-    def errors(self, loadings: Iterable[tuple[Rows, Array]], residual: Array) -> list[Estimate]:
-        """Sum some rows' (rows, J) loadings times the (n,) held-out residual, for each such set."""
+    def errors(
+        self, loadings: Iterable[tuple[Rows, Array]], residual: Array, least: float
+    ) -> list[Estimate]:
+        """Sum some rows' (rows, J) loadings times the (n,) held-out residual, for each such set.
+
+        The residual's variance is taken to be at `least` this, wherever they are.
+        """
         tails, correlation, sums = self._tails(residual), self._correlation(residual, self.w), []
         for rows, loading in loadings:
             unseen, freedom = self._allowances(tails, self._spread(loading, correlation, rows))
-            covariance = self.covariance(loading * residual[rows, None], rows) + np.diag(unseen)
+            covariance = self.covariance(loading * residual[rows, None], rows)
+            unseen = np.maximum(unseen, least * _column_squares(loading) - np.diag(covariance))
+            covariance += np.diag(unseen)
             sums.append(Estimate(residual[rows] @ loading, covariance, freedom))
         return sums
 
     def local_errors(
-        self, sandwich: Callable[[Array], Array], rows: Array, residual: Array
+        self, sandwich: Callable[[Array], Array], rows: Array, residual: Array, least: float
     ) -> list[Estimate]:
         """Return the errors of m fits to independent rows, each with so many effective `rows`.
 
@@ -233,6 +240,7 @@ class Design:
         ):
             spread = np.array([[np.diag(plain), np.diag(plain) ** 2 / count]] * 2)
             unseen, freedom = self._allowances(tails, spread)
+            unseen = np.maximum(unseen, np.diag(least * plain - covariance))
             fits.append(Estimate(0 * unseen, covariance + np.diag(unseen), freedom))
         return fits
 

@@ -1,5 +1,6 @@
 """Times to an event: reading them, their Kaplan-Meier curves, and the horizons they support."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,7 +17,7 @@ from sitr.trial._measure import Measure
 NOISY, INCREDIBLE = 0.2, 0.05  # chances of being followed to the horizon, at which grf warns too
 _NEGLIGIBLE = 0.05  # of an arm
 _AT_RISK = 5  # patients whom each arm must still have at a horizon that is offered
-_WORDS = {"true": 1, "yes": 1, "1": 1, "false": 0, "no": 0, "0": 0}
+_WORDS = {"true": 1, "yes": 1, "1": 1, "false": 0, "no": 0, "0": 0, "y": 1, "n": 0}
 
 
 @dataclass(frozen=True)
@@ -88,8 +89,15 @@ def structured_fields(y: Any) -> tuple[str, str] | None:
     return fields[fields[0] == flags[0]], flags[0]
 
 
-def read_follow_up(time: Array, event: Any) -> FollowUp:
-    """The event is 1, true or yes; or else the larger of two numbers, as R codes 1 and 2."""
+def _advice(labels: Sequence[object]) -> str:
+    return "Pass whichever is meant: " + " or ".join(f"event == {own!r}" for own in labels)
+
+
+def read_follow_up(time: Array, event: Any, known: str | None = None) -> FollowUp:
+    """The event is 1, true or yes; or else the larger of two numbers, as R codes 1 and 2.
+
+    That number may be `known` from another sample, since this one may lack it.
+    """
     require(time >= 0, time, "y", "hold times that are 0 or more")
     if isinstance(event, NamedEvents):
         return FollowUp(time, event.happened, event.label)
@@ -99,7 +107,14 @@ def read_follow_up(time: Array, event: Any) -> FollowUp:
     if len(labels) > 2:
         raise ValueError(
             f"event must have two values, for an event and for censoring; it has {len(labels)}, "
-            f"such as {list(labels[:4])}. Pass a comparison, such as event == {labels[-1]!r}"
+            f"such as {list(labels[:4])}. {_advice(labels[:4])}"
+        )
+    if known is not None and known.lower() not in _WORDS and column.levels is None:
+        return FollowUp(time, column.values == float(known), known)
+    if str(getattr(event, "name", "")).upper() == "CNSR":
+        warn(
+            "1 is taken as the event, but in CDISC's CNSR it is censoring. " + _advice([0]),
+            DataWarning,
         )
     meanings = [_WORDS.get(str(own).strip().lower().removesuffix(".0")) for own in labels]
     if None not in meanings and len(set(meanings)) == len(labels):
@@ -107,8 +122,7 @@ def read_follow_up(time: Array, event: Any) -> FollowUp:
         return FollowUp(time, np.array(meanings, bool)[codes], [*named, "1"][0].removesuffix(".0"))
     if len(labels) == 1 or any(isinstance(own, str) for own in labels):
         raise ValueError(
-            f"event holds {list(labels)}, and which is the event cannot be told. Pass a "
-            f"comparison, such as event == {labels[0]!r}"
+            f"event holds {list(labels)}, and which is the event cannot be told. " + _advice(labels)
         )
     return FollowUp(time, codes == np.argmax(labels), f"{max(labels):g}")
 

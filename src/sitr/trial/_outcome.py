@@ -30,7 +30,16 @@ class Outcome:
     exposure: Array | None = None
 
     @classmethod
-    def read(cls, y: Any, event: Any, exposure: Any, measure: Measure, n: int) -> "Outcome":
+    def read(
+        cls,
+        y: Any,
+        event: Any,
+        exposure: Any,
+        measure: Measure,
+        n: int,
+        like: "Outcome | None" = None,
+    ) -> "Outcome":
+        """New patients' outcomes must be `like` those that a model was fitted to."""
         if fields := structured_fields(y):
             if event is not None:
                 raise ValueError(f"y already holds the events, as {fields[1]!r}; leave out event")
@@ -39,8 +48,13 @@ class Outcome:
         require(np.isfinite(values), values, "y", "hold an outcome that is not missing or infinite")
         if exposure is not None and (event is not None or not measure.is_ratio):
             raise ValueError("exposure is for counts: it needs scale='ratio', and no event")
+        if like is not None and like.exposure is not None and exposure is None:
+            raise ValueError("the model was fitted with exposure, so these counts need theirs")
+        if like is not None and like.follow_up is None and event is not None:
+            raise ValueError("event was given, but the model was not fitted to a time to an event")
         if event is not None:
-            follow_up = read_follow_up(values.copy(), event)
+            known = None if like is None or like.follow_up is None else like.follow_up.label
+            follow_up = read_follow_up(values.copy(), event, known)
             return cls(
                 measure, values if measure.horizon is None else follow_up.cut(measure), follow_up
             )

@@ -49,7 +49,6 @@ class Trial:
     known_baseline: Array | None = None  # (n,): the user's f*
     has_baseline: bool = True  # False for plain regression, where D is 1
     emphasis: Array | None = None  # (n,): for a ratio, the factor in D. See nuisance/_ratio.py
-    relative: Array | None = None  # (n,): for a ratio, the outcome over its mean given x
 
     @property
     def n(self) -> int:
@@ -146,5 +145,4 @@ class Trial:
             design=self.design.take(rows),
             known_baseline=some(self.known_baseline),
             emphasis=some(self.emphasis),
-            relative=some(self.relative),
         )
