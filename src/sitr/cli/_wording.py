@@ -14,6 +14,7 @@ _WORDING = {
     r"^y\b": "the outcome",
     r": y\b": ": the outcome",
     r"Use scale='difference'": "Leave out --ratio",
+    r"scale='difference' has": "Without --ratio there is",
     r"scale='ratio'": "--ratio",
     r"\bhorizon=": "--horizon ",
     r"needs a horizon": "needs --horizon",

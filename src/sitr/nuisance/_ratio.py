@@ -20,7 +20,7 @@ from sitr.trial._design import TINY, Estimate, Ratio
 from sitr.trial._plan import Plan
 from sitr.trial._trial import Trial, row_dot
 
-_REACH = 4.0  # from the constant log ratio: the furthest that a step starts
+_REACH = 8.0  # from the constant log ratio: the furthest that a step starts
 _LEAST_FACTOR = 0.2  # by which one step may lower an arm's mean
 _LEAST_MEAN = 0.03  # of the trial's, for the log of a user's baseline
 _SETTLED, _ROUNDS = 0.02, 3  # a change in the constant log ratio, and fits of the level to reach it
