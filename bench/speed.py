@@ -160,8 +160,8 @@ def two_arms(n, effect, p=10, binary=False):
     )
 
 
-def summarised(X, y, treatment, estimator=sitr.SingleIndexEffect, **options):
-    model = estimator(**options).fit(X, y, treatment)
+def summarised(X, y, treatment, estimator=sitr.SingleIndexEffect, told=None, **options):
+    model = estimator(**options).fit(X, y, treatment, **told or {})
     str(model.summary())
     return model
 
@@ -214,6 +214,29 @@ def several_terms(_):
         accuracy = f"{rms(kept[0].effect(data[0]) - truth):.4f}"
         rows.append([effect, f"{multi:.1f}", f"{multi / single:.1f} times one index", accuracy])
     print_table("MultiIndexEffect on 1,000,000 rows, fit and summary()", HEADER, rows)
+
+
+def outcome_types(_):
+    X, y, z, truth = two_arms(10**6, "strong")
+    rng, rate = np.random.default_rng(1), np.exp(0.3 * (X[:, 2] + z * truth))
+    lasts, leaves = rng.exponential(1 / rate), rng.exponential(np.exp(1 - 0.3 * X[:, 2] - 0.3 * z))
+    years = rng.uniform(0.5, 1.5, len(z))
+    kinds = {
+        "a time to an event": (
+            np.minimum(lasts, leaves),
+            {"event": lasts <= leaves},
+            {"horizon": 1},
+        ),
+        "a risk ratio": (1.0 * (rng.random(len(z)) < rate / 20), {}, {"scale": "ratio"}),
+        "a rate ratio": (rng.poisson(rate * years), {"exposure": years}, {"scale": "ratio"}),
+    }
+    works = [partial(summarised, X, own, z, told=told, **o) for own, told, o in kinds.values()]
+    plain, *times = race(3, partial(summarised, X, y, z), *works)
+    rows = [
+        [name, f"{seconds:.1f}", f"{seconds / plain:.1f} times a plain outcome", ""]
+        for name, seconds in zip(kinds, times, strict=True)
+    ]
+    print_table("1,000,000 rows, fit and summary()", HEADER, rows)
 
 
 def peak_bytes():
@@ -285,7 +308,15 @@ def scaling(options):
 def main():
     parts = {
         part.__name__: part
-        for part in (kernel, instruction_sets, against_forest, signals, several_terms, scaling)
+        for part in (
+            kernel,
+            instruction_sets,
+            against_forest,
+            signals,
+            several_terms,
+            outcome_types,
+            scaling,
+        )
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))

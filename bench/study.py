@@ -24,6 +24,7 @@ Columns = dict[str, np.ndarray]
 RUNS = Path(__file__).parent / "runs"
 QUICK_DATA_SETS = 10
 _NUMERICS = (
+    "additive",
     "datasets",
     "index",
     "learners",
