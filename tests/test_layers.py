@@ -8,7 +8,7 @@ import sitr
 # From the top. Modules that are not named here are the shared helpers at the bottom.
 LAYERS = [
     {"__main__"},
-    {"cli", "plot"},
+    {"cli", "plot", "metrics"},
     {"report", "interop"},
     {"inference"},
     {"estimators"},

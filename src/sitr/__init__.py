@@ -4,7 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from sitr import datasets, exceptions, interop, plot, smoothing
+    from sitr import datasets, exceptions, interop, metrics, plot, smoothing
     from sitr._config import get_include, show_config
     from sitr.estimators import (
         MultiIndexEffect,
@@ -14,9 +14,11 @@ if TYPE_CHECKING:
         load,
     )
     from sitr.inference import (
+        allocate,
         assignment_table,
         average_effect,
         bootstrap,
+        budget_curve,
         calibration_table,
         correct_decisions,
         effect_scores,
@@ -24,7 +26,11 @@ if TYPE_CHECKING:
         ipw_value,
         permutation_test,
         policy_value,
+        profile_table,
+        ranking_curve,
+        simple_rule,
         specification_test,
+        validate,
     )
     from sitr.report import write_report
 
@@ -33,9 +39,11 @@ __all__ = [
     "Rule",
     "SingleIndexEffect",
     "SingleIndexRegressor",
+    "allocate",
     "assignment_table",
     "average_effect",
     "bootstrap",
+    "budget_curve",
     "calibration_table",
     "correct_decisions",
     "datasets",
@@ -46,16 +54,21 @@ __all__ = [
     "interop",
     "ipw_value",
     "load",
+    "metrics",
     "permutation_test",
     "plot",
     "policy_value",
+    "profile_table",
+    "ranking_curve",
     "show_config",
+    "simple_rule",
     "smoothing",
     "specification_test",
+    "validate",
     "write_report",
 ]
 
-_SUBMODULES = ("datasets", "exceptions", "interop", "plot", "smoothing")
+_SUBMODULES = ("datasets", "exceptions", "interop", "metrics", "plot", "smoothing")
 _HOMES = ("_config", "estimators", "inference", "report")
 
 

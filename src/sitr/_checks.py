@@ -7,6 +7,8 @@ import numpy as np
 
 from sitr._typing import Array
 
+_MAX_POINTS = 200
+
 
 def as_floats(values: object, name: str) -> Array:
     """Return `values` as C-ordered float64, copying only if it must."""
@@ -59,6 +61,22 @@ def check_positive(value: object, name: str) -> float:
     if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < np.inf:
         raise ValueError(f"{name} must be a positive, finite number; got {value!r}")
     return float(value)
+
+
+def check_number(value: object, name: str) -> float:
+    if isinstance(value, np.ndarray) and value.ndim == 0:
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, Real) or np.isnan(float(value)):
+        raise ValueError(f"{name} must be a number; got {value!r}")
+    return float(value)
+
+
+def as_points(values: object, name: str) -> Array:
+    """Return a number, or a list of them, as the (J,) points at which a curve is wanted."""
+    points = np.atleast_1d(as_finite(values, name)).copy()
+    if points.ndim != 1 or not 1 <= len(points) <= _MAX_POINTS:
+        raise ValueError(f"{name} must be 1 to {_MAX_POINTS} numbers; got shape {points.shape}")
+    return points
 
 
 def check_level(level: object) -> float:

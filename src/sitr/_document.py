@@ -31,6 +31,10 @@ def interval(low: float, high: float, se: float) -> str:
     return f"{number(low, se)} to {number(high, se)}"
 
 
+def with_interval(value: float, low: float, high: float, se: float) -> str:
+    return f"{number(value, se)} ({interval(low, high, se)})"
+
+
 def percent(share: float) -> str:
     return "<1%" if 0 < share < 0.005 else ">99%" if 0.995 <= share < 1 - 1e-9 else f"{share:.0%}"
 
@@ -78,21 +82,37 @@ class Table:
 
 
 @dataclass(frozen=True)
+class Listing:
+    """Lines whose indentation matters."""
+
+    lines: Sequence[str]
+
+    def text(self) -> str:
+        return "\n".join(f"  {printable(line)}" for line in self.lines)
+
+    def html(self) -> str:
+        return "<pre>{}</pre>".format("\n".join(escape(printable(line)) for line in self.lines))
+
+
+Block = str | Table | Listing
+
+
+@dataclass(frozen=True)
 class Section:
     title: str
-    blocks: Sequence[str | Table]
+    blocks: Sequence[Block]
 
     def text(self) -> str:
         parts = [
             block.text()
-            if isinstance(block, Table)
+            if not isinstance(block, str)
             else textwrap.fill(printable(block), WIDTH, initial_indent="  ", subsequent_indent="  ")
             for block in self.blocks
         ]
         return "\n".join([textwrap.fill(printable(self.title), WIDTH), *parts])
 
     def html(self, level: int = 4) -> str:
-        parts = [b.html() if isinstance(b, Table) else f"<p>{escape(b)}</p>" for b in self.blocks]
+        parts = [f"<p>{escape(b)}</p>" if isinstance(b, str) else b.html() for b in self.blocks]
         return f"<h{level}>{escape(self.title)}</h{level}>{''.join(parts)}"
 
 

@@ -1,6 +1,7 @@
 """Pictures of a fitted model. Each returns the Axes that it drew on, which may be given."""
 
 from sitr.report._curve_plots import best_dose, dose_response, effect_curve, permutation_envelope
+from sitr.report._decision_plots import budget, ranking, subgroups
 from sitr.report._estimate_plots import bandwidth, bootstrap_coefficients, calibration, coefficients
 from sitr.report._survival_plots import survival
 from sitr.report._term_plots import terms
@@ -9,11 +10,14 @@ __all__ = [
     "bandwidth",
     "best_dose",
     "bootstrap_coefficients",
+    "budget",
     "calibration",
     "coefficients",
     "dose_response",
     "effect_curve",
     "permutation_envelope",
+    "ranking",
+    "subgroups",
     "survival",
     "terms",
 ]

@@ -1,7 +1,11 @@
+from functools import partial
+
 import numpy as np
 import pytest
 
 from sitr.trial._assemble import RawTrial, assemble_study
+from sitr.trial._basis import learn_basis
+from sitr.trial._measure import Measure
 from sitr.trial._plan import Plan
 
 N = 24_000
@@ -10,7 +14,8 @@ ROW = np.arange(N)
 
 def plan(treatment, **design):
     X, y = np.random.default_rng(0).normal(size=(2, N))
-    study = assemble_study(RawTrial(X[:, None], y, treatment, **design), None, None, None, None)
+    raw = RawTrial(X[:, None], y, treatment, **design)
+    study = assemble_study(raw, partial(learn_basis, None, None, None), None, Measure())
     return Plan(study.trial, 0)
 
 

@@ -56,6 +56,30 @@ def _add_file(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def _add_trial(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--outcome", metavar="COL", required=True)
+    add("--treatment", metavar="COL", required=True, help="the arm or the dose")
+    add(
+        "--propensity",
+        metavar="P|COL",
+        help="the chance of the non-control arm, as a number or a column; or each arm's, as "
+        "A=0.5,B=0.25,C=0.25 (default: the observed shares)",
+    )
+    add("--strata", metavar="COL", help="the strata within which treatment was randomized")
+    add("--groups", metavar="COL", help="the clusters of a cluster-randomized trial")
+    add("--weights", metavar="COL", help="sampling weights")
+    add(
+        "--event",
+        metavar="LABEL",
+        help="count this value of the outcome as 1, and others as 0; or with --observed, the value "
+        "of that column that is an event",
+    )
+    add("--exposure", metavar="COL", help="for ratios: the time at risk behind each count")
+    add("--observed", metavar="COL", help="whether the outcome, a time, is of an event or censored")
+    add("--json", action="store_true", help="print the results as JSON")
+
+
 def _make_parser() -> argparse.ArgumentParser:
     parser = _Parser("sitr", description="Who benefits from which treatment in a randomized trial.")
     parser.add_argument(
@@ -70,9 +94,8 @@ def _make_parser() -> argparse.ArgumentParser:
     demo.add_argument("--report", metavar="FILE.html", help="also write an HTML report")
 
     fit = command("fit", "Analyse a trial file.")
+    _add_trial(fit)
     add = fit.add_argument
-    add("--outcome", metavar="COL", required=True)
-    add("--treatment", metavar="COL", required=True, help="the arm or the dose")
     add(
         "--covariates",
         metavar="A,B,C",
@@ -87,26 +110,9 @@ def _make_parser() -> argparse.ArgumentParser:
         help="an effect in one index (the default), or a sum of a few terms",
     )
     add("--control", metavar="LABEL", help="the reference arm (default: the first in order)")
-    add(
-        "--propensity",
-        metavar="P|COL",
-        help="the chance of the non-control arm, as a number or a column; or each arm's, as "
-        "A=0.5,B=0.25,C=0.25 (default: the observed shares)",
-    )
-    add("--strata", metavar="COL", help="the strata within which treatment was randomized")
-    add("--groups", metavar="COL", help="the clusters of a cluster-randomized trial")
-    add("--weights", metavar="COL", help="sampling weights")
     add("--dose-degree", metavar="K", type=int, help="treat the treatment as a dose of this degree")
     add("--lower-is-better", action="store_true")
-    add(
-        "--event",
-        metavar="LABEL",
-        help="count this value of the outcome as 1, and others as 0; or with --observed, the value "
-        "of that column that is an event",
-    )
     add("--ratio", action="store_true", help="give ratios of risks, rates or means")
-    add("--exposure", metavar="COL", help="for --ratio: the time at risk behind each count")
-    add("--observed", metavar="COL", help="whether the outcome, a time, is of an event or censored")
     add("--horizon", metavar="T", type=float, help="the time up to which arms are compared")
     add(
         "--target",
@@ -121,9 +127,21 @@ def _make_parser() -> argparse.ArgumentParser:
         default=[],
         help="covariates whose numbers are codes",
     )
-    add("--json", action="store_true", help="print the results as JSON")
+    add(
+        "--by",
+        metavar="COL",
+        action="append",
+        default=[],
+        help="give the effect in this column's subgroups; it may be repeated",
+    )
+    add(
+        "--budget",
+        metavar="SHARE",
+        type=float,
+        help="say whom to treat if only this share can be, and what it gains; or the mean dose",
+    )
     add("--report", metavar="FILE.html", help="write an HTML report")
-    add("--save", metavar="RULE.json", help="save the rule, for sitr predict")
+    add("--save", metavar="RULE.json", help="save the rule, for sitr predict and sitr validate")
     _add_file(fit)
 
     predict = command("predict", "Apply a saved rule to the patients in a file.")
@@ -133,6 +151,12 @@ def _make_parser() -> argparse.ArgumentParser:
         "--expected", action="store_true", help="add the expected outcome under each arm"
     )
     _add_file(predict)
+
+    validate = command("validate", "Judge a saved rule on the patients of another trial.")
+    validate.add_argument("rule", metavar="RULE.json")
+    _add_trial(validate)
+    validate.set_defaults(control=None, categorical=[], by=[])
+    _add_file(validate)
     return parser
 
 

@@ -12,25 +12,13 @@ from sitr.cli._cells import Cells
 from sitr.cli._outputs import check_outputs
 from sitr.cli._readers import read_file
 from sitr.cli._sheet import Sheet, fold
+from sitr.cli._trained import as_trained, note_imputed
 from sitr.cli._wording import in_file_terms
 from sitr.cli._writing import as_csv
 from sitr.estimators import load
 from sitr.rules._rule import Policy, policy_of
 from sitr.trial._basis import Arms
-from sitr.trial._encoding import Source
 from sitr.trial._trial import row_dot
-
-
-def _as_trained(cells: Cells, source: Source) -> Any:
-    """Read a column as the rule's own was: as numbers, or as its levels in its spelling."""
-    if source.levels is None:
-        return cells.numbers()
-    cells = cells.keeping(source.levels)
-    labels = [cells.label_of(value) for value in cells.values]
-    for level in source.levels:
-        for code in np.flatnonzero(cells.match(level)):
-            labels[code] = labels[code] if labels[code] in source.levels else level
-    return cells.spelled(labels, list(dict.fromkeys(labels)))
 
 
 def _predictions(policy: Policy, X: Any, expected: bool) -> dict[str, Array]:
@@ -52,14 +40,6 @@ def _predictions(policy: Policy, X: Any, expected: bool) -> dict[str, Array]:
     return {**index, **effects, "recommended": basis.label(best)}
 
 
-def _imputed(X: Any) -> list[str]:
-    counts = [f"{name} {count:,}" for name, count in X.isna().sum().items() if count]
-    note = (
-        f"Missing values, of {len(X):,} rows, were given the trial's average: {', '.join(counts)}."
-    )
-    return [note] if counts else []
-
-
 def _as_csv(sheet: Sheet, predictions: dict[str, Array]) -> str:
     taken = set(map(fold, predictions))
     names = [f"{name}_input" if fold(name) in taken else name for name in sheet.names]
@@ -73,13 +53,13 @@ def run(options: Namespace) -> list[str]:
     sources = policy.encoding.sources
     sheet = read_file(options, [source.name for source in sources], None)
     X = import_extra("pandas", "cli").DataFrame(
-        {s.name: _as_trained(Cells(sheet, s.name, options.decimal), s) for s in sources}
+        {s.name: as_trained(Cells(sheet, s.name, options.decimal), s) for s in sources}
     )
     try:
         text = _as_csv(sheet, _predictions(policy, X, options.expected))
     except ValueError as error:
         raise ValueError(in_file_terms(str(error), sheet.rows)) from None
-    sheet.notes += _imputed(X)
+    sheet.notes += note_imputed(X)
     if options.output is None:
         print(text.replace("\r\n", "\n"), end="")
         return sheet.notes

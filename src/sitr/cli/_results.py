@@ -10,13 +10,33 @@ from sitr.estimators._fitted import Fitted
 from sitr.estimators._model_summary import standardised_weights
 from sitr.estimators._single import SingleIndexEffect
 from sitr.estimators._terms import EffectTerm, describe_terms
-from sitr.inference import assignment_table, average_effect, heterogeneity_test, policy_value
+from sitr.inference import (
+    BudgetCurve,
+    ProfileTable,
+    SubgroupEffects,
+    Validation,
+    assignment_table,
+    average_effect,
+    heterogeneity_test,
+    policy_value,
+)
 
 _DIGITS = 6  # The last few of a double's 16 differ from one processor to another.
 
 
-def _rounded(value: float) -> float:
-    return float(f"{value:.{_DIGITS}g}") + 0.0
+def _rounded(value: Any) -> Any:
+    """JSON has no NaN, so a figure that is missing is null."""
+    if not isinstance(value, float):
+        return value
+    return float(f"{value:.{_DIGITS}g}") + 0.0 if np.isfinite(value) else None
+
+
+def _records(result: Any) -> list[dict[str, Any]]:
+    columns = result.to_dict()
+    return [
+        dict(zip(columns, map(_rounded, row), strict=True))
+        for row in zip(*columns.values(), strict=True)
+    ]
 
 
 def _estimate(*figures: float) -> dict[str, float]:
@@ -64,22 +84,45 @@ def _term(term: EffectTerm) -> dict[str, Any]:
     }
 
 
+def subgroup_results(effects: SubgroupEffects) -> dict[str, Any]:
+    return {"by": effects.by, "pvalue": _rounded(effects.pvalue), "effects": _records(effects)}
+
+
+def budget_results(curve: BudgetCurve, profile: ProfileTable) -> dict[str, Any]:
+    given = [
+        {"treatment": own, "n": int(n)} for own, n in zip(profile.groups, profile.n, strict=True)
+    ]
+    return {**_records(curve)[0], "allocated": given, "profile": _records(profile)}
+
+
+def validation_results(found: Validation, n_rows: int) -> dict[str, Any]:
+    ranking = found.ranking
+    return {
+        "n": found.n,
+        "n_dropped": n_rows - found.n,
+        "average_effects": _records(found.average),
+        "policy_value": _estimate(found.estimate, found.se, *found.conf_int()),
+        "gain": _estimate(found.gain, found.gain_se, *found.gain_conf_int()),
+        "calibration": _records(found.calibration),
+        "autoc": _estimate(ranking.autoc, ranking.autoc_se, *ranking.autoc_conf_int()),
+        "qini_area": _estimate(
+            ranking.qini_area, ranking.qini_area_se, *ranking.qini_area_conf_int()
+        ),
+        "ranking_pvalue": _rounded(ranking.pvalue),
+        "outside": {name: _rounded(share) for name, share in found.outside.items()},
+        "notes": found.notes,
+    }
+
+
 def results(model: EffectEstimator, n_rows: int) -> dict[str, Any]:
     fitted, value, table = fitted_state(model), policy_value(model), assignment_table(model)
-    average = average_effect(model)
-    averages = zip(
-        average.comparisons, average.estimate, average.se, *average.conf_int(), strict=True
-    )
-
     return {
         "n": fitted.trial.n,
         "n_dropped": n_rows - fitted.trial.n,
         "arms": None if model.arms_ is None else model.arms_.tolist(),
         "higher_is_better": fitted.sign > 0,
         **_measure(fitted),
-        "average_effects": [
-            {"comparison": name, **_estimate(*figures)} for name, *figures in averages
-        ],
+        "average_effects": _records(average_effect(model)),
         "heterogeneity_pvalue": _rounded(heterogeneity_test(model).pvalue),
         "specification_pvalue": _rounded(fitted.specification_pvalue),
         "missed": fitted.missed,

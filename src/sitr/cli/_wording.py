@@ -1,6 +1,9 @@
 """The library's messages, in the command line's terms."""
 
 import re
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 from sitr._typing import Array
 
@@ -20,10 +23,23 @@ _WORDING = {
     r"needs a horizon": "needs --horizon",
     r"^horizon and target .*": "--horizon and --target are for times, and need --observed",
     r"^exposure (is .*), and no event": r"--exposure \1, and no --observed",
+    r"times need event$": "times need --observed",
+    r"^budget\b": "--budget",
     r"^event\b": "--observed",
     r"Pass whichever": "Give whichever",
     r"\bevent == ": "--event ",
 }
+
+
+@contextmanager
+def speaking_of_file(rows: Array, notes: list[str]) -> Iterator[None]:
+    """Reword the library's errors, and add its warnings to the notes, which a report shows too."""
+    try:
+        with warnings.catch_warnings(record=True) as caught:
+            yield
+    except (ValueError, TypeError) as error:
+        raise ValueError(in_file_terms(str(error), rows)) from None
+    notes += [f"Warning: {in_file_terms(str(own.message), rows)}." for own in caught]
 
 
 def in_file_terms(message: str, rows: Array) -> str:

@@ -23,11 +23,12 @@ from sitr.estimators._summary import Summary
 from sitr.index._settings import Settings
 from sitr.nuisance._outcomes import Prepared
 from sitr.rules._file import save
-from sitr.rules._rule import Rule
+from sitr.rules._rule import Policy, Rule, policy_of
 from sitr.selection._fit import STAGES, select_effect
 from sitr.selection._scoring import Choice, by_scoring
 from sitr.smoothing._engine import Engine
 from sitr.trial._assemble import RawTrial, Study, assemble_study
+from sitr.trial._basis import learn_basis
 from sitr.trial._columns import check_same_rows
 from sitr.trial._measure import Measure
 from sitr.trial._trial import Trial
@@ -140,9 +141,8 @@ class EffectEstimator(BaseEstimator):
         measure = Measure.checked(self.scale, self.horizon, self.target)
         known = self.baseline if settings.fixed_baseline else None
         with working(self.n_jobs), show_stages(self._STAGES) as stage:
-            study = assemble_study(
-                raw, self.control, self.dose_degree, self.dose_range, known, measure
-            )
+            basis = partial(learn_basis, self.control, self.dose_degree, self.dose_range)
+            study = assemble_study(raw, basis, known, measure)
             self._say(f"fitting {study.trial.n} rows and {study.trial.p} encoded columns")
             self._describe(fitted := self._select(study, settings, engine, stage))
             self._fitted, self.arms_, self.form_ = fitted, Rule(fitted.policy).arms_, fitted.form
@@ -212,9 +212,7 @@ class EffectEstimator(BaseEstimator):
         dose it is the cost of one unit. For two arms or a dose it may be (m,), one a patient.
         On the ratio scale it is set against the absolute effect, from `expected_outcome`.
         """
-        fitted = fitted_state(self)
-        absolute = cost is not None and fitted.policy.measure.is_ratio
-        return Rule(fitted.whole_policy if absolute else fitted.policy).recommend(X, cost)
+        return Rule(fitted_state(self).policy_for(cost is not None)).recommend(X, cost)
 
     def expected_outcome(self, X: Any, dose: ArrayLike | None = None) -> Array:
         """Return each patient's mean outcome under each arm, (m, arms), or under `dose`, (m,).
@@ -267,6 +265,18 @@ def fitted_state(model: Any) -> Fitted:
         )
     check_is_fitted(model)
     return model._fitted
+
+
+def policy_in(model: Any, absolute: bool) -> Policy:
+    """Return the rule of a fitted model or a loaded `Rule`. See `Fitted.policy_for`."""
+    if isinstance(model, Rule):
+        return policy_of(model)
+    if not isinstance(model, EffectEstimator):
+        raise TypeError(
+            "expected a fitted SingleIndexEffect or MultiIndexEffect, or a rule from sitr.load; "
+            f"got {type(model).__name__}"
+        )
+    return fitted_state(model).policy_for(absolute)
 
 
 def index_state(model: Any, question: str) -> IndexFitted:

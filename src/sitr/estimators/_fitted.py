@@ -16,7 +16,6 @@ from sitr.index._intervals import Uncertainty
 from sitr.index._settings import Settings
 from sitr.index._units import Units, coef_covariance, in_units
 from sitr.nuisance._outcomes import Prepared
-from sitr.nuisance._ratio import ratio_of_means
 from sitr.nuisance._scores import Scores
 from sitr.nuisance._training import Training
 from sitr.rules._effect import Curve, EffectModel, Term
@@ -25,6 +24,7 @@ from sitr.rules._rule import Policy
 from sitr.selection._fit import Selection, make_baseline, make_learners
 from sitr.selection._held_out import HeldOut, cross_fit
 from sitr.selection._heterogeneity import LEVEL, Heterogeneity, judge_heterogeneity
+from sitr.selection._judged import Judged, Stakes
 from sitr.selection._specification import Specification
 from sitr.selection._sum import SumOfTerms, about_constant, cross_fit_sums
 from sitr.selection._value import Value, value_of_rule
@@ -119,8 +119,7 @@ class Fitted(ABC):
     @property
     def possible(self) -> tuple[float, float]:
         """The range that a mean outcome must lie in."""
-        outcome = self.study.outcome
-        return outcome.range if outcome.is_bounded else (-np.inf, np.inf)
+        return self.study.outcome.possible
 
     @cached_property
     def policy(self) -> Policy:
@@ -146,16 +145,21 @@ class Fitted(ABC):
         """The rule that is saved, which also gives expected outcomes."""
         model, treatment = self.prepared.level(self.own_effects(), self.engine())
         model = in_units(model, lambda direction: Units.of(self.trial, direction, None))
-        return replace(self.policy, level=Level(model, treatment, *self.study.outcome.range))
+        level = Level(model, treatment, *self.study.outcome.range)
+        return replace(self.policy, level=level, seen=self.study.covariates.ranges)
+
+    def policy_for(self, absolute: bool) -> Policy:
+        """Return the rule, with the level that turns a ratio into `absolute` effects if need be."""
+        return self.whole_policy if absolute and self.policy.measure.is_ratio else self.policy
 
     def own_effects(self, rows: slice = slice(None)) -> Array:
         """Return the (rows, K) effects of the trial's own patients."""
         return self.policy.possible(self.effect(self.trial.x[rows]))
 
-    def own_differences(self) -> Array:
+    def own_differences(self, rows: slice = slice(None)) -> Array:
         """Return those on the outcome's own scale."""
-        ratios = self.prepared.ratios
-        return self.own_effects() if ratios is None else ratios.differences(self.own_effects())
+        ratios, effects = self.prepared.ratios, self.own_effects(rows)
+        return effects if ratios is None else ratios.differences(effects, rows)
 
     def own_choices(self) -> Array:
         """Return the arm positions, or doses, that the rule gives them."""
@@ -199,33 +203,29 @@ class Fitted(ABC):
 
     @cached_property
     @_working
-    def _judged(self) -> tuple[Trial, Scores]:
-        if (ratios := self.prepared.ratios) is None:
-            return self.trial, self.held_out.scores
-        y, scores = ratios.scores(self.held_out.predictions())
-        return replace(self.trial, y=y), scores
+    def judged(self) -> Judged:
+        return Judged.held_out(self.held_out, self.trial, self.prepared.ratios, self._stakes)
+
+    @property
+    def _stakes(self) -> Stakes:
+        return Stakes(self.study.basis, self.sign, self.possible)
 
     @property
     def scores(self) -> Scores:
         """Held out, and on the outcome's own scale."""
-        return self._judged[1]
-
-    def mean_effect(self, among: Array | None = None) -> Estimate:
-        """Return each comparison, on the user's scale, for all patients or those marked True."""
-        if self.prepared.ratios is not None:
-            return ratio_of_means(*self._judged, among)
-        mean = self.scores.mean(self.study.basis.contrasts()[1], among)
-        return mean.within(-self.policy.bound, self.policy.bound)
+        return self.judged.scores
 
     @cached_property
     @_working
     def average(self) -> Estimate:
-        return self.mean_effect()
+        return self.judged.mean_effect()
 
     @cached_property
     @_working
     def value(self) -> Value:
-        return value_of_rule(*self._judged, self.policy, self.own_differences(), self.possible)
+        effect, judged = self.own_differences(), self.judged
+        final, by_folds = map(self.policy.best, (effect, judged.scores.effect))
+        return value_of_rule(judged, final, by_folds, effect)
 
 
 @dataclass(frozen=True)

@@ -34,14 +34,6 @@ class Summary(Printable):
         return self._parts
 
 
-def comparisons(fitted: Fitted) -> list[str]:
-    """Name each of the basis's contrasts."""
-    basis = fitted.study.basis
-    if isinstance(basis, Arms):
-        return [f"{label} vs {basis.labels[0]}" for label in basis.labels[1:]]
-    return [f"dose {dose:.3g} vs {basis.low:.3g}" for dose in basis.contrasts()[0]]
-
-
 def average_table(names: Sequence[str], average: Estimate) -> Table:
     columns = zip(names, average.value, average.se, *average.limits(0.95), strict=True)
     rows = [
@@ -60,7 +52,7 @@ def _average(fitted: Fitted) -> Section:
     better = "Higher" if fitted.sign > 0 else "Lower"
     context = f"{fitted.trial.n:,} patients, {design}. {better} is better."
     context += meaning(fitted)
-    table = average_table(comparisons(fitted), fitted.average)
+    table = average_table(basis.comparisons(), fitted.average)
     return Section(
         f"Average effect of {study.treatment_name} on {study.outcome_name}",
         [context, table, *follow_up(fitted)],
@@ -160,7 +152,7 @@ def _clearly_best(fitted: Fitted, best: np.ndarray) -> bool:
 
 def _gain(fitted: Fitted) -> Section:
     value, (low, high) = fitted.value, np.ravel(fitted.value.rule.limits(0.95))
-    se, gain_se, limits = value.rule.se[0], value.gains.se[value.best], value.gain_limits(0.95)
+    se, gain_se, limits = value.rule.se[0], value.gain_se, value.gain_limits(0.95)
     what = "outcome" if fitted.study.outcome.exposure is None else "rate"
     blocks = [
         f"Under the rule the mean {what} is {number(value.rule.value[0], se)} (95% interval "
@@ -173,7 +165,7 @@ def _gain(fitted: Fitted) -> Section:
     else:
         blocks.append(
             f"Its gain over giving everyone the best single treatment is "
-            f"{number(value.gains.value[value.best], gain_se)} ({interval(*limits, gain_se)})."
+            f"{number(value.gain, gain_se)} ({interval(*limits, gain_se)})."
         )
         if limits[0] <= 0:
             blocks.append("So the trial does not show that tailoring beats one treatment for all.")

@@ -1,7 +1,9 @@
 """Inference, as functions of a fitted estimator."""
 
-from sitr.inference._average import AverageEffect, average_effect, effect_scores
+from sitr.inference._average import AverageEffect, SubgroupEffects, average_effect, effect_scores
 from sitr.inference._bootstrap import BootstrapResult, bootstrap
+from sitr.inference._budget import BudgetCurve, allocate, budget_curve
+from sitr.inference._calibration import CalibrationTable, calibration_table
 from sitr.inference._decisions import (
     AssignmentTable,
     assignment_table,
@@ -9,28 +11,38 @@ from sitr.inference._decisions import (
     ipw_value,
 )
 from sitr.inference._held_out import (
-    CalibrationTable,
     HeterogeneityResult,
     PolicyValue,
-    calibration_table,
     heterogeneity_test,
     policy_value,
 )
 from sitr.inference._permutation import PermutationResult, permutation_test
+from sitr.inference._profile import ProfileTable, profile_table
+from sitr.inference._ranking import RankingCurve, ranking_curve
+from sitr.inference._simple_rule import SimpleRule, simple_rule
 from sitr.inference._specification import SpecificationResult, specification_test
+from sitr.inference._validate import Validation, validate
 
 __all__ = [
     "AssignmentTable",
     "AverageEffect",
     "BootstrapResult",
+    "BudgetCurve",
     "CalibrationTable",
     "HeterogeneityResult",
     "PermutationResult",
     "PolicyValue",
+    "ProfileTable",
+    "RankingCurve",
+    "SimpleRule",
     "SpecificationResult",
+    "SubgroupEffects",
+    "Validation",
+    "allocate",
     "assignment_table",
     "average_effect",
     "bootstrap",
+    "budget_curve",
     "calibration_table",
     "correct_decisions",
     "effect_scores",
@@ -38,5 +50,9 @@ __all__ = [
     "ipw_value",
     "permutation_test",
     "policy_value",
+    "profile_table",
+    "ranking_curve",
+    "simple_rule",
     "specification_test",
+    "validate",
 ]

@@ -1,17 +1,20 @@
-"""The effect averaged over the population, and the scores that it is the mean of."""
+"""The effect averaged over the population or over subgroups, and the scores it is the mean of."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, overload
 
 import numpy as np
 
-from sitr._checks import check_level
-from sitr._document import Printable, Section
+from sitr._checks import check_count, check_level
+from sitr._document import Printable, Section, Table, interval, number, pvalue
 from sitr._typing import Array
 from sitr.estimators._estimator import EffectEstimator, fitted_state
-from sitr.estimators._summary import average_table, comparisons
+from sitr.estimators._options import working
+from sitr.estimators._summary import average_table
+from sitr.inference._subgroups import equality_pvalue, group_effects
 from sitr.trial._design import Estimate
+from sitr.trial._groups import read_grouping
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -31,27 +34,93 @@ class AverageEffect(Printable):
 
     def conf_int(self, level: float = 0.95) -> tuple[Array, Array]:
         """Return (lower, upper) limits for `estimate`."""
-        return self._average.limits(check_level(level))
+        low, high = self._average.limits(check_level(level))
+        return low.reshape(self.estimate.shape), high.reshape(self.estimate.shape)
 
     def to_dict(self) -> dict[str, list[Any]]:
-        """Return columns for a dataframe: a row for each comparison, with its 95% limits."""
-        figures = zip(
+        """Return columns for a dataframe: a row for each estimate, with its 95% limits."""
+        names, figures = (
             ("estimate", "se", "lower", "upper"),
             (self.estimate, self.se, *self.conf_int()),
-            strict=True,
         )
-        return {"comparison": list(self.comparisons), **{name: v.tolist() for name, v in figures}}
+        columns = {name: own.ravel().tolist() for name, own in zip(names, figures, strict=True)}
+        return {"comparison": self.comparisons * (self.se.size // len(self.comparisons)), **columns}
 
     def _sections(self) -> Sequence[Section]:
         return [Section("Average effect", [average_table(self.comparisons, self._average)])]
 
 
-def average_effect(model: EffectEstimator) -> AverageEffect:
-    """Estimate each arm's effect against control, averaged over the population.
+@dataclass(frozen=True, repr=False, eq=False)
+class SubgroupEffects(AverageEffect):
+    """The outcome of `average_effect` with `by`.
+
+    Attributes
+    ----------
+    comparisons : list of str
+    estimate, se : (groups, comparisons) arrays
+        NaN where a group has too few of an arm.
+    by : str
+    groups : list
+        The labels, or the ranges into which numbers were cut.
+    n : (groups,) array
+    pvalue : float
+        For the hypothesis that every group has the same effects. NaN if they cannot be compared.
+    """
+
+    by: str
+    groups: list[Any]
+    n: Array
+    pvalue: float
+
+    def to_dict(self) -> dict[str, list[Any]]:
+        """Return columns for a dataframe: a row for each estimate, with its 95% limits."""
+        mixed = len({isinstance(own, str) for own in self.groups}) > 1  # A column has one type.
+        groups = [str(own) if mixed else own for own in self.groups for _ in self.comparisons]
+        return {
+            "group": groups,
+            "n": self.n.repeat(len(self.comparisons)).tolist(),
+            **super().to_dict(),
+        }
+
+    def _sections(self) -> Sequence[Section]:
+        figures, blocks = np.stack([self.estimate, self.se, *self.conf_int()], axis=2), []
+        for j, name in enumerate(self.comparisons):
+            rows = [
+                [str(group), f"{n:,}", number(v, se), "-" if np.isnan(v) else interval(a, b, se)]
+                for group, n, (v, se, a, b) in zip(self.groups, self.n, figures[:, j], strict=True)
+            ]
+            blocks.append(Table([self.by, "patients", name, "95% interval"], rows))
+        test = (
+            "The groups cannot be compared: too few of them, or of their clusters, have every arm."
+            if np.isnan(self.pvalue)
+            else f"The same effect in every group: {pvalue(self.pvalue)}."
+        )
+        return [Section(f"Average effect by {self.by}", [*blocks, test])]
+
+
+@overload
+def average_effect(model: EffectEstimator, by: None = None) -> AverageEffect: ...
+@overload
+def average_effect(
+    model: EffectEstimator, by: Any, *, n_groups: int | None = None
+) -> SubgroupEffects: ...
+def average_effect(
+    model: EffectEstimator, by: Any = None, *, n_groups: int | None = None
+) -> AverageEffect:
+    """Estimate each arm's effect against control, averaged over the population or over subgroups.
 
     It is the mean of `effect_scores`, under any sampling weights, whichever form the model took.
     For a dose, a few doses are compared with the lowest in range. On the ratio scale it is the
     ratio of the arms' means, and its limits are symmetric on the log scale.
+
+    Parameters
+    ----------
+    model : fitted SingleIndexEffect or MultiIndexEffect
+    by : a covariate's name or (n,) labels, optional
+        It must be known before randomization. Missing values are a group of their own.
+    n_groups : int, optional
+        Cuts numbers at their quantiles. Without it, a covariate's numbers, and any with fractions,
+        are cut into four groups; whole numbers in an array are labels.
 
     Examples
     --------
@@ -63,10 +132,23 @@ def average_effect(model: EffectEstimator) -> AverageEffect:
     >>> low, high = sitr.average_effect(model).conf_int()
     >>> print(low < 0.5, 0.5 < high)
     [ True] [ True]
+    >>> sitr.average_effect(model, by="x0").estimate.shape
+    (4, 1)
     """
     fitted = fitted_state(model)
-    return AverageEffect(
-        comparisons(fitted), fitted.average.value.copy(), fitted.average.se, fitted.average
+    names = fitted.study.basis.comparisons()
+    if by is None and n_groups is not None:
+        raise ValueError("n_groups is the number of groups to cut `by` into; give by as well")
+    if by is None:
+        return AverageEffect(names, fitted.average.value.copy(), fitted.average.se, fitted.average)
+    count = None if n_groups is None else check_count(n_groups, "n_groups", 2)
+    groups = read_grouping(by, fitted.study, count)
+    with working(fitted.n_jobs):
+        means = group_effects(fitted.judged, groups)
+        test = equality_pvalue(means, groups, fitted.trial)
+    value, se = (own.reshape(-1, len(names)).copy() for own in (means.value, means.se))
+    return SubgroupEffects(
+        names, value, se, means, groups.name, groups.labels, np.bincount(groups.codes), test
     )
 
 

@@ -150,26 +150,30 @@ class Ratios:
         return y, Scores.of(trial.design, trial.centred, y - self.mean, effect)
 
 
-def ratio_of_means(trial: Trial, scores: Scores, among: Array | None = None) -> Ratio:
+def ratio_of_means(trial: Trial, scores: Scores, groups: Array | None = None) -> Ratio:
     """Return each arm's mean over the control's, from absolute scores. It is NaN without both."""
-    arms, chances = np.eye(trial.k + 1)[:, 1:], trial.design.chances
+    arms, chances = np.eye(trial.k + 1), trial.design.chances
 
     def means(weights: Array) -> Estimate:
-        """Estimate (J, arms) combinations of the arms' means."""
-        totals = weights.sum(axis=1)
+        """Estimate (groups or 1, J, arms) combinations of the arms' means."""
+
+        def own(rows: slice) -> Array:
+            return weights if groups is None or len(weights) == 1 else weights[groups[rows]]
 
         def choices(rows: slice) -> Array:
-            own = weights @ arms - totals[:, None] * chances.block(rows).mean[:, None]
-            return np.broadcast_to(own, (len(trial.y[rows]), *own.shape[1:]))
+            each = own(rows)
+            moves = each[..., 1:] - each.sum(axis=2)[..., None] * chances.block(rows).mean[:, None]
+            return np.broadcast_to(moves, (len(trial.y[rows]), *moves.shape[1:]))
 
         return scores.mean(
-            choices, among, lambda rows: np.outer(scores.at_mean(trial, rows), totals)
+            choices, groups, lambda rows: scores.at_mean(trial, rows)[:, None] * own(rows).sum(2)
         )
 
-    levels = means(np.eye(trial.k + 1)).value
+    levels = means(arms[None]).value.reshape(-1, trial.k + 1)
     inverse = 1 / np.where(levels > 0, levels, 1)
-    logs = means(np.c_[np.full(trial.k, -inverse[0]), np.diag(inverse[1:])])
-    value = np.where((levels[1:] > 0) & (levels[0] > 0), levels[1:] * inverse[0], np.nan)
+    logs = means((arms[1:] - arms[0]) * inverse[:, None])
+    both = (levels[:, 1:] > 0) & (levels[:, :1] > 0)
+    value = np.where(both, levels[:, 1:] * inverse[:, :1], np.nan).ravel()
     return Ratio(value, logs.covariance * np.outer(value, value), logs.freedom)
 
 

@@ -58,37 +58,53 @@ class Scores:
         w = self.design.w
         return w @ self.effect + np.einsum("n,n,nk->k", w, self.noise, self.loading)
 
+    def along(self, contrast: Array) -> "Scores":
+        """Return the scores of one (K,) contrast, or of one for each row, (n, K)."""
+        effect, loading = (row_dot(own, contrast)[:, None] for own in (self.effect, self.loading))
+        return Scores(self.design, effect, loading, self.noise)
+
     def at_mean(self, trial: Trial, rows: slice) -> Array:
         """Return some rows' outcomes, moved to their mean treatment."""
         return trial.y[rows] - row_dot(trial.centred[rows], self.effect[rows])
 
     def mean(
-        self, choices: Array | ByRows, among: Array | None = None, outcome: ByRows | None = None
+        self, choices: Array | ByRows, groups: Array | None = None, outcome: ByRows | None = None
     ) -> Estimate:
-        """Estimate the population's mean of choice'effect, over the rows marked True in `among`.
+        """Estimate the population's mean of choice'effect. Any `outcome` of the rows is added.
 
-        `choices` is (J, K), or gives some rows' (rows, J, K). Any `outcome` of theirs is added.
+        `choices` is (J, K), or gives some rows' (rows, J, K). With (n,) codes of `groups`, none of
+        them empty, there are J estimates for each group in turn.
         """
         design = self.design
-        total = design.w.sum() if among is None else design.w.sum(where=among)
+        sizes = np.array([design.w.sum()]) if groups is None else np.bincount(groups, design.w)
 
         def terms(rows: slice) -> tuple[Array, Array, Array]:
             own = choices(rows) if callable(choices) else choices
-            share = design.w[rows] * (1 if among is None else among[rows]) / total
-            fitted = _by_column(own, self.effect[rows])
+            fitted, loading = (_by_column(own, each[rows]) for each in (self.effect, self.loading))
             if outcome is not None:
                 fitted += outcome(rows).reshape(len(fitted), -1)
-            loading = _by_column(own, self.loading[rows]) * share[:, None]
-            if design.strata is not None and (among is not None or own.ndim == 3):
-                # Partners in a stratum share their noise, which dilutes a contrast between them.
-                usual = own if own.ndim == 2 else np.tensordot(share, own, 1)
-                common = self.loading @ usual.T * design.w[:, None] / design.n
-                special = (loading - common) / design.w[:, None]
-                undiluted = special / [design.attenuation(column) for column in special.T]
-                loading = common + design.centre(undiluted) * design.w[:, None]
-            return share, fitted, loading
+            share, width = design.w[rows] / sizes[:, None], fitted.shape[1]
+            if groups is not None:
+                share *= groups[rows] == np.arange(len(sizes))[:, None]
+            by_group = share
+            if len(sizes) > 1:
+                fitted, loading = (np.tile(each.T, (len(sizes), 1)).T for each in (fitted, loading))
+                share = np.repeat(share, width, axis=0)
+            loading *= share.T
+            if design.strata is not None and (len(sizes) > 1 or own.ndim == 3):
+                usual = np.tensordot(by_group, own, 1) if own.ndim == 3 else [own] * len(sizes)
+                loading = self._undiluted(loading, np.reshape(usual, (-1, own.shape[-1])))
+            return share.T, fitted, loading
 
         return design.mean(terms, self.noise)
+
+    def _undiluted(self, loading: Array, usual: Array) -> Array:
+        """Partners in a stratum share their noise, which dilutes a contrast between them."""
+        design, w = self.design, self.design.w[:, None]
+        common = self.loading @ usual.T * w / design.n
+        special = (loading - common) / w
+        within = design.centre(special)
+        return common + within * w / design.attenuation(special, within)
 
 
 def _by_column(choices: Array, values: Array) -> Array:

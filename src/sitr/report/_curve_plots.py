@@ -10,7 +10,6 @@ from sitr.estimators._estimator import index_state
 from sitr.estimators._fitted import Fitted, IndexFitted
 from sitr.estimators._model_summary import standardised_weights
 from sitr.estimators._single import SingleIndexEffect
-from sitr.estimators._summary import comparisons
 from sitr.inference._permutation import PermutationResult
 from sitr.report._style import GREY, colour, finish, label, line, mark_no_effect, prepare
 from sitr.trial._basis import Dose
@@ -94,7 +93,9 @@ def effect_curve(
     ax, t = prepare(ax, _index_name(fitted), effect_name(fitted)), _grid(fitted)
     mark_no_effect(ax, fitted.policy.measure.is_ratio)
     contrasts = fitted.study.basis.contrasts()[1]
-    for j, (name, contrast) in enumerate(zip(comparisons(fitted), contrasts, strict=True)):
+    for j, (name, contrast) in enumerate(
+        zip(fitted.study.basis.comparisons(), contrasts, strict=True)
+    ):
         estimate, low, high = map(
             fitted.policy.shown, band(fitted, t, np.tile(contrast, (len(t), 1)), level)
         )
@@ -124,7 +125,7 @@ def permutation_envelope(
         fitted.study.basis.contrasts()[1].T,
     )
     low, high = (test._envelope(weights, quantile).values for quantile in (1 - level, level))
-    for j, name in enumerate(comparisons(fitted)):
+    for j, name in enumerate(fitted.study.basis.comparisons()):
         hint = f"no effect: {1 - level:.0%} to {level:.0%}" if j == 0 else None
         ax.fill_between(
             test._knots, low[:, j], high[:, j], color=colour(j), alpha=0.15, linewidth=0, label=hint

@@ -10,15 +10,14 @@ from sitr.estimators._fitted import IndexFitted
 from sitr.estimators._single import SingleIndexEffect
 from sitr.index._windows import bandwidth_grid, held_out_losses
 from sitr.inference._bootstrap import BootstrapResult
-from sitr.inference._held_out import calibration_table
+from sitr.inference._calibration import calibration_table
 from sitr.report._curve_plots import effect_name
-from sitr.report._style import GREY, colour, finish, label, mark_no_effect, prepare
+from sitr.report._style import GREY, colour, finish, label, mark_no_effect, marker, prepare
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _MAX_ROWS = 20
-_MARKERS = "osD^v"
 
 
 def _coefficient_rows(fitted: IndexFitted, ax: "Axes | None") -> tuple["Axes", Array]:
@@ -93,15 +92,8 @@ def calibration(
     groups, count = np.arange(1, n_groups + 1), len(table.comparisons)
     margins = np.abs(np.array(table.conf_int(level)) - table.observed)
     for j, name in enumerate(table.comparisons):
-        at, marker = groups + 0.6 * (j - (count - 1) / 2) / count, _MARKERS[j % len(_MARKERS)]
-        ax.errorbar(
-            at,
-            table.observed[:, j],
-            margins[:, :, j],
-            fmt=marker,
-            color=colour(j),
-            label=label(name),
-        )
+        at = groups + 0.6 * (j - (count - 1) / 2) / count
+        ax.errorbar(at, table.observed[:, j], margins[:, :, j], **marker(j), label=label(name))
         ax.plot(at, table.predicted[:, j], "kx", zorder=3, label="predicted" if j == 0 else None)
     mark_no_effect(ax, fitted.policy.measure.is_ratio)
     ax.set_xticks(groups)

@@ -1,75 +1,58 @@
-"""One self-contained HTML page of findings."""
+"""One self-contained HTML page: the answers, then the evidence, then the diagnostics."""
 
-import base64
-import io
 import os
-import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
 from html import escape
 from typing import Any
 
+import numpy as np
+
 from sitr._config import describe_installation
-from sitr._document import Printable, Section, Table
+from sitr._document import Section, printable
 from sitr._extras import import_extra
 from sitr._files import write_atomically
 from sitr.estimators._estimator import EffectEstimator, fitted_state
 from sitr.estimators._single import SingleIndexEffect
-from sitr.inference import assignment_table, bootstrap, calibration_table, permutation_test
+from sitr.inference import (
+    assignment_table,
+    average_effect,
+    budget_curve,
+    calibration_table,
+    permutation_test,
+    profile_table,
+    ranking_curve,
+)
 from sitr.report import _curve_plots as curves
+from sitr.report import _decision_plots as decisions
 from sitr.report import _estimate_plots as estimates
 from sitr.report import _term_plots as term_plots
+from sitr.report._answers import Answers
+from sitr.report._html import figure, page, sections
 from sitr.report._survival_plots import survival
 
 _DRAWS = 199
 _RESAMPLED_ROWS = 20_000  # Past this, resampling would take minutes.
 
-_STYLE = """
-body { font: 16px/1.5 system-ui, sans-serif; color: #1b1b1b; background: white; max-width: 46rem;
-       margin: 2rem auto; padding: 0 1rem; overflow-wrap: anywhere; }
-h1 { font-size: 1.6rem; line-height: 1.25; }
-h2 { font-size: 1.15rem; margin-top: 2rem; border-bottom: 1px solid #ccc; break-after: avoid; }
-table { border-collapse: collapse; margin: 1rem 0; font-variant-numeric: tabular-nums;
-        display: block; overflow-x: auto; overflow-wrap: normal; }
-th, td { padding: 0.2rem 0.7rem; text-align: right; border-bottom: 1px solid #e3e3e3; }
-th:first-child, td:first-child { text-align: left; padding-left: 0; }
-figure { margin: 1.2rem 0; break-inside: avoid; }
-img { width: 100%; }
-figcaption { color: #555; font-size: 0.9rem; }
-"""
 
-
-def _figure(draw: Callable[..., Any], caption: str, panels: bool = False) -> str:
-    matplotlib, image = import_extra("matplotlib", "plot"), io.BytesIO()
-    # The browser sets the text, so a script that matplotlib's font lacks still shows.
-    with (
-        matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": "sitr"}),
-        warnings.catch_warnings(),
-    ):
-        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
-        figure = import_extra("matplotlib.figure", "plot").Figure((7, 3.9), layout="constrained")
-        draw(**{"figure": figure} if panels else {"ax": figure.subplots()})
-        figure.savefig(
-            image, format="svg", metadata=dict.fromkeys(("Date", "Creator", "Format", "Type"))
-        )
-    source = f"data:image/svg+xml;base64,{base64.b64encode(image.getvalue()).decode()}"
-    caption = escape(caption)
-    return (
-        f'<figure><img src="{source}" alt="{caption}"><figcaption>{caption}</figcaption></figure>'
+def _first_screen(answers: Answers) -> list[str]:
+    fitted = answers.fitted
+    rows = [decisions.Row("everyone", decisions.figures_of(average_effect(answers.model), 0.95))]
+    caption = "A dot is an estimate, and its line the 95% interval. The upright line is no effect."
+    if answers.varies:
+        means = fitted.judged.mean_effect((thirds := answers.held_out_thirds).codes)
+        figures = np.array([means.value, *means.limits(0.95), means.se])
+        each = zip(thirds.labels, np.hsplit(figures, len(thirds.labels)), strict=True)
+        rows += [decisions.Row(str(name), own) for name, own in each][::-1]
+        caption += " Patients are grouped by a prediction that never saw their outcomes."
+    better = "Higher" if fitted.sign > 0 else "Lower"
+    context = f"{fitted.trial.n:,} patients. {better} is better for {fitted.study.outcome_name}."
+    pairs = (
+        f"<dt>{question}</dt><dd><strong>{short}</strong> {escape(printable(long))}</dd>"
+        for question, (short, long) in answers.all().items()
     )
-
-
-def _html(result: Printable) -> str:
-    return "".join(section.html(2) for section in result._sections())
-
-
-def _calibration(model: EffectEstimator) -> list[str]:
-    caption = (
-        "Patients are grouped by a prediction that never saw them. Where the variation is real, "
-        "the observed effects, with their 95% intervals, rise from left to right."
-    )
-    tables = [_html(assignment_table(model)), _html(calibration_table(model))]
-    return [*tables, _figure(partial(estimates.calibration, model), caption)]
+    picture = figure(partial(decisions.forest, fitted, rows, numbers=False), caption, width=5.5)
+    return [f"<p>{escape(context)}</p><dl>{''.join(pairs)}</dl>", picture]
 
 
 def _survival(model: EffectEstimator) -> list[str]:
@@ -79,76 +62,108 @@ def _survival(model: EffectEstimator) -> list[str]:
         "Kaplan-Meier curves by arm. Any groups are made by a rule that never saw their patients. "
         "Unlike the estimates, the curves take censoring to be unrelated to the covariates."
     )
-    return [_figure(partial(survival, model), caption, panels=True)]
+    return [figure(partial(survival, model), caption, panels=True)]
 
 
-def _findings_by_terms(model: EffectEstimator) -> list[str]:
-    average, variation, who, gain, *terms, diagnostics = (
-        s.html(2) for s in model.summary()._sections()
+def _dose(model: EffectEstimator) -> list[str]:
+    if model.arms_ is not None or not isinstance(model, SingleIndexEffect):
+        return []
+    caption = "The effect of each dose against none, with 95% bands."
+    return [figure(partial(curves.dose_response, model), caption)]
+
+
+def _named_subgroups(model: EffectEstimator, by: Any) -> list[str]:
+    if by is None or not (results := decisions.subgroup_effects(model, by)):
+        return []
+    caption = (
+        "The effect in each subgroup that was asked for, with its patients and its 95% interval. "
+        "Go by the test of equality, and not by whether one interval holds no effect."
     )
-    if fitted_state(model).terms:
-        caption = "What each term adds to the average effect. Bands are pointwise, at 95%."
-        terms.append(_figure(partial(term_plots.terms, model), caption, panels=True))
+    picture = figure(partial(decisions.subgroups, model, results), caption)
+    return ["<h3>Named subgroups</h3>", picture]
+
+
+def _budgets(answers: Answers, budget: float | None) -> list[str]:
+    model, parts = answers.model, []
+    if answers.varies:
+        unit = "mean dose" if model.arms_ is None else "share of patients who are treated"
+        caption = (
+            f"What each budget gains, when it goes to those who benefit most. It is the {unit}."
+        )
+        parts += [
+            "<h3>If not all can be treated</h3>",
+            figure(partial(decisions.budget, model), caption),
+        ]
+    if budget is not None:
+        parts += sections(budget_curve(model, budget=budget))
+        parts += sections(profile_table(model, budget=budget)) if answers.varies else []
+    return parts
+
+
+def _held_up(model: EffectEstimator) -> list[str]:
+    groups = (
+        "Patients are grouped by a prediction that never saw them. Where the variation is real, "
+        "the observed effects, with their 95% intervals, rise from left to right."
+    )
+    top = "How much more than average the patients at the top of that prediction benefit."
+    ranking = ranking_curve(model)
     return [
-        average,
-        variation,
-        *terms,
-        who,
-        *_survival(model),
-        gain,
-        *_calibration(model),
-        diagnostics,
+        "<h3>Do the predictions hold up?</h3>",
+        figure(partial(estimates.calibration, model), groups),
+        figure(partial(decisions.ranking, ranking), f"{top} {ranking._test}"),
     ]
 
 
-def _findings_by_index(model: SingleIndexEffect, progress: bool | None) -> list[str]:
-    fitted = fitted_state(model)
-    average, variation, who, gain, index, diagnostics = (
-        s.html(2) for s in model.summary()._sections()
-    )
-    varies, small = model.form_ != "constant", fitted.trial.n <= _RESAMPLED_ROWS
-    test = permutation_test(model, _DRAWS, progress=progress) if small else None
+def _terms(model: EffectEstimator) -> list[str]:
+    caption = "What each term adds to the average effect. Bands are pointwise, at 95%."
+    return [figure(partial(term_plots.terms, model), caption, panels=True)]
 
-    caption = "The effect along the index, with a pointwise 95% band."
-    caption += "" if varies else " It is flat because a constant effect won."
-    parts = [average, variation, _figure(partial(curves.effect_curve, model, test), caption), who]
+
+def _index(model: SingleIndexEffect, progress: bool | None) -> list[str]:
+    fitted = fitted_state(model)
+    small = fitted.trial.n <= _RESAMPLED_ROWS
+    test = permutation_test(model, _DRAWS, progress=progress) if small else None
+    plots = {
+        "The effect along the index, with a pointwise 95% band.": partial(
+            curves.effect_curve, model, test
+        )
+    }
     if model.arms_ is None:
+        plots["The best dose along the index."] = partial(curves.best_dose, model)
+    if fitted.trial.p > 1:
+        plots["The index's coefficients."] = partial(estimates.coefficients, model)
+    parts = [figure(draw, caption) for caption, draw in plots.items()]
+    if test is None:
         parts.append(
-            _figure(
-                partial(curves.dose_response, model),
-                "The effect of each dose against none, with 95% bands.",
-            )
+            f"<p>Reports on over {_RESAMPLED_ROWS:,} patients have no permutation test.</p>"
         )
-        if varies:
-            parts.append(
-                _figure(partial(curves.best_dose, model), "The best dose along the index.")
-            )
-    parts += [*_survival(model), gain, *_calibration(model), index]
-    if varies and fitted.trial.p > 1:
-        parts.append(_figure(partial(estimates.coefficients, model), "The index's coefficients."))
-        if small:
-            draws = bootstrap(model, _DRAWS, progress=progress)
-            caption = f"The same in {_DRAWS} bootstrap refits, of which {draws.n_failed} failed."
-            if draws.n_failed < _DRAWS / 2:
-                parts.append(
-                    _figure(partial(estimates.bootstrap_coefficients, model, draws), caption)
-                )
-            else:
-                parts.append(f"<p>{draws.n_failed} of {_DRAWS} bootstrap refits failed.</p>")
-    if test is not None:
-        parts.append(_html(test))
-        if varies:
-            caption = "The unshrunk curve, against what the search finds under no effect."
-            caption += " Both are of differences, not ratios." * fitted.policy.measure.is_ratio
-            parts.append(_figure(partial(curves.permutation_envelope, model, test), caption))
-    parts.append(diagnostics)
-    if not small:
-        parts.append(
-            f"<p>Resampling is left out of reports on over {_RESAMPLED_ROWS:,} patients.</p>"
-        )
+    else:
+        caption = "The unshrunk curve, against what the search finds under no effect."
+        caption += " Both are of differences, not ratios." * fitted.policy.measure.is_ratio
+        parts += [
+            *sections(test),
+            figure(partial(curves.permutation_envelope, model, test), caption),
+        ]
     if model.form_ == "flexible":
-        parts.append(_figure(partial(estimates.bandwidth, model), "The choice of bandwidth."))
+        parts.append(figure(partial(estimates.bandwidth, model), "The choice of bandwidth."))
     return parts
+
+
+def _appendix(model: EffectEstimator, notes: Sequence[str]) -> list[str]:
+    settings = [
+        [name, getattr(value, "__name__", None) or str(value)]
+        for name, value in model.get_params(deep=False).items()
+        if value is not None
+    ]
+    versions = [list(pair) for pair in describe_installation(model.backend).items()]
+    sources = fitted_state(model).study.covariates.encoding.sources
+    covariates = f"Covariates: {', '.join(source.name for source in sources)}."
+    lines = [
+        f"{kind}: {'; '.join(map(' '.join, own))}."
+        for kind, own in (("Settings", settings), ("Software", versions))
+    ]
+    data = [*([notes] if isinstance(notes, str) else notes), covariates]
+    return [Section("Data", data).html(3), Section("Settings and versions", lines).html(3)]
 
 
 def write_report(
@@ -157,8 +172,12 @@ def write_report(
     *,
     notes: Sequence[str] = (),
     progress: bool | None = None,
+    by: Any = None,
+    budget: float | None = None,
 ) -> None:
-    """Write the findings, plots, settings and versions as one HTML page that needs no other file.
+    """Write the answers, their evidence and the diagnostics as one HTML page that stands alone.
+
+    Where the effect does not vary, the page is short, and has only the subgroups named in `by`.
 
     Parameters
     ----------
@@ -167,39 +186,27 @@ def write_report(
     notes : sequence of str
         Sentences on the data, such as where they came from and which rows were dropped.
     progress : bool, optional
-        As for `bootstrap`.
+        As for `permutation_test`.
+    by : optional
+        Subgroups for a forest plot, as for `plot.subgroups`.
+    budget : float, optional
+        The share of patients who can be treated, or the mean dose.
     """
     import_extra("matplotlib", "plot")
-    study = fitted_state(model).study
-    title = escape(f"Who benefits: {study.treatment_name} and {study.column_names['y']}")
-    settings = [
-        [name, getattr(value, "__name__", None) or str(value)]
-        for name, value in model.get_params(deep=False).items()
-        if value is not None
-    ]
-    versions = [list(pair) for pair in describe_installation(model.backend).items()]
-    covariates = ", ".join(source.name for source in study.covariates.encoding.sources)
-    appendix = [
-        Section(
-            "Data", [*([notes] if isinstance(notes, str) else notes), f"Covariates: {covariates}."]
-        ),
-        Section(
-            "Settings and versions",
-            [Table(["setting", "value"], settings), Table(["software", "version"], versions)],
-        ),
-    ]
-    findings = (
-        _findings_by_index(model, progress)
-        if isinstance(model, SingleIndexEffect)
-        else _findings_by_terms(model)
-    )
-    body = "\n".join([*findings, *(section.html(2) for section in appendix)])
-    write_atomically(
-        path,
-        '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">\n'
-        '<meta name="viewport" content="width=device-width, initial-scale=1">\n'
-        '<meta http-equiv="Content-Security-Policy" '
-        "content=\"default-src 'none'; img-src data:; style-src 'unsafe-inline'\">\n"
-        f"<title>{title}</title><style>{_STYLE}</style></head>\n"
-        f"<body><main><h1>{title}</h1>\n{body}\n</main></body></html>\n",
-    )
+    fitted, answers = fitted_state(model), Answers(model)
+    named, budgets = _named_subgroups(model, by), _budgets(answers, budget)
+    average, variation, who, gain, *form, diagnostics = sections(model.summary())
+    parts = [*_first_screen(answers), "<h2>The evidence</h2>", average]
+    parts += [*_survival(model), *_dose(model), variation, *named]
+    if not answers.varies:
+        parts += [who, *budgets, "<h2>For the statistician</h2>"]
+    else:
+        parts += [*_held_up(model), *sections(answers.profile)]
+        parts += [] if fitted.treats_alike else [*sections(answers.card), gain]
+        parts += [*budgets, "<h2>For the statistician</h2>", *form, who]
+        parts += _index(model, progress) if isinstance(model, SingleIndexEffect) else _terms(model)
+        parts += sections(calibration_table(model))
+        parts += [] if fitted.treats_alike else sections(assignment_table(model))
+    study = fitted.study
+    title = f"Who benefits: {study.treatment_name} and {study.column_names['y']}"
+    write_atomically(path, page(title, [*parts, diagnostics, *_appendix(model, notes)]))

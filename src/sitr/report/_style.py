@@ -8,16 +8,22 @@ from sitr._extras import import_extra
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.axis import Axis
     from matplotlib.figure import Figure
 
 # Okabe and Ito's palette, which survives colour blindness. Dashes tell series apart in grey too.
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 _DASHES = ("-", "--", "-.", ":")
+_MARKERS = "osD^v"
 GREY = "#6b6b6b"
 
 
 def colour(j: int) -> str:
     return _COLOURS[j % len(_COLOURS)]
+
+
+def marker(j: int) -> dict[str, Any]:
+    return {"color": colour(j), "marker": _MARKERS[j % len(_MARKERS)], "linestyle": "none"}
 
 
 def line(j: int) -> dict[str, Any]:
@@ -46,13 +52,13 @@ def mark_no_effect(ax: "Axes", ratio: bool) -> None:
         ax.set_yscale("log")
 
 
-def _tick_ratios(ax: "Axes") -> None:
-    ticker, (low, high) = import_extra("matplotlib.ticker", "plot"), ax.get_ylim()
-    ax.yaxis.set_major_locator(
+def tick_ratios(axis: "Axis") -> None:
+    ticker, (low, high) = import_extra("matplotlib.ticker", "plot"), axis.get_view_interval()
+    axis.set_major_locator(
         ticker.MaxNLocator(6) if high < 5 * low else ticker.LogLocator(subs=(1, 2, 5))
     )
-    ax.yaxis.set_major_formatter("{x:g}")
-    ax.minorticks_off()
+    axis.set_major_formatter("{x:g}")
+    axis.set_minor_locator(ticker.NullLocator())
 
 
 def _columns(names: Sequence[str]) -> int:
@@ -62,7 +68,7 @@ def _columns(names: Sequence[str]) -> int:
 def finish(ax: "Axes") -> "Axes":
     """Put the legend above the plot, where it hides nothing."""
     if ax.get_yscale() == "log":
-        _tick_ratios(ax)
+        tick_ratios(ax.yaxis)
     columns = _columns(ax.get_legend_handles_labels()[1])
     ax.legend(
         loc="lower left", bbox_to_anchor=(0, 1), ncols=columns, frameon=False, fontsize="small"

@@ -9,7 +9,6 @@ from sitr._document import percent
 from sitr._typing import Array
 from sitr.estimators._estimator import EffectEstimator, fitted_state
 from sitr.estimators._fitted import Fitted, IndexFitted, SumFitted
-from sitr.estimators._summary import comparisons
 from sitr.estimators._terms import describe_terms, index_name
 from sitr.report._curve_plots import band
 from sitr.report._style import GREY, colour, finish_panels, label, line, panels, prepare
@@ -54,7 +53,9 @@ def _band(fitted: Fitted, j: int, t: Array, contrast: Array, level: float) -> Ar
 def _draw_curve(ax: "Axes", fitted: Fitted, j: int, level: float) -> None:
     t, shown = _grid(fitted, fitted.terms[j])
     ax.axhline(0, color=GREY, linewidth=0.8)
-    named = list(zip(comparisons(fitted), fitted.study.basis.contrasts()[1], strict=True))
+    named = list(
+        zip(fitted.study.basis.comparisons(), fitted.study.basis.contrasts()[1], strict=True)
+    )
     for c, (name, contrast) in enumerate(named):
         value, low, high = _band(fitted, j, t, contrast, level)
         if len(t) > _FEW:
@@ -81,7 +82,7 @@ def _draw_product(ax: "Axes", fitted: Fitted, term: Term) -> None:
     for axis, shown in ((ax.xaxis, across), (ax.yaxis, up)):
         if len(shown) <= _FEW:
             axis.set_ticks(shown, [f"{round(own, 6) + 0.0:.3g}" for own in shown])
-    name = label(comparisons(fitted)[largest], 24) if len(contrasts) > 1 else None
+    name = label(fitted.study.basis.comparisons()[largest], 24) if len(contrasts) > 1 else None
     ax.figure.colorbar(mesh, ax=ax, label=name, aspect=14)
     ax.set_ylabel(label(index_name(fitted, right.direction), 24))
 

@@ -14,6 +14,7 @@ from sitr.rules._level import Level
 from sitr.rules._rule import Policy, Rule
 from sitr.trial._basis import MAX_ARMS, MAX_DEGREE, Arms, Basis, Dose
 from sitr.trial._columns import Label
+from sitr.trial._covariates import Range
 from sitr.trial._encoding import Encoding, Feature, Source
 from sitr.trial._measure import Measure
 from sitr.trial._tables import MAX_FEATURES
@@ -72,6 +73,8 @@ def save(policy: Policy, path: str | os.PathLike[str]) -> None:
     }
     if policy.level is not None:
         content["level"] = _dump_level(policy.level)
+    if policy.seen is not None:
+        content["seen"] = policy.seen
     in_bounds = policy.has_index and isinstance(policy.basis, Arms)  # Its one curve is cut to them.
     if policy.bound < np.inf and not in_bounds:
         content["bound"] = policy.bound
@@ -176,6 +179,14 @@ def _read_level(owner: Any, p: int, k: int) -> Level:
     return Level(_read_sum(owner, p, 1), treatment, float(ends[0]), float(ends[1]))
 
 
+def _read_seen(content: Any, count: int) -> tuple[Range | None, ...]:
+    entries = _field(content, "seen", list)
+    ends = [None if own is None else _numbers({"seen": own}, "seen", 1) for own in entries]
+    in_order = all(own is None or (len(own) == 2 and own[0] <= own[1]) for own in ends)
+    _check(len(ends) == count and in_order, "'seen' must hold a range, or null, for each column")
+    return tuple(None if own is None else (float(own[0]), float(own[1])) for own in ends)
+
+
 def _read_measure(content: Any, basis: Basis) -> Measure:
     if content["version"] < 3:
         return Measure()
@@ -202,7 +213,9 @@ def _read_rule(content: Any) -> Rule:
     bound = float(_numbers(content, "bound", 0)) if "bound" in content else np.inf
     _check(bound > 0, "'bound' must be positive")
     level = _read_level(content["level"], len(features), basis.k) if "level" in content else None
-    return Rule(Policy(encoding, effect, basis, sign, bound, _read_measure(content, basis), level))
+    seen = _read_seen(content, len(sources)) if "seen" in content else None
+    measure = _read_measure(content, basis)
+    return Rule(Policy(encoding, effect, basis, sign, bound, measure, level, seen))
 
 
 def load(path: str | os.PathLike[str]) -> Rule:

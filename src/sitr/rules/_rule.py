@@ -1,5 +1,6 @@
 """A fitted rule, in the user's columns, units and labels."""
 
+from collections.abc import Iterator
 from dataclasses import astuple, dataclass
 from typing import Any
 
@@ -15,6 +16,7 @@ from sitr.rules._level import Level
 from sitr.trial._basis import Arms, Basis
 from sitr.trial._columns import check_same_rows
 from sitr.trial._costs import read_cost
+from sitr.trial._covariates import Range
 from sitr.trial._encoding import Encoding
 from sitr.trial._measure import Measure
 from sitr.trial._trial import index_of, row_dot
@@ -31,6 +33,7 @@ class Policy:
     bound: float  # the largest possible effect: finite where the outcome is bounded
     measure: Measure  # On its ratio scale, the curves are of the log ratio.
     level: Level | None = None
+    seen: tuple[Range | None, ...] | None = None  # the trial's range in each of the user's columns
 
     @property
     def has_index(self) -> bool:
@@ -59,21 +62,25 @@ class Policy:
         """A dose's columns are no effects, so only arms' can be bounded."""
         return self.bounded(values) if isinstance(self.basis, Arms) else values
 
-    def curves(self, encoded: Array) -> Array:
-        """Return `values` for new patients, with a warning if they are unlike the trial's."""
+    def beyond(self, encoded: Array) -> Iterator[str]:
+        """Say along which of its curves new patients lie well outside the trial's."""
         for side in (side for term in self.effect.terms for side in term.sides):
             index, (low, high) = index_of(encoded, side.direction), side.curve.knots[[0, -1]]
-            beyond = np.count_nonzero((index < low) | (index > high))
-            if beyond and np.ptp(side.curve.values, axis=0).any():
+            count = np.count_nonzero((index < low) | (index > high))
+            if count and np.ptp(side.curve.values, axis=0).any():
                 names = ", ".join(self.encoding.sources_of(side.covariates))
                 what = "an index" if len(side.covariates) > 1 or self.has_index else "a value"
                 what += "" if self.has_index else f" of {names}"
-                warn(
-                    f"{beyond} of {len(index)} patients have {what} well beyond the trial's "
-                    f"(outside {low:.4g} to {high:.4g}); they are given the effect at that limit",
-                    ExtrapolationWarning,
+                yield (
+                    f"{count} of {len(index)} patients have {what} well beyond the trial's "
+                    f"(outside {low:.4g} to {high:.4g}); they are given the effect at that limit"
                 )
-        return self.curve(index) if self.has_index else self.values(encoded)
+
+    def curves(self, encoded: Array) -> Array:
+        """Return `values` for new patients, with a warning if they are unlike the trial's."""
+        for message in self.beyond(encoded):
+            warn(message, ExtrapolationWarning)
+        return self.values(encoded)
 
     def contrasts(self, m: int, dose: ArrayLike | None) -> Array:
         """Return the (m, columns, K) weights on the curves for each column of the effect."""

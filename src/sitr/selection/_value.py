@@ -7,11 +7,9 @@ import numpy as np
 
 from sitr._blocks import row_blocks
 from sitr._typing import Array
-from sitr.nuisance._scores import Scores
-from sitr.rules._rule import Policy
-from sitr.trial._basis import Dose
+from sitr.selection._judged import Judged
 from sitr.trial._design import Estimate
-from sitr.trial._trial import Trial, row_dot
+from sitr.trial._trial import row_dot
 
 
 @dataclass(frozen=True)
@@ -23,28 +21,31 @@ class Value:
     def best(self) -> int:
         return int(np.argmin(self.gains.value))
 
+    @property
+    def gain(self) -> float:
+        return float(self.gains.value[self.best])
+
+    @property
+    def gain_se(self) -> float:
+        return float(self.gains.se[self.best])
+
     def gain_limits(self, level: float) -> tuple[float, float]:
         """The gain over the best single treatment is the least gain, whichever that may be."""
         low, high = self.gains.limits(level)
         return float(low.min()), float(high.min())
 
 
-def value_of_rule(
-    trial: Trial, scores: Scores, policy: Policy, fitted: Array, possible: tuple[float, float]
-) -> Value:
-    """Treat each fold by the other folds' rule. `fitted` is the final model's effect, (n, K).
+def value_of_rule(judged: Judged, final: Array, by_folds: Array, fitted: Array) -> Value:
+    """Treat each fold by the other folds' rule. Rules are (n,) arm positions, or doses.
 
-    If the final rule treats everyone alike, it is that one treatment, whatever some fold's did.
-    Effects and scores are on the outcome's own scale, on which means are within `possible`.
+    If the `final` rule treats everyone alike, it is that one treatment, whatever some fold's did.
+    `fitted` is the final model's (n, K) effect, on the outcome's own scale.
     """
-    basis, design, final = policy.basis, trial.design, policy.best(fitted)
-    alike, k = np.ptp(final) == 0, basis.k
-    by_folds = policy.best(scores.effect)
+    trial, scores, design = judged.trial, judged.scores, judged.trial.design
+    basis, sign, possible = judged.stakes.basis, judged.stakes.sign, judged.stakes.possible
+    alike, singles = np.ptp(final) == 0, basis.singles()
     chosen = final if alike else by_folds
-    singles = (
-        np.r_[basis.low, basis.contrasts()[0]] if isinstance(basis, Dose) else np.arange(k + 1)
-    )
-    leader = final[:1] if alike else policy.best(scores.total[None])
+    leader = final[:1] if alike else basis.best(sign * scores.total[None])
     rivals = basis.expand(np.r_[leader, singles[singles != leader]])
     mean = np.broadcast_to(design.chances.mean, fitted.shape)
 
@@ -56,7 +57,7 @@ def value_of_rule(
         lambda rows: (basis.expand(chosen[rows]) - mean[rows])[:, None],
         outcome=partial(scores.at_mean, trial),
     )
-    gains = scores.mean(lambda rows: policy.sign * (basis.expand(chosen[rows])[:, None] - rivals))
+    gains = scores.mean(lambda rows: sign * (basis.expand(chosen[rows])[:, None] - rivals))
     gap = scores.mean(lambda rows: moved(rows)[:, None])
     if alike:  # That treatment was picked for looking best, by about what the folds' picks lose.
         rule = replace(rule, covariance=rule.covariance + gap.value**2)
@@ -66,5 +67,5 @@ def value_of_rule(
         lost = sum(design.w[at] @ row_dot(moved(at), fitted[at]) for at in row_blocks(trial.n))
         doubt = (lost / trial.n) ** 2 + gap.covariance[0, 0]
         rule, gains = (replace(each, covariance=each.covariance + doubt) for each in (rule, gains))
-    bound = possible[1] - possible[0]
+    bound = judged.stakes.bound
     return Value(rule.within(*possible), gains.within(-bound, bound))

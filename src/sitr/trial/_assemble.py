@@ -10,8 +10,8 @@ from sitr._checks import as_finite, require
 from sitr._typing import Array
 from sitr._warn import warn
 from sitr.exceptions import DataWarning
-from sitr.trial._basis import Arms, Basis, learn_arms, learn_dose, require_present
-from sitr.trial._columns import Column, Label, check_same_rows, read_column
+from sitr.trial._basis import Arms, Basis, require_present
+from sitr.trial._columns import Column, Label, RowIndex, check_same_rows, read_column
 from sitr.trial._covariates import Covariates, prepare_covariates, refuse_restated_treatment
 from sitr.trial._design import LEAST_UNITS, Design, share_weights
 from sitr.trial._doubts import warn_if_counts, warn_if_crossovers, warn_if_few_events
@@ -24,7 +24,7 @@ from sitr.trial._randomization import (
     warn_if_implausible,
 )
 from sitr.trial._spelling import find_slips, warn_of_slips
-from sitr.trial._tables import read_table
+from sitr.trial._tables import Table, read_table
 from sitr.trial._trial import Trial
 
 _LEAST_PER_ARM = 5  # so that each of five folds can hold one
@@ -58,6 +58,7 @@ class Study:
     incomplete_strata: dict[Label, list[Label]]  # arm: the strata without it
     cluster_names: tuple[Label, ...]
     kept: Array  # (rows of X,) bool: False for a weight of 0
+    rows: RowIndex
 
     @property
     def outcome_name(self) -> str:
@@ -105,7 +106,7 @@ def read_codes(
     return codes, labels
 
 
-def _name_of(values: Any, default: str) -> str:
+def name_of(values: Any, default: str) -> str:
     name = getattr(values, "name", None)
     return name if isinstance(name, str) and name else default
 
@@ -164,15 +165,17 @@ def _pool_singletons(strata: Array | None, clusters: Array | None) -> Array | No
 
 def assemble_study(
     raw: RawTrial,
-    control: Any,
-    dose_degree: Any,
-    dose_range: Any,
+    basis_of: Callable[[Column], Basis],
     baseline: Callable[[Any], Any] | None,
     measure: Measure,
+    table: Table | None = None,
 ) -> Study:
-    """Check and convert a trial. `baseline` is the user's f*, if it is a function."""
+    """Check and convert a trial. `baseline` is the user's f*, if it is a function.
+
+    A `table` is X as a rule has read it. Its columns were chosen elsewhere, and get no remarks.
+    """
     check_same_rows(**vars(raw))
-    table = read_table(raw.X)
+    remark, table = table is None, read_table(raw.X) if table is None else table
     n = len(table)
     if n == 0:
         raise ValueError("X has no rows")
@@ -200,15 +203,7 @@ def assemble_study(
     strata = strata if len(strata_names) > 1 else None
     groups = groups if len(group_names) < len(y) else None
 
-    if dose_degree is None and dose_range is not None:
-        raise ValueError("dose_range applies to a dose; set dose_degree as well")
-    if dose_degree is not None and control is not None:
-        raise ValueError("control applies to arms; a dose is always compared with dose 0")
-    basis = (
-        learn_arms(column, control)
-        if dose_degree is None
-        else learn_dose(column, dose_degree, dose_range)
-    )
+    basis = basis_of(column)
     treatment = basis.read(column)
     columns, arm = basis.expand(treatment), basis.bins(treatment)
     _require_enough(basis, arm, groups)
@@ -229,7 +224,7 @@ def assemble_study(
         warn_if_implausible(randomization, basis, treatment, by_cluster)
         strata = _pool_singletons(strata, by_cluster)
 
-    covariates = prepare_covariates(table, weights)
+    covariates = prepare_covariates(table, weights, remark)
     refuse_restated_treatment(covariates, columns, weights)
     columns -= randomization.mean
     trial = Trial(
@@ -256,13 +251,14 @@ def assemble_study(
         treatment=treatment.copy(),
         outcome=outcome,
         column_names={
-            "y": _name_of(raw.y, names[0]),
-            "treatment": _name_of(raw.treatment, "treatment"),
-            "event": _name_of(raw.event, names[1]),
+            "y": name_of(raw.y, names[0]),
+            "treatment": name_of(raw.treatment, "treatment"),
+            "event": name_of(raw.event, names[1]),
         },
         incomplete_strata=incomplete,
         cluster_names=() if groups is None else group_names,
         kept=kept,
+        rows=RowIndex.of(raw.X),
     )
 
 

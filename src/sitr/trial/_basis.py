@@ -37,8 +37,18 @@ class Arms:
         """Return the comparisons to report: their names, and their (J, K) weights on the curves."""
         return list(self.labels[1:]), np.eye(self.k)
 
+    def comparisons(self) -> list[str]:
+        return [f"{label} vs {self.labels[0]}" for label in self.labels[1:]]
+
+    def singles(self) -> Array:
+        """Return the treatments that are reported on: the reference, and then each comparison's."""
+        return np.arange(self.k + 1)
+
     def bins(self, values: Array) -> Array:
         return values.astype(np.uint8)
+
+    def name(self, value: Any) -> str:
+        return str(self.labels[value])
 
     def label(self, values: Array) -> Array:
         mixed = len({isinstance(label, str) for label in self.labels}) > 1
@@ -106,9 +116,14 @@ class Dose:
 
     def contrasts(self) -> tuple[list[Label], Array]:
         """Return doses across the range, and (J, K) weights that compare each with its start."""
-        doses = np.linspace(self.low, self.high, (1 if self.k == 1 else _DOSE_CONTRASTS) + 1)
-        columns = self.expand(doses)
+        columns = self.expand(doses := self.singles())
         return doses[1:].tolist(), columns[1:] - columns[0]
+
+    def comparisons(self) -> list[str]:
+        return [f"dose {dose:.3g} vs {self.low:.3g}" for dose in self.singles()[1:]]
+
+    def singles(self) -> Array:
+        return np.linspace(self.low, self.high, (1 if self.k == 1 else _DOSE_CONTRASTS) + 1)
 
     def bins(self, values: Array) -> Array:
         """Cut doses into K + 1 like-sized groups. A window with some of each fixes a polynomial."""
@@ -117,6 +132,9 @@ class Dose:
         left = len(values) - np.r_[0, np.sort(counts)[::-1][: self.k].cumsum()]
         mass = np.minimum(counts, (left / (self.k + 1 - np.arange(len(left)))).min())
         return ((mass.cumsum() - mass / 2) / mass.sum() * (self.k + 1)).astype(np.uint8)[which]
+
+    def name(self, value: Any) -> str:
+        return f"dose {value:.3g}"
 
     def label(self, values: Array) -> Array:
         return values
@@ -191,3 +209,13 @@ def learn_dose(column: Column, degree: Any, dose_range: Any) -> Dose:
     triangle = np.linalg.qr((powers - powers.mean(axis=0)) / np.sqrt(len(doses)), mode="r")
     mix = np.linalg.inv(triangle * np.sign(np.diag(triangle))[:, None])
     return Dose(centre, scale, mix, float(ends[0]), float(ends[1]))
+
+
+def learn_basis(control: Any, dose_degree: Any, dose_range: Any, column: Column) -> Basis:
+    if dose_degree is None and dose_range is not None:
+        raise ValueError("dose_range applies to a dose; set dose_degree as well")
+    if dose_degree is None:
+        return learn_arms(column, control)
+    if control is not None:
+        raise ValueError("control applies to arms; a dose is always compared with dose 0")
+    return learn_dose(column, dose_degree, dose_range)

@@ -234,3 +234,18 @@ def check_same_rows(**inputs: Any) -> None:
                     f"{index[row]} against {first[1][row]}). Align them, or pass arrays to pair "
                     "rows by position"
                 )
+
+
+@dataclass(frozen=True)
+class RowIndex:
+    """A pandas table's row labels, against which a column that comes later is checked."""
+
+    index: Any
+
+    @classmethod
+    def of(cls, table: Any) -> "RowIndex":
+        index = getattr(table, "index", None)
+        return cls(index if hasattr(index, "equals") else None)
+
+    def check(self, values: Any, name: str) -> None:
+        check_same_rows(**{"X": self, name: values})

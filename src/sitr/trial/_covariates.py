@@ -1,13 +1,16 @@
 """Standardising the encoded covariates, and setting aside those that add nothing."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from sitr._blocks import row_blocks
+from sitr._document import listed
 from sitr._typing import Array
 from sitr._warn import warn
 from sitr.exceptions import DataWarning
+from sitr.trial._columns import Column
 from sitr.trial._encoding import Encoding, learn_encoding
 from sitr.trial._tables import Table
 from sitr.trial._trial import empty_covariates
@@ -15,6 +18,9 @@ from sitr.trial._trial import empty_covariates
 _EXPLAINED = 1e-9  # A column with less of its variance left than this is a copy of others.
 _OUTLIER_SHARE = 0.9
 _ROUNDING = 1e-13  # A standard deviation this small beside the mean is rounding error.
+_DIGITS = 13  # of a value, that survive being standardised
+
+Range = tuple[float, float]
 
 
 @dataclass(frozen=True)
@@ -26,6 +32,60 @@ class Covariates:
     correlation: Array  # (p, p)
     set_aside: dict[str, str]  # encoded column: why
     imputed: dict[str, int]  # user's column: missing values
+    whole: dict[int, Column]  # by position: the user's columns that x does not give back
+    gaps: dict[int, Array]  # of the others: where they are missing, if anywhere
+
+    def column(self, source: int) -> Column:
+        """Return one of the user's columns. Numbers are right to 13 digits of their usual size."""
+        if source in self.whole:
+            own = self.whole[source]
+            return (
+                own if own.levels == self.encoding.sources[source].levels else Column(*own.coded())
+            )
+        j = [own.source for own in self.encoding.features].index(source)
+        values = self.x[:, j] * self.scale[j]
+        values += self.centre[j]
+        digits = _DIGITS - int(np.ceil(np.log10(abs(self.centre[j]) + self.scale[j])))
+        np.round(values, digits, out=values)
+        if source in self.gaps:
+            values[self.gaps[source]] = np.nan
+        return Column(np.add(values, 0.0, out=values))
+
+    def named(self, name: str, argument: str) -> Column:
+        names = [source.name for source in self.encoding.sources]
+        if name not in names:
+            raise ValueError(
+                f"{argument} is {name!r}, which is not among the covariates: {listed(names)}. "
+                "For any other column, pass its values"
+            )
+        return self.column(names.index(name))
+
+    @cached_property
+    def ranges(self) -> tuple[Range | None, ...]:
+        """Of each column of numbers, rounded outward so that it is no patient's own value."""
+        columns = map(self.column, range(len(self.encoding.sources)))
+        return tuple(_rough_range(own.values) if own.levels is None else None for own in columns)
+
+
+def _rough_range(values: Array) -> Range | None:
+    low, high = np.fmin.reduce(values), np.fmax.reduce(values)
+    if np.isnan(low):
+        return None
+    digits = 1 - int(np.floor(np.log10(high - low or abs(high) or 1)))
+    ends = np.floor(low * 10.0**digits), np.ceil(high * 10.0**digits)
+    return round(float(ends[0]) / 10.0**digits, digits), round(
+        float(ends[1]) / 10.0**digits, digits
+    )
+
+
+def _not_in(encoding: Encoding, table: Table) -> dict[int, Column]:
+    """Copy, compactly, the columns that are no encoded number."""
+    numbers, columns = {own.source for own in encoding.features if own.kind == "number"}, {}
+    for j in set(range(len(table.columns))) - numbers:
+        own = table.columns[j]
+        kind = float if own.levels is None else np.min_scalar_type(-1 - len(own.levels))
+        columns[j] = replace(own, values=own.values.astype(kind))
+    return columns
 
 
 def weighted_products(a: Array, b: Array, weights: Array | None) -> Array:
@@ -65,7 +125,7 @@ def _warn_of_outliers(x: Array, names: list[str]) -> None:
             )
 
 
-def prepare_covariates(table: Table, weights: Array | None) -> Covariates:
+def prepare_covariates(table: Table, weights: Array | None, remark: bool = True) -> Covariates:
     encoding = learn_encoding(table)
     encoded, names = encoding.encode(table), encoding.names
     n = len(encoded)
@@ -91,22 +151,22 @@ def prepare_covariates(table: Table, weights: Array | None) -> Covariates:
     kept, correlation = kept[independent], correlation[np.ix_(independent, independent)]
     if len(kept) == 0:
         raise ValueError(f"every covariate in X is constant: {', '.join(table.names[:10])}")
+    if set_aside and remark:
+        reasons = "; ".join(f"{name!r} {reason}" for name, reason in set_aside.items())
+        warn(f"covariates set aside: {reasons}", DataWarning)
     if set_aside:
-        listed = "; ".join(f"{name!r} {reason}" for name, reason in set_aside.items())
-        warn(f"covariates set aside: {listed}", DataWarning)
         x, every = empty_covariates(n, len(kept)), x
         for j, column in enumerate(kept):
             x[:, j] = every[:, column]
     x /= scale[kept]
     _warn_of_outliers(x, [names[j] for j in kept])
-    imputed = {
-        table.names[feature.source]: round(feature.fill * n)
-        for feature in encoding.features
-        if feature.kind == "missing"
+    gaps = {
+        f.source: table.columns[f.source].missing for f in encoding.features if f.kind == "missing"
     }
-    return Covariates(
-        encoding.keep(kept), x, centre[kept], scale[kept], correlation, set_aside, imputed
-    )
+    imputed = {table.names[j]: int(own.sum()) for j, own in gaps.items()}
+    encoding, centre, scale = encoding.keep(kept), centre[kept], scale[kept]
+    whole = _not_in(encoding, table)
+    return Covariates(encoding, x, centre, scale, correlation, set_aside, imputed, whole, gaps)
 
 
 def refuse_restated_treatment(covariates: Covariates, basis: Array, weights: Array | None) -> None:

@@ -6,6 +6,7 @@ Every statistic here is, to first order, a sum over rows of a known *loading* ti
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 from scipy import sparse
@@ -24,6 +25,11 @@ _UNSEEN_EVENTS = 2  # as in Agresti and Caffo's interval for a difference of pro
 
 Rows = Array | slice
 _ALL = slice(None)
+
+
+def thinned(n: int, size: int = VARIANCE_ROWS) -> slice:
+    """Return all of n rows, or at least `size` that are spread evenly among them."""
+    return slice(0, None, (n // size - 1) | 1 if n >= 2 * size else 1)  # Arms may alternate.
 
 
 def critical_value(freedom: Array | float, level: float) -> Array:
@@ -45,6 +51,11 @@ class Estimate:
         margin = critical_value(self.freedom, level) * self.se
         least, most = self.possible
         return np.maximum(self.value - margin, least), np.minimum(self.value + margin, most)
+
+    def take(self, columns: Array | slice) -> Self:
+        value, freedom = self.value[columns], self.freedom[columns]
+        covariance = self.covariance[columns][:, columns]
+        return replace(self, value=value, covariance=covariance, freedom=freedom)
 
     def within(self, low: float, high: float) -> "Estimate":
         return replace(self, value=np.clip(self.value, low, high), possible=(low, high))
@@ -133,12 +144,13 @@ class Design:
         share = weights / (np.bincount(self.strata, weights) + TINY)[self.strata]
         return values - sums_by(values, self.strata, share)[self.strata]
 
-    def attenuation(self, values: Array) -> float:
-        """Return the share of the (n,) values' sum of squares that lies within strata.
+    def attenuation(self, values: Array, centred: Array | None = None) -> Array:
+        """Return the share of each column's sum of squares that lies within strata.
 
         It is a half for pairs that are unalike. Less is rare, and too little to scale back up.
         """
-        return max(0.4, (self.w @ self.centre(values) ** 2 + TINY) / (self.w @ values**2 + TINY))
+        centred = self.centre(values) if centred is None else centred
+        return np.maximum(0.4, (self.w @ centred**2 + TINY) / (self.w @ values**2 + TINY))
 
     @cached_property
     def _restoring(self) -> Array:
@@ -247,24 +259,25 @@ class Design:
     def mean(
         self, terms: Callable[[slice], tuple[Array, Array, Array]], residual: Array
     ) -> Estimate:
-        """Return share @ fitted + residual @ loading, for shares of a population that sum to 1.
+        """Return the sums of share * fitted + residual * loading, for shares that sum to 1.
 
-        `terms` gives some rows' shares, and their fitted values and loadings, each (rows, J).
+        `terms` gives some rows' (rows, 1 or J) shares, and (rows, J) fitted values and loadings.
         """
         correlation, guess, parts = self._correlation(residual, self.w), None, []
         for rows in self.blocks(2):
             share, fitted, loading = terms(rows)
-            value = share @ fitted + residual[rows] @ loading
-            if guess is None and share.any():  # Errors are about this until the value is known.
-                guess = value / share.sum()
+            value = np.einsum("nj,nj->j", share, fitted) + residual[rows] @ loading
+            if guess is None:  # Errors are about this until the value is known.
+                guess = value / np.where(share.any(axis=0), share.sum(axis=0), 1)
             sums = self._unit_terms(loading * residual[rows, None])
-            sums += self.unit_sums(share[:, None] * (fitted - (0 if guess is None else guess)))
-            shares = self.unit_sums(share)
-            sums = np.vstack([sums.T, shares]) * _undo(shares)
+            sums += self.unit_sums(share * (fitted - guess))
+            undone = _undo(shares := self.unit_sums(share))
+            sums = np.vstack([np.multiply(sums, undone, out=sums).T, (shares * undone).T])
             spread = self._spread(loading, correlation)
             parts.append((value, sums @ sums.T, self._tails(residual[rows], rows), spread))
         value, products, tails, spread = totals(parts)
-        about = np.column_stack([np.eye(len(value)), (0 if guess is None else guess) - value])
+        each, off = np.eye(len(value)), (guess - value)[:, None]
+        about = np.hstack([each, off if len(products) == len(value) + 1 else each * off])
         unseen, freedom = self._allowances(tails, spread)
         return Estimate(value, about @ products @ about.T + np.diag(unseen), freedom)
 

@@ -84,7 +84,7 @@ class Encoding:
                 encoded[j] = column.missing
                 continue
             if feature.source not in read:
-                read = {feature.source: _read(column, self.sources[feature.source])}
+                read = {feature.source: read_as(column, self.sources[feature.source])}
             values = read[feature.source]
             if feature.kind == "number":
                 encoded[j] = np.where(np.isnan(values), feature.fill, values)
@@ -93,8 +93,10 @@ class Encoding:
         return encoded.T
 
 
-def _read(column: Column, source: Source) -> Array:
-    """Return a column's numbers, or its codes among the source's levels."""
+def read_as(
+    column: Column, source: Source, fate: str = "are given the average over the known levels"
+) -> Array:
+    """Return a column's numbers, or its codes among the source's levels. Others have a `fate`."""
     name = f"column {source.name!r}"
     if source.levels is None:
         numbers = column.numbers(name)
@@ -106,8 +108,8 @@ def _read(column: Column, source: Source) -> Array:
         known = {skeleton(level): level for level in source.levels}
         twins = [known[key] for level in unseen[:5] if (key := skeleton(level)) in known]
         warn(
-            f"{name} has levels unseen in training, such as {unseen[:5]}; they are given the "
-            "average over the known levels" + f". Were they meant as {twins}?" * bool(twins),
+            f"{name} has levels unseen in training, such as {unseen[:5]}; they {fate}"
+            + f". Were they meant as {twins}?" * bool(twins),
             DataWarning,
         )
     return np.array([*(position.get(level, -1) for level in levels), -1])[codes]
@@ -117,7 +119,7 @@ def _describe(column: Column, name: str, at: int) -> tuple[Source, list[Feature]
     missing = column.missing
     if column.levels is None:
         source = Source(name, None)
-        present = _read(column, source)[~missing]
+        present = read_as(column, source)[~missing]
         features = [Feature(name, at, "number", 0, float(present.mean()) if len(present) else 0.0)]
     else:
         codes, levels = column.coded()

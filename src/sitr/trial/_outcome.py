@@ -112,6 +112,11 @@ class Outcome:
         return self.follow_up is not None or bool(two)
 
     @property
+    def possible(self) -> tuple[float, float]:
+        """The range that a mean outcome must lie in."""
+        return self.range if self.is_bounded else (-np.inf, np.inf)
+
+    @property
     def range(self) -> tuple[float, float]:
         """The limits of an expected outcome."""
         if self.follow_up is not None:

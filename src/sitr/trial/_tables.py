@@ -71,6 +71,10 @@ def _by_label(values: Any, name: str, wanted: Sequence[str] | None) -> Mapping[A
     return values if isinstance(values, Mapping) and values else None
 
 
+def has_names(values: Any) -> bool:
+    return _by_label(values, "X", None) is not None
+
+
 class _Lazily(Mapping[Any, Any]):
     """A dataframe's columns, of which only those asked for are touched."""
 

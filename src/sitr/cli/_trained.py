@@ -1,0 +1,28 @@
+"""Reading a file's columns as a saved rule's own were."""
+
+from typing import Any
+
+import numpy as np
+
+from sitr.cli._cells import Cells
+from sitr.trial._encoding import Source
+
+
+def as_trained(cells: Cells, source: Source) -> Any:
+    """Read a column as the rule's own was: as numbers, or as its levels in its spelling."""
+    if source.levels is None:
+        return cells.numbers()
+    cells = cells.keeping(source.levels)
+    labels = [cells.label_of(value) for value in cells.values]
+    for level in source.levels:
+        for code in np.flatnonzero(cells.match(level)):
+            labels[code] = labels[code] if labels[code] in source.levels else level
+    return cells.spelled(labels, list(dict.fromkeys(labels)))
+
+
+def note_imputed(X: Any) -> list[str]:
+    counts = [f"{name} {count:,}" for name, count in X.isna().sum().items() if count]
+    note = (
+        f"Missing values, of {len(X):,} rows, were given the trial's average: {', '.join(counts)}."
+    )
+    return [note] if counts else []

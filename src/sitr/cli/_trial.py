@@ -1,0 +1,237 @@
+"""From a file's columns to the arguments of `fit` or `validate`."""
+
+from argparse import Namespace
+from collections.abc import Callable
+from dataclasses import dataclass
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+
+from sitr._extras import import_extra
+from sitr._typing import Array
+from sitr.cli._cells import Cells
+from sitr.cli._readers import read_file
+from sitr.cli._sheet import Sheet, fold, suggest
+from sitr.cli._trained import as_trained
+from sitr.rules._rule import Policy
+from sitr.trial._basis import Arms
+from sitr.trial._columns import Label
+from sitr.trial._encoding import Source
+from sitr.trial._follow_up import NamedEvents
+from sitr.trial._spelling import warn_of_slips
+
+Reader = Callable[[str], Cells]
+
+
+def design_flags(options: Namespace) -> dict[str, str]:
+    given = {flag: getattr(options, flag) for flag in ("propensity", "strata", "groups", "weights")}
+    return {flag: text for flag, text in given.items() if text is not None}
+
+
+def _outcome_flags(options: Namespace) -> dict[str, str]:
+    given = {flag: getattr(options, flag) for flag in ("observed", "exposure")}
+    return {flag: name for flag, name in given.items() if name is not None}
+
+
+def _check_roles(options: Namespace, sheet: Sheet) -> None:
+    if not options.covariates:
+        raise ValueError("--covariates needs at least one column")
+    roles: dict[int, str] = {}
+    named = [("the outcome", options.outcome), ("the treatment", options.treatment)]
+    named += [(f"--{flag}", name) for flag, name in _outcome_flags(options).items()]
+    for role, name in named + [("a covariate", name) for name in options.covariates]:
+        if (position := sheet.find(name)) in roles:
+            raise ValueError(f"column {name!r} is given twice: as {roles[position]}, and as {role}")
+        roles[position] = role
+    for name in options.categorical:
+        position = sheet.find(name)
+        if roles.get(position) != "a covariate" and position not in map(sheet.find, options.by):
+            raise ValueError(f"--categorical names {name!r}, which is not among --covariates")
+
+
+def _value_named(cells: Cells, typed: str, flag: str) -> Array:
+    found = cells.match(typed)
+    if not found.any():
+        known = sorted(str(cells.label_of(value)) for value in cells.values)
+        raise ValueError(
+            f"{flag} {typed} is not a value of {cells.name!r}. {suggest(typed, known)}"
+        )
+    return found
+
+
+def _arm_named(cells: Cells, arms: Any, typed: str, flag: str) -> Label:
+    row = np.argmax(np.append(_value_named(cells, typed, flag), False)[cells.codes])
+    return arms.categories.tolist()[arms.codes[row]]
+
+
+def _outcome(cells: Cells, event: str | None, notes: list[str]) -> Array:
+    if event is not None:
+        notes.append(f"{cells.name} counts as 1 where it is {event}, and otherwise as 0.")
+        if cells.plain is None:
+            levels = cells.categories()
+            warn_of_slips(levels.codes, levels.categories.tolist(), f"column {cells.name!r}")
+        return np.append(_value_named(cells, event, "--event"), np.nan)[cells.codes]
+    if cells.plain is not None:
+        return cells.plain
+    few = len(cells.values) <= 3
+    y = cells.numbers(". For an outcome with two values, name the --event" * few)
+    coding = sorted(
+        {
+            f"{y[np.argmax(cells.codes == code)]:g} = {cells.label_of(value)}"
+            for code, value in enumerate(cells.values[:12])
+            if isinstance(cells.label_of(value), str)
+        }
+    )
+    if coding:
+        notes.append(f"{cells.name} is analysed as the numbers {', '.join(coding)}.")
+    return y
+
+
+def _events(cells: Cells, event: str | None, kept: Array, notes: list[str]) -> Any:
+    if event is None:
+        return import_extra("pandas", "cli").Series(cells.categories()[kept], name=cells.name)
+    if len(cells.values) > 2:
+        notes.append(f"Every other value of {cells.name} than {event} counts as censoring.")
+    return NamedEvents(_value_named(cells, event, "--event")[cells.codes[kept]], cells.name, event)
+
+
+def _chance(text: str) -> float | None:
+    try:
+        return float(Fraction(text.strip().replace(",", ".")))
+    except (ValueError, ZeroDivisionError, OverflowError):
+        return None
+
+
+def _propensity(text: str, read: Reader, treatment: Cells, arms: Any, kept: Array) -> Any:
+    if "=" in text:
+        pairs = [part.rpartition("=")[::2] for part in text.split(",")]
+        chances = {_arm_named(treatment, arms, arm, "--propensity"): _chance(p) for arm, p in pairs}
+        if None in chances.values():
+            raise ValueError("--propensity by arm must look like A=0.5,B=0.25,C=0.25")
+        return chances
+    chance, present = _chance(text), arms[kept].remove_unused_categories().categories.tolist()
+    if len(present) == 2:
+        return read(text).numbers()[kept] if chance is None else chance
+    if chance is None or abs(chance * len(present) - 1) > 0.01:
+        raise ValueError(
+            f"with {len(present)} arms, give --propensity for each, like A=0.5,B=0.25,C=0.25"
+        )
+    return dict.fromkeys(present, 1 / len(present))
+
+
+def _covariate(cells: Cells, categorical: list[str], notes: list[str]) -> Any:
+    advice = f". Correct it, or give --categorical {cells.name}"
+    is_number = fold(cells.name) not in map(fold, categorical) and cells.is_numeric(advice)
+    return cells.numbers() if is_number else _groups(cells, notes, levels=True)
+
+
+def _groups(cells: Cells, notes: list[str], levels: bool = False) -> Any:
+    if cells.may_be_rounded:
+        notes.append(
+            f"Warning: {cells.name} has numbers of over 15 digits, which this kind of file rounds, "
+            "so different ones may have become one. Save them as text."
+        )
+    return cells.as_identifiers(levels).categories()
+
+
+def _usable_rows(y: Array, treatment: Cells, notes: list[str]) -> Array:
+    no_outcome = ~np.isfinite(y)
+    no_treatment = treatment.missing & ~no_outcome
+    kept = ~(no_outcome | no_treatment)
+    if not kept.any():
+        raise ValueError("no row has both an outcome and a treatment")
+    notes.append(
+        f"Dropped {np.sum(~kept):,} of {len(y):,} rows: {no_outcome.sum():,} with a missing or "
+        f"infinite outcome, and {no_treatment.sum():,} more with a missing treatment."
+        if not kept.all()
+        else f"All {len(y):,} rows were used; none was dropped."
+    )
+    return kept
+
+
+@dataclass(frozen=True)
+class TrialFile:
+    """What the fit needs of a file, so that the file's cells are freed before it starts."""
+
+    source: str
+    n_rows: int
+    rows: Array  # the file's number for each row that is kept
+    control: Label | None
+    arguments: dict[str, Any]  # of `fit`
+    subgroups: list[Any]  # for each of --by: a covariate's name, or another column
+
+
+def _subgroups(options: Namespace, sheet: Sheet, name: str, kept: Array, notes: list[str]) -> Any:
+    covariates = {sheet.find(own): own for own in options.covariates}
+    if (position := sheet.find(name)) in covariates:
+        return covariates[position]
+    after = [options.outcome, options.treatment, *_outcome_flags(options).values()]
+    if position in map(sheet.find, after):
+        raise ValueError(f"--by {name}: subgroups must be known before randomization")
+    values = _covariate(Cells(sheet, name, options.decimal), options.categorical, notes)[kept]
+    return import_extra("pandas", "cli").Series(values, name=name)
+
+
+def read_trial(options: Namespace, notes: list[str], rule: Policy | None = None) -> TrialFile:
+    """With a `rule`, covariates and arms are read as its own were."""
+    pandas = import_extra("pandas", "cli")
+    wanted = [
+        options.outcome,
+        options.treatment,
+        *options.covariates,
+        *_outcome_flags(options).values(),
+        *options.by,
+    ]
+    sheet = read_file(options, wanted, [*wanted, *design_flags(options).values()])
+    _check_roles(options, sheet)
+    notes += sheet.notes
+
+    def read(name: str) -> Cells:
+        return Cells(sheet, name, options.decimal)
+
+    given = read(options.outcome)
+    y = given.numbers() if options.observed else _outcome(given, options.event, notes)
+    parts = {flag: read(name) for flag, name in _outcome_flags(options).items()}
+    for part in parts.values():  # An outcome without them is not whole.
+        if lacking := np.count_nonzero(part.missing & np.isfinite(y)):
+            notes.append(f"Warning: {lacking:,} rows lack {part.name}, and so have no outcome.")
+        y = np.where(part.missing, np.nan, y)
+    cells = read(options.treatment)
+    kept, control, design = _usable_rows(y, cells, notes), None, {}
+    if "observed" in parts:
+        design["event"] = _events(parts["observed"], options.event, kept, notes)
+    if "exposure" in parts:
+        design["exposure"] = parts["exposure"].numbers()[kept]
+    if options.dose_degree is None:
+        cells.is_numeric("")
+        treatment = cells.categories()
+        if rule is not None and isinstance(rule.basis, Arms):
+            treatment = as_trained(cells, Source(cells.name, rule.basis.labels))
+        if options.control is not None:
+            control = _arm_named(cells, treatment, options.control, "--control")
+        if options.propensity is not None:
+            design["propensity"] = _propensity(options.propensity, read, cells, treatment, kept)
+    elif options.control is None and options.propensity is None:
+        treatment = cells.numbers()
+    else:
+        raise ValueError("--control and --propensity apply to arms, and not with --dose-degree")
+    for argument, name in (("strata", options.strata), ("groups", options.groups)):
+        if name is not None:
+            design[argument] = _groups(read(name), notes)[kept]
+    if options.weights is not None:
+        design["sample_weight"] = read(options.weights).numbers()[kept]
+    columns = (
+        {c: _covariate(read(c), options.categorical, notes) for c in options.covariates}
+        if rule is None
+        else {own.name: as_trained(read(own.name), own) for own in rule.encoding.sources}
+    )
+    X = pandas.DataFrame({name: columns.pop(name)[kept] for name in list(columns)}, copy=False)
+    by = [_subgroups(options, sheet, name, kept, notes) for name in options.by]
+    arguments = {
+        "X": X,
+        "y": pandas.Series(y[kept], name=options.outcome),
+        "treatment": pandas.Series(treatment[kept], name=options.treatment),
+        **design,
+    }
+    return TrialFile(sheet.source, len(sheet.rows), sheet.rows[kept], control, arguments, by)

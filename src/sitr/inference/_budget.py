@@ -1,0 +1,240 @@
+"""Whom to treat when not all can be, and what each budget gains."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from sitr._checks import as_points, check_level, check_number
+from sitr._document import Printable, Section, Table, interval, number
+from sitr._typing import Array
+from sitr.estimators._estimator import EffectEstimator, fitted_state, policy_in
+from sitr.estimators._fitted import Fitted
+from sitr.estimators._options import read_seed, working
+from sitr.nuisance._scores import Scores
+from sitr.rules._budget import Brackets, Options, allocate_within
+from sitr.rules._rule import Rule
+from sitr.trial._costs import read_cost
+from sitr.trial._design import TINY, Estimate, thinned
+from sitr.trial._trial import row_dot
+
+_STEPS = 20
+_MODEL_ROWS = 10_000  # are enough to compare two allocations by the model, which has no noise
+
+
+def allocate(
+    model: EffectEstimator | Rule, X: Any, budget: float, cost: Any = 1, *, random_state: Any = 0
+) -> Array:
+    """Return the treatments, (m,), that give these patients the most benefit within a budget.
+
+    Parameters
+    ----------
+    model : fitted SingleIndexEffect or MultiIndexEffect, or a loaded Rule
+    X : (m, q) array or dataframe
+    budget : float
+        The mean cost a patient. With a cost of 1 it is the share treated. It is never exceeded,
+        and is left unspent where no one else would benefit.
+    cost : optional
+        In any unit, and in any of the forms that `recommend` takes.
+    random_state : optional
+        For the lottery between patients who are tied, as all are under a constant effect.
+
+    Examples
+    --------
+    >>> import sitr
+    >>> trial = sitr.datasets.simulate("sim3", 600, random_state=0)
+    >>> model = sitr.SingleIndexEffect().fit(trial.X, trial.y, trial.treatment)
+    >>> int(sitr.allocate(model, trial.X, budget=0.2).sum())
+    120
+    """
+    policy, budget = policy_in(model, absolute=True), check_number(budget, "budget")
+    rng, encoded = np.random.default_rng(read_seed(random_state)), policy.encoding.transform(X)
+    costs = read_cost(cost, policy.basis, X, len(encoded))
+    benefit = policy.sign * policy.differences(encoded, policy.curves(encoded))
+    if not len(encoded):
+        return policy.basis.label(policy.best(benefit))
+    return policy.basis.label(
+        allocate_within(Options.of(policy.basis, benefit, costs), budget, rng)
+    )
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class BudgetCurve(Printable):
+    """The outcome of `budget_curve`. Each attribute is a (J,) array.
+
+    Attributes
+    ----------
+    budget
+        The mean cost a patient.
+    gain, se
+        The improvement in the mean outcome of all patients, treated or not, over giving everyone
+        the control or the lowest dose. Positive is better.
+    """
+
+    budget: Array
+    gain: Array
+    se: Array
+    _gain: Estimate
+    _context: str
+
+    def conf_int(self, level: float = 0.95) -> tuple[Array, Array]:
+        """Return pointwise (lower, upper) limits for `gain`."""
+        return self._gain.limits(check_level(level))
+
+    def to_dict(self) -> dict[str, list[Any]]:
+        """Return columns for a dataframe: a row for each budget, with its 95% limits."""
+        names, columns = (
+            ("budget", "gain", "se", "lower", "upper"),
+            (self.budget, self.gain, self.se),
+        )
+        return {k: v.tolist() for k, v in zip(names, (*columns, *self.conf_int()), strict=True)}
+
+    def _sections(self) -> Sequence[Section]:
+        figures = zip(self.budget, self.gain, self.se, *self.conf_int(), strict=True)
+        rows = [
+            [f"{b:.4g}", number(v, se), interval(low, high, se)] for b, v, se, low, high in figures
+        ]
+        rows = rows[2::2] if len(rows) == _STEPS + 1 else rows
+        table = Table(["budget a patient", "gain", "95% interval"], rows)
+        return [Section("What each budget gains", [self._context, table])]
+
+
+def own_options(fitted: Fitted, cost: Any, effect: Array) -> Options:
+    """Return the options of the trial's patients. `cost` is for the rows that were fitted."""
+    study = fitted.study
+    costs = read_cost(cost, study.basis, study.rows, len(study.kept))
+    options = Options.of(study.basis, fitted.sign * effect, costs)
+    if len(options.cost) == 1 or study.kept.all():
+        return options
+    return replace(options, cost=options.cost[study.kept])
+
+
+@dataclass(frozen=True)
+class _Allocations:
+    """Each fold's own solutions. Tied patients count as partly treated, so there is no lottery."""
+
+    options: Options
+    cheap: Array  # (J, n)
+    dear: Array
+    fold: Array  # (n,)
+    share: Array  # (J, folds)
+    price: Array  # (J, folds)
+    budgets: Array  # (J, folds)
+
+    @classmethod
+    def of(
+        cls, options: Options, weights: Array, folds: list[Array], budgets: Array
+    ) -> "_Allocations":
+        each, fold = [], np.zeros(len(weights), np.uint8)
+        # A fold's cheapest treatments may cost more than others'. Each gets as much beyond them.
+        least = np.array([options.take(rows).span(weights[rows])[0] for rows in folds])
+        budgets = budgets[:, None] + (least - options.span(weights)[0])
+        for k, rows in enumerate(folds):
+            w, fold[rows] = weights[rows], k
+            each.append(Brackets.of(options.take(rows), w, w.sum() * budgets[:, k]))
+        place = np.empty(len(fold), np.intp)
+        place[np.concatenate(folds)] = np.arange(len(fold))
+        cheap, dear = (
+            np.hstack([getattr(own, side) for own in each]).take(place, axis=1)
+            for side in ("cheap", "dear")
+        )
+        share, price = np.array([(own.share, own.price) for own in each]).transpose(1, 2, 0)
+        return cls(options, cheap, dear, fold, share, price, budgets)
+
+    def given(self, rows: slice) -> tuple[Array, Array]:
+        """Return some rows' (J, rows, K) columns less the reference's, and (J, rows) costs."""
+        basis, options = self.options.basis, self.options.take(rows)
+        cheap, dear = self.cheap[:, rows], self.dear[:, rows]
+        columns, costs = basis.expand(cheap).reshape(*cheap.shape, -1), options.spend(cheap)
+        j, i = np.divmod(np.flatnonzero(cheap != dear), cheap.shape[1])
+        share = self.share[j, self.fold[rows][i]]
+        columns[j, i] += share[:, None] * (basis.expand(dear[j, i]) - columns[j, i])
+        costs[j, i] += share * (options.take(i).spend(dear[j, i]) - costs[j, i])
+        columns -= basis.expand(basis.singles()[:1])
+        return columns, costs
+
+    def gain(self, scores: Scores, sign: int) -> Estimate:
+        spent: dict[int | None, Array] = {}
+
+        def choices(rows: slice) -> Array:
+            columns, spent[rows.start] = self.given(rows)
+            return np.multiply(columns, sign, out=columns).transpose(1, 0, 2)
+
+        def displaced(rows: slice) -> Array:
+            """One more patient who is treated means one fewer at the margin. Its mean is 0."""
+            over, fold = spent.pop(rows.start), self.fold[rows]
+            over -= self.budgets.take(fold, axis=1)
+            return np.multiply(over, -self.price.take(fold, axis=1), out=over).T
+
+        return scores.mean(choices, None, displaced)
+
+
+def _doubt(fitted: Fitted, folds: _Allocations, budgets: Array, variance: Array) -> Array:
+    """Return the variance that comes of the folds' rules standing in for the final one.
+
+    As for `policy_value`, it is what the model says they lose, and the noise where they differ.
+    """
+    rows = thinned(fitted.trial.n, _MODEL_ROWS)
+    w, benefit = fitted.trial.design.w[rows], fitted.sign * fitted.own_differences(rows)
+    options, everyone = folds.options.take(rows), [np.arange(len(w))]
+    final, held_out = (
+        _Allocations.of(own, w, each, budgets).given(slice(None))[0]
+        for own, each in (
+            (replace(options, benefit=benefit), everyone),
+            (options, _split(folds.fold[rows])),
+        )
+    )
+    lost = row_dot(final - held_out, benefit) @ w / w.sum()
+    differ, size = (row_dot(own, own) @ w for own in (final - held_out, held_out))
+    return lost**2 + variance * np.minimum(differ / (size + TINY), 1)
+
+
+def _split(fold: Array) -> list[Array]:
+    return [np.flatnonzero(fold == k) for k in np.unique(fold)]
+
+
+def budget_curve(
+    model: EffectEstimator, cost: Any = 1, *, budget: ArrayLike | None = None
+) -> BudgetCurve:
+    """Estimate what `allocate` gains at each budget, out of fold.
+
+    Parameters
+    ----------
+    model : fitted SingleIndexEffect or MultiIndexEffect
+    cost : optional
+        As for `allocate`. Costs that differ by patient are for the rows that were fitted.
+    budget : number or array, optional
+        By default, twenty steps from the cheapest treatment for all to the dearest.
+
+    Examples
+    --------
+    >>> import sitr
+    >>> trial = sitr.datasets.simulate("sim3", 600, random_state=0)
+    >>> model = sitr.SingleIndexEffect().fit(trial.X, trial.y, trial.treatment)
+    >>> sitr.budget_curve(model, budget=0.2).conf_int()[0] > 0
+    array([ True])
+    """
+    fitted = fitted_state(model)
+    with working(fitted.n_jobs):
+        judged, w, basis = fitted.judged, fitted.trial.design.w, fitted.study.basis
+        # A constant effect ranks no one, whatever some fold's fit did.
+        ranks = fitted.form != "constant" or judged.ratios is not None
+        options = own_options(fitted, cost, judged.scores.effect if ranks else fitted.own_effects())
+        least, most = options.span(w)
+        steps = np.unique(least + (most - least) * np.arange(_STEPS + 1) / _STEPS)
+        budgets = steps if budget is None else as_points(budget, "budget")
+        options.require_affordable(budgets.min(), w)
+        folds = _Allocations.of(options, w, judged.folds(), budgets)
+        gain = folds.gain(judged.scores, fitted.sign)
+        if ranks:
+            doubt = _doubt(fitted, folds, budgets, gain.se**2)
+            gain = replace(gain, covariance=gain.covariance + np.diag(doubt))
+    gain = gain.within(-judged.stakes.bound, judged.stakes.bound)
+    context = (
+        f"The gain is in the mean outcome of all patients, over giving everyone "
+        f"{basis.name(basis.singles()[0])}, judged on held-out patients."
+    )
+    context += " The effect is constant, so a lottery decides who is treated." * (not ranks)
+    return BudgetCurve(budgets, gain.value, gain.se, gain, context)

@@ -1,0 +1,116 @@
+"""Predicted against observed effects, in groups by the prediction."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from sitr._checks import check_count, check_level
+from sitr._document import Printable, Section, Table, number
+from sitr._typing import Array
+from sitr.estimators._estimator import EffectEstimator, fitted_state
+from sitr.estimators._options import working
+from sitr.selection._judged import Judged
+from sitr.trial._design import Estimate
+from sitr.trial._groups import quantile_groups
+from sitr.trial._trial import row_dot
+
+QUINTILES = 5
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class CalibrationTable(Printable):
+    """The outcome of `calibration_table`. Arrays are (groups, comparisons), lowest group first.
+
+    Attributes
+    ----------
+    comparisons : list of str
+    n : array
+        Patients. Tied predictions stay together, so a group may be empty; its figures are NaN.
+    predicted : array
+        The mean out-of-fold prediction.
+    observed, se : arrays
+        The doubly robust estimate of the group's effect, and its standard error.
+    """
+
+    comparisons: list[str]
+    n: Array
+    predicted: Array
+    observed: Array
+    se: Array
+    _means: list[Estimate]  # of each comparison, in those of its groups that are not empty
+
+    def conf_int(self, level: float = 0.95) -> tuple[Array, Array]:
+        """Return (lower, upper) limits for `observed`."""
+        level, limits = check_level(level), np.full((2, *self.n.shape), np.nan)
+        for j, mean in enumerate(self._means):
+            limits[:, self.n[:, j] > 0, j] = mean.limits(level)
+        return limits[0], limits[1]
+
+    def to_dict(self) -> dict[str, list[Any]]:
+        """Return columns for a dataframe: a row for each group that has patients."""
+        names = ("n", "predicted", "observed", "se", "lower", "upper")
+        figures = (self.n, self.predicted, self.observed, self.se, *self.conf_int())
+        j, g = np.nonzero(self.n.T)
+        columns = {name: own[g, j].tolist() for name, own in zip(names, figures, strict=True)}
+        return {
+            "comparison": [self.comparisons[own] for own in j],
+            "group": (g + 1).tolist(),
+            **columns,
+        }
+
+    def _sections(self) -> Sequence[Section]:
+        header = ["group", "patients", "predicted", "observed", "95% interval"]
+        figures = np.stack([self.predicted, self.observed, *self.conf_int()], axis=2)
+        sections = []
+        for j, name in enumerate(self.comparisons):
+            rows = []
+            for g in np.flatnonzero(self.n[:, j]):
+                predicted, observed, low, high = (number(v, self.se[g, j]) for v in figures[g, j])
+                rows.append(
+                    [str(g + 1), f"{self.n[g, j]:,}", predicted, observed, f"{low} to {high}"]
+                )
+            sections.append(Section(f"Effect by predicted group: {name}", [Table(header, rows)]))
+        return sections
+
+
+def calibrate(judged: Judged, count: int) -> CalibrationTable:
+    basis, effect, design = judged.stakes.basis, judged.scores.effect, judged.trial.design
+    contrasts, variation, means = basis.contrasts()[1], judged.variation(), []
+    n = np.zeros((count, len(contrasts)), int)
+    predicted, observed, se = np.full((3, *n.shape), np.nan)
+    for j, contrast in enumerate(contrasts):
+        group = quantile_groups(row_dot(variation, contrast), judged.folds(), count)
+        n[:, j] = np.bincount(group, minlength=count)
+        group = ((present := n[:, j] > 0).cumsum() - 1)[group]
+        means.append(judged.mean_effect(group).take(slice(j, None, len(contrasts))))
+        observed[present, j], se[present, j] = means[j].value, means[j].se
+        total = np.bincount(group, design.w * row_dot(effect, contrast))
+        if judged.ratios is None:
+            bound = judged.stakes.bound
+            predicted[present, j] = np.clip(total / np.bincount(group, design.w), -bound, bound)
+        else:
+            control = judged.ratios.mean - row_dot(design.chances.mean, effect)
+            predicted[present, j] = 1 + total / np.bincount(group, design.w * control)
+    return CalibrationTable(basis.comparisons(), n, predicted, observed, se, means)
+
+
+def calibration_table(model: EffectEstimator, n_groups: int = QUINTILES) -> CalibrationTable:
+    """Group patients by quantile of their out-of-fold predicted effect, and estimate each group's.
+
+    Where a constant effect won, the groups are those of the best index that lost.
+
+    Examples
+    --------
+    >>> import sitr
+    >>> trial = sitr.datasets.simulate("sim3", 600, random_state=0)
+    >>> model = sitr.SingleIndexEffect().fit(trial.X, trial.y, trial.treatment)
+    >>> np.sign(sitr.calibration_table(model, 2).observed[:, 0])
+    array([-1.,  1.])
+    """
+    fitted, count = fitted_state(model), check_count(n_groups, "n_groups", 2)
+    if count > max(QUINTILES, (n := fitted.trial.n) // 10):
+        raise ValueError(f"n_groups is {count}, which leaves under 10 of {n} patients in each")
+    with working(fitted.n_jobs):
+        return calibrate(fitted.judged, count)

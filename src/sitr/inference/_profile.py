@@ -1,0 +1,185 @@
+"""Who the patients are that a rule sends each way."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from sitr._checks import check_number
+from sitr._document import Printable, Section, Table, number, percent
+from sitr._typing import Array
+from sitr.estimators._estimator import EffectEstimator, fitted_state
+from sitr.estimators._fitted import Fitted
+from sitr.estimators._options import working
+from sitr.inference._budget import own_options
+from sitr.rules._budget import allocate_within
+from sitr.trial._basis import Arms
+from sitr.trial._columns import Column
+from sitr.trial._design import TINY
+from sitr.trial._groups import QUARTILES, Grouping, plain
+
+_PRINTED = 30  # rows. Of more, those that differ most are shown.
+
+
+@dataclass(frozen=True)
+class Trait:
+    """One row of a profile: a column's mean, or the share that has one of its levels."""
+
+    covariate: str
+    level: str | None
+    values: Array  # (groups,)
+    spread: float  # the standard deviation over all patients
+    is_share: bool
+
+    @property
+    def name(self) -> str:
+        return self.covariate if self.level is None else f"{self.covariate}: {self.level}"
+
+    @property
+    def contrast(self) -> float:
+        """The widest gap between groups, in standard deviations."""
+        gap = np.fmax.reduce(self.values) - np.fmin.reduce(self.values)
+        return float(np.nan_to_num(gap / self.spread)) if self.spread > 0 else 0.0
+
+    def between(self, first: int, second: int) -> "Trait":
+        return replace(self, values=self.values[[first, second]])
+
+    def shown(self, group: int) -> str:
+        value = self.values[group]
+        return (
+            percent(value) if self.is_share and value == value else number(value, self.spread / 3)
+        )
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class ProfileTable(Printable):
+    """The outcome of `profile_table`.
+
+    Attributes
+    ----------
+    groups : list
+        The arms that someone is given, or ranges of dose.
+    n, share : (groups,) arrays
+        Patients, and their share under any sampling weights.
+    rows : list of str
+        A covariate's name, or for text its name and a level.
+    values : (rows, groups) array
+        Means, or shares from 0 to 1.
+    """
+
+    groups: list[Any]
+    n: Array
+    share: Array
+    _title: str
+    _traits: list[Trait]
+
+    @property
+    def rows(self) -> list[str]:
+        return [own.name for own in self._traits]
+
+    @property
+    def values(self) -> Array:
+        return np.array([own.values for own in self._traits])
+
+    def to_dict(self) -> dict[str, list[Any]]:
+        """Return columns for a dataframe: `covariate`, `level`, and one for each group."""
+        columns: dict[str, list[Any]] = {
+            key: [getattr(own, key) for own in self._traits] for key in ("covariate", "level")
+        }
+        for name, values in zip(map(str, self.groups), self.values.T, strict=True):
+            while name in columns:
+                name += "_"
+            columns[name] = values.tolist()
+        return columns
+
+    def _sections(self) -> Sequence[Section]:
+        traits, each = self._traits, range(len(self.groups))
+        shown = np.sort(np.argsort([-own.contrast for own in traits], kind="stable")[:_PRINTED])
+        rows = [["patients", *(f"{n:,}" for n in self.n)]]
+        rows += [[traits[j].name, *map(traits[j].shown, each)] for j in shown]
+        more = f"{len(traits) - len(shown)} rows that differ less are in to_dict()."
+        table = Table(["mean or share", *map(str, self.groups)], rows)
+        return [Section(self._title, [table, more] if len(shown) < len(traits) else [table])]
+
+
+def _traits(
+    name: str, column: Column, codes: Array, weights: Array, sizes: Array
+) -> Iterator[Trait]:
+    def share(level: str, totals: Array) -> Trait:
+        overall = min(1, totals.sum() / sizes.sum())
+        return Trait(name, level, totals / sizes, np.sqrt(overall * (1 - overall)), True)
+
+    gaps = np.bincount(codes[missing := column.missing], weights[missing], len(sizes))
+    if column.levels is not None:
+        cell = (column.values.astype(np.intp) + 1) * len(sizes) + codes
+        totals = np.bincount(cell, weights, (len(column.levels) + 1) * len(sizes))
+        for level, own in zip(column.levels, totals.reshape(-1, len(sizes))[1:], strict=True):
+            if own.any():
+                yield share(str(plain(level)), own)
+    elif not missing.all():
+        values = column.values
+        if missing.any():
+            values, codes, weights = (own[~missing] for own in (values, codes, weights))
+        known = np.bincount(codes, weights, len(sizes)) if missing.any() else sizes
+        means = np.bincount(codes, weights * values, len(sizes)) / np.where(
+            known, known + TINY, np.nan
+        )
+        yield Trait(name, None, means, values.std(), bool(((values == 0) | (values == 1)).all()))
+    if missing.any():
+        yield share("(missing)", gaps)
+
+
+def profile_of(fitted: Fitted, groups: Grouping) -> ProfileTable:
+    covariates, weights = fitted.study.covariates, np.array(fitted.trial.design.w)
+    sizes = np.bincount(groups.codes, weights)
+    traits = [
+        trait
+        for j, source in enumerate(covariates.encoding.sources)
+        for trait in _traits(source.name, covariates.column(j), groups.codes, weights, sizes)
+    ]
+    title = f"Patients by {groups.name}"
+    return ProfileTable(
+        groups.labels, np.bincount(groups.codes), sizes / sizes.sum(), title, traits
+    )
+
+
+def profile_table(
+    model: EffectEstimator, *, budget: float | None = None, cost: Any = None
+) -> ProfileTable:
+    """Describe the trial's patients by the treatment that the rule gives them.
+
+    A covariate differs between the groups if it drives the effect, or goes with one that does.
+
+    Parameters
+    ----------
+    model : fitted SingleIndexEffect or MultiIndexEffect
+    budget, cost : optional
+        With a budget, the groups are as `allocate` makes them. With only a cost, they are as
+        `recommend` does. Costs that differ by patient are for the rows that were fitted.
+
+    Examples
+    --------
+    >>> import sitr
+    >>> trial = sitr.datasets.simulate("sim3", 600, random_state=0)
+    >>> model = sitr.SingleIndexEffect().fit(trial.X, trial.y, trial.treatment)
+    >>> table = sitr.profile_table(model, budget=0.2)
+    >>> table.groups, table.n
+    ([0, 1], array([480, 120]))
+    """
+    fitted, name = fitted_state(model), "recommended treatment"
+    with working(fitted.n_jobs):
+        if budget is not None:
+            options = own_options(fitted, 1 if cost is None else cost, fitted.own_differences())
+            budget, rng = check_number(budget, "budget"), np.random.default_rng(0)
+            given = allocate_within(options, budget, rng, fitted.trial.design.weights)
+            name = f"treatment under a budget of {budget:g}"
+        elif cost is not None:
+            given = own_options(fitted, cost, fitted.own_differences()).at(1)
+        else:
+            given = fitted.own_choices()
+        if isinstance(basis := fitted.study.basis, Arms):
+            return profile_of(fitted, Grouping.among(name, basis.labels, given))
+        doses = Grouping.of(name, Column(given), QUARTILES)
+        labels = [own if isinstance(own, str) else f"{own:.4g}" for own in doses.labels]
+        return profile_of(fitted, Grouping(name, [f"dose {own}" for own in labels], doses.codes))

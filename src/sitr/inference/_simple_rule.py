@@ -1,0 +1,143 @@
+"""A rule that fits on a card, and what it gains."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtri, stdtr
+
+from sitr._checks import check_level
+from sitr._document import Block, Listing, Printable, Section, Table, interval, number
+from sitr._typing import Array
+from sitr.estimators._estimator import EffectEstimator, fitted_state
+from sitr.estimators._options import working
+from sitr.rules._card import Card, questions_on
+from sitr.rules._tree import Search, splits_of
+from sitr.selection._heterogeneity import LEVEL
+from sitr.selection._judged import Judged
+from sitr.selection._value import Value, value_of_rule
+from sitr.trial._design import TINY
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class SimpleRule(Printable):
+    """The outcome of `simple_rule`. It prints as a few lines of if and else.
+
+    Attributes
+    ----------
+    gain, gain_se : float
+        Over giving everyone the best single treatment, out of fold. Positive is better.
+    full_gain : float
+        The same for the model's own rule, as `policy_value` gives it.
+    covariates : list of str
+        Those that it asks about. It is empty where the data support no split.
+    """
+
+    gain: float
+    gain_se: float
+    full_gain: float
+    covariates: list[str]
+    _card: Card
+    _value: Value
+    _full: Value
+
+    def recommend(self, X: Any) -> Array:
+        """Return each patient's arm or dose, (m,). A dataframe needs only `covariates`."""
+        return self._card.basis.label(self._card.treatments(X))
+
+    def gain_conf_int(self, level: float = 0.95) -> tuple[float, float]:
+        """Return (lower, upper) limits for `gain`."""
+        return self._value.gain_limits(check_level(level))
+
+    def to_dict(self) -> dict[str, list[Any]]:
+        """Return columns for a dataframe: a row for each leaf, with the answers that lead to it."""
+        leaves = self._card.leaves()
+        return {"patients": [who for who, _ in leaves], "treatment": [own for _, own in leaves]}
+
+    def _sections(self) -> Sequence[Section]:
+        title, lines = "A simple rule", self._card.lines()
+        if not self.covariates:
+            blocks: list[Block] = [
+                Listing([f"{lines[0]} to everyone"]),
+                "The data support no split.",
+            ]
+            if self._full.gain_limits(0.95)[0] > 0:
+                gain = number(self.full_gain, self._full.gain_se)
+                blocks.append(f"The full rule does tailor, and gains {gain} by it.")
+            return [Section(title, blocks)]
+        rows = [
+            [name, number(own.gain, own.gain_se), interval(*own.gain_limits(0.95), own.gain_se)]
+            for name, own in (("this rule", self._value), ("the full rule", self._full))
+        ]
+        gaps = ["A missing value takes the else of any question but whether it is missing."]
+        gaps *= any(own.has_gaps for own in self._card.questions.values())
+        table = Table(["over the best single treatment", "held-out gain", "95% interval"], rows)
+        return [Section(title, [Listing(lines), *gaps, table])]
+
+
+def _supported_size(search: Search, judged: Judged, columns: Array, doubted: bool) -> int:
+    """Return the splits that are worth having. `columns` are each action's (A, K) contrast.
+
+    Each one more must raise the reward by as much as the luckiest of all questions seldom would.
+    Where the model itself treats all alike, the first is `doubted`, and counts as two.
+    """
+    bar, size = ndtri(LEVEL / (2 * len(search.rewards.bins))) ** 2, 0
+    current = search.actions(search.tree(0))
+    for larger in range(1, len(search.shapes[0])):
+        offered = search.actions(search.tree(larger))
+        if (offered == current).all():
+            continue
+        moves = (columns.take(offered, axis=0) - columns.take(current, axis=0))[:, None]
+        lead = judged.scores.mean(moves.__getitem__)
+        z = -ndtri(stdtr(lead.freedom[0], -lead.value[0] / (lead.se[0] + TINY)))
+        if z > np.sqrt(bar * (larger - size + (doubted and not size))):
+            size, current = larger, offered
+    return size
+
+
+def simple_rule(model: EffectEstimator, max_depth: int = 2) -> SimpleRule:
+    """Find the best tree of one or two levels for the held-out scores, and judge it out of fold.
+
+    The search is exact over each level of a text column and up to 99 round cuts in a number. Past
+    24 such questions, the second level is among the 24 along which the effect varies most. A split
+    is kept only where its gain is beyond what such a search finds by chance. For a dose, each leaf
+    has one of the doses that `average_effect` compares.
+
+    Examples
+    --------
+    >>> import numpy as np, sitr
+    >>> rng = np.random.default_rng(0)
+    >>> X, treated = rng.integers(10, size=(2000, 3)), rng.integers(2, size=2000)
+    >>> y = treated * np.where(X[:, 1] > 6, 1, -1) + rng.normal(size=2000)
+    >>> sitr.simple_rule(sitr.SingleIndexEffect().fit(X, y, treated)).to_dict()
+    {'patients': ['x1 > 6', 'x1 <= 6'], 'treatment': [1, 0]}
+    """
+    fitted = fitted_state(model)
+    if (
+        isinstance(max_depth, bool)
+        or not isinstance(max_depth, Integral)
+        or max_depth not in (1, 2)
+    ):
+        raise ValueError(f"max_depth must be 1 or 2; got {max_depth!r}")
+    judged, basis, covariates = fitted.judged, fitted.study.basis, fitted.study.covariates
+    singles, fold = basis.singles(), fitted.held_out.plan.fold
+    columns = fitted.sign * (basis.expand(singles) - basis.expand(singles[:1]))
+    with working(fitted.n_jobs):
+        questions, bins = questions_on(covariates)
+        rewards = columns[1:] @ judged.scores.values.T * fitted.trial.design.w
+        search = Search.run(bins, rewards, fold, max_depth)
+        size = _supported_size(search, judged, columns, fitted.treats_alike)
+        by_folds = final = search.actions(tree := search.tree(size))
+        for k in range(search.rewards.folds):
+            by_folds = np.where(fold == k, search.actions(search.tree(size, k)), by_folds)
+        value = value_of_rule(judged, singles[final], singles[by_folds], fitted.own_differences())
+    card, sources = (
+        Card.of(covariates.encoding, basis, tree, questions),
+        covariates.encoding.sources,
+    )
+    names = dict.fromkeys(sources[questions[own.column].source].name for own in splits_of(tree))
+    return SimpleRule(
+        value.gain, value.gain_se, fitted.value.gain, list(names), card, value, fitted.value
+    )

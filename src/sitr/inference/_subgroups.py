@@ -1,0 +1,85 @@
+"""Effects within named groups, and the test that they are equal."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+from scipy.special import fdtrc
+
+from sitr._document import listed
+from sitr._typing import Array
+from sitr._warn import warn
+from sitr.exceptions import DataWarning
+from sitr.selection._judged import Judged
+from sitr.trial._basis import Arms
+from sitr.trial._design import Design, Estimate, Ratio
+from sitr.trial._groups import Grouping
+from sitr.trial._trial import Trial
+
+_LEAST_PER_ARM = 2  # patients or clusters, to have a variance
+
+
+def _comparable(judged: Judged, groups: Grouping) -> Array:
+    """Return (groups, 1 or comparisons) marks of those that have both of the arms compared."""
+    trial, count = judged.trial, len(groups.labels)
+    cell, cells = groups.codes.astype(np.intp) * (trial.k + 1) + trial.arm, count * (trial.k + 1)
+    if trial.design.clusters is not None:
+        cell = np.unique(trial.design.clusters * cells + cell) % cells
+    enough = np.bincount(cell, minlength=cells).reshape(count, -1) >= _LEAST_PER_ARM
+    if isinstance(judged.stakes.basis, Arms):
+        return enough[:, :1] & enough[:, 1:]
+    return enough.min(axis=1, keepdims=True)
+
+
+def group_effects(judged: Judged, groups: Grouping) -> Estimate:
+    """Return every comparison in each group in turn. Without an arm, a score is only the model."""
+    means = judged.mean_effect(groups.codes)
+    value = np.where(
+        _comparable(judged, groups), means.value.reshape(len(groups.labels), -1), np.nan
+    )
+    if (lacking := np.isnan(value)).any():
+        names = [groups.labels[g] for g in np.flatnonzero(lacking.any(axis=1))]
+        unit = "patients" if judged.trial.design.clusters is None else "clusters"
+        warn(
+            f"{groups.name} has groups whose effect is left as NaN, since an arm has under "
+            f"{_LEAST_PER_ARM} {unit} there{', or no event' * bool(judged.ratios)}: "
+            + listed(names),
+            DataWarning,
+        )
+    covariance = np.where(lacking.reshape(-1, 1) | lacking.ravel(), np.nan, means.covariance)
+    return replace(means, value=value.ravel(), covariance=covariance)
+
+
+def _overlap(design: Design, codes: Array) -> Array:
+    """Return the cosines between groups' spreads over the units: 1 if they share them all alike."""
+    if design.units is None:
+        return np.eye(codes.max() + 1)
+    shares = sparse.csr_array((np.array(design.w), (codes, design.units)))
+    products = (shares @ shares.T).toarray()
+    return products / np.sqrt(np.outer(np.diag(products), np.diag(products)))
+
+
+def equality_pvalue(means: Estimate, groups: Grouping, trial: Trial) -> float:
+    """Test by Wald's statistic, as Hotelling's with as much freedom as its covariance has.
+
+    That is Krishnamoorthy and Yu's for separate groups, and the clusters' if groups share them.
+    """
+    at = np.arange(len(means.value)).reshape(len(groups.labels), -1)
+    whole = np.flatnonzero(np.isfinite(means.value[at]).all(axis=1))
+    if len(whole) < 2:
+        return np.nan
+    at = at[whole, -trial.k :]  # Past K doses, an effect follows from the others.
+    own, each = means.take(at.ravel()), at.shape[1]
+    value, covariance = own.value, own.covariance
+    if isinstance(own, Ratio):
+        value, covariance = np.log(value), covariance / np.outer(value, value)
+    steps = np.kron(np.diff(np.eye(len(whole)), axis=0), np.eye(each))
+    precision = steps.T @ np.linalg.pinv(steps @ covariance @ steps.T, hermitian=True) @ steps
+    count, doubt = len(steps), np.diag(covariance @ precision) / np.sqrt(own.freedom)
+    overlap = np.kron(
+        _overlap(trial.design, groups.codes)[np.ix_(whole, whole)], np.ones((each, each))
+    )
+    spread = doubt @ overlap @ doubt + doubt @ doubt
+    if not spread > 0 or (left := (freedom := count * (count + 1) / spread) - count + 1) <= 0:
+        return np.nan
+    return float(fdtrc(count, left, max(0, value @ precision @ value) * left / (freedom * count)))

@@ -1,0 +1,98 @@
+"""The targeting operator characteristic (TOC) of Yadlowsky et al., and its two areas.
+
+TOC(q) is the mean score of the top share q less that of all. It and both areas are weighted means
+of the scores. Who is in the top share is estimated too, which adds a term of mean 0 to each row.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from sitr._typing import Array
+from sitr.nuisance._scores import Scores
+from sitr.trial._design import Estimate
+
+FRACTIONS = np.arange(1, 21) / 20
+_WINDOW = 0.025  # of the patients on each side of a cut, whose mean score is the effect at it
+
+
+@dataclass(frozen=True)
+class Ranks:
+    start: Array  # (n,): the share of its fold that comes before a row's ties
+    width: Array  # (n,): the share that they are
+    areas: Array  # (2, n): a row's weight in AUTOC, and in the Qini area
+    shifts: Array  # (2, n): its term for the cuts
+    at_cuts: Array  # (fractions,)
+
+    @classmethod
+    def of(
+        cls, priority: Array, scores: Array, weights: Array, folds: list[Array], fractions: Array
+    ) -> "Ranks":
+        """The highest priority comes first. Each fold is ranked on its own."""
+        each, at_cuts = np.empty((len(priority), 6)), np.zeros(len(fractions))
+        edges = (fractions + np.array([[-_WINDOW], [_WINDOW]])).clip(0, 1)
+        for rows in folds:
+            rows = rows[np.argsort(-priority[rows])]
+            each[rows], running = _in_order(priority[rows], scores[rows], weights[rows])
+            slopes = np.diff(np.interp(edges, *running), axis=0) / np.diff(edges, axis=0)
+            at_cuts += slopes[0] * len(rows) / len(priority)
+        return cls(each[:, 0], each[:, 1], each.T[2:4], each.T[4:], at_cuts)
+
+    def weights(self, rows: slice, fractions: Array) -> Array:
+        """Return some rows' (fractions + 2, rows) weights: in each TOC, and in the areas."""
+        start, width = self.start[rows].copy(), self.width[rows].copy()
+        weights = np.empty((len(fractions) + 2, len(start)))
+        top = np.subtract(fractions[:, None], start, out=weights[:-2])
+        np.clip(np.multiply(top, 1 / width, out=top), 0, 1, out=top)
+        top *= 1 / fractions[:, None]
+        top -= 1
+        top[fractions == 1], weights[-2:] = 0, self.areas[:, rows]
+        return weights
+
+
+def _in_order(priority: Array, scores: Array, weights: Array) -> tuple[Array, tuple[Array, Array]]:
+    """Return the (rows, 6) fields of `Ranks` for sorted rows, and the running share and score."""
+    first = np.flatnonzero(np.r_[True, priority[1:] != priority[:-1]])
+    counts = np.diff(np.r_[first, len(priority)])
+
+    def tied(values: Array) -> Array:
+        """Give tied rows their mean, so that their order changes nothing."""
+        if len(first) == len(priority):
+            return values
+        return np.repeat(np.add.reduceat(values, first) / counts, counts)
+
+    def weigh(steps: Array) -> Array:
+        """Return each row's weight in the sum over k of steps_k TOC_k."""
+        return tied((steps / above)[::-1].cumsum()[::-1] - steps.sum())
+
+    weights = weights / weights.sum()
+    share = tied(weights)
+    above, scores = share.cumsum(), tied(weights * scores) / share
+    areas = [share, share * above]
+    fields = np.array(
+        [
+            np.repeat((above - share)[first], counts),
+            share * np.repeat(counts, counts),
+            *map(weigh, areas),
+            *(-weigh(own * scores) for own in areas),
+        ]
+    )
+    if len(first) == 1:  # One tie ranks no one, exactly.
+        fields[2:] = 0
+    return fields.T, (np.r_[0, above], np.r_[0, (share * scores).cumsum()])
+
+
+def toc_and_areas(scores: Scores, ranks: Ranks, fractions: Array) -> Estimate:
+    """Return the TOC at each fraction, then AUTOC and the Qini area. `scores` have one column."""
+    last: dict[int | None, Array] = {}
+
+    def choices(rows: slice) -> Array:
+        last[rows.start] = ranks.weights(rows, fractions)
+        return last[rows.start].T[:, :, None]
+
+    def shifts(rows: slice) -> Array:
+        own = last.pop(rows.start) * np.r_[-ranks.at_cuts, 0, 0][:, None]
+        own[-2:] = ranks.shifts[:, rows]
+        return own.T
+
+    return scores.mean(choices, outcome=shifts)

@@ -1,0 +1,79 @@
+"""Judging any package's predictions, from plain arrays."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from sitr._checks import require
+from sitr.inference._ranking import RankingCurve, read_fractions, summarise
+from sitr.inference._toc import Ranks, toc_and_areas
+from sitr.nuisance._scores import Scores
+from sitr.trial._assemble import read_codes, read_weights
+from sitr.trial._columns import check_same_rows, read_column
+from sitr.trial._design import LEAST_UNITS, Design
+from sitr.trial._randomization import Randomization
+
+__all__ = ["ranking_curve"]
+
+
+def ranking_curve(
+    scores: Any,
+    priority: Any,
+    *,
+    sample_weight: Any = None,
+    groups: Any = None,
+    fraction: ArrayLike | None = None,
+) -> RankingCurve:
+    """Estimate how much more than average the patients of highest priority benefit.
+
+    Parameters
+    ----------
+    scores : (n,) array
+        Each is unbiased for a patient's benefit, as a column of `sitr.effect_scores` is.
+    priority : (n,) array
+        The highest comes first. It must be fitted without these patients' outcomes, even out of
+        fold: folds that train each other make the test reject too often.
+    sample_weight, groups : (n,) arrays, optional
+        Sampling weights, and clusters. A row of weight 0 is left out.
+    fraction : array, optional
+        Where to give the curves. By default at every twentieth.
+
+    Examples
+    --------
+    >>> import sitr
+    >>> curve = sitr.metrics.ranking_curve([4, 2, 0, -2], [9, 7, 5, 3], fraction=[0.25, 0.5])
+    >>> curve.toc.round(6), round(curve.autoc, 6)
+    (array([3., 2.]), 1.5)
+    """
+    check_same_rows(scores=scores, priority=priority, sample_weight=sample_weight, groups=groups)
+    given = {
+        "scores": scores,
+        "priority": priority,
+        "sample_weight": sample_weight,
+        "groups": groups,
+    }
+    columns = {
+        k: read_column(v, k, labels=k == "groups") for k, v in given.items() if v is not None
+    }
+    scores, priority = (read_column(given[k], k).numbers(k) for k in ("scores", "priority"))
+    for name, column in columns.items():
+        if len(column.values) != len(scores):
+            raise ValueError(f"{name} has {len(column.values)} rows, but scores has {len(scores)}")
+    weights = read_weights(sample_weight, n := len(scores))
+    kept = np.ones(n, bool) if weights is None else weights > 0
+    for name, values in (("scores", scores), ("priority", priority)):
+        require(np.isfinite(values) | ~kept, values, name, "be finite, with no missing value")
+    rows, fractions = np.flatnonzero(kept), read_fractions(fraction)
+    clusters, names = read_codes(groups, "groups", n, rows)
+    if (units := len(rows) if clusters is None else len(names)) < LEAST_UNITS:
+        what = "rows" if clusters is None else "groups"
+        raise ValueError(f"a ranking needs at least {LEAST_UNITS} {what}; got {units}")
+
+    weights = None if weights is None else weights[rows] / weights[rows].mean()
+    design = Design(len(rows), Randomization(np.zeros((1, 1)), None, True), weights, clusters)
+    scores, ones = scores[rows], np.ones((len(rows), 1))
+    mean = np.average(scores, weights=design.w)
+    ranks = Ranks.of(priority[rows], scores, design.w, [np.arange(len(rows))], fractions)
+    estimate = toc_and_areas(Scores(design, mean * ones, ones, scores - mean), ranks, fractions)
+    return summarise(estimate, fractions, "Patients are ranked by the priority that was given.")

@@ -1,0 +1,162 @@
+"""The most benefit for a budget.
+
+Put a price on cost, and give each patient the treatment whose benefit most exceeds its priced cost.
+That is a vertex of the upper hull of the patient's (cost, benefit) pairs, and solves the linear
+programme for whatever it spends. Two such solutions bracket a budget. The price at which they tie
+gives a third between them, and so on, until they differ only in patients who are indifferent at it.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from sitr._typing import Array
+from sitr.trial._basis import Arms, Basis
+from sitr.trial._trial import row_dot
+
+_ROUNDING = 1e-12
+_DOSE_TOLERANCE = 0.01  # A dose's hull has no last vertex. This loses about its square of the gain.
+
+
+@dataclass(frozen=True)
+class Options:
+    """What each of m patients could be given. A treatment is an arm's position, or a dose."""
+
+    basis: Basis
+    benefit: Array  # (m, K), where higher is better
+    cost: Array  # (m, arms), or (m,) for a unit of dose. One row stands for all, if they are alike.
+
+    @classmethod
+    def of(cls, basis: Basis, benefit: Array, cost: Array) -> "Options":
+        """`cost` is as `read_cost` gives it."""
+        cost = np.atleast_2d(cost) if isinstance(basis, Arms) else cost
+        return cls(basis, benefit, cost[:1] if (cost == cost[:1]).all() else cost)
+
+    def take(self, rows: Array | slice) -> "Options":
+        cost = self.cost if len(self.cost) == 1 else self.cost[rows]
+        return Options(self.basis, self.benefit[rows], cost)
+
+    def spend(self, treatment: Array) -> Array:
+        """Return the cost of (..., m) treatments."""
+        if not isinstance(self.basis, Arms):
+            return self.cost * treatment
+        if len(self.cost) == 1:
+            return self.cost[0].take(treatment)
+        return self.cost[np.arange(len(self.cost)), treatment]
+
+    def gain(self, treatment: Array) -> Array:
+        return row_dot(self.basis.expand(treatment), self.benefit)
+
+    def totals(self, treatment: Array, weights: Array) -> Array:
+        return np.array([weights @ self.spend(treatment), weights @ self.gain(treatment)])
+
+    def at(self, price: float) -> Array:
+        return self.basis.best(self.benefit, price * self.cost)
+
+    def cheapest(self, best: Array) -> Array:
+        """Return the best of each patient's cheapest treatments, given the best of all."""
+        if isinstance(self.basis, Arms):
+            dearer = self.cost > self.cost.min(axis=1, keepdims=True)
+            return self.basis.best(self.benefit, np.where(dearer, np.inf, 0))
+        return np.where(
+            self.cost == 0, best, np.where(self.cost > 0, self.basis.low, self.basis.high)
+        )
+
+    def span(self, weights: Array) -> tuple[float, float]:
+        """Return the least and the most that a patient can cost, on average."""
+        arms = isinstance(self.basis, Arms)
+        each = self.cost if arms else np.outer(self.cost, self.basis.singles()[[0, -1]])
+        ends = np.array([each.min(axis=1), each.max(axis=1)])
+        least, most = np.average(ends, axis=1, weights=weights if len(each) > 1 else None)
+        return float(least), float(most)
+
+    def require_affordable(self, budget: float, weights: Array) -> None:
+        if budget < (least := self.span(weights)[0]) - _ROUNDING * abs(least):
+            raise ValueError(
+                f"budget is {budget:g}, but even the cheapest treatments cost {least:g} a patient"
+            )
+
+
+@dataclass(frozen=True)
+class Brackets:
+    """For each of J budgets, the two solutions that it lies between."""
+
+    cheap: Array  # (J, m) treatments
+    dear: Array  # (J, m)
+    share: Array  # (J,): of the way from one to the other, at which the budget is spent
+    price: Array  # (J,): the benefit of one more unit of budget
+
+    @classmethod
+    def of(cls, options: Options, weights: Array, budgets: Array) -> "Brackets":
+        """`budgets` are weighted totals. One below the least gets the cheapest treatments."""
+        dear, count = options.at(0), len(budgets)
+        cheap, ample = options.cheapest(dear), budgets >= weights @ options.spend(dear)
+        found = cls(np.tile(cheap, (count, 1)), np.tile(dear, (count, 1)), *np.zeros((2, count)))
+        found.cheap[ample] = dear
+        tolerance = _ROUNDING if isinstance(options.basis, Arms) else _DOSE_TOLERANCE
+        everyone, spent = np.arange(len(dear)), weights @ options.spend(cheap)
+        stack = [(np.flatnonzero(~ample), everyone, cheap, dear, spent)]
+        while stack:
+            wanted, rows, cheap, dear, spent = stack.pop()
+            if not len(wanted) or not len(differ := np.flatnonzero(cheap != dear)):
+                continue
+            rows, cheap, dear = rows[differ], cheap[differ], dear[differ]
+            own, w = options.take(rows), weights[rows]
+            start = own.totals(cheap, w)
+            cost, gain = own.totals(dear, w) - start
+            middle = own.at(price := gain / cost if cost > 0 else 0.0)
+            extra, more = own.totals(middle, w) - start
+            if more - price * extra <= tolerance * gain or not 0 < extra < cost:
+                found.share[wanted] = np.clip((budgets[wanted] - spent) / (cost or 1), 0, 1)
+                found.price[wanted] = price
+                continue
+            over = budgets[wanted] >= spent + extra
+            _move(found.cheap, wanted[over], rows, cheap, middle)
+            _move(found.dear, wanted[~over], rows, dear, middle)
+            stack.append((wanted[over], rows, middle, dear, spent + extra))
+            stack.append((wanted[~over], rows, cheap, middle, spent))
+        return found
+
+
+def _move(solutions: Array, which: Array, rows: Array, old: Array, new: Array) -> None:
+    moved = np.flatnonzero(old != new)
+    rows, new = rows[moved], new[moved]
+    for j in which:
+        solutions[j, rows] = new
+
+
+def _upgrades(options: Options, given: Array, left: Array) -> tuple[Array, Array]:
+    """Return who can have a better arm for what is left, and which, the best value first."""
+    extra = options.cost - options.spend(given)[:, None]
+    more = np.insert(options.benefit, 0, 0, axis=1) - options.gain(given)[:, None]
+    rows, arms = np.nonzero((more > 0) & (extra > 0) & (extra <= left[:, None]))
+    order = np.argsort(-more[rows, arms] / extra[rows, arms], kind="stable")
+    order = order[np.sort(np.unique(rows[order], return_index=True)[1])]
+    return rows[order], arms[order]
+
+
+def allocate_within(
+    options: Options, budget: float, rng: np.random.Generator, weights: Array | None = None
+) -> Array:
+    """Return (m,) treatments whose mean cost is at most the budget. Ties are drawn by lot."""
+    weights = np.ones(len(options.benefit)) if weights is None else weights
+    options.require_affordable(budget, weights)
+    budget = min(budget, options.span(weights)[1])
+    total = weights.sum() * (budget + _ROUNDING * abs(budget))  # 0.29 times 100 is just under 29.
+    found = Brackets.of(options, weights, np.array([total]))
+    given, dear = found.cheap[0], found.dear[0]
+
+    def buy(rows: Array, better: Array) -> int:
+        own, left = options.take(rows), total - weights @ options.spend(given)
+        extra = weights[rows] * (own.spend(better) - own.spend(given[rows]))
+        count = int(np.sum(extra.cumsum() <= left))
+        given[rows[:count]] = better[:count]
+        return count
+
+    tied = rng.permutation(np.flatnonzero(given != dear))
+    buy(tied, dear[tied])
+    # The next in line may cost too much, where someone further back does not.
+    while isinstance(options.basis, Arms) and len(tied):
+        if not buy(*_upgrades(options, given, (total - weights @ options.spend(given)) / weights)):
+            break
+    return given

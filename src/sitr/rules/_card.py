@@ -1,0 +1,130 @@
+"""A tree in the user's columns, units and labels."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from sitr._typing import Array
+from sitr.rules._tree import Split, Tree, follow, splits_of
+from sitr.smoothing._rows import curve_along
+from sitr.trial._basis import Basis
+from sitr.trial._columns import Column
+from sitr.trial._covariates import Covariates
+from sitr.trial._design import thinned
+from sitr.trial._encoding import Encoding, read_as
+from sitr.trial._groups import has_more, plain, round_cuts
+from sitr.trial._tables import has_names
+
+_BINS = 100  # so that a cut falls between any two ages, or at any percentile
+
+
+@dataclass(frozen=True)
+class Question:
+    """What a tree may ask of one of the user's columns. A missing value is over no mark."""
+
+    source: int
+    kind: str  # "over" one of the marks, "is" the one mark, or "missing"
+    marks: tuple[float, ...] = ()  # numbers, or the code of a level
+    has_gaps: bool = False
+
+
+def _bins(values: Array, cuts: list[float]) -> Array:
+    """Count the cuts below each value. The kernel finds the nearest faster than a search would."""
+    knots = np.array(cuts, float)
+    if len(knots) == 1:
+        return (values > knots[0]).view(np.uint8)
+    steps = np.arange(len(knots), dtype=float)[:, None]
+    near = np.rint(curve_along(knots, steps, np.fmax(values, knots[0])[:, None], np.ones(1)))
+    near = near[:, 0].astype(np.uint8)
+    return near + (values > knots.take(near))
+
+
+def _questions_on(source: int, column: Column) -> Iterator[tuple[Question, Array]]:
+    values, missing = column.values, column.missing
+    gaps = bool(missing.any())
+    known = values[~missing] if gaps else values
+    if column.levels is None and has_more(known, 2):
+        some = known[thinned(len(known))]
+        cuts = round_cuts(some if has_more(some, _BINS) else known, _BINS)
+        yield Question(source, "over", tuple(cuts), gaps), _bins(values, cuts)
+    else:
+        marks = np.unique(known).tolist()
+        # Of two values, one question tells both.
+        for mark in marks[len(marks) <= 2 and not gaps :]:
+            yield Question(source, "is", (mark,), gaps), (values == mark).view(np.uint8)
+    if gaps and not missing.all():
+        yield Question(source, "missing"), missing.view(np.uint8)
+
+
+def questions_on(covariates: Covariates) -> tuple[list[Question], list[Array]]:
+    """Return the questions that the covariates in use allow, and each one's (n,) bins."""
+    sources = dict.fromkeys(own.source for own in covariates.encoding.features)
+    pairs = [pair for j in sources for pair in _questions_on(j, covariates.column(j))]
+    return [question for question, _ in pairs], [bins for _, bins in pairs]
+
+
+@dataclass(frozen=True)
+class Card:
+    encoding: Encoding
+    basis: Basis
+    tree: Tree  # Its actions are positions among the basis's `singles`.
+    questions: dict[int, Question]  # by the tree's columns
+
+    @classmethod
+    def of(cls, encoding: Encoding, basis: Basis, tree: Tree, questions: list[Question]) -> "Card":
+        return cls(
+            encoding, basis, tree, {own.column: questions[own.column] for own in splits_of(tree)}
+        )
+
+    def treatments(self, X: Any) -> Array:
+        """Return arm positions, or doses. A table with names needs only the card's own columns."""
+        sources, used = (
+            self.encoding.sources,
+            sorted({own.source for own in self.questions.values()}),
+        )
+        read = used if used and self.encoding.named and has_names(X) else list(range(len(sources)))
+        table = replace(self.encoding, sources=tuple(sources[j] for j in read)).read(X)
+        columns = {j: table.columns[read.index(j)] for j in used}
+        values = {j: read_as(columns[j], sources[j], "match no level on the card") for j in used}
+
+        def passes(split: Split) -> Array:
+            own = self.questions[split.column]
+            if own.kind == "missing":
+                return columns[own.source].missing
+            if own.kind == "over":
+                return values[own.source] > own.marks[split.cut]
+            return values[own.source] == own.marks[0]
+
+        return self.basis.singles()[follow(self.tree, passes, len(table))]
+
+    def _answers(self, split: Split) -> tuple[str, str]:
+        """Say who goes above, and who below."""
+        own = self.questions[split.column]
+        name, levels = (source := self.encoding.sources[own.source]).name, source.levels
+        if own.kind == "missing":
+            return f"{name} is missing", f"{name} is not missing"
+        mark = own.marks[split.cut]
+        value = plain(mark if levels is None else levels[int(mark)])
+        if own.kind == "is":
+            return f"{name} is {value}", f"{name} is not {value}"
+        return f"{name} > {value}", f"{name} <= {value}" + " (or is missing)" * own.has_gaps
+
+    def leaves(self, tree: Tree | None = None, *answers: str) -> list[tuple[str, Any]]:
+        """Return who reaches each leaf, and the label of their treatment."""
+        tree = self.tree if tree is None else tree
+        if not isinstance(tree, Split):
+            label = self.basis.label(self.basis.singles()).tolist()[tree]
+            return [(" and ".join(answers) or "everyone", label)]
+        yes, no = self._answers(tree)
+        return self.leaves(tree.above, *answers, yes) + self.leaves(tree.below, *answers, no)
+
+    def lines(self, tree: Tree | None = None) -> list[str]:
+        tree = self.tree if tree is None else tree
+        if not isinstance(tree, Split):
+            return [f"give {self.basis.name(self.basis.singles()[tree])}"]
+        above, below = (
+            [f"    {line}" for line in self.lines(own)] for own in (tree.above, tree.below)
+        )
+        return [f"if {self._answers(tree)[0]}:", *above, "else:", *below]
