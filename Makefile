@@ -51,6 +51,7 @@ studies: $(VENV)/with-bench
 	$(BIN)/python bench/outcomes.py $(OPTIONS)
 	$(BIN)/python bench/calibration.py $(OPTIONS)
 	$(BIN)/python bench/specification.py $(OPTIONS)
+	$(BIN)/python bench/decisions.py $(OPTIONS)
 	if [ -n "$$SITR_TRIALS" ]; then $(BIN)/python bench/trials.py $(OPTIONS); fi
 
 clean:

@@ -239,6 +239,29 @@ def outcome_types(_):
     print_table("1,000,000 rows, fit and summary()", HEADER, rows)
 
 
+def decisions(_):
+    rng, n = np.random.default_rng(0), 10**6
+    X, z = rng.normal(size=(n, 10)), rng.integers(2, size=n)
+    y = X[:, 2] + z * np.tanh(X[:, 0] - X[:, 1]) + rng.normal(size=n)
+    model, other = sitr.SingleIndexEffect().fit(X, y, z), y + rng.normal(size=n)
+    scores = sitr.effect_scores(model)[:, 0]
+    works = {
+        "profile_table": lambda: sitr.profile_table(model),
+        "average_effect by quartile": lambda: sitr.average_effect(model, "x0"),
+        "ranking_curve": lambda: sitr.ranking_curve(model),
+        "metrics.ranking_curve": lambda: sitr.metrics.ranking_curve(scores, X[:, 0]),
+        "allocate": lambda: sitr.allocate(model, X, 0.2),
+        "budget_curve": lambda: sitr.budget_curve(model),
+        "simple_rule": lambda: sitr.simple_rule(model),
+        "validate": lambda: sitr.validate(model, X, other, z),
+    }
+    fitting, *times = race(5, lambda: sitr.SingleIndexEffect().fit(X, y, z), *works.values())
+    rows = [[name, f"{t:.2f}", f"{t / fitting:.2f}"] for name, t in zip(works, times, strict=True)]
+    print_table(
+        f"A million rows, whose fit takes {fitting:.2f} s", ["work", "seconds", "fits"], rows
+    )
+
+
 def peak_bytes():
     status = Path("/proc/self/status")
     if status.exists():  # Unlike getrusage, this does not count the parent's peak.
@@ -315,6 +338,7 @@ def main():
             signals,
             several_terms,
             outcome_types,
+            decisions,
             scaling,
         )
     }

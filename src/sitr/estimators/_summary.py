@@ -122,7 +122,7 @@ def _who_gets_what(fitted: Fitted) -> Section:
             f"arm {basis.labels[best[0]]}" if isinstance(basis, Arms) else f"dose {best[0]:.3g}"
         )
         blocks = [f"The rule gives everyone {choice}."]
-        if fitted.form == "constant" and not _clearly_best(fitted, best):
+        if fitted.form == "constant" and not clearly_best(fitted, best):
             blocks.append("It leads on average, but the trial does not show that it is the best.")
         return Section(title, blocks)
     if isinstance(fitted, IndexFitted) and (table := along_index(fitted)):
@@ -140,7 +140,7 @@ def _who_gets_what(fitted: Fitted) -> Section:
     return Section(title, [Table(["percentile of patients", "best dose"], rows)])
 
 
-def _clearly_best(fitted: Fitted, best: np.ndarray) -> bool:
+def clearly_best(fitted: Fitted, best: np.ndarray) -> bool:
     """Whether a treatment beats every other arm, or each end of the dose range, on average."""
     basis = fitted.study.basis
     rivals = (

@@ -18,7 +18,7 @@ h2 { font-size: 1.3rem; margin-top: 2.5rem; border-bottom: 2px solid #0072b2; }
 h3 { font-size: 1.05rem; margin: 1.8rem 0 0.4rem; }
 h2, h3 { break-after: avoid; }
 h1 + p { color: #555; margin: 0.3rem 0 0.8rem; }
-dl { display: grid; grid-template-columns: 8.5rem 1fr; margin: 0; border-bottom: 1px solid #ccc; }
+dl { display: grid; grid-template-columns: 9.5rem 1fr; margin: 0; border-bottom: 1px solid #ccc; }
 dt, dd { margin: 0; padding: 0.45rem 0; border-top: 1px solid #ccc; }
 dt { color: #005a8c; font-weight: 600; padding-right: 1rem; }
 table { border-collapse: collapse; margin: 0.8rem 0; font-variant-numeric: tabular-nums;
@@ -36,13 +36,13 @@ figcaption { color: #555; font-size: 0.9rem; }
   dl { display: block; }
   dt { padding-bottom: 0; }
   dd { border: 0; padding-top: 0; }
-  th, td { padding: 0.2rem 0.4rem; font-size: 0.85rem; }
+  th, td { padding: 0.2rem 0.3rem; font-size: 0.8rem; white-space: normal; }
 }
 @media print { body { font-size: 10.5pt; margin: 0 auto; } td { white-space: normal; } }
 """
 
 
-def figure(draw: Callable[..., Any], caption: str, panels: bool = False, width: float = 7) -> str:
+def figure(draw: Callable[..., Any], caption: str, panels: bool = False, width: float = 6.4) -> str:
     """`draw` takes `ax`, or for `panels` a `figure`. The narrower, the larger its text looks."""
     matplotlib, image = import_extra("matplotlib", "plot"), io.BytesIO()
     # The browser sets the text, so a script that matplotlib's font lacks still shows.
@@ -59,7 +59,7 @@ def figure(draw: Callable[..., Any], caption: str, panels: bool = False, width: 
     source = f"data:image/svg+xml;base64,{base64.b64encode(image.getvalue()).decode()}"
     caption = escape(caption)
     return (
-        f'<figure><img src="{source}" alt="{caption}" style="max-width: {6.6 * width:.0f}rem">'
+        f'<figure><img src="{source}" alt="{caption}" style="max-width: {7 * width:.0f}rem">'
         f"<figcaption>{caption}</figcaption></figure>"
     )
 

@@ -35,6 +35,11 @@ _DRAWS = 199
 _RESAMPLED_ROWS = 20_000  # Past this, resampling would take minutes.
 
 
+def _of_which(answers: Answers) -> str:
+    names = answers.fitted.study.basis.comparisons()
+    return f" of {names[answers.liveliest]}" * (len(names) > 1)
+
+
 def _first_screen(answers: Answers) -> list[str]:
     fitted = answers.fitted
     rows = [decisions.Row("everyone", decisions.figures_of(average_effect(answers.model), 0.95))]
@@ -44,7 +49,7 @@ def _first_screen(answers: Answers) -> list[str]:
         figures = np.array([means.value, *means.limits(0.95), means.se])
         each = zip(thirds.labels, np.hsplit(figures, len(thirds.labels)), strict=True)
         rows += [decisions.Row(str(name), own) for name, own in each][::-1]
-        caption += " Patients are grouped by a prediction that never saw their outcomes."
+        caption += f" Groups are by a prediction{_of_which(answers)} that never saw their outcomes."
     better = "Higher" if fitted.sign > 0 else "Lower"
     context = f"{fitted.trial.n:,} patients. {better} is better for {fitted.study.outcome_name}."
     pairs = (
@@ -100,13 +105,14 @@ def _budgets(answers: Answers, budget: float | None) -> list[str]:
     return parts
 
 
-def _held_up(model: EffectEstimator) -> list[str]:
+def _held_up(answers: Answers) -> list[str]:
     groups = (
         "Patients are grouped by a prediction that never saw them. Where the variation is real, "
         "the observed effects, with their 95% intervals, rise from left to right."
     )
-    top = "How much more than average the patients at the top of that prediction benefit."
-    ranking = ranking_curve(model)
+    top = f"How much more than average those at the top of the prediction{_of_which(answers)} gain."
+    model, arms = answers.model, answers.fitted.study.basis.contrasts()[0]
+    ranking = ranking_curve(model, arm=arms[answers.liveliest])
     return [
         "<h3>Do the predictions hold up?</h3>",
         figure(partial(estimates.calibration, model), groups),
@@ -201,7 +207,7 @@ def write_report(
     if not answers.varies:
         parts += [who, *budgets, "<h2>For the statistician</h2>"]
     else:
-        parts += [*_held_up(model), *sections(answers.profile)]
+        parts += [*_held_up(answers), *sections(answers.profile)]
         parts += [] if fitted.treats_alike else [*sections(answers.card), gain]
         parts += [*budgets, "<h2>For the statistician</h2>", *form, who]
         parts += _index(model, progress) if isinstance(model, SingleIndexEffect) else _terms(model)

@@ -1,5 +1,6 @@
 """What the plots share: colours, labels and axes."""
 
+import textwrap
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -15,6 +16,7 @@ if TYPE_CHECKING:
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 _DASHES = ("-", "--", "-.", ":")
 _MARKERS = "osD^v"
+_UPRIGHT = 36  # characters that fit along a vertical axis
 GREY = "#6b6b6b"
 
 
@@ -40,7 +42,8 @@ def prepare(ax: "Axes | None", xlabel: str, ylabel: str) -> "Axes":
     if ax is None:
         pyplot = import_extra("matplotlib.pyplot", "plot")
         ax = pyplot.subplots(figsize=(7, 4), layout="constrained")[1]
-    ax.set(xlabel=label(xlabel, 90), ylabel=label(ylabel))
+    lines = textwrap.wrap(shorten(printable(ylabel), 2 * _UPRIGHT), _UPRIGHT)
+    ax.set(xlabel=label(xlabel, 90), ylabel="\n".join(map(label, lines)))
     ax.spines[["top", "right"]].set_visible(False)
     return ax
 

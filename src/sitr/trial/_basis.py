@@ -48,7 +48,8 @@ class Arms:
         return values.astype(np.uint8)
 
     def name(self, value: Any) -> str:
-        return str(self.labels[value])
+        label = self.labels[value]
+        return label if isinstance(label, str) else f"arm {label}"
 
     def label(self, values: Array) -> Array:
         mixed = len({isinstance(label, str) for label in self.labels}) > 1
