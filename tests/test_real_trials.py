@@ -92,3 +92,11 @@ def test_star_fits_with_schools_as_strata(trials):
     )
     assert model.effect(X).mean(axis=0)[-1] == pytest.approx(5.8, abs=1.2)
     assert "Strata that lack arm REGULAR CLASS" in str(model.summary())
+
+
+def test_the_womens_email_works_on_those_who_bought_womens_goods(trials):
+    data = pd.read_csv(trials / "hillstrom.csv")
+    _, model = fit(data, "recency history mens womens", "visit", "segment", control="No E-Mail")
+    found = sitr.average_effect(model, by="womens")
+    assert (np.abs(found.estimate[:, 1] - [0.011, 0.073]) < found.se[:, 1]).all()
+    assert found.pvalue < 0.001

@@ -51,7 +51,13 @@ def test_the_calibration_grid_prints_each_cell(study, tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("name", "cell"), [("accuracy", "sim2"), ("inference", "sim1"), ("specification", "nw2")]
+    ("name", "cell"),
+    [
+        ("accuracy", "sim2"),
+        ("inference", "sim1"),
+        ("specification", "nw2"),
+        ("decisions", "simple, 30%, two arms"),
+    ],
 )
 def test_the_other_studies_print_their_tables(study, tmp_path, name, cell):
     assert f"| {cell}" in study(name, tmp_path, "--jobs", "1", "--only", cell)

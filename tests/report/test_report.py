@@ -82,7 +82,8 @@ def test_the_report_stands_alone_and_users_text_stays_text(tmp_path):
     trial, names = simulate("sim2", 600, 0), ["<script>a()</script>", r"$\frac$ cost$", "年齢"]
     arms = pd.Series(np.where(trial.treatment, "_drug $1$", "<b>"), name='"><iframe>')
     model = sitr.SingleIndexEffect().fit(pd.DataFrame(trial.X, columns=names), trial.y, arms)
-    sitr.write_report(model, tmp_path / "report.html", notes=["Dropped <i>3</i> rows."])
+    by, notes = [names[1], np.resize(["_$a$", "<i>"], 600)], ["Dropped <i>3</i> rows."]
+    sitr.write_report(model, tmp_path / "report.html", notes=notes, by=by, budget=0.2)
     page = Page((tmp_path / "report.html").read_text(encoding="utf-8"))
     assert not page.tags & {"script", "iframe", "b", "i", "link"}
     assert all(text in page.text for text in [*names, "Dropped <i>3</i> rows.", sitr.__version__])
@@ -93,5 +94,52 @@ def test_the_report_stands_alone_and_users_text_stays_text(tmp_path):
     labels = " ".join(
         "".join(ElementTree.fromstring(base64.b64decode(i)).itertext()) for i in images
     )
-    assert len(images) == 6
-    assert all(text in labels for text in [*names, "_drug $1$ vs <b>"])
+    assert all(text in labels for text in [*names, "_drug $1$ vs <b>", "_$a$ (300)"])
+
+
+def report(model, folder):
+    sitr.write_report(model, folder / "report.html")
+    return Page((folder / "report.html").read_text(encoding="utf-8"))
+
+
+@pytest.mark.parametrize("higher", [True, False])
+def test_the_report_opens_with_the_answers(tmp_path, higher):
+    rng = np.random.default_rng(0)
+    X, z = (
+        pd.DataFrame(rng.normal(size=(1500, 2)), columns=["age", "idle"]),
+        rng.integers(2, size=1500),
+    )
+    y = z * (X.age.to_numpy() + 0.5) + rng.normal(size=1500)
+    text = report(sitr.MultiIndexEffect(higher_is_better=higher).fit(X, y, z), tmp_path).text
+    first = text[: text.index("The evidence")]
+    assert ("Yes, on average." if higher else "on average it does harm.") in first
+    assert all(
+        own in first for own in ("is higher by 0.", "differ?Yes.", "in age (mean", "A real gain.")
+    )
+    assert f"for all, the outcome is {'higher' if higher else 'lower'} by" in first
+    assert "idle" not in first
+    assert text.index("if age >") < text.index("Diagnostics")
+
+
+def test_where_nothing_varies_the_report_offers_no_subgroups(tmp_path):
+    page = report(fitted("constant")[1], tmp_path)
+    assert "No group stands out." in page.text
+    assert len(page.sources) == 1
+    assert not any(own in page.text for own in ("The index", "Patients by", "predicted", "if x"))
+
+
+def test_decisions_are_drawn_where_they_are():
+    model = fitted("sim5")[1]
+    lines, ax = drawn(plot.subgroups, model, "x0")
+    expected = np.r_[
+        sitr.average_effect(model).estimate[1],
+        np.nan,
+        sitr.average_effect(model, "x0").estimate[:, 1],
+    ]
+    np.testing.assert_allclose(lines["2 vs 0"][:, 0], expected)
+    assert ax.get_yticklabels()[1].get_text() == "x0"
+    for function, values in (
+        (plot.ranking, sitr.ranking_curve(model).toc),
+        (plot.budget, sitr.budget_curve(model).gain),
+    ):
+        np.testing.assert_allclose(drawn(function, model)[0]["estimate"][:, 1], values)

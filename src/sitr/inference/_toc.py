@@ -29,18 +29,20 @@ class Ranks:
         cls, priority: Array, scores: Array, weights: Array, folds: list[Array], fractions: Array
     ) -> "Ranks":
         """The highest priority comes first. Each fold is ranked on its own."""
-        each, at_cuts = np.empty((len(priority), 6)), np.zeros(len(fractions))
+        each, at_cuts = np.empty((6, len(priority))), np.zeros(len(fractions))
         edges = (fractions + np.array([[-_WINDOW], [_WINDOW]])).clip(0, 1)
         for rows in folds:
             rows = rows[np.argsort(-priority[rows])]
-            each[rows], running = _in_order(priority[rows], scores[rows], weights[rows])
+            fields, running = _in_order(priority[rows], scores[rows], weights[rows])
+            for own, field in zip(each, fields, strict=True):
+                own[rows] = field
             slopes = np.diff(np.interp(edges, *running), axis=0) / np.diff(edges, axis=0)
             at_cuts += slopes[0] * len(rows) / len(priority)
-        return cls(each[:, 0], each[:, 1], each.T[2:4], each.T[4:], at_cuts)
+        return cls(each[0], each[1], each[2:4], each[4:], at_cuts)
 
     def weights(self, rows: slice, fractions: Array) -> Array:
         """Return some rows' (fractions + 2, rows) weights: in each TOC, and in the areas."""
-        start, width = self.start[rows].copy(), self.width[rows].copy()
+        start, width = self.start[rows], self.width[rows]
         weights = np.empty((len(fractions) + 2, len(start)))
         top = np.subtract(fractions[:, None], start, out=weights[:-2])
         np.clip(np.multiply(top, 1 / width, out=top), 0, 1, out=top)
@@ -50,36 +52,33 @@ class Ranks:
         return weights
 
 
-def _in_order(priority: Array, scores: Array, weights: Array) -> tuple[Array, tuple[Array, Array]]:
-    """Return the (rows, 6) fields of `Ranks` for sorted rows, and the running share and score."""
+def _in_order(
+    priority: Array, scores: Array, weights: Array
+) -> tuple[list[Array], tuple[Array, Array]]:
+    """Return the six fields of `Ranks` for sorted rows, and the running share and score."""
     first = np.flatnonzero(np.r_[True, priority[1:] != priority[:-1]])
-    counts = np.diff(np.r_[first, len(priority)])
+    counts = None if len(first) == len(priority) else np.diff(np.r_[first, len(priority)])
 
     def tied(values: Array) -> Array:
         """Give tied rows their mean, so that their order changes nothing."""
-        if len(first) == len(priority):
-            return values
-        return np.repeat(np.add.reduceat(values, first) / counts, counts)
+        return (
+            values if counts is None else (np.add.reduceat(values, first) / counts).repeat(counts)
+        )
 
     def weigh(steps: Array) -> Array:
         """Return each row's weight in the sum over k of steps_k TOC_k."""
-        return tied((steps / above)[::-1].cumsum()[::-1] - steps.sum())
+        own = steps / above
+        np.cumsum(own[::-1], out=own[::-1])
+        own -= steps.sum()
+        return tied(own) if len(first) > 1 else 0 * own  # One tie ranks no one, exactly.
 
-    weights = weights / weights.sum()
-    share = tied(weights)
-    above, scores = share.cumsum(), tied(weights * scores) / share
-    areas = [share, share * above]
-    fields = np.array(
-        [
-            np.repeat((above - share)[first], counts),
-            share * np.repeat(counts, counts),
-            *map(weigh, areas),
-            *(-weigh(own * scores) for own in areas),
-        ]
-    )
-    if len(first) == 1:  # One tie ranks no one, exactly.
-        fields[2:] = 0
-    return fields.T, (np.r_[0, above], np.r_[0, (share * scores).cumsum()])
+    share = tied(weights := weights / weights.sum())
+    above, gained = share.cumsum(), tied(weights * scores)
+    start, width = above - share, share
+    if counts is not None:
+        start, width = start[first].repeat(counts), share * counts.repeat(counts)
+    areas = map(weigh, (share, share * above, -gained, -gained * above))
+    return [start, width, *areas], (np.r_[0, above], np.r_[0, gained.cumsum()])
 
 
 def toc_and_areas(scores: Scores, ranks: Ranks, fractions: Array) -> Estimate:
