@@ -40,7 +40,7 @@ def draw(kind, seed):
 def test_each_finds_who_benefits_and_travels_as_text(kind, estimator):
     (options, trial, told), (_, new, told_again) = draw(kind, 0), draw(kind, 1)
     model = estimator(**options).fit(*trial, **told)
-    results = groups, ranking, curve, card, profile, again, _ = (
+    results = groups, ranking, curve, card, profile, again, *_ = (
         sitr.average_effect(model, NAME),
         sitr.ranking_curve(model),
         sitr.budget_curve(model),
@@ -48,6 +48,7 @@ def test_each_finds_who_benefits_and_travels_as_text(kind, estimator):
         sitr.profile_table(model),
         sitr.validate(model, *new, **told_again),
         sitr.calibration_table(model),
+        sitr.assignment_table(model),
     )
     assert (np.diff(groups.estimate[:, 0]) > 0).all()
     assert max(groups.pvalue, ranking.pvalue, again.ranking.pvalue) < 0.001

@@ -69,6 +69,13 @@ class AssignmentTable(Printable):
     labels: list[Any]
     counts: Array
 
+    def to_dict(self) -> dict[str, list[Any]]:
+        """Return columns for a dataframe: a row for each pair of treatments."""
+        received, recommended = map(
+            list, zip(*itertools.product(self.labels, repeat=2), strict=True)
+        )
+        return {"received": received, "recommended": recommended, "n": self.counts.ravel().tolist()}
+
     def _sections(self) -> Sequence[Section]:
         names = [str(label) for label in self.labels]
         rows = [[name, *map(str, row)] for name, row in zip(names, self.counts, strict=True)]

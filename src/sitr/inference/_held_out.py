@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 from sitr._checks import check_level
 from sitr._document import Printable, Section, Table, interval, number, pvalue
@@ -21,6 +22,10 @@ class HeterogeneityResult(Printable):
 
     pvalue: float
     _parts: dict[str, float]
+
+    def to_dict(self) -> dict[str, list[Any]]:
+        """Return columns for a dataframe of one row."""
+        return {"pvalue": [self.pvalue]}
 
     def _sections(self) -> Sequence[Section]:
         parts = "; ".join(f"{name} {pvalue(value)}" for name, value in self._parts.items())
@@ -82,15 +87,30 @@ class PolicyValue(Printable):
         """Return (lower, upper) limits for `gain`, allowing for doubt of which single is best."""
         return self._value.gain_limits(check_level(level))
 
+    def to_dict(self) -> dict[str, list[Any]]:
+        """Return columns for a dataframe: a row for the value and one for the gain."""
+        lower, upper = zip(self.conf_int(), self.gain_conf_int(), strict=True)
+        return {
+            "measure": ["mean outcome under the rule", "gain over best single"],
+            "estimate": [self.estimate, self.gain],
+            "se": [self.se, self.gain_se],
+            "lower": list(lower),
+            "upper": list(upper),
+        }
+
+    def _table(self) -> Table:
+        figures = zip(*self.to_dict().values(), strict=True)
+        rows = [[name, number(v, se), interval(a, b, se)] for name, v, se, a, b in figures]
+        return Table(["", "estimate", "95% interval"], rows)
+
     def _sections(self) -> Sequence[Section]:
-        rows = [
-            [name, number(value, se), interval(*limits, se)]
-            for name, value, se, limits in (
-                ("mean outcome under the rule", self.estimate, self.se, self.conf_int()),
-                ("gain over best single", self.gain, self.gain_se, self.gain_conf_int()),
-            )
-        ]
-        return [Section("Policy value", [Table(["", "estimate", "95% interval"], rows)])]
+        return [Section("Policy value", [self._table()])]
+
+
+def value_figures(value: Value, sign: int) -> tuple[float, float, float, float, float, Value]:
+    """Return the fields of a `PolicyValue`."""
+    estimate, se = float(value.rule.value[0]), float(value.rule.se[0])
+    return estimate, se, estimate - sign * value.gain, value.gain, value.gain_se, value
 
 
 def policy_value(model: EffectEstimator) -> PolicyValue:
@@ -107,8 +127,4 @@ def policy_value(model: EffectEstimator) -> PolicyValue:
     True
     """
     fitted = fitted_state(model)
-    value = fitted.value
-    estimate, se = float(value.rule.value[0]), float(value.rule.se[0])
-    return PolicyValue(
-        estimate, se, estimate - fitted.sign * value.gain, value.gain, value.gain_se, value
-    )
+    return PolicyValue(*value_figures(fitted.value, fitted.sign))

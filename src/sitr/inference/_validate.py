@@ -6,8 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from sitr._checks import check_level
-from sitr._document import Printable, Section, Table, interval, listed, number, percent
+from sitr._document import Section, listed, percent
 from sitr._typing import Array
 from sitr._warn import warn
 from sitr.estimators._estimator import EffectEstimator, fitted_state, policy_in
@@ -15,6 +14,7 @@ from sitr.estimators._options import make_engine, read_seed, working
 from sitr.exceptions import DataWarning, ExtrapolationWarning
 from sitr.inference._average import AverageEffect
 from sitr.inference._calibration import QUINTILES, CalibrationTable, calibrate
+from sitr.inference._held_out import PolicyValue, value_figures
 from sitr.inference._ranking import RankingCurve, benefit_name, rank, summarise
 from sitr.inference._toc import FRACTIONS
 from sitr.nuisance._baseline import Baseline
@@ -31,16 +31,14 @@ from sitr.trial._follow_up import structured_fields
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Validation(Printable):
+class Validation(PolicyValue):
     """The outcome of `validate`.
 
     Attributes
     ----------
+    estimate, se, best_single, gain, gain_se : float
+        As `policy_value` gives them, for these patients.
     n : int
-    estimate, se : float
-        The mean outcome under the rule.
-    gain, gain_se : float
-        Its improvement on the best single treatment for these patients. Positive is better.
     average : AverageEffect
     calibration : CalibrationTable
     ranking : RankingCurve
@@ -52,47 +50,15 @@ class Validation(Printable):
     """
 
     n: int
-    estimate: float
-    se: float
-    gain: float
-    gain_se: float
     average: AverageEffect
     calibration: CalibrationTable
     ranking: RankingCurve
     outside: dict[str, float]
     notes: list[str]
-    _value: Value
-    _context: list[str]
-
-    def conf_int(self, level: float = 0.95) -> tuple[float, float]:
-        """Return (lower, upper) limits for `estimate`."""
-        low, high = self._value.rule.limits(check_level(level))
-        return float(low[0]), float(high[0])
-
-    def gain_conf_int(self, level: float = 0.95) -> tuple[float, float]:
-        """Return (lower, upper) limits for `gain`, allowing for doubt of which single is best."""
-        return self._value.gain_limits(check_level(level))
-
-    def _figures(self) -> list[tuple[str, float, float, float, float]]:
-        ranking = self.ranking
-        return [
-            ("mean outcome under the rule", self.estimate, self.se, *self.conf_int()),
-            ("gain over best single", self.gain, self.gain_se, *self.gain_conf_int()),
-            ("AUTOC", ranking.autoc, ranking.autoc_se, *ranking.autoc_conf_int()),
-        ]
-
-    def to_dict(self) -> dict[str, list[Any]]:
-        """Return columns for a dataframe: the value, the gain and AUTOC, with their 95% limits."""
-        names, columns = (
-            ("measure", "estimate", "se", "lower", "upper"),
-            zip(*self._figures(), strict=True),
-        )
-        return dict(zip(names, map(list, columns), strict=True))
+    _context: str
 
     def _sections(self) -> Sequence[Section]:
-        rows = [[name, number(v, se), interval(a, b, se)] for name, v, se, a, b in self._figures()]
-        table = Table(["", "estimate", "95% interval"], rows[:2])
-        first = [Section(f"The rule on {self.n:,} new patients", [*self._context, table])]
+        first = [Section(f"The rule on {self.n:,} new patients", [self._context, self._table()])]
         first += [Section("Unlike the rule's own trial", self.notes)] * bool(self.notes)
         parts = (self.average, self.calibration) + (self.ranking,) * (self.ranking.autoc_se > 0)
         return [*first, *(section for part in parts for section in part._sections())]
@@ -132,7 +98,7 @@ def _warn_if_same(old: Study, new: Study) -> None:
         )
 
 
-def _context(policy: Policy, study: Study, given: Array, value: Value) -> list[str]:
+def _context(policy: Policy, study: Study, given: Array, value: Value) -> str:
     basis, (low, high) = policy.basis, value.gain_limits(0.95)
     if np.ptp(given) == 0:
         gives = f"{basis.name(given[0])} to everyone"
@@ -153,7 +119,7 @@ def _context(policy: Policy, study: Study, given: Array, value: Value) -> list[s
     better = f"{'Higher' if policy.sign > 0 else 'Lower'} is better for {study.outcome_name}."
     if (follow_up := study.outcome.follow_up) is not None:
         better += f" An event is where {study.column_names['event']} is {follow_up.label}."
-    return [f"{better} The rule gives {gives}. {verdict}"]
+    return f"{better} The rule gives {gives}. {verdict}"
 
 
 def validate(
@@ -214,16 +180,12 @@ def validate(
     names = basis.comparisons()
     ranking = f"Patients are ranked by the rule's predicted benefit. {benefit_name(basis, names)}"
     return Validation(
+        *value_figures(value, policy.sign),
         n=judged.trial.n,
-        estimate=float(value.rule.value[0]),
-        se=float(value.rule.se[0]),
-        gain=value.gain,
-        gain_se=value.gain_se,
         average=AverageEffect(names, mean.value.copy(), mean.se, mean),
         calibration=calibration,
         ranking=summarise(ranked, FRACTIONS.copy(), ranking),
         outside={name: share for name, share, _ in outside},
         notes=[f"{note}." for note in notes],
-        _value=value,
         _context=_context(policy, study, given, value),
     )
