@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sitr._checks import require
-from sitr.inference._ranking import RankingCurve, read_fractions, summarise
+from sitr.inference._ranking import AS_GIVEN, RankingCurve, read_fractions, summarise
 from sitr.inference._toc import Ranks, toc_and_areas
 from sitr.nuisance._scores import Scores
 from sitr.trial._assemble import read_codes, read_weights
@@ -47,19 +47,10 @@ def ranking_curve(
     (array([3., 2.]), 1.5)
     """
     check_same_rows(scores=scores, priority=priority, sample_weight=sample_weight, groups=groups)
-    given = {
-        "scores": scores,
-        "priority": priority,
-        "sample_weight": sample_weight,
-        "groups": groups,
-    }
-    columns = {
-        k: read_column(v, k, labels=k == "groups") for k, v in given.items() if v is not None
-    }
-    scores, priority = (read_column(given[k], k).numbers(k) for k in ("scores", "priority"))
-    for name, column in columns.items():
-        if len(column.values) != len(scores):
-            raise ValueError(f"{name} has {len(column.values)} rows, but scores has {len(scores)}")
+    scores = read_column(scores, "scores").numbers("scores")
+    priority = read_column(priority, "priority").numbers("priority")
+    if len(priority) != len(scores):
+        raise ValueError(f"priority has {len(priority)} rows, but scores has {len(scores)}")
     weights = read_weights(sample_weight, n := len(scores))
     kept = np.ones(n, bool) if weights is None else weights > 0
     for name, values in (("scores", scores), ("priority", priority)):
@@ -72,8 +63,9 @@ def ranking_curve(
 
     weights = None if weights is None else weights[rows] / weights[rows].mean()
     design = Design(len(rows), Randomization(np.zeros((1, 1)), None, True), weights, clusters)
-    scores, ones = scores[rows], np.ones((len(rows), 1))
+    # No curve changes with their level, and scores that are all alike become exactly 0.
+    scores, ones = scores[rows] - scores[rows[0]], np.ones((len(rows), 1))
     mean = np.average(scores, weights=design.w)
     ranks = Ranks.of(priority[rows], scores, design.w, [np.arange(len(rows))], fractions)
     estimate = toc_and_areas(Scores(design, mean * ones, ones, scores - mean), ranks, fractions)
-    return summarise(estimate, fractions, "Patients are ranked by the priority that was given.")
+    return summarise(estimate, fractions, AS_GIVEN)

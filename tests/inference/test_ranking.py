@@ -69,6 +69,7 @@ def test_a_models_curve_is_that_of_its_scores():
 def test_a_priority_that_ties_everyone_finds_nothing():
     curve = sitr.ranking_curve(fitted("sim3")[1], np.ones(600))
     assert (curve.autoc, curve.qini_area, curve.pvalue) == (0, 0, 1)
+    assert ranking_curve(np.full(100, 0.1), np.arange(100)).pvalue == 1
 
 
 @pytest.mark.parametrize(

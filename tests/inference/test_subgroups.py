@@ -1,7 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from scipy.stats import f_oneway
+from scipy.stats import f_oneway, norm
 
 import sitr
 from sitr.exceptions import DataWarning
@@ -63,11 +63,14 @@ def test_the_test_is_an_analysis_of_variance_of_the_scores():
 def test_a_group_without_an_arm_has_no_effect_of_it(trial):
     X, arm, _, model, _ = trial
     group = np.where((X.smoker == 1) & (arm != "c"), "no c", "rest")
-    with pytest.warns(DataWarning, match="left as NaN.*no c"):
+    with pytest.warns(DataWarning, match="left out of the test.*no c"):
         found = sitr.average_effect(model, group)
     assert np.isnan(found.estimate).tolist() == [[False, True], [False, False]]
-    assert np.isnan(found.pvalue)
-    assert "cannot be compared" in repr(found)
+    z = np.diff(found.estimate[:, 0]) / np.hypot(*found.se[:, 0])
+    assert found.pvalue == pytest.approx(2 * norm.sf(abs(z[0])), abs=0.01)
+    assert "leaves out what could not be estimated in no c" in " ".join(repr(found).split())
+    with pytest.warns(DataWarning):
+        assert "cannot be compared" in repr(sitr.average_effect(model, arm))
 
 
 def test_ratios_in_groups_are_near_the_crude_ones():
@@ -84,6 +87,7 @@ def test_bad_groupings_are_named(trial):
     X, *_, model, _ = trial
     for by, message in (
         ("height", "not among the covariates"),
+        (["age", "sex"], "one covariate at a time"),
         ([1, 2], "by has 2 rows"),
         (np.arange(N), "limit is 100 groups"),
         (X.sex.sort_values(), "index"),

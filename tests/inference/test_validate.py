@@ -35,6 +35,7 @@ def test_a_rule_that_is_wrong_here_is_shown_to_be():
     assert found.ranking.autoc_conf_int()[1] < 0
     assert np.corrcoef(found.calibration.predicted.T, found.calibration.observed.T)[0, 1] < -0.9
     assert "worse here" in repr(found)
+    assert "The ranking is worse than chance" in repr(found)
 
 
 def test_patients_outside_the_first_trial_are_noted(tmp_path):
@@ -55,6 +56,28 @@ def test_patients_outside_the_first_trial_are_noted(tmp_path):
     assert found.outside == {"age": (X.age > 60).mean(), "site": (X.site == "c").mean()}
 
 
+def test_what_else_differs_from_a_saved_rules_trial_is_noted_or_refused(tmp_path):
+    def saved(model):
+        model.save(tmp_path / "rule.json")
+        return sitr.load(tmp_path / "rule.json")
+
+    (old, model), new = fitted("sim6"), simulate("sim6", 1000, 1)
+    rule, gaps = saved(model), np.where(np.arange(new.X.shape[1]) == 0, np.nan, new.X)
+    for arguments, note in (
+        ((gaps, new.y, new.treatment), "x0 is missing"),
+        ((new.X, new.y + 1000, new.treatment), "the outcome is outside"),
+        ((new.X, new.y, new.treatment * 100), "the dose is outside"),
+        ((new.X, new.y, new.treatment / 10), "the rule's dose is outside this trial's"),
+    ):
+        assert any(own.startswith(note) for own in sitr.validate(rule, *arguments).notes)
+    with pytest.warns(DataWarning, match="the patients that the rule was fitted to"):
+        sitr.validate(rule, old.X, old.y, old.treatment)
+    counts, arm = np.random.default_rng(0).poisson(2, 1000), np.arange(1000) % 2
+    rule = saved(sitr.SingleIndexEffect(scale="ratio").fit(new.X, counts, arm, exposure=1 + arm))
+    with pytest.raises(ValueError, match="fitted with exposure"):
+        sitr.validate(rule, new.X, counts, arm)
+
+
 def test_a_rule_of_the_first_release_can_be_validated():
     rule = sitr.load(Path(__file__).parents[1] / "estimators" / "rules" / "v1-two-arms.json")
     sources, rng = rule._policy.encoding.sources, np.random.default_rng(0)
@@ -68,7 +91,7 @@ def test_a_rule_of_the_first_release_can_be_validated():
 
 def test_the_wrong_patients_or_outcome_are_named():
     (old, model), new = fitted("sim3"), simulate("sim3", 1000, 1)
-    with pytest.warns(DataWarning, match="the patients that the model was fitted to"):
+    with pytest.warns(DataWarning, match="the patients that the rule was fitted to"):
         sitr.validate(model, old.X, old.y, old.treatment)
     with pytest.raises(ValueError, match="treatment 2 is not among the arms"):
         sitr.validate(model, new.X, new.y, new.treatment + 1)

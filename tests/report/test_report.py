@@ -114,11 +114,28 @@ def test_the_report_opens_with_the_answers(tmp_path, higher):
     first = text[: text.index("The evidence")]
     assert ("Yes, on average." if higher else "on average it does harm.") in first
     assert all(
-        own in first for own in ("is higher by 0.", "differ?Yes.", "in age (mean", "A real gain.")
+        own in first
+        for own in ("is higher by 0.", "differ?Yes.", " where age > -0.", "A real gain.")
     )
     assert f"for all, the outcome is {'higher' if higher else 'lower'} by" in first
     assert "idle" not in first
     assert text.index("if age >") < text.index("Diagnostics")
+
+
+def test_those_who_gain_most_are_by_the_absolute_effect_that_varies(tmp_path):
+    rng = np.random.default_rng(0)
+    X, z = pd.DataFrame({"risk": rng.uniform(-1, 1, 8000)}), rng.integers(3, size=8000)
+    x, arm = X.risk.to_numpy(), z % 2
+    # The ratio is best at low risk, and the difference at high. Then, only the worse arm's varies.
+    y = rng.random(8000) < 0.2 * np.exp(1.4 * x + arm * (0.4 * x - 0.8))
+    ratio = sitr.MultiIndexEffect(scale="ratio", higher_is_better=False).fit(X, y, arm)
+    arms = sitr.MultiIndexEffect().fit(X, 3 * (z == 1) + (z == 2) * x + rng.normal(size=8000), z)
+    for model, name in ((ratio, "arm 1"), (arms, "arm 2")):
+        text = report(model, tmp_path).text
+        assert (
+            f"do best on {name}, against arm 0, differ from those who do worst in risk (mean 0.6"
+            in text
+        )
 
 
 def test_where_nothing_varies_the_report_offers_no_subgroups(tmp_path):

@@ -45,6 +45,8 @@ def test_a_model_and_its_saved_rule_allocate_arms_by_their_costs(tmp_path):
     loaded = sitr.load(tmp_path / "rule.json")
     np.testing.assert_array_equal(sitr.allocate(loaded, X, 0.4, {1: 1, 2: own}), given)
     np.testing.assert_array_equal(sitr.allocate(model, X, np.inf), model.recommend(X))
+    with pytest.warns(sitr.exceptions.DataWarning, match=r"cost leaves out \[2\]"):
+        sitr.allocate(model, X, 0.4, {1: 1})
 
 
 def test_doses_are_as_good_as_the_best_on_a_grid():

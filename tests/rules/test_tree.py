@@ -65,6 +65,8 @@ def test_the_card_is_in_the_users_terms_and_needs_only_its_columns(clinic):
     assert len(sitr.simple_rule(model, 1).covariates) <= 1
     with pytest.warns(sitr.exceptions.DataWarning, match="match no level on the card"):
         assert card.recommend({"site": ["North"], "age": [80]}) == ["placebo"]
+    with pytest.warns(sitr.exceptions.DataWarning, match="age is missing in 1 rows"):
+        card.recommend({"site": ["north"], "age": [np.nan]})
 
 
 def test_a_card_may_ask_what_is_missing_and_lower_may_be_better(clinic):

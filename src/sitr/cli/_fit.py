@@ -48,14 +48,15 @@ def run(options: Namespace) -> list[str]:
     )
     with speaking_of_file(given.rows, notes):
         model.fit(**given.arguments)
+    if options.save:
+        model.save(options.save)
+    with speaking_of_file(given.rows, notes):
         subgroups = [_subgroups(model, by) for by in given.subgroups]
         spent = (
             ()
             if budget is None
             else (budget_curve(model, budget=budget), profile_table(model, budget=budget))
         )
-    if options.save:
-        model.save(options.save)
     if options.report:
         design = [f"{flag.capitalize()}: {text}." for flag, text in design_flags(options).items()]
         told = [f"From {given.source}.", *notes, *design]
@@ -66,5 +67,6 @@ def run(options: Namespace) -> list[str]:
         found |= {"budget": budget_results(*spent)} if spent else {}
         print(json.dumps(found, indent=2))
     else:
-        print(model.summary(), *subgroups, *spent, sep="\n\n")
+        by_lot = model.form_ == "constant" and not options.ratio  # A lottery has no profile.
+        print(model.summary(), *subgroups, *(spent[:1] if by_lot else spent), sep="\n\n")
     return notes + [f"wrote {name}" for name in (options.save, options.report) if name]

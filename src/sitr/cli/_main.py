@@ -132,7 +132,8 @@ def _make_parser() -> argparse.ArgumentParser:
         metavar="COL",
         action="append",
         default=[],
-        help="give the effect in this column's subgroups; it may be repeated",
+        help="give the effect in this column's subgroups, cutting numbers at their quartiles "
+        "unless it is --categorical; it may be repeated",
     )
     add(
         "--budget",

@@ -12,6 +12,7 @@ _WORDING = {
     r"pass propensity=None": "leave out --propensity",
     r"\bsample_weight\b": "--weights",
     r"pass groups": "give --groups",
+    r"^every covariate in X": "every covariate",
     r"\b(in|:) X\b": r"\1 --covariates",
     r"^X\b": "--covariates",
     r"^y\b": "the outcome",

@@ -146,7 +146,8 @@ class Fitted(ABC):
         model, treatment = self.prepared.level(self.own_effects(), self.engine())
         model = in_units(model, lambda direction: Units.of(self.trial, direction, None))
         level = Level(model, treatment, *self.study.outcome.range)
-        return replace(self.policy, level=level, seen=self.study.covariates.ranges)
+        seen, exposure = self.study.covariates.ranges, self.study.outcome.exposure is not None
+        return replace(self.policy, level=level, seen=seen, has_exposure=exposure)
 
     def policy_for(self, absolute: bool) -> Policy:
         """Return the rule, with the level that turns a ratio into `absolute` effects if need be."""

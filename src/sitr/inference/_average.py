@@ -7,14 +7,14 @@ from typing import Any, overload
 import numpy as np
 
 from sitr._checks import check_count, check_level
-from sitr._document import Printable, Section, Table, interval, number, pvalue
+from sitr._document import Printable, Section, Table, interval, listed, number, pvalue
 from sitr._typing import Array
 from sitr.estimators._estimator import EffectEstimator, fitted_state
 from sitr.estimators._options import working
 from sitr.estimators._summary import average_table
 from sitr.inference._subgroups import equality_pvalue, group_effects
 from sitr.trial._design import Estimate
-from sitr.trial._groups import read_grouping
+from sitr.trial._groups import MAX_GROUPS, read_grouping
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -90,11 +90,14 @@ class SubgroupEffects(AverageEffect):
                 for group, n, (v, se, a, b) in zip(self.groups, self.n, figures[:, j], strict=True)
             ]
             blocks.append(Table([self.by, "patients", name, "95% interval"], rows))
-        test = (
-            "The groups cannot be compared: too few of them, or of their clusters, have every arm."
-            if np.isnan(self.pvalue)
-            else f"The same effect in every group: {pvalue(self.pvalue)}."
-        )
+        lacking = [
+            g for g, own in zip(self.groups, self.estimate, strict=True) if np.isnan(own).any()
+        ]
+        test = f"The same effect in every group: {pvalue(self.pvalue)}."
+        if np.isnan(self.pvalue):
+            test = "The groups cannot be compared: too few of them, or of their clusters, are left."
+        elif lacking:
+            test += f" That leaves out what could not be estimated in {listed(lacking)}."
         return [Section(f"Average effect by {self.by}", [*blocks, test])]
 
 
@@ -142,6 +145,8 @@ def average_effect(
     if by is None:
         return AverageEffect(names, fitted.average.value.copy(), fitted.average.se, fitted.average)
     count = None if n_groups is None else check_count(n_groups, "n_groups", 2)
+    if count is not None and count > MAX_GROUPS:
+        raise ValueError(f"n_groups is {count}, and the limit is {MAX_GROUPS}")
     groups = read_grouping(by, fitted.study, count)
     with working(fitted.n_jobs):
         means = group_effects(fitted.judged, groups)

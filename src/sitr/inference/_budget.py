@@ -16,6 +16,7 @@ from sitr.estimators._options import read_seed, working
 from sitr.nuisance._scores import Scores
 from sitr.rules._budget import Brackets, Options, allocate_within
 from sitr.rules._rule import Rule
+from sitr.selection._judged import rows_by_fold
 from sitr.trial._costs import read_cost
 from sitr.trial._design import TINY, Estimate, thinned
 from sitr.trial._trial import row_dot
@@ -51,7 +52,7 @@ def allocate(
     """
     policy, budget = policy_in(model, absolute=True), check_number(budget, "budget")
     rng, encoded = np.random.default_rng(read_seed(random_state)), policy.encoding.transform(X)
-    costs = read_cost(cost, policy.basis, X, len(encoded))
+    costs = read_cost(cost, policy.basis, X, len(encoded), all_named=True)
     benefit = policy.sign * policy.differences(encoded, policy.curves(encoded))
     if not len(encoded):
         return policy.basis.label(policy.best(benefit))
@@ -101,10 +102,10 @@ class BudgetCurve(Printable):
         return [Section("What each budget gains", [self._context, table])]
 
 
-def own_options(fitted: Fitted, cost: Any, effect: Array) -> Options:
+def own_options(fitted: Fitted, cost: Any, effect: Array, all_named: bool = True) -> Options:
     """Return the options of the trial's patients. `cost` is for the rows that were fitted."""
     study = fitted.study
-    costs = read_cost(cost, study.basis, study.rows, len(study.kept))
+    costs = read_cost(cost, study.basis, study.rows, len(study.kept), all_named)
     options = Options.of(study.basis, fitted.sign * effect, costs)
     if len(options.cost) == 1 or study.kept.all():
         return options
@@ -156,19 +157,15 @@ class _Allocations:
         return columns, costs
 
     def gain(self, scores: Scores, sign: int) -> Estimate:
-        spent: dict[int | None, Array] = {}
-
-        def choices(rows: slice) -> Array:
-            columns, spent[rows.start] = self.given(rows)
-            return np.multiply(columns, sign, out=columns).transpose(1, 0, 2)
-
-        def displaced(rows: slice) -> Array:
-            """One more patient who is treated means one fewer at the margin. Its mean is 0."""
-            over, fold = spent.pop(rows.start), self.fold[rows]
+        def parts(rows: slice) -> tuple[Array, Array]:
+            (columns, over), fold = self.given(rows), self.fold[rows]
+            columns *= sign
+            # One more patient who is treated means one fewer at the margin. This term's mean is 0.
             over -= self.budgets.take(fold, axis=1)
-            return np.multiply(over, -self.price.take(fold, axis=1), out=over).T
+            over *= -self.price.take(fold, axis=1)
+            return columns.transpose(1, 0, 2), over.T
 
-        return scores.mean(choices, None, displaced)
+        return scores.mean_of(parts)
 
 
 def _doubt(fitted: Fitted, folds: _Allocations, budgets: Array, variance: Array) -> Array:
@@ -183,16 +180,12 @@ def _doubt(fitted: Fitted, folds: _Allocations, budgets: Array, variance: Array)
         _Allocations.of(own, w, each, budgets).given(slice(None))[0]
         for own, each in (
             (replace(options, benefit=benefit), everyone),
-            (options, _split(folds.fold[rows])),
+            (options, rows_by_fold(folds.fold[rows])),
         )
     )
     lost = row_dot(final - held_out, benefit) @ w / w.sum()
     differ, size = (row_dot(own, own) @ w for own in (final - held_out, held_out))
     return lost**2 + variance * np.minimum(differ / (size + TINY), 1)
-
-
-def _split(fold: Array) -> list[Array]:
-    return [np.flatnonzero(fold == k) for k in np.unique(fold)]
 
 
 def budget_curve(
@@ -236,5 +229,5 @@ def budget_curve(
         f"The gain is in the mean outcome of all patients, over giving everyone "
         f"{basis.name(basis.singles()[0])}, judged on held-out patients."
     )
-    context += " The effect is constant, so a lottery decides who is treated." * (not ranks)
+    context += " No one is shown to gain more, so a lottery decides who is treated." * (not ranks)
     return BudgetCurve(budgets, gain.value, gain.se, gain, context)

@@ -97,6 +97,7 @@ class ProfileTable(Printable):
         traits, each = self._traits, range(len(self.groups))
         shown = np.sort(np.argsort([-own.contrast for own in traits], kind="stable")[:_PRINTED])
         rows = [["patients", *(f"{n:,}" for n in self.n)]]
+        rows += [["share", *map(percent, self.share)]]
         rows += [[traits[j].name, *map(traits[j].shown, each)] for j in shown]
         more = f"{len(traits) - len(shown)} rows that differ less are in to_dict()."
         table = Table(["mean or share", *map(str, self.groups)], rows)
@@ -155,8 +156,9 @@ def profile_table(
     ----------
     model : fitted SingleIndexEffect or MultiIndexEffect
     budget, cost : optional
-        With a budget, the groups are as `allocate` makes them. With only a cost, they are as
-        `recommend` does. Costs that differ by patient are for the rows that were fitted.
+        With a budget, the groups are as `allocate` makes them, but for any sampling weights: the
+        budget is the population's. With only a cost, they are as `recommend` makes them.
+        Costs that differ by patient are for the rows that were fitted.
 
     Examples
     --------
@@ -175,7 +177,7 @@ def profile_table(
             given = allocate_within(options, budget, rng, fitted.trial.design.weights)
             name = f"treatment under a budget of {budget:g}"
         elif cost is not None:
-            given = own_options(fitted, cost, fitted.own_differences()).at(1)
+            given = own_options(fitted, cost, fitted.own_differences(), all_named=False).at(1)
         else:
             given = fitted.own_choices()
         if isinstance(basis := fitted.study.basis, Arms):

@@ -16,11 +16,13 @@ from sitr.estimators._estimator import EffectEstimator, fitted_state
 from sitr.estimators._fitted import Fitted
 from sitr.estimators._options import working
 from sitr.inference._toc import FRACTIONS, Ranks, toc_and_areas
+from sitr.selection._heterogeneity import LEVEL
 from sitr.selection._judged import Judged
-from sitr.trial._basis import Basis
+from sitr.trial._basis import Basis, Dose
 from sitr.trial._design import TINY, Estimate, thinned
 from sitr.trial._groups import read_rows
 
+AS_GIVEN = "Patients are ranked by the priority that was given."
 _PRINTED = (0.05, 0.1, 0.2, 0.3, 0.5, 0.75)
 
 
@@ -105,7 +107,9 @@ class RankingCurve(Printable):
 
     @property
     def _test(self) -> str:
-        return f"That the ranking is no better than chance: {pvalue(self.pvalue)}."
+        verdict = "better" if self.autoc > 0 else "worse"
+        verdict = verdict if self.pvalue <= LEVEL else "not shown to be better"
+        return f"The ranking is {verdict} than chance ({pvalue(self.pvalue)})."
 
 
 def read_fractions(fraction: ArrayLike | None) -> Array:
@@ -154,6 +158,8 @@ def _chosen_contrasts(basis: Basis, arm: Any) -> slice:
     if arm is None:
         return slice(None)
     labels = basis.contrasts()[0]
+    if isinstance(basis, Dose) and not np.ndim(arm) and arm not in labels:  # As they are printed.
+        labels = [float(f"{dose:.3g}") for dose in labels]
     if np.ndim(arm) or arm not in labels:
         raise ValueError(
             f"arm must be one that is compared with the control, {labels}; got {arm!r}"
@@ -204,7 +210,7 @@ def ranking_curve(
     (True, True)
     """
     fitted, fractions = fitted_state(model), read_fractions(fraction)
-    basis, context = fitted.study.basis, "Patients are ranked by the priority that was given."
+    basis, context = fitted.study.basis, AS_GIVEN
     chosen = _chosen_contrasts(basis, arm)
     contrasts = basis.contrasts()[1][chosen]
     if priority is not None:

@@ -14,7 +14,7 @@ from sitr._typing import Array
 from sitr.estimators._estimator import EffectEstimator, fitted_state
 from sitr.estimators._options import working
 from sitr.rules._card import Card, questions_on
-from sitr.rules._tree import Search, splits_of
+from sitr.rules._tree import Search
 from sitr.selection._heterogeneity import LEVEL
 from sitr.selection._judged import Judged
 from sitr.selection._value import Value, value_of_rule
@@ -53,8 +53,11 @@ class SimpleRule(Printable):
 
     def to_dict(self) -> dict[str, list[Any]]:
         """Return columns for a dataframe: a row for each leaf, with the answers that lead to it."""
-        leaves = self._card.leaves()
-        return {"patients": [who for who, _ in leaves], "treatment": [own for _, own in leaves]}
+        who, given = zip(*self._card.leaves(), strict=True)
+        return {
+            "patients": list(who),
+            "treatment": self._card.basis.label(np.array(given)).tolist(),
+        }
 
     def _sections(self) -> Sequence[Section]:
         title, lines = "A simple rule", self._card.lines()
@@ -71,10 +74,11 @@ class SimpleRule(Printable):
             [name, number(own.gain, own.gain_se), interval(*own.gain_limits(0.95), own.gain_se)]
             for name, own in (("this rule", self._value), ("the full rule", self._full))
         ]
-        gaps = ["A missing value takes the else of any question but whether it is missing."]
-        gaps *= any(own.has_gaps for own in self._card.questions.values())
+        asked = self._card.questions.values()
+        gaps = any(own.has_gaps and own.kind != "missing" for own in asked)
+        notes = ["A missing value takes the else."] if gaps else []
         table = Table(["over the best single treatment", "held-out gain", "95% interval"], rows)
-        return [Section(title, [Listing(lines), *gaps, table])]
+        return [Section(title, [Listing(lines), *notes, table])]
 
 
 def _supported_size(search: Search, judged: Judged, columns: Array, doubted: bool) -> int:
@@ -133,11 +137,5 @@ def simple_rule(model: EffectEstimator, max_depth: int = 2) -> SimpleRule:
         for k in range(search.rewards.folds):
             by_folds = np.where(fold == k, search.actions(search.tree(size, k)), by_folds)
         value = value_of_rule(judged, singles[final], singles[by_folds], fitted.own_differences())
-    card, sources = (
-        Card.of(covariates.encoding, basis, tree, questions),
-        covariates.encoding.sources,
-    )
-    names = dict.fromkeys(sources[questions[own.column].source].name for own in splits_of(tree))
-    return SimpleRule(
-        value.gain, value.gain_se, fitted.value.gain, list(names), card, value, fitted.value
-    )
+    card, full = Card.of(covariates.encoding, basis, tree, questions), fitted.value
+    return SimpleRule(value.gain, value.gain_se, full.gain, card.covariates, card, value, full)

@@ -12,7 +12,7 @@ from sitr._warn import warn
 from sitr.exceptions import DataWarning
 from sitr.selection._judged import Judged
 from sitr.trial._basis import Arms
-from sitr.trial._design import Design, Estimate, Ratio
+from sitr.trial._design import TINY, Design, Estimate, Ratio
 from sitr.trial._groups import Grouping
 from sitr.trial._trial import Trial
 
@@ -41,8 +41,9 @@ def group_effects(judged: Judged, groups: Grouping) -> Estimate:
         names = [groups.labels[g] for g in np.flatnonzero(lacking.any(axis=1))]
         unit = "patients" if judged.trial.design.clusters is None else "clusters"
         warn(
-            f"{groups.name} has groups whose effect is left as NaN, since an arm has under "
-            f"{_LEAST_PER_ARM} {unit} there{', or no event' * bool(judged.ratios)}: "
+            f"{groups.name} has groups whose effect is NaN, and is left out of the test, since "
+            f"an arm has under {_LEAST_PER_ARM} {unit} there"
+            + (": " if judged.ratios is None else ", or no event: ")
             + listed(names),
             DataWarning,
         )
@@ -65,21 +66,19 @@ def equality_pvalue(means: Estimate, groups: Grouping, trial: Trial) -> float:
     That is Krishnamoorthy and Yu's for separate groups, and the clusters' if groups share them.
     """
     at = np.arange(len(means.value)).reshape(len(groups.labels), -1)
-    whole = np.flatnonzero(np.isfinite(means.value[at]).all(axis=1))
-    if len(whole) < 2:
+    at = at[:, -trial.k :].T  # Past K doses, an effect follows from the others.
+    comparison, group = np.nonzero(np.isfinite(means.value[at]))
+    steps = np.diff(np.eye(len(group)), axis=0)[np.diff(comparison) == 0]
+    if not len(steps):
         return np.nan
-    at = at[whole, -trial.k :]  # Past K doses, an effect follows from the others.
-    own, each = means.take(at.ravel()), at.shape[1]
+    own = means.take(at[comparison, group])
     value, covariance = own.value, own.covariance
     if isinstance(own, Ratio):
         value, covariance = np.log(value), covariance / np.outer(value, value)
-    steps = np.kron(np.diff(np.eye(len(whole)), axis=0), np.eye(each))
     precision = steps.T @ np.linalg.pinv(steps @ covariance @ steps.T, hermitian=True) @ steps
     count, doubt = len(steps), np.diag(covariance @ precision) / np.sqrt(own.freedom)
-    overlap = np.kron(
-        _overlap(trial.design, groups.codes)[np.ix_(whole, whole)], np.ones((each, each))
-    )
-    spread = doubt @ overlap @ doubt + doubt @ doubt
-    if not spread > 0 or (left := (freedom := count * (count + 1) / spread) - count + 1) <= 0:
+    overlap = _overlap(trial.design, groups.codes)[np.ix_(group, group)]
+    freedom = count * (count + 1) / (doubt @ overlap @ doubt + doubt @ doubt + TINY)
+    if (left := freedom - count + 1) <= 0:
         return np.nan
     return float(fdtrc(count, left, max(0, value @ precision @ value) * left / (freedom * count)))

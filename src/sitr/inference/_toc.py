@@ -83,15 +83,11 @@ def _in_order(
 
 def toc_and_areas(scores: Scores, ranks: Ranks, fractions: Array) -> Estimate:
     """Return the TOC at each fraction, then AUTOC and the Qini area. `scores` have one column."""
-    last: dict[int | None, Array] = {}
 
-    def choices(rows: slice) -> Array:
-        last[rows.start] = ranks.weights(rows, fractions)
-        return last[rows.start].T[:, :, None]
+    def parts(rows: slice) -> tuple[Array, Array]:
+        weights = ranks.weights(rows, fractions)
+        shifts = weights * np.r_[-ranks.at_cuts, 0, 0][:, None]
+        shifts[-2:] = ranks.shifts[:, rows]
+        return weights.T[:, :, None], shifts.T
 
-    def shifts(rows: slice) -> Array:
-        own = last.pop(rows.start) * np.r_[-ranks.at_cuts, 0, 0][:, None]
-        own[-2:] = ranks.shifts[:, rows]
-        return own.T
-
-    return scores.mean(choices, outcome=shifts)
+    return scores.mean_of(parts)

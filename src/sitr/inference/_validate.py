@@ -20,13 +20,13 @@ from sitr.inference._toc import FRACTIONS
 from sitr.nuisance._baseline import Baseline
 from sitr.nuisance._outcomes import Prepared
 from sitr.nuisance._scores import Scores
-from sitr.rules._outside import unlike
+from sitr.rules._outside import Unlike, outside, same_means, unlike_covariates
 from sitr.rules._rule import Policy, Rule
 from sitr.selection._judged import Judged, Stakes
 from sitr.selection._value import Value, value_of_rule
 from sitr.smoothing._engine import Engine
 from sitr.trial._assemble import RawTrial, Study, assemble_study
-from sitr.trial._basis import Arms
+from sitr.trial._basis import Arms, Dose
 from sitr.trial._follow_up import structured_fields
 
 
@@ -46,7 +46,7 @@ class Validation(PolicyValue):
         The share of patients that lies outside the rule's trial, in each covariate where any does
         to speak of.
     notes : list of str
-        The same in words.
+        The same in words, and likewise for the outcome and a dose.
     """
 
     n: int
@@ -78,24 +78,39 @@ def _judge(policy: Policy, study: Study, curves: Array, seed: int, engine: Engin
     return Judged(trial, scores, stakes, ratios, None, lambda: curves)
 
 
-def _check_outcome(policy: Policy, raw: RawTrial, own: Study | None) -> None:
+def _check_outcome(policy: Policy, raw: RawTrial) -> None:
     timed = raw.event is not None or structured_fields(raw.y)
     if timed and policy.measure.horizon is None:
         raise ValueError("event was given, but the rule was not fitted to a time to an event")
     if not timed and policy.measure.horizon is not None:
         raise ValueError("the rule was fitted to a time to an event, so these times need event")
-    if own is not None and own.outcome.exposure is not None and raw.exposure is None:
-        raise ValueError("the model was fitted with exposure, so these counts need theirs")
+    if policy.has_exposure and raw.exposure is None:
+        raise ValueError("the rule was fitted with exposure, so these counts need theirs")
 
 
-def _warn_if_same(old: Study, new: Study) -> None:
-    pairs = (old.outcome.values, new.outcome.values), (old.treatment, new.treatment)
-    if all(np.array_equal(*pair) for pair in pairs):
+def _warn_if_same(policy: Policy, old: Study | None, new: Study) -> None:
+    """A loaded rule has no patients, but has their means."""
+    if same_means(policy.encoding, new.covariates.encoding) and (
+        old is None or np.array_equal(np.sort(old.outcome.values), np.sort(new.outcome.values))
+    ):
         warn(
-            "these are the patients that the model was fitted to, so the results flatter it. "
-            "policy_value and ranking_curve judge it on them out of fold",
+            "these look like the patients that the rule was fitted to, and if so the results "
+            "flatter it. The fit's own summary judges it on them out of fold",
             DataWarning,
         )
+
+
+def _unlike_design(policy: Policy, old: Study | None, new: Study, given: Array) -> list[Unlike]:
+    """An outcome or a dose far outside the old one's range may be in other units."""
+    found, level = [], policy.level
+    seen = old.outcome.range if old else (level.low, level.high) if level else None
+    if seen is not None and new.outcome.follow_up is None and new.outcome.exposure is None:
+        found += outside(new.column_names["y"], new.outcome.values, seen)
+    if isinstance(basis := policy.basis, Dose):
+        found += outside("the dose", new.treatment, (basis.low, basis.high))
+        tried = new.treatment.min(), new.treatment.max()
+        found += outside("the rule's dose", given, tried, "this trial's")
+    return found
 
 
 def _context(policy: Policy, study: Study, given: Array, value: Value) -> str:
@@ -160,7 +175,7 @@ def validate(
         own, backend, n_jobs = fitted_state(rule).study, rule.backend, rule.n_jobs
         policy = replace(policy, seen=own.covariates.ranges)
     raw = RawTrial(X, y, treatment, propensity, strata, sample_weight, groups, event, exposure)
-    _check_outcome(policy, raw, own)
+    _check_outcome(policy, raw)
     with working(n_jobs):
         table = policy.encoding.read(X)
         study = assemble_study(raw, lambda _: basis, None, policy.measure, table)
@@ -171,12 +186,14 @@ def validate(
         value = value_of_rule(judged, given, given, predicted)
         ranked = rank(judged, predicted, None, basis.contrasts()[1], FRACTIONS)[0]
         mean, calibration = judged.mean_effect(), calibrate(judged, QUINTILES)
-    outside = list(unlike(policy, table.columns))
-    notes = [note for *_, note in outside] + list(policy.beyond(encoded))
+    unlike, shares = list(unlike_covariates(policy, table.columns)), dict[str, float]()
+    for each in unlike:
+        shares[each.name] = shares.get(each.name, 0) + each.share
+    unlike += _unlike_design(policy, own, study, given)
+    notes = [*map(str, unlike), *policy.beyond(encoded)]
     if notes:
         warn(f"these patients are unlike the rule's: {'; '.join(notes)}", ExtrapolationWarning)
-    if own is not None:
-        _warn_if_same(own, study)
+    _warn_if_same(policy, own, study)
     names = basis.comparisons()
     ranking = f"Patients are ranked by the rule's predicted benefit. {benefit_name(basis, names)}"
     return Validation(
@@ -185,7 +202,7 @@ def validate(
         average=AverageEffect(names, mean.value.copy(), mean.se, mean),
         calibration=calibration,
         ranking=summarise(ranked, FRACTIONS.copy(), ranking),
-        outside={name: share for name, share, _ in outside},
+        outside=shares,
         notes=[f"{note}." for note in notes],
         _context=_context(policy, study, given, value),
     )

@@ -75,14 +75,25 @@ class Scores:
         `choices` is (J, K), or gives some rows' (rows, J, K). With (n,) codes of `groups`, none of
         them empty, there are J estimates for each group in turn.
         """
+
+        def parts(rows: slice) -> tuple[Array, Array | None]:
+            own = choices(rows) if callable(choices) else choices
+            return own, None if outcome is None else outcome(rows)
+
+        return self.mean_of(parts, groups)
+
+    def mean_of(
+        self, parts: Callable[[slice], tuple[Array, Array | None]], groups: Array | None = None
+    ) -> Estimate:
+        """As `mean`, where some rows' choices and outcomes are made together."""
         design = self.design
         sizes = np.array([design.w.sum()]) if groups is None else np.bincount(groups, design.w)
 
         def terms(rows: slice) -> tuple[Array, Array, Array]:
-            own = choices(rows) if callable(choices) else choices
+            own, outcome = parts(rows)
             fitted, loading = (_by_column(own, each[rows]) for each in (self.effect, self.loading))
             if outcome is not None:
-                fitted += outcome(rows).reshape(len(fitted), -1)
+                fitted += outcome.reshape(len(fitted), -1)
             share, width = design.w[rows] / sizes[:, None], fitted.shape[1]
             if groups is not None:
                 share *= groups[rows] == np.arange(len(sizes))[:, None]

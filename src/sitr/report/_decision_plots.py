@@ -47,18 +47,24 @@ def forest(fitted: Fitted, rows: Sequence[Row], ax: "Axes | None", numbers: bool
         known[i] = known[i] if own.figures is None else own.figures
     if len(ax.figure.axes) == 1 and hasattr(ax.figure, "set_figheight"):
         ax.figure.set_figheight(_LINE * heights.sum() + _MARGINS)
-    beside = {"xycoords": ("axes fraction", "data"), "va": "center", "fontsize": "small"}
+    beside: dict[str, Any] = {
+        "xycoords": ("axes fraction", "data"),
+        "va": "center",
+        "fontsize": "small",
+    }
     for j, name in enumerate(names):
         at, (value, low, high, _) = middles + 0.7 * (j - (len(names) - 1) / 2), known[:, :, j].T
         ax.hlines(at, low, high, color=colour(j))
         ax.plot(value, at, **marker(j), markersize=5, label=label(name))
-        for i in np.flatnonzero(np.isfinite(value) & numbers).tolist():
-            ax.annotate(with_interval(*known[i, :, j]), (1.02, at[i]), **beside)  # type: ignore[arg-type]
+        for i in np.flatnonzero(np.isfinite(value)).tolist() if numbers else ():
+            ax.annotate(with_interval(*known[i, :, j]), (1.02, at[i]), **beside)
     ax.set_yticks(middles, [label(own.name, 34) for own in rows])
     for own, middle, text in zip(rows, middles, ax.get_yticklabels(), strict=True):
         if own.figures is None:
             text.set_fontweight("bold")
-            ax.annotate(own.note, (1.02, middle), **beside)  # type: ignore[arg-type]
+            ax.annotate(own.note, (1.02, middle), **beside)
+        elif np.isnan(own.figures[0]).all():
+            ax.annotate("no estimate: too few patients or events", (0.02, middle), **beside)
     ax.set_ylim(heights.sum(), 0)
     ax.tick_params(axis="y", length=0)
     ax.spines["left"].set_visible(False)
@@ -90,16 +96,20 @@ def subgroups(
     fitted = fitted_state(model)
     rows = [Row(f"everyone ({fitted.trial.n:,})", figures_of(average_effect(model), level))]
     for own in subgroup_effects(model, by):
-        rows.append(
-            Row(own.by, note="" if np.isnan(own.pvalue) else f"equal: {pvalue(own.pvalue)}")
-        )
+        whose = "the rest equal" if np.isnan(own.estimate).any() else "equal"
+        note = "" if np.isnan(own.pvalue) else f"{whose}: {pvalue(own.pvalue)}"
+        rows.append(Row(own.by, note=note))
         each = zip(own.groups, own.n, figures_of(own, level), strict=True)
         rows += [Row(f"{group} ({n:,})", figures) for group, n, figures in each]
     return forest(fitted, rows, ax)
 
 
 def _curve(ax: "Axes", x: Array, y: Array, limits: tuple[Array, Array], level: float) -> None:
-    ax.fill_between(x, *limits, color=colour(0), alpha=0.18, linewidth=0, label=f"{level:.0%} band")
+    order = np.argsort(x)
+    x, y, low, high = (own[order] for own in (x, y, *limits))
+    ax.fill_between(
+        x, low, high, color=colour(0), alpha=0.18, linewidth=0, label=f"{level:.0%} band"
+    )
     ax.plot(x, y, color=colour(0), marker="o" if len(x) == 1 else None, label="estimate")
 
 
@@ -131,12 +141,15 @@ def ranking(
 
 def budget(
     model: EffectEstimator | BudgetCurve,
-    cost: Any = 1,
+    cost: Any = None,
     *,
     level: float = 0.95,
     ax: "Axes | None" = None,
 ) -> "Axes":
     """Draw what each budget gains, for a model and a cost or for a `budget_curve`."""
+    if isinstance(model, BudgetCurve) and cost is not None:
+        raise ValueError("cost is for a model; this curve has its costs already")
+    cost = 1 if cost is None else cost
     curve = model if isinstance(model, BudgetCurve) else budget_curve(model, cost)
     ax = prepare(ax, "budget: the mean cost a patient", "gain in the mean outcome")
     _curve(ax, curve.budget, curve.gain, curve.conf_int(level), level)

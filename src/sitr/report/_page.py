@@ -4,7 +4,7 @@ import os
 from collections.abc import Sequence
 from functools import partial
 from html import escape
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -27,36 +27,53 @@ from sitr.report import _curve_plots as curves
 from sitr.report import _decision_plots as decisions
 from sitr.report import _estimate_plots as estimates
 from sitr.report import _term_plots as term_plots
-from sitr.report._answers import Answers
+from sitr.report._answers import answers, is_risk
 from sitr.report._html import figure, page, sections
 from sitr.report._survival_plots import survival
+from sitr.report._who import Who
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _DRAWS = 199
 _RESAMPLED_ROWS = 20_000  # Past this, resampling would take minutes.
 
 
-def _of_which(answers: Answers) -> str:
-    names = answers.fitted.study.basis.comparisons()
-    return f" of {names[answers.liveliest]}" * (len(names) > 1)
+def _of_which(who: Who) -> str:
+    names = who.fitted.study.basis.comparisons()
+    return f" of {names[who.liveliest]}" * (len(names) > 1)
 
 
-def _first_screen(answers: Answers) -> list[str]:
-    fitted = answers.fitted
-    rows = [decisions.Row("everyone", decisions.figures_of(average_effect(answers.model), 0.95))]
-    caption = "A dot is an estimate, and its line the 95% interval. The upright line is no effect."
-    if answers.varies:
-        means = fitted.judged.mean_effect((thirds := answers.held_out_thirds).codes)
+def _overview(who: Who, ax: "Axes") -> None:
+    """Draw everyone's effects, and the thirds' in the comparison that they are thirds of."""
+    fitted = who.fitted
+    rows = [decisions.Row("everyone", decisions.figures_of(average_effect(who.model), 0.95))]
+    if who.varies and len((thirds := who.held_out_thirds).labels) > 1:
+        means = fitted.judged.mean_effect(thirds.codes)
         figures = np.array([means.value, *means.limits(0.95), means.se])
-        each = zip(thirds.labels, np.hsplit(figures, len(thirds.labels)), strict=True)
-        rows += [decisions.Row(str(name), own) for name, own in each][::-1]
-        caption += f" Groups are by a prediction{_of_which(answers)} that never saw their outcomes."
+        figures = figures.reshape(4, len(thirds.labels), -1)
+        figures[:, :, np.arange(figures.shape[2]) != who.liveliest] = np.nan
+        rows += [decisions.Row(str(name), figures[:, g]) for g, name in enumerate(thirds.labels)][
+            ::-1
+        ]
+    decisions.forest(fitted, rows, ax, numbers=False)
+    if is_risk(fitted) and not fitted.policy.measure.is_ratio:
+        ax.xaxis.set_major_formatter(lambda value, _: f"{100 * value:.3g}")
+        ax.set_xlabel(f"{ax.get_xlabel()}, in percentage points")
+
+
+def _first_screen(who: Who) -> list[str]:
+    fitted = who.fitted
+    caption = "A dot is an estimate, and its line the 95% interval. The upright line is no effect."
+    if who.varies:
+        caption += f" Groups are by a prediction{_of_which(who)} that never saw their outcomes."
     better = "Higher" if fitted.sign > 0 else "Lower"
     context = f"{fitted.trial.n:,} patients. {better} is better for {fitted.study.outcome_name}."
     pairs = (
         f"<dt>{question}</dt><dd><strong>{short}</strong> {escape(printable(long))}</dd>"
-        for question, (short, long) in answers.all().items()
+        for question, (short, long) in answers(who).items()
     )
-    picture = figure(partial(decisions.forest, fitted, rows, numbers=False), caption, width=5.5)
+    picture = figure(partial(_overview, who), caption, width=5.5)
     return [f"<p>{escape(context)}</p><dl>{''.join(pairs)}</dl>", picture]
 
 
@@ -88,9 +105,9 @@ def _named_subgroups(model: EffectEstimator, by: Any) -> list[str]:
     return ["<h3>Named subgroups</h3>", picture]
 
 
-def _budgets(answers: Answers, budget: float | None) -> list[str]:
-    model, parts = answers.model, []
-    if answers.varies:
+def _budgets(who: Who, budget: float | None) -> list[str]:
+    model, parts = who.model, []
+    if who.some_gain_more:
         unit = "mean dose" if model.arms_ is None else "share of patients who are treated"
         caption = (
             f"What each budget gains, when it goes to those who benefit most. It is the {unit}."
@@ -101,18 +118,18 @@ def _budgets(answers: Answers, budget: float | None) -> list[str]:
         ]
     if budget is not None:
         parts += sections(budget_curve(model, budget=budget))
-        parts += sections(profile_table(model, budget=budget)) if answers.varies else []
+        parts += sections(profile_table(model, budget=budget)) if who.some_gain_more else []
     return parts
 
 
-def _held_up(answers: Answers) -> list[str]:
+def _held_up(who: Who) -> list[str]:
     groups = (
         "Patients are grouped by a prediction that never saw them. Where the variation is real, "
         "the observed effects, with their 95% intervals, rise from left to right."
     )
-    top = f"How much more than average those at the top of the prediction{_of_which(answers)} gain."
-    model, arms = answers.model, answers.fitted.study.basis.contrasts()[0]
-    ranking = ranking_curve(model, arm=arms[answers.liveliest])
+    top = f"How much more than average those at the top of the prediction{_of_which(who)} gain."
+    model, arms = who.model, who.fitted.study.basis.contrasts()[0]
+    ranking = ranking_curve(model, arm=arms[who.liveliest])
     return [
         "<h3>Do the predictions hold up?</h3>",
         figure(partial(estimates.calibration, model), groups),
@@ -199,17 +216,18 @@ def write_report(
         The share of patients who can be treated, or the mean dose.
     """
     import_extra("matplotlib", "plot")
-    fitted, answers = fitted_state(model), Answers(model)
-    named, budgets = _named_subgroups(model, by), _budgets(answers, budget)
-    average, variation, who, gain, *form, diagnostics = sections(model.summary())
-    parts = [*_first_screen(answers), "<h2>The evidence</h2>", average]
+    fitted, who = fitted_state(model), Who(model)
+    named, budgets = _named_subgroups(model, by), _budgets(who, budget)
+    average, variation, gets_what, gain, *form, diagnostics = sections(model.summary())
+    parts = [*_first_screen(who), "<h2>The evidence</h2>", average]
     parts += [*_survival(model), *_dose(model), variation, *named]
-    if not answers.varies:
-        parts += [who, *budgets, "<h2>For the statistician</h2>"]
+    if not who.varies:
+        parts += [gets_what, *(sections(who.profile) if who.some_gain_more else ())]
+        parts += [*budgets, "<h2>For the statistician</h2>"]
     else:
-        parts += [*_held_up(answers), *sections(answers.profile)]
-        parts += [] if fitted.treats_alike else [*sections(answers.card), gain]
-        parts += [*budgets, "<h2>For the statistician</h2>", *form, who]
+        parts += [*_held_up(who), *sections(who.profile)]
+        parts += [] if fitted.treats_alike else [*sections(who.card), gain]
+        parts += [*budgets, "<h2>For the statistician</h2>", *form, gets_what]
         parts += _index(model, progress) if isinstance(model, SingleIndexEffect) else _terms(model)
         parts += sections(calibration_table(model))
         parts += [] if fitted.treats_alike else sections(assignment_table(model))

@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 
 from sitr._typing import Array
+from sitr._warn import warn
+from sitr.exceptions import DataWarning
 from sitr.rules._tree import Split, Tree, follow, splits_of
 from sitr.smoothing._rows import curve_along
 from sitr.trial._basis import Basis
@@ -51,11 +53,12 @@ def _questions_on(source: int, column: Column) -> Iterator[tuple[Question, Array
         yield Question(source, "over", tuple(cuts), gaps), _bins(values, cuts)
     else:
         marks = np.unique(known).tolist()
-        # Of two values, one question tells both.
-        for mark in marks[len(marks) <= 2 and not gaps :]:
+        if len(marks) <= 2 and not gaps:  # One question tells both.
+            del marks[0]
+        for mark in marks:
             yield Question(source, "is", (mark,), gaps), (values == mark).view(np.uint8)
     if gaps and not missing.all():
-        yield Question(source, "missing"), missing.view(np.uint8)
+        yield Question(source, "missing", (), gaps), missing.view(np.uint8)
 
 
 def questions_on(covariates: Covariates) -> tuple[list[Question], list[Array]]:
@@ -78,16 +81,26 @@ class Card:
             encoding, basis, tree, {own.column: questions[own.column] for own in splits_of(tree)}
         )
 
+    @property
+    def covariates(self) -> list[str]:
+        names = (self.encoding.sources[own.source].name for own in self.questions.values())
+        return list(dict.fromkeys(names))
+
     def treatments(self, X: Any) -> Array:
         """Return arm positions, or doses. A table with names needs only the card's own columns."""
-        sources, used = (
-            self.encoding.sources,
-            sorted({own.source for own in self.questions.values()}),
-        )
+        sources = self.encoding.sources
+        used = sorted({own.source for own in self.questions.values()})
         read = used if used and self.encoding.named and has_names(X) else list(range(len(sources)))
         table = replace(self.encoding, sources=tuple(sources[j] for j in read)).read(X)
         columns = {j: table.columns[read.index(j)] for j in used}
         values = {j: read_as(columns[j], sources[j], "match no level on the card") for j in used}
+        for j in {own.source for own in self.questions.values() if not own.has_gaps}:
+            if count := np.count_nonzero(columns[j].missing):
+                warn(
+                    f"{sources[j].name} is missing in {count} rows, as it never was in the trial. "
+                    "They take the card's else",
+                    DataWarning,
+                )
 
         def passes(split: Split) -> Array:
             own = self.questions[split.column]
@@ -112,11 +125,10 @@ class Card:
         return f"{name} > {value}", f"{name} <= {value}" + " (or is missing)" * own.has_gaps
 
     def leaves(self, tree: Tree | None = None, *answers: str) -> list[tuple[str, Any]]:
-        """Return who reaches each leaf, and the label of their treatment."""
+        """Return who reaches each leaf, and their arm's position or their dose."""
         tree = self.tree if tree is None else tree
         if not isinstance(tree, Split):
-            label = self.basis.label(self.basis.singles()).tolist()[tree]
-            return [(" and ".join(answers) or "everyone", label)]
+            return [(" and ".join(answers) or "everyone", self.basis.singles()[tree])]
         yes, no = self._answers(tree)
         return self.leaves(tree.above, *answers, yes) + self.leaves(tree.below, *answers, no)
 

@@ -75,6 +75,8 @@ def save(policy: Policy, path: str | os.PathLike[str]) -> None:
         content["level"] = _dump_level(policy.level)
     if policy.seen is not None:
         content["seen"] = policy.seen
+    if policy.has_exposure:
+        content["exposure"] = True
     in_bounds = policy.has_index and isinstance(policy.basis, Arms)  # Its one curve is cut to them.
     if policy.bound < np.inf and not in_bounds:
         content["bound"] = policy.bound
@@ -215,7 +217,8 @@ def _read_rule(content: Any) -> Rule:
     level = _read_level(content["level"], len(features), basis.k) if "level" in content else None
     seen = _read_seen(content, len(sources)) if "seen" in content else None
     measure = _read_measure(content, basis)
-    return Rule(Policy(encoding, effect, basis, sign, bound, measure, level, seen))
+    exposure = "exposure" in content and _field(content, "exposure", bool)
+    return Rule(Policy(encoding, effect, basis, sign, bound, measure, level, seen, exposure))
 
 
 def load(path: str | os.PathLike[str]) -> Rule:

@@ -1,45 +1,58 @@
 """Where new patients lie outside the trial that a rule came from."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
 from sitr._document import listed, percent
+from sitr._typing import Array
 from sitr.rules._rule import Policy
 from sitr.trial._columns import Column
 from sitr.trial._covariates import Range
-from sitr.trial._encoding import Source
-from sitr.trial._groups import plain
+from sitr.trial._encoding import Encoding
 
 # Any new sample has a few patients just past the old one's extremes. These are more, or further.
 _MANY, _FAR = 0.01, 0.1  # a share of the patients, and of the range
 
 
-def _outside(source: Source, column: Column, seen: Range | None) -> tuple[float, str] | None:
-    """Return the share of patients who are unlike the rule's in one column, and how."""
-    if source.levels is not None:
-        codes, levels = column.coded()
-        new = [code for code, level in enumerate(levels) if level not in source.levels]
-        how = f"has levels that the rule never saw ({listed([levels[code] for code in new], 5)})"
-        return (float(np.isin(codes, new).mean()), how) if new else None
-    if seen is None:
-        return None
-    values, (low, high) = column.numbers(source.name), seen
-    beyond = np.maximum(low - values, values - high)
-    if np.mean(beyond > _FAR * (high - low)) <= _MANY:
-        return None
-    return float(np.mean(beyond > 0)), f"is outside the rule's {plain(low)} to {plain(high)}"
+@dataclass(frozen=True)
+class Unlike:
+    name: str
+    share: float
+    how: str
+
+    def __str__(self) -> str:
+        return f"{self.name} {self.how} for {percent(self.share)} of patients"
 
 
-def unlike(policy: Policy, columns: Sequence[Column]) -> Iterator[tuple[str, float, str]]:
-    """Give each such column's name, the share of patients, and a clause that says so."""
-    sources = policy.encoding.sources
-    for source, column, seen in zip(
-        sources, columns, policy.seen or [None] * len(sources), strict=True
-    ):
-        if found := _outside(source, column, seen):
-            yield (
-                source.name,
-                found[0],
-                f"{source.name} {found[1]} for {percent(found[0])} of patients",
-            )
+def outside(name: str, values: Array, seen: Range, whose: str = "the rule's") -> list[Unlike]:
+    low, high = seen
+    far = (values < low - _FAR * (high - low)) | (values > high + _FAR * (high - low))
+    if far.mean() <= _MANY:
+        return []
+    share = float(np.mean((values < low) | (values > high)))
+    return [Unlike(name, share, f"is outside {whose} {low:g} to {high:g}")]
+
+
+def unlike_covariates(policy: Policy, columns: Sequence[Column]) -> Iterator[Unlike]:
+    features = policy.encoding.features
+    never_missing = {f.source for f in features} - {
+        f.source for f in features if f.kind == "missing"
+    }
+    for j, (source, column) in enumerate(zip(policy.encoding.sources, columns, strict=True)):
+        if j in never_missing and (gaps := float(column.missing.mean())) > _MANY:
+            yield Unlike(source.name, gaps, "is missing, and taken to be average,")
+        if source.levels is not None:
+            codes, levels = column.coded()
+            if new := [code for code, level in enumerate(levels) if level not in source.levels]:
+                how = f"has levels that the rule never saw ({listed([levels[c] for c in new], 5)})"
+                yield Unlike(source.name, float(np.isin(codes, new).mean()), how)
+        elif policy.seen is not None and (seen := policy.seen[j]) is not None:
+            yield from outside(source.name, column.numbers(source.name), seen)
+
+
+def same_means(first: Encoding, second: Encoding) -> bool:
+    """Whether two trials' columns have the very same means, as the same patients' would."""
+    old, new = ({f.name: f.fill for f in own.features} for own in (first, second))
+    return old.keys() == new.keys() and all(np.isclose(old[k], new[k], 1e-12, 0) for k in old)

@@ -34,6 +34,7 @@ class Policy:
     measure: Measure  # On its ratio scale, the curves are of the log ratio.
     level: Level | None = None
     seen: tuple[Range | None, ...] | None = None  # the trial's range in each of the user's columns
+    has_exposure: bool = False
 
     @property
     def has_index(self) -> bool:

@@ -123,7 +123,7 @@ def _shapes(margins: list[Array], children: dict[int, _Children], s: int) -> lis
     for j, margin in enumerate(margins):
         leaves = np.array([_best(margin[:, s]), _best(margin[:, s, -1:] - margin[:, s])])
         own = children.get(j)
-        for deeper in itertools.product([False, True][: 1 + bool(own)], repeat=2):
+        for deeper in itertools.product([False, True] if own else [False], repeat=2):
             sides = [own.reward[i, s] if own and deeper[i] else leaves[i] for i in (0, 1)]
             reward, size = (sides[0] + sides[1])[:-1], 1 + sum(deeper)
             if reward[cut := int(reward.argmax())] > best.get(size, (-np.inf,))[0]:

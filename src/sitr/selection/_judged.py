@@ -14,6 +14,11 @@ from sitr.trial._design import Estimate
 from sitr.trial._trial import Trial
 
 
+def rows_by_fold(fold: Array) -> list[Array]:
+    members = (np.flatnonzero(fold == k) for k in range(fold.max() + 1))
+    return [rows for rows in members if len(rows)]
+
+
 @dataclass(frozen=True)
 class Stakes:
     """What may be given, and what is wanted."""
@@ -53,8 +58,7 @@ class Judged:
         """Return each fold's rows."""
         if self.fold is None:
             return [np.arange(self.trial.n)]
-        members = (np.flatnonzero(self.fold == k) for k in range(self.fold.max() + 1))
-        return [rows for rows in members if len(rows)]
+        return rows_by_fold(self.fold)
 
     def mean_effect(self, groups: Array | None = None) -> Estimate:
         """Return each comparison, on the user's scale, for all patients or for each group."""

@@ -48,8 +48,11 @@ def _by_label(cost: Any, arms: Arms, m: int) -> dict[Any, Any] | None:
     return {label_of.get(key, key): value for key, value in pairs} if any(known) else None
 
 
-def read_cost(cost: Any, basis: Basis, X: Any, m: int) -> Array:
-    """Return the cost to each of X's m patients of each arm, (m, arms), or of a unit dose, (m,)."""
+def read_cost(cost: Any, basis: Basis, X: Any, m: int, all_named: bool = False) -> Array:
+    """Return the cost to each of X's m patients of each arm, (m, arms), or of a unit dose, (m,).
+
+    An arm that is not named is free. That defeats a budget, which so wants them `all_named`.
+    """
     cost = cost._asdict() if hasattr(cost, "_asdict") else cost
     labelled = _by_label(cost, basis, m) if isinstance(basis, Arms) else None
     if labelled is None or getattr(cost, "ndim", 2) == 2:
@@ -60,6 +63,11 @@ def read_cost(cost: Any, basis: Basis, X: Any, m: int) -> Array:
     if isinstance(cost, Mapping):
         if unknown := [label for label in cost if label not in basis.labels]:
             raise ValueError(f"cost names {unknown[0]!r}; the arms are {list(basis.labels)}")
+        if all_named and (free := [label for label in basis.labels[1:] if label not in cost]):
+            warn(
+                f"cost leaves out {free}, so no budget limits that. To mean so, give it 0",
+                DataWarning,
+            )
         return np.column_stack([_per_patient(cost.get(label, 0), m) for label in basis.labels])
     costs = as_finite(cost, "cost")
     if k == 1 and costs.shape == (m,) == (2,):

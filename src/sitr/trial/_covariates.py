@@ -34,6 +34,7 @@ class Covariates:
     imputed: dict[str, int]  # user's column: missing values
     whole: dict[int, Column]  # by position: the user's columns that x does not give back
     gaps: dict[int, Array]  # of the others: where they are missing, if anywhere
+    flags: set[int]  # those that came as true and false
 
     def column(self, source: int) -> Column:
         """Return one of the user's columns. Numbers are right to 13 digits of their usual size."""
@@ -58,7 +59,8 @@ class Covariates:
                 f"{argument} is {name!r}, which is not among the covariates: {listed(names)}. "
                 "For any other column, pass its values"
             )
-        return self.column(names.index(name))
+        column = self.column(source := names.index(name))
+        return Column(column.values.astype(bool)) if source in self.flags else column
 
     @cached_property
     def ranges(self) -> tuple[Range | None, ...]:
@@ -166,7 +168,10 @@ def prepare_covariates(table: Table, weights: Array | None, remark: bool = True)
     imputed = {table.names[j]: int(own.sum()) for j, own in gaps.items()}
     encoding, centre, scale = encoding.keep(kept), centre[kept], scale[kept]
     whole = _not_in(encoding, table)
-    return Covariates(encoding, x, centre, scale, correlation, set_aside, imputed, whole, gaps)
+    flags = {j for j, own in enumerate(table.columns) if own.values.dtype == bool}
+    return Covariates(
+        encoding, x, centre, scale, correlation, set_aside, imputed, whole, gaps, flags
+    )
 
 
 def refuse_restated_treatment(covariates: Covariates, basis: Array, weights: Array | None) -> None:

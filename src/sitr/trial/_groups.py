@@ -112,6 +112,13 @@ def read_rows(values: Any, name: str, study: Study, labels: bool = False) -> Col
 
 def read_grouping(by: Any, study: Study, count: int | None = None) -> Grouping:
     """A covariate's numbers, and fractions, are measurements. Other values are labels."""
+    names = [source.name for source in study.covariates.encoding.sources]
+    if (
+        type(by) in (list, tuple)
+        and 0 < len(by) < len(study.kept)
+        and all(isinstance(own, str) and own in names for own in by)
+    ):
+        raise ValueError("by takes one covariate at a time; plot.subgroups takes a list of them")
     column, named = read_rows(by, "by", study, labels=True), isinstance(by, str)
     if column.levels is not None and not named and _are_numbers(column):
         numbers = Column(column.numbers("by"))
@@ -120,7 +127,7 @@ def read_grouping(by: Any, study: Study, count: int | None = None) -> Grouping:
         raise ValueError("by must be finite")
     measured = named or (column.levels is None and _has_fractions(column))
     return Grouping.of(
-        by if named else name_of(by, "by"), column, count or (QUARTILES if measured else None)
+        by if named else name_of(by, "group"), column, count or (QUARTILES if measured else None)
     )
 
 
