@@ -169,12 +169,10 @@ class Who:
                 [f"{name} for {percent(own)}" for name, own in zip(names, shares, strict=True)]
             )
             first, second = np.argsort(shares)[-2:]
-            opening = (
-                f"Those it picks {names[first]} for differ from those it picks {names[second]} for"
-            )
+            opening = f"Those suited to {names[first]} differ from those suited to {names[second]}"
         else:
             picks, (first, second) = f"doses from {given[0]:.3g} to {given[-1]:.3g}", (-1, 0)
-            opening = "Those it picks the highest for differ from those it picks the lowest for"
+            opening = "Those suited to the highest differ from those suited to the lowest"
         if self.card.covariates and self.card.gain > fitted.value.gain / 2:
             who = self._by_card()
         else:
