@@ -32,7 +32,7 @@ _ESTABLISHED = 10.0  # log odds. Weaker evidence singles out no index, and an av
 
 @dataclass(frozen=True)
 class AboutSum(Uncertainty):
-    """The average's variance, plus every part's posterior mean square error."""
+    """The average's variance, every part's posterior mean square error, and what none may hold."""
 
     effect: EffectModel
     doubts: tuple[Doubt, ...]
@@ -46,7 +46,10 @@ class AboutSum(Uncertainty):
     def _centre_and_variance(
         self, x: Array, index: Array, contrasts: Array, own: Array, *curves: Array
     ) -> tuple[Array, Array]:
-        variance = sum((doubt(x, contrasts) for doubt in self.doubts), own)
+        # A product that the screen passed over is in no posterior. It can hide while its z^2 is
+        # under 2 log(pairs), as the largest is by chance. Even odds are given that one does.
+        hidden = np.log(x.shape[1] * (x.shape[1] + 1) / 2)
+        variance = sum((doubt(x, contrasts) for doubt in self.doubts), own * (1 + hidden))
         return row_dot(contrasts, self.effect(x)[:, None]), variance
 
 
