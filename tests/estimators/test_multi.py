@@ -71,6 +71,17 @@ def test_terms_sum_to_the_effect_less_its_average():
     assert np.mean(high - low) < 0.8
 
 
+def test_intervals_widen_by_a_product_that_was_not_fitted(monkeypatch):
+    monkeypatch.setattr("sitr.additive._search.add_products", lambda *_, **__: None)
+    monkeypatch.setattr("sitr.additive._search.likeliest_start", lambda *_: None)
+    X, truth, model = two_arms(lambda x: np.sign(x[0]) * (2 + 0.5 * np.sign(x[1])), n=6000)
+    assert found(model) == {("step", "x0")}
+    with pytest.warns(FitWarning, match="misses part"):
+        low, high = model.effect_interval(X)
+    assert np.mean(high - low) / (2 * 1.96) == pytest.approx(0.5, rel=0.2)
+    assert np.mean((low < truth) & (truth < high)) > 0.95
+
+
 def test_inference_without_an_index_holds_the_truth():
     X, y, arm, truth, model = clinic()
     low, high = sitr.average_effect(model).conf_int(0.99)

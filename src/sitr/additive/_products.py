@@ -1,6 +1,7 @@
 """Products of two curves: which pair is likeliest, and what shape each side has."""
 
 import numpy as np
+from scipy.special import softmax
 
 from sitr._blocks import row_blocks, totals
 from sitr._typing import Array
@@ -50,15 +51,15 @@ def _prior(fit: Sum, sides: list[Part]) -> Array:
     return np.where(used @ used.T, -np.inf, np.log(2 * _EXPECTED * pairs / total**2))
 
 
-def _likeliest(fit: Sum) -> list[tuple[float, Part, Part, Term]]:
-    """Return the promising pairs, best first: prior log odds, sides, and the second's shape."""
-    rows, sides = fit.rows, [own for own in fit.parts if own.factor is None]
-    each = [_guesses(fit, side) for side in sides]
-    counts, signal = (
-        np.array([g.curve.values.shape[1] for g in each]),
-        rows.weighted(fit.residual / np.sqrt(fit.noise)),
-    )
-    owner = np.repeat(np.arange(len(sides)), counts)
+def _inflation(sides: list[Part]) -> Array:
+    return np.minimum.outer(*[[side.axis.inflation for side in sides]] * 2)
+
+
+def _screen(fit: Sum, sides: list[Part], each: list[Term]) -> tuple[Array, Array]:
+    """Return the residual's chi^2 on every product of two guessed shapes, and each shape's side."""
+    rows = fit.rows
+    signal = rows.weighted(fit.residual / np.sqrt(fit.noise))
+    owner = np.repeat(np.arange(len(sides)), [guess.curve.values.shape[1] for guess in each])
 
     def columns(x: Array) -> Array:
         return np.concatenate([guess(x).T for guess in each], dtype=np.float32)
@@ -72,11 +73,32 @@ def _likeliest(fit: Sum) -> list[tuple[float, Part, Part, Term]]:
     squares, instrument = columns(rows.sample.x) ** 2, rows.instrument[rows.some]
     weights = rows.sample.design.w * row_dot(instrument, instrument) / rows.trial.k
     sizes = (squares * weights) @ squares.T * rows.freedom / rows.sample.n
-    inflation = np.array([side.axis.inflation for side in sides])[owner]
-    variances = sizes * np.minimum.outer(inflation, inflation) + TINY
-    prior = _prior(fit, sides)
-    odds = known_shape_evidence((scores**2).sum(axis=0) / variances, rows.trial.k)
-    odds = np.triu(odds + prior[np.ix_(owner, owner)] - np.log(counts[owner]) - _PROMISING)
+    variances = sizes * _inflation(sides)[np.ix_(owner, owner)] + TINY
+    return (scores**2).sum(axis=0) / variances, owner
+
+
+def missed_product(fit: Sum) -> Array:
+    """Return the (K, K) mean square, on D, of a product that the sum lacks.
+
+    One is assumed to exist. Each candidate's own estimate counts by its prior and its likelihood.
+    """
+    rows, sides = fit.rows, [own for own in fit.parts if own.factor is None]
+    if not np.isfinite(prior := _prior(fit, sides)).any():
+        return np.zeros((rows.trial.k, rows.trial.k))
+    squares, owner = _screen(fit, sides, [_guesses(fit, side) for side in sides])
+    shapes, pairs = np.bincount(owner), np.ix_(owner, owner)
+    weights = softmax((prior - np.log(np.outer(shapes, shapes)))[pairs] + squares / 2)
+    explained = np.vdot(weights, squares * _inflation(sides)[pairs]) * fit.noise / rows.freedom
+    return explained / rows.trial.k * rows.whiten.T @ rows.whiten
+
+
+def _likeliest(fit: Sum) -> list[tuple[float, Part, Part, Term]]:
+    """Return the promising pairs, best first: prior log odds, sides, and the second's shape."""
+    sides = [own for own in fit.parts if own.factor is None]
+    each, prior = [_guesses(fit, side) for side in sides], _prior(fit, sides)
+    squares, owner = _screen(fit, sides, each)
+    odds = known_shape_evidence(squares, fit.rows.trial.k) + prior[np.ix_(owner, owner)]
+    odds = np.triu(odds - np.log(np.bincount(owner)[owner]) - _PROMISING)
     pairs: dict[tuple[int, int], Term] = {}
     for at in np.argsort(-odds, axis=None, kind="stable")[: np.count_nonzero(odds > 0)]:
         left, right = divmod(at, len(owner))

@@ -7,6 +7,7 @@ import numpy as np
 
 from sitr._typing import Array
 from sitr.additive._backfit import Sum
+from sitr.additive._products import missed_product
 from sitr.additive._report import Doubt, Report
 from sitr.additive._rows import Rows
 from sitr.additive._search import search
@@ -38,18 +39,17 @@ class AboutSum(Uncertainty):
     doubts: tuple[Doubt, ...]
 
     @classmethod
-    def of(cls, average: Estimate, effect: EffectModel, doubts: tuple[Doubt, ...]) -> "AboutSum":
-        covariance = Curve(np.zeros(1), average.covariance.reshape(1, -1))
+    def of(
+        cls, average: Estimate, effect: EffectModel, doubts: tuple[Doubt, ...], missed: Array
+    ) -> "AboutSum":
+        covariance = Curve(np.zeros(1), (average.covariance + missed).reshape(1, -1))
         freedom = Curve(np.zeros(1), average.freedom[None])
         return cls(doubts[0].direction, covariance, freedom, effect, doubts)
 
     def _centre_and_variance(
         self, x: Array, index: Array, contrasts: Array, own: Array, *curves: Array
     ) -> tuple[Array, Array]:
-        # A product that the screen passed over is in no posterior. It can hide while its z^2 is
-        # under 2 log(pairs), as the largest is by chance. Even odds are given that one does.
-        hidden = np.log(x.shape[1] * (x.shape[1] + 1) / 2)
-        variance = sum((doubt(x, contrasts) for doubt in self.doubts), own * (1 + hidden))
+        variance = sum((doubt(x, contrasts) for doubt in self.doubts), own)
         return row_dot(contrasts, self.effect(x)[:, None]), variance
 
 
@@ -60,6 +60,7 @@ class SumOfTerms:
     evidence: float  # its log Bayes factor against a constant
     chances: tuple[float, ...]  # that each term is real
     doubts: tuple[Doubt, ...]  # each term's, and then others
+    missed: Array  # see `missed_product`
 
     @cached_property
     def specification(self) -> Specification:
@@ -67,7 +68,7 @@ class SumOfTerms:
 
     def uncertainty(self) -> Uncertainty:
         average = self.training.scores(self.effect).mean(np.eye(self.training.trial.k))
-        return AboutSum.of(average, self.effect, self.doubts)
+        return AboutSum.of(average, self.effect, self.doubts, self.missed)
 
 
 def _search(
@@ -132,16 +133,17 @@ def select_sum(single: Selection, settings: Settings, engine: Engine) -> SumOfTe
     if found is None or not effect.terms:
         return None
     chances = tuple(own.chance for own in report.parts)
-    return SumOfTerms(training, effect, found.evidence(), chances, report.doubts())
+    doubts = report.doubts()
+    return SumOfTerms(training, effect, found.evidence(), chances, doubts, missed_product(found))
 
 
 def about_constant(single: Selection, engine: Engine) -> Uncertainty:
     """The test has found nothing, but the intervals are those of terms that it may have missed."""
     training = _plain(single.solver.training.plan, single.solver.training.uncentred[0])
-    report = Report.of(_search(training, single.direction, single.effect, engine)[0])
-    effect = _effect(training, report)
+    found = _search(training, single.direction, single.effect, engine)[0]
+    effect = _effect(training, report := Report.of(found))
     average = training.scores(effect).mean(np.eye(training.trial.k))
-    return AboutSum.of(average, effect, report.doubts())
+    return AboutSum.of(average, effect, report.doubts(), missed_product(found))
 
 
 def cross_fit_sums(held_out: HeldOut, evidence: float, engine: Engine) -> HeldOut:
