@@ -2,7 +2,7 @@
 
 import numpy as np
 from scipy import stats
-from scipy.special import expit
+from scipy import special
 from study import arguments, percent, print_table, run
 
 import sitr
@@ -46,7 +46,7 @@ def no_effect(rng, kind, n=400):
     """The first covariate drives both allocation and outcome."""
     X = rng.normal(size=(n, 3))
     y = 2 * X[:, 0] + np.sin(3 * X[:, 0] * X[:, 1]) + rng.normal(size=n)
-    lean = expit(1.2 * X[:, 0])
+    lean = special.expit(1.2 * X[:, 0])
     if kind == "two arms":
         propensity = 0.1 + 0.8 * lean
         treatment = rng.random(n) < propensity
@@ -90,7 +90,7 @@ def constant_benefit(rng, design, n=1000, benefit=0.3):
     given = treatment if degree else treatment > 0
     y = X[:, 0] + X[:, 3] ** 2 / 2 + noise + benefit * given
     if design == "binary outcome":
-        y = rng.random(n) < 0.05 + 0.4 * expit(2 * X[:, 0]) + benefit * given
+        y = rng.random(n) < 0.05 + 0.4 * special.expit(2 * X[:, 0]) + benefit * given
     model = sitr.SingleIndexEffect(dose_degree=degree, n_jobs=1).fit(X, y, treatment, **options)
     limits = model.effect_interval(X, dose=1 if degree else None)
     return {

@@ -2,7 +2,7 @@
 
 import numpy as np
 from calibration import inside
-from scipy.special import expit
+from scipy import special
 from sklearn.linear_model import LogisticRegression
 from study import arguments, mean, percent, print_table, rms, run
 from times import FOREST, HORIZONS, censoring_times, event_times, new_patients
@@ -18,7 +18,7 @@ LOG_RATIOS = {
 
 def censored(rng, design, estimator):
     x = rng.random((5, 2000))
-    chance = expit(x[:2]).prod(axis=0) if design == 4 else 0.25 + 5 * x[0] * (1 - x[0]) ** 3
+    chance = special.expit(x[:2]).prod(axis=0) if design == 4 else 0.25 + 5 * x[0] * (1 - x[0]) ** 3
     z = 1 * (rng.random(2000) < chance)
     time = np.minimum(event_times(rng, design, x, z), HORIZONS[design])
     leaves, (new, truth) = censoring_times(rng, design, x, z), new_patients(design)
