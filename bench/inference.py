@@ -1,8 +1,7 @@
 """Coverage of intervals, regions and bands, and error rates of tests."""
 
 import numpy as np
-from scipy import stats
-from scipy import special
+from scipy import special, stats
 from study import arguments, percent, print_table, run
 
 import sitr
