@@ -89,12 +89,14 @@ def run(
 
     The records of a `peer`, which is a package's name, last as long as its version does.
     """
+    wanted = [cell for cell in cells if set(options.only) <= {measure.__name__, *map(str, cell)}]
+    if not wanted:  # A peer that is not asked for need not be installed.
+        return {}
     code = _code_version() if peer is None else version(peer)
     folder = options.output / f"{measure.__name__}-{code}-{options.seed}"
     folder.mkdir(exist_ok=True)
     with (folder / "versions.txt").open("w") as file, redirect_stdout(file):
         sitr.show_config()
-    wanted = [cell for cell in cells if set(options.only) <= {measure.__name__, *map(str, cell)}]
     results = {}
     with _workers(options.dask), Parallel(options.jobs, return_as="generator") as parallel:
         for cell in tqdm(wanted, measure.__name__, disable=None):
