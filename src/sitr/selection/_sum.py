@@ -21,7 +21,7 @@ from sitr.selection._held_out import HeldOut
 from sitr.selection._heterogeneity import LEVEL
 from sitr.selection._specification import Specification, judge_specification
 from sitr.smoothing._engine import Engine
-from sitr.trial._design import VARIANCE_ROWS, Estimate
+from sitr.trial._design import VARIANCE_ROWS
 from sitr.trial._plan import Plan
 from sitr.trial._trial import row_dot
 
@@ -37,14 +37,6 @@ class AboutSum(Uncertainty):
 
     effect: EffectModel
     doubts: tuple[Doubt, ...]
-
-    @classmethod
-    def of(
-        cls, average: Estimate, effect: EffectModel, doubts: tuple[Doubt, ...], missed: Array
-    ) -> "AboutSum":
-        covariance = Curve(np.zeros(1), (average.covariance + missed).reshape(1, -1))
-        freedom = Curve(np.zeros(1), average.freedom[None])
-        return cls(doubts[0].direction, covariance, freedom, effect, doubts)
 
     def _centre_and_variance(
         self, x: Array, index: Array, contrasts: Array, own: Array, *curves: Array
@@ -62,13 +54,22 @@ class SumOfTerms:
     doubts: tuple[Doubt, ...]  # each term's, and then others
     missed: Array  # see `missed_product`
 
+    @classmethod
+    def of(
+        cls, training: Training, effect: EffectModel, found: Sum, report: Report
+    ) -> "SumOfTerms":
+        chances, missed = tuple(own.chance for own in report.parts), missed_product(found)
+        return cls(training, effect, found.evidence(), chances, report.doubts(), missed)
+
     @cached_property
     def specification(self) -> Specification:
         return judge_specification(self.training, self.effect)
 
     def uncertainty(self) -> Uncertainty:
         average = self.training.scores(self.effect).mean(np.eye(self.training.trial.k))
-        return AboutSum.of(average, self.effect, self.doubts, self.missed)
+        covariance = Curve(np.zeros(1), (average.covariance + self.missed).reshape(1, -1))
+        freedom = Curve(np.zeros(1), average.freedom[None])
+        return AboutSum(self.doubts[0].direction, covariance, freedom, self.effect, self.doubts)
 
 
 def _search(
@@ -132,9 +133,7 @@ def select_sum(single: Selection, settings: Settings, engine: Engine) -> SumOfTe
         residual = baseline.residual(effect(plan.trial.x))
     if found is None or not effect.terms:
         return None
-    chances = tuple(own.chance for own in report.parts)
-    doubts = report.doubts()
-    return SumOfTerms(training, effect, found.evidence(), chances, doubts, missed_product(found))
+    return SumOfTerms.of(training, effect, found, report)
 
 
 def about_constant(single: Selection, engine: Engine) -> Uncertainty:
@@ -142,8 +141,7 @@ def about_constant(single: Selection, engine: Engine) -> Uncertainty:
     training = _plain(single.solver.training.plan, single.solver.training.uncentred[0])
     found = _search(training, single.direction, single.effect, engine)[0]
     effect = _effect(training, report := Report.of(found))
-    average = training.scores(effect).mean(np.eye(training.trial.k))
-    return AboutSum.of(average, effect, report.doubts(), missed_product(found))
+    return SumOfTerms.of(training, effect, found, report).uncertainty()
 
 
 def cross_fit_sums(held_out: HeldOut, evidence: float, engine: Engine) -> HeldOut:
