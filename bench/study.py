@@ -105,9 +105,9 @@ def run(
             lines = path.read_text().split("\n")[:-1] if path.exists() else []
             path.write_text("".join(f"{line}\n" for line in lines))
             stream = [options.seed, zlib.crc32(str(cell[0]).encode())]
-            todo = range(len(lines), options.data_sets)
+            left = range(len(lines), options.data_sets)
             with path.open("a", buffering=1) as file:
-                for line in parallel(delayed(_one)(measure, cell, [*stream, i]) for i in todo):
+                for line in parallel(delayed(_one)(measure, cell, [*stream, i]) for i in left):
                     lines.append(line)
                     file.write(f"{line}\n")
             records = [json.loads(line) for line in lines[: options.data_sets]]
