@@ -23,7 +23,7 @@ from sitr.rules._level import Level
 from sitr.rules._rule import Policy
 from sitr.selection._fit import Selection, make_baseline, make_learners
 from sitr.selection._held_out import HeldOut, cross_fit
-from sitr.selection._heterogeneity import LEVEL, Heterogeneity, judge_heterogeneity
+from sitr.selection._heterogeneity import LEVEL, Heterogeneity
 from sitr.selection._judged import Judged, Stakes
 from sitr.selection._specification import Specification
 from sitr.selection._sum import SumOfTerms, about_constant, cross_fit_sums
@@ -188,7 +188,7 @@ class Fitted(ABC):
     @cached_property
     @_working
     def test(self) -> Heterogeneity:
-        return self.selection.test or judge_heterogeneity(self.training.trial, self.held_out)
+        return self.selection.test or self.held_out.test
 
     @property
     def specification_pvalue(self) -> float:

@@ -1,15 +1,15 @@
 """The sandwich covariance A^-1 B A^-T of a direction."""
 
-import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from sitr._typing import Array
 from sitr.nuisance._training import Training
 from sitr.trial._design import TINY, VARIANCE_ROWS
-from sitr.trial._trial import index_of
+from sitr.trial._trial import Trial, index_of
 
 _ROWS_PER_BIN, _MAX_BINS = 60, 50  # a bin's means then cost under 2% of the information
 _ROWS_PER_COVARIATE = 10  # with fewer, only the selected covariates' joint covariance is usable
@@ -45,43 +45,68 @@ def tangent_basis(correlation: Array, direction: Array, support: Array) -> Array
     return basis
 
 
-def _centred_terms(
-    training: Training, direction: Array, influence: Influence
-) -> tuple[Array, Array, Array]:
-    """Return a sample's rows, each one's term in the score, and its J, both (rows, p).
+@dataclass(frozen=True)
+class _Centring:
+    """u: the covariates' linear trend in the index, plus means of the rest in narrow bins.
 
-    u is the covariates' linear trend in the index, plus means of the rest in narrow bins. The fit's
-    own bandwidth, if wide, would leave part of the trend in J and make the errors too small.
+    The fit's own bandwidth, if wide, would leave part of the trend in J and make errors too small.
     """
-    trial, sample = training.trial, training.plan.sample(VARIANCE_ROWS).trial
-    index, k = index_of(sample.x, direction), trial.k
-    bins = min(_MAX_BINS, sample.n // _ROWS_PER_BIN + 1) if influence.curved else 1
-    order = np.argsort(index) if bins > 1 else np.arange(sample.n)
-    index, rows = index[order], np.arange(trial.n)[training.plan.rows(VARIANCE_ROWS)][order]
-    edges = np.searchsorted(index, index[np.arange(1, bins) * sample.n // bins], "right")
-    weights, by_column = training.weights[0, rows], np.ascontiguousarray(sample.x.T)
-    terms, jacobians = np.zeros((2, trial.p, sample.n))
-    for start, stop in itertools.pairwise(np.unique([0, *edges, sample.n])):
-        some, at = slice(start, stop), rows[start:stop]
-        x = by_column.take(order[some], axis=1)
-        x -= np.outer(trial.correlation @ direction, index[some])
-        metric = influence.metric[at if len(influence.metric) > 1 else [0]]
-        metric = metric.reshape(-1, k * k) * weights[some, None]
-        total = metric.sum(axis=0).reshape(k, k)
-        inverse = np.linalg.inv(total + (1e-10 * total.trace() + TINY) * np.eye(k))
-        centring = (inverse @ (x @ metric).reshape(-1, k, k)).reshape(-1, k * k)
-        sides = (terms, influence.error, 1), (jacobians, influence.sensitivity, 1 / 2)
-        for out, left, power in sides:
-            if left is not None:
-                outer = (left[at] * weights[some, None] ** power)[:, :, None] * influence.loading[
-                    at, None
-                ]
-                np.multiply(x, np.einsum("naa->n", outer), out=out[:, some])
-                out[:, some] -= np.dot(centring, outer.reshape(len(at), -1).T)
-    if not influence.curved and trial.design.strata is not None:
-        root = np.sqrt(weights)[:, None]
-        return rows, terms.T, sample.design.centre(jacobians.T / root) * root
-    return rows, terms.T, jacobians.T
+
+    direction: Array
+    edges: Array  # (bins - 1,): the greatest index in each bin but the last
+    means: Array  # (bins, p, K * K)
+
+    @classmethod
+    def of(cls, training: Training, direction: Array, influence: Influence) -> "_Centring":
+        sample, rows = _sample(training)
+        index, k = np.sort(index_of(sample.x, direction)), sample.k
+        bins = min(_MAX_BINS, sample.n // _ROWS_PER_BIN + 1) if influence.curved else 1
+        edges = np.unique(index[np.arange(1, bins) * sample.n // bins])
+        centring = cls(direction, edges, np.zeros((len(edges) + 1, sample.p, k * k)))
+        for own, some, x in centring._bins(sample):
+            metric = influence.metric[rows[some] if len(influence.metric) > 1 else [0]]
+            metric = metric.reshape(-1, k * k) * training.weights[0, rows[some], None]
+            total = metric.sum(axis=0).reshape(k, k)
+            inverse = np.linalg.inv(total + (1e-10 * total.trace() + TINY) * np.eye(k))
+            centring.means[own] = (inverse @ (x @ metric).reshape(-1, k, k)).reshape(-1, k * k)
+        return centring
+
+    def _bins(self, trial: Trial) -> Iterator[tuple[int, Array, Array]]:
+        """Yield each bin that has rows, with those rows and their (p, rows) x less its trend."""
+        index, by_column = index_of(trial.x, self.direction), np.ascontiguousarray(trial.x.T)
+        bins = np.searchsorted(self.edges, index).astype(np.uint8)
+        members = np.split(np.argsort(bins, kind="stable"), np.bincount(bins).cumsum()[:-1])
+        for own, some in enumerate(members):
+            if len(some):
+                trend = np.outer(trial.correlation @ self.direction, index[some])
+                yield own, some, by_column.take(some, axis=1) - trend
+
+    def products(
+        self, training: Training, influence: Influence, part: Trial, rows: Array
+    ) -> tuple[Array, Array]:
+        """Return the covariance of some rows' terms in the score, and their sum of J J'."""
+        weights, order, start = training.weights[0, rows], np.empty(part.n, int), 0
+        terms, jacobians = np.zeros((2, part.p, part.n))
+        for own, some, x in self._bins(part):
+            place, at = slice(start, start := start + len(some)), rows[some]
+            order[place] = some
+            sides = (terms, influence.error, 1), (jacobians, influence.sensitivity, 1 / 2)
+            for out, left, power in sides:
+                if left is not None:
+                    left = left[at] * weights[some, None] ** power
+                    outer = left[:, :, None] * influence.loading[at, None]
+                    np.multiply(x, np.einsum("naa->n", outer), out=out[:, place])
+                    out[:, place] -= np.dot(self.means[own], outer.reshape(len(at), -1).T)
+        if not influence.curved and training.trial.design.strata is not None:
+            root = np.sqrt(weights)[:, None]
+            jacobians = (part.design.centre(jacobians.T / root) * root).T
+        meat = training.trial.design.covariance(terms.T, rows[order])
+        return np.array([meat, jacobians @ jacobians.T]), terms.sum(axis=1)
+
+
+def _sample(training: Training) -> tuple[Trial, Array]:
+    plan = training.plan
+    return plan.sample(VARIANCE_ROWS).trial, np.arange(plan.trial.n)[plan.rows(VARIANCE_ROWS)]
 
 
 def direction_covariance(
@@ -93,14 +118,21 @@ def direction_covariance(
 ) -> Covariance:
     """`score_slope` gives the score's Jacobian in a tangent basis."""
     trial, design = training.trial, training.trial.design
-    rows, terms, jacobians = _centred_terms(training, direction, influence)
-    share, spent = len(rows) / trial.n, len(support) + trial.k
-    meat = design.covariance(terms, rows) / max(1 / 2, 1 - spent / design.n_units)
+    centring, spent = _Centring.of(training, direction, influence), len(support) + trial.k
+    products = partial(centring.products, training, influence)
+    if trial.in_memory:  # A sample saves time here, which it would not where rows are being read.
+        sample, rows = _sample(training)
+        share, ((meat, information), total) = sample.n / trial.n, products(sample, rows)
+    else:
+        share, ((meat, information), total) = (
+            1,
+            trial.total(lambda: products(trial, np.arange(trial.n))),
+        )
+    meat = meat / max(1 / 2, 1 - spent / (design.n_units + design.partitions.rows))
     if influence.biased:  # At the root, that error is what the terms sum to.
-        meat += np.outer(terms.sum(axis=0), terms.sum(axis=0))
-    if trial.n >= _ROWS_PER_COVARIATE * trial.p:
+        meat += np.outer(total, total)
+    if trial.size >= _ROWS_PER_COVARIATE * trial.p:
         support = np.arange(trial.p)
-    information = jacobians.T @ jacobians
     basis = tangent_basis(trial.correlation, direction, support)
     alone = np.minimum(1, share * np.diag(meat) / (np.diag(information) ** 2 + TINY))
     alone[support] = 0

@@ -1,26 +1,28 @@
 """The sandwich covariance of the local fit, along a fixed direction."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from sitr._typing import Array
-from sitr.index._knots import COARSE, Knots
 from sitr.index._newton import Candidates
 from sitr.index._profiler import Profiler
 from sitr.rules._effect import Curve
 from sitr.smoothing._composed import widen_windows
+from sitr.smoothing._types import CellMoments
 from sitr.trial._design import Estimate
-from sitr.trial._trial import Trial
+from sitr.trial._trial import Trial, index_of
 
 _LEAST_FREEDOM = 3.0  # Below this, Student's t has no variance, and intervals are uselessly wide.
 
 
-def curve_errors(profiler: Profiler, found: Candidates, index: Array) -> tuple[Curve, Curve]:
+def curve_errors(profiler: Profiler, found: Candidates, knots: Array) -> tuple[Curve, Curve]:
     """Return the local fit's covariance, flattened to K * K, and its K degrees of freedom."""
-    trial, residual = profiler.training.trial, profiler(found, ("residual",)).residual[0]
-    knots = np.unique(Knots.on(index, trial.arm, COARSE).points)
+    trial, by_row = profiler.training.trial, profiler(found, ("residual",)).residual
+    residual = trial.each(lambda: by_row[0])
     if profiler.exact or trial.design.units is not None:
+        index = index_of(trial.x, found.directions[0])
         errors = _by_windows(profiler, found.bandwidths[0], index, knots, residual)
     else:
         errors = _by_cells(profiler, found, knots, residual)
@@ -31,7 +33,9 @@ def curve_errors(profiler: Profiler, found: Candidates, index: Array) -> tuple[C
 
 def _least_variance(trial: Trial, residual: Array) -> float:
     """A ratio's noise is even by its making, though a window without events shows none."""
-    return 0.0 if trial.emphasis is None else float(trial.design.w @ residual**2) / trial.n
+    if trial.emphasis is None:
+        return 0.0
+    return float(trial.total(lambda: trial.design.w @ residual**2)) / trial.size
 
 
 def _by_windows(
@@ -61,16 +65,17 @@ def _by_windows(
 def _by_cells(
     profiler: Profiler, found: Candidates, knots: Array, residual: Array
 ) -> list[Estimate]:
-    engine, problem = profiler.engine, profiler.problem
-    lines = engine.local_lines(problem, profiler.request(found))
+    lines = profiler.local_lines(found)
+    cells = lines.cells
 
-    def sandwich(variances: Array) -> Array:
+    def moments(variances: Array) -> CellMoments:
         each = Candidates.of(found.directions, found.bandwidths, np.arange(len(variances)))
         request = replace(profiler.request(each), weights=variances)
-        return lines.sandwiches(knots, engine.cell_moments(problem, request, lines.cells))
+        return profiler.engine.cell_moments(profiler.problem, request, cells)
 
     return profiler.training.trial.design.local_errors(
-        sandwich,
+        moments,
+        partial(lines.sandwiches, knots),
         lines.effective_rows(knots),
         residual,
         _least_variance(profiler.training.trial, residual),

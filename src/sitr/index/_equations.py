@@ -110,8 +110,14 @@ class Efficient:
     def influence(self, candidate: Candidates) -> Influence:
         # In-sample residuals are too small where windows are sparse, and the intervals under-cover.
         trial, profile = self.trial, self.profiler(candidate, ("residual", "slope"))
-        error = trial.centred * profile.residual[0, :, None]
-        return Influence(error, profile.slope[0], trial.design.chances.variance, trial.centred)
+        error, slope, metric = trial.each(
+            lambda: (
+                trial.centred * profile.residual[0, :, None],
+                profile.slope[0],
+                trial.design.chances.variance,
+            )
+        )
+        return Influence(error, slope, metric, trial.centred)
 
     def user_index(self, direction: Array, t: Array) -> Array:
         return Units.of(self.trial, direction, self.settings.anchor).to_user(t)

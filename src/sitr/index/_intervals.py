@@ -13,14 +13,14 @@ import numpy as np
 from sitr._blocks import row_blocks
 from sitr._typing import Array
 from sitr.index._curve_errors import curve_errors
-from sitr.index._knots import FINE, Knots
+from sitr.index._knots import COARSE, FINE, Knots
 from sitr.index._newton import Candidates
 from sitr.index._solver import Solver
 from sitr.nuisance._scores import Scores
 from sitr.rules._effect import Curve, EffectModel, Term
 from sitr.smoothing._engine import Engine
 from sitr.trial._design import critical_value
-from sitr.trial._trial import index_of, row_dot
+from sitr.trial._trial import row_dot
 
 _UNDERSMOOTHING = 0.65  # cuts the bias to 0.4 of the best bandwidth's, for 1.25 times the error
 
@@ -103,12 +103,15 @@ class AlongIndex(Uncertainty):
 
     @classmethod
     def of(cls, solver: Solver, engine: Engine, found: Term, covariance: Array) -> "AlongIndex":
-        trial, profiler = solver.training.trial, solver.profiler(engine).unweighted()
+        profiler = solver.profiler(engine).unweighted()
         narrow = Candidates.of(found.direction, interval_bandwidth(solver))
-        index = index_of(trial.x, found.direction)
-        knots = Knots.on(index, trial.arm, FINE)
+        knots = Knots.along(solver.training, found.direction, FINE)
         centre = knots.curve(profiler(narrow, ("curve",), knots.points[None]).curve[0])
-        slope, errors = found.curve.slope(knots.points), curve_errors(profiler, narrow, index)
+        slope, coarse = (
+            found.curve.slope(knots.points),
+            Knots.along(solver.training, found.direction, COARSE),
+        )
+        errors = curve_errors(profiler, narrow, np.unique(coarse.points))
         return cls(found.direction, *errors, centre, slope, covariance)
 
     @property

@@ -5,7 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from sitr._typing import Array
+from sitr.nuisance._training import Training
 from sitr.rules._effect import Curve
+from sitr.trial._partitions import Extremes
+from sitr.trial._trial import index_of
 
 FINE, COARSE = 192, 32  # knots of each kind, for the reported curve and for passing use
 _CHORD = 0.5  # standard deviations over which an end's slope is measured
@@ -13,6 +16,13 @@ _OVERRUN = 0.25  # past the data for which the curve keeps that slope, before it
 _LONGEST_RUN = 1.5  # of that slope from the last knot, however far off an outlier lies
 FAR = 1.0  # past the data at which the knots end, and a prediction earns a warning
 _MOST_LEFT_OUT = 0.02  # of the patients, at each end, for lack of an arm
+
+
+def _ends(index: Array, arm: Array, arms: int) -> Extremes:
+    lows, highs = np.full((2, arms), [[np.inf], [-np.inf]])
+    np.minimum.at(lows, arm, index)
+    np.maximum.at(highs, arm, index)
+    return Extremes(lows, highs)
 
 
 @dataclass(frozen=True)
@@ -23,11 +33,21 @@ class Knots:
     span: Array  # the least and greatest index
 
     @classmethod
-    def on(cls, index: Array, arm: Array, count: int) -> "Knots":
-        ordered = np.sort(index)
-        lows, highs = np.full((2, int(arm.max()) + 1), [[np.inf], [-np.inf]])
-        np.minimum.at(lows, arm, index)
-        np.maximum.at(highs, arm, index)
+    def along(cls, training: Training, direction: Array, count: int) -> "Knots":
+        """Return the knots of all of a trial's rows."""
+        trial = training.trial
+        index = trial.each(lambda: index_of(trial.x, direction))
+        ends = training.remember(
+            ("ends", direction.tobytes()),
+            lambda: trial.total(lambda: _ends(index, trial.arm, trial.k + 1)),
+        )
+        return cls.on(index, trial.arm, count, ends)
+
+    @classmethod
+    def on(cls, index: Array, arm: Array, count: int, ends: Extremes | None = None) -> "Knots":
+        """`ends` are each arm's least and greatest index, if these rows are only a sample."""
+        ends = ends or _ends(index, arm, int(arm.max()) + 1)
+        ordered, lows, highs = np.sort(index), ends.low, ends.high
         lows, highs = lows[lows <= highs], highs[lows <= highs]
         spare = int(_MOST_LEFT_OUT * len(ordered))
         low, high = min(max(lows), ordered[spare]), max(min(highs), ordered[-1 - spare])

@@ -121,6 +121,6 @@ class Stepper:
         thresholds = bar[:, None] * inflation + 1e-9
         if self.keep is not None:
             thresholds[:, self.keep] = 1e-12
-        limit = min(max(_MAX_SELECTED, trial.n // 100), trial.n // 5 + 1)
+        limit = min(max(_MAX_SELECTED, trial.size // 100), trial.size // 5 + 1)
         proposal = sparse_regression(grams, cross, at.noise, thresholds, limit)
         return trial.normalise(np.where(proposal.any(axis=1, keepdims=True), proposal, directions))

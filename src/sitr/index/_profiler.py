@@ -7,9 +7,11 @@ from functools import cached_property
 import numpy as np
 
 from sitr._typing import Array
+from sitr.index._across import Across
 from sitr.index._information import WIDE, Formed, Information, OnDemand
 from sitr.index._newton import Candidates, Linearisation, noise_and_gain
 from sitr.nuisance._training import Training
+from sitr.smoothing._cells import LocalLines
 from sitr.smoothing._engine import Engine
 from sitr.smoothing._types import Problem, Profile, Request
 from sitr.trial._trial import row_dot
@@ -39,7 +41,7 @@ class Profiler:
         """Regress on (1, D), whose local level absorbs the baseline; or, if `literal`, on T."""
         trial, chances = training.trial, training.trial.design.chances
         exact = exact or trial.small
-        usual = _MIN_PER_ARM * max(1, trial.n / 1000) ** 0.3
+        usual = _MIN_PER_ARM * max(1, trial.size / 1000) ** 0.3
         problem = Problem(
             x=trial.x,
             instrument=trial.centred,
@@ -83,7 +85,14 @@ class Profiler:
         self, candidates: Candidates, want: Collection[str], knots: Array | None = None
     ) -> Profile:
         request = self.request(candidates, knots, self.centre and "score" in want)
-        return self.engine.profile(self.problem, request, want, self.exact)
+        if self.training.trial.in_memory:
+            return self.engine.profile(self.problem, request, want, self.exact)
+        return Across(self.training, self.engine).profile(self.problem, request, want)
+
+    def local_lines(self, candidates: Candidates) -> LocalLines:
+        whole = self.training.trial.in_memory
+        source = self.engine if whole else Across(self.training, self.engine)
+        return source.local_lines(self.problem, self.request(candidates))
 
     def gain(self, candidates: Candidates) -> Array:
         return noise_and_gain(self.training, candidates, self(candidates, ("fit",)).fit)[1]
@@ -94,9 +103,10 @@ class Profiler:
 
     def linearise(self, candidates: Candidates) -> Linearisation:
         trial = self.training.trial
-        profile = self(candidates, ("score", "slope" if trial.p > WIDE else "information"))
+        on_demand = trial.p > WIDE and trial.in_memory
+        profile = self(candidates, ("score", "slope" if on_demand else "information"))
         information: Information
-        if trial.p > WIDE:
+        if on_demand:
             weights = self.training.weights[candidates.weighting]
             information = OnDemand(
                 trial.x, self._squares, weights * row_dot(trial.centred, profile.slope) ** 2

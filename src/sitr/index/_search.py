@@ -5,6 +5,7 @@ the leave-one-out loss. What the local level explains does not count: that is on
 """
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -67,7 +68,8 @@ def best_basins(
             width = pilot_bandwidth(sample.trial.n)
             each.append(best_basins(part, sparse, width, effort).directions[:, None])
             count = 0
-        each.append(np.stack([starting_directions(training, w, count, rng) for w in range(sets)]))
+        own = (partial(starting_directions, training, w, count, rng) for w in range(sets))
+        each.append(np.stack(training.trial.together(*own)))
     starts = np.concatenate(each, axis=1)
     weighting = np.repeat(np.arange(sets), starts.shape[1])
     found = Candidates.of(starts.reshape(len(weighting), -1), bandwidth, weighting)

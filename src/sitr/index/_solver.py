@@ -56,7 +56,7 @@ class Solver:
     @property
     def bandwidth(self) -> float:
         """The estimating equation's."""
-        undersmoothing, n = EQUATIONS[self.settings.method].undersmoothing, self.training.trial.n
+        undersmoothing, n = EQUATIONS[self.settings.method].undersmoothing, self.training.trial.size
         if self.settings.bandwidth is not None or undersmoothing == 1:
             return self.windows.bandwidth
         # Their bias must fall faster than their standard error: h^2 < n^(-1/2).
@@ -97,14 +97,16 @@ class Solver:
 
     def effect(self, engine: Engine, direction: Array) -> EffectModel:
         trial, values = self.training.trial, np.zeros(1)
-        knots = Knots.on(index_of(trial.x, direction), trial.arm, FINE)
+        profiler = replace(self.profiler(engine).unweighted(), fineness=_FINER)
+        equation, width = self._equation(profiler), self.windows.bandwidth
+        tuned = not self.linear and self.settings.bandwidth is None and self.settings.penalised
+        knots, blend = trial.together(
+            partial(Knots.along, self.training, direction, FINE),
+            lambda: sharpest_blend(profiler, direction, width) if tuned else PLAIN,
+        )
         if self.linear:
             values = Line(self.training.unweighted()).values(direction, 0, knots.points)
         else:
-            profiler, blend = replace(self.profiler(engine).unweighted(), fineness=_FINER), PLAIN
-            equation, width = self._equation(profiler), self.windows.bandwidth
-            if self.settings.bandwidth is None and self.settings.penalised:
-                blend = sharpest_blend(profiler, direction, width)
             for stretch, weight in blend:
                 found = Candidates.of(direction, stretch * equation.curve_bandwidth(width))
                 values = values + weight * equation.curve(found, knots.points)

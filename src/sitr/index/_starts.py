@@ -17,17 +17,19 @@ def _moments(training: Training, which: int, second: bool) -> tuple[Array, Array
 
     s is D times what a constant effect leaves, scaled so that its sums are z's.
     """
-    trial, weights, residual = training.trial, training.weights[which], training.residual(which)
-    left = trial.regress(residual, weights)[1]
-    left *= weights
-    signals = trial.centred.T * left
-    if second:
+    trial, weights = training.trial, training.weight(which)
+    left = trial.regress(training.residual(which), weights)[1]
+
+    def sums() -> tuple[Array, Array, Array]:
+        signals = trial.centred.T * (left * weights)
+        if not second:
+            return signals @ trial.x, np.empty((trial.k, 0)), signals @ signals.T
         columns = [Columns(np.broadcast_to(1.0, (trial.n, 1))), Columns(trial.x, limit=CLIP)]
         products = np.array([column_products(columns, signal) for signal in signals])
-        first, squares = products[:, 0, 1:], products[:, 1:, 1:]
-    else:
-        first, squares = signals @ trial.x, np.empty((trial.k, 0))
-    values, vectors = np.linalg.eigh(signals @ signals.T)
+        return products[:, 0, 1:], products[:, 1:, 1:], signals @ signals.T
+
+    first, squares, spread = trial.total(sums)
+    values, vectors = np.linalg.eigh(spread)
     whiten = (vectors / np.sqrt(np.maximum(values, 1e-12 * values[-1] + TINY))).T
     return whiten @ first, np.tensordot(whiten, squares, 1)
 

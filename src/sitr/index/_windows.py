@@ -1,6 +1,7 @@
 """Tuning the local fit along one direction, by its error on units that it has not seen."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy.ndimage import uniform_filter1d
@@ -20,6 +21,7 @@ _GRID = np.geomspace(0.2, 4.0, 14)  # bandwidths, over the pilot: from a dozen b
 _WIDENINGS = np.array([1, 2, 4]) / 3  # With little noise, the usual number flattens the ends.
 _STEP = 1.26  # between the bandwidths that bias is extrapolated from: three make a doubling
 _NEIGHBOURS = 15  # at least, for a local variance; a fortieth of the rows in a larger trial
+_WEIGHT_KNOTS = 1000  # at which other partitions' weights follow those: 25 to each neighbourhood
 _TOLERATED = 2.5  # times the typical variance: more than chance gives 15 rows
 _PRIOR = 2.0  # Beforehand, a window's chance goes as this power of its width: most curves are mild.
 
@@ -39,7 +41,7 @@ def pilot_bandwidth(n: float) -> float:
 
 
 def bandwidth_grid(trial: Trial) -> Array:
-    return (_GRID if trial.small else _GRID[::2]) * pilot_bandwidth(trial.n)
+    return (_GRID if trial.small else _GRID[::2]) * pilot_bandwidth(trial.size)
 
 
 def held_out_errors(profiler: Profiler, direction: Array, bandwidths: Array | float) -> Array:
@@ -74,14 +76,16 @@ def precision_weights(profiler: Profiler, direction: Array, windows: Windows) ->
     a function of the index leave every equation unbiased.
     """
     trial = profiler.training.trial
-    order = np.argsort(index_of(trial.x, direction))
+    order = np.argsort(index := index_of(trial.x, direction))
     errors = held_out_errors(profiler.widened(windows.widening), direction, windows.bandwidth)
     squares, tenth = errors[0, order] ** 2, trial.n // 10
     local = uniform_filter1d(squares, max(_NEIGHBOURS, trial.n // 40), mode="reflect")
     typical = squares[tenth : trial.n - tenth].mean() + 1e-4 * squares.mean() + trial.noise_floor
     weights = np.empty(trial.n)
     weights[order] = 1 / np.maximum(local / (_TOLERATED * typical), 1)
-    return weights
+    some = order[:: 1 + trial.n // _WEIGHT_KNOTS]
+    curve = Curve(index[some], weights[some, None])
+    return trial.design.partitions.stand_in(weights, lambda: curve.along(trial.x, direction)[:, 0])
 
 
 def _average(profiler: Profiler, options: Array, squares: Array) -> float:
@@ -102,12 +106,17 @@ def sharpest_blend(profiler: Profiler, direction: Array, bandwidth: float) -> Bl
     lets both bandwidths be wider, and so less noisy.
     """
     stretches, exact = _STEP ** np.arange(6), 1 / (_STEP**4 - 1)
-    weights = profiler.training.weights[0]
-    own, products = np.eye(len(stretches)), np.zeros((len(stretches),) * 2)
-    for some in (slice(0, None, 2), slice(1, None, 2)):  # No blend has both an odd and an even.
+    trial, weights = profiler.training.trial, profiler.training.weight()
+
+    def sums(some: slice) -> Array:
         errors = [held_out_errors(profiler, direction, h) for h in bandwidth * stretches[some]]
-        products[some, some] = column_products([Columns(e.T) for e in errors], weights)
-        del errors
+        return trial.total(lambda: column_products([Columns(e.T) for e in errors], weights))
+
+    own, products = np.eye(len(stretches)), np.zeros((len(stretches),) * 2)
+    even, odd = slice(0, None, 2), slice(1, None, 2)  # No blend has one of each.
+    products[even, even], products[odd, odd] = trial.together(
+        partial(sums, even), partial(sums, odd)
+    )
     sharpened = [(1 + s) * own[j] - s * own[j + 2] for j in range(4) for s in (exact, 2 * exact)]
     blends = np.array([own[0], *sharpened])
     best = blends[np.argmin(row_dot(blends @ products, blends))]
@@ -127,5 +136,8 @@ def tune(profiler: Profiler, direction: Array, last: Windows, settings: Settings
         return Windows(bandwidth, last.widening)
     # The rest decide the curve's ends, where precision weights would hide the error.
     profiler = profiler.unweighted()
-    each = [held_out_losses(profiler.widened(f), direction, bandwidth) for f in _WIDENINGS]
+    steps = (
+        partial(held_out_losses, profiler.widened(f), direction, bandwidth) for f in _WIDENINGS
+    )
+    each = training.trial.together(*steps)
     return Windows(bandwidth, _average(profiler, _WIDENINGS, np.hstack(each)))

@@ -224,7 +224,7 @@ def ranking_curve(
         judged = fitted.judged
         effect = judged.scores.effect
         if judged.ratios is None and priority is None:
-            effect = judged.variation() + judged.scores.total / judged.trial.n
+            effect = judged.variation() + judged.scores.average
         estimate, ranks = rank(judged, effect, priority, contrasts, fractions)
         shared = _shared_variance(fitted, ranks, contrasts) if priority is None else None
     context += " " + benefit_name(basis, basis.comparisons()[chosen])

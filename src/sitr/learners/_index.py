@@ -30,7 +30,7 @@ class IndexLearner:
         self, training: Training, hints: Sequence[Proposal] = (), search: bool = True
     ) -> list[Proposal]:
         profiler, trial = self._profiler(training), training.trial
-        width = self.settings.bandwidth or pilot_bandwidth(trial.n)
+        width = self.settings.bandwidth or pilot_bandwidth(trial.size)
         starts = np.array([[hint.direction for hint in hints]]) if hints else None
         effort = FROM_HINTS if not search else THOROUGH if trial.small else QUICK
         found = best_basins(profiler, self.settings.regularize, width, effort, starts)

@@ -1,6 +1,7 @@
 """A straight line in a sparse index. Its loss has one basin, so it needs no search."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
@@ -18,7 +19,8 @@ class LinearLearner:
     def learn(
         self, training: Training, hints: Sequence[Proposal] = (), search: bool = True
     ) -> list[Proposal]:
-        return _fit(training, np.stack([linear_start(training, w) for w in range(len(training))]))
+        starts = (partial(linear_start, training, which) for which in range(len(training)))
+        return _fit(training, np.stack(training.trial.together(*starts)))
 
     def refine(self, training: Training, start: Proposal) -> Proposal:
         if training.trial.small:
@@ -29,7 +31,7 @@ class LinearLearner:
 
 def _fit(training: Training, starts: Array) -> list[Proposal]:
     line, trial, proposals = Line(training), training.trial, []
-    windows = Windows(pilot_bandwidth(trial.n))
+    windows = Windows(pilot_bandwidth(trial.size))
     solution = settle(Stepper(line, True), Candidates.of(starts, 1, np.arange(len(training))))
     for which, direction in enumerate(solution.directions):
         outline, squares = Outline.of(training, which, direction, 2), direction**2

@@ -3,7 +3,8 @@
 Any baseline leaves the estimate consistent. A good one takes noise out of the outcome.
 """
 
-from functools import cached_property
+from collections.abc import Callable
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -36,37 +37,49 @@ class Baseline:
         A set's baseline is the built-in, fitted on that set alone: another learner's in-sample
         residuals may be nothing.
         """
-        plan, y = self.plan, self.outcome
+        plan, trial, y, prognostic = self.plan, self.trial, self.outcome, None
         if self.terms is None:
-            fitted, prognostic, residual = np.zeros((plan.n_folds, len(y))), None, y
+            left = trial.each(lambda: np.tile(y, (plan.n_folds, 1)))
         else:
-            regression = Regression(self.terms, y, _offered(self.trial, None), None)
-            fitted, prognostic = regression.without_folds()
-            own = self.learner is None
-            residual = y - regression.held_out(fitted.mean(axis=0)) if own else self.residual()
-        weights = plan.outside(plan.n_folds) * self.trial.design.w
-        return Training.of(plan, np.subtract(y, fitted, out=fitted), weights, prognostic), residual
+            regression = Regression(self.terms, y, _offered(trial, None), None)
+            left, prognostic = regression.without_folds(y)
+        if self.terms is None or self.learner is not None:
+            residual = self._residual(None, None)
+        else:
+            residual, seen = left.mean(axis=0), self.terms.rows
+            residual[seen] = y[seen] - regression.own_rows()
+            trial.design.partitions.stand_in(residual, lambda: left.mean(axis=0))
+        training, residual = trial.together(
+            partial(Training.of_folds, plan, left, prognostic), partial(trial.levelled, residual)
+        )
+        return training, residual
 
     def residual(self, effect: Array | None = None, precision: Array | None = None) -> Array:
         """Return y - m(x), (n,), taking out any (n, K) effect found so far before m is fitted."""
-        trial, y, mean = self.trial, self.outcome, self.trial.design.chances.mean
+        return self.trial.levelled(self._residual(effect, precision))
+
+    def _residual(self, effect: Array | None, precision: Array | None) -> Array:
+        trial, y, chances = self.trial, self.outcome, self.trial.design.chances
         if self.terms is None:
             return y
         target = y if effect is None else y - row_dot(trial.centred, effect)
         if self.learner is None:
-            fitted = Regression(self.terms, target, _offered(trial, effect), precision).held_out()
-            return np.subtract(y, fitted, out=fitted)
+            regression = Regression(self.terms, target, _offered(trial, effect), precision)
+            return regression.held_out(lambda fitted: np.subtract(y, fitted, out=fitted))
         if effect is None or is_classifier(self.learner):
             return self._plain_residual
         # Only the part of e'g that is no function of the index need be spared the learner.
-        offset = row_dot(mean - mean.mean(axis=0), effect)
+        usual = chances.mean.mean(axis=0)
+        offset = trial.each(lambda: row_dot(chances.mean - usual, effect))
         if y.min() >= 0 > (target - offset).min():  # A model of counts would refuse that target.
             return self._plain_residual
-        return y - offset - _cross_predict(self.learner, self.plan, target - offset)
+        fitted = _cross_predict(self.learner, self.plan, target - offset)
+        return trial.each(lambda: y - offset - fitted)
 
     @cached_property
     def _plain_residual(self) -> Array:
-        return self.outcome - _cross_predict(self.learner, self.plan, self.outcome)
+        y, fitted = self.outcome, _cross_predict(self.learner, self.plan, self.outcome)
+        return self.trial.each(lambda: y - fitted)
 
 
 def _offered(trial: Trial, effect: Array | None) -> Offered:
@@ -75,7 +88,7 @@ def _offered(trial: Trial, effect: Array | None) -> Offered:
     m is f + e'g where f is the control's mean, and likewise about any other arm, whose own mean may
     be the simpler. Until there is an effect, each arm's chance stands in.
     """
-    mean = np.broadcast_to(trial.design.chances.mean, trial.centred.shape)
+    mean = trial.each(lambda: np.broadcast_to(trial.design.chances.mean, trial.centred.shape))
     arms = np.zeros((trial.k + 2, trial.k))
     if effect is not None:
         members = [trial.arm == a for a in range(trial.arm.max() + 1)]
@@ -101,17 +114,26 @@ def _cross_predict(template: Any, plan: Plan, target: Array) -> Array:
         raise ValueError(f"baseline is a classifier, but y has {count} values; use a regressor")
     unseeded = [k for k, v in template.get_params().items() if "random_state" in k and v is None]
     encoded, prediction = trial.centre + trial.scale * trial.x, np.empty(trial.n)
-    for seen in plan.outside(min(FOLDS, trial.design.n_units)):
+
+    def fit(seen: Array) -> Callable[[Array], Array]:
         learner = clone(template).set_params(**dict.fromkeys(unseeded, plan.seed % 2**31))
-        if np.ptp(target[seen]) == 0:  # Every event is in the fold that is left out.
-            prediction[~seen] = target[seen][0]
-        elif classifies:
-            values, classes = np.unique(target[seen], return_inverse=True)
-            learner.fit(encoded[seen], classes)
-            prediction[~seen] = learner.predict_proba(encoded[~seen]) @ values
-        else:
-            learner.fit(encoded[seen], target[seen])
-            prediction[~seen] = np.ravel(learner.predict(encoded[~seen]))
+        values, classes = np.unique(target[seen], return_inverse=True)
+        if len(values) == 1:  # Every event is in the fold that is left out.
+            return lambda x: np.full(len(x), values[0])
+        learner.fit(encoded[seen], classes if classifies else target[seen])
+        if classifies:
+            return lambda x: _finite(learner.predict_proba(x) @ values)
+        return lambda x: _finite(np.ravel(learner.predict(x)))
+
+    for seen in plan.outside(min(FOLDS, trial.design.n_units)):
+        predict = fit(seen)
+        prediction[~seen] = predict(encoded[~seen])
+    return trial.design.partitions.stand_in(
+        prediction, lambda: predict(trial.centre + trial.scale * trial.x)
+    )
+
+
+def _finite(prediction: Array) -> Array:
     if not np.isfinite(prediction).all():
         raise ValueError("baseline predicted values that are not finite")
     return prediction

@@ -1,6 +1,6 @@
 """Each covariate's interaction with treatment: the one statistic that both selects and tests it."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -32,8 +32,8 @@ def arm_contrasts(trial: Trial) -> Array:
 
 def interactions(
     trial: Trial, response: Array, weights: Array, bends: bool = False
-) -> Iterator[tuple[float, Slopes]]:
-    """For each contrast, yield its share of K and the response's slope on it times each covariate.
+) -> list[tuple[float, Slopes]]:
+    """For each contrast, give its share of K and the response's slope on it times each covariate.
 
     With `bends`, each covariate that can bend is replaced by its distance from its mean.
     """
@@ -43,16 +43,22 @@ def interactions(
     width = min(FUSED_COLUMNS // 2, columns_at_once(trial.n) if stored else trial.p)
     groups = [used[start : start + width] for start in range(0, len(used), width)]
 
+    limit = CLIP if bends else np.inf
+
     def slopes(factor: Array, some: Array) -> Slopes:
-        limit = CLIP if bends else np.inf
-        columns = [Columns(trial.x[:, j : j + 1], factor, limit, bends) for j in some]
+        columns = trial.each(
+            lambda: [Columns(trial.x[:, j : j + 1], factor, limit, bends) for j in some]
+        )
         return trial.adjusted(columns, response, weights).slopes()
 
-    for contrast in arm_contrasts(trial) if groups else ():
-        parts = list(map(partial(slopes, row_dot(trial.centred, contrast)), groups))
+    def of(contrast: Array) -> tuple[float, Slopes]:
+        factor = trial.each(lambda: row_dot(trial.centred, contrast))
+        parts = trial.together(*(partial(slopes, factor, some) for some in groups))
         z, dispersion, freedom = np.hstack([(own.z, own.dispersion, own.freedom) for own in parts])
         terms = partial(_side_by_side, [own.terms for own in parts])
-        yield float(contrast @ spread @ contrast), Slopes(z, dispersion, freedom, terms)
+        return float(contrast @ spread @ contrast), Slopes(z, dispersion, freedom, terms)
+
+    return trial.together(*(partial(of, own) for own in arm_contrasts(trial))) if groups else []
 
 
 def striking_pairs(trial: Trial, response: Array) -> Array:
@@ -60,8 +66,9 @@ def striking_pairs(trial: Trial, response: Array) -> Array:
 
     Neither of a pair need have a line or a bend of its own.
     """
-    signals = trial.centred @ arm_contrasts(trial).T * (trial.design.w * response)[:, None]
-    signals /= np.abs(signals).max() + TINY
+    contrasts, w = arm_contrasts(trial), trial.design.w
+    unit = np.abs(trial.centred @ contrasts.T * (w * response)[:, None]).max() + TINY
+    signals = trial.each(lambda: trial.centred @ contrasts.T * (w * response)[:, None] / unit)
 
     def sums(rows: slice) -> tuple[Array, Array]:
         x, own = (
@@ -70,7 +77,7 @@ def striking_pairs(trial: Trial, response: Array) -> Array:
         )
         return np.array([(x.T * each) @ x for each in own.T]), (x.T**2 * row_dot(own, own)) @ x**2
 
-    scores, variances = totals(map(sums, row_blocks(trial.n, trial.p)))
+    scores, variances = trial.total(lambda: totals(map(sums, row_blocks(trial.n, trial.p))))
     squares = np.triu((scores**2).sum(axis=0) / (variances + TINY) * trial.k, 1)
     best = np.argsort(-squares, axis=None, kind="stable")[:3]
     best = best[chdtrc(trial.k, squares.flat[best]) * trial.p**2 / 2 < _STRIKING]

@@ -26,7 +26,8 @@ def mean_treatment(plan: Plan) -> Array:
 
 def from_mean_treatment(plan: Plan) -> Array:
     """Return each row's basis columns less `mean_treatment`, (n, K)."""
-    return plan.trial.centred + (plan.trial.design.chances.mean - mean_treatment(plan))
+    trial, usual = plan.trial, mean_treatment(plan)
+    return trial.each(lambda: trial.centred + (trial.design.chances.mean - usual))
 
 
 @dataclass(frozen=True)
@@ -39,7 +40,8 @@ class LevelFit:
     shift: float = 0.0
 
     def held_out(self) -> Array:
-        return self.shift + self.kept * self.regression.held_out().clip(*self.limits)
+        shift, kept, limits = self.shift, self.kept, self.limits
+        return self.regression.held_out(lambda fitted: shift + kept * fitted.clip(*limits))
 
     def as_model(self) -> EffectModel:
         model = self.regression.as_model().shrunk(self.kept)
@@ -47,7 +49,8 @@ class LevelFit:
 
 
 def _regress(terms: Terms, target: Array, weights: Array | None, hint: Array | None) -> Regression:
-    hints = np.empty((0, len(target))) if hint is None else hint[None]
+    trial = terms.plan.trial
+    hints = trial.each(lambda: np.empty((0, trial.n)) if hint is None else hint[None])
     return Regression(terms, target, lambda rows: hints[:, rows], weights)
 
 

@@ -39,29 +39,38 @@ def _of_own_arm(values: Array, arm: Array) -> Array:
     return values[0, arm] if len(values) == 1 else np.take_along_axis(values, arm[:, None], 1)[:, 0]
 
 
-def _log_ratios(trial: Trial, exposure: Array | float, expected: Array) -> Array:
-    """Return the log ratios, between arms, of outcomes to their (n,) expected values."""
-    weights = trial.design.w / trial.own_chance() * exposure
-    means = np.bincount(trial.arm, weights * trial.y) / np.bincount(trial.arm, weights * expected)
-    if means.min() <= 0:
+def _log_excess(trial: Trial, exposure: Array | None, expected: Array | float) -> Array:
+    """Return the log of each arm's outcomes over their (n,) expected values."""
+
+    def sums() -> list[Array]:
+        weights = trial.design.w / trial.own_chance() * (1.0 if exposure is None else exposure)
+        return [np.bincount(trial.arm, weights * own, trial.k + 1) for own in (trial.y, expected)]
+
+    if (means := np.divide(*trial.total(sums))).min() <= 0:
         raise ValueError("an arm's mean is estimated as 0 or less, so it has no ratio")
-    return np.log(means[1:] / means[0])
+    return np.log(means)
 
 
 def _fit_constant(baseline: Baseline, exposure: Array | None) -> tuple[Array, Array]:
     """Return a constant log ratio, and each row's held-out mean in its own arm."""
-    plan, trial, size = baseline.plan, baseline.trial, 1.0 if exposure is None else exposure
-    terms, hint = baseline.terms, None
+    plan, trial, terms, hint = baseline.plan, baseline.trial, baseline.terms, None
     if not baseline.is_built_in or terms is None:  # A step's length rests on m, so none is trusted.
-        terms, least = Terms(plan, True, baseline.engine), _LEAST_MEAN * trial.y.mean()
-        hint = np.log(np.maximum(trial.y - baseline.residual(), least) / trial.y.mean())
-    constant = _log_ratios(trial, size, np.ones(trial.n))
+        terms, usual, left = Terms(plan, True, baseline.engine), trial.y.mean(), baseline.residual()
+        hint = trial.each(lambda: np.log(np.maximum((trial.y - left) / usual, _LEAST_MEAN)))
+    crude, moves = _log_excess(trial, exposure, 1.0), from_mean_treatment(plan)
+
+    def refit(constant: Array) -> tuple[Array, Array]:
+        level = fit_log_level(terms, moves @ constant, exposure, hint).held_out()
+        own = trial.each(lambda: np.exp(level + moves @ constant))
+        # The level was fitted to a sample, whose mean is not quite that of all rows.
+        excess = _log_excess(trial, exposure, own)
+        return excess[1:] - excess[0], trial.each(lambda: own * np.exp(excess)[trial.arm])
+
+    constant = crude[1:] - crude[0]
     # Exposure follows treatment, and so may confound the crude ratio.
     for _ in range(1 if exposure is None else _ROUNDS):
-        offset = from_mean_treatment(plan) @ constant
-        own = np.exp(fit_log_level(terms, offset, exposure, hint).held_out() + offset)
-        step = _log_ratios(trial, size, own)
-        constant, own = constant + step, own * np.exp(from_mean_treatment(plan) @ step)
+        step, own = refit(constant)
+        constant = constant + step
         if np.abs(step).max() < _SETTLED:
             break
     return constant, own
@@ -89,8 +98,8 @@ class Ratios:
             usual = np.bincount(trial.arm, w * exposure) / np.bincount(trial.arm, w)
             exposure = exposure / usual[trial.arm]
         constant, own = _fit_constant(baseline, exposure)
-        shares = relative_means(trial.design.chances.mean, constant[None])
-        mean = np.minimum(own / _of_own_arm(shares, trial.arm), most)
+        shares = trial.each(lambda: relative_means(trial.design.chances.mean, constant[None]))
+        mean = trial.each(lambda: np.minimum(own / _of_own_arm(shares, trial.arm), most))
         power = (
             1
             if most < np.inf
@@ -109,7 +118,18 @@ class Ratios:
 
     def working(self, log_ratios: Array) -> Trial:
         """Return the trial whose effect is a step from (n or 1, K) log ratios."""
-        trial, (emphasis, y) = self.trial, np.empty((2, self.trial.n))
+        trial = self.trial
+        unscaled = trial.each(lambda: self._linearised(log_ratios))
+        usual = np.average(unscaled[0], weights=trial.design.w)
+        emphasis = trial.each(lambda: np.sqrt(unscaled[0] / usual))
+        y, centred = trial.each(lambda: (unscaled[1] * emphasis, trial.centred * emphasis[:, None]))
+        working = replace(trial, y=y, centred=centred, known_baseline=None, emphasis=emphasis)
+        return replace(working, y=working.levelled(y))
+
+    def _linearised(self, log_ratios: Array) -> Array:
+        """Return (2, n): each row's precision, and its outcome."""
+        trial = self.trial
+        emphasis, y = both = np.empty((2, trial.n))
         for rows in row_blocks(trial.n, trial.k + 1):
             start = self._near(log_ratios if len(log_ratios) == 1 else log_ratios[rows])
             chances = trial.design.chances.block(rows).mean
@@ -119,11 +139,7 @@ class Ratios:
             surprise = trial.y[rows] / _of_own_arm(means, trial.arm[rows]) - 1
             y[rows] = row_dot(trial.centred[rows], start) + surprise
         emphasis *= 1 if self.exposure is None else self.exposure
-        emphasis = np.sqrt(emphasis * trial.n / (trial.design.w @ emphasis))
-        centred = trial.centred * emphasis[:, None]
-        return replace(
-            trial, y=y * emphasis, centred=centred, known_baseline=None, emphasis=emphasis
-        )
+        return both
 
     def after_step(self, start: Array, linear: Array) -> Array:
         """Return the (n, K) log ratios that a working trial's effects stand for.
@@ -143,11 +159,13 @@ class Ratios:
 
     def scores(self, log_ratios: Array) -> tuple[Array, Scores]:
         """Return the outcome, with a count's noise weighed by its exposure, and absolute scores."""
-        trial, effect, y = self.trial, self.differences(log_ratios), self.trial.y
+        trial, y = self.trial, self.trial.y
+        effect = trial.each(lambda: self.differences(log_ratios))
         if self.exposure is not None:
             fitted = self.mean + row_dot(trial.centred, effect)
             y = fitted + self.exposure * (y - fitted)
-        return y, Scores.of(trial.design, trial.centred, y - self.mean, effect)
+        residual = trial.levelled(trial.each(lambda: y - self.mean))
+        return y, Scores.of(trial.design, trial.centred, residual, effect)
 
 
 def ratio_of_means(trial: Trial, scores: Scores, groups: Array | None = None) -> Ratio:
@@ -185,8 +203,7 @@ class RatioBaseline:
 
     def for_folds(self) -> tuple[Training, Array]:
         plan, y = self.plan, self.plan.trial.y
-        weights = plan.outside(plan.n_folds) * plan.trial.design.w
-        return Training.of(plan, np.tile(y, (plan.n_folds, 1)), weights), y
+        return Training.of_folds(plan, plan.trial.each(lambda: np.tile(y, (plan.n_folds, 1)))), y
 
     def residual(self, effect: Array | None = None, precision: Array | None = None) -> Array:
         return self.plan.trial.y

@@ -1,6 +1,7 @@
 """The built-in baseline: sparse regression on the dictionary, without each part of a plan."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -96,32 +97,36 @@ class Regression:
         each = [coefficients[part % count, used] @ own for part, (own, _) in enumerate(parts)]
         return coefficients, limits, np.clip(np.concatenate(each), *limits[:, fold])
 
-    def _apply(self, coefficients: Array, limits: Array) -> Array:
-        """Return B fits' predictions for every row of the trial, (B, n), within (2, B) limits."""
-        terms, x = self.terms, self.terms.plan.trial.x
+    def _predictor(self, coefficients: Array, limits: Array) -> Callable[[], Array]:
+        """Return a step that gives B fits' (B, n) predictions, within (2, B) limits."""
+        terms, offered = self.terms, self.offered
         used = np.flatnonzero(coefficients[:, : terms.one].any(axis=0))
-        level = coefficients[:, [terms.one]]
-        predictions, offered = (
-            np.empty((len(coefficients), len(x))),
-            coefficients[:, terms.fixed : -1],
-        )
+        columns = partial(terms.dictionary.columns, terms=terms.terms[used], less=terms.means[used])
+        level, extra = coefficients[:, [terms.one]], coefficients[:, terms.fixed : -1]
+        x, engine = terms.plan.trial.x, terms.engine
 
-        def predict(start: int) -> None:
-            rows = slice(start, start + _CHUNK)
-            values = terms.dictionary.columns(x[rows], terms.terms[used], terms.means[used])
-            own = coefficients[:, used] @ values
-            own += level + offered @ self.offered(rows) if offered.any() else level
-            np.clip(own, *limits[:, :, None], out=predictions[:, rows])
+        def predict() -> Array:
+            predictions = np.empty((len(coefficients), len(x)))
 
-        terms.engine.map(predict, range(0, len(x), _CHUNK), len(x))
-        return predictions
+            def fill(start: int) -> None:
+                rows = slice(start, start + _CHUNK)
+                own = coefficients[:, used] @ columns(x[rows])
+                own += level + extra @ offered(rows) if extra.any() else level
+                np.clip(own, *limits[:, :, None], out=predictions[:, rows])
 
-    def without_folds(self) -> tuple[Array, Array]:
-        """Return (folds, n) predictions of fits without each fold, and the covariates they use."""
+            engine.map(fill, range(0, len(x), _CHUNK), len(x))
+            return predictions
+
+        return predict
+
+    def without_folds(self, y: Array) -> tuple[Array, Array]:
+        """Return y less the fit without each fold, (folds, n), and the covariates that each uses."""
         terms = self.terms
         coefficients, limits, _ = self._solve(terms.plan.n_folds)
         used = [terms.dictionary.uses(terms.terms[c[: terms.one] != 0]) for c in coefficients]
-        return self._apply(coefficients, limits), np.array(used)
+        predict = self._predictor(coefficients, limits)
+        left = terms.plan.trial.each(lambda: np.subtract(y, own := predict(), out=own))
+        return left, np.array(used)
 
     def own_rows(self) -> Array:
         """Return `held_out` for the training rows alone, in their order."""
@@ -135,15 +140,11 @@ class Regression:
         curves = terms.dictionary.as_curves(terms.terms[used], coefficients[used])
         return EffectModel(np.array([constant]), curves)
 
-    def held_out(self, others: Array | None = None) -> Array:
-        """Return (n,) predictions, each from fits without its row.
-
-        `others` may already hold those of the rows that no fit is trained on. It is overwritten.
-        """
-        (coefficients, (low, high), own), n = self._solve(PARTS), self.terms.plan.trial.n
-        prediction = np.empty(n) if others is None else others
-        if others is None and len(own) < n:
-            limits = np.array([[low.min()], [high.max()]])
-            prediction = self._apply(coefficients.mean(axis=0)[None], limits)[0]
+    def held_out(self, finish: Callable[[Array], Array] = np.asarray) -> Array:
+        """Return (n,) predictions, each from fits without its row. `finish` may overwrite them."""
+        (coefficients, (low, high), own), trial = self._solve(PARTS), self.terms.plan.trial
+        limits = np.array([[low.min()], [high.max()]])
+        predict = self._predictor(coefficients.mean(axis=0)[None], limits)
+        prediction = predict()[0] if len(own) < trial.n else np.empty(trial.n)
         prediction[self.terms.rows] = own
-        return prediction
+        return trial.design.partitions.stand_in(finish(prediction), lambda: finish(predict()[0]))

@@ -7,6 +7,7 @@ import numpy as np
 
 from sitr._typing import Array
 from sitr.trial._design import Design, Estimate
+from sitr.trial._partitions import once
 from sitr.trial._trial import Trial, row_dot
 
 ByRows = Callable[[slice], Array]
@@ -34,6 +35,12 @@ class Scores:
         cls, design: Design, d: Array, residual: Array, effect: Array, weights: Array | None = None
     ) -> "Scores":
         """`d` is the centred treatment. Strata's means are under `weights`, or the design's."""
+        return design.partitions.each(lambda: cls._of(design, d, residual, effect, weights))
+
+    @classmethod
+    def _of(
+        cls, design: Design, d: Array, residual: Array, effect: Array, weights: Array | None
+    ) -> "Scores":
         loading, noise = inverse_weights(design, d), row_dot(d, effect)
         np.subtract(residual, noise, out=noise)
         if design.strata is None:
@@ -52,11 +59,14 @@ class Scores:
     def values(self) -> Array:
         return self.effect + self.loading * self.noise[:, None]
 
-    @property
-    def total(self) -> Array:
-        """(K,): the weighted sum of `values`."""
-        w = self.design.w
-        return w @ self.effect + np.einsum("n,n,nk->k", w, self.noise, self.loading)
+    @once
+    def average(self) -> Array:
+        """(K,): the weighted mean of `values`."""
+        w, design = self.design.w, self.design
+        sums = design.partitions.total(
+            lambda: w @ self.effect + np.einsum("n,n,nk->k", w, self.noise, self.loading)
+        )
+        return sums / design.size
 
     def along(self, contrast: Array) -> "Scores":
         """Return the scores of one (K,) contrast, or of one for each row, (n, K)."""
@@ -87,7 +97,7 @@ class Scores:
     ) -> Estimate:
         """As `mean`, where some rows' choices and outcomes are made together."""
         design = self.design
-        sizes = np.array([design.w.sum()]) if groups is None else np.bincount(groups, design.w)
+        sizes = np.array([design.size]) if groups is None else np.bincount(groups, design.w)
 
         def terms(rows: slice) -> tuple[Array, Array, Array]:
             own, outcome = parts(rows)
@@ -107,7 +117,7 @@ class Scores:
                 loading = self._undiluted(loading, np.reshape(usual, (-1, own.shape[-1])))
             return share.T, fitted, loading
 
-        return design.mean(terms, self.noise)
+        return design.mean(terms, design.partitions.each(lambda: self.noise))
 
     def _undiluted(self, loading: Array, usual: Array) -> Array:
         """Partners in a stratum share their noise, which dilutes a contrast between them."""

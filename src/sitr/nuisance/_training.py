@@ -1,8 +1,9 @@
 """What a learner is given: rows of a trial, and what the baseline leaves of their outcomes."""
 
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Self
+from functools import cached_property, partial
+from typing import Any, Self, TypeVar
 
 import numpy as np
 
@@ -12,8 +13,11 @@ from sitr.nuisance._interactions import arm_contrasts, interactions
 from sitr.nuisance._scores import Scores
 from sitr.rules._effect import EffectModel
 from sitr.trial._design import VARIANCE_ROWS
+from sitr.trial._partitions import once
 from sitr.trial._plan import Plan
 from sitr.trial._trial import Trial, row_dot
+
+_T = TypeVar("_T")
 
 
 @dataclass(frozen=True)
@@ -41,7 +45,7 @@ class Training:
             residuals = uncentred if design.strata is None else uncentred.copy()
             contrast = arm_contrasts(trial)[trial.arm[0] * (trial.k > 1)] @ trial.centred.T  # any
             for residual, own, factors in zip(residuals, weights, inflation, strict=True):
-                average, noise = trial.regress(residual, own)
+                average, noise = trial.held.regress(residual, own)
                 if design.strata is not None:
                     residual[:] = trial.centred @ average + noise
                 width = columns_at_once(trial.n)
@@ -52,25 +56,39 @@ class Training:
         return cls(plan, uncentred, residuals, weights, inflation, prognostic)
 
     @classmethod
+    def of_folds(cls, plan: Plan, uncentred: Array, prognostic: Array | None = None) -> Self:
+        """Prepare a training set without each fold, from (folds, n) residuals."""
+        trial = plan.trial
+        weights = trial.each(lambda: plan.outside(plan.n_folds) * trial.design.w)
+        if trial.design.wide_strata is None:
+            return cls.of(plan, uncentred, weights, prognostic)
+        sets = zip(
+            trial.each(lambda: list(uncentred)), trial.each(lambda: list(weights)), strict=True
+        )
+        levelled = trial.together(*(partial(trial.levelled, *own) for own in sets))
+        return cls.of(plan, trial.each(lambda: np.array(levelled)), weights, prognostic)
+
+    @classmethod
     def of_all_rows(cls, plan: Plan, residual: Array, prognostic: Array | None = None) -> Self:
         """`prognostic` marks the covariates that each fold's baseline used."""
-        used = None if prognostic is None else prognostic.max(axis=0)[None]
-        return cls.of(plan, residual[None], plan.trial.design.w[None], used)
+        trial, used = plan.trial, None if prognostic is None else prognostic.max(axis=0)[None]
+        return cls.of(plan, *trial.each(lambda: (residual[None], trial.design.w[None])), used)
 
     @classmethod
     def given(cls, plan: Plan, uncentred: Array, effect: Array, precision: Array | None) -> Self:
         """Prepare all rows, now that an (n, K) effect tells their signal from their noise."""
         trial, sample, rows = plan.trial, plan.sample(VARIANCE_ROWS).trial, plan.rows(VARIANCE_ROWS)
-        weights = trial.design.w if precision is None else trial.design.w * precision
-        signal = row_dot(trial.centred, effect)
-        noise = trial.design.centre(uncentred - signal, weights)
-        variance = (
-            float(np.einsum("n,n,n", weights, noise, noise) / weights.sum()) + trial.noise_floor
+        w = trial.design.w
+        residuals, weights = trial.each(
+            lambda: (uncentred[None], (w if precision is None else w * precision)[None])
         )
-        each = interactions(sample, noise[rows], weights[rows])
+        signal, own = row_dot(trial.centred, effect), weights[0]
+        noise = trial.design.centre(uncentred - signal, own)
+        variance = float(np.einsum("n,n,n", own, noise, noise) / own.sum()) + trial.noise_floor
+        each = interactions(sample, noise[rows], own[rows])
         dispersion = np.sum([share * slopes.dispersion for share, slopes in each], axis=0) / trial.k
-        residuals, inflation = uncentred[None], dispersion[None] / variance + 1e-9
-        given = cls(plan, residuals, residuals, weights[None], inflation, noise=variance)
+        inflation = dispersion[None] / variance + 1e-9
+        given = cls(plan, residuals, residuals, weights, inflation, noise=variance)
         if trial.design.strata is None:
             return given
         return replace(given, residuals=(signal + noise)[None], signal=signal)
@@ -82,32 +100,52 @@ class Training:
     def __len__(self) -> int:
         return len(self.weights)
 
-    @cached_property
+    @once
     def totals(self) -> Array:
-        return self.weights.sum(axis=1)
+        return self.trial.total(lambda: self.weights.sum(axis=1))
 
     @cached_property
-    def products(self) -> dict[int, tuple[Array, Array]]:
-        """Where a straight line keeps each set's cross products, which take a pass to make."""
+    def kept(self) -> dict[Hashable, Any]:
+        """Sums that took a pass to make, and will be needed again."""
         return {}
 
+    def remember(self, key: Hashable, sums: Callable[[], _T]) -> _T:
+        if key not in self.kept:
+            self.kept[key] = sums()
+        return self.kept[key]
+
     def residual(self, which: int = 0) -> Array:
-        return self.residuals[which % len(self.residuals)]
+        return self.trial.each(lambda: self.residuals[which % len(self.residuals)])
+
+    def left(self) -> Array:
+        """Return what the baseline leaves of the first set's outcomes."""
+        return self.trial.each(lambda: self.uncentred[0])
+
+    def weight(self, which: int = 0) -> Array:
+        return self.trial.each(lambda: self.weights[which])
 
     def scores(self, effect: EffectModel) -> Scores:
         """Return all rows' scores, by an effect that was fitted to them."""
         trial = self.trial
         return Scores.of(trial.design, trial.centred, self.uncentred[0], effect(trial.x))
 
-    def average(self, effect: EffectModel, which: int = 0) -> Array:
-        """Return the population's average effect, by the scores that a fitted effect gives."""
-        trial, parts, fitted = self.trial, [], effect(self.trial.x)
-        for rows in trial.design.blocks(1):
-            design, residual = trial.design.block(rows), self.uncentred[which, rows]
-            weights = trial.design.w[rows] * (self.weights[which, rows] > 0)
-            scores = Scores.of(design, trial.centred[rows], residual, fitted[rows], weights)
-            parts.append((weights @ scores.values, weights.sum()))
-        return np.divide(*totals(parts))
+    def centre(self, effect: EffectModel, which: int = 0) -> EffectModel:
+        """Return the effect about the population's average, by the scores that it gives."""
+        trial = self.trial
+
+        def sums() -> list[Array]:
+            variation, parts = effect.variation(trial.x), []
+            for rows in trial.design.blocks(1):
+                design, residual = trial.design.block(rows), self.uncentred[which, rows]
+                weights = trial.design.w[rows] * (self.weights[which, rows] > 0)
+                fitted = variation[rows] + effect.average
+                scores = Scores.of(design, trial.centred[rows], residual, fitted, weights)
+                parts.append((weights @ scores.values, weights @ variation[rows], weights.sum()))
+            return totals(parts)
+
+        scores, drift, mass = trial.total(sums)  # Its terms may have been centred on a sample.
+        terms = [term.less(drift / mass) for term in effect.terms[:1]]
+        return EffectModel(scores / mass, (*terms, *effect.terms[1:]))
 
     def sample(self, size: int) -> Self:
         if isinstance(rows := self.plan.rows(size), slice):
@@ -135,8 +173,10 @@ class Training:
 
     def unweighted(self) -> Self:
         """Return this training set without its precision weights."""
-        plain = self.trial.design.w[None]
-        return self if np.array_equal(self.weights, plain) else replace(self, weights=plain)
+        plain = self.trial.each(lambda: self.trial.design.w[None])
+        if np.array_equal(self.weights, plain):
+            return self
+        return self.remember("unweighted", lambda: replace(self, weights=plain))
 
     def reweighted(self, multipliers: Array | None) -> Self:
         """Return a training set for each row of any (W, n) multipliers of this one's weights."""

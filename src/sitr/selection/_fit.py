@@ -5,7 +5,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import partial
 from math import inf
 
 from sitr._typing import Array
@@ -23,11 +23,12 @@ from sitr.nuisance._ratio import AnyBaseline, RatioBaseline
 from sitr.nuisance._training import Training
 from sitr.rules._effect import EffectModel
 from sitr.selection._held_out import HeldOut, cross_fit
-from sitr.selection._heterogeneity import LEVEL, Heterogeneity, judge_heterogeneity
+from sitr.selection._heterogeneity import LEVEL, Heterogeneity
 from sitr.selection._specification import Specification, judge_specification
 from sitr.selection._verdict import Verdict, weigh
 from sitr.smoothing._engine import Engine
 from sitr.trial._design import TINY, VARIANCE_ROWS
+from sitr.trial._partitions import once
 from sitr.trial._plan import Plan
 from sitr.trial._trial import Trial, row_dot
 
@@ -57,7 +58,7 @@ class Selection:
     def form(self) -> str:
         return "constant" if self.shrinkage == 0 else "linear" if self.solver.linear else "flexible"
 
-    @cached_property
+    @once
     def specification(self) -> Specification:
         return judge_specification(self.solver.training, self.found)
 
@@ -75,10 +76,8 @@ def select_effect(
 
     stage("cross-fitting")
     baseline = make_baseline(plan, settings, engine)
-    held_out = cross_fit(baseline, learners, True) if settings.regularize else None
-
-    stage("testing")
-    test = judge_heterogeneity(trial, held_out) if held_out else None
+    held_out = cross_fit(baseline, learners, True, stage) if settings.regularize else None
+    test = held_out.test if held_out else None
     varies = test is None or test.pvalue <= LEVEL
 
     stage("searching")  # Where nothing varies, the direction is only for the record.
@@ -89,7 +88,8 @@ def select_effect(
         proposals = [each[held_out.verdicts.index(verdict)] for each in held_out.proposals]
     else:
         hints = zip(learners, held_out.proposals if held_out else [[]], strict=True)
-        proposals = [learner.learn(training, own, search=varies)[0] for learner, own in hints]
+        steps = (partial(learner.learn, training, own, search=varies) for learner, own in hints)
+        proposals = [own[0] for own in trial.together(*steps)]
         verdict = weigh(training, 0, proposals)
     if varies:
         stage("backfitting")
@@ -103,18 +103,20 @@ def select_effect(
     solver = Solver(training, settings, proposals[-1].windows, winner.form == "linear")
     solver = solver.to_the_letter(winner.effect(trial.x)) if settings.literal else solver
     solution = solver.solve(engine, orient(trial, winner.effect, settings))
-    found = solver.effect(engine, solution.directions[0])
-    covariance = solver.covariance(engine, solution.directions[0])
+    found, covariance = trial.together(
+        *(
+            partial(step, engine, solution.directions[0])
+            for step in (solver.effect, solver.covariance)
+        )
+    )
 
     stage("shrinking")  # toward the population's average
     shrinkage = min(1.0, verdict.kept) * varies if settings.regularize else 1.0
     if shrinkage == 0 and held_out is not None:
         found = found.shrunk(verdict.scale)
-        average = held_out.scores.total / trial.n
-        effect = EffectModel(average, found.shrunk(0).terms)
+        effect = EffectModel(held_out.scores.average, found.shrunk(0).terms)
     elif settings.regularize:
-        effect = found.shrunk(shrinkage)
-        effect = EffectModel(training.average(effect), effect.terms)
+        effect = training.centre(found.shrunk(shrinkage))
     else:
         effect = found
     return Selection(
@@ -159,17 +161,16 @@ def _backfit(
         weights = precision(training, leader) if ratio > 1 else None
         if trial.small:  # All rows chose the leader, and less noise can only favour flexibility.
             learners, proposals = learners[at:], proposals[at:]
-        effect = leader.effect.shrunk(verdict.scale)(trial.x)
-        residual = baseline.residual(effect, weights) if ratio > _FAINT else training.uncentred[0]
+        effect = trial.each(partial(leader.effect.shrunk(verdict.scale), trial.x))
+        residual = baseline.residual(effect, weights) if ratio > _FAINT else training.left()
         training = replace(
             Training.given(baseline.plan, residual, effect, weights), thorough=ratio > 1
         )
         del effect, residual  # They would add to a large trial's peak of memory.
         if _PROGRESS * training.noise > last.noise:  # A few rows in the tails have misled it.
             return last, proposals, verdict
-        proposals = [
-            each.refine(training, own) for each, own in zip(learners, proposals, strict=True)
-        ]
+        starts = zip(learners, proposals, strict=True)
+        proposals = trial.together(*(partial(each.refine, training, own) for each, own in starts))
         verdict = weigh(training, 0, proposals)
         if training.noise > _PROGRESS * last.noise and verdict.proposal.form == leader.form:
             break

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -11,9 +11,25 @@ from sitr._typing import Array
 from sitr.learners._learner import Learner, Proposal
 from sitr.nuisance._ratio import AnyBaseline
 from sitr.nuisance._scores import Scores
+from sitr.nuisance._training import Training
 from sitr.rules._effect import EffectModel
+from sitr.selection._heterogeneity import Heterogeneity, judge_heterogeneity
 from sitr.selection._verdict import Verdict, weigh
 from sitr.trial._plan import Plan
+
+
+def _predict(plan: Plan, models: Sequence[Callable[[Array], Array]]) -> Array:
+    """Return each row's (n, K) values by the model that was fitted without its fold."""
+
+    def predict() -> Array:
+        values = models[0](x := plan.trial.x)
+        for own, model in enumerate(models[1:], 1):
+            other = model(x)
+            for rows in row_blocks(*values.shape):
+                values[rows] = np.where(plan.fold[rows, None] == own, other[rows], values[rows])
+        return values
+
+    return plan.trial.each(predict)
 
 
 @dataclass(frozen=True)
@@ -27,20 +43,11 @@ class HeldOut:
     verdicts: list[Verdict]  # by fold
     likeliest_forms: list[EffectModel]  # by fold, before shrinkage
     effects: list[EffectModel]  # as each fold's fit reports it
-
-    def _predict(self, models: Sequence[Callable[[Array], Array]]) -> Array:
-        """Return each row's (n, K) values by the model that was fitted without its fold."""
-        trial, fold = self.plan.trial, self.plan.fold
-        values = models[0](trial.x)
-        for own, model in enumerate(models[1:], 1):
-            other = model(trial.x)
-            for rows in row_blocks(*values.shape):
-                values[rows] = np.where(fold[rows, None] == own, other[rows], values[rows])
-        return values
+    test: Heterogeneity
 
     def predictions(self) -> Array:
         """Return the (n, K) effects, as each fold's fit reports them."""
-        return self._predict(self.effects)
+        return _predict(self.plan, self.effects)
 
     @cached_property
     def scores(self) -> Scores:
@@ -49,20 +56,35 @@ class HeldOut:
 
     def likeliest(self) -> Array:
         """Return the (n, K) variation of each fold's likeliest form, before shrinkage."""
-        return self._predict([own.variation for own in self.likeliest_forms])
-
-    def flexible(self) -> Array:
-        """Return the (n, K) variation of each fold's most flexible form."""
-        return self._predict([proposal.effect.variation for proposal in self.proposals[-1]])
+        return _predict(self.plan, [own.variation for own in self.likeliest_forms])
 
 
-def cross_fit(baseline: AnyBaseline, learners: list[Learner], shrink: bool) -> HeldOut:
-    training, residual = baseline.for_folds()
-    proposals, verdicts, effects = [learner.learn(training) for learner in learners], [], []
-    for fold in range(len(training)):
-        verdicts.append(verdict := weigh(training, fold, [each[fold] for each in proposals]))
-        # With no backfit to undo a stratum's flattening, more than all may be kept.
-        effect = verdict.proposal.effect.shrunk(verdict.kept if shrink else 1)
-        effects.append(EffectModel(training.average(effect, fold), effect.terms))
-    plan, forms = baseline.plan, [own.proposal.effect for own in verdicts]
-    return HeldOut(plan, residual, training.prognostic, proposals, verdicts, forms, effects)
+def _conclude(
+    training: Training, fold: int, proposals: list[Proposal], shrink: bool
+) -> tuple[Verdict, EffectModel]:
+    verdict = weigh(training, fold, proposals)
+    # With no backfit to undo a stratum's flattening, more than all may be kept.
+    effect = verdict.proposal.effect.shrunk(verdict.kept if shrink else 1)
+    return verdict, training.centre(effect, fold)
+
+
+def cross_fit(
+    baseline: AnyBaseline,
+    learners: list[Learner],
+    shrink: bool,
+    stage: Callable[[str], object] = str,
+) -> HeldOut:
+    (training, residual), plan = baseline.for_folds(), baseline.plan
+    proposals = plan.trial.together(*(partial(each.learn, training) for each in learners))
+    stage("testing")
+    flexible = partial(_predict, plan, [own.effect.variation for own in proposals[-1]])
+    *folds, test = plan.trial.together(
+        *(
+            partial(_conclude, training, fold, list(own), shrink)
+            for fold, own in enumerate(zip(*proposals, strict=True))
+        ),
+        partial(judge_heterogeneity, plan.trial, residual, flexible),
+    )
+    verdicts, effects = map(list, zip(*folds, strict=True))
+    forms = [own.proposal.effect for own in verdicts]
+    return HeldOut(plan, residual, training.prognostic, proposals, verdicts, forms, effects, test)

@@ -1,14 +1,14 @@
 """The test that the effect is the same for everyone. No part of it needs an index to exist."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy.special import chdtrc, ndtr
 
 from sitr._typing import Array
 from sitr.nuisance._interactions import interactions
-from sitr.selection._held_out import HeldOut
 from sitr.selection._verdict import restrained
 from sitr.trial._design import TINY
 from sitr.trial._trial import Trial
@@ -51,7 +51,7 @@ def sum_of_squares_pvalue(squares: Array, k: int, errors: Iterable[tuple[float, 
 
 def _largest_and_all(trial: Trial, residual: Array, bends: bool) -> tuple[float, ...]:
     """Return p-values for the strongest of any interactions with treatment, and for lines' sum."""
-    if not (each := list(interactions(trial, residual, trial.design.w, bends))):
+    if not (each := interactions(trial, residual, trial.design.w, bends)):
         return ()
     squares = np.sum([share * slopes.z**2 for share, slopes in each], axis=0)  # chi-squared on K
     largest = float(min(1, len(squares) * chdtrc(trial.k, squares.max())))
@@ -59,15 +59,24 @@ def _largest_and_all(trial: Trial, residual: Array, bends: bool) -> tuple[float,
     return (largest,) if bends else (largest, sum_of_squares_pvalue(squares, trial.k, errors))
 
 
-def judge_heterogeneity(trial: Trial, held_out: HeldOut) -> Heterogeneity:
-    residual = held_out.residual
-    lines, bends = (_largest_and_all(trial, residual, own) for own in (False, True))
-    parts = {"one covariate": lines[0], "all covariates": lines[1]}
-    if bends:
-        parts["one bend"] = bends[0]
-    variation = held_out.flexible()
+def _calibration(trial: Trial, residual: Array, predict: Callable[[], Array]) -> float:
+    variation = predict()
     weights = restrained(trial, variation, trial.design.w)
     z = trial.adjusted([trial.signal(variation)], residual, weights).slopes().z[0]
     # Each pair of folds trains the other, which can double the variance of their sum.
-    parts["flexible index"] = float(ndtr(-z / np.sqrt(2)))
+    return float(ndtr(-z / np.sqrt(2)))
+
+
+def judge_heterogeneity(
+    trial: Trial, residual: Array, flexible: Callable[[], Array]
+) -> Heterogeneity:
+    """The residual is held out, and so is the (n, K) variation that `flexible` gives."""
+    lines, bends, index = trial.together(
+        *(partial(_largest_and_all, trial, residual, own) for own in (False, True)),
+        partial(_calibration, trial, residual, flexible),
+    )
+    parts = {"one covariate": lines[0], "all covariates": lines[1]}
+    if bends:
+        parts["one bend"] = bends[0]
+    parts["flexible index"] = index
     return Heterogeneity(parts)

@@ -52,7 +52,8 @@ class Judged:
     ) -> "Judged":
         y, scores = ratios.scores(held_out.predictions()) if ratios else (trial.y, held_out.scores)
         trial = replace(trial, y=y) if ratios else trial
-        return cls(trial, scores, stakes, ratios, held_out.plan.fold, held_out.likeliest)
+        fold = trial.each(lambda: held_out.plan.fold)
+        return cls(trial, scores, stakes, ratios, fold, held_out.likeliest)
 
     def folds(self) -> list[Array]:
         """Return each fold's rows."""

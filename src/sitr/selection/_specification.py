@@ -6,6 +6,7 @@ direction could explain is first taken out of each, so errors in the fit are not
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy.special import chdtrc, ndtri, stdtr
@@ -39,17 +40,21 @@ def _likeliest(trial: Trial, used: Array, residual: Array) -> Array:
     """Rank the covariates: those that the fit has `used`, then the rest by their interactions."""
     merit = np.zeros(trial.p)
     if trial.p > _LINES:
-        signal = trial.centred.T * (trial.design.w * residual)
+        signal = trial.each(lambda: trial.centred.T * (trial.design.w * residual))
 
         def sums(rows: slice) -> tuple[Array, ...]:
             x = np.clip(trial.x[rows], -CLIP, CLIP)
             size = np.abs(x)
-            return signal[:, rows] @ x, signal[:, rows] @ size, size.sum(axis=0)
+            own = signal[:, rows]
+            return own @ x, own @ size, size.sum(axis=0), own.sum(axis=1)
 
-        lines, bends, sizes = totals(map(sums, row_blocks(trial.n, trial.p)))
-        bends -= np.outer(signal.sum(axis=1), sizes / trial.n)
+        (lines, bends, sizes, total), striking = trial.together(
+            partial(trial.total, lambda: totals(map(sums, row_blocks(trial.n, trial.p)))),
+            partial(striking_pairs, trial, residual),
+        )
+        bends -= np.outer(total, sizes / trial.size)
         merit = (lines**2 + (bends / 0.6) ** 2).sum(axis=0)  # 0.6: the SD of a normal's size
-        merit[striking_pairs(trial, residual)] = np.inf
+        merit[striking] = np.inf
     used = used[: _LINES - 2]
     rest = np.argsort(-merit, kind="stable")
     return np.r_[used, rest[~np.isin(rest, used)]][:_LINES]
@@ -146,6 +151,25 @@ class _Mends:
         return totals(map(part, row_blocks(trial.n)))[0]
 
 
+def _sums(
+    trial: Trial,
+    residual: Array,
+    terms: _Terms,
+    mends: list[_Mends],
+    contrasts: Array,
+    sampled: bool,
+) -> tuple[float, Array, list[tuple[float, Array, Array | None]]]:
+    """Return the sums of the squared residual, of the mends, and for each contrast of the terms."""
+    weighted, each = residual * trial.design.w, []
+    for contrast in contrasts:
+        signal = row_dot(trial.centred, contrast)
+        share, score = float(signal @ signal), terms.sums(trial.x, signal * weighted)
+        signal *= signal
+        signal *= trial.design.w
+        each.append((share, score, terms.sums(trial.x, signal, squared=True) if sampled else None))
+    return float(weighted @ residual), np.hstack([own.sums(trial, weighted) for own in mends]), each
+
+
 def _statistics(
     training: Training, residual: Array, terms: _Terms, mends: list[_Mends]
 ) -> Iterator[tuple[float, Array, Array]]:
@@ -154,25 +178,22 @@ def _statistics(
     A term that is the fit's own gets z = 0.
     """
     trial, sample = training.trial, training.plan.sample(_SAMPLE_ROWS).trial
-    design, weights, times = sample.design, sample.design.w, trial.n / sample.n
-    own, weighted = residual[training.plan.rows(_SAMPLE_ROWS)], residual * trial.design.w
-    noise = float(weighted @ residual) / trial.n + trial.noise_floor
+    design, weights, times = sample.design, sample.design.w, trial.size / sample.n
+    own, contrasts = residual[training.plan.rows(_SAMPLE_ROWS)], arm_contrasts(trial)
+    sums = partial(_sums, trial, residual, terms, mends, contrasts, sample is not trial)
+    noise, (mended, turned), by_contrast = trial.total(sums)
+    noise = noise / trial.size + trial.noise_floor
     nuisance = design.centre(np.vstack([own.values(sample) for own in mends]).T)
     gram = (nuisance.T * weights) @ nuisance
     scale = np.outer(*[np.sqrt(np.diag(gram)) + np.sqrt(TINY)] * 2)
     inverse = np.linalg.pinv(gram / scale, 1e-9, True) / scale
-    mended, turned = np.hstack([own.sums(trial, weighted) for own in mends])
     unturned = np.maximum(turned / times - np.diag(gram), 0)
 
-    for contrast in arm_contrasts(trial):
-        signal = row_dot(trial.centred, contrast)
-        share, score = float(signal @ signal) / trial.n, terms.sums(trial.x, signal * weighted)
+    for contrast, (share, score, squares) in zip(contrasts, by_contrast, strict=True):
         columns = terms.values(sample.x, row_dot(sample.centred, contrast))
         raw, missing = np.einsum("n,nj,nj->j", weights, columns, columns), np.zeros(1)
-        if sample is not trial:  # It may lack the few rows in which a term, or a turn, is large.
-            signal *= signal
-            signal *= trial.design.w
-            missing = np.maximum(terms.sums(trial.x, signal, squared=True) / times - raw, 0)
+        if squares is not None:  # A sample may lack the few rows in which a term or turn is large.
+            missing = np.maximum(squares / times - raw, 0)
         columns = design.centre(columns)
         slopes = inverse @ ((nuisance.T * weights) @ columns)
         missing = missing + unturned @ slopes**2 * (sample is not trial)
@@ -184,7 +205,7 @@ def _statistics(
         dispersion = np.maximum(errors.dispersion, noise * design.inflation(columns, own, weights))
         t = (score - mended @ slopes) / np.sqrt((sizes + missing) * dispersion * times + TINY)
         z = ndtri(np.maximum(stdtr(errors.freedom, -np.abs(t)), TINY))
-        yield share, z * (sizes + missing > _EXPLAINED * raw), errors.terms()
+        yield share / trial.size, z * (sizes + missing > _EXPLAINED * raw), errors.terms()
 
 
 def _standardised(term: Term, x: Array) -> Term:
@@ -195,7 +216,9 @@ def _standardised(term: Term, x: Array) -> Term:
 def judge_specification(training: Training, found: EffectModel) -> Specification:
     """`training` is all rows, and `found` the effect that was fitted to them."""
     trial, sample = training.trial, training.plan.sample(_SAMPLE_ROWS).trial
-    residual = trial.design.centre(training.uncentred[0] - row_dot(trial.centred, found(trial.x)))
+    residual = trial.each(
+        lambda: trial.design.centre(training.uncentred[0] - row_dot(trial.centred, found(trial.x)))
+    )
     fitted = np.array([*dict.fromkeys(j for term in found.terms for j in term.covariates)])
     lines = _likeliest(trial, fitted, residual)
     products = [_standardised(term, sample.x) for term in found.terms if term.factor]

@@ -94,7 +94,7 @@ def _effect(training: Training, report: Report) -> EffectModel:
     trial, terms = training.trial, report.terms()
     signal = row_dot(trial.centred, EffectModel(np.zeros(trial.k), terms)(trial.x))
     rough = trial.regress(training.uncentred[0] - signal, trial.design.w)[0]
-    return EffectModel(training.average(EffectModel(rough, terms)), terms)
+    return EffectModel(training.centre(EffectModel(rough, terms)).average, terms)
 
 
 def _one_index_will_do(found: Sum, single: Selection) -> bool:

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from sitr._blocks import row_blocks
 from sitr._typing import Array
 from sitr.selection._judged import Judged
 from sitr.trial._design import Estimate
+from sitr.trial._partitions import Extremes
 from sitr.trial._trial import row_dot
 
 
@@ -43,29 +45,36 @@ def value_of_rule(judged: Judged, final: Array, by_folds: Array, fitted: Array) 
     """
     trial, scores, design = judged.trial, judged.scores, judged.trial.design
     basis, sign, possible = judged.stakes.basis, judged.stakes.sign, judged.stakes.possible
-    alike, singles = np.ptp(final) == 0, basis.singles()
+    given, average = trial.together(
+        partial(trial.total, partial(Extremes.of, final)), lambda: scores.average
+    )
+    alike, singles = given.low == given.high, basis.singles()
     chosen = final if alike else by_folds
-    leader = final[:1] if alike else basis.best(sign * scores.total[None])
+    leader = final[:1] if alike else basis.best(sign * average[None])
     rivals = basis.expand(np.r_[leader, singles[singles != leader]])
-    mean = np.broadcast_to(design.chances.mean, fitted.shape)
 
     def moved(rows: slice) -> Array:
         return basis.expand(final[rows]) - basis.expand(by_folds[rows])
 
-    # The outcome at the mean treatment, plus the effect of moving from that to the rule's.
-    rule = scores.mean(
-        lambda rows: (basis.expand(chosen[rows]) - mean[rows])[:, None],
-        outcome=partial(scores.at_mean, trial),
+    def from_mean(rows: slice) -> Array:
+        """The outcome at the mean treatment gains the effect of moving from that to the rule's."""
+        return (basis.expand(chosen[rows]) - design.chances.block(rows).mean)[:, None]
+
+    def losses() -> Any:
+        return sum(design.w[at] @ row_dot(moved(at), fitted[at]) for at in row_blocks(trial.n))
+
+    rule, gains, gap, lost = trial.together(
+        partial(scores.mean, from_mean, outcome=partial(scores.at_mean, trial)),
+        partial(scores.mean, lambda rows: sign * (basis.expand(chosen[rows])[:, None] - rivals)),
+        partial(scores.mean, lambda rows: moved(rows)[:, None]),
+        partial(trial.total, losses),
     )
-    gains = scores.mean(lambda rows: sign * (basis.expand(chosen[rows])[:, None] - rivals))
-    gap = scores.mean(lambda rows: moved(rows)[:, None])
     if alike:  # That treatment was picked for looking best, by about what the folds' picks lose.
         rule = replace(rule, covariance=rule.covariance + gap.value**2)
     else:
         # The folds' rules stand in for the final one. What the model says they lose is error. So is
         # the noise in that, once more: folds train each other, so doubtful decisions err alike.
-        lost = sum(design.w[at] @ row_dot(moved(at), fitted[at]) for at in row_blocks(trial.n))
-        doubt = (lost / trial.n) ** 2 + gap.covariance[0, 0]
+        doubt = (lost / trial.size) ** 2 + gap.covariance[0, 0]
         rule, gains = (replace(each, covariance=each.covariance + doubt) for each in (rule, gains))
     bound = judged.stakes.bound
     return Value(rule.within(*possible), gains.within(-bound, bound))

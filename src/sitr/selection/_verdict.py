@@ -7,6 +7,7 @@ What is kept is close to a posterior mean, which is not exaggerated by having be
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy.special import betaln, expit
@@ -16,6 +17,7 @@ from sitr._typing import Array
 from sitr.learners._learner import Proposal
 from sitr.nuisance._dictionary import CLIP
 from sitr.nuisance._training import Training
+from sitr.trial._adjusted import Adjusted
 from sitr.trial._design import TINY
 from sitr.trial._trial import Trial, row_dot
 
@@ -32,12 +34,27 @@ class Verdict:
 
 def restrained(trial: Trial, variation: Array, weights: Array) -> Array:
     """Return (n,) weights under which a few extreme predictions are not all of the evidence."""
-    spread, squares = trial.centred.T @ trial.centred, np.empty(trial.n)
-    for rows in row_blocks(*variation.shape):
-        squares[rows] = row_dot(np.dot(variation[rows], spread), variation[rows])
-    most = CLIP**2 * (weights @ squares) / weights.sum() + TINY
-    np.divide(most, np.maximum(squares, most, out=squares), out=squares)
-    return np.multiply(squares, weights, out=squares)
+    spread = trial.centred.T @ trial.centred
+
+    def squares() -> Array:
+        values = np.empty(trial.n)
+        for rows in row_blocks(*variation.shape):
+            values[rows] = row_dot(np.dot(variation[rows], spread), variation[rows])
+        return values
+
+    def capped(squares: Array) -> Array:
+        np.divide(most, np.maximum(squares, most, out=squares), out=squares)
+        return np.multiply(squares, weights, out=squares)
+
+    most = CLIP**2 * (weights @ (own := squares())) / weights.sum() + TINY
+    return trial.design.partitions.stand_in(capped(own), lambda: capped(squares()))
+
+
+def _held_twice(columns: Adjusted, plain: Array) -> tuple[Array, Array]:
+    """Return what a second restraint takes from the cross products, and the sum of the weights."""
+    weights = columns.weights
+    cut = np.flatnonzero(weights < plain)
+    return columns.products(cut, weights[cut] * (1 - weights[cut] / plain[cut])), weights.sum()
 
 
 def _odds(proposal: Proposal, chi_squared: float) -> tuple[float, float]:
@@ -56,27 +73,36 @@ def _odds(proposal: Proposal, chi_squared: float) -> tuple[float, float]:
 
 def weigh(training: Training, which: int, proposals: Sequence[Proposal]) -> Verdict:
     """Return the verdict on the likeliest of one training set's proposals, given simplest first."""
-    trial, plain = training.trial, training.weights[which]
-    variations = [own.effect.variation(trial.x) for own in proposals]
+    trial, plain = training.trial, training.weight(which)
+    variations = trial.each(lambda: [own.effect.variation(trial.x) for own in proposals])
     weights = restrained(trial, variations[-1], plain)
     columns = trial.adjusted(list(map(trial.signal, variations)), training.residual(which), weights)
-    gram, cut = columns.gram, np.flatnonzero(weights < plain)
-    twice_held = gram - columns.products(cut, weights[cut] * (1 - weights[cut] / plain[cut]))
     # Below, a vector holds multiples of those columns: each proposal's signal, then the residual.
-    *signals, residual = np.eye(len(gram))
-    fitted, chi_squared, verdicts = 0 * residual, 0.0, []
-    for proposal, signal in zip(proposals, signals, strict=True):
-        scale = max(0.0, float(signal @ gram @ residual / (signal @ gram @ signal + TINY)))
-        step, fitted = scale * signal - fitted, scale * signal
-        # chi^2 grows by the fall in the sum of squares, over the design's variance of this step.
+    gram, (*signals, residual) = columns.gram, np.eye(len(proposals) + 1)
+    scales = [max(0.0, float(own @ gram @ residual / (own @ gram @ own + TINY))) for own in signals]
+    fits = np.array(scales)[:, None] * signals
+
+    def gain(fitted: Array, step: Array) -> float:
+        """Return the fall in the sum of squares, over the design's variance of this step."""
+        if step @ gram @ step <= _NO_STEP * (fitted @ gram @ fitted):
+            return 0.0
         left = residual - fitted
-        if step @ gram @ step > _NO_STEP * (fitted @ gram @ fitted):
-            dispersion = columns.slopes(np.array([step, left + step])).dispersion[0]
-            chi_squared += step @ gram @ (step + 2 * left) / (dispersion + trial.noise_floor)
+        dispersion = columns.slopes(np.array([step, left + step])).dispersion[0]
+        return step @ gram @ (step + 2 * left) / (dispersion + trial.noise_floor)
+
+    (taken, mass), *gains = trial.together(
+        partial(trial.total, partial(_held_twice, columns, plain)),
+        *(partial(gain, *own) for own in zip(fits, np.diff(fits, axis=0, prepend=0), strict=True)),
+    )
+    twice_held, verdicts = gram - taken, []
+    for proposal, scale, fitted, chi_squared in zip(
+        proposals, scales, fits, np.cumsum(gains), strict=True
+    ):
+        left = residual - fitted
         log_odds, spent = _odds(proposal, chi_squared)
         # James and Stein's factor is 1 less the share of the fit that noise alone would explain.
         inflation = np.average(training.inflation[which], weights=proposal.direction**2)
-        chance = spent * inflation * max(0, left @ gram @ left) / weights.sum()
+        chance = spent * inflation * max(0, left @ gram @ left) / mass
         # A restrained row's noise is restrained as much as its signal.
         explained = fitted @ gram @ fitted + TINY
         chance *= (fitted @ twice_held @ fitted + TINY) / explained

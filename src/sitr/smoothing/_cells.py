@@ -11,12 +11,12 @@ from sitr.smoothing._composed import REACH, local_system
 from sitr.smoothing._types import CELL_SCALE, CellMoments, Problem
 
 _PER_BANDWIDTH = 8  # cells, at the centre of the index. Two standard deviations out, there are 3.
-_FEWEST, _MOST = 32, 1024  # Solving takes time as the square of the count.
+_FEWEST, MOST_CELLS = 32, 1025  # Solving takes time as the square of the count.
 
 
 def count_cells(bandwidth: float) -> int:
     """Return a count that suits the bandwidth. It is odd, so that 0 is on no edge."""
-    return int(np.clip(2 * CELL_SCALE * _PER_BANDWIDTH / bandwidth, _FEWEST, _MOST)) | 1
+    return int(np.clip(2 * CELL_SCALE * _PER_BANDWIDTH / bandwidth, _FEWEST, MOST_CELLS)) | 1
 
 
 class LocalLines:

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Collection, Iterable
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import replace
 from typing import Any, TypeVar
 
 import numpy as np
@@ -15,7 +14,6 @@ from sitr.smoothing._threads import resolve_threads
 from sitr.smoothing._types import CellMoments, Problem, Profile, Request
 
 _Result = TypeVar("_Result")
-_BY_EVALUATION = ("directions", "bandwidths", "weighting")
 _PARALLEL_ROWS = 12_000  # With fewer, numpy holds the GIL for most of its time.
 
 
@@ -72,20 +70,18 @@ class Engine:
         # Evaluations that differ only in their bandwidth share their moments.
         keys = [row.tobytes() for row in np.column_stack([request.directions, request.weighting])]
         first, own = np.unique([keys.index(key) for key in keys], return_inverse=True)
-        parts = {name: getattr(request, name)[first] for name in _BY_EVALUATION}
-        distinct = replace(request, knots=None, **parts)
         cells = count_cells(request.bandwidths.min() / request.fineness)
-        moments = self.cell_moments(problem, distinct, cells)
+        moments = self.cell_moments(problem, request.take(first), cells)
         moments = CellMoments(moments.products[own], moments.counts[own])
         return LocalLines(problem, moments, request.bandwidths)
 
-    def _profile_by_cells(self, problem: Problem, request: Request, result: Profile) -> None:
-        lines = self.local_lines(problem, request)
-        if result.curve.size and request.knots is not None:
-            result.curve[:] = lines.curve(request.knots)
-        if result.fit.size:
-            table = lines.table(request.centre)
-            BUILT[self.backend].cell_profile(problem, request, table, result, *self._execution)
+    def judge_rows(
+        self, problem: Problem, request: Request, want: Collection[str], table: Array
+    ) -> Profile:
+        """Judge the rows by a `LocalLines.table`, which may have come from more rows than these."""
+        result = _allocate(problem, request, want)
+        BUILT[self.backend].cell_profile(problem, request, table, result, *self._execution)
+        return result
 
     def profile(
         self, problem: Problem, request: Request, want: Collection[str], exact: bool = True
@@ -93,25 +89,40 @@ class Engine:
         """Compute the fields of a Profile that `want` names: by sorted windows, or by cells."""
         if not (np.isfinite(request.directions).all() and (request.bandwidths > 0).all()):
             raise FloatingPointError("the index direction or its bandwidth is not finite")
-        count, (n, p), k = len(request.directions), problem.x.shape, problem.instrument.shape[1]
-        knots = 0 if request.knots is None else request.knots.shape[1]
-
-        def allocate(name: str, *shape: int) -> Array:
-            return np.zeros((count if name in want else 0, *shape))
-
-        result = Profile(
-            fit=np.zeros((count if set(want) - {"curve"} else 0, 2)),
-            score=allocate("score", p + 1),
-            information=allocate("information", p + 1, p + 1),
-            pull=allocate("pull", n),
-            residual=allocate("residual", n),
-            slope=allocate("slope", n, k),
-            curve=allocate("curve", knots, k),
-        )
         if not exact and problem.regressor is None:
-            self._profile_by_cells(problem, request, result)
-        elif self.backend == "cpp":
+            return self.profile_by_lines(problem, request, want, self.local_lines(problem, request))
+        result = _allocate(problem, request, want)
+        if self.backend == "cpp":
             self._workspace.profile(problem, request, result, *self._execution)
         else:
             _composed.profile(problem, request, result, self.window_moments)
         return result
+
+    def profile_by_lines(
+        self, problem: Problem, request: Request, want: Collection[str], lines: LocalLines
+    ) -> Profile:
+        if set(want) - {"curve"}:
+            result = self.judge_rows(problem, request, want, lines.table(request.centre))
+        else:
+            result = _allocate(problem, request, want)
+        if "curve" in want and request.knots is not None:
+            result.curve[:] = lines.curve(request.knots)
+        return result
+
+
+def _allocate(problem: Problem, request: Request, want: Collection[str]) -> Profile:
+    count, (n, p), k = len(request.directions), problem.x.shape, problem.instrument.shape[1]
+    knots = 0 if request.knots is None else request.knots.shape[1]
+
+    def allocate(name: str, *shape: int) -> Array:
+        return np.zeros((count if name in want else 0, *shape))
+
+    return Profile(
+        fit=np.zeros((count if set(want) - {"curve"} else 0, 2)),
+        score=allocate("score", p + 1),
+        information=allocate("information", p + 1, p + 1),
+        pull=allocate("pull", n),
+        residual=allocate("residual", n),
+        slope=allocate("slope", n, k),
+        curve=allocate("curve", knots, k),
+    )

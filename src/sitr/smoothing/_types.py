@@ -1,6 +1,6 @@
 """What passes between the kernel's face and its backends. Arrays are C-ordered and checked."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -93,6 +93,13 @@ class Request:
     knots: Array | None  # (B, m), each row sorted
     centre: bool  # whether the score's covariates are centred by u-hat
     fineness: int = 1  # a multiple of the usual number of cells, where cells are used
+
+    def take(self, items: Array) -> "Request":
+        """Return some of the evaluations, without their knots."""
+        each = {
+            name: getattr(self, name)[items] for name in ("directions", "bandwidths", "weighting")
+        }
+        return replace(self, knots=None, **each)
 
     def rows(self, item: int) -> tuple[Array, Array]:
         """Return one evaluation's response and weights, each (n,)."""

@@ -36,12 +36,13 @@ class Adjusted:
         weights: Array,
     ) -> "Adjusted":
         """The (n,) response is the last of the J."""
-        first = cls._once(design, centred, [*columns, Columns(response[:, None])], weights)
+        last = design.partitions.each(lambda: Columns(response[:, None]))
+        first = cls._once(design, centred, [*columns, last], weights)
         average = first.coefficients[:, -1]
         if first.gram[-1, -1] >= _CANCELLED * first.explained:
             return first
         # An average effect that dwarfs the rest has taken the digits of a sum of squares.
-        rest = Columns((response - centred @ average)[:, None])
+        rest = design.partitions.each(lambda: Columns((response - centred @ average)[:, None]))
         second = cls._once(design, centred, [*columns, rest], weights)
         second.coefficients[:, -1] += average
         return second
@@ -53,7 +54,7 @@ class Adjusted:
         columns, k = [Columns(centred), *columns], centred.shape[1]
         if design.strata is not None:
             columns = [Columns(design.centre(column_values(columns).T, weights))]
-        raw = column_products(columns, weights)
+        raw = design.partitions.total(lambda: column_products(columns, weights))
         ridge = (_ROUNDING * np.trace(raw[:k, :k]) + TINY) * np.eye(k)
         coefficients = np.linalg.solve(raw[:k, :k] + ridge, raw[:k, k:])
         gram = raw[k:, k:] - raw[k:, :k] @ coefficients
@@ -65,6 +66,9 @@ class Adjusted:
 
     def last(self) -> Array:
         """Return the last column's (n,) values."""
+        return self.design.partitions.each(self._last)
+
+    def _last(self) -> Array:
         values = np.empty(self.design.n)
         for rows in row_blocks(len(values), len(self.mixture.T)):
             np.dot(self.mixture[-1], column_values(self.columns, rows), out=values[rows])

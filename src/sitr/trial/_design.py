@@ -6,7 +6,7 @@ Every statistic here is, to first order, a sum over rows of a known *loading* ti
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from scipy import sparse
@@ -15,6 +15,7 @@ from scipy.special import ndtri, stdtr, stdtrit
 from sitr._blocks import row_blocks, totals
 from sitr._typing import Array
 from sitr.smoothing._rows import Columns, column_values, slope_sums
+from sitr.trial._partitions import IN_MEMORY, Partitions
 from sitr.trial._randomization import Randomization
 
 TINY = 1e-300  # added to a denominator that is 0 only where its numerator is
@@ -81,16 +82,26 @@ class Slopes:
 
 @dataclass(frozen=True)
 class Design:
-    n: int
+    n: int  # rows in memory
     chances: Randomization
     weights: Array | None = None  # (n,), positive, with mean 1
     clusters: Array | None = None  # (n,) codes from 0
     strata: Array | None = None  # (n,) codes from 0
+    partitions: Partitions = IN_MEMORY
+    # In place of `strata`, where they span partitions. See `Trial.levelled`.
+    wide_strata: Array | None = None
+
+    @property
+    def size(self) -> int:
+        """The rows in all partitions, which is also the sum of their weights."""
+        return self.n + self.partitions.rows
 
     @property
     def w(self) -> Array:
         """The weights. Equal ones are a read-only array that takes no memory."""
-        return np.broadcast_to(1.0, self.n) if self.weights is None else self.weights
+        if self.weights is not None:
+            return self.weights
+        return self.partitions.each(lambda: np.broadcast_to(1.0, self.n))
 
     @cached_property
     def whole(self) -> Array:
@@ -112,7 +123,8 @@ class Design:
     def take(self, rows: Array) -> "Design":
         weights = None if self.weights is None else self.weights[rows] / self.weights[rows].mean()
         clusters = None if self.clusters is None else _recode(self.clusters[rows])
-        strata = None if self.strata is None else _recode(self.strata[rows])
+        strata = self.wide_strata if self.strata is None else self.strata
+        strata = None if strata is None else _recode(strata[rows])
         return Design(len(rows), self.chances.take(rows), weights, clusters, strata)
 
     def blocks(self, width: int) -> list[slice]:
@@ -186,7 +198,7 @@ class Design:
 
     @cached_property
     def _squared_weights(self) -> float:
-        return float(self.w @ self.w)
+        return float(self.w @ self.w) + self.partitions.squared_weights
 
     def _tails(self, residual: Array, rows: Rows = _ALL) -> Array:
         """Return the sums over rows that tell how heavy a residual's tails are."""
@@ -206,11 +218,13 @@ class Design:
         when its mean is furthest out, so a couple more are counted. Their size is 1 for a rare 0/1
         outcome, and 0 for a normal one. The freedom is Satterthwaite's, as in Imbens and Kolesar.
         """
-        variance, mean = tails[0] / self._squared_weights, tails[1] / self.n
+        variance, mean = tails[0] / self._squared_weights, tails[1] / self.size
         jump = max(0, (2 * variance / (mean + TINY)) ** 2 - 2 * np.pi * variance)
         (by_row, fourth_by_row), (total, fourth) = spread
         unseen = _UNSEEN_EVENTS * jump * (fourth_by_row / (by_row + TINY))
-        freedom = np.where(total > 0, total**2 / (fourth + TINY), self.n_units)
+        freedom = np.where(
+            total > 0, total**2 / (fourth + TINY), self.n_units + self.partitions.rows
+        )
         return unseen, np.maximum(freedom - 1, 1)
 
     def _unit_terms(self, terms: Array, rows: Rows = _ALL) -> Array:
@@ -239,17 +253,26 @@ class Design:
         return sums
 
     def local_errors(
-        self, sandwich: Callable[[Array], Array], rows: Array, residual: Array, least: float
+        self,
+        moments: Callable[[Array], Any],
+        sandwich: Callable[[Any], Array],
+        rows: Array,
+        residual: Array,
+        least: float,
     ) -> list[Estimate]:
         """Return the errors of m fits to independent rows, each with so many effective `rows`.
 
-        `sandwich` takes (2, n) variances of the rows' terms to the fits' (2, m, J, J) covariances.
+        `moments` sums over rows whose terms have some (2, n) variances, and `sandwich` takes those
+        sums to the fits' (2, m, J, J) covariances.
         """
-        terms = self._unit_terms((self.w * residual)[:, None])[:, 0]
-        tails, rows, fits = self._tails(residual), rows * self.n / self._squared_weights, []
-        for covariance, plain, count in zip(
-            *sandwich(np.array([terms, self.w]) ** 2), rows, strict=True
-        ):
+
+        def sums() -> tuple[Any, Array]:
+            terms = self._unit_terms((self.w * residual)[:, None])[:, 0]
+            return moments(np.array([terms, self.w]) ** 2), self._tails(residual)
+
+        meats, tails = self.partitions.total(sums)
+        rows, fits = rows * self.size / self._squared_weights, []
+        for covariance, plain, count in zip(*sandwich(meats), rows, strict=True):
             spread = np.array([[np.diag(plain), np.diag(plain) ** 2 / count]] * 2)
             unseen, freedom = self._allowances(tails, spread)
             unseen = np.maximum(unseen, np.diag(least * plain - covariance))
@@ -263,11 +286,24 @@ class Design:
 
         `terms` gives some rows' (rows, 1 or J) shares, and (rows, J) fitted values and loadings.
         """
-        correlation, guess, parts = self._correlation(residual, self.w), None, []
+        guess, own = self._mean_sums(terms, residual, None)
+        value, products, tails, spread = self.partitions.add_others(
+            own, lambda: self._mean_sums(terms, residual, guess)[1]
+        )
+        each, off = np.eye(len(value)), (guess - value)[:, None]
+        about = np.hstack([each, off if len(products) == len(value) + 1 else each * off])
+        unseen, freedom = self._allowances(tails, spread)
+        return Estimate(value, about @ products @ about.T + np.diag(unseen), freedom)
+
+    def _mean_sums(
+        self, terms: Callable[[slice], tuple[Array, Array, Array]], residual: Array, guess: Any
+    ) -> tuple[Array, list[Array]]:
+        """Errors are about a guess until the value is known. The first rows can give one."""
+        correlation, parts = self._correlation(residual, self.w), []
         for rows in self.blocks(2):
             share, fitted, loading = terms(rows)
             value = np.einsum("nj,nj->j", share, fitted) + residual[rows] @ loading
-            if guess is None:  # Errors are about this until the value is known.
+            if guess is None:
                 guess = value / np.where(share.any(axis=0), share.sum(axis=0), 1)
             sums = self._unit_terms(loading * residual[rows, None])
             sums += self.unit_sums(share * (fitted - guess))
@@ -275,11 +311,7 @@ class Design:
             sums = np.vstack([np.multiply(sums, undone, out=sums).T, (shares * undone).T])
             spread = self._spread(loading, correlation)
             parts.append((value, sums @ sums.T, self._tails(residual[rows], rows), spread))
-        value, products, tails, spread = totals(parts)
-        each, off = np.eye(len(value)), (guess - value)[:, None]
-        about = np.hstack([each, off if len(products) == len(value) + 1 else each * off])
-        unseen, freedom = self._allowances(tails, spread)
-        return Estimate(value, about @ products @ about.T + np.diag(unseen), freedom)
+        return guess, totals(parts)
 
     def _slope_terms(self, values: Array, weights: Array, slope: Array, size: Array) -> Array:
         """Return each unit's part in each slope's error, (units, J)."""
@@ -295,7 +327,8 @@ class Design:
         `score` and `size` are their weighted products with the last, and with themselves.
         """
         slope, best, step = score / size, np.argmax(score**2 / size), self.n_units // _OVERLAP_UNITS
-        parts, some = slope_sums(columns, weights, mixture, slope, size), slice(0, None, step or 1)
+        parts = self.partitions.total(lambda: slope_sums(columns, weights, mixture, slope, size))
+        some = slice(0, None, step or 1)
 
         def terms(rows: slice) -> tuple[Array, Array]:
             values = mixture @ column_values(columns, rows)

@@ -6,11 +6,13 @@ from functools import cached_property
 import numpy as np
 
 from sitr._typing import Array
+from sitr.trial._design import VARIANCE_ROWS
 from sitr.trial._trial import Trial
 
 PARTS = 20  # A fit without one part has 95% of the rows, so the seed barely moves it.
 FOLDS = 5
-_LEAST_PER_ARM = 200  # units of the rarest arm in a sample
+LEAST_PER_ARM = 200  # units of the rarest arm in a sample
+HELD_ROWS = 2 * VARIANCE_ROWS  # of a partitioned trial, in memory. Every sample is from these.
 
 
 @dataclass(frozen=True)
@@ -19,6 +21,10 @@ class Plan:
     seed: int
     _rows: dict[int, Array | slice] = field(default_factory=dict)
     _samples: dict[int, "Plan"] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        trial, seed = self.trial, self.seed
+        trial.design.partitions.stand_in(self, lambda: _Elsewhere(trial, seed))
 
     def rng(self, purpose: str) -> np.random.Generator:
         """Return a stream of its own for each purpose, so that no step disturbs another's draws."""
@@ -59,7 +65,7 @@ class Plan:
     def n_folds(self) -> int:
         """Two, where a search is slow and half of the units are still many; otherwise five."""
         units = self.trial.design.n_units
-        return 2 if not self.trial.small and units > _LEAST_PER_ARM else min(FOLDS, units)
+        return 2 if not self.trial.small and units > LEAST_PER_ARM else min(FOLDS, units)
 
     @cached_property
     def fold(self) -> Array:
@@ -74,7 +80,10 @@ class Plan:
 
         Where that would be most of the trial, return it all.
         """
-        if (share := max(size / self.trial.n, _LEAST_PER_ARM / self._deal[2])) > 1 / 2:
+        # Where more rows are held, an arm or an event is rare, and every sample needs more.
+        whole = self.trial.n if self.trial.in_memory else min(self.trial.n, HELD_ROWS)
+        share = max(size / whole, LEAST_PER_ARM / self._deal[2])
+        if share > 1 / 2 and self.trial.in_memory:
             return slice(None)
         if size not in self._rows:
             self._rows[size] = np.flatnonzero(self._deal[1] < share)
@@ -87,3 +96,13 @@ class Plan:
         if size not in self._samples:
             self._samples[size] = Plan(self.trial.take(rows), self.seed)
         return self._samples[size]
+
+
+class _Elsewhere(Plan):
+    """Of rows that are not held. Among so many, chance balances the parts."""
+
+    n_folds = 2
+
+    @cached_property
+    def part(self) -> Array:
+        return self.rng(f"deal {self.trial.n}").integers(PARTS, size=self.trial.n, dtype=np.uint8)

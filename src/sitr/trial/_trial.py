@@ -1,8 +1,9 @@
 """A checked trial, as plain arrays."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -11,7 +12,9 @@ from sitr._typing import Array
 from sitr.smoothing._rows import Columns
 from sitr.trial._adjusted import Adjusted
 from sitr.trial._design import TINY, Design
+from sitr.trial._partitions import IN_MEMORY
 
+_T = TypeVar("_T")
 _SMALL = 12_000  # rows up to which five folds, sorted windows and a thorough search are quick
 
 
@@ -52,7 +55,34 @@ class Trial:
 
     @property
     def n(self) -> int:
+        """The rows in memory."""
         return len(self.y)
+
+    @property
+    def size(self) -> int:
+        """The rows in all partitions."""
+        return self.design.size
+
+    @property
+    def in_memory(self) -> bool:
+        return not self.design.partitions.rows
+
+    @property
+    def held(self) -> "Trial":
+        """The rows in memory, as a trial by themselves."""
+        if self.in_memory:
+            return self
+        return replace(self, design=replace(self.design, partitions=IN_MEMORY, wide_strata=None))
+
+    def each(self, make: Callable[[], _T]) -> _T:
+        """Return values by row. This and the next two are explained in `_partitions.py`."""
+        return self.design.partitions.each(make)
+
+    def total(self, sums: Callable[[], _T]) -> _T:
+        return self.design.partitions.total(sums)
+
+    def together(self, *steps: Callable[[], Any]) -> list[Any]:
+        return self.design.partitions.together(steps)
 
     @property
     def p(self) -> int:
@@ -68,7 +98,8 @@ class Trial:
 
     @property
     def less_known_baseline(self) -> Array:
-        return self.y if self.known_baseline is None else self.y - self.known_baseline
+        known = self.known_baseline
+        return self.y if known is None else self.each(lambda: self.y - known)
 
     @cached_property
     def noise_floor(self) -> float:
@@ -115,11 +146,30 @@ class Trial:
         adjusted = self.adjusted([], values, weights)
         return adjusted.coefficients[:, 0], adjusted.last()
 
+    def levelled(self, residual: Array, weights: Array | None = None) -> Array:
+        """Return an (n,) residual less the level of each stratum that spans partitions.
+
+        The level is then a part of the baseline, and nothing else need know of the strata. They
+        are so large that the freedom which it spends is nothing.
+        """
+        if (strata := self.design.wide_strata) is None:
+            return residual
+        own, count = self.design.w if weights is None else weights, self.design.partitions.strata
+        average = self.held.regress(residual, own)[0]
+
+        def sums() -> tuple[Array, Array]:
+            noise = residual - self.centred @ average
+            return np.bincount(strata, own * noise, count), np.bincount(strata, own, count)
+
+        noise, mass = self.total(sums)
+        levels = noise / (mass + TINY)
+        return self.each(lambda: residual - levels[strata])
+
     def signal(self, effect: Array) -> Columns:
         """Return D times an (n, K) effect, as one column."""
         if self.k == 1:
-            return Columns(effect, self.centred[:, 0])
-        return Columns(row_dot(self.centred, effect)[:, None])
+            return self.each(lambda: Columns(effect, self.centred[:, 0]))
+        return self.each(lambda: Columns(row_dot(self.centred, effect)[:, None]))
 
     def length(self, directions: Array) -> Array:
         """Return the standard deviation of each direction's index."""
