@@ -16,7 +16,7 @@ LAYERS = [
     {"learners"},
     {"index", "additive"},
     {"nuisance"},
-    {"rules"},
+    {"rules", "partitions"},
     {"trial", "_config"},
     {"smoothing"},
     {"datasets"},

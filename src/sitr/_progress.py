@@ -22,7 +22,9 @@ def on_terminal() -> bool:
 
 
 @contextmanager
-def show_stages(names: tuple[str, ...]) -> Iterator[Callable[[str], object]]:
+def show_stages(
+    names: tuple[str, ...], detail: Callable[[], str] = str
+) -> Iterator[Callable[[str], object]]:
     """Yield a function that takes each stage's name as it starts. The line is erased at the end."""
     reached, done, start = [names[0]], threading.Event(), time.monotonic()
 
@@ -30,7 +32,9 @@ def show_stages(names: tuple[str, ...]) -> Iterator[Callable[[str], object]]:
         width = 0
         while not done.wait(_TICK if width else PATIENCE):
             name, seconds = reached[-1], time.monotonic() - start
-            line = f"sitr: {name} ({names.index(name) + 1} of {len(names)}), {seconds:.0f} s"
+            line = (
+                f"sitr: {name} ({names.index(name) + 1} of {len(names)}), {detail()}{seconds:.0f} s"
+            )
             print(
                 "\r" + line.ljust(width := max(width, len(line))),
                 end="",
@@ -48,3 +52,24 @@ def show_stages(names: tuple[str, ...]) -> Iterator[Callable[[str], object]]:
         done.set()
         if drawer.ident:
             drawer.join()
+
+
+@contextmanager
+def show_passes(
+    names: tuple[str, ...], say: Callable[[str], object]
+) -> Iterator[tuple[Callable[[str], object], Callable[[int], object]]]:
+    """Also yield a function that takes each pass's number. Off a terminal, `say` tells it."""
+    reached, passes = [names[0]], [0]
+
+    def count(number: int) -> None:
+        passes.append(number)
+        if not on_terminal():
+            say(f"pass {number}: {reached[-1]}")
+
+    with show_stages(names, lambda: f"pass {passes[-1]}, ") as stage:
+
+        def reach(name: str) -> None:
+            reached.append(name)
+            stage(name)
+
+        yield reach, count

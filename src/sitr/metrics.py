@@ -7,8 +7,8 @@ from numpy.typing import ArrayLike
 
 from sitr._checks import require
 from sitr.inference._ranking import AS_GIVEN, RankingCurve, read_fractions, summarise
-from sitr.inference._toc import Ranks, toc_and_areas
 from sitr.nuisance._scores import Scores
+from sitr.selection._toc import Ranks, toc_and_areas
 from sitr.trial._assemble import read_codes, read_weights
 from sitr.trial._columns import check_same_rows, read_column
 from sitr.trial._design import LEAST_UNITS, Design

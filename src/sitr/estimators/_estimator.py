@@ -2,9 +2,10 @@
 
 import os
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
 from functools import partial
+from importlib import import_module
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -13,7 +14,8 @@ from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
 from sitr._checks import check_level
-from sitr._progress import has_console, show_stages
+from sitr._extras import import_extra
+from sitr._progress import has_console, show_passes, show_stages
 from sitr._typing import Array
 from sitr.estimators._fit_checks import warn_if_misfit, warn_if_unsure
 from sitr.estimators._fitted import Fitted, IndexFitted, SumFitted
@@ -78,6 +80,7 @@ class EffectEstimator(BaseEstimator):
     def _select(
         self, study: Study, settings: Settings, engine: Engine, stage: Callable[[str], object]
     ) -> Fitted:
+        self._say(f"fitting {study.trial.size} rows and {study.trial.p} encoded columns")
         outcome, learner, fixed = study.outcome, settings.learner, settings.fixed_baseline
         settings = replace(
             settings, to_link=study.basis.to_link(), is_ratio=outcome.measure.is_ratio
@@ -132,21 +135,98 @@ class EffectEstimator(BaseEstimator):
         exposure : (n,) array, optional
             For scale="ratio": the time at risk, or the like, over which y was counted.
         """
-        settings, engine = (
-            self._with_baseline(self._settings()),
-            make_engine(self.backend, self.n_jobs),
-        )
-        check_flag(self.higher_is_better, "higher_is_better")
+        settings, engine, measure = self._checked()
         raw = RawTrial(X, y, treatment, propensity, strata, sample_weight, groups, event, exposure)
-        measure = Measure.checked(self.scale, self.horizon, self.target)
         known = self.baseline if settings.fixed_baseline else None
         with working(self.n_jobs), show_stages(self._STAGES) as stage:
             basis = partial(learn_basis, self.control, self.dose_degree, self.dose_range)
             study = assemble_study(raw, basis, known, measure)
-            self._say(f"fitting {study.trial.n} rows and {study.trial.p} encoded columns")
-            self._describe(fitted := self._select(study, settings, engine, stage))
+            fitted = self._select(study, settings, engine, stage)
+        return self._keep(fitted, engine)
+
+    def fit_partitions(
+        self,
+        table: Any,
+        outcome: Hashable = "y",
+        treatment: Hashable = "arm",
+        covariates: Sequence[Hashable] | None = None,
+        propensity: Any = None,
+        strata: Hashable | None = None,
+        sample_weight: Hashable | None = None,
+    ) -> Self:
+        """Fit the model to a trial that is larger than memory, by passes over its partitions.
+
+        It runs on Dask's current scheduler: threads, unless a `distributed` client was started.
+
+        Parameters
+        ----------
+        table : dask.dataframe.DataFrame
+        outcome, treatment : column names
+        covariates : list of column names
+            Measured before randomization. Text and missing values are allowed.
+        propensity : optional
+            For two arms, a number or a column's name: the chance of the non-control arm. For any
+            number, a dict from label to a number or a name, or a function of a partition's
+            covariates, as for `fit`. By default the observed shares, within any strata.
+        strata, sample_weight : column names, optional
+
+        Examples
+        --------
+        >>> import dask.dataframe as dd, pandas as pd, sitr
+        >>> trial = sitr.datasets.simulate("sim2", 1000, random_state=0)
+        >>> frame = pd.DataFrame(trial.X, columns=["a", "b", "c"])
+        >>> table = dd.from_pandas(frame.assign(y=trial.y, arm=trial.treatment), npartitions=4)
+        >>> sitr.SingleIndexEffect().fit_partitions(table, covariates=["a", "b", "c"]).form_
+        'flexible'
+        """
+        settings, engine, measure = self._checked()
+        self._require_sums(settings)
+        import_extra("dask.dataframe", "dask")
+        partitions = import_module("sitr.partitions._assemble")
+        known = self.baseline if settings.fixed_baseline else None
+        roles = partitions.Roles(
+            outcome, treatment, covariates, propensity, strata, sample_weight, known, measure
+        )
+        with (
+            working(self.n_jobs),
+            show_passes(("reading", *self._STAGES, "judging"), self._say) as (stage, count),
+        ):
+
+            def fit(study: Study) -> Fitted:
+                fitted = self._select(study, settings, engine, stage)
+                assert isinstance(fitted, IndexFitted)
+                stage("judging")
+                fitted.finish()
+                return fitted
+
+            fitted = partitions.fit_table(table, roles, self.control, settings.seed, count, fit)
+        return self._keep(fitted, engine)
+
+    def _require_sums(self, settings: Settings) -> None:
+        """Refuse what cannot be fitted from sums over partitions."""
+        refused = {
+            "MultiIndexEffect": self._BY_TERMS,
+            "a dose": self.dose_degree is not None or self.dose_range is not None,
+            "a time to an event": self.horizon is not None or self.target != "mean_time",
+            "regularize=False": not settings.regularize,
+            f"method={settings.method!r}": settings.method != "efficient",
+        }
+        if what := next((name for name, asked in refused.items() if asked), None):
+            raise ValueError(
+                f"{what} needs every row in memory, so fit_partitions cannot give it. Use fit"
+            )
+
+    def _checked(self) -> tuple[Settings, Engine, Measure]:
+        settings = self._with_baseline(self._settings())
+        engine = make_engine(self.backend, self.n_jobs)
+        check_flag(self.higher_is_better, "higher_is_better")
+        return settings, engine, Measure.checked(self.scale, self.horizon, self.target)
+
+    def _keep(self, fitted: Fitted, engine: Engine) -> Self:
+        with working(self.n_jobs):
+            self._describe(fitted)
             self._fitted, self.arms_, self.form_ = fitted, Rule(fitted.policy).arms_, fitted.form
-        encoding = study.covariates.encoding
+        encoding = fitted.study.covariates.encoding
         self.n_features_in_ = len(encoding.sources)
         self.__dict__.pop("feature_names_in_", None)
         if encoding.named:
@@ -265,6 +345,20 @@ def fitted_state(model: Any) -> Fitted:
         )
     check_is_fitted(model)
     return model._fitted
+
+
+def require_rows(fitted: Fitted, question: str) -> None:
+    if fitted.study.partitioned:
+        raise ValueError(
+            f"{question} needs every row in memory, which a model from fit_partitions does not "
+            "have. Use fit, on a sample of the table if need be"
+        )
+
+
+def rows_state(model: Any, question: str) -> Fitted:
+    """Return the state of a model that holds all of its trial's rows."""
+    require_rows(fitted := fitted_state(model), question)
+    return fitted
 
 
 def policy_in(model: Any, absolute: bool) -> Policy:

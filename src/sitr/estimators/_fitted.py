@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property, wraps
+from functools import partial, wraps
 from typing import TypeVar
 
 import numpy as np
@@ -13,6 +13,7 @@ from sitr._blocks import row_blocks
 from sitr._typing import Array
 from sitr.estimators._options import make_engine, working
 from sitr.index._intervals import Uncertainty
+from sitr.index._knots import Knots
 from sitr.index._settings import Settings
 from sitr.index._units import Units, coef_covariance, in_units
 from sitr.nuisance._outcomes import Prepared
@@ -25,14 +26,19 @@ from sitr.selection._fit import Selection, make_baseline, make_learners
 from sitr.selection._held_out import HeldOut, cross_fit
 from sitr.selection._heterogeneity import LEVEL, Heterogeneity
 from sitr.selection._judged import Judged, Stakes
+from sitr.selection._ranking import Ranking
 from sitr.selection._specification import Specification
 from sitr.selection._sum import SumOfTerms, about_constant, cross_fit_sums
+from sitr.selection._toc import FRACTIONS
 from sitr.selection._value import Value, value_of_rule
 from sitr.smoothing._engine import Engine
 from sitr.trial._assemble import Study
-from sitr.trial._design import VARIANCE_ROWS, Estimate, critical_value
+from sitr.trial._basis import Arms
+from sitr.trial._design import VARIANCE_ROWS, Estimate, critical_value, thinned
+from sitr.trial._partitions import once
 from sitr.trial._trial import Trial, index_of, row_dot
 
+_INDEX_BINS = 2**13  # give the place of a cut to 0.001 standard deviations
 _Result = TypeVar("_Result")
 _Fitted = TypeVar("_Fitted", bound="Fitted")
 
@@ -81,11 +87,11 @@ class Fitted(ABC):
     @abstractmethod
     def _specification(self) -> Specification: ...
 
-    @cached_property
+    @once
     @abstractmethod
     def uncertainty(self) -> Uncertainty: ...
 
-    @cached_property
+    @once
     @abstractmethod
     def held_out(self) -> HeldOut: ...
 
@@ -121,7 +127,7 @@ class Fitted(ABC):
         """The range that a mean outcome must lie in."""
         return self.study.outcome.possible
 
-    @cached_property
+    @once
     def policy(self) -> Policy:
         """The rule that predicts: the effect, in the user's units."""
         study, measure, (low, high) = self.study, self.study.outcome.measure, self.possible
@@ -139,7 +145,7 @@ class Fitted(ABC):
         )
         return replace(policy, effect=EffectModel(0 * constant, (Term(policy.coef, curve),)))
 
-    @cached_property
+    @once
     @_working
     def whole_policy(self) -> Policy:
         """The rule that is saved, which also gives expected outcomes."""
@@ -155,17 +161,26 @@ class Fitted(ABC):
 
     def own_effects(self, rows: slice = slice(None)) -> Array:
         """Return the (rows, K) effects of the trial's own patients."""
-        return self.policy.possible(self.effect(self.trial.x[rows]))
+        policy, effect, x = self.policy, self.effect, self.trial.x
+        return self.trial.each(lambda: policy.possible(effect(x[rows])))
 
     def own_differences(self, rows: slice = slice(None)) -> Array:
         """Return those on the outcome's own scale."""
         ratios, effects = self.prepared.ratios, self.own_effects(rows)
-        return effects if ratios is None else ratios.differences(effects, rows)
+        return (
+            effects
+            if ratios is None
+            else self.trial.each(lambda: ratios.differences(effects, rows))
+        )
 
     def own_choices(self) -> Array:
         """Return the arm positions, or doses, that the rule gives them."""
-        blocks = row_blocks(self.trial.n)
-        return np.concatenate([self.policy.best(self.own_effects(rows)) for rows in blocks])
+        policy, effect, x = self.policy, self.effect, self.trial.x
+        return self.trial.each(
+            lambda: np.concatenate(
+                [policy.best(policy.possible(effect(x[at]))) for at in row_blocks(len(x))]
+            )
+        )
 
     def standardise(self, encoded: Array) -> Array:
         columns = np.subtract(encoded.T, self.trial.centre[:, None], order="C")
@@ -180,12 +195,44 @@ class Fitted(ABC):
                 lambda at: self.standardise(encoded[at]), contrasts, estimate, level, self.engine()
             )
 
-    @cached_property
+    @once
+    @_working
+    def assignments(self) -> Array:
+        """(2, arms, arms): the patients, and their weight, by the arm received and recommended."""
+        trial, best = self.trial, self.own_choices()
+
+        def sums() -> Array:
+            cell, arms = trial.arm.astype(np.uint16) * (trial.k + 1) + best, trial.k + 1
+            each = [np.bincount(cell, own, arms**2) for own in (None, trial.design.weights)]
+            return np.reshape(each, (2, arms, arms))
+
+        return trial.total(sums)
+
+    @once
     def treats_alike(self) -> bool:
         """Whether the rule gives all of the trial's patients one treatment."""
+        if isinstance(self.study.basis, Arms):
+            return np.count_nonzero(self.assignments[0].sum(axis=0)) == 1
         return bool(np.ptp(self.own_choices()) == 0)
 
-    @cached_property
+    def clearly_best(self, best: Array) -> bool:
+        """Whether a treatment beats every other arm, or each end of the dose range, on average."""
+        basis = self.study.basis
+        rivals = (
+            np.arange(basis.k + 1) if isinstance(basis, Arms) else np.array([basis.low, basis.high])
+        )
+        lead = basis.expand(best) - basis.expand(rivals[rivals != best[0]])
+        return bool((self.scores.mean(self.sign * lead).limits(0.95)[0] > 0).all())
+
+    @once
+    @_working
+    def in_doubt(self) -> bool:
+        """Whether a constant effect won, and its best treatment is not shown to be the best."""
+        return self.form == "constant" and not self.clearly_best(
+            self.policy.best(self.own_effects(slice(1)))
+        )
+
+    @once
     @_working
     def test(self) -> Heterogeneity:
         return self.selection.test or self.held_out.test
@@ -202,7 +249,7 @@ class Fitted(ABC):
             return []
         return self.study.covariates.encoding.sources_of(self._specification.missed)
 
-    @cached_property
+    @once
     @_working
     def judged(self) -> Judged:
         return Judged.held_out(self.held_out, self.trial, self.prepared.ratios, self._stakes)
@@ -216,17 +263,27 @@ class Fitted(ABC):
         """Held out, and on the outcome's own scale."""
         return self.judged.scores
 
-    @cached_property
+    @once
     @_working
     def average(self) -> Estimate:
         return self.judged.mean_effect()
 
-    @cached_property
+    @once
     @_working
     def value(self) -> Value:
         effect, judged = self.own_differences(), self.judged
-        final, by_folds = map(self.policy.best, (effect, judged.scores.effect))
+        best, held_out = self.policy.best, judged.scores.effect
+        final, by_folds = self.trial.each(lambda: (best(effect), best(held_out)))
         return value_of_rule(judged, final, by_folds, effect)
+
+    def ranked(self, contrasts: Array, fractions: Array) -> Ranking:
+        with working(self.n_jobs):
+            final = self.own_differences(thinned(self.trial.n))
+            return Ranking.by_folds(self.judged, final, contrasts, fractions)
+
+    @once
+    def ranking(self) -> Ranking:
+        return self.ranked(self.study.basis.contrasts()[1], FRACTIONS)
 
 
 @dataclass(frozen=True)
@@ -261,14 +318,14 @@ class IndexFitted(Fitted):
     def _specification(self) -> Specification:
         return self.selection.specification
 
-    @cached_property
+    @once
     @_working
     def uncertainty(self) -> Uncertainty:
         if self.by_terms and not self.terms:
             return about_constant(self.selection, self.engine())
         return self.selection.uncertainty(self.engine())
 
-    @cached_property
+    @once
     @_working
     def held_out(self) -> HeldOut:
         if self.selection.held_out is not None:
@@ -277,11 +334,11 @@ class IndexFitted(Fitted):
         baseline = make_baseline(self.selection.solver.training.plan, settings, engine)
         return cross_fit(baseline, make_learners(settings, engine), False)
 
-    @cached_property
+    @once
     def units(self) -> Units:
         return self.units_of(self.selection.direction)
 
-    @cached_property
+    @once
     def coef_se(self) -> Array:
         direction, own = self.selection.direction, self.selection.covariance
         covariance = own.joint + np.diag(own.alone)
@@ -297,10 +354,45 @@ class IndexFitted(Fitted):
     def coef_margin(self, level: float) -> Array:
         return critical_value(self.freedom, level) * self.coef_se
 
-    @cached_property
+    @once
     def index(self) -> Array:
         """The user's index for the trial's own patients."""
         return self.units.to_user(index_of(self.trial.x, self.selection.direction))
+
+    @property
+    def span(self) -> Array:
+        """Its least and greatest."""
+        knots = Knots.along(self.training, self.selection.direction, 1)
+        return np.sort(self.units.to_user(knots.span))
+
+    @once
+    def _index_by_bins(self) -> tuple[Array, Array]:
+        """The mean index and the weight in narrow bins, where the rows cannot be sorted."""
+        trial, direction, units = self.trial, self.selection.direction, self.units
+
+        def sums() -> list[Array]:
+            index, w = index_of(trial.x, direction), trial.design.w
+            bins = ((np.arctan(index) / np.pi + 1 / 2) * _INDEX_BINS).astype(np.intp)
+            return [np.bincount(bins, own, _INDEX_BINS + 1) for own in (w, w * index)]
+
+        mass, places = trial.total(sums)
+        index = units.to_user(places[mass > 0] / mass[mass > 0])
+        return np.sort(index), mass[mass > 0][np.argsort(index)]
+
+    def sorted_index(self) -> tuple[Array, Array]:
+        """Return index values in order, and the weight at each."""
+        design = self.trial.design
+        if not self.trial.in_memory:
+            return self._index_by_bins
+        order = slice(None) if design.weights is None else np.argsort(self.index)
+        return np.sort(self.index), design.w[order]
+
+    def finish(self) -> None:
+        """Ask at once for all that takes a pass, so that a model needs its table no longer."""
+        names = ["uncertainty", "average", "value", "ranking", "assignments", "in_doubt"]
+        names += ["_specification", *["_index_by_bins"] * bool(self.terms)]
+        _ = self.judged, self.policy  # Each of the others starts from these.
+        self.trial.together(*(partial(getattr, self, name) for name in names))
 
     def recommended(self, index: Array) -> Array:
         """Return arm positions, or doses, at index values."""
@@ -335,12 +427,12 @@ class SumFitted(Fitted):
     def _specification(self) -> Specification:
         return self.found.specification
 
-    @cached_property
+    @once
     @_working
     def uncertainty(self) -> Uncertainty:
         return self.found.uncertainty()
 
-    @cached_property
+    @once
     @_working
     def held_out(self) -> HeldOut:
         assert self.selection.held_out is not None

@@ -16,10 +16,8 @@ DOSE_RANKS = (0.1, 0.3, 0.5, 0.7, 0.9)
 
 def along_index(fitted: IndexFitted) -> Table | None:
     """Return who gets what, by stretches of the index, unless those are too many."""
-    basis, weights, index = fitted.study.basis, fitted.trial.design.w, fitted.index
-    order = slice(None) if fitted.trial.design.weights is None else np.argsort(index)
-    spread, n = float(index.std()) / 3, len(index)
-    index, weights = np.sort(index), weights[order]  # Their mean is 1.
+    basis, (index, weights) = fitted.study.basis, fitted.sorted_index()
+    spread, n = float(fitted.index.std()) / 3, fitted.trial.size
     best = fitted.recommended(index)
     if not isinstance(basis, Arms):
         at = np.searchsorted(weights.cumsum() / n, DOSE_RANKS)

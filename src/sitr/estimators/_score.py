@@ -76,8 +76,10 @@ class Rollout:
         else:
             counted = share_weights(weights, strata, None, given)
             chances = observe_randomization(given, strata, counted)
-            if strata is None and (own.strata is not None or own.chances.varies):
-                lacking = "a propensity that differs by patient" if own.strata is None else "strata"
+            if strata is None and (fitted.study.n_strata or own.chances.varies):
+                lacking = (
+                    "strata" if fitted.study.n_strata else "a propensity that differs by patient"
+                )
                 warn(
                     f"the model was fitted with {lacking}, but is scored with neither strata nor "
                     "propensity. If these patients' chances differ too, the value is biased",

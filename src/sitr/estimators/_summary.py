@@ -50,7 +50,7 @@ def _average(fitted: Fitted) -> Section:
         else f"a dose with an effect of degree {basis.k}"
     )
     better = "Higher" if fitted.sign > 0 else "Lower"
-    context = f"{fitted.trial.n:,} patients, {design}. {better} is better."
+    context = f"{fitted.trial.size:,} patients, {design}. {better} is better."
     context += meaning(fitted)
     table = average_table(basis.comparisons(), fitted.average)
     return Section(
@@ -122,32 +122,22 @@ def _who_gets_what(fitted: Fitted) -> Section:
             f"arm {basis.labels[best[0]]}" if isinstance(basis, Arms) else f"dose {best[0]:.3g}"
         )
         blocks = [f"The rule gives everyone {choice}."]
-        if fitted.form == "constant" and not clearly_best(fitted, best):
+        if fitted.in_doubt:
             blocks.append("It leads on average, but the trial does not show that it is the best.")
         return Section(title, blocks)
     if isinstance(fitted, IndexFitted) and (table := along_index(fitted)):
         return Section(title, [table])
-    best, weights = fitted.own_choices(), fitted.trial.design.w
     if isinstance(basis, Arms):
-        shares = np.bincount(best, weights, basis.k + 1) / len(best)
+        shares = fitted.assignments[1].sum(axis=0) / fitted.trial.size
         rows = [[str(label), percent(own)] for label, own in zip(basis.labels, shares, strict=True)]
         return Section(title, [Table(["best arm", "patients"], rows)])
+    best, weights = fitted.own_choices(), fitted.trial.design.w
     order = np.argsort(best)
     doses = best[order][np.searchsorted(weights[order].cumsum() / len(best), DOSE_RANKS)]
     rows = [
         [f"{100 * own:.0f}th", f"{dose:.3g}"] for own, dose in zip(DOSE_RANKS, doses, strict=True)
     ]
     return Section(title, [Table(["percentile of patients", "best dose"], rows)])
-
-
-def clearly_best(fitted: Fitted, best: np.ndarray) -> bool:
-    """Whether a treatment beats every other arm, or each end of the dose range, on average."""
-    basis = fitted.study.basis
-    rivals = (
-        np.arange(basis.k + 1) if isinstance(basis, Arms) else np.array([basis.low, basis.high])
-    )
-    lead = basis.expand(best) - basis.expand(rivals[rivals != best[0]])
-    return bool((fitted.scores.mean(fitted.sign * lead).limits(0.95)[0] > 0).all())
 
 
 def _gain(fitted: Fitted) -> Section:
@@ -193,7 +183,7 @@ def _diagnostics(fitted: Fitted) -> Section:
         lines.append("The propensity is as stated.")
     else:
         what = "shares" if isinstance(study.basis, Arms) else "moments of the dose"
-        within = "" if design.strata is None else f" within {design.strata.max() + 1} strata"
+        within = f" within {study.n_strata} strata" * (study.n_strata > 0)
         lines.append(f"The propensity was estimated, as the observed {what}{within}.")
     for label, strata in study.incomplete_strata.items():
         told = "" if design.chances.stated else " They say nothing on that arm."
@@ -201,15 +191,15 @@ def _diagnostics(fitted: Fitted) -> Section:
     if design.units is not None:
         kind = "clusters" if design.units is design.clusters else "units, such as pairs"
         lines.append(f"Folds and standard errors respect {design.n_units} {kind}.")
-    if design.weights is not None or not study.kept.all():
-        lines.append(f"Sampling weights are used; {np.sum(~study.kept)} rows have weight 0.")
+    if design.weights is not None or study.n_unweighted:
+        lines.append(f"Sampling weights are used; {study.n_unweighted} rows have weight 0.")
     if imputed := study.covariates.imputed:
         counts = listed([f"{name} {count}" for name, count in imputed.items()])
         lines.append(f"Missing covariate values, imputed with an indicator: {counts}.")
     if aside := study.covariates.set_aside:
         lines.append(f"Set aside: {listed([f'{name} ({why})' for name, why in aside.items()])}.")
     if isinstance(fitted, IndexFitted) and fitted.terms:
-        ends = np.array([fitted.index.min(), fitted.index.max()])
+        ends = fitted.span
         low, high = map(number, ends * (np.abs(ends) > 1e-9 * np.ptp(ends)))
         lines.append(f"The index runs from {low} to {high}. Beyond that, effects are extrapolated.")
     return Section("Diagnostics", lines)

@@ -18,13 +18,6 @@ FAR = 1.0  # past the data at which the knots end, and a prediction earns a warn
 _MOST_LEFT_OUT = 0.02  # of the patients, at each end, for lack of an arm
 
 
-def _ends(index: Array, arm: Array, arms: int) -> Extremes:
-    lows, highs = np.full((2, arms), [[np.inf], [-np.inf]])
-    np.minimum.at(lows, arm, index)
-    np.maximum.at(highs, arm, index)
-    return Extremes(lows, highs)
-
-
 @dataclass(frozen=True)
 class Knots:
     """Where a curve is estimated: the part of the index in which every arm has patients."""
@@ -39,14 +32,14 @@ class Knots:
         index = trial.each(lambda: index_of(trial.x, direction))
         ends = training.remember(
             ("ends", direction.tobytes()),
-            lambda: trial.total(lambda: _ends(index, trial.arm, trial.k + 1)),
+            lambda: trial.total(lambda: Extremes.by(trial.arm, index, trial.k + 1)),
         )
         return cls.on(index, trial.arm, count, ends)
 
     @classmethod
     def on(cls, index: Array, arm: Array, count: int, ends: Extremes | None = None) -> "Knots":
         """`ends` are each arm's least and greatest index, if these rows are only a sample."""
-        ends = ends or _ends(index, arm, int(arm.max()) + 1)
+        ends = ends or Extremes.by(arm, index, int(arm.max()) + 1)
         ordered, lows, highs = np.sort(index), ends.low, ends.high
         lows, highs = lows[lows <= highs], highs[lows <= highs]
         spare = int(_MOST_LEFT_OUT * len(ordered))

@@ -9,7 +9,7 @@ import numpy as np
 from sitr._checks import check_count, check_level
 from sitr._document import Printable, Section, Table, interval, listed, number, pvalue
 from sitr._typing import Array
-from sitr.estimators._estimator import EffectEstimator, fitted_state
+from sitr.estimators._estimator import EffectEstimator, fitted_state, require_rows, rows_state
 from sitr.estimators._options import working
 from sitr.estimators._summary import average_table
 from sitr.inference._subgroups import equality_pvalue, group_effects
@@ -147,6 +147,7 @@ def average_effect(
     count = None if n_groups is None else check_count(n_groups, "n_groups", 2)
     if count is not None and count > MAX_GROUPS:
         raise ValueError(f"n_groups is {count}, and the limit is {MAX_GROUPS}")
+    require_rows(fitted, "average_effect with by")
     groups = read_grouping(by, fitted.study, count)
     with working(fitted.n_jobs):
         means = group_effects(fitted.judged, groups)
@@ -173,7 +174,7 @@ def effect_scores(model: EffectEstimator) -> Array:
     >>> sitr.effect_scores(model).shape
     (600, 2)
     """
-    fitted = fitted_state(model)
+    fitted = rows_state(model, "effect_scores")
     contrasts, kept = fitted.study.basis.contrasts()[1], fitted.study.kept
     scores = np.full((len(kept), len(contrasts)), np.nan)
     scores[kept] = fitted.scores.values @ contrasts.T

@@ -13,7 +13,7 @@ from sitr._checks import as_finite, check_count, check_level
 from sitr._document import Printable, Section, Table, number
 from sitr._typing import Array
 from sitr._warn import warn
-from sitr.estimators._estimator import index_state
+from sitr.estimators._estimator import index_state, require_rows
 from sitr.estimators._fitted import IndexFitted
 from sitr.estimators._single import SingleIndexEffect
 from sitr.exceptions import ConvergenceWarning
@@ -200,6 +200,7 @@ def bootstrap(
     ((2, 2), True, False)
     """
     fitted, count = index_state(model, "bootstrap"), check_count(n_resamples, "n_resamples", 2)
+    require_rows(fitted, "bootstrap")
     job, to_link = _Refit(fitted), fitted.study.basis.to_link()
     directions, solved, curves = resample(
         job, fitted, count, n_jobs, random_state, progress, "bootstrap"

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from sitr._checks import as_points, check_level, check_number
 from sitr._document import Printable, Section, Table, interval, number
 from sitr._typing import Array
-from sitr.estimators._estimator import EffectEstimator, fitted_state, policy_in
+from sitr.estimators._estimator import EffectEstimator, policy_in, rows_state
 from sitr.estimators._fitted import Fitted
 from sitr.estimators._options import read_seed, working
 from sitr.nuisance._scores import Scores
@@ -209,7 +209,7 @@ def budget_curve(
     >>> sitr.budget_curve(model, budget=0.2).conf_int()[0] > 0
     array([ True])
     """
-    fitted = fitted_state(model)
+    fitted = rows_state(model, "budget_curve")
     with working(fitted.n_jobs):
         judged, w, basis = fitted.judged, fitted.trial.design.w, fitted.study.basis
         # A constant effect ranks no one, whatever some fold's fit did.

@@ -9,7 +9,7 @@ import numpy as np
 from sitr._checks import check_count, check_level
 from sitr._document import Printable, Section, Table, number
 from sitr._typing import Array
-from sitr.estimators._estimator import EffectEstimator, fitted_state
+from sitr.estimators._estimator import EffectEstimator, rows_state
 from sitr.estimators._options import working
 from sitr.selection._judged import Judged
 from sitr.trial._design import Estimate
@@ -109,7 +109,7 @@ def calibration_table(model: EffectEstimator, n_groups: int = QUINTILES) -> Cali
     >>> np.sign(sitr.calibration_table(model, 2).observed[:, 0])
     array([-1.,  1.])
     """
-    fitted, count = fitted_state(model), check_count(n_groups, "n_groups", 2)
+    fitted, count = rows_state(model, "calibration_table"), check_count(n_groups, "n_groups", 2)
     if count > max(QUINTILES, (n := fitted.trial.n) // 10):
         raise ValueError(f"n_groups is {count}, which leaves under 10 of {n} patients in each")
     with working(fitted.n_jobs):

@@ -89,14 +89,11 @@ class AssignmentTable(Printable):
 def assignment_table(model: EffectEstimator) -> AssignmentTable:
     """Count the trial's patients by the treatment that they had and the one that the rule gives."""
     fitted = fitted_state(model)
-    basis, pair = fitted.study.basis, (fitted.study.treatment, fitted.own_choices())
-    labels: list[Any]
-    if isinstance(basis, Arms):
-        labels = list(basis.labels)
-    else:
-        edges = np.linspace(min(map(np.min, pair)), max(map(np.max, pair)), _DOSE_RANGES + 1)
-        labels = [f"{low:.3g} to {high:.3g}" for low, high in itertools.pairwise(edges)]
-        pair = np.digitize(pair[0], edges[1:-1]), np.digitize(pair[1], edges[1:-1])
+    if isinstance(basis := fitted.study.basis, Arms):
+        return AssignmentTable(list(basis.labels), fitted.assignments[0].astype(int))
+    pair = fitted.study.treatment, fitted.own_choices()
+    edges = np.linspace(min(map(np.min, pair)), max(map(np.max, pair)), _DOSE_RANGES + 1)
+    labels = [f"{low:.3g} to {high:.3g}" for low, high in itertools.pairwise(edges)]
     counts = np.zeros((len(labels), len(labels)), int)
-    np.add.at(counts, pair, 1)
+    np.add.at(counts, tuple(np.digitize(own, edges[1:-1]) for own in pair), 1)
     return AssignmentTable(labels, counts)

@@ -12,7 +12,7 @@ from sitr._blas import serial_blas
 from sitr._checks import check_count, check_level
 from sitr._document import Printable, Section, number, pvalue
 from sitr._typing import Array
-from sitr.estimators._estimator import index_state
+from sitr.estimators._estimator import index_state, require_rows
 from sitr.estimators._fitted import IndexFitted
 from sitr.estimators._single import SingleIndexEffect
 from sitr.index._newton import Candidates
@@ -183,6 +183,7 @@ def permutation_test(
     (True, 1)
     """
     fitted, level = index_state(model, "permutation_test"), check_level(level)
+    require_rows(fitted, "permutation_test")
     count = check_count(n_permutations, "n_permutations")
     warn_if_crossovers(fitted.trial, fitted.study.cluster_names)
     with serial_blas():

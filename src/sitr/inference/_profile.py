@@ -9,7 +9,7 @@ import numpy as np
 from sitr._checks import check_number
 from sitr._document import Printable, Section, Table, number, percent
 from sitr._typing import Array
-from sitr.estimators._estimator import EffectEstimator, fitted_state
+from sitr.estimators._estimator import EffectEstimator, rows_state
 from sitr.estimators._fitted import Fitted
 from sitr.estimators._options import working
 from sitr.inference._budget import own_options
@@ -169,7 +169,7 @@ def profile_table(
     >>> table.groups, table.n
     ([0, 1], array([480, 120]))
     """
-    fitted, name = fitted_state(model), "recommended treatment"
+    fitted, name = rows_state(model, "profile_table"), "recommended treatment"
     with working(fitted.n_jobs):
         if budget is not None:
             options = own_options(fitted, 1 if cost is None else cost, fitted.own_differences())

@@ -7,19 +7,17 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import stdtr
-from scipy.stats import rankdata
 
 from sitr._checks import as_finite, as_points, check_level, require
 from sitr._document import Printable, Section, Table, interval, number, percent, pvalue
 from sitr._typing import Array
-from sitr.estimators._estimator import EffectEstimator, fitted_state
-from sitr.estimators._fitted import Fitted
+from sitr.estimators._estimator import EffectEstimator, fitted_state, require_rows
 from sitr.estimators._options import working
-from sitr.inference._toc import FRACTIONS, Ranks, toc_and_areas
 from sitr.selection._heterogeneity import LEVEL
-from sitr.selection._judged import Judged
+from sitr.selection._ranking import Ranking
+from sitr.selection._toc import FRACTIONS
 from sitr.trial._basis import Basis, Dose
-from sitr.trial._design import TINY, Estimate, thinned
+from sitr.trial._design import TINY, Estimate
 from sitr.trial._groups import read_rows
 
 AS_GIVEN = "Patients are ranked by the priority that was given."
@@ -134,19 +132,6 @@ def summarise(
     return RankingCurve(fractions, *figures, p, estimate, context)
 
 
-def rank(
-    judged: Judged, effect: Array, priority: Array | None, contrasts: Array, fractions: Array
-) -> tuple[Estimate, Ranks]:
-    """Judge each patient on the best of some (J, K) contrasts, by a predicted (n, K) `effect`."""
-    contrasts, scores = judged.stakes.sign * contrasts, judged.scores
-    benefits = effect @ contrasts.T
-    one = scores.along(contrasts[0] if len(contrasts) == 1 else contrasts[benefits.argmax(axis=1)])
-    folds = judged.folds() if priority is None else [np.arange(judged.trial.n)]
-    priority = benefits.max(axis=1) if priority is None else priority
-    ranks = Ranks.of(priority, one.values[:, 0], scores.design.w, folds, fractions)
-    return toc_and_areas(one, ranks, fractions), ranks
-
-
 def benefit_name(basis: Basis, names: Sequence[str]) -> str:
     if len(names) == 1:
         return f"The benefit is that of {names[0]}."
@@ -165,18 +150,6 @@ def _chosen_contrasts(basis: Basis, arm: Any) -> slice:
             f"arm must be one that is compared with the control, {labels}; got {arm!r}"
         )
     return slice(at := labels.index(arm), at + 1)
-
-
-def _shared_variance(fitted: Fitted, ranks: Ranks, contrasts: Array) -> float:
-    """Return the share of the folds' ranks that is noise, which their errors have in common.
-
-    A fold's fit differs from the final one by that noise's variance over the number of folds.
-    """
-    rows = thinned(fitted.trial.n)
-    final = (fitted.sign * fitted.own_differences(rows) @ contrasts.T).max(axis=1)
-    own = 1 - ranks.start[rows] - ranks.width[rows] / 2
-    gap = own - (rankdata(final) - 0.5) / len(final)
-    return float(min(1, len(fitted.judged.folds()) * gap.var() / (own.var() + TINY)))
 
 
 def ranking_curve(
@@ -214,18 +187,17 @@ def ranking_curve(
     chosen = _chosen_contrasts(basis, arm)
     contrasts = basis.contrasts()[1][chosen]
     if priority is not None:
+        require_rows(fitted, "a priority of your own")
         priority = read_rows(priority, "priority", fitted.study).numbers("priority")
-        priority = as_finite(priority, "priority")
+        with working(fitted.n_jobs):
+            ranking = Ranking.by_priority(
+                fitted.judged, as_finite(priority, "priority"), contrasts, fractions
+            )
     else:
+        usual = fraction is None and len(contrasts) == len(basis.comparisons())
+        ranking = fitted.ranking if usual else fitted.ranked(contrasts, fractions)
         context = "Patients are ranked by a predicted benefit that never saw them."
         if fitted.form == "constant" and fitted.prepared.ratios is None:
             context += " The model itself found no variation, and ranks no one."
-    with working(fitted.n_jobs):
-        judged = fitted.judged
-        effect = judged.scores.effect
-        if judged.ratios is None and priority is None:
-            effect = judged.variation() + judged.scores.average
-        estimate, ranks = rank(judged, effect, priority, contrasts, fractions)
-        shared = _shared_variance(fitted, ranks, contrasts) if priority is None else None
     context += " " + benefit_name(basis, basis.comparisons()[chosen])
-    return summarise(estimate, fractions, context, shared)
+    return summarise(ranking.estimate, fractions, context, ranking.shared)

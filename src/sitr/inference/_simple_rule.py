@@ -11,7 +11,7 @@ from scipy.special import ndtri, stdtr
 from sitr._checks import check_level
 from sitr._document import Block, Listing, Printable, Section, Table, interval, number
 from sitr._typing import Array
-from sitr.estimators._estimator import EffectEstimator, fitted_state
+from sitr.estimators._estimator import EffectEstimator, rows_state
 from sitr.estimators._options import working
 from sitr.rules._card import Card, questions_on
 from sitr.rules._tree import Search
@@ -118,7 +118,7 @@ def simple_rule(model: EffectEstimator, max_depth: int = 2) -> SimpleRule:
     >>> sitr.simple_rule(sitr.SingleIndexEffect().fit(X, y, treated)).to_dict()
     {'patients': ['x1 > 6', 'x1 <= 6'], 'treatment': [1, 0]}
     """
-    fitted = fitted_state(model)
+    fitted = rows_state(model, "simple_rule")
     if (
         isinstance(max_depth, bool)
         or not isinstance(max_depth, Integral)

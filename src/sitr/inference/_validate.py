@@ -15,14 +15,15 @@ from sitr.exceptions import DataWarning, ExtrapolationWarning
 from sitr.inference._average import AverageEffect
 from sitr.inference._calibration import QUINTILES, CalibrationTable, calibrate
 from sitr.inference._held_out import PolicyValue, value_figures
-from sitr.inference._ranking import RankingCurve, benefit_name, rank, summarise
-from sitr.inference._toc import FRACTIONS
+from sitr.inference._ranking import RankingCurve, benefit_name, summarise
 from sitr.nuisance._baseline import Baseline
 from sitr.nuisance._outcomes import Prepared
 from sitr.nuisance._scores import Scores
 from sitr.rules._outside import Unlike, outside, same_means, unlike_covariates
 from sitr.rules._rule import Policy, Rule
 from sitr.selection._judged import Judged, Stakes
+from sitr.selection._ranking import rank
+from sitr.selection._toc import FRACTIONS
 from sitr.selection._value import Value, value_of_rule
 from sitr.smoothing._engine import Engine
 from sitr.trial._assemble import RawTrial, Study, assemble_study

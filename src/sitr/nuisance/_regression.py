@@ -120,7 +120,7 @@ class Regression:
         return predict
 
     def without_folds(self, y: Array) -> tuple[Array, Array]:
-        """Return y less the fit without each fold, (folds, n), and the covariates that each uses."""
+        """Return y less the fit without each fold, (folds, n), and the covariates each uses."""
         terms = self.terms
         coefficients, limits, _ = self._solve(terms.plan.n_folds)
         used = [terms.dictionary.uses(terms.terms[c[: terms.one] != 0]) for c in coefficients]

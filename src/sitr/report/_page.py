@@ -12,7 +12,7 @@ from sitr._config import describe_installation
 from sitr._document import Section, printable
 from sitr._extras import import_extra
 from sitr._files import write_atomically
-from sitr.estimators._estimator import EffectEstimator, fitted_state
+from sitr.estimators._estimator import EffectEstimator, fitted_state, rows_state
 from sitr.estimators._single import SingleIndexEffect
 from sitr.inference import (
     assignment_table,
@@ -216,7 +216,7 @@ def write_report(
         The share of patients who can be treated, or the mean dose.
     """
     import_extra("matplotlib", "plot")
-    fitted, who = fitted_state(model), Who(model)
+    fitted, who = rows_state(model, "write_report"), Who(model)
     named, budgets = _named_subgroups(model, by), _budgets(who, budget)
     average, variation, gets_what, gain, *form, diagnostics = sections(model.summary())
     parts = [*_first_screen(who), "<h2>The evidence</h2>", average]

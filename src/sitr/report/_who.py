@@ -10,7 +10,6 @@ from sitr._typing import Array
 from sitr.estimators._estimator import EffectEstimator, fitted_state
 from sitr.estimators._fitted import Fitted
 from sitr.estimators._outcome_summary import absolute_effects
-from sitr.estimators._summary import clearly_best
 from sitr.inference._profile import ProfileTable, profile_of, profile_table
 from sitr.inference._simple_rule import SimpleRule, simple_rule
 from sitr.selection._heterogeneity import LEVEL
@@ -63,7 +62,7 @@ class Who:
         """Whether a budget has anyone to go to first, as it has under a constant ratio too."""
         if self.varies or not absolute_effects(self.fitted):
             return self.varies
-        return bool(self._usual[0] != 0 and clearly_best(self.fitted, self._usual))
+        return bool(self._usual[0] != 0 and self.fitted.clearly_best(self._usual))
 
     @cached_property
     def _shares(self) -> tuple[Array, Array]:
@@ -139,7 +138,7 @@ class Who:
         whom = "everyone" if fitted.treats_alike else "nearly everyone"
         text = f"The estimates favour {basis.name(self._usual[0])} for {whom}"
         text += (
-            "." if clearly_best(fitted, self._usual) else ", but do not show that it is the best."
+            "." if fitted.clearly_best(self._usual) else ", but do not show that it is the best."
         )
         if not self.some_gain_more or len(self.profile.groups) < 2:
             return "No group stands out.", text

@@ -12,13 +12,19 @@ from sitr._warn import warn
 from sitr.exceptions import DataWarning
 from sitr.trial._basis import Arms, Basis, require_present
 from sitr.trial._columns import Column, Label, RowIndex, check_same_rows, read_column
-from sitr.trial._covariates import Covariates, prepare_covariates, refuse_restated_treatment
+from sitr.trial._covariates import (
+    Covariates,
+    prepare_covariates,
+    refuse_restated_treatment,
+    treatment_products,
+)
 from sitr.trial._design import LEAST_UNITS, Design, share_weights
 from sitr.trial._doubts import warn_if_counts, warn_if_crossovers, warn_if_few_events
 from sitr.trial._follow_up import structured_fields
 from sitr.trial._measure import Measure
 from sitr.trial._outcome import Outcome
 from sitr.trial._randomization import (
+    compare_with_stated,
     observe_randomization,
     state_randomization,
     warn_if_implausible,
@@ -28,6 +34,7 @@ from sitr.trial._tables import Table, read_table
 from sitr.trial._trial import Trial
 
 _LEAST_PER_ARM = 5  # so that each of five folds can hold one
+NO_WEIGHT = "sample_weight is zero in every row; some weights must be non-zero"
 
 
 @dataclass(frozen=True)
@@ -59,6 +66,9 @@ class Study:
     cluster_names: tuple[Label, ...]
     kept: Array  # (rows of X,) bool: False for a weight of 0
     rows: RowIndex
+    n_strata: int  # 0 for none
+    n_unweighted: int  # rows of weight 0
+    partitioned: bool = False  # If so, the arrays here may be those of a sample.
 
     @property
     def outcome_name(self) -> str:
@@ -75,14 +85,15 @@ def read_treatment(treatment: Any, n: int) -> Column:
     return column
 
 
-def read_weights(sample_weight: Any, n: int) -> Array | None:
+def read_weights(sample_weight: Any, n: int, whole: bool = True) -> Array | None:
+    """Unless these rows are the `whole` trial, all of their weights may be 0."""
     if sample_weight is None:
         return None
     name = "sample_weight"
     weights = as_finite(read_column(sample_weight, name, n).numbers(name), name)
     require(weights >= 0, weights, name, "be 0 or more")
-    if not weights.any():
-        raise ValueError("sample_weight is zero in every row; some weights must be non-zero")
+    if whole and not weights.any():
+        raise ValueError(NO_WEIGHT)
     return weights
 
 
@@ -111,9 +122,11 @@ def name_of(values: Any, default: str) -> str:
     return name if isinstance(name, str) and name else default
 
 
-def _require_enough(basis: Basis, arm: Array, groups: Array | None) -> None:
+def require_enough(
+    basis: Basis, counts: Array, arm: Array | None = None, groups: Array | None = None
+) -> None:
+    """`counts` are each arm's patients. Any clusters need each row's arm too."""
     least, unit = _LEAST_PER_ARM, "patients"
-    counts = np.bincount(arm, minlength=basis.k + 1)
     if groups is not None and counts.min() >= least:
         least, unit = LEAST_UNITS, "clusters in groups"
         counts = np.array([len(np.unique(groups[arm == a])) for a in range(basis.k + 1)])
@@ -139,6 +152,11 @@ def _find_incomplete(
         return {}
     seen = np.zeros((basis.k + 1, len(names)), bool)
     seen[arm, strata] = True
+    return strata_lacking(basis, seen, names)
+
+
+def strata_lacking(basis: Arms, seen: Array, names: tuple[Label, ...]) -> dict[Label, list[Label]]:
+    """`seen` is (arms, strata)."""
     lacking = {
         a: [names[s] for s in np.flatnonzero(~row)]
         for a, row in zip(basis.labels, seen, strict=True)
@@ -163,6 +181,45 @@ def _pool_singletons(strata: Array | None, clusters: Array | None) -> Array | No
     return pooled if pooled.any() else None
 
 
+@dataclass(frozen=True)
+class Given:
+    """What is read from each row by itself."""
+
+    table: Table
+    outcome: Outcome
+    treatment: Column
+    known: Array | None  # the user's f*
+    weights: Array | None
+
+    @classmethod
+    def read(
+        cls,
+        raw: RawTrial,
+        table: Table,
+        baseline: Callable[[Any], Any] | None,
+        measure: Measure,
+        whole: bool = True,
+    ) -> "Given":
+        n, known = len(table), None
+        outcome = Outcome.read(raw.y, raw.event, raw.exposure, measure, n)
+        treatment = read_treatment(raw.treatment, n)
+        if baseline is not None:
+            name, known = "baseline(X)", baseline(raw.X)
+            known = np.full(n, known) if np.ndim(known) == 0 else known
+            known = as_finite(read_column(known, name, n).numbers(name), name)
+        return cls(table, outcome, treatment, known, read_weights(raw.sample_weight, n, whole))
+
+    def take(self, rows: Array) -> "Given":
+        known, weights = (None if own is None else own[rows] for own in (self.known, self.weights))
+        return Given(
+            self.table.take(rows),
+            self.outcome.take(rows),
+            self.treatment.take(rows),
+            known,
+            weights,
+        )
+
+
 def assemble_study(
     raw: RawTrial,
     basis_of: Callable[[Column], Basis],
@@ -179,22 +236,12 @@ def assemble_study(
     n = len(table)
     if n == 0:
         raise ValueError("X has no rows")
-    outcome = Outcome.read(raw.y, raw.event, raw.exposure, measure, n)
-    column = read_treatment(raw.treatment, n)
-    known = None
-    if baseline is not None:
-        name = "baseline(X)"
-        known = baseline(raw.X)
-        known = np.full(n, known) if np.ndim(known) == 0 else known
-        known = as_finite(read_column(known, name, n).numbers(name), name)
-
-    weights, rows = read_weights(raw.sample_weight, n), None
-    kept = np.ones(n, bool) if weights is None else weights > 0
-    if weights is not None and not kept.all():
-        rows = np.flatnonzero(weights)
-        table, outcome, column = table.take(rows), outcome.take(rows), column.take(rows)
-        weights = weights[rows]
-        known = None if known is None else known[rows]
+    given = Given.read(raw, table, baseline, measure)
+    kept = np.ones(n, bool) if given.weights is None else given.weights > 0
+    rows = None if kept.all() else np.flatnonzero(kept)
+    table, outcome, column, known, weights = vars(
+        given if rows is None else given.take(rows)
+    ).values()
     y, given_weights = outcome.values, weights
     weights = None if weights is None or np.ptp(weights) == 0 else weights / weights.mean()
     strata, strata_names = read_codes(raw.strata, "strata", n, rows)
@@ -206,7 +253,7 @@ def assemble_study(
     basis = basis_of(column)
     treatment = basis.read(column)
     columns, arm = basis.expand(treatment), basis.bins(treatment)
-    _require_enough(basis, arm, groups)
+    require_enough(basis, np.bincount(arm, minlength=basis.k + 1), arm, groups)
     outcome.require_support(
         basis, arm, np.broadcast_to(1.0, len(y)) if weights is None else weights
     )
@@ -221,11 +268,12 @@ def assemble_study(
     else:
         randomization = state_randomization(raw.propensity, basis, raw.X, n)
         randomization = randomization if rows is None else randomization.take(rows)
-        warn_if_implausible(randomization, basis, treatment, by_cluster)
+        units = slice(None) if by_cluster is None else np.unique(by_cluster, return_index=True)[1]
+        warn_if_implausible(compare_with_stated(randomization.block(units), columns[units]), basis)
         strata = _pool_singletons(strata, by_cluster)
 
     covariates = prepare_covariates(table, weights, remark)
-    refuse_restated_treatment(covariates, columns, weights)
+    refuse_restated_treatment(covariates, *treatment_products(covariates.x, columns, weights))
     columns -= randomization.mean
     trial = Trial(
         x=covariates.x,
@@ -238,7 +286,9 @@ def assemble_study(
         design=Design(len(y), randomization, weights, groups, strata),
         known_baseline=None if known is None else known.copy(),
     )
-    _require_comparison(trial)
+    if strata is not None:
+        within = trial.design.centre(trial.centred)
+        require_comparison(within.T @ within / trial.n)
     if given_weights is not None:
         warn_if_counts(given_weights, trial)
     warn_if_crossovers(trial, group_names)
@@ -259,14 +309,14 @@ def assemble_study(
         cluster_names=() if groups is None else group_names,
         kept=kept,
         rows=RowIndex.of(raw.X),
+        n_strata=0 if strata is None else int(strata.max()) + 1,
+        n_unweighted=n - len(y),
     )
 
 
-def _require_comparison(trial: Trial) -> None:
-    if trial.design.strata is None:
-        return
-    within = trial.design.centre(trial.centred)
-    if np.linalg.eigvalsh(within.T @ within / trial.n)[0] < 1e-10:
+def require_comparison(within: Array) -> None:
+    """`within` is the treatment's covariance within strata."""
+    if np.linalg.eigvalsh(within)[0] < 1e-10:
         raise ValueError(
             "strata restate the treatment: some arms never share a stratum with the others, so "
             "they cannot be compared. For a cluster-randomized trial, pass groups instead"

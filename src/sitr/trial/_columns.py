@@ -149,6 +149,9 @@ def _from_series(series: Any, name: str, as_labels: bool) -> Column:
         return _from_arrow(native, name, as_labels)
     if hasattr(getattr(native, "dtype", None), "pyarrow_dtype"):
         return _from_arrow(series.to_arrow(), name, as_labels)
+    if dtype == nw.String and series.implementation.is_pandas_like() and native.dtype != object:
+        codes, distinct = native.factorize()
+        return _from_objects([*distinct, None], name, as_labels=as_labels).take(codes)
     order = list(dtype.categories) if dtype == nw.Enum else None
     return _from_objects(series.to_list(), name, order, as_labels)
 

@@ -16,7 +16,7 @@ from sitr.trial._tables import Table
 from sitr.trial._trial import empty_covariates
 
 _EXPLAINED = 1e-9  # A column with less of its variance left than this is a copy of others.
-_OUTLIER_SHARE = 0.9
+OUTLIER_SHARE = 0.9  # of a column's variance
 _ROUNDING = 1e-13  # A standard deviation this small beside the mean is rounding error.
 _DIGITS = 13  # of a value, that survive being standardised
 
@@ -35,6 +35,7 @@ class Covariates:
     whole: dict[int, Column]  # by position: the user's columns that x does not give back
     gaps: dict[int, Array]  # of the others: where they are missing, if anywhere
     flags: set[int]  # those that came as true and false
+    ends: tuple[Array | None, ...] | None = None  # of each column of numbers, if x is a sample
 
     def column(self, source: int) -> Column:
         """Return one of the user's columns. Numbers are right to 13 digits of their usual size."""
@@ -66,7 +67,8 @@ class Covariates:
     def ranges(self) -> tuple[Range | None, ...]:
         """Of each column of numbers, rounded outward so that it is no patient's own value."""
         columns = map(self.column, range(len(self.encoding.sources)))
-        return tuple(_rough_range(own.values) if own.levels is None else None for own in columns)
+        numbers = self.ends or (own.values if own.levels is None else None for own in columns)
+        return tuple(None if own is None else _rough_range(own) for own in numbers)
 
 
 def _rough_range(values: Array) -> Range | None:
@@ -115,16 +117,44 @@ def _redundant(correlation: Array, names: list[str], n: int) -> dict[int, str]:
 
 def _warn_of_outliers(x: Array, names: list[str]) -> None:
     """A value that is most of its column's variance, like a code of 99999, flattens the rest."""
-    bar = np.sqrt(_OUTLIER_SHARE * len(x))
+    bar = np.sqrt(OUTLIER_SHARE * len(x))
     if len(x) < 50 or max(x.max(), -x.min()) < bar:
         return
     for row, j in np.argwhere(np.abs(x) >= bar):
         if len(np.unique(x[:, j])) > 2:
-            warn(
-                f"one value of {names[j]!r} makes up nearly all of its variance, and hides the "
-                f"rest (first: row {row}). If it is a code for missing, make it missing",
-                DataWarning,
-            )
+            warn_of_outlier(names[j], f"first: row {row}")
+
+
+def warn_of_outlier(name: str, where: str) -> None:
+    warn(
+        f"one value of {name!r} makes up nearly all of its variance, and hides the rest "
+        f"({where}). If it is a code for missing, make it missing",
+        DataWarning,
+    )
+
+
+def keep_independent(
+    encoding: Encoding, centre: Array, covariance: Array, n: int, remark: bool
+) -> tuple[Array, Array, Array, dict[str, str]]:
+    """Return the encoded columns to keep, their scales and correlation, and why the others go."""
+    names, scale = encoding.names, np.sqrt(np.maximum(np.diag(covariance), 0))
+    if not np.isfinite(scale).all():
+        raise ValueError(f"column {names[np.argmin(np.isfinite(scale))]!r} is too large to square")
+    is_constant = scale <= _ROUNDING * np.abs(centre)
+    set_aside = {names[j]: "is constant" for j in np.flatnonzero(is_constant)}
+    kept = np.flatnonzero(~is_constant)
+    correlation = covariance[np.ix_(kept, kept)] / np.outer(scale[kept], scale[kept])
+    redundant = _redundant(correlation, [names[j] for j in kept], n)
+    set_aside |= {names[kept[j]]: reason for j, reason in redundant.items()}
+    independent = [j for j in range(len(kept)) if j not in redundant]
+    kept, correlation = kept[independent], correlation[np.ix_(independent, independent)]
+    if len(kept) == 0:
+        sources = [source.name for source in encoding.sources]
+        raise ValueError(f"every covariate in X is constant: {', '.join(sources[:10])}")
+    if set_aside and remark:
+        reasons = "; ".join(f"{name!r} {reason}" for name, reason in set_aside.items())
+        warn(f"covariates set aside: {reasons}", DataWarning)
+    return kept, scale[kept], correlation, set_aside
 
 
 def prepare_covariates(table: Table, weights: Array | None, remark: bool = True) -> Covariates:
@@ -139,34 +169,18 @@ def prepare_covariates(table: Table, weights: Array | None, remark: bool = True)
     drift = (np.ones(n) if weights is None else weights) @ x / n  # the first mean's rounding error
     with np.errstate(over="ignore", invalid="ignore"):
         covariance = weighted_products(x, x, weights) - np.outer(drift, drift)
-    scale = np.sqrt(np.maximum(np.diag(covariance), 0))
-    if not np.isfinite(scale).all():
-        raise ValueError(f"column {names[np.argmin(np.isfinite(scale))]!r} is too large to square")
-
-    is_constant = scale <= _ROUNDING * np.abs(centre)
-    set_aside = {names[j]: "is constant" for j in np.flatnonzero(is_constant)}
-    kept = np.flatnonzero(~is_constant)
-    correlation = covariance[np.ix_(kept, kept)] / np.outer(scale[kept], scale[kept])
-    redundant = _redundant(correlation, [names[j] for j in kept], n)
-    set_aside |= {names[kept[j]]: reason for j, reason in redundant.items()}
-    independent = [j for j in range(len(kept)) if j not in redundant]
-    kept, correlation = kept[independent], correlation[np.ix_(independent, independent)]
-    if len(kept) == 0:
-        raise ValueError(f"every covariate in X is constant: {', '.join(table.names[:10])}")
-    if set_aside and remark:
-        reasons = "; ".join(f"{name!r} {reason}" for name, reason in set_aside.items())
-        warn(f"covariates set aside: {reasons}", DataWarning)
+    kept, scale, correlation, set_aside = keep_independent(encoding, centre, covariance, n, remark)
     if set_aside:
         x, every = empty_covariates(n, len(kept)), x
         for j, column in enumerate(kept):
             x[:, j] = every[:, column]
-    x /= scale[kept]
+    x /= scale
     _warn_of_outliers(x, [names[j] for j in kept])
     gaps = {
         f.source: table.columns[f.source].missing for f in encoding.features if f.kind == "missing"
     }
     imputed = {table.names[j]: int(own.sum()) for j, own in gaps.items()}
-    encoding, centre, scale = encoding.keep(kept), centre[kept], scale[kept]
+    encoding, centre = encoding.keep(kept), centre[kept]
     whole = _not_in(encoding, table)
     flags = {j for j, own in enumerate(table.columns) if own.values.dtype == bool}
     return Covariates(
@@ -174,14 +188,15 @@ def prepare_covariates(table: Table, weights: Array | None, remark: bool = True)
     )
 
 
-def refuse_restated_treatment(covariates: Covariates, basis: Array, weights: Array | None) -> None:
-    """Refuse covariates that the treatment determines, or that determine it."""
-    x, (n, p) = covariates.x, covariates.x.shape
+def treatment_products(x: Array, basis: Array, weights: Array | None) -> tuple[Array, Array]:
+    """Return the covariance of the (n, K) basis columns, and their covariance with x."""
     centred = basis - np.average(basis, axis=0, weights=weights)
-    own, cross = (
-        weighted_products(centred, centred, weights),
-        weighted_products(centred, x, weights),
-    )
+    return weighted_products(centred, centred, weights), weighted_products(centred, x, weights)
+
+
+def refuse_restated_treatment(covariates: Covariates, own: Array, cross: Array) -> None:
+    """Refuse covariates that the treatment determines, or that determine it."""
+    n, p = covariates.x.shape
     from_treatment = (cross * np.linalg.solve(own, cross)).sum(axis=0)
     culprit = int(np.argmax(from_treatment))
     if from_treatment[culprit] < 1 - _EXPLAINED:

@@ -64,8 +64,12 @@ def warn_if_one_outcome_rules(trial: Trial, kept: Array) -> None:
 def warn_if_few_events(trial: Trial, basis: Basis) -> None:
     """Where most outcomes are one value, the others are events, and each arm needs some."""
     usual = np.partition(trial.y, trial.n // 2)[trial.n // 2]
-    events = np.bincount(trial.arm, trial.y != usual)
-    if events.sum() <= trial.n / 2 and events.min() < _FEW_EVENTS:
+    warn_of_events(np.bincount(trial.arm, trial.y != usual), usual, trial.n, basis)
+
+
+def warn_of_events(events: Array, usual: float, n: int, basis: Basis) -> None:
+    """`events` counts each arm's outcomes that are not the usual one."""
+    if events.sum() <= n / 2 and events.min() < _FEW_EVENTS:
         least = events.argmin()
         where = f"arm {basis.labels[least]!r}" if isinstance(basis, Arms) else "one range of dose"
         warn(

@@ -11,8 +11,9 @@ from sitr._typing import Array
 from sitr._warn import warn
 from sitr.exceptions import DataWarning
 from sitr.trial._columns import Column, Label
-from sitr.trial._spelling import skeleton, warn_of_slips
+from sitr.trial._spelling import skeleton, warn_of_rare_twins
 from sitr.trial._tables import MAX_FEATURES, Table, read_table
+from sitr.trial._tally import Tally
 
 _IDENTIFIER_SHARE = 0.9  # Text that is this nearly unique is a label for the row.
 
@@ -115,42 +116,44 @@ def read_as(
     return np.array([*(position.get(level, -1) for level in levels), -1])[codes]
 
 
-def _describe(column: Column, name: str, at: int) -> tuple[Source, list[Feature]]:
-    missing = column.missing
-    if column.levels is None:
-        source = Source(name, None)
-        present = read_as(column, source)[~missing]
-        features = [Feature(name, at, "number", 0, float(present.mean()) if len(present) else 0.0)]
+def _describe(tally: Tally, name: str, at: int) -> tuple[Source, list[Feature]]:
+    if tally.counts is None:
+        source, features = Source(name, None), [Feature(name, at, "number", 0, tally.mean)]
     else:
-        codes, levels = column.coded()
-        present = codes[~missing]
-        if len(levels) > max(10, _IDENTIFIER_SHARE * len(present)):
+        if len(counts := tally.seen) > max(10, _IDENTIFIER_SHARE * tally.present):
             raise ValueError(
-                f"column {name!r} is text with {len(levels)} different values in {len(present)} "
+                f"column {name!r} is text with {len(counts)} different values in {tally.present} "
                 "rows, like an identifier. Leave it out, or convert it to numbers"
             )
-        warn_of_slips(codes, levels, f"column {name!r}")
-        source = Source(name, levels)
-        shares = np.bincount(present) / max(1, len(present))
+        warn_of_rare_twins(counts, tally.name)
+        source = Source(name, tuple(counts))
         # The first level is the reference. A lone level stays, to be set aside as constant.
         features = [
-            Feature(f"{name}={levels[code]}", at, "level", code, float(shares[code]))
-            for code in range(len(levels) > 1, len(levels))
-        ]
-    if missing.any():
-        features.append(Feature(f"{name} (missing)", at, "missing", 0, float(missing.mean())))
+            Feature(f"{name}={level}", at, "level", code, count / tally.present)
+            for code, (level, count) in enumerate(counts.items())
+        ][len(counts) > 1 :]
+    if tally.missing:
+        share = tally.missing / (tally.missing + tally.present)
+        features.append(Feature(f"{name} (missing)", at, "missing", 0, share))
     return source, features
 
 
+def tally_table(table: Table) -> list[Tally]:
+    pairs = zip(table.columns, table.names, strict=True)
+    return [Tally.of(column, f"column {name!r}") for column, name in pairs]
+
+
 def learn_encoding(table: Table) -> Encoding:
-    """Work out a table's encoding, refusing one too wide before it is allocated."""
     if table.matrix is not None and np.isfinite(means := table.matrix.mean(axis=0)).all():
-        described = [
-            (Source(name, None), [Feature(name, j, "number", 0, float(means[j]))])
-            for j, name in enumerate(table.names)
-        ]
+        tallies = [Tally("", 1, 0, None, total=float(mean)) for mean in means]
     else:
-        described = [_describe(c, table.names[j], j) for j, c in enumerate(table.columns)]
+        tallies = tally_table(table)
+    return encoding_of(tallies, table.names, table.named)
+
+
+def encoding_of(tallies: Sequence[Tally], names: Sequence[str], named: bool) -> Encoding:
+    """Work out an encoding, refusing one too wide before it is allocated."""
+    described = [_describe(tally, names[j], j) for j, tally in enumerate(tallies)]
     features = tuple(feature for _, own in described for feature in own)
     if len(features) > MAX_FEATURES:
         widest, own = max(described, key=lambda pair: len(pair[1]))
@@ -158,4 +161,4 @@ def learn_encoding(table: Table) -> Encoding:
             f"X encodes to {len(features)} columns, and the limit is {MAX_FEATURES}"
             + (f"; column {widest.name!r} alone gives {len(own)}" if len(own) > 2 else "")
         )
-    return Encoding(tuple(source for source, _ in described), features, table.named)
+    return Encoding(tuple(source for source, _ in described), features, named)

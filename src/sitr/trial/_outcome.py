@@ -28,6 +28,7 @@ class Outcome:
     values: Array  # (n,): a count is over its exposure, and a time is as `FollowUp.cut` gives it
     follow_up: FollowUp | None = None
     exposure: Array | None = None
+    others: tuple[float, ...] = ()  # if those are a sample: the extremes, and any value between
 
     @classmethod
     def read(
@@ -107,7 +108,7 @@ class Outcome:
     @property
     def is_bounded(self) -> bool:
         """Whether it has a greatest possible value, and not only a greatest that was seen."""
-        y = self.values
+        y = np.array(self.others) if self.others else self.values
         two = self.exposure is None and ((y == y.min()) | (y == y.max())).all()
         return self.follow_up is not None or bool(two)
 
@@ -121,7 +122,8 @@ class Outcome:
         """The limits of an expected outcome."""
         if self.follow_up is not None:
             return 0.0, self.measure.longest
-        low, high = float(self.values.min()), float(self.values.max())
+        y = np.array(self.others) if self.others else self.values
+        low, high = float(y.min()), float(y.max())
         if self.is_bounded:
             return low, high
         # A saved rule holds these, so they are rounded in from the two patients' own values.

@@ -67,6 +67,14 @@ class Extremes:
     def of(cls, values: Array) -> "Extremes":
         return cls(values.min(axis=0), values.max(axis=0))
 
+    @classmethod
+    def by(cls, codes: Array, values: Array, count: int) -> "Extremes":
+        """Return those of each code. One without a row has infinite ends, in the wrong order."""
+        low, high = np.full((2, count), [[np.inf], [-np.inf]])
+        np.minimum.at(low, codes, values)
+        np.maximum.at(high, codes, values)
+        return cls(low, high)
+
     def __add__(self, other: "Extremes") -> "Extremes":
         return Extremes(np.minimum(self.low, other.low), np.maximum(self.high, other.high))
 

@@ -65,7 +65,7 @@ def _once_if_same(rows: Array) -> Array:
     return rows[:1] if (rows == rows[:1]).all() else rows
 
 
-def _columns_of_arms(names: tuple[str, ...], labels: list[Any]) -> Sequence[int]:
+def columns_of_arms(names: tuple[str, ...], labels: list[Any]) -> Sequence[int]:
     """Return the column of each arm's chances: the one named as it is, or ending in its name."""
     texts = [str(label).removesuffix(".0") if is_number(label) else label for label in labels]
     if names == tuple(f"column_{j}" for j in range(len(names))):  # as polars names an array's
@@ -115,7 +115,7 @@ def _chances(propensity: Any, arms: Arms, n: int) -> Array:
         shape = (len(propensity), len(read_table(propensity[:1], "propensity").columns))
     if shape == (n, len(labels)):
         table = read_table(propensity, "propensity")
-        order = _columns_of_arms(table.names, labels) if table.named else range(len(labels))
+        order = columns_of_arms(table.names, labels) if table.named else range(len(labels))
         return np.column_stack([table.columns[j].numbers("propensity") for j in order])
     if shape == (len(labels),) and n != len(labels):
         return as_floats(propensity, "propensity")[None]
@@ -203,28 +203,37 @@ def observe_randomization(columns: Array, strata: Array | None, weights: Array) 
     return Randomization(mean, variance, False)
 
 
-def warn_if_implausible(
-    randomization: Randomization, basis: Basis, values: Array, groups: Array | None
-) -> None:
-    """Compare a stated randomization with what happened: overall, and where it is above average."""
-    units = slice(None) if groups is None else np.unique(groups, return_index=True)[1]
-    columns = basis.expand(values[units])
-    shape = (len(values), basis.k)
-    mean = np.broadcast_to(randomization.mean, shape)[units]
-    variance = np.broadcast_to(np.einsum("naa->na", randomization.variance), shape)[units]
+def compare_with_stated(
+    chances: Randomization, columns: Array, usual: Array | None = None
+) -> Array:
+    """Return sums of 1, the stated mean, the (n, K) basis columns and their variance, (K, 2, 4).
+
+    They are over all rows, and over those whose mean is above the `usual` (K,), or their own.
+    """
+    mean = np.broadcast_to(chances.mean, columns.shape)
+    variance = np.broadcast_to(np.einsum("naa->na", chances.variance), columns.shape)
+    sums = np.zeros((columns.shape[1], 2, 4))
+    for k, (stated, *others) in enumerate(zip(mean.T, columns.T, variance.T, strict=True)):
+        above = stated > (stated.mean() if usual is None else usual[k]) + 1e-9
+        for own, rows in zip(sums[k], (slice(None), above), strict=True):
+            own[:] = len(stated[rows]), *(each[rows].sum() for each in (stated, *others))
+    return sums
+
+
+def warn_if_implausible(sums: Array, basis: Basis) -> None:
+    """Judge a stated randomization by `compare_with_stated`."""
     for k in range(basis.k if isinstance(basis, Arms) else 1):
-        above = mean[:, k] > mean[:, k].mean() + 1e-9
-        for rows, where in ((slice(None), ""), (above, " where it is above its average")):
-            stated, observed = mean[rows, k], columns[rows, k]
-            if abs((observed - stated).sum()) <= SURPRISE * np.sqrt(variance[rows, k].sum()):
+        places = zip(sums[k], ("", " where it is above its average"), strict=True)
+        for (count, stated, observed, variance), where in places:
+            if abs(observed - stated) <= SURPRISE * np.sqrt(variance):
                 continue
             if isinstance(basis, Arms):
                 what, unit = f"arm {basis.labels[k + 1]!r} a share", 1.0
             else:
                 what, unit = "a mean dose", basis.scale / basis.mix[0, 0]
             warn(
-                f"propensity gives {what} of {unit * stated.mean():.3f}{where}, but the data show "
-                f"{unit * observed.mean():.3f}. Check it, or pass propensity=None",
+                f"propensity gives {what} of {unit * stated / count:.3f}{where}, but the data show "
+                f"{unit * observed / count:.3f}. Check it, or pass propensity=None",
                 DataWarning,
             )
             return

@@ -2,7 +2,8 @@
 
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -43,9 +44,13 @@ def find_slips(labels: Sequence[object], counts: Array) -> list[str]:
 
 def warn_of_slips(codes: Array, labels: Sequence[object], name: str) -> None:
     """`codes` are positions among the labels, or -1 for missing."""
-    if not any(isinstance(label, str) for label in labels):
-        return
-    if slips := find_slips(labels, np.bincount(codes[codes >= 0], minlength=len(labels))):
+    if any(isinstance(label, str) for label in labels):
+        counts = np.bincount(codes[codes >= 0], minlength=len(labels))
+        warn_of_rare_twins(dict(zip(labels, counts, strict=True)), name)
+
+
+def warn_of_rare_twins(counts: Mapping[Any, int], name: str) -> None:
+    if slips := find_slips(list(counts), np.array(list(counts.values()))):
         warn(
             f"{name} has {'; '.join(slips[:5])}. They are taken as different; if one is a slip, "
             "correct it",

@@ -1,0 +1,208 @@
+"""From a Dask DataFrame to a Study, whose trial is a sample that knows where the other rows are."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any, TypeVar
+
+import numpy as np
+
+from sitr._extras import import_extra
+from sitr._typing import Array
+from sitr.partitions._passes import Layout, Passes
+from sitr.partitions._roles import Roles
+from sitr.partitions._source import Source, Unsteady
+from sitr.partitions._survey import Moments, Reading, Tallies
+from sitr.trial import _encoding
+from sitr.trial._assemble import (
+    NO_WEIGHT,
+    Study,
+    assemble_study,
+    name_of,
+    require_comparison,
+    require_enough,
+    strata_lacking,
+)
+from sitr.trial._basis import Arms, learn_arms
+from sitr.trial._columns import Column, RowIndex
+from sitr.trial._covariates import (
+    OUTLIER_SHARE,
+    Covariates,
+    keep_independent,
+    refuse_restated_treatment,
+    warn_of_outlier,
+)
+from sitr.trial._doubts import warn_of_events
+from sitr.trial._outcome import Outcome, arm_names
+from sitr.trial._plan import HELD_ROWS
+from sitr.trial._randomization import warn_if_implausible
+from sitr.trial._spelling import warn_of_rare_twins
+from sitr.trial._trial import Trial
+
+_T = TypeVar("_T")
+_HELD_OF_RARE = 1000  # patients of the rarest arm, and events, in the sample
+_MOST_CELLS, _FEWEST_ROWS = 2**23, 2**15  # of the sample: 64 MiB, unless a baseline needs more
+_LEAST_OF_RARE = 5  # without which nothing can be started from the sample
+_PER_STRATUM = 50  # rows on average, so that their levels take under 1% from a standard error
+
+
+def _share_to_hold(tallies: Tallies, p: int) -> float:
+    n = tallies.outcome.present
+    rarest = max(1, min(*tallies.treatment.seen.values(), *tallies.unusual))
+    rows = min(max(HELD_ROWS, n * _HELD_OF_RARE / rarest), max(_MOST_CELLS / p, _FEWEST_ROWS))
+    return 1.0 if n <= 2 * min(rows, HELD_ROWS) else min(rows / n, 1 / 2)
+
+
+def _settle(roles: Roles, tallies: Tallies | None, control: Any, seed: int) -> Reading:
+    if tallies is None:
+        raise ValueError("the table has no rows")
+    if not (n := tallies.outcome.present):
+        raise ValueError(NO_WEIGHT)
+    counts, weights = tallies.treatment.seen, tallies.weights
+    arms = learn_arms(Column(np.arange(len(counts)), tuple(counts)), control)
+    require_enough(arms, sizes := np.array([counts[label] for label in arms.labels]))
+    encoding = _encoding.encoding_of(tallies.covariates, list(map(str, roles.covariates)), True)
+    strata = {} if tallies.strata is None else tallies.strata.seen
+    return Reading(
+        roles.among(arms, n),
+        encoding,
+        arms,
+        sizes / n,
+        _encoding.Source("strata", tuple(strata)) if len(strata) > 1 else None,
+        (tallies.outcome.low, tallies.outcome.high),
+        weights.mean if weights is not None and weights.low < weights.high else None,
+        _share_to_hold(tallies, len(encoding.features)),
+        seed,
+    )
+
+
+def _check_outcome(reading: Reading, moments: Moments) -> tuple[float, ...]:
+    """Return values that show its range, and whether there are more than two."""
+    arms, sizes, ends = reading.arms, moments.cells[0].sum(axis=1), reading.ends
+    extremes = np.r_[moments.outcomes.low, moments.outcomes.high]
+    arm = np.tile(np.arange(arms.k + 1), 2)
+    Outcome(reading.roles.measure, extremes).require_support(arms, arm, np.ones(len(arm)))
+    usual = int(np.argmax(moments.at_ends.sum(axis=1)))
+    warn_of_events(sizes - moments.at_ends[usual], ends[usual], sizes.sum(), arms)
+    return ends if moments.at_ends.sum() == sizes.sum() else (*ends, float(np.mean(ends)))
+
+
+def _observed_shares(tallies: Tallies, reading: Reading, moments: Moments) -> Array:
+    """Check the design, and return the arms' (strata, K) shares."""
+    mass, n = moments.cells[1].T, tallies.outcome.present
+    shares = mass[:, 1:] / mass.sum(axis=1, keepdims=True)
+    warn_of_rare_twins(tallies.treatment.seen, "treatment")
+    if moments.compared is not None:
+        warn_if_implausible(moments.compared, reading.arms)
+    if tallies.strata is not None:
+        warn_of_rare_twins(tallies.strata.seen, "strata")
+        require_comparison((np.diag(mass[:, 1:].sum(axis=0)) - mass[:, 1:].T @ shares) / n)
+        if n < _PER_STRATUM * len(mass):
+            raise ValueError(
+                f"strata has {len(mass):,} different values in {n:,} rows, and fit_partitions "
+                f"needs {_PER_STRATUM} rows to a stratum, on average. Pairs and small blocks need fit"
+            )
+    return shares
+
+
+def _warn_of_outliers(tallies: Tallies, layout: Layout) -> None:
+    for j, feature in enumerate(layout.reading.encoding.features):
+        own = tallies.covariates[feature.source]
+        far = max(own.low, own.high, key=lambda end: abs(end - layout.centre[j]))
+        share = ((far - layout.centre[j]) / layout.scale[j]) ** 2 / tallies.outcome.present
+        if feature.kind == "number" and share >= OUTLIER_SHARE:
+            warn_of_outlier(feature.name, f"it is {far:g}")
+
+
+def _require_in_sample(trial: Trial, arms: Arms) -> None:
+    counts = np.bincount(trial.arm, minlength=arms.k + 1)
+    events = min(np.count_nonzero(trial.y != end) for end in (trial.y.min(), trial.y.max()))
+    if min(counts.min(), events) < _LEAST_OF_RARE:
+        arm = arm_names(arms, arms.k + 1)[counts.argmin()]
+        what = f"patients in {arm}" if counts.min() < _LEAST_OF_RARE else "events"
+        raise ValueError(
+            f"{what} are too rare for fit_partitions, whose sample of {trial.n:,} rows has under "
+            f"{_LEAST_OF_RARE} of them. Leave out most of the other rows at random, and "
+            "give sample_weight to make up for them"
+        )
+
+
+def _assemble(source: Source, roles: Roles, control: Any, seed: int) -> Study:
+    tallies = source.sum(partial(Tallies.of, roles))
+    reading = _settle(roles, tallies, control, seed)
+    moments, sample = source.sum(reading.survey)
+    frame = import_extra("dask.dataframe.dispatch", "dask").concat(
+        list(sample.frames), ignore_index=True
+    )
+    raw, arms, n = reading.roles.arguments(frame), reading.arms, tallies.outcome.present
+    if reading.held == 1:
+        study = assemble_study(raw, lambda column: arms, roles.baseline, roles.measure)
+        return replace(study, n_unweighted=tallies.n_unweighted, partitioned=True)
+
+    others, shares = _check_outcome(reading, moments), _observed_shares(tallies, reading, moments)
+    encoding, p = reading.encoding, len(reading.encoding.features)
+    means = moments.products[0, 1:] / n
+    covariance = moments.products[1:, 1:] / n - np.outer(means, means)
+    centre = means[:p] + [feature.fill for feature in encoding.features]
+    kept, scale, correlation, aside = keep_independent(
+        encoding, centre, covariance[:p, :p], n, True
+    )
+    reading = replace(reading, encoding=encoding.keep(kept))
+    _warn_of_outliers(tallies, layout := Layout(reading, centre[kept], scale, correlation, shares))
+
+    held = reading.roles.read(frame, arms)
+    trial = Passes(source, layout, held, n, moments.squared_weights).trial
+    _require_in_sample(trial, arms)
+    columns = list(zip(encoding.sources, tallies.covariates, strict=True))
+    covariates = Covariates(
+        *(reading.encoding, trial.x, layout.centre, scale, correlation, aside),
+        imputed={own.name: tally.missing for own, tally in columns if tally.missing},
+        whole={},
+        gaps={},
+        flags=set(),
+        ends=tuple(
+            np.array([own.low, own.high]) if own.low <= own.high else None for _, own in columns
+        ),
+    )
+    refuse_restated_treatment(covariates, covariance[p:, p:], covariance[p:, kept] / scale)
+    strata = (reading.strata and reading.strata.levels) or ()
+    return Study(
+        trial=trial,
+        covariates=covariates,
+        basis=arms,
+        treatment=trial.arm,
+        outcome=replace(held.given.outcome, others=others),
+        column_names={
+            "y": name_of(raw.y, "the outcome"),
+            "treatment": name_of(raw.treatment, "treatment"),
+        },
+        incomplete_strata=strata_lacking(arms, moments.cells[0] > 0, strata),
+        cluster_names=(),
+        kept=np.ones(trial.n, bool),
+        rows=RowIndex(None),
+        n_strata=len(strata),
+        n_unweighted=tallies.n_unweighted,
+        partitioned=True,
+    )
+
+
+def fit_table(
+    table: Any,
+    roles: Roles,
+    control: Any,
+    seed: int,
+    announce: Callable[[int], object],
+    fit: Callable[[Study], _T],
+) -> _T:
+    """Return the `fit` of a table's study. `announce` is told each pass's number as it starts."""
+    roles = roles.checked(table)
+
+    def attempt(in_order: bool) -> _T:
+        with Source(table[roles.columns], in_order).announcing(announce) as source:
+            return fit(_assemble(source, roles, control, seed))
+
+    try:
+        return attempt(False)
+    except Unsteady:  # Dask's shuffles give a partition's rows in no fixed order.
+        pass
+    return attempt(True)

@@ -1,0 +1,156 @@
+"""Which of a table's columns is what, and reading a partition by that."""
+
+from collections.abc import Callable, Hashable, Mapping
+from dataclasses import dataclass, replace
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from sitr._document import listed
+from sitr._typing import Array
+from sitr.trial._assemble import Given, RawTrial
+from sitr.trial._basis import Arms, require_present
+from sitr.trial._columns import Column, is_number, read_column
+from sitr.trial._measure import Measure
+from sitr.trial._randomization import Randomization, columns_of_arms, state_randomization
+from sitr.trial._tables import read_table
+
+
+def _require_column(table: Any, name: Any, role: str) -> None:
+    if not isinstance(name, str | tuple | Real):
+        raise TypeError(f"{role} must be the name of a column; got {type(name).__name__}")
+    if (count := list(table.columns).count(name)) != 1:
+        found = (
+            f"the table has {count} columns of that name" if count else "there is no such column"
+        )
+        raise ValueError(f"{role} is {name!r}, but {found}. It has {listed(list(table.columns))}")
+
+
+def _named_by(propensity: Any) -> list[str]:
+    """Return the columns that a propensity names."""
+    if isinstance(propensity, Mapping):
+        propensity = list(propensity.values())
+    each = propensity if isinstance(propensity, list | tuple) else [propensity]
+    return [own for own in each if isinstance(own, str)]
+
+
+@dataclass(frozen=True)
+class Roles:
+    outcome: Hashable
+    treatment: Hashable
+    covariates: Any
+    propensity: Any
+    strata: Hashable | None
+    sample_weight: Hashable | None
+    baseline: Callable[[Any], Any] | None  # the user's f*
+    measure: Measure
+
+    def checked(self, table: Any) -> "Roles":
+        if not (hasattr(table, "to_delayed") and hasattr(table, "columns")):
+            raise TypeError(
+                f"table must be a Dask DataFrame; got {type(table).__name__}. Open Parquet files "
+                "with dask.dataframe.read_parquet, and use fit for a table in memory"
+            )
+        given = self.covariates
+        if hasattr(given, "columns") or not (
+            names := [given] if isinstance(given, str) else list([] if given is None else given)
+        ):
+            raise ValueError(
+                "covariates must list the columns that were measured before randomization"
+            )
+        roles: dict[Hashable, str] = {}
+        for role, name in [
+            ("outcome", self.outcome),
+            ("treatment", self.treatment),
+            *(("a covariate", own) for own in names),
+        ]:
+            _require_column(table, name, role)
+            if name in roles:
+                raise ValueError(f"column {name!r} is given twice: as {roles[name]}, and as {role}")
+            roles[name] = role
+        for role in ("strata", "sample_weight"):
+            if (name := getattr(self, role)) is not None:
+                _require_column(table, name, role)
+        if hasattr(self.propensity, "to_delayed"):
+            raise TypeError("propensity must be in the table, and be given by its column's name")
+        for name in _named_by(self.propensity):
+            _require_column(table, name, "propensity")
+        return replace(self, covariates=names)
+
+    @property
+    def columns(self) -> list[Hashable]:
+        design = [own for own in (self.strata, self.sample_weight) if own is not None]
+        named = [self.outcome, self.treatment, *self.covariates, *_named_by(self.propensity)]
+        return list(dict.fromkeys(named + design))
+
+    def among(self, arms: Arms, n: int) -> "Roles":
+        """Give a propensity that needs no rows, or names several columns, as a dict by arm."""
+        propensity, labels = self.propensity, list(arms.labels)
+        if propensity is None or callable(propensity) or isinstance(propensity, Mapping):
+            return self
+        if names := _named_by(propensity):
+            if isinstance(propensity, str) and arms.k == 1:
+                return self
+            if len(names) != len(labels):
+                raise ValueError(
+                    f"propensity must name a column for each of the arms {labels}, as a dict by "
+                    f"arm; got {propensity!r}"
+                )
+            chances = [names[j] for j in columns_of_arms(tuple(names), labels)]
+        elif not is_number(propensity) and len(propensity) != len(labels):
+            raise ValueError(
+                "chances by row must be in the table: give propensity their column's name"
+            )
+        else:
+            others = state_randomization(propensity, arms, None, n).mean[0]
+            chances = [1 - others.sum(), *others]
+        return replace(self, propensity=dict(zip(labels, chances, strict=True)))
+
+    def arguments(self, frame: Any) -> RawTrial:
+        """Return those of `fit`, for some rows."""
+        propensity = self.propensity
+        if isinstance(propensity, str):
+            propensity = frame[[propensity]]
+        elif isinstance(propensity, Mapping):
+            propensity = {
+                a: frame[own] if isinstance(own, str) else own for a, own in propensity.items()
+            }
+        strata, weights = (
+            None if own is None else frame[own] for own in (self.strata, self.sample_weight)
+        )
+        return RawTrial(
+            frame[self.covariates],
+            frame[self.outcome],
+            frame[self.treatment],
+            propensity,
+            strata,
+            weights,
+        )
+
+    def read(self, frame: Any, arms: Arms | None = None) -> "Rows":
+        """Read every row, so that an error counts them as the partition does."""
+        raw, strata, chances = self.arguments(frame), None, None
+        given = Given.read(raw, read_table(raw.X), self.baseline, self.measure, whole=False)
+        if raw.strata is not None:
+            require_present(strata := read_column(raw.strata, "strata", labels=True), "strata")
+        if arms is not None and raw.propensity is not None:
+            chances = state_randomization(raw.propensity, arms, raw.X, len(frame))
+        return Rows(given, strata, chances)
+
+
+@dataclass(frozen=True)
+class Rows:
+    given: Given
+    strata: Column | None
+    chances: Randomization | None  # if they are stated
+
+    @property
+    def kept(self) -> Array:
+        """Mark those whose weight is not 0."""
+        weights = self.given.weights
+        return np.ones(len(self.given.table), bool) if weights is None else weights > 0
+
+    def take(self, rows: Array) -> "Rows":
+        strata, chances = (own and own.take(rows) for own in (self.strata, self.chances))
+        return Rows(self.given.take(rows), strata, chances)  # type: ignore[arg-type]

@@ -1,0 +1,94 @@
+"""Ranking a trial's patients by a priority, and judging that by their scores."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.stats import rankdata
+
+from sitr._typing import Array
+from sitr.nuisance._scores import Scores
+from sitr.selection._judged import Judged
+from sitr.selection._toc import Ranks, toc_and_areas
+from sitr.trial._design import TINY, Estimate, thinned
+from sitr.trial._trial import Trial
+
+_BINS = 4096  # of a fold's priorities, where its rows cannot be sorted. A bin's are taken as tied.
+
+
+def _ranks_across(
+    trial: Trial, priority: Array, scores: Scores, fold: Array | None, fractions: Array
+) -> Ranks:
+    """Each row in memory stands for its share of a bin, whose sums come from all rows."""
+    fold = trial.each(lambda: np.zeros(trial.n, np.uint8)) if fold is None else fold
+    folds = [np.flatnonzero(fold == own) for own in range(fold.max() + 1)]
+    quantiles = np.linspace(0, 1, _BINS)
+    edges = [np.unique(np.quantile(priority[own], quantiles, method="lower")) for own in folds]
+
+    def place() -> Array:
+        bins = np.empty(trial.n, np.intp)
+        for own, tops in enumerate(edges):
+            rows = np.flatnonzero(fold == own)
+            bins[rows] = own * _BINS + np.searchsorted(tops[:-1], priority[rows])
+        return bins
+
+    bins, w, count = trial.each(place), trial.design.w, len(edges) * _BINS
+    mass, gained = trial.total(
+        lambda: [np.bincount(bins, own, count) for own in (w, w * scores.values[:, 0])]
+    )
+    weights = mass[bins] / np.bincount(bins)[bins]
+    ranks = Ranks.of(bins, gained[bins] / mass[bins], weights, folds, fractions)
+    members = np.zeros(count, np.intp)
+    members[bins] = np.arange(trial.n)
+    by_bin = ranks.take(members)
+    return trial.design.partitions.stand_in(ranks, lambda: by_bin.take(bins))
+
+
+def rank(
+    judged: Judged, effect: Array, priority: Array | None, contrasts: Array, fractions: Array
+) -> tuple[Estimate, Ranks]:
+    """Judge each patient on the best of some (J, K) contrasts, by a predicted (n, K) `effect`."""
+    trial, scores, signed = judged.trial, judged.scores, judged.stakes.sign * contrasts
+    benefits = trial.each(lambda: effect @ signed.T)
+    one = trial.each(
+        lambda: scores.along(signed[benefits.argmax(axis=1) if len(signed) > 1 else 0])
+    )
+    order = trial.each(lambda: benefits.max(axis=1)) if priority is None else priority
+    if trial.in_memory:
+        folds = judged.folds() if priority is None else [np.arange(trial.n)]
+        ranks = Ranks.of(order, one.values[:, 0], scores.design.w, folds, fractions)
+    else:
+        ranks = _ranks_across(
+            trial, order, one, judged.fold if priority is None else None, fractions
+        )
+    return toc_and_areas(one, ranks, fractions), ranks
+
+
+@dataclass(frozen=True)
+class Ranking:
+    estimate: Estimate
+    shared: float | None  # where folds made the priority: the share of their ranks that is noise
+
+    @classmethod
+    def by_priority(
+        cls, judged: Judged, priority: Array, contrasts: Array, fractions: Array
+    ) -> "Ranking":
+        return cls(rank(judged, judged.scores.effect, priority, contrasts, fractions)[0], None)
+
+    @classmethod
+    def by_folds(
+        cls, judged: Judged, final: Array, contrasts: Array, fractions: Array
+    ) -> "Ranking":
+        """`final` is the final fit's effect, for the rows that `thinned` gives.
+
+        A fold's fit differs from it by the variance of the folds' noise, over the number of folds.
+        """
+        effect, rows = judged.scores.effect, thinned(judged.trial.n)
+        if judged.ratios is None:
+            variation, average = judged.variation(), judged.scores.average
+            effect = judged.trial.each(lambda: variation + average)
+        estimate, ranks = rank(judged, effect, None, contrasts, fractions)
+        own = 1 - ranks.start[rows] - ranks.width[rows] / 2
+        gap = own - (rankdata((judged.stakes.sign * final @ contrasts.T).max(axis=1)) - 0.5) / len(
+            final
+        )
+        return cls(estimate, float(min(1, len(judged.folds()) * gap.var() / (own.var() + TINY))))
