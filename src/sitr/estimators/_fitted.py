@@ -332,7 +332,7 @@ class IndexFitted(Fitted):
             return self.selection.held_out
         settings, engine = self.settings, self.engine()
         baseline = make_baseline(self.selection.solver.training.plan, settings, engine)
-        return cross_fit(baseline, make_learners(settings, engine), False)
+        return cross_fit(*baseline.for_folds(), make_learners(settings, engine), False)
 
     @once
     def units(self) -> Units:

@@ -2,6 +2,8 @@
 
 from collections.abc import Collection
 from dataclasses import dataclass, replace
+from functools import partial
+from hashlib import sha256
 
 import numpy as np
 
@@ -23,12 +25,13 @@ class Across:
 
     def local_lines(self, problem: Problem, request: Request) -> LocalLines:
         """The finest cells serve every bandwidth, so a direction's moments are summed only once."""
-        engine, kept = self.engine, self.training.kept
+        engine, kept, trial = self.engine, self.training.kept, self.training.trial
         pairs = zip(request.directions, request.weighting, strict=True)
         keys = [("cells", direction.tobytes(), which) for direction, which in pairs]
         if new := sorted({keys.index(key) for key in keys if key not in kept}):
             some = request.take(np.array(new))
-            sums = self.training.trial.total(lambda: engine.cell_moments(problem, some, MOST_CELLS))
+            step = partial(trial.total, lambda: engine.cell_moments(problem, some, MOST_CELLS))
+            sums, _ = trial.together(step, lambda: self.training.totals)
             kept.update(
                 zip(
                     (keys[j] for j in new),
@@ -45,7 +48,8 @@ class Across:
         lines = self.local_lines(problem, request)
         if "curve" in want:
             return engine.profile_by_lines(problem, request, want, lines)
-        table = lines.table(request.centre)
+        # Every score is centred, as the final equation's is, so a search's last serves that too.
+        table = lines.table(centre="score" in want)
 
         def judge() -> Profile:
             return engine.judge_rows(problem, request, want, table)
@@ -57,13 +61,10 @@ class Across:
 
         def sums(profile: Profile) -> tuple[Array, ...]:
             mass = np.array([request.rows(j)[1].sum() for j in range(len(table))])[:, None]
-            return (
-                np.where(mass > 0, profile.fit, 0) * mass,
-                mass,
-                profile.score,
-                profile.information,
-            )
+            return np.where(mass > 0, profile.fit, 0) * mass, profile.score, profile.information
 
-        own = judge()
-        fit, mass, score, information = partitions.add_others(sums(own), lambda: sums(judge()))
+        own, key = judge(), (*want, request.directions.tobytes(), sha256(table.data).digest())
+        total = partial(partitions.add_others, sums(own), lambda: sums(judge()))
+        fit, score, information = self.training.remember(key, total)
+        mass = self.training.totals[request.weighting, None]
         return replace(own, fit=fit / mass, score=score, information=information)

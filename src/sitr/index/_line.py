@@ -66,12 +66,13 @@ class Line:
     def linearise(self, candidates: Candidates) -> Linearisation:
         training, each = self.training, []
         pairs = list(zip(candidates.directions, candidates.weighting, strict=True))
-        grams = training.trial.together(*(partial(self._gram, *pair) for pair in pairs))
+        steps = (partial(self._gram, *pair) for pair in pairs)
+        totals, *grams = training.trial.together(lambda: training.totals, *steps)
         for (direction, which), gram in zip(pairs, grams, strict=True):
             products, cross, squares = gram[:-1, :-1], gram[:-1, -1], gram[-1, -1]
             slope = cross @ direction / (direction @ products @ direction + TINY)
             score, fall = slope * (cross - slope * products @ direction), slope * cross @ direction
-            fit = [max(squares - fall, 0), fall] / training.totals[which]
+            fit = [max(squares - fall, 0), fall] / totals[which]
             each.append((slope**2 * products, score, fit))
         information, score, fit = map(np.array, zip(*each, strict=True))
         return Linearisation.of(training, candidates, Formed(information), score, fit)

@@ -33,7 +33,7 @@ QUICK = Effort(16, ((1, 3),))  # for a search that is large, or is repeated many
 def descend(stepper: Stepper, start: Candidates, steps: int) -> tuple[Candidates, Array]:
     """Take up to `steps` evaluations from each start. Return the best seen, and its merit."""
     best, merit = start.directions.copy(), np.full(len(start), -np.inf)
-    current, active = best.copy(), np.arange(len(start))
+    current, active, trial = best.copy(), np.arange(len(start)), stepper.smoother.training.trial
     for step in range(steps):
         here = start[active].moved(current[active])
         at = stepper.smoother.linearise(here)
@@ -42,9 +42,12 @@ def descend(stepper: Stepper, start: Candidates, steps: int) -> tuple[Candidates
         best[active[better]], merit[active[better]] = here.directions[better], reached[better]
         if step == steps - 1 or not going.any():
             break
-        halfway = stepper.smoother.training.trial.normalise(best[active] + here.directions)
+        halfway = trial.normalise(best[active] + here.directions)
         current[active] = np.where(better[:, None], stepper(here, at), halfway)
-        active = active[going]
+        if not trial.in_memory:  # To see that a step gains nothing would take two passes.
+            going &= ~better | (stepper.promise(here, at, current[active]) > _WORTHWHILE)
+        if not len(active := active[going]):
+            break
     return start.moved(best), merit
 
 

@@ -36,6 +36,13 @@ class IndexLearner:
         found = best_basins(profiler, self.settings.regularize, width, effort, starts)
         return _propose(profiler, found, Windows(width))
 
+    def follow(self, training: Training, starts: Sequence[Proposal]) -> list[Proposal]:
+        profiler, directions = self._profiler(training), np.array([own.direction for own in starts])
+        width = self.settings.bandwidth or pilot_bandwidth(training.trial.size)
+        found = Candidates.of(directions, width, np.arange(len(starts)))
+        found, _ = descend(Stepper(profiler, self.settings.regularize), found, _STEPS - 1)
+        return _propose(profiler, found, Windows(width))
+
     def refine(self, training: Training, start: Proposal) -> Proposal:
         profiler = self._profiler(training)
         windows = tune(profiler, start.direction, start.windows, self.settings)

@@ -56,5 +56,8 @@ class Learner(Protocol):
     ) -> list[Proposal]:
         """Fit each training set. Without `search`, the best of the `hints` will do."""
 
+    def follow(self, training: Training, starts: Sequence[Proposal]) -> list[Proposal]:
+        """Fit each training set, given its own fit to a sample."""
+
     def refine(self, training: Training, start: Proposal) -> Proposal:
         """Improve a proposal, given a better baseline."""

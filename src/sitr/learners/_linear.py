@@ -22,6 +22,9 @@ class LinearLearner:
         starts = (partial(linear_start, training, which) for which in range(len(training)))
         return _fit(training, np.stack(training.trial.together(*starts)))
 
+    def follow(self, training: Training, starts: Sequence[Proposal]) -> list[Proposal]:
+        return self.learn(training)
+
     def refine(self, training: Training, start: Proposal) -> Proposal:
         if training.trial.small:
             return _fit(training, start.direction)[0]

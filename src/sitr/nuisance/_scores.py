@@ -97,7 +97,8 @@ class Scores:
     ) -> Estimate:
         """As `mean`, where some rows' choices and outcomes are made together."""
         design = self.design
-        sizes = np.array([design.size]) if groups is None else np.bincount(groups, design.w)
+        whole = design.size if design.partitions.rows else design.w.sum()
+        sizes = np.array([whole]) if groups is None else np.bincount(groups, design.w)
 
         def terms(rows: slice) -> tuple[Array, Array, Array]:
             own, outcome = parts(rows)

@@ -158,6 +158,11 @@ class Training:
             self, plan=self.plan.sample(size), residuals=residuals, weights=weights, signal=signal
         )
 
+    @property
+    def held(self) -> Self:
+        """On the rows in memory alone, in the same folds."""
+        return replace(self, plan=Plan(self.trial.held, self.plan.seed))
+
     def undiluted(self) -> Self:
         """Return this training set for a fit that cannot itself take out the strata's levels.
 

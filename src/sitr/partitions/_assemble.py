@@ -32,25 +32,29 @@ from sitr.trial._covariates import (
     refuse_restated_treatment,
     warn_of_outlier,
 )
+from sitr.trial._design import VARIANCE_ROWS
 from sitr.trial._doubts import warn_of_events
 from sitr.trial._outcome import Outcome, arm_names
-from sitr.trial._plan import HELD_ROWS
 from sitr.trial._randomization import warn_if_implausible
 from sitr.trial._spelling import warn_of_rare_twins
 from sitr.trial._trial import Trial
 
 _T = TypeVar("_T")
+_USUAL_ROWS = 2 * VARIANCE_ROWS  # in the sample, as the largest of a fit's own needs
+_PILOT_SHARE = 0.1  # of a larger trial: the more that the sample finds, the fewer passes it takes
 _HELD_OF_RARE = 1000  # patients of the rarest arm, and events, in the sample
 _MOST_CELLS, _FEWEST_ROWS = 2**23, 2**15  # of the sample: 64 MiB, unless a baseline needs more
 _LEAST_OF_RARE = 5  # without which nothing can be started from the sample
 _PER_STRATUM = 50  # rows on average, so that their levels take under 1% from a standard error
 
 
-def _share_to_hold(tallies: Tallies, p: int) -> float:
-    n = tallies.outcome.present
-    rarest = max(1, min(*tallies.treatment.seen.values(), *tallies.unusual))
-    rows = min(max(HELD_ROWS, n * _HELD_OF_RARE / rarest), max(_MOST_CELLS / p, _FEWEST_ROWS))
-    return 1.0 if n <= 2 * min(rows, HELD_ROWS) else min(rows / n, 1 / 2)
+def _sample_size(tallies: Tallies, p: int) -> tuple[float, float]:
+    """Return the share of the rows to hold in memory, and the `rarity` of arms and events."""
+    n, most = tallies.outcome.present, max(_MOST_CELLS / p, _FEWEST_ROWS)
+    usual, rarest = min(_USUAL_ROWS, most), min(*tallies.treatment.seen.values(), *tallies.unusual)
+    needed = float(np.clip(n * _HELD_OF_RARE / max(rarest, 1), usual, most))
+    share = min(max(needed, min(n * _PILOT_SHARE, most)) / n, 1 / 2)
+    return 1.0 if n <= 2 * usual else share, needed / usual
 
 
 def _settle(roles: Roles, tallies: Tallies | None, control: Any, seed: int) -> Reading:
@@ -71,7 +75,7 @@ def _settle(roles: Roles, tallies: Tallies | None, control: Any, seed: int) -> R
         _encoding.Source("strata", tuple(strata)) if len(strata) > 1 else None,
         (tallies.outcome.low, tallies.outcome.high),
         weights.mean if weights is not None and weights.low < weights.high else None,
-        _share_to_hold(tallies, len(encoding.features)),
+        *_sample_size(tallies, len(encoding.features)),
         seed,
     )
 
@@ -100,7 +104,7 @@ def _observed_shares(tallies: Tallies, reading: Reading, moments: Moments) -> Ar
         if n < _PER_STRATUM * len(mass):
             raise ValueError(
                 f"strata has {len(mass):,} different values in {n:,} rows, and fit_partitions "
-                f"needs {_PER_STRATUM} rows to a stratum, on average. Pairs and small blocks need fit"
+                f"needs {_PER_STRATUM} rows to a stratum, on average. Small blocks need fit"
             )
     return shares
 
@@ -198,7 +202,7 @@ def fit_table(
     roles = roles.checked(table)
 
     def attempt(in_order: bool) -> _T:
-        with Source(table[roles.columns], in_order).announcing(announce) as source:
+        with Source(roles.needed(table), in_order).announcing(announce) as source:
             return fit(_assemble(source, roles, control, seed))
 
     try:

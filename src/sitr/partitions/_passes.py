@@ -61,6 +61,7 @@ class _Detached(Partitions):
     rows: int = 0
     squared_weights: float = 0.0
     strata: int = 0
+    rarity: float = 1.0
 
     def add_others(self, own: _T, sums: Callable[[], _T]) -> _T:
         raise ValueError(
@@ -75,7 +76,7 @@ class Passes(Partitions):
     def __init__(
         self, source: Source, layout: Layout, held: Rows, size: int, squared_weights: float
     ):
-        self._source, self._layout = source, layout
+        self._source, self._layout, self.rarity = source, layout, layout.reading.rarity
         self.trial = layout.trial(held, self)
         self.rows, self.strata = size - self.trial.n, len(layout.observed)
         weights = self.trial.design.weights
@@ -85,7 +86,7 @@ class Passes(Partitions):
         self._recipes = Recipes(self.trial)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _Detached, (self.rows, self.squared_weights, self.strata)
+        return _Detached, (self.rows, self.squared_weights, self.strata, self.rarity)
 
     def stand_in(self, value: _T, make: Callable[[], _T]) -> _T:
         self._recipes.record(value, make)

@@ -78,11 +78,12 @@ class Roles:
             _require_column(table, name, "propensity")
         return replace(self, covariates=names)
 
-    @property
-    def columns(self) -> list[Hashable]:
-        design = [own for own in (self.strata, self.sample_weight) if own is not None]
-        named = [self.outcome, self.treatment, *self.covariates, *_named_by(self.propensity)]
-        return list(dict.fromkeys(named + design))
+    def needed(self, table: Any) -> Any:
+        """Return the table without its other columns. To reorder these would copy them."""
+        named = {self.outcome, self.treatment, self.strata, self.sample_weight, *self.covariates}
+        named.update(_named_by(self.propensity))
+        columns = [own for own in table.columns if own in named]
+        return table if len(columns) == len(table.columns) else table[columns]
 
     def among(self, arms: Arms, n: int) -> "Roles":
         """Give a propensity that needs no rows, or names several columns, as a dict by arm."""
@@ -119,14 +120,10 @@ class Roles:
         strata, weights = (
             None if own is None else frame[own] for own in (self.strata, self.sample_weight)
         )
-        return RawTrial(
-            frame[self.covariates],
-            frame[self.outcome],
-            frame[self.treatment],
-            propensity,
-            strata,
-            weights,
-        )
+        # Only a function of the user's needs the covariates as a frame, which is a copy.
+        wanted = callable(self.baseline) or callable(propensity)
+        X = frame[self.covariates] if wanted else {own: frame[own] for own in self.covariates}
+        return RawTrial(X, frame[self.outcome], frame[self.treatment], propensity, strata, weights)
 
     def read(self, frame: Any, arms: Arms | None = None) -> "Rows":
         """Read every row, so that an error counts them as the partition does."""

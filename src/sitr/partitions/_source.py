@@ -80,7 +80,7 @@ def _visit(visit: _Visit, frame: Any, number: int, mark: int | None) -> tuple[An
     if mark is not None and own != mark:
         raise Unsteady(
             f"partition {number} has changed since it was first read. A fit reads the table "
-            "several times: if it is being written to, or is made at random, save it to Parquet first"
+            "several times: if it is being written to, or is random, save it to Parquet first"
         )
     return sums, {} if mark is not None else {number: own}
 

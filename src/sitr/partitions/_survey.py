@@ -18,7 +18,7 @@ from sitr.trial._tables import MAX_FEATURES
 from sitr.trial._tally import Tally
 
 MAX_STRATA = 100_000  # Each pass that takes out their levels returns a few numbers for each.
-_CHUNK_CELLS, _LEAST_CHUNK = 2**21, 2**13  # of a partition, worked on at once, to bound the memory
+_CHUNK_CELLS, _LEAST_CHUNK = 2**20, 2**13  # of a partition, worked on at once, to bound the memory
 
 
 class _Additive:
@@ -111,6 +111,7 @@ class Reading:
     ends: tuple[float, float]  # of the outcome
     weight: float | None  # the mean, unless all are equal
     held: float  # the share of the rows that are held in memory
+    rarity: float  # as `Partitions` has it
     seed: int
 
     def is_held(self, number: int, n: int) -> Array:

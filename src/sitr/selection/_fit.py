@@ -7,6 +7,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from math import inf
+from typing import NamedTuple
 
 from sitr._typing import Array
 from sitr.index._covariance import Covariance
@@ -35,6 +36,7 @@ from sitr.trial._trial import Trial, row_dot
 STAGES = ("cross-fitting", "testing", "searching", "backfitting", "solving", "shrinking")
 BACKFITS = 4  # The paper's sixth simulation, whose effect dwarfs its noise, needs them all.
 _PROGRESS = 0.9  # A backfit must change the noise by this factor to count as better, or as worse.
+_SURE = 50.0  # log odds in half of a sample, at which its direction is within a few degrees
 _FAINT = 0.005  # of the noise: an effect that varies less has not disturbed the baseline
 
 
@@ -68,6 +70,17 @@ class Selection:
         return AlongIndex.of(self.solver, engine, self.found.terms[0], self.covariance.joint)
 
 
+class _Root(NamedTuple):
+    """The fit to all rows, before it is shrunk."""
+
+    training: Training
+    verdict: Verdict
+    solver: Solver
+    solution: Solution
+    found: EffectModel
+    covariance: Covariance
+
+
 def select_effect(
     trial: Trial, settings: Settings, engine: Engine, stage: Callable[[str], object] = str
 ) -> Selection:
@@ -76,9 +89,61 @@ def select_effect(
 
     stage("cross-fitting")
     baseline = make_baseline(plan, settings, engine)
-    held_out = cross_fit(baseline, learners, True, stage) if settings.regularize else None
+    fit_all = partial(_fit_all_rows, baseline, learners, settings, engine, stage)
+    if not settings.regularize:
+        held_out, root = None, fit_all(None)
+    elif trial.in_memory:
+        held_out = cross_fit(*baseline.for_folds(), learners, True, stage)
+        root = fit_all(held_out)
+    else:
+        held_out, root = _side_by_side(*baseline.for_folds(), learners, fit_all, stage)
+    training, verdict, solver, solution, found, covariance = root
     test = held_out.test if held_out else None
-    varies = test is None or test.pvalue <= LEVEL
+    varies = held_out is None or held_out.test.pvalue <= LEVEL
+
+    stage("shrinking")  # toward the population's average
+    shrinkage = min(1.0, verdict.kept) * varies if settings.regularize else 1.0
+    if shrinkage == 0 and held_out is not None:
+        found = found.shrunk(verdict.scale)
+        effect = EffectModel(held_out.scores.average, found.shrunk(0).terms)
+    elif settings.regularize:
+        effect = training.centre(found.shrunk(shrinkage))
+    else:
+        effect = found
+    return Selection(
+        solver, solution, covariance, found, shrinkage, effect, held_out, test, verdict.log_odds
+    )
+
+
+def _side_by_side(
+    training: Training,
+    residual: Array,
+    learners: list[Learner],
+    fit_all: Callable[[HeldOut], _Root],
+    stage: Callable[[str], object],
+) -> tuple[HeldOut, _Root]:
+    """Where the rows in memory find the basin, the folds and the final fit can share passes."""
+    pilot = replace(cross_fit(training.held, residual, learners), plan=training.plan)
+    sure = min(own.log_odds for own in pilot.verdicts) > _SURE and pilot.test.pvalue <= LEVEL
+
+    if not sure:
+        held_out = cross_fit(training, residual, learners, True, stage)
+        return held_out, fit_all(held_out)
+    folds = partial(cross_fit, training, residual, learners, pilot=pilot)
+    held_out, root = training.trial.together(folds, partial(fit_all, pilot))
+    return held_out, root
+
+
+def _fit_all_rows(
+    baseline: AnyBaseline,
+    learners: list[Learner],
+    settings: Settings,
+    engine: Engine,
+    stage: Callable[[str], object],
+    held_out: HeldOut | None,
+) -> _Root:
+    plan, trial = baseline.plan, baseline.plan.trial
+    varies = held_out is None or held_out.test.pvalue <= LEVEL
 
     stage("searching")  # Where nothing varies, the direction is only for the record.
     known = (held_out.residual, held_out.prognostic) if held_out else (baseline.residual(),)
@@ -109,19 +174,7 @@ def select_effect(
             for step in (solver.effect, solver.covariance)
         )
     )
-
-    stage("shrinking")  # toward the population's average
-    shrinkage = min(1.0, verdict.kept) * varies if settings.regularize else 1.0
-    if shrinkage == 0 and held_out is not None:
-        found = found.shrunk(verdict.scale)
-        effect = EffectModel(held_out.scores.average, found.shrunk(0).terms)
-    elif settings.regularize:
-        effect = training.centre(found.shrunk(shrinkage))
-    else:
-        effect = found
-    return Selection(
-        solver, solution, covariance, found, shrinkage, effect, held_out, test, verdict.log_odds
-    )
+    return _Root(training, verdict, solver, solution, found, covariance)
 
 
 def make_baseline(plan: Plan, settings: Settings, engine: Engine) -> AnyBaseline:

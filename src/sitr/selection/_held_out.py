@@ -9,7 +9,6 @@ import numpy as np
 from sitr._blocks import row_blocks
 from sitr._typing import Array
 from sitr.learners._learner import Learner, Proposal
-from sitr.nuisance._ratio import AnyBaseline
 from sitr.nuisance._scores import Scores
 from sitr.nuisance._training import Training
 from sitr.rules._effect import EffectModel
@@ -69,13 +68,22 @@ def _conclude(
 
 
 def cross_fit(
-    baseline: AnyBaseline,
+    training: Training,
+    residual: Array,
     learners: list[Learner],
-    shrink: bool,
+    shrink: bool = True,
     stage: Callable[[str], object] = str,
+    pilot: HeldOut | None = None,
 ) -> HeldOut:
-    (training, residual), plan = baseline.for_folds(), baseline.plan
-    proposals = plan.trial.together(*(partial(each.learn, training) for each in learners))
+    """Start from a baseline's `for_folds`, and from any `pilot`: the same on the rows in memory."""
+    plan = training.plan
+    steps = [partial(each.learn, training) for each in learners]
+    if pilot is not None:
+        steps = [
+            partial(each.follow, training, own)
+            for each, own in zip(learners, pilot.proposals, strict=True)
+        ]
+    proposals = plan.trial.together(*steps)
     stage("testing")
     flexible = partial(_predict, plan, [own.effect.variation for own in proposals[-1]])
     *folds, test = plan.trial.together(
@@ -87,4 +95,9 @@ def cross_fit(
     )
     verdicts, effects = map(list, zip(*folds, strict=True))
     forms = [own.proposal.effect for own in verdicts]
-    return HeldOut(plan, residual, training.prognostic, proposals, verdicts, forms, effects, test)
+    held_out = HeldOut(
+        plan, residual, training.prognostic, proposals, verdicts, forms, effects, test
+    )
+    if pilot is not None:  # The final fit is still making passes, so this one is free.
+        _ = held_out.scores.average
+    return held_out

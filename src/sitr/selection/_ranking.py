@@ -1,13 +1,15 @@
 """Ranking a trial's patients by a priority, and judging that by their scores."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.stats import rankdata
 
+from sitr._blocks import row_blocks
 from sitr._typing import Array
 from sitr.nuisance._scores import Scores
-from sitr.selection._judged import Judged
+from sitr.rules._effect import Curve
+from sitr.selection._judged import Judged, rows_by_fold
 from sitr.selection._toc import Ranks, toc_and_areas
 from sitr.trial._design import TINY, Estimate, thinned
 from sitr.trial._trial import Trial
@@ -15,32 +17,36 @@ from sitr.trial._trial import Trial
 _BINS = 4096  # of a fold's priorities, where its rows cannot be sorted. A bin's are taken as tied.
 
 
-def _ranks_across(
+def _across(
     trial: Trial, priority: Array, scores: Scores, fold: Array | None, fractions: Array
-) -> Ranks:
-    """Each row in memory stands for its share of a bin, whose sums come from all rows."""
+) -> tuple[Estimate, Ranks]:
+    """Each row in memory stands for its share of a bin, whose sums come from all rows.
+
+    The errors are those of the rows in memory, scaled to all.
+    """
     fold = trial.each(lambda: np.zeros(trial.n, np.uint8)) if fold is None else fold
-    folds = [np.flatnonzero(fold == own) for own in range(fold.max() + 1)]
+    folds = rows_by_fold(fold)
     quantiles = np.linspace(0, 1, _BINS)
     edges = [np.unique(np.quantile(priority[own], quantiles, method="lower")) for own in folds]
+    # A curve finds a row's place among them several times faster than a search does.
+    places = [Curve(own, np.arange(len(own))[:, None]) for own in edges]
 
     def place() -> Array:
         bins = np.empty(trial.n, np.intp)
-        for own, tops in enumerate(edges):
+        for own, curve in enumerate(places):
             rows = np.flatnonzero(fold == own)
-            bins[rows] = own * _BINS + np.searchsorted(tops[:-1], priority[rows])
+            bins[rows] = own * _BINS + np.rint(curve(priority[rows])[:, 0])
         return bins
 
     bins, w, count = trial.each(place), trial.design.w, len(edges) * _BINS
     mass, gained = trial.total(
         lambda: [np.bincount(bins, own, count) for own in (w, w * scores.values[:, 0])]
     )
-    weights = mass[bins] / np.bincount(bins)[bins]
-    ranks = Ranks.of(bins, gained[bins] / mass[bins], weights, folds, fractions)
-    members = np.zeros(count, np.intp)
-    members[bins] = np.arange(trial.n)
-    by_bin = ranks.take(members)
-    return trial.design.partitions.stand_in(ranks, lambda: by_bin.take(bins))
+    weights, means = mass[bins] / np.bincount(bins)[bins], gained[bins] / mass[bins]
+    ranks, gains = Ranks.of(bins, means, weights, folds, fractions), weights * means / trial.size
+    value = sum(ranks.weights(rows, fractions) @ gains[rows] for rows in row_blocks(trial.n))
+    own = toc_and_areas(replace(scores, design=trial.held.design), ranks, fractions)
+    return Estimate(np.asarray(value), own.covariance * trial.n / trial.size, own.freedom), ranks
 
 
 def rank(
@@ -53,13 +59,10 @@ def rank(
         lambda: scores.along(signed[benefits.argmax(axis=1) if len(signed) > 1 else 0])
     )
     order = trial.each(lambda: benefits.max(axis=1)) if priority is None else priority
-    if trial.in_memory:
-        folds = judged.folds() if priority is None else [np.arange(trial.n)]
-        ranks = Ranks.of(order, one.values[:, 0], scores.design.w, folds, fractions)
-    else:
-        ranks = _ranks_across(
-            trial, order, one, judged.fold if priority is None else None, fractions
-        )
+    if not trial.in_memory:
+        return _across(trial, order, one, judged.fold if priority is None else None, fractions)
+    folds = judged.folds() if priority is None else [np.arange(trial.n)]
+    ranks = Ranks.of(order, one.values[:, 0], scores.design.w, folds, fractions)
     return toc_and_areas(one, ranks, fractions), ranks
 
 

@@ -40,10 +40,6 @@ class Ranks:
             at_cuts += slopes[0] * len(rows) / len(priority)
         return cls(each[0], each[1], each[2:4], each[4:], at_cuts)
 
-    def take(self, rows: Array) -> "Ranks":
-        areas, shifts = (own.take(rows, axis=1) for own in (self.areas, self.shifts))
-        return Ranks(self.start[rows], self.width[rows], areas, shifts, self.at_cuts)
-
     def weights(self, rows: slice, fractions: Array) -> Array:
         """Return some rows' (fractions + 2, rows) weights: in each TOC, and in the areas."""
         start, width = self.start[rows], self.width[rows]

@@ -88,7 +88,8 @@ class Encoding:
                 read = {feature.source: read_as(column, self.sources[feature.source])}
             values = read[feature.source]
             if feature.kind == "number":
-                encoded[j] = np.where(np.isnan(values), feature.fill, values)
+                encoded[j] = values
+                encoded[j, np.isnan(values)] = feature.fill
             else:
                 encoded[j] = np.where(values < 0, feature.fill, values == feature.level)
         return encoded.T

@@ -24,6 +24,7 @@ class Partitions:
     rows = 0  # that are elsewhere
     squared_weights = 0.0  # the sum over those rows
     strata = 0  # that span partitions
+    rarity = 1.0  # how many times larger a sample must be, for an arm or an event that is rare
 
     def each(self, make: Callable[[], _T]) -> _T:
         """Return values by row, or a tuple or list of them, which any partition can make."""

@@ -6,13 +6,11 @@ from functools import cached_property
 import numpy as np
 
 from sitr._typing import Array
-from sitr.trial._design import VARIANCE_ROWS
 from sitr.trial._trial import Trial
 
 PARTS = 20  # A fit without one part has 95% of the rows, so the seed barely moves it.
 FOLDS = 5
-LEAST_PER_ARM = 200  # units of the rarest arm in a sample
-HELD_ROWS = 2 * VARIANCE_ROWS  # of a partitioned trial, in memory. Every sample is from these.
+_LEAST_PER_ARM = 200  # units of the rarest arm in a sample
 
 
 @dataclass(frozen=True)
@@ -65,7 +63,7 @@ class Plan:
     def n_folds(self) -> int:
         """Two, where a search is slow and half of the units are still many; otherwise five."""
         units = self.trial.design.n_units
-        return 2 if not self.trial.small and units > LEAST_PER_ARM else min(FOLDS, units)
+        return 2 if not self.trial.small and units > _LEAST_PER_ARM else min(FOLDS, units)
 
     @cached_property
     def fold(self) -> Array:
@@ -80,9 +78,8 @@ class Plan:
 
         Where that would be most of the trial, return it all.
         """
-        # Where more rows are held, an arm or an event is rare, and every sample needs more.
-        whole = self.trial.n if self.trial.in_memory else min(self.trial.n, HELD_ROWS)
-        share = max(size / whole, LEAST_PER_ARM / self._deal[2])
+        wanted = size * self.trial.design.partitions.rarity
+        share = max(wanted / self.trial.n, _LEAST_PER_ARM / self._deal[2])
         if share > 1 / 2 and self.trial.in_memory:
             return slice(None)
         if size not in self._rows:

@@ -72,7 +72,7 @@ class Trial:
         """The rows in memory, as a trial by themselves."""
         if self.in_memory:
             return self
-        return replace(self, design=replace(self.design, partitions=IN_MEMORY, wide_strata=None))
+        return replace(self, design=replace(self.design, partitions=IN_MEMORY))
 
     def each(self, make: Callable[[], _T]) -> _T:
         """Return values by row. This and the next two are explained in `_partitions.py`."""
