@@ -27,7 +27,9 @@ class Across:
         """The finest cells serve every bandwidth, so a direction's moments are summed only once."""
         engine, kept, trial = self.engine, self.training.kept, self.training.trial
         pairs = zip(request.directions, request.weighting, strict=True)
-        keys = [("cells", direction.tobytes(), which) for direction, which in pairs]
+        keys = [
+            ("cells", direction.astype(np.float32).tobytes(), which) for direction, which in pairs
+        ]
         if new := sorted({keys.index(key) for key in keys if key not in kept}):
             some = request.take(np.array(new))
             step = partial(trial.total, lambda: engine.cell_moments(problem, some, MOST_CELLS))
@@ -63,7 +65,7 @@ class Across:
             mass = np.array([request.rows(j)[1].sum() for j in range(len(table))])[:, None]
             return np.where(mass > 0, profile.fit, 0) * mass, profile.score, profile.information
 
-        own, key = judge(), (*want, request.directions.tobytes(), sha256(table.data).digest())
+        own, key = judge(), (*want, sha256(table.data).digest())
         total = partial(partitions.add_others, sums(own), lambda: sums(judge()))
         fit, score, information = self.training.remember(key, total)
         mass = self.training.totals[request.weighting, None]

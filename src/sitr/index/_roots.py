@@ -77,6 +77,7 @@ def settle(stepper: Stepper, start: Candidates, guarded: bool = False) -> Soluti
     Along a tied index a curve has no slope, so its steps are noise. If `guarded`, the start is kept
     where the end's merit is lower by over its standard error. Each start has its own training set.
     """
+    trial = stepper.smoother.training.trial
     first, last = np.full((2, len(stepper.smoother.training)), np.nan)
 
     def propose(candidates: Candidates) -> tuple[Array, Array]:
@@ -85,9 +86,19 @@ def settle(stepper: Stepper, start: Candidates, guarded: bool = False) -> Soluti
         np.copyto(first, last, where=np.isnan(first))
         precision = at.information.diagonal.mean(axis=1)
         spread = np.sqrt(np.count_nonzero(candidates.directions, axis=1) * at.noise / precision)
-        return stepper(candidates, at), _SETTLED * spread + 1e-9
+        here, proposal, tolerance = (
+            candidates.directions,
+            stepper(candidates, at),
+            _SETTLED * spread,
+        )
+        if not trial.in_memory:  # So small a step is not worth the pass that would follow it.
+            stays = (trial.length(proposal - here) < tolerance) & (
+                (proposal == 0) == (here == 0)
+            ).all(1)
+            proposal[stays] = here[stays]
+        return proposal, tolerance + 1e-9
 
-    solution = _damped(stepper.smoother.training.trial, start, propose)
+    solution = _damped(trial, start, propose)
     lost = guarded & (first - last > 2 * np.sqrt(np.maximum(first, _LEAST_MERIT)))[start.weighting]
     solution.directions[lost], solution.converged[lost] = start.directions[lost], True
     return solution

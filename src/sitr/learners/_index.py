@@ -11,10 +11,12 @@ from sitr.index._newton import Candidates, Stepper
 from sitr.index._profiler import Profiler
 from sitr.index._search import FROM_HINTS, QUICK, THOROUGH, best_basins, descend
 from sitr.index._settings import Settings
+from sitr.index._units import orient
 from sitr.index._windows import Windows, pilot_bandwidth, precision_weights, tune
 from sitr.learners._learner import Outline, Proposal
 from sitr.nuisance._training import Training
 from sitr.smoothing._engine import Engine
+from sitr.trial._design import VARIANCE_ROWS
 
 _STEPS = 3  # from a known basin. The final equation does the rest.
 _HUNTING = 1.25  # A curve's parameters flatter it this much more than a line's: each is hunted for.
@@ -45,9 +47,11 @@ class IndexLearner:
 
     def refine(self, training: Training, start: Proposal) -> Proposal:
         profiler = self._profiler(training)
-        windows = tune(profiler, start.direction, start.windows, self.settings)
+        # With the sign that it will end with, so that the final equation can use these sums.
+        direction = orient(training.plan.sample(VARIANCE_ROWS).trial, start.effect, self.settings)
+        windows = tune(profiler, direction, start.windows, self.settings)
         profiler = profiler.widened(windows.widening)
-        found = Candidates.of(start.direction, windows.bandwidth)
+        found = Candidates.of(direction, windows.bandwidth)
         found, _ = descend(Stepper(profiler, self.settings.regularize), found, _STEPS)
         return _propose(profiler, found, windows)[0]
 

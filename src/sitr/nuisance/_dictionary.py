@@ -25,7 +25,11 @@ _EXPECTED = 3  # real terms of each kind, before the data are seen
 
 class _Covariate:
     def __init__(self, x: Array, quantiles: Array):
-        self.x, self.quantiles, self._waves = np.ascontiguousarray(x), quantiles, [np.ones(1)]
+        self.x, self.quantiles, self._waves = (
+            np.ascontiguousarray(x),
+            quantiles,
+            [np.ones(1, x.dtype)],
+        )
 
     def wave(self, j: int) -> Array:
         """Return about cos(pi j rank) for a normal covariate, by Chebyshev's recurrence."""
@@ -75,8 +79,8 @@ class Dictionary:
         self, x: Array, terms: Array, less: Array | float = 0, out: Array | None = None
     ) -> Array:
         """Return the terms' values, (terms, n), less a number for each."""
-        p, values = x.shape[1], np.empty((len(terms), len(x))) if out is None else out
-        covariate = cache(lambda j: _Covariate(x[:, j], self.quantiles[:, j]))
+        p, values = x.shape[1], np.empty((len(terms), len(x)), x.dtype) if out is None else out
+        covariate = cache(lambda j: _Covariate(x[:, j], self.quantiles[:, j].astype(x.dtype)))
         paired = cache(factor := lambda f: _SHAPES[f // p](covariate(f % p)))
         centres = np.broadcast_to(less, len(terms)).tolist()
         for row, term, centre in zip(values, terms.tolist(), centres, strict=True):

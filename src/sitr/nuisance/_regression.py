@@ -104,13 +104,16 @@ class Regression:
         columns = partial(terms.dictionary.columns, terms=terms.terms[used], less=terms.means[used])
         level, extra = coefficients[:, [terms.one]], coefficients[:, terms.fixed : -1]
         x, engine = terms.plan.trial.x, terms.engine
+        # Every pass over partitions predicts again, and any baseline will do.
+        kind = np.float64 if terms.plan.trial.in_memory else np.float32
+        slopes = coefficients[:, used]
 
         def predict() -> Array:
             predictions = np.empty((len(coefficients), len(x)))
 
             def fill(start: int) -> None:
                 rows = slice(start, start + _CHUNK)
-                own = coefficients[:, used] @ columns(x[rows])
+                own = slopes @ columns(x[rows].astype(kind, copy=False))
                 own += level + extra @ offered(rows) if extra.any() else level
                 np.clip(own, *limits[:, :, None], out=predictions[:, rows])
 

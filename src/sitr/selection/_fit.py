@@ -123,10 +123,8 @@ def _side_by_side(
     stage: Callable[[str], object],
 ) -> tuple[HeldOut, _Root]:
     """Where the rows in memory find the basin, the folds and the final fit can share passes."""
-    pilot = replace(cross_fit(training.held, residual, learners), plan=training.plan)
-    sure = min(own.log_odds for own in pilot.verdicts) > _SURE and pilot.test.pvalue <= LEVEL
-
-    if not sure:
+    pilot = cross_fit(training.held, residual, learners)
+    if pilot.test.pvalue > LEVEL or min(own.log_odds for own in pilot.verdicts) < _SURE:
         held_out = cross_fit(training, residual, learners, True, stage)
         return held_out, fit_all(held_out)
     folds = partial(cross_fit, training, residual, learners, pilot=pilot)
