@@ -29,6 +29,7 @@ _NUMERICS = (
     "index",
     "learners",
     "nuisance",
+    "partitions",
     "rules",
     "selection",
     "smoothing",

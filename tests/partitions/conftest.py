@@ -1,0 +1,11 @@
+import pytest
+
+from sitr.partitions import _assemble
+
+
+@pytest.fixture(autouse=True, scope="package")
+def small_sample():
+    """Hold 14,000 rows, so that a table of 30,000 takes passes."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(_assemble, "_USUAL_ROWS", 14_000)
+        yield

@@ -1,0 +1,128 @@
+"""A fit over partitions is the fit in memory, but for which rows its folds and samples draw."""
+
+import dask
+import numpy as np
+import pandas as pd
+import pytest
+from partitioned import NAMES, N, as_table, fit, make_frame, of_pieces
+from sklearn.linear_model import LinearRegression
+
+import sitr
+
+
+@pytest.fixture(autouse=True)
+def one_thread():
+    with dask.config.set(scheduler="synchronous"):
+        yield
+
+
+def assert_agrees(model, frame, covariates=NAMES, **design):
+    X, design = frame[covariates], {key: frame[name] for key, name in design.items()}
+    plain = sitr.SingleIndexEffect(**model.get_params(deep=False))
+    plain.fit(X, frame.y, frame.arm, **design)
+    assert not model._fitted.trial.in_memory
+    assert model.form_ == plain.form_
+    assert list(model.get_feature_names_out()) == list(plain.get_feature_names_out())
+    ours, theirs = sitr.average_effect(model), sitr.average_effect(plain)
+    assert (np.abs(ours.estimate - theirs.estimate) < theirs.se / 2).all()
+    np.testing.assert_allclose(ours.se, theirs.se, rtol=0.02)
+    (low, high), (lower, upper) = (own.effect_interval(X[:500]) for own in (model, plain))
+    gap = np.abs(model.effect(X[:500]) - plain.effect(X[:500])) / ((upper - lower) / 3.92)
+    assert np.quantile(gap, 0.95) < 0.5
+    assert np.median((high - low) / (upper - lower)) == pytest.approx(1, abs=0.1)
+    ours, theirs = sitr.policy_value(model), sitr.policy_value(plain)
+    assert ours.estimate == pytest.approx(theirs.estimate, abs=theirs.se)
+    assert ours.se == pytest.approx(theirs.se, rel=0.05)
+    if plain.form_ != "constant":
+        assert (np.abs(model.coef_ - plain.coef_) < plain.coef_se_ / 2 + 1e-9).all()
+        ours, theirs = sitr.ranking_curve(model), sitr.ranking_curve(plain)
+        assert ours.autoc == pytest.approx(theirs.autoc, abs=1.5 * theirs.autoc_se)
+        assert ours.autoc_se == pytest.approx(theirs.autoc_se, rel=0.15)
+    return plain
+
+
+@pytest.mark.parametrize(("by", "count"), [("y", 1), ("a", 5), ("arm", 4)])
+def test_the_order_of_rows_does_not_matter(by, count):
+    frame = make_frame()
+    plain = assert_agrees(model := fit(as_table(frame.sort_values(by), count)), frame)
+    np.testing.assert_allclose(model.coef_se_, plain.coef_se_, rtol=0.1)
+    counts = sitr.assignment_table(model).counts
+    expected = pd.crosstab(frame.arm, model.recommend(frame[NAMES]))
+    np.testing.assert_array_equal(counts, expected)
+    index = model.index(frame[NAMES])
+    assert f"runs from {index.min():.3g} to {index.max():.3g}" in str(model.summary())
+
+
+def test_a_constant_effect_is_tested_on_all_rows():
+    frame = make_frame(lambda t: 0.1 + 0 * t)
+    plain = assert_agrees(model := fit(as_table(frame)), frame)
+    ours, theirs = (sitr.heterogeneity_test(own)._parts for own in (model, plain))
+    for part in ("one covariate", "all covariates", "one bend"):
+        assert ours[part] == pytest.approx(theirs[part], abs=0.05)
+
+
+def test_an_effect_that_the_sample_misses_is_found():
+    frame = make_frame(lambda t: 0.025 * (t**2 - 1), n=300_000, seed=1)
+    model = fit(as_table(frame))
+    held = model._fitted.trial
+    assert sitr.SingleIndexEffect().fit(held.x, held.y, held.arm).form_ == "constant"
+    assert np.corrcoef(model.effect(frame[NAMES]), frame.effect)[0, 1] > 0.9
+
+
+def test_arms_with_chances_by_row_and_weights():
+    rng, frame = np.random.default_rng(1), make_frame(lambda t: 0.3 * t)
+    chances = np.exp(np.outer(frame.a, [0, 0.4, -0.4]))
+    frame[["p_0", "p_1", "p_2"]] = chances = chances / chances.sum(axis=1, keepdims=True)
+    frame["arm"] = (rng.random((N, 1)) > chances.cumsum(axis=1)).sum(axis=1)
+    frame["y"] = frame.a + frame.arm * frame.effect + rng.normal(size=N)
+    frame["w"] = rng.gamma(3, size=N) * (np.arange(N) >= N // 4)  # One partition weighs nothing.
+    names = {arm: f"p_{arm}" for arm in range(3)}
+    model = fit(as_table(frame, 4), propensity=names, sample_weight="w")
+    assert_agrees(model, frame, sample_weight="w", propensity=["p_0", "p_1", "p_2"])
+    assert "10000 rows have weight 0" in str(model.summary())
+
+
+def test_strata_take_out_their_levels_and_their_chances():
+    rng, frame = np.random.default_rng(2), make_frame(lambda t: 0.3 * t)
+    frame["site"] = rng.integers(20, size=N)
+    frame["arm"] = 1 * (rng.random(N) < 0.2 + 0.03 * frame.site)
+    frame["y"] = frame.site + frame.c + frame.arm * frame.effect + rng.normal(size=N)
+    model = fit(as_table(frame.sort_values("site")), strata="site")
+    assert_agrees(model, frame, strata="site")
+    assert "within 20 strata" in str(model.summary())
+
+
+def test_text_and_gaps_in_partitions_that_differ():
+    rng, frame = np.random.default_rng(3), make_frame(lambda t: 0.3 * t)
+    frame["site"] = pd.array(np.repeat(["west", None, "east", "north"], N // 4), "string")
+    frame["y"] += 0.3 * frame.arm * (frame.site == "east").fillna(False)
+    frame.loc[(rng.random(N) < 0.2) & (frame.index < N // 4), "b"] = np.nan
+    frame["arm"], covariates = np.array(["old", "new"])[frame.arm], [*NAMES, "site"]
+    first, *others = (frame[at : at + N // 4] for at in range(0, N, N // 4))
+    table = of_pieces(frame[:0], first[:1], first[1:3], first[3:], frame[:0], *others)
+    model = fit(table, covariates, sitr.SingleIndexEffect(control="old"), propensity=0.5)
+    assert_agrees(model, frame.assign(p=0.5), covariates, propensity="p")
+    assert f"b {frame.b.isna().sum()}, site {N // 4}" in str(model.summary())
+
+
+def test_a_risk_ratio(tmp_path):
+    rng, frame = np.random.default_rng(4), make_frame(lambda t: 0.2 + 0.2 * t)
+    risk = 0.1 * np.exp(0.3 * np.tanh(frame.c) + frame.arm * frame.effect)
+    frame["y"] = 1.0 * (rng.random(N) < risk)
+    model = fit(as_table(frame), model=sitr.SingleIndexEffect(scale="ratio"))
+    assert_agrees(model, frame)
+    model.save(tmp_path / "rule.json")
+    expected = sitr.load(tmp_path / "rule.json").expected_outcome(frame[NAMES])
+    assert np.abs(expected[np.arange(N), frame.arm] - risk).mean() < 0.01
+
+
+@pytest.mark.parametrize("baseline", [None, lambda X: X.c, LinearRegression()])
+def test_a_baseline_of_the_users(baseline):
+    frame = make_frame(lambda t: 0.3 * t)
+    assert_agrees(fit(as_table(frame), model=sitr.SingleIndexEffect(baseline=baseline)), frame)
+
+
+def test_a_table_that_can_be_held_gives_the_fit_itself():
+    frame = make_frame(n=600)
+    plain = sitr.SingleIndexEffect().fit(frame[NAMES], frame.y, frame.arm, propensity=0.5)
+    assert str(fit(as_table(frame), propensity=0.5).summary()) == str(plain.summary())
