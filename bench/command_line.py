@@ -53,6 +53,24 @@ def write_trial(path, n):
     return ",".join(X.columns)
 
 
+def predictions(folder, sizes):
+    """Yield a row for each format and size, of a dozen columns. The peak should not grow."""
+    rule, output = folder / "rule.json", folder / "predicted.csv"
+    for n in sizes:
+        rng = np.random.default_rng(0)
+        X = pd.DataFrame(rng.normal(size=(n, 8))).add_prefix("x")
+        X["site"] = rng.choice(["Bern", "Oslo", "Rome"], n)
+        arm = rng.integers(2, size=n)
+        frame = X.assign(id=np.arange(n), arm=arm, y=arm * X.x0 + rng.normal(size=n))
+        sitr.SingleIndexEffect().fit(X[:2000], frame.y[:2000], arm[:2000]).save(rule)
+        frame.to_csv(folder / "patients.csv", index=False)
+        frame.to_parquet(folder / "patients.parquet", row_group_size=n)
+        for kind, name in ("CSV", "patients.csv"), ("Parquet, one row group", "patients.parquet"):
+            arguments = ["-m", "sitr", "predict", rule, folder / name, "--output", output]
+            seconds, peak = measure(arguments)
+            yield [kind, f"{n:,}", f"{seconds:.1f}", f"{peak / 1e6:.0f}"]
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rows", type=int, default=10**6)
@@ -72,6 +90,9 @@ def main():
         rows.append(compare(work, "pandas, fit and summary", options.repeats, ours, theirs))
     header = ["work", "peer", "seconds", "peer's seconds", "ratio", "peak MB", "peer's peak MB"]
     print_table("The command line", header, rows)
+    with tempfile.TemporaryDirectory() as folder:
+        rows = list(predictions(Path(folder), [options.rows, 4 * options.rows]))
+    print_table("sitr predict", ["file", "rows", "seconds", "peak MB"], rows)
 
 
 if __name__ == "__main__":

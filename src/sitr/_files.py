@@ -3,9 +3,14 @@
 import os
 import secrets
 import shutil
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
+from typing import IO
 
 _MOST_LINKS = 40  # as Linux follows
+_IN_MEMORY = 2**24  # bytes: most trials then need no temporary folder
 
 
 def _descriptor_named(path: Path) -> int | None:
@@ -20,24 +25,33 @@ def _descriptor_named(path: Path) -> int | None:
     return None
 
 
-def write_atomically(path: str | os.PathLike[str], text: str) -> None:
-    content = text.encode()
-    if (descriptor := _descriptor_named(Path(path))) is not None:
-        # Opened again by name, a file that the shell appends to would be emptied or replaced.
-        print(end="", flush=True)
-        with open(descriptor, "wb", closefd=False) as stream:
-            stream.write(content)
-        return
-    if Path(path).exists() and not Path(path).is_file():
-        Path(path).write_bytes(content)  # A pipe or a device must not be replaced.
+def scratch_file() -> IO[bytes]:
+    """Return a nameless file, which stays in memory while it is small."""
+    return tempfile.SpooledTemporaryFile(_IN_MEMORY)
+
+
+@contextmanager
+def replacing(path: str | os.PathLike[str]) -> Iterator[IO[bytes]]:
+    """Give a draft to write and read. It reaches `path` only if the block ends without an error."""
+    descriptor = _descriptor_named(Path(path))
+    # A pipe or a device must not be replaced. Nor is a descriptor opened again by name, which would
+    # empty a file that the shell appends to.
+    if descriptor is not None or (Path(path).exists() and not Path(path).is_file()):
+        with scratch_file() as file:
+            yield file
+            file.seek(0)
+            print(end="", flush=True)
+            by_name = descriptor is None
+            with open(path if descriptor is None else descriptor, "wb", closefd=by_name) as stream:
+                shutil.copyfileobj(file, stream)
         return
     target = Path(path).resolve()
     draft = target.with_name(f".sitr-{secrets.token_hex(8)}.tmp")
     try:
-        with draft.open("xb") as file:
+        with draft.open("x+b") as file:
             if target.exists():
                 shutil.copymode(target, draft)
-            file.write(content)
+            yield file
             file.flush()
             os.fsync(file.fileno())
         os.replace(draft, target)
@@ -46,3 +60,8 @@ def write_atomically(path: str | os.PathLike[str], text: str) -> None:
     finally:
         if draft.exists():
             draft.unlink()
+
+
+def write_atomically(path: str | os.PathLike[str], text: str) -> None:
+    with replacing(path) as file:
+        file.write(text.encode())

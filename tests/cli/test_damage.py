@@ -6,6 +6,7 @@ import os
 import subprocess
 import sys
 import zipfile
+from contextlib import ExitStack
 from pathlib import Path
 
 import openpyxl
@@ -15,8 +16,9 @@ from hypothesis import strategies as st
 from trial_files import CSV, FLAGS
 
 from sitr.cli._cells import Cells
+from sitr.cli._decoding import as_utf8
 from sitr.cli._delimited import read_delimited
-from sitr.cli._text import as_utf8, read_text
+from sitr.cli._text import open_text
 
 NAMES = ["id", "dose", "note"]
 NOTES = st.text("ab é,;|\t\"'\n", max_size=8).map(lambda text: f"x{text}x")
@@ -45,9 +47,10 @@ def files(draw, notes=NOTES):
     return columns, text.getvalue()
 
 
-def read(raw):
-    content = read_text(io.BytesIO(raw), b"", "t.csv")
-    return read_delimited(as_utf8(content, "t.csv", None)[0], "t.csv", NAMES, None)
+def read(raw, wanted=NAMES):
+    with ExitStack() as closing:
+        text, _ = as_utf8(open_text(io.BytesIO(raw), b"", "t.csv", closing), None, closing)
+        return next(read_delimited(text, wanted, None, whole=True))
 
 
 @given(files(), st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-32", "cp1252"]))
@@ -114,7 +117,7 @@ def test_an_open_quotation_mark_is_named_by_its_row(run, separator, marks):
 
 
 def test_one_column_keeps_a_row_whose_value_is_missing():
-    sheet = read_delimited(b'age\n40\n""\n50\n\n', "t.csv", ["age"], None)
+    sheet = read(b'age\n40\n""\n50\n\n', ["age"])
     assert sheet.rows.tolist() == [2, 3, 4]
 
 
@@ -201,9 +204,9 @@ ROWS = [f"ok,{age},{age / 3:.1f}" for age in range(20, 40)]
 )
 def test_rows_between_two_stray_marks_are_noticed_wherever_the_first_is(lines):
     with pytest.raises(ValueError, match="quotation mark that is left open"):
-        read_delimited("\n".join([*lines, ""]).encode(), "t.csv", ["age", "bmi"], None)
+        read("\n".join([*lines, ""]).encode(), ["age", "bmi"])
 
 
 def test_a_cell_that_lists_numbers_on_a_new_line_is_one_cell():
     text = b'age,bmi,note\n40,22,"visits on days\n1, 8, 15"\n50,23,none\n\n2024\n'
-    assert read_delimited(text, "t.csv", ["age"], None).rows.tolist() == [2, 4]
+    assert read(text, ["age"]).rows.tolist() == [2, 4]

@@ -4,7 +4,7 @@ import csv
 import io
 import subprocess
 import sys
-from contextlib import nullcontext
+from contextlib import ExitStack, nullcontext
 from itertools import product
 from unittest.mock import patch
 
@@ -17,11 +17,12 @@ from hypothesis import strategies as st
 from trial_files import CSV, FRAME
 
 from sitr.cli._cells import Cells
+from sitr.cli._decoding import as_utf8
 from sitr.cli._delimited import read_delimited
 from sitr.cli._numbers import parse_number
 from sitr.cli._plain import plain_numbers
 from sitr.cli._sheet import Sheet
-from sitr.cli._text import as_utf8
+from sitr.cli._text import Text
 from sitr.cli._writing import _as_text, as_csv
 
 NAMES = ["a", "b", "c"]
@@ -65,8 +66,10 @@ def tables(draw, odd=False):
 
 
 def read(raw, needed=None, quick=True):
-    with nullcontext() if quick else patch("sitr.cli._delimited._split_quickly", return_value=None):
-        return read_delimited(as_utf8(raw, "t.csv", None)[0], "t.csv", NAMES[:1], needed)
+    slowly = patch("sitr.cli._delimited._split_quickly", return_value=None)
+    with nullcontext() if quick else slowly, ExitStack() as closing:
+        text, _ = as_utf8(Text.holding([raw], "t.csv", closing), None, closing)
+        return next(read_delimited(text, NAMES[:1], needed, whole=True))
 
 
 def was_quick(sheet):
@@ -219,12 +222,14 @@ def test_arrow_spells_numbers_as_python_does():
 
 def test_text_is_read_and_written_without_pyarrow():
     script = """
-import sys
+import io, sys
 sys.modules["pyarrow"] = None
 from sitr.cli._cells import Cells
 from sitr.cli._delimited import read_delimited
+from sitr.cli._text import Text
 from sitr.cli._writing import as_csv
-sheet = read_delimited(sys.stdin.buffer.read(), "t.csv", ["score"], ["score"])
+text = Text("t.csv", io.BytesIO(raw := sys.stdin.buffer.read()), 0, len(raw))
+(sheet,) = read_delimited(text, ["score"], ["score"], whole=True)
 sys.stdout.buffer.write(as_csv(["score"], [Cells(sheet, "score", None).numbers()], [{}]).encode())
 """
     out = subprocess.check_output([sys.executable, "-c", script], input=CSV.encode())

@@ -25,7 +25,7 @@ from sitr.cli._values import (
 )
 from sitr.trial._columns import EXACT_FLOATS, TEMPORAL, Label
 
-_TRUTH = {"true": 1.0, "yes": 1.0, "y": 1.0, "false": 0.0, "no": 0.0, "n": 0.0}
+TRUTH = {"true": 1.0, "yes": 1.0, "y": 1.0, "false": 0.0, "no": 0.0, "n": 0.0}
 _STRAY_SHARE = 0.05  # Text rarer than this, among numbers, is a slip and not a category.
 _MANY = 12  # distinct numbers: more than a set of codes is likely to have
 
@@ -85,12 +85,16 @@ class Cells:
             place = self._sheet.place(self._position, int(np.argmax(codes == code)))
             raise ValueError(f"column {self.name!r}, {place}, holds {fault}")
 
-    @cached_property
-    def _distinct(self) -> tuple[Array, list[Value], bool]:
+    def factorized(self) -> tuple[Array, Array]:
+        """Return each row's code, and the distinct cells as they were saved."""
         try:
-            codes, distinct = factorize(self._column)
+            return factorize(self._column)
         except TypeError:
             raise TypeError(f"column {self.name!r} holds lists or the like, not values") from None
+
+    @cached_property
+    def _distinct(self) -> tuple[Array, list[Value], bool, str]:
+        codes, distinct = self.factorized()
         self._require_values(codes, distinct)
         kept = self._kept
         cleaned = [clean(cell, kept) for cell in distinct]
@@ -109,7 +113,7 @@ class Cells:
                 value = numbers.get(value, value)
             if value is not None:
                 recode[code] = position.setdefault(value, len(position))
-        return recode[codes], list(position), dated
+        return recode[codes], list(position), dated, mark
 
     @property
     def codes(self) -> Array:
@@ -120,6 +124,11 @@ class Cells:
     def values(self) -> list[Value]:
         """The distinct values: numbers where they read as numbers."""
         return self._distinct[1]
+
+    @property
+    def mark(self) -> str:
+        """The decimal mark by which the values were read."""
+        return self._distinct[3]
 
     def _refuse_dates(self) -> None:
         if self._distinct[2]:
@@ -166,8 +175,8 @@ class Cells:
             return self.plain
         self._refuse_dates()
         values: list[Any] = self.values
-        if all(fold(value) in _TRUTH for value in values):
-            values = [_TRUTH[fold(value)] for value in values]
+        if all(fold(value) in TRUTH for value in values):
+            values = [TRUTH[fold(value)] for value in values]
         else:
             self._refuse_text(advice)
         return np.array([*values, np.nan], float)[self.codes]

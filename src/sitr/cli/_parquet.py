@@ -1,6 +1,6 @@
 """Reading a Parquet file, or a folder of them."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -8,7 +8,10 @@ import numpy as np
 
 from sitr._extras import import_extra
 from sitr._typing import Array
+from sitr.cli._batches import batch_rows
 from sitr.cli._sheet import Sheet, Unreadable, fold, require_narrow
+
+_BUFFER = 2**16  # bytes read at a time for each column; without a buffer, a row group's worth
 
 
 def _open(path: Path) -> Any:
@@ -44,11 +47,23 @@ def _cells(column: Any) -> Array:
     return column.to_pandas().to_numpy()
 
 
-def _coded(column: Any) -> tuple[Array, dict[Any, str]]:
-    """Return a dictionary column as codes and labels, which keep its order."""
-    whole = column.unify_dictionaries().combine_chunks()
-    levels = whole.dictionary.to_pylist()
-    return whole.indices.to_numpy(zero_copy_only=False), dict(enumerate(map(str, levels)))
+class _Levels:
+    """A dictionary column's levels, in order. Each keeps its code from one batch to the next."""
+
+    def __init__(self, kind: Any):
+        self._known = import_extra("pyarrow", "cli").array([], kind.value_type)
+        self.labels: dict[Any, str] = {}
+
+    def codes(self, column: Any) -> Array:
+        pa = import_extra("pyarrow", "cli")
+        if not all(chunk.dictionary.equals(self._known) for chunk in column.chunks):
+            none, ordered = pa.array([], column.type.index_type), column.type.ordered
+            earlier = pa.DictionaryArray.from_arrays(none, self._known, ordered=ordered)
+            column = pa.chunked_array([earlier, *column.chunks]).unify_dictionaries()
+            self._known, count = column.chunk(0).dictionary, len(self.labels)
+            self.labels |= dict(enumerate(map(str, self._known[count:].to_pylist()), count))
+        indices = [chunk.indices for chunk in column.chunks]
+        return pa.chunked_array(indices, column.type.index_type).to_numpy()
 
 
 def _is_unsorted(column: Any) -> bool:
@@ -57,37 +72,84 @@ def _is_unsorted(column: Any) -> bool:
     return levels != sorted(levels)
 
 
-def read_parquet(path: Path, needed: Sequence[str] | None) -> Sheet:
-    pa, dataset = import_extra("pyarrow", "cli"), _open(path)
-    from_pandas = dataset.schema.pandas_metadata or {}
-    described = from_pandas.get("columns", [])
+def _pieces(dataset: Any, names: list[str], size: int) -> Iterator[Any]:
+    """Yield record batches, page by page. Arrow's own scanner would read whole row groups ahead."""
+    pa, ds, pq = (import_extra(f"pyarrow{own}", "cli") for own in ("", ".dataset", ".parquet"))
+    schema = dataset.scanner(names).projected_schema
+    for part in dataset.get_fragments():
+        keys = ds.get_partition_keys(part.partition_expression)
+        with pq.ParquetFile(part.path, buffer_size=_BUFFER, pre_buffer=False) as file:
+            stored = set(file.schema_arrow.names)
+            for piece in file.iter_batches(size, use_threads=False):
+                columns = [
+                    piece[name] if name in stored else pa.repeat(keys.get(name), len(piece))
+                    for name in names
+                ]
+                yield pa.record_batch(columns, names=names).cast(schema)
+
+
+def _tables(dataset: Any, names: list[str]) -> Iterator[Any]:
+    """Yield tables of about a batch's rows, so that a folder's small files go together."""
+    pa, size = import_extra("pyarrow", "cli"), batch_rows(max(len(names), 1))
+    held, count = [], 0
+    for piece in _pieces(dataset, names, size):
+        held.append(piece)
+        if (count := count + len(piece)) >= size:
+            yield pa.Table.from_batches(held)
+            held, count = [], 0
+    if held:
+        yield pa.Table.from_batches(held)
+
+
+def _columns(
+    table: Any, schema: Any, levels: dict[str, _Levels], note_order: bool
+) -> tuple[dict[str, Array], list[str]]:
+    """Return a table's cells, and notes. `levels` gains those of each coded column."""
+    pa = import_extra("pyarrow", "cli")
+    described = (schema.pandas_metadata or {}).get("columns", [])
     declared = {c["name"] for c in described if c["pandas_type"] == "categorical"}
     ordered = {c["name"] for c in described if (c["metadata"] or {}).get("ordered")}
-    declared |= {own.name for own in dataset.schema if "ENUM" in str(own.metadata)}  # by polars
-    names = [name for name in dataset.schema.names if not name.startswith("__index_level_")]
-    indexes = from_pandas.get("index_columns", [])
-    names.sort(key=lambda name: name not in indexes)
-    keys = set(map(fold, names if needed is None else needed))
-    table = dataset.to_table([name for name in names if fold(name) in keys])
-    columns: dict[str, Array | None] = dict.fromkeys(names)
-    labels, notes = {}, []
+    declared |= {own.name for own in schema if "ENUM" in str(own.metadata)}  # by polars
     own_types = {c["name"] for c in described if c["numpy_type"].startswith(("period", "interval"))}
+    columns, notes = {}, []
     for name, column in zip(table.column_names, table.columns, strict=True):
         kind = column.type
         # Unless it was declared, a dictionary's order is that of the rows.
         coded = pa.types.is_dictionary(kind) and (kind.ordered or name in declared)
         if coded and not pa.types.is_primitive(kind.value_type):
-            columns[name], labels[name] = _coded(column)
+            columns[name] = levels.setdefault(name, _Levels(kind)).codes(column)
         elif name in own_types:  # Only pandas knows what their numbers stand for.
             columns[name] = table.select([name]).to_pandas().reset_index()[name].to_numpy()
         else:
             columns[name] = _cells(column)
-            if needed is not None and (name in ordered or _is_unsorted(column)):
+            if note_order and (name in ordered or _is_unsorted(column)):
                 notes.append(f"The levels of {name} are sorted: the file does not fix their order.")
-    for index in indexes:  # pandas saves a range as its ends alone.
-        if isinstance(index, dict) and index["name"] is not None and path.is_file():
-            numbers = range(index["start"], index["stop"], index["step"])
-            if len(numbers) == table.num_rows:
-                columns = {str(index["name"]): np.array(numbers), **columns}
-    rows = np.arange(table.num_rows) + 1
-    return Sheet(path.name, list(columns), list(columns.values()), rows, labels, notes=notes)
+    return columns, notes
+
+
+def _ranges(dataset: Any, indexes: list[Any]) -> dict[str, range]:
+    """Return the named indexes that pandas saved as their ends alone."""
+    named = [index for index in indexes if isinstance(index, dict) and index["name"] is not None]
+    ranges = {str(own["name"]): range(own["start"], own["stop"], own["step"]) for own in named}
+    return {name: own for name, own in ranges.items() if len(own) == dataset.count_rows()}
+
+
+def read_parquet(path: Path, needed: Sequence[str] | None, whole: bool) -> Iterator[Sheet]:
+    """Yield a table in batches, or `whole` as one."""
+    dataset = _open(path)
+    names = [name for name in dataset.schema.names if not name.startswith("__index_level_")]
+    indexes = (dataset.schema.pandas_metadata or {}).get("index_columns", [])
+    names.sort(key=lambda name: name not in indexes)
+    keys = set(map(fold, names if needed is None else needed))
+    chosen = [name for name in names if fold(name) in keys]
+    ranges = _ranges(dataset, indexes) if path.is_file() else {}
+    levels: dict[str, _Levels] = {}
+    done = 0
+    for table in [dataset.to_table(chosen)] if whole else _tables(dataset, chosen):
+        cells, notes = _columns(table, dataset.schema, levels, note_order=needed is not None)
+        rows = done + np.arange(len(table))
+        done += len(table)
+        numbered = {name: own.start + own.step * rows for name, own in ranges.items()}
+        columns = numbered | dict.fromkeys(names) | cells
+        labels = {name: own.labels for name, own in levels.items()}
+        yield Sheet(path.name, list(columns), list(columns.values()), rows + 1, labels, notes=notes)

@@ -12,7 +12,7 @@ from sitr.cli._numbers import evident_mark
 from sitr.cli._sheet import is_missing
 from sitr.smoothing._threads import resolve_threads
 
-_WITNESSES = 100  # cells searched for the decimal mark; if none tells, `Cells` weighs them all
+WITNESSES = 100  # cells searched for the decimal mark; if none tells, `Cells` weighs them all
 # Arrow reads a point and refuses a comma. Where the mark is not known, it must refuse both.
 _TO_POINT = {"comma": bytes.maketrans(b",.", b".,"), None: bytes.maketrans(b".", b",")}
 
@@ -42,7 +42,7 @@ def _parse(column: Any, decimal: str | None) -> Array | None:
     present = np.concatenate([_ends_in_digit(chunk) for chunk in column.chunks])
     texts = column if present.all() else column.filter(present)
     # No plain number speaks for the other mark, so the first few settle it for all.
-    mark = decimal or evident_mark(texts[:_WITNESSES].to_pylist())
+    mark = decimal or evident_mark(texts[:WITNESSES].to_pylist())
     numbers = np.full(len(present), np.nan)
     try:
         with ThreadPoolExecutor(resolve_threads(None)) as pool:

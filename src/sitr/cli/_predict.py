@@ -1,29 +1,38 @@
-"""`sitr predict`."""
+"""`sitr predict`.
 
+The file is read twice, a batch at a time. The first time finds whatever is wrong with it, so that
+nothing is written for a file that is refused.
+"""
+
+import warnings
 from argparse import Namespace
-from typing import Any
+from collections.abc import Iterator
 
 import numpy as np
 
+from sitr._blas import serial_blas
 from sitr._extras import import_extra
-from sitr._files import write_atomically
 from sitr._typing import Array
-from sitr.cli._cells import Cells
+from sitr._warn import warn
+from sitr.cli._batches import Batches
 from sitr.cli._outputs import check_outputs
-from sitr.cli._readers import read_file
+from sitr.cli._readers import open_batches
 from sitr.cli._sheet import Sheet, fold
-from sitr.cli._trained import as_trained, note_imputed
+from sitr.cli._survey import survey
+from sitr.cli._trained import note_imputed
 from sitr.cli._wording import in_file_terms
-from sitr.cli._writing import as_csv
+from sitr.cli._writing import as_csv, write_csv
 from sitr.estimators import load
+from sitr.exceptions import DataWarning, ExtrapolationWarning
 from sitr.rules._rule import Policy, policy_of
 from sitr.trial._basis import Arms
 from sitr.trial._trial import row_dot
 
+_STRIDE = 64  # rows: a multiple of the number that any BLAS takes in one step
 
-def _predictions(policy: Policy, X: Any, expected: bool) -> dict[str, Array]:
-    basis, encoded = policy.basis, policy.encoding.transform(X)
-    curves = policy.curves(encoded)
+
+def _predictions(policy: Policy, encoded: Array, expected: bool) -> dict[str, Array]:
+    basis, curves = policy.basis, policy.values(encoded)
     best = policy.best(curves)
     if isinstance(basis, Arms):
         names = [f"effect_{arm}" for arm in basis.label(np.arange(1, basis.k + 1))]
@@ -40,29 +49,58 @@ def _predictions(policy: Policy, X: Any, expected: bool) -> dict[str, Array]:
     return {**index, **effects, "recommended": basis.label(best)}
 
 
-def _as_csv(sheet: Sheet, predictions: dict[str, Array]) -> str:
+def _in_place(encoded: Array, start: int, n_rows: int) -> tuple[Array, slice]:
+    """Pad a batch to whole strides of the file's rows, and say where it then lies.
+
+    BLAS rounds the rows that are left over in another way, and a last digit should not show where
+    a batch ends.
+    """
+    stop = start + len(encoded)
+    before, after = min(start, _STRIDE + start % _STRIDE), min(n_rows - stop, -stop % _STRIDE)
+    padded = np.zeros((before + len(encoded) + after, encoded.shape[1]), order="F")
+    padded[own := slice(before, before + len(encoded))] = encoded
+    return padded, own
+
+
+def _as_csv(sheet: Sheet, predictions: dict[str, Array], header: bool) -> str:
     taken = set(map(fold, predictions))
     names = [f"{name}_input" if fold(name) in taken else name for name in sheet.names]
     labels = [sheet.labels.get(name, {}) for name in sheet.names] + [{} for _ in predictions]
-    return as_csv([*names, *predictions], [*sheet.columns, *predictions.values()], labels)
+    columns = [*sheet.columns, *predictions.values()]
+    return as_csv([*names, *predictions] if header else None, columns, labels)
+
+
+def _texts(policy: Policy, batches: Batches, options: Namespace, notes: list[str]) -> Iterator[str]:
+    """Yield each batch's CSV. At the end, warn and add to the `notes`, for the whole file."""
+    pandas = import_extra("pandas", "cli")
+    readings = survey(batches, policy.encoding, options.decimal)
+    done, missing, beyond = 0, 0, np.zeros(1, int)
+    for sheet in batches:
+        X = pandas.DataFrame({name: read(sheet) for name, read in readings.items()})
+        try:
+            with warnings.catch_warnings(action="ignore", category=DataWarning):  # The survey did.
+                encoded = policy.encoding.transform(X)
+            padded, own = _in_place(encoded, done, batches.n_rows)
+            found = _predictions(policy, padded, options.expected)
+        except ValueError as error:
+            raise ValueError(in_file_terms(str(error), sheet.rows)) from None
+        yield _as_csv(sheet, {name: values[own] for name, values in found.items()}, done == 0)
+        done, missing = done + len(X), missing + X.isna().sum()
+        beyond = beyond + policy.count_beyond(encoded)
+    for message in policy.describe_beyond(beyond, done):
+        warn(message, ExtrapolationWarning)
+    notes += [*batches.notes, *note_imputed(missing, done)]
 
 
 def run(options: Namespace) -> list[str]:
     check_outputs([options.rule, options.file], {"--output": options.output})
     policy = policy_of(load(options.rule))
-    sources = policy.encoding.sources
-    sheet = read_file(options, [source.name for source in sources], None)
-    X = import_extra("pandas", "cli").DataFrame(
-        {s.name: as_trained(Cells(sheet, s.name, options.decimal), s) for s in sources}
-    )
-    try:
-        text = _as_csv(sheet, _predictions(policy, X, options.expected))
-    except ValueError as error:
-        raise ValueError(in_file_terms(str(error), sheet.rows)) from None
-    sheet.notes += note_imputed(X)
-    if options.output is None:
-        print(text.replace("\r\n", "\n"), end="")
-        return sheet.notes
-    # Without a byte-order mark, Excel takes UTF-8 for the local code page.
-    write_atomically(options.output, text if text.isascii() else f"\ufeff{text}")
-    return [*sheet.notes, f"wrote {options.output}"]
+    wanted, notes = [source.name for source in policy.encoding.sources], list[str]()
+    with open_batches(options, wanted) as batches, serial_blas():
+        texts = _texts(policy, batches, options, notes)
+        if options.output is not None:
+            write_csv(options.output, texts)
+            return [*notes, f"wrote {options.output}"]
+        for text in texts:
+            print(text.replace("\r\n", "\n"), end="")
+    return notes

@@ -1,25 +1,66 @@
-"""A text file's bytes, within the limits, as UTF-8."""
+"""A text file's bytes, within the limits, to be read in pieces and more than once."""
 
-import codecs
-import os
-from collections.abc import Iterator
-from typing import BinaryIO
+import re
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
+from typing import IO
 
+from sitr._files import scratch_file
 from sitr.cli._sheet import HEADER_ROWS, MAX_COLUMNS, require_narrow
 
 DELIMITERS = ",;\t|"
 _LONGEST_LINE = 2**24  # bytes: room for the most columns, at 256 each
 _CHUNK = 2**22
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF8: "utf-8-sig",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
+_GLANCE = 2**12  # bytes read at a time in search of a line's end, which is seldom far
+_LINE_END = re.compile(rb"\r?\n|\r(?=.)", re.DOTALL)  # A last \r may yet be followed by \n.
 
 
-def _checked_chunks(file: BinaryIO, head: bytes, source: str) -> Iterator[bytes]:
+@dataclass(frozen=True)
+class Text:
+    """A stretch of an open file."""
+
+    source: str  # the file's name
+    file: IO[bytes]
+    start: int
+    stop: int
+
+    @classmethod
+    def holding(cls, chunks: Iterable[bytes], source: str, closing: ExitStack) -> "Text":
+        file = closing.enter_context(scratch_file())
+        return cls(source, file, 0, sum(map(file.write, chunks)))
+
+    def __len__(self) -> int:
+        return self.stop - self.start
+
+    def __getitem__(self, part: slice) -> "Text":
+        within = range(self.start, self.stop)[part]
+        return replace(self, start=within.start, stop=within.stop)
+
+    def read(self) -> bytes:
+        self.file.seek(self.start)
+        if len(content := self.file.read(len(self))) < len(self):
+            raise ValueError(f"{self.source} became shorter while it was being read")
+        return content
+
+    def chunks(self) -> Iterator[bytes]:
+        return (self[at : at + _CHUNK].read() for at in range(0, len(self), _CHUNK))
+
+    def whole_lines(self, size: int) -> "Text":
+        """Return the first `size` bytes, and the rest of the line that they end in."""
+        for at in range(size - 1, len(self), _GLANCE):
+            if end := _LINE_END.search(self[at : at + _GLANCE + 1].read()):
+                return self[: at + end.end()]
+        return self
+
+    def rstrip(self, byte: bytes) -> "Text":
+        text = self
+        while (tail := text[-_GLANCE:].read()).endswith(byte):
+            text = text[: len(tail.rstrip(byte)) - len(tail)]
+        return text
+
+
+def _checked_chunks(file: IO[bytes], head: bytes, source: str) -> Iterator[bytes]:
     """Yield a file in pieces, refusing it as soon as it is seen to be past a limit."""
     chunk, unended, done = head + file.read(_CHUNK), 0, 0
     for line in chunk.split(b"\n", HEADER_ROWS)[:HEADER_ROWS]:
@@ -38,44 +79,10 @@ def _checked_chunks(file: BinaryIO, head: bytes, source: str) -> Iterator[bytes]
         chunk = file.read(_CHUNK)
 
 
-def read_text(file: BinaryIO, head: bytes, source: str) -> bytes:
-    """Return `head`, which has been read, and the rest."""
+def open_text(file: IO[bytes], head: bytes, source: str, closing: ExitStack) -> Text:
+    """Return `head`, which has been read, and the rest. A pipe is copied, to be read again."""
+    chunks = _checked_chunks(file, head, source)
     if not file.seekable():
-        return b"".join(_checked_chunks(file, head, source))
-    # Read again, by size, a large file is held only once, and only if it is fit to be.
-    size = sum(map(len, _checked_chunks(file, head, source)))
-    file.seek(-size, os.SEEK_CUR)
-    return file.read(size)
-
-
-def as_utf8(raw: bytes, source: str, encoding: str | None) -> tuple[bytes, list[str]]:
-    """Return a file's text in UTF-8, and a note if its encoding was a guess."""
-    encoding = encoding or next(
-        (name for mark, name in _MARKS.items() if raw.startswith(mark)), None
-    )
-    head = raw[:2000]
-    if encoding is None and head.count(0) > len(head) / 4:
-        encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
-    if encoding is None and raw.isascii():
-        return raw, []
-    try:
-        text = raw.decode(encoding or "utf-8")
-        return text.encode() if encoding else raw, []
-    except LookupError:
-        raise ValueError(f"--encoding {encoding} is not a known text encoding") from None
-    except UnicodeDecodeError as error:
-        line = raw.count(b"\n", 0, error.start) + 1
-    lenient = raw.decode(errors="replace")
-    not_ascii = len(lenient) - len(lenient.encode("ascii", "ignore"))
-    if encoding is None and lenient.count("\ufffd") * 2 < not_ascii:
-        raise ValueError(f"{source} is UTF-8 text with a damaged character in line {line}")
-    if encoding is None and not any(byte in raw for byte in b"\0\x81\x8d\x8f\x90\x9d"):
-        note = (
-            f"{source} is not UTF-8 (line {line}), so it was read as Windows-1252. If its "
-            "letters look wrong, give --encoding."
-        )
-        return raw.decode("cp1252").encode(), [note]
-    raise ValueError(
-        f"{source} is not {encoding or 'UTF-8'} text (line {line}), nor another format that sitr "
-        "reads. If it is text, give its --encoding"
-    )
+        return Text.holding(chunks, source, closing)
+    size = sum(map(len, chunks))
+    return Text(source, file, file.tell() - size, file.tell())

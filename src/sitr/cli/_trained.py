@@ -20,9 +20,10 @@ def as_trained(cells: Cells, source: Source) -> Any:
     return cells.spelled(labels, list(dict.fromkeys(labels)))
 
 
-def note_imputed(X: Any) -> list[str]:
-    counts = [f"{name} {count:,}" for name, count in X.isna().sum().items() if count]
+def note_imputed(missing: Any, n_rows: int) -> list[str]:
+    """`missing` counts the missing values, by column."""
+    counts = [f"{name} {count:,}" for name, count in missing.items() if count]
     note = (
-        f"Missing values, of {len(X):,} rows, were given the trial's average: {', '.join(counts)}."
+        f"Missing values, of {n_rows:,} rows, were given the trial's average: {', '.join(counts)}."
     )
     return [note] if counts else []

@@ -22,4 +22,4 @@ def run(options: Namespace) -> list[str]:
     with speaking_of_file(given.rows, notes):
         found = validate(rule, **given.arguments)
     print(json.dumps(validation_results(found, given.n_rows), indent=2) if options.json else found)
-    return notes + note_imputed(given.arguments["X"])
+    return notes + note_imputed(given.arguments["X"].isna().sum(), len(given.rows))

@@ -32,14 +32,14 @@ def _all_match(lines: Any, pattern: str) -> bool:
 
 
 def split_well_formed(
-    content: bytes, start: int, delimiter: str, width: int, needed: Sequence[int]
+    content: bytes, delimiter: str, width: int, needed: Sequence[int]
 ) -> tuple[list[Any], Array] | None:
-    """Split the UTF-8 lines from byte `start` on, or return None if they are not well formed.
+    """Split UTF-8 lines, or return None if they are not well formed.
 
-    The result is `width` columns of Arrow strings, None where not `needed`, and each row's
-    position among the lines. Empty rows are left out.
+    The result is `width` columns of Arrow strings, None where not `needed`, and whether each line
+    is a row. Empty lines are left out.
     """
-    body = memoryview(content)[start:]
+    body = memoryview(content)
     bounds, buffer = _line_bounds(body), pa.py_buffer(body)
     # csv refuses a very long cell, and pyarrow would drop a byte-order mark.
     if np.diff(bounds).max() > csv.field_size_limit() or body[:3] == codecs.BOM_UTF8:
@@ -51,7 +51,7 @@ def split_well_formed(
     if not _all_match(lines.filter(pc.invert(filled)), f"[{delimiter} ]*"):
         return None
     # csv skips spaces before a cell, but not inside its quotes, and pyarrow keeps both.
-    quoted = content.find(b'"', start) >= 0
+    quoted = b'"' in content
     cell = rf'("([^"\r\n]|"")*"|[^ "{delimiter}\r\n][^"{delimiter}\r\n]*)?'
     if quoted and not _all_match(lines, f"{cell}([{delimiter}]{cell})*"):
         return None
@@ -72,8 +72,8 @@ def split_well_formed(
         return None
     table = table.filter(filled) if filled.false_count else table
     columns: list[Any] = [None] * width
-    spaced = not quoted and content.find(b" ", start) >= 0
+    spaced = not quoted and b" " in content
     for j, column in zip(needed, table.columns, strict=True):
         padded = spaced and pc.any(pc.starts_with(column, " ")).as_py()
         columns[j] = pc.ascii_ltrim(column, " ") if padded else column
-    return columns, np.flatnonzero(filled.to_numpy(zero_copy_only=False))
+    return columns, filled.to_numpy(zero_copy_only=False)

@@ -1,13 +1,15 @@
 """Writing columns as CSV that a spreadsheet shows, and never runs."""
 
+import codecs
 import csv
 import io
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Iterable, Sequence
+from typing import IO, Any
 
 import numpy as np
 
 from sitr._extras import import_extra
+from sitr._files import replacing
 from sitr._typing import Array
 from sitr.cli._numbers import is_number
 from sitr.cli._sheet import factorize
@@ -16,6 +18,7 @@ _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "\n")
 _HARMLESS = r"^([[:alnum:]]|-[0-9]+[.,]?[0-9]*$)"  # common text that `_as_text` leaves as it is
 _POSITIONAL = 1e-4, 1e10  # Between these, neither Python nor Arrow writes an exponent.
 _BLOCK_CELLS = 2**20  # held as Python strings at a time
+_MOVED = 2**22  # bytes held at a time, when a file's content is shifted
 
 
 def _as_text(cell: Any) -> str:
@@ -64,13 +67,46 @@ def _texts(column: Any, labels: dict[Any, str]) -> Array:
     return (_each_distinct if uniform else _each)(column, labels)
 
 
-def as_csv(names: Sequence[str], columns: Sequence[Any], labels: Sequence[dict[Any, str]]) -> str:
-    """Write a table. Each column has `labels`, which stand in for its codes."""
-    text = io.StringIO()
-    writer = csv.writer(text, lineterminator="\r\n")
-    writer.writerow(map(_as_text, names))
+def _lines(columns: Sequence[Sequence[str]]) -> str:
+    """Join cells as `csv` would. It is needed only where some are quoted, and is far slower."""
+    n, text = len(columns[0]), "\r\n".join([*map(",".join, zip(*columns, strict=True)), ""])
+    counts = [text.count(mark) for mark in ',\r\n"']
+    if len(columns) > 1 and counts == [n * (len(columns) - 1), n, n, 0]:
+        return text
+    csv.writer(quoted := io.StringIO(), lineterminator="\r\n").writerows(zip(*columns, strict=True))
+    return quoted.getvalue()
+
+
+def as_csv(
+    names: Sequence[str] | None, columns: Sequence[Any], labels: Sequence[dict[Any, str]]
+) -> str:
+    """Write a table, under any `names`. Each column has `labels`, which stand in for its codes."""
+    parts = [] if names is None else [_lines([[_as_text(name)] for name in names])]
     step = max(1, _BLOCK_CELLS // len(columns))
     for at in range(0, len(columns[0]), step):
         block = map(_texts, (column[at : at + step] for column in columns), labels)
-        writer.writerows(zip(*block, strict=True))
-    return text.getvalue()
+        parts.append(_lines([texts.tolist() for texts in block]))
+    return "".join(parts)
+
+
+def _prepend(file: IO[bytes], carried: bytes) -> None:
+    """Put bytes before what a file holds, and leave it at its end."""
+    file.seek(0)
+    while carried:
+        at, displaced = file.tell(), file.read(_MOVED)
+        file.seek(at)
+        cut = len(displaced) or len(carried)
+        file.write((joined := carried + displaced)[:cut])
+        carried = joined[cut:]
+
+
+def write_csv(path: str, texts: Iterable[str]) -> None:
+    """Write a file whole, or not at all."""
+    with replacing(path) as file:
+        marked = False
+        for text in texts:
+            # Without a byte-order mark, Excel takes UTF-8 for the local code page.
+            if not marked and not text.isascii():
+                _prepend(file, codecs.BOM_UTF8)
+                marked = True
+            file.write(text.encode())

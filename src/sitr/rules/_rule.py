@@ -65,15 +65,26 @@ class Policy:
 
     def beyond(self, encoded: Array) -> Iterator[str]:
         """Say along which of its curves new patients lie well outside the trial's."""
-        for side in (side for term in self.effect.terms for side in term.sides):
-            index, (low, high) = index_of(encoded, side.direction), side.curve.knots[[0, -1]]
-            count = np.count_nonzero((index < low) | (index > high))
+        return self.describe_beyond(self.count_beyond(encoded), len(encoded))
+
+    @property
+    def _sides(self) -> list[Term]:
+        return [side for term in self.effect.terms for side in term.sides]
+
+    def count_beyond(self, encoded: Array) -> Array:
+        """Count the patients outside each curve's knots. The counts of several tables add."""
+        each = ((index_of(encoded, side.direction), side.curve.knots) for side in self._sides)
+        return np.array([np.count_nonzero((t < knots[0]) | (t > knots[-1])) for t, knots in each])
+
+    def describe_beyond(self, counts: Array, m: int) -> Iterator[str]:
+        for side, count in zip(self._sides, counts, strict=True):
+            low, high = side.curve.knots[[0, -1]]
             if count and np.ptp(side.curve.values, axis=0).any():
                 names = ", ".join(self.encoding.sources_of(side.covariates))
                 what = "an index" if len(side.covariates) > 1 or self.has_index else "a value"
                 what += "" if self.has_index else f" of {names}"
                 yield (
-                    f"{count} of {len(index)} patients have {what} well beyond the trial's "
+                    f"{count} of {m} patients have {what} well beyond the trial's "
                     f"(outside {low:.4g} to {high:.4g}); they are given the effect at that limit"
                 )
 
