@@ -18,6 +18,7 @@ from trial_files import CSV, FLAGS
 from sitr.cli._cells import Cells
 from sitr.cli._decoding import as_utf8
 from sitr.cli._delimited import read_delimited
+from sitr.cli._header import read_header
 from sitr.cli._text import open_text
 
 NAMES = ["id", "dose", "note"]
@@ -50,7 +51,7 @@ def files(draw, notes=NOTES):
 def read(raw, wanted=NAMES):
     with ExitStack() as closing:
         text, _ = as_utf8(open_text(io.BytesIO(raw), b"", "t.csv", closing), None, closing)
-        return next(read_delimited(text, wanted, None, whole=True))
+        return next(read_delimited(read_header(text, wanted), None, whole=True))
 
 
 @given(files(), st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-32", "cp1252"]))

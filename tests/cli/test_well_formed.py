@@ -19,6 +19,7 @@ from trial_files import CSV, FRAME
 from sitr.cli._cells import Cells
 from sitr.cli._decoding import as_utf8
 from sitr.cli._delimited import read_delimited
+from sitr.cli._header import read_header
 from sitr.cli._numbers import parse_number
 from sitr.cli._plain import plain_numbers
 from sitr.cli._sheet import Sheet
@@ -69,7 +70,7 @@ def read(raw, needed=None, quick=True):
     slowly = patch("sitr.cli._delimited._split_quickly", return_value=None)
     with nullcontext() if quick else slowly, ExitStack() as closing:
         text, _ = as_utf8(Text.holding([raw], "t.csv", closing), None, closing)
-        return next(read_delimited(text, NAMES[:1], needed, whole=True))
+        return next(read_delimited(read_header(text, NAMES[:1]), needed, whole=True))
 
 
 def was_quick(sheet):
@@ -214,6 +215,13 @@ def test_a_typed_column_is_written_as_its_cells_would_be(column):
     assert_written_cell_by_cell(column)
 
 
+@given(st.lists(st.text('a ,"\r\n', max_size=3).map(lambda t: t and f"x{t}"), min_size=1))
+def test_cells_are_quoted_as_csv_would(cells):
+    csv.writer(expected := io.StringIO()).writerows([cells, cells])
+    columns = [np.array([cell], object) for cell in cells]
+    assert as_csv(cells, columns, [{}] * len(cells)) == expected.getvalue()
+
+
 def test_arrow_spells_numbers_as_python_does():
     rng = np.random.default_rng(0)
     numbers = rng.normal(size=5000) * 10.0 ** rng.integers(-8, 18, 5000)
@@ -226,10 +234,11 @@ import io, sys
 sys.modules["pyarrow"] = None
 from sitr.cli._cells import Cells
 from sitr.cli._delimited import read_delimited
+from sitr.cli._header import read_header
 from sitr.cli._text import Text
 from sitr.cli._writing import as_csv
 text = Text("t.csv", io.BytesIO(raw := sys.stdin.buffer.read()), 0, len(raw))
-(sheet,) = read_delimited(text, ["score"], ["score"], whole=True)
+(sheet,) = read_delimited(read_header(text, ["score"]), ["score"], whole=True)
 sys.stdout.buffer.write(as_csv(["score"], [Cells(sheet, "score", None).numbers()], [{}]).encode())
 """
     out = subprocess.check_output([sys.executable, "-c", script], input=CSV.encode())

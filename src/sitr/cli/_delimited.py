@@ -3,28 +3,19 @@
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from itertools import islice
 from typing import Any
 
 import numpy as np
 
 from sitr._typing import Array
 from sitr.cli._batches import batch_rows
+from sitr.cli._header import Header
 from sitr.cli._numbers import is_number
-from sitr.cli._records import Cursor, Shape, read_records
-from sitr.cli._sheet import (
-    HEAD_ROWS,
-    HEADER_ROWS,
-    Sheet,
-    find_header,
-    fold,
-    require_narrow,
-    tidy,
-)
-from sitr.cli._text import DELIMITERS, Text
+from sitr.cli._records import Cursor, read_records
+from sitr.cli._sheet import HEAD_ROWS, Sheet, fold
+from sitr.cli._text import Text
 
 _BREAK = re.compile("[\r\n]")
-_EXCERPT = 2**22  # bytes that are searched for a header
 _CELL_BYTES = 8  # of a typical cell, by which a batch's rows are measured off unread
 
 
@@ -33,17 +24,16 @@ class _Forgiving:
     """The slow reader, and what it has met so far."""
 
     source: str
-    names: list[str]
-    shape: Shape
-    wanted: Sequence[str]
+    header: Header
     footnote: int | None = None  # a line of one cell, which is a fault if rows follow
     broken: int = 0  # rows with a line break in a cell
     first_broken: int | None = None
 
     def read(self, cursor: Cursor, stop: int, most: int | None = None) -> Sheet:
         """Read the records that start before byte `stop`, or the first `most` rows of them."""
-        source, names, delimiter = self.source, self.names, self.shape.delimiter
-        width, records = len(names), read_records(cursor, delimiter, self.shape)
+        source, names, shape = self.source, self.header.names, self.header.shape
+        width, delimiter = len(names), shape.delimiter
+        records = read_records(cursor, delimiter, shape)
         lines: list[int] = []
         cells: list[str] = []
         while cursor.at < stop and len(lines) != most and (found := next(records, None)):
@@ -59,7 +49,7 @@ class _Forgiving:
             if self.footnote or len(record) < width or "".join(record[width:]).strip():
                 line, count = (self.footnote, 1) if self.footnote else (line, len(record))
                 # A wrong name is the likelier fault.
-                Sheet(source, names, [], np.empty(0)).find(self.wanted[0])
+                Sheet(source, names, [], np.empty(0)).find(self.header.wanted[0])
                 raise ValueError(
                     f"{source}, row {line}, has {count} cells, but the header has {width}. Is a "
                     f"{delimiter!r} missing, or inside a cell that is not quoted? Is the file cut "
@@ -91,27 +81,13 @@ def _split_quickly(
     return split_well_formed(piece.read(), delimiter, width, needed)
 
 
-def _read_header(text: Text, wanted: Sequence[str]) -> tuple[list[str], Shape, Cursor]:
-    """Return the columns' names, the table's shape, and the place where its rows start."""
-
-    def best_header(delimiter: str) -> tuple[tuple[int, int], int]:
-        try:
-            head = islice(read_records(Cursor(text[:_EXCERPT]), delimiter), HEADER_ROWS)
-            return find_header([record for _, record in head], wanted)
-        except ValueError:
-            return (0, 0), 0
-
-    delimiter = max(DELIMITERS, key=lambda candidate: best_header(candidate)[0])
-    top = best_header(delimiter)[1]
-    _, header = next(islice(read_records(Cursor(text), delimiter), top, None), (0, []))
-    names = list(map(tidy, header))
-    while names and not names[-1]:
-        names.pop()
-    require_narrow(len(names), text.source)
-    sample = read_records(Cursor(text[:_EXCERPT]), delimiter)
-    shape = Shape.of(islice(sample, top + 1, top + 1 + HEADER_ROWS), delimiter, len(names))
-    next(islice(read_records(cursor := Cursor(text), delimiter, shape), top, None), None)
-    return names, shape, cursor
+def _as_arrow(sheet: Sheet) -> Sheet:
+    """Arrow's strings are the quicker to turn into numbers, which a batch's are twice."""
+    try:
+        import pyarrow as pa
+    except ImportError:
+        return sheet
+    return replace(sheet, columns=[pa.chunked_array([own], pa.string()) for own in sheet.columns])
 
 
 def _note_end(text: Text, delimiter: str, width: int, last_row: int) -> list[str]:
@@ -129,18 +105,14 @@ def _note_end(text: Text, delimiter: str, width: int, last_row: int) -> list[str
     return [f"{source} ends without a line break. Check that it is not cut off at row {last_row}."]
 
 
-def read_delimited(
-    text: Text, wanted: Sequence[str], needed: Sequence[str] | None, whole: bool
-) -> Iterator[Sheet]:
-    """Yield UTF-8 text in batches, or `whole` as one. The last batch has the notes.
+def read_delimited(header: Header, needed: Sequence[str] | None, whole: bool) -> Iterator[Sheet]:
+    """Yield the rows under a header in batches, or `whole` as one. The last batch has the notes.
 
     Columns that are not `needed` may be left out; None needs them all.
     """
-    text = text.rstrip(b"\x1a")  # the end-of-file mark of old Windows programs
-    if any(b"\0" in chunk for chunk in text.chunks()):
-        raise ValueError(f"{text.source} is not a text table, nor another format that sitr reads")
-    names, shape, cursor = _read_header(text, wanted)
-    forgiving, width = _Forgiving(text.source, names, shape, wanted), len(names)
+    names, shape, cursor = header.names, header.shape, replace(header.end)
+    text, width = cursor.text, len(names)
+    forgiving = _Forgiving(text.source, header)
     keys = set(map(fold, names if needed is None else needed))
     chosen = [j for j, name in enumerate(names) if fold(name) in keys]
     size = len(text) if whole or not width else batch_rows(width) * width * _CELL_BYTES
@@ -152,6 +124,7 @@ def read_delimited(
             split = _split_quickly(piece, shape.delimiter, width, chosen)
         if split is None:
             sheet = forgiving.read(cursor, stop)
+            sheet = sheet if whole else _as_arrow(sheet)
         else:  # The head holds every column, needed or not, so it is read the forgiving way.
             columns, filled = split
             head = forgiving.read(replace(cursor), stop, most=max(HEAD_ROWS - count, 0))

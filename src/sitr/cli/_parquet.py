@@ -72,20 +72,25 @@ def _is_unsorted(column: Any) -> bool:
     return levels != sorted(levels)
 
 
+def _conformed(piece: Any, keys: dict[str, str], schema: Any) -> Any:
+    """Give one file's rows the whole table's columns and types. `keys` are from its folders."""
+    pa, stored = import_extra("pyarrow", "cli"), set(piece.schema.names)
+    columns = [
+        piece[name] if name in stored else pa.repeat(keys.get(name), len(piece))
+        for name in schema.names
+    ]
+    return pa.record_batch(columns, names=schema.names).cast(schema)
+
+
 def _pieces(dataset: Any, names: list[str], size: int) -> Iterator[Any]:
     """Yield record batches, page by page. Arrow's own scanner would read whole row groups ahead."""
-    pa, ds, pq = (import_extra(f"pyarrow{own}", "cli") for own in ("", ".dataset", ".parquet"))
+    ds, pq = (import_extra(name, "cli") for name in ("pyarrow.dataset", "pyarrow.parquet"))
     schema = dataset.scanner(names).projected_schema
     for part in dataset.get_fragments():
         keys = ds.get_partition_keys(part.partition_expression)
         with pq.ParquetFile(part.path, buffer_size=_BUFFER, pre_buffer=False) as file:
-            stored = set(file.schema_arrow.names)
             for piece in file.iter_batches(size, use_threads=False):
-                columns = [
-                    piece[name] if name in stored else pa.repeat(keys.get(name), len(piece))
-                    for name in names
-                ]
-                yield pa.record_batch(columns, names=names).cast(schema)
+                yield piece if piece.schema == schema else _conformed(piece, keys, schema)
 
 
 def _tables(dataset: Any, names: list[str]) -> Iterator[Any]:

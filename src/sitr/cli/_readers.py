@@ -3,12 +3,14 @@
 from argparse import Namespace
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from pathlib import Path
 
 from sitr._extras import import_extra
 from sitr.cli._batches import Batches
 from sitr.cli._decoding import as_utf8
 from sitr.cli._delimited import read_delimited
+from sitr.cli._header import read_header
 from sitr.cli._parquet import read_parquet
 from sitr.cli._sheet import Sheet, Unreadable
 from sitr.cli._statistical import READERS, read_statistical
@@ -69,12 +71,8 @@ def _reader(
 
     def read() -> Iterator[Sheet]:
         count = 0
-        for at, sheet in enumerate(
-            read_delimited(found, wanted, needed, whole)
-            if isinstance(found, Text)
-            else _read_binary(options, found, wanted, needed, whole)
-        ):
-            sheet.notes[:0] = notes if at == 0 else []
+        for position, sheet in enumerate(sheets()):
+            sheet.notes[:0] = notes if position == 0 else []
             count += len(sheet.rows)
             yield sheet
         if count == 0:
@@ -82,7 +80,10 @@ def _reader(
 
     with ExitStack() as closing:
         if isinstance(found := _kind_or_text(path, closing), Text):
-            found, notes = as_utf8(found, options.encoding, closing)
+            text, notes = as_utf8(found, options.encoding, closing)
+            sheets = partial(read_delimited, read_header(text, wanted), needed, whole)
+        else:
+            sheets = partial(_read_binary, options, found, wanted, needed, whole)
         yield read
 
 

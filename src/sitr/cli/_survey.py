@@ -8,6 +8,7 @@ import math
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,7 +20,7 @@ from sitr.cli._numbers import parse_number
 from sitr.cli._plain import WITNESSES
 from sitr.cli._sheet import Sheet, fold
 from sitr.cli._trained import as_trained
-from sitr.cli._values import DATE, SPREADSHEET_ERROR, clean
+from sitr.cli._values import SPREADSHEET_ERROR, clean
 from sitr.cli._wording import in_file_terms
 from sitr.trial._columns import read_column
 from sitr.trial._encoding import Encoding, Source, read_as
@@ -27,6 +28,8 @@ from sitr.trial._encoding import Encoding, Source, read_as
 Reading = Callable[[Sheet], Any]  # from a batch to one covariate, as the rule's own was
 
 _VOTERS = 2**17  # distinct cells of each kind, some 15 MB, among which a majority is sought
+_SHAPES = 2**12  # that are remembered: a column's numbers come in far fewer shapes than values
+_TO_SHAPE = str.maketrans("23456789", "11111111")
 
 
 class _Kind(NamedTuple):
@@ -36,15 +39,21 @@ class _Kind(NamedTuple):
     form: tuple[object, ...]
 
 
-def _kind(cell: Any) -> _Kind:
+@lru_cache(_SHAPES, typed=True)
+def _classify(cell: Any) -> _Kind:
     if not isinstance(value := clean(cell), str):
         infinite = isinstance(value, float) and math.isinf(value)
         return _Kind(infinite, (type(cell), value is None))
     point, comma = parse_number(value, "point"), parse_number(value, "comma")
     if (number := comma if point is None else point) is not None:
         return _Kind(math.isinf(number), ("number", point is None, comma is None, point == comma))
-    faults = (bool(pattern.fullmatch(value)) for pattern in (DATE, SPREADSHEET_ERROR))
-    return _Kind(False, ("text", fold(value) in TRUTH, *faults))
+    return _Kind(False, ("text", fold(value) in TRUTH, bool(SPREADSHEET_ERROR.fullmatch(value))))
+
+
+def _kind(cell: Any) -> _Kind:
+    """Outside an exponent, all that matters of a digit is whether it is 0."""
+    by_shape = isinstance(cell, str) and "e" not in cell.lower()
+    return _classify(cell.translate(_TO_SHAPE) if by_shape else cell)
 
 
 @dataclass

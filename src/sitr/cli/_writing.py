@@ -1,8 +1,7 @@
 """Writing columns as CSV that a spreadsheet shows, and never runs."""
 
 import codecs
-import csv
-import io
+import re
 from collections.abc import Iterable, Sequence
 from typing import IO, Any
 
@@ -16,6 +15,7 @@ from sitr.cli._sheet import factorize
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "\n")
 _HARMLESS = r"^([[:alnum:]]|-[0-9]+[.,]?[0-9]*$)"  # common text that `_as_text` leaves as it is
+_QUOTED = ',"\r\n'  # A cell with any of these goes in quotation marks.
 _POSITIONAL = 1e-4, 1e10  # Between these, neither Python nor Arrow writes an exponent.
 _BLOCK_CELLS = 2**20  # held as Python strings at a time
 _MOVED = 2**22  # bytes held at a time, when a file's content is shifted
@@ -67,25 +67,31 @@ def _texts(column: Any, labels: dict[Any, str]) -> Array:
     return (_each_distinct if uniform else _each)(column, labels)
 
 
-def _lines(columns: Sequence[Sequence[str]]) -> str:
-    """Join cells as `csv` would. It is needed only where some are quoted, and is far slower."""
-    n, text = len(columns[0]), "\r\n".join([*map(",".join, zip(*columns, strict=True)), ""])
-    counts = [text.count(mark) for mark in ',\r\n"']
-    if len(columns) > 1 and counts == [n * (len(columns) - 1), n, n, 0]:
-        return text
-    csv.writer(quoted := io.StringIO(), lineterminator="\r\n").writerows(zip(*columns, strict=True))
-    return quoted.getvalue()
+def _quoted(texts: list[str]) -> list[str]:
+    together = "".join(texts)
+    if not (marks := [mark for mark in _QUOTED if mark in together]):
+        return texts
+    if marks == [","]:  # With decimal commas, this is most cells.
+        return [f'"{own}"' if "," in own else own for own in texts]
+    needs_quotes = re.compile(f"[{_QUOTED}]").search
+    return ['"' + own.replace('"', '""') + '"' if needs_quotes(own) else own for own in texts]
+
+
+def _lines(columns: Iterable[list[str]]) -> str:
+    """Join cells as `csv` would, but faster, since most columns need no quotation marks."""
+    rows = map(",".join, zip(*map(_quoted, columns), strict=True))
+    return "\r\n".join([*(row or '""' for row in rows), ""])
 
 
 def as_csv(
     names: Sequence[str] | None, columns: Sequence[Any], labels: Sequence[dict[Any, str]]
 ) -> str:
     """Write a table, under any `names`. Each column has `labels`, which stand in for its codes."""
-    parts = [] if names is None else [_lines([[_as_text(name)] for name in names])]
+    parts = [] if names is None else [_lines([_as_text(name)] for name in names)]
     step = max(1, _BLOCK_CELLS // len(columns))
     for at in range(0, len(columns[0]), step):
         block = map(_texts, (column[at : at + step] for column in columns), labels)
-        parts.append(_lines([texts.tolist() for texts in block]))
+        parts.append(_lines(texts.tolist() for texts in block))
     return "".join(parts)
 
 
