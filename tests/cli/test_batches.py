@@ -179,3 +179,14 @@ def test_a_failure_half_way_leaves_the_old_output_whole(predict, monkeypatch, fa
     monkeypatch.setattr(_predict, "as_csv", first_batch_only)
     assert predict("t.csv", "--output", "out.csv")[0] != 0
     assert (sorted(os.listdir()), Path("out.csv").read_text()) == (["out.csv", "t.csv"], "old")
+
+
+def test_a_last_digit_does_not_show_where_a_batch_ends(run, monkeypatch):
+    rng = np.random.default_rng(0)
+    X, arm = pd.DataFrame(rng.normal(size=(403, 11))).add_prefix("x"), rng.integers(2, size=403)
+    sitr.SingleIndexEffect().fit(X, arm * X.sum(axis=1) + rng.normal(size=403), arm).save("r.json")
+    X.to_parquet("t.parquet")
+    whole = run("predict", "r.json", "t.parquet")
+    monkeypatch.setattr(_batches, "_BATCH_CELLS", 0)
+    monkeypatch.setattr(_batches, "_LEAST_ROWS", 67)
+    assert run("predict", "r.json", "t.parquet") == whole
