@@ -106,14 +106,16 @@ def scale(options, millions=100):
         )
         memory, workers = peak_gb(), max(client.run(peak_gb).values())
     tenth = fit(pd.read_parquet(paths[: millions // 10]))
+    ratio, kb = 2 * (ours + rest) / (before + after), [own // 1000 for own in sizes]
+    errors = [f"{error('curve', own):.4f}" for own in (model, tenth)]
     rows = {
         "fit_partitions, summary and ranking": f"{ours + rest:.0f} s",
-        f"in passes of DataFrame.cov, of {before:.0f} s and {after:.0f} s": f"{2 * (ours + rest) / (before + after):.1f}",
+        f"in passes of DataFrame.cov, of {before:.0f} s and {after:.0f} s": f"{ratio:.1f}",
         f"in passes of a bare X'X, of {bare:.0f} s": f"{(ours + rest) / bare:.1f}",
         "passes": len(sizes),
-        "kB from each partition: in all, and at most in a pass": f"{sum(sizes) / 1e3:.0f}, {max(sizes) / 1e3:.0f}",
+        "kB from each partition: in all, and at most in a pass": f"{sum(kb)}, {max(kb)}",
         "peak GB: the client, and a worker": f"{memory:.2f}, {workers:.2f}",
-        "effect RMSE, and that of a tenth in memory": f"{error('curve', model):.4f}, {error('curve', tenth):.4f}",
+        "effect RMSE, and that of a tenth in memory": ", ".join(errors),
     }
     study.print_table(f"{millions} million rows", ["measure", "value"], rows.items())
 

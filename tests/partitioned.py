@@ -1,5 +1,7 @@
 """A trial that is just too large to be held whole, under the tests' small sample."""
 
+import os
+
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
@@ -29,3 +31,12 @@ def fit(table, covariates=NAMES, model=None, **design):
     return (model or sitr.SingleIndexEffect()).fit_partitions(
         table, covariates=covariates, **design
     )
+
+
+def die_once(folder, frame, partition_info=None):
+    """End this worker the fifth time that a certain partition is read."""
+    if partition_info["number"] == 6:
+        (folder / str(reads := len(list(folder.iterdir())))).touch()
+        if reads == 4:
+            os._exit(1)
+    return frame

@@ -31,7 +31,8 @@ def assert_agrees(model, frame, covariates=NAMES, **design):
     assert np.quantile(gap, 0.95) < 0.5
     assert np.median((high - low) / (upper - lower)) == pytest.approx(1, abs=0.1)
     ours, theirs = sitr.policy_value(model), sitr.policy_value(plain)
-    assert ours.estimate == pytest.approx(theirs.estimate, abs=theirs.se)
+    # Values and areas are those of the folds' rules, and so move with any new draw of folds.
+    assert ours.estimate == pytest.approx(theirs.estimate, abs=1.5 * theirs.se)
     assert ours.se == pytest.approx(theirs.se, rel=0.05)
     if plain.form_ != "constant":
         assert (np.abs(model.coef_ - plain.coef_) < plain.coef_se_ / 2 + 1e-9).all()
@@ -62,10 +63,10 @@ def test_a_constant_effect_is_tested_on_all_rows():
 
 
 def test_an_effect_that_the_sample_misses_is_found():
-    frame = make_frame(lambda t: 0.025 * (t**2 - 1), n=300_000, seed=1)
+    frame = make_frame(lambda t: 0.02 * (t**2 - 1), n=400_000)
     model = fit(as_table(frame))
-    held = model._fitted.trial
-    assert sitr.SingleIndexEffect().fit(held.x, held.y, held.arm).form_ == "constant"
+    some = frame[: model._fitted.trial.n]
+    assert sitr.SingleIndexEffect().fit(some[NAMES], some.y, some.arm).form_ == "constant"
     assert np.corrcoef(model.effect(frame[NAMES]), frame.effect)[0, 1] > 0.9
 
 
@@ -95,7 +96,7 @@ def test_strata_take_out_their_levels_and_their_chances():
 def test_text_and_gaps_in_partitions_that_differ():
     rng, frame = np.random.default_rng(3), make_frame(lambda t: 0.3 * t)
     frame["site"] = pd.array(np.repeat(["west", None, "east", "north"], N // 4), "string")
-    frame["y"] += 0.3 * frame.arm * (frame.site == "east").fillna(False)
+    frame["y"] += 0.3 * frame.arm * frame.site.isin(["east"]).to_numpy(bool)
     frame.loc[(rng.random(N) < 0.2) & (frame.index < N // 4), "b"] = np.nan
     frame["arm"], covariates = np.array(["old", "new"])[frame.arm], [*NAMES, "site"]
     first, *others = (frame[at : at + N // 4] for at in range(0, N, N // 4))

@@ -1,6 +1,5 @@
 """Neither the scheduler nor what befalls its workers changes a bit."""
 
-import os
 import threading
 from functools import partial
 
@@ -8,7 +7,7 @@ import dask
 import numpy as np
 import pytest
 from distributed import Client, LocalCluster
-from partitioned import NAMES, as_table, fit, make_frame
+from partitioned import NAMES, as_table, die_once, fit, make_frame
 
 import sitr
 from sitr.partitions._turns import ask, take_turns
@@ -23,22 +22,13 @@ def bits(model):
     return np.concatenate(figures).tobytes()
 
 
-def die_once(folder, frame, partition_info=None):
-    """End this worker the fifth time that a certain partition is read."""
-    if partition_info["number"] == 6:
-        (folder / str(reads := len(list(folder.iterdir())))).touch()
-        if reads == 4:
-            os._exit(1)
-    return frame
-
-
 def test_threads_and_a_cluster_that_loses_a_worker_give_the_same_bits(tmp_path):
     table = as_table(FRAME, 10)
     with dask.config.set(scheduler="synchronous"):
         expected = bits(fit(table, model=sitr.SingleIndexEffect(n_jobs=1)))
     with dask.config.set(num_workers=3):
         assert bits(fit(table)) == expected
-    options = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 60}
+    options = {"host": "127.0.0.1", "dashboard_address": None}
     with LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster, Client(cluster):
         model = fit(table.map_partitions(partial(die_once, tmp_path), meta=FRAME[:0]))
     assert len(list(tmp_path.iterdir())) > 6

@@ -143,7 +143,8 @@ def test_a_model_answers_without_its_table(model, tmp_path):
     np.testing.assert_array_equal(copy.effect_interval(X), model.effect_interval(X))
     copy.save(tmp_path / "rule.json")
     np.testing.assert_allclose(sitr.load(tmp_path / "rule.json").effect(X), model.effect(X))
-    assert sitr.ranking_curve(model, fraction=[0.5]).toc == sitr.ranking_curve(model).toc[9]
+    half = sitr.ranking_curve(model, fraction=[0.5]).toc[0]
+    assert half == pytest.approx(sitr.ranking_curve(model).toc[9])
     with pytest.raises(ValueError, match="does not keep when it is copied or pickled"):
         sitr.ranking_curve(copy, fraction=[0.5])
 

@@ -7,11 +7,13 @@ from typing import Any
 
 from sitr._extras import import_extra
 from sitr.cli._outputs import check_outputs
+from sitr.cli._partitioned import check_flags, cluster, read_partitioned
+from sitr.cli._parts import Folder
 from sitr.cli._results import budget_results, results, subgroup_results
 from sitr.cli._trial import design_flags, read_trial
 from sitr.cli._wording import speaking_of_file
 from sitr.estimators import MultiIndexEffect, SingleIndexEffect
-from sitr.estimators._estimator import EffectEstimator
+from sitr.estimators._estimator import EffectEstimator, fitted_state
 from sitr.inference import SubgroupEffects, average_effect, budget_curve, profile_table
 from sitr.report import write_report
 from sitr.trial._groups import QUARTILES
@@ -23,8 +25,45 @@ def _subgroups(model: EffectEstimator, by: Any) -> SubgroupEffects:
     return average_effect(model, by, n_groups=QUARTILES if numbers else None)
 
 
+def _estimator(options: Namespace, control: Any) -> EffectEstimator:
+    return {"single": SingleIndexEffect, "multi": MultiIndexEffect}[options.model](
+        control=control,
+        dose_degree=options.dose_degree,
+        higher_is_better=not options.lower_is_better,
+        verbose=True,
+        scale="ratio" if options.ratio else "difference",
+        horizon=options.horizon,
+        target=options.target,
+    )
+
+
+def _run_partitioned(options: Namespace) -> list[str]:
+    check_flags(options)
+    notes: list[str] = []
+    folder = Folder.open(options)
+    with cluster(options.scheduler):
+        given = read_partitioned(options, folder, notes)
+        with speaking_of_file(given.locate, notes):
+            model = _estimator(options, given.control).fit_partitions(**given.arguments)
+    study, count = fitted_state(model).study, sum(part.rows for part in folder.parts)
+    dropped = count - study.trial.size - study.n_unweighted
+    notes.append(
+        f"Dropped {dropped:,} of {count:,} rows, which lack a finite outcome or a treatment."
+        if dropped
+        else f"All {count:,} rows were used; none was dropped."
+    )
+    if options.save:
+        model.save(options.save)
+    print(json.dumps(results(model, count), indent=2) if options.json else model.summary())
+    return notes + [f"wrote {options.save}"] * bool(options.save)
+
+
 def run(options: Namespace) -> list[str]:
     check_outputs([options.file], {"--report": options.report, "--save": options.save})
+    if options.partitioned:
+        return _run_partitioned(options)
+    if options.scheduler is not None:
+        raise ValueError("--scheduler is for --partitioned; give that too")
     if options.report:
         import_extra("matplotlib", "cli")
     if (
@@ -37,15 +76,7 @@ def run(options: Namespace) -> list[str]:
     given = read_trial(options, notes)
     if pyarrow := sys.modules.get("pyarrow"):  # Its allocator would hold on to the file's memory.
         pyarrow.default_memory_pool().release_unused()
-    model = {"single": SingleIndexEffect, "multi": MultiIndexEffect}[options.model](
-        control=given.control,
-        dose_degree=options.dose_degree,
-        higher_is_better=not options.lower_is_better,
-        verbose=True,
-        scale="ratio" if options.ratio else "difference",
-        horizon=options.horizon,
-        target=options.target,
-    )
+    model = _estimator(options, given.control)
     with speaking_of_file(given.rows, notes):
         model.fit(**given.arguments)
     if options.save:

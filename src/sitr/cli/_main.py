@@ -141,6 +141,14 @@ def _make_parser() -> argparse.ArgumentParser:
         type=float,
         help="say whom to treat if only this share can be, and what it gains; or the mean dose",
     )
+    add(
+        "--partitioned", action="store_true", help="fit Parquet that is larger than memory, on Dask"
+    )
+    add(
+        "--scheduler",
+        metavar="ADDRESS",
+        help="Dask's, for --partitioned (default: a cluster on this machine)",
+    )
     add("--report", metavar="FILE.html", help="write an HTML report")
     add("--save", metavar="RULE.json", help="save the rule, for sitr predict and sitr validate")
     _add_file(fit)

@@ -14,7 +14,7 @@ from sitr.cli._sheet import Sheet, Unreadable, fold, require_narrow
 _BUFFER = 2**16  # bytes read at a time for each column; without a buffer, a row group's worth
 
 
-def _open(path: Path) -> Any:
+def open_dataset(path: Path) -> Any:
     pa, ds = (import_extra(name, "cli") for name in ("pyarrow", "pyarrow.dataset"))
     found = ds.dataset(path := path.absolute(), format="parquet")
     if not found.files:
@@ -72,7 +72,7 @@ def _is_unsorted(column: Any) -> bool:
     return levels != sorted(levels)
 
 
-def _conformed(piece: Any, keys: dict[str, str], schema: Any) -> Any:
+def conformed(piece: Any, keys: dict[str, str], schema: Any) -> Any:
     """Give one file's rows the whole table's columns and types. `keys` are from its folders."""
     pa, stored = import_extra("pyarrow", "cli"), set(piece.schema.names)
     columns = [
@@ -90,7 +90,7 @@ def _pieces(dataset: Any, names: list[str], size: int) -> Iterator[Any]:
         keys = ds.get_partition_keys(part.partition_expression)
         with pq.ParquetFile(part.path, buffer_size=_BUFFER, pre_buffer=False) as file:
             for piece in file.iter_batches(size, use_threads=False):
-                yield piece if piece.schema == schema else _conformed(piece, keys, schema)
+                yield piece if piece.schema == schema else conformed(piece, keys, schema)
 
 
 def _tables(dataset: Any, names: list[str]) -> Iterator[Any]:
@@ -132,6 +132,14 @@ def _columns(
     return columns, notes
 
 
+def as_sheet(table: Any, schema: Any, source: str, rows: Array) -> Sheet:
+    """Return a table that is all there is of its columns."""
+    levels: dict[str, _Levels] = {}
+    cells, notes = _columns(table, schema, levels, note_order=True)
+    labels = {name: own.labels for name, own in levels.items()}
+    return Sheet(source, list(cells), list(cells.values()), rows, labels, notes=notes)
+
+
 def _ranges(dataset: Any, indexes: list[Any]) -> dict[str, range]:
     """Return the named indexes that pandas saved as their ends alone."""
     named = [index for index in indexes if isinstance(index, dict) and index["name"] is not None]
@@ -141,7 +149,7 @@ def _ranges(dataset: Any, indexes: list[Any]) -> dict[str, range]:
 
 def read_parquet(path: Path, needed: Sequence[str] | None, whole: bool) -> Iterator[Sheet]:
     """Yield a table in batches, or `whole` as one."""
-    dataset = _open(path)
+    dataset = open_dataset(path)
     names = [name for name in dataset.schema.names if not name.startswith("__index_level_")]
     indexes = (dataset.schema.pandas_metadata or {}).get("index_columns", [])
     names.sort(key=lambda name: name not in indexes)

@@ -44,21 +44,26 @@ def _kind_or_text(path: Path, closing: ExitStack) -> str | Text:
     return kind or suffix
 
 
+@contextmanager
+def as_format(path: Path, kind: str) -> Iterator[None]:
+    try:
+        yield
+    except (Unreadable, ImportError, MemoryError):
+        raise
+    except Exception as error:  # Each reader has exceptions of its own for a damaged file.
+        raise ValueError(f"{path.name} cannot be read as a .{kind} file: {error}") from None
+
+
 def _read_binary(
     options: Namespace, kind: str, wanted: Sequence[str], needed: Sequence[str] | None, whole: bool
 ) -> Iterator[Sheet]:
-    path = Path(options.file)
-    try:
+    with as_format(path := Path(options.file), kind):
         if kind in READERS:
             yield read_statistical(path, kind, options.encoding, options.sheet)
         elif kind == "parquet":
             yield from read_parquet(path, needed, whole)
         else:
             yield read_workbook(path, kind, wanted, needed or wanted, options.sheet)
-    except (Unreadable, ImportError, MemoryError):
-        raise
-    except Exception as error:  # Each reader has exceptions of its own for a damaged file.
-        raise ValueError(f"{path.name} cannot be read as a .{kind} file: {error}") from None
 
 
 @contextmanager

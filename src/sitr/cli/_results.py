@@ -117,8 +117,8 @@ def validation_results(found: Validation, n_rows: int) -> dict[str, Any]:
 def results(model: EffectEstimator, n_rows: int) -> dict[str, Any]:
     fitted, value, table = fitted_state(model), policy_value(model), assignment_table(model)
     return {
-        "n": fitted.trial.n,
-        "n_dropped": n_rows - fitted.trial.n,
+        "n": fitted.trial.size,
+        "n_dropped": n_rows - fitted.trial.size,
         "arms": None if model.arms_ is None else model.arms_.tolist(),
         "higher_is_better": fitted.sign > 0,
         **_measure(fitted),

@@ -1,7 +1,6 @@
 """From a file's columns to the arguments of `fit` or `validate`."""
 
 from argparse import Namespace
-from collections.abc import Callable
 from dataclasses import dataclass
 from fractions import Fraction
 from typing import Any
@@ -21,8 +20,6 @@ from sitr.trial._encoding import Source
 from sitr.trial._follow_up import NamedEvents
 from sitr.trial._spelling import warn_of_slips
 
-Reader = Callable[[str], Cells]
-
 
 def design_flags(options: Namespace) -> dict[str, str]:
     given = {flag: getattr(options, flag) for flag in ("propensity", "strata", "groups", "weights")}
@@ -34,7 +31,7 @@ def _outcome_flags(options: Namespace) -> dict[str, str]:
     return {flag: name for flag, name in given.items() if name is not None}
 
 
-def _check_roles(options: Namespace, sheet: Sheet) -> None:
+def check_roles(options: Namespace, sheet: Sheet) -> None:
     if not options.covariates:
         raise ValueError("--covariates needs at least one column")
     roles: dict[int, str] = {}
@@ -60,12 +57,12 @@ def _value_named(cells: Cells, typed: str, flag: str) -> Array:
     return found
 
 
-def _arm_named(cells: Cells, arms: Any, typed: str, flag: str) -> Label:
+def arm_named(cells: Cells, arms: Any, typed: str, flag: str) -> Label:
     row = np.argmax(np.append(_value_named(cells, typed, flag), False)[cells.codes])
     return arms.categories.tolist()[arms.codes[row]]
 
 
-def _outcome(cells: Cells, event: str | None, notes: list[str]) -> Array:
+def read_outcome(cells: Cells, event: str | None, notes: list[str]) -> Array:
     if event is not None:
         notes.append(f"{cells.name} counts as 1 where it is {event}, and otherwise as 0.")
         if cells.plain is None:
@@ -103,16 +100,22 @@ def _chance(text: str) -> float | None:
         return None
 
 
-def _propensity(text: str, read: Reader, treatment: Cells, arms: Any, kept: Array) -> Any:
+def names_a_column(text: str | None) -> bool:
+    """Whether --propensity does."""
+    return text is not None and "=" not in text and _chance(text) is None
+
+
+def stated_chances(text: str, treatment: Cells, arms: Any, kept: Array) -> Any:
+    """Return None where they are in a column."""
     if "=" in text:
         pairs = [part.rpartition("=")[::2] for part in text.split(",")]
-        chances = {_arm_named(treatment, arms, arm, "--propensity"): _chance(p) for arm, p in pairs}
+        chances = {arm_named(treatment, arms, arm, "--propensity"): _chance(p) for arm, p in pairs}
         if None in chances.values():
             raise ValueError("--propensity by arm must look like A=0.5,B=0.25,C=0.25")
         return chances
     chance, present = _chance(text), arms[kept].remove_unused_categories().categories.tolist()
     if len(present) == 2:
-        return read(text).numbers()[kept] if chance is None else chance
+        return chance
     if chance is None or abs(chance * len(present) - 1) > 0.01:
         raise ValueError(
             f"with {len(present)} arms, give --propensity for each, like A=0.5,B=0.25,C=0.25"
@@ -120,13 +123,13 @@ def _propensity(text: str, read: Reader, treatment: Cells, arms: Any, kept: Arra
     return dict.fromkeys(present, 1 / len(present))
 
 
-def _covariate(cells: Cells, categorical: list[str], notes: list[str]) -> Any:
+def read_covariate(cells: Cells, categorical: list[str], notes: list[str]) -> Any:
     advice = f". Correct it, or give --categorical {cells.name}"
     is_number = fold(cells.name) not in map(fold, categorical) and cells.is_numeric(advice)
-    return cells.numbers() if is_number else _groups(cells, notes, levels=True)
+    return cells.numbers() if is_number else read_groups(cells, notes, levels=True)
 
 
-def _groups(cells: Cells, notes: list[str], levels: bool = False) -> Any:
+def read_groups(cells: Cells, notes: list[str], levels: bool = False) -> Any:
     if cells.may_be_rounded:
         notes.append(
             f"Warning: {cells.name} has numbers of over 15 digits, which this kind of file rounds, "
@@ -169,7 +172,7 @@ def _subgroups(options: Namespace, sheet: Sheet, name: str, kept: Array, notes: 
     after = [options.outcome, options.treatment, *_outcome_flags(options).values()]
     if position in map(sheet.find, after):
         raise ValueError(f"--by {name}: subgroups must be known before randomization")
-    values = _covariate(Cells(sheet, name, options.decimal), options.categorical, notes)[kept]
+    values = read_covariate(Cells(sheet, name, options.decimal), options.categorical, notes)[kept]
     return import_extra("pandas", "cli").Series(values, name=name)
 
 
@@ -184,14 +187,14 @@ def read_trial(options: Namespace, notes: list[str], rule: Policy | None = None)
         *options.by,
     ]
     sheet = read_file(options, wanted, [*wanted, *design_flags(options).values()])
-    _check_roles(options, sheet)
+    check_roles(options, sheet)
     notes += sheet.notes
 
     def read(name: str) -> Cells:
         return Cells(sheet, name, options.decimal)
 
     given = read(options.outcome)
-    y = given.numbers() if options.observed else _outcome(given, options.event, notes)
+    y = given.numbers() if options.observed else read_outcome(given, options.event, notes)
     parts = {flag: read(name) for flag, name in _outcome_flags(options).items()}
     for part in parts.values():  # An outcome without them is not whole.
         if lacking := np.count_nonzero(part.missing & np.isfinite(y)):
@@ -209,20 +212,23 @@ def read_trial(options: Namespace, notes: list[str], rule: Policy | None = None)
         if rule is not None and isinstance(rule.basis, Arms):
             treatment = as_trained(cells, Source(cells.name, rule.basis.labels))
         if options.control is not None:
-            control = _arm_named(cells, treatment, options.control, "--control")
+            control = arm_named(cells, treatment, options.control, "--control")
         if options.propensity is not None:
-            design["propensity"] = _propensity(options.propensity, read, cells, treatment, kept)
+            stated = stated_chances(options.propensity, cells, treatment, kept)
+            design["propensity"] = (
+                read(options.propensity).numbers()[kept] if stated is None else stated
+            )
     elif options.control is None and options.propensity is None:
         treatment = cells.numbers()
     else:
         raise ValueError("--control and --propensity apply to arms, and not with --dose-degree")
     for argument, name in (("strata", options.strata), ("groups", options.groups)):
         if name is not None:
-            design[argument] = _groups(read(name), notes)[kept]
+            design[argument] = read_groups(read(name), notes)[kept]
     if options.weights is not None:
         design["sample_weight"] = read(options.weights).numbers()[kept]
     columns = (
-        {c: _covariate(read(c), options.categorical, notes) for c in options.covariates}
+        {c: read_covariate(read(c), options.categorical, notes) for c in options.covariates}
         if rule is None
         else {own.name: as_trained(read(own.name), own) for own in rule.encoding.sources}
     )

@@ -2,12 +2,17 @@
 
 import re
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 from sitr._typing import Array
 
+Locator = Callable[[str], str]  # rewords the places in a message, where rows cannot be listed
+
 _WORDING = {
+    r"\bfit_partitions\b": "--partitioned",
+    r"\b(needs?) fit$": r"\1 a fit without --partitioned",
+    r"(?<=, )y\b": "the outcome",
     r"\bdose_degree=?": "--dose-degree ",
     r"pass propensity=None": "leave out --propensity",
     r"\bsample_weight\b": "--weights",
@@ -33,7 +38,7 @@ _WORDING = {
 
 
 @contextmanager
-def speaking_of_file(rows: Array, notes: list[str]) -> Iterator[None]:
+def speaking_of_file(rows: Array | Locator, notes: list[str]) -> Iterator[None]:
     """Reword the library's errors, and add its warnings to the notes, which a report shows too."""
     try:
         with warnings.catch_warnings(record=True) as caught:
@@ -43,8 +48,10 @@ def speaking_of_file(rows: Array, notes: list[str]) -> Iterator[None]:
     notes += [f"Warning: {in_file_terms(str(own.message), rows)}." for own in caught]
 
 
-def in_file_terms(message: str, rows: Array) -> str:
+def in_file_terms(message: str, rows: Array | Locator) -> str:
     """Reword the library's message with the command's flags and the file's row numbers."""
     for pattern, replacement in _WORDING.items():
         message = re.sub(pattern, replacement, message)
+    if callable(rows):
+        return rows(message)
     return re.sub(r"(?<=first: row )\d+", lambda row: str(rows[int(row[0])]), message)

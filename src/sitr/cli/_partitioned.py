@@ -1,0 +1,180 @@
+"""`sitr fit --partitioned`: from Parquet files to the arguments of `fit_partitions`."""
+
+import logging
+import re
+from argparse import Namespace
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from sitr._extras import import_extra
+from sitr._typing import Array
+from sitr.cli._cells import Cells
+from sitr.cli._parts import Folder, Part, plain
+from sitr.cli._sheet import fold
+from sitr.cli._trial import (
+    arm_named,
+    names_a_column,
+    read_covariate,
+    read_groups,
+    read_outcome,
+    stated_chances,
+)
+from sitr.trial._columns import Label
+
+_NEED_ROWS = ("groups", "observed", "exposure", "horizon", "dose_degree", "by", "budget", "report")
+
+
+def check_flags(options: Namespace) -> None:
+    flags = [
+        f"--{own.replace('_', '-')}"
+        for own in _NEED_ROWS
+        if getattr(options, own) not in (None, [])
+    ]
+    flags += ["--model multi"] * (options.model == "multi")
+    if flags:
+        raise ValueError(
+            f"{flags[0]} needs every row in memory, so it cannot go with --partitioned"
+        )
+
+
+@contextmanager
+def cluster(address: str | None) -> Iterator[None]:
+    """Run Dask's work on the scheduler at `address`, or else on this machine's cores."""
+    distributed = import_extra("distributed", "dask")
+    quiet = {
+        "logging.distributed": "critical",
+        "distributed.admin.large-graph-warning-threshold": "1 TB",
+    }
+    local = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": logging.CRITICAL}
+    with (
+        import_extra("dask", "dask").config.set(quiet),
+        distributed.Client(address, **({} if address else local)),
+    ):
+        yield
+
+
+@dataclass(frozen=True)
+class _Column:
+    stored: str  # its name in the files
+    distinct: Any = None  # None for plain numbers
+    meanings: Any = None  # of each of those: numbers, or a pandas Categorical
+
+    def read(self, table: Any) -> Any:
+        column = plain(table[self.stored])
+        if self.distinct is None:
+            return column.to_numpy().astype(float, copy=False)
+        pc, take = (
+            import_extra("pyarrow.compute", "cli"),
+            import_extra("pandas", "cli").api.extensions.take,
+        )
+        codes = pc.fill_null(pc.index_in(column, self.distinct), -1).to_numpy()
+        return take(self.meanings, codes, allow_fill=True)
+
+
+@dataclass(frozen=True)
+class _Reader:
+    schema: Any
+    columns: dict[str, _Column]  # the outcome, the treatment, and then the rest
+
+    def __call__(self, part: Part) -> Any:
+        return self.frame(part.read(self.schema))
+
+    def frame(self, table: Any) -> Any:
+        """Return the rows that have an outcome and a treatment, indexed by their place."""
+        cells = {name: own.read(table) for name, own in self.columns.items()}
+        frame = import_extra("pandas", "cli").DataFrame(cells, copy=False)
+        kept = np.isfinite(frame.iloc[:, 0]) & frame.iloc[:, 1].notna()
+        return frame if kept.all() else frame[kept]
+
+
+@dataclass(frozen=True)
+class PartitionedFile:
+    parts: list[Part]
+    reader: _Reader
+    control: Label | None
+    arguments: dict[str, Any]  # of `fit_partitions`
+
+    def locate(self, message: str) -> str:
+        """Name the file and its row, in place of a partition and its row."""
+        if not (found := re.match(r"in partition (\d+), ", message)):
+            return message
+        part, message = self.parts[int(found[1])], message[found.end() :]
+        return f"in {part.name}, " + re.sub(
+            r"(?<=first: row )\d+",
+            lambda row: str(part.start + self.reader(part).index[int(row[0])] + 1),
+            message,
+        )
+
+
+@dataclass(frozen=True)
+class _Wanted:
+    typed: str  # its name on the command line
+    read: Callable[[Cells], Any]
+    is_label: bool = False  # even where it is stored as numbers
+
+
+def _wanted(options: Namespace, notes: list[str]) -> dict[str, _Wanted]:
+    """Return the columns of the table that is fitted. The design's are named for their role."""
+    outcome = partial(read_outcome, event=options.event, notes=notes)
+    covariate = partial(read_covariate, categorical=options.categorical, notes=notes)
+    codes = set(map(fold, options.categorical))
+    chances = options.propensity if names_a_column(options.propensity) else None
+    wanted = {
+        options.outcome: _Wanted(options.outcome, outcome, options.event is not None),
+        options.treatment: _Wanted(options.treatment, _arms, True),
+        **{name: _Wanted(name, covariate, fold(name) in codes) for name in options.covariates},
+        "(strata)": _Wanted(options.strata, partial(read_groups, notes=notes), True),
+        "(sample_weight)": _Wanted(options.weights, Cells.numbers),
+        "(propensity)": _Wanted(chances, Cells.numbers),  # type: ignore[arg-type]
+    }
+    return {name: own for name, own in wanted.items() if own.typed is not None}
+
+
+def read_partitioned(options: Namespace, folder: Folder, notes: list[str]) -> PartitionedFile:
+    types, wanted = import_extra("pyarrow", "cli").types, _wanted(options, notes)
+    fields = {name: folder.field(own.typed) for name, own in wanted.items()}
+    columns = {name: _Column(own.name) for name, own in fields.items()}
+    numbers = {
+        name
+        for name, own in fields.items()
+        if types.is_integer(own.type) or types.is_floating(own.type)
+    }
+    labels = {name: own for name, own in wanted.items() if own.is_label or name not in numbers}
+    digests, cells = folder.digests(own.typed for own in labels.values()), {}
+    for name, own in labels.items():
+        sheet, distinct, first = digests[fields[name].name].as_sheet(
+            folder.header.source, folder.schema
+        )
+        if not len(first) and name in (options.outcome, options.treatment):
+            raise ValueError("no row has both an outcome and a treatment")
+        cells[name] = Cells(sheet, own.typed, options.decimal)
+        columns[name] = _Column(fields[name].name, distinct, own.read(cells[name])[first])
+        notes += sheet.notes
+
+    arguments = {key: getattr(options, key) for key in ("outcome", "treatment", "covariates")}
+    arguments |= {
+        key: f"({key})" for key in ("strata", "sample_weight", "propensity") if f"({key})" in wanted
+    }
+    treatment, control = cells[options.treatment], None
+    arms = treatment.categories()
+    if options.control is not None:
+        control = arm_named(treatment, arms, options.control, "--control")
+    if options.propensity is not None:
+        stated = stated_chances(options.propensity, treatment, arms, np.ones(len(arms), bool))
+        arguments.setdefault("propensity", stated)
+    reader = _Reader(folder.fields(own.typed for own in wanted.values()), columns)
+    meta = reader.frame(reader.schema.empty_table())
+    arguments["table"] = import_extra("dask.dataframe", "dask").from_map(
+        reader, folder.parts, meta=meta, enforce_metadata=False
+    )
+    return PartitionedFile(folder.parts, reader, control, arguments)
+
+
+def _arms(cells: Cells) -> Array:
+    cells.is_numeric("")
+    return cells.categories()
