@@ -34,11 +34,12 @@ class _Covariate:
     def wave(self, j: int) -> Array:
         """Return about cos(pi j rank) for a normal covariate, by Chebyshev's recurrence."""
         while len(known := self._waves) <= j:
-            first = len(known) == 1
-            known.append(
-                np.tanh(_HALF_WAVE * self.x) if first else 2 * known[1] * known[-1] - known[-2]
-            )
+            known.append(2 * known[1] * known[-1] - known[-2] if len(known) > 1 else self._half())
         return known[j]
+
+    def _half(self) -> Array:
+        """Return the tanh by way of exp, which numpy has in vector form on more processors."""
+        return 1 - 2 / (1 + np.exp((2 * _HALF_WAVE * self.x).clip(None, 80)))
 
 
 _SHAPES: list[Callable[[_Covariate], Array]] = [

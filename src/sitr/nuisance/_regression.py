@@ -106,14 +106,14 @@ class Regression:
         x, engine = terms.plan.trial.x, terms.engine
         # Every pass over partitions predicts again, and any baseline will do.
         kind = np.float64 if terms.plan.trial.in_memory else np.float32
-        slopes = coefficients[:, used]
+        slopes = coefficients[:, used].astype(kind)
 
         def predict() -> Array:
             predictions = np.empty((len(coefficients), len(x)))
 
             def fill(start: int) -> None:
                 rows = slice(start, start + _CHUNK)
-                own = slopes @ columns(x[rows].astype(kind, copy=False))
+                own = (slopes @ columns(x[rows].astype(kind, copy=False))).astype(float, copy=False)
                 own += level + extra @ offered(rows) if extra.any() else level
                 np.clip(own, *limits[:, :, None], out=predictions[:, rows])
 
@@ -147,7 +147,9 @@ class Regression:
         """Return (n,) predictions, each from fits without its row. `finish` may overwrite them."""
         (coefficients, (low, high), own), trial = self._solve(PARTS), self.terms.plan.trial
         limits = np.array([[low.min()], [high.max()]])
-        predict = self._predictor(coefficients.mean(axis=0)[None], limits)
+        # One fit has half as many terms as their mean, for each pass over partitions to make.
+        usual = coefficients.mean(axis=0) if trial.in_memory else coefficients[0]
+        predict = self._predictor(usual[None], limits)
         prediction = predict()[0] if len(own) < trial.n else np.empty(trial.n)
         prediction[self.terms.rows] = own
         return trial.design.partitions.stand_in(finish(prediction), lambda: finish(predict()[0]))

@@ -9,6 +9,7 @@ import numpy as np
 
 from sitr._blas import serial_blas
 from sitr._extras import import_extra
+from sitr.partitions._heap import reusing_memory
 from sitr.trial._partitions import add
 
 Work = Callable[[Any, int], Any]  # from a partition that has rows, and its number, to sums
@@ -70,7 +71,7 @@ def _visit(visit: _Visit, frame: Any, number: int, mark: int | None) -> tuple[An
     try:
         if visit.in_order:
             frame = frame.take(np.argsort(hashed(frame, index=False).to_numpy()))
-        with serial_blas():
+        with serial_blas(), reusing_memory():
             sums = visit.work(frame, number) if len(frame) else None
     except (ValueError, TypeError) as error:
         kind = TypeError if isinstance(error, TypeError) else ValueError

@@ -2,9 +2,11 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
+from sitr._typing import Array
 from sitr._warn import warn
 from sitr.exceptions import ConvergenceWarning
 from sitr.nuisance._ratio import Ratios
@@ -33,26 +35,34 @@ class Choice:
         return self.terms is not None or self.single.form != "constant"
 
 
-def by_scoring(plan: Plan, ratios: Ratios, choose: Callable[[Trial], Choice]) -> Choice:
-    """A ratio that varies enough to need more steps shows in a sample, which takes all but one."""
-    some = ratios.take(plan.rows(VARIANCE_ROWS), plan.sample(VARIANCE_ROWS).trial)
-    start, fits = some.constant[None], [choose(some.working(some.constant[None]))]
-    while fits[-1].varies:
-        linear = fits[-1].effect(some.trial.x)
-        end = some.after_step(start, linear)
+def _steps(ratios: Ratios, choose: Callable[[Trial], Choice], start: Array) -> tuple[Choice, int]:
+    """Return the last fit, and the count of steps from (n or 1, K) log ratios."""
+    trial, fit = ratios.trial, choose(ratios.working(start))
+    for count in range(1, _STEPS + 1):
+        if not fit.varies:
+            break
+        linear = trial.each(partial(fit.effect, trial.x))
+        end = trial.each(partial(ratios.after_step, start, linear))
         if np.sqrt(np.mean((end - linear) ** 2)) < _STRAIGHT:
             break
-        if len(fits) == _STEPS:
+        if count == _STEPS:
             warn(
                 f"the ratio did not settle in {_STEPS} steps. For some patients it is extreme, as "
                 "where one arm has no events among them. scale='difference' has no such trouble",
                 ConvergenceWarning,
             )
+        elif (further := choose(ratios.working(start := end))).varies:
+            fit = further
+        else:
             break
-        if not (fit := choose(some.working(start := end))).varies:
-            break
-        fits.append(fit)
+    return fit, count
+
+
+def by_scoring(plan: Plan, ratios: Ratios, choose: Callable[[Trial], Choice]) -> Choice:
+    """A ratio that varies enough to need more steps mostly shows in a sample, which takes them."""
+    some = ratios.take(plan.rows(VARIANCE_ROWS), plan.sample(VARIANCE_ROWS).trial)
+    fit, count = _steps(some, choose, constant := ratios.constant[None])
     if some is ratios:
-        return fits[-1]
-    far = len(fits) > 1
-    return choose(ratios.working(fits[-1].effect(plan.trial.x) if far else ratios.constant[None]))
+        return fit
+    start = plan.trial.each(partial(fit.effect, plan.trial.x)) if count > 1 else constant
+    return _steps(ratios, choose, start)[0]
