@@ -42,6 +42,7 @@ test-oldest:
 bench: $(VENV)/with-bench
 	$(BIN)/python bench/speed.py
 	$(BIN)/python bench/command_line.py
+	$(BIN)/python bench/partitions.py --only scale
 
 studies: $(VENV)/with-bench
 	$(BIN)/python bench/paper.py $(OPTIONS)
@@ -52,6 +53,8 @@ studies: $(VENV)/with-bench
 	$(BIN)/python bench/calibration.py $(OPTIONS)
 	$(BIN)/python bench/specification.py $(OPTIONS)
 	$(BIN)/python bench/decisions.py $(OPTIONS)
+	$(BIN)/python bench/partitions.py --only agreement $(OPTIONS)
+	$(BIN)/python bench/partitions.py --only weak $(OPTIONS)
 	if [ -n "$$SITR_TRIALS" ]; then $(BIN)/python bench/trials.py $(OPTIONS); fi
 
 clean:

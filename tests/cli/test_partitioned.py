@@ -45,7 +45,7 @@ def test_labels_codes_and_gaps_are_read_as_in_memory(run, on_cluster):
     frame.loc[::50, "arm"], frame.loc[::7, "a"] = None, np.nan
     frame.to_parquet("trial", partition_cols=["site"])
     flags = [*FLAGS, "--event", "cured", "--categorical", "c", "--strata", "site", "--json"]
-    flags += ["--propensity", "p", "--control", "NEW", "--ratio"]
+    flags += ["--propensity", "p", "--control", "NEW", "--ratio", "--by", "C"]
     status, out, err = run("fit", "trial", *flags, *on_cluster)
     assert (status, out) == (0, run("fit", "trial", *flags)[1])
     dropped = (frame.arm.isna() | (frame.Y == "NA")).sum()
@@ -71,7 +71,7 @@ def test_a_bad_value_is_reported_with_its_file_and_row(run, on_cluster, column, 
 @pytest.mark.parametrize(
     ("flags", "message"),
     [
-        (["trial", "--partitioned", "--by", "a"], "--by needs every row in memory"),
+        (["trial", "--partitioned", "--by", "effect"], "--by, but for a covariate, needs every"),
         (["trial", "--partitioned", "--model", "multi"], "--model multi needs every row"),
         (["trial", "--partitioned", "--covariates", "age"], "has no column 'age'"),
         (["trial", "--scheduler", "127.0.0.1:1"], "--scheduler is for --partitioned"),

@@ -102,7 +102,16 @@ def test_text_and_gaps_in_partitions_that_differ():
     first, *others = (frame[at : at + N // 4] for at in range(0, N, N // 4))
     table = of_pieces(frame[:0], first[:1], first[1:3], first[3:], frame[:0], *others)
     model = fit(table, covariates, sitr.SingleIndexEffect(control="old"), propensity=0.5)
-    assert_agrees(model, frame.assign(p=0.5), covariates, propensity="p")
+    plain = assert_agrees(model, frame.assign(p=0.5), covariates, propensity="p")
+    ours, theirs = (sitr.average_effect(own, by="site") for own in (model, plain))
+    assert (ours.groups, ours.n.tolist()) == (["east", "north", "west", "missing"], [N // 4] * 4)
+    assert (np.abs(ours.estimate - theirs.estimate) < theirs.se / 2).all()
+    np.testing.assert_allclose(ours.se, theirs.se, rtol=0.02)
+    sizes = sitr.average_effect(model, by="b").n
+    np.testing.assert_allclose(sizes, [*[frame.b.count() / 4] * 4, frame.b.isna().sum()], rtol=0.05)
+    ours, theirs = (sitr.ranking_curve(own, "a") for own in (model, plain))
+    assert (np.abs(ours.toc - theirs.toc) <= theirs.toc_se / 2).all()
+    assert ours.autoc == pytest.approx(theirs.autoc, abs=theirs.autoc_se / 2)
     assert f"b {frame.b.isna().sum()}, site {N // 4}" in str(model.summary())
 
 

@@ -10,6 +10,7 @@ from sitr.cli._outputs import check_outputs
 from sitr.cli._partitioned import check_flags, cluster, read_partitioned
 from sitr.cli._parts import Folder
 from sitr.cli._results import budget_results, results, subgroup_results
+from sitr.cli._sheet import fold
 from sitr.cli._trial import design_flags, read_trial
 from sitr.cli._wording import speaking_of_file
 from sitr.estimators import MultiIndexEffect, SingleIndexEffect
@@ -37,6 +38,23 @@ def _estimator(options: Namespace, control: Any) -> EffectEstimator:
     )
 
 
+def _print(
+    options: Namespace,
+    model: EffectEstimator,
+    n_rows: int,
+    subgroups: list[SubgroupEffects],
+    spent: tuple[Any, ...],
+) -> None:
+    if options.json:
+        found = results(model, n_rows)
+        found |= {"subgroups": list(map(subgroup_results, subgroups))} if subgroups else {}
+        found |= {"budget": budget_results(*spent)} if spent else {}
+        print(json.dumps(found, indent=2))
+    else:
+        by_lot = model.form_ == "constant" and not options.ratio  # A lottery has no profile.
+        print(model.summary(), *subgroups, *(spent[:1] if by_lot else spent), sep="\n\n")
+
+
 def _run_partitioned(options: Namespace) -> list[str]:
     check_flags(options)
     notes: list[str] = []
@@ -45,6 +63,10 @@ def _run_partitioned(options: Namespace) -> list[str]:
         given = read_partitioned(options, folder, notes)
         with speaking_of_file(given.locate, notes):
             model = _estimator(options, given.control).fit_partitions(**given.arguments)
+            if options.save:
+                model.save(options.save)
+            covariates = {fold(name): name for name in options.covariates}
+            subgroups = [average_effect(model, covariates[fold(by)]) for by in options.by]
     study, count = fitted_state(model).study, sum(part.rows for part in folder.parts)
     dropped = count - study.trial.size - study.n_unweighted
     notes.append(
@@ -52,9 +74,7 @@ def _run_partitioned(options: Namespace) -> list[str]:
         if dropped
         else f"All {count:,} rows were used; none was dropped."
     )
-    if options.save:
-        model.save(options.save)
-    print(json.dumps(results(model, count), indent=2) if options.json else model.summary())
+    _print(options, model, count, subgroups, ())
     return notes + [f"wrote {options.save}"] * bool(options.save)
 
 
@@ -92,12 +112,5 @@ def run(options: Namespace) -> list[str]:
         design = [f"{flag.capitalize()}: {text}." for flag, text in design_flags(options).items()]
         told = [f"From {given.source}.", *notes, *design]
         write_report(model, options.report, notes=told, by=subgroups, budget=budget)
-    if options.json:
-        found = results(model, given.n_rows)
-        found |= {"subgroups": list(map(subgroup_results, subgroups))} if subgroups else {}
-        found |= {"budget": budget_results(*spent)} if spent else {}
-        print(json.dumps(found, indent=2))
-    else:
-        by_lot = model.form_ == "constant" and not options.ratio  # A lottery has no profile.
-        print(model.summary(), *subgroups, *(spent[:1] if by_lot else spent), sep="\n\n")
+    _print(options, model, given.n_rows, subgroups, spent)
     return notes + [f"wrote {name}" for name in (options.save, options.report) if name]

@@ -26,7 +26,7 @@ from sitr.cli._trial import (
 )
 from sitr.trial._columns import Label
 
-_NEED_ROWS = ("groups", "observed", "exposure", "horizon", "dose_degree", "by", "budget", "report")
+_NEED_ROWS = ("groups", "observed", "exposure", "horizon", "dose_degree", "budget", "report")
 
 
 def check_flags(options: Namespace) -> None:
@@ -36,6 +36,9 @@ def check_flags(options: Namespace) -> None:
         if getattr(options, own) not in (None, [])
     ]
     flags += ["--model multi"] * (options.model == "multi")
+    flags += ["--by, but for a covariate,"] * bool(
+        set(map(fold, options.by)) - set(map(fold, options.covariates))
+    )
     if flags:
         raise ValueError(
             f"{flags[0]} needs every row in memory, so it cannot go with --partitioned"

@@ -18,7 +18,8 @@ from sitr._extras import import_extra
 from sitr._progress import has_console, show_passes, show_stages
 from sitr._typing import Array
 from sitr.estimators._fit_checks import warn_if_misfit, warn_if_unsure
-from sitr.estimators._fitted import Fitted, IndexFitted, SumFitted
+from sitr.estimators._fitted import Fitted
+from sitr.estimators._forms import IndexFitted, SumFitted
 from sitr.estimators._options import check_flag, make_engine, working
 from sitr.estimators._score import Rollout, value_without_routing
 from sitr.estimators._summary import Summary

@@ -6,13 +6,14 @@ from typing import Any
 import numpy as np
 
 from sitr._warn import warn
-from sitr.estimators._fitted import Fitted, IndexFitted
+from sitr.estimators._fitted import Fitted
+from sitr.estimators._forms import IndexFitted
 from sitr.estimators._summary import misfit
 from sitr.exceptions import ConvergenceWarning, FitWarning
 from sitr.index._settings import Settings
 from sitr.trial._assemble import Study
-from sitr.trial._design import critical_value
 from sitr.trial._doubts import warn_if_one_outcome_rules
+from sitr.trial._estimate import critical_value
 
 _ROWS_PER_COEFFICIENT = 5  # the least that an unpenalised fit can be solved on
 

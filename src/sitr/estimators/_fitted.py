@@ -3,53 +3,50 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial, wraps
+from functools import wraps
 from typing import TypeVar
 
 import numpy as np
-from scipy.special import expit
 
 from sitr._blocks import row_blocks
 from sitr._typing import Array
 from sitr.estimators._options import make_engine, working
 from sitr.index._intervals import Uncertainty
-from sitr.index._knots import Knots
 from sitr.index._settings import Settings
-from sitr.index._units import Units, coef_covariance, in_units
+from sitr.index._units import Units, in_units
 from sitr.nuisance._outcomes import Prepared
 from sitr.nuisance._scores import Scores
 from sitr.nuisance._training import Training
 from sitr.rules._effect import Curve, EffectModel, Term
 from sitr.rules._level import Level
 from sitr.rules._rule import Policy
-from sitr.selection._fit import Selection, make_baseline, make_learners
-from sitr.selection._held_out import HeldOut, cross_fit
+from sitr.selection._fit import Selection
+from sitr.selection._held_out import HeldOut
 from sitr.selection._heterogeneity import LEVEL, Heterogeneity
 from sitr.selection._judged import Judged, Stakes
 from sitr.selection._ranking import Ranking
 from sitr.selection._specification import Specification
-from sitr.selection._sum import SumOfTerms, about_constant, cross_fit_sums
 from sitr.selection._toc import FRACTIONS
 from sitr.selection._value import Value, value_of_rule
 from sitr.smoothing._engine import Engine
 from sitr.trial._assemble import Study
 from sitr.trial._basis import Arms
-from sitr.trial._design import VARIANCE_ROWS, Estimate, critical_value, thinned
+from sitr.trial._design import VARIANCE_ROWS, thinned
+from sitr.trial._estimate import Estimate
 from sitr.trial._partitions import once
-from sitr.trial._trial import Trial, index_of, row_dot
+from sitr.trial._trial import Trial, row_dot
 
-_INDEX_BINS = 2**13  # give the place of a cut to 0.001 standard deviations
 _Result = TypeVar("_Result")
 _Fitted = TypeVar("_Fitted", bound="Fitted")
 
 
-def _working(compute: Callable[[_Fitted], _Result]) -> Callable[[_Fitted], _Result]:
+def on_its_cores(compute: Callable[[_Fitted], _Result]) -> Callable[[_Fitted], _Result]:
     @wraps(compute)
-    def on_its_cores(fitted: _Fitted) -> _Result:
+    def within(fitted: _Fitted) -> _Result:
         with working(fitted.n_jobs):
             return compute(fitted)
 
-    return on_its_cores
+    return within
 
 
 @dataclass(frozen=True)
@@ -146,7 +143,7 @@ class Fitted(ABC):
         return replace(policy, effect=EffectModel(0 * constant, (Term(policy.coef, curve),)))
 
     @once
-    @_working
+    @on_its_cores
     def whole_policy(self) -> Policy:
         """The rule that is saved, which also gives expected outcomes."""
         model, treatment = self.prepared.level(self.own_effects(), self.engine())
@@ -196,7 +193,7 @@ class Fitted(ABC):
             )
 
     @once
-    @_working
+    @on_its_cores
     def assignments(self) -> Array:
         """(2, arms, arms): the patients, and their weight, by the arm received and recommended."""
         trial, best = self.trial, self.own_choices()
@@ -225,7 +222,7 @@ class Fitted(ABC):
         return bool((self.scores.mean(self.sign * lead).limits(0.95)[0] > 0).all())
 
     @once
-    @_working
+    @on_its_cores
     def in_doubt(self) -> bool:
         """Whether a constant effect won, and its best treatment is not shown to be the best."""
         return self.form == "constant" and not self.clearly_best(
@@ -233,7 +230,7 @@ class Fitted(ABC):
         )
 
     @once
-    @_working
+    @on_its_cores
     def test(self) -> Heterogeneity:
         return self.selection.test or self.held_out.test
 
@@ -250,7 +247,7 @@ class Fitted(ABC):
         return self.study.covariates.encoding.sources_of(self._specification.missed)
 
     @once
-    @_working
+    @on_its_cores
     def judged(self) -> Judged:
         return Judged.held_out(self.held_out, self.trial, self.prepared.ratios, self._stakes)
 
@@ -264,12 +261,12 @@ class Fitted(ABC):
         return self.judged.scores
 
     @once
-    @_working
+    @on_its_cores
     def average(self) -> Estimate:
         return self.judged.mean_effect()
 
     @once
-    @_working
+    @on_its_cores
     def value(self) -> Value:
         effect, judged = self.own_differences(), self.judged
         best, held_out = self.policy.best, judged.scores.effect
@@ -284,156 +281,3 @@ class Fitted(ABC):
     @once
     def ranking(self) -> Ranking:
         return self.ranked(self.study.basis.contrasts()[1], FRACTIONS)
-
-
-@dataclass(frozen=True)
-class IndexFitted(Fitted):
-    """The effect is a curve in one index, or a constant."""
-
-    @property
-    def form(self) -> str:
-        return self.selection.form
-
-    @property
-    def effect(self) -> EffectModel:
-        effect = self.selection.effect
-        if (
-            self.prepared.ratios is None
-            or self.form != "constant"
-            or not (self.average.value > 0).all()
-        ):
-            return effect
-        return replace(effect, average=np.log(self.average.value))  # A constant is the average.
-
-    @property
-    def chances(self) -> tuple[float, ...]:
-        return (float(expit(self.selection.log_odds)),) * len(self.terms)
-
-    @property
-    def training(self) -> Training:
-        return self.selection.solver.training
-
-    @property
-    @_working
-    def _specification(self) -> Specification:
-        return self.selection.specification
-
-    @once
-    @_working
-    def uncertainty(self) -> Uncertainty:
-        if self.by_terms and not self.terms:
-            return about_constant(self.selection, self.engine())
-        return self.selection.uncertainty(self.engine())
-
-    @once
-    @_working
-    def held_out(self) -> HeldOut:
-        if self.selection.held_out is not None:
-            return self.selection.held_out
-        settings, engine = self.settings, self.engine()
-        baseline = make_baseline(self.selection.solver.training.plan, settings, engine)
-        return cross_fit(*baseline.for_folds(), make_learners(settings, engine), False)
-
-    @once
-    def units(self) -> Units:
-        return self.units_of(self.selection.direction)
-
-    @once
-    def coef_se(self) -> Array:
-        direction, own = self.selection.direction, self.selection.covariance
-        covariance = own.joint + np.diag(own.alone)
-        covariance = coef_covariance(self.trial, direction, self.settings.anchor, covariance)
-        return np.sqrt(np.maximum(np.diag(covariance), 0))
-
-    @property
-    def freedom(self) -> float:
-        """The degrees of freedom of the coefficients' errors."""
-        design = self.trial.design
-        return np.inf if design.units is None else max(1, design.n_units - self.trial.k - 1)
-
-    def coef_margin(self, level: float) -> Array:
-        return critical_value(self.freedom, level) * self.coef_se
-
-    @once
-    def index(self) -> Array:
-        """The user's index for the trial's own patients."""
-        return self.units.to_user(index_of(self.trial.x, self.selection.direction))
-
-    @property
-    def span(self) -> Array:
-        """Its least and greatest."""
-        knots = Knots.along(self.training, self.selection.direction, 1)
-        return np.sort(self.units.to_user(knots.span))
-
-    @once
-    def _index_by_bins(self) -> tuple[Array, Array]:
-        """The mean index and the weight in narrow bins, where the rows cannot be sorted."""
-        trial, direction, units = self.trial, self.selection.direction, self.units
-
-        def sums() -> list[Array]:
-            index, w = index_of(trial.x, direction), trial.design.w
-            bins = ((np.arctan(index) / np.pi + 1 / 2) * _INDEX_BINS).astype(np.intp)
-            return [np.bincount(bins, own, _INDEX_BINS + 1) for own in (w, w * index)]
-
-        mass, places = trial.total(sums)
-        index = units.to_user(places[mass > 0] / mass[mass > 0])
-        return np.sort(index), mass[mass > 0][np.argsort(index)]
-
-    def sorted_index(self) -> tuple[Array, Array]:
-        """Return index values in order, and the weight at each."""
-        design = self.trial.design
-        if not self.trial.in_memory:
-            return self._index_by_bins
-        order = slice(None) if design.weights is None else np.argsort(self.index)
-        return np.sort(self.index), design.w[order]
-
-    def finish(self) -> None:
-        """Ask at once for all that takes a pass, so that a model needs its table no longer."""
-        names = ["uncertainty", "average", "value", "ranking", "assignments", "in_doubt"]
-        names += ["_specification", *["_index_by_bins"] * bool(self.terms)]
-        _ = self.judged, self.policy  # Each of the others starts from these.
-        self.trial.together(*(partial(getattr, self, name) for name in names))
-
-    def recommended(self, index: Array) -> Array:
-        """Return arm positions, or doses, at index values."""
-        policy = self.policy
-        return np.concatenate(
-            [policy.best(policy.curve(index[at])) for at in row_blocks(len(index))]
-        )
-
-
-@dataclass(frozen=True)
-class SumFitted(Fitted):
-    found: SumOfTerms
-
-    @property
-    def form(self) -> str:
-        return "additive"
-
-    @property
-    def effect(self) -> EffectModel:
-        return self.found.effect
-
-    @property
-    def chances(self) -> tuple[float, ...]:
-        return self.found.chances
-
-    @property
-    def training(self) -> Training:
-        return self.found.training
-
-    @property
-    @_working
-    def _specification(self) -> Specification:
-        return self.found.specification
-
-    @once
-    @_working
-    def uncertainty(self) -> Uncertainty:
-        return self.found.uncertainty()
-
-    @once
-    @_working
-    def held_out(self) -> HeldOut:
-        assert self.selection.held_out is not None
-        return cross_fit_sums(self.selection.held_out, self.found.evidence, self.engine())

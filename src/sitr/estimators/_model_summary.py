@@ -5,7 +5,8 @@ import itertools
 import numpy as np
 
 from sitr._document import Section, Table, interval, listed, number, percent
-from sitr.estimators._fitted import Fitted, IndexFitted, SumFitted
+from sitr.estimators._fitted import Fitted
+from sitr.estimators._forms import IndexFitted, SumFitted
 from sitr.estimators._terms import describe_terms, index_name, kind_of
 from sitr.trial._basis import Arms
 

@@ -10,7 +10,8 @@ from sitr._checks import check_choice, check_level
 from sitr._typing import Array
 from sitr.estimators._estimator import EffectEstimator, index_state
 from sitr.estimators._fit_checks import find_anchor, require_support
-from sitr.estimators._fitted import Fitted, IndexFitted
+from sitr.estimators._fitted import Fitted
+from sitr.estimators._forms import IndexFitted
 from sitr.estimators._options import shared_settings
 from sitr.index._equations import EQUATIONS
 from sitr.index._settings import Settings

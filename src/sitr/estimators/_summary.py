@@ -5,13 +5,14 @@ from collections.abc import Sequence
 import numpy as np
 
 from sitr._document import Printable, Section, Table, interval, listed, number, percent, pvalue
-from sitr.estimators._fitted import Fitted, IndexFitted
+from sitr.estimators._fitted import Fitted
+from sitr.estimators._forms import IndexFitted
 from sitr.estimators._model_summary import DOSE_RANKS, along_index, coefficients, terms
 from sitr.estimators._options import working
 from sitr.estimators._outcome_summary import absolute_effects, follow_up, meaning
 from sitr.selection._heterogeneity import LEVEL
 from sitr.trial._basis import Arms
-from sitr.trial._design import Estimate
+from sitr.trial._estimate import Estimate
 
 _METHODS = {"efficient": "I", "u_only": "II", "g_only": "III", "least_squares": "IV"}
 

@@ -11,7 +11,7 @@ from sitr.index._profiler import Profiler
 from sitr.rules._effect import Curve
 from sitr.smoothing._composed import widen_windows
 from sitr.smoothing._types import CellMoments
-from sitr.trial._design import Estimate
+from sitr.trial._estimate import Estimate
 from sitr.trial._trial import Trial, index_of
 
 _LEAST_FREEDOM = 3.0  # Below this, Student's t has no variance, and intervals are uselessly wide.

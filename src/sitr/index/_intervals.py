@@ -19,7 +19,7 @@ from sitr.index._solver import Solver
 from sitr.nuisance._scores import Scores
 from sitr.rules._effect import Curve, EffectModel, Term
 from sitr.smoothing._engine import Engine
-from sitr.trial._design import critical_value
+from sitr.trial._estimate import critical_value
 from sitr.trial._trial import row_dot
 
 _UNDERSMOOTHING = 0.65  # cuts the bias to 0.4 of the best bandwidth's, for 1.25 times the error

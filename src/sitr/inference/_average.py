@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, overload
 
 import numpy as np
@@ -12,8 +13,8 @@ from sitr._typing import Array
 from sitr.estimators._estimator import EffectEstimator, fitted_state, require_rows, rows_state
 from sitr.estimators._options import working
 from sitr.estimators._summary import average_table
-from sitr.inference._subgroups import equality_pvalue, group_effects
-from sitr.trial._design import Estimate
+from sitr.inference._subgroups import equality_pvalue, group_effects, group_sizes
+from sitr.trial._estimate import Estimate
 from sitr.trial._groups import MAX_GROUPS, read_grouping
 
 
@@ -147,15 +148,17 @@ def average_effect(
     count = None if n_groups is None else check_count(n_groups, "n_groups", 2)
     if count is not None and count > MAX_GROUPS:
         raise ValueError(f"n_groups is {count}, and the limit is {MAX_GROUPS}")
-    require_rows(fitted, "average_effect with by")
-    groups = read_grouping(by, fitted.study, count)
+    if not isinstance(by, str):
+        require_rows(fitted, "by, unless it is a covariate's name,")
     with working(fitted.n_jobs):
-        means = group_effects(fitted.judged, groups)
+        groups = read_grouping(by, fitted.study, count)
+        means, sizes = fitted.trial.together(
+            partial(group_effects, fitted.judged, groups),
+            partial(group_sizes, fitted.trial, groups),
+        )
         test = equality_pvalue(means, groups, fitted.trial)
     value, se = (own.reshape(-1, len(names)).copy() for own in (means.value, means.se))
-    return SubgroupEffects(
-        names, value, se, means, groups.name, groups.labels, np.bincount(groups.codes), test
-    )
+    return SubgroupEffects(names, value, se, means, groups.name, groups.labels, sizes, test)
 
 
 def effect_scores(model: EffectEstimator) -> Array:

@@ -14,7 +14,7 @@ from sitr._document import Printable, Section, Table, number
 from sitr._typing import Array
 from sitr._warn import warn
 from sitr.estimators._estimator import index_state, require_rows
-from sitr.estimators._fitted import IndexFitted
+from sitr.estimators._forms import IndexFitted
 from sitr.estimators._single import SingleIndexEffect
 from sitr.exceptions import ConvergenceWarning
 from sitr.index._intervals import interval_bandwidth

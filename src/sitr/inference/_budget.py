@@ -18,7 +18,8 @@ from sitr.rules._budget import Brackets, Options, allocate_within
 from sitr.rules._rule import Rule
 from sitr.selection._judged import rows_by_fold
 from sitr.trial._costs import read_cost
-from sitr.trial._design import TINY, Estimate, thinned
+from sitr.trial._design import TINY, thinned
+from sitr.trial._estimate import Estimate
 from sitr.trial._trial import row_dot
 
 _STEPS = 20

@@ -12,7 +12,7 @@ from sitr._typing import Array
 from sitr.estimators._estimator import EffectEstimator, rows_state
 from sitr.estimators._options import working
 from sitr.selection._judged import Judged
-from sitr.trial._design import Estimate
+from sitr.trial._estimate import Estimate
 from sitr.trial._groups import quantile_groups
 from sitr.trial._trial import row_dot
 

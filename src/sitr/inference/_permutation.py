@@ -13,7 +13,7 @@ from sitr._checks import check_count, check_level
 from sitr._document import Printable, Section, number, pvalue
 from sitr._typing import Array
 from sitr.estimators._estimator import index_state, require_rows
-from sitr.estimators._fitted import IndexFitted
+from sitr.estimators._forms import IndexFitted
 from sitr.estimators._single import SingleIndexEffect
 from sitr.index._newton import Candidates
 from sitr.index._profiler import Profiler

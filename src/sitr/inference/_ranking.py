@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import stdtr
 
-from sitr._checks import as_finite, as_points, check_level, require
+from sitr._checks import as_points, check_level, require
 from sitr._document import Printable, Section, Table, interval, number, percent, pvalue
 from sitr._typing import Array
 from sitr.estimators._estimator import EffectEstimator, fitted_state, require_rows
@@ -17,8 +17,9 @@ from sitr.selection._heterogeneity import LEVEL
 from sitr.selection._ranking import Ranking
 from sitr.selection._toc import FRACTIONS
 from sitr.trial._basis import Basis, Dose
-from sitr.trial._design import TINY, Estimate
-from sitr.trial._groups import read_rows
+from sitr.trial._design import TINY
+from sitr.trial._estimate import Estimate
+from sitr.trial._groups import read_priority
 
 AS_GIVEN = "Patients are ranked by the priority that was given."
 _PRINTED = (0.05, 0.1, 0.2, 0.3, 0.5, 0.75)
@@ -187,12 +188,11 @@ def ranking_curve(
     chosen = _chosen_contrasts(basis, arm)
     contrasts = basis.contrasts()[1][chosen]
     if priority is not None:
-        require_rows(fitted, "a priority of your own")
-        priority = read_rows(priority, "priority", fitted.study).numbers("priority")
+        if not isinstance(priority, str):
+            require_rows(fitted, "priority, unless it is a covariate's name,")
         with working(fitted.n_jobs):
-            ranking = Ranking.by_priority(
-                fitted.judged, as_finite(priority, "priority"), contrasts, fractions
-            )
+            priority = read_priority(priority, fitted.study)
+            ranking = Ranking.by_priority(fitted.judged, priority, contrasts, fractions)
     else:
         usual = fraction is None and len(contrasts) == len(basis.comparisons())
         ranking = fitted.ranking if usual else fitted.ranked(contrasts, fractions)

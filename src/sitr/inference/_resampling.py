@@ -13,7 +13,7 @@ from tqdm.auto import tqdm
 from sitr._blas import serial_blas
 from sitr._progress import PATIENCE, has_console, on_terminal
 from sitr._typing import Array
-from sitr.estimators._fitted import IndexFitted
+from sitr.estimators._forms import IndexFitted
 from sitr.estimators._options import count_jobs, read_seed
 from sitr.smoothing._engine import Engine
 from sitr.smoothing._threads import resolve_threads

@@ -1,6 +1,7 @@
 """Effects within named groups, and the test that they are equal."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from scipy import sparse
@@ -12,20 +13,34 @@ from sitr._warn import warn
 from sitr.exceptions import DataWarning
 from sitr.selection._judged import Judged
 from sitr.trial._basis import Arms
-from sitr.trial._design import TINY, Design, Estimate, Ratio
+from sitr.trial._design import TINY, Design
+from sitr.trial._estimate import Estimate, Ratio
 from sitr.trial._groups import Grouping
 from sitr.trial._trial import Trial
 
 _LEAST_PER_ARM = 2  # patients or clusters, to have a variance
 
 
+def _count(trial: Trial, groups: Grouping, clusters: Array | None) -> Array:
+    """Return the patients, or else the clusters, of each group and arm."""
+    cells = len(groups.labels) * (trial.k + 1)
+
+    def count() -> Array:
+        cell = groups.codes.astype(np.intp) * (trial.k + 1) + trial.arm
+        cell = cell if clusters is None else np.unique(clusters * cells + cell) % cells
+        return np.bincount(cell, minlength=cells).reshape(-1, trial.k + 1)
+
+    return trial.total(count)
+
+
+def group_sizes(trial: Trial, groups: Grouping) -> Array:
+    return _count(trial, groups, None).sum(axis=1)
+
+
 def _comparable(judged: Judged, groups: Grouping) -> Array:
     """Return (groups, 1 or comparisons) marks of those that have both of the arms compared."""
-    trial, count = judged.trial, len(groups.labels)
-    cell, cells = groups.codes.astype(np.intp) * (trial.k + 1) + trial.arm, count * (trial.k + 1)
-    if trial.design.clusters is not None:
-        cell = np.unique(trial.design.clusters * cells + cell) % cells
-    enough = np.bincount(cell, minlength=cells).reshape(count, -1) >= _LEAST_PER_ARM
+    trial = judged.trial
+    enough = _count(trial, groups, trial.design.clusters) >= _LEAST_PER_ARM
     if isinstance(judged.stakes.basis, Arms):
         return enough[:, :1] & enough[:, 1:]
     return enough.min(axis=1, keepdims=True)
@@ -33,10 +48,9 @@ def _comparable(judged: Judged, groups: Grouping) -> Array:
 
 def group_effects(judged: Judged, groups: Grouping) -> Estimate:
     """Return every comparison in each group in turn. Without an arm, a score is only the model."""
-    means = judged.mean_effect(groups.codes)
-    value = np.where(
-        _comparable(judged, groups), means.value.reshape(len(groups.labels), -1), np.nan
-    )
+    steps = partial(judged.mean_effect, groups.codes), partial(_comparable, judged, groups)
+    means, comparable = judged.trial.together(*steps)
+    value = np.where(comparable, means.value.reshape(len(groups.labels), -1), np.nan)
     if (lacking := np.isnan(value)).any():
         names = [groups.labels[g] for g in np.flatnonzero(lacking.any(axis=1))]
         unit = "patients" if judged.trial.design.clusters is None else "clusters"
@@ -51,10 +65,10 @@ def group_effects(judged: Judged, groups: Grouping) -> Estimate:
     return replace(means, value=value.ravel(), covariance=covariance)
 
 
-def _overlap(design: Design, codes: Array) -> Array:
+def _overlap(design: Design, codes: Array, count: int) -> Array:
     """Return the cosines between groups' spreads over the units: 1 if they share them all alike."""
     if design.units is None:
-        return np.eye(codes.max() + 1)
+        return np.eye(count)
     shares = sparse.csr_array((np.array(design.w), (codes, design.units)))
     products = (shares @ shares.T).toarray()
     return products / np.sqrt(np.outer(np.diag(products), np.diag(products)))
@@ -77,7 +91,7 @@ def equality_pvalue(means: Estimate, groups: Grouping, trial: Trial) -> float:
         value, covariance = np.log(value), covariance / np.outer(value, value)
     precision = steps.T @ np.linalg.pinv(steps @ covariance @ steps.T, hermitian=True) @ steps
     count, doubt = len(steps), np.diag(covariance @ precision) / np.sqrt(own.freedom)
-    overlap = _overlap(trial.design, groups.codes)[np.ix_(group, group)]
+    overlap = _overlap(trial.design, groups.codes, len(groups.labels))[np.ix_(group, group)]
     freedom = count * (count + 1) / (doubt @ overlap @ doubt + doubt @ doubt + TINY)
     if (left := freedom - count + 1) <= 0:
         return np.nan

@@ -8,7 +8,8 @@ from scipy.special import stdtr
 
 from sitr._extras import import_extra
 from sitr._typing import Array
-from sitr.trial._design import TINY, critical_value
+from sitr.trial._design import TINY
+from sitr.trial._estimate import critical_value
 
 _Normal: Any = import_extra("econml.inference._inference", "econml").NormalInferenceResults
 

@@ -16,7 +16,8 @@ from sitr.nuisance._level import fit_log_level, from_mean_treatment
 from sitr.nuisance._scores import Scores
 from sitr.nuisance._terms import Terms
 from sitr.nuisance._training import Training
-from sitr.trial._design import TINY, Estimate, Ratio
+from sitr.trial._design import TINY
+from sitr.trial._estimate import Estimate, Ratio
 from sitr.trial._plan import Plan
 from sitr.trial._trial import Trial, row_dot
 

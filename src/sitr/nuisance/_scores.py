@@ -6,7 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from sitr._typing import Array
-from sitr.trial._design import Design, Estimate
+from sitr.trial._design import Design
+from sitr.trial._estimate import Estimate
+from sitr.trial._groups import MAX_GROUPS
 from sitr.trial._partitions import once
 from sitr.trial._trial import Trial, row_dot
 
@@ -97,8 +99,7 @@ class Scores:
     ) -> Estimate:
         """As `mean`, where some rows' choices and outcomes are made together."""
         design = self.design
-        whole = design.size if design.partitions.rows else design.w.sum()
-        sizes = np.array([whole]) if groups is None else np.bincount(groups, design.w)
+        sizes = _sizes(design, groups)
 
         def terms(rows: slice) -> tuple[Array, Array, Array]:
             own, outcome = parts(rows)
@@ -127,6 +128,15 @@ class Scores:
         special = (loading - common) / w
         within = design.centre(special)
         return common + within * w / design.attenuation(special, within)
+
+
+def _sizes(design: Design, groups: Array | None) -> Array:
+    """Return the weight of all rows, or of each group."""
+    if groups is None:
+        return np.array([design.size if design.partitions.rows else design.w.sum()])
+    return np.trim_zeros(
+        design.partitions.total(lambda: np.bincount(groups, design.w, MAX_GROUPS + 1)), "b"
+    )
 
 
 def _by_column(choices: Array, values: Array) -> Array:

@@ -157,13 +157,14 @@ def _assemble(source: Source, roles: Roles, control: Any, seed: int) -> Study:
     held = reading.roles.read(frame, arms)
     trial = Passes(source, layout, held, n, moments.squared_weights).trial
     _require_in_sample(trial, arms)
+    table = held.given.table
     columns = list(zip(encoding.sources, tallies.covariates, strict=True))
     covariates = Covariates(
         *(reading.encoding, trial.x, layout.centre, scale, correlation, aside),
         imputed={own.name: tally.missing for own, tally in columns if tally.missing},
-        whole={},
+        whole=dict(enumerate(trial.each(lambda: table.columns))),
         gaps={},
-        flags=set(),
+        flags={j for j, own in enumerate(table.columns) if own.values.dtype == bool},
         ends=tuple(
             np.array([own.low, own.high]) if own.low <= own.high else None for _, own in columns
         ),

@@ -50,7 +50,9 @@ def _answer(layout: Layout, questions: list[Recipe], frame: Any, number: int) ->
     reading = layout.reading
     rows = reading.roles.read(frame, reading.arms)
     others = chunks(rows, rows.kept & ~reading.is_held(number, len(frame)), len(layout.centre))
-    each = (list(map(Kitchen(layout.trial(some)).make, questions)) for some in others)
+    each = (
+        list(map(Kitchen(layout.trial(some), some.given.table).make, questions)) for some in others
+    )
     return reduce(add, each, None)
 
 
@@ -83,7 +85,7 @@ class Passes(Partitions):
         self.squared_weights = squared_weights - (
             self.trial.n if weights is None else weights @ weights
         )
-        self._recipes = Recipes(self.trial)
+        self._recipes = Recipes(self.trial, held.given.table)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _Detached, (self.rows, self.squared_weights, self.strata, self.rarity)

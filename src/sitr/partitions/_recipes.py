@@ -1,13 +1,13 @@
 """Steps that are packed to run on another partition's rows.
 
 A step is pickled, with all that it refers to. An array by row is left out, and the recipe that
-made it goes in its place. Every recipe leads back to the partition's own `Trial`.
+made it goes in its place. Every recipe leads back to the partition's own `Trial` or `Table`.
 """
 
 import io
 import pickle
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields, is_dataclass
 from functools import partial
 from operator import attrgetter, getitem
@@ -18,6 +18,7 @@ import numpy as np
 
 from sitr.smoothing._engine import Engine
 from sitr.trial._partitions import IN_MEMORY, Partitions
+from sitr.trial._tables import Table
 from sitr.trial._trial import Trial
 
 _OWN = (  # of a Trial: what differs from one partition to the next
@@ -28,20 +29,20 @@ _OWN = (  # of a Trial: what differs from one partition to the next
 
 @dataclass(frozen=True, eq=False)
 class Recipe:
-    step: bytes | None  # None gives the partition's Trial
+    step: bytes | None  # None gives the partition's Trial and Table
     needs: tuple["Recipe", ...] = ()
 
 
 class Kitchen:
     """Follows recipes on some rows, and makes each thing once."""
 
-    def __init__(self, trial: Trial):
-        self._trial = trial
+    def __init__(self, trial: Trial, table: Table):
+        self._own = trial, table
         self._made: dict[Recipe, Any] = {}
 
     def make(self, recipe: Recipe) -> Any:
         if recipe.step is None:
-            return self._trial
+            return self._own
         if recipe not in self._made:
             unpickler = _Unpickler(recipe.step, lambda at: self.make(recipe.needs[at]))
             self._made[recipe] = unpickler.load()()
@@ -51,10 +52,10 @@ class Kitchen:
 class Recipes:
     """The recipe of each thing by row that is still in use."""
 
-    def __init__(self, trial: Trial):
+    def __init__(self, trial: Trial, table: Table):
         self._rows = trial.n
         self._known: dict[int, tuple[weakref.ref[Any], Recipe]] = {}
-        self._keep(trial, Recipe(None))
+        self._keep_items((trial, table), Recipe(None))
         for name in _OWN:
             self.record(attrgetter(name)(trial), partial(attrgetter(name), trial))
 
@@ -64,12 +65,14 @@ class Recipes:
             value.flags.writeable = False  # A change to it would not be in its recipe.
         known.setdefault(key, (weakref.ref(value, lambda _: known.pop(key, None)), recipe))
 
+    def _keep_items(self, items: Sequence[Any], whole: Recipe) -> None:
+        for at, item in enumerate(items):
+            self._keep(item, self.pack(partial(getitem, whole, at)))
+
     def record(self, value: Any, make: Callable[[], Any]) -> None:
         """Note how other partitions make `value`, or each of its items."""
         if isinstance(value, tuple | list):
-            whole = self.pack(make)
-            for at, item in enumerate(value):
-                self._keep(item, self.pack(partial(getitem, whole, at)))
+            self._keep_items(value, self.pack(make))
         elif value is not None:
             self._keep(value, self.pack(make))
 

@@ -7,7 +7,8 @@ import numpy as np
 from sitr._checks import check_level
 from sitr._typing import Array
 from sitr.estimators._estimator import index_state
-from sitr.estimators._fitted import Fitted, IndexFitted
+from sitr.estimators._fitted import Fitted
+from sitr.estimators._forms import IndexFitted
 from sitr.estimators._model_summary import standardised_weights
 from sitr.estimators._single import SingleIndexEffect
 from sitr.inference._permutation import PermutationResult

@@ -94,7 +94,7 @@ def subgroups(
     `by` is as for `average_effect`, or that function's result, or a list of either.
     """
     fitted = fitted_state(model)
-    rows = [Row(f"everyone ({fitted.trial.n:,})", figures_of(average_effect(model), level))]
+    rows = [Row(f"everyone ({fitted.trial.size:,})", figures_of(average_effect(model), level))]
     for own in subgroup_effects(model, by):
         whose = "the rest equal" if np.isnan(own.estimate).any() else "equal"
         note = "" if np.isnan(own.pvalue) else f"{whose}: {pvalue(own.pvalue)}"

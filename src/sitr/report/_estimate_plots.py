@@ -6,7 +6,7 @@ import numpy as np
 
 from sitr._typing import Array
 from sitr.estimators._estimator import EffectEstimator, fitted_state, index_state
-from sitr.estimators._fitted import IndexFitted
+from sitr.estimators._forms import IndexFitted
 from sitr.estimators._single import SingleIndexEffect
 from sitr.index._windows import bandwidth_grid, held_out_losses
 from sitr.inference._bootstrap import BootstrapResult

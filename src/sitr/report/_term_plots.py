@@ -8,12 +8,13 @@ from sitr._checks import check_level
 from sitr._document import percent
 from sitr._typing import Array
 from sitr.estimators._estimator import EffectEstimator, fitted_state
-from sitr.estimators._fitted import Fitted, IndexFitted, SumFitted
+from sitr.estimators._fitted import Fitted
+from sitr.estimators._forms import IndexFitted, SumFitted
 from sitr.estimators._terms import describe_terms, index_name
 from sitr.report._curve_plots import band
 from sitr.report._style import GREY, colour, finish_panels, label, line, panels, prepare
 from sitr.rules._effect import Term
-from sitr.trial._design import critical_value
+from sitr.trial._estimate import critical_value
 from sitr.trial._trial import index_of
 
 if TYPE_CHECKING:

@@ -10,7 +10,7 @@ from sitr.nuisance._ratio import Ratios, ratio_of_means
 from sitr.nuisance._scores import Scores
 from sitr.selection._held_out import HeldOut
 from sitr.trial._basis import Basis
-from sitr.trial._design import Estimate
+from sitr.trial._estimate import Estimate
 from sitr.trial._trial import Trial
 
 

@@ -11,7 +11,8 @@ from sitr.nuisance._scores import Scores
 from sitr.rules._effect import Curve
 from sitr.selection._judged import Judged, rows_by_fold
 from sitr.selection._toc import Ranks, toc_and_areas
-from sitr.trial._design import TINY, Estimate, thinned
+from sitr.trial._design import TINY, thinned
+from sitr.trial._estimate import Estimate
 from sitr.trial._trial import Trial
 
 _BINS = 4096  # of a fold's priorities, where its rows cannot be sorted. A bin's are taken as tied.

@@ -16,7 +16,8 @@ from sitr.index._settings import Settings
 from sitr.nuisance._level import evening
 from sitr.nuisance._training import Training
 from sitr.rules._effect import Curve, EffectModel
-from sitr.selection._fit import BACKFITS, Selection, make_baseline
+from sitr.selection._all_rows import BACKFITS
+from sitr.selection._fit import Selection, make_baseline
 from sitr.selection._held_out import HeldOut
 from sitr.selection._heterogeneity import LEVEL
 from sitr.selection._specification import Specification, judge_specification

@@ -10,7 +10,7 @@ import numpy as np
 
 from sitr._typing import Array
 from sitr.nuisance._scores import Scores
-from sitr.trial._design import Estimate
+from sitr.trial._estimate import Estimate
 
 FRACTIONS = np.arange(1, 21) / 20
 _WINDOW = 0.025  # of the patients on each side of a cut, whose mean score is the effect at it

@@ -9,7 +9,7 @@ import numpy as np
 from sitr._blocks import row_blocks
 from sitr._typing import Array
 from sitr.selection._judged import Judged
-from sitr.trial._design import Estimate
+from sitr.trial._estimate import Estimate
 from sitr.trial._partitions import Extremes
 from sitr.trial._trial import row_dot
 

@@ -53,14 +53,17 @@ class Covariates:
             values[self.gaps[source]] = np.nan
         return Column(np.add(values, 0.0, out=values))
 
-    def named(self, name: str, argument: str) -> Column:
+    def position(self, name: str, argument: str) -> int:
         names = [source.name for source in self.encoding.sources]
         if name not in names:
             raise ValueError(
                 f"{argument} is {name!r}, which is not among the covariates: {listed(names)}. "
                 "For any other column, pass its values"
             )
-        column = self.column(source := names.index(name))
+        return names.index(name)
+
+    def named(self, name: str, argument: str) -> Column:
+        column = self.column(source := self.position(name, argument))
         return Column(column.values.astype(bool)) if source in self.flags else column
 
     @cached_property

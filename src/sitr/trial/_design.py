@@ -4,17 +4,18 @@ Every statistic here is, to first order, a sum over rows of a known *loading* ti
 """
 
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.special import ndtri, stdtr, stdtrit
+from scipy.special import ndtri, stdtr
 
 from sitr._blocks import row_blocks, totals
 from sitr._typing import Array
 from sitr.smoothing._rows import Columns, column_values, slope_sums
+from sitr.trial._estimate import Estimate, critical_value
 from sitr.trial._partitions import IN_MEMORY, Partitions
 from sitr.trial._randomization import Randomization
 
@@ -31,43 +32,6 @@ _ALL = slice(None)
 def thinned(n: int, size: int = VARIANCE_ROWS) -> slice:
     """Return all of n rows, or at least `size` that are spread evenly among them."""
     return slice(0, None, (n // size - 1) | 1 if n >= 2 * size else 1)  # Arms may alternate.
-
-
-def critical_value(freedom: Array | float, level: float) -> Array:
-    return stdtrit(freedom, (1 + level) / 2)
-
-
-@dataclass(frozen=True)
-class Estimate:
-    value: Array  # (J,)
-    covariance: Array  # (J, J)
-    freedom: Array  # (J,): Student's degrees of freedom
-    possible: tuple[float, float] = (-np.inf, np.inf)  # the range that a value must lie in
-
-    @property
-    def se(self) -> Array:
-        return np.sqrt(np.diag(self.covariance))
-
-    def limits(self, level: float) -> tuple[Array, Array]:
-        margin = critical_value(self.freedom, level) * self.se
-        least, most = self.possible
-        return np.maximum(self.value - margin, least), np.minimum(self.value + margin, most)
-
-    def take(self, columns: Array | slice) -> Self:
-        value, freedom = self.value[columns], self.freedom[columns]
-        covariance = self.covariance[columns][:, columns]
-        return replace(self, value=value, covariance=covariance, freedom=freedom)
-
-    def within(self, low: float, high: float) -> "Estimate":
-        return replace(self, value=np.clip(self.value, low, high), possible=(low, high))
-
-
-class Ratio(Estimate):
-    """Its limits are symmetric on the log scale."""
-
-    def limits(self, level: float) -> tuple[Array, Array]:
-        factor = np.exp(np.minimum(critical_value(self.freedom, level) * self.se / self.value, 700))
-        return self.value / factor, self.value * factor
 
 
 @dataclass(frozen=True)
