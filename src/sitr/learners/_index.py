@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -49,11 +50,32 @@ class IndexLearner:
         profiler = self._profiler(training)
         # With the sign that it will end with, so that the final equation can use these sums.
         direction = orient(training.plan.sample(VARIANCE_ROWS).trial, start.effect, self.settings)
-        windows = tune(profiler, direction, start.windows, self.settings)
-        profiler = profiler.widened(windows.widening)
-        found = Candidates.of(direction, windows.bandwidth)
-        found, _ = descend(Stepper(profiler, self.settings.regularize), found, _STEPS)
-        return _propose(profiler, found, windows)[0]
+        tuning = partial(tune, profiler, direction, start.windows, self.settings)
+        if training.trial.in_memory:
+            windows = tuning()
+            found, _ = self._descend(profiler, direction, windows)
+        else:  # A first step, under the old windows, can share the tuning's passes.
+            first = partial(self._step, profiler, direction, start.windows)
+            windows, (moved, before) = training.trial.together(tuning, first)
+            found, merit = self._descend(profiler, moved, windows)
+            if merit < before:
+                found, _ = self._descend(profiler, direction, windows)
+        return _propose(profiler.widened(windows.widening), found, windows)[0]
+
+    def _stepper(self, profiler: Profiler, windows: Windows) -> Stepper:
+        return Stepper(profiler.widened(windows.widening), self.settings.regularize)
+
+    def _descend(
+        self, profiler: Profiler, start: Array, windows: Windows
+    ) -> tuple[Candidates, Array]:
+        found = Candidates.of(start, windows.bandwidth)
+        return descend(self._stepper(profiler, windows), found, _STEPS)
+
+    def _step(self, profiler: Profiler, start: Array, windows: Windows) -> tuple[Array, Array]:
+        """Return the next direction, and the merit of the start."""
+        stepper, here = self._stepper(profiler, windows), Candidates.of(start, windows.bandwidth)
+        at = stepper.smoother.linearise(here)
+        return stepper(here, at)[0], stepper.merit(here, at.gain)
 
     def precision(self, training: Training, proposal: Proposal) -> Array:
         """Return (n,) weights that discount the stretches of any index that a curve fits worst."""

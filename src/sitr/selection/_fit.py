@@ -6,6 +6,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 from sitr._typing import Array
 from sitr.index._covariance import Covariance
@@ -88,8 +89,11 @@ def select_effect(
     if shrinkage == 0 and held_out is not None:
         found = found.shrunk(verdict.scale)
         effect = EffectModel(held_out.scores.average, found.shrunk(0).terms)
-    elif settings.regularize:
-        effect = training.centre(found.shrunk(shrinkage))
+    elif held_out is not None:
+        steps: list[Callable[[], Any]] = [partial(training.centre, found.shrunk(shrinkage))]
+        if not trial.in_memory:  # The rule's value will need this, and here it shares a pass.
+            steps.append(lambda: held_out.scores.average)
+        effect = trial.together(*steps)[0]
     else:
         effect = found
     return Selection(

@@ -95,9 +95,4 @@ def cross_fit(
     )
     verdicts, effects = map(list, zip(*folds, strict=True))
     forms = [own.proposal.effect for own in verdicts]
-    held_out = HeldOut(
-        plan, residual, training.prognostic, proposals, verdicts, forms, effects, test
-    )
-    if pilot is not None:  # The final fit is still making passes, so this one is free.
-        _ = held_out.scores.average
-    return held_out
+    return HeldOut(plan, residual, training.prognostic, proposals, verdicts, forms, effects, test)

@@ -45,12 +45,12 @@ def value_of_rule(judged: Judged, final: Array, by_folds: Array, fitted: Array) 
     """
     trial, scores, design = judged.trial, judged.scores, judged.trial.design
     basis, sign, possible = judged.stakes.basis, judged.stakes.sign, judged.stakes.possible
-    given, average = trial.together(
-        partial(trial.total, partial(Extremes.of, final)), lambda: scores.average
-    )
+    given = Extremes.of(final)
+    if given.low == given.high:  # Otherwise no other partition can change the answer.
+        given = design.partitions.add_others(given, partial(Extremes.of, final))
     alike, singles = given.low == given.high, basis.singles()
     chosen = final if alike else by_folds
-    leader = final[:1] if alike else basis.best(sign * average[None])
+    leader = final[:1] if alike else basis.best(sign * scores.average[None])
     rivals = basis.expand(np.r_[leader, singles[singles != leader]])
 
     def moved(rows: slice) -> Array:

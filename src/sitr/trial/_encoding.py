@@ -84,6 +84,10 @@ class Encoding:
             if feature.kind == "missing":
                 encoded[j] = column.missing
                 continue
+            if column.levels is None and feature.kind == "number":
+                encoded[j] = column.values
+                if np.isfinite(encoded[j]).all():  # the usual column, with no gap to fill
+                    continue
             if feature.source not in read:
                 read = {feature.source: read_as(column, self.sources[feature.source])}
             values = read[feature.source]
