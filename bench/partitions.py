@@ -18,7 +18,7 @@ import study
 from distributed import Client, LocalCluster
 
 import sitr
-from sitr.partitions._source import Source
+from sitr.partitions._source import DaskTable
 
 COVARIATES = [f"x{j}" for j in range(10)]
 MILLION = 10**6
@@ -50,14 +50,14 @@ def fit(frame, **options):
 
 def fit_partitions(table):
     """Also return the bytes of each pass's sums, which every partition returns as many of."""
-    sizes, plain = [], Source.sum
+    sizes, plain = [], DaskTable.sum
 
     def measured(source, work):
         sums = plain(source, work)
         sizes.append(len(pickle.dumps(sums[0] if len(sizes) == 1 else sums)))  # less the sample
         return sums
 
-    with patch.object(Source, "sum", measured):
+    with patch.object(DaskTable, "sum", measured):
         return sitr.SingleIndexEffect().fit_partitions(table, covariates=COVARIATES), sizes
 
 

@@ -72,3 +72,12 @@ def test_a_wide_trials_fit_is_that_of_the_whole_information(monkeypatch, regular
     expected = fit_to(trial, regularize=regularize).coef_
     monkeypatch.setattr(_profiler, "WIDE", 0)
     np.testing.assert_allclose(fit_to(trial, regularize=regularize).coef_, expected, atol=1e-5)
+
+
+def test_a_level_that_a_sample_lacks_leaves_the_other_errors_alone():
+    rng, n = np.random.default_rng(0), 120_000
+    X, z = rng.normal(size=(n, 2)), rng.integers(2, size=n)
+    y = 0.2 * z * (X[:, 0] - X[:, 1]) + rng.normal(size=n)
+    rare = np.arange(n)[:, None] // 2 == np.arange(6)  # six levels, of two rows each
+    plain, wider = (sitr.SingleIndexEffect().fit(own, y, z) for own in (X, np.c_[X, rare]))
+    np.testing.assert_allclose(wider.coef_se_[:2], plain.coef_se_, rtol=0.3)

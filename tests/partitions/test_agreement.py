@@ -8,6 +8,7 @@ from partitioned import NAMES, N, as_table, fit, make_frame, of_pieces
 from sklearn.linear_model import LinearRegression
 
 import sitr
+from sitr.exceptions import DataWarning
 
 
 @pytest.fixture(autouse=True)
@@ -91,6 +92,24 @@ def test_strata_take_out_their_levels_and_their_chances():
     model = fit(as_table(frame.sort_values("site")), strata="site")
     assert_agrees(model, frame, strata="site")
     assert "within 20 strata" in str(model.summary())
+
+
+def test_other_strata_speak_for_those_that_lack_an_arm():
+    frame = make_frame(lambda t: 0.2 + 0.2 * t, arms=3).assign(site=np.arange(N) % 2)
+    frame = frame[(frame.site == 0) | (frame.arm < 2)]
+    assert_agrees(fit(as_table(frame), strata="site"), frame, strata="site")
+
+
+def test_an_outlier_counts_wherever_it_is():
+    frame = make_frame(lambda t: 0.3 * t)
+    frame.loc[frame.a.idxmax(), "y"] = 400
+    with pytest.warns(DataWarning, match=f"400, is {400**2 / N / frame.y.var():.0%} of the var"):
+        ours = sitr.ranking_curve(model := fit(as_table(frame)), "a")
+    assert model._fitted.trial.y.max() < 400
+    theirs = sitr.metrics.ranking_curve((4 * frame.arm - 2) * (frame.y - frame.c), frame.a)
+    np.testing.assert_allclose(ours.toc_se, theirs.toc_se, rtol=0.1, atol=1e-12)
+    with pytest.raises(ValueError, match=r"fraction must be at least 0\.001"):
+        sitr.ranking_curve(model, fraction=[1e-4])
 
 
 def test_text_and_gaps_in_partitions_that_differ():

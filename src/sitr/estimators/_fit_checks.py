@@ -60,7 +60,8 @@ def warn_if_misfit(fitted: Fitted) -> None:
 def warn_if_unsure(fitted: Fitted) -> None:
     fit, anchor = fitted.selection, fitted.settings.anchor
     outcome = fitted.study.outcome
-    if fitted.form == "constant" and outcome.follow_up is None and outcome.exposure is None:
+    plain = outcome.follow_up is None and outcome.exposure is None
+    if fitted.form == "constant" and plain and fitted.trial.in_memory:
         warn_if_one_outcome_rules(fitted.trial, fitted.study.kept)
     if fitted.by_terms or not isinstance(fitted, IndexFitted):
         return

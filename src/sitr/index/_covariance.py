@@ -120,8 +120,9 @@ def direction_covariance(
     trial, design = training.trial, training.trial.design
     centring, spent = _Centring.of(training, direction, influence), len(support) + trial.k
     products = partial(centring.products, training, influence)
-    if trial.in_memory:  # A sample saves time here, which it would not where rows are being read.
-        sample, rows = _sample(training)
+    # A sample saves no time where rows are being read anyway, and may lack a rare level.
+    sample, rows = _sample(training)
+    if trial.in_memory and sample.x.var(axis=0).min() > 1 / 2:
         share, ((meat, information), total) = sample.n / trial.n, products(sample, rows)
     else:
         share, ((meat, information), total) = (

@@ -46,7 +46,10 @@ class Scores:
         loading, noise = inverse_weights(design, d), row_dot(d, effect)
         np.subtract(residual, noise, out=noise)
         if design.strata is None:
-            return cls(design, effect, loading, noise)
+            stretch = design.chances.stretch
+            return cls(
+                design, effect, loading if stretch is None else np.dot(loading, stretch), noise
+            )
         # A small stratum's level cancels in its own sum, as far as it can without bias. A large
         # one's is taken out, and with it a share of the effect where the arms fell out of balance.
         within, large = design.centre(loading), ~design.whole

@@ -8,12 +8,10 @@ from typing import Any, TypeVar
 import numpy as np
 
 from sitr._extras import import_extra
-from sitr._typing import Array
 from sitr.partitions._passes import Layout, Passes
 from sitr.partitions._roles import Roles
-from sitr.partitions._source import Source, Unsteady
+from sitr.partitions._source import DaskTable, Unsteady
 from sitr.partitions._survey import Moments, Reading, Tallies
-from sitr.trial import _encoding
 from sitr.trial._assemble import (
     NO_WEIGHT,
     Study,
@@ -33,9 +31,10 @@ from sitr.trial._covariates import (
     warn_of_outlier,
 )
 from sitr.trial._design import VARIANCE_ROWS
-from sitr.trial._doubts import warn_of_events
+from sitr.trial._doubts import warn_of_events, warn_of_outcome
+from sitr.trial._encoding import Source, encoding_of
 from sitr.trial._outcome import Outcome, arm_names
-from sitr.trial._randomization import warn_if_implausible
+from sitr.trial._randomization import Randomization, stretch_of, warn_if_implausible
 from sitr.trial._spelling import warn_of_rare_twins
 from sitr.trial._trial import Trial
 
@@ -65,15 +64,16 @@ def _settle(roles: Roles, tallies: Tallies | None, control: Any, seed: int) -> R
     counts, weights = tallies.treatment.seen, tallies.weights
     arms = learn_arms(Column(np.arange(len(counts)), tuple(counts)), control)
     require_enough(arms, sizes := np.array([counts[label] for label in arms.labels]))
-    encoding = _encoding.encoding_of(tallies.covariates, list(map(str, roles.covariates)), True)
+    encoding = encoding_of(tallies.covariates, list(map(str, roles.covariates)), True)
     strata = {} if tallies.strata is None else tallies.strata.seen
     return Reading(
         roles.among(arms, n),
         encoding,
         arms,
         sizes / n,
-        _encoding.Source("strata", tuple(strata)) if len(strata) > 1 else None,
+        Source("strata", tuple(strata)) if len(strata) > 1 else None,
         (tallies.outcome.low, tallies.outcome.high),
+        tallies.outcome.mean,
         weights.mean if weights is not None and weights.low < weights.high else None,
         *_sample_size(tallies, len(encoding.features)),
         seed,
@@ -88,11 +88,15 @@ def _check_outcome(reading: Reading, moments: Moments) -> tuple[float, ...]:
     Outcome(reading.roles.measure, extremes).require_support(arms, arm, np.ones(len(arm)))
     usual = int(np.argmax(moments.at_ends.sum(axis=1)))
     warn_of_events(sizes - moments.at_ends[usual], ends[usual], sizes.sum(), arms)
-    return ends if moments.at_ends.sum() == sizes.sum() else (*ends, float(np.mean(ends)))
+    if moments.at_ends.sum() == sizes.sum():
+        return ends
+    far = max(ends, key=lambda end: abs(end - reading.usual))
+    warn_of_outcome(far, (far - reading.usual) ** 2 / moments.squares, "")
+    return *ends, float(np.mean(ends))
 
 
-def _observed_shares(tallies: Tallies, reading: Reading, moments: Moments) -> Array:
-    """Check the design, and return the arms' (strata, K) shares."""
+def _observed_shares(tallies: Tallies, reading: Reading, moments: Moments) -> Randomization:
+    """Check the design, and return the arms' shares in each stratum."""
     mass, n = moments.cells[1].T, tallies.outcome.present
     shares = mass[:, 1:] / mass.sum(axis=1, keepdims=True)
     warn_of_rare_twins(tallies.treatment.seen, "treatment")
@@ -106,7 +110,8 @@ def _observed_shares(tallies: Tallies, reading: Reading, moments: Moments) -> Ar
                 f"strata has {len(mass):,} different values in {n:,} rows, and fit_partitions "
                 f"needs {_PER_STRATUM} rows to a stratum, on average. Small blocks need fit"
             )
-    return shares
+    stretch = None if len(mass) == 1 else stretch_of(shares, mass.sum(axis=1))
+    return Randomization(shares, None, False, None, stretch)
 
 
 def _warn_of_outliers(tallies: Tallies, layout: Layout) -> None:
@@ -131,7 +136,7 @@ def _require_in_sample(trial: Trial, arms: Arms) -> None:
         )
 
 
-def _assemble(source: Source, roles: Roles, control: Any, seed: int) -> Study:
+def _assemble(source: DaskTable, roles: Roles, control: Any, seed: int) -> Study:
     tallies = source.sum(partial(Tallies.of, roles))
     reading = _settle(roles, tallies, control, seed)
     moments, sample = source.sum(reading.survey)
@@ -203,7 +208,7 @@ def fit_table(
     roles = roles.checked(table)
 
     def attempt(in_order: bool) -> _T:
-        with Source(roles.needed(table), in_order).announcing(announce) as source:
+        with DaskTable(roles.needed(table), in_order).announcing(announce) as source:
             return fit(_assemble(source, roles, control, seed))
 
     try:

@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 from sitr._typing import Array
 from sitr.partitions._recipes import Kitchen, Recipe, Recipes
 from sitr.partitions._roles import Rows
-from sitr.partitions._source import Source
+from sitr.partitions._source import DaskTable
 from sitr.partitions._survey import Reading, chunks
 from sitr.partitions._turns import ask, take_turns
 from sitr.trial._design import Design
@@ -27,7 +27,7 @@ class Layout:
     centre: Array
     scale: Array
     correlation: Array
-    observed: Array  # (strata, K): the arms' shares
+    observed: Randomization  # by stratum
 
     def trial(self, rows: Rows, partitions: Partitions = IN_MEMORY) -> Trial:
         reading, given = self.reading, rows.given
@@ -35,8 +35,8 @@ class Layout:
         x -= self.centre
         x *= 1 / self.scale
         stratum = reading.stratum(rows)
-        chances = rows.chances or Randomization(
-            self.observed if stratum is None else self.observed[stratum], None, False
+        chances = rows.chances or (
+            self.observed if stratum is None else self.observed.block(stratum)
         )
         design = Design(len(arm), chances, reading.weights(rows), None, None, partitions, stratum)
         centred, y = reading.arms.expand(arm) - chances.mean, given.outcome.values
@@ -76,11 +76,11 @@ class Passes(Partitions):
     """`trial` is the rows that are held, and stands for the whole."""
 
     def __init__(
-        self, source: Source, layout: Layout, held: Rows, size: int, squared_weights: float
+        self, source: DaskTable, layout: Layout, held: Rows, size: int, squared_weights: float
     ):
         self._source, self._layout, self.rarity = source, layout, layout.reading.rarity
         self.trial = layout.trial(held, self)
-        self.rows, self.strata = size - self.trial.n, len(layout.observed)
+        self.rows, self.strata = size - self.trial.n, len(layout.observed.mean)
         weights = self.trial.design.weights
         self.squared_weights = squared_weights - (
             self.trial.n if weights is None else weights @ weights

@@ -22,7 +22,7 @@ class Unsteady(ValueError):
     """A partition's rows, or their order, are not what they were."""
 
 
-class Source:
+class DaskTable:
     """`in_order` first sorts each partition by its contents, for a table that a shuffle made."""
 
     def __init__(self, table: Any, in_order: bool):
@@ -32,7 +32,7 @@ class Source:
             self._partitions = table.to_delayed()
         self._marks: dict[int, int] | None = None
         self._in_order, self._passes = in_order, 0
-        self._announce: Callable[[int], object] = str
+        self._announce: Callable[[int], object] | None = None
 
     @contextmanager
     def announcing(self, announce: Callable[[int], object]) -> Iterator[Self]:
@@ -40,12 +40,13 @@ class Source:
         try:
             yield self
         finally:
-            self._announce = str
+            self._announce = None
 
     def sum(self, work: Work) -> Any:
         """Return the sum of `work` over the partitions, or None if all are empty."""
         self._passes += 1
-        self._announce(self._passes)
+        if self._announce is not None:
+            self._announce(self._passes)
         delayed, marks = self._dask.delayed, self._marks or {}
         shared = delayed(_Visit(work, self._in_order), traverse=False)  # sent to each worker once
         results = [

@@ -87,6 +87,7 @@ class Moments(_Additive):
     squared_weights: float
     cells: Array  # (2, arms, strata): the rows, and their weight
     outcomes: Extremes  # by arm
+    squares: float  # of the outcomes, about their mean
     at_ends: Array  # (2, arms): the outcomes that are the least of all, and the greatest
     compared: Array | None  # with the stated chances
 
@@ -109,6 +110,7 @@ class Reading:
     shares: Array  # (arms,): of the rows
     strata: Source | None
     ends: tuple[float, float]  # of the outcome
+    usual: float  # its mean
     weight: float | None  # the mean, unless all are equal
     held: float  # the share of the rows that are held in memory
     rarity: float  # as `Partitions` has it
@@ -160,6 +162,7 @@ class Reading:
                 [np.bincount(cell, own, arms * count) for own in (None, weights)], (2, arms, -1)
             ),
             Extremes.by(arm, y, arms),
+            float(np.sum((y - self.usual) ** 2)),
             np.array([np.bincount(arm, y == end, arms) for end in self.ends]),
             None
             if rows.chances is None

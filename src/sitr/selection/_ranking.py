@@ -1,11 +1,10 @@
 """Ranking a trial's patients by a priority, and judging that by their scores."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.stats import rankdata
 
-from sitr._blocks import row_blocks
 from sitr._typing import Array
 from sitr.nuisance._scores import Scores
 from sitr.rules._effect import Curve
@@ -16,15 +15,17 @@ from sitr.trial._estimate import Estimate
 from sitr.trial._trial import Trial
 
 _BINS = 4096  # of a fold's priorities, where its rows cannot be sorted. A bin's are taken as tied.
+_LEAST_FRACTION = 0.001  # four bins
 
 
 def _across(
     trial: Trial, priority: Array, scores: Scores, fold: Array | None, fractions: Array
 ) -> tuple[Estimate, Ranks]:
-    """Each row in memory stands for its share of a bin, whose sums come from all rows.
-
-    The errors are those of the rows in memory, scaled to all.
-    """
+    """Each row in memory stands for its share of a bin, whose sums come from all rows."""
+    if fractions.min() < _LEAST_FRACTION:
+        raise ValueError(
+            f"fraction must be at least {_LEAST_FRACTION}, where rows are ranked in bins"
+        )
     fold = trial.each(lambda: np.zeros(trial.n, np.uint8)) if fold is None else fold
     folds = rows_by_fold(fold)
     quantiles = np.linspace(0, 1, _BINS)
@@ -40,14 +41,23 @@ def _across(
         return bins
 
     bins, w, count = trial.each(place), trial.design.w, len(edges) * _BINS
-    mass, gained = trial.total(
-        lambda: [np.bincount(bins, own, count) for own in (w, w * scores.values[:, 0])]
-    )
-    weights, means = mass[bins] / np.bincount(bins)[bins], gained[bins] / mass[bins]
-    ranks, gains = Ranks.of(bins, means, weights, folds, fractions), weights * means / trial.size
-    value = sum(ranks.weights(rows, fractions) @ gains[rows] for rows in row_blocks(trial.n))
-    own = toc_and_areas(replace(scores, design=trial.held.design), ranks, fractions)
-    return Estimate(np.asarray(value), own.covariance * trial.n / trial.size, own.freedom), ranks
+
+    def sums() -> list[Array]:
+        own = w * scores.values[:, 0]
+        return [np.bincount(bins, each, count) for each in (w, own, w * w, w * own, own * own)]
+
+    mass, gained, *squares = trial.total(sums)
+    shares = mass[bins] / np.bincount(bins)[bins]
+    ranks = Ranks.of(bins, gained[bins] / mass[bins], shares, folds, fractions)
+    # A row adds w (weight * score + shift - value) to the error, and a bin's rows share all else.
+    used, members = np.unique(bins, return_index=True)
+    weights, shifts = ranks.terms(members, fractions)
+    value, (plain, mixed, scored) = weights @ gained[used] / trial.size, np.array(squares)[:, used]
+    shifts -= value[:, None]
+    cross = weights * mixed @ shifts.T
+    covariance = weights * scored @ weights.T + cross + cross.T + shifts * plain @ shifts.T
+    freedom = np.full(len(value), trial.size - 1.0)
+    return Estimate(value, covariance / trial.size**2, freedom), ranks
 
 
 def rank(

@@ -40,8 +40,8 @@ class Ranks:
             at_cuts += slopes[0] * len(rows) / len(priority)
         return cls(each[0], each[1], each[2:4], each[4:], at_cuts)
 
-    def weights(self, rows: slice, fractions: Array) -> Array:
-        """Return some rows' (fractions + 2, rows) weights: in each TOC, and in the areas."""
+    def terms(self, rows: Array | slice, fractions: Array) -> tuple[Array, Array]:
+        """Return some rows' weights, and terms for the cuts, in each TOC and then the areas."""
         start, width = self.start[rows], self.width[rows]
         weights = np.empty((len(fractions) + 2, len(start)))
         top = np.subtract(fractions[:, None], start, out=weights[:-2])
@@ -49,7 +49,9 @@ class Ranks:
         top *= 1 / fractions[:, None]
         top -= 1
         top[fractions == 1], weights[-2:] = 0, self.areas[:, rows]
-        return weights
+        shifts = weights * np.r_[-self.at_cuts, 0, 0][:, None]
+        shifts[-2:] = self.shifts[:, rows]
+        return weights, shifts
 
 
 def _in_order(
@@ -85,9 +87,7 @@ def toc_and_areas(scores: Scores, ranks: Ranks, fractions: Array) -> Estimate:
     """Return the TOC at each fraction, then AUTOC and the Qini area. `scores` have one column."""
 
     def parts(rows: slice) -> tuple[Array, Array]:
-        weights = ranks.weights(rows, fractions)
-        shifts = weights * np.r_[-ranks.at_cuts, 0, 0][:, None]
-        shifts[-2:] = ranks.shifts[:, rows]
+        weights, shifts = ranks.terms(rows, fractions)
         return weights.T[:, :, None], shifts.T
 
     return scores.mean_of(parts)

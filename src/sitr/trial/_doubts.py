@@ -11,6 +11,7 @@ from sitr.trial._randomization import SURPRISE
 from sitr.trial._trial import Trial
 
 _MANY_ROWS = 50  # among fewer, one normal value is at times half of the variance
+_RULING = 0.5  # of the variance
 _FEW_EVENTS = 10  # the usual least count for a normal approximation to hold
 
 
@@ -52,11 +53,16 @@ def warn_if_one_outcome_rules(trial: Trial, kept: Array) -> None:
     deviation = trial.y - trial.y.mean()
     row = max(deviation.argmax(), deviation.argmin(), key=lambda at: abs(deviation[at]))
     share = deviation[row] ** 2 / (deviation @ deviation)
-    if trial.n >= _MANY_ROWS and share > 1 / 2 and len(np.unique(trial.y)) > 2:
+    if trial.n >= _MANY_ROWS and share > _RULING and len(np.unique(trial.y)) > 2:
+        warn_of_outcome(trial.y[row], share, f" (first: row {np.flatnonzero(kept)[row]})")
+
+
+def warn_of_outcome(value: float, share: float, where: str) -> None:
+    if share > _RULING:
         warn(
-            f"one outcome, {trial.y[row]:.4g}, is {share:.0%} of the variance (first: row "
-            f"{np.flatnonzero(kept)[row]}), and may hide differences between the other patients. "
-            "Check it, and consider capping or transforming the outcome",
+            f"one outcome, {value:.4g}, is {share:.0%} of the variance{where}, and may hide "
+            "differences between the other patients. Check it, and consider capping or "
+            "transforming the outcome",
             DataWarning,
         )
 

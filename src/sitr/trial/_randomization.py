@@ -27,6 +27,8 @@ class Randomization:
     covariance: Array | None  # (n or 1, K, K). None for arms whose chances, the mean, settle it
     stated: bool
     distribution: Any = None  # of the dose, frozen, where the user gave one
+    # (K, K), of strata that span partitions: by which the others speak for those that lack an arm
+    stretch: Array | None = None
 
     @property
     def varies(self) -> bool:
@@ -44,7 +46,7 @@ class Randomization:
         if not self.varies:
             return self
         covariance = None if self.covariance is None else self.covariance[rows]
-        return Randomization(self.mean[rows], covariance, self.stated)
+        return Randomization(self.mean[rows], covariance, self.stated, None, self.stretch)
 
     def take(self, rows: Array) -> "Randomization":
         if not self.varies:
@@ -201,6 +203,13 @@ def observe_randomization(columns: Array, strata: Array | None, weights: Array) 
         for b in range(a + 1):
             variance[:, a, b] = variance[:, b, a] = average(centred[:, a] * centred[:, b])
     return Randomization(mean, variance, False)
+
+
+def stretch_of(shares: Array, sizes: Array) -> Array:
+    """Return the `stretch` for strata with these (strata, K) shares and (strata,) weights."""
+    variance = Randomization(shares, None, False).variance
+    informed = variance @ np.linalg.inv(variance + 1e-12 * np.eye(shares.shape[1]))
+    return np.linalg.pinv(np.average(informed, axis=0, weights=sizes), 1e-9)
 
 
 def compare_with_stated(
