@@ -46,6 +46,11 @@ class IndexLearner:
         found, _ = descend(Stepper(profiler, self.settings.regularize), found, _STEPS - 1)
         return _propose(profiler, found, Windows(width))
 
+    def redraw(self, training: Training, start: Proposal) -> Proposal:
+        width = self.settings.bandwidth or pilot_bandwidth(training.trial.size)
+        found = Candidates.of(start.direction, width)
+        return _propose(self._profiler(training), found, Windows(width))[0]
+
     def refine(self, training: Training, start: Proposal) -> Proposal:
         profiler = self._profiler(training)
         # With the sign that it will end with, so that the final equation can use these sums.

@@ -25,6 +25,9 @@ class LinearLearner:
     def follow(self, training: Training, starts: Sequence[Proposal]) -> list[Proposal]:
         return self.learn(training)
 
+    def redraw(self, training: Training, start: Proposal) -> Proposal:
+        return start
+
     def refine(self, training: Training, start: Proposal) -> Proposal:
         if training.trial.small:
             return _fit(training, start.direction)[0]

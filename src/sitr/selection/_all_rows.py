@@ -58,6 +58,10 @@ def fit_all_rows(
     if varies and held_out and not trial.small:  # Half of a large trial has found the basin.
         verdict = max(held_out.verdicts, key=lambda own: own.log_odds)
         proposals = [each[held_out.verdicts.index(verdict)] for each in held_out.proposals]
+        if held_out.plan is not plan:  # A pilot's noise would pass into the baseline.
+            at = proposals.index(verdict.proposal)
+            proposals[at] = learners[at].redraw(training, verdict.proposal)
+            verdict = replace(verdict, proposal=proposals[at], scale=1.0)
     else:
         hints = zip(learners, held_out.proposals if held_out else [[]], strict=True)
         steps = (partial(learner.learn, training, own, search=varies) for learner, own in hints)
