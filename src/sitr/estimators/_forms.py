@@ -10,7 +10,7 @@ from sitr._blocks import row_blocks
 from sitr._typing import Array
 from sitr.estimators._fitted import Fitted, on_its_cores
 from sitr.index._intervals import Uncertainty
-from sitr.index._knots import Knots
+from sitr.index._knots import index_ends
 from sitr.index._units import Units, coef_covariance
 from sitr.nuisance._training import Training
 from sitr.rules._effect import EffectModel
@@ -101,8 +101,8 @@ class IndexFitted(Fitted):
     @property
     def span(self) -> Array:
         """Its least and greatest."""
-        knots = Knots.along(self.training, self.selection.direction, 1)
-        return np.sort(self.units.to_user(knots.span))
+        ends = index_ends(self.training, self.selection.direction)
+        return np.sort(self.units.to_user(np.array([ends.low.min(), ends.high.max()])))
 
     @once
     def _index_by_bins(self) -> tuple[Array, Array]:

@@ -18,6 +18,16 @@ FAR = 1.0  # past the data at which the knots end, and a prediction earns a warn
 _MOST_LEFT_OUT = 0.02  # of the patients, at each end, for lack of an arm
 
 
+def index_ends(training: Training, direction: Array) -> Extremes:
+    """Return each arm's least and greatest index, over all rows."""
+    trial = training.trial
+
+    def ends() -> Extremes:
+        return Extremes.by(trial.arm, index_of(trial.x, direction), trial.k + 1)
+
+    return training.remember(("ends", direction.tobytes()), lambda: trial.total(ends))
+
+
 @dataclass(frozen=True)
 class Knots:
     """Where a curve is estimated: the part of the index in which every arm has patients."""
@@ -29,12 +39,9 @@ class Knots:
     def along(cls, training: Training, direction: Array, count: int) -> "Knots":
         """Return the knots of all of a trial's rows."""
         trial = training.trial
-        index = trial.each(lambda: index_of(trial.x, direction))
-        ends = training.remember(
-            ("ends", direction.tobytes()),
-            lambda: trial.total(lambda: Extremes.by(trial.arm, index, trial.k + 1)),
+        return cls.on(
+            index_of(trial.x, direction), trial.arm, count, index_ends(training, direction)
         )
-        return cls.on(index, trial.arm, count, ends)
 
     @classmethod
     def on(cls, index: Array, arm: Array, count: int, ends: Extremes | None = None) -> "Knots":

@@ -97,16 +97,17 @@ class Solver:
 
     def effect(self, engine: Engine, direction: Array) -> EffectModel:
         trial, values = self.training.trial, np.zeros(1)
-        profiler = replace(self.profiler(engine).unweighted(), fineness=_FINER)
-        equation, width = self._equation(profiler), self.windows.bandwidth
-        tuned = not self.linear and self.settings.bandwidth is None and self.settings.penalised
-        knots, blend = trial.together(
-            partial(Knots.along, self.training, direction, FINE),
-            lambda: sharpest_blend(profiler, direction, width) if tuned else PLAIN,
-        )
+        find_knots = partial(Knots.along, self.training, direction, FINE)
         if self.linear:
+            knots = find_knots()
             values = Line(self.training.unweighted()).values(direction, 0, knots.points)
         else:
+            profiler = replace(self.profiler(engine).unweighted(), fineness=_FINER)
+            equation, width = self._equation(profiler), self.windows.bandwidth
+            tuned = self.settings.bandwidth is None and self.settings.penalised
+            knots, blend = trial.together(
+                find_knots, lambda: sharpest_blend(profiler, direction, width) if tuned else PLAIN
+            )
             for stretch, weight in blend:
                 found = Candidates.of(direction, stretch * equation.curve_bandwidth(width))
                 values = values + weight * equation.curve(found, knots.points)

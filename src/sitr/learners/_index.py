@@ -33,7 +33,7 @@ class IndexLearner:
         self, training: Training, hints: Sequence[Proposal] = (), search: bool = True
     ) -> list[Proposal]:
         profiler, trial = self._profiler(training), training.trial
-        width = self.settings.bandwidth or pilot_bandwidth(trial.size)
+        width = self._first_width(training)
         starts = np.array([[hint.direction for hint in hints]]) if hints else None
         effort = FROM_HINTS if not search else THOROUGH if trial.small else QUICK
         found = best_basins(profiler, self.settings.regularize, width, effort, starts)
@@ -41,13 +41,13 @@ class IndexLearner:
 
     def follow(self, training: Training, starts: Sequence[Proposal]) -> list[Proposal]:
         profiler, directions = self._profiler(training), np.array([own.direction for own in starts])
-        width = self.settings.bandwidth or pilot_bandwidth(training.trial.size)
+        width = self._first_width(training)
         found = Candidates.of(directions, width, np.arange(len(starts)))
         found, _ = descend(Stepper(profiler, self.settings.regularize), found, _STEPS - 1)
         return _propose(profiler, found, Windows(width))
 
     def redraw(self, training: Training, start: Proposal) -> Proposal:
-        width = self.settings.bandwidth or pilot_bandwidth(training.trial.size)
+        width = self._first_width(training)
         found = Candidates.of(start.direction, width)
         return _propose(self._profiler(training), found, Windows(width))[0]
 
@@ -66,6 +66,9 @@ class IndexLearner:
             if merit < before:
                 found, _ = self._descend(profiler, direction, windows)
         return _propose(profiler.widened(windows.widening), found, windows)[0]
+
+    def _first_width(self, training: Training) -> float:
+        return self.settings.bandwidth or pilot_bandwidth(training.trial.size)
 
     def _stepper(self, profiler: Profiler, windows: Windows) -> Stepper:
         return Stepper(profiler.widened(windows.widening), self.settings.regularize)

@@ -67,8 +67,12 @@ def striking_pairs(trial: Trial, response: Array) -> Array:
     Neither of a pair need have a line or a bend of its own.
     """
     contrasts, w = arm_contrasts(trial), trial.design.w
-    unit = np.abs(trial.centred @ contrasts.T * (w * response)[:, None]).max() + TINY
-    signals = trial.each(lambda: trial.centred @ contrasts.T * (w * response)[:, None] / unit)
+
+    def unscaled() -> Array:
+        return trial.centred @ contrasts.T * (w * response)[:, None]
+
+    unit = np.abs(here := unscaled()).max() + TINY
+    signals = trial.design.partitions.stand_in(here / unit, lambda: unscaled() / unit)
 
     def sums(rows: slice) -> tuple[Array, Array]:
         x, own = (

@@ -239,9 +239,9 @@ def assemble_study(
     given = Given.read(raw, table, baseline, measure)
     kept = np.ones(n, bool) if given.weights is None else given.weights > 0
     rows = None if kept.all() else np.flatnonzero(kept)
-    table, outcome, column, known, weights = vars(
-        given if rows is None else given.take(rows)
-    ).values()
+    given = given if rows is None else given.take(rows)
+    table, outcome, column = given.table, given.outcome, given.treatment
+    known, weights = given.known, given.weights
     y, given_weights = outcome.values, weights
     weights = None if weights is None or np.ptp(weights) == 0 else weights / weights.mean()
     strata, strata_names = read_codes(raw.strata, "strata", n, rows)

@@ -110,12 +110,10 @@ class Grouping:
         trial, at = study.trial, study.covariates.position(name, "by")
         values, levels = covariate_values(study, at), study.covariates.encoding.sources[at].levels
         known = np.unique(values[~np.isnan(values)]) if levels is None else np.arange(len(levels))
-        if (
-            cuts := list(map(plain, round_cuts(values, count)))
-            if levels is None and len(known) > count
-            else []
-        ):
-            labels, known = _ranges(cuts), known[:0]
+        measured = levels is None and len(known) > count
+        cuts = list(map(plain, round_cuts(values, count))) if measured else []
+        if cuts:
+            labels = _ranges(cuts)
         elif levels is None:
             kind = bool if at in study.covariates.flags else plain
             labels = [*map(kind, known.tolist()), "other"]
