@@ -18,7 +18,7 @@ from grid import (
     full_effect,
     moved,
 )
-from study import arguments, percent, print_table, rms, run
+from study import arguments, inside, percent, print_table, rms, run
 
 import sitr
 
@@ -63,10 +63,6 @@ LEVELS = {
 }
 NEW_PATIENTS = 4000
 EVERYONE = EDGE * ((np.indices((200, 200)).reshape(2, -1).T + 0.5) / 100 - 1)  # the two modifiers
-
-
-def inside(truth, limits):
-    return (limits[0] <= truth) & (truth <= limits[1])
 
 
 def judge(rng, estimator, strength, design, outcome, effect, kind, n=None):

@@ -1,9 +1,9 @@
 """Coverage and false findings of subgroups, rankings, budgets, simple rules and validation."""
 
 import numpy as np
-from calibration import COMPARED, inside
+from calibration import COMPARED
 from grid import OPTIONS, control_mean, covariates, draw, exposure, full_effect, moved
-from study import arguments, percent, print_table, run
+from study import arguments, inside, percent, print_table, run
 
 import sitr
 
@@ -48,10 +48,8 @@ def decisions(rng, setting, level):
     predicted = np.diff(model.expected_outcome(new))[:, 0] if not dose else model.effect(new, 1)
     predicted = predicted.round(12)
     given, own = (sitr.ranking_curve(model, each, arm=1) for each in ("x0", None))
-    groups, where = (
-        sitr.average_effect(model, np.digitize(X[:, 0], [-0.5, 1])),
-        np.digitize(new[:, 0], [-0.5, 1]),
-    )
+    groups = sitr.average_effect(model, np.digitize(X[:, 0], [-0.5, 1]))
+    where = np.digitize(new[:, 0], [-0.5, 1])
     means = np.array([np.bincount(where, benefit(own)) for own in COMPARED[kind]]).T
     base = np.bincount(where, control if outcome == "ratio" else None)[:, None]
     spent = [benefit(sitr.allocate(model, new, budget)).mean() for budget in BUDGETS]

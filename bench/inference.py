@@ -2,17 +2,13 @@
 
 import numpy as np
 from scipy import special, stats
-from study import arguments, percent, print_table, run
+from study import arguments, inside, percent, print_table, run
 
 import sitr
 
 SIMULATIONS = [f"sim{k}" for k in range(1, 7)]
 RESAMPLES = 199
 PERMUTATIONS = 39  # the fewest at which a two-part test can reject at 5%
-
-
-def inside(truth, limits):
-    return (limits[0] <= truth) & (truth <= limits[1])
 
 
 def intervals(rng, name):
@@ -71,10 +67,8 @@ def constant_benefit(rng, design, n=1000, benefit=0.3):
     if design == "40 clusters":
         groups = options["groups"] = np.arange(n) % 40
         X[:, 1:3] = rng.normal(size=(40, 2))[groups]
-        treatment, noise = (
-            (rng.permutation(40) % 2)[groups],
-            noise + 0.5 * rng.normal(size=40)[groups],
-        )
+        treatment = (rng.permutation(40) % 2)[groups]
+        noise = noise + 0.5 * rng.normal(size=40)[groups]
     elif design == "strata":
         strata = options["strata"] = np.arange(n) % 20
         treatment, noise = rng.random(n) < 0.2 + 0.03 * strata, noise + 0.2 * strata

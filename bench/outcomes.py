@@ -1,10 +1,9 @@
 """Times to an event on Cui et al.'s (2023) designs, and risk ratios beside logistic regression."""
 
 import numpy as np
-from calibration import inside
 from scipy import special
 from sklearn.linear_model import LogisticRegression
-from study import arguments, mean, percent, print_table, rms, run
+from study import arguments, inside, mean, percent, print_table, rms, run
 from times import FOREST, HORIZONS, censoring_times, event_times, new_patients
 
 import sitr

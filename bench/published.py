@@ -111,6 +111,9 @@ PUBLISHED = {
         chance=lambda x: 1 / (1 + np.exp(-x[:2]).sum(axis=0)),
     ),
 }
+# Each design and spread that is studied. A constant effect has no spread to shrink.
+CELLS = [(name, 1.0) for name in PUBLISHED]
+CELLS += [(name, 0.2) for name in PUBLISHED if name not in ("aw1", "nw3")]
 
 
 @cache

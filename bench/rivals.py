@@ -4,16 +4,12 @@ import time
 
 import numpy as np
 import published
-from calibration import inside
 from peers import bayesian_causal_forest, causal_forest
-from study import arguments, mean, percent, print_table, rms, run
+from published import CELLS
+from study import arguments, inside, mean, percent, print_table, rms, run
 
 import sitr
 
-CONSTANT = ("aw1", "nw3")
-CELLS = [(name, 1.0) for name in published.PUBLISHED] + [
-    (name, 0.2) for name in published.PUBLISHED if name not in CONSTANT
-]
 PEER_SHARE = 16  # The peers are slow, so they run on the first sixteenth of the data sets.
 
 

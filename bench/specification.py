@@ -2,14 +2,10 @@
 
 import grid
 import published
-from calibration import inside
-from study import arguments, percent, print_table, run
+from study import arguments, inside, percent, print_table, run
 
 import sitr
 
-PUBLISHED_CELLS = [(name, 1.0) for name in published.PUBLISHED] + [
-    (name, 0.2) for name in published.PUBLISHED if name not in ("aw1", "nw3")
-]
 TERM_CELLS = [(name,) for name in ("ai2", "aw2", "nw4")]
 # Each has one index, and an effect strong enough to be seen.
 DESIGN_CELLS = [
@@ -52,7 +48,7 @@ def on_terms(rng, name):
 
 def main():
     options = arguments(__doc__, data_sets=200)
-    studies = {on_published: PUBLISHED_CELLS, on_designs: DESIGN_CELLS, on_terms: TERM_CELLS}
+    studies = {on_published: published.CELLS, on_designs: DESIGN_CELLS, on_terms: TERM_CELLS}
     for measure, cells in studies.items():
         if results := run(measure, cells, options):
             rows = [[", ".join(map(str, c)), *map(percent, r.values())] for c, r in results.items()]

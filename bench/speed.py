@@ -48,12 +48,10 @@ def error(model):
 
 def smoother(n, ordered=False, centred=False, ties=False, simd="", bandwidth=0.3, **options):
     rng = np.random.default_rng(0)
-    index, y, z, half = (
-        rng.normal(size=n),
-        rng.normal(size=n),
-        rng.random(n).round(),
-        np.full(n, 0.5),
-    )
+    index = rng.normal(size=n)
+    y = rng.normal(size=n)
+    z = rng.random(n).round()
+    half = np.full(n, 0.5)
     index = np.sort(index) if ordered else index * (rng.random(n) < 0.02 if ties else 1)
     variance, X = half**2, rng.normal(size=(n, 10)) if centred else None
 
@@ -306,10 +304,8 @@ def scaling(options):
             [[r["sex"] == "male", r["yearofbirth"], r["primary2004"], r["hhsize"]] for r in table],
             object,
         ).astype(float)
-        y, arm = (
-            np.array([float(r["primary2006"]) for r in table]),
-            np.array([r["messages"] for r in table]),
-        )
+        y = np.array([float(r["primary2006"]) for r in table])
+        arm = np.array([r["messages"] for r in table])
         (real,) = race(3, lambda: summarised(X, y, arm, control="Control"))
         measure = (
             f"{1e6 * real / len(y):.0f} microseconds a row; the simulated million, {seconds:.1f}"

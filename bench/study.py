@@ -56,9 +56,9 @@ def arguments(description: str | None, data_sets: int) -> argparse.Namespace:
 def _code_version() -> str:
     """Records from other numerics are never mixed in."""
     digest, root = hashlib.sha256(), Path(sitr.__file__).parent
-    for layer in _NUMERICS:
-        for path in sorted((root / layer).glob("*.py")):
-            digest.update(ast.dump(ast.parse(path.read_text())).encode())
+    paths = [path for layer in _NUMERICS for path in sorted((root / layer).glob("*.py"))]
+    for path in [root / "_arrays.py", root / "_blocks.py", *paths]:
+        digest.update(ast.dump(ast.parse(path.read_text())).encode())
     return digest.hexdigest()[:10]
 
 
@@ -114,6 +114,10 @@ def run(
             records = [json.loads(line) for line in lines[: options.data_sets]]
             results[cell] = {key: np.array([r[key] for r in records]) for key in records[0]}
     return results
+
+
+def inside(truth: Any, limits: Any) -> np.ndarray:
+    return (limits[0] <= truth) & (truth <= limits[1])
 
 
 def percent(values: np.ndarray) -> str:

@@ -129,3 +129,7 @@ class Printable:
         # The classes keep a notebook from reading a label's dollar signs as mathematics.
         body = "".join(section.html() for section in self._sections())
         return f'<div class="sitr tex2jax_ignore mathjax_ignore">{body}</div>'
+
+
+def sections_of(result: Printable) -> Sequence[Section]:
+    return result._sections()

@@ -8,12 +8,12 @@ from typing import Self
 
 import numpy as np
 
+from sitr._arrays import row_dot
 from sitr._typing import Array
 from sitr.additive._posterior import SIZE_CHANCES, Posterior
 from sitr.additive._rows import Axis, Rows
 from sitr.rules._effect import Curve, Term
 from sitr.smoothing._rows import Columns
-from sitr.trial._trial import row_dot
 
 _EXPECTED = 3  # covariates with a term of their own, before the outcomes are seen
 _FIRMNESS = 0.5  # the weight of that guess, against what all of the other covariates show

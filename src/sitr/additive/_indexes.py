@@ -4,17 +4,16 @@ from dataclasses import replace
 from itertools import combinations
 
 import numpy as np
-from scipy.special import betaln
 
+from sitr._arrays import TINY, row_dot
 from sitr._blocks import totals
 from sitr._typing import Array
 from sitr.additive._backfit import Part, Sum
 from sitr.additive._rows import Rows
 from sitr.nuisance._dictionary import CLIP
-from sitr.nuisance._sparse import Grams, sparse_regression
+from sitr.nuisance._sparse import Grams, log_chance_of_index, sparse_regression
 from sitr.smoothing._rows import Columns
-from sitr.trial._design import TINY
-from sitr.trial._trial import Trial, row_dot
+from sitr.trial._trial import Trial
 
 _MEMBERS = 7  # covariates whose subsets are tried as starts
 _SAME = 0.95  # a correlation between two starts, above which they lead to one fit
@@ -29,9 +28,8 @@ def _linear_fit(rows: Rows, x: Array, correlation: Array) -> tuple[Array, Array]
     """Return the direction of rough slopes on some covariates, and the (n,) values they leave."""
     d = rows.instrument
     slopes = np.linalg.pinv(correlation, 1e-6) @ (x.T * rows.weighted(rows.variation)) @ d / len(x)
-    return np.linalg.svd(slopes, full_matrices=False)[0][:, 0], rows.variation - row_dot(
-        d, x @ slopes
-    )
+    direction = np.linalg.svd(slopes, full_matrices=False)[0][:, 0]
+    return direction, rows.variation - row_dot(d, x @ slopes)
 
 
 def _proposals(x: Array, slopes: Array, signals: Array) -> Array:
@@ -108,16 +106,13 @@ def is_new(directions: Array, tried: list[Array], trial: Trial) -> Array:
 
 
 def _log_prior(direction: Array, information: Array) -> tuple[float, Array]:
-    """Return an index's log odds, with Occam's factor for its weights, and their covariance.
-
-    It has s covariates with chance 1 / (s (s + 1)), and any s are as likely.
-    """
+    """Return an index's log odds, with Occam's factor for its weights, and their covariance."""
     p, weights = len(direction), direction[direction != 0]
     size = len(weights)
     across = np.linalg.svd(weights[None])[2][1:]  # Its length is no parameter.
     precision = across @ information @ across.T + np.eye(size - 1) * size / (weights @ weights)
     occam = np.linalg.slogdet(precision * (weights @ weights) / size)[1] / 2
-    chance = np.log(p + 1) + betaln(p - size + 1, size + 1) - np.log(size * (size + 1))
+    chance = log_chance_of_index(p, size)
     return float(chance - occam), across.T @ np.linalg.solve(precision, across)
 
 

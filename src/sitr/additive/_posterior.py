@@ -10,10 +10,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import expit
 
+from sitr._arrays import TINY, row_dot
 from sitr._typing import Array
 from sitr.additive._shapes import Shapes
-from sitr.trial._design import TINY
-from sitr.trial._trial import row_dot
 
 SIZES = 2 * 2.2 ** np.arange(9)  # s: from barely to be seen, to far beyond doubt
 SIZE_CHANCES = 1 / SIZES / np.sum(1 / SIZES)
@@ -125,10 +124,8 @@ class Smoother:
     def __call__(self, score: Array, error: float, odds: Array) -> "Posterior":
         """`score` is (m, K), for noise of SD `error`. `odds` are each size's against no curve."""
         (m, k, count), score = self.waves.shape, score / error
-        waves, overlap = (
-            self.waves.reshape(m * k, count),
-            self.overlap.reshape(len(self.overlap) * k, count),
-        )
+        waves = self.waves.reshape(m * k, count)
+        overlap = self.overlap.reshape(len(self.overlap) * k, count)
         by_wave = score.ravel() @ waves
         wander = self.wander * by_wave
         by_atom = self.atoms.T @ score - (wander @ overlap.T).reshape(len(wander), -1, k)

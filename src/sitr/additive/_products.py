@@ -3,6 +3,7 @@
 import numpy as np
 from scipy.special import softmax
 
+from sitr._arrays import TINY, row_dot
 from sitr._blocks import row_blocks, totals
 from sitr._typing import Array
 from sitr.additive._backfit import Part, Sum
@@ -11,8 +12,6 @@ from sitr.additive._rows import Axis
 from sitr.additive._shapes import Shapes
 from sitr.nuisance._dictionary import CLIP
 from sitr.rules._effect import Curve, Term
-from sitr.trial._design import TINY
-from sitr.trial._trial import row_dot
 
 _EXPECTED = 0.5  # products, before the outcomes are seen
 _MOST = 6

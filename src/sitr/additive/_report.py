@@ -5,12 +5,11 @@ from functools import cached_property
 
 import numpy as np
 
+from sitr._arrays import TINY, index_of, row_dot
 from sitr._typing import Array
 from sitr.additive._backfit import Part, Sum
 from sitr.index._knots import FAR
 from sitr.rules._effect import Curve, Term
-from sitr.trial._design import TINY
-from sitr.trial._trial import index_of, row_dot
 
 _NOTICEABLE = 0.05  # of the variation: what a term must hold if it is probably not real
 

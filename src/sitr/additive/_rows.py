@@ -5,14 +5,14 @@ from functools import cached_property
 
 import numpy as np
 
+from sitr._arrays import TINY, index_of, row_dot
 from sitr._typing import Array
 from sitr.additive._posterior import Information, Smoother
 from sitr.additive._shapes import Shapes
 from sitr.nuisance._dictionary import CLIP
 from sitr.smoothing._rows import Columns, at_knots, column_products, knot_moments
-from sitr.trial._design import TINY, VARIANCE_ROWS
-from sitr.trial._plan import Plan
-from sitr.trial._trial import Trial, index_of, row_dot
+from sitr.trial._plan import VARIANCE_ROWS, Plan
+from sitr.trial._trial import Trial
 
 _PIECES = (64, 512)  # the fewest and most. Between, they grow as a step's place becomes sure.
 _FEW_ROWS = 1600  # up to which the fewest will do
@@ -79,10 +79,8 @@ class Rows:
         return values if weights is None else values * weights
 
     def shapes(self, direction: Array) -> Shapes:
-        x, pieces = (
-            self.trial.x,
-            int(np.clip(_PIECES[0] * np.sqrt(self.trial.n / _FEW_ROWS), *_PIECES)),
-        )
+        x = self.trial.x
+        pieces = int(np.clip(_PIECES[0] * np.sqrt(self.trial.n / _FEW_ROWS), *_PIECES))
         index = index_of(x, direction)
         return Shapes.on(np.r_[index[self.some], index.min(), index.max()], pieces)
 

@@ -30,9 +30,8 @@ class Shapes:
         below, upto = (np.searchsorted(ordered, knots, side) for side in ("left", "right"))
         ranks, places = (below + upto) / (2 * len(ordered)), (np.arange(_PLACES) + 0.5) / _PLACES
         past = knots[:, None] - np.interp(places, ranks, knots)
-        kinds: list[
-            tuple[float, Array, Array | float]
-        ] = [  # each with its chance, and its members' shares of that
+        # Each kind has its chance, its atoms, and their shares of that chance.
+        kinds: list[tuple[float, Array, Array | float]] = [
             (0.4, knots[:, None], 1.0),
             (0.15, np.tri(len(knots), len(knots) - 1, -1), np.diff(ranks)),
             (0.2, np.hstack([expit((ranks[:, None] - places) / own) for own in _RAMPS]), 1.0),

@@ -44,9 +44,7 @@ class Cells:
         labels = sheet.labels.get(sheet.names[j], {})
         codes = [tidy(code) for code in labels if isinstance(code, str) and not is_missing(code)]
         numbers = as_numbers(codes, "point", TRIVIA)
-        self._kept: set[Label] = {
-            code for code in codes if code not in numbers
-        }  # text that stays as it is
+        self._kept = set[Label](codes) - set(numbers)  # text that stays as it is
         self._trivia: re.Pattern[str] | None = None
         self.labels = {
             numbers.get(tidy(code), tidy(code)) if isinstance(code, str) else code: tidy(text)

@@ -32,8 +32,9 @@ def read_header(text: Text, wanted: Sequence[str]) -> Header:
         except ValueError:
             return (0, 0), 0
 
-    delimiter = max(DELIMITERS, key=lambda candidate: best_header(candidate)[0])
-    top = best_header(delimiter)[1]
+    found = {own: best_header(own) for own in DELIMITERS}
+    delimiter = max(found, key=lambda own: found[own][0])
+    top = found[delimiter][1]
     _, header = next(islice(read_records(Cursor(text), delimiter), top, None), (0, []))
     names = list(map(tidy, header))
     while names and not names[-1]:

@@ -71,10 +71,8 @@ class _Column:
         column = plain(table[self.stored])
         if self.distinct is None:
             return column.to_numpy().astype(float, copy=False)
-        pc, take = (
-            import_extra("pyarrow.compute", "cli"),
-            import_extra("pandas", "cli").api.extensions.take,
-        )
+        pc = import_extra("pyarrow.compute", "cli")
+        take = import_extra("pandas", "cli").api.extensions.take
         codes = pc.fill_null(pc.index_in(column, self.distinct), -1).to_numpy()
         return take(self.meanings, codes, allow_fill=True)
 

@@ -10,6 +10,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from sitr._arrays import row_dot
 from sitr._blas import serial_blas
 from sitr._extras import import_extra
 from sitr._typing import Array
@@ -26,7 +27,6 @@ from sitr.estimators import load
 from sitr.exceptions import DataWarning, ExtrapolationWarning
 from sitr.rules._rule import Policy, policy_of
 from sitr.trial._basis import Arms
-from sitr.trial._trial import row_dot
 
 _STRIDE = 64  # rows: a multiple of the number that any BLAS takes in one step
 

@@ -98,10 +98,8 @@ def _catalogue(path: Path, encoding: str | None, notes: list[str]) -> dict[str, 
 def read_statistical(path: Path, kind: str, encoding: str | None, member: str | None) -> Sheet:
     read, notes = getattr(import_extra("pyreadstat", "cli"), READERS[kind]), []
     if kind == "por" and encoding:
-        encoding, notes = (
-            None,
-            ["A .por file names its own characters, so --encoding was not used."],
-        )
+        encoding = None
+        notes = ["A .por file names its own characters, so --encoding was not used."]
     with tempfile.TemporaryDirectory() as folder:
         file = _one_member(path, member, Path(folder, "member.xpt")) if kind == "xpt" else path
         meta = _read(read, file, encoding, notes, metadataonly=True)[1]

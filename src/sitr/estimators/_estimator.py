@@ -20,7 +20,7 @@ from sitr._typing import Array
 from sitr.estimators._fit_checks import warn_if_misfit, warn_if_unsure
 from sitr.estimators._fitted import Fitted
 from sitr.estimators._forms import IndexFitted, SumFitted
-from sitr.estimators._options import check_flag, make_engine, working
+from sitr.estimators._options import check_flag, make_engine, with_baseline, working
 from sitr.estimators._score import Rollout, value_without_routing
 from sitr.estimators._summary import Summary
 from sitr.index._settings import Settings
@@ -218,7 +218,7 @@ class EffectEstimator(BaseEstimator):
             )
 
     def _checked(self) -> tuple[Settings, Engine, Measure]:
-        settings = self._with_baseline(self._settings())
+        settings = with_baseline(self._settings(), self.baseline)
         engine = make_engine(self.backend, self.n_jobs)
         check_flag(self.higher_is_better, "higher_is_better")
         return settings, engine, Measure.checked(self.scale, self.horizon, self.target)
@@ -236,19 +236,6 @@ class EffectEstimator(BaseEstimator):
         self._say(f"fitted {article} {fitted.form} effect, on the {engine.backend} backend")
         warn_if_unsure(fitted)
         return self
-
-    def _with_baseline(self, settings: Settings) -> Settings:
-        baseline = self.baseline
-        learner = baseline if hasattr(baseline, "fit") and hasattr(baseline, "predict") else None
-        fixed = learner is None and (baseline is None or callable(baseline))
-        if isinstance(baseline, type) or not (
-            fixed or learner is not None or (isinstance(baseline, str) and baseline == "auto")
-        ):
-            raise ValueError(
-                "baseline must be 'auto', an instance of a scikit-learn learner, a function "
-                f"of X, or None; got {baseline!r}"
-            )
-        return replace(settings, learner=learner, fixed_baseline=fixed)
 
     def _rule(self) -> Rule:
         return Rule(fitted_state(self).policy)

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from sitr._arrays import TINY
 from sitr._warn import warn
 from sitr.estimators._fitted import Fitted
 from sitr.estimators._forms import IndexFitted
@@ -74,7 +75,7 @@ def warn_if_unsure(fitted: Fitted) -> None:
         )
     if anchor is None:
         return
-    z = abs(fit.direction[anchor]) / np.sqrt(fit.covariance.joint[anchor, anchor] + 1e-300)
+    z = abs(fit.direction[anchor]) / np.sqrt(fit.covariance.joint[anchor, anchor] + TINY)
     if z < critical_value(fitted.freedom, 0.95):
         name = fitted.study.covariates.encoding.names[anchor]
         warn(

@@ -8,6 +8,7 @@ from typing import TypeVar
 
 import numpy as np
 
+from sitr._arrays import row_dot
 from sitr._blocks import row_blocks
 from sitr._typing import Array
 from sitr.estimators._options import make_engine, working
@@ -31,10 +32,10 @@ from sitr.selection._value import Value, value_of_rule
 from sitr.smoothing._engine import Engine
 from sitr.trial._assemble import Study
 from sitr.trial._basis import Arms
-from sitr.trial._design import VARIANCE_ROWS, thinned
 from sitr.trial._estimate import Estimate
 from sitr.trial._partitions import once
-from sitr.trial._trial import Trial, row_dot
+from sitr.trial._plan import VARIANCE_ROWS, thinned
+from sitr.trial._trial import Trial
 
 _Result = TypeVar("_Result")
 _Fitted = TypeVar("_Fitted", bound="Fitted")
@@ -128,10 +129,8 @@ class Fitted(ABC):
     def policy(self) -> Policy:
         """The rule that predicts: the effect, in the user's units."""
         study, measure, (low, high) = self.study, self.study.outcome.measure, self.possible
-        effect, bound = (
-            in_units(self.effect, self.units_of),
-            np.inf if measure.is_ratio else high - low,
-        )
+        effect = in_units(self.effect, self.units_of)
+        bound = np.inf if measure.is_ratio else high - low
         policy = Policy(study.covariates.encoding, effect, study.basis, self.sign, bound, measure)
         constant = effect.average
         if not policy.has_index:

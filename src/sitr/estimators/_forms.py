@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 from scipy.special import expit
 
+from sitr._arrays import index_of
 from sitr._blocks import row_blocks
 from sitr._typing import Array
 from sitr.estimators._fitted import Fitted, on_its_cores
@@ -20,7 +21,6 @@ from sitr.selection._specification import Specification
 from sitr.selection._sum import SumOfTerms, about_constant, cross_fit_sums
 from sitr.trial._estimate import critical_value
 from sitr.trial._partitions import once
-from sitr.trial._trial import index_of
 
 _INDEX_BINS = 2**13  # give the place of a cut to 0.001 standard deviations
 

@@ -6,6 +6,7 @@ from typing import Any, NoReturn
 import numpy as np
 from numpy.typing import ArrayLike
 
+from sitr._arrays import TINY, row_dot
 from sitr._typing import Array
 from sitr.estimators._estimator import EffectEstimator, fitted_state
 from sitr.estimators._fitted import Fitted
@@ -18,7 +19,7 @@ from sitr.selection._sum import select_sum
 from sitr.smoothing._engine import Engine
 from sitr.trial._basis import Arms
 from sitr.trial._columns import check_same_rows
-from sitr.trial._trial import Trial, row_dot
+from sitr.trial._trial import Trial
 
 _OF_ONE_INDEX = ("index", "link", "coef_", "coef_se_", "conf_int", "bandwidth_", "shrinkage_")
 
@@ -132,6 +133,6 @@ class MultiIndexEffect(EffectEstimator):
                 effect = policy.bounded(row_dot(curves[:, None], contrasts))
                 excess = terms.sum(axis=1) + contrasts @ fitted.effect.average - effect
                 terms -= (
-                    excess[:, None] * np.abs(terms) / (np.abs(terms).sum(1, keepdims=True) + 1e-300)
+                    excess[:, None] * np.abs(terms) / (np.abs(terms).sum(1, keepdims=True) + TINY)
                 )
         return terms[:, :, 0] if terms.shape[2] == 1 else terms

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from numbers import Integral
 from typing import Any
 
@@ -61,3 +62,16 @@ def shared_settings(regularize: Any, bandwidth: Any, kernel: Any, random_state: 
         degree=KERNEL_DEGREES[kernel],
         seed=read_seed(random_state),
     )
+
+
+def with_baseline(settings: Settings, baseline: Any) -> Settings:
+    learner = baseline if hasattr(baseline, "fit") and hasattr(baseline, "predict") else None
+    fixed = learner is None and (baseline is None or callable(baseline))
+    if isinstance(baseline, type) or not (
+        fixed or learner is not None or (isinstance(baseline, str) and baseline == "auto")
+    ):
+        raise ValueError(
+            "baseline must be 'auto', an instance of a scikit-learn learner, a function "
+            f"of X, or None; got {baseline!r}"
+        )
+    return replace(settings, learner=learner, fixed_baseline=fixed)

@@ -4,8 +4,8 @@ import numpy as np
 
 from sitr._document import Table, interval, percent
 from sitr.estimators._fitted import Fitted
-from sitr.trial._design import VARIANCE_ROWS
 from sitr.trial._outcome import arm_names
+from sitr.trial._plan import VARIANCE_ROWS
 
 _UNEVEN = 1.25  # between the absolute effects at two quantiles, from which it is worth a remark
 _QUANTILES = (0.1, 0.9)
@@ -55,10 +55,8 @@ def absolute_effects(fitted: Fitted) -> list[str]:
     some, basis = fitted.training.plan.rows(VARIANCE_ROWS), fitted.study.basis
     effects = fitted.own_differences()[some]
     arm = int(np.argmax(np.abs(effects.mean(axis=0))))
-    sizes, (low, high) = (
-        np.quantile(np.abs(effects[:, arm]), _QUANTILES),
-        fitted.average.limits(0.95),
-    )
+    sizes = np.quantile(np.abs(effects[:, arm]), _QUANTILES)
+    low, high = fitted.average.limits(0.95)
     if sizes[1] <= _UNEVEN * sizes[0]:
         return []
     least, most = sizes * np.sign(effects[:, arm].mean())

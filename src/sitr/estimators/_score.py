@@ -7,6 +7,7 @@ from traceback import walk_stack
 import numpy as np
 from sklearn import get_config
 
+from sitr._arrays import row_dot
 from sitr._typing import Array
 from sitr._warn import warn
 from sitr.estimators._fitted import Fitted
@@ -21,7 +22,7 @@ from sitr.trial._design import Design, share_weights
 from sitr.trial._outcome import Outcome
 from sitr.trial._plan import Plan
 from sitr.trial._randomization import observe_randomization, state_randomization
-from sitr.trial._trial import Trial, row_dot
+from sitr.trial._trial import Trial
 
 _LEAST_ROWS = 10  # as for a fit of two arms
 _ROUTING = "turn on metadata routing, with sklearn.set_config(enable_metadata_routing=True)"

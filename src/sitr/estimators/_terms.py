@@ -4,12 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from sitr._arrays import TINY, index_of, row_dot
 from sitr._document import number
 from sitr._typing import Array
 from sitr.estimators._fitted import Fitted
 from sitr.rules._effect import Term
-from sitr.trial._design import TINY
-from sitr.trial._trial import index_of, row_dot
 
 _ALIKE = 0.97  # of a curve's variance: what a line or a step must explain for it to be called one
 _BLUR = 0.92
@@ -78,10 +77,8 @@ def kind_of(fitted: Fitted, term: Term) -> tuple[str, str]:
     values = values @ fitted.study.basis.contrasts()[1].T
     trends = {"up" if own > 0 else "down" for own in (index - index.mean()) @ values}
     way = f" {trends.pop()}" if len(trends) == 1 and kind != "curve" else ""
-    two_values = len(np.unique(index)) == 2
-    return kind, kind + way + f" at {number(place, index.std() / 3)}" * (
-        kind == "step" and not two_values
-    )
+    has_place = kind == "step" and len(np.unique(index)) != 2
+    return kind, kind + way + f" at {number(place, index.std() / 3)}" * has_place
 
 
 def describe_terms(fitted: Fitted) -> list[EffectTerm]:

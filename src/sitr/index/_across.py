@@ -34,13 +34,8 @@ class Across:
             some = request.take(np.array(new))
             step = partial(trial.total, lambda: engine.cell_moments(problem, some, MOST_CELLS))
             sums, _ = trial.together(step, lambda: self.training.totals)
-            kept.update(
-                zip(
-                    (keys[j] for j in new),
-                    zip(sums.products, sums.counts, strict=True),
-                    strict=True,
-                )
-            )
+            for j, products, counts in zip(new, sums.products, sums.counts, strict=True):
+                kept[keys[j]] = products, counts
         moments = CellMoments(*map(np.array, zip(*map(kept.get, keys), strict=True)))
         return LocalLines(problem, moments, request.bandwidths)
 

@@ -6,10 +6,11 @@ from functools import partial
 
 import numpy as np
 
+from sitr._arrays import TINY, index_of
 from sitr._typing import Array
 from sitr.nuisance._training import Training
-from sitr.trial._design import TINY, VARIANCE_ROWS
-from sitr.trial._trial import Trial, index_of
+from sitr.trial._plan import VARIANCE_ROWS
+from sitr.trial._trial import Trial
 
 _ROWS_PER_BIN, _MAX_BINS = 60, 50  # a bin's means then cost under 2% of the information
 _ROWS_PER_COVARIATE = 10  # with fewer, only the selected covariates' joint covariance is usable
@@ -123,12 +124,10 @@ def direction_covariance(
     # A sample saves no time where rows are being read anyway, and may lack a rare level.
     sample, rows = _sample(training)
     if trial.in_memory and sample.x.var(axis=0).min() > 1 / 2:
-        share, ((meat, information), total) = sample.n / trial.n, products(sample, rows)
+        share, sums = sample.n / trial.n, products(sample, rows)
     else:
-        share, ((meat, information), total) = (
-            1,
-            trial.total(lambda: products(trial, np.arange(trial.n))),
-        )
+        share, sums = 1, trial.total(lambda: products(trial, np.arange(trial.n)))
+    (meat, information), total = sums
     meat = meat / max(1 / 2, 1 - spent / (design.n_units + design.partitions.rows))
     if influence.biased:  # At the root, that error is what the terms sum to.
         meat += np.outer(total, total)

@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 
+from sitr._arrays import index_of
 from sitr._typing import Array
 from sitr.index._newton import Candidates
 from sitr.index._profiler import Profiler
@@ -12,7 +13,7 @@ from sitr.rules._effect import Curve
 from sitr.smoothing._composed import widen_windows
 from sitr.smoothing._types import CellMoments
 from sitr.trial._estimate import Estimate
-from sitr.trial._trial import Trial, index_of
+from sitr.trial._trial import Trial
 
 _LEAST_FREEDOM = 3.0  # Below this, Student's t has no variance, and intervals are uselessly wide.
 

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from sitr._arrays import TINY, row_dot
 from sitr._checks import as_finite
 from sitr._typing import Array
 from sitr.index._covariance import Influence
@@ -17,7 +18,7 @@ from sitr.index._settings import IndexFunction, Settings
 from sitr.index._units import Units
 from sitr.index._windows import pilot_bandwidth
 from sitr.smoothing._composed import widen_windows
-from sitr.trial._trial import Trial, row_dot
+from sitr.trial._trial import Trial
 
 
 class _Sorted:
@@ -67,7 +68,7 @@ class _Sorted:
 
 
 def _solve(matrices: Array, sides: Array) -> Array:
-    ridge = 1e-9 * np.abs(np.einsum("jaa->j", matrices)) + 1e-300
+    ridge = 1e-9 * np.abs(np.einsum("jaa->j", matrices)) + TINY
     matrices = matrices + ridge[:, None, None] * np.eye(matrices.shape[1])
     return np.linalg.solve(matrices, sides[:, :, None])[:, :, 0]
 

@@ -2,9 +2,8 @@
 
 import numpy as np
 
+from sitr._arrays import TINY, row_dot
 from sitr._typing import Array
-from sitr.trial._design import TINY
-from sitr.trial._trial import row_dot
 
 WIDE = 150  # covariates past which a sparse step's few rows cost less than the whole square
 

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from sitr._arrays import row_dot
 from sitr._blocks import row_blocks
 from sitr._typing import Array
 from sitr.index._curve_errors import curve_errors
@@ -20,7 +21,6 @@ from sitr.nuisance._scores import Scores
 from sitr.rules._effect import Curve, EffectModel, Term
 from sitr.smoothing._engine import Engine
 from sitr.trial._estimate import critical_value
-from sitr.trial._trial import row_dot
 
 _UNDERSMOOTHING = 0.65  # cuts the bias to 0.4 of the best bandwidth's, for 1.25 times the error
 
@@ -107,10 +107,8 @@ class AlongIndex(Uncertainty):
         narrow = Candidates.of(found.direction, interval_bandwidth(solver))
         knots = Knots.along(solver.training, found.direction, FINE)
         centre = knots.curve(profiler(narrow, ("curve",), knots.points[None]).curve[0])
-        slope, coarse = (
-            found.curve.slope(knots.points),
-            Knots.along(solver.training, found.direction, COARSE),
-        )
+        slope = found.curve.slope(knots.points)
+        coarse = Knots.along(solver.training, found.direction, COARSE)
         errors = curve_errors(profiler, narrow, np.unique(coarse.points))
         return cls(found.direction, *errors, centre, slope, covariance)
 

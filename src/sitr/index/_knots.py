@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from sitr._arrays import index_of
 from sitr._typing import Array
 from sitr.nuisance._training import Training
 from sitr.rules._effect import Curve
 from sitr.trial._partitions import Extremes
-from sitr.trial._trial import index_of
 
 FINE, COARSE = 192, 32  # knots of each kind, for the reported curve and for passing use
 _CHORD = 0.5  # standard deviations over which an end's slope is measured

@@ -7,14 +7,13 @@ from functools import partial
 import numpy as np
 from scipy.linalg import block_diag
 
+from sitr._arrays import TINY, index_of, row_dot
 from sitr._typing import Array
 from sitr.index._covariance import Influence
 from sitr.index._information import Formed
 from sitr.index._newton import Candidates, Linearisation
 from sitr.nuisance._training import Training
 from sitr.smoothing._rows import Columns
-from sitr.trial._design import TINY
-from sitr.trial._trial import index_of, row_dot
 
 
 @dataclass(frozen=True)
@@ -86,11 +85,9 @@ class Line:
         return level + at[:, None] * slope
 
     def influence(self, direction: Array) -> Influence:
-        training, trial, (level, slope) = (
-            self.training,
-            self.training.trial,
-            self._fit(direction, 0),
-        )
+        training = self.training
+        trial = self.training.trial
+        level, slope = self._fit(direction, 0)
 
         def errors() -> Array:
             left = index_of(trial.x, direction)

@@ -5,11 +5,11 @@ from typing import Protocol
 
 import numpy as np
 
+from sitr._arrays import row_dot
 from sitr._typing import Array
 from sitr.index._information import Information
 from sitr.nuisance._sparse import Grams, sparse_regression
 from sitr.nuisance._training import Training
-from sitr.trial._trial import row_dot
 
 _MAX_SELECTED = 50  # or 1% of the rows, to bound the time
 _TYPICAL_SIZE = 5  # covariates in an index, for pricing one in the search

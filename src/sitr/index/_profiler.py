@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from sitr._arrays import TINY, row_dot
 from sitr._typing import Array
 from sitr.index._across import Across
 from sitr.index._information import WIDE, Formed, Information, OnDemand
@@ -14,7 +15,6 @@ from sitr.nuisance._training import Training
 from sitr.smoothing._cells import LocalLines
 from sitr.smoothing._engine import Engine
 from sitr.smoothing._types import Problem, Profile, Request
-from sitr.trial._trial import row_dot
 
 _MIN_PER_ARM = 12  # at up to 1,000 rows, before tuning; fewer lets a noisy curve's tails swing
 _UNITS_PER_ARM = 3  # so that a window on clusters' own covariates never rests on one of them
@@ -114,7 +114,7 @@ class Profiler:
             means = information.means
         else:
             squares, sums = profile.information[:, :-1, :-1], profile.information[:, -1, :-1]
-            means = sums / (profile.information[:, -1, -1:] + 1e-300)
+            means = sums / (profile.information[:, -1, -1:] + TINY)
             information = Formed(squares - sums[:, :, None] * means[:, None, :])
         score = profile.score[:, :-1] - means * profile.score[:, -1:]
         return Linearisation.of(self.training, candidates, information, score, profile.fit)

@@ -86,15 +86,11 @@ def settle(stepper: Stepper, start: Candidates, guarded: bool = False) -> Soluti
         np.copyto(first, last, where=np.isnan(first))
         precision = at.information.diagonal.mean(axis=1)
         spread = np.sqrt(np.count_nonzero(candidates.directions, axis=1) * at.noise / precision)
-        here, proposal, tolerance = (
-            candidates.directions,
-            stepper(candidates, at),
-            _SETTLED * spread,
-        )
+        here, proposal = candidates.directions, stepper(candidates, at)
+        tolerance = _SETTLED * spread
         if not trial.in_memory:  # So small a step is not worth the pass that would follow it.
-            stays = (trial.length(proposal - here) < tolerance) & (
-                (proposal == 0) == (here == 0)
-            ).all(1)
+            same_covariates = ((proposal == 0) == (here == 0)).all(axis=1)
+            stays = same_covariates & (trial.length(proposal - here) < tolerance)
             proposal[stays] = here[stays]
         return proposal, tolerance + 1e-9
 

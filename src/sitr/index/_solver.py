@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 
+from sitr._arrays import index_of, row_dot
 from sitr._typing import Array
 from sitr.index._covariance import Covariance, direction_covariance
 from sitr.index._equations import EQUATIONS, Efficient
@@ -18,7 +19,6 @@ from sitr.index._windows import PLAIN, Windows, pilot_bandwidth, sharpest_blend
 from sitr.nuisance._training import Training
 from sitr.rules._effect import EffectModel
 from sitr.smoothing._engine import Engine
-from sitr.trial._trial import index_of, row_dot
 
 _EXACT, _ROUGH = 1e-6, 0.02  # standard errors to which a root is found: where cheap, and where not
 _FINER = 3  # cells for the reported curve: a cell's own misfit would hide the bias of a window
@@ -96,7 +96,7 @@ class Solver:
         return solution
 
     def effect(self, engine: Engine, direction: Array) -> EffectModel:
-        trial, values = self.training.trial, np.zeros(1)
+        trial = self.training.trial
         find_knots = partial(Knots.along, self.training, direction, FINE)
         if self.linear:
             knots = find_knots()
@@ -108,9 +108,10 @@ class Solver:
             knots, blend = trial.together(
                 find_knots, lambda: sharpest_blend(profiler, direction, width) if tuned else PLAIN
             )
+            values = np.zeros((len(knots.points), trial.k))
             for stretch, weight in blend:
                 found = Candidates.of(direction, stretch * equation.curve_bandwidth(width))
-                values = values + weight * equation.curve(found, knots.points)
+                values += weight * equation.curve(found, knots.points)
         curve, index = knots.curve(values), index_of(trial.x, direction)
         return EffectModel.along(direction, curve, index, trial.design.w)
 

@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from sitr._arrays import TINY
 from sitr._typing import Array
 from sitr.nuisance._dictionary import CLIP
 from sitr.nuisance._training import Training
 from sitr.smoothing._rows import Columns, column_products
-from sitr.trial._design import TINY
 
 _NESTED_SIZES = (4, 10, 24)  # Eigenvectors of many noisy covariates say little: try the best few.
 _PROGNOSTIC_BONUS = 8.0  # in z^2: a covariate that shifts the outcome more often shifts the effect

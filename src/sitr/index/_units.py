@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from sitr._arrays import TINY
 from sitr._typing import Array
 from sitr.index._settings import Settings
 from sitr.rules._effect import Curve, EffectModel, Term
-from sitr.trial._design import TINY
 from sitr.trial._trial import Trial
 
 _TRENDING = 0.5  # a correlation of effect with index that is enough to orient the index by

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.ndimage import uniform_filter1d
 from scipy.special import softmax
 
+from sitr._arrays import index_of, row_dot
 from sitr._typing import Array
 from sitr.index._knots import COARSE, Knots
 from sitr.index._newton import Candidates
@@ -15,7 +16,7 @@ from sitr.index._settings import Settings
 from sitr.rules._effect import Curve
 from sitr.smoothing._rows import Columns, column_products
 from sitr.trial._plan import FOLDS
-from sitr.trial._trial import Trial, index_of, row_dot
+from sitr.trial._trial import Trial
 
 _GRID = np.geomspace(0.2, 4.0, 14)  # bandwidths, over the pilot: from a dozen bends to none
 _WIDENINGS = np.array([1, 2, 4]) / 3  # With little noise, the usual number flattens the ends.

@@ -40,10 +40,8 @@ class AverageEffect(Printable):
 
     def to_dict(self) -> dict[str, list[Any]]:
         """Return columns for a dataframe: a row for each estimate, with its 95% limits."""
-        names, figures = (
-            ("estimate", "se", "lower", "upper"),
-            (self.estimate, self.se, *self.conf_int()),
-        )
+        names = ("estimate", "se", "lower", "upper")
+        figures = (self.estimate, self.se, *self.conf_int())
         columns = {name: own.ravel().tolist() for name, own in zip(names, figures, strict=True)}
         return {"comparison": self.comparisons * (self.se.size // len(self.comparisons)), **columns}
 

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import ndtr, stdtrit
 
+from sitr._arrays import TINY, row_dot
 from sitr._blas import serial_blas
 from sitr._checks import as_finite, check_count, check_level
 from sitr._document import Printable, Section, Table, number
@@ -26,7 +27,6 @@ from sitr.rules._effect import Curve
 from sitr.rules._rule import read_index
 from sitr.smoothing._engine import Engine
 from sitr.trial._basis import Arms
-from sitr.trial._trial import row_dot
 
 _KNOTS = 48  # of each kind: enough to draw a band
 _MAX_SPREAD = 1.3  # More uneven weights than this make sparse windows unstable.
@@ -48,7 +48,7 @@ def _weight_variance(fitted: IndexFitted) -> float:
         gradient = row_dot(trial.centred, profile.slope[0])
         left_out = weights * profile.residual[0] * gradient
         kept = np.divide(profile.pull[0], left_out, out=np.ones(trial.n), where=left_out != 0)
-        share = max(float(np.average(kept, weights=weights * gradient**2 + 1e-300)), 0.1)
+        share = max(float(np.average(kept, weights=weights * gradient**2 + TINY)), 0.1)
     spent = int(np.count_nonzero(fitted.selection.direction)) + trial.k
     return float(np.clip(units / max(1, units - spent) / share**3, 1, _MAX_SPREAD))
 
@@ -109,16 +109,10 @@ class BootstrapResult(Printable):
     _freedom: Curve
     _bound: float
 
-    def _solved(self) -> Array:
-        solved = self.coef[~np.isnan(self.coef).any(axis=1)]
-        if len(solved) < 2:
-            raise ValueError(f"{self.n_failed} of {len(self.coef)} draws failed; too few are left")
-        return solved
-
     def conf_int(self, level: float = 0.95) -> Array:
         """Return percentile intervals for the coefficients, (p, 2)."""
         tail = (1 - check_level(level)) / 2
-        return np.quantile(self._solved(), [tail, 1 - tail], axis=0, method="weibull").T
+        return np.quantile(solved_draws(self), [tail, 1 - tail], axis=0, method="weibull").T
 
     def contains(self, coef: ArrayLike, level: float = 0.95) -> bool:
         """Return whether `coef` lies in the joint region: among the deepest `level` of the draws.
@@ -128,7 +122,7 @@ class BootstrapResult(Printable):
         point = as_finite(coef, "coef")
         if point.shape != self._estimate.shape or not point.any():
             raise ValueError(f"coef must have shape {self._estimate.shape}, and not be all 0")
-        vectors = np.vstack([self._estimate, point, self._solved()]) * self._scale
+        vectors = np.vstack([self._estimate, point, solved_draws(self)]) * self._scale
         vectors /= np.linalg.norm(vectors, axis=1, keepdims=True)
         along = (vectors @ vectors[0])[:, None]
         across = (np.where(along < 0, -1, 1) * vectors - np.abs(along) * vectors[0])[1:]
@@ -146,10 +140,10 @@ class BootstrapResult(Printable):
         A simultaneous band holds each g_k at all of `t` at once.
         """
         t, level = read_index(t), check_level(level)
-        self._solved()
+        solved_draws(self)
         centre = self._centre(t)
         errors = np.abs(np.array([curve(t) for curve in self._curves]) - centre)
-        spread = np.sqrt((errors**2).mean(axis=0)) + 1e-300
+        spread = np.sqrt((errors**2).mean(axis=0)) + TINY
         ratios = errors / spread
         ratios = ratios.max(axis=1, keepdims=True, initial=0) if simultaneous else ratios
         # The draws set the chance at each point. A variance from few patients needs Student's t.
@@ -165,6 +159,14 @@ class BootstrapResult(Printable):
             rows = [[name, number(c), f"{number(a)} to {number(b)}"] for name, c, (a, b) in columns]
             blocks.append(Table(["covariate", "coefficient", "95% interval"], rows))
         return [Section("Bootstrap", blocks)]
+
+
+def solved_draws(draws: BootstrapResult) -> Array:
+    """Return the coefficients of those that did not fail, of which there must be two."""
+    solved = draws.coef[~np.isnan(draws.coef).any(axis=1)]
+    if len(solved) < 2:
+        raise ValueError(f"{draws.n_failed} of {len(draws.coef)} draws failed; too few are left")
+    return solved
 
 
 def bootstrap(

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from sitr._arrays import TINY, row_dot
 from sitr._checks import as_points, check_level, check_number
 from sitr._document import Printable, Section, Table, interval, number
 from sitr._typing import Array
@@ -18,9 +19,8 @@ from sitr.rules._budget import Brackets, Options, allocate_within
 from sitr.rules._rule import Rule
 from sitr.selection._judged import rows_by_fold
 from sitr.trial._costs import read_cost
-from sitr.trial._design import TINY, thinned
 from sitr.trial._estimate import Estimate
-from sitr.trial._trial import row_dot
+from sitr.trial._plan import thinned
 
 _STEPS = 20
 _MODEL_ROWS = 10_000  # are enough to compare two allocations by the model, which has no noise
@@ -87,10 +87,8 @@ class BudgetCurve(Printable):
 
     def to_dict(self) -> dict[str, list[Any]]:
         """Return columns for a dataframe: a row for each budget, with its 95% limits."""
-        names, columns = (
-            ("budget", "gain", "se", "lower", "upper"),
-            (self.budget, self.gain, self.se),
-        )
+        names = ("budget", "gain", "se", "lower", "upper")
+        columns = (self.budget, self.gain, self.se)
         return {k: v.tolist() for k, v in zip(names, (*columns, *self.conf_int()), strict=True)}
 
     def _sections(self) -> Sequence[Section]:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from sitr._arrays import row_dot
 from sitr._checks import check_count, check_level
 from sitr._document import Printable, Section, Table, number
 from sitr._typing import Array
@@ -14,7 +15,6 @@ from sitr.estimators._options import working
 from sitr.selection._judged import Judged
 from sitr.trial._estimate import Estimate
 from sitr.trial._groups import quantile_groups
-from sitr.trial._trial import row_dot
 
 QUINTILES = 5
 

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.stats import rankdata
 
+from sitr._arrays import TINY
 from sitr._blas import serial_blas
 from sitr._checks import check_count, check_level
 from sitr._document import Printable, Section, number, pvalue
@@ -127,10 +128,16 @@ class PermutationResult(Printable):
         return [Section("Permutation test", lines)]
 
 
+def curves_of(test: PermutationResult, weights: Array, levels: Sequence[float]) -> list[Curve]:
+    """Return (K, J) contrasts of the trial's curve, and then their quantiles under no effect."""
+    own = Curve(test._knots, test._observed @ weights)
+    return [own, *(test._envelope(weights, level) for level in levels)]
+
+
 def _standardise(values: Array) -> tuple[Array, Array]:
     """Divide (draws, knots, contrasts) by their spread, pooled over both signs of index."""
     square = (values**2).mean(axis=0)
-    spread = np.sqrt((square + square[::-1]) / 2) + 1e-300
+    spread = np.sqrt((square + square[::-1]) / 2) + TINY
     return values / spread, spread
 
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from sitr._arrays import TINY
 from sitr._checks import check_number
 from sitr._document import Printable, Section, Table, number, percent
 from sitr._typing import Array
@@ -16,7 +17,6 @@ from sitr.inference._budget import own_options
 from sitr.rules._budget import allocate_within
 from sitr.trial._basis import Arms
 from sitr.trial._columns import Column
-from sitr.trial._design import TINY
 from sitr.trial._groups import QUARTILES, Grouping, plain
 
 _PRINTED = 30  # rows. Of more, those that differ most are shown.
@@ -102,6 +102,10 @@ class ProfileTable(Printable):
         more = f"{len(traits) - len(shown)} rows that differ less are in to_dict()."
         table = Table(["mean or share", *map(str, self.groups)], rows)
         return [Section(self._title, [table, more] if len(shown) < len(traits) else [table])]
+
+
+def traits_of(table: ProfileTable) -> list[Trait]:
+    return table._traits
 
 
 def _traits(

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import stdtr
 
+from sitr._arrays import TINY
 from sitr._checks import as_points, check_level, require
 from sitr._document import Printable, Section, Table, interval, number, percent, pvalue
 from sitr._typing import Array
@@ -17,7 +18,6 @@ from sitr.selection._heterogeneity import LEVEL
 from sitr.selection._ranking import Ranking
 from sitr.selection._toc import FRACTIONS
 from sitr.trial._basis import Basis, Dose
-from sitr.trial._design import TINY
 from sitr.trial._estimate import Estimate
 from sitr.trial._groups import read_priority
 
@@ -102,13 +102,13 @@ class RankingCurve(Printable):
             ["", "benefit over average", "95% interval"],
             [r for r, s in zip(rows, shown, strict=True) if s],
         )
-        return [Section("Ranking", [self._context, table, self._test])]
+        return [Section("Ranking", [self._context, table, ranking_verdict(self)])]
 
-    @property
-    def _test(self) -> str:
-        verdict = "better" if self.autoc > 0 else "worse"
-        verdict = verdict if self.pvalue <= LEVEL else "not shown to be better"
-        return f"The ranking is {verdict} than chance ({pvalue(self.pvalue)})."
+
+def ranking_verdict(curve: RankingCurve) -> str:
+    verdict = "better" if curve.autoc > 0 else "worse"
+    verdict = verdict if curve.pvalue <= LEVEL else "not shown to be better"
+    return f"The ranking is {verdict} than chance ({pvalue(curve.pvalue)})."
 
 
 def read_fractions(fraction: ArrayLike | None) -> Array:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtri, stdtr
 
+from sitr._arrays import TINY
 from sitr._checks import check_level
 from sitr._document import Block, Listing, Printable, Section, Table, interval, number
 from sitr._typing import Array
@@ -18,7 +19,6 @@ from sitr.rules._tree import Search
 from sitr.selection._heterogeneity import LEVEL
 from sitr.selection._judged import Judged
 from sitr.selection._value import Value, value_of_rule
-from sitr.trial._design import TINY
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -79,6 +79,10 @@ class SimpleRule(Printable):
         notes = ["A missing value takes the else."] if gaps else []
         table = Table(["over the best single treatment", "held-out gain", "95% interval"], rows)
         return [Section(title, [Listing(lines), *notes, table])]
+
+
+def card_of(rule: SimpleRule) -> Card:
+    return rule._card
 
 
 def _supported_size(search: Search, judged: Judged, columns: Array, doubted: bool) -> int:

@@ -7,13 +7,14 @@ import numpy as np
 from scipy import sparse
 from scipy.special import fdtrc
 
+from sitr._arrays import TINY
 from sitr._document import listed
 from sitr._typing import Array
 from sitr._warn import warn
 from sitr.exceptions import DataWarning
 from sitr.selection._judged import Judged
 from sitr.trial._basis import Arms
-from sitr.trial._design import TINY, Design
+from sitr.trial._design import Design
 from sitr.trial._estimate import Estimate, Ratio
 from sitr.trial._groups import Grouping
 from sitr.trial._trial import Trial

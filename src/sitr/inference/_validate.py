@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from sitr._document import Section, listed, percent
+from sitr._document import Section, listed, percent, sections_of
 from sitr._typing import Array
 from sitr._warn import warn
 from sitr.estimators._estimator import EffectEstimator, fitted_state, policy_in
@@ -62,7 +62,7 @@ class Validation(PolicyValue):
         first = [Section(f"The rule on {self.n:,} new patients", [self._context, self._table()])]
         first += [Section("Unlike the rule's own trial", self.notes)] * bool(self.notes)
         parts = (self.average, self.calibration) + (self.ranking,) * (self.ranking.autoc_se > 0)
-        return [*first, *(section for part in parts for section in part._sections())]
+        return [*first, *(section for part in parts for section in sections_of(part))]
 
 
 def _judge(policy: Policy, study: Study, curves: Array, seed: int, engine: Engine) -> Judged:

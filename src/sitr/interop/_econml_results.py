@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from scipy.special import stdtr
 
+from sitr._arrays import TINY
 from sitr._extras import import_extra
 from sitr._typing import Array
-from sitr.trial._design import TINY
 from sitr.trial._estimate import critical_value
 
 _Normal: Any = import_extra("econml.inference._inference", "econml").NormalInferenceResults

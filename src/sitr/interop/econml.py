@@ -7,6 +7,7 @@ import numpy as np
 from sklearn.base import BaseEstimator, clone
 from sklearn.utils.validation import check_is_fitted
 
+from sitr._arrays import row_dot
 from sitr._checks import check_level
 from sitr._extras import import_extra
 from sitr._typing import Array
@@ -22,7 +23,6 @@ from sitr.trial._assemble import RawTrial
 from sitr.trial._basis import Arms
 from sitr.trial._columns import Column, check_same_rows, read_column
 from sitr.trial._tables import Table
-from sitr.trial._trial import row_dot
 
 __all__ = ["SingleIndexCate"]
 

@@ -17,7 +17,7 @@ from sitr.index._windows import Windows, pilot_bandwidth, precision_weights, tun
 from sitr.learners._learner import Outline, Proposal
 from sitr.nuisance._training import Training
 from sitr.smoothing._engine import Engine
-from sitr.trial._design import VARIANCE_ROWS
+from sitr.trial._plan import VARIANCE_ROWS
 
 _STEPS = 3  # from a known basin. The final equation does the rest.
 _HUNTING = 1.25  # A curve's parameters flatter it this much more than a line's: each is hunted for.

@@ -4,13 +4,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
+from sitr._arrays import index_of
 from sitr._typing import Array
 from sitr.index._knots import Knots
 from sitr.index._windows import Windows
 from sitr.nuisance._training import Training
 from sitr.rules._effect import EffectModel
-from sitr.trial._design import VARIANCE_ROWS
-from sitr.trial._trial import index_of
+from sitr.trial._plan import VARIANCE_ROWS
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,14 +10,15 @@ from typing import Any
 import numpy as np
 from sklearn.base import clone, is_classifier
 
+from sitr._arrays import row_dot
 from sitr._typing import Array
 from sitr.nuisance._regression import Offered, Regression
 from sitr.nuisance._terms import Terms
 from sitr.nuisance._training import Training
 from sitr.smoothing._engine import Engine
-from sitr.trial._design import Rows
+from sitr.trial._design import Positions
 from sitr.trial._plan import FOLDS, Plan
-from sitr.trial._trial import Trial, row_dot
+from sitr.trial._trial import Trial
 
 _MAX_CLASSES = 20  # With more values than this, an outcome is no set of classes.
 
@@ -96,7 +97,7 @@ def _offered(trial: Trial, effect: Array | None) -> Offered:
         received = trial.centred + mean
         arms[: len(members)] = [received.compress(rows, 0).mean(axis=0) for rows in members]
 
-    def terms(rows: Rows) -> Array:
+    def terms(rows: Positions) -> Array:
         if effect is None:
             return np.vstack([mean[rows].T, mean[rows].sum(axis=1), 0 * mean[rows, 0]])
         return row_dot(mean[rows], effect[rows]) - np.dot(arms, effect[rows].T)

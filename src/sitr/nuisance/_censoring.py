@@ -120,9 +120,8 @@ def uncensored_outcome(plan: Plan, follow_up: FollowUp, measure: Measure) -> Arr
     features = Features(plan)
     some, sample = features.rows, features.sample
     time, failed = follow_up.time[some].clip(0, horizon), follow_up.events_by(horizon)[some]
-    earlier = np.where(
-        failed, np.nextafter(time, -1), time
-    )  # An event precedes a loss at its time.
+    # An event precedes a loss at its time.
+    earlier = np.where(failed, np.nextafter(time, -1), time)
     models = [
         Risks.of(sample.arm, time, failed),
         Risks.of(sample.arm, earlier, follow_up.lost_by(horizon)[some]),

@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from sitr._arrays import TINY, sums_by
 from sitr._blocks import row_blocks
 from sitr._typing import Array
 from sitr.nuisance._dictionary import Dictionary
 from sitr.nuisance._sparse import Grams, sparse_regression
-from sitr.trial._design import TINY, sums_by
 from sitr.trial._plan import Plan
 from sitr.trial._trial import Trial
 

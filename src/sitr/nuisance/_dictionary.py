@@ -25,11 +25,9 @@ _EXPECTED = 3  # real terms of each kind, before the data are seen
 
 class _Covariate:
     def __init__(self, x: Array, quantiles: Array):
-        self.x, self.quantiles, self._waves = (
-            np.ascontiguousarray(x),
-            quantiles,
-            [np.ones(1, x.dtype)],
-        )
+        self.x = np.ascontiguousarray(x)
+        self.quantiles = quantiles
+        self._waves = [np.ones(1, x.dtype)]
 
     def wave(self, j: int) -> Array:
         """Return about cos(pi j rank) for a normal covariate, by Chebyshev's recurrence."""
@@ -95,9 +93,8 @@ class Dictionary:
         j = factors[0] % p
         knots, turns = self.ends[:, j], self.quantiles[:, j]
         if self.can_bend[j]:
-            low, high = (
-                (knots + np.array([-0.1, 0.1])).round(1).clip(-2 * CLIP, 2 * CLIP)
-            )  # no one's own
+            # Rounded, so that neither end is a patient's own value.
+            low, high = (knots + np.array([-0.1, 0.1])).round(1).clip(-2 * CLIP, 2 * CLIP)
             turns = np.r_[turns + 1e-9, turns + 2e-9, -0.25, 0, 0.25].clip(low, high)
             knots = np.union1d(np.linspace(low, high, _KNOTS), turns)
         covariate = _Covariate(knots, self.quantiles[:, j])

@@ -6,12 +6,13 @@ from functools import partial
 import numpy as np
 from scipy.special import chdtrc
 
+from sitr._arrays import TINY, row_dot
 from sitr._blocks import columns_at_once, row_blocks, totals
 from sitr._typing import Array
 from sitr.nuisance._dictionary import CLIP
 from sitr.smoothing._rows import FUSED_COLUMNS, Columns
-from sitr.trial._design import TINY, Slopes
-from sitr.trial._trial import Trial, row_dot
+from sitr.trial._design import Slopes
+from sitr.trial._trial import Trial
 
 _STRIKING = 0.005  # the chance that noise makes any pair stand out
 
@@ -75,10 +76,8 @@ def striking_pairs(trial: Trial, response: Array) -> Array:
     signals = trial.design.partitions.stand_in(here / unit, lambda: unscaled() / unit)
 
     def sums(rows: slice) -> tuple[Array, Array]:
-        x, own = (
-            trial.x[rows].clip(-CLIP, CLIP).astype(np.float32),
-            signals[rows].astype(np.float32),
-        )
+        x = trial.x[rows].clip(-CLIP, CLIP).astype(np.float32)
+        own = signals[rows].astype(np.float32)
         return np.array([(x.T * each) @ x for each in own.T]), (x.T**2 * row_dot(own, own)) @ x**2
 
     scores, variances = trial.total(lambda: totals(map(sums, row_blocks(trial.n, trial.p))))

@@ -4,12 +4,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from sitr._arrays import TINY
 from sitr._typing import Array
 from sitr.nuisance._regression import Regression
 from sitr.nuisance._terms import Terms
 from sitr.rules._effect import EffectModel
 from sitr.smoothing._engine import Engine
-from sitr.trial._design import TINY
 from sitr.trial._plan import Plan
 
 _STEPS, _SETTLED = 5, 0.1  # of scoring, and the root mean square of a step that ends them

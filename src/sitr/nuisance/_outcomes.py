@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from sitr._arrays import row_dot
 from sitr._typing import Array
 from sitr.nuisance._baseline import Baseline
 from sitr.nuisance._censoring import uncensored_outcome
@@ -15,7 +16,7 @@ from sitr.rules._effect import EffectModel
 from sitr.smoothing._engine import Engine
 from sitr.trial._outcome import Outcome
 from sitr.trial._plan import Plan
-from sitr.trial._trial import Trial, row_dot
+from sitr.trial._trial import Trial
 
 
 def uncensored(trial: Trial, outcome: Outcome, seed: int) -> Trial:
@@ -45,10 +46,8 @@ class Prepared:
 
     def level(self, effect: Array, engine: Engine) -> tuple[EffectModel, Array]:
         """Return a model of the level, given (n, K) effects, and the (K,) treatment it is at."""
-        terms, offset = (
-            Terms(self.plan, True, engine),
-            row_dot(from_mean_treatment(self.plan), effect),
-        )
+        terms = Terms(self.plan, True, engine)
+        offset = row_dot(from_mean_treatment(self.plan), effect)
         if self.ratios is None:
             fit = fit_level(terms, offset)
         else:

@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from sitr._arrays import TINY, row_dot
 from sitr._blocks import row_blocks
 from sitr._typing import Array
 from sitr.nuisance._baseline import Baseline
@@ -16,10 +17,9 @@ from sitr.nuisance._level import fit_log_level, from_mean_treatment
 from sitr.nuisance._scores import Scores
 from sitr.nuisance._terms import Terms
 from sitr.nuisance._training import Training
-from sitr.trial._design import TINY
 from sitr.trial._estimate import Estimate, Ratio
 from sitr.trial._plan import Plan
-from sitr.trial._trial import Trial, row_dot
+from sitr.trial._trial import Trial
 
 _REACH = 8.0  # from the constant log ratio: the furthest that a step starts
 _LEAST_FACTOR = 0.2  # by which one step may lower an arm's mean

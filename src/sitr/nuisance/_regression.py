@@ -5,15 +5,15 @@ from functools import partial
 
 import numpy as np
 
+from sitr._arrays import TINY, row_dot
 from sitr._typing import Array
 from sitr.nuisance._sparse import Grams, sparse_regression
 from sitr.nuisance._terms import Terms
 from sitr.rules._effect import EffectModel
-from sitr.trial._design import TINY, Rows
+from sitr.trial._design import Positions
 from sitr.trial._plan import PARTS
-from sitr.trial._trial import row_dot
 
-Offered = Callable[[Rows], Array]  # from some of the trial's rows to (J, rows) further terms
+Offered = Callable[[Positions], Array]  # from some of the trial's rows to (J, rows) further terms
 
 _MAX_TERMS = 60  # bounds the time where there is no noise to end the selection
 _CHUNK = 2**14  # rows predicted at once: few enough for the cache, and enough for threads to pay

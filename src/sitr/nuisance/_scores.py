@@ -5,12 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from sitr._arrays import row_dot
 from sitr._typing import Array
 from sitr.trial._design import Design
 from sitr.trial._estimate import Estimate
 from sitr.trial._groups import MAX_GROUPS
 from sitr.trial._partitions import once
-from sitr.trial._trial import Trial, row_dot
+from sitr.trial._trial import Trial
 
 ByRows = Callable[[slice], Array]
 

@@ -9,9 +9,10 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import betaln
 
+from sitr._arrays import TINY
 from sitr._typing import Array
-from sitr.trial._design import TINY
 
 _COLLINEAR = 1e-7  # of a term's variance, left by those already in
 _OFF = 1e7  # a penalty this many times a term's information switches it off
@@ -23,6 +24,11 @@ class Grams:
 
     diagonal: Array  # (B, p)
     rows: Callable[[Array], Array]  # from a term for each problem to their rows, (B, p)
+
+
+def log_chance_of_index(p: int, size: float) -> float:
+    """An index has s of p covariates with chance 1 / (s (s + 1)), and any s are as likely."""
+    return float(np.log(p + 1) + betaln(p - size + 1, size + 1) - np.log(size * (size + 1)))
 
 
 def _select(

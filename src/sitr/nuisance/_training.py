@@ -7,15 +7,15 @@ from typing import Any, Self, TypeVar
 
 import numpy as np
 
+from sitr._arrays import row_dot
 from sitr._blocks import columns_at_once, totals
 from sitr._typing import Array
 from sitr.nuisance._interactions import arm_contrasts, interactions
 from sitr.nuisance._scores import Scores
 from sitr.rules._effect import EffectModel
-from sitr.trial._design import VARIANCE_ROWS
 from sitr.trial._partitions import once
-from sitr.trial._plan import Plan
-from sitr.trial._trial import Trial, row_dot
+from sitr.trial._plan import VARIANCE_ROWS, Plan
+from sitr.trial._trial import Trial
 
 _T = TypeVar("_T")
 

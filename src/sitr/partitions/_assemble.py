@@ -30,10 +30,10 @@ from sitr.trial._covariates import (
     refuse_restated_treatment,
     warn_of_outlier,
 )
-from sitr.trial._design import VARIANCE_ROWS
 from sitr.trial._doubts import warn_of_events, warn_of_outcome
 from sitr.trial._encoding import Source, encoding_of
 from sitr.trial._outcome import Outcome, arm_names
+from sitr.trial._plan import VARIANCE_ROWS
 from sitr.trial._randomization import Randomization, stretch_of, warn_if_implausible
 from sitr.trial._spelling import warn_of_rare_twins
 from sitr.trial._trial import Trial

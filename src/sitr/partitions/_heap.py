@@ -27,10 +27,8 @@ def _imposed() -> tuple[ctypes.CDLL, dict[int, int]] | None:
         )
         start, libc = {name: value for name, _, value in pairs}, ctypes.CDLL(None)
         if libc.gnu_get_libc_version():
-            trim, least = (
-                start[b"MALLOC_TRIM_THRESHOLD_"],
-                start.get(b"MALLOC_MMAP_THRESHOLD_", _USUAL_MAP),
-            )
+            trim = start[b"MALLOC_TRIM_THRESHOLD_"]
+            least = start.get(b"MALLOC_MMAP_THRESHOLD_", _USUAL_MAP)
             return libc, {_TRIM: int(trim), _MAP: int(least)}
     return None
 

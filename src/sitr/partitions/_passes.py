@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 
 from sitr._typing import Array
 from sitr.partitions._recipes import Kitchen, Recipe, Recipes
-from sitr.partitions._roles import Rows
+from sitr.partitions._roles import Chunk
 from sitr.partitions._source import DaskTable
 from sitr.partitions._survey import Reading, chunks
 from sitr.partitions._turns import ask, take_turns
@@ -29,7 +29,7 @@ class Layout:
     correlation: Array
     observed: Randomization  # by stratum
 
-    def trial(self, rows: Rows, partitions: Partitions = IN_MEMORY) -> Trial:
+    def trial(self, rows: Chunk, partitions: Partitions = IN_MEMORY) -> Trial:
         reading, given = self.reading, rows.given
         x, arm = reading.encoding.encode(given.table), reading.arms.read(given.treatment)
         x -= self.centre
@@ -76,7 +76,7 @@ class Passes(Partitions):
     """`trial` is the rows that are held, and stands for the whole."""
 
     def __init__(
-        self, source: DaskTable, layout: Layout, held: Rows, size: int, squared_weights: float
+        self, source: DaskTable, layout: Layout, held: Chunk, size: int, squared_weights: float
     ):
         self._source, self._layout, self.rarity = source, layout, layout.reading.rarity
         self.trial = layout.trial(held, self)

@@ -125,7 +125,7 @@ class Roles:
         X = frame[self.covariates] if wanted else {own: frame[own] for own in self.covariates}
         return RawTrial(X, frame[self.outcome], frame[self.treatment], propensity, strata, weights)
 
-    def read(self, frame: Any, arms: Arms | None = None) -> "Rows":
+    def read(self, frame: Any, arms: Arms | None = None) -> "Chunk":
         """Read every row, so that an error counts them as the partition does."""
         raw, strata, chances = self.arguments(frame), None, None
         given = Given.read(raw, read_table(raw.X), self.baseline, self.measure, whole=False)
@@ -133,11 +133,13 @@ class Roles:
             require_present(strata := read_column(raw.strata, "strata", labels=True), "strata")
         if arms is not None and raw.propensity is not None:
             chances = state_randomization(raw.propensity, arms, raw.X, len(frame))
-        return Rows(given, strata, chances)
+        return Chunk(given, strata, chances)
 
 
 @dataclass(frozen=True)
-class Rows:
+class Chunk:
+    """Some of a partition's rows, as they were read."""
+
     given: Given
     strata: Column | None
     chances: Randomization | None  # if they are stated
@@ -148,6 +150,6 @@ class Rows:
         weights = self.given.weights
         return np.ones(len(self.given.table), bool) if weights is None else weights > 0
 
-    def take(self, rows: Array) -> "Rows":
+    def take(self, rows: Array) -> "Chunk":
         strata, chances = (own and own.take(rows) for own in (self.strata, self.chances))
-        return Rows(self.given.take(rows), strata, chances)  # type: ignore[arg-type]
+        return Chunk(self.given.take(rows), strata, chances)  # type: ignore[arg-type]

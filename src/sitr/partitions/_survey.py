@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from sitr._typing import Array
-from sitr.partitions._roles import Roles, Rows
+from sitr.partitions._roles import Chunk, Roles
 from sitr.trial._basis import MAX_ARMS, Arms
 from sitr.trial._columns import Column
 from sitr.trial._encoding import Encoding, Source, read_as, tally_table
@@ -28,7 +28,7 @@ class _Additive:
         )
 
 
-def chunks(rows: Rows, chosen: Array, width: int) -> Iterator[Rows]:
+def chunks(rows: Chunk, chosen: Array, width: int) -> Iterator[Chunk]:
     """Yield the rows that are marked, a few at a time."""
     positions, size = np.flatnonzero(chosen), max(_CHUNK_CELLS // width, _LEAST_CHUNK)
     for some in np.array_split(positions, -(-len(positions) // size) or 1):
@@ -121,11 +121,11 @@ class Reading:
         marks[rng.choice(n, rng.binomial(n, self.held), replace=False, shuffle=False)] = True
         return marks
 
-    def weights(self, rows: Rows) -> Array | None:
+    def weights(self, rows: Chunk) -> Array | None:
         given = rows.given.weights
         return None if given is None or self.weight is None else given / self.weight
 
-    def stratum(self, rows: Rows) -> Array | None:
+    def stratum(self, rows: Chunk) -> Array | None:
         return (
             None
             if self.strata is None or rows.strata is None
@@ -138,13 +138,11 @@ class Reading:
         held = frame.take(np.flatnonzero(self.is_held(number, len(frame)) & rows.kept))
         return reduce(add, each, None), Sample((held,) * (len(held) > 0))
 
-    def _moments(self, rows: Rows) -> Moments:
+    def _moments(self, rows: Chunk) -> Moments:
         given, arms, y = rows.given, self.arms.k + 1, rows.given.outcome.values
-        arm, weights, stratum = (
-            self.arms.read(given.treatment),
-            self.weights(rows),
-            self.stratum(rows),
-        )
+        arm = self.arms.read(given.treatment)
+        weights = self.weights(rows)
+        stratum = self.stratum(rows)
         fills, basis = np.array([own.fill for own in self.encoding.features]), self.arms.expand(arm)
         columns = np.vstack(
             [np.ones(len(y)), self.encoding.encode(given.table).T - fills[:, None], basis.T]

@@ -11,14 +11,13 @@ from sitr.estimators._fitted import Fitted
 from sitr.estimators._forms import IndexFitted
 from sitr.estimators._model_summary import standardised_weights
 from sitr.estimators._single import SingleIndexEffect
-from sitr.inference._permutation import PermutationResult
-from sitr.report._style import GREY, colour, finish, label, line, mark_no_effect, prepare
+from sitr.inference._permutation import PermutationResult, curves_of
+from sitr.report._style import GREY, colour, finish, label, line, mark_no_effect, places, prepare
 from sitr.trial._basis import Dose
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_SHOWN = (0.005, 0.995)  # quantiles of the index between which curves are drawn
 _HISTOGRAM_HEIGHT = 0.12  # of the axes
 
 
@@ -31,12 +30,6 @@ def _index_name(fitted: IndexFitted) -> str:
 def effect_name(fitted: Fitted, scaled: bool = True) -> str:
     ratio = scaled and fitted.policy.measure.is_ratio
     return f"{'ratio of' if ratio else 'effect on'} {fitted.study.outcome_name}"
-
-
-def _grid(fitted: IndexFitted) -> Array:
-    index = fitted.index
-    low, high = np.quantile(index, _SHOWN)
-    return np.linspace(low, high, 200) if low < high else np.linspace(index.min(), index.max(), 200)
 
 
 def band(
@@ -91,7 +84,7 @@ def effect_curve(
     Given the result of `permutation_test`, the region where treatment helps is shaded.
     """
     fitted, level = index_state(model, "plot.effect_curve"), check_level(level)
-    ax, t = prepare(ax, _index_name(fitted), effect_name(fitted)), _grid(fitted)
+    ax, t = prepare(ax, _index_name(fitted), effect_name(fitted)), places(fitted.index)
     mark_no_effect(ax, fitted.policy.measure.is_ratio)
     contrasts = fitted.study.basis.contrasts()[1]
     for j, (name, contrast) in enumerate(
@@ -121,17 +114,14 @@ def permutation_envelope(
     The range runs from the quantile 1 - `level` to the quantile `level`. The curve is unshrunk.
     """
     fitted, level = index_state(model, "plot.permutation_envelope"), check_level(level)
-    ax, weights = (
-        prepare(ax, _index_name(fitted), effect_name(fitted, False)),
-        fitted.study.basis.contrasts()[1].T,
-    )
-    low, high = (test._envelope(weights, quantile).values for quantile in (1 - level, level))
+    ax = prepare(ax, _index_name(fitted), effect_name(fitted, False))
+    weights = fitted.study.basis.contrasts()[1].T
+    own, low, high = curves_of(test, weights, (1 - level, level))
     for j, name in enumerate(fitted.study.basis.comparisons()):
         hint = f"no effect: {1 - level:.0%} to {level:.0%}" if j == 0 else None
-        ax.fill_between(
-            test._knots, low[:, j], high[:, j], color=colour(j), alpha=0.15, linewidth=0, label=hint
-        )
-        ax.plot(test._knots, test._observed @ weights[:, j], **line(j), label=label(name))
+        limits = low.values[:, j], high.values[:, j]
+        ax.fill_between(own.knots, *limits, color=colour(j), alpha=0.15, linewidth=0, label=hint)
+        ax.plot(own.knots, own.values[:, j], **line(j), label=label(name))
     ax.axhline(0, color=GREY, linewidth=0.8)
     return finish(ax)
 
@@ -148,10 +138,8 @@ def dose_response(
     """Draw the effect of each dose against dose 0, for low, middle and high values of the index."""
     fitted, level = index_state(model, "plot.dose_response"), check_level(level)
     dose = _dose_of(fitted)
-    ax, doses = (
-        prepare(ax, fitted.study.treatment_name, effect_name(fitted)),
-        np.linspace(dose.low, dose.high, 100),
-    )
+    ax = prepare(ax, fitted.study.treatment_name, effect_name(fitted))
+    doses = np.linspace(dose.low, dose.high, 100)
     ranks = [0.5] if fitted.selection.form == "constant" else [0.1, 0.5, 0.9]
     for j, (rank, t) in enumerate(zip(ranks, np.quantile(fitted.index, ranks), strict=True)):
         estimate, low, high = band(fitted, np.full(len(doses), t), dose.expand(doses), level)
@@ -167,7 +155,7 @@ def dose_response(
 def best_dose(model: SingleIndexEffect, *, ax: "Axes | None" = None) -> "Axes":
     """Draw the recommended dose along the index, with the patients' distribution."""
     fitted = index_state(model, "plot.best_dose")
-    dose, t = _dose_of(fitted), _grid(fitted)
+    dose, t = _dose_of(fitted), places(fitted.index)
     ax = prepare(ax, _index_name(fitted), f"best {fitted.study.treatment_name}")
     for end in (dose.low, dose.high):
         ax.axhline(end, color=GREY, linewidth=0.8, linestyle=":")

@@ -9,7 +9,7 @@ from sitr.estimators._estimator import EffectEstimator, fitted_state, index_stat
 from sitr.estimators._forms import IndexFitted
 from sitr.estimators._single import SingleIndexEffect
 from sitr.index._windows import bandwidth_grid, held_out_losses
-from sitr.inference._bootstrap import BootstrapResult
+from sitr.inference._bootstrap import BootstrapResult, solved_draws
 from sitr.inference._calibration import calibration_table
 from sitr.report._curve_plots import effect_name
 from sitr.report._style import GREY, colour, finish, label, mark_no_effect, marker, prepare
@@ -65,7 +65,7 @@ def bootstrap_coefficients(
     ax, shown = _coefficient_rows(fitted, ax)
     scale, rows = fitted.trial.scale[shown], np.arange(len(shown))
     whiskers, box = np.quantile(
-        draws._solved()[:, shown] * scale, [[0.025, 0.975], [0.25, 0.75]], axis=0
+        solved_draws(draws)[:, shown] * scale, [[0.025, 0.975], [0.25, 0.75]], axis=0
     )
     ax.hlines(rows, *whiskers, color=colour(0), label="95% of draws")
     ax.barh(

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from html import escape
 from typing import Any
 
-from sitr._document import Printable
+from sitr._document import Printable, sections_of
 from sitr._extras import import_extra
 
 _STYLE = """
@@ -65,7 +65,7 @@ def figure(draw: Callable[..., Any], caption: str, panels: bool = False, width: 
 
 
 def sections(result: Printable) -> list[str]:
-    return [section.html(3) for section in result._sections()]
+    return [section.html(3) for section in sections_of(result)]
 
 
 def page(title: str, parts: list[str]) -> str:

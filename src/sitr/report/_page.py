@@ -23,6 +23,7 @@ from sitr.inference import (
     profile_table,
     ranking_curve,
 )
+from sitr.inference._ranking import ranking_verdict
 from sitr.report import _curve_plots as curves
 from sitr.report import _decision_plots as decisions
 from sitr.report import _estimate_plots as estimates
@@ -133,7 +134,7 @@ def _held_up(who: Who) -> list[str]:
     return [
         "<h3>Do the predictions hold up?</h3>",
         figure(partial(estimates.calibration, model), groups),
-        figure(partial(decisions.ranking, ranking), f"{top} {ranking._test}"),
+        figure(partial(decisions.ranking, ranking), f"{top} {ranking_verdict(ranking)}"),
     ]
 
 

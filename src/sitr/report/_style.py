@@ -4,8 +4,11 @@ import textwrap
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from sitr._document import printable, shorten
 from sitr._extras import import_extra
+from sitr._typing import Array
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -17,6 +20,7 @@ _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#
 _DASHES = ("-", "--", "-.", ":")
 _MARKERS = "osD^v"
 _UPRIGHT = 36  # characters that fit along a vertical axis
+_SHOWN = (0.005, 0.995)  # quantiles of an index, between which curves are drawn
 GREY = "#6b6b6b"
 
 
@@ -30,6 +34,12 @@ def marker(j: int) -> dict[str, Any]:
 
 def line(j: int) -> dict[str, Any]:
     return {"color": colour(j), "linestyle": _DASHES[j % len(_DASHES)]}
+
+
+def places(index: Array) -> Array:
+    """Return the values of an index at which to draw a curve."""
+    low, high = np.quantile(index, _SHOWN)
+    return np.linspace(low, high, 200) if low < high else np.linspace(index.min(), index.max(), 200)
 
 
 def label(text: object, width: int = 60) -> str:

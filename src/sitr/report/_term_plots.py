@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from sitr._arrays import index_of
 from sitr._checks import check_level
 from sitr._document import percent
 from sitr._typing import Array
@@ -12,17 +13,15 @@ from sitr.estimators._fitted import Fitted
 from sitr.estimators._forms import IndexFitted, SumFitted
 from sitr.estimators._terms import describe_terms, index_name
 from sitr.report._curve_plots import band
-from sitr.report._style import GREY, colour, finish_panels, label, line, panels, prepare
+from sitr.report._style import GREY, colour, finish_panels, label, line, panels, places, prepare
 from sitr.rules._effect import Term
 from sitr.trial._estimate import critical_value
-from sitr.trial._trial import index_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 _HEIGHT = 2.3  # inches
-_SHOWN = (0.005, 0.995)  # quantiles of an index between which its term is drawn
 _SURE = 0.95  # A term's title gives any lower chance.
 _FEW = 6  # values of an index, up to which each is drawn as a point
 
@@ -32,8 +31,7 @@ def _grid(fitted: Fitted, side: Term) -> tuple[Array, Array]:
     index = index_of(fitted.sample.x, side.direction)
     t, counts = np.unique(index.round(9), return_counts=True)
     if len(t) > _FEW:
-        low, high = np.quantile(index, _SHOWN)
-        t = np.linspace(low, high, 200) if low < high else np.linspace(t[0], t[-1], 200)
+        t = places(index)
     elif len(t) == 3 and abs(t[1] - index.mean()) < 1e-6:  # a 0/1 column, and its imputed mean
         t = t[[0, 2]] if counts[1] < counts.max() else t
     return t, fitted.units_of(side.direction).to_user(t)

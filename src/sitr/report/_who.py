@@ -10,12 +10,12 @@ from sitr._typing import Array
 from sitr.estimators._estimator import EffectEstimator, fitted_state
 from sitr.estimators._fitted import Fitted
 from sitr.estimators._outcome_summary import absolute_effects
-from sitr.inference._profile import ProfileTable, profile_of, profile_table
-from sitr.inference._simple_rule import SimpleRule, simple_rule
+from sitr.inference._profile import ProfileTable, profile_of, profile_table, traits_of
+from sitr.inference._simple_rule import SimpleRule, card_of, simple_rule
 from sitr.selection._heterogeneity import LEVEL
 from sitr.trial._basis import Arms
-from sitr.trial._design import thinned
 from sitr.trial._groups import Grouping, quantile_groups
+from sitr.trial._plan import thinned
 
 _TRAITS = 3  # that a sentence can hold
 _NOTABLE = 0.5  # standard deviations between two groups. Less does not tell them apart.
@@ -118,7 +118,7 @@ class Who:
     def _differences(self, pair: tuple[int, int], opening: str) -> str:
         """Say how two of the profile's groups differ, in covariates that the benefit depends on."""
         by_risk = self.fitted.policy.measure.is_ratio and not self._tailors
-        traits = [own.between(*pair) for own in self.profile._traits]
+        traits = [own.between(*pair) for own in traits_of(self.profile)]
         told: dict[str, str] = {}
         for own in sorted(traits, key=lambda own: (-round(own.contrast, 9), -own.values[0])):
             if own.contrast > _NOTABLE and (by_risk or own.covariate in self._drivers):
@@ -152,7 +152,7 @@ class Who:
     def _by_card(self) -> str:
         """Say the card in a sentence. The treatment with the most leaves is for everyone else."""
         leaves: dict[str, list[str]] = {}
-        for who, treatment in self.card._card.leaves():
+        for who, treatment in card_of(self.card).leaves():
             leaves.setdefault(self.fitted.study.basis.name(treatment), []).append(who)
         *some, rest = sorted(leaves, key=lambda name: len(leaves[name]))
         clauses = [f"{name} where {', or '.join(leaves[name])}" for name in some]

@@ -10,9 +10,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from sitr._arrays import row_dot
 from sitr._typing import Array
 from sitr.trial._basis import Arms, Basis
-from sitr.trial._trial import row_dot
 
 _ROUNDING = 1e-12
 _DOSE_TOLERANCE = 0.01  # A dose's hull has no last vertex. This loses about its square of the gain.

@@ -14,9 +14,9 @@ from sitr.smoothing._rows import curve_along
 from sitr.trial._basis import Basis
 from sitr.trial._columns import Column
 from sitr.trial._covariates import Covariates
-from sitr.trial._design import thinned
 from sitr.trial._encoding import Encoding, read_as
 from sitr.trial._groups import has_more, plain, round_cuts
+from sitr.trial._plan import thinned
 from sitr.trial._tables import has_names
 
 _BINS = 100  # so that a cut falls between any two ages, or at any percentile

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from sitr._arrays import index_of, row_dot
 from sitr._checks import as_finite
 from sitr._typing import Array
 from sitr._warn import warn
@@ -19,7 +20,6 @@ from sitr.trial._costs import read_cost
 from sitr.trial._covariates import Range
 from sitr.trial._encoding import Encoding
 from sitr.trial._measure import Measure
-from sitr.trial._trial import index_of, row_dot
 
 
 @dataclass(frozen=True)

@@ -166,10 +166,8 @@ class Search:
         over = self._passes(shape)
         if not (rows & over).any() or not (rows & ~over).any():
             return self._settle(shape.above if (rows & over).any() else shape.below, rows)
-        below, above = (
-            self._settle(shape.below, rows & ~over),
-            self._settle(shape.above, rows & over),
-        )
+        below = self._settle(shape.below, rows & ~over)
+        above = self._settle(shape.above, rows & over)
         return below if below == above else replace(shape, below=below, above=above)
 
     def _passes(self, split: Split) -> Array:

@@ -6,6 +6,7 @@ from functools import partial
 from math import inf
 from typing import NamedTuple
 
+from sitr._arrays import TINY, row_dot
 from sitr._typing import Array
 from sitr.index._covariance import Covariance
 from sitr.index._roots import Solution
@@ -21,8 +22,7 @@ from sitr.selection._held_out import HeldOut
 from sitr.selection._heterogeneity import LEVEL
 from sitr.selection._verdict import Verdict, weigh
 from sitr.smoothing._engine import Engine
-from sitr.trial._design import TINY, VARIANCE_ROWS
-from sitr.trial._trial import row_dot
+from sitr.trial._plan import VARIANCE_ROWS
 
 BACKFITS = 4  # The paper's sixth simulation, whose effect dwarfs its noise, needs them all.
 _PROGRESS = 0.9  # A backfit must change the noise by this factor to count as better, or as worse.

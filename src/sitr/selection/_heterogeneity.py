@@ -7,10 +7,10 @@ from functools import partial
 import numpy as np
 from scipy.special import chdtrc, ndtr
 
+from sitr._arrays import TINY
 from sitr._typing import Array
 from sitr.nuisance._interactions import interactions
 from sitr.selection._verdict import restrained
-from sitr.trial._design import TINY
 from sitr.trial._trial import Trial
 
 LEVEL = 0.05  # of the test that any variation must pass to be reported

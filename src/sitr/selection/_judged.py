@@ -40,9 +40,7 @@ class Judged:
     scores: Scores
     stakes: Stakes
     ratios: Ratios | None
-    fold: (
-        Array | None
-    )  # (n,). Predictions are compared within folds, whose levels differ by chance.
+    fold: Array | None  # (n,). Folds' levels differ by chance, so ranks are within folds.
     # Gives (n, K) variation on the model's scale. It varies even where a constant effect won.
     variation: Callable[[], Array]
 

@@ -5,13 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.stats import rankdata
 
+from sitr._arrays import TINY
 from sitr._typing import Array
 from sitr.nuisance._scores import Scores
 from sitr.rules._effect import Curve
 from sitr.selection._judged import Judged, rows_by_fold
 from sitr.selection._toc import Ranks, toc_and_areas
-from sitr.trial._design import TINY, thinned
 from sitr.trial._estimate import Estimate
+from sitr.trial._plan import thinned
 from sitr.trial._trial import Trial
 
 _BINS = 4096  # of a fold's priorities, where its rows cannot be sorted. A bin's are taken as tied.
@@ -102,7 +103,6 @@ class Ranking:
             effect = judged.trial.each(lambda: variation + average)
         estimate, ranks = rank(judged, effect, None, contrasts, fractions)
         own = 1 - ranks.start[rows] - ranks.width[rows] / 2
-        gap = own - (rankdata((judged.stakes.sign * final @ contrasts.T).max(axis=1)) - 0.5) / len(
-            final
-        )
+        benefit = (judged.stakes.sign * final @ contrasts.T).max(axis=1)
+        gap = own - (rankdata(benefit) - 0.5) / len(final)
         return cls(estimate, float(min(1, len(judged.folds()) * gap.var() / (own.var() + TINY))))

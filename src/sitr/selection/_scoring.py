@@ -13,8 +13,7 @@ from sitr.nuisance._ratio import Ratios
 from sitr.rules._effect import EffectModel
 from sitr.selection._fit import Selection
 from sitr.selection._sum import SumOfTerms
-from sitr.trial._design import VARIANCE_ROWS
-from sitr.trial._plan import Plan
+from sitr.trial._plan import VARIANCE_ROWS, Plan
 from sitr.trial._trial import Trial
 
 _STEPS = 6

@@ -11,6 +11,7 @@ from functools import partial
 import numpy as np
 from scipy.special import chdtrc, ndtri, stdtr
 
+from sitr._arrays import TINY, index_of, row_dot
 from sitr._blocks import row_blocks, totals
 from sitr._typing import Array
 from sitr.nuisance._dictionary import CLIP
@@ -19,8 +20,7 @@ from sitr.nuisance._training import Training
 from sitr.rules._effect import Curve, EffectModel, Term
 from sitr.selection._heterogeneity import LEVEL, join_pvalues, sum_of_squares_pvalue
 from sitr.smoothing._rows import Columns, at_knots, column_products, column_values, knot_moments
-from sitr.trial._design import TINY
-from sitr.trial._trial import Trial, index_of, row_dot
+from sitr.trial._trial import Trial
 
 _LINES, _BENT = 10, 2  # covariates whose products are tried, and those that also bend and step
 _PRODUCTS = 3  # of the fit's own, the largest
@@ -138,10 +138,8 @@ class _Mends:
 
         def part(rows: slice) -> tuple[Array]:
             x, d = trial.x[rows], self._instrument(trial, rows)
-            signal, pull = (
-                [Columns(d, weighted[rows])],
-                row_dot(d, self.slope.along(x, self.direction)),
-            )
+            signal = [Columns(d, weighted[rows])]
+            pull = row_dot(d, self.slope.along(x, self.direction))
             pieces = at_knots(knot_moments(self.place.knots, x, self.direction, signal)).ravel()
             turns = [Columns(x[:, j : j + 1]) for j in self.turns]
             squares = np.diag(column_products(turns, pull * pull * trial.design.w[rows]))

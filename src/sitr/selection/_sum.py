@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from sitr._arrays import row_dot
 from sitr._typing import Array
 from sitr.additive._backfit import Sum
 from sitr.additive._products import missed_product
@@ -22,9 +23,7 @@ from sitr.selection._held_out import HeldOut
 from sitr.selection._heterogeneity import LEVEL
 from sitr.selection._specification import Specification, judge_specification
 from sitr.smoothing._engine import Engine
-from sitr.trial._design import VARIANCE_ROWS
-from sitr.trial._plan import Plan
-from sitr.trial._trial import row_dot
+from sitr.trial._plan import VARIANCE_ROWS, Plan
 
 _PROGRESS = 0.8  # A sum that leaves less of the noise than this has the baseline refitted.
 _AMPLE = 5000.0  # log odds. A fold's fit needs no more rows than give it half of that.

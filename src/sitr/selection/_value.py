@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from sitr._arrays import row_dot
 from sitr._blocks import row_blocks
 from sitr._typing import Array
 from sitr.selection._judged import Judged
 from sitr.trial._estimate import Estimate
 from sitr.trial._partitions import Extremes
-from sitr.trial._trial import row_dot
 
 
 @dataclass(frozen=True)

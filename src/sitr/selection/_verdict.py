@@ -10,16 +10,17 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
-from scipy.special import betaln, expit
+from scipy.special import expit
 
+from sitr._arrays import TINY, row_dot
 from sitr._blocks import row_blocks
 from sitr._typing import Array
 from sitr.learners._learner import Proposal
 from sitr.nuisance._dictionary import CLIP
+from sitr.nuisance._sparse import log_chance_of_index
 from sitr.nuisance._training import Training
 from sitr.trial._adjusted import Adjusted
-from sitr.trial._design import TINY
-from sitr.trial._trial import Trial, row_dot
+from sitr.trial._trial import Trial
 
 _NO_STEP = 1e-9  # of a fit's sum of squares: two fits this close differ by rounding error
 
@@ -60,12 +61,11 @@ def _held_twice(columns: Adjusted, plain: Array) -> tuple[Array, Array]:
 def _odds(proposal: Proposal, chi_squared: float) -> tuple[float, float]:
     """Return the log odds of a proposal's variation, and the parameters that it spends.
 
-    An index has s covariates with chance 1 / (s (s + 1)), and any s are as likely. One that is
-    shrunk to under two standard errors counts only in part, so that nothing jumps as it enters.
+    A covariate that is shrunk to under two standard errors counts only in part, so that nothing
+    jumps as it enters.
     """
-    p = len(proposal.direction)
     size = max(1, np.minimum(1, chi_squared * proposal.reliance / 2**2).sum())
-    prior = np.log(p + 1) + betaln(p - size + 1, size + 1) - np.log(size * (size + 1))
+    prior = log_chance_of_index(len(proposal.direction), size)
     spent = proposal.flattery * (proposal.parameters + size - 1)
     ratio = max(chi_squared / spent, 1)
     return prior + spent * (ratio - 1 - np.log(ratio)) / 2, spent

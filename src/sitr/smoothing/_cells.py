@@ -113,10 +113,8 @@ class LocalLines:
             square = square + ridge * np.eye(size - 1)
             lines[:, :, 2, 1:] = np.linalg.solve(square, left[..., None])[..., 0]
         table = np.zeros((count, self.cells, 1 + lines[0, 0].size))
-        table[:, self.used, 0], table[:, self.used, 1:] = (
-            self.places,
-            lines.reshape(count, used, -1),
-        )
+        table[:, self.used, 0] = self.places
+        table[:, self.used, 1:] = lines.reshape(count, used, -1)
         return table
 
 

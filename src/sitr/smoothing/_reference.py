@@ -99,10 +99,8 @@ def cell_profile(problem: Problem, request: Request, lines: Array, result: Profi
         vectors, squares = np.hsplit(line[:, 1:], [3 * z.shape[1]])
         value, slope, shift = np.hsplit(vectors, 3)
         powers = (t - line[:, 0])[:, None] ** np.arange(3)
-        fitted, squares = (
-            z * (value + slope * powers[:, [1]]),
-            squares.reshape(*powers.shape, -1, z.shape[1]),
-        )
+        fitted = z * (value + slope * powers[:, [1]])
+        squares = squares.reshape(*powers.shape, -1, z.shape[1])
         leverage = np.einsum("n,nj,na,njab,nb->na", w, powers, z, squares, z)
         residual, gradient = response - fitted.sum(axis=1), (z * slope)[:, 1:].sum(axis=1)
         left_out = (w > 0) * residual / (1 - np.minimum(leverage.sum(axis=1), MAX_LEVERAGE))

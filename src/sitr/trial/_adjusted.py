@@ -5,10 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from sitr._arrays import TINY
 from sitr._blocks import row_blocks
 from sitr._typing import Array
 from sitr.smoothing._rows import Columns, column_products, column_values
-from sitr.trial._design import TINY, Design, Slopes
+from sitr.trial._design import Design, Slopes
 
 _ROUNDING = 1e-14  # of a sum of squares: what is left of a column that D explains
 _CANCELLED = 1e-4  # of a sum of squares: with less left, its last digits are rounding error

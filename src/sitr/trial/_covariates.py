@@ -80,9 +80,8 @@ def _rough_range(values: Array) -> Range | None:
         return None
     digits = 1 - int(np.floor(np.log10(high - low or abs(high) or 1)))
     ends = np.floor(low * 10.0**digits), np.ceil(high * 10.0**digits)
-    return round(float(ends[0]) / 10.0**digits, digits), round(
-        float(ends[1]) / 10.0**digits, digits
-    )
+    low, high = (round(float(end) / 10.0**digits, digits) for end in ends)
+    return low, high
 
 
 def _not_in(encoding: Encoding, table: Table) -> dict[int, Column]:

@@ -9,9 +9,9 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 from scipy.special import ndtri, stdtr
 
+from sitr._arrays import TINY, sums_by
 from sitr._blocks import row_blocks, totals
 from sitr._typing import Array
 from sitr.smoothing._rows import Columns, column_values, slope_sums
@@ -19,19 +19,12 @@ from sitr.trial._estimate import Estimate, critical_value
 from sitr.trial._partitions import IN_MEMORY, Partitions
 from sitr.trial._randomization import Randomization
 
-TINY = 1e-300  # added to a denominator that is 0 only where its numerator is
 LEAST_UNITS = 3  # so that a fit without one of them still has a variance
-VARIANCE_ROWS = 50_000  # give a standard error to about 1%
 _OVERLAP_UNITS = 10_000  # give a correlation between two slopes' errors to about 0.01
 _UNSEEN_EVENTS = 2  # as in Agresti and Caffo's interval for a difference of proportions
 
-Rows = Array | slice
+Positions = Array | slice  # of some rows
 _ALL = slice(None)
-
-
-def thinned(n: int, size: int = VARIANCE_ROWS) -> slice:
-    """Return all of n rows, or at least `size` that are spread evenly among them."""
-    return slice(0, None, (n // size - 1) | 1 if n >= 2 * size else 1)  # Arms may alternate.
 
 
 @dataclass(frozen=True)
@@ -109,7 +102,7 @@ class Design:
         """Give each row its unit's value, along the last axis."""
         return by_unit if self.units is None else by_unit[..., self.units]
 
-    def unit_sums(self, values: Array, rows: Rows = _ALL) -> Array:
+    def unit_sums(self, values: Array, rows: Positions = _ALL) -> Array:
         return values if self.units is None else sums_by(values, self.units[rows])
 
     def centre(self, values: Array, weights: Array | None = None) -> Array:
@@ -147,7 +140,7 @@ class Design:
         variance = np.average(residual**2, weights=weights) + TINY
         return min(1, max(0, over_pairs(weights * residual) / (over_pairs(weights) + 1) / variance))
 
-    def _expected(self, loading: Array, correlation: float, rows: Rows) -> Array:
+    def _expected(self, loading: Array, correlation: float, rows: Positions) -> Array:
         """Return each unit's part in the variance, (units, J), for residuals of variance 1."""
         own = self.unit_sums(loading**2, rows)
         return own + correlation * (self.unit_sums(loading, rows) ** 2 - own)
@@ -164,12 +157,12 @@ class Design:
     def _squared_weights(self) -> float:
         return float(self.w @ self.w) + self.partitions.squared_weights
 
-    def _tails(self, residual: Array, rows: Rows = _ALL) -> Array:
+    def _tails(self, residual: Array, rows: Positions = _ALL) -> Array:
         """Return the sums over rows that tell how heavy a residual's tails are."""
         sizes = self.w[rows] * np.abs(residual)
         return np.array([sizes @ sizes, sizes.sum()])
 
-    def _spread(self, loading: Array, correlation: float, rows: Rows = _ALL) -> Array:
+    def _spread(self, loading: Array, correlation: float, rows: Positions = _ALL) -> Array:
         """Return (2, 2, J) sums of parts in the variance, and of their squares: by row, by unit."""
         parts = [loading**2]
         parts += [] if self.units is None else [self._expected(loading, correlation, rows)]
@@ -191,17 +184,17 @@ class Design:
         )
         return unseen, np.maximum(freedom - 1, 1)
 
-    def _unit_terms(self, terms: Array, rows: Rows = _ALL) -> Array:
+    def _unit_terms(self, terms: Array, rows: Positions = _ALL) -> Array:
         restored = terms if self.strata is None else terms * self._restoring[rows, None]
         return self.unit_sums(restored, rows)
 
-    def covariance(self, terms: Array, rows: Rows = _ALL) -> Array:
+    def covariance(self, terms: Array, rows: Positions = _ALL) -> Array:
         """Return the covariance of the sum of (rows, J) terms made from centred residuals."""
         sums = self._unit_terms(terms, rows)
         return sums.T @ sums
 
     def errors(
-        self, loadings: Iterable[tuple[Rows, Array]], residual: Array, least: float
+        self, loadings: Iterable[tuple[Positions, Array]], residual: Array, least: float
     ) -> list[Estimate]:
         """Sum some rows' (rows, J) loadings times the (n,) held-out residual, for each such set.
 
@@ -305,7 +298,8 @@ class Design:
             misfit = values[-1] - values[best] * slope[best]
             correlation = self._correlation(misfit * weights / self.w, self.w)
             spread = self._spread((values[:-1] * weights).T, correlation)
-            squares, sample = _column_squares(own), own[some].copy().view
+            kept = own[some].copy()
+            squares, sample = _column_squares(own), lambda: kept
         unseen, freedom = self._allowances(parts[3:, best], spread)
         variance = squares + unseen + TINY
         t = score / np.sqrt(variance)
@@ -349,11 +343,3 @@ def _undo(leverage: Array) -> Array:
     left = 1 - leverage
     left[left < 1e-9] = 1
     return np.reciprocal(np.sqrt(left, out=left), out=left)
-
-
-def sums_by(values: Array, codes: Array, weights: Array | None = None, count: int = 0) -> Array:
-    """Return the sums of (n, ...) values for each code, of which there are at least `count`."""
-    n = len(codes)
-    entries, shape = np.ones(n) if weights is None else weights, (max(count, codes.max() + 1), n)
-    members = sparse.csc_array((entries, codes, np.arange(n + 1)), shape)
-    return (members @ values.reshape(n, -1)).reshape(-1, *values.shape[1:])

@@ -128,6 +128,5 @@ class Outcome:
             return low, high
         # A saved rule holds these, so they are rounded in from the two patients' own values.
         unit = 10.0 ** (np.floor(np.log10(high - low)) - 2)
-        return max(low, float(np.ceil(low / unit) * unit)), min(
-            high, float(np.floor(high / unit) * unit)
-        )
+        rounded = np.ceil(low / unit) * unit, np.floor(high / unit) * unit
+        return max(low, float(rounded[0])), min(high, float(rounded[1]))

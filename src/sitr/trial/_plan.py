@@ -10,7 +10,13 @@ from sitr.trial._trial import Trial
 
 PARTS = 20  # A fit without one part has 95% of the rows, so the seed barely moves it.
 FOLDS = 5
+VARIANCE_ROWS = 50_000  # give a standard error to about 1%
 _LEAST_PER_ARM = 200  # units of the rarest arm in a sample
+
+
+def thinned(n: int, size: int = VARIANCE_ROWS) -> slice:
+    """Return all of n rows, or at least `size` that are spread evenly among them."""
+    return slice(0, None, (n // size - 1) | 1 if n >= 2 * size else 1)  # Arms may alternate.
 
 
 @dataclass(frozen=True)

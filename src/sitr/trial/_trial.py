@@ -7,11 +7,11 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from sitr._blocks import row_blocks
+from sitr._arrays import TINY, row_dot
 from sitr._typing import Array
 from sitr.smoothing._rows import Columns
 from sitr.trial._adjusted import Adjusted
-from sitr.trial._design import TINY, Design
+from sitr.trial._design import Design
 from sitr.trial._partitions import IN_MEMORY
 
 _T = TypeVar("_T")
@@ -21,22 +21,6 @@ _SMALL = 12_000  # rows up to which five folds, sorted windows and a thorough se
 def empty_covariates(n: int, p: int) -> Array:
     """Return room for them as the kernel reads them: a small trial's by row, or else by column."""
     return np.empty((n, p), order="C" if n <= _SMALL else "F")
-
-
-def row_dot(a: Array, b: Array) -> Array:
-    """Return the product of each row of `a` with that of `b`, which may be a single row."""
-    return a[..., 0] * b[..., 0] if a.shape[-1] == 1 else np.einsum("...k,...k->...", a, b)
-
-
-def index_of(x: Array, direction: Array) -> Array:
-    """Return x @ direction. Of a tall x that is stored by column, only those in use are read."""
-    used = np.flatnonzero(direction)
-    if x.strides[0] != x.itemsize or 2 * len(used) > len(direction):
-        return x @ direction
-    index = np.empty(len(x))
-    for rows in row_blocks(len(x)):
-        np.dot(direction[used], x[rows].T[used], out=index[rows])
-    return index
 
 
 @dataclass(frozen=True)

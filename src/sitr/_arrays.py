@@ -1,0 +1,33 @@
+"""Small steps on arrays that every numerical layer takes."""
+
+import numpy as np
+from scipy import sparse
+
+from sitr._blocks import row_blocks
+from sitr._typing import Array
+
+TINY = 1e-300  # added to a denominator that is 0 only where its numerator is
+
+
+def row_dot(a: Array, b: Array) -> Array:
+    """Return the product of each row of `a` with that of `b`, which may be a single row."""
+    return a[..., 0] * b[..., 0] if a.shape[-1] == 1 else np.einsum("...k,...k->...", a, b)
+
+
+def index_of(x: Array, direction: Array) -> Array:
+    """Return x @ direction. Of a tall x that is stored by column, only those in use are read."""
+    used = np.flatnonzero(direction)
+    if x.strides[0] != x.itemsize or 2 * len(used) > len(direction):
+        return x @ direction
+    index = np.empty(len(x))
+    for rows in row_blocks(len(x)):
+        np.dot(direction[used], x[rows].T[used], out=index[rows])
+    return index
+
+
+def sums_by(values: Array, codes: Array, weights: Array | None = None, count: int = 0) -> Array:
+    """Return the sums of (n, ...) values for each code, of which there are at least `count`."""
+    n = len(codes)
+    entries, shape = np.ones(n) if weights is None else weights, (max(count, codes.max() + 1), n)
+    members = sparse.csc_array((entries, codes, np.arange(n + 1)), shape)
+    return (members @ values.reshape(n, -1)).reshape(-1, *values.shape[1:])
