@@ -81,3 +81,16 @@ def test_a_level_that_a_sample_lacks_leaves_the_other_errors_alone():
     rare = np.arange(n)[:, None] // 2 == np.arange(6)  # six levels, of two rows each
     plain, wider = (sitr.SingleIndexEffect().fit(own, y, z) for own in (X, np.c_[X, rare]))
     np.testing.assert_allclose(wider.coef_se_[:2], plain.coef_se_, rtol=0.3)
+
+
+def test_a_faint_curve_in_many_rows_gets_the_windows_of_a_plain_one_in_few():
+    def fit(n):  # The evidence is the same, whatever n is.
+        rng = np.random.default_rng(0)
+        X, z = rng.normal(size=(n, 3)), rng.integers(2, size=n)
+        effect = np.sqrt(200 / n) * ((X[:, 0] + X[:, 1]) ** 2 / 2 - 1)
+        model = sitr.SingleIndexEffect().fit(X, z * effect + rng.normal(size=n), z)
+        return model.bandwidth_, rms(model.effect(X) - effect) / effect.std()
+
+    (few, _), (many, error) = fit(2000), fit(400_000)
+    assert many > 0.7 * few
+    assert error < 0.35

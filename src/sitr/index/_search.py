@@ -4,7 +4,7 @@ The score vanishes at maxima and saddles too, so basins are compared by how much
 the leave-one-out loss. What the local level explains does not count: that is only baseline.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -59,24 +59,32 @@ def _best(merit: Array, sets: int, count: int) -> Array:
 
 
 def best_basins(
-    profiler: Profiler, sparse: bool, bandwidth: float, effort: Effort, hints: Array | None = None
+    profiler: Profiler, sparse: bool, widths: Array, effort: Effort, hints: Array | None = None
 ) -> Candidates:
-    """Return each training set's best direction. `hints` are (W, S, p) starts."""
+    """Return each training set's best direction, under the best of some rising bandwidths.
+
+    `hints` are (W, S, p) starts.
+    """
     training, sets = profiler.training, len(profiler.training)
     each = [] if hints is None else [hints]
     if (count := effort.n_random) is not None:
         rng = training.plan.rng(f"starts {count}")
         if (sample := training.sample(_RANDOM_ROWS)) is not training:
             part = Profiler.of(sample, profiler.problem.degree, profiler.engine)
-            width = pilot_bandwidth(sample.trial.n)
+            width = np.array([pilot_bandwidth(sample.trial.n)])
             each.append(best_basins(part, sparse, width, effort).directions[:, None])
             count = 0
         own = (partial(starting_directions, training, w, count, rng) for w in range(sets))
         each.append(np.stack(training.trial.together(*own)))
     starts = np.concatenate(each, axis=1)
     weighting = np.repeat(np.arange(sets), starts.shape[1])
-    found = Candidates.of(starts.reshape(len(weighting), -1), bandwidth, weighting)
+    middling = np.clip(pilot_bandwidth(_RANDOM_ROWS), widths[0], widths[-1])
+    found = Candidates.of(starts.reshape(len(weighting), -1), middling, weighting)
     merit = profiler.gain(found)
+    if len(widths) > 1:
+        best = found[_best(merit, sets, 1).repeat(len(widths))]
+        found = replace(best, bandwidths=np.tile(widths, sets))
+        merit = profiler.gain(found)
     for kept, steps in effort.rounds:
         found, merit = descend(Stepper(profiler, sparse), found[_best(merit, sets, kept)], steps)
     return found[_best(merit, sets, 1)]

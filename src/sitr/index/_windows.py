@@ -18,6 +18,7 @@ from sitr.smoothing._rows import Columns, column_products
 from sitr.trial._plan import FOLDS
 from sitr.trial._trial import Trial
 
+_USUAL_ROWS = 1000  # of a trial whose effect is plain to see, but no more
 _GRID = np.geomspace(0.2, 4.0, 14)  # bandwidths, over the pilot: from a dozen bends to none
 _WIDENINGS = np.array([1, 2, 4]) / 3  # With little noise, the usual number flattens the ends.
 _STEP = 1.26  # between the bandwidths that bias is extrapolated from: three make a doubling
@@ -38,11 +39,26 @@ class Windows:
 
 def pilot_bandwidth(n: float) -> float:
     """Return a bandwidth that shows a bend or two in the curve, at the usual n^(-1/5) rate."""
-    return 1.1 * (1000 / n) ** 0.2
+    return 1.1 * (_USUAL_ROWS / n) ** 0.2
+
+
+def _widened(grid: Array, step: float, trial: Trial) -> Array:
+    """Take a large trial's grid on to where a small one's ends.
+
+    A faint effect in many rows is as a plain one in few, and needs windows as wide.
+    """
+    pilot = pilot_bandwidth(trial.size)
+    more = 0 if trial.small else round(np.log(pilot_bandwidth(_USUAL_ROWS) / pilot) / np.log(step))
+    return pilot * np.r_[grid, grid[-1] * step ** np.arange(1, more + 1)]
+
+
+def search_bandwidths(trial: Trial) -> Array:
+    return _widened(np.ones(1), 2, trial)
 
 
 def bandwidth_grid(trial: Trial) -> Array:
-    return (_GRID if trial.small else _GRID[::2]) * pilot_bandwidth(trial.size)
+    grid = _GRID if trial.small else _GRID[::2]
+    return _widened(grid, grid[1] / grid[0], trial)
 
 
 def held_out_errors(profiler: Profiler, direction: Array, bandwidths: Array | float) -> Array:

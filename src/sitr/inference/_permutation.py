@@ -66,7 +66,7 @@ class _Rerandomize(Job):
     def statistics(self, trial: Trial, engine: Engine) -> tuple[Array, Array]:
         """Return the curve along the best direction found, and the constant effect."""
         profiler = self.profiler(trial, engine)
-        found = best_basins(profiler, self.settings.regularize, self.bandwidth, QUICK)
+        found = best_basins(profiler, self.settings.regularize, np.array([self.bandwidth]), QUICK)
         average = trial.regress(self.residual, trial.design.w)[0]
         return self.curve_along(profiler, found.directions[0])[1], average
 

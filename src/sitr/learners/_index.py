@@ -13,7 +13,13 @@ from sitr.index._profiler import Profiler
 from sitr.index._search import FROM_HINTS, QUICK, THOROUGH, best_basins, descend
 from sitr.index._settings import Settings
 from sitr.index._units import orient
-from sitr.index._windows import Windows, pilot_bandwidth, precision_weights, tune
+from sitr.index._windows import (
+    Windows,
+    pilot_bandwidth,
+    precision_weights,
+    search_bandwidths,
+    tune,
+)
 from sitr.learners._learner import Outline, Proposal
 from sitr.nuisance._training import Training
 from sitr.smoothing._engine import Engine
@@ -33,23 +39,23 @@ class IndexLearner:
         self, training: Training, hints: Sequence[Proposal] = (), search: bool = True
     ) -> list[Proposal]:
         profiler, trial = self._profiler(training), training.trial
-        width = self._first_width(training)
+        fixed = self.settings.bandwidth
+        widths = search_bandwidths(trial) if fixed is None else np.array([fixed])
         starts = np.array([[hint.direction for hint in hints]]) if hints else None
         effort = FROM_HINTS if not search else THOROUGH if trial.small else QUICK
-        found = best_basins(profiler, self.settings.regularize, width, effort, starts)
-        return _propose(profiler, found, Windows(width))
+        found = best_basins(profiler, self.settings.regularize, widths, effort, starts)
+        return _propose(profiler, found)
 
     def follow(self, training: Training, starts: Sequence[Proposal]) -> list[Proposal]:
         profiler, directions = self._profiler(training), np.array([own.direction for own in starts])
         width = self._first_width(training)
         found = Candidates.of(directions, width, np.arange(len(starts)))
         found, _ = descend(Stepper(profiler, self.settings.regularize), found, _STEPS - 1)
-        return _propose(profiler, found, Windows(width))
+        return _propose(profiler, found)
 
     def redraw(self, training: Training, start: Proposal) -> Proposal:
-        width = self._first_width(training)
-        found = Candidates.of(start.direction, width)
-        return _propose(self._profiler(training), found, Windows(width))[0]
+        found = Candidates.of(start.direction, self._first_width(training))
+        return _propose(self._profiler(training), found)[0]
 
     def refine(self, training: Training, start: Proposal) -> Proposal:
         profiler = self._profiler(training)
@@ -59,13 +65,13 @@ class IndexLearner:
         if training.trial.in_memory:
             windows = tuning()
             found, _ = self._descend(profiler, direction, windows)
-        else:  # A first step, under the old windows, can share the tuning's passes.
+        else:  # One step, under the old windows, shares the tuning's passes. The solver goes on.
             first = partial(self._step, profiler, direction, start.windows)
             windows, (moved, before) = training.trial.together(tuning, first)
-            found, merit = self._descend(profiler, moved, windows)
+            found, merit = self._descend(profiler, moved, windows, 1)
             if merit < before:
                 found, _ = self._descend(profiler, direction, windows)
-        return _propose(profiler.widened(windows.widening), found, windows)[0]
+        return _propose(profiler.widened(windows.widening), found, windows.widening)[0]
 
     def _first_width(self, training: Training) -> float:
         return self.settings.bandwidth or pilot_bandwidth(training.trial.size)
@@ -74,10 +80,10 @@ class IndexLearner:
         return Stepper(profiler.widened(windows.widening), self.settings.regularize)
 
     def _descend(
-        self, profiler: Profiler, start: Array, windows: Windows
+        self, profiler: Profiler, start: Array, windows: Windows, steps: int = _STEPS
     ) -> tuple[Candidates, Array]:
         found = Candidates.of(start, windows.bandwidth)
-        return descend(self._stepper(profiler, windows), found, _STEPS)
+        return descend(self._stepper(profiler, windows), found, steps)
 
     def _step(self, profiler: Profiler, start: Array, windows: Windows) -> tuple[Array, Array]:
         """Return the next direction, and the merit of the start."""
@@ -93,12 +99,12 @@ class IndexLearner:
         return Profiler.of(training, self.settings.degree, self.engine)
 
 
-def _propose(profiler: Profiler, found: Candidates, windows: Windows) -> list[Proposal]:
+def _propose(profiler: Profiler, found: Candidates, widening: float = 1.0) -> list[Proposal]:
     training, proposals = profiler.training, []
-    parameters = training.trial.k * (1 + _SPAN / windows.bandwidth)
     outlines = [Outline.of(training, w, own, COARSE) for w, own in enumerate(found.directions)]
     curves = profiler(found, ("curve",), np.stack([own.knots.points for own in outlines])).curve
-    for outline, values in zip(outlines, curves, strict=True):
+    for outline, values, width in zip(outlines, curves, found.bandwidths.tolist(), strict=True):
+        parameters, windows = training.trial.k * (1 + _SPAN / width), Windows(width, widening)
         # However small a coefficient is, a curve can bend enough to make everything of it.
         effect, reliance = outline.effect(values), outline.direction != 0
         proposals.append(Proposal("flexible", effect, parameters, reliance, _HUNTING, windows))

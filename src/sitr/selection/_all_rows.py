@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from math import inf
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from sitr._arrays import TINY, row_dot
 from sitr._typing import Array
@@ -58,7 +58,7 @@ def fit_all_rows(
     if varies and held_out and not trial.small:  # Half of a large trial has found the basin.
         verdict = max(held_out.verdicts, key=lambda own: own.log_odds)
         proposals = [each[held_out.verdicts.index(verdict)] for each in held_out.proposals]
-        if held_out.plan is not plan:  # A pilot's noise would pass into the baseline.
+        if held_out.plan.trial.size < trial.size:  # A pilot's noise would enter the baseline.
             at = proposals.index(verdict.proposal)
             proposals[at] = learners[at].redraw(training, verdict.proposal)
             verdict = replace(verdict, proposal=proposals[at], scale=1.0)
@@ -67,18 +67,16 @@ def fit_all_rows(
         steps = (partial(learner.learn, training, own, search=varies) for learner, own in hints)
         proposals = [own[0] for own in trial.together(*steps)]
         verdict = weigh(training, 0, proposals)
+    solve = partial(_solve, settings, engine)
     if varies:
         stage("backfitting")
         precision = IndexLearner(settings, engine).precision
         training, proposals, verdict = _backfit(
-            baseline, training, learners, precision, proposals, verdict
+            baseline, training, learners, precision, solve, proposals, verdict
         )
 
-    stage("solving")  # the method's own equation, for the form that won
-    winner = verdict.proposal
-    solver = Solver(training, settings, proposals[-1].windows, winner.form == "linear")
-    solver = solver.to_the_letter(winner.effect(trial.x)) if settings.literal else solver
-    solution = solver.solve(engine, orient(trial, winner.effect, settings))
+    stage("solving")
+    solver, solution = solve(training, proposals, verdict.proposal)
     found, covariance = trial.together(
         *(
             partial(step, engine, solution.directions[0])
@@ -86,6 +84,20 @@ def fit_all_rows(
         )
     )
     return Root(training, verdict, solver, solution, found, covariance)
+
+
+def _solve(
+    settings: Settings,
+    engine: Engine,
+    training: Training,
+    proposals: list[Proposal],
+    winner: Proposal,
+) -> tuple[Solver, Solution]:
+    """Solve the method's own equation, for the form that won."""
+    trial = training.trial
+    solver = Solver(training, settings, proposals[-1].windows, winner.form == "linear")
+    solver = solver.to_the_letter(winner.effect(trial.x)) if settings.literal else solver
+    return solver, solver.solve(engine, orient(trial, winner.effect, settings))
 
 
 def _signal_to_noise(training: Training, effect: EffectModel) -> float:
@@ -99,6 +111,7 @@ def _backfit(
     training: Training,
     learners: list[Learner],
     precision: Callable[[Training, Proposal], Array],
+    solve: Callable[[Training, list[Proposal], Proposal], object],
     proposals: list[Proposal],
     verdict: Verdict,
 ) -> tuple[Training, list[Proposal], Verdict]:
@@ -122,7 +135,10 @@ def _backfit(
             return last, proposals, verdict
         starts = zip(learners, proposals, strict=True)
         proposals = trial.together(*(partial(each.refine, training, own) for each, own in starts))
-        verdict = weigh(training, 0, proposals)
+        steps: list[Callable[[], Any]] = [partial(weigh, training, 0, proposals)]
+        if not trial.in_memory and ratio <= 1:  # Its sums are kept, for if the leader wins again.
+            steps.append(partial(solve, training, proposals, proposals[at]))
+        verdict = trial.together(*steps)[0]
         if training.noise > _PROGRESS * last.noise and verdict.proposal.form == leader.form:
             break
     return training, proposals, verdict
