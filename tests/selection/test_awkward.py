@@ -94,3 +94,55 @@ def test_neither_a_huge_average_nor_a_huge_unit_hides_a_curve(average, unit):
     effect = average + np.tanh(2 * X[:, 0] - 2 * X[:, 1])
     model = sitr.SingleIndexEffect().fit(X, unit * (z * effect + rng.normal(size=len(z))), z)
     assert rms(model.effect(X) / unit - effect) < 0.12
+
+
+def with_rare_levels(seed, n, slope):
+    """The last two columns are levels of one row, as a missing value makes, and of two."""
+    rng = np.random.default_rng(seed)
+    X, z = rng.normal(size=(n, 2)), rng.integers(2, size=n)
+    y = slope * z * (X[:, 0] - X[:, 1]) + rng.normal(size=n)
+    return np.c_[X, np.arange(n) == 0, np.arange(n) // 2 == 1], y, z
+
+
+def test_a_level_of_one_row_is_no_evidence_of_heterogeneity():
+    X, y, z = with_rare_levels(0, 60_000, 0)
+    y[0] = 2
+    plain, wider = (sitr.SingleIndexEffect().fit(own, y, z) for own in (X[:, :2], X))
+    assert sitr.heterogeneity_test(wider).pvalue > sitr.heterogeneity_test(plain).pvalue / 2
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_level_of_a_row_or_two_stays_out_of_the_index(seed):
+    assert not sitr.SingleIndexEffect().fit(*with_rare_levels(seed, 1500, 0.5)).coef_[2:].any()
+
+
+def test_a_level_that_a_sample_lacks_is_judged_alike_in_any_unit():
+    X, y, z = with_rare_levels(0, 120_000, 0.3)
+    X = np.c_[X, np.arange(len(y))[:, None] == np.arange(4, 9)]
+    small, large = (sitr.SingleIndexEffect().fit(X, unit * y, z) for unit in (1, 1000))
+    np.testing.assert_allclose(large.coef_, small.coef_, atol=1e-6)
+
+
+def test_two_unalike_rows_of_a_level_are_not_blamed_on_the_form():
+    X, y, z = with_rare_levels(0, 20_000, 0.5)
+    y[2:4], z[2:4] = [2.5, -2.5], [1, 0]
+    assert sitr.specification_test(sitr.SingleIndexEffect().fit(X, y, z)).missed == []
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_levels_that_a_sample_barely_has_are_not_blamed_on_the_form(seed):
+    X, y, z = with_rare_levels(seed, 20_000, 0.3)
+    levels = np.arange(len(y))[:, None] // 8 == np.arange(20)
+    model = sitr.SingleIndexEffect().fit(np.c_[X[:, :2], levels], y, z)
+    assert sitr.specification_test(model).pvalue > 0.01
+
+
+def test_a_rare_first_level_leaves_the_other_coefficients_errors_alone():
+    X, y, z = with_rare_levels(1, 20_000, 0.3)
+    columns, sex = {"a": X[:, 0], "b": X[:, 1]}, np.array(["f", "m"])[np.arange(len(y)) % 2]
+    plain, stray = (
+        sitr.SingleIndexEffect().fit(columns | {"sex": own}, y, z)
+        for own in (sex, np.where(X[:, 3], "?", sex))
+    )
+    assert not stray.coef_[2:].any()  # One that is selected shares its doubt, by the scaling.
+    np.testing.assert_allclose(stray.coef_se_[:2], plain.coef_se_[:2], rtol=0.2)

@@ -79,7 +79,8 @@ def coef_covariance(trial: Trial, direction: Array, anchor: int | None, covarian
         return jacobian @ covariance @ jacobian.T
     # At unit length, error across the direction shortens the true coefficients along it. To first
     # order that is nothing, and a dominant weight would look exact however weak the evidence.
-    covariance = jacobian @ covariance @ jacobian.T
-    shortening = 1 - 1 / np.sqrt(1 + np.diag(covariance) @ trial.scale**2)
+    # It is the index's error that counts: near copies may trade large weights, and change nothing.
+    astray, covariance = np.vdot(covariance, trial.correlation), jacobian @ covariance @ jacobian.T
+    shortening = 1 - 1 / np.sqrt(1 + astray)
     coef = shortening * factor * direction / trial.scale
     return covariance + np.outer(coef, coef)

@@ -87,7 +87,8 @@ class Training:
         variance = float(np.einsum("n,n,n", own, noise, noise) / own.sum()) + trial.noise_floor
         each = interactions(sample, noise[rows], own[rows])
         dispersion = np.sum([share * slopes.dispersion for share, slopes in each], axis=0) / trial.k
-        inflation = dispersion[None] / variance + 1e-9
+        # Of a rare level that the sample lacks, it shows nothing.
+        inflation = np.where(dispersion > 0, dispersion / variance + 1e-9, 1)[None]
         given = cls(plan, residuals, residuals, weights, inflation, noise=variance)
         if trial.design.strata is None:
             return given

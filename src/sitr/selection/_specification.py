@@ -20,6 +20,7 @@ from sitr.nuisance._training import Training
 from sitr.rules._effect import Curve, EffectModel, Term
 from sitr.selection._heterogeneity import LEVEL, join_pvalues, sum_of_squares_pvalue
 from sitr.smoothing._rows import Columns, at_knots, column_products, column_values, knot_moments
+from sitr.trial._plan import thinned
 from sitr.trial._trial import Trial
 
 _LINES, _BENT = 10, 2  # covariates whose products are tried, and those that also bend and step
@@ -27,6 +28,8 @@ _PRODUCTS = 3  # of the fit's own, the largest
 _STEP = 0.25  # standard deviations either side of the mean, over which a step rises
 _PIECES = 13  # in which the curve may be mended
 _SAMPLE_ROWS = 2500  # for the terms' variances, in a large trial. Their sums come from all rows.
+_LEVEL_ROWS = 5  # In a rarer level, each row's baseline is mostly the others' noise.
+_SHOWN = 0.01  # of a sample: the 25 rows that a level needs for its own variances
 _EXPLAINED = 0.02  # A term with less of itself left is the fit's own.
 
 
@@ -34,6 +37,18 @@ _EXPLAINED = 0.02  # A term with less of itself left is the fit's own.
 class Specification:
     pvalue: float
     missed: tuple[int, ...]  # encoded columns of the terms at fault, the worst first
+
+
+def _is_common(trial: Trial) -> Array:
+    """Mark every covariate but an indicator of next to no rows."""
+    # Standardised, its commoner value's square is the odds of its rarer one.
+    odds = np.abs(trial.x[thinned(trial.n, _SAMPLE_ROWS)]).min(axis=0) ** 2
+    return trial.can_bend | (trial.size * odds >= _LEVEL_ROWS)
+
+
+def _is_shown(x: Array) -> Array:
+    """Mark the covariates that differ from their usual value in enough of these rows to go by."""
+    return np.mean(x != np.median(x, axis=0), axis=0) >= _SHOWN
 
 
 def _likeliest(trial: Trial, used: Array, residual: Array) -> Array:
@@ -57,7 +72,8 @@ def _likeliest(trial: Trial, used: Array, residual: Array) -> Array:
         merit[striking] = np.inf
     used = used[: _LINES - 2]
     rest = np.argsort(-merit, kind="stable")
-    return np.r_[used, rest[~np.isin(rest, used)]][:_LINES]
+    ranked = np.r_[used, rest[~np.isin(rest, used)]]
+    return ranked[_is_common(trial)[ranked]][:_LINES]
 
 
 @dataclass(frozen=True)
@@ -116,6 +132,7 @@ class _Mends:
         knots = np.unique(np.quantile(index_of(x, side.direction), np.linspace(0, 1, _PIECES + 1)))
         place = Curve(knots, np.arange(len(knots))[:, None])
         turns = np.union1d(turns, np.flatnonzero(side.direction))
+        turns = turns[_is_shown(x[:, turns])]  # A turn would fit a few rows too well.
         return cls(side.direction, place, side.curve.slope(), turns, other)
 
     def _instrument(self, trial: Trial, rows: slice = slice(None)) -> Array:
@@ -218,7 +235,8 @@ def judge_specification(training: Training, found: EffectModel) -> Specification
         lambda: trial.design.centre(training.uncentred[0] - row_dot(trial.centred, found(trial.x)))
     )
     fitted = np.array([*dict.fromkeys(j for term in found.terms for j in term.covariates)])
-    lines = _likeliest(trial, fitted, residual)
+    if not len(lines := _likeliest(trial, fitted, residual)):
+        return Specification(1.0, ())
     products = [_standardised(term, sample.x) for term in found.terms if term.factor]
     terms = _Terms(lines, lines[sample.can_bend[lines]][:_BENT], products[:_PRODUCTS])
     # Only a lone term's index was free to take in any covariate.
@@ -238,7 +256,10 @@ def judge_specification(training: Training, found: EffectModel) -> Specification
     # The covariates were picked by their lines and bends, from among all of them.
     tried = np.count_nonzero(squares) + 2 * (trial.p - len(lines))
     alone = np.minimum(1, tried * chdtrc(trial.k, squares))
-    groups = [together(lines[:count]) for count in {2, max(2, len(fitted))}]
+    shown = lines[
+        _is_shown(sample.x[:, lines])
+    ]  # The sample cannot tell how others' terms overlap.
+    groups = [together(shown[:count]) for count in {2, max(2, len(fitted))}]
     pvalue = join_pvalues([alone.min(), *(own for own, _ in groups)])
     # At fault are the terms that stand out alone; or else the strongest of the likeliest group.
     blamed = alone <= LEVEL

@@ -301,8 +301,10 @@ class Design:
             kept = own[some].copy()
             squares, sample = _column_squares(own), lambda: kept
         unseen, freedom = self._allowances(parts[3:, best], spread)
-        variance = squares + unseen + TINY
-        t = score / np.sqrt(variance)
+        # A level of one or two rows fits them exactly, so only other rows can tell their variance.
+        least = parts[3, best] / self._squared_weights * spread[1, 0] / freedom
+        variance = np.maximum(squares + unseen, least)
+        t = score / np.sqrt(variance + TINY)
         z = -np.sign(t) * ndtri(np.maximum(stdtr(freedom, -np.abs(t)), TINY))
         # Few units raise the bar as they widen an interval.
         stretch = critical_value(freedom, 0.95) / critical_value(np.inf, 0.95)
