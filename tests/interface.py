@@ -3,7 +3,12 @@
 import dataclasses
 import inspect
 import json
+import tempfile
 from importlib import import_module
+
+import pandas as pd
+
+import sitr
 
 MODULES = ["", "cli", "datasets", "estimators", "exceptions", "inference", "interop.econml"]
 MODULES += ["plot", "report", "smoothing"]
@@ -44,6 +49,25 @@ def names():
     return found
 
 
+def attributes():
+    """Return those that a fit, or loading a rule, sets."""
+    trial = sitr.datasets.simulate("sim3", 200, 0)
+    X = pd.DataFrame(trial.X, columns=["a", "b"])
+    model = sitr.SingleIndexEffect().fit(X, trial.y, trial.treatment)
+    with tempfile.TemporaryDirectory() as folder:
+        model.save(f"{folder}/rule.json")
+        rule = sitr.load(f"{folder}/rule.json")
+    cate = import_module("sitr.interop.econml").SingleIndexCate()
+    cate.fit(trial.y, trial.treatment, X=X)
+    fitted = model, rule, cate, sitr.SingleIndexRegressor().fit(X, trial.y)
+    return {
+        f"a fitted {type(each).__name__}.{own}": None
+        for each in fitted
+        for own in sorted(vars(each))
+        if not own.startswith("_")
+    }
+
+
 def flags():
     parser = import_module("sitr.cli._main")._make_parser()
     commands = parser._subparsers._group_actions[0].choices
@@ -61,7 +85,7 @@ def flags():
 
 
 def interface():
-    return names() | flags()
+    return names() | attributes() | flags()
 
 
 if __name__ == "__main__":

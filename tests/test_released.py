@@ -81,12 +81,12 @@ def test_the_docstrings_examples_print_the_same(release):
 
 
 def paths(value, above=""):
-    """Return the names that lead to each number or text of some JSON."""
+    """Return the names that lead to each value of some JSON, with its type."""
     if isinstance(value, dict):
         return {path for key, own in value.items() for path in paths(own, f"{above}.{key}")}
     if isinstance(value, list):
         return {path for own in value for path in paths(own, f"{above}[]")}
-    return {above}
+    return {f"{above}: {type(value).__name__}"}
 
 
 @each_release
