@@ -15,7 +15,7 @@ from sitr.index._newton import Candidates, Smoother, Stepper
 from sitr.index._profiler import Profiler
 from sitr.index._roots import RootFinder, Solution, numerical_slope, settle
 from sitr.index._settings import Settings
-from sitr.index._windows import PLAIN, Windows, pilot_bandwidth, sharpest_blend
+from sitr.index._windows import Windows, pilot_bandwidth, sharpened
 from sitr.nuisance._training import Training
 from sitr.rules._effect import EffectModel
 from sitr.smoothing._engine import Engine
@@ -104,14 +104,14 @@ class Solver:
         else:
             profiler = replace(self.profiler(engine).unweighted(), fineness=_FINER)
             equation, width = self._equation(profiler), self.windows.bandwidth
-            tuned = self.settings.bandwidth is None and self.settings.penalised
-            knots, blend = trial.together(
-                find_knots, lambda: sharpest_blend(profiler, direction, width) if tuned else PLAIN
-            )
-            values = np.zeros((len(knots.points), trial.k))
-            for stretch, weight in blend:
-                found = Candidates.of(direction, stretch * equation.curve_bandwidth(width))
-                values += weight * equation.curve(found, knots.points)
+            if self.settings.bandwidth is None and self.settings.penalised:
+                blend = partial(sharpened, profiler, direction, width)
+                knots, (widths, weights) = trial.together(find_knots, blend)
+                each, at = Candidates.of(direction, widths), np.tile(knots.points, (len(widths), 1))
+                values = np.tensordot(weights, profiler(each, ("curve",), at).curve, 1)
+            else:
+                found = Candidates.of(direction, equation.curve_bandwidth(width))
+                values = equation.curve(found, (knots := find_knots()).points)
         curve, index = knots.curve(values), index_of(trial.x, direction)
         return EffectModel.along(direction, curve, index, trial.design.w)
 

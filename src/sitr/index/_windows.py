@@ -27,9 +27,6 @@ _WEIGHT_KNOTS = 1000  # at which other partitions' weights follow those: 25 to e
 _TOLERATED = 2.5  # times the typical variance: more than chance gives 15 rows
 _PRIOR = 2.0  # Beforehand, a window's chance goes as this power of its width: most curves are mild.
 
-Blend = tuple[tuple[float, float], ...]  # of local fits: (bandwidth over the best one, weight)
-PLAIN: Blend = ((1.0, 1.0),)
-
 
 @dataclass(frozen=True)
 class Windows:
@@ -105,39 +102,42 @@ def precision_weights(profiler: Profiler, direction: Array, windows: Windows) ->
     return trial.design.partitions.stand_in(weights, lambda: curve.along(trial.x, direction)[:, 0])
 
 
-def _average(profiler: Profiler, options: Array, squares: Array) -> float:
-    """Return the options' geometric mean, weighted by held-out likelihood and by width.
+def _chances(profiler: Profiler, squares: Array, log_prior: Array | float = 0) -> Array:
+    """Weigh some options by their held-out likelihood.
 
-    Unlike the best option, it moves smoothly with the data, and is not ruled by a near tie.
+    Unlike the best option, their mean moves smoothly with the data, and is not ruled by a near tie.
     """
     training = profiler.training
     loss = squares.min() / training.totals[0] + training.trial.noise_floor
-    noise = loss * training.inflation.min()
-    return float(np.exp(softmax(_PRIOR * np.log(options) - squares / noise / 2) @ np.log(options)))
+    return softmax(log_prior - squares / (loss * training.inflation.min()) / 2)
 
 
-def sharpest_blend(profiler: Profiler, direction: Array, bandwidth: float) -> Blend:
-    """Return the extrapolation from two bandwidths toward none, if any, that errs least.
+def _average(profiler: Profiler, options: Array, squares: Array) -> float:
+    logs = np.log(options)
+    return float(np.exp(_chances(profiler, squares, _PRIOR * logs) @ logs))
 
-    A local line flattens peaks by an amount that grows as the bandwidth squared. Cancelling that
-    lets both bandwidths be wider, and so less noisy.
+
+def sharpened(profiler: Profiler, direction: Array, bandwidth: float) -> tuple[Array, Array]:
+    """Return some bandwidths, and the weights by which to blend their fits.
+
+    A local line flattens peaks by an amount that grows as the bandwidth squared. Extrapolating from
+    two bandwidths toward none cancels that, and lets both be wider, and so less noisy.
     """
-    stretches, exact = _STEP ** np.arange(6), 1 / (_STEP**4 - 1)
+    widths, exact = bandwidth * _STEP ** np.arange(6), 1 / (_STEP**4 - 1)
     trial, weights = profiler.training.trial, profiler.training.weight()
 
     def sums(some: slice) -> Array:
-        errors = [held_out_errors(profiler, direction, h) for h in bandwidth * stretches[some]]
+        errors = [held_out_errors(profiler, direction, h) for h in widths[some]]
         return trial.total(lambda: column_products([Columns(e.T) for e in errors], weights))
 
-    own, products = np.eye(len(stretches)), np.zeros((len(stretches),) * 2)
-    even, odd = slice(0, None, 2), slice(1, None, 2)  # No blend has one of each.
+    own, products = np.eye(len(widths)), np.zeros((len(widths),) * 2)
+    even, odd = slice(0, None, 2), slice(1, None, 2)  # No pair has one of each.
     products[even, even], products[odd, odd] = trial.together(
         partial(sums, even), partial(sums, odd)
     )
-    sharpened = [(1 + s) * own[j] - s * own[j + 2] for j in range(4) for s in (exact, 2 * exact)]
-    blends = np.array([own[0], *sharpened])
-    best = blends[np.argmin(row_dot(blends @ products, blends))]
-    return tuple((stretches[j], best[j]) for j in np.flatnonzero(best))
+    pairs = [(1 + s) * own[j] - s * own[j + 2] for j in range(4) for s in (exact, 2 * exact)]
+    blends = np.array([own[0], *pairs])
+    return widths, _chances(profiler, row_dot(blends @ products, blends)) @ blends
 
 
 def tune(profiler: Profiler, direction: Array, last: Windows, settings: Settings) -> Windows:
