@@ -48,13 +48,15 @@ class IndexLearner:
 
     def follow(self, training: Training, starts: Sequence[Proposal]) -> list[Proposal]:
         profiler, directions = self._profiler(training), np.array([own.direction for own in starts])
-        width = self._first_width(training)
+        width = self.settings.bandwidth or pilot_bandwidth(training.trial.size)
         found = Candidates.of(directions, width, np.arange(len(starts)))
         found, _ = descend(Stepper(profiler, self.settings.regularize), found, _STEPS - 1)
         return _propose(profiler, found)
 
-    def redraw(self, training: Training, start: Proposal) -> Proposal:
-        found = Candidates.of(start.direction, self._first_width(training))
+    def redraw(self, training: Training, start: Proposal, rows: int) -> Proposal:
+        narrowing = pilot_bandwidth(training.trial.size) / pilot_bandwidth(rows)
+        width = self.settings.bandwidth or narrowing * start.windows.bandwidth
+        found = Candidates.of(start.direction, width)
         return _propose(self._profiler(training), found)[0]
 
     def refine(self, training: Training, start: Proposal) -> Proposal:
@@ -72,9 +74,6 @@ class IndexLearner:
             if merit < before:
                 found, _ = self._descend(profiler, direction, windows)
         return _propose(profiler.widened(windows.widening), found, windows.widening)[0]
-
-    def _first_width(self, training: Training) -> float:
-        return self.settings.bandwidth or pilot_bandwidth(training.trial.size)
 
     def _stepper(self, profiler: Profiler, windows: Windows) -> Stepper:
         return Stepper(profiler.widened(windows.widening), self.settings.regularize)

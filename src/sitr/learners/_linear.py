@@ -25,8 +25,8 @@ class LinearLearner:
     def follow(self, training: Training, starts: Sequence[Proposal]) -> list[Proposal]:
         return self.learn(training)
 
-    def redraw(self, training: Training, start: Proposal) -> Proposal:
-        return start
+    def redraw(self, training: Training, start: Proposal, rows: int) -> Proposal:
+        return start  # Its noise has no wiggles.
 
     def refine(self, training: Training, start: Proposal) -> Proposal:
         if training.trial.small:

@@ -58,10 +58,11 @@ def fit_all_rows(
     if varies and held_out and not trial.small:  # Half of a large trial has found the basin.
         verdict = max(held_out.verdicts, key=lambda own: own.log_odds)
         proposals = [each[held_out.verdicts.index(verdict)] for each in held_out.proposals]
-        if held_out.plan.trial.size < trial.size:  # A pilot's noise would enter the baseline.
-            at = proposals.index(verdict.proposal)
-            proposals[at] = learners[at].redraw(training, verdict.proposal)
-            verdict = replace(verdict, proposal=proposals[at], scale=1.0)
+        # Noise in a curve would pass into the baseline, and then sway the choice of bandwidth.
+        if _signal_to_noise(training, verdict.proposal.effect) > _FAINT:
+            at, rows = proposals.index(verdict.proposal), held_out.plan.trial.size
+            proposals[at] = learners[at].redraw(training, verdict.proposal, rows)
+            verdict = replace(verdict, proposal=proposals[at])
     else:
         hints = zip(learners, held_out.proposals if held_out else [[]], strict=True)
         steps = (partial(learner.learn, training, own, search=varies) for learner, own in hints)
