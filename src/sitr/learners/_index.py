@@ -53,8 +53,7 @@ class IndexLearner:
         found, _ = descend(Stepper(profiler, self.settings.regularize), found, _STEPS - 1)
         return _propose(profiler, found)
 
-    def redraw(self, training: Training, start: Proposal, rows: int) -> Proposal:
-        narrowing = pilot_bandwidth(training.trial.size) / pilot_bandwidth(rows)
+    def redraw(self, training: Training, start: Proposal, narrowing: float) -> Proposal:
         width = self.settings.bandwidth or narrowing * start.windows.bandwidth
         found = Candidates.of(start.direction, width)
         return _propose(self._profiler(training), found)[0]

@@ -59,8 +59,8 @@ class Learner(Protocol):
     def follow(self, training: Training, starts: Sequence[Proposal]) -> list[Proposal]:
         """Fit each training set, given its own fit to a sample."""
 
-    def redraw(self, training: Training, start: Proposal, rows: int) -> Proposal:
-        """Fit all rows along the index of a fold's fit, in a trial or sample of so many `rows`."""
+    def redraw(self, training: Training, start: Proposal, narrowing: float) -> Proposal:
+        """Fit all rows along the index of a fold's fit, with its bandwidth times `narrowing`."""
 
     def refine(self, training: Training, start: Proposal) -> Proposal:
         """Improve a proposal, given a better baseline."""

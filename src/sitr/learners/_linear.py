@@ -25,7 +25,7 @@ class LinearLearner:
     def follow(self, training: Training, starts: Sequence[Proposal]) -> list[Proposal]:
         return self.learn(training)
 
-    def redraw(self, training: Training, start: Proposal, rows: int) -> Proposal:
+    def redraw(self, training: Training, start: Proposal, narrowing: float) -> Proposal:
         return start  # Its noise has no wiggles.
 
     def refine(self, training: Training, start: Proposal) -> Proposal:

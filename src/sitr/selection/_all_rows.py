@@ -13,6 +13,7 @@ from sitr.index._roots import Solution
 from sitr.index._settings import Settings
 from sitr.index._solver import Solver
 from sitr.index._units import orient
+from sitr.index._windows import pilot_bandwidth
 from sitr.learners._index import IndexLearner
 from sitr.learners._learner import Learner, Proposal
 from sitr.nuisance._ratio import AnyBaseline
@@ -60,9 +61,11 @@ def fit_all_rows(
         proposals = [each[held_out.verdicts.index(verdict)] for each in held_out.proposals]
         # Noise in a curve would pass into the baseline, and then sway the choice of bandwidth.
         if _signal_to_noise(training, verdict.proposal.effect) > _FAINT:
-            at, rows = proposals.index(verdict.proposal), held_out.plan.trial.size
-            proposals[at] = learners[at].redraw(training, verdict.proposal, rows)
-            verdict = replace(verdict, proposal=proposals[at])
+            at = proposals.index(verdict.proposal)
+            narrowing = pilot_bandwidth(trial.size) / pilot_bandwidth(held_out.plan.trial.size)
+            proposals[at] = learners[at].redraw(training, verdict.proposal, narrowing)
+            flattening = (verdict.scale - 1) * narrowing**2
+            verdict = replace(verdict, proposal=proposals[at], scale=1 + flattening)
     else:
         hints = zip(learners, held_out.proposals if held_out else [[]], strict=True)
         steps = (partial(learner.learn, training, own, search=varies) for learner, own in hints)
