@@ -51,6 +51,19 @@ def test_a_rate_ratio_that_varies_tenfold_is_followed(n, estimator, bound):
     assert low < np.average(np.exp(log_ratio), weights=control_rate(X)) < high
 
 
+@pytest.mark.parametrize(("size", "rate"), [(1.5, 5), (0.4, 1000)])
+def test_a_ratio_that_bends_the_mean_is_followed(size, rate):
+    """The level's own terms cannot follow such a wave, and a step's length rests on the level."""
+    rng, n = np.random.default_rng(1), 10_000
+    X, z = rng.normal(size=(n, 3)), rng.integers(2, size=n)
+    log_ratio = size * np.sin(1.2 * (X[:, 0] + X[:, 1]))
+    y = rng.poisson(rate * np.exp(0.3 * X[:, 2] + z * log_ratio))
+    model = sitr.SingleIndexEffect(scale="ratio").fit(X, y, z, propensity=0.5)
+    assert rms(np.log(model.effect(X)) - log_ratio) < size / 20
+    low, high = np.log(model.effect_interval(X))
+    assert np.mean((low < log_ratio) & (log_ratio < high)) > 0.85
+
+
 def test_link_expected_outcomes_and_calibration_agree_with_the_ratio():
     (X, *_), model = counts(), on_counts()
     outcomes = model.expected_outcome(X)

@@ -6,10 +6,12 @@ the noise. As k D has mean 0 given x, a wrong m cannot make a constant ratio see
 """
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
+from scipy.special import ndtr
 
-from sitr._arrays import TINY, row_dot
+from sitr._arrays import TINY, index_of, row_dot
 from sitr._blocks import row_blocks
 from sitr._typing import Array
 from sitr.nuisance._baseline import Baseline
@@ -18,6 +20,7 @@ from sitr.nuisance._scores import Scores
 from sitr.nuisance._terms import Terms
 from sitr.nuisance._training import Training
 from sitr.trial._estimate import Estimate, Ratio
+from sitr.trial._partitions import once
 from sitr.trial._plan import Plan
 from sitr.trial._trial import Trial
 
@@ -26,6 +29,7 @@ _LEAST_FACTOR = 0.2  # by which one step may lower an arm's mean
 _LEAST_MEAN = 0.03  # of the trial's, for the log of a user's baseline
 _SETTLED, _ROUNDS = 0.02, 3  # a change in the constant log ratio, and fits of the level to reach it
 _LEAST_SPARE = 0.2  # of 1 - risk, so that a few near certainties do not take all of the weight
+_CUTS = ndtr(np.linspace(-4, 4, 32))  # quantiles of an index, close together in its tails
 
 
 def relative_means(chances: Array, log_ratios: Array) -> Array:
@@ -114,6 +118,27 @@ class Ratios:
         exposure = None if self.exposure is None else self.exposure[rows]
         return replace(self, trial=trial, mean=self.mean[rows], exposure=exposure)
 
+    def along(self, direction: Array) -> "Ratios":
+        """Correct m along an index, where the outcomes contradict it.
+
+        The effect bends m there, as the level's terms may not. An m that is too low lengthens each
+        step in proportion, and past twice they diverge.
+        """
+        trial, mean = self.trial, self.mean
+        index = trial.each(lambda: index_of(trial.x, direction))
+        cuts = np.quantile(index, _CUTS)
+        bins = trial.each(lambda: np.searchsorted(cuts, index))
+        weights = trial.design.w * (1.0 if self.exposure is None else self.exposure)
+        left = weights * (trial.y - mean)
+        excess, expected, spread = (
+            np.bincount(bins, own, len(cuts) + 1)
+            for own in (left, weights * mean, weights**2 * mean)
+        )
+        by_chance = 2**2 * spread * (left @ left) / spread.sum()
+        factors = 1 + excess / (expected + TINY) * np.maximum(1 - by_chance / (excess**2 + TINY), 0)
+        factors, most = np.maximum(factors, _LEAST_FACTOR), self.most
+        return replace(self, mean=trial.each(lambda: np.minimum(mean * factors[bins], most)))
+
     def _near(self, log_ratios: Array) -> Array:
         return log_ratios.clip(self.constant - _REACH, self.constant + _REACH)
 
@@ -124,8 +149,7 @@ class Ratios:
         usual = np.average(unscaled[0], weights=trial.design.w)
         emphasis = trial.each(lambda: np.sqrt(unscaled[0] / usual))
         y, centred = trial.each(lambda: (unscaled[1] * emphasis, trial.centred * emphasis[:, None]))
-        working = replace(trial, y=y, centred=centred, known_baseline=None, emphasis=emphasis)
-        return replace(working, y=working.levelled(y))
+        return replace(trial, y=y, centred=centred, known_baseline=None, emphasis=emphasis)
 
     def _linearised(self, log_ratios: Array) -> Array:
         """Return (2, n): each row's precision, and its outcome."""
@@ -142,13 +166,15 @@ class Ratios:
         emphasis *= 1 if self.exposure is None else self.exposure
         return both
 
-    def after_step(self, start: Array, linear: Array) -> Array:
+    def after_step(self, start: Array, linear: Array, used: Array) -> Array:
         """Return the (n, K) log ratios that a working trial's effects stand for.
 
         A step estimates how much more each arm's mean has grown than the control's, with m held.
+        It was taken with the (n,) m that was `used`, which this one may correct.
         """
         chances, start = self.trial.design.chances.mean, self._near(start)
-        step, shares = linear - start, relative_means(chances, start)[:, 1:] * chances
+        step = (linear - start) * (used / self.mean)[:, None]
+        shares = relative_means(chances, start)[:, 1:] * chances
         control = 1 - row_dot(shares, step)[:, None]
         factors = np.log(np.maximum(np.hstack([control, control + step]), _LEAST_FACTOR))
         return self._near(start + factors[:, 1:] - factors[:, :1])
@@ -202,12 +228,20 @@ class RatioBaseline:
 
     plan: Plan
 
+    @once
+    def _levelled(self) -> Array:
+        return self.plan.trial.levelled(self.plan.trial.y)
+
     def for_folds(self) -> tuple[Training, Array]:
         plan, y = self.plan, self.plan.trial.y
-        return Training.of_folds(plan, plan.trial.each(lambda: np.tile(y, (plan.n_folds, 1)))), y
+        left = plan.trial.each(lambda: np.tile(y, (plan.n_folds, 1)))
+        training, residual = plan.trial.together(
+            partial(Training.of_folds, plan, left), self.residual
+        )
+        return training, residual
 
     def residual(self, effect: Array | None = None, precision: Array | None = None) -> Array:
-        return self.plan.trial.y
+        return self._levelled
 
 
 AnyBaseline = Baseline | RatioBaseline

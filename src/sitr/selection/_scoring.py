@@ -3,9 +3,11 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
+from sitr._arrays import row_dot
 from sitr._typing import Array
 from sitr._warn import warn
 from sitr.exceptions import ConvergenceWarning
@@ -34,34 +36,55 @@ class Choice:
         return self.terms is not None or self.single.form != "constant"
 
 
-def _steps(ratios: Ratios, choose: Callable[[Trial], Choice], start: Array) -> tuple[Choice, int]:
-    """Return the last fit, and the count of steps from (n or 1, K) log ratios."""
-    trial, fit = ratios.trial, choose(ratios.working(start))
-    for count in range(1, _STEPS + 1):
-        if not fit.varies:
+class _Gap(NamedTuple):
+    """From a step's fit to the log ratios that it stands for, as a root mean square."""
+
+    plain: float
+    scaled: float  # weighted by precision, and over one row's noise
+
+    @classmethod
+    def of(cls, working: Trial, gaps: Array) -> "_Gap":
+        scaled = np.mean(row_dot(working.centred, gaps) ** 2) / working.y.var()
+        return cls(np.sqrt(np.mean(gaps**2)), np.sqrt(scaled))
+
+    def matters(self, rows: int) -> bool:
+        """Say if it is large, or over the error that so many rows leave in an average."""
+        return self.plain >= _STRAIGHT or self.scaled * np.sqrt(rows) > 1
+
+
+def _steps(
+    ratios: Ratios, choose: Callable[[Trial], Choice], start: Array, used: Ratios
+) -> tuple[Choice, list[_Gap]]:
+    """Step from (n or 1, K) log ratios and `used`'s m. Return the last fit, and each step's gap."""
+    fit, gaps = choose(working := used.working(start)), []
+    while fit.varies:
+        linear = working.each(partial(fit.effect, working.x))
+        better = ratios.along(fit.single.direction)
+        end = working.each(partial(better.after_step, start, linear, used.mean))
+        gaps.append(_Gap.of(working, end - linear))
+        if not gaps[-1].matters(working.size) or len(gaps) == _STEPS:
             break
-        linear = trial.each(partial(fit.effect, trial.x))
-        end = trial.each(partial(ratios.after_step, start, linear))
-        if np.sqrt(np.mean((end - linear) ** 2)) < _STRAIGHT:
+        start, used = end, better
+        if not (further := choose(working := used.working(start))).varies:
             break
-        if count == _STEPS:
-            warn(
-                f"the ratio did not settle in {_STEPS} steps. For some patients it is extreme, as "
-                "where one arm has no events among them. scale='difference' has no such trouble",
-                ConvergenceWarning,
-            )
-        elif (further := choose(ratios.working(start := end))).varies:
-            fit = further
-        else:
-            break
-    return fit, count
+        fit = further
+    return fit, gaps
 
 
 def by_scoring(plan: Plan, ratios: Ratios, choose: Callable[[Trial], Choice]) -> Choice:
     """A ratio that varies enough to need more steps mostly shows in a sample, which takes them."""
+    trial, start, used = plan.trial, ratios.constant[None], ratios
     some = ratios.take(plan.rows(VARIANCE_ROWS), plan.sample(VARIANCE_ROWS).trial)
-    fit, count = _steps(some, choose, constant := ratios.constant[None])
-    if some is ratios:
-        return fit
-    start = plan.trial.each(partial(fit.effect, plan.trial.x)) if count > 1 else constant
-    return _steps(ratios, choose, start)[0]
+    if some is not ratios:
+        fit, gaps = _steps(some, choose, start, some)
+        if gaps and gaps[0].matters(trial.size):
+            start = trial.each(partial(fit.effect, trial.x))
+            used = ratios.along(fit.single.direction)
+    fit, gaps = _steps(ratios, choose, start, used)
+    if len(gaps) == _STEPS and gaps[-1].plain >= _STRAIGHT:
+        warn(
+            f"the ratio did not settle in {_STEPS} steps. For some patients it is extreme, as "
+            "where one arm has no events among them. scale='difference' has no such trouble",
+            ConvergenceWarning,
+        )
+    return fit
