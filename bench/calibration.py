@@ -39,6 +39,7 @@ LARGE_CELLS = [
     ("chances", "1%", "linear", "two arms", LARGE),
     ("holdout", "skewed", "constant", "two arms", LARGE),
     ("pairs", "normal", "linear", "two arms", LARGE),
+    ("blocks", "normal", "curved", "two arms", LARGE),
     ("weights", "30%", "none", "two arms", LARGE),
     ("strata", "normal", "curved", "three arms", LARGE),
 ]
@@ -60,6 +61,7 @@ LEVELS = {
     "gain covered": (95, 1),
     "effect covered": (88, 1),
     "false heterogeneity": (5, -1),
+    "false misfit": (5, -1),
 }
 NEW_PATIENTS = 4000
 EVERYONE = EDGE * ((np.indices((200, 200)).reshape(2, -1).T + 0.5) / 100 - 1)  # the two modifiers
@@ -92,6 +94,7 @@ def judge(rng, estimator, strength, design, outcome, effect, kind, n=None):
         "gain covered": inside(gain, value.gain_conf_int()),
         "effect covered": inside(truth, model.effect_interval(new, dose=at)).mean(),
         "heterogeneity": sitr.heterogeneity_test(model).pvalue <= 0.05,
+        "false misfit": sitr.specification_test(model).pvalue <= 0.05,
         "warned": any(w.category is sitr.exceptions.DataWarning for w in caught),
         "error": rms(model.effect(new, at) - truth) / (strength * OUTCOMES[outcome].size),
     }

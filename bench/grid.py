@@ -76,6 +76,10 @@ def _allocate(rng, design, kind, n):
             np.c_[first, 1 - first].ravel(),
             {"strata": pair},
         )
+    if design == "blocks":
+        block, patterns = np.arange(n) // 8, np.tile([0, 1], (n // 8, 4))
+        treatment = rng.permuted(patterns, axis=1).ravel()
+        return X, rng.uniform(-1, 1, n // 8)[block], treatment, {"strata": block}
     if design == "clusters":
         sizes = rng.lognormal(0, 0.8, 30)
         cluster = np.r_[np.arange(30), rng.choice(30, n - 30, p=sizes / sizes.sum())]

@@ -59,6 +59,11 @@ def test_any_curve_in_one_index_passes(curve, n):
     model.effect_interval(np.zeros((1, 6)))
 
 
+def test_blocks_that_outnumber_a_samples_rows_raise_no_alarm():
+    X, y, z = trial(lambda X, z: z * (X[:, 0] - X[:, 2]), n := 60_000)
+    assert sitr.specification_test(fit(X, y, z, strata=np.arange(n) // 10)).pvalue > 0.05
+
+
 def test_the_summary_the_intervals_and_the_result_say_what_is_missed():
     X, y, z = trial(crossed)
     frame = pd.DataFrame(X, columns=list("abcde")).assign(e=np.where(X[:, 4] > 0, "high", "low"))

@@ -94,6 +94,29 @@ def test_strata_take_out_their_levels_and_their_chances():
     assert "within 20 strata" in str(model.summary())
 
 
+@pytest.mark.parametrize("blocks", [False, True], ids=["one by one", "fixed numbers"])
+def test_a_stratums_level_takes_none_of_the_effect(blocks):
+    rng, frame = np.random.default_rng(5), make_frame()
+    frame["site"] = np.arange(N) // 50
+    frame["b"] = frame.groupby("site").b.transform("first")  # `a` varies within a stratum
+    if blocks:
+        frame["arm"] = rng.permuted(np.tile([0, 1], (N // 50, 25)), axis=1).ravel()
+    levels = rng.normal(size=N)[frame.site]
+    frame["y"] = levels + frame.arm * (frame.a + frame.b) / 2 + rng.normal(0, 0.1, N)
+    model = fit(as_table(frame), propensity=0.5, strata="site")
+    effects = model.effect(pd.DataFrame(np.eye(4, 3), columns=NAMES))
+    np.testing.assert_allclose(effects[:2] - effects[3], 0.5, rtol=0.01)  # A fiftieth is 0.02.
+
+
+def test_pairs_beside_large_strata_keep_their_effect():
+    frame, row = make_frame(), np.arange(N)
+    frame["site"], frame["arm"] = np.where(row < 1000, row // 2, -(row // 4000) - 1), row % 2
+    frame["a"] *= row < 1000
+    frame["y"] = frame.arm * frame.a + np.random.default_rng(6).normal(0, 0.1, N)
+    model = fit(as_table(frame), ["a"], propensity=0.5, strata="site")
+    assert model.effect(pd.DataFrame({"a": [1.0]})) == pytest.approx(1, abs=0.03)
+
+
 def test_other_strata_speak_for_those_that_lack_an_arm():
     frame = make_frame(lambda t: 0.2 + 0.2 * t, arms=3).assign(site=np.arange(N) % 2)
     frame = frame[(frame.site == 0) | (frame.arm < 2)]

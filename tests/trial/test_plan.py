@@ -39,6 +39,14 @@ def test_folds_and_nested_samples_have_their_share_of_each_arm_in_each_stratum()
         np.testing.assert_allclose(np.bincount(cell[rows]), share * np.bincount(cell), atol=1)
 
 
+@pytest.mark.parametrize("size", [10, 100])
+def test_a_sample_of_many_strata_has_enough_of_them_and_enough_of_each(size):
+    rows = plan(ROW % 2, strata=ROW // size).rows(1000)
+    counts = np.unique(rows // size, return_counts=True)[1]
+    assert len(counts) == pytest.approx(200, abs=1)
+    assert counts.min() >= min(size, 24)
+
+
 def test_a_sample_grows_to_hold_enough_of_a_rare_arm():
     treatment = ROW % 40 == 0
     assert treatment[plan(treatment).rows(3000)].sum() == 200

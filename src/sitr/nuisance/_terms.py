@@ -26,7 +26,7 @@ class Terms:
         self.plan, self.engine = plan, engine
         self.rows = rows[np.argsort(plan.part[rows], kind="stable")]
         sample, self.part = plan.trial.take(self.rows), plan.part[self.rows]
-        self.design, self._centred = sample.design, sample.centred
+        self.design, self._centred = sample.design.before_levelling(), sample.centred
         self.edges = np.searchsorted(self.part, np.arange(PARTS + 1))
         self._x = np.asfortranarray(sample.x)
         self.dictionary = Dictionary.of(self._x)

@@ -4,7 +4,7 @@ Every statistic here is, to first order, a sum over rows of a known *loading* ti
 """
 
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -79,10 +79,18 @@ class Design:
 
     def take(self, rows: Array) -> "Design":
         weights = None if self.weights is None else self.weights[rows] / self.weights[rows].mean()
-        clusters = None if self.clusters is None else _recode(self.clusters[rows])
-        strata = self.wide_strata if self.strata is None else self.strata
-        strata = None if strata is None else _recode(strata[rows])
-        return Design(len(rows), self.chances.take(rows), weights, clusters, strata)
+        clusters, strata, wide = (
+            None if codes is None else _recode(codes[rows])
+            for codes in (self.clusters, self.strata, self.wide_strata)
+        )
+        return Design(
+            len(rows), self.chances.take(rows), weights, clusters, strata, IN_MEMORY, wide
+        )
+
+    def before_levelling(self) -> "Design":
+        """Return a sample's design for outcomes that still hold the levels of any wide strata."""
+        wide = self.wide_strata
+        return self if wide is None else replace(self, strata=wide, wide_strata=None)
 
     def blocks(self, width: int) -> list[slice]:
         """Return runs of rows that can be worked on apart, since no unit or stratum spans two."""

@@ -11,12 +11,26 @@ from sitr.trial._trial import Trial
 PARTS = 20  # A fit without one part has 95% of the rows, so the seed barely moves it.
 FOLDS = 5
 VARIANCE_ROWS = 50_000  # give a standard error to about 1%
-_LEAST_PER_ARM = 200  # units of the rarest arm in a sample
+_LEAST_PER_ARM = 200  # units of the rarest arm in a sample, and its strata
+_TOGETHER = 25  # units of a stratum: a sample's own means of fewer would take out too much
 
 
 def thinned(n: int, size: int = VARIANCE_ROWS) -> slice:
     """Return all of n rows, or at least `size` that are spread evenly among them."""
     return slice(0, None, (n // size - 1) | 1 if n >= 2 * size else 1)  # Arms may alternate.
+
+
+def _in_batches(place: Array, stratum: Array, rng: np.random.Generator) -> tuple[Array, float]:
+    """Give a stratum's first few units one place, so that a sample has all of them or none.
+
+    Also return the share at which a sample has enough strata.
+    """
+    sizes = np.bincount(stratum)
+    batches = np.minimum(sizes, _TOGETHER)
+    ends = batches / np.maximum(sizes, 1)
+    shared = ends * (rng.permutation(len(sizes)) + rng.random()) / len(sizes)
+    share = batches.sum() / len(place) * min(1, _LEAST_PER_ARM / np.count_nonzero(sizes))
+    return np.where(place < ends[stratum], shared[stratum], place), share
 
 
 @dataclass(frozen=True)
@@ -35,11 +49,11 @@ class Plan:
         return np.random.default_rng([self.seed, *purpose.encode()])
 
     @cached_property
-    def _deal(self) -> tuple[Array, Array, int]:
-        """Return each row's part, its place in [0, 1), and the units of the rarest arm."""
+    def _deal(self) -> tuple[Array, Array, float]:
+        """Return each row's part, its place in [0, 1), and the least share for a sample."""
         trial, design, rng = self.trial, self.trial.design, self.rng("deal")
         units = design.n_units
-        arm, stratum = trial.arm, design.strata
+        arm, stratum = trial.arm, design.wide_strata if design.strata is None else design.strata
         if design.units is not None:
             arm, stratum = np.zeros(units, np.uint8), np.zeros(units, int)
             arm[design.units] = trial.arm
@@ -58,7 +72,11 @@ class Plan:
         part[order] = position % PARTS
         place[order] = (position + np.repeat(offset, counts)) / np.repeat(counts, counts)
         rarest = min(sizes[sizes > 0].min(), np.bincount(trial.arm).min() or trial.n)
-        return design.to_rows(part), design.to_rows(place), int(rarest)
+        least = _LEAST_PER_ARM / rarest
+        if stratum is not None and stratum.any():
+            place, share = _in_batches(place, stratum, rng)
+            least = max(least, share)
+        return design.to_rows(part), design.to_rows(place), least
 
     @property
     def part(self) -> Array:
@@ -85,7 +103,7 @@ class Plan:
         Where that would be most of the trial, return it all.
         """
         wanted = size * self.trial.design.partitions.rarity
-        share = max(wanted / self.trial.n, _LEAST_PER_ARM / self._deal[2])
+        share = max(wanted / self.trial.n, self._deal[2])
         if share > 1 / 2 and self.trial.in_memory:
             return slice(None)
         if size not in self._rows:

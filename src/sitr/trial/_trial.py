@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from sitr._arrays import TINY, row_dot
+from sitr._arrays import TINY, row_dot, sums_by
 from sitr._typing import Array
 from sitr.smoothing._rows import Columns
 from sitr.trial._adjusted import Adjusted
@@ -16,6 +16,7 @@ from sitr.trial._partitions import IN_MEMORY
 
 _T = TypeVar("_T")
 _SMALL = 12_000  # rows up to which five folds, sorted windows and a thorough search are quick
+_LEAST_LEVELLED = 20  # rows: in a smaller stratum, a row is too often alone in its arm
 
 
 def empty_covariates(n: int, p: int) -> Array:
@@ -133,21 +134,31 @@ class Trial:
     def levelled(self, residual: Array, weights: Array | None = None) -> Array:
         """Return an (n,) residual less the level of each stratum that spans partitions.
 
-        The level is then a part of the baseline, and nothing else need know of the strata. They
-        are so large that the freedom which it spends is nothing.
+        The level is then a part of the baseline, and nothing else need know of the strata. A row's
+        is from the other rows, arm by arm. So it holds none of that row's effect, whether arms were
+        drawn one by one or in fixed numbers.
         """
         if (strata := self.design.wide_strata) is None:
             return residual
         own, count = self.design.w if weights is None else weights, self.design.partitions.strata
-        average = self.held.regress(residual, own)[0]
+        average, arms = self.held.regress(residual, own)[0], np.arange(self.k + 1)
 
-        def sums() -> tuple[Array, Array]:
-            noise = residual - self.centred @ average
-            return np.bincount(strata, own * noise, count), np.bincount(strata, own, count)
+        def by_arm() -> Array:
+            terms = np.c_[own * (residual - self.centred @ average), own]
+            return (self.arm[:, None] == arms)[:, :, None] * terms[:, None]
 
-        noise, mass = self.total(sums)
-        levels = noise / (mass + TINY)
-        return self.each(lambda: residual - levels[strata])
+        sums, sizes = self.total(
+            lambda: (sums_by(by_arm(), strata, count=count), np.bincount(strata, minlength=count))
+        )
+
+        def levels() -> Array:
+            noise, mass = np.moveaxis(sums[strata] - by_arm(), 2, 0)
+            chances = self.design.chances.mean
+            shares = np.c_[1 - chances.sum(axis=1), chances] * (mass > 0)
+            means = row_dot(shares, noise / np.where(mass > 0, mass, 1))
+            return means / (shares.sum(axis=1) + TINY) * (sizes[strata] >= _LEAST_LEVELLED)
+
+        return self.each(lambda: residual - levels())
 
     def signal(self, effect: Array) -> Columns:
         """Return D times an (n, K) effect, as one column."""
