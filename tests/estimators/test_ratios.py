@@ -64,6 +64,16 @@ def test_a_ratio_that_bends_the_mean_is_followed(size, rate):
     assert np.mean((low < log_ratio) & (log_ratio < high)) > 0.85
 
 
+@pytest.mark.parametrize(("steepness", "follow_up"), [(2, 0), (0, 0.5)])
+def test_a_steep_level_or_uneven_exposure_does_not_flatten_a_ratio(steepness, follow_up):
+    rng, n = np.random.default_rng(0), 15_000
+    X, z = rng.normal(size=(n, 3)), rng.integers(2, size=n)
+    years = np.exp(follow_up * z * X[:, 0])
+    y = rng.poisson(2 * years * np.exp((steepness + 0.6 * z) * X[:, 0]))
+    model = sitr.SingleIndexEffect(scale="ratio").fit(X, y, z, propensity=0.5, exposure=years)
+    assert rms(np.log(model.effect(X)) - 0.6 * X[:, 0]) < 0.04
+
+
 def test_link_expected_outcomes_and_calibration_agree_with_the_ratio():
     (X, *_), model = counts(), on_counts()
     outcomes = model.expected_outcome(X)

@@ -16,7 +16,7 @@ _STEPS, _SETTLED = 5, 0.1  # of scoring, and the root mean square of a step that
 _NOISE_ROWS = 4000
 _WILD = 50.0  # times the mean square: one larger residual says no more of the variance
 _EVEN, _UNEVEN = 0.2, 1.5  # in log variance: a spread not worth a weight; the most that is believed
-_SPAN = 3.5  # how far a log mean may lie from the trial's: a factor of 33
+_SPAN = 3.5  # how far a log mean may lie from the usual ones: a factor of 33
 
 
 def mean_treatment(plan: Plan) -> Array:
@@ -71,6 +71,19 @@ def fit_level(terms: Terms, offset: Array) -> LevelFit:
     return LevelFit(_regress(terms, terms.plan.trial.y - offset, None, None))
 
 
+def _first_level(y: Array, overall: float) -> tuple[Array, tuple[float, float]]:
+    """Return log means to start from, and their limits.
+
+    From a constant, a mean that spans several powers of ten takes many steps and keeps their bends.
+    So the outcomes themselves are the start, as far as they are not zeros.
+    """
+    positive = y[y > 0]
+    share, usual = len(positive) / len(y), np.median(positive) if len(positive) else np.inf
+    usual = min(usual, np.exp(overall))
+    limits = np.log(usual) - _SPAN, np.log(y.max(initial=np.exp(overall + _SPAN)))
+    return np.log(share * np.maximum(y, 0) + (1 - share) * usual).clip(*limits), limits
+
+
 def fit_log_level(
     terms: Terms, offset: Array, exposure: Array | None, hint: Array | None = None
 ) -> LevelFit:
@@ -82,7 +95,7 @@ def fit_log_level(
     y, size = trial.y[rows], np.ones(len(rows)) if exposure is None else exposure[rows]
     mass = trial.design.w if exposure is None else trial.design.w * exposure
     overall = float(np.log(mass @ trial.y / (mass @ np.exp(offset))))
-    level, limits = np.full(len(rows), overall), (overall - _SPAN, overall + _SPAN)
+    level, limits = _first_level(y * np.exp(-offset[rows]), overall)
     target, weights = np.zeros((2, trial.n))
     for _ in range(_STEPS):
         mean = np.exp(level + offset[rows])

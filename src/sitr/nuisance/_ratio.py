@@ -21,7 +21,7 @@ from sitr.nuisance._terms import Terms
 from sitr.nuisance._training import Training
 from sitr.trial._estimate import Estimate, Ratio
 from sitr.trial._partitions import once
-from sitr.trial._plan import Plan
+from sitr.trial._plan import Plan, thinned
 from sitr.trial._trial import Trial
 
 _REACH = 8.0  # from the constant log ratio: the furthest that a step starts
@@ -42,6 +42,11 @@ def relative_means(chances: Array, log_ratios: Array) -> Array:
 def _of_own_arm(values: Array, arm: Array) -> Array:
     """Return each row's own entry of (n or 1, arms) values."""
     return values[0, arm] if len(values) == 1 else np.take_along_axis(values, arm[:, None], 1)[:, 0]
+
+
+def _means_by(codes: Array, values: Array) -> Array:
+    """Return the mean of each row's group."""
+    return np.bincount(codes, values)[codes] / np.bincount(codes)[codes]
 
 
 def _log_excess(trial: Trial, exposure: Array | None, expected: Array | float) -> Array:
@@ -118,26 +123,32 @@ class Ratios:
         exposure = None if self.exposure is None else self.exposure[rows]
         return replace(self, trial=trial, mean=self.mean[rows], exposure=exposure)
 
-    def along(self, direction: Array) -> "Ratios":
-        """Correct m along an index, where the outcomes contradict it.
+    def along(self, direction: Array, log_ratios: Array) -> "Ratios":
+        """Correct m along an index, where the outcomes contradict it, and even out exposure.
 
         The effect bends m there, as the level's terms may not. An m that is too low lengthens each
-        step in proportion, and past twice they diverge.
+        step in proportion, and past twice they diverge. One that is too high stalls them.
         """
-        trial, mean = self.trial, self.mean
+        trial, mean, most, exposure = self.trial, self.mean, self.most, self.exposure
         index = trial.each(lambda: index_of(trial.x, direction))
-        cuts = np.quantile(index, _CUTS)
+        cuts, weights = np.quantile(index, _CUTS), trial.design.w
         bins = trial.each(lambda: np.searchsorted(cuts, index))
-        weights = trial.design.w * (1.0 if self.exposure is None else self.exposure)
-        left = weights * (trial.y - mean)
-        excess, expected, spread = (
-            np.bincount(bins, own, len(cuts) + 1)
-            for own in (left, weights * mean, weights**2 * mean)
+        if exposure is not None:
+            cells = bins * (trial.k + 1) + trial.arm
+            exposure = exposure * _means_by(bins, exposure) / _means_by(cells, exposure)
+            weights = weights * exposure
+        shares = relative_means(trial.design.chances.mean, self._near(log_ratios))
+        y, fitted = weights * trial.y, weights * mean * _of_own_arm(shares, trial.arm)
+        terms = y, fitted, weights * fitted, (y - fitted) ** 2
+        seen, expected, spread, squares = (
+            np.bincount(bins, own, len(cuts) + 1) + TINY for own in terms
         )
-        by_chance = 2**2 * spread * (left @ left) / spread.sum()
-        factors = 1 + excess / (expected + TINY) * np.maximum(1 - by_chance / (excess**2 + TINY), 0)
-        factors, most = np.maximum(factors, _LEAST_FACTOR), self.most
-        return replace(self, mean=trial.each(lambda: np.minimum(mean * factors[bins], most)))
+        dispersion = np.median((squares / spread)[bins[thinned(trial.n)]])
+        event, by_chance = dispersion * spread / expected, 2**2 * dispersion * spread
+        real = np.maximum(1 - by_chance / ((seen - expected) ** 2 + TINY), 0)
+        factors = ((seen + event) / (expected + event)) ** real
+        corrected = trial.each(lambda: np.minimum(mean * factors[bins], most))
+        return replace(self, mean=corrected, exposure=exposure)
 
     def _near(self, log_ratios: Array) -> Array:
         return log_ratios.clip(self.constant - _REACH, self.constant + _REACH)

@@ -59,15 +59,15 @@ def _steps(
     fit, gaps = choose(working := used.working(start)), []
     while fit.varies:
         linear = working.each(partial(fit.effect, working.x))
-        better = ratios.along(fit.single.direction)
+        better = ratios.along(fit.single.direction, linear)
         end = working.each(partial(better.after_step, start, linear, used.mean))
         gaps.append(_Gap.of(working, end - linear))
         if not gaps[-1].matters(working.size) or len(gaps) == _STEPS:
             break
-        start, used = end, better
-        if not (further := choose(working := used.working(start))).varies:
+        further = choose(working := better.working(start := end))
+        if not further.varies and np.array_equal(better.mean, used.mean):  # The last step stands.
             break
-        fit = further
+        fit, used = further, better
     return fit, gaps
 
 
@@ -79,7 +79,7 @@ def by_scoring(plan: Plan, ratios: Ratios, choose: Callable[[Trial], Choice]) ->
         fit, gaps = _steps(some, choose, start, some)
         if gaps and gaps[0].matters(trial.size):
             start = trial.each(partial(fit.effect, trial.x))
-            used = ratios.along(fit.single.direction)
+            used = ratios.along(fit.single.direction, start)
     fit, gaps = _steps(ratios, choose, start, used)
     if len(gaps) == _STEPS and gaps[-1].plain >= _STRAIGHT:
         warn(
