@@ -64,6 +64,12 @@ def test_blocks_that_outnumber_a_samples_rows_raise_no_alarm():
     assert sitr.specification_test(fit(X, y, z, strata=np.arange(n) // 10)).pvalue > 0.05
 
 
+def test_a_huge_outcome_outside_the_sample_raises_no_alarm():
+    X, y, z = trial(lambda X, z: z * X[:, 0], 30_000)
+    y[np.argmax(X[:, 2] * X[:, 3])] = 200
+    assert sitr.specification_test(fit(X, y, z)).pvalue > 0.01
+
+
 def test_the_summary_the_intervals_and_the_result_say_what_is_missed():
     X, y, z = trial(crossed)
     frame = pd.DataFrame(X, columns=list("abcde")).assign(e=np.where(X[:, 4] > 0, "high", "low"))

@@ -174,14 +174,18 @@ def _sums(
     contrasts: Array,
     sampled: bool,
 ) -> tuple[float, Array, list[tuple[float, Array, Array | None]]]:
-    """Return the sums of the squared residual, of the mends, and for each contrast of the terms."""
+    """Return the sums of the squared residual, of the mends, and for each contrast of the terms.
+
+    Those are the scores, and if `sampled` the squares: alone, and times the squared residual.
+    """
     weighted, each = residual * trial.design.w, []
     for contrast in contrasts:
         signal = row_dot(trial.centred, contrast)
         share, score = float(signal @ signal), terms.sums(trial.x, signal * weighted)
         signal *= signal
         signal *= trial.design.w
-        each.append((share, score, terms.sums(trial.x, signal, squared=True) if sampled else None))
+        squares = (terms.sums(trial.x, own, squared=True) for own in (signal, signal * residual**2))
+        each.append((share, score, np.array(list(squares)) if sampled else None))
     return float(weighted @ residual), np.hstack([own.sums(trial, weighted) for own in mends]), each
 
 
@@ -207,8 +211,10 @@ def _statistics(
     for contrast, (share, score, squares) in zip(contrasts, by_contrast, strict=True):
         columns = terms.values(sample.x, row_dot(sample.centred, contrast))
         raw, missing = np.einsum("n,nj,nj->j", weights, columns, columns), np.zeros(1)
-        if squares is not None:  # A sample may lack the few rows in which a term or turn is large.
-            missing = np.maximum(squares / times - raw, 0)
+        least = noise
+        if squares is not None:  # A sample may lack the few rows where a term or residual is large.
+            missing = np.maximum(squares[0] / times - raw, 0)
+            least = np.maximum(noise, squares[1] / (squares[0] + TINY))
         columns = design.centre(columns)
         slopes = inverse @ ((nuisance.T * weights) @ columns)
         missing = missing + unturned @ slopes**2 * (sample is not trial)
@@ -217,7 +223,7 @@ def _statistics(
         both, each = [Columns(columns), Columns(own[:, None])], np.eye(len(raw) + 1)
         errors = design.slopes(both, weights, each, weights * own @ columns, sizes)
         # A variance that rests on a few large residuals is as often too small as too large.
-        dispersion = np.maximum(errors.dispersion, noise * design.inflation(columns, own, weights))
+        dispersion = np.maximum(errors.dispersion, least * design.inflation(columns, own, weights))
         t = (score - mended @ slopes) / np.sqrt((sizes + missing) * dispersion * times + TINY)
         z = ndtri(np.maximum(stdtr(errors.freedom, -np.abs(t)), TINY))
         yield share / trial.size, z * (sizes + missing > _EXPLAINED * raw), errors.terms()
