@@ -117,6 +117,17 @@ def test_pairs_beside_large_strata_keep_their_effect():
     assert model.effect(pd.DataFrame({"a": [1.0]})) == pytest.approx(1, abs=0.03)
 
 
+def test_small_strata_and_those_of_one_arm_lose_their_levels():
+    rng, frame, row = np.random.default_rng(7), make_frame(lambda t: 0.3 * t), np.arange(N)
+    frame["site"] = np.where(row < N // 10, row // 12, row // 200 + N // 100)
+    levels = rng.normal(0, 3, N)[frame.site]
+    frame["arm"] = np.where(np.abs(levels) > 5, levels > 0, frame.arm)
+    frame["y"] = levels + frame.arm * frame.effect + rng.normal(size=N)
+    average = sitr.average_effect(fit(as_table(frame), propensity=0.5, strata="site"))
+    assert average.se == pytest.approx(2 / N**0.5, rel=0.1)
+    assert abs(average.estimate) < 3 * average.se
+
+
 def test_other_strata_speak_for_those_that_lack_an_arm():
     frame = make_frame(lambda t: 0.2 + 0.2 * t, arms=3).assign(site=np.arange(N) % 2)
     frame = frame[(frame.site == 0) | (frame.arm < 2)]

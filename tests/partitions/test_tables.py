@@ -1,6 +1,5 @@
 """What a table, and a model of one, are refused; and what the model can still do."""
 
-import itertools
 import pickle
 
 import dask.dataframe as dd
@@ -107,7 +106,7 @@ def test_a_declared_order_of_arms_survives_partitions_that_lack_some():
 
 
 def test_rows_that_come_in_any_order_are_put_in_one_and_rows_that_change_are_refused():
-    seeds = itertools.count()
+    seeds = iter(range(10**6))
     table = as_table(FRAME).map_partitions(lambda own: own.sample(frac=1, random_state=next(seeds)))
     np.testing.assert_array_equal(fit(table).coef_, fit(table).coef_)
     with pytest.raises(ValueError, match=r"partition \d has changed since it was first read"):

@@ -326,17 +326,19 @@ def share_weights(w: Array | None, strata: Array | None, clusters: Array | None,
     return np.where(small, alike, 1.0 if w is None else w)
 
 
-def _in_small_stratum(n: int, strata: Array | None, clusters: Array | None, arms: int) -> Array:
-    """Mark the rows of strata, such as pairs, that have at most two patients or clusters an arm.
+def is_small(members: Array, arms: int) -> Array:
+    """Mark the strata, such as pairs, that have at most two patients or clusters an arm."""
+    return members <= 2 * arms
 
-    They are too small to split, so each is one unit, provided that leaves units to compare.
-    """
+
+def _in_small_stratum(n: int, strata: Array | None, clusters: Array | None, arms: int) -> Array:
+    """Mark the rows of strata that are each one unit, provided that leaves units to compare."""
     if strata is None:
         return np.zeros(n, bool)
     member = np.arange(n) if clusters is None else clusters
     stratum = strata[np.unique(member, return_index=True)[1]]
     sizes = np.bincount(stratum)
-    small = sizes <= 2 * arms
+    small = is_small(sizes, arms)
     return small[stratum][member] & (np.where(small, sizes > 0, sizes).sum() >= LEAST_UNITS)
 
 

@@ -11,12 +11,11 @@ from sitr._arrays import TINY, row_dot, sums_by
 from sitr._typing import Array
 from sitr.smoothing._rows import Columns
 from sitr.trial._adjusted import Adjusted
-from sitr.trial._design import Design
+from sitr.trial._design import Design, is_small
 from sitr.trial._partitions import IN_MEMORY
 
 _T = TypeVar("_T")
 _SMALL = 12_000  # rows up to which five folds, sorted windows and a thorough search are quick
-_LEAST_LEVELLED = 20  # rows: in a smaller stratum, a row is too often alone in its arm
 
 
 def empty_covariates(n: int, p: int) -> Array:
@@ -136,27 +135,29 @@ class Trial:
 
         The level is then a part of the baseline, and nothing else need know of the strata. A row's
         is from the other rows, arm by arm. So it holds none of that row's effect, whether arms were
-        drawn one by one or in fixed numbers.
+        drawn one by one or in fixed numbers. A stratum as small as a pair keeps its level.
         """
         if (strata := self.design.wide_strata) is None:
             return residual
         own, count = self.design.w if weights is None else weights, self.design.partitions.strata
-        average, arms = self.held.regress(residual, own)[0], np.arange(self.k + 1)
+        within = replace(self, design=self.held.design.before_levelling())
+        average, arms = within.regress(residual, own)[0], np.arange(self.k + 1)
 
         def by_arm() -> Array:
-            terms = np.c_[own * (residual - self.centred @ average), own]
+            terms = np.c_[own * (residual - self.centred @ average), own, np.ones(self.n)]
             return (self.arm[:, None] == arms)[:, :, None] * terms[:, None]
 
-        sums, sizes = self.total(
-            lambda: (sums_by(by_arm(), strata, count=count), np.bincount(strata, minlength=count))
-        )
+        sums = self.total(lambda: sums_by(by_arm(), strata, count=count))
+        # Observed chances fix the numbers, so a row that is alone in its arm must serve no other.
+        usable = sums[..., 2] > (not self.design.chances.stated)
+        usable &= ~is_small(sums[..., 2].sum(axis=1, keepdims=True), len(arms))
 
         def levels() -> Array:
-            noise, mass = np.moveaxis(sums[strata] - by_arm(), 2, 0)
+            noise, mass, _ = np.moveaxis(sums[strata] - by_arm(), 2, 0)
             chances = self.design.chances.mean
-            shares = np.c_[1 - chances.sum(axis=1), chances] * (mass > 0)
-            means = row_dot(shares, noise / np.where(mass > 0, mass, 1))
-            return means / (shares.sum(axis=1) + TINY) * (sizes[strata] >= _LEAST_LEVELLED)
+            shares = np.c_[1 - chances.sum(axis=1), chances] * (usable[strata] & (mass > 0))
+            means = noise / np.where(mass > 0, mass, 1)
+            return row_dot(shares, means) / (shares.sum(axis=1) + TINY)
 
         return self.each(lambda: residual - levels())
 
