@@ -163,4 +163,5 @@ class Digest:
         )
         places = np.array([self.places.get(own) for own in self.counts], object)[codes]
         sheet = as_sheet(pa.table({self.name: column}), schema, source, places)
-        return sheet, values.filter(counts > 0), (repeats.cumsum() - repeats)[counts > 0]
+        seen = np.flatnonzero(counts)
+        return sheet, values.take(seen), (repeats.cumsum() - repeats)[seen]
