@@ -151,6 +151,8 @@ def edited(**changes):
         (edited(knots=[1.0, float("nan")]), "damaged.*'knots' must hold finite"),
         (edited(knots=[10**400, 1]), "damaged"),
         (edited(curve=[[1], [1, 2]]), "damaged.*'curve'"),
+        (edited(coef=[1e308, 0, 0, 0, 0]), "damaged.*'coef' is too large"),
+        (edited(knots=[0, 1e-320], curve=[[0], [1]]), "damaged.*'curve' is too steep"),
         (edited(bound=-1), "damaged.*'bound'"),
         (edited(columns=[]), "damaged.*refers to no column"),
         (edited(treatment={"kind": "arms", "labels": [[1], 2]}), "damaged.*'labels'"),

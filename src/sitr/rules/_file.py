@@ -23,6 +23,7 @@ _FORMAT, _VERSIONS = "sitr-rule", (1, 2, 3)  # A rule is written in the oldest t
 _MAX_BYTES = 16 * 2**20  # A rule at every limit takes a few MiB.
 _MAX_TERMS = 500
 _HUGE = 1e150  # Sums of products of smaller numbers are finite.
+_MAX_COEF = 1e200  # A fit takes a column that would need more for a constant.
 
 
 def _dump_basis(basis: Basis) -> dict[str, Any]:
@@ -148,6 +149,11 @@ def _read_curve(entry: Any, p: int, k: int) -> Term:
     _check(len(coef) == p, "'coef' does not match 'features'")
     _check(len(knots) >= 2 and (knots[1:] >= knots[:-1]).all(), "'knots' must be in order")
     _check(values.shape == (len(knots), k), "'curve' does not match the knots and treatment")
+    _check(np.abs(coef).max() < _MAX_COEF, "'coef' is too large")
+    with np.errstate(all="ignore"):
+        gaps = np.diff(knots)
+        slopes = np.diff(values, axis=0)[gaps > 0] / gaps[gaps > 0, None]
+    _check(np.isfinite(slopes).all(), "'curve' is too steep to compute with")
     return Term(coef, Curve(knots, values))
 
 
