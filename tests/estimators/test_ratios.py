@@ -74,6 +74,16 @@ def test_a_steep_level_or_uneven_exposure_does_not_flatten_a_ratio(steepness, fo
     assert rms(np.log(model.effect(X)) - 0.6 * X[:, 0]) < 0.04
 
 
+@pytest.mark.parametrize("seed", [30, 37])
+def test_a_later_step_does_not_lose_variation_in_a_rare_risk(seed):
+    rng, n = np.random.default_rng(seed), 20_000
+    X, z = rng.normal(size=(n, 10)), rng.integers(2, size=n)
+    log_ratio = 0.4 * np.minimum((X[:, 0] - X[:, 1]) ** 2 / 2, 4) - 0.7
+    y = rng.random(n) < 0.04 * control_rate(X.clip(-2.5, 2.5)) * np.exp(z * log_ratio)
+    model = sitr.SingleIndexEffect(scale="ratio").fit(X, y, z)
+    assert rms(np.log(model.effect(X)) - log_ratio) < 0.7 * log_ratio.std()
+
+
 def test_link_expected_outcomes_and_calibration_agree_with_the_ratio():
     (X, *_), model = counts(), on_counts()
     outcomes = model.expected_outcome(X)

@@ -64,10 +64,10 @@ def _steps(
         gaps.append(_Gap.of(working, end - linear))
         if not gaps[-1].matters(working.size) or len(gaps) == _STEPS:
             break
-        further = choose(working := better.working(start := end))
-        if not further.varies and np.array_equal(better.mean, used.mean):  # The last step stands.
-            break
-        fit, used = further, better
+        fit, used = choose(working := better.working(start := end)), better
+    if not fit.varies and len(start) > 1:
+        # A step from a rough curve has long tails, which hide variation. So it has no last word.
+        fit = choose(used.working(ratios.constant[None]))
     return fit, gaps
 
 
