@@ -11,7 +11,7 @@ import pandas as pd
 import sitr
 
 MODULES = ["", "cli", "datasets", "estimators", "exceptions", "inference", "interop.econml"]
-MODULES += ["plot", "report", "smoothing"]
+MODULES += ["metrics", "plot", "report", "smoothing"]
 
 
 def arguments(function):
@@ -59,7 +59,8 @@ def attributes():
         rule = sitr.load(f"{folder}/rule.json")
     cate = import_module("sitr.interop.econml").SingleIndexCate()
     cate.fit(trial.y, trial.treatment, X=X)
-    fitted = model, rule, cate, sitr.SingleIndexRegressor().fit(X, trial.y)
+    multi = sitr.MultiIndexEffect().fit(X, trial.y, trial.treatment)
+    fitted = model, multi, rule, cate, sitr.SingleIndexRegressor().fit(X, trial.y)
     return {
         f"a fitted {type(each).__name__}.{own}": None
         for each in fitted

@@ -113,6 +113,30 @@ def test_a_version_3_file_means_what_the_manual_says():
     )
 
 
+@pytest.mark.filterwarnings("ignore::sitr.exceptions.SitrWarning")
+@pytest.mark.parametrize(
+    ("name", "fields"),
+    [
+        ("v1-level", {"coef", "level", "seen"}),
+        ("v2-dose", {"terms", "bound"}),
+        ("v3-counts", {"terms", "exposure"}),
+        ("v3-time", {"coef", "horizon"}),
+    ],
+)
+def test_a_file_with_optional_fields_means_what_the_manual_says(name, fields):
+    content, rule = json.loads((path := RULES / f"{name}.json").read_text()), sitr.load(path)
+    assert (content["version"], fields <= set(content)) == (int(name[1]), True)
+    as_sum = content if "terms" in content else content | {"constant": 0, "terms": [content]}
+    curves = np.array([by_the_manual(as_sum, row) for row in PATIENTS.to_dict("records")])
+    if (own := content["treatment"])["kind"] == "dose":
+        powers = ((np.array([[40], [0]]) - own["centre"]) / own["scale"]) ** [1, 2]
+        expected = (curves @ ((powers[0] - powers[1]) @ own["mix"])).clip(-1, 1)
+        np.testing.assert_allclose(rule.effect(PATIENTS, 40), expected)
+    else:
+        expected = np.exp(curves) if content.get("scale") == "ratio" else curves
+        np.testing.assert_allclose(rule.effect(PATIENTS), expected[:, 0])
+
+
 def test_a_rule_from_before_expected_outcomes_says_so():
     with pytest.raises(ValueError, match="saved without expected outcomes"):
         sitr.load(RULES / "v1-two-arms.json").expected_outcome(PATIENTS[:1])
