@@ -1,4 +1,4 @@
-"""Pictures of a fitted model. Each returns the Axes that it drew on, which may be given."""
+"""Pictures of a fitted model. Each returns what it drew on: an Axes, or a list of panels."""
 
 from sitr.report._curve_plots import best_dose, dose_response, effect_curve, permutation_envelope
 from sitr.report._decision_plots import budget, ranking, subgroups

@@ -14,7 +14,7 @@ from sitr.nuisance._dictionary import CLIP
 from sitr.rules._effect import Curve, Term
 
 _EXPECTED = 0.5  # products, before the outcomes are seen
-_MOST = 6
+_MOST = 6  # pairs that are fitted. Each costs a refit of the sum.
 _PROMISING = -2.0  # log odds at which a pair's shapes are worth fitting
 _SURE = 5.0  # log odds
 _STEP = 0.25  # standard deviations either side of the mean, over which a guessed step rises

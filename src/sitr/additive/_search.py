@@ -20,11 +20,11 @@ from sitr.nuisance._interactions import interactions, striking_pairs
 
 _CANDIDATES = 20  # covariates that may have a term of their own. More than a reader can use.
 _LEVELS = 3  # covariates of two values that count as one: a text column may have many
-_SEARCH_ROWS = 8000
+_SEARCH_ROWS = 8000  # in which a large trial's indexes are sought, since each start is a whole fit
 _PLAIN = 100.0  # log odds: a sample with this much evidence has shown whether there is an index
-_LAST_TURNS = 2
+_LAST_TURNS = 2  # of a sample's indexes, on all rows: they start close
 _MINOR = 0.15  # of a start's largest weight: a smaller one is likely to be noise
-_STARTS = 4
+_STARTS = 4  # for indexes. Each costs a refit of the sum.
 _REACH = 10.0  # log odds by which a sum may trail the best, and still be built on
 
 

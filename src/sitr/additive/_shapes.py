@@ -10,7 +10,7 @@ from sitr._typing import Array
 _EVEN_KNOTS = 12  # evenly spaced in value, so that the tails have some
 _PLACES = 15  # at which an atom may turn, other than a step, which may be in any piece
 _RAMPS = (0.03, 0.08)  # of the patients: the scales of logistic rises
-_KNOTS_PER_WAVE, _FEW_WAVES = 5, 16
+_KNOTS_PER_WAVE, _FEW_WAVES = 5, 16  # A wander is smooth, so needs fewer waves than knots.
 
 
 @dataclass(frozen=True)

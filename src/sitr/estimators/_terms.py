@@ -11,7 +11,7 @@ from sitr.estimators._fitted import Fitted
 from sitr.rules._effect import Term
 
 _ALIKE = 0.97  # of a curve's variance: what a line or a step must explain for it to be called one
-_BLUR = 0.92
+_BLUR = 0.92  # of that, for a step: doubt of its place rounds it off
 _NAMED, _FAINT = 4, 0.05  # covariates in an index's name, and a weight too small to be in it
 
 
@@ -43,14 +43,17 @@ class EffectTerm:
     coef: list[dict[str, float]]
 
 
-def index_name(fitted: Fitted, direction: Array) -> str:
-    names, used = fitted.study.covariates.encoding.names, np.count_nonzero(direction)
-    sizes = np.abs(direction)
+def signed_names(fitted: Fitted, direction: Array) -> list[str]:
+    """Return an index's main columns, the largest first."""
+    names, sizes = fitted.study.covariates.encoding.names, np.abs(direction)
     main = np.argsort(-sizes, kind="stable")[: min(_NAMED, np.sum(sizes > _FAINT * sizes.max()))]
-    if used == 1:
-        return names[main[0]]
     signed = [("+" if direction[j] > 0 else "-") + names[j] for j in main]
-    return f"index({', '.join(signed + ['...'] * int(used > len(main)))})"
+    return signed + ["..."] * int(np.count_nonzero(direction) > len(main))
+
+
+def index_name(fitted: Fitted, direction: Array) -> str:
+    signed = signed_names(fitted, direction)
+    return signed[0][1:] if len(signed) == 1 else f"index({', '.join(signed)})"
 
 
 def _shape(index: Array, values: Array) -> tuple[str, float]:

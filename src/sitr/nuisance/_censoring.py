@@ -22,7 +22,7 @@ from sitr.trial._follow_up import INCREDIBLE, FollowUp
 from sitr.trial._measure import Measure
 from sitr.trial._plan import Plan
 
-_GRID = 64
+_GRID = 64  # cells of time, each with about as many exits, over which the integral is summed
 _ROUNDING = 32  # steps in a unit of log risk. Patients who round alike share their sums.
 _LEAST_CHANCE = 0.02  # No one stands for more than fifty patients.
 _MANY = 0.05  # of the patients

@@ -12,13 +12,13 @@ from sitr.nuisance._sparse import Grams, sparse_regression
 from sitr.trial._plan import Plan
 from sitr.trial._trial import Trial
 
-_TRAINING_ROWS = 2**14
+_TRAINING_ROWS = 2**14  # Either model's error matters only times the other's.
 _CELLS = 100  # of time, within which the partial likelihood takes exits as tied
 _STEPS = 5  # of Newton's method. The model need only be close.
 _ENTRANTS = 30  # columns that are tried at a step, beside those in use
 _STRATA, _STRATUM_BAR = 100, 2.0  # the most that get a column each, and the z^2 that one must pass
 _OWN_ARM = 1.5  # added to the bar of a term in one arm alone
-_EVENTS_PER_COLUMN = 5
+_EVENTS_PER_COLUMN = 5  # With fewer, the partial likelihood overfits or has no maximum.
 _WILD = 4.0  # the log of a relative hazard that is not believed
 
 

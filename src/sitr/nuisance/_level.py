@@ -13,7 +13,7 @@ from sitr.smoothing._engine import Engine
 from sitr.trial._plan import Plan
 
 _STEPS, _SETTLED = 5, 0.1  # of scoring, and the root mean square of a step that ends them
-_NOISE_ROWS = 4000
+_NOISE_ROWS = 4000  # on which the variance is modelled. It only sets weights, so may be rough.
 _WILD = 50.0  # times the mean square: one larger residual says no more of the variance
 _EVEN, _UNEVEN = 0.2, 1.5  # in log variance: a spread not worth a weight; the most that is believed
 _SPAN = 3.5  # how far a log mean may lie from the usual ones: a factor of 33

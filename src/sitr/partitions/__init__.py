@@ -1,1 +1,1 @@
-"""A trial that is a Dask DataFrame: reading it, and summing over it in passes."""
+"""A trial that is a Dask DataFrame: reading it, and summing over it in passes. Private."""

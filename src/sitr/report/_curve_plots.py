@@ -9,8 +9,8 @@ from sitr._typing import Array
 from sitr.estimators._estimator import index_state
 from sitr.estimators._fitted import Fitted
 from sitr.estimators._forms import IndexFitted
-from sitr.estimators._model_summary import standardised_weights
 from sitr.estimators._single import SingleIndexEffect
+from sitr.estimators._terms import signed_names
 from sitr.inference._permutation import PermutationResult, curves_of
 from sitr.report._style import GREY, colour, finish, label, line, mark_no_effect, places, prepare
 from sitr.trial._basis import Dose
@@ -22,9 +22,7 @@ _HISTOGRAM_HEIGHT = 0.12  # of the axes
 
 
 def _index_name(fitted: IndexFitted) -> str:
-    weights, names = standardised_weights(fitted), fitted.study.covariates.encoding.names
-    main = [j for j in np.argsort(-np.abs(weights))[:4] if abs(weights[j]) > 0.15]
-    return f"index ({', '.join(('+' if weights[j] > 0 else '-') + names[j] for j in main)})"
+    return f"index ({', '.join(signed_names(fitted, fitted.selection.direction))})"
 
 
 def effect_name(fitted: Fitted, scaled: bool = True) -> str:

@@ -43,12 +43,15 @@ class Selection:
     shrinkage: float  # the share of that variation which is reported
     effect: EffectModel  # as reported
     held_out: HeldOut | None  # where the fit needed it
-    test: Heterogeneity | None
     log_odds: float  # of the variation that was found, against none
 
     @property
     def direction(self) -> Array:
         return self.solution.directions[0]
+
+    @property
+    def test(self) -> Heterogeneity | None:
+        return self.held_out.test if self.held_out else None
 
     @property
     def form(self) -> str:
@@ -81,8 +84,7 @@ def select_effect(
     else:
         held_out, root = _side_by_side(*baseline.for_folds(), learners, fit_all, stage)
     training, verdict, solver, solution, found, covariance = root
-    test = held_out.test if held_out else None
-    varies = test is None or test.pvalue <= LEVEL
+    varies = held_out is None or held_out.test.pvalue <= LEVEL
 
     stage("shrinking")  # toward the population's average
     shrinkage = min(1.0, verdict.kept) * varies if settings.regularize else 1.0
@@ -97,7 +99,7 @@ def select_effect(
     else:
         effect = found
     return Selection(
-        solver, solution, covariance, found, shrinkage, effect, held_out, test, verdict.log_odds
+        solver, solution, covariance, found, shrinkage, effect, held_out, verdict.log_odds
     )
 
 

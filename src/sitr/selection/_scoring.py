@@ -18,7 +18,7 @@ from sitr.selection._sum import SumOfTerms
 from sitr.trial._plan import VARIANCE_ROWS, Plan
 from sitr.trial._trial import Trial
 
-_STEPS = 6
+_STEPS = 6  # Each is a whole fit. A ratio that needs more is running away.
 _STRAIGHT = 0.03  # in the log ratio: a step that is this near to linear needs no other
 
 

@@ -1,4 +1,4 @@
-"""Every fold and sample of a trial. Both hold whole units, balanced on arm and stratum."""
+"""Folds and samples of a trial's rows. Both hold whole units, balanced on arm and stratum."""
 
 from dataclasses import dataclass, field
 from functools import cached_property
