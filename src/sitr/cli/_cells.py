@@ -23,9 +23,8 @@ from sitr.cli._values import (
     label_key,
     simplest,
 )
-from sitr.trial._columns import EXACT_FLOATS, TEMPORAL, Label
+from sitr.trial._columns import EXACT_FLOATS, TEMPORAL, TRUTH, Label
 
-TRUTH = {"true": 1.0, "yes": 1.0, "y": 1.0, "false": 0.0, "no": 0.0, "n": 0.0}
 _STRAY_SHARE = 0.05  # Text rarer than this, among numbers, is a slip and not a category.
 _MANY = 12  # distinct numbers: more than a set of codes is likely to have
 
@@ -36,7 +35,9 @@ class Cells:
     A column of plain numbers may have as many values as rows, so they are listed only on demand.
     """
 
-    def __init__(self, sheet: Sheet, name: str, decimal: str | None):
+    def __init__(self, sheet: Sheet, name: str, decimal: str | None, spells_dates: bool = True):
+        """Text that looks like a date need not be one: an arm may be the schedule 5/10/20."""
+        self._spells_dates = spells_dates
         self._position = j = sheet.find(name)
         self._sheet, self._column, self._decimal = sheet, sheet.columns[j], decimal
         self.name, self.rows = name, sheet.rows
@@ -97,8 +98,8 @@ class Cells:
         kept = self._kept
         cleaned = [clean(cell, kept) for cell in distinct]
         texts = [value for value in cleaned if isinstance(value, str)]
-        dated = any(isinstance(cell, TEMPORAL) for cell in distinct[:50])
-        dated |= self._dated or 2 * sum(map(bool, map(DATE.fullmatch, texts))) > len(texts)
+        dated = self._dated or any(isinstance(cell, TEMPORAL) for cell in distinct[:50])
+        dated |= self._spells_dates and 2 * sum(map(bool, map(DATE.fullmatch, texts))) > len(texts)
         mark = self._decimal or evident_mark(texts)
         mark = mark or _mark_from_file(self._sheet, self.name, texts)
         if self._trivia is not None:  # In a workbook, 42 may be a number while 042 is text.

@@ -153,7 +153,7 @@ def read_partitioned(options: Namespace, folder: Folder, notes: list[str]) -> Pa
         )
         if not len(first) and name in (options.outcome, options.treatment):
             raise ValueError("no row has both an outcome and a treatment")
-        cells[name] = Cells(sheet, own.typed, options.decimal)
+        cells[name] = Cells(sheet, own.typed, options.decimal, name != options.treatment)
         columns[name] = _Column(fields[name].name, distinct, own.read(cells[name])[first])
         notes += sheet.notes
 

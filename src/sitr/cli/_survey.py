@@ -15,14 +15,14 @@ import numpy as np
 
 from sitr._typing import Array
 from sitr.cli._batches import Batches
-from sitr.cli._cells import TRUTH, Cells
+from sitr.cli._cells import Cells
 from sitr.cli._numbers import parse_number
 from sitr.cli._plain import WITNESSES
 from sitr.cli._sheet import Sheet, fold
 from sitr.cli._trained import as_trained
 from sitr.cli._values import SPREADSHEET_ERROR, clean
 from sitr.cli._wording import in_file_terms
-from sitr.trial._columns import read_column
+from sitr.trial._columns import TRUTH, read_column
 from sitr.trial._encoding import Encoding, Source, read_as
 
 Reading = Callable[[Sheet], Any]  # from a batch to one covariate, as the rule's own was

@@ -1,11 +1,24 @@
 """Reading a file's columns as a saved rule's own were."""
 
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
 
 from sitr.cli._cells import Cells
+from sitr.trial._columns import Label
 from sitr.trial._encoding import Source
+
+
+def _is_float(label: Label) -> bool:
+    return not isinstance(label, int) or (abs(label) < 1e308 and label == float(label))
+
+
+def _as_rounded(label: Label, levels: Collection[Label]) -> Label:
+    """The first release saved a code of over 15 digits as the nearest float."""
+    if isinstance(label, int) and abs(label) < 1e308 and float(label) in levels:
+        return int(float(label))
+    return label
 
 
 def as_trained(cells: Cells, source: Source) -> Any:
@@ -17,6 +30,8 @@ def as_trained(cells: Cells, source: Source) -> Any:
     for level in source.levels:
         for code in np.flatnonzero(cells.match(level)):
             labels[code] = labels[code] if labels[code] in source.levels else level
+    if all(map(_is_float, source.levels)):
+        labels = [_as_rounded(label, source.levels) for label in labels]
     return cells.spelled(labels, list(dict.fromkeys(labels)))
 
 

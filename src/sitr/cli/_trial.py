@@ -200,7 +200,7 @@ def read_trial(options: Namespace, notes: list[str], rule: Policy | None = None)
         if lacking := np.count_nonzero(part.missing & np.isfinite(y)):
             notes.append(f"Warning: {lacking:,} rows lack {part.name}, and so have no outcome.")
         y = np.where(part.missing, np.nan, y)
-    cells = read(options.treatment)
+    cells = Cells(sheet, options.treatment, options.decimal, spells_dates=False)
     kept, control, design = _usable_rows(y, cells, notes), None, {}
     if "observed" in parts:
         design["event"] = _events(parts["observed"], options.event, kept, notes)

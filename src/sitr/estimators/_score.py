@@ -66,14 +66,20 @@ class Rollout:
             raw.y, raw.event, raw.exposure, policy.measure, n, fitted.study.outcome
         )
         weights = read_weights(raw.sample_weight, n)
+        treatment = basis.read(read_treatment(raw.treatment, n))
+        rows = None if weights is None or weights.all() else np.flatnonzero(weights)
+        if weights is not None and rows is not None:
+            encoded, effect, treatment = encoded[rows], effect[rows], treatment[rows]
+            outcome, weights = outcome.take(rows), weights[rows]
         if outcome.exposure is not None:
             weights = outcome.exposure * (1 if weights is None else weights)
         if policy.measure.is_ratio:
             effect = fitted.whole_policy.differences(encoded, effect)
-        given = basis.expand(treatment := basis.read(read_treatment(raw.treatment, n)))
-        strata, names = read_codes(raw.strata, "strata", n)
+        given = basis.expand(treatment)
+        strata, names = read_codes(raw.strata, "strata", n, rows)
         if raw.propensity is not None:
             chances = state_randomization(raw.propensity, basis, raw.X, n)
+            chances = chances if rows is None else chances.take(rows)
         else:
             counted = share_weights(weights, strata, None, given)
             chances = observe_randomization(given, strata, counted)
@@ -87,7 +93,7 @@ class Rollout:
                     DataWarning,
                 )
         weights = None if weights is None else weights / weights.mean()
-        design = Design(n, chances, weights, strata=strata if len(names) > 1 else None)
+        design = Design(len(given), chances, weights, strata=strata if len(names) > 1 else None)
         trial = replace(
             fitted.trial,
             x=fitted.standardise(encoded),

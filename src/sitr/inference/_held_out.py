@@ -2,12 +2,15 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from sitr._checks import check_level
 from sitr._document import Printable, Section, Table, interval, number, pvalue
 from sitr.estimators._estimator import EffectEstimator, fitted_state
 from sitr.selection._value import Value
+from sitr.trial._estimate import Estimate
 
 
 @dataclass(frozen=True, repr=False)
@@ -57,6 +60,26 @@ def heterogeneity_test(model: EffectEstimator) -> HeterogeneityResult:
     return HeterogeneityResult(test.pvalue, dict(test.parts))
 
 
+class _Plain(NamedTuple):
+    """What an estimate's limits need, without arrays, so that a result can be hashed or JSON."""
+
+    value: tuple[float, ...]
+    variance: tuple[float, ...]
+    freedom: tuple[float, ...]
+    possible: tuple[float, float]
+
+    @classmethod
+    def of(cls, own: Estimate) -> "_Plain":
+        each = own.value, np.diag(own.covariance), own.freedom
+        value, variance, freedom = (tuple(np.ravel(array).tolist()) for array in each)
+        return cls(value, variance, freedom, (float(own.possible[0]), float(own.possible[1])))
+
+    def as_estimate(self) -> Estimate:
+        return Estimate(
+            np.array(self.value), np.diag(self.variance), np.array(self.freedom), self.possible
+        )
+
+
 @dataclass(frozen=True, repr=False)
 class PolicyValue(Printable):
     """The outcome of `policy_value`, in the outcome's own units.
@@ -76,7 +99,11 @@ class PolicyValue(Printable):
     best_single: float
     gain: float
     gain_se: float
-    _value: Value
+    _parts: tuple[_Plain, _Plain]
+
+    @property
+    def _value(self) -> Value:
+        return Value(*(part.as_estimate() for part in self._parts))
 
     def conf_int(self, level: float = 0.95) -> tuple[float, float]:
         """Return (lower, upper) limits for `estimate`."""
@@ -107,10 +134,13 @@ class PolicyValue(Printable):
         return [Section("Policy value", [self._table()])]
 
 
-def value_figures(value: Value, sign: int) -> tuple[float, float, float, float, float, Value]:
+def value_figures(
+    value: Value, sign: int
+) -> tuple[float, float, float, float, float, tuple[_Plain, _Plain]]:
     """Return the fields of a `PolicyValue`."""
     estimate, se = float(value.rule.value[0]), float(value.rule.se[0])
-    return estimate, se, estimate - sign * value.gain, value.gain, value.gain_se, value
+    parts = _Plain.of(value.rule), _Plain.of(value.gains)
+    return estimate, se, estimate - sign * value.gain, value.gain, value.gain_se, parts
 
 
 def policy_value(model: EffectEstimator) -> PolicyValue:

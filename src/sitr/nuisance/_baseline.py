@@ -67,7 +67,7 @@ class Baseline:
         if self.learner is None:
             regression = Regression(self.terms, target, _offered(trial, effect), precision)
             return regression.held_out(lambda fitted: np.subtract(y, fitted, out=fitted))
-        if effect is None or is_classifier(self.learner):
+        if effect is None or _classifies(self.learner):
             return self._plain_residual
         # Only the part of e'g that is no function of the index need be spared the learner.
         usual = chances.mean.mean(axis=0)
@@ -106,9 +106,14 @@ def _offered(trial: Trial, effect: Array | None) -> Offered:
     return lambda rows: terms(rows) - first
 
 
+def _classifies(learner: Any) -> bool:
+    """scikit-learn cannot say, of a learner that has its methods but not its base class."""
+    return hasattr(learner, "__sklearn_tags__") and is_classifier(learner)
+
+
 def _cross_predict(template: Any, plan: Plan, target: Array) -> Array:
     """Cross-fit the user's learner, on the encoded columns in their own units."""
-    trial, classifies = plan.trial, is_classifier(template)
+    trial, classifies = plan.trial, _classifies(template)
     if classifies and not hasattr(template, "predict_proba"):
         raise ValueError("baseline is a classifier without predict_proba, so it gives no mean")
     if classifies and (count := len(np.unique(target))) > _MAX_CLASSES:

@@ -23,7 +23,6 @@ _FORMAT, _VERSIONS = "sitr-rule", (1, 2, 3)  # A rule is written in the oldest t
 _MAX_BYTES = 16 * 2**20  # A rule at every limit takes a few MiB.
 _MAX_TERMS = 500
 _HUGE = 1e150  # Sums of products of smaller numbers are finite.
-_MAX_COEF = 1e200  # A fit takes a column that would need more for a constant.
 
 
 def _dump_basis(basis: Basis) -> dict[str, Any]:
@@ -126,7 +125,8 @@ def _read_basis(treatment: Any) -> Basis:
     _check(scale > 0 and len(ends) == 2 and ends[0] < ends[1], "its dose scale or range is empty")
     dose = Dose(centre, scale, mix, float(ends[0]), float(ends[1]))
     with np.errstate(all="ignore"):
-        _check(np.isfinite(dose.expand(ends) ** 2).all(), "its doses are too large to compute with")
+        usual = dose.expand(centre + scale * np.array([-1, 1]))
+        _check(np.isfinite(usual**2).all(), "its doses are too large to compute with")
     return dose
 
 
@@ -143,27 +143,27 @@ def _read_feature(entry: Any, sources: tuple[Source, ...]) -> Feature:
     )
 
 
-def _read_curve(entry: Any, p: int, k: int) -> Term:
+def _read_curve(entry: Any, means: Array, k: int) -> Term:
     coef, knots = _numbers(entry, "coef", 1), _numbers(entry, "knots", 1)
     values = _numbers(entry, "curve", 2)
-    _check(len(coef) == p, "'coef' does not match 'features'")
+    _check(len(coef) == len(means), "'coef' does not match 'features'")
     _check(len(knots) >= 2 and (knots[1:] >= knots[:-1]).all(), "'knots' must be in order")
     _check(values.shape == (len(knots), k), "'curve' does not match the knots and treatment")
-    _check(np.abs(coef).max() < _MAX_COEF, "'coef' is too large")
     with np.errstate(all="ignore"):
+        _check(np.abs(coef) @ np.abs(means) < _HUGE**2, "'coef' is too large")
         gaps = np.diff(knots)
         slopes = np.diff(values, axis=0)[gaps > 0] / gaps[gaps > 0, None]
     _check(np.isfinite(slopes).all(), "'curve' is too steep to compute with")
     return Term(coef, Curve(knots, values))
 
 
-def _read_sum(owner: Any, p: int, k: int) -> EffectModel:
+def _read_sum(owner: Any, means: Array, k: int) -> EffectModel:
     constant, entries, terms = _numbers(owner, "constant", 1), _field(owner, "terms", list), []
     _check(len(constant) == k, "'constant' does not match the treatment")
     _check(len(entries) <= _MAX_TERMS, f"it has over {_MAX_TERMS} terms")
     for entry in entries:
-        term = _read_curve(entry, p, k)
-        factor = _read_curve(entry["factor"], p, 1) if "factor" in entry else None
+        term = _read_curve(entry, means, k)
+        factor = _read_curve(entry["factor"], means, 1) if "factor" in entry else None
         sides = [(entry, {"factor"}), *([(entry["factor"], set[str]())] if factor else [])]
         for own, also in sides:
             _check(set(own) <= {"coef", "knots", "curve", *also}, "a term has an unknown field")
@@ -172,19 +172,19 @@ def _read_sum(owner: Any, p: int, k: int) -> EffectModel:
     return EffectModel(constant, tuple(terms))
 
 
-def _read_effect(content: Any, p: int, k: int) -> EffectModel:
+def _read_effect(content: Any, means: Array, k: int) -> EffectModel:
     if content["version"] == 1 or (content["version"] == 3 and "terms" not in content):
-        return EffectModel(np.zeros(k), (_read_curve(content, p, k),))
-    model = _read_sum(content, p, k)
+        return EffectModel(np.zeros(k), (_read_curve(content, means, k),))
+    model = _read_sum(content, means, k)
     _check(sum(len(term.sides) for term in model.terms) > 1, "'terms' must hold two curves or more")
     return model
 
 
-def _read_level(owner: Any, p: int, k: int) -> Level:
+def _read_level(owner: Any, means: Array, k: int) -> Level:
     treatment, ends = _numbers(owner, "treatment", 1), _numbers(owner, "range", 1)
     _check(len(treatment) == k, "the level's 'treatment' does not match the rule's")
     _check(len(ends) == 2 and ends[0] < ends[1], "the level's 'range' is empty")
-    return Level(_read_sum(owner, p, 1), treatment, float(ends[0]), float(ends[1]))
+    return Level(_read_sum(owner, means, 1), treatment, float(ends[0]), float(ends[1]))
 
 
 def _read_seen(content: Any, count: int) -> tuple[Range | None, ...]:
@@ -215,12 +215,13 @@ def _read_rule(content: Any) -> Rule:
     entries = _field(content, "features", list)
     _check(1 <= len(entries) <= MAX_FEATURES, f"it must have 1 to {MAX_FEATURES} features")
     features = tuple(_read_feature(entry, sources) for entry in entries)
-    effect = _read_effect(content, len(features), basis.k)
+    means = np.array([feature.fill for feature in features])
+    effect = _read_effect(content, means, basis.k)
     encoding = Encoding(sources, features, _field(content, "by_name", bool))
     sign = 1 if _field(content, "higher_is_better", bool) else -1
     bound = float(_numbers(content, "bound", 0)) if "bound" in content else np.inf
     _check(bound > 0, "'bound' must be positive")
-    level = _read_level(content["level"], len(features), basis.k) if "level" in content else None
+    level = _read_level(content["level"], means, basis.k) if "level" in content else None
     seen = _read_seen(content, len(sources)) if "seen" in content else None
     measure = _read_measure(content, basis)
     exposure = "exposure" in content and _field(content, "exposure", bool)

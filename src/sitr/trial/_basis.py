@@ -1,5 +1,6 @@
 """The treatment as K columns, all zero for the control: arm indicators, or a polynomial in dose."""
 
+from bisect import bisect_left
 from dataclasses import dataclass
 from math import comb
 from typing import Any
@@ -132,7 +133,8 @@ class Dose:
         # A common dose, such as 0, fills one group and no more: the others share what is left.
         left = len(values) - np.r_[0, np.sort(counts)[::-1][: self.k].cumsum()]
         mass = np.minimum(counts, (left / (self.k + 1 - np.arange(len(left)))).min())
-        return ((mass.cumsum() - mass / 2) / mass.sum() * (self.k + 1)).astype(np.uint8)[which]
+        bins = ((mass.cumsum() - mass / 2) / mass.sum() * (self.k + 1)).astype(np.uint8)
+        return _filled_out(bins, counts, self.k + 1)[which]
 
     def name(self, value: Any) -> str:
         return f"dose {value:.3g}"
@@ -160,12 +162,32 @@ class Dose:
             turning = np.clip(roots * self.scale + self.centre, self.low, self.high)
             doses = np.hstack([doses, turning])
         s, value = (doses - self.centre) / self.scale, np.zeros(doses.shape)
-        for coefficient in polynomial.T[::-1]:
-            value = (value + coefficient[:, None]) * s
+        with np.errstate(over="ignore"):  # A huge end of the range stands for none.
+            for coefficient in polynomial.T[::-1]:
+                value = (value + coefficient[:, None]) * s
         return doses[np.arange(m), np.argmax(value, axis=1)]
 
 
 Basis = Arms | Dose
+
+
+def _filled_out(bins: Array, counts: Array, n_groups: int) -> Array:
+    """Return each dose's group, cut afresh if that can make the smallest group larger."""
+    below = np.r_[0, counts.cumsum()]
+
+    def ends(size: int) -> list[int]:
+        """Give each group in turn the fewest doses that hold so many patients."""
+        found = [0]
+        while len(found) <= n_groups and found[-1] <= len(counts):
+            found.append(int(np.searchsorted(below, below[found[-1]] + size)))
+        return found[1:]
+
+    sizes = range(int(np.bincount(bins, counts, n_groups).min()) + 1, below[-1])
+    possible = bisect_left(sizes, True, key=lambda size: ends(size)[-1] > len(counts))
+    if not possible:
+        return bins
+    cuts = ends(sizes[possible - 1])[:-1]
+    return np.searchsorted(cuts, np.arange(len(counts)), "right").astype(np.uint8)
 
 
 def require_present(column: Column, name: str) -> None:

@@ -18,6 +18,7 @@ from sitr._typing import Array
 Label = str | int | float | bool
 
 EXACT_FLOATS = 2**53  # From here on, a float cannot tell one whole number from the next.
+TRUTH = {"true": 1.0, "yes": 1.0, "y": 1.0, "false": 0.0, "no": 0.0, "n": 0.0}
 TEMPORAL = (datetime.date, datetime.time, datetime.timedelta, np.datetime64, np.timedelta64)
 
 

@@ -22,10 +22,12 @@ def _per_patient(cost: Any, m: int) -> Array:
 
 
 def _by_label(cost: Any, arms: Arms, m: int) -> dict[Any, Any] | None:
-    """Return a table or a Series as a dict by arm, unless its labels are only rows or positions."""
+    """Return a table, Series or named tuple as a dict by arm, unless it goes by row or position."""
     label_of = {key: label for label in arms.labels for key in (str(label), label)}
     dimensions = len(getattr(cost, "shape", ())) or 2 * has_labelled_rows(cost)
-    if dimensions == 2 and (table := read_table(cost, "cost")).named:
+    if hasattr(cost, "_fields"):
+        keys, values, by_row = cost._fields, list(cost), False
+    elif dimensions == 2 and (table := read_table(cost, "cost")).named:
         keys, values = table.names, [column.numbers("cost") for column in table.columns]
         by_row = len(keys) == 1 == arms.k and keys[0] not in label_of
     elif dimensions == 1 and hasattr(cost, "to_dict"):
@@ -38,14 +40,19 @@ def _by_label(cost: Any, arms: Arms, m: int) -> dict[Any, Any] | None:
     known = [key in label_of for key in keys]
     if by_row or (numbered and not all(known)):
         return None
-    if not any(known) or (numbered and len(keys) == arms.k):
+    in_place = zip(keys[::-1], arms.labels[::-1], strict=False)
+    agrees = len(keys) - arms.k in (0, 1) and all(
+        label_of.get(k, arm) == arm for k, arm in in_place
+    )
+    by_position = not any(known) or (agrees and not all(known))
+    if by_position or (numbered and len(keys) == arms.k):
         warn(
             f"cost is labelled {list(keys)[:5]}, and the arms are {list(arms.labels)}; it is "
-            f"matched by {'label' if any(known) else 'position'}. To be sure, pass a dict by arm",
+            f"matched by {'position' if by_position else 'label'}. To be sure, pass a dict by arm",
             DataWarning,
         )
     pairs = zip(keys, values, strict=True)
-    return {label_of.get(key, key): value for key, value in pairs} if any(known) else None
+    return None if by_position else {label_of.get(key, key): value for key, value in pairs}
 
 
 def read_cost(cost: Any, basis: Basis, X: Any, m: int, all_named: bool = False) -> Array:
@@ -53,7 +60,6 @@ def read_cost(cost: Any, basis: Basis, X: Any, m: int, all_named: bool = False) 
 
     An arm that is not named is free. That defeats a budget, which so wants them `all_named`.
     """
-    cost = cost._asdict() if hasattr(cost, "_asdict") else cost
     labelled = _by_label(cost, basis, m) if isinstance(basis, Arms) else None
     if labelled is None or getattr(cost, "ndim", 2) == 2:
         check_same_rows(X=X, cost=cost)

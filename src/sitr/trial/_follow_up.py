@@ -11,13 +11,13 @@ from sitr._typing import Array
 from sitr._warn import warn
 from sitr.exceptions import DataWarning
 from sitr.trial._basis import require_present
-from sitr.trial._columns import read_column
+from sitr.trial._columns import TRUTH, read_column
 from sitr.trial._measure import Measure
 
 NOISY, INCREDIBLE = 0.2, 0.05  # chances of being followed to the horizon, at which grf warns too
 _NEGLIGIBLE = 0.05  # of an arm
 _AT_RISK = 5  # patients whom each arm must still have at a horizon that is offered
-_WORDS = {"true": 1, "yes": 1, "1": 1, "false": 0, "no": 0, "0": 0, "y": 1, "n": 0}
+_WORDS = TRUTH | {"1": 1, "0": 0}
 
 
 @dataclass(frozen=True)

@@ -104,7 +104,14 @@ def _chances(propensity: Any, arms: Arms, n: int) -> Array:
     if hasattr(propensity, "to_dict") and np.shape(propensity) == (len(labels),):
         propensity = propensity.to_dict()  # a pandas Series by arm, as value_counts gives
     if hasattr(propensity, "_asdict"):
-        propensity = propensity._asdict()
+        fields = propensity._fields
+        order = columns_of_arms(fields, labels) if len(fields) == len(labels) else None
+        by_arm = (
+            None
+            if order is None
+            else {a: propensity[j] for a, j in zip(labels, order, strict=True)}
+        )
+        propensity = by_arm or propensity._asdict()
     if isinstance(propensity, Mapping):
         if set(propensity) != set(labels):
             raise ValueError(

@@ -47,6 +47,16 @@ def has_labelled_rows(values: Any) -> bool:
     return type(values) in (list, tuple) and bool(values) and labelled_row(values[0]) is not None
 
 
+def _by_position(row: Any, wanted: Sequence[str] | None) -> bool:
+    """Say if a named tuple's fields are not the columns' names, as where pandas made some up."""
+    fields = getattr(row, "_fields", ()) if isinstance(row, tuple) else ()
+    if wanted is None:
+        return any(field == f"_{j}" for j, field in enumerate(fields))
+    if len(fields) != len(wanted) or set(fields) == set(wanted):
+        return False
+    return all(field in (wanted[j], f"_{j}") for j, field in enumerate(fields))
+
+
 def _by_label(values: Any, name: str, wanted: Sequence[str] | None) -> Mapping[Any, Any] | None:
     """Return a table's columns by their labels, or None if it has none."""
     frame = as_frame(values, name)
@@ -61,6 +71,8 @@ def _by_label(values: Any, name: str, wanted: Sequence[str] | None) -> Mapping[A
     if isinstance(values, np.ndarray) and values.dtype.names and values.ndim:
         return {label: values[label] for label in values.dtype.names}
     rows = values if type(values) in (list, tuple) else [values]
+    if rows and _by_position(rows[0], wanted):
+        return None
     if rows and (first := labelled_row(rows[0])) is not None:
         rows = [labelled_row(row) or dict(zip(wanted or first, row, strict=True)) for row in rows]
         labels = dict.fromkeys(label for row in rows for label in row)
