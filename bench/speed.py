@@ -253,7 +253,8 @@ def decisions(_):
         "simple_rule": lambda: sitr.simple_rule(model),
         "validate": lambda: sitr.validate(model, X, other, z),
     }
-    fitting, *times = race(5, lambda: sitr.SingleIndexEffect().fit(X, y, z), *works.values())
+    # Each turn fits the model again, since it keeps some of its answers.
+    fitting, *times = race(5, lambda: model.fit(X, y, z), *works.values())
     rows = [[name, f"{t:.2f}", f"{t / fitting:.2f}"] for name, t in zip(works, times, strict=True)]
     print_table(
         f"A million rows, whose fit takes {fitting:.2f} s", ["work", "seconds", "fits"], rows
