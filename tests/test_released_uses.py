@@ -54,17 +54,26 @@ def test_a_stratum_of_no_weight_is_not_scored(propensity):
 def test_rows_whose_fields_pandas_renamed_are_read_by_position():
     rows = list(FRAME.itertuples(index=False))
     for fitted_on, given in (FRAME, rows), (rows, FRAME):
-        effect = sitr.SingleIndexEffect().fit(fitted_on, Y, Z).effect(given)
-        np.testing.assert_allclose(effect, FRAME["age (y)"], atol=0.15)
+        model = sitr.SingleIndexEffect().fit(fitted_on, Y, Z)
+        with pytest.warns(sitr.exceptions.DataWarning, match="by position"):
+            np.testing.assert_allclose(model.effect(given), FRAME["age (y)"], atol=0.15)
+        with pytest.raises(ValueError, match="lacks columns"):
+            model.effect(FRAME[["bmi", "age (y)", "class"]].rename(columns={"class": "_2"}))
 
 
 def test_labels_that_are_not_the_arms_are_read_by_position():
     with pytest.warns(sitr.exceptions.DataWarning, match="by position"):
         model = sitr.SingleIndexEffect().fit(FRAME, Y, Z, propensity=Pair(0.5, 0.5))
     new = FRAME[:3].assign(**{"age (y)": [-1, 0.5, 1.5]})
-    for cost in Pair(0, 1), pd.Series([0, 1], index=["placebo", 1]):
+    for cost in Pair(0, 1), Pair(np.zeros(3), np.ones(3)), pd.Series([0, 1], index=["placebo", 1]):
         with pytest.warns(sitr.exceptions.DataWarning, match="by position"):
             assert model.recommend(new, cost).tolist() == [0, 0, 1]
+
+
+def test_a_field_that_names_another_arm_is_not_read_by_position():
+    chances = namedtuple("Chances", "treated placebo")(0.55, 0.45)
+    with pytest.raises(ValueError, match="a chance for each of the arms"):
+        sitr.SingleIndexEffect().fit(FRAME, Y, np.array(Pair._fields)[Z], propensity=chances)
 
 
 def test_a_baseline_needs_only_scikit_learns_methods():
@@ -105,7 +114,7 @@ def test_an_arm_may_be_named_like_a_date(tmp_path, monkeypatch, capsys):
     assert json.loads(capsys.readouterr().out)["arms"] == ["10/20/40", "5/10/20"]
 
 
-def test_long_codes_that_were_saved_rounded_are_still_known(tmp_path, monkeypatch):
+def test_long_codes_that_were_saved_rounded_are_still_known(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     codes = np.array([12345678901234567, 22345678901234567, 32345678901234567])[GROUP]
     frame = FRAME.assign(y=Z * GROUP + NOISE, arm=Z, code=codes.astype(float).astype(int))
@@ -113,3 +122,4 @@ def test_long_codes_that_were_saved_rounded_are_still_known(tmp_path, monkeypatc
     frame.assign(code=codes).to_csv("new.csv", index=False)
     assert main(["predict", "rule.json", "new.csv", "--output", "out.csv"]) == 0
     np.testing.assert_allclose(pd.read_csv("out.csv").effect, GROUP, atol=0.1)
+    assert capsys.readouterr().err.count("only when rounded") == 1

@@ -5,7 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from sitr._warn import warn
 from sitr.cli._cells import Cells
+from sitr.exceptions import DataWarning
 from sitr.trial._columns import Label
 from sitr.trial._encoding import Source
 
@@ -31,7 +33,13 @@ def as_trained(cells: Cells, source: Source) -> Any:
         for code in np.flatnonzero(cells.match(level)):
             labels[code] = labels[code] if labels[code] in source.levels else level
     if all(map(_is_float, source.levels)):
-        labels = [_as_rounded(label, source.levels) for label in labels]
+        exact, labels = labels, [_as_rounded(label, source.levels) for label in labels]
+        if labels != exact:
+            warn(
+                f"column {source.name!r} has codes of over 15 digits that match the rule's levels "
+                "only when rounded, and are taken as those",
+                DataWarning,
+            )
     return cells.spelled(labels, list(dict.fromkeys(labels)))
 
 

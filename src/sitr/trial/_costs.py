@@ -22,7 +22,7 @@ def _per_patient(cost: Any, m: int) -> Array:
 
 
 def _by_label(cost: Any, arms: Arms, m: int) -> dict[Any, Any] | None:
-    """Return a table, Series or named tuple as a dict by arm, unless it goes by row or position."""
+    """Return a table, Series or named tuple as a dict by arm, unless it is not by arm."""
     label_of = {key: label for label in arms.labels for key in (str(label), label)}
     dimensions = len(getattr(cost, "shape", ())) or 2 * has_labelled_rows(cost)
     if hasattr(cost, "_fields"):
@@ -51,8 +51,10 @@ def _by_label(cost: Any, arms: Arms, m: int) -> dict[Any, Any] | None:
             f"matched by {'position' if by_position else 'label'}. To be sure, pass a dict by arm",
             DataWarning,
         )
-    pairs = zip(keys, values, strict=True)
-    return None if by_position else {label_of.get(key, key): value for key, value in pairs}
+    if by_position:
+        last = arms.labels[-len(keys) :]
+        return dict(zip(last, values, strict=True)) if len(keys) - arms.k in (0, 1) else None
+    return {label_of.get(key, key): value for key, value in zip(keys, values, strict=True)}
 
 
 def read_cost(cost: Any, basis: Basis, X: Any, m: int, all_named: bool = False) -> Array:

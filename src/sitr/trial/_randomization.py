@@ -92,6 +92,20 @@ def columns_of_arms(names: tuple[str, ...], labels: list[Any]) -> Sequence[int]:
     return range(len(names))
 
 
+def _by_field(fields: dict[str, Any], labels: list[Any]) -> dict[Any, Any]:
+    """Return a named tuple by arm. It goes by position, if no field names another arm."""
+    pairs = list(zip(fields, labels, strict=False))
+    in_place = all(field == arm or field not in labels for field, arm in pairs)
+    if len(fields) != len(labels) or list(fields) == labels or not in_place:
+        return fields
+    warn(
+        f"propensity's fields are {list(fields)}, and the arms are {labels}; they are matched by "
+        "position. To be sure, pass a dict by arm",
+        DataWarning,
+    )
+    return {arm: fields[field] for field, arm in pairs}
+
+
 def _chances(propensity: Any, arms: Arms, n: int) -> Array:
     """Return the (n or 1, arms) chances, in the order of the labels."""
     labels = list(arms.labels)
@@ -104,14 +118,7 @@ def _chances(propensity: Any, arms: Arms, n: int) -> Array:
     if hasattr(propensity, "to_dict") and np.shape(propensity) == (len(labels),):
         propensity = propensity.to_dict()  # a pandas Series by arm, as value_counts gives
     if hasattr(propensity, "_asdict"):
-        fields = propensity._fields
-        order = columns_of_arms(fields, labels) if len(fields) == len(labels) else None
-        by_arm = (
-            None
-            if order is None
-            else {a: propensity[j] for a, j in zip(labels, order, strict=True)}
-        )
-        propensity = by_arm or propensity._asdict()
+        propensity = _by_field(propensity._asdict(), labels)
     if isinstance(propensity, Mapping):
         if set(propensity) != set(labels):
             raise ValueError(

@@ -10,6 +10,8 @@ from scipy import sparse
 
 from sitr._checks import as_floats
 from sitr._typing import Array
+from sitr._warn import warn
+from sitr.exceptions import DataWarning
 from sitr.trial._columns import Column, as_array, as_frame, read_column
 
 MAX_FEATURES = 1000  # encoded columns: the search holds dozens of p by p matrices
@@ -47,14 +49,10 @@ def has_labelled_rows(values: Any) -> bool:
     return type(values) in (list, tuple) and bool(values) and labelled_row(values[0]) is not None
 
 
-def _by_position(row: Any, wanted: Sequence[str] | None) -> bool:
-    """Say if a named tuple's fields are not the columns' names, as where pandas made some up."""
-    fields = getattr(row, "_fields", ()) if isinstance(row, tuple) else ()
-    if wanted is None:
-        return any(field == f"_{j}" for j, field in enumerate(fields))
-    if len(fields) != len(wanted) or set(fields) == set(wanted):
-        return False
-    return all(field in (wanted[j], f"_{j}") for j, field in enumerate(fields))
+def _renamed(given: Sequence[str], wanted: Sequence[str]) -> bool:
+    """Say if names differ only as a named tuple's do, where _2 stands for one that it refuses."""
+    pairs = enumerate(zip(given, wanted, strict=False))
+    return len(given) == len(wanted) and all(a == b or f"_{j}" in (a, b) for j, (a, b) in pairs)
 
 
 def _by_label(values: Any, name: str, wanted: Sequence[str] | None) -> Mapping[Any, Any] | None:
@@ -71,8 +69,6 @@ def _by_label(values: Any, name: str, wanted: Sequence[str] | None) -> Mapping[A
     if isinstance(values, np.ndarray) and values.dtype.names and values.ndim:
         return {label: values[label] for label in values.dtype.names}
     rows = values if type(values) in (list, tuple) else [values]
-    if rows and _by_position(rows[0], wanted):
-        return None
     if rows and (first := labelled_row(rows[0])) is not None:
         rows = [labelled_row(row) or dict(zip(wanted or first, row, strict=True)) for row in rows]
         labels = dict.fromkeys(label for row in rows for label in row)
@@ -123,7 +119,10 @@ def read_table(
         names = tuple(keys if wanted is None else wanted)
         _require_narrow(len(names), name)
         if absent := [column for column in names if column not in keys]:
-            raise ValueError(f"{name} lacks columns that the model was fitted on: {absent}")
+            if not _renamed(list(keys), names):
+                raise ValueError(f"{name} lacks columns that the model was fitted on: {absent}")
+            warn(f"{name} lacks the names {absent}, so they are matched by position", DataWarning)
+            keys = dict(zip(names, keys.values(), strict=True))
         columns = [
             read_column(labelled[keys[c]], f"column {c!r}", labels=j in levels)
             for j, c in enumerate(names)
