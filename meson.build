@@ -16,6 +16,7 @@ install_subdir(
   exclude_files: [
     'smoothing/_sitr_cython.pyx',
     'smoothing/_cells.pxi',
+    'smoothing/_local_linear.pxi',
     'smoothing/_rows.pxi',
     'smoothing/_windows.pxi',
   ],

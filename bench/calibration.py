@@ -1,7 +1,8 @@
-"""Coverage and false findings of the default fit, over a grid of designs, outcomes and effects."""
+"""Coverage, false findings and precision of the default fit, over a grid of trials."""
 
 import itertools
 import warnings
+from collections import Counter
 
 import numpy as np
 from grid import (
@@ -10,20 +11,24 @@ from grid import (
     EFFECTS,
     OPTIONS,
     OUTCOMES,
+    RATIO,
     SHAPES,
+    USUAL,
     control_mean,
     covariates,
     draw,
     exposure,
     full_effect,
     moved,
+    with_noise,
 )
-from study import arguments, inside, percent, print_table, rms, run
+from study import arguments, inside, percent, print_table, ratio_of_rmses, rms, run
+from textbook import compare_arms, compare_doses
 
 import sitr
 
 CELLS = [
-    *itertools.product(DESIGNS, OUTCOMES, EFFECTS, ["two arms"]),
+    *itertools.product(DESIGNS, USUAL, EFFECTS, ["two arms"]),
     *itertools.product(
         ["simple", "strata", "clusters"],
         ["normal", "30%"],
@@ -31,6 +36,17 @@ CELLS = [
         ["three arms", "dose"],
     ),
     *itertools.product(["simple"], ["time"], ["constant", "curved"], ["three arms", "dose"]),
+]
+# Where adjusting can do most harm. Below 1,200 rows, there are 30 more covariates, all of noise.
+NOISE = 30
+HARD_CELLS = [
+    (design, outcome, "constant", "two arms", n)
+    for design in (*DESIGNS, "blocks", "small strata")
+    for outcome in OUTCOMES
+    for n in (100, 300, 1200)
+    if outcome != "1%"
+    and (design, n) != ("holdout", 100)  # Half of those would have under five controls.
+    and not (n == 1200 and design in DESIGNS and outcome in USUAL)
 ]
 # The path that large trials take. Their effects are scaled down, to stay hard to see.
 LARGE = 200_000
@@ -67,36 +83,60 @@ NEW_PATIENTS = 4000
 EVERYONE = EDGE * ((np.indices((200, 200)).reshape(2, -1).T + 0.5) / 100 - 1)  # the two modifiers
 
 
-def judge(rng, estimator, strength, design, outcome, effect, kind, n=None):
-    X, y, treatment, told = draw(rng, design, outcome, effect, kind, strength, n)
+def fit_one(rng, estimator, strength, design, outcome, effect, kind, n, noise):
+    """Return the model, its average by hand, and whether it warned. A refused trial is redrawn."""
+    options = OPTIONS.get(outcome, {})
     dose = {"dose_degree": 2, "dose_range": (0, 1)} if kind == "dose" else {}
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", sitr.exceptions.DataWarning)
-        model = estimator(n_jobs=1, **dose, **OPTIONS.get(outcome, {})).fit(X, y, treatment, **told)
+    for refused in itertools.count():
+        X, y, treatment, told = draw(rng, design, outcome, effect, kind, strength, n)
+        model = estimator(n_jobs=1, **dose, **options)
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", sitr.exceptions.DataWarning)
+            try:
+                model.fit(with_noise(rng, X, noise), y, treatment, **told)
+            except ValueError:
+                if noise and refused < 50:  # So small a trial may lack events, or follow-up.
+                    continue
+                raise
+        by_hand = (
+            compare_doses(y, treatment, told, COMPARED[kind])
+            if dose
+            else compare_arms(y, treatment, told, **options)
+        )
+        warned = any(w.category is sitr.exceptions.DataWarning for w in caught)
+        return model, by_hand, {"warned": warned, "refused": refused > 0}
 
-    new = covariates(rng, NEW_PATIENTS)
+
+def judge(rng, estimator, strength, design, outcome, effect, kind, n=None):
+    noise, is_ratio = NOISE * (n is not None and n < 1200), OPTIONS.get(outcome) == RATIO
+    model, by_hand, remarks = fit_one(
+        rng, estimator, strength, design, outcome, effect, kind, n, noise
+    )
+    new, dose = with_noise(rng, covariates(rng, NEW_PATIENTS), noise), kind == "dose"
     full, control = full_effect(new, outcome, effect, strength), control_mean(new, outcome)
     shares, at = exposure(np.array(COMPARED[kind]), kind), 1 if dose else None
     truth = np.squeeze(np.outer(full, [1] if dose else shares))
     # The control's mean rests on other covariates than the effect, so its average stands in for it.
     level, everyone = OUTCOMES[outcome].mean, full_effect(EVERYONE, outcome, effect, strength)
     treated = moved(level, everyone, outcome).mean()
-    average, truth = (
-        (treated / level, np.exp(truth)) if outcome == "ratio" else (treated - level, truth)
-    )
+    average, truth = (treated / level, np.exp(truth)) if is_ratio else (treated - level, truth)
     # The best single treatment is the full one, so the gain is from those who are given less.
     given = exposure(model.recommend(new), kind)
     gain = np.mean(moved(control, given * full, outcome) - moved(control, full, outcome))
-    value = sitr.policy_value(model)
+    value, found = sitr.policy_value(model), sitr.average_effect(model)
+    link = np.log if is_ratio else np.asarray
     return {
-        "average covered": inside(average * shares, sitr.average_effect(model).conf_int()).mean(),
+        "average covered": inside(average * shares, found.conf_int()).mean(),
         "value covered": inside(treated + gain, value.conf_int()),
         "gain covered": inside(gain, value.gain_conf_int()),
         "effect covered": inside(truth, model.effect_interval(new, dose=at)).mean(),
         "heterogeneity": sitr.heterogeneity_test(model).pvalue <= 0.05,
         "false misfit": sitr.specification_test(model).pvalue <= 0.05,
-        "warned": any(w.category is sitr.exceptions.DataWarning for w in caught),
+        **remarks,
         "error": rms(model.effect(new, at) - truth) / (strength * OUTCOMES[outcome].size),
+        "ours": link(found.estimate) - link(average * shares),
+        "by hand": link(by_hand) - link(average * shares),
+        "se": found.se / found.estimate if is_ratio else found.se,
     }
 
 
@@ -111,6 +151,10 @@ def calibration(rng, *cell):
     return judge(rng, sitr.SingleIndexEffect, 1, *cell)
 
 
+def hard(rng, *cell):
+    return judge(rng, sitr.SingleIndexEffect, 1, *cell)
+
+
 def large(rng, *cell):
     return judge(rng, sitr.SingleIndexEffect, 2 * np.sqrt(OUTCOMES[cell[1]].n / LARGE), *cell)
 
@@ -119,7 +163,44 @@ def multi(rng, *cell):
     return judge(rng, sitr.MultiIndexEffect, 2, *cell)
 
 
+def name_of(cell):
+    return ", ".join(map(str, cell))
+
+
+def precision(results):
+    """Return each cell's ratios and their errors. For "time", Kaplan-Meier is biased."""
+    return {
+        "RMSE over the textbook's": {
+            cell: ratio_of_rmses(r["ours"], r["by hand"])
+            for cell, r in results.items()
+            if cell[1] != "time"
+        },
+        "SE over the RMSE": {
+            cell: ratio_of_rmses(r["se"], r["ours"]) for cell, r in results.items()
+        },
+    }
+
+
+def report_precision(ratios):
+    rows = []
+    for (name, cells), limit in zip(ratios.items(), (1.1, 1.25), strict=True):
+        if cells:
+            logs = np.log([ratio for ratio, _ in cells.values()])
+            # A design's cells share their random numbers, so their errors may all go one way.
+            by_design = Counter()
+            for cell, (ratio, se) in cells.items():
+                by_design[cell[0]] += se / ratio
+            error = np.hypot.reduce(list(by_design.values())) / len(cells)
+            over = [sum(r - z * se > limit for r, se in cells.values()) for z in (0, 2)]
+            worst = sorted(cells, key=cells.get, reverse=True)[:5]
+            listed = "; ".join("{}: {:.2f} ({:.2f})".format(name_of(c), *cells[c]) for c in worst)
+            rows.append([name, limit, f"{np.exp(logs.mean()):.3f} ({error:.3f})", *over, listed])
+    header = ["measure", "limit", "geometric mean", "cells over", "by two errors", "worst cells"]
+    print_table("The average's precision (Monte Carlo SE)", header, rows)
+
+
 def report(results):
+    report_precision(ratios := precision(results))
     rows = []
     for name, (level, side) in LEVELS.items():
         if cells := measures(results, name):
@@ -127,7 +208,7 @@ def report(results):
             # Three Monte Carlo errors are allowed, except where the level is itself a floor.
             slack = 3 * np.sqrt(level * (100 - level) / len(cells[worst[0]])) * (level != 88)
             missed = sum(side * (100 * r.mean() - level) < -slack for r in cells.values())
-            listed = "; ".join(f"{', '.join(cell[:4])}: {percent(cells[cell])}" for cell in worst)
+            listed = "; ".join(f"{name_of(cell)}: {percent(cells[cell])}" for cell in worst)
             rows.append(
                 [name, level, percent(np.concatenate(list(cells.values()))), missed, listed]
             )
@@ -142,16 +223,28 @@ def report(results):
             pooled = (list(measures(own, name).values()) for name in names)
             rows.append([value, *(percent(np.concatenate(r)) if r else "-" for r in pooled)])
         print_table(f"By {factor}, % (Monte Carlo SE)", [factor, *names], rows)
-    rows = [
-        [*cell[:4], *(f"{100 * v.mean():.1f}" for v in r.values())] for cell, r in results.items()
+    shares = [
+        name for name in next(iter(results.values())) if name not in ("ours", "by hand", "se")
     ]
-    header = ["design", "outcome", "effect", "treatment", *next(iter(results.values()))]
-    print_table("Every cell, %. Error is the effect's RMSE over its size", header, rows)
+    rows = [
+        [
+            name_of(cell),
+            *(f"{100 * r[name].mean():.1f}" for name in shares),
+            *(
+                "{:.2f} ({:.2f})".format(*each[cell]) if cell in each else "-"
+                for each in ratios.values()
+            ),
+        ]
+        for cell, r in results.items()
+    ]
+    title = "Every cell, in % but for the last two. Error is the effect's RMSE over its size"
+    print_table(title, ["cell", *shares, *ratios], rows)
 
 
 def main():
     options = arguments(__doc__, data_sets=200)
-    for measure, cells in ((calibration, CELLS), (large, LARGE_CELLS), (multi, MULTI_CELLS)):
+    studies = {calibration: CELLS, hard: HARD_CELLS, large: LARGE_CELLS, multi: MULTI_CELLS}
+    for measure, cells in studies.items():
         if results := run(measure, cells, options):
             print(f"\n## {measure.__name__}")
             report(results)

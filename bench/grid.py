@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import ndtri
 
 DESIGNS = ("simple", "chances", "strata", "pairs", "clusters", "weights", "holdout")
 EDGE = np.sqrt(3)  # Covariates are uniform with variance 1, which keeps every risk above 0.
@@ -25,7 +26,21 @@ OUTCOMES = {
     "time": Outcome(1200, 0.7, 0.12, 0.035, 0.02),  # the mean up to a horizon of 1
     "ratio": Outcome(1200, 0.6, 0.5, 0.25, 0.15),  # a count's rate. The effect is on its log.
 }
-OPTIONS = {"time": {"horizon": 1}, "ratio": {"scale": "ratio"}}
+USUAL = tuple(OUTCOMES)
+OUTCOMES |= {
+    "5%": Outcome(1200, 0.05, 0.03, 0.01, 0.02),
+    "censored": Outcome(
+        1200, 0.6, 0.25, 0.05, 0.05
+    ),  # survival to 1. A quarter are followed to it.
+    "late recruits": Outcome(
+        1200, 0.6, 0.25, 0.05, 0.05
+    ),  # the same. A covariate says who is lost.
+    "steep": Outcome(1200, 1, 0.5, 0.25, 0.1),  # normal, about a lognormal baseline
+    "steep ratio": Outcome(1200, 1, 0.5, 0.25, 0.15),  # a count, about the same
+}
+SURVIVAL, RATIO = {"horizon": 1, "target": "survival"}, {"scale": "ratio"}
+OPTIONS = {"time": {"horizon": 1}, "censored": SURVIVAL, "late recruits": SURVIVAL}
+OPTIONS |= {"ratio": RATIO, "steep ratio": RATIO}
 # In the first two covariates, with mean 0 and variance 1. All but the last are in one index.
 SHAPES = {
     "linear": lambda a, b: (a + b) / np.sqrt(2),
@@ -39,6 +54,13 @@ def covariates(rng, n):
     X = rng.uniform(-EDGE, EDGE, (n, 5))
     X[:, 4] = X[:, 4] > 0.7
     return X
+
+
+def with_noise(rng, X, count):
+    """Add covariates that bear on nothing: normal, lognormal and binary ones in turn."""
+    noise = rng.normal(size=(len(X), count))
+    noise[:, 1::3], noise[:, 2::3] = np.exp(noise[:, 1::3]), noise[:, 2::3] > 1
+    return np.c_[X, noise]
 
 
 def full_effect(X, outcome, effect, strength=1.0):
@@ -77,9 +99,13 @@ def _allocate(rng, design, kind, n):
             {"strata": pair},
         )
     if design == "blocks":
-        block, patterns = np.arange(n) // 8, np.tile([0, 1], (n // 8, 4))
-        treatment = rng.permuted(patterns, axis=1).ravel()
-        return X, rng.uniform(-1, 1, n // 8)[block], treatment, {"strata": block}
+        block, patterns = np.arange(n) // 8, np.tile([0, 1], (count := -(-n // 8), 4))
+        treatment = rng.permuted(patterns, axis=1).ravel()[:n]
+        return X, rng.uniform(-1, 1, count)[block], treatment, {"strata": block}
+    if design == "small strata":  # of six, in which a coin is tossed that follows the level
+        level = rng.uniform(-1, 1, n)[stratum := np.arange(n) // 6]
+        chance = 0.5 + 0.3 * level
+        return X, level, 1 * (rng.random(n) < chance), {"strata": stratum, "propensity": chance}
     if design == "clusters":
         sizes = rng.lognormal(0, 0.8, 30)
         cluster = np.r_[np.arange(30), rng.choice(30, n - 30, p=sizes / sizes.sum())]
@@ -97,12 +123,15 @@ def _allocate(rng, design, kind, n):
 
 def control_mean(X, outcome, level=0.0):
     own = OUTCOMES[outcome]
+    if outcome.startswith("steep"):
+        lognormal = np.exp(1.2 * ndtri((X[:, 3] / EDGE + 1) / 2) - 1.2**2 / 2)
+        return own.mean * lognormal * (1 + own.spread * level)
     shape = (np.sin(X[:, 2]) + X[:, 3] / EDGE + 2 * level) / 4 * (1 + (outcome == "normal"))
     return own.mean + own.spread * shape
 
 
 def moved(mean, effect, outcome):
-    return mean * np.exp(effect) if outcome == "ratio" else mean + effect
+    return mean * np.exp(effect) if OPTIONS.get(outcome) == RATIO else mean + effect
 
 
 def draw(rng, design, outcome, effect, kind="two arms", strength=1.0, n=None):
@@ -111,14 +140,18 @@ def draw(rng, design, outcome, effect, kind="two arms", strength=1.0, n=None):
     given = exposure(treatment, kind)
     gain = given * full_effect(X, outcome, effect, strength)
     mean = moved(control_mean(X, outcome, level), gain, outcome)
-    if outcome == "normal":
+    if outcome in ("normal", "steep"):
         return X, mean + rng.normal(size=n), treatment, arguments
-    if outcome == "ratio":
+    if OPTIONS.get(outcome) == RATIO:
         years = rng.uniform(0.5, 1.5, n)
         return X, rng.poisson(mean * years), treatment, arguments | {"exposure": years}
     if outcome == "time":  # Censoring depends on a prognostic covariate, and on the arm.
         time = np.where(rng.random(n) < 2 * mean - 1, np.inf, rng.random(n))
         leaves = rng.exponential(np.exp(1 - 0.5 * X[:, 3] - 0.5 * given))
+        return X, np.minimum(time, leaves), treatment, arguments | {"event": time <= leaves}
+    if OPTIONS.get(outcome) == SURVIVAL:
+        time = np.where(rng.random(n) < mean, np.inf, rng.random(n))
+        leaves = rng.random(n) * (4 / 3 if outcome == "censored" else np.where(X[:, 4], 1.1, 6))
         return X, np.minimum(time, leaves), treatment, arguments | {"event": time <= leaves}
     y = 1.0 * (rng.random(n) < mean)
     return X, y * rng.lognormal(-0.5, 1, n) if outcome == "skewed" else y, treatment, arguments

@@ -18,7 +18,7 @@ import study
 from distributed import Client, LocalCluster
 
 import sitr
-from sitr.partitions._source import DaskTable
+from sitr.rows._dask_table import DaskTable
 
 COVARIATES = [f"x{j}" for j in range(10)]
 MILLION = 10**6

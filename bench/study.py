@@ -4,15 +4,18 @@ import argparse
 import ast
 import hashlib
 import json
+import os
 import warnings
 import zlib
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, redirect_stdout
+from functools import cache
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from joblib import Parallel, delayed, parallel_config
 from tqdm import tqdm
 
@@ -24,14 +27,13 @@ Columns = dict[str, np.ndarray]
 RUNS = Path(__file__).parent / "runs"
 QUICK_DATA_SETS = 10
 _NUMERICS = (
-    "additive",
     "datasets",
-    "index",
+    "fitting",
     "learners",
     "nuisance",
-    "partitions",
+    "rows",
     "rules",
-    "selection",
+    "scores",
     "smoothing",
     "trial",
 )
@@ -56,8 +58,8 @@ def arguments(description: str | None, data_sets: int) -> argparse.Namespace:
 def _code_version() -> str:
     """Records from other numerics are never mixed in."""
     digest, root = hashlib.sha256(), Path(sitr.__file__).parent
-    paths = [path for layer in _NUMERICS for path in sorted((root / layer).glob("*.py"))]
-    for path in [root / "_arrays.py", root / "_blocks.py", *paths]:
+    paths = [path for layer in _NUMERICS for path in sorted((root / layer).rglob("*.py"))]
+    for path in [*(root / f"_{name}.py" for name in ("arrays", "blocks", "sizes", "sums")), *paths]:
         digest.update(ast.dump(ast.parse(path.read_text())).encode())
     return digest.hexdigest()[:10]
 
@@ -116,6 +118,12 @@ def run(
     return results
 
 
+@cache
+def read_trial(file: str) -> Any:
+    path = Path(os.environ["SITR_TRIALS"]) / file
+    return pd.read_csv(path) if path.suffix == ".csv" else pd.read_sas(path)
+
+
 def inside(truth: Any, limits: Any) -> np.ndarray:
     return (limits[0] <= truth) & (truth <= limits[1])
 
@@ -145,6 +153,13 @@ def rmse(errors: np.ndarray) -> str:
     """Format a root mean squared error with its Monte Carlo standard error."""
     se = np.square(errors).std() / np.sqrt(len(errors)) / (2 * rms(errors))
     return f"{rms(errors):.4f} ({se:.4f})"
+
+
+def ratio_of_rmses(ours: np.ndarray, theirs: np.ndarray) -> tuple[float, float]:
+    """Return it, and its Monte Carlo standard error, from errors on the same data sets."""
+    a, b = (np.square(each).reshape(len(each), -1).mean(axis=1) for each in (ours, theirs))
+    ratio = np.sqrt(a.mean() / b.mean())
+    return ratio, ratio * np.std(a / a.mean() - b / b.mean()) / (2 * np.sqrt(len(a)))
 
 
 def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:

@@ -4,14 +4,12 @@ It needs SITR_TRIALS, a folder that holds the files named below.
 """
 
 import itertools
-import os
 from collections import Counter
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 from peers import bayesian_causal_forest, causal_forest
-from study import arguments, mean, percent, print_table, rms, run
+from study import arguments, mean, percent, print_table, read_trial, rms, run
 
 import sitr
 
@@ -44,7 +42,7 @@ CONTESTS, CONTEST_SAMPLE, PEER_SAMPLES = ["welfare", "e-mail", "social pressure"
 
 def load(name):
     file, covariates, outcome, treatment, arms = TRIALS[name]
-    data = pd.read_csv(Path(os.environ["SITR_TRIALS"]) / file)
+    data = read_trial(file)
     data = data[data[treatment].isin(arms)]
     return data[covariates.split()], data[outcome], data[treatment]
 

@@ -4,10 +4,12 @@ import numpy as np
 from hypothesis import strategies as st
 
 from sitr.smoothing._engine import Engine
+from sitr.smoothing._rows import Columns
 from sitr.smoothing._types import Problem, Request
 
 # Named outright, so that a backend that was not built fails its tests.
 COMPILED = ["cpp", "cython"]
+BACKENDS = [*COMPILED, "numpy"]
 FIELDS = ["v0", "v1", "v2", "alpha_c", "alpha_1", "u_hat"]
 SHAPES = ["normal", "ties", "clusters", "outlier", "offset", "sorted", "heavy"]
 
@@ -26,10 +28,10 @@ def draw_index(rng, n, shape):
 
 
 def draw_arms(rng, n, k):
-    """Return z, its mean and its variance, for k + 1 arms whose chances differ by row."""
-    chances = rng.dirichlet(np.full(k + 1, 20.0), n)
-    arm = (rng.random((n, 1)) > chances.cumsum(axis=1)).sum(axis=1)
-    mean = chances[:, 1:]
+    """Return z, its mean and its variance, for k + 1 arms whose propensity scores differ by row."""
+    propensity = rng.dirichlet(np.full(k + 1, 20.0), n)
+    arm = (rng.random((n, 1)) > propensity.cumsum(axis=1)).sum(axis=1)
+    mean = propensity[:, 1:]
     variance = mean[:, :, None] * (np.eye(k) - mean[:, None, :])
     return np.eye(k + 2)[arm][:, 1:-1], mean, variance
 
@@ -90,6 +92,20 @@ def make_profile_case(seed, n, k, shape, level, literal, varying):
         centre=True,
     )
     return problem, request
+
+
+def draw_columns(rng, n):
+    """Return columns of each kind, and their (C, n) values."""
+    a, b, factor = rng.normal(size=(n, 2)), rng.normal(size=(2, n)).T, rng.normal(size=2 * n)[::2]
+    lone = 1.0 * (np.arange(n)[:, None] == 0)
+    columns = [
+        Columns(lone),
+        Columns(a, factor),
+        Columns(b, None, 1, squared=True),
+        Columns(a, factor, 1, True),
+    ]
+    factor = factor[:, None]
+    return columns, np.hstack([lone, a * factor, b.clip(-1, 1) ** 2, abs(a).clip(0, 1) * factor]).T
 
 
 PROFILE_FIELDS = ["fit", "score", "information", "pull", "residual", "slope", "curve"]

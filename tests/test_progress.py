@@ -9,7 +9,7 @@ import pytest
 from fits import fit_to, simulate
 
 from sitr import _progress
-from sitr.selection import _fit
+from sitr.fitting import _fit
 
 
 class Stream(io.StringIO):

@@ -16,11 +16,13 @@ from sitr.cli import main
 from sitr.interop.econml import SingleIndexCate
 
 RELEASES = sorted((Path(__file__).parent / "released").iterdir())
-PAGES = {
-    f"{release.name}-{page.partition('.md')[0]}": page
+NAMES = {
+    page.strip(): f"{release.name}-{page.partition('.md')[0]}"
     for release in RELEASES
     for page in re.split("^## ", (release / "manual.txt").read_text(), flags=re.MULTILINE)[1:]
 }
+# A page that another release repeats, or only adds to, is run once.
+PAGES = {NAMES[page]: page for page in NAMES if sum(own.startswith(page) for own in NAMES) == 1}
 each_release = pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.name)
 
 

@@ -48,7 +48,8 @@ def test_a_rule_on_wildly_unlike_scales_opens(tmp_path):
 def test_a_stratum_of_no_weight_is_not_scored(propensity):
     model, kept = sitr.SingleIndexEffect().fit(FRAME, Y, Z), GROUP > 0
     weighted = model.score(FRAME, Y, Z, propensity, strata=GROUP, sample_weight=kept)
-    assert weighted == pytest.approx(FRAME["age (y)"][kept].clip(0).mean(), abs=0.05)
+    alone = model.score(FRAME[kept], Y[kept], Z[kept], propensity, strata=GROUP[kept])
+    assert weighted == pytest.approx(alone)
 
 
 def test_rows_whose_fields_pandas_renamed_are_read_by_position():

@@ -1,11 +1,14 @@
 """The simulation studies give the same tables whether resumed, serial or on Dask."""
 
 import sys
+from functools import partial
 from importlib import import_module
 from pathlib import Path
 
+import numpy as np
 import pytest
 from distributed import LocalCluster
+from statsmodels.duration.survfunc import SurvfuncRight
 
 
 @pytest.fixture
@@ -47,7 +50,7 @@ def test_the_rivals_study_prints_each_cell(study, tmp_path):
 
 def test_the_calibration_grid_prints_each_cell(study, tmp_path):
     printed = study("calibration", tmp_path, "--jobs", "1", "--only", "pairs", "30%", "none")
-    assert "| pairs | 30% | none | two arms |" in printed
+    assert "| pairs, 30%, none, two arms |" in printed
 
 
 @pytest.mark.parametrize(
@@ -61,3 +64,16 @@ def test_the_calibration_grid_prints_each_cell(study, tmp_path):
 )
 def test_the_other_studies_print_their_tables(study, tmp_path, name, cell):
     assert f"| {cell}" in study(name, tmp_path, "--jobs", "1", "--only", cell)
+
+
+def test_the_study_of_real_trials_parts_prints_each_cell(study, tmp_path, trials):
+    assert "| PBC | survival | 100 |" in study("parts", tmp_path, "--jobs", "1", "--only", "PBC")
+
+
+def test_the_textbooks_kaplan_meier_is_statsmodels(study):
+    rng = np.random.default_rng(0)
+    time, event, weights = rng.poisson(4, 200), rng.random(200) < 0.6, rng.integers(1, 4, 200)
+    curve = SurvfuncRight(time, event, freq_weights=weights)
+    steps = np.r_[1, curve.surv_prob][np.searchsorted(curve.surv_times, np.arange(6), "right")]
+    ours = partial(import_module("textbook").kaplan_meier, time, event, weights, 5)
+    assert [ours("survival"), ours("mean_time")] == pytest.approx([steps[5], steps[:5].sum()])

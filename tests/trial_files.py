@@ -74,7 +74,7 @@ def rows_of(frame):
 def unpack_sas(path):
     """The arms and sites are codes, with the formats ARMF8. and $SITEF1. of a catalogue."""
     for name, target in (("trial.sas7bdat", path), ("formats.sas7bcat", "formats.sas7bcat")):
-        packed = Path(__file__).parent / "cli" / "files" / f"{name}.gz"
+        packed = Path(__file__).parent / "files" / "sas" / f"{name}.gz"
         Path(target).write_bytes(gzip.decompress(packed.read_bytes()))
 
 

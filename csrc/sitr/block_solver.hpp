@@ -10,12 +10,11 @@
 #include <vector>
 
 #include "sitr/buffer.hpp"
+#include "sitr/problem.hpp"
 #include "sitr/simd.hpp"
 #include "sitr/window_moments.hpp"
 
 namespace sitr::detail {
-
-inline constexpr double kRidge = 1e-10;  // of the window's weight: keeps an empty arm's effect at 0
 
 // Where each product lies among the smoothed columns. Column 0 is the weight.
 struct TermLayout {
@@ -38,8 +37,8 @@ struct TermLayout {
 
 class BlockSolver {
  public:
-  // (terms, kBlock): each anchor's own weighted instruments. The caller fills them.
-  double* own(std::size_t terms) { return own_.reserve(terms * kBlock); }
+  // (terms, kBlock): the weighted instruments of the row at each anchor, for the caller to fill.
+  double* anchor_instruments(std::size_t terms) { return instruments_.reserve(terms * kBlock); }
 
   // Rows [0, terms) are the values and [terms, 2 terms) the slopes, per unit of the moments.
   const double* solution(std::size_t row) const { return solutions_.data() + 2 * row * kBlock; }
@@ -47,9 +46,9 @@ class BlockSolver {
   const double* influence(std::size_t row) const { return solution(row) + kBlock; }
 
   // A window whose index varies by less than `least_variance` has its slope shrunk toward 0.
-  void solve(const WindowMoments& moments, std::size_t count, const TermLayout& layout,
-             double least_variance, Isa isa) {
-    const std::size_t size = 2 * layout.terms;
+  void solve(const WindowMoments& moments, const TermLayout& layout, double least_variance,
+             Isa isa) {
+    const std::size_t count = moments.count, size = 2 * layout.terms;
     solutions_.reserve(2 * size * kBlock);
     system_.reserve(size * (size + 2) * kWidestPack);
     with_isa(isa, [&](auto width) SITR_LAMBDA {
@@ -80,7 +79,8 @@ class BlockSolver {
       }
     }
     for (std::size_t a = 0; a < layout.terms; ++a) {
-      std::fill(own_.data() + a * kBlock + count, own_.data() + a * kBlock + padded, 0.0);
+      std::fill(instruments_.data() + a * kBlock + count, instruments_.data() + a * kBlock + padded,
+                0.0);
     }
   }
 
@@ -116,7 +116,8 @@ class BlockSolver {
           P::load(column(r + 1, c) + j).store(at(row, terms + b));
         }
         P::load(column(r, layout.response + a) + j).store(at(row, size));
-        (r == 0 ? P::load(own_.data() + a * kBlock + j) : P::all(0)).store(at(row, size + 1));
+        (r == 0 ? P::load(instruments_.data() + a * kBlock + j) : P::all(0))
+            .store(at(row, size + 1));
       }
     }
     for (std::size_t k = 0; k < size; ++k) {
@@ -141,7 +142,7 @@ class BlockSolver {
     }
   }
 
-  Buffer<double> columns_, own_, system_, solutions_;
+  Buffer<double> columns_, instruments_, system_, solutions_;
 };
 
 }  // namespace sitr::detail

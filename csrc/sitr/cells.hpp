@@ -1,6 +1,6 @@
 // The local fit without a sort. One pass sums the rows' moments in cells of the index; a second
-// judges each row by its cell's line. sitr/smoothing/_cells.py solves for the lines in between.
-// Here `Problem::x` is stored by column, so a sparse direction reads only its own covariates.
+// takes each row's residual from its cell's line. In between, sitr/smoothing/_cells.py fits those.
+// Here `Problem::x` is stored by column, so a sparse direction reads only its total covariates.
 #pragma once
 
 #include <algorithm>
@@ -71,9 +71,9 @@ std::vector<double> sum_over_tiles(const Problem& problem, const std::vector<Eva
       for (std::size_t b = first; b < std::min(batch.size(), first + kGroup); ++b) {
         with_isa(execution.isa, [&](auto pack) SITR_LAMBDA {
           tile.place(problem, batch[b], cells);
-          double* own = &sums[slab * size + b * width];
-          problem.k == 1 ? add(b, tile, own, pack, Constant<1>{})
-                         : add(b, tile, own, pack, Constant<0>{});
+          double* item_sums = &sums[slab * size + b * width];
+          problem.k == 1 ? add(b, tile, item_sums, pack, Constant<1>{})
+                         : add(b, tile, item_sums, pack, Constant<0>{});
         });
       }
       if (worker == 0 && execution.poll) execution.poll();
@@ -140,23 +140,25 @@ inline void cell_profile(const Problem& problem, const std::vector<Evaluation>& 
                          std::size_t cells, const double* lines, const Execution& execution) {
   const std::size_t p = problem.p;
   const std::vector<double> ones(Tile::kRows, 1.0);
-  const bool informed = !batch.empty() && batch[0].information;
+  const bool with_information = !batch.empty() && batch[0].information;
   constexpr std::size_t kScore = 3;  // after the weight and the two losses
-  const std::size_t gram = kScore + p + 1, width = gram + (informed ? (p + 1) * (p + 1) : 0);
+  const std::size_t gram = kScore + p + 1,
+                    width = gram + (with_information ? (p + 1) * (p + 1) : 0);
   auto add = [&](std::size_t b, const Tile& tile, double* sums, auto pack, auto fixed) SITR_LAMBDA {
     constexpr int W = decltype(pack)::value;
     const std::size_t k = fixed ? std::size_t{1} : problem.k, q = k + 1;
     const Evaluation item = batch[b];
     const std::size_t rows = tile.size;
-    double pull[Tile::kRows], curvature[Tile::kRows], mass = 0, loss = 0, plain = 0;
-    std::fill_n(pull, rows, 0.0);
-    std::fill_n(curvature, rows, 0.0);
+    double score_factor[Tile::kRows], information_factor[Tile::kRows], mass = 0, loss = 0,
+                                                                       loss_without_effect = 0;
+    std::fill_n(score_factor, rows, 0.0);
+    std::fill_n(information_factor, rows, 0.0);
     for (std::size_t at_row = 0; at_row < tile.count; ++at_row) {
       const std::size_t j = tile.present[at_row], i = tile.begin + j;
       const double* line =
           lines + (b * cells + static_cast<std::size_t>(tile.cell[j])) * line_size(k);
       const double *value = line + 1, *slope = value + q, *shift = slope + q, *square = shift + q;
-      const double w = item.weights ? item.weights[i] : 1, away = tile.t[j] - line[0];
+      const double w = item.weights ? item.weights[i] : 1, distance = tile.t[j] - line[0];
       const double* d = problem.instrument + i * k;
       auto times_d = [&](const double* row) SITR_LAMBDA {
         double sum = d[0] * row[1];
@@ -166,50 +168,50 @@ inline void cell_profile(const Problem& problem, const std::vector<Evaluation>& 
       auto form = [&](std::size_t a) SITR_LAMBDA {
         const double *first = square + a * q, *second = first + q * q, *third = second + q * q;
         return first[0] + times_d(first) +
-               away * (second[0] + times_d(second) + away * (third[0] + times_d(third)));
+               distance * (second[0] + times_d(second) + distance * (third[0] + times_d(third)));
       };
-      const double gradient = times_d(slope), own = form(0);
-      const double unexplained = item.response[i] - value[0] - slope[0] * away;
-      const double residual = unexplained - times_d(value) - gradient * away;
-      double leverage = own;
+      const double gradient = times_d(slope), baseline_leverage = form(0);
+      const double unexplained = item.response[i] - value[0] - slope[0] * distance;
+      const double residual = unexplained - times_d(value) - gradient * distance;
+      double leverage = baseline_leverage;
       for (std::size_t a = 1; a < q; ++a) leverage += d[a - 1] * form(a);
       const double left_out = residual / (1 - std::min(w * leverage, kMaxLeverage));
-      const double without_effect = unexplained + w * own * left_out;
+      const double without_effect = unexplained + w * baseline_leverage * left_out;
       mass += w;
       loss += w * left_out * left_out;
-      plain += w * without_effect * without_effect;
-      pull[j] = w * (residual - shift[0] - times_d(shift)) * gradient;
-      curvature[j] = w * gradient * gradient;
+      loss_without_effect += w * without_effect * without_effect;
+      score_factor[j] = w * (residual - shift[0] - times_d(shift)) * gradient;
+      information_factor[j] = w * gradient * gradient;
       if (item.residual) item.residual[i] = left_out;
       if (item.slope) std::copy_n(slope + 1, k, item.slope + i * k);
     }
     sums[0] += mass;
     sums[1] += loss;
-    sums[2] += plain;
-    if (item.pull) std::copy_n(pull, rows, item.pull + tile.begin);
+    sums[2] += loss_without_effect;
+    if (item.pull) std::copy_n(score_factor, rows, item.pull + tile.begin);
     auto column = [&](std::size_t l) {
       return l < p ? problem.x + l * problem.n + tile.begin : ones.data();
     };
     for (std::size_t l = 0; item.score && l <= p; ++l)
-      sums[kScore + l] += dot<W>(pull, column(l), rows);
-    for (std::size_t l = 0; informed && l <= p; ++l) {
+      sums[kScore + l] += dot<W>(score_factor, column(l), rows);
+    for (std::size_t l = 0; with_information && l <= p; ++l) {
       double scaled[Tile::kRows];
-      const double* own = column(l);
-      for (std::size_t j = 0; j < rows; ++j) scaled[j] = curvature[j] * own[j];
+      const double* covariate = column(l);
+      for (std::size_t j = 0; j < rows; ++j) scaled[j] = information_factor[j] * covariate[j];
       for (std::size_t c = l; c <= p; ++c)
         sums[gram + l * (p + 1) + c] += dot<W>(scaled, column(c), rows);
     }
   };
   const auto sums = sum_over_tiles(problem, batch, cells, width, execution, add);
   for (std::size_t b = 0; b < batch.size(); ++b) {
-    const double* own = &sums[b * width];
-    batch[b].fit[0] = own[1] / own[0];
-    batch[b].fit[1] = (own[2] - own[1]) / own[0];
-    if (batch[b].score) std::copy_n(own + kScore, p + 1, batch[b].score);
-    for (std::size_t a = 0; informed && a <= p; ++a) {
+    const double* total = &sums[b * width];
+    batch[b].fit[0] = total[1] / total[0];
+    batch[b].fit[1] = (total[2] - total[1]) / total[0];
+    if (batch[b].score) std::copy_n(total + kScore, p + 1, batch[b].score);
+    for (std::size_t a = 0; with_information && a <= p; ++a) {
       for (std::size_t c = 0; c <= p; ++c) {
         batch[b].information[a * (p + 1) + c] =
-            own[gram + std::min(a, c) * (p + 1) + std::max(a, c)];
+            total[gram + std::min(a, c) * (p + 1) + std::max(a, c)];
       }
     }
   }

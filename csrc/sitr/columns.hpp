@@ -1,5 +1,5 @@
 // Sums over independent rows, of columns that are made as they are read and never stored.
-// sitr/smoothing/_rows.py defines each result.
+// sitr/smoothing/_reference.py defines each result.
 #pragma once
 
 #include <algorithm>
@@ -59,7 +59,7 @@ std::vector<double> sum_over_columns(const std::vector<Column>& columns, Strided
   const std::size_t pieces = std::max<std::size_t>(1, count_pieces(n));
   std::vector<double> sums(pieces * width);
   parallel_rows(n, execution, [&](std::size_t begin, std::size_t end, std::size_t) {
-    std::vector<double> tile((columns.size() + 3) * kColumnTile), own(width);
+    std::vector<double> tile((columns.size() + 3) * kColumnTile), piece_sums(width);
     double* w = &tile[columns.size() * kColumnTile];
     with_isa(execution.isa, [&](auto pack) SITR_LAMBDA {
       for (std::size_t first = begin; first < end; first += kColumnTile) {
@@ -69,10 +69,10 @@ std::vector<double> sum_over_columns(const std::vector<Column>& columns, Strided
         }
         Column{weights, {}}.fill(first, count, w);
         std::fill(w + count, w + kColumnTile, 0.0);
-        add(tile.data(), own.data(), pack);
+        add(tile.data(), piece_sums.data(), pack);
       }
     });
-    std::copy(own.begin(), own.end(), &sums[begin / kPieceRows * width]);
+    std::copy(piece_sums.begin(), piece_sums.end(), &sums[begin / kPieceRows * width]);
   });
   for (std::size_t at = width; at < sums.size(); ++at) sums[at % width] += sums[at];
   sums.resize(width);
@@ -113,7 +113,7 @@ inline constexpr std::size_t kSlopeSums = 5;
 // out (count, kSlopeSums).
 inline void slope_sums(const std::vector<Column>& columns, Strided weights, std::size_t n,
                        const Regressions& fits, double* out, const Execution& execution) {
-  constexpr double kNothingLeft = 1e-9;
+  constexpr double kLeastCorrection = 1e-9;  // of 1 - leverage: below it, a row fits itself exactly
   const std::size_t size = columns.size();
   auto add = [&](double* tile, double* sums, auto pack) SITR_LAMBDA {
     constexpr int W = decltype(pack)::value;
@@ -131,19 +131,21 @@ inline void slope_sums(const std::vector<Column>& columns, Strided weights, std:
     for (std::size_t j = 0; j < fits.count; ++j) {
       mix(j, column);
       const double slope = fits.slopes[j], per_size = 1 / fits.sizes[j];
-      P own[kSlopeSums] = {};
+      P lanes[kSlopeSums] = {};
       for (std::size_t i = 0; i < kColumnTile; i += W) {
         const P c = P::load(column + i), w = P::load(weight + i), one = P::all(1);
-        const P loading = c * w, square = loading * loading, left = one - loading * c * per_size;
-        const P misfit = (P::load(response + i) - c * slope) * w, term = misfit * c;
-        own[0] = own[0] + square;
-        own[1] = own[1] + square * square;
-        own[2] = own[2] + term * term / P{left.v < kNothingLeft ? one.v : left.v};
-        own[3] = own[3] + misfit * misfit;
-        own[4] = own[4] + P{misfit.v < 0 ? -misfit.v : misfit.v};
+        const P weighted = c * w, square = weighted * weighted,
+                correction = one - weighted * c * per_size;
+        const P residual = (P::load(response + i) - c * slope) * w, term = residual * c;
+        lanes[0] = lanes[0] + square;
+        lanes[1] = lanes[1] + square * square;
+        lanes[2] =
+            lanes[2] + term * term / P{correction.v < kLeastCorrection ? one.v : correction.v};
+        lanes[3] = lanes[3] + residual * residual;
+        lanes[4] = lanes[4] + P{residual.v < 0 ? -residual.v : residual.v};
       }
       for (std::size_t s = 0; s < kSlopeSums; ++s) {
-        for (int lane = 0; lane < W; ++lane) sums[j * kSlopeSums + s] += own[s].v[lane];
+        for (int lane = 0; lane < W; ++lane) sums[j * kSlopeSums + s] += lanes[s].v[lane];
       }
     }
   };

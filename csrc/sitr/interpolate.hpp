@@ -51,13 +51,13 @@ class Interpolator {
       j += next_[j] <= at[i];
       j += next_[j] <= at[i];
       while (next_[j] <= at[i]) ++j;
-      const double away = at[i] - knots_[j];
+      const double distance = at[i] - knots_[j];
       if (k_ == 1) {
-        out[i] = slopes_[j] * away + values_[j];
+        out[i] = slopes_[j] * distance + values_[j];
         continue;
       }
       for (std::size_t a = 0; a < k_; ++a) {
-        out[i * k_ + a] = slopes_[j * k_ + a] * away + values_[j * k_ + a];
+        out[i * k_ + a] = slopes_[j * k_ + a] * distance + values_[j * k_ + a];
       }
     }
   }
@@ -105,8 +105,8 @@ inline void curve_along(const Interpolator& curve, const std::vector<Strided>& x
   });
 }
 
-// out (J, m, 3): for the rows in the piece that starts at each of m rising knots, the sums of each
-// column times 1, f and f^2, where f is the way through the piece.
+// out (J, m, 3): for the rows in the interval that starts at each of m rising knots, the sums of
+// each column times 1, f and f^2, where f is the fraction of the interval below the row.
 inline void knot_moments(const double* knots, std::size_t m, const std::vector<Strided>& x,
                          const double* direction, const std::vector<Column>& columns, std::size_t n,
                          double* out, const Execution& execution) {
@@ -118,23 +118,24 @@ inline void knot_moments(const double* knots, std::size_t m, const std::vector<S
   std::vector<double> sums(count_pieces(n) * width);
   parallel_rows(n, execution, [&](std::size_t begin, std::size_t end, std::size_t) {
     with_isa(execution.isa, [&](auto) SITR_LAMBDA {
-      double way[Interpolator::kRun], value[Interpolator::kRun];
-      std::int32_t piece[Interpolator::kRun];
+      double fraction[Interpolator::kRun], value[Interpolator::kRun];
+      std::int32_t interval[Interpolator::kRun];
       for (std::size_t first = begin; first < end; first += Interpolator::kRun) {
         const std::size_t count = std::min(Interpolator::kRun, end - first);
-        curve_at_rows(place_of, x, direction, first, count, way);
+        curve_at_rows(place_of, x, direction, first, count, fraction);
         for (std::size_t i = 0; i < count; ++i) {
-          piece[i] = static_cast<std::int32_t>(way[i] < last ? way[i] : last);  // a NaN too
-          way[i] -= piece[i];
+          interval[i] =
+              static_cast<std::int32_t>(fraction[i] < last ? fraction[i] : last);  // a NaN too
+          fraction[i] -= interval[i];
         }
         for (std::size_t c = 0; c < columns.size(); ++c) {
           columns[c].fill(first, count, value);
-          double* own = &sums[begin / kPieceRows * width + c * m * 3];
+          double* column_sums = &sums[begin / kPieceRows * width + c * m * 3];
           for (std::size_t i = 0; i < count; ++i) {
-            double* three = own + 3 * piece[i];
+            double* three = column_sums + 3 * interval[i];
             three[0] += value[i];
-            three[1] += value[i] * way[i];
-            three[2] += value[i] * way[i] * way[i];
+            three[1] += value[i] * fraction[i];
+            three[2] += value[i] * fraction[i] * fraction[i];
           }
         }
       }

@@ -14,8 +14,8 @@
 
 #include "sitr/parallel.hpp"
 #include "sitr/small_solve.hpp"
+#include "sitr/smoother.hpp"
 #include "sitr/sort.hpp"
-#include "sitr/window_moments.hpp"
 
 namespace sitr {
 
@@ -61,13 +61,12 @@ class LocalLinear {
 
   void run() {
     rows_.arrange(sample_.index, sample_.weights, sample_.n, execution_);
-    const bool own_anchors = windows_.at || rows_.size() < sample_.n;
-    if (own_anchors) {
+    const bool separate_anchors = windows_.at || rows_.size() < sample_.n;
+    if (separate_anchors) {
       others_.arrange(windows_.at ? windows_.at : sample_.index, nullptr,
                       windows_.at ? windows_.m : sample_.n, execution_);
     }
-    anchors_ = own_anchors ? &others_ : &rows_;
-    scratch_ = std::vector<WindowMoments>(count_workers(anchors_->size(), execution_));
+    anchors_ = separate_anchors ? &others_ : &rows_;
     fit_effect();
     if (sample_.covariates && sample_.q > 0) centre_covariates();
   }
@@ -78,19 +77,17 @@ class LocalLinear {
   // Calls fill(row, weight, values, row to prefetch) for each row, then use for each block.
   template <class Fill, class Use>
   void smooth(std::size_t columns, int orders, Fill fill, Use use) {
-    sums_.resize(rows_.size(), columns);
-    parallel_rows(rows_.size(), execution_, [&](std::size_t begin, std::size_t end, std::size_t) {
+    auto fill_rows = [&](std::size_t begin, std::size_t end) {
       for (std::size_t i = begin; i < end; ++i) {
         const std::size_t row = rows_.row(i);
-        sums_.index()[i] = rows_.key(i);
-        fill(row, sample_.weights ? sample_.weights[row] : 1.0, sums_.new_row(i),
+        fill(row, sample_.weights ? sample_.weights[row] : 1.0, smoother_.new_row(i, rows_.key(i)),
              rows_.row_ahead(i));
       }
-    });
-    sums_.build(windows_.kernel, orders, windows_.bandwidth, execution_);
-    sweep(
-        sums_, anchors_->size(), [&](std::size_t j) { return anchors_->key(j); },
-        [&](std::size_t) { return windows_.bandwidth; }, scratch_.data(), execution_, use);
+    };
+    smoother_.load(rows_.size(), columns, {windows_.kernel, orders, windows_.bandwidth}, execution_,
+                   fill_rows);
+    smoother_.sweep(
+        anchors_->size(), [&](std::size_t j) { return anchors_->key(j); }, execution_, use);
   }
 
   // Columns: |D z'| summed, the weight, D z', D y.
@@ -112,8 +109,9 @@ class LocalLinear {
       values[0] = size;
       values[1] = weight;
     };
-    auto use = [&](const WindowMoments& moments, std::size_t first, std::size_t count) {
-      if constexpr (K == 1) return solve_scalars(moments, first, count);
+    auto use = [&](const WindowMoments& moments) {
+      if constexpr (K == 1) return solve_scalars(moments);
+      const std::size_t first = moments.first, count = moments.count;
       std::vector<double> system(2 * k() * (2 * k() + 1));
       for (std::size_t j = 0; j < count; ++j) {
         const std::size_t row = anchors_->row(first + j);
@@ -133,7 +131,7 @@ class LocalLinear {
   }
 
   void write_moments(const WindowMoments& moments, std::size_t j, std::size_t row) const {
-    const double mass = moments.moment(j, 0)[1], unit = sums_.unit();
+    const double mass = moments.moment(j, 0)[1], unit = smoother_.unit();
     const double per_mass = mass > 0 ? 1 / mass : kNaN;
     for (std::size_t c = 0, at = row * k() * k(); c < k() * k(); ++c, ++at) {
       fit_.v0[at] = moments.moment(j, 0)[2 + c] * per_mass;
@@ -142,11 +140,12 @@ class LocalLinear {
     }
   }
 
-  // With one column, a block's systems are solved side by side, and each result is then sent on.
-  void solve_scalars(const WindowMoments& moments, std::size_t first, std::size_t count) const {
+  // With one column, a block's systems are solved in vector lanes, then scattered to the outputs.
+  void solve_scalars(const WindowMoments& moments) const {
+    const std::size_t first = moments.first, count = moments.count;
     double results[5][kBlock], singular[kBlock];
-    const double *sums = moments.moment(0, 0), unit = sums_.unit(), per_unit = 1 / unit;
-    with_isa(sums_.isa(), [&](auto) SITR_LAMBDA {
+    const double *sums = moments.moment(0, 0), unit = smoother_.unit(), per_unit = 1 / unit;
+    with_isa(smoother_.isa(), [&](auto) SITR_LAMBDA {
       for (std::size_t j = 0; j < count; ++j) {
         const double *m0 = sums + 12 * j, *m1 = m0 + 4, *m2 = m0 + 8;
         // Dividing through by the window's size keeps products in range, whatever the weights.
@@ -195,7 +194,7 @@ class LocalLinear {
     if (!solve_in_place(system.data(), size, width, kSingular)) return false;
     for (std::size_t a = 0; a < k(); ++a) {
       fit_.alpha_c[row * k() + a] = system[a * width + size] * scale[0];
-      fit_.alpha_1[row * k() + a] = system[(k() + a) * width + size] * scale[1] / sums_.unit();
+      fit_.alpha_1[row * k() + a] = system[(k() + a) * width + size] * scale[1] / smoother_.unit();
     }
     return true;
   }
@@ -216,7 +215,8 @@ class LocalLinear {
         }
       }
     };
-    auto use = [&](const WindowMoments& moments, std::size_t first, std::size_t count) {
+    auto use = [&](const WindowMoments& moments) {
+      const std::size_t first = moments.first, count = moments.count;
       std::vector<double> system(k() * width);
       const std::size_t size = q * k() * k();
       for (std::size_t j = 0; j < count; ++j) {
@@ -252,8 +252,7 @@ class LocalLinear {
   const Execution& execution_;
   Ordering rows_, others_;
   const Ordering* anchors_ = nullptr;
-  PowerSums sums_;
-  std::vector<WindowMoments> scratch_;
+  Smoother smoother_;
 };
 
 }  // namespace detail

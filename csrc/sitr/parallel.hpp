@@ -33,6 +33,11 @@ inline std::size_t count_pieces(std::size_t n, std::size_t size = kPieceRows) {
   return (n + size - 1) / size;
 }
 
+// The threads that parallel_rows can use on n rows, and so the copies of scratch that it needs.
+inline std::size_t count_workers(std::size_t n, const Execution& execution) {
+  return std::max<std::size_t>(1, std::min(execution.threads, count_pieces(n)));
+}
+
 // Calls work(piece, worker) for each piece, with worker < max(1, execution.threads).
 template <class Work>
 void parallel_for(std::size_t pieces, const Execution& execution, Work&& work) {

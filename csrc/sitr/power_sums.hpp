@@ -60,7 +60,7 @@ struct Sums {
   }
 };
 
-// Columns on a sorted index. Use: resize, fill index() and row(i), build, then query.
+// Columns on a sorted index. Use: resize, new_row for each row, build, then query.
 class PowerSums {
  public:
   static constexpr std::size_t kLookAhead = 4;  // infinities after the index, for edge searches
@@ -80,11 +80,12 @@ class PowerSums {
   int orders() const { return orders_; }
   Isa isa() const { return isa_; }
   double unit() const { return unit_; }
-  double* index() const { return index_.data(); }
+  const double* index() const { return index_.data(); }
   const double* row(std::size_t i) const { return values_.data() + i * lanes_; }
 
-  // Row i, for writing, with its padding cleared.
-  double* new_row(std::size_t i) const {
+  // Sets row i's index, and returns its columns for writing, with their padding cleared.
+  double* new_row(std::size_t i, double index) {
+    index_[i] = index;
     double* values = values_.data() + i * lanes_;
     std::fill_n(values + lanes_ - 4, 4, 0.0);
     return values;

@@ -4,7 +4,7 @@
 #include <cstddef>
 #include <cstdint>
 
-#include "sitr/window_moments.hpp"
+#include "sitr/power_sums.hpp"
 
 namespace sitr::detail {
 
@@ -30,7 +30,7 @@ struct Evaluation {
   double* fit;          // (2): loss, gain. The next five need it
   double* score;        // (p + 1)
   double* information;  // (p + 1, p + 1)
-  double* pull;         // (n), with the score
+  double* pull;         // (n): each row's factor in the score, which it needs
   double* residual;     // (n)
   double* slope;        // (n, k)
   const double* knots;  // (m), sorted
@@ -38,6 +38,8 @@ struct Evaluation {
   double* curve;  // (m, k)
 };
 
+// Caps the factor 1 / (1 - leverage) of a leave-one-out residual at 20.
 inline constexpr double kMaxLeverage = 0.95;
+inline constexpr double kRidge = 1e-10;  // of the window's weight: keeps an empty arm's effect at 0
 
 }  // namespace sitr::detail

@@ -8,7 +8,6 @@
 
 #include <algorithm>
 #include <cstddef>
-#include <vector>
 
 #include "sitr/buffer.hpp"
 #include "sitr/power_sums.hpp"
@@ -17,31 +16,33 @@ namespace sitr::detail {
 
 inline constexpr std::size_t kBlock = 128;  // anchors in a block
 
-// One thread's scratch. Fill anchor and half_width, call compute, read the moments.
+// One block of anchors and their moments. Smoother::sweep fills it, and keeps one for each thread.
 class alignas(64) WindowMoments {
  public:
   double anchor[kBlock], half_width[kBlock];
   // Moments 0 and 2 of column 0 without the kernel: what rounding error is relative to.
   double raw0[kBlock], raw2[kBlock];
+  std::size_t first = 0, count = 0;  // the block is anchors [first, first + count) of its sweep
+  std::size_t worker = 0;            // the thread that has it
 
   const double* moment(std::size_t j, std::size_t order) const {
     return moments_.data() + j * stride_ + order * lanes_;
   }
   std::size_t stride() const { return stride_; }
 
-  void compute(const PowerSums& sums, std::size_t count) {
+  void compute(const PowerSums& sums) {
     lanes_ = sums.lanes();
     stride_ = static_cast<std::size_t>(sums.orders()) * lanes_;
     moments_.reserve(kBlock * stride_);
     edges_.reserve(2 * (kEdge + 1) * kMaxPowers * kWidestPack);
     for (std::size_t j = 0; j < count; ++j) ratio_[j] = sums.unit() / half_width[j];
-    bool alike = false;
-    with_isa(sums.isa(), [&](auto) SITR_LAMBDA { alike = find_windows(sums, count); });
-    for (std::size_t first = 0; first < count;) {
-      const Group group = alike ? run_from(first, count) : group_from(first, count);
+    bool equal_widths = false;
+    with_isa(sums.isa(), [&](auto) SITR_LAMBDA { equal_widths = find_windows(sums); });
+    for (std::size_t from = 0; from < count;) {
+      const Group group = equal_widths ? run_from(from) : group_from(from);
       sum_group(sums, group);
       if (sums.orders() == 3) redo_imprecise(sums, group);
-      first = group.last;
+      from = group.last;
     }
   }
 
@@ -71,51 +72,51 @@ class alignas(64) WindowMoments {
   }
 
   // Returns whether the windows all have one width, and so move steadily to the right.
-  SITR_INLINE bool find_windows(const PowerSums& sums, std::size_t count) {
+  SITR_INLINE bool find_windows(const PowerSums& sums) {
     const double* index = sums.index();
-    const std::size_t n = sums.size();
+    const std::size_t n = sums.size(), anchors = count;
     std::size_t begin = std::min(last_begin_, n), end = std::min(last_end_, n);
-    bool alike = true;
-    for (std::size_t j = 0; j < count; ++j) {
+    bool equal_widths = true;
+    for (std::size_t j = 0; j < anchors; ++j) {
       const double a = anchor[j], h = half_width[j];
       begin_[j] = begin = seek(index, n, begin, [=](auto t) SITR_LAMBDA { return t - a <= -h; });
       end_[j] = end = seek(index, n, end, [=](auto t) SITR_LAMBDA { return t - a < h; });
-      alike &= h == half_width[0];
+      equal_widths &= h == half_width[0];
       // The left edge is summed backward, which the processor does not see coming.
       __builtin_prefetch(sums.row(begin));
       __builtin_prefetch(sums.row(end));
     }
     last_begin_ = begin;
     last_end_ = end;
-    return alike;
+    return equal_widths;
   }
 
   Group alone(std::size_t j) const { return {j, j + 1, begin_[j], begin_[j], end_[j], end_[j]}; }
 
-  bool coheres(const Group& group, double narrowest) const {
+  bool can_share_sums(const Group& group, double narrowest) const {
     return anchor[group.last - 1] - anchor[group.first] <= narrowest / 2 &&
            group.inner_begin <= group.inner_end && group.inner_begin - group.outer_begin <= kEdge &&
            group.outer_end - group.inner_end <= kEdge;
   }
 
-  // group_from, for windows that are alike. Most often all that are left will do.
-  Group run_from(std::size_t first, std::size_t count) const {
-    const Group all{first, count, begin_[first], begin_[count - 1], end_[first], end_[count - 1]};
-    return coheres(all, half_width[first]) ? all : group_from(first, count);
+  // group_from, for windows of one width. Most often the rest of the block is one group.
+  Group run_from(std::size_t from) const {
+    const Group all{from, count, begin_[from], begin_[count - 1], end_[from], end_[count - 1]};
+    return can_share_sums(all, half_width[from]) ? all : group_from(from);
   }
 
-  Group group_from(std::size_t first, std::size_t count) const {
-    Group group = alone(first);
-    double narrowest = half_width[first];
-    for (std::size_t j = first + 1; j < count; ++j) {
-      const Group grown{first,
+  Group group_from(std::size_t from) const {
+    Group group = alone(from);
+    double narrowest = half_width[from];
+    for (std::size_t j = from + 1; j < count; ++j) {
+      const Group grown{from,
                         j + 1,
                         std::min(group.outer_begin, begin_[j]),
                         std::max(group.inner_begin, begin_[j]),
                         std::min(group.inner_end, end_[j]),
                         std::max(group.outer_end, end_[j])};
       narrowest = std::min(narrowest, half_width[j]);
-      if (!coheres(grown, narrowest)) break;
+      if (!can_share_sums(grown, narrowest)) break;
       group = grown;
     }
     return group;
@@ -123,7 +124,8 @@ class alignas(64) WindowMoments {
 
   double centre_of(const Group& group) const { return anchor[(group.first + group.last) / 2]; }
 
-  // A window whose rows huddle round its anchor, far from the shared centre, gets its own centre.
+  // Cancellation is severe where a window's rows lie close to its anchor and far from the shared
+  // centre. Such a window is summed again about its anchor.
   void redo_imprecise(const PowerSums& sums, const Group& group) {
     const double centre = centre_of(group), per_unit = 1 / sums.unit();
     for (std::size_t j = group.first; j < group.last; ++j) {
@@ -195,61 +197,5 @@ class alignas(64) WindowMoments {
   std::size_t last_begin_ = 0, last_end_ = 0, lanes_ = 0, stride_ = 0;
   Buffer<double> moments_, edges_;
 };
-
-// Calls use(moments, first, count) for each block of anchors [0, m).
-template <class Anchor, class HalfWidth, class Use>
-void sweep(const PowerSums& sums, std::size_t m, Anchor anchor, HalfWidth half_width,
-           WindowMoments* scratch, const Execution& execution, Use use) {
-  parallel_rows(m, execution, [&](std::size_t begin, std::size_t end, std::size_t worker) {
-    WindowMoments& moments = scratch[worker];
-    for (std::size_t first = begin; first < end; first += kBlock) {
-      const std::size_t count = std::min(kBlock, end - first);
-      for (std::size_t j = 0; j < count; ++j) {
-        moments.anchor[j] = anchor(first + j);
-        moments.half_width[j] = half_width(first + j);
-      }
-      moments.compute(sums, count);
-      use(moments, first, count);
-    }
-  });
-}
-
-// Threads that a sweep over `rows` can use, and so the scratch that it needs.
-inline std::size_t count_workers(std::size_t rows, const Execution& execution) {
-  return std::max<std::size_t>(1, std::min(execution.threads, count_pieces(rows)));
-}
-
-struct SortedColumns {
-  std::size_t n, width;
-  const double* index;   // (n)
-  const double* values;  // (n, width)
-};
-
-// out (m, orders, width): the moments at m > 0 sorted anchors, in the index's units.
-inline void window_moments(const SortedColumns& columns, const double* anchors,
-                           const double* half_widths, std::size_t m, Kernel kernel, int orders,
-                           double* out, const Execution& execution) {
-  const std::size_t width = columns.width, per_anchor = static_cast<std::size_t>(orders);
-  PowerSums sums;
-  sums.resize(columns.n, width);
-  for (std::size_t i = 0; i < columns.n; ++i) {
-    sums.index()[i] = columns.index[i];
-    std::copy_n(columns.values + i * width, width, sums.new_row(i));
-  }
-  sums.build(kernel, orders, *std::min_element(half_widths, half_widths + m), execution);
-  std::vector<WindowMoments> scratch(count_workers(m, execution));
-  sweep(
-      sums, m, [=](std::size_t j) { return anchors[j]; },
-      [=](std::size_t j) { return half_widths[j]; }, scratch.data(), execution,
-      [&](const WindowMoments& moments, std::size_t first, std::size_t count) {
-        for (std::size_t j = 0; j < count; ++j) {
-          double scale = 1;
-          for (std::size_t k = 0; k < per_anchor; ++k, scale *= sums.unit()) {
-            double* to = out + ((first + j) * per_anchor + k) * width;
-            for (std::size_t c = 0; c < width; ++c) to[c] = moments.moment(j, k)[c] * scale;
-          }
-        }
-      });
-}
 
 }  // namespace sitr::detail

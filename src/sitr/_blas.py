@@ -51,19 +51,23 @@ def _read_elsewhere() -> Counts:
 @contextmanager
 def serial_blas() -> Iterator[None]:
     global _holders
-    own: Counts = {}
+    counts: Counts = {}
     try:
         with _lock:
             _holders += 1
-            own = {library: count for library, count in _read().items() if count not in (1, None)}
-            _write(dict.fromkeys(own, 1))
-            seen = _read_elsewhere() if own else {}
-            _owed.update({library: own.pop(library) for library in list(own) if seen[library] == 1})
+            counts = {
+                library: count for library, count in _read().items() if count not in (1, None)
+            }
+            _write(dict.fromkeys(counts, 1))
+            seen = _read_elsewhere() if counts else {}
+            _owed.update(
+                {library: counts.pop(library) for library in list(counts) if seen[library] == 1}
+            )
         yield
     finally:
         with _lock:
             _holders -= 1
             if _holders == 0:
-                own |= _owed
+                counts |= _owed
                 _owed.clear()
-            _write(own)
+            _write(counts)

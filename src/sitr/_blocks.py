@@ -25,8 +25,8 @@ def columns_at_once(n: int) -> int:
 def totals(parts: Iterable[tuple[Array, ...]]) -> list[Array]:
     """Add up the blocks' first results, their second, and so on."""
     each = iter(parts)
-    sums = [np.array(own, float) for own in next(each)]
+    sums = [np.array(first, float) for first in next(each)]
     for part in each:
-        for total, own in zip(sums, part, strict=True):
-            total += own
+        for total, addend in zip(sums, part, strict=True):
+            total += addend
     return sums

@@ -1,18 +1,19 @@
 """Judging any package's predictions, from plain arrays."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from sitr._checks import require
+from sitr.fitting._toc import Ranks
 from sitr.inference._ranking import AS_GIVEN, RankingCurve, read_fractions, summarise
-from sitr.nuisance._scores import Scores
-from sitr.selection._toc import Ranks, toc_and_areas
-from sitr.trial._assemble import read_codes, read_weights
-from sitr.trial._columns import check_same_rows, read_column
-from sitr.trial._design import LEAST_UNITS, Design
-from sitr.trial._randomization import Randomization
+from sitr.nuisance._aipw import BlockScores
+from sitr.trial._arguments import read_codes, read_weights
+from sitr.trial.design._design import LEAST_UNITS, Design
+from sitr.trial.design._randomization import Randomization
+from sitr.trial.tables._columns import check_same_rows, read_column
 
 __all__ = ["ranking_curve"]
 
@@ -67,5 +68,6 @@ def ranking_curve(
     scores, ones = scores[rows] - scores[rows[0]], np.ones((len(rows), 1))
     mean = np.average(scores, weights=design.w)
     ranks = Ranks.of(priority[rows], scores, design.w, [np.arange(len(rows))], fractions)
-    estimate = toc_and_areas(Scores(design, mean * ones, ones, scores - mean), ranks, fractions)
-    return summarise(estimate, fractions, AS_GIVEN)
+    targets = partial(ranks.targets, fractions=fractions)
+    sums = BlockScores(design, mean * ones, ones, scores - mean).sums(targets, np.array([design.n]))
+    return summarise(sums.estimate(), fractions, AS_GIVEN)

@@ -13,7 +13,9 @@ import pytest
 from trial_files import FRAME
 
 import sitr
-from sitr.cli import _batches, _predict, _text, _writing
+from sitr.cli import _predict
+from sitr.files import _batches, _writing
+from sitr.files.text import _text
 
 COVARIATES = ["age", "weight", "site"]
 NEW = FRAME[:70][["id", *COVARIATES]]

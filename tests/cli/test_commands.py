@@ -92,6 +92,22 @@ def test_a_time_to_an_event_goes_from_file_to_report(run):
     assert "Kaplan-Meier curves" in page
 
 
+def test_cnsr_and_single_precision_times_are_read_from_a_stata_file(run):
+    rng = np.random.default_rng(0)
+    arm = rng.integers(2, size=600)
+    visit = rng.geometric(0.3 - 0.15 * arm)
+    years = (visit.clip(0, 5) / 10).astype("float32")
+    frame = pd.DataFrame(
+        {"x": rng.normal(size=600), "arm": arm, "t": years, "CNSR": 1 * (visit > 5)}
+    )
+    frame.to_stata("t.dta", write_index=False)
+    flags = "fit t.dta --outcome t --treatment arm --covariates x --observed CNSR --horizon 0.2"
+    for named in ([], ["--event", "0"]):
+        _, out, err = run(*flags.split(), "--target", "survival", "--json", *named)
+        assert json.loads(out)["events"] == np.bincount(arm, visit <= 2).tolist()
+        assert ("To say so, give --event 0" in " ".join((out + err).split())) == (not named)
+
+
 def test_rate_ratios_go_from_file_to_predictions(run):
     rng = np.random.default_rng(0)
     frame = pd.DataFrame({"x": rng.normal(size=2000), "z": rng.integers(2, size=2000)})

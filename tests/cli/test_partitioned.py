@@ -10,7 +10,8 @@ from distributed import LocalCluster
 from partitioned import make_frame
 
 import sitr
-from sitr.partitions import _assemble
+from sitr.files import _parts
+from sitr.rows import _assemble
 
 FLAGS = ["--outcome", "y", "--treatment", "arm", "--covariates", "a,b,c"]
 
@@ -66,6 +67,15 @@ def test_a_bad_value_is_reported_with_its_file_and_row(run, on_cluster, column, 
     write(frame)
     status, _, err = run("fit", "trial", *FLAGS, *on_cluster)
     assert (status, message in err) == (1, True)
+
+
+def test_numbers_stored_as_text_are_too_many_labels(run, on_cluster, monkeypatch):
+    monkeypatch.setattr(_parts, "_MOST_DISTINCT", 400)  # more than any one file has
+    write(make_frame(n=900).astype({"b": str}))
+    assert run("fit", "trial", *FLAGS, *on_cluster)[2] == (
+        "sitr: error: column 'b' has over 400 different values, which is too many for labels. "
+        "If they are numbers, --partitioned needs them stored as numbers\n"
+    )
 
 
 @pytest.mark.parametrize(

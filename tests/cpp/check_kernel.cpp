@@ -14,6 +14,7 @@
 #include "sitr/interpolate.hpp"
 #include "sitr/local_linear.hpp"
 #include "sitr/profile.hpp"
+#include "sitr/smoother.hpp"
 
 namespace {
 
@@ -34,7 +35,7 @@ struct Data {
   Data(std::size_t rows, std::size_t columns, Shape shape) : n(rows), k(columns) {
     std::mt19937_64 engine(n + k);
     std::normal_distribution<double> normal;
-    const double chance = 1.0 / static_cast<double>(k + 1);
+    const double propensity = 1.0 / static_cast<double>(k + 1);
     for (std::size_t i = 0; i < n; ++i) {
       const double t = normal(engine);
       index.push_back(shape == Shape::ties ? std::round(3 * t) / 8 : t);
@@ -44,9 +45,10 @@ struct Data {
       arm.push_back(static_cast<std::uint8_t>(engine() % (k + 1)));
       for (std::size_t a = 0; a < k; ++a) {
         z.push_back(arm[i] == a + 1);
-        mean.push_back(chance);
-        centred.push_back(z.back() - chance);
-        for (std::size_t b = 0; b < k; ++b) variance.push_back(chance * ((a == b) - chance));
+        mean.push_back(propensity);
+        centred.push_back(z.back() - propensity);
+        for (std::size_t b = 0; b < k; ++b)
+          variance.push_back(propensity * ((a == b) - propensity));
       }
     }
   }
@@ -95,6 +97,27 @@ void check_against_brute_force(const Data& data, double bandwidth, const Values&
     }
     if (mass > 100 && out[4 * square + j * k] != -999) {
       expect(std::abs(equation / mass) < 1e-8, "the local equation");
+    }
+  }
+}
+
+// Moments of the weights, in windows whose half-widths differ.
+void check_window_moments(const Data& data, const sitr::Execution& execution) {
+  Values index = data.index, widths, out(3 * data.n);
+  std::sort(index.begin(), index.end());
+  for (std::size_t j = 0; j < data.n; ++j) widths.push_back(0.3 + 0.1 * static_cast<double>(j % 3));
+  sitr::detail::window_moments({data.n, 1, index.data(), data.weights.data()}, index.data(),
+                               widths.data(), data.n, sitr::Kernel::epanechnikov, 3, out.data(),
+                               execution);
+  for (std::size_t j = 0; j < data.n; j += 1 + data.n / 12) {
+    double sums[3] = {};
+    for (std::size_t i = 0; i < data.n; ++i) {
+      const double d = index[i] - index[j], u = d / widths[j];
+      double term = data.weights[i] * std::max(0.0, 1 - u * u);
+      for (std::size_t m = 0; m < 3; ++m, term *= d) sums[m] += term;
+    }
+    for (std::size_t m = 0; m < 3; ++m) {
+      expect(std::abs(out[3 * j + m] - sums[m]) < 1e-8, "moments in unequal windows");
     }
   }
 }
@@ -166,12 +189,12 @@ void check_rows(const Data& data, sitr::Isa isa) {
   const Strided index{data.index.data()}, y{data.y.data()}, weights{data.weights.data()};
   Values out(data.n);
   curve_along({knots, values, 4, 1}, {index}, &one, data.n, out.data(), execution);
-  double product = 0, misfit = 0;
+  double product = 0, absolute_residuals = 0;
   for (std::size_t i = 0; i < data.n; ++i) {
     expect(std::abs(out[i] - std::abs(std::clamp(data.index[i], -1.0, 2.0))) < 1e-12, "a curve");
     const double column = std::min(std::abs(data.index[i]), 1.5) * out[i];
     product += data.weights[i] * column * data.y[i];
-    misfit += data.weights[i] * std::abs(data.y[i] - 2 * column);
+    absolute_residuals += data.weights[i] * std::abs(data.y[i] - 2 * column);
   }
   const std::vector<Column> columns{{index, {out.data()}, 1.5, true}, {y, {}}};
   const double mixture[] = {1, 0, 0, 1}, slope = 2, size = 1e9;
@@ -179,7 +202,7 @@ void check_rows(const Data& data, sitr::Isa isa) {
   column_products(columns, weights, data.n, products, execution);
   slope_sums(columns, weights, data.n, {1, mixture, &slope, &size}, sums, execution);
   expect(std::abs(products[2] - product) < 1e-7, "a product of columns");
-  expect(std::abs(sums[4] - misfit) < 1e-7, "a slope's misfit");
+  expect(std::abs(sums[4] - absolute_residuals) < 1e-7, "a slope's residuals");
 
   const double rising[] = {-1, 0, 2};
   double moments[9], clamped = 0;
@@ -193,6 +216,7 @@ void check_rows(const Data& data, sitr::Isa isa) {
 
 void check(const Data& data, sitr::Isa isa) {
   check_rows(data, isa);
+  if (data.n > 0) check_window_moments(data, {3, isa});
   for (const double bandwidth : {1e-4, 0.4, 1e3}) {
     if (data.n > 10000 && bandwidth != 0.4) continue;
     const Values one = smooth(data, bandwidth, {1, isa});

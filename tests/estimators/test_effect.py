@@ -10,15 +10,16 @@ from sklearn.exceptions import NotFittedError
 
 import sitr
 from sitr.trial._basis import learn_dose
-from sitr.trial._columns import Column
+from sitr.trial.tables._columns import Column
 
 SIMULATIONS = ["sim1", "sim2", "sim3", "sim4", "sim5", "sim6"]
 
 
+@pytest.mark.by_chance
 @pytest.mark.parametrize("regularize", [True, False])
 @pytest.mark.parametrize("name", SIMULATIONS)
-def test_the_truth_is_recovered_from_cold(name, regularize):
-    trial, model = fitted(name, anchor=0, regularize=regularize)
+def test_the_truth_is_recovered_from_cold(name, regularize, seed):
+    trial, model = fitted(name, 600, seed, anchor=0, regularize=regularize)
     assert model.converged_
     assert (np.abs(model.coef_ - trial.coef) <= 3.5 * model.coef_se_).all()
     assert model.coef_se_.max() < 0.15
@@ -30,8 +31,9 @@ def test_the_truth_is_recovered_from_cold(name, regularize):
     truth, effect = trial.effect(trial.X, dose), model.effect(trial.X, dose)
     low, high = model.effect_interval(trial.X, dose=dose)
     assert low.shape == high.shape == effect.shape == truth.shape
-    assert ((low <= truth) & (truth <= high)).mean() > 0.75
     assert np.median(high - low) < 1
+    low, high = model.effect_interval(trial.X, 0.99, dose)
+    assert ((low <= truth) & (truth <= high)).mean() > 0.85
 
 
 @pytest.mark.parametrize("backend", ["cython", "numpy"])
@@ -54,8 +56,9 @@ def test_the_interval_includes_the_uncertainty_of_the_coefficients():
     assert np.diff(high - low) > 0.05
 
 
-def test_the_interval_of_a_linear_effect_is_a_little_wider_than_that_of_least_squares():
-    trial, model = fitted("sim3", 1000)
+@pytest.mark.by_chance
+def test_the_interval_of_a_linear_effect_is_a_little_wider_than_that_of_least_squares(seed):
+    trial, model = fitted("sim3", 1000, seed)
     terms = np.c_[np.ones(1000), trial.X]
     design = np.c_[terms, terms * trial.treatment[:, None]]
     covariance = 0.3**2 * np.linalg.inv(design.T @ design)[3:, 3:]
@@ -126,14 +129,14 @@ def test_lower_is_better_mirrors_the_rule_but_not_the_effect(name):
     assert sitr.policy_value(mirror).gain == pytest.approx(sitr.policy_value(model).gain)
 
 
+@pytest.mark.by_chance
 @pytest.mark.filterwarnings("ignore::sitr.exceptions.ExtrapolationWarning")
 @pytest.mark.parametrize("name", ["sim4", "sim5", "sim6"])
-def test_score_and_ipw_value_estimate_the_rules_value(name):
-    (_, model), new = fitted(name), simulate(name, 200_000, 1)
-    data, truth = (
-        (new.X, new.y, new.treatment, new.propensity),
-        new.value(new.X, model.recommend(new.X)),
-    )
+def test_score_and_ipw_value_estimate_the_rules_value(name, seed):
+    (_, model), new = fitted(name), simulate(name, 200_000, seed + 1)
+    usual = np.abs(new.X @ new.coef) < 2.5  # A cubic's tails would be most of the error.
+    X, chances = new.X[usual], new.propensity if new.dose_degree else new.propensity[usual]
+    data, truth = (X, new.y[usual], new.treatment[usual], chances), new.value(X, model.recommend(X))
     assert model.score(*data) == pytest.approx(truth, abs=0.03)
     assert sitr.ipw_value(model, *data) == pytest.approx(truth, abs=0.06)
 

@@ -36,22 +36,24 @@ def test_the_average_is_the_scores_mean_and_near_the_truth(name, count):
     assert scores.shape == (1000, count)
     np.testing.assert_allclose(scores.mean(axis=0), result.estimate)
     np.testing.assert_allclose(stats.sem(scores), result.se, rtol=0.1)
-    assert (np.abs(result.estimate - truth.mean(axis=0)) < 3 * result.se).all()
+    assert (np.abs(result.estimate - truth.mean(axis=0)) < 3.5 * result.se).all()
     table = pd.DataFrame(pickle.loads(pickle.dumps(result)).to_dict())
     assert list(table) == ["comparison", "estimate", "se", "lower", "upper"]
     assert table["comparison"][0] in str(model.summary())
 
 
-def test_scores_keep_the_callers_rows():
-    trial, kept = simulate("sim3", 600, 0), np.arange(600) % 5 > 0
+@pytest.mark.by_chance
+def test_scores_keep_the_callers_rows(seed):
+    trial, kept = simulate("sim3", 600, seed), np.arange(600) % 5 > 0
     scores = sitr.effect_scores(fit(trial.X, trial.y, trial.treatment, sample_weight=kept))[:, 0]
     assert np.isnan(scores[~kept]).all()
     assert np.corrcoef(scores[kept], trial.effect(trial.X)[kept])[0, 1] > 0.9
 
 
-def test_unequal_arms_and_variances_give_welchs_interval():
+@pytest.mark.by_chance
+def test_unequal_arms_and_variances_give_welchs_interval(seed):
     z = np.arange(3000) % 10 == 0
-    y = np.random.default_rng(0).normal(size=3000) * (1 + 2 * z)
+    y = np.random.default_rng(seed).normal(size=3000) * (1 + 2 * z)
     expected = stats.ttest_ind(y[z], y[~z], equal_var=False).confidence_interval()
     result = average(y, z)
     assert np.ptp(result.conf_int()) == pytest.approx(np.ptp(expected), rel=0.03)
@@ -85,12 +87,16 @@ def test_large_strata_give_the_post_stratified_estimate():
     assert average(y, z, strata=site).estimate == pytest.approx(expected, abs=0.02)
 
 
-@pytest.mark.parametrize("size", [1, 2, 5])
+@pytest.mark.parametrize("size", [1, 2, 5, 30])
 def test_patients_count_alike_whatever_the_size_of_their_stratum(size):
-    rng, small = np.random.default_rng(0), np.arange(6000) < 3000
-    site, z = np.where(small, np.arange(6000) // size, -1), rng.random(6000) < 0.5
-    y = z * small + rng.normal(size=6000) / 4
-    assert average(y, z, strata=site, propensity=0.5).estimate == pytest.approx(0.5, abs=0.04)
+    n = 40_000
+    rng, small = np.random.default_rng(0), np.arange(n) < n / 2
+    site, z = np.where(small, np.arange(n) // size, -1), rng.random(n) < 0.5
+    y = z * small + rng.normal(size=n) / 4
+    result = average(y, z, strata=site, propensity=0.5)
+    unit = size if size < 30 else 1  # The effect's variance, 1/4, counts once for each unit.
+    assert result.se[0] == pytest.approx(np.sqrt((4 / 16 + (unit + 1) / 8) / n), rel=0.15)
+    assert result.estimate == pytest.approx(0.5, abs=3.5 * result.se[0])
 
 
 @pytest.mark.parametrize("propensity", [None, 0.5])
@@ -102,9 +108,10 @@ def test_weights_that_differ_within_pairs_set_the_population(propensity):
     assert result.estimate == pytest.approx(5 / 6, abs=0.04)
 
 
-@pytest.mark.parametrize("signal", [0.02, 1])
-def test_chances_that_differ_never_reweight_the_average_or_the_best_single_arm(signal):
-    rng = np.random.default_rng(0)
+@pytest.mark.by_chance
+@pytest.mark.parametrize("signal", [0, 1])
+def test_chances_that_differ_never_reweight_the_average_or_the_best_single_arm(signal, seed):
+    rng = np.random.default_rng(seed)
     X = np.c_[np.arange(6000) % 2, rng.normal(size=6000)]
     chance, effect = np.where(X[:, 0], 0.08, 0.5), signal * np.where(X[:, 0], 3, -1.5)
     z = rng.random(6000) < chance

@@ -8,20 +8,21 @@ from fits import fitted
 
 import sitr
 from sitr.exceptions import ConvergenceWarning
-from sitr.index._equations import Efficient
 from sitr.inference import _resampling
+from sitr.learners.index._equations import Efficient
 
 PLAIN = {"anchor": 0, "regularize": False}
 
 
+@pytest.mark.by_chance
 @pytest.mark.parametrize(
     ("name", "options"),
     [(f"sim{k}", PLAIN) for k in range(1, 7)]
     + [("sim2", {}), ("sim3", {**PLAIN, "baseline": None})]
     + [("sim3", {**PLAIN, "method": method}) for method in ("u_only", "g_only", "least_squares")],
 )
-def test_the_bootstrap_agrees_with_the_sandwich(name, options):
-    trial, model = fitted(name, **options)
+def test_the_bootstrap_agrees_with_the_sandwich(name, options, seed):
+    trial, model = fitted(name, 600, seed, **options)
     draws = sitr.bootstrap(model, 99)
     assert (draws.coef.shape, draws.n_failed) == ((99, len(trial.coef)), 0)
     np.testing.assert_allclose(draws.coef.std(axis=0), model.coef_se_, rtol=0.45)
@@ -31,9 +32,10 @@ def test_the_bootstrap_agrees_with_the_sandwich(name, options):
     assert not draws.contains(model.coef_ + 8 * np.eye(len(trial.coef))[1] * model.coef_se_)
 
 
+@pytest.mark.by_chance
 @pytest.mark.parametrize("name", ["sim2", "sim5", "sim6"])
-def test_bands_nest_and_hold_the_truth(name):
-    trial, model = fitted(name, **PLAIN)
+def test_bands_nest_and_hold_the_truth(name, seed):
+    trial, model = fitted(name, 600, seed, **PLAIN)
     t = np.quantile(trial.X @ trial.coef, np.linspace(0.05, 0.95, 30))
     draws = sitr.bootstrap(model, 199)
     nested = [draws.band(t, 0.99, simultaneous=True)[0], draws.band(t)[0], model.link(t)]
@@ -98,10 +100,10 @@ def test_dask_gives_the_same_numbers_and_is_sent_the_data_once(monkeypatch):
 
 @pytest.mark.parametrize(("n_jobs", "expected"), [(1, 1), (2, 1), (None, 4)])
 def test_workers_and_kernel_threads_share_the_cores(monkeypatch, n_jobs, expected):
-    seen, engine = set(), _resampling.Engine
+    seen, engine = set(), _resampling.using
     monkeypatch.setattr(_resampling, "resolve_threads", lambda _: 4)
     monkeypatch.setattr(
-        _resampling, "Engine", lambda b, n: seen.add((threading.get_ident(), n)) or engine(b, n)
+        _resampling, "using", lambda b, n: seen.add((threading.get_ident(), n)) or engine(b, n)
     )
     sitr.bootstrap(fitted("sim4")[1], 300, n_jobs=n_jobs)
     assert {threads for _, threads in seen} == {expected}

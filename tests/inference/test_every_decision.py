@@ -34,11 +34,12 @@ def draw(kind, seed):
     return options, (X, y, z if kind == "dose" else np.where(z, ARM, "placebo")), told
 
 
+@pytest.mark.by_chance
 @pytest.mark.filterwarnings("ignore::sitr.exceptions.ExtrapolationWarning")
 @pytest.mark.parametrize("estimator", [sitr.SingleIndexEffect, sitr.MultiIndexEffect])
 @pytest.mark.parametrize("kind", KINDS)
-def test_each_finds_who_benefits_and_travels_as_text(kind, estimator):
-    (options, trial, told), (_, new, told_again) = draw(kind, 0), draw(kind, 1)
+def test_each_finds_who_benefits_and_travels_as_text(kind, estimator, seed):
+    (options, trial, told), (_, new, told_again) = draw(kind, seed), draw(kind, seed + 1)
     model = estimator(**options).fit(*trial, **told)
     results = groups, ranking, curve, card, profile, again, *_ = (
         sitr.average_effect(model, NAME),

@@ -5,18 +5,20 @@ from fits import fitted
 import sitr
 
 
+@pytest.mark.by_chance
 @pytest.mark.parametrize("regularize", [True, False])
-def test_heterogeneity_is_found_only_where_it_is(regularize):
-    def pvalue(name, seed):
-        return sitr.heterogeneity_test(fitted(name, 1000, seed, regularize=regularize)[1]).pvalue
+def test_heterogeneity_is_found_only_where_it_is(regularize, seed):
+    def pvalue(name, own):
+        return sitr.heterogeneity_test(fitted(name, 1000, own, regularize=regularize)[1]).pvalue
 
-    assert max(pvalue(name, 0) for name in ("u_shaped", "monotone", "sim5", "sim6")) < 0.01
-    assert sum(pvalue("constant", seed) < 0.05 for seed in range(5)) <= 1
+    assert max(pvalue(name, seed) for name in ("u_shaped", "monotone", "sim5", "sim6")) < 0.01
+    assert sum(pvalue("constant", seed + own) < 0.05 for own in range(5)) <= 1
 
 
+@pytest.mark.by_chance
 @pytest.mark.parametrize("name", ["u_shaped", "sim4", "sim5", "sim6"])
-def test_the_policy_value_is_the_rules_true_value(name):
-    trial, model = fitted(name, 1000)
+def test_the_policy_value_is_the_rules_true_value(name, seed):
+    trial, model = fitted(name, 1000, seed)
     value, truth = sitr.policy_value(model), trial.value(trial.X, model.recommend(trial.X))
     low, high = value.conf_int(0.999)
     assert low < truth < high
@@ -28,12 +30,14 @@ def test_the_policy_value_is_the_rules_true_value(name):
     assert value.gain_conf_int()[0] > 0
 
 
-def test_an_overfitted_rule_gains_nothing_out_of_sample():
+@pytest.mark.by_chance
+def test_an_overfitted_rule_gains_nothing_out_of_sample(seed):
     gains = [
-        sitr.policy_value(fitted("constant", 1000, s, regularize=False)[1]).gain for s in range(5)
+        sitr.policy_value(fitted("constant", 1000, seed + s, regularize=False)[1]).gain
+        for s in range(5)
     ]
     assert np.mean(gains) < 0
-    assert sitr.policy_value(fitted("constant", 1000)[1]).gain == 0
+    assert sitr.policy_value(fitted("constant", 1000, seed)[1]).gain == 0
 
 
 @pytest.mark.parametrize(("name", "comparisons"), [("monotone", 1), ("sim5", 2), ("sim6", 4)])

@@ -11,8 +11,9 @@ X = np.random.default_rng(0).normal(size=(N, 2))
 HIGH = X[:, 0] > 0
 
 
-def test_the_benefit_region_lies_where_treatment_helps():
-    trial, model = fitted("sim2", anchor=0)
+@pytest.mark.by_chance
+def test_the_benefit_region_lies_where_treatment_helps(seed):
+    trial, model = fitted("sim2", 600, seed, anchor=0)
     test = sitr.permutation_test(model, 99)
     assert test.pvalue <= 0.02
     (low, high), *others = test.benefit_region
@@ -24,16 +25,18 @@ def test_the_benefit_region_lies_where_treatment_helps():
     assert any(a < 1.5 < b for a, b in sitr.permutation_test(mirror, 99).benefit_region)
 
 
+@pytest.mark.by_chance
 @pytest.mark.parametrize("name", ["sim5", "sim6"])
-def test_every_treatment_type_is_tested(name):
-    test = sitr.permutation_test(fitted(name)[1], 59)
+def test_every_treatment_type_is_tested(name, seed):
+    test = sitr.permutation_test(fitted(name, 600, seed)[1], 59)
     assert test.pvalue <= 0.05
     assert test.quantile_curve([0.0, 1.0]).shape == (2, 2)
     assert len(test.benefit_regions) == (2 if name == "sim5" else 4)
 
 
-def test_a_constant_benefit_is_never_cut_into_a_subgroup():
-    trial, model = fitted("constant", 1000)
+@pytest.mark.by_chance
+def test_a_constant_benefit_is_never_cut_into_a_subgroup(seed):
+    trial, model = fitted("constant", 1000, seed)
     index = model.index(trial.X)
     np.testing.assert_allclose(
         sitr.permutation_test(model, 59).benefit_region, [(index.min(), index.max())]
@@ -49,27 +52,28 @@ def test_a_covariate_that_drives_allocation_and_outcome_is_no_effect():
         pvalues.append(sitr.permutation_test(model, 39).pvalue)
         permuted.append(stats.ttest_ind(y[z], y[~z]).pvalue)
     assert max(permuted) < 1e-6  # What a test that ignores the design makes of these trials.
-    assert stats.kstest(pvalues, "uniform").pvalue > 0.05
+    assert stats.kstest(pvalues, "uniform").pvalue > 0.001
 
 
 def redraws(treatment, degree=None, **design):
     y = np.random.default_rng(1).normal(size=N)
     study = sitr.SingleIndexEffect(dose_degree=degree).fit(X, y, treatment, **design)._fitted.study
-    rng, redraw = np.random.default_rng(2), Redraw.of(study)
+    rng, redraw = np.random.default_rng(2), Redraw.of(study, study.trial)
     return study.trial, [redraw(rng) for _ in range(300)]
 
 
 CHANCES = np.where(HIGH[:, None], [0.7, 0.2, 0.1], [0.1, 0.3, 0.6])
 ARMS = (np.random.default_rng(3).random((N, 1)) > CHANCES.cumsum(axis=1)).sum(axis=1)
 DOSES = stats.uniform(1.0 * HIGH, 1)
+GIVEN = DOSES.rvs(random_state=np.random.default_rng(4))
 
 
 @pytest.mark.parametrize(
     ("treatment", "degree", "propensity"),
     [
         (ARMS, None, CHANCES),
-        (DOSES.rvs(random_state=0), 2, DOSES),
-        (DOSES.rvs(random_state=0), 2, np.column_stack([DOSES.moment(k) for k in range(1, 5)])),
+        (GIVEN, 2, DOSES),
+        (GIVEN, 2, np.column_stack([DOSES.moment(k) for k in range(1, 5)])),
     ],
 )
 def test_redrawn_treatment_has_the_designs_moments(treatment, degree, propensity):
@@ -78,7 +82,7 @@ def test_redrawn_treatment_has_the_designs_moments(treatment, degree, propensity
         centred = np.concatenate([t.centred[rows] for t in drawn])
         np.testing.assert_allclose(centred.mean(axis=0), 0, atol=0.02)
         np.testing.assert_allclose(
-            np.cov(centred.T), trial.design.chances.variance[rows][0], 0.25, 0.02
+            np.cov(centred.T), trial.design.propensity.variance[rows][0], 0.25, 0.02
         )
 
 

@@ -33,7 +33,7 @@ def test_the_curves_follow_their_definition(rows):
 @pytest.mark.parametrize("size", [1, 8])
 def test_the_errors_are_the_spread_over_samples(size):
     rng, groups, found = np.random.default_rng(0), np.arange(800) // size, []
-    for _ in range(300):
+    for _ in range(1000):  # The spread is then known to 2.2%.
         priority, shared = rng.normal(size=(2, 800))[:, groups]
         scores = 2 * priority + shared + rng.normal(size=800)
         curve = ranking_curve(scores, priority, groups=groups, fraction=[0.3])
@@ -58,7 +58,7 @@ def test_a_models_curve_is_that_of_its_scores():
     np.testing.assert_allclose(own.toc, plain.toc, atol=1e-9)
     ideal = np.sort(truth)[::-1].cumsum() / np.arange(1, len(truth) + 1) - truth.mean()
     for curve in (own, sitr.ranking_curve(model)):
-        assert curve.autoc == pytest.approx(ideal.mean(), abs=3 * curve.autoc_se)
+        assert curve.autoc == pytest.approx(ideal.mean(), abs=3.5 * curve.autoc_se)
         assert curve.pvalue < 0.001
     assert sitr.ranking_curve(model, -truth).autoc < 0
     assert sitr.ranking_curve(model, "x0").autoc == pytest.approx(

@@ -43,29 +43,33 @@ def test_arms_with_different_indexes_are_found():
     assert sitr.specification_test(model).pvalue < 1e-6
 
 
-def test_a_slight_miss_is_seen_on_all_rows_of_a_large_trial():
-    model = fit(*trial(lambda X, z: z * (X[:, 0] + 0.04 * X[:, 2] * X[:, 3]), 100_000))
+@pytest.mark.by_chance
+def test_a_slight_miss_is_seen_on_all_rows_of_a_large_trial(seed):
+    model = fit(*trial(lambda X, z: z * (X[:, 0] + 0.04 * X[:, 2] * X[:, 3]), 100_000, seed=seed))
     assert set(sitr.specification_test(model).missed[:2]) == {"x2", "x3"}
 
 
+@pytest.mark.by_chance
 @pytest.mark.filterwarnings("error::sitr.exceptions.FitWarning")
 @pytest.mark.parametrize("n", [1500, 20_000])
 @pytest.mark.parametrize("curve", [np.sign, np.square, np.zeros_like])
-def test_any_curve_in_one_index_passes(curve, n):
-    X, y, z = trial(lambda X, z: 2 * z * curve(X[:, 0] - X[:, 2]), n)
+def test_any_curve_in_one_index_passes(curve, n, seed):
+    X, y, z = trial(lambda X, z: 2 * z * curve(X[:, 0] - X[:, 2]), n, seed=seed)
     model = fit(np.c_[X, np.arange(n) % 500 == 0], y, z)
     assert sitr.specification_test(model).missed == []
     assert "misses" not in str(model.summary())
     model.effect_interval(np.zeros((1, 6)))
 
 
-def test_blocks_that_outnumber_a_samples_rows_raise_no_alarm():
-    X, y, z = trial(lambda X, z: z * (X[:, 0] - X[:, 2]), n := 60_000)
+@pytest.mark.by_chance
+def test_blocks_that_outnumber_a_samples_rows_raise_no_alarm(seed):
+    X, y, z = trial(lambda X, z: z * (X[:, 0] - X[:, 2]), n := 60_000, seed=seed)
     assert sitr.specification_test(fit(X, y, z, strata=np.arange(n) // 10)).pvalue > 0.05
 
 
-def test_a_huge_outcome_outside_the_sample_raises_no_alarm():
-    X, y, z = trial(lambda X, z: z * X[:, 0], 30_000)
+@pytest.mark.by_chance
+def test_a_huge_outcome_outside_the_sample_raises_no_alarm(seed):
+    X, y, z = trial(lambda X, z: z * X[:, 0], 30_000, seed=seed)
     y[np.argmax(X[:, 2] * X[:, 3])] = 200
     assert sitr.specification_test(fit(X, y, z)).pvalue > 0.01
 

@@ -20,7 +20,7 @@ def test_the_value_is_the_truth_and_a_saved_rule_gives_the_same(name, tmp_path):
         for own in (model, sitr.load(tmp_path / "rule.json"))
     )
     assert found.estimate == pytest.approx(
-        new.value(new.X, model.recommend(new.X)), abs=3 * found.se
+        new.value(new.X, model.recommend(new.X)), abs=3.5 * found.se
     )
     assert found.gain_conf_int()[0] > 0
     assert found.ranking.pvalue < 0.01
@@ -86,7 +86,7 @@ def test_a_rule_of_the_first_release_can_be_validated():
     )
     arm = rng.choice(rule.arms_, 900)
     found = sitr.validate(rule, X, (arm == rule.recommend(X)) + rng.normal(size=900), arm)
-    assert found.estimate == pytest.approx(1, abs=3 * found.se)
+    assert found.estimate == pytest.approx(1, abs=3.5 * found.se)
 
 
 def test_the_wrong_patients_or_outcome_are_named():

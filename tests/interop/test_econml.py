@@ -37,11 +37,12 @@ def nuisances():
     }
 
 
+@pytest.mark.by_chance
 @pytest.mark.parametrize("column", [False, True])
 @pytest.mark.parametrize("learner", ["dml", "dr"])
-def test_the_regressor_is_a_final_model_with_intervals(learner, column):
+def test_the_regressor_is_a_final_model_with_intervals(learner, column, seed):
     trial, final = (
-        simulate("sim2", 3000, 0),
+        simulate("sim2", 3000, seed),
         {"model_final": SingleIndexRegressor(), "random_state": 0},
     )
     if learner == "dml":
@@ -67,8 +68,8 @@ def test_huge_targets_with_tiny_weights_do_no_harm():
     assert np.median(model.prediction_stderr(X)) < 0.15
 
 
-def cate_for(name):
-    trial = simulate(name, 1000, 0)
+def cate_for(name, seed=0):
+    trial = simulate(name, 1000, seed)
     cate = SingleIndexCate(SingleIndexEffect(dose_degree=trial.dose_degree))
     return trial, cate.fit(trial.y, trial.treatment, X=trial.X, propensity=trial.propensity)
 
@@ -109,9 +110,10 @@ def test_any_two_treatments_can_be_compared():
     np.testing.assert_allclose(cate.marginal_effect(0.5, trial.X), slope, atol=1e-9)
 
 
+@pytest.mark.by_chance
 @pytest.mark.parametrize("name", ["sim2", "sim5"])
-def test_econmls_tools_accept_it(name):
-    (train, cate), new = cate_for(name), simulate(name, 1000, 1)
+def test_econmls_tools_accept_it(name, seed):
+    (train, cate), new = cate_for(name, seed), simulate(name, 5000, seed + 1)
     tester = DRTester(
         model_regression=LinearRegression(), model_propensity=LogisticRegression(), cate=cate
     )
@@ -144,12 +146,13 @@ def test_every_inherited_method_works_or_says_why_not(name):
         cate.dowhy.fit(trial.y, trial.treatment)
 
 
+@pytest.mark.by_chance
 @pytest.mark.parametrize("name", ["sim3", "constant"])
-def test_inference_gives_the_models_own_intervals_and_agreeing_pvalues(name):
-    trial, cate = cate_for(name)
+def test_inference_gives_the_models_own_intervals_and_agreeing_pvalues(name, seed):
+    trial, cate = cate_for(name, seed)
     results = pickle.loads(pickle.dumps(cate.effect_inference(trial.X)))
     low, high = cate.model_.effect_interval(trial.X, 0.9)
-    np.testing.assert_allclose(results.conf_int(0.1), [low, high], atol=1e-3)
+    assert (np.abs(np.subtract(results.conf_int(0.1), [low, high])) < (high - low) / 100).all()
     np.testing.assert_array_equal(results.conf_int(0.1), cate.effect_interval(trial.X, alpha=0.1))
     low, high = results.conf_int(0.1)
     np.testing.assert_array_equal(results.pvalue(0.1) < 0.1, (low > 0.1) | (high < 0.1))
@@ -158,9 +161,10 @@ def test_inference_gives_the_models_own_intervals_and_agreeing_pvalues(name):
     np.testing.assert_allclose(results.conf_int(0.1), [1 - 2 * high, 1 - 2 * low])
 
 
+@pytest.mark.by_chance
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
-def test_the_validator_takes_a_constant_effect():
-    (train, cate), new = cate_for("constant"), simulate("constant", 1000, 1)
+def test_the_validator_takes_a_constant_effect(seed):
+    (train, cate), new = cate_for("constant", seed), simulate("constant", 1000, seed + 1)
     assert cate.model_.form_ == "constant"
     tester = DRTester(
         model_regression=LinearRegression(), model_propensity=LogisticRegression(), cate=cate
@@ -171,7 +175,7 @@ def test_the_validator_takes_a_constant_effect():
 
 
 def test_settings_that_econmls_tools_would_misread_warn():
-    trial = simulate("sim2", 1000, 0)
+    trial = simulate("sim3", 1000, 0)
     data = {"T": trial.treatment, "X": trial.X}
     with pytest.warns(DataWarning, match="take 0 as the control"):
         SingleIndexCate(SingleIndexEffect(control=1)).fit(trial.y, **data)
@@ -184,17 +188,18 @@ def test_settings_that_econmls_tools_would_misread_warn():
 
 def test_the_score_is_the_noise_for_a_right_model_and_more_for_a_wrong_one():
     rng = np.random.default_rng(0)
-    X, z = rng.normal(size=(4000, 3)), rng.integers(2, size=4000)
-    y = X[:, 2] + 2 * z * X[:, 0] + rng.normal(size=4000)
+    X, z = rng.normal(size=(10_000, 3)), rng.integers(2, size=10_000)
+    y = X[:, 2] + 2 * z * X[:, 0] + rng.normal(size=10_000)
     right, wrong = (SingleIndexCate().fit(s * y[:2000], z[:2000], X=X[:2000]) for s in (1, -1))
     new = y[2000:], z[2000:], X[2000:]
     assert right.score(*new) == pytest.approx(1, abs=0.1)
     assert wrong.score(*new) == pytest.approx(1 + 4**2 / 4, abs=0.5)
 
 
+@pytest.mark.by_chance
 @pytest.mark.filterwarnings("ignore::PendingDeprecationWarning")
-def test_shap_values_add_up_to_the_effect_with_text_among_the_columns():
-    rng = np.random.default_rng(0)
+def test_shap_values_add_up_to_the_effect_with_text_among_the_columns(seed):
+    rng = np.random.default_rng(seed)
     X = pd.DataFrame({"age": rng.normal(size=600), "site": rng.choice(["a", "b"], 600)})
     z = rng.integers(2, size=600)
     y = z * (X.age + 2 * X.site.eq("b")).to_numpy() + rng.normal(size=600) / 3

@@ -21,8 +21,9 @@ def test_the_regressor_passes_scikit_learns_checks(estimator, check):
     check(estimator)
 
 
-def test_the_regressor_recovers_a_curve_with_honest_errors():
-    rng = np.random.default_rng(0)
+@pytest.mark.by_chance
+def test_the_regressor_recovers_a_curve_with_honest_errors(seed):
+    rng = np.random.default_rng(seed)
     X = rng.normal(size=(1500, 5))
     truth = 100 + np.cos(X[:, 0] - X[:, 3])
     model = SingleIndexRegressor().fit(X, truth + rng.normal(size=1500) / 2)

@@ -16,7 +16,7 @@ from sitr.nuisance._sparse import Grams, sparse_regression
 def test_the_baseline_follows_curves_and_products():
     trial, model = fitted("constant", 1000)
     mean = trial.baseline(trial.X) + 0.5 * trial.propensity
-    assert rms(trial.y - model._fitted.held_out.residual - mean) < 0.35
+    assert rms(trial.y - model._fitted.held_out.residual.held - mean) < 0.35
 
 
 @pytest.mark.parametrize(
@@ -29,18 +29,19 @@ def test_the_baseline_follows_curves_and_products():
         (70000, 0, "auto"),
     ],
 )
-def test_a_rows_outcome_moves_its_own_score_by_its_inverse_chance_alone(n, noise_columns, baseline):
-    # Any leak, through the screen, the starts or the shrinkage, would add to that.
+def test_a_rows_outcome_moves_neither_its_own_baseline_nor_its_own_effect(
+    n, noise_columns, baseline
+):
+    # There might be a leak through the screen, the starts or the shrinkage.
     trial, row = simulate("u_shaped", n, 0), 17
     X = np.hstack([trial.X, np.random.default_rng(0).normal(size=(n, noise_columns))])
-    model, treated = sitr.SingleIndexEffect(baseline=baseline), trial.treatment[row]
-    before, after = (
-        sitr.effect_scores(model.fit(X, y, trial.treatment, propensity=trial.propensity))[:, 0]
-        for y in (trial.y, trial.y + 40 * (np.arange(n) == row))
-    )
-    expected = 40 / (trial.propensity[row] - (not treated))
-    assert after[row] - before[row] == pytest.approx(expected, abs=1e-6)
-    assert np.median(np.abs(after - before)) > 1e-3
+    model, predictions = sitr.SingleIndexEffect(baseline=baseline), []
+    for y in (trial.y, trial.y + 40 * (np.arange(n) == row)):
+        folds = model.fit(X, y, trial.treatment, propensity=trial.propensity)._fitted.held_out
+        predictions.append(np.c_[y - folds.residual.held, folds.predictions().held])
+    moved = np.abs(predictions[1] - predictions[0])
+    assert moved[row].max() < 1e-4  # The solver leaves 1e-5.
+    assert np.median(moved.sum(axis=1)) > 1e-3
 
 
 @pytest.mark.parametrize(
@@ -54,9 +55,9 @@ def test_a_rows_outcome_moves_its_own_score_by_its_inverse_chance_alone(n, noise
 )
 def test_a_model_of_chances_or_counts_takes_noise_out_of_events(learner):
     rng = np.random.default_rng(0)
-    x, z = rng.normal(size=(2000, 2)), rng.integers(2, size=2000)
+    x, z = rng.normal(size=(5000, 2)), rng.integers(2, size=5000)
     gain = 0.1 + 0.15 * np.tanh(2 * x[:, 1])
-    y = 1 * (rng.random(2000) < 0.06 + 0.65 * (x[:, 0] > 0.3) + z * gain)
+    y = 1 * (rng.random(5000) < 0.06 + 0.65 * (x[:, 0] > 0.3) + z * gain)
     model = sitr.SingleIndexEffect(baseline=learner).fit(x, y, z)
     unadjusted = np.sqrt(sum(y[z == arm].var() / np.sum(z == arm) for arm in (0, 1)))
     assert sitr.average_effect(model).se < 0.93 * unadjusted

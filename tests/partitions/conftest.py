@@ -1,6 +1,6 @@
 import pytest
 
-from sitr.partitions import _assemble
+from sitr.rows import _assemble
 
 
 @pytest.fixture(autouse=True, scope="package")

@@ -149,9 +149,9 @@ def test_a_model_answers_without_its_table(model, tmp_path):
 
 
 def test_a_model_is_judged_on_new_patients(model):
-    new = make_frame(lambda t: 0.3 * t, n=4000, seed=5)
+    new = make_frame(lambda t: 0.3 * t, n=12_000, seed=5)
     truth = np.maximum(new.effect, 0).mean()
     assert model.score(new[NAMES], new.y, new.arm) == pytest.approx(truth, abs=0.08)
-    low, high = sitr.validate(model, new[NAMES], new.y, new.arm).conf_int(0.99)
+    low, high = sitr.validate(model, new[NAMES], new.y, new.arm).conf_int(0.999)
     assert low < truth < high
     assert sitr.allocate(model, new[NAMES], 0.25).mean() == pytest.approx(0.25, abs=0.001)

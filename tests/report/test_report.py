@@ -44,8 +44,9 @@ def test_estimates_are_drawn_where_they_are():
     assert drawn(plot.bandwidth, model)[0]["in use"][0, 0] == model.bandwidth_
 
 
-def test_each_term_has_a_panel_that_shows_it():
-    rng = np.random.default_rng(0)
+@pytest.mark.by_chance
+def test_each_term_has_a_panel_that_shows_it(seed):
+    rng = np.random.default_rng(seed)
     X, z = rng.normal(size=(2000, 4)), rng.integers(2, size=2000)
     y = z * (2 * X[:, 0] + X[:, 1] * X[:, 2]) + rng.normal(size=2000)
     line, product = plot.terms(sitr.MultiIndexEffect().fit(X, y, z), figure=Figure())
@@ -102,9 +103,10 @@ def report(model, folder):
     return Page((folder / "report.html").read_text(encoding="utf-8"))
 
 
+@pytest.mark.by_chance
 @pytest.mark.parametrize("higher", [True, False])
-def test_the_report_opens_with_the_answers(tmp_path, higher):
-    rng = np.random.default_rng(0)
+def test_the_report_opens_with_the_answers(tmp_path, higher, seed):
+    rng = np.random.default_rng(seed)
     X, z = (
         pd.DataFrame(rng.normal(size=(1500, 2)), columns=["age", "idle"]),
         rng.integers(2, size=1500),
@@ -122,8 +124,9 @@ def test_the_report_opens_with_the_answers(tmp_path, higher):
     assert text.index("if age >") < text.index("Diagnostics")
 
 
-def test_those_who_gain_most_are_by_the_absolute_effect_that_varies(tmp_path):
-    rng = np.random.default_rng(0)
+@pytest.mark.by_chance
+def test_those_who_gain_most_are_by_the_absolute_effect_that_varies(tmp_path, seed):
+    rng = np.random.default_rng(seed)
     X, z = pd.DataFrame({"risk": rng.uniform(-1, 1, 8000)}), rng.integers(3, size=8000)
     x, arm = X.risk.to_numpy(), z % 2
     # The ratio is best at low risk, and the difference at high. Then, only the worse arm's varies.
@@ -138,8 +141,9 @@ def test_those_who_gain_most_are_by_the_absolute_effect_that_varies(tmp_path):
         )
 
 
-def test_where_nothing_varies_the_report_offers_no_subgroups(tmp_path):
-    page = report(fitted("constant")[1], tmp_path)
+@pytest.mark.by_chance
+def test_where_nothing_varies_the_report_offers_no_subgroups(tmp_path, seed):
+    page = report(fitted("constant", 600, seed)[1], tmp_path)
     assert "No group stands out." in page.text
     assert len(page.sources) == 1
     assert not any(own in page.text for own in ("The index", "Patients by", "predicted", "if x"))

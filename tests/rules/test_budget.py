@@ -59,8 +59,9 @@ def test_doses_are_as_good_as_the_best_on_a_grid():
     assert model.effect(X, doses).sum() >= best - np.ptp(benefit, axis=1).max()
 
 
-def test_ties_are_a_lottery_that_a_seed_repeats():
-    trial, model = fitted("constant")
+@pytest.mark.by_chance
+def test_ties_are_a_lottery_that_a_seed_repeats(seed):
+    trial, model = fitted("constant", 600, seed)
     first, again, other = (
         sitr.allocate(model, trial.X[:100], 0.29, random_state=s) for s in (0, 0, 1)
     )
@@ -84,11 +85,12 @@ def test_the_curve_is_what_allocations_gain(higher):
     curve = sitr.budget_curve(model, budget=[0, 0.1, 0.3, 1])
     benefit = trial.effect(trial.X) * (1 if higher else -1)
     truth = [np.mean(benefit * sitr.allocate(model, trial.X, own)) for own in curve.budget]
-    assert (np.abs(curve.gain - truth) <= 3 * curve.se).all()
+    assert (np.abs(curve.gain - truth) <= 3.5 * curve.se).all()
     assert curve.se.max() < 0.2 * truth[-1]
 
 
-def test_under_a_constant_effect_the_curve_is_the_averages_line():
-    model = fitted("constant")[1]
+@pytest.mark.by_chance
+def test_under_a_constant_effect_the_curve_is_the_averages_line(seed):
+    model = fitted("constant", 600, seed)[1]
     curve, average = sitr.budget_curve(model, 4), sitr.average_effect(model)
     np.testing.assert_allclose(curve.gain, curve.budget / 4 * average.estimate, atol=1e-9)

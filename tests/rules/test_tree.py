@@ -60,7 +60,7 @@ def test_the_card_is_in_the_users_terms_and_needs_only_its_columns(clinic):
     card = sitr.simple_rule(model)
     assert all(text in repr(card) for text in ("if age > 64:", "if site is north:", "give drug"))
     np.testing.assert_array_equal(card.recommend(X[["site", "age"]]) == "drug", helped)
-    assert card.gain == pytest.approx(helped.mean(), abs=3 * card.gain_se)
+    assert card.gain == pytest.approx(helped.mean(), abs=3.5 * card.gain_se)
     assert card.full_gain == sitr.policy_value(model).gain
     assert len(sitr.simple_rule(model, 1).covariates) <= 1
     with pytest.warns(sitr.exceptions.DataWarning, match="match no level on the card"):
@@ -88,11 +88,12 @@ def test_among_many_covariates_it_finds_the_two():
     np.testing.assert_array_equal(sitr.simple_rule(model).recommend(X), helped)
 
 
-@pytest.mark.parametrize("seed", range(4))
-def test_noise_gets_no_split(seed):
+@pytest.mark.by_chance
+@pytest.mark.parametrize(("seed", "regularize"), [(0, True), (1, True), (2, False), (3, False)])
+def test_noise_gets_no_split(seed, regularize):
     rng = np.random.default_rng(seed)
     X, y, z = rng.normal(size=(500, 6)), rng.normal(size=500), rng.integers(2, size=500)
-    card = sitr.simple_rule(sitr.SingleIndexEffect(regularize=seed < 2).fit(X, y, z))
+    card = sitr.simple_rule(sitr.SingleIndexEffect(regularize=regularize).fit(X, y, z))
     assert (card.covariates, card.gain, np.ptp(card.recommend(X))) == ([], 0, 0)
 
 

@@ -1,4 +1,4 @@
-"""The sort-free fit: each backend against the reference, and the reference against the truth."""
+"""The sort-free fit: its instruction sets and threads, and its answers against the truth."""
 
 from dataclasses import replace
 
@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from kernel_cases import COMPILED, PROFILE_FIELDS, assert_profiles_match, make_profile_case
+from kernel_cases import BACKENDS, PROFILE_FIELDS, assert_profiles_match, make_profile_case
 
 from sitr.smoothing import _sitr_cpp
 from sitr.smoothing._engine import Engine
@@ -18,18 +18,6 @@ def case(seed, n, k, shape="normal", level=True):
 
 def by_cells(problem, request, threads=1):
     return Engine("cpp", threads).profile(problem, request, PROFILE_FIELDS, exact=False)
-
-
-@pytest.mark.parametrize("backend", COMPILED)
-@given(
-    seed=st.integers(0, 2**32),
-    n=st.sampled_from([150, 257, 2100]),
-    k=st.integers(1, 3),
-    shape=st.sampled_from(["normal", "ties"]),
-    level=st.booleans(),
-)
-def test_compiled_backend_matches_reference(backend, seed, n, k, shape, level):
-    assert_profiles_match(*case(seed, n, k, shape, level), backend, 2, exact=False)
 
 
 @pytest.mark.parametrize("instruction_set", _sitr_cpp.instruction_sets())
@@ -46,7 +34,7 @@ def test_thread_count_changes_no_bit():
         np.testing.assert_array_equal(getattr(one, name), getattr(five, name))
 
 
-@pytest.mark.parametrize("backend", [*COMPILED, "numpy"])
+@pytest.mark.parametrize("backend", BACKENDS)
 @given(seed=st.integers(0, 2**32), cut=st.integers(1, 199), k=st.integers(1, 3))
 def test_the_moments_of_partitions_add_to_those_of_the_whole(backend, seed, cut, k):
     problem, request = case(seed, 200, k)

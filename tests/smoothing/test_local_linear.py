@@ -9,14 +9,12 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from kernel_cases import COMPILED, FIELDS, make_case
+from kernel_cases import BACKENDS, COMPILED, FIELDS, make_case
 from threadpoolctl import threadpool_limits
 
-from sitr.exceptions import BackendWarning
-from sitr.smoothing import _backends, available_backends, local_linear
+from sitr.smoothing import local_linear
 from sitr.smoothing._threads import resolve_threads
 
-BACKENDS = [*COMPILED, "numpy"]
 seeds = st.integers(0, 2**32)
 
 
@@ -26,10 +24,6 @@ def assert_same_fit(first, second, rows=slice(None)):
     for name in FIELDS:
         expected, actual = getattr(first, name)[rows][solid], getattr(second, name)[solid]
         np.testing.assert_allclose(actual, expected, rtol=1e-6, atol=1e-7, err_msg=name)
-
-
-def test_every_backend_was_built():
-    assert available_backends() == ("cpp", "cython", "numpy")
 
 
 @pytest.mark.parametrize("backend", COMPILED)
@@ -83,6 +77,15 @@ def test_the_units_of_a_basis_column_do_not_make_it_singular(backend):
     np.testing.assert_allclose(fit.u_hat * units[:, None] / units, plain.u_hat, atol=1e-9)
 
 
+@pytest.mark.parametrize("backend", BACKENDS)
+@pytest.mark.parametrize("n", [0, 1, 50])
+def test_an_empty_window_is_nan_throughout(backend, n):
+    fit = local_linear(**make_case(0, n, at=[-40.0, 40.0]), backend=backend)
+    assert not fit.ok.any()
+    for name in FIELDS:
+        assert np.isnan(getattr(fit, name)).all(), name
+
+
 def test_a_flat_treatment_gives_flat_results():
     case = make_case(0, 50)
     case.update({name: case[name].ravel() for name in ("z", "mean", "variance")})
@@ -117,28 +120,14 @@ def test_bad_input_is_refused_by_name(change, message):
         local_linear(**{**make_case(0, 20), **change})
 
 
+@pytest.mark.parametrize("backend", COMPILED)
 @pytest.mark.parametrize("threads", [1, 2])
 @pytest.mark.parametrize("value", [np.nan, -np.inf])
-def test_a_bad_last_value_of_a_large_input_is_found(threads, value):
+def test_a_bad_last_value_of_a_large_input_is_found(backend, threads, value):
     case = make_case(0, 50_000)
     case["covariates"][-1, -1] = value
     with pytest.raises(ValueError, match=r"covariates must be finite.*row 49999"):
-        local_linear(**case, n_threads=threads)
-
-
-def test_forcing_a_backend_that_was_not_built_is_an_error(monkeypatch):
-    monkeypatch.delitem(_backends.BUILT, "cpp")
-    monkeypatch.setenv("SITR_BACKEND", "cpp")
-    with pytest.raises(ValueError, match="SITR_BACKEND is 'cpp', which was not built"):
-        local_linear(**make_case(0, 20))
-
-
-def test_falling_back_to_numpy_warns(monkeypatch):
-    monkeypatch.delenv("SITR_BACKEND", raising=False)
-    for backend in COMPILED:
-        monkeypatch.delitem(_backends.BUILT, backend)
-    with pytest.warns(BackendWarning):
-        local_linear(**make_case(0, 20))
+        local_linear(**case, backend=backend, n_threads=threads)
 
 
 def test_smoothing_runs_with_numpy_alone():

@@ -1,4 +1,4 @@
-"""The compiled backends against the numpy reference."""
+"""Sorted windows on awkward and large inputs, against the numpy reference."""
 
 import numpy as np
 import pytest
@@ -90,18 +90,6 @@ def test_thread_count_changes_no_bit(shape):
     for other in others:
         for name in [*FIELDS, "ok"]:
             np.testing.assert_array_equal(getattr(one, name), getattr(other, name))
-
-
-@pytest.mark.parametrize("backend", COMPILED)
-@given(
-    seed=st.integers(0, 2**32),
-    n=st.sampled_from([150, 257]),
-    k=st.integers(1, 3),
-    shape=st.sampled_from(["normal", "ties"]),
-    flags=st.tuples(st.booleans(), st.booleans(), st.booleans()),
-)
-def test_profile_matches_reference(backend, seed, n, k, shape, flags):
-    assert_profiles_match(*make_profile_case(seed, n, k, shape, *flags), backend)
 
 
 @pytest.mark.parametrize("n", [5_000, 80_000])

@@ -7,14 +7,13 @@ from typing import Any
 
 from sitr._extras import import_extra
 from sitr.cli._outputs import check_outputs
-from sitr.cli._partitioned import check_flags, cluster, read_partitioned
-from sitr.cli._parts import Folder
+from sitr.cli._partitioned import check_flags, cluster, open_folder, read_partitioned
 from sitr.cli._results import budget_results, results, subgroup_results
-from sitr.cli._sheet import fold
-from sitr.cli._trial import design_flags, read_trial
+from sitr.cli._trial import design_flags, read_trial, score_of, score_options
 from sitr.cli._wording import speaking_of_file
 from sitr.estimators import MultiIndexEffect, SingleIndexEffect
 from sitr.estimators._estimator import EffectEstimator, fitted_state
+from sitr.files._sheet import fold
 from sitr.inference import SubgroupEffects, average_effect, budget_curve, profile_table
 from sitr.report import write_report
 from sitr.trial._groups import QUARTILES
@@ -26,15 +25,13 @@ def _subgroups(model: EffectEstimator, by: Any) -> SubgroupEffects:
     return average_effect(model, by, n_groups=QUARTILES if numbers else None)
 
 
-def _estimator(options: Namespace, control: Any) -> EffectEstimator:
+def _estimator(options: Namespace, control: Any) -> SingleIndexEffect | MultiIndexEffect:
     return {"single": SingleIndexEffect, "multi": MultiIndexEffect}[options.model](
         control=control,
         dose_degree=options.dose_degree,
         higher_is_better=not options.lower_is_better,
         verbose=True,
-        scale="ratio" if options.ratio else "difference",
-        horizon=options.horizon,
-        target=options.target,
+        **score_options(options),
     )
 
 
@@ -58,7 +55,7 @@ def _print(
 def _run_partitioned(options: Namespace) -> list[str]:
     check_flags(options)
     notes: list[str] = []
-    folder = Folder.open(options)
+    folder = open_folder(options)
     with cluster(options.scheduler):
         given = read_partitioned(options, folder, notes)
         with speaking_of_file(given.locate, notes):
@@ -67,8 +64,8 @@ def _run_partitioned(options: Namespace) -> list[str]:
                 model.save(options.save)
             covariates = {fold(name): name for name in options.covariates}
             subgroups = [average_effect(model, covariates[fold(by)]) for by in options.by]
-    study, count = fitted_state(model).study, sum(part.rows for part in folder.parts)
-    dropped = count - study.trial.size - study.n_unweighted
+    fitted, count = fitted_state(model), sum(part.rows for part in folder.parts)
+    dropped = count - fitted.rows.size - fitted.study.n_unweighted
     notes.append(
         f"Dropped {dropped:,} of {count:,} rows, which lack a finite outcome or a treatment."
         if dropped
@@ -93,7 +90,7 @@ def run(options: Namespace) -> list[str]:
     ):
         raise ValueError(f"--budget is a share of the patients, such as 0.2; got {budget:g}")
     notes: list[str] = []
-    given = read_trial(options, notes)
+    given = read_trial(options, notes, score_of(options))
     if pyarrow := sys.modules.get("pyarrow"):  # Its allocator would hold on to the file's memory.
         pyarrow.default_memory_pool().release_unused()
     model = _estimator(options, given.control)

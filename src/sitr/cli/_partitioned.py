@@ -7,33 +7,41 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from sitr._extras import import_extra
 from sitr._typing import Array
-from sitr.cli._cells import Cells
-from sitr.cli._parts import Folder, Part, plain
-from sitr.cli._sheet import fold
 from sitr.cli._trial import (
+    NO_ROWS,
+    OUTCOME_FLAGS,
     arm_named,
+    check_roles,
+    has_outcome,
     names_a_column,
     read_covariate,
     read_groups,
     read_outcome,
+    score_of,
     stated_chances,
 )
-from sitr.trial._columns import Label
+from sitr.files._formats import is_parquet
+from sitr.files._parts import Folder, ParquetPart, TooManyLabels, plain
+from sitr.files._sheet import fold
+from sitr.files.cells._cells import Cells
+from sitr.scores._score import Score
+from sitr.trial.tables._columns import Label
 
-_NEED_ROWS = ("groups", "observed", "exposure", "horizon", "dose_degree", "budget", "report")
+_NEED_ROWS = ("groups", *OUTCOME_FLAGS, "horizon", "dose_degree", "budget", "report")
 
 
 def check_flags(options: Namespace) -> None:
     flags = [
-        f"--{own.replace('_', '-')}"
-        for own in _NEED_ROWS
-        if getattr(options, own) not in (None, [])
+        f"--{option.replace('_', '-')}"
+        for option in _NEED_ROWS
+        if getattr(options, option) not in (None, [])
     ]
     flags += ["--model multi"] * (options.model == "multi")
     flags += ["--by, but for a covariate,"] * bool(
@@ -43,6 +51,14 @@ def check_flags(options: Namespace) -> None:
         raise ValueError(
             f"{flags[0]} needs every row in memory, so it cannot go with --partitioned"
         )
+
+
+def open_folder(options: Namespace) -> Folder:
+    if not is_parquet(path := Path(options.file)):
+        raise ValueError(f"--partitioned reads Parquet, and {path.name} is not that")
+    folder = Folder.open(path)
+    check_roles(options, folder.header)
+    return folder
 
 
 @contextmanager
@@ -81,21 +97,22 @@ class _Column:
 class _Reader:
     schema: Any
     columns: dict[str, _Column]  # the outcome, the treatment, and then the rest
+    score: Score
 
-    def __call__(self, part: Part) -> Any:
+    def __call__(self, part: ParquetPart) -> Any:
         return self.frame(part.read(self.schema))
 
     def frame(self, table: Any) -> Any:
         """Return the rows that have an outcome and a treatment, indexed by their place."""
-        cells = {name: own.read(table) for name, own in self.columns.items()}
+        cells = {name: column.read(table) for name, column in self.columns.items()}
         frame = import_extra("pandas", "cli").DataFrame(cells, copy=False)
-        kept = np.isfinite(frame.iloc[:, 0]) & frame.iloc[:, 1].notna()
+        kept = has_outcome(frame.iloc[:, 0], self.score) & frame.iloc[:, 1].notna()
         return frame if kept.all() else frame[kept]
 
 
 @dataclass(frozen=True)
 class PartitionedFile:
-    parts: list[Part]
+    parts: list[ParquetPart]
     reader: _Reader
     control: Label | None
     arguments: dict[str, Any]  # of `fit_partitions`
@@ -133,28 +150,32 @@ def _wanted(options: Namespace, notes: list[str]) -> dict[str, _Wanted]:
         "(sample_weight)": _Wanted(options.weights, Cells.numbers),
         "(propensity)": _Wanted(chances, Cells.numbers),  # type: ignore[arg-type]
     }
-    return {name: own for name, own in wanted.items() if own.typed is not None}
+    return {name: role for name, role in wanted.items() if role.typed is not None}
 
 
 def read_partitioned(options: Namespace, folder: Folder, notes: list[str]) -> PartitionedFile:
     types, wanted = import_extra("pyarrow", "cli").types, _wanted(options, notes)
-    fields = {name: folder.field(own.typed) for name, own in wanted.items()}
-    columns = {name: _Column(own.name) for name, own in fields.items()}
+    fields = {name: folder.field(want.typed) for name, want in wanted.items()}
+    columns = {name: _Column(field.name) for name, field in fields.items()}
     numbers = {
         name
-        for name, own in fields.items()
-        if types.is_integer(own.type) or types.is_floating(own.type)
+        for name, field in fields.items()
+        if types.is_integer(field.type) or types.is_floating(field.type)
     }
-    labels = {name: own for name, own in wanted.items() if own.is_label or name not in numbers}
-    digests, cells = folder.digests(own.typed for own in labels.values()), {}
-    for name, own in labels.items():
+    labels = {name: want for name, want in wanted.items() if want.is_label or name not in numbers}
+    try:
+        digests, cells = folder.digests(labelled.typed for labelled in labels.values()), {}
+    except TooManyLabels as error:
+        advice = "If they are numbers, --partitioned needs them stored as numbers"
+        raise ValueError(f"{error}. {advice}") from None
+    for name, labelled in labels.items():
         sheet, distinct, first = digests[fields[name].name].as_sheet(
             folder.header.source, folder.schema
         )
         if not len(first) and name in (options.outcome, options.treatment):
-            raise ValueError("no row has both an outcome and a treatment")
-        cells[name] = Cells(sheet, own.typed, options.decimal, name != options.treatment)
-        columns[name] = _Column(fields[name].name, distinct, own.read(cells[name])[first])
+            raise ValueError(NO_ROWS)
+        cells[name] = Cells(sheet, labelled.typed, options.decimal, name != options.treatment)
+        columns[name] = _Column(fields[name].name, distinct, labelled.read(cells[name])[first])
         notes += sheet.notes
 
     arguments = {key: getattr(options, key) for key in ("outcome", "treatment", "covariates")}
@@ -168,7 +189,9 @@ def read_partitioned(options: Namespace, folder: Folder, notes: list[str]) -> Pa
     if options.propensity is not None:
         stated = stated_chances(options.propensity, treatment, arms, np.ones(len(arms), bool))
         arguments.setdefault("propensity", stated)
-    reader = _Reader(folder.fields(own.typed for own in wanted.values()), columns)
+    reader = _Reader(
+        folder.fields(want.typed for want in wanted.values()), columns, score_of(options)
+    )
     meta = reader.frame(reader.schema.empty_table())
     arguments["table"] = import_extra("dask.dataframe", "dask").from_map(
         reader, folder.parts, meta=meta, enforce_metadata=False

@@ -7,6 +7,7 @@ nothing is written for a file that is refused.
 import warnings
 from argparse import Namespace
 from collections.abc import Iterator
+from pathlib import Path
 
 import numpy as np
 
@@ -15,16 +16,16 @@ from sitr._blas import serial_blas
 from sitr._extras import import_extra
 from sitr._typing import Array
 from sitr._warn import warn
-from sitr.cli._batches import Batches
 from sitr.cli._outputs import check_outputs
-from sitr.cli._readers import open_batches
-from sitr.cli._sheet import Sheet, fold
-from sitr.cli._survey import survey
-from sitr.cli._trained import note_imputed
-from sitr.cli._wording import in_file_terms
-from sitr.cli._writing import as_csv, write_csv
+from sitr.cli._wording import in_file_terms, note_imputed
 from sitr.estimators import load
 from sitr.exceptions import DataWarning, ExtrapolationWarning
+from sitr.files._batches import Batches
+from sitr.files._formats import open_batches
+from sitr.files._options import ReadOptions
+from sitr.files._sheet import Sheet, fold
+from sitr.files._writing import as_csv, write_csv
+from sitr.files.cells._survey import survey
 from sitr.rules._rule import Policy, policy_of
 from sitr.trial._basis import Arms
 
@@ -44,7 +45,7 @@ def _predictions(policy: Policy, encoded: Array, expected: bool) -> dict[str, Ar
         effects["expected"] = policy.outcomes(encoded, curves, best)[:, 0]
     elif expected:
         arms, outcomes = basis.label(np.arange(basis.k + 1)), policy.outcomes(encoded, curves)
-        effects |= {f"expected_{arm}": own for arm, own in zip(arms, outcomes.T, strict=True)}
+        effects |= {f"expected_{arm}": values for arm, values in zip(arms, outcomes.T, strict=True)}
     index = {"index": encoded @ policy.coef} if policy.has_index else {}
     return {**index, **effects, "recommended": basis.label(best)}
 
@@ -58,8 +59,8 @@ def _in_place(encoded: Array, start: int, n_rows: int) -> tuple[Array, slice]:
     stop = start + len(encoded)
     before, after = min(start, _STRIDE + start % _STRIDE), min(n_rows - stop, -stop % _STRIDE)
     padded = np.zeros((before + len(encoded) + after, encoded.shape[1]), order="F")
-    padded[own := slice(before, before + len(encoded))] = encoded
-    return padded, own
+    padded[place := slice(before, before + len(encoded))] = encoded
+    return padded, place
 
 
 def _as_csv(sheet: Sheet, predictions: dict[str, Array], header: bool) -> str:
@@ -73,18 +74,18 @@ def _as_csv(sheet: Sheet, predictions: dict[str, Array], header: bool) -> str:
 def _texts(policy: Policy, batches: Batches, options: Namespace, notes: list[str]) -> Iterator[str]:
     """Yield each batch's CSV. At the end, warn and add to the `notes`, for the whole file."""
     pandas = import_extra("pandas", "cli")
-    readings = survey(batches, policy.encoding, options.decimal)
+    readings = survey(batches, policy.encoding, options.decimal, in_file_terms)
     done, missing, beyond = 0, 0, np.zeros(1, int)
     for sheet in batches:
         X = pandas.DataFrame({name: read(sheet) for name, read in readings.items()})
         try:
             with warnings.catch_warnings(action="ignore", category=DataWarning):  # The survey did.
                 encoded = policy.encoding.transform(X)
-            padded, own = _in_place(encoded, done, batches.n_rows)
+            padded, place = _in_place(encoded, done, batches.n_rows)
             found = _predictions(policy, padded, options.expected)
         except ValueError as error:
             raise ValueError(in_file_terms(str(error), sheet.rows)) from None
-        yield _as_csv(sheet, {name: values[own] for name, values in found.items()}, done == 0)
+        yield _as_csv(sheet, {name: values[place] for name, values in found.items()}, done == 0)
         done, missing = done + len(X), missing + X.isna().sum()
         beyond = beyond + policy.count_beyond(encoded)
     for message in policy.describe_beyond(beyond, done):
@@ -96,7 +97,8 @@ def run(options: Namespace) -> list[str]:
     check_outputs([options.rule, options.file], {"--output": options.output})
     policy = policy_of(load(options.rule))
     wanted, notes = [source.name for source in policy.encoding.sources], list[str]()
-    with open_batches(options, wanted) as batches, serial_blas():
+    reading = ReadOptions(wanted, encoding=options.encoding, sheet=options.sheet)
+    with open_batches(Path(options.file), reading) as batches, serial_blas():
         texts = _texts(policy, batches, options, notes)
         if options.output is not None:
             write_csv(options.output, texts)

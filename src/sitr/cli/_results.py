@@ -6,8 +6,6 @@ from typing import Any
 import numpy as np
 
 from sitr.estimators._estimator import EffectEstimator, fitted_state, index_state
-from sitr.estimators._fitted import Fitted
-from sitr.estimators._model_summary import standardised_weights
 from sitr.estimators._single import SingleIndexEffect
 from sitr.estimators._terms import EffectTerm, describe_terms
 from sitr.inference import (
@@ -46,7 +44,7 @@ def _estimate(*figures: float) -> dict[str, float]:
 def _index(model: SingleIndexEffect) -> dict[str, Any]:
     coefficients = zip(
         model.get_feature_names_out(),
-        standardised_weights(index_state(model, "the index")),
+        index_state(model, "the index").index.weights,
         model.coef_,
         model.coef_se_,
         *model.conf_int().T,
@@ -62,21 +60,8 @@ def _index(model: SingleIndexEffect) -> dict[str, Any]:
     }
 
 
-def _measure(fitted: Fitted) -> dict[str, Any]:
-    """A plain difference adds no keys."""
-    outcome, arm = fitted.study.outcome, fitted.trial.arm
-    if (own := outcome.follow_up) is None or (horizon := outcome.measure.horizon) is None:
-        return {"scale": "ratio"} if outcome.measure.is_ratio else {}
-    events, lost = (
-        np.bincount(arm[each(horizon)], minlength=arm.max() + 1)
-        for each in (own.events_by, own.lost_by)
-    )
-    counts = {"event": own.label, "events": events.tolist(), "censored": lost.tolist()}
-    return asdict(outcome.measure) | counts
-
-
 def _term(term: EffectTerm) -> dict[str, Any]:
-    coef = [{name: _rounded(value) for name, value in own.items()} for own in term.coef]
+    coef = [{name: _rounded(value) for name, value in coef.items()} for coef in term.coef]
     return asdict(term) | {
         "share": _rounded(term.share),
         "chance": _rounded(term.chance),
@@ -90,7 +75,8 @@ def subgroup_results(effects: SubgroupEffects) -> dict[str, Any]:
 
 def budget_results(curve: BudgetCurve, profile: ProfileTable) -> dict[str, Any]:
     given = [
-        {"treatment": own, "n": int(n)} for own, n in zip(profile.groups, profile.n, strict=True)
+        {"treatment": label, "n": int(n)}
+        for label, n in zip(profile.groups, profile.n, strict=True)
     ]
     return {**_records(curve)[0], "allocated": given, "profile": _records(profile)}
 
@@ -117,11 +103,11 @@ def validation_results(found: Validation, n_rows: int) -> dict[str, Any]:
 def results(model: EffectEstimator, n_rows: int) -> dict[str, Any]:
     fitted, value, table = fitted_state(model), policy_value(model), assignment_table(model)
     return {
-        "n": fitted.trial.size,
-        "n_dropped": n_rows - fitted.trial.size,
+        "n": fitted.rows.size,
+        "n_dropped": n_rows - fitted.rows.size,
         "arms": None if model.arms_ is None else model.arms_.tolist(),
         "higher_is_better": fitted.sign > 0,
-        **_measure(fitted),
+        **fitted.score.facts(fitted.study),
         "average_effects": _records(average_effect(model)),
         "heterogeneity_pvalue": _rounded(heterogeneity_test(model).pvalue),
         "specification_pvalue": _rounded(fitted.specification_pvalue),

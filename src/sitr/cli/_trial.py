@@ -3,22 +3,47 @@
 from argparse import Namespace
 from dataclasses import dataclass
 from fractions import Fraction
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from sitr._extras import import_extra
 from sitr._typing import Array
-from sitr.cli._cells import Cells
-from sitr.cli._readers import read_file
-from sitr.cli._sheet import Sheet, fold, suggest
-from sitr.cli._trained import as_trained
+from sitr.files._formats import read_file
+from sitr.files._options import ReadOptions
+from sitr.files._sheet import Sheet, fold, suggest
+from sitr.files.cells._cells import Cells
+from sitr.files.cells._trained import as_trained
 from sitr.rules._rule import Policy
+from sitr.scores._columns import COLUMNS
+from sitr.scores._registry import OPTIONS, choose_score
+from sitr.scores._score import Score
 from sitr.trial._basis import Arms
-from sitr.trial._columns import Label
-from sitr.trial._encoding import Source
 from sitr.trial._follow_up import NamedEvents
-from sitr.trial._spelling import warn_of_slips
+from sitr.trial.tables._columns import Label
+from sitr.trial.tables._encoding import Source
+from sitr.trial.tables._spelling import warn_of_slips
+
+OUTCOME_FLAGS = {column.flag: keyword for keyword, column in COLUMNS.items()}
+NO_ROWS = "no row has both an outcome and a treatment"
+
+
+def score_options(options: Namespace) -> dict[str, Any]:
+    """Return the estimator's parameters that choose its score. A flag has its parameter's name."""
+    given = {name: value for name in OPTIONS if (value := getattr(options, name, None)) is not None}
+    return {"horizon": None, **given, "scale": "ratio" if options.ratio else "difference"}
+
+
+def score_of(options: Namespace) -> Score:
+    return choose_score(
+        score_options(options), [OUTCOME_FLAGS[flag] for flag in _outcome_flags(options)]
+    )
+
+
+def has_outcome(y: Array, score: Score) -> Array:
+    """Mark the rows that the score can use."""
+    return ~np.isinf(y) if score.allows_missing else np.isfinite(y)
 
 
 def design_flags(options: Namespace) -> dict[str, str]:
@@ -27,7 +52,7 @@ def design_flags(options: Namespace) -> dict[str, str]:
 
 
 def _outcome_flags(options: Namespace) -> dict[str, str]:
-    given = {flag: getattr(options, flag) for flag in ("observed", "exposure")}
+    given = {flag: getattr(options, flag) for flag in OUTCOME_FLAGS}
     return {flag: name for flag, name in given.items() if name is not None}
 
 
@@ -138,12 +163,12 @@ def read_groups(cells: Cells, notes: list[str], levels: bool = False) -> Any:
     return cells.as_identifiers(levels).categories()
 
 
-def _usable_rows(y: Array, treatment: Cells, notes: list[str]) -> Array:
-    no_outcome = ~np.isfinite(y)
+def _usable_rows(y: Array, score: Score, treatment: Cells, notes: list[str]) -> Array:
+    no_outcome = ~has_outcome(y, score)
     no_treatment = treatment.missing & ~no_outcome
     kept = ~(no_outcome | no_treatment)
     if not kept.any():
-        raise ValueError("no row has both an outcome and a treatment")
+        raise ValueError(NO_ROWS)
     notes.append(
         f"Dropped {np.sum(~kept):,} of {len(y):,} rows: {no_outcome.sum():,} with a missing or "
         f"infinite outcome, and {no_treatment.sum():,} more with a missing treatment."
@@ -166,7 +191,7 @@ class TrialFile:
 
 
 def _subgroups(options: Namespace, sheet: Sheet, name: str, kept: Array, notes: list[str]) -> Any:
-    covariates = {sheet.find(own): own for own in options.covariates}
+    covariates = {sheet.find(typed): typed for typed in options.covariates}
     if (position := sheet.find(name)) in covariates:
         return covariates[position]
     after = [options.outcome, options.treatment, *_outcome_flags(options).values()]
@@ -176,7 +201,9 @@ def _subgroups(options: Namespace, sheet: Sheet, name: str, kept: Array, notes: 
     return import_extra("pandas", "cli").Series(values, name=name)
 
 
-def read_trial(options: Namespace, notes: list[str], rule: Policy | None = None) -> TrialFile:
+def read_trial(
+    options: Namespace, notes: list[str], score: Score, rule: Policy | None = None
+) -> TrialFile:
     """With a `rule`, covariates and arms are read as its own were."""
     pandas = import_extra("pandas", "cli")
     wanted = [
@@ -186,7 +213,9 @@ def read_trial(options: Namespace, notes: list[str], rule: Policy | None = None)
         *_outcome_flags(options).values(),
         *options.by,
     ]
-    sheet = read_file(options, wanted, [*wanted, *design_flags(options).values()])
+    needed = [*wanted, *design_flags(options).values()]
+    reading = ReadOptions(wanted, needed, options.encoding, options.sheet)
+    sheet = read_file(Path(options.file), reading)
     check_roles(options, sheet)
     notes += sheet.notes
 
@@ -197,15 +226,21 @@ def read_trial(options: Namespace, notes: list[str], rule: Policy | None = None)
     y = given.numbers() if options.observed else read_outcome(given, options.event, notes)
     parts = {flag: read(name) for flag, name in _outcome_flags(options).items()}
     for part in parts.values():  # An outcome without them is not whole.
+        if score.allows_missing and (lacking := np.count_nonzero(part.missing)):
+            raise ValueError(
+                f"{lacking:,} rows lack {part.name}, which --missing-outcomes needs for every "
+                "patient. Give the time at risk that was planned for those who were lost"
+            )
         if lacking := np.count_nonzero(part.missing & np.isfinite(y)):
             notes.append(f"Warning: {lacking:,} rows lack {part.name}, and so have no outcome.")
-        y = np.where(part.missing, np.nan, y)
+        y = np.where(part.missing, np.inf, y)
     cells = Cells(sheet, options.treatment, options.decimal, spells_dates=False)
-    kept, control, design = _usable_rows(y, cells, notes), None, {}
-    if "observed" in parts:
-        design["event"] = _events(parts["observed"], options.event, kept, notes)
-    if "exposure" in parts:
-        design["exposure"] = parts["exposure"].numbers()[kept]
+    kept, control, design = _usable_rows(y, score, cells, notes), None, {}
+    for flag, part in parts.items():
+        is_event = (keyword := OUTCOME_FLAGS[flag]) == "event"
+        design[keyword] = (
+            _events(part, options.event, kept, notes) if is_event else part.numbers()[kept]
+        )
     if options.dose_degree is None:
         cells.is_numeric("")
         treatment = cells.categories()
@@ -230,7 +265,9 @@ def read_trial(options: Namespace, notes: list[str], rule: Policy | None = None)
     columns = (
         {c: read_covariate(read(c), options.categorical, notes) for c in options.covariates}
         if rule is None
-        else {own.name: as_trained(read(own.name), own) for own in rule.encoding.sources}
+        else {
+            source.name: as_trained(read(source.name), source) for source in rule.encoding.sources
+        }
     )
     X = pandas.DataFrame({name: columns.pop(name)[kept] for name in list(columns)}, copy=False)
     by = [_subgroups(options, sheet, name, kept, notes) for name in options.by]

@@ -2,14 +2,15 @@
 
 import json
 from argparse import Namespace
+from dataclasses import asdict
 
 from sitr.cli._results import validation_results
-from sitr.cli._trained import note_imputed
 from sitr.cli._trial import read_trial
-from sitr.cli._wording import speaking_of_file
+from sitr.cli._wording import note_imputed, speaking_of_file
 from sitr.estimators import load
 from sitr.inference import validate
 from sitr.rules._rule import policy_of
+from sitr.scores._registry import choose_score
 from sitr.trial._basis import Arms
 
 
@@ -18,7 +19,7 @@ def run(options: Namespace) -> list[str]:
     options.covariates = [source.name for source in policy.encoding.sources]
     options.dose_degree = None if isinstance(policy.basis, Arms) else policy.basis.k
     notes: list[str] = []
-    given = read_trial(options, notes, policy)
+    given = read_trial(options, notes, choose_score(asdict(policy.estimand)), policy)
     with speaking_of_file(given.rows, notes):
         found = validate(rule, **given.arguments)
     print(json.dumps(validation_results(found, given.n_rows), indent=2) if options.json else found)

@@ -4,6 +4,7 @@ import re
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from typing import Any
 
 from sitr._typing import Array
 
@@ -34,6 +35,7 @@ _WORDING = {
     r"^event\b": "--observed",
     r"Pass whichever": "Give whichever",
     r"\bevent == ": "--event ",
+    r"pass event=\(CNSR == (\d)\)": r"give --event \1",
 }
 
 
@@ -45,7 +47,7 @@ def speaking_of_file(rows: Array | Locator, notes: list[str]) -> Iterator[None]:
             yield
     except (ValueError, TypeError) as error:
         raise ValueError(in_file_terms(str(error), rows)) from None
-    notes += [f"Warning: {in_file_terms(str(own.message), rows)}." for own in caught]
+    notes += [f"Warning: {in_file_terms(str(warning.message), rows)}." for warning in caught]
 
 
 def in_file_terms(message: str, rows: Array | Locator) -> str:
@@ -55,3 +57,12 @@ def in_file_terms(message: str, rows: Array | Locator) -> str:
     if callable(rows):
         return rows(message)
     return re.sub(r"(?<=first: row )\d+", lambda row: str(rows[int(row[0])]), message)
+
+
+def note_imputed(missing: Any, n_rows: int) -> list[str]:
+    """`missing` counts the missing values, by column."""
+    counts = [f"{name} {count:,}" for name, count in missing.items() if count]
+    note = (
+        f"Missing values, of {n_rows:,} rows, were given the trial's average: {', '.join(counts)}."
+    )
+    return [note] if counts else []

@@ -2,11 +2,12 @@
 
 import os
 import sys
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Collection, Hashable, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import replace
-from functools import partial
+from functools import partial, wraps
 from importlib import import_module
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Concatenate, ParamSpec, Self, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -18,27 +19,33 @@ from sitr._extras import import_extra
 from sitr._progress import has_console, show_passes, show_stages
 from sitr._typing import Array
 from sitr.estimators._fit_checks import warn_if_misfit, warn_if_unsure
-from sitr.estimators._fitted import Fitted
-from sitr.estimators._forms import IndexFitted, SumFitted
-from sitr.estimators._options import check_flag, make_engine, with_baseline, working
+from sitr.estimators._options import check_flag, with_baseline
 from sitr.estimators._score import Rollout, value_without_routing
 from sitr.estimators._summary import Summary
-from sitr.index._settings import Settings
-from sitr.nuisance._outcomes import Prepared
+from sitr.fitting._cores import running
+from sitr.fitting._fit import ONE_INDEX, STAGES, fit_effect
+from sitr.fitting._result import FitResult
+from sitr.learners._learner import Learner
+from sitr.learners._settings import Settings
+from sitr.rows._rows import Rows
 from sitr.rules._file import save
 from sitr.rules._rule import Policy, Rule, policy_of
-from sitr.selection._fit import STAGES, select_effect
-from sitr.selection._scoring import Choice, by_scoring
-from sitr.smoothing._engine import Engine
-from sitr.trial._assemble import RawTrial, Study, assemble_study
+from sitr.scores._columns import COLUMNS
+from sitr.scores._registry import OPTIONS, choose_score
+from sitr.scores._score import Score
+from sitr.smoothing._engine import current_engine, using
+from sitr.trial._arguments import RawTrial, given_columns
+from sitr.trial._assemble import Study, assemble_study
 from sitr.trial._basis import learn_basis
-from sitr.trial._columns import check_same_rows
-from sitr.trial._measure import Measure
-from sitr.trial._trial import Trial
+from sitr.trial.tables._columns import check_same_rows
+
+_Model = TypeVar("_Model")
+_Answer = TypeVar("_Answer")
+_Arguments = ParamSpec("_Arguments")
 
 
 class EffectEstimator(BaseEstimator):
-    """A subclass sets the parameters that are declared here, and says how to select an effect."""
+    """A subclass sets the parameters that are declared here, and names its learners."""
 
     baseline: Any
     control: Any
@@ -51,15 +58,16 @@ class EffectEstimator(BaseEstimator):
     scale: str
     horizon: float | None
     target: str
+    _LEARNERS: ClassVar[tuple[Learner, ...]] = ONE_INDEX
     _STAGES: ClassVar[tuple[str, ...]] = STAGES
     _BY_TERMS: ClassVar[bool] = False
 
     # The design goes wherever scikit-learn routes metadata, without being asked for.
     __metadata_request__fit: ClassVar = dict.fromkeys(
-        ("treatment", "propensity", "strata", "groups", "event", "exposure"), True
+        ("treatment", "propensity", "strata", "groups", *COLUMNS), True
     )
     __metadata_request__score: ClassVar = dict.fromkeys(
-        ("treatment", "propensity", "strata", "event", "exposure"), True
+        ("treatment", "propensity", "strata", *COLUMNS), True
     )
 
     def _settings(self) -> Settings:
@@ -69,32 +77,27 @@ class EffectEstimator(BaseEstimator):
         """Check the settings against the trial, and add what depends on it."""
         return settings
 
-    def _choose(
-        self, trial: Trial, settings: Settings, engine: Engine, stage: Callable[[str], object]
-    ) -> Choice:
-        return Choice(select_effect(trial, settings, engine, stage))
-
-    def _describe(self, fitted: Fitted) -> None:
+    def _describe(self, fitted: FitResult) -> None:
         """Set the attributes that only this estimator has."""
         raise NotImplementedError
 
-    def _select(
-        self, study: Study, settings: Settings, engine: Engine, stage: Callable[[str], object]
-    ) -> Fitted:
-        self._say(f"fitting {study.trial.size} rows and {study.trial.p} encoded columns")
-        outcome, learner, fixed = study.outcome, settings.learner, settings.fixed_baseline
-        settings = replace(
-            settings, to_link=study.basis.to_link(), is_ratio=outcome.measure.is_ratio
+    def _fit_rows(
+        self,
+        study: Study,
+        rows: Rows,
+        score: Score,
+        settings: Settings,
+        stage: Callable[[str], object],
+    ) -> FitResult:
+        self._say(f"fitting {rows.size} rows and {rows.held.p} encoded columns")
+        # The paper's own equation is for differences.
+        literal = settings.fixed_baseline and not (settings.regularize or score.estimand.is_ratio)
+        settings = self._suited(
+            replace(settings, to_link=study.basis.to_link(), literal=literal), study
         )
-        choose = partial(
-            self._choose, settings=self._suited(settings, study), engine=engine, stage=stage
-        )
-        prepared = Prepared.of(study.trial, outcome, settings.seed, learner, fixed, engine)
-        plan, ratios = prepared.plan, prepared.ratios
-        choice = choose(plan.trial) if ratios is None else by_scoring(plan, ratios, choose)
-        sign, study = 1 if self.higher_is_better else -1, replace(study, trial=plan.trial)
-        shared = study, prepared, choice.single, sign, self.backend, self.n_jobs, self._BY_TERMS
-        return IndexFitted(*shared) if choice.terms is None else SumFitted(*shared, choice.terms)
+        fit = fit_effect(study, rows, score, settings, self._LEARNERS, stage)
+        sign = 1 if self.higher_is_better else -1
+        return FitResult(study, score, *fit, sign, self.backend, self.n_jobs, self._BY_TERMS)
 
     def fit(
         self,
@@ -132,18 +135,21 @@ class EffectEstimator(BaseEstimator):
             Clusters, which folds, standard errors and resampling then respect.
         event : (n,) array, optional
             Makes y a time, and says whether it is of an event (1, true, yes, or the larger of two
-            numbers) or of censoring. It needs `horizon`.
+            numbers; but 0 in a column named CNSR) or of censoring. It needs `horizon`.
         exposure : (n,) array, optional
             For scale="ratio": the time at risk, or the like, over which y was counted.
         """
-        settings, engine, measure = self._checked()
-        raw = RawTrial(X, y, treatment, propensity, strata, sample_weight, groups, event, exposure)
+        raw = RawTrial.of(locals(), COLUMNS)
+        settings, score = self._checked(raw.columns)
         known = self.baseline if settings.fixed_baseline else None
-        with working(self.n_jobs), show_stages(self._STAGES) as stage:
-            basis = partial(learn_basis, self.control, self.dose_degree, self.dose_range)
-            study = assemble_study(raw, basis, known, measure)
-            fitted = self._select(study, settings, engine, stage)
-        return self._keep(fitted, engine)
+        with running(self.backend, self.n_jobs):
+            with show_stages(self._STAGES) as stage:
+                basis = partial(learn_basis, self.control, self.dose_degree, self.dose_range)
+                study = assemble_study(raw, basis, known, score)
+                fitted = self._fit_rows(
+                    study, Rows(study.trial, settings.seed), score, settings, stage
+                )
+            return self._keep(fitted)
 
     def fit_partitions(
         self,
@@ -180,35 +186,33 @@ class EffectEstimator(BaseEstimator):
         >>> sitr.SingleIndexEffect().fit_partitions(table, covariates=["a", "b", "c"]).form_
         'flexible'
         """
-        settings, engine, measure = self._checked()
-        self._require_sums(settings)
+        columns = given_columns(locals(), COLUMNS)
+        settings, score = self._checked(columns)
+        self._require_sums(settings, score)
         import_extra("dask.dataframe", "dask")
-        partitions = import_module("sitr.partitions._assemble")
+        partitions = import_module("sitr.rows._assemble")
         known = self.baseline if settings.fixed_baseline else None
         roles = partitions.Roles(
-            outcome, treatment, covariates, propensity, strata, sample_weight, known, measure
+            outcome, treatment, covariates, propensity, strata, sample_weight, known, score, columns
         )
-        with (
-            working(self.n_jobs),
-            show_passes(("reading", *self._STAGES, "judging"), self._say) as (stage, count),
-        ):
+        with running(self.backend, self.n_jobs):
+            with show_passes(("reading", *self._STAGES, "judging"), self._say) as (stage, count):
 
-            def fit(study: Study) -> Fitted:
-                fitted = self._select(study, settings, engine, stage)
-                assert isinstance(fitted, IndexFitted)
-                stage("judging")
-                fitted.finish()
-                return fitted
+                def fit(study: Study, rows: Rows) -> FitResult:
+                    fitted = self._fit_rows(study, rows, score, settings, stage)
+                    stage("judging")
+                    fitted.finish()
+                    return fitted
 
-            fitted = partitions.fit_table(table, roles, self.control, settings.seed, count, fit)
-        return self._keep(fitted, engine)
+                fitted = partitions.fit_table(table, roles, self.control, settings.seed, count, fit)
+            return self._keep(fitted)
 
-    def _require_sums(self, settings: Settings) -> None:
+    def _require_sums(self, settings: Settings, score: Score) -> None:
         """Refuse what cannot be fitted from sums over partitions."""
         refused = {
             "MultiIndexEffect": self._BY_TERMS,
             "a dose": self.dose_degree is not None or self.dose_range is not None,
-            "a time to an event": self.horizon is not None or self.target != "mean_time",
+            score.needs_memory: score.needs_memory is not None,
             "regularize=False": not settings.regularize,
             f"method={settings.method!r}": settings.method != "efficient",
         }
@@ -217,28 +221,32 @@ class EffectEstimator(BaseEstimator):
                 f"{what} needs every row in memory, so fit_partitions cannot give it. Use fit"
             )
 
-    def _checked(self) -> tuple[Settings, Engine, Measure]:
+    def _checked(self, columns: Collection[str]) -> tuple[Settings, Score]:
         settings = with_baseline(self._settings(), self.baseline)
-        engine = make_engine(self.backend, self.n_jobs)
         check_flag(self.higher_is_better, "higher_is_better")
-        return settings, engine, Measure.checked(self.scale, self.horizon, self.target)
+        return settings, choose_score({name: getattr(self, name) for name in OPTIONS}, columns)
 
-    def _keep(self, fitted: Fitted, engine: Engine) -> Self:
-        with working(self.n_jobs):
-            self._describe(fitted)
-            self._fitted, self.arms_, self.form_ = fitted, Rule(fitted.policy).arms_, fitted.form
+    def _keep(self, fitted: FitResult) -> Self:
+        self._describe(fitted)
+        self._fitted, self.arms_, self.form_ = fitted, Rule(fitted.policy).arms_, fitted.form
         encoding = fitted.study.covariates.encoding
         self.n_features_in_ = len(encoding.sources)
         self.__dict__.pop("feature_names_in_", None)
         if encoding.named:
             self.feature_names_in_ = np.array([s.name for s in encoding.sources], dtype=object)
         article = "an" if fitted.form == "additive" else "a"
-        self._say(f"fitted {article} {fitted.form} effect, on the {engine.backend} backend")
+        self._say(
+            f"fitted {article} {fitted.form} effect, on the {current_engine().backend} backend"
+        )
         warn_if_unsure(fitted)
         return self
 
     def _rule(self) -> Rule:
         return Rule(fitted_state(self).policy)
+
+    def _on_backend(self) -> AbstractContextManager[None]:
+        """Predictions leave the cores to the caller, who may be serving several at once."""
+        return using(fitted_state(self).backend, 1)
 
     def _say(self, message: str) -> None:
         if self.verbose and has_console():
@@ -254,7 +262,8 @@ class EffectEstimator(BaseEstimator):
         The shape is (m,) for two arms and (m, arms - 1) for more. For a dose it is (m,), the effect
         of `dose`, a number or (m,), against dose 0.
         """
-        return self._rule().effect(X, dose)
+        with self._on_backend():
+            return self._rule().effect(X, dose)
 
     def effect_interval(
         self, X: Any, level: float = 0.95, dose: ArrayLike | None = None
@@ -280,7 +289,8 @@ class EffectEstimator(BaseEstimator):
         dose it is the cost of one unit. For two arms or a dose it may be (m,), one a patient.
         On the ratio scale it is set against the absolute effect, from `expected_outcome`.
         """
-        return Rule(fitted_state(self).policy_for(cost is not None)).recommend(X, cost)
+        with self._on_backend():
+            return Rule(fitted_state(self).policy_for(cost is not None)).recommend(X, cost)
 
     def expected_outcome(self, X: Any, dose: ArrayLike | None = None) -> Array:
         """Return each patient's mean outcome under each arm, (m, arms), or under `dose`, (m,).
@@ -288,7 +298,8 @@ class EffectEstimator(BaseEstimator):
         It is within the outcome's range: a risk, a rate for one unit of exposure, or the target of
         a time to an event. Arms differ by `effect`. The level comes from the built-in baseline.
         """
-        return Rule(fitted_state(self).whole_policy).expected_outcome(X, dose)
+        with self._on_backend():
+            return Rule(fitted_state(self).whole_policy).expected_outcome(X, dose)
 
     def predict(self, X: Any) -> Array:
         """Return `recommend(X)`."""
@@ -310,11 +321,11 @@ class EffectEstimator(BaseEstimator):
 
         The estimate is doubly robust. On the training data it is optimistic: see `policy_value`.
         """
-        raw = RawTrial(X, y, treatment, propensity, strata, sample_weight, None, event, exposure)
-        fitted = fitted_state(self)
+        raw, fitted = RawTrial.of(locals(), COLUMNS), fitted_state(self)
         if treatment is None:
             return fitted.sign * value_without_routing(fitted)
-        return fitted.sign * Rollout.of(fitted, raw).doubly_robust()
+        with fitted.running():
+            return fitted.sign * Rollout.of(fitted, raw).doubly_robust()
 
     def summary(self) -> Summary:
         """Return the findings, which print as text and render as HTML in a notebook."""
@@ -325,7 +336,7 @@ class EffectEstimator(BaseEstimator):
         save(fitted_state(self).whole_policy, path)
 
 
-def fitted_state(model: Any) -> Fitted:
+def fitted_state(model: Any) -> FitResult:
     if not isinstance(model, EffectEstimator):
         raise TypeError(
             "model must be a fitted SingleIndexEffect or MultiIndexEffect; "
@@ -335,22 +346,27 @@ def fitted_state(model: Any) -> Fitted:
     return model._fitted
 
 
-def require_rows(fitted: Fitted, question: str) -> None:
-    if fitted.study.partitioned:
-        raise ValueError(
-            f"{question} needs every row in memory, which a model from fit_partitions does not "
-            "have. Use fit, on a sample of the table if need be"
-        )
+def on_its_backend(
+    question: Callable[Concatenate[_Model, _Arguments], _Answer],
+) -> Callable[Concatenate[_Model, _Arguments], _Answer]:
+    """Run a function of a fitted model on that model's backend and cores."""
+
+    @wraps(question)
+    def asked(model: _Model, /, *arguments: _Arguments.args, **named: _Arguments.kwargs) -> _Answer:
+        with fitted_state(model).running():
+            return question(model, *arguments, **named)
+
+    return asked
 
 
-def rows_state(model: Any, question: str) -> Fitted:
+def rows_state(model: Any, question: str) -> FitResult:
     """Return the state of a model that holds all of its trial's rows."""
-    require_rows(fitted := fitted_state(model), question)
+    (fitted := fitted_state(model)).study.require_rows(question)
     return fitted
 
 
 def policy_in(model: Any, absolute: bool) -> Policy:
-    """Return the rule of a fitted model or a loaded `Rule`. See `Fitted.policy_for`."""
+    """Return the rule of a fitted model or a loaded `Rule`. See `FitResult.policy_for`."""
     if isinstance(model, Rule):
         return policy_of(model)
     if not isinstance(model, EffectEstimator):
@@ -361,10 +377,10 @@ def policy_in(model: Any, absolute: bool) -> Policy:
     return fitted_state(model).policy_for(absolute)
 
 
-def index_state(model: Any, question: str) -> IndexFitted:
+def index_state(model: Any, question: str) -> FitResult:
     """Return the state of a model that has one index whatever its data."""
     fitted = fitted_state(model)
-    if fitted.by_terms or not isinstance(fitted, IndexFitted):
+    if fitted.by_terms:
         raise TypeError(
             f"{question} is about one index, so it needs a SingleIndexEffect. For a "
             "MultiIndexEffect, see terms_, effect_interval, heterogeneity_test and plot.terms"

@@ -7,14 +7,13 @@ import numpy as np
 
 from sitr._arrays import TINY
 from sitr._warn import warn
-from sitr.estimators._fitted import Fitted
-from sitr.estimators._forms import IndexFitted
 from sitr.estimators._summary import misfit
 from sitr.exceptions import ConvergenceWarning, FitWarning
-from sitr.index._settings import Settings
+from sitr.fitting._result import FitResult
+from sitr.learners._settings import Settings
 from sitr.trial._assemble import Study
-from sitr.trial._doubts import warn_if_one_outcome_rules
-from sitr.trial._estimate import critical_value
+from sitr.trial._warnings import warn_if_one_outcome_rules
+from sitr.trial.design._estimate import critical_value
 
 _ROWS_PER_COEFFICIENT = 5  # the least that an unpenalised fit can be solved on
 
@@ -32,10 +31,10 @@ def find_anchor(anchor: Any, study: Study) -> int | None:
         return encoding.names.index(name)
     if name in study.covariates.set_aside:
         raise ValueError(f"anchor {name!r} {study.covariates.set_aside[name]}; choose another")
-    own = [j for j, f in enumerate(encoding.features) if sources[f.source] == name]
-    if not own:
+    positions = [j for j, f in enumerate(encoding.features) if sources[f.source] == name]
+    if not positions:
         raise ValueError(f"anchor is {anchor!r}, which is not among the columns {encoding.names}")
-    return own[0]
+    return positions[0]
 
 
 def require_support(study: Study, settings: Settings) -> None:
@@ -48,7 +47,7 @@ def require_support(study: Study, settings: Settings) -> None:
         )
 
 
-def warn_if_misfit(fitted: Fitted) -> None:
+def warn_if_misfit(fitted: FitResult) -> None:
     if fitted.missed:
         finding, alike, remedy = misfit(fitted)
         warn(
@@ -58,13 +57,11 @@ def warn_if_misfit(fitted: Fitted) -> None:
         )
 
 
-def warn_if_unsure(fitted: Fitted) -> None:
-    fit, anchor = fitted.selection, fitted.settings.anchor
-    outcome = fitted.study.outcome
-    plain = outcome.follow_up is None and outcome.exposure is None
-    if fitted.form == "constant" and plain and fitted.trial.in_memory:
-        warn_if_one_outcome_rules(fitted.trial, fitted.study.kept)
-    if fitted.by_terms or not isinstance(fitted, IndexFitted):
+def warn_if_unsure(fitted: FitResult) -> None:
+    fit, anchor = fitted.fit.index, fitted.settings.anchor
+    if fitted.form == "constant":
+        warn_if_one_outcome_rules(fitted.study.outcome, fitted.study.kept)
+    if fitted.by_terms:
         return
     if not fit.solution.converged[0]:
         warn(
@@ -76,7 +73,7 @@ def warn_if_unsure(fitted: Fitted) -> None:
     if anchor is None:
         return
     z = abs(fit.direction[anchor]) / np.sqrt(fit.covariance.joint[anchor, anchor] + TINY)
-    if z < critical_value(fitted.freedom, 0.95):
+    if z < critical_value(fitted.index.freedom, 0.95):
         name = fitted.study.covariates.encoding.names[anchor]
         warn(
             f"the coefficient of the anchor {name!r} is indistinguishable from 0 (z = {z:.1f}), so "

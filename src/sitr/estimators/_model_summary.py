@@ -5,9 +5,8 @@ import itertools
 import numpy as np
 
 from sitr._document import Section, Table, interval, listed, number, percent
-from sitr.estimators._fitted import Fitted
-from sitr.estimators._forms import IndexFitted, SumFitted
 from sitr.estimators._terms import describe_terms, index_name, kind_of
+from sitr.fitting._result import FitResult
 from sitr.trial._basis import Arms
 
 _MAX_COEFFICIENTS = 25
@@ -15,11 +14,11 @@ _MAX_RUNS = 8  # stretches of the index, each with its arm, that are worth listi
 DOSE_RANKS = (0.1, 0.3, 0.5, 0.7, 0.9)
 
 
-def along_index(fitted: IndexFitted) -> Table | None:
+def along_index(fitted: FitResult) -> Table | None:
     """Return who gets what, by stretches of the index, unless those are too many."""
-    basis, (index, weights) = fitted.study.basis, fitted.sorted_index()
-    spread, n = float(fitted.index.std()) / 3, fitted.trial.size
-    best = fitted.recommended(index)
+    basis, (index, weights) = fitted.study.basis, fitted.index.distribution().result()
+    spread, n = float(fitted.index.values.std()) / 3, fitted.rows.size
+    best = fitted.policy.best_along(index)
     if not isinstance(basis, Arms):
         at = np.searchsorted(weights.cumsum() / n, DOSE_RANKS)
         rows = [
@@ -42,17 +41,13 @@ def along_index(fitted: IndexFitted) -> Table | None:
     return Table(["best arm", "where the index is", "patients"], rows)
 
 
-def standardised_weights(fitted: IndexFitted) -> np.ndarray:
-    return fitted.selection.direction / np.linalg.norm(fitted.selection.direction)
-
-
-def coefficients(fitted: IndexFitted) -> Section:
-    names, weights = fitted.study.covariates.encoding.names, standardised_weights(fitted)
+def coefficients(fitted: FitResult) -> Section:
+    names, weights = fitted.study.covariates.encoding.names, fitted.index.weights
     ranked = np.argsort(-np.abs(weights), kind="stable")
     shown, dropped = ranked[weights[ranked] != 0], ranked[weights[ranked] == 0]
-    rows, margin = [], fitted.coef_margin(0.95)
+    rows, margin = [], fitted.index.coef_margin(0.95)
     for j in shown[:_MAX_COEFFICIENTS]:
-        coef, se = fitted.units.coef[j], fitted.coef_se[j]
+        coef, se = fitted.index.units.coef[j], fitted.index.coef_se[j]
         # A lone weight is 1 by the scaling alone, and its standard error says nothing.
         fixed = j == fitted.settings.anchor or len(shown) == 1
         limits = interval(coef - margin[j], coef + margin[j], se)
@@ -60,7 +55,7 @@ def coefficients(fitted: IndexFitted) -> Section:
         rows.append([names[j], f"{weights[j]:.2f}", number(coef, None if fixed else se), *spread])
     blocks: list[str | Table] = [
         "This is the best direction found, but the rule does not use it. It is no subgroup."
-        if fitted.selection.form == "constant"
+        if fitted.form == "constant"
         else "The index is the sum of coefficient times covariate. A weight is per SD.",
         Table(["covariate", "weight", "coefficient", "SE", "95% interval"], rows),
     ]
@@ -75,28 +70,28 @@ def coefficients(fitted: IndexFitted) -> Section:
     return Section("The index", blocks)
 
 
-def terms(fitted: Fitted) -> Section:
+def terms(fitted: FitResult) -> Section:
     title, contrasts = "The terms", fitted.study.basis.contrasts()[1]
     if not fitted.terms:
         return Section(title, ["There are none: the effect is the average."])
     described, rows = describe_terms(fitted), []
-    for own, term in zip(described, fitted.terms, strict=True):
+    for account, term in zip(described, fitted.terms, strict=True):
         names = " * ".join(index_name(fitted, side.direction) for side in term.sides)
         low, high = np.quantile(term(fitted.sample.x) @ contrasts.T, [0.025, 0.975])
         span = interval(low, high, (high - low) / 3)
-        rows.append([names, kind_of(fitted, term)[1], span, percent(own.share)])
+        rows.append([names, kind_of(fitted, term)[1], span, percent(account.share)])
     header = ["term", "shape", "adds", "share"]
-    what = "log ratio" if fitted.policy.measure.is_ratio else "effect"
+    what = "log ratio" if fitted.estimand.is_ratio else "effect"
     notes = [f"The {what} is its average plus these. A share is of the variation between patients."]
-    if isinstance(fitted, SumFitted):
+    if not fitted.has_index:
         header.append("real")
-        for row, chance in zip(rows, fitted.chances, strict=True):
+        for row, chance in zip(rows, fitted.fit.combined.probabilities, strict=True):
             row.append(percent(min(chance, 0.999)))
         notes.append('"Real" is the chance that a term is not noise; a doubtful one is shrunk.')
         indexes = {
             index_name(fitted, side.direction): coef
-            for own, term in zip(described, fitted.terms, strict=True)
-            for side, coef in zip(term.sides, own.coef, strict=True)
+            for account, term in zip(described, fitted.terms, strict=True)
+            for side, coef in zip(term.sides, account.coef, strict=True)
             if len(coef) > 1
         }
         formulas = [

@@ -1,6 +1,5 @@
 """MultiIndexEffect."""
 
-from collections.abc import Callable
 from typing import Any, NoReturn
 
 import numpy as np
@@ -9,17 +8,14 @@ from numpy.typing import ArrayLike
 from sitr._arrays import TINY, row_dot
 from sitr._typing import Array
 from sitr.estimators._estimator import EffectEstimator, fitted_state
-from sitr.estimators._fitted import Fitted
 from sitr.estimators._options import read_seed
 from sitr.estimators._terms import describe_terms
-from sitr.index._settings import Settings
-from sitr.selection._fit import STAGES, select_effect
-from sitr.selection._scoring import Choice
-from sitr.selection._sum import select_sum
-from sitr.smoothing._engine import Engine
+from sitr.fitting._fit import STAGES, SUM_OF_TERMS
+from sitr.fitting._result import FitResult
+from sitr.learners._settings import Settings
+from sitr.learners.additive._learner import AdditiveLearner
 from sitr.trial._basis import Arms
-from sitr.trial._columns import check_same_rows
-from sitr.trial._trial import Trial
+from sitr.trial.tables._columns import check_same_rows
 
 _OF_ONE_INDEX = ("index", "link", "coef_", "coef_se_", "conf_int", "bandwidth_", "shrinkage_")
 
@@ -58,7 +54,8 @@ class MultiIndexEffect(EffectEstimator):
     ['line in x0', 'step in x2']
     """
 
-    _STAGES = (*STAGES, "adding terms")
+    _LEARNERS = SUM_OF_TERMS
+    _STAGES = (*STAGES, AdditiveLearner.STAGE)
     _BY_TERMS = True
 
     def __init__(
@@ -100,14 +97,7 @@ class MultiIndexEffect(EffectEstimator):
     def _settings(self) -> Settings:
         return Settings(seed=read_seed(self.random_state))
 
-    def _choose(
-        self, trial: Trial, settings: Settings, engine: Engine, stage: Callable[[str], object]
-    ) -> Choice:
-        single = select_effect(trial, settings, engine, stage)
-        stage(self._STAGES[-1])
-        return Choice(single, select_sum(single, settings, engine))
-
-    def _describe(self, fitted: Fitted) -> None:
+    def _describe(self, fitted: FitResult) -> None:
         self.terms_ = describe_terms(fitted)
 
     def effect_terms(self, X: Any, dose: ArrayLike | None = None) -> Array:
@@ -120,10 +110,12 @@ class MultiIndexEffect(EffectEstimator):
         check_same_rows(X=X, dose=dose)
         fitted = fitted_state(self)
         policy, encoded = fitted.policy, fitted.policy.encoding.transform(X)
-        curves, x = policy.curves(encoded), fitted.standardise(encoded)
+        x = fitted.standardise(encoded)
         terms = np.empty((len(x), len(fitted.terms), policy.basis.k))
-        for j, term in enumerate(fitted.terms):
-            terms[:, j] = term(x)
+        with self._on_backend():
+            curves = policy.curves(encoded)
+            for j, term in enumerate(fitted.terms):
+                terms[:, j] = term(x)
         if dose is None and not isinstance(policy.basis, Arms):
             terms = terms @ policy.basis.to_link()
         else:

@@ -1,41 +1,13 @@
 """Checking the options that estimators and resampling share."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import replace
-from numbers import Integral
 from typing import Any
 
 import numpy as np
 
-from sitr._blas import serial_blas
 from sitr._checks import check_choice, check_count, check_positive
-from sitr.index._settings import Settings
-from sitr.smoothing._engine import Engine
-from sitr.smoothing._rows import row_threads
-from sitr.smoothing._threads import resolve_threads
+from sitr.learners._settings import Settings
 from sitr.smoothing._types import KERNEL_DEGREES
-
-
-def count_jobs(n_jobs: Any) -> int | None:
-    """Return a count of cores. As in joblib, -1 is all of them and -2 all but one."""
-    if n_jobs is None:
-        return None
-    if isinstance(n_jobs, bool) or not isinstance(n_jobs, Integral) or n_jobs == 0:
-        raise ValueError(f"n_jobs must be None, a count of cores, or -1 for all; got {n_jobs!r}")
-    jobs = int(n_jobs)
-    return jobs if jobs > 0 else max(1, resolve_threads(None) + 1 + jobs)
-
-
-def make_engine(backend: str | None, n_jobs: Any) -> Engine:
-    return Engine(backend, count_jobs(n_jobs))
-
-
-@contextmanager
-def working(n_jobs: Any) -> Iterator[None]:
-    """Give the cores to the kernel's loops over rows, and keep BLAS off them."""
-    with serial_blas(), row_threads(resolve_threads(count_jobs(n_jobs))):
-        yield
 
 
 def read_seed(random_state: Any) -> int:

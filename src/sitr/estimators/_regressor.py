@@ -8,15 +8,22 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from sitr._typing import Array
 from sitr._warn import warn
-from sitr.estimators._options import make_engine, shared_settings, working
+from sitr.estimators._options import shared_settings
 from sitr.exceptions import ConvergenceWarning
-from sitr.selection._fit import Selection, select_effect
-from sitr.trial._assemble import read_weights
-from sitr.trial._covariates import prepare_covariates
-from sitr.trial._design import Design
-from sitr.trial._randomization import Randomization
-from sitr.trial._tables import read_table
+from sitr.fitting._cores import running
+from sitr.fitting._fit import ONE_INDEX, fit_working
+from sitr.learners._settings import Settings
+from sitr.nuisance._baseline import OutcomeModel
+from sitr.rows._rows import Rows
+from sitr.rules._effect import EffectModel
+from sitr.scores._score import Working
+from sitr.smoothing._engine import using
+from sitr.trial._arguments import read_weights
 from sitr.trial._trial import Trial
+from sitr.trial.design._design import Design
+from sitr.trial.design._randomization import Randomization
+from sitr.trial.tables._covariates import prepare_covariates
+from sitr.trial.tables._tables import read_table
 
 _LEAST_ROWS = 10  # two in each fold
 _FEW_POINTS = 20  # distinct ones, among which any direction fits
@@ -69,7 +76,10 @@ class SingleIndexRegressor(RegressorMixin, BaseEstimator):
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit to numeric X (n, p) and y, (n,) or (n, 1). Only the weights' ratios matter."""
         settings = shared_settings(self.regularize, self.bandwidth, self.kernel, self.random_state)
-        engine = make_engine(self.backend, self.n_jobs)
+        with running(self.backend, self.n_jobs):
+            return self._fit_checked(X, y, sample_weight, settings)
+
+    def _fit_checked(self, X: Any, y: Any, sample_weight: Any, settings: Settings) -> Self:
         X, y = validate_data(self, X, y, accept_sparse="csr", dtype=np.float64, y_numeric=True)
         X = _dense(X)
         weights = read_weights(sample_weight, len(y))
@@ -79,44 +89,47 @@ class SingleIndexRegressor(RegressorMixin, BaseEstimator):
         self._mean = float(np.average(y, weights=weights))
         centred = y.astype(float) - self._mean
         self._mean_se = np.linalg.norm(centred * (1 if weights is None else weights)) / len(y)
-        self._fit: Selection | None = None
+        self._effect: EffectModel | None = None
         self.coef_, self.converged_ = np.zeros(X.shape[1]), True
         if not _supports_an_index(X, centred):
             return self
 
-        with working(self.n_jobs):
-            covariates = prepare_covariates(read_table(X), weights)
-            trial = Trial(
-                x=covariates.x,
-                centre=covariates.centre,
-                scale=covariates.scale,
-                correlation=covariates.correlation,
-                y=centred,
-                centred=np.ones((len(y), 1)),
-                arm=np.zeros(len(y), np.uint8),
-                design=Design(len(y), _EVERYONE, weights),
-                has_baseline=False,
-            )
-            self._fit = fit = select_effect(trial, settings, engine)
-            self._uncertainty = fit.uncertainty(engine)
+        covariates = prepare_covariates(read_table(X), weights)
+        trial = Trial(
+            x=covariates.x,
+            centre=covariates.centre,
+            scale=covariates.scale,
+            correlation=covariates.correlation,
+            y=centred,
+            centred=np.ones((len(y), 1)),
+            arm=np.zeros(len(y), np.uint8),
+            design=Design(len(y), _EVERYONE, weights),
+            has_baseline=False,
+        )
+        fit = fit_working(Working(Rows(trial, settings.seed), OutcomeModel), settings, ONE_INDEX)
+        self._effect, self._uncertainty = fit.effect, fit.combined.uncertainty()
         self._kept = [feature.source for feature in covariates.encoding.features]
+        self._centre, self._scale = trial.centre, trial.scale
         self.coef_[self._kept] = fit.direction / trial.scale / np.linalg.norm(fit.direction)
-        self.converged_ = bool(fit.solution.converged[0])
-        if not fit.solution.converged[0]:
-            warn(f"the index did not converge in {fit.solution.n_iter} steps", ConvergenceWarning)
+        self.converged_ = bool(fit.index.solution.converged[0])
+        if not fit.index.solution.converged[0]:
+            warn(
+                f"the index did not converge in {fit.index.solution.n_iter} steps",
+                ConvergenceWarning,
+            )
         return self
 
     def _predict(self, X: Any, stderr: bool) -> Array:
         check_is_fitted(self)
         X = _dense(validate_data(self, X, accept_sparse="csr", dtype=np.float64, reset=False))
-        if self._fit is None:
+        if self._effect is None:
             return np.full(len(X), self._mean_se if stderr else self._mean)
-        trial = self._fit.solver.training.trial
-        x = (X[:, self._kept] - trial.centre) / trial.scale
-        estimate = self._fit.effect(x)
-        if not stderr:
-            return self._mean + estimate[:, 0]
-        return self._uncertainty.error(x, np.ones((len(x), 1, 1)), estimate)[:, 0]
+        x = (X[:, self._kept] - self._centre) / self._scale
+        with using(self.backend, 1):
+            estimate = self._effect(x)
+            if not stderr:
+                return self._mean + estimate[:, 0]
+            return self._uncertainty.error(x, np.ones((len(x), 1, 1)), estimate)[:, 0]
 
     def predict(self, X: Any) -> Array:
         """Return the estimated mean of y, (m,)."""

@@ -1,7 +1,6 @@
 """A rule's value on data that it is handed."""
 
 from dataclasses import dataclass, replace
-from functools import partial
 from traceback import walk_stack
 
 import numpy as np
@@ -10,25 +9,21 @@ from sklearn import get_config
 from sitr._arrays import row_dot
 from sitr._typing import Array
 from sitr._warn import warn
-from sitr.estimators._fitted import Fitted
-from sitr.estimators._options import working
-from sitr.exceptions import DataWarning, SitrWarning
-from sitr.nuisance._baseline import Baseline
-from sitr.nuisance._outcomes import uncensored
-from sitr.nuisance._scores import Scores, inverse_weights
-from sitr.trial._assemble import RawTrial, read_codes, read_treatment, read_weights
-from sitr.trial._columns import check_same_rows
-from sitr.trial._design import Design, share_weights
-from sitr.trial._outcome import Outcome
-from sitr.trial._plan import Plan
-from sitr.trial._randomization import observe_randomization, state_randomization
+from sitr.exceptions import DataWarning, ExtrapolationWarning, SitrWarning
+from sitr.fitting._result import FitResult
+from sitr.nuisance._aipw import BlockScores
+from sitr.nuisance._baseline import OutcomeModel
+from sitr.nuisance._loadings import inverse_weights
+from sitr.rows._rows import Rows
+from sitr.trial._arguments import Given, RawTrial, read_codes
 from sitr.trial._trial import Trial
+from sitr.trial.design._design import Design
 
 _LEAST_ROWS = 10  # as for a fit of two arms
 _ROUTING = "turn on metadata routing, with sklearn.set_config(enable_metadata_routing=True)"
 
 
-def value_without_routing(fitted: Fitted) -> float:
+def value_without_routing(fitted: FitResult) -> float:
     """Score for a search that keeps the treatment from `score`.
 
     It would turn an error into a score of NaN, and then call its first candidate the best.
@@ -47,6 +42,16 @@ def value_without_routing(fitted: Fitted) -> float:
     return float(fitted.value.rule.value[0])
 
 
+def _warn_if_design_is_lost(fitted: FitResult) -> None:
+    if fitted.study.n_strata or fitted.held.design.propensity.varies:
+        lacking = "strata" if fitted.study.n_strata else "a propensity that differs by patient"
+        warn(
+            f"the model was fitted with {lacking}, but is scored with neither strata nor "
+            "propensity. If these patients' chances differ too, the value is biased",
+            DataWarning,
+        )
+
+
 @dataclass(frozen=True)
 class Rollout:
     """A rule applied to a trial's patients. `effect` and `chosen` are (n, K)."""
@@ -56,72 +61,56 @@ class Rollout:
     chosen: Array  # the recommended treatment's basis columns, less their mean
 
     @classmethod
-    def of(cls, fitted: Fitted, raw: RawTrial) -> "Rollout":
-        check_same_rows(**vars(raw))
-        policy, basis, own = fitted.policy, fitted.policy.basis, fitted.trial.design
-        effect = policy.values(encoded := policy.encoding.transform(raw.X))
-        if (n := len(effect)) == 0:
-            raise ValueError("X has no rows")
-        outcome = Outcome.read(
-            raw.y, raw.event, raw.exposure, policy.measure, n, fitted.study.outcome
-        )
-        weights = read_weights(raw.sample_weight, n)
-        treatment = basis.read(read_treatment(raw.treatment, n))
-        rows = None if weights is None or weights.all() else np.flatnonzero(weights)
-        if weights is not None and rows is not None:
-            encoded, effect, treatment = encoded[rows], effect[rows], treatment[rows]
-            outcome, weights = outcome.take(rows), weights[rows]
-        if outcome.exposure is not None:
-            weights = outcome.exposure * (1 if weights is None else weights)
-        if policy.measure.is_ratio:
-            effect = fitted.whole_policy.differences(encoded, effect)
-        given = basis.expand(treatment)
-        strata, names = read_codes(raw.strata, "strata", n, rows)
-        if raw.propensity is not None:
-            chances = state_randomization(raw.propensity, basis, raw.X, n)
-            chances = chances if rows is None else chances.take(rows)
-        else:
-            counted = share_weights(weights, strata, None, given)
-            chances = observe_randomization(given, strata, counted)
-            if strata is None and (fitted.study.n_strata or own.chances.varies):
-                lacking = (
-                    "strata" if fitted.study.n_strata else "a propensity that differs by patient"
-                )
-                warn(
-                    f"the model was fitted with {lacking}, but is scored with neither strata nor "
-                    "propensity. If these patients' chances differ too, the value is biased",
-                    DataWarning,
-                )
+    def of(cls, fitted: FitResult, raw: RawTrial) -> "Rollout":
+        raw.check_rows()
+        policy, basis, study, score = fitted.policy, fitted.policy.basis, fitted.study, fitted.score
+        score.require_columns(raw.columns, study.outcome.columns, "model")
+        n = len(table := policy.encoding.read(raw.X))
+        given, kept = Given.read(raw, table, None, score, like=study.outcome).without_zero_weights()
+        outcome, weights, treatment = given.outcome, given.weights, basis.read(given.treatment)
+        effect = policy.values(encoded := policy.encoding.encode(given.table))
+        effect = fitted.policy_for(absolute=True).differences(encoded, effect)
+        if (counted := score.value_weights(outcome)) is not None:
+            weights = counted * (1 if weights is None else weights)
+        strata, names = read_codes(raw.strata, "strata", n, kept)
+        expanded = basis.expand(treatment)
+        propensity = raw.randomization(basis, expanded, n, kept, weights, strata)
+        if strata is None and not propensity.stated:
+            _warn_if_design_is_lost(fitted)
         weights = None if weights is None else weights / weights.mean()
-        design = Design(len(given), chances, weights, strata=strata if len(names) > 1 else None)
         trial = replace(
-            fitted.trial,
+            fitted.held,
             x=fitted.standardise(encoded),
             y=outcome.values,
-            centred=given - chances.mean,
+            centred=expanded - propensity.mean,
             arm=basis.bins(treatment),
-            design=design,
+            design=Design(
+                len(effect), propensity, weights, strata=strata if len(names) > 1 else None
+            ),
             known_baseline=None,
+            imputed=None,
+            least_variance=None,
+            columns=outcome.columns,
         )
-        with working(fitted.n_jobs):
-            trial = uncensored(trial, outcome, fitted.settings.seed)
-        return cls(trial, effect, basis.expand(policy.best(effect)) - chances.mean)
+        trial = score.complete(Rows(trial, fitted.settings.seed), outcome).rows.held
+        for note in score.unlike(fitted.mean_outcome, trial):
+            warn(f"these patients are unlike the model's: {note}", ExtrapolationWarning)
+        return cls(trial, effect, basis.expand(policy.best(effect)) - propensity.mean)
 
     def doubly_robust(self) -> float:
         trial = self.trial
         level = np.average(trial.y - row_dot(trial.centred, self.effect), weights=trial.design.w)
-        scores = Scores.of(trial.design, trial.centred, trial.y - level, self.effect)
-        mean = scores.mean(
-            lambda rows: self.chosen[rows, None], None, partial(scores.at_mean, trial)
+        scores = BlockScores.of(trial.design, trial.centred, trial.y - level, self.effect)
+        sums = scores.sums(
+            lambda at: (self.chosen[at, None], scores.at_mean(trial, at)), np.array([trial.n])
         )
-        return float(mean.value[0])
+        return float(sums.value[0])
 
-    def squared_error(self, fitted: Fitted) -> float:
+    def squared_error(self) -> float:
         """Return the mean square of what the effect leaves, given these rows' own baseline."""
         if (trial := self.trial).n < _LEAST_ROWS:
             raise ValueError(f"a baseline needs {_LEAST_ROWS} rows to be fitted; got {trial.n}")
-        with working(fitted.n_jobs):
-            residual = Baseline(Plan(trial, 0), None, False, fitted.engine()).residual()
+        residual = OutcomeModel(Rows(trial)).residual().held
         misfit = trial.design.centre(residual - row_dot(trial.centred, self.effect))
         return float(np.average(misfit**2, weights=trial.design.w))
 

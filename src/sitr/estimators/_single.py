@@ -10,11 +10,10 @@ from sitr._checks import check_choice, check_level
 from sitr._typing import Array
 from sitr.estimators._estimator import EffectEstimator, index_state
 from sitr.estimators._fit_checks import find_anchor, require_support
-from sitr.estimators._fitted import Fitted
-from sitr.estimators._forms import IndexFitted
 from sitr.estimators._options import shared_settings
-from sitr.index._equations import EQUATIONS
-from sitr.index._settings import Settings
+from sitr.fitting._result import FitResult
+from sitr.learners._settings import Settings
+from sitr.learners.index._equations import EQUATIONS
 from sitr.trial._assemble import Study
 
 
@@ -57,7 +56,7 @@ class SingleIndexEffect(EffectEstimator):
         the anchor's. By default 0.
     scale : {"difference", "ratio"}
         "ratio" gives risk ratios, rate ratios or ratios of means, for arms. `link` is then the log.
-    horizon : float, optional
+    horizon : float or duration, optional
         For a time to an event: the time up to which arms are compared.
     target : {"mean_time", "survival"}
         What is compared: the mean event-free time up to `horizon`, or the chance of passing it.
@@ -141,11 +140,10 @@ class SingleIndexEffect(EffectEstimator):
         require_support(study, settings)
         return replace(settings, anchor=find_anchor(self.anchor, study))
 
-    def _describe(self, fitted: Fitted) -> None:
-        assert isinstance(fitted, IndexFitted)
-        fit = fitted.selection
-        self.coef_, self.coef_se_ = fitted.policy.coef.copy(), fitted.coef_se.copy()
-        self.shrinkage_, self.bandwidth_ = fit.shrinkage, fit.solver.bandwidth
+    def _describe(self, fitted: FitResult) -> None:
+        fit = fitted.fit.index
+        self.coef_, self.coef_se_ = fitted.policy.coef.copy(), fitted.index.coef_se.copy()
+        self.shrinkage_, self.bandwidth_ = fitted.shrinkage, fit.solver.bandwidth
         self.converged_, self.n_iter_ = bool(fit.solution.converged[0]), fit.solution.n_iter
 
     def _settings(self) -> Settings:
@@ -164,7 +162,7 @@ class SingleIndexEffect(EffectEstimator):
 
     def conf_int(self, level: float = 0.95) -> Array:
         """Return Wald intervals for `coef_`, (p, 2)."""
-        margin = index_state(self, "conf_int").coef_margin(check_level(level))
+        margin = index_state(self, "conf_int").index.coef_margin(check_level(level))
         return np.column_stack([self.coef_ - margin, self.coef_ + margin])
 
     def index(self, X: Any) -> Array:
@@ -173,4 +171,5 @@ class SingleIndexEffect(EffectEstimator):
 
     def link(self, t: ArrayLike) -> Array:
         """Return g_1..g_K at index values, (m, K). For a dose, g_k multiplies dose**k."""
-        return self._rule().link(t)
+        with self._on_backend():
+            return self._rule().link(t)

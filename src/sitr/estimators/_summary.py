@@ -5,14 +5,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from sitr._document import Printable, Section, Table, interval, listed, number, percent, pvalue
-from sitr.estimators._fitted import Fitted
-from sitr.estimators._forms import IndexFitted
 from sitr.estimators._model_summary import DOSE_RANKS, along_index, coefficients, terms
-from sitr.estimators._options import working
-from sitr.estimators._outcome_summary import absolute_effects, follow_up, meaning
-from sitr.selection._heterogeneity import LEVEL
+from sitr.estimators._outcome_summary import absolute_effects
+from sitr.fitting._result import FitResult
+from sitr.learners._pvalues import LEVEL
 from sitr.trial._basis import Arms
-from sitr.trial._estimate import Estimate
+from sitr.trial.design._estimate import Estimate
 
 _METHODS = {"efficient": "I", "u_only": "II", "g_only": "III", "least_squares": "IV"}
 
@@ -20,14 +18,14 @@ _METHODS = {"efficient": "I", "u_only": "II", "g_only": "III", "least_squares": 
 class Summary(Printable):
     """The findings of a fit. It prints as text, and renders as HTML in a notebook."""
 
-    def __init__(self, fitted: Fitted):
+    def __init__(self, fitted: FitResult):
         parts = (_who_gets_what, _gain)
-        with working(fitted.n_jobs):
+        with fitted.running():
             # First, while the held-out scores take no memory beside it.
             variation = _variation(fitted)
             self._parts = [_average(fitted), variation, *(part(fitted) for part in parts)]
             self._parts += [terms(fitted)] if fitted.by_terms else []
-            if isinstance(fitted, IndexFitted) and (fitted.terms or not fitted.by_terms):
+            if fitted.has_index and (fitted.terms or not fitted.by_terms):
                 self._parts.append(coefficients(fitted))
             self._parts.append(_diagnostics(fitted))
 
@@ -43,7 +41,7 @@ def average_table(names: Sequence[str], average: Estimate) -> Table:
     return Table(["comparison", "estimate", "SE", "95% interval"], rows)
 
 
-def _average(fitted: Fitted) -> Section:
+def _average(fitted: FitResult) -> Section:
     study, basis = fitted.study, fitted.study.basis
     design = (
         f"{basis.k + 1} arms; the control is {basis.labels[0]}"
@@ -51,16 +49,16 @@ def _average(fitted: Fitted) -> Section:
         else f"a dose with an effect of degree {basis.k}"
     )
     better = "Higher" if fitted.sign > 0 else "Lower"
-    context = f"{fitted.trial.size:,} patients, {design}. {better} is better."
-    context += meaning(fitted)
+    context = f"{fitted.rows.size:,} patients, {design}. {better} is better."
+    context = " ".join([context, *fitted.score.meaning(study)])
     table = average_table(basis.comparisons(), fitted.average)
     return Section(
         f"Average effect of {study.treatment_name} on {study.outcome_name}",
-        [context, table, *follow_up(fitted)],
+        [context, table, *fitted.score.details(study)],
     )
 
 
-def misfit(fitted: Fitted) -> tuple[str, str, str]:
+def misfit(fitted: FitResult) -> tuple[str, str, str]:
     """Say what the specification test found, whom an effect is then a mean over, and a remedy."""
     what, alike, remedy = (
         ("The fit", "terms", "fit a more flexible regression to effect_scores")
@@ -72,8 +70,8 @@ def misfit(fitted: Fitted) -> tuple[str, str, str]:
     return finding, f"patients with the same {alike}", f"To follow it, {remedy}"
 
 
-def _variation(fitted: Fitted) -> Section:
-    evidence, fit = fitted.test, fitted.selection
+def _variation(fitted: FitResult) -> Section:
+    evidence = fitted.test
     test = f"heterogeneity test {pvalue(evidence.pvalue)}"
     if evidence.pvalue > LEVEL:
         verdict = f"No evidence that they do ({test}). A trial can miss small differences."
@@ -93,16 +91,16 @@ def _variation(fitted: Fitted) -> Section:
         )
     elif fitted.form == "additive":
         outcome = "The effect is fitted as a sum of terms, each weighed by its evidence."
-    elif fit.form == "constant":
+    elif fitted.form == "constant":
         outcome = "A constant effect won, so every patient is given the average."
         if evidence.pvalue <= LEVEL:
             outcome = f"But no index accounts for the differences. {outcome}"
     else:
-        shape = {"linear": "A straight line in", "flexible": "A curve in"}[fit.form]
+        shape = {"linear": "A straight line in", "flexible": "A curve in"}[fitted.form]
         outcome = (
-            f"{shape} one index (the {fit.form} fit) won. {percent(fit.shrinkage)} of its "
+            f"{shape} one index (the {fitted.form} fit) won. {percent(fitted.shrinkage)} of its "
             "variation is kept"
-            + ("." if fit.shrinkage > 0.995 else "; the rest is shrunk toward the average.")
+            + ("." if fitted.shrinkage > 0.995 else "; the rest is shrunk toward the average.")
         )
     blocks = [verdict, outcome, *absolute_effects(fitted)]
     if fitted.missed:
@@ -111,14 +109,14 @@ def _variation(fitted: Fitted) -> Section:
             f"{finding} Each effect is then a mean over {alike}. "
             f"The average and the rule's gain still hold. {remedy}."
         )
-    what = "ratio" if fitted.policy.measure.is_ratio else "benefit"
+    what = "ratio" if fitted.estimand.is_ratio else "benefit"
     return Section(f"Do patients differ in their {what}?", blocks)
 
 
-def _who_gets_what(fitted: Fitted) -> Section:
+def _who_gets_what(fitted: FitResult) -> Section:
     basis, title = fitted.study.basis, "Who gets what"
     if fitted.treats_alike:
-        best = fitted.policy.best(fitted.own_effects(slice(1)))
+        best = fitted.first_choice
         choice = (
             f"arm {basis.labels[best[0]]}" if isinstance(basis, Arms) else f"dose {best[0]:.3g}"
         )
@@ -126,25 +124,27 @@ def _who_gets_what(fitted: Fitted) -> Section:
         if fitted.in_doubt:
             blocks.append("It leads on average, but the trial does not show that it is the best.")
         return Section(title, blocks)
-    if isinstance(fitted, IndexFitted) and (table := along_index(fitted)):
+    if fitted.has_index and (table := along_index(fitted)):
         return Section(title, [table])
     if isinstance(basis, Arms):
-        shares = fitted.assignments[1].sum(axis=0) / fitted.trial.size
-        rows = [[str(label), percent(own)] for label, own in zip(basis.labels, shares, strict=True)]
+        shares = fitted.assignments[1].sum(axis=0) / fitted.rows.size
+        rows = [
+            [str(label), percent(share)] for label, share in zip(basis.labels, shares, strict=True)
+        ]
         return Section(title, [Table(["best arm", "patients"], rows)])
-    best, weights = fitted.own_choices(), fitted.trial.design.w
+    best, weights = fitted.choices().held, fitted.held.design.w
     order = np.argsort(best)
     doses = best[order][np.searchsorted(weights[order].cumsum() / len(best), DOSE_RANKS)]
     rows = [
-        [f"{100 * own:.0f}th", f"{dose:.3g}"] for own, dose in zip(DOSE_RANKS, doses, strict=True)
+        [f"{100 * rank:.0f}th", f"{dose:.3g}"] for rank, dose in zip(DOSE_RANKS, doses, strict=True)
     ]
     return Section(title, [Table(["percentile of patients", "best dose"], rows)])
 
 
-def _gain(fitted: Fitted) -> Section:
+def _gain(fitted: FitResult) -> Section:
     value, (low, high) = fitted.value, np.ravel(fitted.value.rule.limits(0.95))
     se, gain_se, limits = value.rule.se[0], value.gain_se, value.gain_limits(0.95)
-    what = "outcome" if fitted.study.outcome.exposure is None else "rate"
+    what = "rate" if fitted.study.outcome.is_rate else "outcome"
     blocks = [
         f"Under the rule the mean {what} is {number(value.rule.value[0], se)} (95% interval "
         f"{interval(low, high, se)}), judged on held-out patients."
@@ -163,14 +163,14 @@ def _gain(fitted: Fitted) -> Section:
     return Section("What the rule gains", blocks)
 
 
-def _diagnostics(fitted: Fitted) -> Section:
-    design = fitted.trial.design
-    study, trial, fit, settings = fitted.study, fitted.trial, fitted.selection, fitted.settings
+def _diagnostics(fitted: FitResult) -> Section:
+    design = fitted.held.design
+    study, trial, fit, settings = fitted.study, fitted.held, fitted.fit.index, fitted.settings
     if settings.fixed_baseline:
         baseline = "none" if trial.known_baseline is None else "as given"
     else:
         baseline = "learned" if settings.learner is None else type(settings.learner).__name__
-    if fitted.policy.measure.is_ratio and (settings.fixed_baseline or settings.learner is not None):
+    if fitted.estimand.is_ratio and (settings.fixed_baseline or settings.learner is not None):
         baseline = "learned" + f", and {baseline}" * (baseline != "none")
     lines = [f"Baseline {baseline}."]
     if not fitted.by_terms:
@@ -180,14 +180,14 @@ def _diagnostics(fitted: Fitted) -> Section:
             f"Method {_METHODS[settings.method]} ({settings.method}); baseline {baseline}; {width}"
             + ("converged." if solved else "DID NOT CONVERGE: do not rely on the index.")
         ]
-    if design.chances.stated:
+    if design.propensity.stated:
         lines.append("The propensity is as stated.")
     else:
         what = "shares" if isinstance(study.basis, Arms) else "moments of the dose"
         within = f" within {study.n_strata} strata" * (study.n_strata > 0)
         lines.append(f"The propensity was estimated, as the observed {what}{within}.")
     for label, strata in study.incomplete_strata.items():
-        told = "" if design.chances.stated else " They say nothing on that arm."
+        told = "" if design.propensity.stated else " They say nothing on that arm."
         lines.append(f"Strata that lack arm {label}: {listed(strata)}.{told}")
     if design.units is not None:
         kind = "clusters" if design.units is design.clusters else "units, such as pairs"
@@ -199,8 +199,8 @@ def _diagnostics(fitted: Fitted) -> Section:
         lines.append(f"Missing covariate values, imputed with an indicator: {counts}.")
     if aside := study.covariates.set_aside:
         lines.append(f"Set aside: {listed([f'{name} ({why})' for name, why in aside.items()])}.")
-    if isinstance(fitted, IndexFitted) and fitted.terms:
-        ends = fitted.span
+    if fitted.has_index and fitted.terms:
+        ends = fitted.index.span
         low, high = map(number, ends * (np.abs(ends) > 1e-9 * np.ptp(ends)))
         lines.append(f"The index runs from {low} to {high}. Beyond that, effects are extrapolated.")
     return Section("Diagnostics", lines)

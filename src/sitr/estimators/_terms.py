@@ -7,7 +7,7 @@ import numpy as np
 from sitr._arrays import TINY, index_of, row_dot
 from sitr._document import number
 from sitr._typing import Array
-from sitr.estimators._fitted import Fitted
+from sitr.fitting._result import FitResult
 from sitr.rules._effect import Term
 
 _ALIKE = 0.97  # of a curve's variance: what a line or a step must explain for it to be called one
@@ -43,7 +43,7 @@ class EffectTerm:
     coef: list[dict[str, float]]
 
 
-def signed_names(fitted: Fitted, direction: Array) -> list[str]:
+def signed_names(fitted: FitResult, direction: Array) -> list[str]:
     """Return an index's main columns, the largest first."""
     names, sizes = fitted.study.covariates.encoding.names, np.abs(direction)
     main = np.argsort(-sizes, kind="stable")[: min(_NAMED, np.sum(sizes > _FAINT * sizes.max()))]
@@ -51,7 +51,7 @@ def signed_names(fitted: Fitted, direction: Array) -> list[str]:
     return signed + ["..."] * int(np.count_nonzero(direction) > len(main))
 
 
-def index_name(fitted: Fitted, direction: Array) -> str:
+def index_name(fitted: FitResult, direction: Array) -> str:
     signed = signed_names(fitted, direction)
     return signed[0][1:] if len(signed) == 1 else f"index({', '.join(signed)})"
 
@@ -70,7 +70,7 @@ def _shape(index: Array, values: Array) -> tuple[str, float]:
     return kind, float(index[best : best + 2].mean())
 
 
-def kind_of(fitted: Fitted, term: Term) -> tuple[str, str]:
+def kind_of(fitted: FitResult, term: Term) -> tuple[str, str]:
     """Return a term's kind, and for the summary its course in words."""
     if term.factor is not None:
         return "product", "product"
@@ -78,20 +78,20 @@ def kind_of(fitted: Fitted, term: Term) -> tuple[str, str]:
     index, values = units.to_user(index_of(x, term.direction)), term(x)
     kind, place = _shape(index, values)
     values = values @ fitted.study.basis.contrasts()[1].T
-    trends = {"up" if own > 0 else "down" for own in (index - index.mean()) @ values}
+    trends = {"up" if trend > 0 else "down" for trend in (index - index.mean()) @ values}
     way = f" {trends.pop()}" if len(trends) == 1 and kind != "curve" else ""
     has_place = kind == "step" and len(np.unique(index)) != 2
     return kind, kind + way + f" at {number(place, index.std() / 3)}" * has_place
 
 
-def describe_terms(fitted: Fitted) -> list[EffectTerm]:
+def describe_terms(fitted: FitResult) -> list[EffectTerm]:
     encoding, trial = fitted.study.covariates.encoding, fitted.sample
     spread, w, terms = trial.centred.T @ trial.centred, trial.design.w, fitted.terms
     # On the outcome's scale, so that the choice of control changes no share.
     whole = fitted.effect.variation(trial.x) @ spread
     sizes = [max(0.0, float(w @ row_dot(term(trial.x), whole))) + TINY for term in terms]
     described = []
-    for term, size, chance in zip(terms, sizes, fitted.chances, strict=True):
+    for term, size, chance in zip(terms, sizes, fitted.fit.combined.probabilities, strict=True):
         kind = kind_of(fitted, term)[0]
         names = " and ".join(index_name(fitted, side.direction) for side in term.sides)
         coefs = [fitted.units_of(side.direction).coef for side in term.sides]
@@ -102,7 +102,10 @@ def describe_terms(fitted: Fitted) -> list[EffectTerm]:
                 encoding.sources_of(term.covariates),
                 float(size / sum(sizes)),
                 chance,
-                [{encoding.names[j]: float(own[j]) for j in np.flatnonzero(own)} for own in coefs],
+                [
+                    {encoding.names[j]: float(coef[j]) for j in np.flatnonzero(coef)}
+                    for coef in coefs
+                ],
             )
         )
     return described

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
 from typing import Any, overload
 
 import numpy as np
@@ -10,12 +9,12 @@ import numpy as np
 from sitr._checks import check_count, check_level
 from sitr._document import Printable, Section, Table, interval, listed, number, pvalue
 from sitr._typing import Array
-from sitr.estimators._estimator import EffectEstimator, fitted_state, require_rows, rows_state
-from sitr.estimators._options import working
+from sitr.estimators._estimator import EffectEstimator, fitted_state, rows_state
 from sitr.estimators._summary import average_table
-from sitr.inference._subgroups import equality_pvalue, group_effects, group_sizes
-from sitr.trial._estimate import Estimate
-from sitr.trial._groups import MAX_GROUPS, read_grouping
+from sitr.inference._subgroups import equality_pvalue, group_effects
+from sitr.rows._groups import read_subgroups
+from sitr.trial._groups import MAX_GROUPS
+from sitr.trial.design._estimate import Estimate
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -42,7 +41,9 @@ class AverageEffect(Printable):
         """Return columns for a dataframe: a row for each estimate, with its 95% limits."""
         names = ("estimate", "se", "lower", "upper")
         figures = (self.estimate, self.se, *self.conf_int())
-        columns = {name: own.ravel().tolist() for name, own in zip(names, figures, strict=True)}
+        columns = {
+            name: values.ravel().tolist() for name, values in zip(names, figures, strict=True)
+        }
         return {"comparison": self.comparisons * (self.se.size // len(self.comparisons)), **columns}
 
     def _sections(self) -> Sequence[Section]:
@@ -57,7 +58,8 @@ class SubgroupEffects(AverageEffect):
     ----------
     comparisons : list of str
     estimate, se : (groups, comparisons) arrays
-        NaN where a group has too few of an arm.
+        NaN where the trial did not see it: a group has too few of an arm, say, or none who was
+        followed to the horizon.
     by : str
     groups : list
         The labels, or the ranges into which numbers were cut.
@@ -73,8 +75,8 @@ class SubgroupEffects(AverageEffect):
 
     def to_dict(self) -> dict[str, list[Any]]:
         """Return columns for a dataframe: a row for each estimate, with its 95% limits."""
-        mixed = len({isinstance(own, str) for own in self.groups}) > 1  # A column has one type.
-        groups = [str(own) if mixed else own for own in self.groups for _ in self.comparisons]
+        mixed = len({isinstance(group, str) for group in self.groups}) > 1  # A column has one type.
+        groups = [str(group) if mixed else group for group in self.groups for _ in self.comparisons]
         return {
             "group": groups,
             "n": self.n.repeat(len(self.comparisons)).tolist(),
@@ -90,7 +92,9 @@ class SubgroupEffects(AverageEffect):
             ]
             blocks.append(Table([self.by, "patients", name, "95% interval"], rows))
         lacking = [
-            g for g, own in zip(self.groups, self.estimate, strict=True) if np.isnan(own).any()
+            g
+            for g, estimate in zip(self.groups, self.estimate, strict=True)
+            if np.isnan(estimate).any()
         ]
         test = f"The same effect in every group: {pvalue(self.pvalue)}."
         if np.isnan(self.pvalue):
@@ -113,7 +117,9 @@ def average_effect(
 
     It is the mean of `effect_scores`, under any sampling weights, whichever form the model took.
     For a dose, a few doses are compared with the lowest in range. On the ratio scale it is the
-    ratio of the arms' means, and its limits are symmetric on the log scale.
+    ratio of the arms' means, and its limits are symmetric on the log scale. Where covariates do not
+    help, it is the unadjusted estimate. Censoring, missing outcomes and person-time are allowed
+    for within each subgroup.
 
     Parameters
     ----------
@@ -146,16 +152,11 @@ def average_effect(
     count = None if n_groups is None else check_count(n_groups, "n_groups", 2)
     if count is not None and count > MAX_GROUPS:
         raise ValueError(f"n_groups is {count}, and the limit is {MAX_GROUPS}")
-    if not isinstance(by, str):
-        require_rows(fitted, "by, unless it is a covariate's name,")
-    with working(fitted.n_jobs):
-        groups = read_grouping(by, fitted.study, count)
-        means, sizes = fitted.trial.together(
-            partial(group_effects, fitted.judged, groups),
-            partial(group_sizes, fitted.trial, groups),
-        )
-        test = equality_pvalue(means, groups, fitted.trial)
-    value, se = (own.reshape(-1, len(names)).copy() for own in (means.value, means.se))
+    with fitted.running():
+        groups = read_subgroups(by, fitted.rows, fitted.study, count)
+        means, sizes = group_effects(fitted.evaluation, groups, tested=True)
+        test = equality_pvalue(means, groups, fitted.held)
+    value, se = (values.reshape(-1, len(names)).copy() for values in (means.value, means.se))
     return SubgroupEffects(names, value, se, means, groups.name, groups.labels, sizes, test)
 
 
@@ -163,9 +164,9 @@ def effect_scores(model: EffectEstimator) -> Array:
     """Return each patient's doubly robust score, (n, comparisons), in the order of X's rows.
 
     A score is noisy, but unbiased for that patient's effect, and comes from fits that left the
-    patient out. Rows of weight 0 were no part of the trial, and get NaN. With strata, a stratum's
-    rows share their noise, so the scores are not independent. They are always of differences: a
-    ratio has no unbiased score.
+    patient out, shrunk toward the arms' means as far as that adds precision. Rows of weight 0 were
+    no part of the trial, and get NaN. With strata, a stratum's rows share their noise, so the
+    scores are not independent. They are always of differences: a ratio has no unbiased score.
 
     Examples
     --------
@@ -178,5 +179,5 @@ def effect_scores(model: EffectEstimator) -> Array:
     fitted = rows_state(model, "effect_scores")
     contrasts, kept = fitted.study.basis.contrasts()[1], fitted.study.kept
     scores = np.full((len(kept), len(contrasts)), np.nan)
-    scores[kept] = fitted.scores.values @ contrasts.T
+    scores[kept] = fitted.evaluation.scores.held.values @ contrasts.T
     return scores

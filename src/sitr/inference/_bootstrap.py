@@ -9,47 +9,45 @@ from numpy.typing import ArrayLike
 from scipy.special import ndtr, stdtrit
 
 from sitr._arrays import TINY, row_dot
-from sitr._blas import serial_blas
 from sitr._checks import as_finite, check_count, check_level
 from sitr._document import Printable, Section, Table, number
 from sitr._typing import Array
 from sitr._warn import warn
-from sitr.estimators._estimator import index_state, require_rows
-from sitr.estimators._forms import IndexFitted
+from sitr.estimators._estimator import index_state
 from sitr.estimators._single import SingleIndexEffect
 from sitr.exceptions import ConvergenceWarning
-from sitr.index._intervals import interval_bandwidth
-from sitr.index._knots import Knots
-from sitr.index._newton import Candidates
-from sitr.index._units import Units
+from sitr.fitting._result import FitResult
 from sitr.inference._resampling import Job, resample
+from sitr.learners.index._knots import Knots
+from sitr.learners.index._newton import Candidates
+from sitr.learners.index._uncertainty import interval_bandwidth
+from sitr.learners.index._units import Units
 from sitr.rules._effect import Curve
 from sitr.rules._rule import read_index
-from sitr.smoothing._engine import Engine
 from sitr.trial._basis import Arms
 
 _KNOTS = 48  # of each kind: enough to draw a band
 _MAX_SPREAD = 1.3  # More uneven weights than this make sparse windows unstable.
 
 
-def _weight_variance(fitted: IndexFitted) -> float:
+def _weight_variance(fitted: FitResult) -> float:
     """Return the variance to give the weights, which is 1 in a large trial.
 
     Refits feel in-sample residuals, which are too small by the factor 1 - leverage, and slopes
     whose noise overstates the information by about as much. This makes up for both.
     """
-    solver, trial, units = fitted.selection.solver, fitted.trial, fitted.trial.design.n_units
+    solver, trial, units = fitted.fit.index.solver, fitted.held, fitted.held.design.n_units
     share = 1.0
     if not solver.linear:
-        profiler = solver.profiler(fitted.engine())
-        found = Candidates.of(fitted.selection.direction, solver.bandwidth)
-        weights = profiler.training.weights[0]
+        profiler = solver.profiler()
+        found = Candidates.of(fitted.index.direction, solver.bandwidth)
+        weights = profiler.training.weights.held[0]
         profile = profiler(found, ("score", "pull", "residual", "slope"))
         gradient = row_dot(trial.centred, profile.slope[0])
         left_out = weights * profile.residual[0] * gradient
         kept = np.divide(profile.pull[0], left_out, out=np.ones(trial.n), where=left_out != 0)
         share = max(float(np.average(kept, weights=weights * gradient**2 + TINY)), 0.1)
-    spent = int(np.count_nonzero(fitted.selection.direction)) + trial.k
+    spent = int(np.count_nonzero(fitted.index.direction)) + trial.k
     return float(np.clip(units / max(1, units - spent) / share**3, 1, _MAX_SPREAD))
 
 
@@ -58,30 +56,30 @@ class _Refit(Job):
 
     rows_per_task = 40_000
 
-    def __init__(self, fitted: IndexFitted):
-        fit, self.trial, self.direction = fitted.selection, fitted.trial, fitted.selection.direction
+    def __init__(self, fitted: FitResult):
+        fit, self.trial, self.direction = fitted.fit.index, fitted.held, fitted.index.direction
         self.solver, self.spread = fit.solver, _weight_variance(fitted)
         self.knots = Knots.on(self.trial.x @ self.direction, self.trial.arm, _KNOTS)
-        self.scores = fitted.held_out.scores.values if fit.form == "constant" else None
+        self.scores = fitted.held_out.scores.held.values if fitted.form == "constant" else None
         if fitted.settings.method in ("u_only", "least_squares"):
             self.rows_per_task //= 4
 
-    def curves(self, engine: Engine, directions: Array, multipliers: Array) -> Array:
+    def curves(self, directions: Array, multipliers: Array) -> Array:
         if self.scores is not None:
             weights = multipliers * self.trial.design.w
             means = weights @ self.scores / weights.sum(axis=1, keepdims=True)
             return np.repeat(means[:, None], len(self.knots.points), axis=1)
         width = interval_bandwidth(self.solver)
         found = Candidates.of(directions, width, np.arange(len(directions)))
-        profiler = self.solver.profiler(engine).reweighted(multipliers)
+        profiler = self.solver.profiler().reweighted(multipliers)
         return profiler(found, ("curve",), np.tile(self.knots.points, (len(found), 1))).curve
 
-    def run(self, rngs: Sequence[np.random.Generator], engine: Engine) -> tuple[Array, ...]:
+    def run(self, rngs: Sequence[np.random.Generator]) -> tuple[Array, ...]:
         design = self.trial.design
         draws = [self.spread * rng.standard_gamma(1 / self.spread, design.n_units) for rng in rngs]
         multipliers = design.to_rows(np.array(draws))
-        solution = self.solver.solve(engine, self.direction, multipliers)
-        curves = self.curves(engine, solution.directions, multipliers)
+        solution = self.solver.solve(self.direction, multipliers)
+        curves = self.curves(solution.directions, multipliers)
         return solution.directions, solution.converged, curves
 
 
@@ -202,11 +200,17 @@ def bootstrap(
     ((2, 2), True, False)
     """
     fitted, count = index_state(model, "bootstrap"), check_count(n_resamples, "n_resamples", 2)
-    require_rows(fitted, "bootstrap")
-    job, to_link = _Refit(fitted), fitted.study.basis.to_link()
-    directions, solved, curves = resample(
-        job, fitted, count, n_jobs, random_state, progress, "bootstrap"
-    )
+    fitted.study.require_rows("bootstrap")
+    with fitted.running():
+        job = _Refit(fitted)
+        draws = resample(job, fitted, count, n_jobs, random_state, progress, "bootstrap")
+        return _summarise(fitted, job, *draws)
+
+
+def _summarise(
+    fitted: FitResult, job: _Refit, directions: Array, solved: Array, curves: Array
+) -> BootstrapResult:
+    count, to_link = len(directions), fitted.study.basis.to_link()
     anchor = fitted.settings.anchor
     if anchor is not None:
         solved &= directions[:, anchor] != 0
@@ -215,14 +219,13 @@ def bootstrap(
         curve, order = job.knots.curve(values @ to_link), int(np.sign(units.factor))
         return Curve(units.to_user(curve.knots)[::order], curve.values[::order])
 
-    with serial_blas():
-        values = job.curves(fitted.engine(), job.direction[None], np.ones((1, job.trial.n)))[0]
-    centre = on_user_index(values, fitted.units)
-    t, moved = fitted.units.from_user(centre.knots), np.zeros(centre.values.shape)
+    values = job.curves(job.direction[None], np.ones((1, job.trial.n)))[0]
+    centre = on_user_index(values, fitted.index.units)
+    t, moved = fitted.index.units.from_user(centre.knots), np.zeros(centre.values.shape)
     fixed = job.knots.curve(values @ to_link)
     coef, drawn = np.full(directions.shape, np.nan), []
     for draw in np.flatnonzero(solved):
-        units = Units.of(fitted.trial, directions[draw], anchor)
+        units = Units.of(fitted.held, directions[draw], anchor)
         coef[draw] = units.coef
         drawn.append(on_user_index(curves[draw], units))
         moved += (fixed(units.from_user(centre.knots)) - centre.values) ** 2
@@ -241,8 +244,8 @@ def bootstrap(
         coef=coef,
         n_failed=n_failed,
         _names=fitted.study.covariates.encoding.names,
-        _estimate=fitted.units.coef,
-        _scale=fitted.trial.scale,
+        _estimate=fitted.index.units.coef,
+        _scale=fitted.held.scale,
         _reported=Curve(reported.knots, reported.values @ to_link),
         _centre=centre,
         _variance=Curve(centre.knots, variance),

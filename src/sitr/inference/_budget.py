@@ -10,20 +10,20 @@ from numpy.typing import ArrayLike
 from sitr._arrays import TINY, row_dot
 from sitr._checks import as_points, check_level, check_number
 from sitr._document import Printable, Section, Table, interval, number
+from sitr._sizes import ALLOCATION_ROWS, thinned
 from sitr._typing import Array
 from sitr.estimators._estimator import EffectEstimator, policy_in, rows_state
-from sitr.estimators._fitted import Fitted
-from sitr.estimators._options import read_seed, working
-from sitr.nuisance._scores import Scores
+from sitr.estimators._options import read_seed
+from sitr.fitting._evaluation import rows_by_fold
+from sitr.fitting._result import FitResult
+from sitr.nuisance._aipw import BlockScores
 from sitr.rules._budget import Brackets, Options, allocate_within
+from sitr.rules._costs import read_cost
 from sitr.rules._rule import Rule
-from sitr.selection._judged import rows_by_fold
-from sitr.trial._costs import read_cost
-from sitr.trial._estimate import Estimate
-from sitr.trial._plan import thinned
+from sitr.smoothing._engine import using
+from sitr.trial.design._estimate import Estimate
 
 _STEPS = 20
-_MODEL_ROWS = 10_000  # are enough to compare two allocations by the model, which has no noise
 
 
 def allocate(
@@ -54,7 +54,8 @@ def allocate(
     policy, budget = policy_in(model, absolute=True), check_number(budget, "budget")
     rng, encoded = np.random.default_rng(read_seed(random_state)), policy.encoding.transform(X)
     costs = read_cost(cost, policy.basis, X, len(encoded), all_named=True)
-    benefit = policy.sign * policy.differences(encoded, policy.curves(encoded))
+    with using(None if isinstance(model, Rule) else model.backend, 1):
+        benefit = policy.sign * policy.differences(encoded, policy.curves(encoded))
     if not len(encoded):
         return policy.basis.label(policy.best(benefit))
     return policy.basis.label(
@@ -101,10 +102,10 @@ class BudgetCurve(Printable):
         return [Section("What each budget gains", [self._context, table])]
 
 
-def own_options(fitted: Fitted, cost: Any, effect: Array, all_named: bool = True) -> Options:
+def own_options(fitted: FitResult, cost: Any, effect: Array, all_named: bool = True) -> Options:
     """Return the options of the trial's patients. `cost` is for the rows that were fitted."""
     study = fitted.study
-    costs = read_cost(cost, study.basis, study.rows, len(study.kept), all_named)
+    costs = read_cost(cost, study.basis, study.row_index, len(study.kept), all_named)
     options = Options.of(study.basis, fitted.sign * effect, costs)
     if len(options.cost) == 1 or study.kept.all():
         return options
@@ -137,10 +138,12 @@ class _Allocations:
         place = np.empty(len(fold), np.intp)
         place[np.concatenate(folds)] = np.arange(len(fold))
         cheap, dear = (
-            np.hstack([getattr(own, side) for own in each]).take(place, axis=1)
+            np.hstack([getattr(allocation, side) for allocation in each]).take(place, axis=1)
             for side in ("cheap", "dear")
         )
-        share, price = np.array([(own.share, own.price) for own in each]).transpose(1, 2, 0)
+        share, price = np.array(
+            [(allocation.share, allocation.price) for allocation in each]
+        ).transpose(1, 2, 0)
         return cls(options, cheap, dear, fold, share, price, budgets)
 
     def given(self, rows: slice) -> tuple[Array, Array]:
@@ -155,7 +158,7 @@ class _Allocations:
         columns -= basis.expand(basis.singles()[:1])
         return columns, costs
 
-    def gain(self, scores: Scores, sign: int) -> Estimate:
+    def gain(self, scores: BlockScores, sign: int) -> Estimate:
         def parts(rows: slice) -> tuple[Array, Array]:
             (columns, over), fold = self.given(rows), self.fold[rows]
             columns *= sign
@@ -164,26 +167,28 @@ class _Allocations:
             over *= -self.price.take(fold, axis=1)
             return columns.transpose(1, 0, 2), over.T
 
-        return scores.mean_of(parts)
+        return scores.sums(parts, np.array([scores.design.n])).estimate()
 
 
-def _doubt(fitted: Fitted, folds: _Allocations, budgets: Array, variance: Array) -> Array:
+def _stand_in_variance(
+    fitted: FitResult, folds: _Allocations, budgets: Array, variance: Array
+) -> Array:
     """Return the variance that comes of the folds' rules standing in for the final one.
 
     As for `policy_value`, it is what the model says they lose, and the noise where they differ.
     """
-    rows = thinned(fitted.trial.n, _MODEL_ROWS)
-    w, benefit = fitted.trial.design.w[rows], fitted.sign * fitted.own_differences(rows)
+    rows = thinned(fitted.held.n, ALLOCATION_ROWS)
+    w, benefit = fitted.held.design.w[rows], fitted.sign * fitted.differences(rows).held
     options, everyone = folds.options.take(rows), [np.arange(len(w))]
     final, held_out = (
-        _Allocations.of(own, w, each, budgets).given(slice(None))[0]
-        for own, each in (
+        _Allocations.of(offered, w, each, budgets).given(slice(None))[0]
+        for offered, each in (
             (replace(options, benefit=benefit), everyone),
             (options, rows_by_fold(folds.fold[rows])),
         )
     )
     lost = row_dot(final - held_out, benefit) @ w / w.sum()
-    differ, size = (row_dot(own, own) @ w for own in (final - held_out, held_out))
+    differ, size = (row_dot(values, values) @ w for values in (final - held_out, held_out))
     return lost**2 + variance * np.minimum(differ / (size + TINY), 1)
 
 
@@ -209,21 +214,23 @@ def budget_curve(
     array([ True])
     """
     fitted = rows_state(model, "budget_curve")
-    with working(fitted.n_jobs):
-        judged, w, basis = fitted.judged, fitted.trial.design.w, fitted.study.basis
+    with fitted.running():
+        evaluation, w, basis = fitted.evaluation, fitted.held.design.w, fitted.study.basis
         # A constant effect ranks no one, whatever some fold's fit did.
-        ranks = fitted.form != "constant" or judged.ratios is not None
-        options = own_options(fitted, cost, judged.scores.effect if ranks else fitted.own_effects())
+        ranks = fitted.ranks_patients
+        options = own_options(
+            fitted, cost, evaluation.scores.predictions.held if ranks else fitted.effects().held
+        )
         least, most = options.span(w)
         steps = np.unique(least + (most - least) * np.arange(_STEPS + 1) / _STEPS)
         budgets = steps if budget is None else as_points(budget, "budget")
         options.require_affordable(budgets.min(), w)
-        folds = _Allocations.of(options, w, judged.folds(), budgets)
-        gain = folds.gain(judged.scores, fitted.sign)
+        folds = _Allocations.of(options, w, evaluation.folds(), budgets)
+        gain = folds.gain(evaluation.scores.held, fitted.sign)
         if ranks:
-            doubt = _doubt(fitted, folds, budgets, gain.se**2)
+            doubt = _stand_in_variance(fitted, folds, budgets, gain.se**2)
             gain = replace(gain, covariance=gain.covariance + np.diag(doubt))
-    gain = gain.within(-judged.stakes.bound, judged.stakes.bound)
+    gain = gain.within(-evaluation.bound, evaluation.bound)
     context = (
         f"The gain is in the mean outcome of all patients, over giving everyone "
         f"{basis.name(basis.singles()[0])}, judged on held-out patients."

@@ -11,10 +11,12 @@ from sitr._checks import check_count, check_level
 from sitr._document import Printable, Section, Table, number
 from sitr._typing import Array
 from sitr.estimators._estimator import EffectEstimator, rows_state
-from sitr.estimators._options import working
-from sitr.selection._judged import Judged
-from sitr.trial._estimate import Estimate
+from sitr.fitting._evaluation import Evaluation
+from sitr.inference._subgroups import group_effects
+from sitr.rows._by_row import ByRow
+from sitr.rows._groups import Subgroups
 from sitr.trial._groups import quantile_groups
+from sitr.trial.design._estimate import Estimate
 
 QUINTILES = 5
 
@@ -53,9 +55,9 @@ class CalibrationTable(Printable):
         names = ("n", "predicted", "observed", "se", "lower", "upper")
         figures = (self.n, self.predicted, self.observed, self.se, *self.conf_int())
         j, g = np.nonzero(self.n.T)
-        columns = {name: own[g, j].tolist() for name, own in zip(names, figures, strict=True)}
+        columns = {name: values[g, j].tolist() for name, values in zip(names, figures, strict=True)}
         return {
-            "comparison": [self.comparisons[own] for own in j],
+            "comparison": [self.comparisons[at] for at in j],
             "group": (g + 1).tolist(),
             **columns,
         }
@@ -75,24 +77,25 @@ class CalibrationTable(Printable):
         return sections
 
 
-def calibrate(judged: Judged, count: int) -> CalibrationTable:
-    basis, effect, design = judged.stakes.basis, judged.scores.effect, judged.trial.design
-    contrasts, variation, means = basis.contrasts()[1], judged.variation(), []
+def calibrate(evaluation: Evaluation, count: int) -> CalibrationTable:
+    basis, effect = evaluation.basis, evaluation.scores.predictions.held
+    contrasts, variation, means = basis.contrasts()[1], evaluation.variation().held, []
     n = np.zeros((count, len(contrasts)), int)
     predicted, observed, se = np.full((3, *n.shape), np.nan)
     for j, contrast in enumerate(contrasts):
-        group = quantile_groups(row_dot(variation, contrast), judged.folds(), count)
+        group = quantile_groups(row_dot(variation, contrast), evaluation.folds(), count)
         n[:, j] = np.bincount(group, minlength=count)
         group = ((present := n[:, j] > 0).cumsum() - 1)[group]
-        means.append(judged.mean_effect(group).take(slice(j, None, len(contrasts))))
+        groups = Subgroups(
+            "the predicted effect",
+            [f"group {g + 1}" for g in np.flatnonzero(present)],
+            ByRow(group),
+        )
+        means.append(group_effects(evaluation, groups)[0].take(slice(j, None, len(contrasts))))
         observed[present, j], se[present, j] = means[j].value, means[j].se
-        total = np.bincount(group, design.w * row_dot(effect, contrast))
-        if judged.ratios is None:
-            bound = judged.stakes.bound
-            predicted[present, j] = np.clip(total / np.bincount(group, design.w), -bound, bound)
-        else:
-            control = judged.ratios.mean - row_dot(design.chances.mean, effect)
-            predicted[present, j] = 1 + total / np.bincount(group, design.w * control)
+        predicted[present, j] = evaluation.score.predicted_average(
+            effect, contrast, group, evaluation.bound
+        )
     return CalibrationTable(basis.comparisons(), n, predicted, observed, se, means)
 
 
@@ -110,7 +113,7 @@ def calibration_table(model: EffectEstimator, n_groups: int = QUINTILES) -> Cali
     array([-1.,  1.])
     """
     fitted, count = rows_state(model, "calibration_table"), check_count(n_groups, "n_groups", 2)
-    if count > max(QUINTILES, (n := fitted.trial.n) // 10):
+    if count > max(QUINTILES, (n := fitted.held.n) // 10):
         raise ValueError(f"n_groups is {count}, which leaves under 10 of {n} patients in each")
-    with working(fitted.n_jobs):
-        return calibrate(fitted.judged, count)
+    with fitted.running():
+        return calibrate(fitted.evaluation, count)

@@ -13,7 +13,8 @@ from sitr._document import Printable, Section, Table
 from sitr._typing import Array
 from sitr.estimators._estimator import EffectEstimator, fitted_state
 from sitr.estimators._score import Rollout
-from sitr.trial._assemble import RawTrial
+from sitr.scores._columns import COLUMNS
+from sitr.trial._arguments import RawTrial
 from sitr.trial._basis import Arms
 
 _DOSE_RANGES = 4
@@ -37,8 +38,9 @@ def ipw_value(
     unbiased under the model. On the training data it is optimistic: see `policy_value`.
     The other arguments are as for `SingleIndexEffect.fit`.
     """
-    raw = RawTrial(X, y, treatment, propensity, strata, event=event, exposure=exposure)
-    return Rollout.of(fitted_state(model), raw).inverse_probability()
+    raw, fitted = RawTrial.of(locals(), COLUMNS), fitted_state(model)
+    with fitted.running():
+        return Rollout.of(fitted, raw).inverse_probability()
 
 
 def correct_decisions(model: EffectEstimator, X: Any, true_link: ArrayLike) -> Array:
@@ -47,7 +49,8 @@ def correct_decisions(model: EffectEstimator, X: Any, true_link: ArrayLike) -> A
     `true_link` holds the true g_1..g_K of each row of X, (m,) or (m, K).
     """
     policy, truth = fitted_state(model).policy, as_finite(true_link, "true_link")
-    estimate = policy.values(policy.encoding.transform(X)) @ policy.basis.to_link()
+    with fitted_state(model).running():
+        estimate = policy.values(policy.encoding.transform(X)) @ policy.basis.to_link()
     truth = truth[:, None] if truth.ndim == 1 else truth
     if truth.shape != estimate.shape:
         raise ValueError(f"true_link must have shape {estimate.shape}; got {truth.shape}")
@@ -91,9 +94,10 @@ def assignment_table(model: EffectEstimator) -> AssignmentTable:
     fitted = fitted_state(model)
     if isinstance(basis := fitted.study.basis, Arms):
         return AssignmentTable(list(basis.labels), fitted.assignments[0].astype(int))
-    pair = fitted.study.treatment, fitted.own_choices()
+    with fitted.running():
+        pair = fitted.study.treatment, fitted.choices().held
     edges = np.linspace(min(map(np.min, pair)), max(map(np.max, pair)), _DOSE_RANGES + 1)
     labels = [f"{low:.3g} to {high:.3g}" for low, high in itertools.pairwise(edges)]
     counts = np.zeros((len(labels), len(labels)), int)
-    np.add.at(counts, tuple(np.digitize(own, edges[1:-1]) for own in pair), 1)
+    np.add.at(counts, tuple(np.digitize(doses_of_one, edges[1:-1]) for doses_of_one in pair), 1)
     return AssignmentTable(labels, counts)

@@ -9,8 +9,8 @@ import numpy as np
 from sitr._checks import check_level
 from sitr._document import Printable, Section, Table, interval, number, pvalue
 from sitr.estimators._estimator import EffectEstimator, fitted_state
-from sitr.selection._value import Value
-from sitr.trial._estimate import Estimate
+from sitr.fitting._value import Value
+from sitr.trial.design._estimate import Estimate
 
 
 @dataclass(frozen=True, repr=False)
@@ -69,10 +69,12 @@ class _Plain(NamedTuple):
     possible: tuple[float, float]
 
     @classmethod
-    def of(cls, own: Estimate) -> "_Plain":
-        each = own.value, np.diag(own.covariance), own.freedom
+    def of(cls, estimate: Estimate) -> "_Plain":
+        each = estimate.value, np.diag(estimate.covariance), estimate.freedom
         value, variance, freedom = (tuple(np.ravel(array).tolist()) for array in each)
-        return cls(value, variance, freedom, (float(own.possible[0]), float(own.possible[1])))
+        return cls(
+            value, variance, freedom, (float(estimate.possible[0]), float(estimate.possible[1]))
+        )
 
     def as_estimate(self) -> Estimate:
         return Estimate(

@@ -9,28 +9,28 @@ from numpy.typing import ArrayLike
 from scipy.stats import rankdata
 
 from sitr._arrays import TINY
-from sitr._blas import serial_blas
 from sitr._checks import check_count, check_level
 from sitr._document import Printable, Section, number, pvalue
 from sitr._typing import Array
-from sitr.estimators._estimator import index_state, require_rows
-from sitr.estimators._forms import IndexFitted
+from sitr.estimators._estimator import index_state
 from sitr.estimators._single import SingleIndexEffect
-from sitr.index._newton import Candidates
-from sitr.index._profiler import Profiler
-from sitr.index._search import QUICK, best_basins
-from sitr.index._windows import pilot_bandwidth
+from sitr.fitting._result import FitResult
 from sitr.inference._resampling import Job, resample
+from sitr.learners.index._newton import Candidates
+from sitr.learners.index._profiler import Profiler
+from sitr.learners.index._search import QUICK, best_basins
+from sitr.learners.index._windows import pilot_bandwidth
+from sitr.nuisance._adjusted import adjust_block
+from sitr.nuisance._baseline import OutcomeModel
 from sitr.nuisance._training import Training
+from sitr.rows._by_row import ByRow
+from sitr.rows._rows import Rows
 from sitr.rules._effect import Curve
 from sitr.rules._rule import read_index
-from sitr.selection._fit import make_baseline
-from sitr.smoothing._engine import Engine
-from sitr.trial._columns import Label
-from sitr.trial._doubts import warn_if_crossovers
-from sitr.trial._plan import Plan
 from sitr.trial._redraw import Redraw
 from sitr.trial._trial import Trial
+from sitr.trial._warnings import warn_if_crossovers
+from sitr.trial.tables._columns import Label
 
 # Each draw has its own index, so curves are compared at like quantiles. The ranks are symmetric.
 _RANKS = np.linspace(0.01, 0.99, 50)
@@ -43,35 +43,34 @@ class _Rerandomize(Job):
 
     rows_per_task = 10_000
 
-    def __init__(self, fitted: IndexFitted):
-        self.trial, self.settings = fitted.trial, fitted.settings  # on the outcome's own scale
-        self.redraw = Redraw.of(fitted.study)
+    def __init__(self, fitted: FitResult):
+        self.trial, self.settings = fitted.held, fitted.settings  # on the outcome's own scale
+        self.redraw = Redraw.of(fitted.study, self.trial)
         # The baseline's folds, and its fit, would otherwise depend on the real treatment.
         blind = replace(self.trial, centred=0 * self.trial.centred, arm=0 * self.trial.arm)
-        self.residual = make_baseline(
-            Plan(blind, self.settings.seed), self.settings, fitted.engine()
-        ).residual()
+        fixed = self.settings.fixed_baseline and self.settings.regularize
+        baseline = OutcomeModel(Rows(blind, self.settings.seed), self.settings.learner, fixed)
+        self.residual = baseline.residual().held
         self.bandwidth = self.settings.bandwidth or pilot_bandwidth(self.trial.n)
 
-    def profiler(self, trial: Trial, engine: Engine) -> Profiler:
-        plan = Plan(trial, self.settings.seed)
-        training = Training.of(plan, self.residual[None], trial.design.w[None])
-        return Profiler.of(training, self.settings.degree, engine)
+    def profiler(self, trial: Trial) -> Profiler:
+        training = Training.of_all_rows(Rows(trial, self.settings.seed), ByRow(self.residual))
+        return Profiler.of(training, self.settings.degree)
 
     def curve_along(self, profiler: Profiler, direction: Array) -> tuple[Array, Array]:
         knots = np.quantile(self.trial.x @ direction, _RANKS)
         found = Candidates.of(direction, self.bandwidth)
         return knots, profiler(found, ("curve",), knots[None]).curve[0]
 
-    def statistics(self, trial: Trial, engine: Engine) -> tuple[Array, Array]:
+    def statistics(self, trial: Trial) -> tuple[Array, Array]:
         """Return the curve along the best direction found, and the constant effect."""
-        profiler = self.profiler(trial, engine)
+        profiler = self.profiler(trial)
         found = best_basins(profiler, self.settings.regularize, np.array([self.bandwidth]), QUICK)
-        average = trial.regress(self.residual, trial.design.w)[0]
+        average = adjust_block(trial, self.residual).average
         return self.curve_along(profiler, found.directions[0])[1], average
 
-    def run(self, rngs: Sequence[np.random.Generator], engine: Engine) -> tuple[Array, ...]:
-        results = [self.statistics(self.redraw(rng), engine) for rng in rngs]
+    def run(self, rngs: Sequence[np.random.Generator]) -> tuple[Array, ...]:
+        results = [self.statistics(self.redraw(rng)) for rng in rngs]
         return tuple(np.array(part) for part in zip(*results, strict=True))
 
 
@@ -130,8 +129,8 @@ class PermutationResult(Printable):
 
 def curves_of(test: PermutationResult, weights: Array, levels: Sequence[float]) -> list[Curve]:
     """Return (K, J) contrasts of the trial's curve, and then their quantiles under no effect."""
-    own = Curve(test._knots, test._observed @ weights)
-    return [own, *(test._envelope(weights, level) for level in levels)]
+    observed = Curve(test._knots, test._observed @ weights)
+    return [observed, *(test._envelope(weights, level) for level in levels)]
 
 
 def _standardise(values: Array) -> tuple[Array, Array]:
@@ -190,14 +189,14 @@ def permutation_test(
     (True, 1)
     """
     fitted, level = index_state(model, "permutation_test"), check_level(level)
-    require_rows(fitted, "permutation_test")
+    fitted.study.require_rows("permutation_test")
     count = check_count(n_permutations, "n_permutations")
-    warn_if_crossovers(fitted.trial, fitted.study.cluster_names)
-    with serial_blas():
-        job, engine = _Rerandomize(fitted), fitted.engine()
-        curve, average = job.statistics(job.trial, engine)
-        profiler = job.profiler(job.trial, engine)
-        knots, observed = job.curve_along(profiler, fitted.selection.direction)
+    warn_if_crossovers(fitted.held, fitted.study.cluster_names)
+    with fitted.running():
+        job = _Rerandomize(fitted)
+        curve, average = job.statistics(job.trial)
+        profiler = job.profiler(job.trial)
+        knots, observed = job.curve_along(profiler, fitted.index.direction)
     curves, averages = resample(job, fitted, count, n_jobs, random_state, progress, "permutations")
 
     # The real trial is draw 0, searched exactly as the others were, which makes the p-value exact.
@@ -212,13 +211,17 @@ def permutation_test(
         rank = int(np.ceil(level * (count + 1) - 1e-9))
         return np.sort(z[1:].max(axis=(1, 2)))[rank - 1] if rank <= count else np.inf
 
-    if fitted.selection.form == "constant":
+    if fitted.form == "constant":
         excess = np.repeat(overall[0], len(knots), axis=0) - critical(overall)
     else:
         excess = observed @ to_benefit / spread - critical(along)
     if p > 1 - level + 1e-12:
         excess = np.full(excess.shape, -1.0)
-    excess, index, knots = np.maximum(excess, -1e300), fitted.index, fitted.units.to_user(knots)
+    excess, index, knots = (
+        np.maximum(excess, -1e300),
+        fitted.index.values,
+        fitted.index.units.to_user(knots),
+    )
     ends = np.array([index.min(), index.max()])
     return PermutationResult(
         pvalue=p,
@@ -231,6 +234,6 @@ def permutation_test(
         _knots=knots,
         _draws=curves,
         _observed=observed,
-        _constant=fitted.selection.form == "constant",
+        _constant=fitted.form == "constant",
         _to_link=fitted.study.basis.to_link(),
     )

@@ -11,13 +11,12 @@ from sitr._checks import check_number
 from sitr._document import Printable, Section, Table, number, percent
 from sitr._typing import Array
 from sitr.estimators._estimator import EffectEstimator, rows_state
-from sitr.estimators._fitted import Fitted
-from sitr.estimators._options import working
+from sitr.fitting._result import FitResult
 from sitr.inference._budget import own_options
 from sitr.rules._budget import allocate_within
 from sitr.trial._basis import Arms
-from sitr.trial._columns import Column
 from sitr.trial._groups import QUARTILES, Grouping, plain
+from sitr.trial.tables._columns import Column
 
 _PRINTED = 30  # rows. Of more, those that differ most are shown.
 
@@ -76,16 +75,16 @@ class ProfileTable(Printable):
 
     @property
     def rows(self) -> list[str]:
-        return [own.name for own in self._traits]
+        return [trait.name for trait in self._traits]
 
     @property
     def values(self) -> Array:
-        return np.array([own.values for own in self._traits])
+        return np.array([trait.values for trait in self._traits])
 
     def to_dict(self) -> dict[str, list[Any]]:
         """Return columns for a dataframe: `covariate`, `level`, and one for each group."""
         columns: dict[str, list[Any]] = {
-            key: [getattr(own, key) for own in self._traits] for key in ("covariate", "level")
+            key: [getattr(trait, key) for trait in self._traits] for key in ("covariate", "level")
         }
         for name, values in zip(map(str, self.groups), self.values.T, strict=True):
             while name in columns:
@@ -95,7 +94,7 @@ class ProfileTable(Printable):
 
     def _sections(self) -> Sequence[Section]:
         traits, each = self._traits, range(len(self.groups))
-        shown = np.sort(np.argsort([-own.contrast for own in traits], kind="stable")[:_PRINTED])
+        shown = np.sort(np.argsort([-trait.contrast for trait in traits], kind="stable")[:_PRINTED])
         rows = [["patients", *(f"{n:,}" for n in self.n)]]
         rows += [["share", *map(percent, self.share)]]
         rows += [[traits[j].name, *map(traits[j].shown, each)] for j in shown]
@@ -119,13 +118,13 @@ def _traits(
     if column.levels is not None:
         cell = (column.values.astype(np.intp) + 1) * len(sizes) + codes
         totals = np.bincount(cell, weights, (len(column.levels) + 1) * len(sizes))
-        for level, own in zip(column.levels, totals.reshape(-1, len(sizes))[1:], strict=True):
-            if own.any():
-                yield share(str(plain(level)), own)
+        for level, total in zip(column.levels, totals.reshape(-1, len(sizes))[1:], strict=True):
+            if total.any():
+                yield share(str(plain(level)), total)
     elif not missing.all():
         values = column.values
         if missing.any():
-            values, codes, weights = (own[~missing] for own in (values, codes, weights))
+            values, codes, weights = (array[~missing] for array in (values, codes, weights))
         known = np.bincount(codes, weights, len(sizes)) if missing.any() else sizes
         means = np.bincount(codes, weights * values, len(sizes)) / np.where(
             known, known + TINY, np.nan
@@ -135,8 +134,8 @@ def _traits(
         yield share("(missing)", gaps)
 
 
-def profile_of(fitted: Fitted, groups: Grouping) -> ProfileTable:
-    covariates, weights = fitted.study.covariates, np.array(fitted.trial.design.w)
+def profile_of(fitted: FitResult, groups: Grouping) -> ProfileTable:
+    covariates, weights = fitted.study.covariates, np.array(fitted.held.design.w)
     sizes = np.bincount(groups.codes, weights)
     traits = [
         trait
@@ -174,18 +173,20 @@ def profile_table(
     ([0, 1], array([480, 120]))
     """
     fitted, name = rows_state(model, "profile_table"), "recommended treatment"
-    with working(fitted.n_jobs):
+    with fitted.running():
         if budget is not None:
-            options = own_options(fitted, 1 if cost is None else cost, fitted.own_differences())
+            options = own_options(fitted, 1 if cost is None else cost, fitted.differences().held)
             budget, rng = check_number(budget, "budget"), np.random.default_rng(0)
-            given = allocate_within(options, budget, rng, fitted.trial.design.weights)
+            given = allocate_within(options, budget, rng, fitted.held.design.weights)
             name = f"treatment under a budget of {budget:g}"
         elif cost is not None:
-            given = own_options(fitted, cost, fitted.own_differences(), all_named=False).at(1)
+            given = own_options(fitted, cost, fitted.differences().held, all_named=False).at(1)
         else:
-            given = fitted.own_choices()
+            given = fitted.choices().held
         if isinstance(basis := fitted.study.basis, Arms):
             return profile_of(fitted, Grouping.among(name, basis.labels, given))
         doses = Grouping.of(name, Column(given), QUARTILES)
-        labels = [own if isinstance(own, str) else f"{own:.4g}" for own in doses.labels]
-        return profile_of(fitted, Grouping(name, [f"dose {own}" for own in labels], doses.codes))
+        labels = [label if isinstance(label, str) else f"{label:.4g}" for label in doses.labels]
+        return profile_of(
+            fitted, Grouping(name, [f"dose {label}" for label in labels], doses.codes)
+        )

@@ -8,18 +8,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import stdtr
 
-from sitr._arrays import TINY
 from sitr._checks import as_points, check_level, require
 from sitr._document import Printable, Section, Table, interval, number, percent, pvalue
 from sitr._typing import Array
-from sitr.estimators._estimator import EffectEstimator, fitted_state, require_rows
-from sitr.estimators._options import working
-from sitr.selection._heterogeneity import LEVEL
-from sitr.selection._ranking import Ranking
-from sitr.selection._toc import FRACTIONS
+from sitr.estimators._estimator import EffectEstimator, fitted_state
+from sitr.fitting._ranking import Ranking, rank
+from sitr.fitting._toc import FRACTIONS
+from sitr.learners._pvalues import LEVEL
+from sitr.rows._groups import read_priority
 from sitr.trial._basis import Basis, Dose
-from sitr.trial._estimate import Estimate
-from sitr.trial._groups import read_priority
+from sitr.trial.design._estimate import Estimate
 
 AS_GIVEN = "Patients are ranked by the priority that was given."
 _PRINTED = (0.05, 0.1, 0.2, 0.3, 0.5, 0.75)
@@ -91,7 +89,7 @@ class RankingCurve(Printable):
         return {name: values.tolist() for name, values in columns.items()}
 
     def _sections(self) -> Sequence[Section]:
-        names = [f"top {percent(own)}" for own in self.fraction] + ["AUTOC", "Qini area"]
+        names = [f"top {percent(share)}" for share in self.fraction] + ["AUTOC", "Qini area"]
         usual = np.array_equal(self.fraction, FRACTIONS)
         shown = np.r_[np.isin(self.fraction, _PRINTED) | (not usual), True, True]
         figures = zip(
@@ -124,7 +122,7 @@ def summarise(
 
     With nothing to find it adds as much again, and only a positive area could be a finding.
     """
-    t = estimate.value[-2] / (estimate.se[-2] + TINY)
+    t = estimate.t[-2]
     tail = stdtr(estimate.freedom[-2], -abs(t) if shared is None else -t / np.sqrt(2))
     estimate = replace(estimate, covariance=estimate.covariance * (1 + (shared or 0)))
     (*_, autoc, area), (*_, autoc_se, area_se) = estimate.value.tolist(), estimate.se.tolist()
@@ -188,16 +186,22 @@ def ranking_curve(
     chosen = _chosen_contrasts(basis, arm)
     contrasts = basis.contrasts()[1][chosen]
     if priority is not None:
-        if not isinstance(priority, str):
-            require_rows(fitted, "priority, unless it is a covariate's name,")
-        with working(fitted.n_jobs):
-            priority = read_priority(priority, fitted.study)
-            ranking = Ranking.by_priority(fitted.judged, priority, contrasts, fractions)
+        with fitted.running():
+            evaluation, order = (
+                fitted.evaluation,
+                read_priority(priority, fitted.rows, fitted.study),
+            )
+            ranking = Ranking(
+                rank(evaluation, evaluation.scores.predictions, order, contrasts, fractions)[
+                    0
+                ].result()
+            )
     else:
         usual = fraction is None and len(contrasts) == len(basis.comparisons())
-        ranking = fitted.ranking if usual else fitted.ranked(contrasts, fractions)
+        with fitted.running():
+            ranking = fitted.ranking if usual else fitted.ranked(contrasts, fractions).result()
         context = "Patients are ranked by a predicted benefit that never saw them."
-        if fitted.form == "constant" and fitted.prepared.ratios is None:
+        if not fitted.ranks_patients:
             context += " The model itself found no variation, and ranks no one."
     context += " " + benefit_name(basis, basis.comparisons()[chosen])
     return summarise(ranking.estimate, fractions, context, ranking.shared)

@@ -13,9 +13,10 @@ from tqdm.auto import tqdm
 from sitr._blas import serial_blas
 from sitr._progress import PATIENCE, has_console, on_terminal
 from sitr._typing import Array
-from sitr.estimators._forms import IndexFitted
-from sitr.estimators._options import count_jobs, read_seed
-from sitr.smoothing._engine import Engine
+from sitr.estimators._options import read_seed
+from sitr.fitting._cores import count_jobs
+from sitr.fitting._result import FitResult
+from sitr.smoothing._engine import using
 from sitr.smoothing._threads import resolve_threads
 from sitr.trial._trial import Trial
 
@@ -27,7 +28,7 @@ class Job(ABC):
     rows_per_task: int  # times draws: about a tenth of a second, so that Ctrl-C is prompt
 
     @abstractmethod
-    def run(self, rngs: Sequence[np.random.Generator], engine: Engine) -> tuple[Array, ...]:
+    def run(self, rngs: Sequence[np.random.Generator]) -> tuple[Array, ...]:
         """Return arrays with one row for each draw."""
 
     def __sizeof__(self) -> int:
@@ -38,15 +39,13 @@ class Job(ABC):
 def _run_task(
     job: Job, seed: int, draws: range, backend: str | None, threads: int
 ) -> tuple[Array, ...]:
-    with serial_blas():
-        return job.run(
-            [np.random.default_rng([seed, draw]) for draw in draws], Engine(backend, threads)
-        )
+    with serial_blas(), using(backend, threads):
+        return job.run([np.random.default_rng([seed, draw]) for draw in draws])
 
 
 def resample(
     job: Job,
-    fitted: IndexFitted,
+    fitted: FitResult,
     count: int,
     n_jobs: Any,
     random_state: Any,

@@ -8,17 +8,18 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtri, stdtr
 
-from sitr._arrays import TINY
 from sitr._checks import check_level
 from sitr._document import Block, Listing, Printable, Section, Table, interval, number
 from sitr._typing import Array
 from sitr.estimators._estimator import EffectEstimator, rows_state
-from sitr.estimators._options import working
+from sitr.fitting._evaluation import Evaluation
+from sitr.fitting._value import Value, value_of_rule
+from sitr.learners._pvalues import LEVEL
+from sitr.nuisance._aipw import BlockScores, Targets
+from sitr.rows._by_row import ByRow
 from sitr.rules._card import Card, questions_on
 from sitr.rules._tree import Search
-from sitr.selection._heterogeneity import LEVEL
-from sitr.selection._judged import Judged
-from sitr.selection._value import Value, value_of_rule
+from sitr.trial._trial import Trial
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -71,21 +72,25 @@ class SimpleRule(Printable):
                 blocks.append(f"The full rule does tailor, and gains {gain} by it.")
             return [Section(title, blocks)]
         rows = [
-            [name, number(own.gain, own.gain_se), interval(*own.gain_limits(0.95), own.gain_se)]
-            for name, own in (("this rule", self._value), ("the full rule", self._full))
+            [
+                name,
+                number(value.gain, value.gain_se),
+                interval(*value.gain_limits(0.95), value.gain_se),
+            ]
+            for name, value in (("this rule", self._value), ("the full rule", self._full))
         ]
         asked = self._card.questions.values()
-        gaps = any(own.has_gaps and own.kind != "missing" for own in asked)
+        gaps = any(question.has_gaps and question.kind != "missing" for question in asked)
         notes = ["A missing value takes the else."] if gaps else []
         table = Table(["over the best single treatment", "held-out gain", "95% interval"], rows)
         return [Section(title, [Listing(lines), *notes, table])]
 
 
-def card_of(rule: SimpleRule) -> Card:
-    return rule._card
+def _own_contrasts(block: Trial, scores: BlockScores, at: slice, contrasts: Array) -> Targets:
+    return contrasts[at], None
 
 
-def _supported_size(search: Search, judged: Judged, columns: Array, doubted: bool) -> int:
+def _supported_size(search: Search, evaluation: Evaluation, columns: Array, doubted: bool) -> int:
     """Return the splits that are worth having. `columns` are each action's (A, K) contrast.
 
     Each one more must raise the reward by as much as the luckiest of all questions seldom would.
@@ -98,8 +103,8 @@ def _supported_size(search: Search, judged: Judged, columns: Array, doubted: boo
         if (offered == current).all():
             continue
         moves = (columns.take(offered, axis=0) - columns.take(current, axis=0))[:, None]
-        lead = judged.scores.mean(moves.__getitem__)
-        z = -ndtri(stdtr(lead.freedom[0], -lead.value[0] / (lead.se[0] + TINY)))
+        lead = evaluation.scores.mean_of(_own_contrasts, ByRow(moves)).result()
+        z = -ndtri(stdtr(lead.freedom[0], -lead.t[0]))
         if z > np.sqrt(bar * (larger - size + (doubted and not size))):
             size, current = larger, offered
     return size
@@ -129,17 +134,19 @@ def simple_rule(model: EffectEstimator, max_depth: int = 2) -> SimpleRule:
         or max_depth not in (1, 2)
     ):
         raise ValueError(f"max_depth must be 1 or 2; got {max_depth!r}")
-    judged, basis, covariates = fitted.judged, fitted.study.basis, fitted.study.covariates
-    singles, fold = basis.singles(), fitted.held_out.plan.fold
+    evaluation, basis, covariates = fitted.evaluation, fitted.study.basis, fitted.study.covariates
+    singles, fold = basis.singles(), fitted.held_out.rows.folds.fold
     columns = fitted.sign * (basis.expand(singles) - basis.expand(singles[:1]))
-    with working(fitted.n_jobs):
+    with fitted.running():
         questions, bins = questions_on(covariates)
-        rewards = columns[1:] @ judged.scores.values.T * fitted.trial.design.w
+        rewards = columns[1:] @ evaluation.scores.held.values.T * fitted.held.design.w
         search = Search.run(bins, rewards, fold, max_depth)
-        size = _supported_size(search, judged, columns, fitted.treats_alike)
+        size = _supported_size(search, evaluation, columns, fitted.treats_alike)
         by_folds = final = search.actions(tree := search.tree(size))
         for k in range(search.rewards.folds):
             by_folds = np.where(fold == k, search.actions(search.tree(size, k)), by_folds)
-        value = value_of_rule(judged, singles[final], singles[by_folds], fitted.own_differences())
+        value = value_of_rule(
+            evaluation, ByRow(singles[final]), ByRow(singles[by_folds]), fitted.differences()
+        ).result()
     card, full = Card.of(covariates.encoding, basis, tree, questions), fitted.value
     return SimpleRule(value.gain, value.gain_se, full.gain, card.covariates, card, value, full)

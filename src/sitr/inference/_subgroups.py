@@ -1,7 +1,6 @@
 """Effects within named groups, and the test that they are equal."""
 
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 from scipy import sparse
@@ -12,58 +11,69 @@ from sitr._document import listed
 from sitr._typing import Array
 from sitr._warn import warn
 from sitr.exceptions import DataWarning
-from sitr.selection._judged import Judged
+from sitr.fitting._evaluation import Evaluation
+from sitr.nuisance._aipw import BlockScores
+from sitr.rows._groups import Subgroups
 from sitr.trial._basis import Arms
-from sitr.trial._design import Design
-from sitr.trial._estimate import Estimate, Ratio
-from sitr.trial._groups import Grouping
 from sitr.trial._trial import Trial
+from sitr.trial.design._design import Design
+from sitr.trial.design._estimate import Estimate, RatioEstimate
 
 _LEAST_PER_ARM = 2  # patients or clusters, to have a variance
 
 
-def _count(trial: Trial, groups: Grouping, clusters: Array | None) -> Array:
-    """Return the patients, or else the clusters, of each group and arm."""
-    cells = len(groups.labels) * (trial.k + 1)
-
-    def count() -> Array:
-        cell = groups.codes.astype(np.intp) * (trial.k + 1) + trial.arm
-        cell = cell if clusters is None else np.unique(clusters * cells + cell) % cells
-        return np.bincount(cell, minlength=cells).reshape(-1, trial.k + 1)
-
-    return trial.total(count)
-
-
-def group_sizes(trial: Trial, groups: Grouping) -> Array:
-    return _count(trial, groups, None).sum(axis=1)
-
-
-def _comparable(judged: Judged, groups: Grouping) -> Array:
-    """Return (groups, 1 or comparisons) marks of those that have both of the arms compared."""
-    trial = judged.trial
-    enough = _count(trial, groups, trial.design.clusters) >= _LEAST_PER_ARM
-    if isinstance(judged.stakes.basis, Arms):
-        return enough[:, :1] & enough[:, 1:]
-    return enough.min(axis=1, keepdims=True)
-
-
-def group_effects(judged: Judged, groups: Grouping) -> Estimate:
-    """Return every comparison in each group in turn. Without an arm, a score is only the model."""
-    steps = partial(judged.mean_effect, groups.codes), partial(_comparable, judged, groups)
-    means, comparable = judged.trial.together(*steps)
-    value = np.where(comparable, means.value.reshape(len(groups.labels), -1), np.nan)
-    if (lacking := np.isnan(value)).any():
-        names = [groups.labels[g] for g in np.flatnonzero(lacking.any(axis=1))]
-        unit = "patients" if judged.trial.design.clusters is None else "clusters"
-        warn(
-            f"{groups.name} has groups whose effect is NaN, and is left out of the test, since "
-            f"an arm has under {_LEAST_PER_ARM} {unit} there"
-            + (": " if judged.ratios is None else ", or no event: ")
-            + listed(names),
-            DataWarning,
+def _count(block: Trial, scores: BlockScores, codes: Array, count: int) -> tuple[Array, Array]:
+    """Return each group's patients; and in each arm, those who tell of it, or their clusters."""
+    telling = np.any(scores.loading, axis=1)  # A stratum of one arm may tell nothing.
+    if block.imputed is not None:
+        telling &= ~block.imputed
+    if (clusters := block.design.clusters) is not None:
+        rows, cells = (
+            np.flatnonzero(telling),
+            (clusters * count + codes) * (block.k + 1) + block.arm,
         )
+        telling = np.zeros(block.n, bool)
+        telling[rows[np.unique(cells[rows], return_index=True)[1]]] = True
+    return np.bincount(codes, minlength=count), block.sums_by_arm(codes, count, telling)
+
+
+def group_effects(
+    evaluation: Evaluation, groups: Subgroups, tested: bool = False
+) -> tuple[Estimate, Array]:
+    """Return every comparison in each group in turn, and the groups' sizes.
+
+    What the trial did not see is NaN, since its scores are only the model.
+    """
+    held, count = evaluation.rows.held, len(groups.labels)
+    counts = evaluation.rows.reduce(_count, evaluation.scores.blocks, groups.codes, count)
+    means, (sizes, units) = evaluation.mean_effect(groups.codes, count).result(), counts.result()
+    unit = "patients" if held.design.clusters is None else "clusters"
+    unit += " with an outcome" * (held.imputed is not None)
+    unit += " in strata that have another arm" * (
+        held.design.strata is not None and not held.design.propensity.stated
+    )
+    causes = {f"an arm has under {_LEAST_PER_ARM} {unit}": units < _LEAST_PER_ARM}
+    causes |= evaluation.score.unseen(groups.codes, count)
+    lacking = np.zeros((count, len(means.value) // count), bool)
+    is_arms = isinstance(evaluation.basis, Arms)
+    each = {
+        cause: arms[:, :1] | arms[:, 1:] if is_arms else arms.any(axis=1, keepdims=True)
+        for cause, arms in causes.items()
+    }
+    each["an arm's mean is estimated as 0 or less"] = np.isnan(means.value).reshape(count, -1)
+    for cause, marks in each.items():
+        if (new := (marks & ~lacking).any(axis=1)).any():
+            warn(
+                f"{groups.name} has groups whose effect is NaN, "
+                + "and is left out of the test, " * tested
+                + f"since {cause} there: {listed([groups.labels[g] for g in np.flatnonzero(new)])}",
+                DataWarning,
+            )
+        lacking |= marks
     covariance = np.where(lacking.reshape(-1, 1) | lacking.ravel(), np.nan, means.covariance)
-    return replace(means, value=value.ravel(), covariance=covariance)
+    return replace(
+        means, value=np.where(lacking.ravel(), np.nan, means.value), covariance=covariance
+    ), sizes
 
 
 def _overlap(design: Design, codes: Array, count: int) -> Array:
@@ -75,7 +85,7 @@ def _overlap(design: Design, codes: Array, count: int) -> Array:
     return products / np.sqrt(np.outer(np.diag(products), np.diag(products)))
 
 
-def equality_pvalue(means: Estimate, groups: Grouping, trial: Trial) -> float:
+def equality_pvalue(means: Estimate, groups: Subgroups, trial: Trial) -> float:
     """Test by Wald's statistic, as Hotelling's with as much freedom as its covariance has.
 
     That is Krishnamoorthy and Yu's for separate groups, and the clusters' if groups share them.
@@ -86,13 +96,13 @@ def equality_pvalue(means: Estimate, groups: Grouping, trial: Trial) -> float:
     steps = np.diff(np.eye(len(group)), axis=0)[np.diff(comparison) == 0]
     if not len(steps):
         return np.nan
-    own = means.take(at[comparison, group])
-    value, covariance = own.value, own.covariance
-    if isinstance(own, Ratio):
+    estimate = means.take(at[comparison, group])
+    value, covariance = estimate.value, estimate.covariance
+    if isinstance(estimate, RatioEstimate):
         value, covariance = np.log(value), covariance / np.outer(value, value)
     precision = steps.T @ np.linalg.pinv(steps @ covariance @ steps.T, hermitian=True) @ steps
-    count, doubt = len(steps), np.diag(covariance @ precision) / np.sqrt(own.freedom)
-    overlap = _overlap(trial.design, groups.codes, len(groups.labels))[np.ix_(group, group)]
+    count, doubt = len(steps), np.diag(covariance @ precision) / np.sqrt(estimate.freedom)
+    overlap = _overlap(trial.design, groups.codes.held, len(groups.labels))[np.ix_(group, group)]
     freedom = count * (count + 1) / (doubt @ overlap @ doubt + doubt @ doubt + TINY)
     if (left := freedom - count + 1) <= 0:
         return np.nan

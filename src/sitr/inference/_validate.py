@@ -1,7 +1,7 @@
 """A rule on the patients of another trial."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,25 +10,28 @@ from sitr._document import Section, listed, percent, sections_of
 from sitr._typing import Array
 from sitr._warn import warn
 from sitr.estimators._estimator import EffectEstimator, fitted_state, policy_in
-from sitr.estimators._options import make_engine, read_seed, working
+from sitr.estimators._options import read_seed
 from sitr.exceptions import DataWarning, ExtrapolationWarning
+from sitr.fitting._cores import running
+from sitr.fitting._evaluation import Evaluation
+from sitr.fitting._ranking import rank
+from sitr.fitting._toc import FRACTIONS
+from sitr.fitting._value import Value, value_of_rule
 from sitr.inference._average import AverageEffect
 from sitr.inference._calibration import QUINTILES, CalibrationTable, calibrate
 from sitr.inference._held_out import PolicyValue, value_figures
 from sitr.inference._ranking import RankingCurve, benefit_name, summarise
-from sitr.nuisance._baseline import Baseline
-from sitr.nuisance._outcomes import Prepared
-from sitr.nuisance._scores import Scores
+from sitr.nuisance._baseline import OutcomeModel
+from sitr.rows._by_row import ByRow
+from sitr.rows._rows import Rows
 from sitr.rules._outside import Unlike, outside, same_means, unlike_covariates
 from sitr.rules._rule import Policy, Rule
-from sitr.selection._judged import Judged, Stakes
-from sitr.selection._ranking import rank
-from sitr.selection._toc import FRACTIONS
-from sitr.selection._value import Value, value_of_rule
-from sitr.smoothing._engine import Engine
-from sitr.trial._assemble import RawTrial, Study, assemble_study
+from sitr.scores._columns import COLUMNS
+from sitr.scores._registry import choose_score
+from sitr.scores._score import Score
+from sitr.trial._arguments import RawTrial
+from sitr.trial._assemble import Study, assemble_study
 from sitr.trial._basis import Arms, Dose
-from sitr.trial._follow_up import structured_fields
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -65,34 +68,20 @@ class Validation(PolicyValue):
         return [*first, *(section for part in parts for section in sections_of(part))]
 
 
-def _judge(policy: Policy, study: Study, curves: Array, seed: int, engine: Engine) -> Judged:
-    """The baseline and any censoring are modelled afresh: only the effect is the rule's."""
-    prepared = Prepared.of(study.trial, study.outcome, seed, None, False, engine)
-    trial, ratios = prepared.plan.trial, prepared.ratios
-    if ratios is None:
-        residual = Baseline(prepared.plan, None, False, engine).residual(curves)
-        scores = Scores.of(trial.design, trial.centred, residual, curves)
-    else:
-        y, scores = ratios.scores(curves)
-        trial = replace(trial, y=y)
-    stakes = Stakes(policy.basis, policy.sign, study.outcome.possible)
-    return Judged(trial, scores, stakes, ratios, None, lambda: curves)
-
-
-def _check_outcome(policy: Policy, raw: RawTrial) -> None:
-    timed = raw.event is not None or structured_fields(raw.y)
-    if timed and policy.measure.horizon is None:
-        raise ValueError("event was given, but the rule was not fitted to a time to an event")
-    if not timed and policy.measure.horizon is not None:
-        raise ValueError("the rule was fitted to a time to an event, so these times need event")
-    if policy.has_exposure and raw.exposure is None:
-        raise ValueError("the rule was fitted with exposure, so these counts need theirs")
+def _evaluate(
+    policy: Policy, score: Score, study: Study, curves: ByRow[Array], seed: int
+) -> Evaluation:
+    """Every nuisance model is fitted afresh: only the effect is the rule's."""
+    fitted = score.fit(Rows(study.trial, seed), study.outcome, OutcomeModel)
+    stakes = policy.basis, policy.sign, study.outcome.possible
+    return Evaluation(fitted, fitted.influence(curves), *stakes, None, lambda: curves)
 
 
 def _warn_if_same(policy: Policy, old: Study | None, new: Study) -> None:
     """A loaded rule has no patients, but has their means."""
     if same_means(policy.encoding, new.covariates.encoding) and (
-        old is None or np.array_equal(np.sort(old.outcome.values), np.sort(new.outcome.values))
+        old is None
+        or np.array_equal(np.sort(old.outcome.values), np.sort(new.outcome.values), equal_nan=True)
     ):
         warn(
             "these look like the patients that the rule was fitted to, and if so the results "
@@ -105,7 +94,7 @@ def _unlike_design(policy: Policy, old: Study | None, new: Study, given: Array) 
     """An outcome or a dose far outside the old one's range may be in other units."""
     found, level = [], policy.level
     seen = old.outcome.range if old else (level.low, level.high) if level else None
-    if seen is not None and new.outcome.follow_up is None and new.outcome.exposure is None:
+    if seen is not None and not new.outcome.columns:
         found += outside(new.column_names["y"], new.outcome.values, seen)
     if isinstance(basis := policy.basis, Dose):
         found += outside("the dose", new.treatment, (basis.low, basis.high))
@@ -114,7 +103,17 @@ def _unlike_design(policy: Policy, old: Study | None, new: Study, given: Array) 
     return found
 
 
-def _context(policy: Policy, study: Study, given: Array, value: Value) -> str:
+def _usual_outcome(rule: EffectEstimator | Rule, policy: Policy, encoded: Array) -> float | None:
+    """Return the mean outcome of the rule's own trial, or what a loaded rule expects of these."""
+    if not isinstance(rule, Rule):
+        return fitted_state(rule).mean_outcome
+    if policy.level is None:
+        return None
+    level = policy.level.model(encoded)
+    return float(np.mean(policy.shown(level) if policy.estimand.is_ratio else level))
+
+
+def _context(policy: Policy, score: Score, study: Study, given: Array, value: Value) -> str:
     basis, (low, high) = policy.basis, value.gain_limits(0.95)
     if np.ptp(given) == 0:
         gives = f"{basis.name(given[0])} to everyone"
@@ -133,9 +132,7 @@ def _context(policy: Policy, study: Study, given: Array, value: Value) -> str:
         else "No other treatment is shown to be better here."
     )
     better = f"{'Higher' if policy.sign > 0 else 'Lower'} is better for {study.outcome_name}."
-    if (follow_up := study.outcome.follow_up) is not None:
-        better += f" An event is where {study.column_names['event']} is {follow_up.label}."
-    return f"{better} The rule gives {gives}. {verdict}"
+    return " ".join([better, *score.coding(study), f"The rule gives {gives}.", verdict])
 
 
 def validate(
@@ -170,40 +167,47 @@ def validate(
     >>> sitr.validate(model, new.X, new.y, new.treatment).gain_conf_int()[0] > 0
     True
     """
+    raw = RawTrial.of(locals(), COLUMNS)
     policy, seed = policy_in(rule, absolute=True), read_seed(random_state)
-    basis, own, backend, n_jobs = policy.basis, None, None, None
+    basis, trained_on, backend, n_jobs = policy.basis, None, None, None
+    score, needed = choose_score(asdict(policy.estimand)), set(policy.columns)
     if not isinstance(rule, Rule):
-        own, backend, n_jobs = fitted_state(rule).study, rule.backend, rule.n_jobs
-        policy = replace(policy, seen=own.covariates.ranges)
-    raw = RawTrial(X, y, treatment, propensity, strata, sample_weight, groups, event, exposure)
-    _check_outcome(policy, raw)
-    with working(n_jobs):
+        fitted = fitted_state(rule)
+        trained_on, score, backend, n_jobs = fitted.study, fitted.score, rule.backend, rule.n_jobs
+        policy, needed = (
+            replace(policy, seen=trained_on.covariates.ranges),
+            set(trained_on.outcome.columns),
+        )
+    score.require_columns(raw.columns, needed, "rule")
+    with running(backend, n_jobs):
         table = policy.encoding.read(X)
-        study = assemble_study(raw, lambda _: basis, None, policy.measure, table)
+        study = assemble_study(raw, lambda _: basis, None, score, table)
         table = table if study.kept.all() else table.take(np.flatnonzero(study.kept))
         curves = policy.values(encoded := policy.encoding.encode(table))
-        judged = _judge(policy, study, curves, seed, make_engine(backend, n_jobs))
-        given, predicted = policy.best(curves), policy.differences(encoded, curves)
-        value = value_of_rule(judged, given, given, predicted)
-        ranked = rank(judged, predicted, None, basis.contrasts()[1], FRACTIONS)[0]
-        mean, calibration = judged.mean_effect(), calibrate(judged, QUINTILES)
+        evaluation = _evaluate(policy, score, study, ByRow(curves), seed)
+        given, predicted = policy.best(curves), ByRow(policy.differences(encoded, curves))
+        value = value_of_rule(evaluation, ByRow(given), ByRow(given), predicted).result()
+        ranked = rank(evaluation, predicted, None, basis.contrasts()[1], FRACTIONS)[0].result()
+        mean, calibration = evaluation.mean_effect().result(), calibrate(evaluation, QUINTILES)
     unlike, shares = list(unlike_covariates(policy, table.columns)), dict[str, float]()
     for each in unlike:
         shares[each.name] = shares.get(each.name, 0) + each.share
-    unlike += _unlike_design(policy, own, study, given)
+    unlike += _unlike_design(policy, trained_on, study, given)
     notes = [*map(str, unlike), *policy.beyond(encoded)]
+    if (usual := _usual_outcome(rule, policy, encoded)) is not None:
+        notes += score.unlike(usual, evaluation.rows.held)
     if notes:
         warn(f"these patients are unlike the rule's: {'; '.join(notes)}", ExtrapolationWarning)
-    _warn_if_same(policy, own, study)
+    _warn_if_same(policy, trained_on, study)
     names = basis.comparisons()
     ranking = f"Patients are ranked by the rule's predicted benefit. {benefit_name(basis, names)}"
     return Validation(
         *value_figures(value, policy.sign),
-        n=judged.trial.n,
+        n=evaluation.rows.held.n,
         average=AverageEffect(names, mean.value.copy(), mean.se, mean),
         calibration=calibration,
         ranking=summarise(ranked, FRACTIONS.copy(), ranking),
         outside=shares,
         notes=[f"{note}." for note in notes],
-        _context=_context(policy, study, given, value),
+        _context=_context(policy, score, study, given, value),
     )

@@ -9,7 +9,7 @@ from scipy.special import stdtr
 from sitr._arrays import TINY
 from sitr._extras import import_extra
 from sitr._typing import Array
-from sitr.trial._estimate import critical_value
+from sitr.trial.design._estimate import critical_value
 
 _Normal: Any = import_extra("econml.inference._inference", "econml").NormalInferenceResults
 

@@ -14,15 +14,17 @@ from sitr._typing import Array
 from sitr._warn import warn
 from sitr.estimators._estimator import EffectEstimator, fitted_state
 from sitr.estimators._fit_checks import warn_if_misfit
-from sitr.estimators._fitted import Fitted
 from sitr.estimators._score import Rollout
 from sitr.estimators._single import SingleIndexEffect
 from sitr.exceptions import DataWarning, ExtrapolationWarning
+from sitr.fitting._result import FitResult
 from sitr.interop._econml_results import Intervals
-from sitr.trial._assemble import RawTrial
+from sitr.scores._columns import COLUMNS
+from sitr.smoothing._engine import using
+from sitr.trial._arguments import RawTrial
 from sitr.trial._basis import Arms
-from sitr.trial._columns import Column, check_same_rows, read_column
-from sitr.trial._tables import Table
+from sitr.trial.tables._columns import Column, check_same_rows, read_column
+from sitr.trial.tables._tables import Table
 
 __all__ = ["SingleIndexCate"]
 
@@ -43,7 +45,7 @@ def _require_covariates(X: Any, W: Any = None) -> None:
         raise ValueError("W is not supported: put it in X, and give the design as propensity")
 
 
-def _warn_of_conventions(fitted: Fitted) -> None:
+def _warn_of_conventions(fitted: FitResult) -> None:
     basis = fitted.study.basis
     if isinstance(basis, Arms):
         ordered = sorted(basis.labels, key=lambda label: (isinstance(label, str), label))
@@ -140,7 +142,7 @@ class SingleIndexCate(_BaseCateEstimator, BaseEstimator):
         return self
 
     @property
-    def _fitted(self) -> Fitted:
+    def _fitted(self) -> FitResult:
         check_is_fitted(self, "model_")
         return fitted_state(self.model_)
 
@@ -179,7 +181,9 @@ class SingleIndexCate(_BaseCateEstimator, BaseEstimator):
         return encoded, (powers @ basis.to_link().T)[:, None], self._d_y
 
     def _estimate(self, encoded: Array, contrasts: Array, shape: tuple[int, ...]) -> Array:
-        return row_dot(contrasts, self._fitted.policy.curves(encoded)[:, None]).reshape(-1, *shape)
+        with using(self._fitted.backend, 1):
+            curves = self._fitted.policy.curves(encoded)
+        return row_dot(contrasts, curves[:, None]).reshape(-1, *shape)
 
     def _interval(
         self,
@@ -198,11 +202,12 @@ class SingleIndexCate(_BaseCateEstimator, BaseEstimator):
         """Those of a dose's coefficients are not `of_effects`, and have no bounds."""
         fitted, by_column = self._fitted, len(shape) > len(self._d_y)
         warn_if_misfit(fitted)
-        spread = fitted.uncertainty.spread(fitted.standardise(encoded), contrasts)
+        with using(fitted.backend, 1):
+            spread = fitted.uncertainty.spread(fitted.standardise(encoded), contrasts)
         bounded = of_effects or isinstance(fitted.study.basis, Arms)
         return Intervals(
             self._estimate(encoded, contrasts, shape),
-            [own.reshape(-1, *shape) for own in spread],
+            [values.reshape(-1, *shape) for values in spread],
             fitted.policy.bound if bounded else np.inf,
             d_t=contrasts.shape[1] if by_column else None,
             feature_names=self.cate_feature_names(),
@@ -219,7 +224,7 @@ class SingleIndexCate(_BaseCateEstimator, BaseEstimator):
         fitted, (encoded, contrasts, shape) = self._fitted, self._between(X, T0, T1)
         effect = self._estimate(encoded, contrasts, shape)
         if T0 is not None and T1 is not None and fitted.form == "constant":
-            index = np.tanh(fitted.standardise(encoded) @ fitted.selection.direction)
+            index = np.tanh(fitted.standardise(encoded) @ fitted.index.direction)
             effect = effect + _NUDGE * np.abs(effect) * index.reshape(effect.shape)
         return fitted.policy.bounded(effect)
 
@@ -312,8 +317,9 @@ class SingleIndexCate(_BaseCateEstimator, BaseEstimator):
         The baseline is cross-fitted on them, and is the same for every model that is scored.
         """
         _require_covariates(X, W)
-        raw = RawTrial(X, Y, T, propensity, strata, sample_weight, event=event)
-        return Rollout.of(self._fitted, raw).squared_error(self._fitted)
+        raw = RawTrial.of({**locals(), "y": Y, "treatment": T}, COLUMNS)
+        with self._fitted.running():
+            return Rollout.of(self._fitted, raw).squared_error()
 
     def shap_values(
         self,
@@ -332,13 +338,14 @@ class SingleIndexCate(_BaseCateEstimator, BaseEstimator):
 
         def effect(mixed: Array) -> Array:
             columns = (
-                Column(v) if own is None else Column(np.nan_to_num(v, nan=-1).astype(int), own)
-                for v, own in zip(np.transpose(mixed), levels, strict=True)
+                Column(v) if known is None else Column(np.nan_to_num(v, nan=-1).astype(int), known)
+                for v, known in zip(np.transpose(mixed), levels, strict=True)
             )
             encoded = encoding.encode(Table(table.names, True, tuple(columns)))
             return self._fitted.policy.curves(encoded) @ self._fitted.study.basis.to_link()
 
-        with warnings.catch_warnings():  # Its mixed rows are nobody's.
+        with warnings.catch_warnings(), using(self._fitted.backend, 1):
+            # Its mixed rows are nobody's.
             warnings.simplefilter("ignore", ExtrapolationWarning)
             return _shap._shap_explain_cme(
                 effect,

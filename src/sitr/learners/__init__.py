@@ -1,4 +1,1 @@
-"""Each learner fits an effect to what the baseline leaves, and knows nothing of the others.
-
-Private.
-"""
+"""The shapes that an effect may have, each with its evidence. Start at `_learner`. Private."""

@@ -1,66 +1,87 @@
 """What every learner takes and gives."""
 
-from collections.abc import Sequence
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Protocol
 
-from sitr._arrays import index_of
-from sitr._typing import Array
-from sitr.index._knots import Knots
-from sitr.index._windows import Windows
+from scipy.special import expit
+
+from sitr.learners._held_out import HeldOut
+from sitr.learners._settings import Settings
+from sitr.learners._specification import Specification, specification_test
+from sitr.learners._uncertainty import Uncertainty
+from sitr.nuisance._baseline import Baseline
 from sitr.nuisance._training import Training
-from sitr.rules._effect import EffectModel
-from sitr.trial._plan import VARIANCE_ROWS
-
-
-@dataclass(frozen=True, eq=False)
-class Proposal:
-    """A learner's effect, and what is needed to price it."""
-
-    form: str
-    effect: EffectModel
-    parameters: float  # of its variation, given the index
-    reliance: Array  # (p,): the share of that variation which may rest on each covariate
-    flattery: float  # how much each parameter flatters it, where one of least squares has 1
-    windows: Windows  # that suit a curve along its index
-
-    @property
-    def direction(self) -> Array:
-        return self.effect.terms[0].direction
+from sitr.rows._future import Future
+from sitr.rules._effect import EffectModel, Term
+from sitr.scores._score import Working
 
 
 @dataclass(frozen=True)
-class Outline:
-    """Enough of a training set's rows along a direction to place a curve's knots, and centre it."""
+class Task:
+    """A working trial, and what cross-fitting has found in it. The last two may be None.
 
-    direction: Array
-    index: Array
-    weights: Array
-    knots: Knots
+    They are where the user has asked for the plain root of an equation.
+    """
 
-    @classmethod
-    def of(cls, training: Training, which: int, direction: Array, count: int) -> "Outline":
-        trial, rows = training.plan.sample(VARIANCE_ROWS).trial, training.plan.rows(VARIANCE_ROWS)
-        weights, index = training.weights[which, rows], index_of(trial.x, direction)
-        knots = Knots.on(index.compress(weights > 0), trial.arm.compress(weights > 0), count)
-        return cls(direction, index, weights, knots)
+    working: Working
+    baseline: Baseline
+    settings: Settings
+    stage: Callable[[str], object]  # is told the name of each stage as it starts
+    start: HeldOut | None  # the folds' fits, or those of a pilot sample
+    held_out: Future[HeldOut] | None  # the folds' fits, whose passes a learner shares
 
-    def effect(self, values: Array) -> EffectModel:
-        """Return the effect that has these values at the knots."""
-        return EffectModel.along(self.direction, self.knots.curve(values), self.index, self.weights)
+
+@dataclass(frozen=True, eq=False)
+class Candidate(ABC):
+    """An effect, its evidence and its variance. What is costly is computed on first use."""
+
+    training: Training  # all rows, as it was fitted to them
+    log_odds: float  # of its variation, against a constant effect
+
+    @property
+    @abstractmethod
+    def form(self) -> str: ...
+
+    @property
+    @abstractmethod
+    def effect(self) -> EffectModel:
+        """As it is reported, on the standardised covariates."""
+
+    @property
+    def terms(self) -> tuple[Term, ...]:
+        """Those by which it varies."""
+        return self.effect.terms
+
+    @property
+    def varies(self) -> bool:
+        return True
+
+    @property
+    def probabilities(self) -> tuple[float, ...]:
+        """The posterior probability that each of `terms` is real."""
+        return (float(expit(self.log_odds)),) * len(self.terms)
+
+    @property
+    def unshrunk(self) -> EffectModel:
+        """The best fit of its form, which is what could be misspecified."""
+        return self.effect
+
+    @cached_property
+    def specification(self) -> Future[Specification]:
+        return specification_test(self.training, self.unshrunk)
+
+    @abstractmethod
+    def uncertainty(self) -> Uncertainty:
+        """Return what the confidence intervals of each patient's effect are made from."""
+
+    def cross_fitted(self, folds: HeldOut) -> HeldOut:
+        """Return the fits of its own form without each fold, given those of one index."""
+        return folds
 
 
 class Learner(Protocol):
-    def learn(
-        self, training: Training, hints: Sequence[Proposal] = (), search: bool = True
-    ) -> list[Proposal]:
-        """Fit each training set. Without `search`, the best of the `hints` will do."""
-
-    def follow(self, training: Training, starts: Sequence[Proposal]) -> list[Proposal]:
-        """Fit each training set, given its own fit to a sample."""
-
-    def redraw(self, training: Training, start: Proposal, narrowing: float) -> Proposal:
-        """Fit all rows along the index of a fold's fit, with its bandwidth times `narrowing`."""
-
-    def refine(self, training: Training, start: Proposal) -> Proposal:
-        """Improve a proposal, given a better baseline."""
+    def fit(self, task: Task, earlier: Sequence[Candidate]) -> Candidate | None:
+        """Start from any earlier learners' candidates. Return None if it has nothing to add."""

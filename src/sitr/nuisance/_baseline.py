@@ -1,145 +1,221 @@
-"""The baseline m(x) = E(Y | x), cross-fitted: no row's prediction has seen that row's outcome.
+"""The baseline, or outcome model, m(x) = E(Y | x), cross-fitted so that no row predicts itself.
 
 Any baseline leaves the estimate consistent. A good one takes noise out of the outcome.
 """
 
-from collections.abc import Callable
-from functools import cached_property, partial
-from typing import Any
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Protocol
 
 import numpy as np
-from sklearn.base import clone, is_classifier
 
 from sitr._arrays import row_dot
 from sitr._typing import Array
+from sitr.nuisance._level import mean_treatment
 from sitr.nuisance._regression import Offered, Regression
+from sitr.nuisance._strata import without_levels
 from sitr.nuisance._terms import Terms
 from sitr.nuisance._training import Training
-from sitr.smoothing._engine import Engine
-from sitr.trial._design import Positions
-from sitr.trial._plan import FOLDS, Plan
+from sitr.rows._by_row import ByRow
+from sitr.rows._future import Future
+from sitr.rows._rows import Rows
+from sitr.trial._folds import FOLDS
 from sitr.trial._trial import Trial
+from sitr.trial.design._design import Positions
 
 _MAX_CLASSES = 20  # With more values than this, an outcome is no set of classes.
 
 
-class Baseline:
+class Baseline(Protocol):
+    """What takes the baseline out of a trial's outcomes."""
+
+    @property
+    def rows(self) -> Rows: ...
+
+    def for_folds(self) -> tuple[Training, ByRow[Array]]:
+        """Return a training set without each fold, and every row's held-out residual."""
+
+    def residual(
+        self, effect: ByRow[Array] | None = None, precision: ByRow[Array] | None = None
+    ) -> ByRow[Array]:
+        """Return y - m(x), taking out any (n, K) effect found so far before m is fitted."""
+
+
+class OutcomeModel:
     """`learner` is scikit-learn's, or None for the built-in. With `fixed`, f* is as given."""
 
-    def __init__(self, plan: Plan, learner: Any, fixed: bool, engine: Engine):
-        self.plan, self.learner, self.trial = plan, learner, plan.trial
-        self.is_built_in, self.engine = learner is None and not fixed, engine
-        self.outcome = self.trial.less_known_baseline if fixed else self.trial.y
-        self.terms = Terms(plan, not fixed, engine) if self.trial.has_baseline else None
+    def __init__(self, rows: Rows, learner: Any = None, fixed: bool = False):
+        self.rows, self.learner, self.is_built_in = rows, learner, learner is None and not fixed
+        self.outcome = rows.by_row(getattr, "less_known_baseline") if fixed else rows.y
+        self.terms = Terms(rows, not fixed) if rows.held.has_baseline else None
 
-    def for_folds(self) -> tuple[Training, Array]:
-        """Return a training set without each fold, and every row's held-out residual.
+    def for_folds(self) -> tuple[Training, ByRow[Array]]:
+        """A set's baseline is the built-in, fitted on that set alone.
 
-        A set's baseline is the built-in, fitted on that set alone: another learner's in-sample
-        residuals may be nothing.
+        Another learner's in-sample residuals may be nothing.
         """
-        plan, trial, y, prognostic = self.plan, self.trial, self.outcome, None
+        rows, y, prognostic = self.rows, self.outcome, None
         if self.terms is None:
-            left = trial.each(lambda: np.tile(y, (plan.n_folds, 1)))
+            left = rows.apply(np.tile, y, (rows.folds.count, 1))
         else:
-            regression = Regression(self.terms, y, _offered(trial, None), None)
+            regression = Regression(self.terms, y.held, _offered(rows, None), None)
             left, prognostic = regression.without_folds(y)
         if self.terms is None or self.learner is not None:
             residual = self._residual(None, None)
         else:
-            residual, seen = left.mean(axis=0), self.terms.rows
-            residual[seen] = y[seen] - regression.own_rows()
-            trial.design.partitions.stand_in(residual, lambda: left.mean(axis=0))
-        training, residual = trial.together(
-            partial(Training.of_folds, plan, left, prognostic), partial(trial.levelled, residual)
-        )
-        return training, residual
+            held, seen = left.held.mean(axis=0), self.terms.positions
+            held[seen] = y.held[seen] - regression.of_training_rows()
+            residual = rows.cross_fitted(held, _mean_over_folds, left)
+        levelled = without_levels(rows, residual)
+        return Training.of_folds(rows, left, prognostic), levelled.result()
 
-    def residual(self, effect: Array | None = None, precision: Array | None = None) -> Array:
-        """Return y - m(x), (n,), taking out any (n, K) effect found so far before m is fitted."""
-        return self.trial.levelled(self._residual(effect, precision))
+    def residual(
+        self, effect: ByRow[Array] | None = None, precision: ByRow[Array] | None = None
+    ) -> ByRow[Array]:
+        return without_levels(self.rows, self._residual(effect, precision)).result()
 
-    def _residual(self, effect: Array | None, precision: Array | None) -> Array:
-        trial, y, chances = self.trial, self.outcome, self.trial.design.chances
+    def _residual(
+        self, effect: ByRow[Array] | None, precision: ByRow[Array] | None
+    ) -> ByRow[Array]:
+        rows, held, y = self.rows, self.rows.held, self.outcome
         if self.terms is None:
             return y
-        target = y if effect is None else y - row_dot(trial.centred, effect)
+        target = y.held if effect is None else y.held - row_dot(held.centred, effect.held)
         if self.learner is None:
-            regression = Regression(self.terms, target, _offered(trial, effect), precision)
-            return regression.held_out(lambda fitted: np.subtract(y, fitted, out=fitted))
+            weights = None if precision is None else precision.held
+            regression = Regression(self.terms, target, _offered(rows, effect), weights)
+            del target  # It would add to a large trial's peak of memory.
+            return rows.apply(np.subtract, y, regression.held_out())
         if effect is None or _classifies(self.learner):
             return self._plain_residual
         # Only the part of e'g that is no function of the index need be spared the learner.
-        usual = chances.mean.mean(axis=0)
-        offset = trial.each(lambda: row_dot(chances.mean - usual, effect))
-        if y.min() >= 0 > (target - offset).min():  # A model of counts would refuse that target.
+        offset = rows.by_row(_offset, effect, mean_treatment(rows))
+        if y.held.min() >= 0 > (target - offset.held).min():  # A model of counts would refuse it.
             return self._plain_residual
-        fitted = _cross_predict(self.learner, self.plan, target - offset)
-        return trial.each(lambda: y - offset - fitted)
+        fitted = _cross_predict(self.learner, rows, target - offset.held)
+        return rows.apply(np.subtract, rows.apply(np.subtract, y, offset), fitted)
 
     @cached_property
-    def _plain_residual(self) -> Array:
-        y, fitted = self.outcome, _cross_predict(self.learner, self.plan, self.outcome)
-        return self.trial.each(lambda: y - fitted)
+    def _plain_residual(self) -> ByRow[Array]:
+        fitted = _cross_predict(self.learner, self.rows, self.outcome.held)
+        return self.rows.apply(np.subtract, self.outcome, fitted)
 
 
-def _offered(trial: Trial, effect: Array | None) -> Offered:
-    """Return K + 2 terms for what the chances and the effect add to m.
+@dataclass(frozen=True)
+class NoBaseline:
+    """For an outcome that is a residual already."""
+
+    rows: Rows
+
+    @cached_property
+    def _levelled(self) -> Future[ByRow[Array]]:
+        return without_levels(self.rows, self.rows.y)
+
+    def for_folds(self) -> tuple[Training, ByRow[Array]]:
+        rows, levelled = self.rows, self._levelled
+        left = rows.apply(np.tile, rows.y, (rows.folds.count, 1))
+        return Training.of_folds(rows, left), levelled.result()
+
+    def residual(
+        self, effect: ByRow[Array] | None = None, precision: ByRow[Array] | None = None
+    ) -> ByRow[Array]:
+        return self._levelled.result()
+
+
+def _mean_over_folds(block: Trial, left: Array) -> Array:
+    return left.mean(axis=0)
+
+
+def _offset(block: Trial, effect: Array, usual: Array) -> Array:
+    return row_dot(block.design.propensity.mean - usual, effect)
+
+
+def _offered_in(block: Trial, effect: Array | None, arms: Array, less: Array | float) -> Offered:
+    mean = np.broadcast_to(block.design.propensity.mean, block.centred.shape)
+
+    def terms(at: Positions) -> Array:
+        if effect is None:
+            return np.vstack([mean[at].T, mean[at].sum(axis=1), 0 * mean[at, 0]]) - less
+        return row_dot(mean[at], effect[at]) - np.dot(arms, effect[at].T) - less
+
+    return terms
+
+
+def _offered(rows: Rows, effect: ByRow[Array] | None) -> ByRow[Offered]:
+    """Return K + 2 terms for what the propensity score and the effect add to m.
 
     m is f + e'g where f is the control's mean, and likewise about any other arm, whose own mean may
-    be the simpler. Until there is an effect, each arm's chance stands in.
+    be the simpler. Until there is an effect, each arm's propensity stands in.
     """
-    mean = trial.each(lambda: np.broadcast_to(trial.design.chances.mean, trial.centred.shape))
-    arms = np.zeros((trial.k + 2, trial.k))
+    held = rows.held
+    arms = np.zeros((held.k + 2, held.k))
     if effect is not None:
-        members = [trial.arm == a for a in range(trial.arm.max() + 1)]
+        members = [held.arm == a for a in range(held.arm.max() + 1)]
         members = sorted(filter(np.any, members), key=np.argmax)  # as they turn up, not by label
-        received = trial.centred + mean
-        arms[: len(members)] = [received.compress(rows, 0).mean(axis=0) for rows in members]
-
-    def terms(rows: Positions) -> Array:
-        if effect is None:
-            return np.vstack([mean[rows].T, mean[rows].sum(axis=1), 0 * mean[rows, 0]])
-        return row_dot(mean[rows], effect[rows]) - np.dot(arms, effect[rows].T)
-
-    first = terms(slice(1))  # A term that is constant becomes exactly 0.
-    return lambda rows: terms(rows) - first
+        received = held.centred + held.design.propensity.mean
+        arms[: len(members)] = [received.compress(marks, 0).mean(axis=0) for marks in members]
+    # Less the first row's, a term that is constant becomes exactly 0.
+    first = _offered_in(held, None if effect is None else effect.held, arms, 0.0)(slice(1))
+    return rows.by_row(_offered_in, effect, arms, first)
 
 
 def _classifies(learner: Any) -> bool:
     """scikit-learn cannot say, of a learner that has its methods but not its base class."""
+    from sklearn.base import is_classifier  # Here, since it would cost every Dask worker 50 MB.
+
     return hasattr(learner, "__sklearn_tags__") and is_classifier(learner)
 
 
-def _cross_predict(template: Any, plan: Plan, target: Array) -> Array:
-    """Cross-fit the user's learner, on the encoded columns in their own units."""
-    trial, classifies = plan.trial, _classifies(template)
+def _cross_predict(template: Any, rows: Rows, target: Array) -> ByRow[Array]:
+    """Cross-fit the user's learner to the held rows, on the encoded columns in their own units."""
+    from sklearn.base import clone
+
+    trial, classifies = rows.held, _classifies(template)
     if classifies and not hasattr(template, "predict_proba"):
         raise ValueError("baseline is a classifier without predict_proba, so it gives no mean")
+    cause = (
+        ". Missing or censored outcomes give every patient an AIPW pseudo-outcome, which may be "
+        "any number. Use a regressor with squared error, or baseline='auto'"
+    ) * (trial.imputed is not None)
     if classifies and (count := len(np.unique(target))) > _MAX_CLASSES:
-        raise ValueError(f"baseline is a classifier, but y has {count} values; use a regressor")
+        raise ValueError(
+            f"baseline is a classifier, but y has {count} values{cause or '; use a regressor'}"
+        )
     unseeded = [k for k, v in template.get_params().items() if "random_state" in k and v is None]
     encoded, prediction = trial.centre + trial.scale * trial.x, np.empty(trial.n)
 
-    def fit(seen: Array) -> Callable[[Array], Array]:
-        learner = clone(template).set_params(**dict.fromkeys(unseeded, plan.seed % 2**31))
+    for seen in rows.folds.outside(min(FOLDS, trial.design.n_units)):
+        learner = clone(template).set_params(**dict.fromkeys(unseeded, rows.seed % 2**31))
         values, classes = np.unique(target[seen], return_inverse=True)
         if len(values) == 1:  # Every event is in the fold that is left out.
-            return lambda x: np.full(len(x), values[0])
-        learner.fit(encoded[seen], classes if classifies else target[seen])
-        if classifies:
-            return lambda x: _finite(learner.predict_proba(x) @ values)
-        return lambda x: _finite(np.ravel(learner.predict(x)))
+            model = _Learned(None, values)
+        else:
+            try:
+                learner.fit(encoded[seen], classes if classifies else target[seen])
+            except ValueError as error:
+                if cause and target.min() < 0:
+                    raise ValueError(f"baseline failed: {str(error).rstrip('.')}{cause}") from error
+                raise
+            model = _Learned(learner, values if classifies else None)
+        prediction[~seen] = model.predict(encoded[~seen])
+    return rows.cross_fitted(prediction, model)
 
-    for seen in plan.outside(min(FOLDS, trial.design.n_units)):
-        predict = fit(seen)
-        prediction[~seen] = predict(encoded[~seen])
-    return trial.design.partitions.stand_in(
-        prediction, lambda: predict(trial.centre + trial.scale * trial.x)
-    )
 
+@dataclass(frozen=True)
+class _Learned:
+    learner: Any  # None where the outcome had one value
+    values: Array | None  # of a classifier's classes
 
-def _finite(prediction: Array) -> Array:
-    if not np.isfinite(prediction).all():
-        raise ValueError("baseline predicted values that are not finite")
-    return prediction
+    def predict(self, encoded: Array) -> Array:
+        if self.values is None:
+            prediction = np.ravel(self.learner.predict(encoded))
+        elif self.learner is None:
+            prediction = np.full(len(encoded), self.values[0])
+        else:
+            prediction = self.learner.predict_proba(encoded) @ self.values
+        if not np.isfinite(prediction).all():
+            raise ValueError("baseline predicted values that are not finite")
+        return prediction
+
+    def __call__(self, block: Trial) -> Array:
+        return self.predict(block.centre + block.scale * block.x)

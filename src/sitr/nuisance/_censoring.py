@@ -1,31 +1,35 @@
-"""From censored times to an outcome that has the target's mean if either of two models is right.
+"""Inverse-probability-of-censoring weighting (IPCW), augmented by a model of the event.
 
-Let V be the target, G(t) the chance of not being censored before t, and Q_j = E[V | T > t_j] on a
-grid, each given covariates and treatment. Without censoring, V is the telescoping sum
+It gives a pseudo-outcome that has the target's mean if either of the two models is right.
+
+Let V be the target, G(t) the probability of not being censored before t, and Q_j = E[V | T > t_j]
+on a grid, each given covariates and treatment. Without censoring, V is the telescoping sum
 
     Q_0 + sum over t_j < T of (Q_j - Q_j-1) + (V - Q_last).
 
-Dividing each step that was seen by its chance G gives Cui et al.'s (2023) doubly robust outcome,
-summed by parts. G is exact in time, so the grid's coarseness leaves no bias where G is right.
+Dividing each step that was seen by its probability G gives Cui et al.'s (2023) doubly robust
+outcome, summed by parts. G is exact in time, so a coarse grid leaves no bias where G is right.
+
+Both are Cox models whose relative hazards are cross-fitted, and whose baselines come from all of an
+arm's patients. Without covariates, the mean of an arm's outcomes is then exactly Kaplan-Meier's.
 """
 
-from dataclasses import dataclass
-from typing import Literal
+from dataclasses import dataclass, replace
+from typing import Literal, NamedTuple, Self
 
 import numpy as np
 
+from sitr._arrays import TINY
 from sitr._typing import Array
-from sitr._warn import warn
-from sitr.exceptions import DataWarning
-from sitr.nuisance._cox import Features, Risks, cell_edges, cumulative_hazard
-from sitr.trial._follow_up import INCREDIBLE, FollowUp
-from sitr.trial._measure import Measure
-from sitr.trial._plan import Plan
+from sitr.nuisance._cox import Risks, cell_edges, cumulative_hazard, held_out_log_hazards
+from sitr.rows._rows import Rows
+from sitr.trial._estimand import Estimand
+from sitr.trial._follow_up import FollowUp
+from sitr.trial._trial import Trial
 
 _GRID = 64  # cells of time, each with about as many exits, over which the integral is summed
 _ROUNDING = 32  # steps in a unit of log risk. Patients who round alike share their sums.
-_LEAST_CHANCE = 0.02  # No one stands for more than fifty patients.
-_MANY = 0.05  # of the patients
+_LEAST_PROBABILITY = 0.02  # Inverse-probability-of-censoring weights are capped at 50.
 
 
 @dataclass(frozen=True)
@@ -42,8 +46,12 @@ class _Arm:
 
     @classmethod
     def of(cls, follow_up: FollowUp, rows: Array, horizon: float) -> "_Arm":
-        own = follow_up.take(rows)
-        time, failed, lost = own.time.clip(0, horizon), own.events_by(horizon), own.lost_by(horizon)
+        in_arm = follow_up.take(rows)
+        time, failed, lost = (
+            in_arm.time.clip(0, horizon),
+            in_arm.events_by(horizon),
+            in_arm.lost_by(horizon),
+        )
         order = np.argsort(~failed, kind="stable")
         order = order[np.argsort(time[order], kind="stable")]
         time, failed, lost = time[order], failed[order], lost[order]
@@ -58,16 +66,16 @@ class _Arm:
         return np.r_[0, hazard][self.time.searchsorted(times, side)]
 
 
-def _expected_targets(arm: _Arm, hazard: Array, risks: Array, measure: Measure) -> Array:
+def _expected_targets(arm: _Arm, hazard: Array, risks: Array, estimand: Estimand) -> Array:
     """Return (risks, 1 + grid) values of Q: at the start, and having passed each time."""
-    ends = np.r_[arm.grid, measure.horizon]
+    ends = np.r_[arm.grid, estimand.horizon]
     whole = arm.at(hazard, ends)
     # A cell's mean survival is about that at its middle, and exactly so where times are discrete.
     lasting, halfway = (
-        np.exp(-np.outer(risks, own - whole[:-1]))
-        for own in (whole[1:], arm.at(hazard, (ends[:-1] + ends[1:]) / 2))
+        np.exp(-np.outer(risks, cumulative - whole[:-1]))
+        for cumulative in (whole[1:], arm.at(hazard, (ends[:-1] + ends[1:]) / 2))
     )
-    by_time = measure.target == "mean_time"
+    by_time = estimand.target == "mean_time"
     left = np.full((len(risks), len(ends)), 0.0 if by_time else 1.0)
     for j in reversed(range(len(arm.grid))):
         left[:, j] = lasting[:, j] * left[:, j + 1] + by_time * halfway[:, j] * (
@@ -83,66 +91,136 @@ def _rounded(log_risk: Array) -> tuple[Array, Array]:
     return np.exp(np.arange(steps.min(), steps.max() + 1) / _ROUNDING), steps - steps.min()
 
 
-def _judge_arm(
-    arm: _Arm, target: Array, weights: Array, log_risks: list[Array], measure: Measure
-) -> tuple[Array, Array]:
-    """Return the outcome of each row of weight 0, and whether its horizon is out of sight."""
+def _one_event(arm: _Arm, weights: Array, estimand: Estimand) -> float:
+    """Return the most that one more event would add to the variance of the arm's mean.
+
+    Where few are still at risk and none of them fails, Greenwood's variance is next to nothing.
+    As in Agresti and Caffo's interval, the event comes with one more survivor.
+    """
+    failed, at_risk = np.r_[arm.failed[:-1], False], np.arange(len(weights), 0, -1)
+    survival = np.exp(-cumulative_hazard(arm.last, failed, weights, np.ones(len(weights))))
+    if estimand.target == "survival":
+        at_stake, at_risk = survival[-1], np.maximum(1, np.sum(arm.known & ~arm.failed))
+    else:
+        at_stake = (survival * np.diff(arm.time, append=estimand.longest))[::-1].cumsum()[::-1]
+    return float(np.max(at_stake**2 * (at_risk + 1) / (at_risk + 2.0) ** 3))
+
+
+class PseudoOutcomes(NamedTuple):
+    values: Array
+    weights: Array  # of IPCW: 0 for a patient who was lost
+    least_variance: Array  # as `Trial` has it
+
+
+def _pseudo_outcomes(
+    arm: _Arm, target: Array, weights: Array, log_risks: Array, estimand: Estimand
+) -> PseudoOutcomes:
     (of_event, a), (of_loss, b) = map(_rounded, log_risks)
     events = cumulative_hazard(arm.last, arm.failed, weights, of_event[a])
     losses = cumulative_hazard(arm.last, ~arm.known, weights, of_loss[b])
-    own = np.flatnonzero(weights == 0)
-    a, b, passed = a[own], b[own], arm.passed[own]
 
-    def followed(hazard: Array) -> Array:
-        return np.maximum(np.exp(-hazard), _LEAST_CHANCE)
+    def inverse(hazard: Array) -> Array:
+        return 1 / np.maximum(np.exp(-hazard), _LEAST_PROBABILITY)
 
-    q = _expected_targets(arm, events, of_event, measure)
-    inverse = 1 / followed(np.outer(of_loss, arm.at(losses, arm.grid, "left")))
+    q = _expected_targets(arm, events, of_event, estimand)
+    on_grid = inverse(np.outer(of_loss, arm.at(losses, arm.grid, "left")))
     pairs = a * len(of_loss) + b
     present = np.bincount(pairs, minlength=1) > 0
     first, second = np.divmod(np.flatnonzero(present), len(of_loss))
-    sums = np.column_stack([q[first, 0], np.diff(q)[first] * inverse[second]]).cumsum(axis=1)
+    sums = np.column_stack([q[first, 0], np.diff(q)[first] * on_grid[second]]).cumsum(axis=1)
     # Those who are known leave before any loss at their time, so this is the hazard just before it.
-    final = arm.known[own] * (target[own] - q[a, passed]) / followed(of_loss[b] * losses[own])
-    seen, lasts = (
-        np.exp(-each * own[-1]) > INCREDIBLE
-        for each, own in ((of_loss, losses), (of_event, events))
+    final, expected = arm.known * inverse(of_loss[b] * losses), q[a, arm.passed]
+    weighted = sums[present.cumsum()[pairs] - 1, arm.passed] + final * (target - expected)
+
+    # Normalised, the weights add no more than those who were lost took away, as Kaplan-Meier's do.
+    share = min(1, weights @ ~arm.known / (weights @ (final - arm.known) + TINY))
+    unweighted = np.where(arm.known, target, expected)
+    return PseudoOutcomes(
+        unweighted + share * (weighted - unweighted),
+        arm.known + share * (final - arm.known),
+        np.full(len(final), len(final) * _one_event(arm, weights, estimand)),
     )
-    return sums[present.cumsum()[pairs] - 1, passed] + final, lasts[a] & ~seen[b]
 
 
-def uncensored_outcome(plan: Plan, follow_up: FollowUp, measure: Measure) -> Array:
-    """Return (n,) outcomes, each from models that were fitted without its fold."""
-    trial, horizon = plan.trial, measure.horizon
-    assert horizon is not None
-    if not follow_up.lost_by(horizon).any():
-        return trial.y
-    features = Features(plan)
-    some, sample = features.rows, features.sample
-    time, failed = follow_up.time[some].clip(0, horizon), follow_up.events_by(horizon)[some]
-    # An event precedes a loss at its time.
-    earlier = np.where(failed, np.nextafter(time, -1), time)
-    models = [
-        Risks.of(sample.arm, time, failed),
-        Risks.of(sample.arm, earlier, follow_up.lost_by(horizon)[some]),
-    ]
-    features.screen(models)
-    members = (np.flatnonzero(trial.arm == a) for a in np.flatnonzero(np.bincount(trial.arm)))
-    arms = [_Arm.of(follow_up, rows, horizon) for rows in members]
-    outcome, unlikely = np.empty(trial.n), 0
-    for fold, inside in enumerate(plan.outside(plan.n_folds)):
-        weights = sample.design.w * inside[some]
-        risks = [features.log_risks(features.fit(own, weights)) for own in models]
+@dataclass(frozen=True)
+class Censoring:
+    """A trial whose y is its target wherever that was seen, and the two models."""
+
+    trial: Trial
+    follow_up: FollowUp
+    estimand: Estimand
+    log_risks: Array  # (2, n): held-out log relative hazards, of the event and of censoring
+
+    @classmethod
+    def of(cls, rows: Rows, follow_up: FollowUp, estimand: Estimand) -> Self:
+        trial, horizon = rows.held, estimand.horizon
+        assert horizon is not None
+
+        def models(some: Array | slice) -> list[Risks]:
+            sample, arm = follow_up.take(some), trial.arm[some]
+            time, failed = sample.time.clip(0, horizon), sample.events_by(horizon)
+            # An event precedes a loss at its time.
+            earlier = np.where(failed, np.nextafter(time, -1), time)
+            return [Risks.of(arm, time, failed), Risks.of(arm, earlier, sample.lost_by(horizon))]
+
+        return cls(trial, follow_up, estimand, held_out_log_hazards(rows, models))
+
+    def arms(self, groups: Array | None = None) -> list[_Arm]:
+        """Return the trial's, or those of each group in turn."""
+        trial, horizon = self.trial, self.estimand.horizon
+        assert horizon is not None
+        cells = trial.arm if groups is None else groups.astype(np.intp) * 256 + trial.arm
+        members = (np.flatnonzero(cells == cell) for cell in np.flatnonzero(np.bincount(cells)))
+        return [_Arm.of(self.follow_up, rows, horizon) for rows in members]
+
+    def outcomes(self, arms: list[_Arm]) -> PseudoOutcomes:
+        trial = self.trial
+        found = PseudoOutcomes(*np.empty((3, trial.n)))
         for arm in arms:
-            held = plan.fold[arm.rows] == fold
-            weights, own = trial.design.w[arm.rows] * ~held, [each[arm.rows] for each in risks]
-            values, unseen = _judge_arm(arm, trial.y[arm.rows], weights, own, measure)
-            outcome[arm.rows[held]], unlikely = values, unlikely + int(unseen.sum())
-    if unlikely > _MANY * trial.n:
-        warn(
-            f"censoring is heavy for some kinds of patient: {unlikely / trial.n:.0%} had under a "
-            f"{INCREDIBLE:.0%} chance of being followed to the horizon. Their "
-            "effects rest on a model. An earlier horizon is safer",
-            DataWarning,
-        )
-    return outcome
+            given = trial.y[arm.rows], trial.design.w[arm.rows], self.log_risks[:, arm.rows]
+            for whole, part in zip(
+                found, _pseudo_outcomes(arm, *given, self.estimand), strict=True
+            ):
+                whole[arm.rows] = part
+        return found
+
+    def out_of_sight(self, arms: list[_Arm]) -> tuple[int, float]:
+        """Count those whose hazard of censoring is above that of anyone who reached the horizon.
+
+        Also return how many of them would have reached it, had they been followed like the rest.
+        """
+        count, expected = 0, 0.0
+        for arm in arms:
+            (of_event, of_loss), reached = (
+                np.exp(self.log_risks[:, arm.rows]),
+                arm.known & ~arm.failed,
+            )
+            if (beyond := of_loss > of_loss[reached].max(initial=0)).any():
+                hazard = cumulative_hazard(arm.last, arm.failed, np.ones(len(beyond)), of_event)
+                lasts = np.exp(-of_event * hazard[-1])
+                count += int(beyond.sum())
+                expected += reached.sum() * lasts[beyond].sum() / (lasts.sum() + TINY)
+        return count, expected
+
+    def _scaled(self, of_event: float, of_censoring: float) -> Self:
+        return replace(self, log_risks=self.log_risks * [[of_event], [of_censoring]])
+
+    def where_informative(self, arms: list[_Arm]) -> Self:
+        """Keep covariates in the weights as far as they move Kaplan-Meier's means beyond chance.
+
+        Those that predict censoring alone, such as the day on which a site opened, would only add
+        noise. The share is James and Stein's, from Hausman's test. It is made halfway, where no
+        weight is yet wild.
+        """
+        if not self.log_risks[1].any():
+            return self
+        design = self.trial.design
+        plain, halfway = (self._scaled(0, share).outcomes(arms).values for share in (0, 1 / 2))
+        moves, chi_squared, count = design.w * (halfway - plain), 0.0, 0
+        for rows in (arm.rows for arm in arms if not arm.known.all()):
+            errors = design.unit_sums(moves[rows] - moves[rows].mean(), rows)
+            chi_squared, count = (
+                chi_squared + moves[rows].sum() ** 2 / (errors @ errors + TINY),
+                count + 1,
+            )
+        return self._scaled(1, max(0, 1 - count / (chi_squared + TINY)))

@@ -1,18 +1,19 @@
 """A sparse Cox model with a baseline hazard for each arm, in time linear in the rows."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from sitr._arrays import TINY, sums_by
 from sitr._blocks import row_blocks
+from sitr._sizes import CENSORING_ROWS
 from sitr._typing import Array
 from sitr.nuisance._dictionary import Dictionary
 from sitr.nuisance._sparse import Grams, sparse_regression
-from sitr.trial._plan import Plan
+from sitr.rows._rows import Rows
 from sitr.trial._trial import Trial
 
-_TRAINING_ROWS = 2**14  # Either model's error matters only times the other's.
 _CELLS = 100  # of time, within which the partial likelihood takes exits as tied
 _STEPS = 5  # of Newton's method. The model need only be close.
 _ENTRANTS = 30  # columns that are tried at a step, beside those in use
@@ -56,6 +57,11 @@ class Risks:
         hazard = self._sums(weights * self.exits) / (self._at_risk(weights * risk) + 1e-100)
         return weights * risk * hazard.cumsum(axis=1).ravel()[self.cell]
 
+    def log_likelihood(self, weights: Array, log_risk: Array) -> float:
+        """Return Breslow's partial likelihood."""
+        events, at_risk = weights * self.exits, self._at_risk(weights * np.exp(log_risk))
+        return float(events @ log_risk - np.vdot(self._sums(events), np.log(at_risk + 1e-100)))
+
     def information(self, columns: Array, weights: Array, risk: Array) -> Array:
         mass, events = weights * risk, self._sums(weights * self.exits)
         means = self._at_risk((columns * mass).T) / (self._at_risk(mass)[:, :, None] + 1e-100)
@@ -67,21 +73,21 @@ class Risks:
 class Features:
     """The baseline's terms, D and the strata, on a sample. Each may act in all arms, or in one."""
 
-    def __init__(self, plan: Plan):
-        self.trial, self.rows = plan.trial, plan.rows(_TRAINING_ROWS)
-        self.sample, strata = plan.sample(_TRAINING_ROWS).trial, plan.trial.design.strata
+    def __init__(self, rows: Rows):
+        self.trial, self.positions = rows.held, rows.sampled(CENSORING_ROWS)
+        self.sample, strata = rows.sample(CENSORING_ROWS).held, rows.held.design.strata
         self.strata = 0 if strata is None or strata.max() >= _STRATA else int(strata.max()) + 1
         self.dictionary = Dictionary.of(self.sample.x)
 
     def screen(self, each: list[Risks]) -> None:
         """Keep the terms that are most related to any of these events, in any arm."""
         sample, w = self.sample, self.sample.design.w
-        left = [w * own.exits - own.expected(w, 1.0) for own in each]
+        left = [w * arm.exits - arm.expected(w, 1.0) for arm in each]
         # A term in one arm alone shows in all of them together, though more weakly.
-        terms, bars = np.hstack([self.dictionary.screen(sample.x, own) for own in left])
+        terms, bars = np.hstack([self.dictionary.screen(sample.x, residual) for residual in left])
         self.terms, first = np.unique(terms.astype(np.int64), return_index=True)
         self.bars = np.r_[bars[first], [_STRATUM_BAR] * (sample.k + self.strata)]
-        self.values = self._values(np.arange(len(self.bars)), self.rows).astype(np.float32)
+        self.values = self._values(np.arange(len(self.bars)), self.positions).astype(np.float32)
         self.values -= self.values.mean(axis=1, keepdims=True)
         self.squares = self.values**2
 
@@ -122,17 +128,34 @@ class Features:
             arm, feature = np.divmod(tried, len(self.bars))
             columns, now = members[arm] * self.values[feature], coefficients.flat[tried]
             gram = risks.information(columns, weights, risk)
-            own = bars.flat[tried] * sample.design.inflation(
+            bar = bars.flat[tried] * sample.design.inflation(
                 columns.T, left / (weights + TINY), weights
             )
             grams, cross = Grams(np.diag(gram)[None], gram.__getitem__), columns @ left + gram @ now
-            step = sparse_regression(grams, cross[None], np.ones(1), own, most)[0] - now
+            step = sparse_regression(grams, cross[None], np.ones(1), bar, most)[0] - now
             step /= max(1, np.std(step @ columns))  # A long step overshoots.
             coefficients.flat[tried] += step
             log_risk += step @ columns
             if not step.any():
                 break
         return coefficients
+
+
+def held_out_log_hazards(rows: Rows, models: Callable[[Array | slice], list[Risks]]) -> Array:
+    """Return (models, n) log relative hazards, each shrunk as far as predicts best out of fold.
+
+    `models` gives the risk sets of some of the rows.
+    """
+    features, folds = Features(rows), rows.folds
+    some, w = features.positions, features.sample.design.w
+    features.screen(each := models(some))
+    log_risks = np.zeros((len(each), rows.held.n))
+    for log_risk, risks in zip(log_risks, each, strict=True):
+        for inside in folds.outside(folds.count):
+            log_risk[~inside] = features.log_risks(features.fit(risks, w * inside[some]))[~inside]
+        shares = np.linspace(0, 1, 11)
+        log_risk *= shares[np.argmax([risks.log_likelihood(w, s * log_risk[some]) for s in shares])]
+    return log_risks
 
 
 def _tamed(log_risks: Array, trial: Trial) -> Array:
@@ -147,7 +170,9 @@ def cumulative_hazard(last: Array, exits: Array, weights: Array, risk: Array) ->
     `last` marks the last of each run of ties. Without covariates it is Kaplan and Meier's.
     """
     starts = np.flatnonzero(np.r_[True, last[:-1]])
-    count, mass = (own[::-1].cumsum()[::-1][starts] + 1e-100 for own in (weights, weights * risk))
+    count, mass = (
+        values[::-1].cumsum()[::-1][starts] + 1e-100 for values in (weights, weights * risk)
+    )
     share = np.add.reduceat(weights * exits, starts) / count
     jumps = np.zeros(len(last))
     jumps[last] = -np.log1p(-np.minimum(share, 1 - 1e-6)) * count / mass

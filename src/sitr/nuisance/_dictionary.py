@@ -98,7 +98,9 @@ class Dictionary:
             turns = np.r_[turns + 1e-9, turns + 2e-9, -0.25, 0, 0.25].clip(low, high)
             knots = np.union1d(np.linspace(low, high, _KNOTS), turns)
         covariate = _Covariate(knots, self.quantiles[:, j])
-        values = coefficients @ np.array([_SHAPES[own](covariate) for own in factors // p], float)
+        values = coefficients @ np.array(
+            [_SHAPES[shape](covariate) for shape in factors // p], float
+        )
         return Term(1.0 * (np.arange(p) == j), Curve(knots, values[:, None]))
 
     def as_curves(self, terms: Array, coefficients: Array) -> tuple[Term, ...]:

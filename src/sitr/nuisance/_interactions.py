@@ -9,10 +9,15 @@ from scipy.special import chdtrc
 from sitr._arrays import TINY, row_dot
 from sitr._blocks import columns_at_once, row_blocks, totals
 from sitr._typing import Array
+from sitr.nuisance._adjusted import Adjusted, adjust
 from sitr.nuisance._dictionary import CLIP
-from sitr.smoothing._rows import FUSED_COLUMNS, Columns
-from sitr.trial._design import Slopes
+from sitr.rows._by_row import ByRow
+from sitr.rows._future import Future, gather
+from sitr.rows._rows import Rows
+from sitr.smoothing._columns import Columns
+from sitr.smoothing._rows import FUSED_COLUMNS
 from sitr.trial._trial import Trial
+from sitr.trial.design._variance import Slopes
 
 _STRIKING = 0.005  # the chance that noise makes any pair stand out
 
@@ -31,61 +36,76 @@ def arm_contrasts(trial: Trial) -> Array:
     return left @ right @ whiten
 
 
+def _times_treatment(block: Trial, factor: Array, covariates: Array, bends: bool) -> list[Columns]:
+    limit = CLIP if bends else np.inf
+    return [Columns(block.x[:, j : j + 1], factor, limit, bends) for j in covariates]
+
+
+def _contrasted(block: Trial, contrast: Array) -> Array:
+    return row_dot(block.centred, contrast)
+
+
 def interactions(
-    trial: Trial, response: Array, weights: Array, bends: bool = False
-) -> list[tuple[float, Slopes]]:
+    rows: Rows, response: ByRow[Array], weights: ByRow[Array], bends: bool = False
+) -> Future[list[tuple[float, Slopes]]]:
     """For each contrast, give its share of K and the response's slope on it times each covariate.
 
     With `bends`, each covariate that can bend is replaced by its distance from its mean.
     """
+    trial = rows.held
     used = np.flatnonzero(trial.can_bend) if bends else np.arange(trial.p)
     spread = trial.centred.T @ trial.centred / trial.n
     stored = trial.design.units is not None or trial.design.strata is not None
     width = min(FUSED_COLUMNS // 2, columns_at_once(trial.n) if stored else trial.p)
     groups = [used[start : start + width] for start in range(0, len(used), width)]
 
-    limit = CLIP if bends else np.inf
+    def slopes(factor: ByRow[Array], some: Array) -> Future[Slopes]:
+        columns = rows.by_row(_times_treatment, factor, some, bends)
+        return adjust(rows, columns, response, weights).then(Adjusted.slopes)
 
-    def slopes(factor: Array, some: Array) -> Slopes:
-        columns = trial.each(
-            lambda: [Columns(trial.x[:, j : j + 1], factor, limit, bends) for j in some]
-        )
-        return trial.adjusted(columns, response, weights).slopes()
+    def of(contrast: Array) -> Future[tuple[float, Slopes]]:
+        factor, share = rows.by_row(_contrasted, contrast), float(contrast @ spread @ contrast)
+        parts = gather(*(slopes(factor, some) for some in groups))
+        return parts.then(lambda each: (share, _joined(each)))
 
-    def of(contrast: Array) -> tuple[float, Slopes]:
-        factor = trial.each(lambda: row_dot(trial.centred, contrast))
-        parts = trial.together(*(partial(slopes, factor, some) for some in groups))
-        z, dispersion, freedom = np.hstack([(own.z, own.dispersion, own.freedom) for own in parts])
-        terms = partial(_side_by_side, [own.terms for own in parts])
-        return float(contrast @ spread @ contrast), Slopes(z, dispersion, freedom, terms)
-
-    return trial.together(*(partial(of, own) for own in arm_contrasts(trial))) if groups else []
+    return gather(*map(of, arm_contrasts(trial) if groups else []))
 
 
-def striking_pairs(trial: Trial, response: Array) -> Array:
+def _joined(parts: list[Slopes]) -> Slopes:
+    z, dispersion, freedom = np.hstack([(part.z, part.dispersion, part.freedom) for part in parts])
+    return Slopes(z, dispersion, freedom, partial(_side_by_side, [part.terms for part in parts]))
+
+
+def _signals(block: Trial, contrasts: Array, response: Array) -> Array:
+    return block.centred @ contrasts.T * (block.design.w * response)[:, None]
+
+
+def _pair_sums(block: Trial, signals: Array, unit: float) -> list[Array]:
+    def sums(at: slice) -> tuple[Array, Array]:
+        x = block.x[at].clip(-CLIP, CLIP).astype(np.float32)
+        signal = (signals[at] / unit).astype(np.float32)
+        scores = np.array([(x.T * each) @ x for each in signal.T])
+        return scores, (x.T**2 * row_dot(signal, signal)) @ x**2
+
+    return totals(map(sums, row_blocks(block.n, block.p)))
+
+
+def striking_pairs(rows: Rows, response: ByRow[Array]) -> Future[Array]:
     """Return the covariates of up to three products that interact with treatment beyond chance.
 
     Neither of a pair need have a line or a bend of its own.
     """
-    contrasts, w = arm_contrasts(trial), trial.design.w
+    k, p = rows.held.k, rows.held.p
+    signals = rows.by_row(_signals, arm_contrasts(rows.held), response)
 
-    def unscaled() -> Array:
-        return trial.centred @ contrasts.T * (w * response)[:, None]
+    def pairs(sums: list[Array]) -> Array:
+        squares = np.triu((sums[0] ** 2).sum(axis=0) / (sums[1] + TINY) * k, 1)
+        best = np.argsort(-squares, axis=None, kind="stable")[:3]
+        best = best[chdtrc(k, squares.flat[best]) * p**2 / 2 < _STRIKING]
+        return np.transpose(np.divmod(best, p)).ravel()
 
-    unit = np.abs(here := unscaled()).max() + TINY
-    signals = trial.design.partitions.stand_in(here / unit, lambda: unscaled() / unit)
-
-    def sums(rows: slice) -> tuple[Array, Array]:
-        x = trial.x[rows].clip(-CLIP, CLIP).astype(np.float32)
-        own = signals[rows].astype(np.float32)
-        return np.array([(x.T * each) @ x for each in own.T]), (x.T**2 * row_dot(own, own)) @ x**2
-
-    scores, variances = trial.total(lambda: totals(map(sums, row_blocks(trial.n, trial.p))))
-    squares = np.triu((scores**2).sum(axis=0) / (variances + TINY) * trial.k, 1)
-    best = np.argsort(-squares, axis=None, kind="stable")[:3]
-    best = best[chdtrc(trial.k, squares.flat[best]) * trial.p**2 / 2 < _STRIKING]
-    return np.transpose(np.divmod(best, trial.p)).ravel()
+    return rows.reduce(_pair_sums, signals, np.abs(signals.held).max() + TINY).then(pairs)
 
 
 def _side_by_side(parts: list[Callable[[], Array]]) -> Array:
-    return np.hstack([own() for own in parts])
+    return np.hstack([part() for part in parts])

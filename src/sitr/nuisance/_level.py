@@ -5,29 +5,29 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sitr._arrays import TINY
+from sitr._sizes import NOISE_ROWS
 from sitr._typing import Array
-from sitr.nuisance._regression import Regression
+from sitr.nuisance._regression import Offered, Regression
 from sitr.nuisance._terms import Terms
+from sitr.rows._by_row import ByRow
+from sitr.rows._rows import Rows
 from sitr.rules._effect import EffectModel
-from sitr.smoothing._engine import Engine
-from sitr.trial._plan import Plan
+from sitr.trial._trial import Trial
 
 _STEPS, _SETTLED = 5, 0.1  # of scoring, and the root mean square of a step that ends them
-_NOISE_ROWS = 4000  # on which the variance is modelled. It only sets weights, so may be rough.
 _WILD = 50.0  # times the mean square: one larger residual says no more of the variance
 _EVEN, _UNEVEN = 0.2, 1.5  # in log variance: a spread not worth a weight; the most that is believed
 _SPAN = 3.5  # how far a log mean may lie from the usual ones: a factor of 33
 
 
-def mean_treatment(plan: Plan) -> Array:
-    """Return (K,): the mean of the basis columns, by the chances."""
-    return plan.trial.design.chances.mean.mean(axis=0)
+def mean_treatment(rows: Rows) -> Array:
+    """Return (K,): the mean of the basis columns, by the propensity scores."""
+    return rows.held.design.propensity.mean.mean(axis=0)
 
 
-def from_mean_treatment(plan: Plan) -> Array:
+def from_mean_treatment(block: Trial, usual: Array) -> Array:
     """Return each row's basis columns less `mean_treatment`, (n, K)."""
-    trial, usual = plan.trial, mean_treatment(plan)
-    return trial.each(lambda: trial.centred + (trial.design.chances.mean - usual))
+    return block.centred + (block.design.propensity.mean - usual)
 
 
 @dataclass(frozen=True)
@@ -39,36 +39,45 @@ class LevelFit:
     kept: float = 1.0
     shift: float = 0.0
 
-    def held_out(self) -> Array:
-        shift, kept, limits = self.shift, self.kept, self.limits
-        return self.regression.held_out(lambda fitted: shift + kept * fitted.clip(*limits))
+    def held_out(self) -> ByRow[Array]:
+        fitted, rows = self.regression.held_out(), self.regression.terms.rows
+        return rows.apply(_shrunk, fitted, self.limits, self.kept, self.shift)
 
     def as_model(self) -> EffectModel:
         model = self.regression.as_model().shrunk(self.kept)
         return EffectModel(self.shift + self.kept * model.average, model.terms)
 
 
-def _regress(terms: Terms, target: Array, weights: Array | None, hint: Array | None) -> Regression:
-    trial = terms.plan.trial
-    hints = trial.each(lambda: np.empty((0, trial.n)) if hint is None else hint[None])
-    return Regression(terms, target, lambda rows: hints[:, rows], weights)
+def _shrunk(fitted: Array, limits: tuple[float, float], kept: float, shift: float) -> Array:
+    return shift + kept * fitted.clip(*limits)
 
 
-def evening(plan: Plan, noise: Array, engine: Engine) -> Array | None:
-    """Return (n,) factors, functions of x, that make noise even; or None if it is even already."""
-    sample, squares = plan.sample(_NOISE_ROWS).trial, noise[plan.rows(_NOISE_ROWS)] ** 2
-    if not squares.mean() > 1e4 * plan.trial.noise_floor:
+def _offering(block: Trial, hint: Array | None) -> Offered:
+    hints = np.empty((0, block.n)) if hint is None else hint[None]
+    return lambda at: hints[:, at]
+
+
+def _regress(
+    terms: Terms, target: Array, weights: Array | None, hint: ByRow[Array] | None
+) -> Regression:
+    return Regression(terms, target, terms.rows.by_row(_offering, hint), weights)
+
+
+def variance_stabiliser(rows: Rows, noise: Array) -> Array | None:
+    """Return (n,) factors, functions of x, that make noise homoscedastic; or None if it is."""
+    sample, squares = rows.sample(NOISE_ROWS).held, noise[rows.sampled(NOISE_ROWS)] ** 2
+    if not squares.mean() > 1e4 * rows.held.noise_floor:
         return None
     squares = np.minimum(squares / squares.mean(), _WILD)
-    terms = Terms(Plan(replace(sample, y=squares), plan.seed), True, engine)
+    terms = Terms(Rows(replace(sample, y=squares), rows.seed), True)
     model = fit_log_level(terms, np.zeros(sample.n), None).as_model()
-    logs = model(plan.trial.x)[:, 0] - model(sample.x).mean()
+    logs = model(rows.held.x)[:, 0] - model(sample.x).mean()
     return np.exp(-logs.clip(-_UNEVEN, _UNEVEN) / 2) if logs.std() > _EVEN else None
 
 
 def fit_level(terms: Terms, offset: Array) -> LevelFit:
     """Fit y = level + offset."""
-    return LevelFit(_regress(terms, terms.plan.trial.y - offset, None, None))
+    return LevelFit(_regress(terms, terms.rows.held.y - offset, None, None))
 
 
 def _first_level(y: Array, overall: float) -> tuple[Array, tuple[float, float]]:
@@ -85,15 +94,15 @@ def _first_level(y: Array, overall: float) -> tuple[Array, tuple[float, float]]:
 
 
 def fit_log_level(
-    terms: Terms, offset: Array, exposure: Array | None, hint: Array | None = None
+    terms: Terms, offset: Array, prior_weights: Array | None, hint: ByRow[Array] | None = None
 ) -> LevelFit:
     """Fit E[y] = exp(level + offset), by Poisson scoring from each row's held-out level.
 
-    An (n,) `hint` is one more term.
+    As in any GLM, a row's variance is inverse to its prior weight. A `hint` is one more term.
     """
-    trial, rows = terms.plan.trial, terms.rows
-    y, size = trial.y[rows], np.ones(len(rows)) if exposure is None else exposure[rows]
-    mass = trial.design.w if exposure is None else trial.design.w * exposure
+    trial, rows = terms.rows.held, terms.positions
+    y, size = trial.y[rows], np.ones(len(rows)) if prior_weights is None else prior_weights[rows]
+    mass = trial.design.w if prior_weights is None else trial.design.w * prior_weights
     overall = float(np.log(mass @ trial.y / (mass @ np.exp(offset))))
     level, limits = _first_level(y * np.exp(-offset[rows]), overall)
     target, weights = np.zeros((2, trial.n))
@@ -102,12 +111,12 @@ def fit_log_level(
         target[rows], weights[rows] = level + y / mean - 1, size * mean / np.mean(size * mean)
         regression = _regress(terms, target, weights, hint)
         # Scoring from too low a mean overshoots, by the exponential of the gap.
-        step = regression.own_rows() - level
+        step = regression.of_training_rows() - level
         level = np.clip(level + np.where(step > 1, 1 + np.log(np.maximum(step, 1)), step), *limits)
         if np.average(step**2, weights=weights[rows]) < _SETTLED**2:
             break
     # With few events the fit is mostly noise, so it keeps the share that predicts best.
-    level, mass = regression.own_rows().clip(*limits), mass[rows]
+    level, mass = regression.of_training_rows().clip(*limits), mass[rows]
     shares = np.linspace(0, 1, 11)
     shifts = np.log((mass @ y + TINY) / (np.exp(np.outer(shares, level) + offset[rows]) @ mass))
     best = np.argmax(shifts * (mass @ y) + shares * (mass * y @ level))

@@ -1,6 +1,7 @@
-"""The built-in baseline: sparse regression on the dictionary, without each part of a plan."""
+"""The built-in baseline: sparse regression on the dictionary, without each part of the rows."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -9,11 +10,14 @@ from sitr._arrays import TINY, row_dot
 from sitr._typing import Array
 from sitr.nuisance._sparse import Grams, sparse_regression
 from sitr.nuisance._terms import Terms
+from sitr.rows._by_row import ByRow
 from sitr.rules._effect import EffectModel
-from sitr.trial._design import Positions
-from sitr.trial._plan import PARTS
+from sitr.smoothing._engine import current_engine
+from sitr.trial._folds import PARTS
+from sitr.trial._trial import Trial
+from sitr.trial.design._design import Positions
 
-Offered = Callable[[Positions], Array]  # from some of the trial's rows to (J, rows) further terms
+Offered = Callable[[Positions], Array]  # from some of a block's rows to (J, rows) further terms
 
 _MAX_TERMS = 60  # bounds the time where there is no noise to end the selection
 _CHUNK = 2**14  # rows predicted at once: few enough for the cache, and enough for threads to pay
@@ -21,14 +25,48 @@ _SURE = 0.02  # of the target's variance. With less left, clipping the end rows 
 _FORCED, _AKAIKE = 1e-9, 2.0  # bars: one that any term passes, and that of a lone candidate
 
 
+@dataclass(frozen=True)
+class _Predictor:
+    """B fits, which any block can evaluate."""
+
+    columns: Callable[[Array], Array]  # from covariates to the terms in use
+    slopes: Array  # (B, terms), of the type to compute in
+    level: Array  # (B, 1)
+    extra: Array  # (B, offered terms)
+    limits: Array  # (2, B)
+
+    def __call__(self, block: Trial, offered: Offered) -> Array:
+        """Return their (B, n) predictions."""
+        predictions, level, extra = np.empty((len(self.slopes), block.n)), self.level, self.extra
+
+        def fill(start: int) -> None:
+            at = slice(start, start + _CHUNK)
+            terms = self.columns(block.x[at].astype(self.slopes.dtype, copy=False))
+            values = (self.slopes @ terms).astype(float, copy=False)
+            values += level + extra @ offered(at) if extra.any() else level
+            np.clip(values, *self.limits[:, :, None], out=predictions[:, at])
+
+        current_engine().map(fill, range(0, block.n, _CHUNK), block.n)
+        return predictions
+
+    def first(self, block: Trial, offered: Offered) -> Array:
+        return self(block, offered)[0]
+
+    def residuals(self, block: Trial, offered: Offered, y: Array) -> Array:
+        predictions = self(block, offered)
+        return np.subtract(y, predictions, out=predictions)
+
+
 class Regression:
     """The fits of one (n,) target. D takes out the average effect, and is in no prediction."""
 
-    def __init__(self, terms: Terms, target: Array, offered: Offered, precision: Array | None):
-        self.terms, self.offered, self.target = terms, offered, target[terms.rows]
-        self.weights = terms.design.w * (1 if precision is None else precision[terms.rows])
+    def __init__(
+        self, terms: Terms, target: Array, offered: ByRow[Offered], precision: Array | None
+    ):
+        self.terms, self.offered, self.target = terms, offered, target[terms.positions]
+        self.weights = terms.design.w * (1 if precision is None else precision[terms.positions])
         self.typical = np.median(self.target)
-        self.added = np.vstack([offered(terms.rows), self.target - self.typical])
+        self.added = np.vstack([offered.held(terms.positions), self.target - self.typical])
         self.grams, self.blocks = terms.products(self.added, self.weights)
 
     def _bars(self) -> Array:
@@ -42,12 +80,12 @@ class Regression:
         """Return each fit's products of the columns with its centred target, which comes last."""
         terms = self.terms
         if terms.design.strata is None:
-            one, own = (inside @ self.grams[:, j] for j in (terms.one, -1))
-            return own - one * (one[:, -1] / one[:, terms.one])[:, None]
+            one, target = (inside @ self.grams[:, j] for j in (terms.one, -1))
+            return target - one * (one[:, -1] / one[:, terms.one])[:, None]
         # Strata's means come from each fit's own rows, or the outcomes left out would leak in.
         weights, centred = terms.without_each(len(inside), self.target, self.weights)
         sides = np.hsplit(centred * weights / np.sqrt(self.weights), terms.edges[1:-1])
-        cross = np.sum([own @ block.T for own, block in zip(sides, self.blocks, strict=True)], 0)
+        cross = np.sum([side @ block.T for side, block in zip(sides, self.blocks, strict=True)], 0)
         cross[:, -1] = row_dot(weights, centred**2)
         return cross
 
@@ -84,7 +122,7 @@ class Regression:
         )
         values = terms.values(self.added, used)
         parts = list(zip(np.hsplit(values, edges), np.split(self.weights, edges), strict=True))
-        means = inside @ [own @ weights for own, weights in parts] / total[:, None]
+        means = inside @ [columns @ weights for columns, weights in parts] / total[:, None]
         level = self.typical + means[:, -1] - (coefficients[:, used] * means).sum(axis=1)
         coefficients[:, terms.one] += level
         coefficients[:, terms.one + 1 : terms.fixed] = 0
@@ -94,44 +132,28 @@ class Regression:
         limits = (np.where(inside[:, :, None], ends, np.inf).min(axis=1) * [1, -1]).T
         # A prediction stays among the targets that were seen, unless the fit has all but no error.
         limits += np.diff(limits, axis=0) * np.clip(1 - left / _SURE, 0, 1) * [[-1], [1]]
-        each = [coefficients[part % count, used] @ own for part, (own, _) in enumerate(parts)]
+        each = [
+            coefficients[part % count, used] @ columns for part, (columns, _) in enumerate(parts)
+        ]
         return coefficients, limits, np.clip(np.concatenate(each), *limits[:, fold])
 
-    def _predictor(self, coefficients: Array, limits: Array) -> Callable[[], Array]:
-        """Return a step that gives B fits' (B, n) predictions, within (2, B) limits."""
-        terms, offered = self.terms, self.offered
+    def _predictor(self, coefficients: Array, limits: Array) -> _Predictor:
+        terms = self.terms
         used = np.flatnonzero(coefficients[:, : terms.one].any(axis=0))
         columns = partial(terms.dictionary.columns, terms=terms.terms[used], less=terms.means[used])
         level, extra = coefficients[:, [terms.one]], coefficients[:, terms.fixed : -1]
-        x, engine = terms.plan.trial.x, terms.engine
-        # Every pass over partitions predicts again, and any baseline will do.
-        kind = np.float64 if terms.plan.trial.in_memory else np.float32
-        slopes = coefficients[:, used].astype(kind)
+        slopes: Array = coefficients[:, used].astype(terms.rows.effort.baseline_type)
+        return _Predictor(columns, slopes, level, extra, limits)
 
-        def predict() -> Array:
-            predictions = np.empty((len(coefficients), len(x)))
-
-            def fill(start: int) -> None:
-                rows = slice(start, start + _CHUNK)
-                own = (slopes @ columns(x[rows].astype(kind, copy=False))).astype(float, copy=False)
-                own += level + extra @ offered(rows) if extra.any() else level
-                np.clip(own, *limits[:, :, None], out=predictions[:, rows])
-
-            engine.map(fill, range(0, len(x), _CHUNK), len(x))
-            return predictions
-
-        return predict
-
-    def without_folds(self, y: Array) -> tuple[Array, Array]:
+    def without_folds(self, y: ByRow[Array]) -> tuple[ByRow[Array], Array]:
         """Return y less the fit without each fold, (folds, n), and the covariates each uses."""
-        terms = self.terms
-        coefficients, limits, _ = self._solve(terms.plan.n_folds)
+        terms, rows = self.terms, self.terms.rows
+        coefficients, limits, _ = self._solve(rows.folds.count)
         used = [terms.dictionary.uses(terms.terms[c[: terms.one] != 0]) for c in coefficients]
-        predict = self._predictor(coefficients, limits)
-        left = terms.plan.trial.each(lambda: np.subtract(y, own := predict(), out=own))
-        return left, np.array(used)
+        predictor = self._predictor(coefficients, limits)
+        return rows.by_row(predictor.residuals, self.offered, y), np.array(used)
 
-    def own_rows(self) -> Array:
+    def of_training_rows(self) -> Array:
         """Return `held_out` for the training rows alone, in their order."""
         return self._solve(PARTS)[2]
 
@@ -143,13 +165,16 @@ class Regression:
         curves = terms.dictionary.as_curves(terms.terms[used], coefficients[used])
         return EffectModel(np.array([constant]), curves)
 
-    def held_out(self, finish: Callable[[Array], Array] = np.asarray) -> Array:
-        """Return (n,) predictions, each from fits without its row. `finish` may overwrite them."""
-        (coefficients, (low, high), own), trial = self._solve(PARTS), self.terms.plan.trial
-        limits = np.array([[low.min()], [high.max()]])
-        # One fit has half as many terms as their mean, for each pass over partitions to make.
-        usual = coefficients.mean(axis=0) if trial.in_memory else coefficients[0]
-        predict = self._predictor(usual[None], limits)
-        prediction = predict()[0] if len(own) < trial.n else np.empty(trial.n)
-        prediction[self.terms.rows] = own
-        return trial.design.partitions.stand_in(finish(prediction), lambda: finish(predict()[0]))
+    def held_out(self) -> ByRow[Array]:
+        """Return predictions, each from fits without its row."""
+        (coefficients, (low, high), out_of_fold), rows = self._solve(PARTS), self.terms.rows
+        usual = coefficients.mean(axis=0) if rows.effort.averages_baselines else coefficients[0]
+        predict, held = (
+            self._predictor(usual[None], np.array([[low.min()], [high.max()]])).first,
+            rows.held,
+        )
+        prediction = (
+            predict(held, self.offered.held) if len(out_of_fold) < held.n else np.empty(held.n)
+        )
+        prediction[self.terms.positions] = out_of_fold
+        return rows.cross_fitted(prediction, predict, self.offered)

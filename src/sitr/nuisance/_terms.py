@@ -4,12 +4,13 @@ from functools import cached_property, partial
 
 import numpy as np
 
+from sitr._sizes import BASELINE_ROWS
 from sitr._typing import Array
 from sitr.nuisance._dictionary import Dictionary
-from sitr.smoothing._engine import Engine
-from sitr.trial._plan import PARTS, Plan
+from sitr.rows._rows import Rows
+from sitr.smoothing._engine import current_engine
+from sitr.trial._folds import PARTS
 
-_TRAINING_ROWS = 2**15  # Which rows are drawn then moves an estimate by about 0.03 of its error.
 _LANES = 2  # runs under way at once. The GIL would leave more of them waiting.
 _RUN = 3000  # rows whose columns are made at once: fewer would leave numpy mostly overhead
 
@@ -21,27 +22,29 @@ class Terms:
     part's outcomes. The rows are in order of their parts.
     """
 
-    def __init__(self, plan: Plan, screened: bool, engine: Engine):
-        rows = np.arange(plan.trial.n)[plan.rows(_TRAINING_ROWS)]
-        self.plan, self.engine = plan, engine
-        self.rows = rows[np.argsort(plan.part[rows], kind="stable")]
-        sample, self.part = plan.trial.take(self.rows), plan.part[self.rows]
+    def __init__(self, rows: Rows, screened: bool):
+        some = np.arange(rows.held.n)[rows.sampled(BASELINE_ROWS)]
+        self.rows, folds = rows, rows.folds
+        self.positions = some[np.argsort(folds.part[some], kind="stable")]  # among the held rows
+        sample, self.part = rows.held.take(self.positions), folds.part[self.positions]
         self.design, self._centred = sample.design.before_levelling(), sample.centred
         self.edges = np.searchsorted(self.part, np.arange(PARTS + 1))
         self._x = np.asfortranarray(sample.x)
         self.dictionary = Dictionary.of(self._x)
-        weights, centred = self.without_each(plan.n_folds, sample.y, self.design.w)
+        weights, centred = self.without_each(folds.count, sample.y, self.design.w)
         signals = list(weights * centred) if screened else []
-        screens = engine.map(partial(self.dictionary.screen, self._x), signals, sample.n)
-        self.terms = np.unique(np.concatenate([np.empty(0, int), *(own for own, _ in screens)]))
+        screens = current_engine().map(partial(self.dictionary.screen, self._x), signals, sample.n)
+        self.terms = np.unique(
+            np.concatenate([np.empty(0, int), *(picked for picked, _ in screens)])
+        )
         self.one = len(self.terms)  # the constant's place
         self.fixed = self.one + 1 + sample.k  # columns that are not the caller's
 
-        some = self._x[:: max(1, sample.n // _RUN)]  # Rough means keep the products' digits.
-        self.means = self.dictionary.columns(some, self.terms).mean(axis=1)
-        self.bars = np.full((plan.n_folds, self.one), np.inf)  # the z^2 that each term must pass
-        for fold, (own, bars) in enumerate(screens):
-            self.bars[fold, np.searchsorted(self.terms, own)] = bars
+        rough = self._x[:: max(1, sample.n // _RUN)]  # Rough means keep the products' digits.
+        self.means = self.dictionary.columns(rough, self.terms).mean(axis=1)
+        self.bars = np.full((folds.count, self.one), np.inf)  # the z^2 that each term must pass
+        for fold, (picked, bars) in enumerate(screens):
+            self.bars[fold, np.searchsorted(self.terms, picked)] = bars
         self._kept: tuple[Array, Array, list[Array]] | None = None
 
     def without_each(self, count: int, target: Array, weights: Array) -> tuple[Array, Array]:
@@ -67,9 +70,11 @@ class Terms:
         if self.design.units is None and self.design.weights is None:
             return np.ones((1, self.fixed))
         values = self.values(np.empty((0, self.design.n)), np.arange(self.fixed))
-        target = self.plan.trial.y[self.rows]
+        target = self.rows.held.y[self.positions]
         folds = zip(*self.without_each(len(self.bars), target, self.design.w), strict=True)
-        return np.array([self.design.inflation(values.T, own, weights) for weights, own in folds])
+        return np.array(
+            [self.design.inflation(values.T, centred, weights) for weights, centred in folds]
+        )
 
     def _within(self, values: Array, weights: Array, rows: slice = slice(None)) -> Array:
         values = self.design.centre(values.T, weights).T
@@ -89,12 +94,12 @@ class Terms:
                 grams[part, :, last] = products = blocks[part] @ new[part].T
                 grams[part, last] = products.T
 
-            self.engine.map(update, range(PARTS), self.design.n)
+            current_engine().map(update, range(PARTS), self.design.n)
             return grams, blocks
 
         self._kept, columns = None, np.arange(self.fixed + len(added))
         grams, apart = np.empty((PARTS, len(columns), len(columns))), self.design.strata is None
-        keep = not apart or self.plan.trial.small  # A large trial's would outweigh its covariates.
+        keep = not apart or self.rows.effort.keeps_baseline_columns
 
         runs = np.array_split(
             np.arange(PARTS), 1 if keep else np.clip(self.design.n // _RUN, 1, PARTS)
@@ -104,14 +109,14 @@ class Terms:
         room = np.empty((lanes, len(columns), max(map(np.ptp, edges))))
 
         def make(lane: int) -> list[Array]:
-            for parts, own in list(zip(runs, edges, strict=True))[lane::lanes]:
-                rows = slice(own[0], own[-1])
+            for parts, edge in list(zip(runs, edges, strict=True))[lane::lanes]:
+                rows = slice(edge[0], edge[-1])
                 values = self._within(self.values(added, columns, rows, room[lane]), weights, rows)
-                blocks = np.hsplit(values, own[1:-1] - own[0])
+                blocks = np.hsplit(values, edge[1:-1] - edge[0])
                 for part, block in zip(parts, blocks, strict=True):
                     np.matmul(block, block.T, out=grams[part])
             return blocks
 
-        blocks = self.engine.map(make, range(lanes), self.design.n)[0]
+        blocks = current_engine().map(make, range(lanes), self.design.n)[0]
         self._kept = (weights, grams, blocks) if keep else None
         return grams, blocks if keep else []

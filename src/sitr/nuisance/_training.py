@@ -2,19 +2,24 @@
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
+from operator import getitem
 from typing import Any, Self, TypeVar
 
 import numpy as np
 
-from sitr._arrays import row_dot
+from sitr._arrays import TINY, row_dot
 from sitr._blocks import columns_at_once, totals
+from sitr._sizes import VARIANCE_ROWS
 from sitr._typing import Array
+from sitr.nuisance._adjusted import adjust_block
+from sitr.nuisance._aipw import AIPW, BlockScores
 from sitr.nuisance._interactions import arm_contrasts, interactions
-from sitr.nuisance._scores import Scores
+from sitr.nuisance._strata import without_levels
+from sitr.rows._by_row import ByRow
+from sitr.rows._future import Future, gather
+from sitr.rows._rows import Rows
 from sitr.rules._effect import EffectModel
-from sitr.trial._partitions import once
-from sitr.trial._plan import VARIANCE_ROWS, Plan
 from sitr.trial._trial import Trial
 
 _T = TypeVar("_T")
@@ -24,10 +29,10 @@ _T = TypeVar("_T")
 class Training:
     """W training sets, such as folds or bootstrap draws, which are fitted side by side."""
 
-    plan: Plan
-    uncentred: Array  # (W or 1, n): the outcome less the baseline
-    residuals: Array  # the same, less each stratum's level
-    weights: Array  # (W, n): 0 for a row that is left out
+    rows: Rows
+    uncentred: ByRow[Array]  # (W or 1, n): the outcome less the baseline
+    residuals: ByRow[Array]  # the same, less each stratum's level
+    weights: ByRow[Array]  # (W, n): 0 for a row that is left out
     inflation: Array  # (W, p): the design's variance of each interaction, over that of plain rows
     prognostic: Array | None = None  # (W, p) bool: the covariates that the baseline uses
     signal: Array | None = None  # (n,): D times the effect found so far, if there are strata
@@ -36,74 +41,93 @@ class Training:
 
     @classmethod
     def of(
-        cls, plan: Plan, uncentred: Array, weights: Array, prognostic: Array | None = None
+        cls,
+        rows: Rows,
+        uncentred: ByRow[Array],
+        weights: ByRow[Array],
+        prognostic: Array | None = None,
     ) -> Self:
         """Prepare (W, n) residuals of which no effect is yet known."""
-        trial, design = plan.trial, plan.trial.design
-        residuals, inflation = uncentred, np.ones((len(weights), trial.p))
+        trial, design = rows.held, rows.held.design
+        residuals, inflation = uncentred, np.ones((len(weights.held), trial.p))
         if design.units is not None or design.weights is not None or design.strata is not None:
-            residuals = uncentred if design.strata is None else uncentred.copy()
+            residuals = uncentred if design.strata is None else ByRow(uncentred.held.copy())
             contrast = arm_contrasts(trial)[trial.arm[0] * (trial.k > 1)] @ trial.centred.T  # any
-            for residual, own, factors in zip(residuals, weights, inflation, strict=True):
-                average, noise = trial.held.regress(residual, own)
+            width = columns_at_once(trial.n)
+            for residual, w, factors in zip(residuals.held, weights.held, inflation, strict=True):
+                constant = adjust_block(trial, residual, w)
+                noise = constant.residual().held
                 if design.strata is not None:
-                    residual[:] = trial.centred @ average + noise
-                width = columns_at_once(trial.n)
+                    residual[:] = trial.centred @ constant.average + noise
                 for some in (slice(start, start + width) for start in range(0, trial.p, width)):
-                    factors[some] = design.inflation(
-                        trial.x[:, some] * contrast[:, None], noise, own
-                    )
-        return cls(plan, uncentred, residuals, weights, inflation, prognostic)
+                    factors[some] = design.inflation(trial.x[:, some] * contrast[:, None], noise, w)
+        return cls(rows, uncentred, residuals, weights, inflation, prognostic)
 
     @classmethod
-    def of_folds(cls, plan: Plan, uncentred: Array, prognostic: Array | None = None) -> Self:
+    def of_folds(cls, rows: Rows, uncentred: ByRow[Array], prognostic: Array | None = None) -> Self:
         """Prepare a training set without each fold, from (folds, n) residuals."""
-        trial = plan.trial
-        weights = trial.each(lambda: plan.outside(plan.n_folds) * trial.design.w)
-        if trial.design.wide_strata is None:
-            return cls.of(plan, uncentred, weights, prognostic)
-        sets = zip(
-            trial.each(lambda: list(uncentred)), trial.each(lambda: list(weights)), strict=True
-        )
-        levelled = trial.together(*(partial(trial.levelled, *own) for own in sets))
-        return cls.of(plan, trial.each(lambda: np.array(levelled)), weights, prognostic)
+        weights = rows.by_row(_outside_folds, rows.fold, rows.folds.count)
+        if rows.held.design.wide_strata is not None:
+            each = [
+                without_levels(rows, _set(rows, uncentred, j), _set(rows, weights, j))
+                for j in range(rows.folds.count)
+            ]
+            uncentred = rows.apply(_stacked, *gather(*each).result())
+        return cls.of(rows, uncentred, weights, prognostic)
 
     @classmethod
-    def of_all_rows(cls, plan: Plan, residual: Array, prognostic: Array | None = None) -> Self:
+    def of_all_rows(
+        cls, rows: Rows, residual: ByRow[Array], prognostic: Array | None = None
+    ) -> Self:
         """`prognostic` marks the covariates that each fold's baseline used."""
-        trial, used = plan.trial, None if prognostic is None else prognostic.max(axis=0)[None]
-        return cls.of(plan, *trial.each(lambda: (residual[None], trial.design.w[None])), used)
+        used = None if prognostic is None else prognostic.max(axis=0)[None]
+        return cls.of(rows, _as_one_set(rows, residual), _as_one_set(rows, rows.weights), used)
 
     @classmethod
-    def given(cls, plan: Plan, uncentred: Array, effect: Array, precision: Array | None) -> Self:
-        """Prepare all rows, now that an (n, K) effect tells their signal from their noise."""
-        trial, sample, rows = plan.trial, plan.sample(VARIANCE_ROWS).trial, plan.rows(VARIANCE_ROWS)
-        w = trial.design.w
-        residuals, weights = trial.each(
-            lambda: (uncentred[None], (w if precision is None else w * precision)[None])
+    def plain(cls, rows: Rows, residual: ByRow[Array]) -> Self:
+        """Return all rows, for a learner that allows for the design by itself."""
+        residuals, weights = _as_one_set(rows, residual), _as_one_set(rows, rows.weights)
+        return cls(rows, residuals, residuals, weights, np.ones((1, rows.held.p)))
+
+    @classmethod
+    def given(
+        cls, rows: Rows, uncentred: ByRow[Array], effect: Array, precision: ByRow[Array] | None
+    ) -> Self:
+        """Prepare all rows, now that the held rows' (n, K) effect tells signal from noise."""
+        trial, sample, some = (
+            rows.held,
+            rows.sample(VARIANCE_ROWS).held,
+            rows.sampled(VARIANCE_ROWS),
         )
-        signal, own = row_dot(trial.centred, effect), weights[0]
-        noise = trial.design.centre(uncentred - signal, own)
-        variance = float(np.einsum("n,n,n", own, noise, noise) / own.sum()) + trial.noise_floor
-        each = interactions(sample, noise[rows], own[rows])
+        weights = (
+            rows.weights if precision is None else rows.apply(np.multiply, rows.weights, precision)
+        )
+        signal, w = row_dot(trial.centred, effect), weights.held
+        noise = trial.design.centre(uncentred.held - signal, w)
+        variance = float(np.einsum("n,n,n", w, noise, noise) / w.sum()) + trial.noise_floor
+        each = interactions(Rows(sample), ByRow(noise[some]), ByRow(w[some])).result()
         dispersion = np.sum([share * slopes.dispersion for share, slopes in each], axis=0) / trial.k
         # Of a rare level that the sample lacks, it shows nothing.
         inflation = np.where(dispersion > 0, dispersion / variance + 1e-9, 1)[None]
-        given = cls(plan, residuals, residuals, weights, inflation, noise=variance)
+        residuals = _as_one_set(rows, uncentred)
+        given = cls(
+            rows, residuals, residuals, _as_one_set(rows, weights), inflation, noise=variance
+        )
         if trial.design.strata is None:
             return given
-        return replace(given, residuals=(signal + noise)[None], signal=signal)
+        return replace(given, residuals=ByRow((signal + noise)[None]), signal=signal)
 
     @property
-    def trial(self) -> Trial:
-        return self.plan.trial
+    def held(self) -> Trial:
+        return self.rows.held
 
     def __len__(self) -> int:
-        return len(self.weights)
+        return len(self.weights.held)
 
-    @once
-    def totals(self) -> Array:
-        return self.trial.total(lambda: self.weights.sum(axis=1))
+    @cached_property
+    def totals(self) -> Future[Array]:
+        """(W,): each set's weight."""
+        return self.rows.reduce(_total_weights, self.weights)
 
     @cached_property
     def kept(self) -> dict[Hashable, Any]:
@@ -115,72 +139,66 @@ class Training:
             self.kept[key] = sums()
         return self.kept[key]
 
-    def residual(self, which: int = 0) -> Array:
-        return self.trial.each(lambda: self.residuals[which % len(self.residuals)])
+    def residual(self, which: int = 0) -> ByRow[Array]:
+        return _set(self.rows, self.residuals, which % len(self.residuals.held))
 
-    def left(self) -> Array:
+    def left(self) -> ByRow[Array]:
         """Return what the baseline leaves of the first set's outcomes."""
-        return self.trial.each(lambda: self.uncentred[0])
+        return _set(self.rows, self.uncentred, 0)
 
-    def weight(self, which: int = 0) -> Array:
-        return self.trial.each(lambda: self.weights[which])
+    def weight(self, which: int = 0) -> ByRow[Array]:
+        return _set(self.rows, self.weights, which)
 
-    def scores(self, effect: EffectModel) -> Scores:
+    def scores(self, effect: EffectModel) -> AIPW:
         """Return all rows' scores, by an effect that was fitted to them."""
-        trial = self.trial
-        return Scores.of(trial.design, trial.centred, self.uncentred[0], effect(trial.x))
+        return AIPW.of(self.rows, self.left(), self.rows.at(effect))
 
-    def centre(self, effect: EffectModel, which: int = 0) -> EffectModel:
+    def centre(self, effect: EffectModel, which: int = 0) -> Future[EffectModel]:
         """Return the effect about the population's average, by the scores that it gives."""
-        trial = self.trial
 
-        def sums() -> list[Array]:
-            variation, parts = effect.variation(trial.x), []
-            for rows in trial.design.blocks(1):
-                design, residual = trial.design.block(rows), self.uncentred[which, rows]
-                weights = trial.design.w[rows] * (self.weights[which, rows] > 0)
-                fitted = variation[rows] + effect.average
-                scores = Scores.of(design, trial.centred[rows], residual, fitted, weights)
-                parts.append((weights @ scores.values, weights @ variation[rows], weights.sum()))
-            return totals(parts)
+        def centred(sums: list[Array]) -> EffectModel:
+            scores, drift, mass = sums  # Its terms may have been centred on a sample.
+            terms = [term.less(drift / mass) for term in effect.terms[:1]]
+            return EffectModel(scores / mass, (*terms, *effect.terms[1:]))
 
-        scores, drift, mass = trial.total(sums)  # Its terms may have been centred on a sample.
-        terms = [term.less(drift / mass) for term in effect.terms[:1]]
-        return EffectModel(scores / mass, (*terms, *effect.terms[1:]))
+        given = effect, self.uncentred, self.weights, which
+        return self.rows.reduce(_score_sums, *given).then(centred)
 
     def sample(self, size: int) -> Self:
-        if isinstance(rows := self.plan.rows(size), slice):
+        if isinstance(some := self.rows.sampled(size), slice):
             return self
         residuals, weights = (
-            np.take(each, rows, axis=1) for each in (self.residuals, self.weights)
+            ByRow(np.take(each.held, some, axis=1)) for each in (self.residuals, self.weights)
         )
-        signal = None if self.signal is None else self.signal[rows]
+        signal = None if self.signal is None else self.signal[some]
         return replace(
-            self, plan=self.plan.sample(size), residuals=residuals, weights=weights, signal=signal
+            self, rows=self.rows.sample(size), residuals=residuals, weights=weights, signal=signal
         )
 
-    @property
-    def held(self) -> Self:
-        """On the rows in memory alone, in the same folds."""
-        return replace(self, plan=Plan(self.trial.held, self.plan.seed))
+    def pilot(self) -> Self:
+        """Return it on the held rows alone, in the same folds."""
+        return replace(self, rows=Rows(self.held, self.rows.seed))
 
     def undiluted(self) -> Self:
         """Return this training set for a fit that cannot itself take out the strata's levels.
 
         A level absorbs part of any misfit in its stratum, half in a pair, and this gives it back.
         """
-        trial, design = self.trial, self.trial.design
+        trial = self.held
         if self.signal is None:
             return self
-        average = trial.regress(self.signal, design.w)[0]
-        kept = design.attenuation(self.signal - trial.centred @ average)
-        residuals = self.signal + (self.residuals - self.signal) / kept
-        return replace(self, residuals=residuals, inflation=self.inflation * kept, signal=None)
+        # A misfit that is common to a stratum's patients cancels in its level, and loses nothing.
+        misfit = self.residuals.held[0] - self.signal
+        varying, diluted = _less_class_averages(trial, np.c_[self.signal, misfit]).T
+        kept = trial.design.attenuation(varying)
+        residuals = ByRow(self.residuals.held + diluted * (1 / kept - 1))
+        inflation = self.inflation * np.average(kept, weights=trial.design.w * varying**2 + TINY)
+        return replace(self, residuals=residuals, inflation=inflation, signal=None)
 
     def unweighted(self) -> Self:
         """Return this training set without its precision weights."""
-        plain = self.trial.each(lambda: self.trial.design.w[None])
-        if np.array_equal(self.weights, plain):
+        plain = _as_one_set(self.rows, self.rows.weights)
+        if np.array_equal(self.weights.held, plain.held):
             return self
         return self.remember("unweighted", lambda: replace(self, weights=plain))
 
@@ -188,5 +206,47 @@ class Training:
         """Return a training set for each row of any (W, n) multipliers of this one's weights."""
         if multipliers is None:
             return self
-        weights = np.ascontiguousarray(multipliers * self.weights)
-        return replace(self, weights=weights, inflation=self.inflation[[0] * len(weights)])
+        weights = np.ascontiguousarray(multipliers * self.weights.held)
+        return replace(self, weights=ByRow(weights), inflation=self.inflation[[0] * len(weights)])
+
+
+def _less_class_averages(trial: Trial, values: Array) -> Array:
+    """Return what a constant effect in each class of strata leaves of (n, J) values."""
+    left, root = values.copy(), np.sqrt(trial.design.w)[:, None]
+    for rows in trial.design.size_class == np.unique(trial.design.size_class)[:, None]:
+        d = trial.centred[rows]
+        left[rows] -= d @ np.linalg.lstsq(root[rows] * d, root[rows] * values[rows])[0]
+    return left
+
+
+def _set(rows: Rows, values: ByRow[Array], which: int) -> ByRow[Array]:
+    return rows.apply(getitem, values, which)
+
+
+def _as_one_set(rows: Rows, values: ByRow[Array]) -> ByRow[Array]:
+    return rows.apply(getitem, values, np.newaxis)
+
+
+def _stacked(*each: Array) -> Array:
+    return np.array(each)
+
+
+def _outside_folds(block: Trial, fold: Array, count: int) -> Array:
+    return (fold != np.arange(count)[:, None]) * block.design.w
+
+
+def _total_weights(block: Trial, weights: Array) -> Array:
+    return weights.sum(axis=1)
+
+
+def _score_sums(
+    block: Trial, effect: EffectModel, residuals: Array, weights: Array, which: int
+) -> list[Array]:
+    """Return one training set's sums of the AIPW scores, of the variation, and of the weights."""
+    variation, parts = effect.variation(block.x), []
+    for at in block.design.blocks(1):
+        design, w = block.design.block(at), block.design.w[at] * (weights[which, at] > 0)
+        fitted = variation[at] + effect.average
+        scores = BlockScores.of(design, block.centred[at], residuals[which, at], fitted, w)
+        parts.append((w @ scores.values, w @ variation[at], w.sum()))
+    return totals(parts)

@@ -2,49 +2,48 @@
 
 import numpy as np
 
-from sitr._document import interval, listed, number, pvalue
-from sitr.estimators._fitted import Fitted
-from sitr.estimators._outcome_summary import absolute_effects
-from sitr.report._who import Answer, Who
-from sitr.selection._heterogeneity import LEVEL
+from sitr._document import interval, listed, number, percent, pvalue
+from sitr.inference import (
+    AverageEffect,
+    PolicyValue,
+    SimpleRule,
+    average_effect,
+    heterogeneity_test,
+    policy_value,
+)
+from sitr.inference._reporting._description import Description
+from sitr.inference._reporting._findings import Findings
+from sitr.report._style import Model
+
+_MOST_LISTED = 3  # covariates that a sentence can hold
+
+Answer = tuple[str, str]  # in a few words, and then in full
 
 
-def is_risk(fitted: Fitted) -> bool:
-    """Whether a difference in the outcome is one in percentage points."""
-    outcome = fitted.study.outcome
-    is_time = outcome.follow_up is not None and outcome.measure.target == "mean_time"
-    return outcome.possible == (0, 1) and not is_time
-
-
-def _change(fitted: Fitted, value: float, limits: tuple[float, float], se: float) -> str:
+def _change(trial: Description, value: float, limits: tuple[float, float], se: float) -> str:
     """Say which way the outcome moves, and how far in its own units."""
-    factor, unit = (100, " percentage points") if is_risk(fitted) else (1, "")
-    size, *ends = (
-        number(factor * abs(own), factor * se) for own in (value, *sorted(limits, key=abs))
-    )
-    way, *ways = ("lower" if own < 0 else "higher" for own in (value, *sorted(limits, key=abs)))
+    factor, unit = (100, " percentage points") if trial.is_risk else (1, "")
+    figures = value, *sorted(limits, key=abs)
+    size, *ends = (number(factor * abs(figure), factor * se) for figure in figures)
+    way, *ways = ("lower" if figure < 0 else "higher" for figure in figures)
     span = " to ".join(ends if ways[0] == ways[1] else map(" ".join, zip(ends, ways, strict=True)))
-    return f"{fitted.study.outcome_name} is {way} by {size}{unit} (95% interval {span})"
+    return f"{trial.outcome} is {way} by {size}{unit} (95% interval {span})"
 
 
-def _works(fitted: Fitted) -> Answer:
-    average, basis, is_ratio = fitted.average, fitted.study.basis, fitted.policy.measure.is_ratio
-    control, *names = map(basis.name, basis.singles())
-    # With several comparisons, a verdict allows for having had the pick of them.
-    ends = fitted.sign * (np.array(average.limits(1 - LEVEL / len(names))) - is_ratio)
-    helps, harms = ends.min(axis=0) > 0, ends.max(axis=0) < 0
-    benefit = fitted.sign * average.value
+def _works(trial: Description, found: Findings, average: AverageEffect) -> Answer:
+    control, *names = trial.treatment_names
+    helps, harms, benefit = found.helps, found.harms, trial.sign * average.estimate
     if helps.any():
         verdict, j = "Yes, on average.", np.where(helps, benefit, -np.inf).argmax()
     elif harms.all():
         verdict, j = "No: on average it does harm.", benefit.argmin()
     else:
         verdict, j = "Not shown, on average.", np.where(harms, -np.inf, benefit).argmax()
-    value, se = average.value[j], average.se[j]
-    low, high = np.array(average.limits(0.95))[:, j]
-    change = _change(fitted, value, (low, high), se)
-    if is_ratio:
-        change = f"{fitted.study.outcome_name} is {number(value, se)} times as high"
+    value, se = average.estimate[j], average.se[j]
+    low, high = np.array(average.conf_int())[:, j]
+    change = _change(trial, value, (low, high), se)
+    if trial.is_ratio:
+        change = f"{trial.outcome} is {number(value, se)} times as high"
         change += f" (95% interval {interval(low, high, se)})"
     text = f"With {names[j]} in place of {control}, {change}."
     if len(names) > 1 and not helps[j] and not harms[j]:
@@ -55,36 +54,101 @@ def _works(fitted: Fitted) -> Answer:
     return verdict, text
 
 
-def _differs(fitted: Fitted) -> Answer:
-    p, what = fitted.test.pvalue, "ratio" if fitted.policy.measure.is_ratio else "effect"
-    if p > LEVEL:
+def _differs(model: Model, trial: Description, found: Findings) -> Answer:
+    p, what = heterogeneity_test(model).pvalue, "ratio" if trial.is_ratio else "effect"
+    if not found.heterogeneous:
         text = (
             f"Patients differ in the {what} no more than chance could explain ({pvalue(p)}). "
             "A trial can miss small differences."
         )
-        return "Not shown.", " ".join([text, *absolute_effects(fitted)])
+        return "Not shown.", " ".join([text, *found.absolute_effects])
     text = f"Patients differ in the {what} more than chance would explain ({pvalue(p)})."
-    if fitted.form == "constant":
+    if model.form_ == "constant":
         text += " But the model could not tell for whom."
-    elif fitted.missed:
-        text += f" The model misses part of that, in {listed(fitted.missed, 3)}."
+    elif found.missed:
+        text += f" The model misses part of that, in {listed(found.missed, 3)}."
     return ("Yes." if p < 0.01 else "Probably."), text
 
 
-def _gains(fitted: Fitted) -> Answer:
-    if fitted.treats_alike:
+def _in_words(items: list[str]) -> str:
+    if len(items) > _MOST_LISTED + 1:
+        items = [*items[:_MOST_LISTED], f"{len(items) - _MOST_LISTED} more"]
+    return items[0] if len(items) == 1 else f"{', '.join(items[:-1])} and {items[-1]}"
+
+
+def _by_covariates(found: Findings, opening: str) -> str:
+    """Say how two groups differ, in covariates that the benefit depends on."""
+    told = {}
+    for gap in found.gaps:
+        name = f"{gap.covariate} = {gap.level or 1}" if gap.is_share else gap.covariate
+        figures = " against ".join(gap.figures)
+        told[gap.covariate] = f"{name} ({'true of' if gap.is_share else 'mean'} {figures})"
+    rest = [name for name in found.modifiers if name not in told]
+    if not told:
+        what = _in_words(rest) if rest else "the outcome under control"
+        return f"It depends on {what}, but not simply on one high or low value."
+    text = f"{opening} in {_in_words(list(told.values()))}."
+    return f"{text} It also depends on {_in_words(rest)}." if rest else text
+
+
+def _by_simple_rule(trial: Description, rule: SimpleRule) -> str:
+    """Say the rule in a sentence. The treatment with the most leaves is for everyone else."""
+    leaves: dict[str, list[str]] = {}
+    table, names = rule.to_dict(), dict(zip(trial.treatments, trial.treatment_names, strict=True))
+    for who, treatment in zip(table["patients"], table["treatment"], strict=True):
+        leaves.setdefault(names[treatment], []).append(who)
+    *some, rest = sorted(leaves, key=lambda name: len(leaves[name]))
+    clauses = [f"{name} where {', or '.join(leaves[name])}" for name in some]
+    return f"Roughly: {'; '.join(clauses)}; otherwise {rest}."
+
+
+def _for_everyone(trial: Description, found: Findings) -> Answer:
+    whom = "everyone" if found.treats_alike else "nearly everyone"
+    text = f"The estimates favour {found.commonest} for {whom}"
+    text += "." if found.commonest_is_best else ", but do not show that it is the best."
+    if found.profile is None or len(found.profile.groups) < 2:
+        return "No group stands out.", text
+    control, arm = trial.treatment_names[0], trial.treatment_names[found.most_varied + 1]
+    opening = f"Those who do best on {arm}, against {control}, differ from those who do worst"
+    return "One treatment, but unequal effects.", f"{text} {_by_covariates(found, opening)}"
+
+
+def _for_whom(model: Model, trial: Description, found: Findings, rule: SimpleRule | None) -> Answer:
+    if not found.tailors:
+        return _for_everyone(trial, found)
+    given, value = found.recommended, policy_value(model)
+    if model.arms_ is not None:
+        names = [trial.treatment_names[arm] for arm in given]
+        shares = zip(names, found.shares, strict=True)
+        picks = listed([f"{name} for {percent(share)}" for name, share in shares])
+        first, second = (names[group] for group in found.contrasted)
+    else:
+        picks = f"doses from {given[0]:.3g} to {given[-1]:.3g}"
+        first, second = "the highest", "the lowest"
+    if rule is not None and rule.covariates and rule.gain > value.gain / 2:
+        who = _by_simple_rule(trial, rule)
+    else:
+        who = _by_covariates(found, f"Those suited to {first} differ from those suited to {second}")
+    sure = found.heterogeneous and value.gain_conf_int()[0] > 0
+    verdict = "The best treatment differs." if sure else "Only a lead, to be confirmed."
+    return verdict, f"The rule picks {picks}. {who}"
+
+
+def _gains(trial: Description, found: Findings, value: PolicyValue) -> Answer:
+    if found.treats_alike:
         return "Nothing.", "The rule gives everyone the same treatment."
-    value, sign = fitted.value, fitted.sign
-    low, high = value.gain_limits(0.95)
-    change = _change(fitted, sign * value.gain, (sign * low, sign * high), value.gain_se)
+    sign, (low, high) = trial.sign, value.gain_conf_int()
+    change = _change(trial, sign * value.gain, (sign * low, sign * high), value.gain_se)
     text = f"With the rule in place of the best one treatment for all, {change}."
     return ("A real gain." if low > 0 else "No gain is shown."), text
 
 
-def answers(who: Who) -> dict[str, Answer]:
+def answers(
+    model: Model, trial: Description, found: Findings, rule: SimpleRule | None
+) -> dict[str, Answer]:
     return {
-        "Does it work?": _works(who.fitted),
-        "Does it differ?": _differs(who.fitted),
-        "For whom?": who.answer(),
-        "What does tailoring gain?": _gains(who.fitted),
+        "Does it work?": _works(trial, found, average_effect(model)),
+        "Does it differ?": _differs(model, trial, found),
+        "For whom?": _for_whom(model, trial, found, rule),
+        "What does tailoring gain?": _gains(trial, found, policy_value(model)),
     }

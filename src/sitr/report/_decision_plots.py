@@ -9,13 +9,27 @@ import numpy as np
 from sitr._checks import check_choice
 from sitr._document import pvalue, with_interval
 from sitr._typing import Array
-from sitr.estimators._estimator import EffectEstimator, fitted_state
-from sitr.estimators._fitted import Fitted
-from sitr.inference._average import AverageEffect, SubgroupEffects, average_effect
-from sitr.inference._budget import BudgetCurve, budget_curve
-from sitr.inference._ranking import RankingCurve, ranking_curve
-from sitr.report._curve_plots import effect_name
-from sitr.report._style import GREY, colour, finish, label, marker, prepare, tick_ratios
+from sitr.inference import (
+    AverageEffect,
+    BudgetCurve,
+    RankingCurve,
+    SubgroupEffects,
+    average_effect,
+    budget_curve,
+    ranking_curve,
+)
+from sitr.inference._reporting._description import Description, describe
+from sitr.report._style import (
+    GREY,
+    Model,
+    colour,
+    effect_name,
+    finish,
+    label,
+    marker,
+    prepare,
+    tick_ratios,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -36,15 +50,17 @@ def figures_of(effects: AverageEffect, level: float) -> Array:
     return np.stack([effects.estimate, *effects.conf_int(level), effects.se], axis=-2)
 
 
-def forest(fitted: Fitted, rows: Sequence[Row], ax: "Axes | None", numbers: bool = True) -> "Axes":
+def forest(
+    trial: Description, rows: Sequence[Row], ax: "Axes | None", numbers: bool = True
+) -> "Axes":
     """Draw rows from the top. A figure that holds nothing else is resized to fit them."""
-    ax, names = prepare(ax, effect_name(fitted), ""), fitted.study.basis.comparisons()
+    ax, names = prepare(ax, effect_name(trial), ""), trial.comparisons
     heights = np.array(
-        [1 if own.figures is None else max(1, 0.7 * len(names) + 0.3) for own in rows]
+        [1 if entry.figures is None else max(1, 0.7 * len(names) + 0.3) for entry in rows]
     )
     middles, known = heights.cumsum() - heights / 2, np.full((len(rows), 4, len(names)), np.nan)
-    for i, own in enumerate(rows):
-        known[i] = known[i] if own.figures is None else own.figures
+    for i, entry in enumerate(rows):
+        known[i] = known[i] if entry.figures is None else entry.figures
     if len(ax.figure.axes) == 1 and hasattr(ax.figure, "set_figheight"):
         ax.figure.set_figheight(_LINE * heights.sum() + _MARGINS)
     beside: dict[str, Any] = {
@@ -58,18 +74,18 @@ def forest(fitted: Fitted, rows: Sequence[Row], ax: "Axes | None", numbers: bool
         ax.plot(value, at, **marker(j), markersize=5, label=label(name))
         for i in np.flatnonzero(np.isfinite(value)).tolist() if numbers else ():
             ax.annotate(with_interval(*known[i, :, j]), (1.02, at[i]), **beside)
-    ax.set_yticks(middles, [label(own.name, 34) for own in rows])
-    for own, middle, text in zip(rows, middles, ax.get_yticklabels(), strict=True):
-        if own.figures is None:
+    ax.set_yticks(middles, [label(entry.name, 34) for entry in rows])
+    for entry, middle, text in zip(rows, middles, ax.get_yticklabels(), strict=True):
+        if entry.figures is None:
             text.set_fontweight("bold")
-            ax.annotate(own.note, (1.02, middle), **beside)
-        elif np.isnan(own.figures[0]).all():
+            ax.annotate(entry.note, (1.02, middle), **beside)
+        elif np.isnan(entry.figures[0]).all():
             ax.annotate("no estimate: too few patients or events", (0.02, middle), **beside)
     ax.set_ylim(heights.sum(), 0)
     ax.tick_params(axis="y", length=0)
     ax.spines["left"].set_visible(False)
-    ax.axvline(float(fitted.policy.measure.is_ratio), color=GREY, linewidth=0.8)
-    if fitted.policy.measure.is_ratio:
+    ax.axvline(float(trial.is_ratio), color=GREY, linewidth=0.8)
+    if trial.is_ratio:
         ax.set_xscale("log")
         tick_ratios(ax.xaxis)
     else:
@@ -77,36 +93,36 @@ def forest(fitted: Fitted, rows: Sequence[Row], ax: "Axes | None", numbers: bool
     return finish(ax)
 
 
-def subgroup_effects(model: EffectEstimator, by: Any) -> list[SubgroupEffects]:
+def subgroup_effects(model: Model, by: Any) -> list[SubgroupEffects]:
     """`by` is one grouping, or a list of them. A list with an item for each row is one."""
-    several = type(by) in (list, tuple) and len(by) != len(fitted_state(model).study.kept)
+    several = type(by) in (list, tuple) and len(by) != describe(model).n_rows
     each = by if several else [by]
-    if any(own is None for own in each):
+    if any(item is None for item in each):
         raise ValueError("by must be a covariate's name or a label for each row; got None")
-    return [own if isinstance(own, SubgroupEffects) else average_effect(model, own) for own in each]
+    return [
+        item if isinstance(item, SubgroupEffects) else average_effect(model, item) for item in each
+    ]
 
 
-def subgroups(
-    model: EffectEstimator, by: Any, *, level: float = 0.95, ax: "Axes | None" = None
-) -> "Axes":
+def subgroups(model: Model, by: Any, *, level: float = 0.95, ax: "Axes | None" = None) -> "Axes":
     """Draw the forest plot of a trial report: everyone, each subgroup, and the tests of equality.
 
     `by` is as for `average_effect`, or that function's result, or a list of either.
     """
-    fitted = fitted_state(model)
-    rows = [Row(f"everyone ({fitted.trial.size:,})", figures_of(average_effect(model), level))]
-    for own in subgroup_effects(model, by):
-        whose = "the rest equal" if np.isnan(own.estimate).any() else "equal"
-        note = "" if np.isnan(own.pvalue) else f"{whose}: {pvalue(own.pvalue)}"
-        rows.append(Row(own.by, note=note))
-        each = zip(own.groups, own.n, figures_of(own, level), strict=True)
+    trial = describe(model)
+    rows = [Row(f"everyone ({trial.n:,})", figures_of(average_effect(model), level))]
+    for subgroups in subgroup_effects(model, by):
+        whose = "the rest equal" if np.isnan(subgroups.estimate).any() else "equal"
+        note = "" if np.isnan(subgroups.pvalue) else f"{whose}: {pvalue(subgroups.pvalue)}"
+        rows.append(Row(subgroups.by, note=note))
+        each = zip(subgroups.groups, subgroups.n, figures_of(subgroups, level), strict=True)
         rows += [Row(f"{group} ({n:,})", figures) for group, n, figures in each]
-    return forest(fitted, rows, ax)
+    return forest(trial, rows, ax)
 
 
 def _curve(ax: "Axes", x: Array, y: Array, limits: tuple[Array, Array], level: float) -> None:
     order = np.argsort(x)
-    x, y, low, high = (own[order] for own in (x, y, *limits))
+    x, y, low, high = (values[order] for values in (x, y, *limits))
     ax.fill_between(
         x, low, high, color=colour(0), alpha=0.18, linewidth=0, label=f"{level:.0%} band"
     )
@@ -114,7 +130,7 @@ def _curve(ax: "Axes", x: Array, y: Array, limits: tuple[Array, Array], level: f
 
 
 def ranking(
-    model: EffectEstimator | RankingCurve,
+    model: Model | RankingCurve,
     priority: Any = None,
     *,
     kind: str = "toc",
@@ -140,7 +156,7 @@ def ranking(
 
 
 def budget(
-    model: EffectEstimator | BudgetCurve,
+    model: Model | BudgetCurve,
     cost: Any = None,
     *,
     level: float = 0.95,
@@ -150,7 +166,7 @@ def budget(
     if isinstance(model, BudgetCurve) and cost is not None:
         raise ValueError("cost is for a model; this curve has its costs already")
     cost = 1 if cost is None else cost
-    curve = model if isinstance(model, BudgetCurve) else budget_curve(model, cost)
+    curve: BudgetCurve = model if isinstance(model, BudgetCurve) else budget_curve(model, cost)
     ax = prepare(ax, "budget: the mean cost a patient", "gain in the mean outcome")
     _curve(ax, curve.budget, curve.gain, curve.conf_int(level), level)
     ax.axhline(0, color=GREY, linewidth=0.8)

@@ -51,9 +51,11 @@ def figure(draw: Callable[..., Any], caption: str, panels: bool = False, width: 
         warnings.catch_warnings(),
     ):
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
-        own = import_extra("matplotlib.figure", "plot").Figure((width, 3.6), layout="constrained")
-        draw(**{"figure": own} if panels else {"ax": own.subplots()})
-        own.savefig(
+        figure = import_extra("matplotlib.figure", "plot").Figure(
+            (width, 3.6), layout="constrained"
+        )
+        draw(**{"figure": figure} if panels else {"ax": figure.subplots()})
+        figure.savefig(
             image, format="svg", metadata=dict.fromkeys(("Date", "Creator", "Format", "Type"))
         )
     source = f"data:image/svg+xml;base64,{base64.b64encode(image.getvalue()).decode()}"

@@ -8,12 +8,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from sitr._atomic import write_atomically
 from sitr._config import describe_installation
 from sitr._document import Section, printable
 from sitr._extras import import_extra
-from sitr._files import write_atomically
-from sitr.estimators._estimator import EffectEstimator, fitted_state, rows_state
-from sitr.estimators._single import SingleIndexEffect
+from sitr.estimators import SingleIndexEffect
 from sitr.inference import (
     assignment_table,
     average_effect,
@@ -22,16 +21,19 @@ from sitr.inference import (
     permutation_test,
     profile_table,
     ranking_curve,
+    simple_rule,
 )
 from sitr.inference._ranking import ranking_verdict
+from sitr.inference._reporting._description import Description, describe
+from sitr.inference._reporting._findings import Findings, findings, held_out_tertiles
 from sitr.report import _curve_plots as curves
 from sitr.report import _decision_plots as decisions
 from sitr.report import _estimate_plots as estimates
 from sitr.report import _term_plots as term_plots
-from sitr.report._answers import answers, is_risk
+from sitr.report._answers import Answer, answers
 from sitr.report._html import figure, page, sections
+from sitr.report._style import Model
 from sitr.report._survival_plots import survival
-from sitr.report._who import Who
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -40,46 +42,43 @@ _DRAWS = 199
 _RESAMPLED_ROWS = 20_000  # Past this, resampling would take minutes.
 
 
-def _of_which(who: Who) -> str:
-    names = who.fitted.study.basis.comparisons()
-    return f" of {names[who.liveliest]}" * (len(names) > 1)
+def _of_which(trial: Description, found: Findings) -> str:
+    return f" of {trial.comparisons[found.most_varied]}" * (len(trial.comparisons) > 1)
 
 
-def _overview(who: Who, ax: "Axes") -> None:
-    """Draw everyone's effects, and the thirds' in the comparison that they are thirds of."""
-    fitted = who.fitted
-    rows = [decisions.Row("everyone", decisions.figures_of(average_effect(who.model), 0.95))]
-    if who.varies and len((thirds := who.held_out_thirds).labels) > 1:
-        means = fitted.judged.mean_effect(thirds.codes)
-        figures = np.array([means.value, *means.limits(0.95), means.se])
-        figures = figures.reshape(4, len(thirds.labels), -1)
-        figures[:, :, np.arange(figures.shape[2]) != who.liveliest] = np.nan
-        rows += [decisions.Row(str(name), figures[:, g]) for g, name in enumerate(thirds.labels)][
-            ::-1
-        ]
-    decisions.forest(fitted, rows, ax, numbers=False)
-    if is_risk(fitted) and not fitted.policy.measure.is_ratio:
+def _overview(model: Model, trial: Description, found: Findings, ax: "Axes") -> None:
+    """Draw everyone's effects, and the tertiles' in the comparison that they are tertiles of."""
+    rows = [decisions.Row("everyone", decisions.figures_of(average_effect(model), 0.95))]
+    j = found.most_varied
+    if found.has_subgroups and len((tertiles := held_out_tertiles(model, j)).names) > 1:
+        figures = np.full((len(tertiles.names), 4, len(trial.comparisons)), np.nan)
+        figures[:, :, j] = tertiles.figures
+        rows += map(decisions.Row, tertiles.names[::-1], figures[::-1])
+    decisions.forest(trial, rows, ax, numbers=False)
+    if trial.is_risk and not trial.is_ratio:
         ax.xaxis.set_major_formatter(lambda value, _: f"{100 * value:.3g}")
         ax.set_xlabel(f"{ax.get_xlabel()}, in percentage points")
 
 
-def _first_screen(who: Who) -> list[str]:
-    fitted = who.fitted
+def _first_screen(
+    model: Model, trial: Description, found: Findings, answered: dict[str, Answer]
+) -> list[str]:
     caption = "A dot is an estimate, and its line the 95% interval. The upright line is no effect."
-    if who.varies:
-        caption += f" Groups are by a prediction{_of_which(who)} that never saw their outcomes."
-    better = "Higher" if fitted.sign > 0 else "Lower"
-    context = f"{fitted.trial.n:,} patients. {better} is better for {fitted.study.outcome_name}."
+    if found.has_subgroups:
+        which = _of_which(trial, found)
+        caption += f" Groups are by a prediction{which} that never saw their outcomes."
+    better = "Higher" if trial.sign > 0 else "Lower"
+    context = f"{trial.n:,} patients. {better} is better for {trial.outcome}."
     pairs = (
         f"<dt>{question}</dt><dd><strong>{short}</strong> {escape(printable(long))}</dd>"
-        for question, (short, long) in answers(who).items()
+        for question, (short, long) in answered.items()
     )
-    picture = figure(partial(_overview, who), caption, width=5.5)
+    picture = figure(partial(_overview, model, trial, found), caption, width=5.5)
     return [f"<p>{escape(context)}</p><dl>{''.join(pairs)}</dl>", picture]
 
 
-def _survival(model: EffectEstimator) -> list[str]:
-    if fitted_state(model).study.outcome.follow_up is None:
+def _survival(model: Model, trial: Description) -> list[str]:
+    if trial.horizon is None:
         return []
     caption = (
         "Kaplan-Meier curves by arm. Any groups are made by a rule that never saw their patients. "
@@ -88,14 +87,14 @@ def _survival(model: EffectEstimator) -> list[str]:
     return [figure(partial(survival, model), caption, panels=True)]
 
 
-def _dose(model: EffectEstimator) -> list[str]:
+def _dose(model: Model) -> list[str]:
     if model.arms_ is not None or not isinstance(model, SingleIndexEffect):
         return []
     caption = "The effect of each dose against none, with 95% bands."
     return [figure(partial(curves.dose_response, model), caption)]
 
 
-def _named_subgroups(model: EffectEstimator, by: Any) -> list[str]:
+def _named_subgroups(model: Model, by: Any) -> list[str]:
     if by is None or not (results := decisions.subgroup_effects(model, by)):
         return []
     caption = (
@@ -106,9 +105,9 @@ def _named_subgroups(model: EffectEstimator, by: Any) -> list[str]:
     return ["<h3>Named subgroups</h3>", picture]
 
 
-def _budgets(who: Who, budget: float | None) -> list[str]:
-    model, parts = who.model, []
-    if who.some_gain_more:
+def _budgets(model: Model, found: Findings, budget: float | None) -> list[str]:
+    parts = []
+    if found.benefit_varies:
         unit = "mean dose" if model.arms_ is None else "share of patients who are treated"
         caption = (
             f"What each budget gains, when it goes to those who benefit most. It is the {unit}."
@@ -119,18 +118,18 @@ def _budgets(who: Who, budget: float | None) -> list[str]:
         ]
     if budget is not None:
         parts += sections(budget_curve(model, budget=budget))
-        parts += sections(profile_table(model, budget=budget)) if who.some_gain_more else []
+        parts += sections(profile_table(model, budget=budget)) if found.benefit_varies else []
     return parts
 
 
-def _held_up(who: Who) -> list[str]:
+def _held_up(model: Model, trial: Description, found: Findings) -> list[str]:
     groups = (
         "Patients are grouped by a prediction that never saw them. Where the variation is real, "
         "the observed effects, with their 95% intervals, rise from left to right."
     )
-    top = f"How much more than average those at the top of the prediction{_of_which(who)} gain."
-    model, arms = who.model, who.fitted.study.basis.contrasts()[0]
-    ranking = ranking_curve(model, arm=arms[who.liveliest])
+    which = _of_which(trial, found)
+    top = f"How much more than average those at the top of the prediction{which} gain."
+    ranking = ranking_curve(model, arm=trial.treatments[found.most_varied + 1])
     return [
         "<h3>Do the predictions hold up?</h3>",
         figure(partial(estimates.calibration, model), groups),
@@ -138,14 +137,13 @@ def _held_up(who: Who) -> list[str]:
     ]
 
 
-def _terms(model: EffectEstimator) -> list[str]:
+def _terms(model: Model) -> list[str]:
     caption = "What each term adds to the average effect. Bands are pointwise, at 95%."
     return [figure(partial(term_plots.terms, model), caption, panels=True)]
 
 
-def _index(model: SingleIndexEffect, progress: bool | None) -> list[str]:
-    fitted = fitted_state(model)
-    small = fitted.trial.n <= _RESAMPLED_ROWS
+def _index(model: SingleIndexEffect, trial: Description, progress: bool | None) -> list[str]:
+    small = trial.n <= _RESAMPLED_ROWS
     test = permutation_test(model, _DRAWS, progress=progress) if small else None
     plots = {
         "The effect along the index, with a pointwise 95% band.": partial(
@@ -154,7 +152,7 @@ def _index(model: SingleIndexEffect, progress: bool | None) -> list[str]:
     }
     if model.arms_ is None:
         plots["The best dose along the index."] = partial(curves.best_dose, model)
-    if fitted.trial.p > 1:
+    if len(model.coef_) > 1:
         plots["The index's coefficients."] = partial(estimates.coefficients, model)
     parts = [figure(draw, caption) for caption, draw in plots.items()]
     if test is None:
@@ -163,7 +161,7 @@ def _index(model: SingleIndexEffect, progress: bool | None) -> list[str]:
         )
     else:
         caption = "The unshrunk curve, against what the search finds under no effect."
-        caption += " Both are of differences, not ratios." * fitted.policy.measure.is_ratio
+        caption += " Both are of differences, not ratios." * trial.is_ratio
         parts += [
             *sections(test),
             figure(partial(curves.permutation_envelope, model, test), caption),
@@ -173,25 +171,24 @@ def _index(model: SingleIndexEffect, progress: bool | None) -> list[str]:
     return parts
 
 
-def _appendix(model: EffectEstimator, notes: Sequence[str]) -> list[str]:
+def _appendix(model: Model, trial: Description, notes: Sequence[str]) -> list[str]:
     settings = [
         [name, getattr(value, "__name__", None) or str(value)]
         for name, value in model.get_params(deep=False).items()
         if value is not None
     ]
     versions = [list(pair) for pair in describe_installation(model.backend).items()]
-    sources = fitted_state(model).study.covariates.encoding.sources
-    covariates = f"Covariates: {', '.join(source.name for source in sources)}."
+    covariates = f"Covariates: {', '.join(trial.covariates)}."
     lines = [
-        f"{kind}: {'; '.join(map(' '.join, own))}."
-        for kind, own in (("Settings", settings), ("Software", versions))
+        f"{kind}: {'; '.join(map(' '.join, pairs))}."
+        for kind, pairs in (("Settings", settings), ("Software", versions))
     ]
     data = [*([notes] if isinstance(notes, str) else notes), covariates]
     return [Section("Data", data).html(3), Section("Settings and versions", lines).html(3)]
 
 
 def write_report(
-    model: EffectEstimator,
+    model: Model,
     path: str | os.PathLike[str],
     *,
     notes: Sequence[str] = (),
@@ -217,21 +214,26 @@ def write_report(
         The share of patients who can be treated, or the mean dose.
     """
     import_extra("matplotlib", "plot")
-    fitted, who = rows_state(model, "write_report"), Who(model)
-    named, budgets = _named_subgroups(model, by), _budgets(who, budget)
+    found, trial = findings(model), describe(model)
+    named, budgets = _named_subgroups(model, by), _budgets(model, found, budget)
+    rule = None if found.treats_alike else simple_rule(model)
+    profile = [] if found.profile is None else sections(found.profile)
     average, variation, gets_what, gain, *form, diagnostics = sections(model.summary())
-    parts = [*_first_screen(who), "<h2>The evidence</h2>", average]
-    parts += [*_survival(model), *_dose(model), variation, *named]
-    if not who.varies:
-        parts += [gets_what, *(sections(who.profile) if who.some_gain_more else ())]
-        parts += [*budgets, "<h2>For the statistician</h2>"]
+    parts = _first_screen(model, trial, found, answers(model, trial, found, rule))
+    parts += ["<h2>The evidence</h2>", average]
+    parts += [*_survival(model, trial), *_dose(model), variation, *named]
+    if not found.has_subgroups:
+        parts += [gets_what, *profile, *budgets, "<h2>For the statistician</h2>"]
     else:
-        parts += [*_held_up(who), *sections(who.profile)]
-        parts += [] if fitted.treats_alike else [*sections(who.card), gain]
+        parts += [*_held_up(model, trial, found), *profile]
+        parts += [] if rule is None else [*sections(rule), gain]
         parts += [*budgets, "<h2>For the statistician</h2>", *form, gets_what]
-        parts += _index(model, progress) if isinstance(model, SingleIndexEffect) else _terms(model)
+        parts += (
+            _index(model, trial, progress)
+            if isinstance(model, SingleIndexEffect)
+            else _terms(model)
+        )
         parts += sections(calibration_table(model))
-        parts += [] if fitted.treats_alike else sections(assignment_table(model))
-    study = fitted.study
-    title = f"Who benefits: {study.treatment_name} and {study.column_names['y']}"
-    write_atomically(path, page(title, [*parts, diagnostics, *_appendix(model, notes)]))
+        parts += [] if found.treats_alike else sections(assignment_table(model))
+    title = f"Who benefits: {trial.treatment_column} and {trial.outcome_column}"
+    write_atomically(path, page(title, [*parts, diagnostics, *_appendix(model, trial, notes)]))

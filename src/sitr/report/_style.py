@@ -4,23 +4,24 @@ import textwrap
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
 from sitr._document import printable, shorten
 from sitr._extras import import_extra
-from sitr._typing import Array
+from sitr.estimators import MultiIndexEffect, SingleIndexEffect
+from sitr.inference._reporting._curves import Band
+from sitr.inference._reporting._description import Description
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.axis import Axis
     from matplotlib.figure import Figure
 
+Model = SingleIndexEffect | MultiIndexEffect
+
 # Okabe and Ito's palette, which survives colour blindness. Dashes tell series apart in grey too.
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 _DASHES = ("-", "--", "-.", ":")
 _MARKERS = "osD^v"
 _UPRIGHT = 36  # characters that fit along a vertical axis
-_SHOWN = (0.005, 0.995)  # quantiles of an index, between which curves are drawn
 GREY = "#6b6b6b"
 
 
@@ -36,10 +37,15 @@ def line(j: int) -> dict[str, Any]:
     return {"color": colour(j), "linestyle": _DASHES[j % len(_DASHES)]}
 
 
-def places(index: Array) -> Array:
-    """Return the values of an index at which to draw a curve."""
-    low, high = np.quantile(index, _SHOWN)
-    return np.linspace(low, high, 200) if low < high else np.linspace(index.min(), index.max(), 200)
+def draw_band(ax: "Axes", band: Band, j: int, alpha: float = 0.18, hint: str | None = None) -> None:
+    """Draw a curve over its band. `hint` is the band's entry in the legend."""
+    limits = band.lower, band.upper
+    ax.fill_between(band.x, *limits, color=colour(j), alpha=alpha, linewidth=0, label=hint)
+    ax.plot(band.x, band.estimate, **line(j), label=label(band.name))
+
+
+def effect_name(trial: Description, scaled: bool = True) -> str:
+    return f"{'ratio of' if scaled and trial.is_ratio else 'effect on'} {trial.outcome}"
 
 
 def label(text: object, width: int = 60) -> str:
@@ -102,7 +108,9 @@ def panels(figure: "Figure | None", count: int, height: float) -> list["Axes"]:
 def finish_panels(axes: list["Axes"]) -> list["Axes"]:
     """Put one legend above them all."""
     entries = {
-        name: own for ax in axes for own, name in zip(*ax.get_legend_handles_labels(), strict=True)
+        name: handle
+        for ax in axes
+        for handle, name in zip(*ax.get_legend_handles_labels(), strict=True)
     }
     if entries:
         names, handles = list(entries), list(entries.values())

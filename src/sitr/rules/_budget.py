@@ -101,11 +101,11 @@ class Brackets:
             if not len(wanted) or not len(differ := np.flatnonzero(cheap != dear)):
                 continue
             rows, cheap, dear = rows[differ], cheap[differ], dear[differ]
-            own, w = options.take(rows), weights[rows]
-            start = own.totals(cheap, w)
-            cost, gain = own.totals(dear, w) - start
-            middle = own.at(price := gain / cost if cost > 0 else 0.0)
-            extra, more = own.totals(middle, w) - start
+            chosen, w = options.take(rows), weights[rows]
+            start = chosen.totals(cheap, w)
+            cost, gain = chosen.totals(dear, w) - start
+            middle = chosen.at(price := gain / cost if cost > 0 else 0.0)
+            extra, more = chosen.totals(middle, w) - start
             if more - price * extra <= tolerance * gain or not 0 < extra < cost:
                 found.share[wanted] = np.clip((budgets[wanted] - spent) / (cost or 1), 0, 1)
                 found.price[wanted] = price
@@ -147,8 +147,8 @@ def allocate_within(
     given, dear = found.cheap[0], found.dear[0]
 
     def buy(rows: Array, better: Array) -> int:
-        own, left = options.take(rows), total - weights @ options.spend(given)
-        extra = weights[rows] * (own.spend(better) - own.spend(given[rows]))
+        chosen, left = options.take(rows), total - weights @ options.spend(given)
+        extra = weights[rows] * (chosen.spend(better) - chosen.spend(given[rows]))
         count = int(np.sum(extra.cumsum() <= left))
         given[rows[:count]] = better[:count]
         return count

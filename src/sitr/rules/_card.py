@@ -6,18 +6,18 @@ from typing import Any
 
 import numpy as np
 
+from sitr._sizes import thinned
 from sitr._typing import Array
 from sitr._warn import warn
 from sitr.exceptions import DataWarning
 from sitr.rules._tree import Split, Tree, follow, splits_of
 from sitr.smoothing._rows import curve_along
 from sitr.trial._basis import Basis
-from sitr.trial._columns import Column
-from sitr.trial._covariates import Covariates
-from sitr.trial._encoding import Encoding, read_as
 from sitr.trial._groups import has_more, plain, round_cuts
-from sitr.trial._plan import thinned
-from sitr.trial._tables import has_names
+from sitr.trial.tables._columns import Column
+from sitr.trial.tables._covariates import Covariates
+from sitr.trial.tables._encoding import Encoding, read_as
+from sitr.trial.tables._tables import has_names
 
 _BINS = 100  # so that a cut falls between any two ages, or at any percentile
 
@@ -63,7 +63,7 @@ def _questions_on(source: int, column: Column) -> Iterator[tuple[Question, Array
 
 def questions_on(covariates: Covariates) -> tuple[list[Question], list[Array]]:
     """Return the questions that the covariates in use allow, and each one's (n,) bins."""
-    sources = dict.fromkeys(own.source for own in covariates.encoding.features)
+    sources = dict.fromkeys(feature.source for feature in covariates.encoding.features)
     pairs = [pair for j in sources for pair in _questions_on(j, covariates.column(j))]
     return [question for question, _ in pairs], [bins for _, bins in pairs]
 
@@ -78,23 +78,28 @@ class Card:
     @classmethod
     def of(cls, encoding: Encoding, basis: Basis, tree: Tree, questions: list[Question]) -> "Card":
         return cls(
-            encoding, basis, tree, {own.column: questions[own.column] for own in splits_of(tree)}
+            encoding,
+            basis,
+            tree,
+            {split.column: questions[split.column] for split in splits_of(tree)},
         )
 
     @property
     def covariates(self) -> list[str]:
-        names = (self.encoding.sources[own.source].name for own in self.questions.values())
+        names = (
+            self.encoding.sources[question.source].name for question in self.questions.values()
+        )
         return list(dict.fromkeys(names))
 
     def treatments(self, X: Any) -> Array:
         """Return arm positions, or doses. A table with names needs only the card's own columns."""
         sources = self.encoding.sources
-        used = sorted({own.source for own in self.questions.values()})
+        used = sorted({question.source for question in self.questions.values()})
         read = used if used and self.encoding.named and has_names(X) else list(range(len(sources)))
         table = replace(self.encoding, sources=tuple(sources[j] for j in read)).read(X)
         columns = {j: table.columns[read.index(j)] for j in used}
         values = {j: read_as(columns[j], sources[j], "match no level on the card") for j in used}
-        for j in {own.source for own in self.questions.values() if not own.has_gaps}:
+        for j in {question.source for question in self.questions.values() if not question.has_gaps}:
             if count := np.count_nonzero(columns[j].missing):
                 warn(
                     f"{sources[j].name} is missing in {count} rows, as it never was in the trial. "
@@ -103,26 +108,26 @@ class Card:
                 )
 
         def passes(split: Split) -> Array:
-            own = self.questions[split.column]
-            if own.kind == "missing":
-                return columns[own.source].missing
-            if own.kind == "over":
-                return values[own.source] > own.marks[split.cut]
-            return values[own.source] == own.marks[0]
+            question = self.questions[split.column]
+            if question.kind == "missing":
+                return columns[question.source].missing
+            if question.kind == "over":
+                return values[question.source] > question.marks[split.cut]
+            return values[question.source] == question.marks[0]
 
         return self.basis.singles()[follow(self.tree, passes, len(table))]
 
     def _answers(self, split: Split) -> tuple[str, str]:
         """Say who goes above, and who below."""
-        own = self.questions[split.column]
-        name, levels = (source := self.encoding.sources[own.source]).name, source.levels
-        if own.kind == "missing":
+        question = self.questions[split.column]
+        name, levels = (source := self.encoding.sources[question.source]).name, source.levels
+        if question.kind == "missing":
             return f"{name} is missing", f"{name} is not missing"
-        mark = own.marks[split.cut]
+        mark = question.marks[split.cut]
         value = plain(mark if levels is None else levels[int(mark)])
-        if own.kind == "is":
+        if question.kind == "is":
             return f"{name} is {value}", f"{name} is not {value}"
-        return f"{name} > {value}", f"{name} <= {value}" + " (or is missing)" * own.has_gaps
+        return f"{name} > {value}", f"{name} <= {value}" + " (or is missing)" * question.has_gaps
 
     def leaves(self, tree: Tree | None = None, *answers: str) -> list[tuple[str, Any]]:
         """Return who reaches each leaf, and their arm's position or their dose."""
@@ -137,6 +142,6 @@ class Card:
         if not isinstance(tree, Split):
             return [f"give {self.basis.name(self.basis.singles()[tree])}"]
         above, below = (
-            [f"    {line}" for line in self.lines(own)] for own in (tree.above, tree.below)
+            [f"    {line}" for line in self.lines(branch)] for branch in (tree.above, tree.below)
         )
         return [f"if {self._answers(tree)[0]}:", *above, "else:", *below]

@@ -7,17 +7,17 @@ from typing import Any
 
 import numpy as np
 
-from sitr._files import write_atomically
+from sitr._atomic import write_atomically
 from sitr._typing import Array
 from sitr.rules._effect import Curve, EffectModel, Term
 from sitr.rules._level import Level
 from sitr.rules._rule import Policy, Rule
 from sitr.trial._basis import MAX_ARMS, MAX_DEGREE, Arms, Basis, Dose
-from sitr.trial._columns import Label
-from sitr.trial._covariates import Range
-from sitr.trial._encoding import Encoding, Feature, Source
-from sitr.trial._measure import Measure
-from sitr.trial._tables import MAX_FEATURES
+from sitr.trial._estimand import Estimand
+from sitr.trial.tables._columns import Label
+from sitr.trial.tables._covariates import Range
+from sitr.trial.tables._encoding import Encoding, Feature, Source
+from sitr.trial.tables._tables import MAX_FEATURES
 
 _FORMAT, _VERSIONS = "sitr-rule", (1, 2, 3)  # A rule is written in the oldest that can hold it.
 _MAX_BYTES = 16 * 2**20  # A rule at every limit takes a few MiB.
@@ -56,11 +56,11 @@ def _dump_level(level: Level) -> dict[str, Any]:
 
 
 def save(policy: Policy, path: str | os.PathLike[str]) -> None:
-    encoding, plain = policy.encoding, policy.measure == Measure()
+    encoding, plain = policy.encoding, policy.estimand == Estimand()
     content = {
         "format": _FORMAT,
         "version": 3 if not plain else 1 if policy.has_index else 2,
-        **({} if plain else asdict(policy.measure)),
+        **({} if plain else asdict(policy.estimand)),
         "treatment": _dump_basis(policy.basis),
         "higher_is_better": policy.sign > 0,
         "by_name": encoding.named,
@@ -75,7 +75,7 @@ def save(policy: Policy, path: str | os.PathLike[str]) -> None:
         content["level"] = _dump_level(policy.level)
     if policy.seen is not None:
         content["seen"] = policy.seen
-    if policy.has_exposure:
+    if "exposure" in policy.columns:
         content["exposure"] = True
     in_bounds = policy.has_index and isinstance(policy.basis, Arms)  # Its one curve is cut to them.
     if policy.bound < np.inf and not in_bounds:
@@ -165,9 +165,11 @@ def _read_sum(owner: Any, means: Array, k: int) -> EffectModel:
         term = _read_curve(entry, means, k)
         factor = _read_curve(entry["factor"], means, 1) if "factor" in entry else None
         sides = [(entry, {"factor"}), *([(entry["factor"], set[str]())] if factor else [])]
-        for own, also in sides:
-            _check(set(own) <= {"coef", "knots", "curve", *also}, "a term has an unknown field")
-            _check(np.abs(_numbers(own, "curve", 2)).max() < _HUGE, "a term's 'curve' is too large")
+        for side, also in sides:
+            _check(set(side) <= {"coef", "knots", "curve", *also}, "a term has an unknown field")
+            _check(
+                np.abs(_numbers(side, "curve", 2)).max() < _HUGE, "a term's 'curve' is too large"
+            )
         terms.append(replace(term, factor=factor))
     return EffectModel(constant, tuple(terms))
 
@@ -189,18 +191,20 @@ def _read_level(owner: Any, means: Array, k: int) -> Level:
 
 def _read_seen(content: Any, count: int) -> tuple[Range | None, ...]:
     entries = _field(content, "seen", list)
-    ends = [None if own is None else _numbers({"seen": own}, "seen", 1) for own in entries]
-    in_order = all(own is None or (len(own) == 2 and own[0] <= own[1]) for own in ends)
+    ends = [None if entry is None else _numbers({"seen": entry}, "seen", 1) for entry in entries]
+    in_order = all(pair is None or (len(pair) == 2 and pair[0] <= pair[1]) for pair in ends)
     _check(len(ends) == count and in_order, "'seen' must hold a range, or null, for each column")
-    return tuple(None if own is None else (float(own[0]), float(own[1])) for own in ends)
+    return tuple(None if pair is None else (float(pair[0]), float(pair[1])) for pair in ends)
 
 
-def _read_measure(content: Any, basis: Basis) -> Measure:
+def _read_estimand(content: Any, basis: Basis) -> Estimand:
     if content["version"] < 3:
-        return Measure()
-    measure = Measure.checked(*(_field(content, own.name, object) for own in fields(Measure)))
-    _check(isinstance(basis, Arms) or not measure.is_ratio, "a dose has no ratio")
-    return measure
+        return Estimand()
+    estimand = Estimand.checked(
+        *(_field(content, field.name, object) for field in fields(Estimand))
+    )
+    _check(isinstance(basis, Arms) or not estimand.is_ratio, "a dose has no ratio")
+    return estimand
 
 
 def _read_rule(content: Any) -> Rule:
@@ -223,9 +227,10 @@ def _read_rule(content: Any) -> Rule:
     _check(bound > 0, "'bound' must be positive")
     level = _read_level(content["level"], means, basis.k) if "level" in content else None
     seen = _read_seen(content, len(sources)) if "seen" in content else None
-    measure = _read_measure(content, basis)
-    exposure = "exposure" in content and _field(content, "exposure", bool)
-    return Rule(Policy(encoding, effect, basis, sign, bound, measure, level, seen, exposure))
+    estimand = _read_estimand(content, basis)
+    columns = ("exposure",) * ("exposure" in content and _field(content, "exposure", bool))
+    columns += ("event",) * (estimand.horizon is not None)
+    return Rule(Policy(encoding, effect, basis, sign, bound, estimand, level, seen, columns))
 
 
 def load(path: str | os.PathLike[str]) -> Rule:

@@ -8,18 +8,19 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sitr._arrays import index_of, row_dot
+from sitr._blocks import row_blocks
 from sitr._checks import as_finite
 from sitr._typing import Array
 from sitr._warn import warn
 from sitr.exceptions import ExtrapolationWarning
+from sitr.rules._costs import read_cost
 from sitr.rules._effect import Curve, EffectModel, Term
 from sitr.rules._level import Level
 from sitr.trial._basis import Arms, Basis
-from sitr.trial._columns import check_same_rows
-from sitr.trial._costs import read_cost
-from sitr.trial._covariates import Range
-from sitr.trial._encoding import Encoding
-from sitr.trial._measure import Measure
+from sitr.trial._estimand import Estimand
+from sitr.trial.tables._columns import check_same_rows
+from sitr.trial.tables._covariates import Range
+from sitr.trial.tables._encoding import Encoding
 
 
 @dataclass(frozen=True)
@@ -31,10 +32,10 @@ class Policy:
     basis: Basis
     sign: int  # 1 where higher is better
     bound: float  # the largest possible effect: finite where the outcome is bounded
-    measure: Measure  # On its ratio scale, the curves are of the log ratio.
+    estimand: Estimand  # On its ratio scale, the curves are of the log ratio.
     level: Level | None = None
     seen: tuple[Range | None, ...] | None = None  # the trial's range in each of the user's columns
-    has_exposure: bool = False
+    columns: tuple[str, ...] = ()  # that the trial's outcome had beside y, by `fit`'s keywords
 
     @property
     def has_index(self) -> bool:
@@ -115,7 +116,7 @@ class Policy:
 
     def shown(self, effect: Array) -> Array:
         """Return effects on the user's scale."""
-        return np.exp(np.minimum(effect, 700)) if self.measure.is_ratio else self.bounded(effect)
+        return np.exp(np.minimum(effect, 700)) if self.estimand.is_ratio else self.bounded(effect)
 
     def outcomes(self, encoded: Array, curves: Array, dose: ArrayLike | None = None) -> Array:
         """Return the expected outcome under each arm, (m, arms), or under a dose, (m, 1)."""
@@ -124,11 +125,11 @@ class Policy:
         effects = row_dot(curves[:, None], self.contrasts(len(curves), dose))
         if isinstance(self.basis, Arms):
             effects = np.insert(effects, 0, 0, axis=1)
-        return self.level.outcomes(encoded, effects, curves, self.measure.is_ratio)
+        return self.level.outcomes(encoded, effects, curves, self.estimand.is_ratio)
 
     def differences(self, encoded: Array, curves: Array) -> Array:
         """Return the curves on the outcome's own scale, on which costs act."""
-        if not self.measure.is_ratio:
+        if not self.estimand.is_ratio:
             return curves
         outcomes = self.outcomes(encoded, curves)
         return outcomes[:, 1:] - outcomes[:, :1]
@@ -140,6 +141,10 @@ class Policy:
     def best(self, effect: Array, cost: Array | float = 0) -> Array:
         """Return arm positions, or doses, for (m, K) effects."""
         return self.basis.best(effect if self.sign > 0 else -effect, cost)
+
+    def best_along(self, index: Array) -> Array:
+        """Return them at values of the one index."""
+        return np.concatenate([self.best(self.curve(index[at])) for at in row_blocks(len(index))])
 
 
 class Rule:
@@ -158,7 +163,7 @@ class Rule:
     def __init__(self, policy: Policy):
         self._policy, basis = policy, policy.basis
         self.coef_ = policy.coef if policy.has_index else None
-        self.scale, self.horizon, self.target = astuple(policy.measure)
+        self.scale, self.horizon, self.target = astuple(policy.estimand)
         self.arms_ = basis.label(np.arange(basis.k + 1)) if isinstance(basis, Arms) else None
 
     def __repr__(self) -> str:

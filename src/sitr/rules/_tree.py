@@ -62,7 +62,7 @@ class _Rewards:
         for j in columns:
             cell = cell * np.uint16(self.sizes[j]) + self.bins[j]
         cell = cell.astype(np.intp)
-        sums = np.array([np.bincount(cell, own, np.prod(shape)) for own in self.values])
+        sums = np.array([np.bincount(cell, values, np.prod(shape)) for values in self.values])
         sums = sums.reshape(-1, *shape)
         for axis in range(2, sums.ndim):
             sums = sums.cumsum(axis=axis)
@@ -97,9 +97,9 @@ def _screen(rewards: _Rewards, margins: list[Array]) -> Array:
     if len(margins) <= MOST_COLUMNS:
         return np.ones((len(margins), rewards.folds + 1), bool)
     strays = []
-    for bins, own in zip(rewards.bins, margins, strict=True):
-        even = np.bincount(bins, minlength=own.shape[-1]).cumsum() / len(bins) * own[..., -1:]
-        strays.append(np.square(own - even).sum(axis=0).max(axis=-1))
+    for bins, margin in zip(rewards.bins, margins, strict=True):
+        even = np.bincount(bins, minlength=margin.shape[-1]).cumsum() / len(bins) * margin[..., -1:]
+        strays.append(np.square(margin - even).sum(axis=0).max(axis=-1))
     return np.argsort(np.argsort(-np.array(strays), axis=0), axis=0) < MOST_COLUMNS
 
 
@@ -107,9 +107,9 @@ def _search_pairs(rewards: _Rewards, margins: list[Array]) -> dict[int, _Childre
     allowed = _screen(rewards, margins)
     used = np.flatnonzero(allowed.any(axis=1)).tolist()
     children = {j: _Children.none(rewards.folds + 1, rewards.sizes[j]) for j in used}
-    for j, own in children.items():
+    for j, child in children.items():
         steps = np.arange(rewards.sizes[j])
-        own.offer(margins[j][..., np.minimum.outer(steps, steps)], j, allowed[j])
+        child.offer(margins[j][..., np.minimum.outer(steps, steps)], j, allowed[j])
     for a, b in itertools.combinations(used, 2):
         if (both := allowed[a] & allowed[b]).any():
             children[a].offer(running := rewards.running(a, b), b, both)
@@ -122,14 +122,14 @@ def _shapes(margins: list[Array], children: dict[int, _Children], s: int) -> lis
     best: dict[int, tuple[float, Tree]] = {0: (0, 0)}
     for j, margin in enumerate(margins):
         leaves = np.array([_best(margin[:, s]), _best(margin[:, s, -1:] - margin[:, s])])
-        own = children.get(j)
-        for deeper in itertools.product([False, True] if own else [False], repeat=2):
-            sides = [own.reward[i, s] if own and deeper[i] else leaves[i] for i in (0, 1)]
+        child = children.get(j)
+        for deeper in itertools.product([False, True] if child else [False], repeat=2):
+            sides = [child.reward[i, s] if child and deeper[i] else leaves[i] for i in (0, 1)]
             reward, size = (sides[0] + sides[1])[:-1], 1 + sum(deeper)
             if reward[cut := int(reward.argmax())] > best.get(size, (-np.inf,))[0]:
                 below, above = (
-                    Split(int(own.column[i, s, cut]), int(own.cut[i, s, cut]), 0, 0)
-                    if own and deeper[i]
+                    Split(int(child.column[i, s, cut]), int(child.cut[i, s, cut]), 0, 0)
+                    if child and deeper[i]
                     else 0
                     for i in (0, 1)
                 )
@@ -147,7 +147,7 @@ class Search:
     @classmethod
     def run(cls, bins: list[Array], values: Array, fold: Array, depth: int) -> "Search":
         """`values` are (A, n) rewards over action 0. Each column has 2 to 101 bins."""
-        sizes = [max(2, int(own.max()) + 1) for own in bins]
+        sizes = [max(2, int(codes.max()) + 1) for codes in bins]
         rewards = _Rewards(bins, sizes, values, fold, int(fold.max()) + 1)
         margins = [rewards.running(j) for j in range(len(bins))]
         children = _search_pairs(rewards, margins) if depth > 1 else {}
@@ -155,8 +155,8 @@ class Search:
 
     def tree(self, size: int, without: int | None = None) -> Tree:
         """Return the best tree of at most so many splits, for all rows or those outside a fold."""
-        own = self.rewards
-        rows = np.ones(len(own.fold), bool) if without is None else own.fold != without
+        rewards = self.rewards
+        rows = np.ones(len(rewards.fold), bool) if without is None else rewards.fold != without
         return self._settle(self.shapes[0 if without is None else 1 + without][size], rows)
 
     def _settle(self, shape: Tree, rows: Array) -> Tree:

@@ -2,11 +2,14 @@
 
 import os
 import warnings
+from functools import cache
 from importlib import import_module
+from importlib.util import find_spec
 from types import ModuleType
 
 from sitr._checks import check_choice
 from sitr.exceptions import BackendWarning
+from sitr.smoothing._entries import Entries
 
 # In order of preference.
 _MODULES = {"cpp": "_sitr_cpp", "cython": "_sitr_cython", "numpy": "_reference"}
@@ -15,10 +18,10 @@ _MODULES = {"cpp": "_sitr_cpp", "cython": "_sitr_cython", "numpy": "_reference"}
 def _load() -> dict[str, ModuleType]:
     built = {}
     for name, module in _MODULES.items():
-        try:
+        if find_spec(
+            f"sitr.smoothing.{module}"
+        ):  # One that was built but will not load is an error.
             built[name] = import_module(f"sitr.smoothing.{module}")
-        except ModuleNotFoundError:  # A backend that was built but will not load is an error.
-            continue
     return built
 
 
@@ -59,9 +62,21 @@ def resolve_backend(backend: str | None) -> str:
     return backend
 
 
+def open_backend(backend: str, threads: int) -> Entries:
+    """Return the entries of a backend that was built. Only C++ has threads, and working memory."""
+    if backend == "cpp":
+        return BUILT["cpp"].Backend(threads, instruction_set())
+    return BUILT[backend]
+
+
+@cache
+def _instruction_sets() -> list[str]:
+    return BUILT["cpp"].instruction_sets()
+
+
 def instruction_set() -> str:
     """Return the C++ backend's vector instructions: SITR_SIMD's, else the widest."""
-    supported: list[str] = BUILT["cpp"].instruction_sets()
+    supported = _instruction_sets()
     chosen = os.environ.get("SITR_SIMD") or supported[0]
     check_choice(chosen, "SITR_SIMD, on this processor,", supported)
     return chosen

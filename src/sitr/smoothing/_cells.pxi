@@ -10,7 +10,6 @@ cdef inline Py_ssize_t cell_of(double t, Py_ssize_t cells) noexcept nogil:
 
 
 def cell_moments(problem, request, moments):
-    """Fill `moments`, which start at 0."""
     cdef const double[:, ::1] d = problem.instrument
     cdef const unsigned char[::1] arm = problem.arm
     cdef const double[::1] t, response, weights
@@ -33,16 +32,17 @@ def cell_moments(problem, request, moments):
                     v[a + 1] = d[i, a]
                 v[k + 1] = response[i]
                 for a in range(k + 2):
-                    for b in range(k + 2):
+                    for b in range(a, k + 2):
                         product = weights[i] * (v[a] * v[b])
                         products[cell, 0, a, b] += product
                         products[cell, 1, a, b] += product * t[i]
                         products[cell, 2, a, b] += product * t[i] * t[i]
+        below, above = np.tril_indices(k + 2, -1)
+        moments.products[item][:, :, below, above] = moments.products[item][:, :, above, below]
         PyErr_CheckSignals()
 
 
 def cell_profile(problem, request, all_lines, result):
-    """Fill `result`, but for its curve."""
     cdef const double[:, ::1] d = problem.instrument, lines
     cdef const double[::1] t, response, weights
     cdef Py_ssize_t n = d.shape[0], q = d.shape[1] + 1, i, a, b
@@ -51,38 +51,41 @@ def cell_profile(problem, request, all_lines, result):
     cdef double entry
     cdef double[:, ::1] slopes, by_row
     cdef double[::1] z = np.ones(q)
-    cdef double away, residual, gradient, shift, leverage, own = 0, loss, plain, mass, without
+    cdef double distance, residual, gradient, shift, leverage, baseline_leverage = 0
+    cdef double without_effect, mass, loss, loss_without_effect
     for item, direction in enumerate(request.directions):
         t, lines = problem.x @ direction, all_lines[item]
         response, weights = request.rows(item)
         slopes = slope = np.zeros((n, q - 1))
-        by_row = columns = np.zeros((3, n))  # the residual, the pull and the curvature
-        loss = plain = mass = 0
+        by_row = columns = np.zeros((3, n))  # residuals; factors in the score and the information
+        loss = loss_without_effect = mass = 0
         with nogil:
             for i in range(n):
                 if not weights[i] > 0:
                     continue
                 line = &lines[cell_of(t[i], lines.shape[0]), 0]
-                away, residual, gradient, shift, leverage = t[i] - line[0], response[i], 0, 0, 0
+                distance, residual = t[i] - line[0], response[i]
+                gradient = shift = leverage = 0
                 for a in range(1, q):
                     z[a], slopes[i, a - 1] = d[i, a - 1], line[1 + q + a]
                     gradient += z[a] * line[1 + q + a]
                 for a in range(q):
-                    residual -= z[a] * (line[1 + a] + line[1 + q + a] * away)
+                    residual -= z[a] * (line[1 + a] + line[1 + q + a] * distance)
                     shift += z[a] * line[1 + 2 * q + a]
                     for b in range(q):
                         at = line + 1 + (3 + a) * q + b
-                        entry = at[0] + away * (at[q * q] + away * at[2 * q * q])
+                        entry = at[0] + distance * (at[q * q] + distance * at[2 * q * q])
                         leverage += weights[i] * z[a] * z[b] * entry
                     if a == 0:
-                        own = leverage
+                        baseline_leverage = leverage
                 by_row[0, i] = residual / (1 - min(leverage, MAX_LEVERAGE))
                 by_row[1, i] = weights[i] * (residual - shift) * gradient
                 by_row[2, i] = weights[i] * gradient * gradient
-                without = response[i] - line[1] - line[1 + q] * away + own * by_row[0, i]
+                without_effect = response[i] - line[1] - line[1 + q] * distance
+                without_effect += baseline_leverage * by_row[0, i]
                 mass += weights[i]
                 loss += weights[i] * by_row[0, i] * by_row[0, i]
-                plain += weights[i] * without * without
-        result.fit[item] = loss / mass, (plain - loss) / mass
+                loss_without_effect += weights[i] * without_effect * without_effect
+        result.fit[item] = loss / mass, (loss_without_effect - loss) / mass
         result.fill(item, problem.x, slope, *columns)
         PyErr_CheckSignals()

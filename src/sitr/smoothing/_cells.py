@@ -37,10 +37,10 @@ class LocalLines:
         apart = 4 * (np.abs(self.places).max() + np.abs(anchors).max() + 1)  # the indexes, in a row
         for counts in np.moveaxis(self.counts, 2, 0):
             (item, cell), present = np.nonzero(counts), np.flatnonzero(counts.any(axis=1))
-            places, own = self.places[item, cell], counts[item, cell]
+            places, sizes = self.places[item, cell], counts[item, cell]
             # From each cell, the shortest run of cells that holds enough of the arm.
             enough = np.minimum(counts.sum(axis=1), self.problem.min_per_arm)[item]
-            last = np.searchsorted(own.cumsum(), own.cumsum() - own + enough)
+            last = np.searchsorted(sizes.cumsum(), sizes.cumsum() - sizes + enough)
             whole = np.r_[item, -1][last] == item
             item, low, high = item[whole], places[whole], places[last[whole]]
             at, which = anchors[present], present[:, None]
@@ -74,7 +74,7 @@ class LocalLines:
         return self._solve(knots)[0][:, :, 0, int(self.problem.level) :]
 
     def sandwiches(self, knots: Array, meats: CellMoments) -> Array:
-        """Return the first curve's (J, m, K, K) covariance at (m,) knots.
+        """Return the first curve's (J, m, K, K) sandwich covariance at (m,) knots.
 
         Each of J `meats` is along that curve's index, with rows' variances as its weights.
         """
@@ -85,13 +85,13 @@ class LocalLines:
         return bread @ np.block([[m0, m1], [m1, m2]]) @ bread.swapaxes(1, 2)
 
     def effective_rows(self, knots: Array) -> Array:
-        """Return Kish's number of rows of the first curve's scarcest arm, at (m,) knots."""
+        """Return Kish's effective sample size of the first curve's scarcest arm, at (m,) knots."""
         kernel, counts = self._kernel(knots[None])[0], self.counts[0]
         counts = counts[:, counts.any(axis=0)]
         return ((kernel @ counts) ** 2 / (kernel**2 @ counts)).min(axis=1)
 
     def table(self, centre: bool) -> Array:
-        """Return each cell's line, (B, cells, size), for the pass that judges the rows by it.
+        """Return each cell's line, (B, cells, size), for the pass that takes the rows' residuals.
 
         A line is its anchor; then for z = (1, instrument) the value, the slope, a shift, and
         squares Q such that w z'(Q0 + d Q1 + d^2 Q2) z is the leverage of a row at distance d. The
@@ -106,12 +106,13 @@ class LocalLines:
         for start, square in zip(range(3, 3 + 3 * size, size), (q00, q01 + q10, q11), strict=True):
             lines[:, :, start + first : start + size, first:] = square
         if centre:
-            own = _about(self.products, self.places)[..., :2, 1:-1, :]
-            left = own[..., 0, :, -1] - np.einsum("bcjkt,bcjt->bck", own[..., :-1], lines[:, :, :2])
-            square = own[..., 0, :, 1:-1]
+            local = _about(self.products, self.places)[..., :2, 1:-1, :]
+            fitted = np.einsum("bcjkt,bcjt->bck", local[..., :-1], lines[:, :, :2])
+            residual = local[..., 0, :, -1] - fitted
+            square = local[..., 0, :, 1:-1]
             ridge = 1e-9 * np.einsum("bckk->bc", square)[..., None, None] + np.finfo(float).tiny
             square = square + ridge * np.eye(size - 1)
-            lines[:, :, 2, 1:] = np.linalg.solve(square, left[..., None])[..., 0]
+            lines[:, :, 2, 1:] = np.linalg.solve(square, residual[..., None])[..., 0]
         table = np.zeros((count, self.cells, 1 + lines[0, 0].size))
         table[:, self.used, 0] = self.places
         table[:, self.used, 1:] = lines.reshape(count, used, -1)

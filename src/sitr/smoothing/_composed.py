@@ -1,4 +1,4 @@
-"""A profile put together in numpy from a backend's window moments.
+"""The profile loss and score of a direction, put together in numpy from a backend's window moments.
 
 The Cython and numpy backends run on this. It is also the plain statement of what the fused C++
 call computes, and is tested against it.
@@ -11,7 +11,7 @@ import numpy as np
 from sitr._typing import Array
 from sitr.smoothing._types import MAX_LEVERAGE, Problem, Profile, Request
 
-# Twins of the constants in csrc/sitr, which give their reasons.
+# The same as the constants in csrc/sitr, which give their reasons.
 REACH = 1.25
 _RIDGE = 1e-10
 _LEAST_SPREAD = 0.1
@@ -71,8 +71,11 @@ class _SortedRows:
     def smooth(self, columns: Array, anchors: Array, half_widths: Array, orders: int) -> Array:
         return self.moments(self.index, columns, anchors, half_widths, self.problem.degree, orders)
 
-    def solve(self, anchors: Array, own: Array) -> Array:
-        """Return (anchors, 2 terms, 2): the solution, and its response to the terms `own`."""
+    def solve(self, anchors: Array, anchor_instruments: Array) -> Array:
+        """Return (anchors, 2 terms, 2): the solution, and its derivative in the anchor's response.
+
+        `anchor_instruments` are the weighted instruments of the row at each anchor.
+        """
         n, terms = self.instrument.shape
         weighted = self.weights[:, None] * self.instrument
         products = (weighted[:, :, None] * self.regressor[:, None, :]).reshape(n, -1)
@@ -88,15 +91,18 @@ class _SortedRows:
         squares = moments[:, :, 1:-terms].reshape(-1, 3, terms, terms)
         sides = np.zeros((len(anchors), 2 * terms, 2))
         sides[:, :, 0] = moments[:, :2, -terms:].reshape(len(anchors), -1)
-        sides[:, :terms, 1] = own
+        sides[:, :terms, 1] = anchor_instruments
         return np.linalg.solve(local_system(squares, moments[:, 0, 0], self.bandwidth), sides)
 
-    def centring(self, instrument: Array, pushed: Array) -> Array:
-        """Return c such that sum_i instrument_i' u(t_i) pushed_i = sum_j c_j x_j."""
+    def centring(self, instrument: Array, score_terms: Array) -> Array:
+        """Return c such that sum_i instrument_i' u(t_i) score_terms_i = sum_j c_j x_j."""
         n = len(self.rows)
         if self.problem.variance is None:
             variance = self.weights[:, None, None]
-            pushed, instrument = (instrument * pushed).sum(1, keepdims=True), np.ones((n, 1))
+            score_terms, instrument = (
+                (instrument * score_terms).sum(1, keepdims=True),
+                np.ones((n, 1)),
+            )
         else:
             variance = self.weights[:, None, None] * self.problem.variance[self.rows]
         half_widths = np.full(n, self.bandwidth)
@@ -108,7 +114,7 @@ class _SortedRows:
         denominator = smooth(variance)
         ridge = _RIDGE * np.einsum("jaa->j", denominator) + np.finfo(float).tiny
         denominator = denominator + ridge[:, None, None] * np.eye(variance.shape[1])
-        ratio = np.linalg.solve(denominator, instrument[:, :, None]) * pushed[:, None, :]
+        ratio = np.linalg.solve(denominator, instrument[:, :, None]) * score_terms[:, None, :]
         return (variance * smooth(ratio)).sum(axis=(1, 2))
 
 
@@ -126,11 +132,11 @@ def _fill_rows(rows: _SortedRows, centre: bool, result: Profile, item: int) -> N
     without_effect = rows.response - baseline + baseline_leverage * left_out
     loss = np.average(left_out**2, weights=weights)
     result.fit[item] = loss, np.average(without_effect**2, weights=weights) - loss
-    pull = weights * residual * gradient
+    score_factor = weights * residual * gradient
     if centre and result.score.size:
-        pull -= rows.centring(instrument, (weights * residual)[:, None] * slope)
+        score_factor -= rows.centring(instrument, (weights * residual)[:, None] * slope)
     by_row = np.zeros((len(problem.x), 3 + slope.shape[1]))
-    by_row[rows.rows] = np.column_stack([left_out, pull, weights * gradient**2, slope])
+    by_row[rows.rows] = np.column_stack([left_out, score_factor, weights * gradient**2, slope])
     result.fill(item, problem.x, by_row[:, 3:], *by_row.T[:3])
 
 

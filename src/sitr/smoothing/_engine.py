@@ -1,14 +1,15 @@
 """The kernel as the fitting layer uses it: batches of directions, on one backend."""
 
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Callable, Collection, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any, TypeVar
 
 import numpy as np
 
 from sitr._typing import Array
-from sitr.smoothing import _composed
-from sitr.smoothing._backends import BUILT, instruction_set, resolve_backend
+from sitr.smoothing._backends import open_backend, resolve_backend
 from sitr.smoothing._cells import LocalLines, count_cells
 from sitr.smoothing._threads import resolve_threads
 from sitr.smoothing._types import CellMoments, Problem, Profile, Request
@@ -23,18 +24,21 @@ class Engine:
     def __init__(self, backend: str | None = None, n_threads: int | None = None):
         self.backend = resolve_backend(backend)
         self.threads = resolve_threads(n_threads)
-        self._execution: tuple[int | str, ...] = ()
-        if self.backend == "cpp":
-            self._workspace = BUILT["cpp"].Workspace()
-            self._execution = (self.threads, instruction_set())
+        self.kernel = open_backend(self.backend, self.threads)
 
     def map(self, work: Callable[[Any], _Result], items: Iterable[Any], rows: int) -> list[_Result]:
-        """Do numpy work on each item, on the engine's threads. The work may not use the engine."""
+        """Do numpy work on each item, on the engine's threads. Its calls use this backend."""
         if self.threads == 1 or rows < _PARALLEL_ROWS:
-            return list(map(work, items))
+            with _as_current(self):
+                return list(map(work, items))
+
+        def on_one_thread(item: Any) -> _Result:
+            with using(self.backend, 1):
+                return work(item)
+
         pool = ThreadPoolExecutor(self.threads)
         try:
-            results = list(pool.map(work, items))
+            results = list(pool.map(on_one_thread, items))
         except BaseException:  # After Ctrl-C, what is under way ends by itself.
             pool.shutdown(wait=False, cancel_futures=True)
             raise
@@ -54,33 +58,34 @@ class Engine:
 
         The index and the anchors are sorted. `orders` is 1 or 3.
         """
-        return BUILT[self.backend].window_moments(
-            index, columns, anchors, half_widths, degree, orders, *self._execution
-        )
+        return self.kernel.window_moments(index, columns, anchors, half_widths, degree, orders)
 
     def cell_moments(self, problem: Problem, request: Request, cells: int) -> CellMoments:
         count, size = len(request.directions), problem.instrument.shape[1] + 2
         moments = CellMoments(
             np.zeros((count, cells, 3, size, size)), np.zeros((count, cells, problem.last_arm + 1))
         )
-        BUILT[self.backend].cell_moments(problem, request, moments, *self._execution)
+        self.kernel.cell_moments(problem, request, moments)
         return moments
 
     def local_lines(self, problem: Problem, request: Request) -> LocalLines:
         # Evaluations that differ only in their bandwidth share their moments.
         keys = [row.tobytes() for row in np.column_stack([request.directions, request.weighting])]
-        first, own = np.unique([keys.index(key) for key in keys], return_inverse=True)
+        first, shared = np.unique([keys.index(key) for key in keys], return_inverse=True)
         cells = count_cells(request.bandwidths.min() / request.fineness)
         moments = self.cell_moments(problem, request.take(first), cells)
-        moments = CellMoments(moments.products[own], moments.counts[own])
+        moments = CellMoments(moments.products[shared], moments.counts[shared])
         return LocalLines(problem, moments, request.bandwidths)
 
     def judge_rows(
         self, problem: Problem, request: Request, want: Collection[str], table: Array
     ) -> Profile:
-        """Judge the rows by a `LocalLines.table`, which may have come from more rows than these."""
+        """Return the rows' residuals, loss and score under a `LocalLines.table`.
+
+        The table may have been fitted to more rows than these.
+        """
         result = _allocate(problem, request, want)
-        BUILT[self.backend].cell_profile(problem, request, table, result, *self._execution)
+        self.kernel.cell_profile(problem, request, table, result)
         return result
 
     def profile(
@@ -92,10 +97,7 @@ class Engine:
         if not exact and problem.regressor is None:
             return self.profile_by_lines(problem, request, want, self.local_lines(problem, request))
         result = _allocate(problem, request, want)
-        if self.backend == "cpp":
-            self._workspace.profile(problem, request, result, *self._execution)
-        else:
-            _composed.profile(problem, request, result, self.window_moments)
+        self.kernel.profile(problem, request, result)
         return result
 
     def profile_by_lines(
@@ -108,6 +110,30 @@ class Engine:
         if "curve" in want and request.knots is not None:
             result.curve[:] = lines.curve(request.knots)
         return result
+
+
+_current: ContextVar[Engine | None] = ContextVar("engine", default=None)
+
+
+@contextmanager
+def _as_current(engine: Engine) -> Iterator[None]:
+    token = _current.set(engine)
+    try:
+        yield
+    finally:
+        _current.reset(token)
+
+
+@contextmanager
+def using(backend: str | None, n_threads: int | None) -> Iterator[None]:
+    """Run all of this thread's calls to the kernel on a backend. The threads change no result."""
+    with _as_current(Engine(backend, n_threads)):
+        yield
+
+
+def current_engine() -> Engine:
+    """Return the engine that `using` set; or else the default backend's, on one thread."""
+    return _current.get() or Engine(None, 1)
 
 
 def _allocate(problem: Problem, request: Request, want: Collection[str]) -> Profile:

@@ -8,7 +8,8 @@ from numpy.typing import ArrayLike
 
 from sitr._checks import as_finite, as_floats, check_choice, check_positive, require
 from sitr._typing import Array
-from sitr.smoothing._backends import BUILT, instruction_set, resolve_backend
+from sitr.smoothing._backends import open_backend, resolve_backend
+from sitr.smoothing._entries import Entries
 from sitr.smoothing._threads import resolve_threads
 from sitr.smoothing._types import KERNEL_DEGREES, LocalLinearFit, LocalLinearInputs
 
@@ -77,7 +78,8 @@ def local_linear(
     """
     check_choice(kernel, "kernel", KERNEL_DEGREES)
     backend, threads = resolve_backend(backend), resolve_threads(n_threads)
-    shaped = partial(_shaped, threads=threads if backend == "cpp" else 1)
+    entries = open_backend(backend, threads)
+    shaped = partial(_shaped, entries=entries, threads=threads)
     index, z = shaped(index, "index", ("n",)), as_floats(z, "z")
     n = len(index)
     if z.ndim not in (1, 2) or len(z) != n or z.shape[1:] == (0,):
@@ -100,7 +102,7 @@ def local_linear(
     if inputs.weights is not None:
         require(inputs.weights >= 0, inputs.weights, "weights", "be 0 or more")
 
-    fit = _run(inputs, backend, threads) if k == 1 else _run_balanced(inputs, backend, threads)
+    fit = _run(inputs, entries) if k == 1 else _run_balanced(inputs, entries)
     if z.ndim == 2:
         return fit
     return LocalLinearFit(
@@ -112,11 +114,13 @@ def local_linear(
     )  # type: ignore[misc]
 
 
-def _shaped(values: ArrayLike, name: str, shape: tuple[int | str, ...], threads: int) -> Array:
+def _shaped(
+    values: ArrayLike, name: str, shape: tuple[int | str, ...], entries: Entries, threads: int
+) -> Array:
     """Return finite floats of `shape`, in which a letter stands for any length."""
     array = as_floats(values, name)
-    # On one thread this scan would be a tenth of the whole call.
-    if threads == 1 or not BUILT["cpp"].all_finite(array, threads, instruction_set()):
+    # Left to numpy's one thread, this scan would be a tenth of a threaded call.
+    if threads == 1 or not entries.all_finite(array):
         as_finite(array, name)
     if array.ndim != len(shape) or any(
         not isinstance(want, str) and want != got
@@ -127,7 +131,7 @@ def _shaped(values: ArrayLike, name: str, shape: tuple[int | str, ...], threads:
     return array
 
 
-def _run(inputs: LocalLinearInputs, backend: str, threads: int) -> LocalLinearFit:
+def _run(inputs: LocalLinearInputs, entries: Entries) -> LocalLinearFit:
     m, k = len(inputs.index if inputs.at is None else inputs.at), inputs.z.shape[1]
     covariates = inputs.covariates
     fit = LocalLinearFit(
@@ -140,12 +144,11 @@ def _run(inputs: LocalLinearInputs, backend: str, threads: int) -> LocalLinearFi
         ok=np.empty(m, dtype=bool),
     )
     if m > 0:
-        execution = (threads, instruction_set()) if backend == "cpp" else ()
-        BUILT[backend].local_linear(inputs, fit, *execution)
+        entries.local_linear(inputs, fit)
     return fit
 
 
-def _run_balanced(inputs: LocalLinearInputs, backend: str, threads: int) -> LocalLinearFit:
+def _run_balanced(inputs: LocalLinearInputs, entries: Entries) -> LocalLinearFit:
     """Run with the basis columns at like sizes, so that their units never look like singularity."""
     present = slice(None) if inputs.weights is None else inputs.weights > 0
     largest = np.abs(inputs.z - inputs.mean)[present].max(axis=0, initial=0)
@@ -154,7 +157,7 @@ def _run_balanced(inputs: LocalLinearInputs, backend: str, threads: int) -> Loca
     balanced = replace(
         inputs, z=inputs.z / scale, mean=inputs.mean / scale, variance=inputs.variance / square
     )
-    fit = _run(balanced, backend, threads)
+    fit = _run(balanced, entries)
     for moment in (fit.v0, fit.v1, fit.v2):
         moment *= square
     for alpha in (fit.alpha_c, fit.alpha_1):

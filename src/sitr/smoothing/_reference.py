@@ -1,10 +1,13 @@
 """The numpy backend: the formulas as written, in quadratic time, for the others to be tested on."""
 
-from collections.abc import Iterator
+import math
+from collections.abc import Sequence
 
 import numpy as np
 
 from sitr._typing import Array
+from sitr.smoothing import _composed
+from sitr.smoothing._columns import Columns, column_values
 from sitr.smoothing._types import (
     CELL_SCALE,
     MAX_LEVERAGE,
@@ -20,17 +23,8 @@ _CHUNK_CELLS = 2**20  # anchors times rows held at once
 _SINGULAR = 1e-10  # of a system scaled to unit size
 
 
-def _windows(
-    index: Array, anchors: Array, half_widths: Array, degree: int
-) -> Iterator[tuple[slice, Array, Array]]:
-    """Yield (which anchors, distances d, kernel values), with both 0 outside the window."""
-    step = max(1, _CHUNK_CELLS // max(1, len(index)))
-    for start in range(0, len(anchors), step):
-        rows = slice(start, start + step)
-        d = index - anchors[rows, None]
-        inside = np.abs(d) < half_widths[rows, None]
-        d = np.where(inside, d, 0.0)
-        yield rows, d, inside * (1 - (d / half_widths[rows, None]) ** 2) ** degree
+def all_finite(array: Array) -> bool:
+    return bool(np.isfinite(array).all())
 
 
 def window_moments(
@@ -38,43 +32,69 @@ def window_moments(
 ) -> Array:
     """Return sum_i K(d_i / h) d_i^k columns_i, shaped (anchors, orders, columns)."""
     moments = np.empty((len(anchors), orders, columns.shape[1]))
-    for rows, d, kernel in _windows(index, anchors, half_widths, degree):
+    step = max(1, _CHUNK_CELLS // max(1, len(index)))
+    for start in range(0, len(anchors), step):
+        rows = slice(start, start + step)
+        d, h = index - anchors[rows, None], half_widths[rows, None]
+        inside = np.abs(d) < h
+        d = np.where(inside, d, 0.0)
+        kernel = inside * (1 - (d / h) ** 2) ** degree
         for k in range(orders):
             moments[rows, k] = (kernel * d**k) @ columns
     return moments
 
 
-def interpolate(knots: Array, values: Array, t: Array) -> Array:
-    """Return the (m, K) values at sorted knots, interpolated at t, and flat outside them."""
-    return np.column_stack([np.interp(t, knots, column) for column in values.T])
+def _solve(matrices: Array, sides: Array, size: Array) -> tuple[Array, Array]:
+    """Solve each system; NaN where its least singular value is negligible beside `size`."""
+    ok = np.isfinite(matrices.sum(axis=(1, 2)))
+    ok[ok] = np.linalg.svd(matrices[ok], compute_uv=False)[:, -1] > _SINGULAR * size[ok]
+    solutions = np.full(sides.shape, np.nan)
+    solutions[ok] = np.linalg.solve(matrices[ok], sides[ok])
+    return solutions, ok
 
 
-def knot_moments(knots: Array, t: Array, values: Array) -> Array:
-    """Return (J, m, 3) sums of (J, n) values times 1, f and f^2, in each piece of t.
+@np.errstate(invalid="ignore", divide="ignore", over="ignore")  # An empty window is NaN.
+def local_linear(inputs: LocalLinearInputs, fit: LocalLinearFit) -> None:
+    """Fill `fit`."""
+    n, k = inputs.z.shape
+    anchors = inputs.index if inputs.at is None else inputs.at
+    weights = np.ones(n) if inputs.weights is None else inputs.weights
+    half_widths = np.full(len(anchors), inputs.bandwidth)
 
-    A piece starts at each of m rising knots, and f is the way through it. Beyond the knots, t
-    counts as at the nearest.
-    """
-    way, piece = np.modf(np.interp(t, knots, np.arange(len(knots))))
-    sums = [
-        [np.bincount(piece.astype(int), own * way**power, len(knots)) for power in range(3)]
-        for own in values
-    ]
-    return np.array(sums).swapaxes(1, 2)
+    def moments(values: Array, orders: int, degree: int = inputs.degree) -> Array:
+        """Return the weighted moments of (n, ...) values, shaped (orders, anchors, ...)."""
+        columns = weights[:, None] * values.reshape(n, math.prod(values.shape[1:]))
+        sums = window_moments(inputs.index, columns, anchors, half_widths, degree, orders)
+        return sums.swapaxes(0, 1).reshape(orders, len(anchors), *values.shape[1:])
+
+    centred = inputs.z - inputs.mean
+    products = centred[:, :, None] * inputs.z[:, None, :]
+    m0, m1, m2 = sums = moments(products, 3)
+    fit.v0[:], fit.v1[:], fit.v2[:] = sums / moments(np.ones((n, 1, 1)), 1)
+
+    system = np.block([[m0, m1], [m1, m2]])
+    side = np.concatenate(moments(centred * inputs.y[:, None], 2), axis=1)
+    # Singularity is judged against the size of the window's terms, under a uniform kernel.
+    size = moments(np.abs(products).sum(axis=(1, 2)), 3, degree=0)
+    scale = np.repeat(size[[0, 2]].T ** -0.5, k, axis=1)
+    alpha, fit.ok[:] = _solve(
+        system * scale[:, :, None] * scale[:, None, :],
+        (side * scale)[:, :, None],
+        np.ones(len(anchors)),
+    )
+    fit.alpha_c[:], fit.alpha_1[:] = np.hsplit(alpha[:, :, 0] * scale, 2)
+
+    if inputs.covariates is not None and fit.u_hat is not None:
+        (variance,) = moments(inputs.variance, 1)
+        (sides,) = moments(inputs.covariates[:, :, None, None] * inputs.variance[:, None], 1)
+        trace = np.einsum("jaa->j", variance)
+        for column in range(sides.shape[1]):
+            fit.u_hat[:, column], _ = _solve(variance, sides[:, column], trace)
 
 
-def slope_sums(values: Array, weights: Array, slopes: Array, sizes: Array) -> Array:
-    """Return (J, 5) sums for the regression of the last of (J + 1, n) values on each other alone.
-
-    A column's size is its weighted sum of squares, over these rows and any others. The sums are the
-    loadings' squares and fourth powers; the score's variance, corrected for leverage; and the
-    misfits' squares and sizes.
-    """
-    columns, loading = values[:-1], values[:-1] * weights
-    misfit = (values[-1] - columns * slopes[:, None]) * weights
-    left = 1 - loading * columns / sizes[:, None]
-    variance = (misfit * columns) ** 2 / np.where(left < 1e-9, 1, left)
-    return np.sum([loading**2, loading**4, variance, misfit**2, np.abs(misfit)], axis=2).T
+def profile(problem: Problem, request: Request, result: Profile) -> None:
+    """Fill `result`."""
+    _composed.profile(problem, request, result, window_moments)
 
 
 def _cell_of(t: Array, cells: int) -> Array:
@@ -111,46 +131,45 @@ def cell_profile(problem: Problem, request: Request, lines: Array, result: Profi
         result.fill(item, problem.x, slope[:, 1:], left_out, pull, w * gradient**2)
 
 
-def _solve(matrices: Array, sides: Array, size: Array) -> tuple[Array, Array]:
-    """Solve each system; NaN where its least singular value is negligible beside `size`."""
-    ok = np.isfinite(matrices.sum(axis=(1, 2)))
-    ok[ok] = np.linalg.svd(matrices[ok], compute_uv=False)[:, -1] > _SINGULAR * size[ok]
-    solutions = np.full(sides.shape, np.nan)
-    solutions[ok] = np.linalg.solve(matrices[ok], sides[ok])
-    return solutions, ok
+def column_products(columns: Sequence[Columns], weights: Array) -> Array:
+    """Return the columns' (C, C) cross products, under (n,) weights of any sign."""
+    values = column_values(columns)
+    return (values * weights) @ values.T
 
 
-@np.errstate(invalid="ignore", divide="ignore", over="ignore")  # An empty window is NaN.
-def local_linear(inputs: LocalLinearInputs, fit: LocalLinearFit) -> None:
-    """Fill `fit`."""
-    n, k = inputs.z.shape
-    anchors = inputs.index if inputs.at is None else inputs.at
-    weights = np.ones(n) if inputs.weights is None else inputs.weights
-    centred = inputs.z - inputs.mean
-    products = centred[:, :, None] * inputs.z[:, None, :]
-    half_widths = np.full(len(anchors), inputs.bandwidth)
+def slope_sums(
+    columns: Sequence[Columns], weights: Array, mixture: Array, slopes: Array, sizes: Array
+) -> Array:
+    """Return (J, 5) sums for J regressions through the origin, each on one regressor.
 
-    for rows, d, kernel in _windows(inputs.index, anchors, half_widths, inputs.degree):
-        mass = (kernel @ weights)[:, None]
-        w = kernel * weights / mass
-        v0, v1, v2 = (np.tensordot(w * d**power, products, 1) for power in range(3))
-        fit.v0[rows], fit.v1[rows], fit.v2[rows] = v0, v1, v2
+    The (J + 1, C) mixture combines the columns into the regressors, and then the response. A
+    regressor's size is its weighted sum of squares, over these rows and any others. The sums are of
+    the weighted regressor's squares and fourth powers; the HC2 variance of the score; and the
+    weighted residuals' squares and absolute values.
+    """
+    values = mixture @ column_values(columns)
+    regressors, weighted = values[:-1], values[:-1] * weights
+    residual = (values[-1] - regressors * slopes[:, None]) * weights
+    leverage = weighted * regressors / sizes[:, None]
+    variance = (residual * regressors) ** 2 / np.where(1 - leverage < 1e-9, 1, 1 - leverage)
+    return np.sum([weighted**2, weighted**4, variance, residual**2, np.abs(residual)], axis=2).T
 
-        system = np.block([[v0, v1], [v1, v2]])
-        side = np.hstack([(w * d**power) @ (centred * inputs.y[:, None]) for power in range(2)])
-        # Singularity is judged against the size of the window's terms before the kernel.
-        size = (kernel > 0) * weights * np.abs(products).sum(axis=(1, 2)) / mass
-        scale = np.repeat(np.stack([size.sum(1), (size * d**2).sum(1)], axis=1) ** -0.5, k, axis=1)
-        alpha, fit.ok[rows] = _solve(
-            system * scale[:, :, None] * scale[:, None, :],
-            (side * scale)[:, :, None],
-            np.ones(len(d)),
-        )
-        fit.alpha_c[rows], fit.alpha_1[rows] = np.hsplit(alpha[:, :, 0] * scale, 2)
 
-        if inputs.covariates is not None and fit.u_hat is not None:
-            spread = np.tensordot(w, inputs.variance, 1)
-            for column, x in enumerate(inputs.covariates.T):
-                fit.u_hat[rows, column], _ = _solve(
-                    spread, np.tensordot(w * x, inputs.variance, 1), np.einsum("jaa->j", spread)
-                )
+def curve_along(knots: Array, values: Array, x: Array, direction: Array) -> Array:
+    """Return the (m, K) values at sorted knots, interpolated at x @ direction, and flat outside."""
+    index = x @ direction
+    return np.column_stack([np.interp(index, knots, column) for column in values.T])
+
+
+def knot_moments(knots: Array, x: Array, direction: Array, columns: Sequence[Columns]) -> Array:
+    """Return (C, m, 3) sums of the columns times 1, f and f^2, in each interval of x @ direction.
+
+    An interval starts at each of m rising knots, and f is the fraction of it below the row. A row
+    beyond the knots counts as at the nearest.
+    """
+    fraction, interval = np.modf(np.interp(x @ direction, knots, np.arange(len(knots))))
+    sums = [
+        [np.bincount(interval.astype(int), column * fraction**j, len(knots)) for j in range(3)]
+        for column in column_values(columns)
+    ]
+    return np.array(sums, float).swapaxes(1, 2)

@@ -1,7 +1,7 @@
 from collections.abc import Sequence
 
 from sitr._typing import Array
-from sitr.smoothing._rows import Columns
+from sitr.smoothing._columns import Columns
 from sitr.smoothing._types import (
     CellMoments,
     LocalLinearFit,
@@ -12,66 +12,37 @@ from sitr.smoothing._types import (
 )
 
 def instruction_sets() -> list[str]: ...
-def all_finite(array: Array, threads: int, instruction_set: str, /) -> bool: ...
-def local_linear(
-    inputs: LocalLinearInputs, fit: LocalLinearFit, threads: int, instruction_set: str, /
-) -> None: ...
-def window_moments(
-    index: Array,
-    columns: Array,
-    anchors: Array,
-    half_widths: Array,
-    degree: int,
-    orders: int,
-    threads: int,
-    instruction_set: str,
-    /,
-) -> Array: ...
-def cell_moments(
-    problem: Problem, request: Request, moments: CellMoments, threads: int, instruction_set: str, /
-) -> None: ...
-def cell_profile(
-    problem: Problem,
-    request: Request,
-    lines: Array,
-    result: Profile,
-    threads: int,
-    instruction_set: str,
-    /,
-) -> None: ...
-def column_products(
-    columns: Sequence[Columns], weights: Array, threads: int, instruction_set: str, /
-) -> Array: ...
-def slope_sums(
-    columns: Sequence[Columns],
-    weights: Array,
-    mixture: Array,
-    slopes: Array,
-    sizes: Array,
-    threads: int,
-    instruction_set: str,
-    /,
-) -> Array: ...
-def knot_moments(
-    knots: Array,
-    x: Array,
-    direction: Array,
-    columns: Sequence[Columns],
-    threads: int,
-    instruction_set: str,
-    /,
-) -> Array: ...
-def curve_along(
-    knots: Array, values: Array, x: Array, direction: Array, threads: int, instruction_set: str, /
-) -> Array: ...
 
-class Workspace:
-    def profile(
+class Backend:
+    def __init__(self, threads: int, instruction_set: str, /) -> None: ...
+    def all_finite(self, array: Array, /) -> bool: ...
+    def local_linear(self, inputs: LocalLinearInputs, fit: LocalLinearFit, /) -> None: ...
+    def window_moments(
         self,
-        problem: Problem,
-        request: Request,
-        result: Profile,
-        threads: int,
-        instruction_set: str,
+        index: Array,
+        columns: Array,
+        anchors: Array,
+        half_widths: Array,
+        degree: int,
+        orders: int,
         /,
+    ) -> Array: ...
+    def profile(self, problem: Problem, request: Request, result: Profile, /) -> None: ...
+    def cell_moments(self, problem: Problem, request: Request, moments: CellMoments, /) -> None: ...
+    def cell_profile(
+        self, problem: Problem, request: Request, lines: Array, result: Profile, /
     ) -> None: ...
+    def column_products(self, columns: Sequence[Columns], weights: Array, /) -> Array: ...
+    def slope_sums(
+        self,
+        columns: Sequence[Columns],
+        weights: Array,
+        mixture: Array,
+        slopes: Array,
+        sizes: Array,
+        /,
+    ) -> Array: ...
+    def curve_along(self, knots: Array, values: Array, x: Array, direction: Array, /) -> Array: ...
+    def knot_moments(
+        self, knots: Array, x: Array, direction: Array, columns: Sequence[Columns], /
+    ) -> Array: ...

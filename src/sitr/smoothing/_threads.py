@@ -15,7 +15,9 @@ def _quota(folder: Path) -> float:
     """Return the cores that one control group allows, in either version of its files."""
     for names in (["cpu.max"], ["cpu.cfs_quota_us", "cpu.cfs_period_us"]):
         with suppress(OSError, ValueError, ZeroDivisionError):
-            quota, period = map(int, " ".join((folder / own).read_text() for own in names).split())
+            quota, period = map(
+                int, " ".join((folder / name).read_text() for name in names).split()
+            )
             return quota / period if quota > 0 else math.inf
     return math.inf
 
@@ -29,7 +31,9 @@ def container_cores(root: Path = Path("/")) -> float:
             line.split(":", 2) for line in (root / "proc/self/cgroup").read_text().splitlines()
         )
         groups += [path for _, kinds, path in lines if not kinds or "cpu" in kinds.split(",")]
-    paths = {own.relative_to("/") for path in map(Path, groups) for own in (path, *path.parents)}
+    paths = {
+        group.relative_to("/") for path in map(Path, groups) for group in (path, *path.parents)
+    }
     return min(
         _quota(root / "sys/fs/cgroup" / mount / path) for mount in ("", "cpu") for path in paths
     )

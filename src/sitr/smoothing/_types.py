@@ -10,7 +10,7 @@ from sitr._typing import Array
 # Each kernel is (1 - u^2)^degree on |u| < 1.
 KERNEL_DEGREES = {"epanechnikov": 1, "biweight": 2, "triweight": 3}
 
-# Twins of the constants in csrc/sitr, which give their reasons.
+# The same as the constants in csrc/sitr, which give their reasons.
 MAX_LEVERAGE = 0.95
 CELL_SCALE = np.pi
 
@@ -59,7 +59,7 @@ class Problem:
     """The rows on which directions are evaluated.
 
     The local fit solves sum w K(d / h) [response - R'(a + b d)] I (x) (1, d) = 0, for regressors R
-    and instruments I. With `level`, both gain a leading 1.
+    and instruments I. With `level`, both gain a leading 1: a local intercept.
     """
 
     x: Array  # (n, p). Sorted windows read it by row and cells by column, copying it if need be.

@@ -1,5 +1,5 @@
 # Kernel moments of columns on a sorted index, in linear time.
-# csrc/sitr/power_sums.hpp and window_moments.hpp explain the method.
+# csrc/sitr/power_sums.hpp, window_moments.hpp and smoother.hpp explain the method.
 
 cdef enum:
     LANES = 4  # columns summed side by side
@@ -7,6 +7,7 @@ cdef enum:
     LEAF = 32
     BLOCK = 128
     EDGE = 256
+    POLL = 8192  # anchors between checks for Ctrl-C
 
 cdef double MAX_CANCELLATION = 1e4
 
@@ -68,8 +69,20 @@ cdef inline bint before(double distance, double edge, bint closed) noexcept nogi
     return distance <= edge if closed else distance < edge
 
 
-cdef class Windows:
-    """Kernel moments of columns on a sorted index, a block of sorted anchors at a time."""
+cdef int check_signals() except -1 with gil:
+    return PyErr_CheckSignals()
+
+
+cdef object padded_columns(Py_ssize_t rows, Py_ssize_t columns):
+    """Zeros, with room for `columns` in whole packs of LANES."""
+    return np.zeros((rows, (columns + LANES - 1) // LANES * LANES))
+
+
+cdef class Smoother:
+    """Kernel moments of columns on a sorted index: the one route to them.
+
+    Each call of `advance` leaves in `moments` those of anchors [first, first + count).
+    """
 
     cdef const double[::1] index
     cdef const double[:, ::1] values
@@ -80,14 +93,19 @@ cdef class Windows:
     cdef Py_ssize_t end[BLOCK]
     cdef double raw0[BLOCK]
     cdef double raw2[BLOCK]
-    cdef const double* anchor
+    cdef const double[::1] anchors, half_widths
+    cdef const double* anchor  # the block's
     cdef const double* half_width
-    cdef Py_ssize_t n, packs
+    cdef bint equal_widths
+    cdef Py_ssize_t n, packs, first, count
     cdef int powers, orders
     cdef double unit
 
-    def __init__(self, index, values, double bandwidth, int degree, int orders):
-        """`values` has a multiple of LANES columns."""
+    def __init__(self, index, values, anchors, half_widths, int degree, int orders):
+        """`values` are from `padded_columns`. The sorted anchors may share one half-width."""
+        cdef double bandwidth = np.min(half_widths)
+        self.anchors, self.equal_widths = anchors, np.ndim(half_widths) == 0
+        self.half_widths = np.full(BLOCK, bandwidth) if self.equal_widths else half_widths
         self.index, self.values, self.n = index, values, len(index)
         self.packs = values.shape[1] // LANES
         self.powers, self.orders = 2 * degree + orders, orders
@@ -98,6 +116,21 @@ cdef class Windows:
         self.edges = np.empty(2 * (EDGE + 1) * MAX_SUMS)
         with nogil:
             self.build_tree()
+
+    cdef int advance(self) except -1 nogil:
+        """Compute the next block's moments. Return whether there was one."""
+        self.first += self.count
+        self.count = min(BLOCK, self.anchors.shape[0] - self.first)
+        if self.count == 0:
+            return False
+        if self.first and self.first % POLL == 0:
+            check_signals()
+        self.compute(
+            &self.anchors[self.first],
+            &self.half_widths[0 if self.equal_widths else self.first],
+            self.count,
+        )
+        return True
 
     cdef inline double median(self, Py_ssize_t level, Py_ssize_t k) noexcept nogil:
         return self.index[(2 * k + 1) * (<Py_ssize_t> LEAF << level) // 2]
@@ -208,7 +241,7 @@ cdef class Windows:
 
 
 cdef inline void sum_pack(
-    Windows w, Group group, Py_ssize_t pack, int powers, int orders
+    Smoother w, Group group, Py_ssize_t pack, int powers, int orders
 ) noexcept nogil:
     cdef Py_ssize_t step = powers * LANES, i, j
     cdef double centre = w.anchor[(group.first + group.last) // 2], per_unit = 1 / w.unit
@@ -255,3 +288,17 @@ cdef inline void sum_pack(
                 w.moments[j, 2, pack * LANES + m] = (
                     s[2 * LANES + m] - a * (s[LANES + m] + first_moment)
                 )
+
+
+def window_moments(index, columns, anchors, half_widths, int degree, int orders):
+    cdef Py_ssize_t width = columns.shape[1]
+    values = padded_columns(len(index), width)
+    values[:, :width] = columns
+    cdef Smoother w = Smoother(index, values, anchors, half_widths, degree, orders)
+    moments = np.empty((len(anchors), orders, values.shape[1]))
+    cdef double[:, :, ::1] out = moments
+    with nogil:
+        while w.advance():
+            out[w.first : w.first + w.count] = w.moments[: w.count]
+    moments *= (w.unit ** np.arange(orders))[:, None]
+    return moments[:, :, :width]

@@ -6,50 +6,25 @@ from typing import Any
 
 import numpy as np
 
-from sitr._checks import as_finite, require
 from sitr._typing import Array
-from sitr._warn import warn
-from sitr.exceptions import DataWarning
-from sitr.trial._basis import Arms, Basis, require_present
-from sitr.trial._columns import Column, Label, RowIndex, check_same_rows, read_column
-from sitr.trial._covariates import (
+from sitr.trial._arguments import Given, RawTrial, read_codes
+from sitr.trial._basis import Arms, Basis
+from sitr.trial._outcome import Outcome, OutcomeReader, arm_names
+from sitr.trial._propensity import compare_with_stated, warn_if_implausible
+from sitr.trial._trial import Trial
+from sitr.trial._warnings import warn_if_counts, warn_if_crossovers, warn_if_few_events
+from sitr.trial.design._design import LEAST_UNITS, Design
+from sitr.trial.tables._columns import Column, Label, RowIndex
+from sitr.trial.tables._covariates import (
     Covariates,
     prepare_covariates,
     refuse_restated_treatment,
     treatment_products,
 )
-from sitr.trial._design import LEAST_UNITS, Design, share_weights
-from sitr.trial._doubts import warn_if_counts, warn_if_crossovers, warn_if_few_events
-from sitr.trial._follow_up import structured_fields
-from sitr.trial._measure import Measure
-from sitr.trial._outcome import Outcome
-from sitr.trial._randomization import (
-    compare_with_stated,
-    observe_randomization,
-    state_randomization,
-    warn_if_implausible,
-)
-from sitr.trial._spelling import find_slips, warn_of_slips
-from sitr.trial._tables import Table, read_table
-from sitr.trial._trial import Trial
+from sitr.trial.tables._spelling import find_slips, warn_of_slips
+from sitr.trial.tables._tables import Table, read_table
 
 _LEAST_PER_ARM = 5  # so that each of five folds can hold one
-NO_WEIGHT = "sample_weight is zero in every row; some weights must be non-zero"
-
-
-@dataclass(frozen=True)
-class RawTrial:
-    """The arguments of `fit`, as the user gave them."""
-
-    X: Any
-    y: Any
-    treatment: Any
-    propensity: Any = None
-    strata: Any = None
-    sample_weight: Any = None
-    groups: Any = None
-    event: Any = None
-    exposure: Any = None
 
 
 @dataclass(frozen=True)
@@ -65,61 +40,25 @@ class Study:
     incomplete_strata: dict[Label, list[Label]]  # arm: the strata without it
     cluster_names: tuple[Label, ...]
     kept: Array  # (rows of X,) bool: False for a weight of 0
-    rows: RowIndex
+    row_index: RowIndex
     n_strata: int  # 0 for none
     n_unweighted: int  # rows of weight 0
     partitioned: bool = False  # If so, the arrays here may be those of a sample.
 
+    def require_rows(self, question: str) -> None:
+        if self.partitioned:
+            raise ValueError(
+                f"{question} needs every row in memory, which a model from fit_partitions does not "
+                "have. Use fit, on a sample of the table if need be"
+            )
+
     @property
     def outcome_name(self) -> str:
-        return self.outcome.measure.name_of(self.column_names["y"])
+        return self.outcome.estimand.name_of(self.column_names["y"])
 
     @property
     def treatment_name(self) -> str:
         return self.column_names["treatment"]
-
-
-def read_treatment(treatment: Any, n: int) -> Column:
-    column = read_column(treatment, "treatment", n)
-    require_present(column, "treatment")
-    return column
-
-
-def read_weights(sample_weight: Any, n: int, whole: bool = True) -> Array | None:
-    """Unless these rows are the `whole` trial, all of their weights may be 0."""
-    if sample_weight is None:
-        return None
-    name = "sample_weight"
-    weights = as_finite(read_column(sample_weight, name, n).numbers(name), name)
-    require(weights >= 0, weights, name, "be 0 or more")
-    if whole and not weights.any():
-        raise ValueError(NO_WEIGHT)
-    return weights
-
-
-def read_codes(
-    values: Any, name: str, n: int, rows: Array | None = None
-) -> tuple[Array | None, tuple[Label, ...]]:
-    if values is None:
-        return None, ()
-    column = read_column(values, name, n, labels=True)
-    require_present(column, name)
-    codes, labels = (column if rows is None else column.take(rows)).coded()
-    warn_of_slips(codes, labels, name)
-    if column.values.dtype.kind == "f":
-        digits = np.finfo(column.values.dtype).nmant + 1
-        if (largest := np.abs(column.values).max()) >= 2.0**digits:
-            warn(
-                f"{name} are floats as large as {largest:.3g}, so different ones may have been "
-                "rounded to one. Read them as whole numbers, or as text",
-                DataWarning,
-            )
-    return codes, labels
-
-
-def name_of(values: Any, default: str) -> str:
-    name = getattr(values, "name", None)
-    return name if isinstance(name, str) and name else default
 
 
 def require_enough(
@@ -143,6 +82,20 @@ def require_enough(
         f"dose_degree={basis.k} needs {least} {unit} in each of {basis.k + 1} ranges of dose; "
         f"one has {counts.min()}"
     )
+
+
+def require_observed(
+    basis: Basis,
+    counts: Array,
+    least: int = _LEAST_PER_ARM,
+    units: str = "patients whose outcome is known",
+) -> None:
+    """`counts` are each arm's."""
+    if counts.min() < least:
+        raise ValueError(
+            f"each arm needs {least} {units}; "
+            f"{arm_names(basis, len(counts))[counts.argmin()]} has {counts.min()}"
+        )
 
 
 def _find_incomplete(
@@ -172,7 +125,7 @@ def randomized_by_cluster(treatment: Array, groups: Array | None) -> bool:
 
 
 def _pool_singletons(strata: Array | None, clusters: Array | None) -> Array | None:
-    """Where the chances are known, those who were alone in a stratum can be compared."""
+    """Where the propensity is known, those who were alone in a stratum can be compared."""
     if strata is None:
         return None
     first = slice(None) if clusters is None else np.unique(clusters, return_index=True)[1]
@@ -181,65 +134,22 @@ def _pool_singletons(strata: Array | None, clusters: Array | None) -> Array | No
     return pooled if pooled.any() else None
 
 
-@dataclass(frozen=True)
-class Given:
-    """What is read from each row by itself."""
-
-    table: Table
-    outcome: Outcome
-    treatment: Column
-    known: Array | None  # the user's f*
-    weights: Array | None
-
-    @classmethod
-    def read(
-        cls,
-        raw: RawTrial,
-        table: Table,
-        baseline: Callable[[Any], Any] | None,
-        measure: Measure,
-        whole: bool = True,
-    ) -> "Given":
-        n, known = len(table), None
-        outcome = Outcome.read(raw.y, raw.event, raw.exposure, measure, n)
-        treatment = read_treatment(raw.treatment, n)
-        if baseline is not None:
-            name, known = "baseline(X)", baseline(raw.X)
-            known = np.full(n, known) if np.ndim(known) == 0 else known
-            known = as_finite(read_column(known, name, n).numbers(name), name)
-        return cls(table, outcome, treatment, known, read_weights(raw.sample_weight, n, whole))
-
-    def take(self, rows: Array) -> "Given":
-        known, weights = (None if own is None else own[rows] for own in (self.known, self.weights))
-        return Given(
-            self.table.take(rows),
-            self.outcome.take(rows),
-            self.treatment.take(rows),
-            known,
-            weights,
-        )
-
-
 def assemble_study(
     raw: RawTrial,
     basis_of: Callable[[Column], Basis],
     baseline: Callable[[Any], Any] | None,
-    measure: Measure,
+    score: OutcomeReader,
     table: Table | None = None,
 ) -> Study:
     """Check and convert a trial. `baseline` is the user's f*, if it is a function.
 
     A `table` is X as a rule has read it. Its columns were chosen elsewhere, and get no remarks.
     """
-    check_same_rows(**vars(raw))
+    raw.check_rows()
     remark, table = table is None, read_table(raw.X) if table is None else table
-    n = len(table)
-    if n == 0:
-        raise ValueError("X has no rows")
-    given = Given.read(raw, table, baseline, measure)
-    kept = np.ones(n, bool) if given.weights is None else given.weights > 0
-    rows = None if kept.all() else np.flatnonzero(kept)
-    given = given if rows is None else given.take(rows)
+    given = Given.read(raw, table, baseline, score)
+    n, kept = len(table), given.kept
+    given, rows = given.without_zero_weights()
     table, outcome, column = given.table, given.outcome, given.treatment
     known, weights = given.known, given.weights
     y, given_weights = outcome.values, weights
@@ -254,20 +164,21 @@ def assemble_study(
     treatment = basis.read(column)
     columns, arm = basis.expand(treatment), basis.bins(treatment)
     require_enough(basis, np.bincount(arm, minlength=basis.k + 1), arm, groups)
-    outcome.require_support(
-        basis, arm, np.broadcast_to(1.0, len(y)) if weights is None else weights
-    )
+    if outcome.n_missing:
+        known_arm = arm[outcome.observed]
+        require_observed(basis, np.bincount(known_arm, minlength=basis.k + 1))
+        if groups is not None:
+            each = np.unique(np.c_[known_arm, groups[outcome.observed]], axis=0)[:, 0]
+            require_observed(basis, np.bincount(each), LEAST_UNITS, "clusters with an outcome")
+    seen, every = outcome.observed, np.broadcast_to(1.0, len(y)) if weights is None else weights
+    score.check(outcome.take(seen), basis, arm[seen], every[seen])
     if isinstance(basis, Arms):
         warn_of_slips(arm, basis.labels, "treatment")
 
     incomplete = _find_incomplete(basis, arm, strata, strata_names)
     by_cluster = groups if randomized_by_cluster(treatment, groups) else None
-    if raw.propensity is None:
-        counted = share_weights(weights, strata, by_cluster, columns)
-        randomization = observe_randomization(columns, strata, counted)
-    else:
-        randomization = state_randomization(raw.propensity, basis, raw.X, n)
-        randomization = randomization if rows is None else randomization.take(rows)
+    randomization = raw.randomization(basis, columns, n, rows, weights, strata, by_cluster)
+    if randomization.stated:
         units = slice(None) if by_cluster is None else np.unique(by_cluster, return_index=True)[1]
         warn_if_implausible(compare_with_stated(randomization.block(units), columns[units]), basis)
         strata = _pool_singletons(strata, by_cluster)
@@ -285,6 +196,7 @@ def assemble_study(
         arm=arm,
         design=Design(len(y), randomization, weights, groups, strata),
         known_baseline=None if known is None else known.copy(),
+        columns=outcome.columns,
     )
     if strata is not None:
         within = trial.design.centre(trial.centred)
@@ -292,23 +204,18 @@ def assemble_study(
     if given_weights is not None:
         warn_if_counts(given_weights, trial)
     warn_if_crossovers(trial, group_names)
-    warn_if_few_events(trial, basis)
-    names = structured_fields(raw.y) or ("the outcome", "event")
+    warn_if_few_events(outcome, arm, basis)
     return Study(
         trial=trial,
         covariates=covariates,
         basis=basis,
         treatment=treatment.copy(),
         outcome=outcome,
-        column_names={
-            "y": name_of(raw.y, names[0]),
-            "treatment": name_of(raw.treatment, "treatment"),
-            "event": name_of(raw.event, names[1]),
-        },
+        column_names=raw.names,
         incomplete_strata=incomplete,
         cluster_names=() if groups is None else group_names,
         kept=kept,
-        rows=RowIndex.of(raw.X),
+        row_index=RowIndex.of(raw.X),
         n_strata=0 if strata is None else int(strata.max()) + 1,
         n_unweighted=n - len(y),
     )

@@ -10,7 +10,7 @@ import numpy as np
 from sitr._blocks import row_blocks
 from sitr._checks import as_finite, check_count, require
 from sitr._typing import Array
-from sitr.trial._columns import Column, Label, is_number
+from sitr.trial.tables._columns import Column, Label, is_number
 
 MAX_ARMS = 20
 MAX_DEGREE = 10  # Beyond this, moments of order 2K keep too few digits.
@@ -68,9 +68,9 @@ class Arms:
         best = np.zeros(len(benefit), np.uint8)
         for rows in row_blocks(len(benefit)):
             most = -costs[0, rows]
-            for arm, own in enumerate(benefit[rows].T - costs[1:, rows], 1):
-                np.maximum(best[rows], np.uint8(arm) * (own > most), out=best[rows])
-                np.maximum(most, own, out=most)
+            for arm, net in enumerate(benefit[rows].T - costs[1:, rows], 1):
+                np.maximum(best[rows], np.uint8(arm) * (net > most), out=best[rows])
+                np.maximum(most, net, out=most)
         return best
 
 

@@ -7,11 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from sitr._checks import as_finite
 from sitr._typing import Array
-from sitr.trial._assemble import Study, name_of
-from sitr.trial._columns import Column, Label, read_column
-from sitr.trial._encoding import read_as
+from sitr.trial._arguments import name_of
+from sitr.trial._assemble import Study
+from sitr.trial.tables._columns import Column, Label, read_column
 
 QUARTILES = 4
 MAX_GROUPS = 100
@@ -53,21 +52,21 @@ def quantile_groups(values: Array, folds: list[Array], count: int) -> Array:
     """Rank within folds, so that a fold's average cannot decide a group. Ties stay together."""
     group = np.empty(len(values), np.intp)
     for rows in folds:
-        ordered, steps = np.sort(own := values[rows]), np.arange(1, count)
+        ordered, steps = np.sort(chosen := values[rows]), np.arange(1, count)
         cuts = ordered[steps * len(rows) // count]
         # Ties go to the group in which their middle falls.
         ranks = np.searchsorted(ordered, cuts, "left") + np.searchsorted(ordered, cuts, "right")
         cuts = np.where(ranks * count >= 2 * steps * len(rows), cuts, np.nextafter(cuts, np.inf))
-        group[rows] = np.searchsorted(np.maximum.accumulate(cuts), own, "right")
+        group[rows] = np.searchsorted(np.maximum.accumulate(cuts), chosen, "right")
     return group
 
 
-def _ranges(cuts: list[float]) -> list[Label]:
+def range_labels(cuts: list[float]) -> list[Label]:
     between = [f"over {low} to {high}" for low, high in itertools.pairwise(cuts)]
     return [f"up to {cuts[0]}", *between, f"over {cuts[-1]}"]
 
 
-def _with_missing(name: str, labels: list[Label], is_text: bool) -> list[Label]:
+def with_missing(name: str, labels: list[Label], is_text: bool) -> list[Label]:
     if len(labels) > MAX_GROUPS:
         raise ValueError(
             f"{name} has {len(labels)} different values, and the limit is {MAX_GROUPS} groups"
@@ -76,17 +75,11 @@ def _with_missing(name: str, labels: list[Label], is_text: bool) -> list[Label]:
     return [*labels, "(missing)" if "missing" in labels else "missing"]
 
 
-def covariate_values(study: Study, at: int) -> Array:
-    """Return a partitioned trial's covariate, as numbers or its levels' codes. NaN is missing."""
-    column, source = study.covariates.whole[at], study.covariates.encoding.sources[at]
-    return study.trial.each(lambda: np.where(column.missing, np.nan, read_as(column, source)))
-
-
 @dataclass(frozen=True)
 class Grouping:
     name: str
     labels: list[Label]
-    codes: Array  # (n,). Every label has a row, in memory or elsewhere.
+    codes: Array  # (n,). Every label has a row.
 
     @classmethod
     def of(cls, name: str, column: Column, count: int | None) -> "Grouping":
@@ -94,43 +87,15 @@ class Grouping:
         missing = column.missing
         if count and column.levels is None and has_more(column.values[~missing], count):
             cuts = [plain(cut) for cut in round_cuts(column.values, count)]
-            labels = _ranges(cuts)
+            labels = range_labels(cuts)
             codes = sum(
                 ((column.values > cut).view(np.uint8) for cut in cuts), np.zeros(1, np.uint8)
             )
         else:
             codes, levels = column.coded()
             labels = list(map(plain, levels))
-        labels = _with_missing(name, labels, bool(column.levels))
+        labels = with_missing(name, labels, bool(column.levels))
         return cls.among(name, labels, np.where(missing, len(labels) - 1, codes))
-
-    @classmethod
-    def across(cls, name: str, study: Study, count: int) -> "Grouping":
-        """Group every partition's rows by a covariate. Any cuts come from the rows in memory."""
-        trial, at = study.trial, study.covariates.position(name, "by")
-        values, levels = covariate_values(study, at), study.covariates.encoding.sources[at].levels
-        known = np.unique(values[~np.isnan(values)]) if levels is None else np.arange(len(levels))
-        measured = levels is None and len(known) > count
-        cuts = list(map(plain, round_cuts(values, count))) if measured else []
-        if cuts:
-            labels = _ranges(cuts)
-        elif levels is None:
-            kind = bool if at in study.covariates.flags else plain
-            labels = [*map(kind, known.tolist()), "other"]
-        else:
-            labels = list(levels)
-        labels = _with_missing(name, labels, levels is not None)
-
-        def place() -> Array:
-            codes = np.searchsorted(cuts or known, values)
-            if not cuts:  # The sample may lack a rare number.
-                codes[~np.isin(values, known)] = len(known)
-            return np.where(np.isnan(values), len(labels) - 1, codes)
-
-        codes = trial.each(place)
-        present = trial.total(lambda: np.bincount(codes, minlength=len(labels))) > 0
-        kept = list(itertools.compress(labels, present))
-        return cls(name, kept, trial.each(lambda: (present.cumsum() - 1)[codes]))
 
     @classmethod
     def among(cls, name: str, labels: Sequence[Label], codes: Array) -> "Grouping":
@@ -142,36 +107,25 @@ class Grouping:
 
 def has_more(values: Array, count: int) -> bool:
     """Whether there are over `count` distinct values. Most columns show it in a few rows."""
-    return any(len(np.unique(own)) > count for own in (values[:1000], values))
+    return any(len(np.unique(some)) > count for some in (values[:1000], values))
 
 
 def read_rows(values: Any, name: str, study: Study, labels: bool = False) -> Column:
     """Read a covariate's name, or a value for each row of the X that was fitted."""
     if isinstance(values, str):
         return study.covariates.named(values, name)
-    study.rows.check(values, name)
+    study.row_index.check(values, name)
     column = read_column(values, name, len(study.kept), labels)
     return column if study.kept.all() else column.take(np.flatnonzero(study.kept))
 
 
-def read_priority(priority: Any, study: Study) -> Array:
-    if study.trial.in_memory:
-        return as_finite(read_rows(priority, "priority", study).numbers("priority"), "priority")
-    at = study.covariates.position(priority, "priority")
-    if study.covariates.encoding.sources[at].levels or priority in study.covariates.imputed:
-        raise ValueError(f"priority must hold numbers, with none missing; {priority!r} does not")
-    return covariate_values(study, at)
-
-
 def read_grouping(by: Any, study: Study, count: int | None = None) -> Grouping:
     """A covariate's numbers, and fractions, are measurements. Other values are labels."""
-    if not study.trial.in_memory:
-        return Grouping.across(by, study, count or QUARTILES)
     names = [source.name for source in study.covariates.encoding.sources]
     if (
         type(by) in (list, tuple)
         and 0 < len(by) < len(study.kept)
-        and all(isinstance(own, str) and own in names for own in by)
+        and all(isinstance(name, str) and name in names for name in by)
     ):
         raise ValueError("by takes one covariate at a time; plot.subgroups takes a list of them")
     column, named = read_rows(by, "by", study, labels=True), isinstance(by, str)

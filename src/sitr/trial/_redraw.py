@@ -12,7 +12,7 @@ from sitr.trial._trial import Trial
 
 @dataclass(frozen=True)
 class Redraw:
-    """Permutes labels only among units with the same chances; otherwise draws from the design."""
+    """Permutes labels only among units of one propensity; otherwise draws from the design."""
 
     trial: Trial
     basis: Basis
@@ -22,8 +22,9 @@ class Redraw:
     blocks: Array | None  # by unit, where labels may be permuted within them
 
     @classmethod
-    def of(cls, study: Study) -> "Redraw":
-        trial, design = study.trial, study.trial.design
+    def of(cls, study: Study, trial: Trial) -> "Redraw":
+        """`trial` is the study's, with its outcome completed."""
+        design = trial.design
         blocks = np.zeros(trial.n, int) if design.strata is None else design.strata
         unit_of_row = np.arange(trial.n)
         if design.clusters is not None:
@@ -33,29 +34,29 @@ class Redraw:
                 blocks = blocks * trial.n + design.clusters
         first_row = np.unique(unit_of_row, return_index=True)[1]
         _, leaders, block_of_row = np.unique(blocks, return_index=True, return_inverse=True)
-        exchangeable = not design.chances.varies or all(
+        exchangeable = not design.propensity.varies or all(
             (moment == moment[leaders[block_of_row]]).all()
-            for moment in (design.chances.mean, design.chances.variance)
+            for moment in (design.propensity.mean, design.propensity.variance)
         )
         by_unit = blocks[first_row] if exchangeable else None
         return cls(trial, study.basis, study.treatment, first_row, unit_of_row, by_unit)
 
     def __call__(self, rng: np.random.Generator) -> Trial:
-        trial, chances, units = self.trial, self.trial.design.chances, len(self.first_row)
+        trial, propensity, units = self.trial, self.trial.design.propensity, len(self.first_row)
         if self.blocks is not None:
             values = np.empty_like(self.treatment, shape=units)
             shuffled = self.first_row[np.lexsort((rng.random(units), self.blocks))]
             values[np.argsort(self.blocks, kind="stable")] = self.treatment[shuffled]
         elif isinstance(self.basis, Arms):
-            beyond = chances.mean[self.first_row, ::-1].cumsum(axis=1)
+            beyond = propensity.mean[self.first_row, ::-1].cumsum(axis=1)
             values = (rng.random((units, 1)) < beyond).sum(axis=1)
-        elif chances.distribution is not None:
-            values = chances.distribution.rvs(size=trial.n, random_state=rng)[self.first_row]
+        elif propensity.distribution is not None:
+            values = propensity.distribution.rvs(size=trial.n, random_state=rng)[self.first_row]
         else:
             # Only moments are known. Random signs keep the two that the statistics depend on.
             signs = rng.choice([-1.0, 1.0], units)[self.unit_of_row]
             return replace(trial, centred=trial.centred * signs[:, None])
         values = values[self.unit_of_row]
         return replace(
-            trial, centred=self.basis.expand(values) - chances.mean, arm=self.basis.bins(values)
+            trial, centred=self.basis.expand(values) - propensity.mean, arm=self.basis.bins(values)
         )

@@ -1,0 +1,42 @@
+"""Sums over rows, which add across blocks and partitions."""
+
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+
+from sitr._typing import Array
+
+
+def add(first: Any, second: Any) -> Any:
+    """Add two blocks' sums: anything that adds, or tuples of such. None is the sums of no rows."""
+    if first is None or second is None:
+        return second if first is None else first
+    if isinstance(first, tuple | list):
+        return type(first)(add(a, b) for a, b in zip(first, second, strict=True))
+    return first + second
+
+
+class Summable:
+    """A dataclass that adds field by field."""
+
+    def __add__(self: Any, other: Any) -> Any:
+        names = [field.name for field in fields(self)]
+        return type(self)(*(add(getattr(self, name), getattr(other, name)) for name in names))
+
+
+@dataclass(frozen=True)
+class Extremes:
+    low: Array
+    high: Array
+
+    @classmethod
+    def by(cls, codes: Array, values: Array, count: int) -> "Extremes":
+        """Return those of each code. One without a row has infinite ends, in the wrong order."""
+        low, high = np.full((2, count), [[np.inf], [-np.inf]])
+        np.minimum.at(low, codes, values)
+        np.maximum.at(high, codes, values)
+        return cls(low, high)
+
+    def __add__(self, other: "Extremes") -> "Extremes":
+        return Extremes(np.minimum(self.low, other.low), np.maximum(self.high, other.high))

@@ -1,0 +1,36 @@
+"""A file as batches of rows, which can be gone through more than once."""
+
+from collections.abc import Callable, Iterator
+
+from sitr._typing import Array
+from sitr.files._sheet import HEAD_ROWS, Sheet
+
+_BATCH_CELLS = 2**19  # Larger batches take more memory, and no less time.
+_LEAST_ROWS = 2**10  # With fewer, a wide table's time goes on the calls for each column.
+
+
+def batch_rows(width: int) -> int:
+    return max(_BATCH_CELLS // width, _LEAST_ROWS)
+
+
+class Batches:
+    """The batches that have rows. `notes`, `head` and `n_rows` are known after one time through."""
+
+    def __init__(self, read: Callable[[], Iterator[Sheet]]):
+        self._read = read
+        self._only: Sheet | None = None  # A file of one batch need not be read again.
+        self.notes: list[str] = []
+        self.head: list[Array] = []  # as `Sheet.head`, but a column may be in several parts
+        self.n_rows = 0
+
+    def __iter__(self) -> Iterator[Sheet]:
+        notes, head, count = [], [], 0
+        for sheet in [self._only] if self._only else self._read():
+            notes += sheet.notes
+            if len(sheet.rows) and count < HEAD_ROWS:
+                head += [column[: HEAD_ROWS - count].copy() for column in sheet.head]
+            count += len(sheet.rows)
+            if len(sheet.rows):
+                yield sheet
+        self._only = sheet if len(sheet.rows) == count and sheet.notes == notes else None
+        self.notes, self.head, self.n_rows = notes, head, count

@@ -1,0 +1,170 @@
+"""Reading a Parquet file, or a folder of them."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from sitr._extras import import_extra
+from sitr._typing import Array
+from sitr.files._batches import batch_rows
+from sitr.files._options import ReadOptions
+from sitr.files._sheet import Sheet, Unreadable, fold, require_narrow
+
+_BUFFER = 2**16  # bytes read at a time for each column; without a buffer, a row group's worth
+
+
+def open_dataset(path: Path) -> Any:
+    pa, ds = (import_extra(name, "cli") for name in ("pyarrow", "pyarrow.dataset"))
+    found = ds.dataset(path := path.absolute(), format="parquet")
+    if not found.files:
+        raise Unreadable(f"{path.name} is a folder with no Parquet file in it")
+    schemas = [part.physical_schema for part in found.get_fragments()]
+    require_narrow(len(schemas[0].names), path.name)
+    for file, schema in zip(found.files, schemas, strict=True):
+        # Arrow would go by the first file, and take what another lacks as missing.
+        if odd := set(schema.names) ^ set(schemas[0].names):
+            raise Unreadable(
+                f"{path.name} is not one table: of {Path(found.files[0]).name} and "
+                f"{Path(file).name}, only one has the column {min(odd)!r}"
+            )
+    if path.is_file():
+        return found
+    # The values in folders' names stay text, so that 042 is not 42.
+    folders = (part for file in found.files for part in Path(file).relative_to(path).parts[:-1])
+    named = dict.fromkeys(part.partition("=")[0] for part in folders if "=" in part)
+    keys = pa.schema([(key, pa.string()) for key in named if key not in schemas[0].names])
+    whole = pa.unify_schemas([*schemas, keys], promote_options="permissive")
+    return ds.dataset(path, whole, "parquet", partitioning=ds.partitioning(keys, flavor="hive"))
+
+
+def _cells(column: Any) -> Array:
+    pa = import_extra("pyarrow", "cli")
+    if pa.types.is_dictionary(column.type):
+        column = column.cast(column.type.value_type)
+    if pa.types.is_integer(column.type) and column.null_count:  # A float would round an identifier.
+        return np.array(column.to_pylist(), object)
+    return column.to_pandas().to_numpy()
+
+
+class _Levels:
+    """A dictionary column's levels, in order. Each keeps its code from one batch to the next."""
+
+    def __init__(self, kind: Any):
+        self._known = import_extra("pyarrow", "cli").array([], kind.value_type)
+        self.labels: dict[Any, str] = {}
+
+    def codes(self, column: Any) -> Array:
+        pa = import_extra("pyarrow", "cli")
+        if not all(chunk.dictionary.equals(self._known) for chunk in column.chunks):
+            none, ordered = pa.array([], column.type.index_type), column.type.ordered
+            earlier = pa.DictionaryArray.from_arrays(none, self._known, ordered=ordered)
+            column = pa.chunked_array([earlier, *column.chunks]).unify_dictionaries()
+            self._known, count = column.chunk(0).dictionary, len(self.labels)
+            self.labels |= dict(enumerate(map(str, self._known[count:].to_pylist()), count))
+        indices = [chunk.indices for chunk in column.chunks]
+        return pa.chunked_array(indices, column.type.index_type).to_numpy()
+
+
+def _is_unsorted(column: Any) -> bool:
+    chunks = [chunk for chunk in column.chunks[:1] if hasattr(chunk, "dictionary")]
+    levels = [level for chunk in chunks for level in chunk.dictionary.drop_null().to_pylist()]
+    return levels != sorted(levels)
+
+
+def conformed(piece: Any, keys: dict[str, str], schema: Any) -> Any:
+    """Give one file's rows the whole table's columns and types. `keys` are from its folders."""
+    pa, stored = import_extra("pyarrow", "cli"), set(piece.schema.names)
+    columns = [
+        piece[name] if name in stored else pa.repeat(keys.get(name), len(piece))
+        for name in schema.names
+    ]
+    return pa.record_batch(columns, names=schema.names).cast(schema)
+
+
+def _pieces(dataset: Any, names: list[str], size: int) -> Iterator[Any]:
+    """Yield record batches, page by page. Arrow's own scanner would read whole row groups ahead."""
+    ds, pq = (import_extra(name, "cli") for name in ("pyarrow.dataset", "pyarrow.parquet"))
+    schema = dataset.scanner(names).projected_schema
+    for part in dataset.get_fragments():
+        keys = ds.get_partition_keys(part.partition_expression)
+        with pq.ParquetFile(part.path, buffer_size=_BUFFER, pre_buffer=False) as file:
+            for piece in file.iter_batches(size, use_threads=False):
+                yield piece if piece.schema == schema else conformed(piece, keys, schema)
+
+
+def _tables(dataset: Any, names: list[str]) -> Iterator[Any]:
+    """Yield tables of about a batch's rows, so that a folder's small files go together."""
+    pa, size = import_extra("pyarrow", "cli"), batch_rows(max(len(names), 1))
+    held, count = [], 0
+    for piece in _pieces(dataset, names, size):
+        held.append(piece)
+        if (count := count + len(piece)) >= size:
+            yield pa.Table.from_batches(held)
+            held, count = [], 0
+    if held:
+        yield pa.Table.from_batches(held)
+
+
+def _columns(
+    table: Any, schema: Any, levels: dict[str, _Levels], note_order: bool
+) -> tuple[dict[str, Array], list[str]]:
+    """Return a table's cells, and notes. `levels` gains those of each coded column."""
+    pa = import_extra("pyarrow", "cli")
+    described = (schema.pandas_metadata or {}).get("columns", [])
+    declared = {c["name"] for c in described if c["pandas_type"] == "categorical"}
+    ordered = {c["name"] for c in described if (c["metadata"] or {}).get("ordered")}
+    declared |= {field.name for field in schema if "ENUM" in str(field.metadata)}  # by polars
+    own_types = {c["name"] for c in described if c["numpy_type"].startswith(("period", "interval"))}
+    columns, notes = {}, []
+    for name, column in zip(table.column_names, table.columns, strict=True):
+        kind = column.type
+        # Unless it was declared, a dictionary's order is that of the rows.
+        coded = pa.types.is_dictionary(kind) and (kind.ordered or name in declared)
+        if coded and not pa.types.is_primitive(kind.value_type):
+            columns[name] = levels.setdefault(name, _Levels(kind)).codes(column)
+        elif name in own_types:  # Only pandas knows what their numbers stand for.
+            columns[name] = table.select([name]).to_pandas().reset_index()[name].to_numpy()
+        else:
+            columns[name] = _cells(column)
+            if note_order and (name in ordered or _is_unsorted(column)):
+                notes.append(f"The levels of {name} are sorted: the file does not fix their order.")
+    return columns, notes
+
+
+def as_sheet(table: Any, schema: Any, source: str, rows: Array) -> Sheet:
+    """Return a table that is all there is of its columns."""
+    levels: dict[str, _Levels] = {}
+    cells, notes = _columns(table, schema, levels, note_order=True)
+    labels = {name: found.labels for name, found in levels.items()}
+    return Sheet(source, list(cells), list(cells.values()), rows, labels, notes=notes)
+
+
+def _ranges(dataset: Any, indexes: list[Any]) -> dict[str, range]:
+    """Return the named indexes that pandas saved as their ends alone."""
+    named = [index for index in indexes if isinstance(index, dict) and index["name"] is not None]
+    ranges = {
+        str(index["name"]): range(index["start"], index["stop"], index["step"]) for index in named
+    }
+    return {name: span for name, span in ranges.items() if len(span) == dataset.count_rows()}
+
+
+def read_parquet(path: Path, kind: str, options: ReadOptions) -> Iterator[Sheet]:
+    dataset, needed = open_dataset(path), options.needed
+    names = [name for name in dataset.schema.names if not name.startswith("__index_level_")]
+    indexes = (dataset.schema.pandas_metadata or {}).get("index_columns", [])
+    names.sort(key=lambda name: name not in indexes)
+    keys = set(map(fold, names if needed is None else needed))
+    chosen = [name for name in names if fold(name) in keys]
+    ranges = _ranges(dataset, indexes) if path.is_file() else {}
+    levels: dict[str, _Levels] = {}
+    done = 0
+    for table in [dataset.to_table(chosen)] if options.whole else _tables(dataset, chosen):
+        cells, notes = _columns(table, dataset.schema, levels, note_order=needed is not None)
+        rows = done + np.arange(len(table))
+        done += len(table)
+        numbered = {name: span.start + span.step * rows for name, span in ranges.items()}
+        columns = numbered | dict.fromkeys(names) | cells
+        labels = {name: found.labels for name, found in levels.items()}
+        yield Sheet(path.name, list(columns), list(columns.values()), rows + 1, labels, notes=notes)

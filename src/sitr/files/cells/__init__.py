@@ -1,0 +1,1 @@
+"""What the cells of a `Sheet` mean, whichever format they came from."""

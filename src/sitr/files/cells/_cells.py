@@ -1,0 +1,252 @@
+"""Turning a column of raw cells into numbers or labels."""
+
+import re
+from collections.abc import Collection, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from sitr._extras import import_extra
+from sitr._typing import Array
+from sitr.files._sheet import UNCALCULATED, Sheet, factorize, fold, is_missing, nested, tidy
+from sitr.files.cells._numbers import evident_mark, parse_exactly, parse_number
+from sitr.files.cells._plain import plain_numbers
+from sitr.files.cells._values import (
+    ALL_BUT_PADDING,
+    DATE,
+    SPREADSHEET_ERROR,
+    TRIVIA,
+    Value,
+    as_numbers,
+    clean,
+    label_key,
+    simplest,
+)
+from sitr.trial.tables._columns import EXACT_FLOATS, TEMPORAL, TRUTH, Label
+
+_STRAY_SHARE = 0.05  # Text rarer than this, among numbers, is a slip and not a category.
+_MANY = 12  # distinct numbers: more than a set of codes is likely to have
+
+
+class Cells:
+    """One column, as its distinct values and each row's position among them.
+
+    A column of plain numbers may have as many values as rows, so they are listed only on demand.
+    """
+
+    def __init__(self, sheet: Sheet, name: str, decimal: str | None, spells_dates: bool = True):
+        """Text that looks like a date need not be one: an arm may be the schedule 5/10/20."""
+        self._spells_dates = spells_dates
+        self._position = j = sheet.find(name)
+        self._sheet, self._column, self._decimal = sheet, sheet.columns[j], decimal
+        self.name, self.rows = name, sheet.rows
+        self._dated = sheet.names[j] in sheet.dated
+        labels = sheet.labels.get(sheet.names[j], {})
+        codes = [tidy(code) for code in labels if isinstance(code, str) and not is_missing(code)]
+        numbers = as_numbers(codes, "point", TRIVIA)
+        self._kept = set[Label](codes) - set(numbers)  # text that stays as it is
+        self._trivia: re.Pattern[str] | None = None
+        self.labels = {
+            numbers.get(tidy(code), tidy(code)) if isinstance(code, str) else code: tidy(text)
+            for code, text in labels.items()
+        }
+
+    def _unread(self) -> "Cells":
+        """Return the same column, with none of its values cached."""
+        return Cells(self._sheet, self.name, self._decimal, self._spells_dates)
+
+    def as_identifiers(self, levels: bool = False) -> "Cells":
+        """Return the column with 042 apart from 42, and unless they are `levels`, 1.10 from 1.1."""
+        cells = self._unread()
+        cells._trivia = ALL_BUT_PADDING if levels else TRIVIA
+        return cells
+
+    def keeping(self, texts: Collection[Label]) -> "Cells":
+        """Return the column with these texts as they are, though they spell numbers or missing."""
+        cells = self._unread()
+        cells._kept |= set(texts)
+        return cells
+
+    @cached_property
+    def plain(self) -> Array | None:
+        """The column's numbers, if it has no labels and nothing in it needs a closer look."""
+        return None if self.labels or self._dated else plain_numbers(self._column, self._decimal)
+
+    def _require_values(self, codes: Array, distinct: Array) -> None:
+        for code, cell in enumerate(distinct if distinct.dtype == object else ()):
+            if cell is UNCALCULATED:
+                fault = "a formula that was never calculated. Open the workbook, and save it again"
+            elif (
+                isinstance(cell, str)
+                and SPREADSHEET_ERROR.fullmatch(tidy(cell))
+                and not is_missing(cell)
+            ):
+                fault = f"the error {tidy(cell)}. Correct it, or empty the cell if it is missing"
+            else:
+                continue
+            place = self._sheet.place(self._position, int(np.argmax(codes == code)))
+            raise ValueError(f"column {self.name!r}, {place}, holds {fault}")
+
+    def factorized(self) -> tuple[Array, Array]:
+        """Return each row's code, and the distinct cells as they were saved."""
+        try:
+            return factorize(self._column)
+        except TypeError:
+            raise nested(self.name) from None
+
+    @cached_property
+    def _distinct(self) -> tuple[Array, list[Value], bool, str]:
+        codes, distinct = self.factorized()
+        self._require_values(codes, distinct)
+        kept = self._kept
+        cleaned = [clean(cell, kept) for cell in distinct]
+        texts = [value for value in cleaned if isinstance(value, str)]
+        dated = self._dated or any(isinstance(cell, TEMPORAL) for cell in distinct[:50])
+        dated |= self._spells_dates and 2 * sum(map(bool, map(DATE.fullmatch, texts))) > len(texts)
+        mark = self._decimal or evident_mark(texts)
+        mark = mark or _mark_from_file(self._sheet, self.name, texts)
+        if self._trivia is not None:  # In a workbook, 42 may be a number while 042 is text.
+            texts += [str(simplest(v)) for v in cleaned if texts and isinstance(v, int | float)]
+        numbers = as_numbers(texts, mark, self._trivia)
+        position: dict[Value, int] = {}
+        recode = np.full(len(cleaned) + 1, -1)
+        for code, value in enumerate(cleaned):
+            if isinstance(value, str) and value not in kept:
+                value = numbers.get(value, value)
+            if value is not None:
+                recode[code] = position.setdefault(value, len(position))
+        return recode[codes], list(position), dated, mark
+
+    @property
+    def codes(self) -> Array:
+        """Each row's position among `values`, or -1 for missing."""
+        return self._distinct[0]
+
+    @property
+    def values(self) -> list[Value]:
+        """The distinct values: numbers where they read as numbers."""
+        return self._distinct[1]
+
+    @property
+    def mark(self) -> str:
+        """The decimal mark by which the values were read."""
+        return self._distinct[3]
+
+    def _refuse_dates(self) -> None:
+        if self._distinct[2]:
+            raise ValueError(
+                f"column {self.name!r} holds dates or times; convert them to numbers, such as "
+                "days since the trial began"
+            )
+
+    @property
+    def missing(self) -> Array:
+        return self.codes < 0 if self.plain is None else np.isnan(self.plain)
+
+    @property
+    def may_be_rounded(self) -> bool:
+        """Whether the file held numbers too long for a float, or a workbook, to keep whole."""
+        column = self._column
+        if (
+            not isinstance(column, np.ndarray)
+            or self._sheet.delimiter
+            or column.dtype.kind not in "fO"
+        ):
+            return False
+        rounded = (float, int) if self._sheet.is_workbook else float
+        return any(
+            isinstance(cell, rounded) and abs(cell) >= 1e15
+            for cell in factorize(column)[1].tolist()
+        )
+
+    def counts(self) -> Array:
+        return np.bincount(self.codes + 1, minlength=len(self.values) + 1)[1:]
+
+    def _refuse_text(self, advice: str = "") -> None:
+        for code, value in enumerate(self.values):
+            if isinstance(value, str):
+                row = self.rows[np.argmax(self.codes == code)]
+                raise ValueError(
+                    f"column {self.name!r} should hold numbers, but row {row} holds {value!r}"
+                    + advice
+                )
+
+    def numbers(self, advice: str = "") -> Array:
+        """Return floats, with NaN for missing. Yes and no, or true and false, are 1 and 0."""
+        if self.plain is not None:
+            return self.plain
+        self._refuse_dates()
+        values: list[Any] = self.values
+        if all(fold(value) in TRUTH for value in values):
+            values = [TRUTH[fold(value)] for value in values]
+        else:
+            self._refuse_text(advice)
+        return np.array([*values, np.nan], float)[self.codes]
+
+    def is_numeric(self, advice: str) -> bool:
+        """Whether the column holds numbers, not labels. Numbers with stray text are an error."""
+        if self.plain is not None:
+            return True
+        self._refuse_dates()
+        is_text, counts = np.array([isinstance(v, str) for v in self.values], bool), self.counts()
+        if not is_text.any():
+            return not self.values or not all(value in self.labels for value in self.values)
+        stray = counts[is_text].sum()
+        mostly_numbers = stray < counts.sum() / 2
+        rare = stray <= max(1, _STRAY_SHARE * counts.sum())
+        # Such as 12%, $5 or 01/02/2024, which would otherwise become a level each.
+        dressed = sum(bool(re.match(r"\W?\s?[0-9]", str(value))) for value in self.values)
+        if (mostly_numbers and rare) or dressed > max(_MANY, len(self.values) / 2):
+            self._refuse_text(advice)
+        return False
+
+    def label_of(self, value: Value) -> Label:
+        return self.labels.get(value) or (value if isinstance(value, str) else simplest(value))
+
+    def categories(self) -> Any:
+        """Return a pandas Categorical: in order of code or sorted, in the commonest case."""
+        labels = [self.label_of(value) for value in self.values]
+        if any(isinstance(label, str) for label in labels):
+            spelling: dict[str, Label] = {}
+            for code in np.argsort(-self.counts(), kind="stable"):
+                spelling.setdefault(fold(labels[code]), str(labels[code]))
+            labels = [spelling[fold(label)] for label in labels]
+        by_code = not any(isinstance(value, str) for value in self.values)
+        keys: Sequence[Any] = self.values if by_code else labels
+        order = dict.fromkeys(
+            labels[code] for code in sorted(range(len(keys)), key=keys.__getitem__)
+        )
+        return self.spelled(labels, list(order))
+
+    def spelled(self, labels: Sequence[Label], order: Sequence[Label]) -> Any:
+        position = {label: code for code, label in enumerate(order)}
+        codes = np.array([*(position[label] for label in labels), -1])[self.codes]
+        pandas = import_extra("pandas", "cli")
+        exact = any(isinstance(label, int) and abs(label) >= EXACT_FLOATS for label in order)
+        return pandas.Categorical.from_codes(codes, pandas.Index(order, object if exact else None))
+
+    def match(self, typed: Label) -> Array:
+        """Return which distinct values a label names, by code or by label, in any letter case."""
+        number = parse_exactly(tidy(typed), "point")
+        found = np.array(
+            [label_key(self.label_of(value)) == label_key(typed) for value in self.values], bool
+        )
+        by_code = [value == number or fold(value) == fold(typed) for value in self.values]
+        return found if found.any() else np.array(by_code, bool)
+
+
+def _mark_from_file(sheet: Sheet, name: str, texts: list[str]) -> str:
+    """Settle a column whose numbers, like 1,234, read either way."""
+    either = next((t for t in texts if parse_number(t, "point") != parse_number(t, "comma")), None)
+    if either is None:
+        return "point"
+    others = (tidy(c) for column in sheet.head for c in column if isinstance(c, str))
+    if mark := evident_mark(others):
+        return mark
+    if "," in either or sheet.delimiter == ";":
+        raise ValueError(
+            f"column {name!r} holds {either!r}, whose mark could be for decimals or for thousands. "
+            "Give --decimal point or --decimal comma"
+        )
+    return "point"

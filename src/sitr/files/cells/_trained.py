@@ -1,0 +1,43 @@
+"""Reading a file's columns as a saved rule's own were."""
+
+from typing import Any
+
+import numpy as np
+
+from sitr._warn import warn
+from sitr.exceptions import DataWarning
+from sitr.files.cells._cells import Cells
+from sitr.trial.tables._columns import Label
+from sitr.trial.tables._encoding import Source
+
+
+def _rounded(label: Label) -> Label | None:
+    """Return a whole number as the nearest float has it, or None if no float is that large."""
+    if not isinstance(label, int):
+        return label
+    return int(float(label)) if abs(label) < 1e308 else None
+
+
+def as_trained(cells: Cells, source: Source) -> Any:
+    """Read a column as the rule's own was: as numbers, or as its levels in its spelling."""
+    if source.levels is None:
+        return cells.numbers()
+    cells = cells.keeping(source.levels)
+    labels = [cells.label_of(value) for value in cells.values]
+    for level in source.levels:
+        for code in np.flatnonzero(cells.match(level)):
+            labels[code] = labels[code] if labels[code] in source.levels else level
+    # The first release saved a code of over 15 digits as the nearest float.
+    if all(_rounded(level) == level for level in source.levels):
+        exact, rounded = labels, map(_rounded, labels)
+        labels = [
+            near if near is not None and near in source.levels else label
+            for label, near in zip(exact, rounded, strict=True)
+        ]
+        if labels != exact:
+            warn(
+                f"column {source.name!r} has codes of over 15 digits that match the rule's levels "
+                "only when rounded, and are taken as those",
+                DataWarning,
+            )
+    return cells.spelled(labels, list(dict.fromkeys(labels)))

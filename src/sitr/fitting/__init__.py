@@ -1,0 +1,1 @@
+"""The whole fit, and its result. Start at `_fit`. Private."""

@@ -1,0 +1,87 @@
+"""A fit's single index, in the user's units."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from sitr._arrays import index_of
+from sitr._typing import Array
+from sitr.learners.index._knots import index_ends
+from sitr.learners.index._learner import IndexCandidate
+from sitr.learners.index._units import Units, coef_covariance
+from sitr.rows._future import Future
+from sitr.trial._trial import Trial
+from sitr.trial.design._estimate import critical_value
+
+_BINS = 2**13  # give the place of a cut to 0.001 standard deviations
+
+
+def _by_bins(block: Trial, direction: Array) -> list[Array]:
+    index, w = index_of(block.x, direction), block.design.w
+    bins = ((np.arctan(index) / np.pi + 1 / 2) * _BINS).astype(np.intp)
+    return [np.bincount(bins, each, _BINS + 1) for each in (w, w * index)]
+
+
+@dataclass(frozen=True)
+class ReportedIndex:
+    candidate: IndexCandidate
+    units: Units
+
+    @property
+    def direction(self) -> Array:
+        return self.candidate.direction
+
+    @property
+    def weights(self) -> Array:
+        """The coefficients of the standardised covariates, at unit length."""
+        return self.direction / np.linalg.norm(self.direction)
+
+    @property
+    def _held(self) -> Trial:
+        return self.candidate.training.held
+
+    @cached_property
+    def coef_se(self) -> Array:
+        parts, anchor = self.candidate.covariance, self.candidate.solver.settings.anchor
+        covariance = coef_covariance(
+            self._held, self.direction, anchor, parts.joint + np.diag(parts.alone)
+        )
+        return np.sqrt(np.maximum(np.diag(covariance), 0))
+
+    @property
+    def freedom(self) -> float:
+        """The degrees of freedom of the coefficients' errors."""
+        design = self._held.design
+        return np.inf if design.units is None else max(1, design.n_units - self._held.k - 1)
+
+    def coef_margin(self, level: float) -> Array:
+        return critical_value(self.freedom, level) * self.coef_se
+
+    @cached_property
+    def values(self) -> Array:
+        """Of the held rows."""
+        return self.units.to_user(index_of(self._held.x, self.direction))
+
+    @property
+    def span(self) -> Array:
+        """Its least and greatest, over all rows."""
+        ends = index_ends(self.candidate.training, self.direction).result()
+        return np.sort(self.units.to_user(np.array([ends.low.min(), ends.high.max()])))
+
+    def distribution(self) -> Future[tuple[Array, Array]]:
+        """Return its values in order, and the weight at each. They may be narrow bins' means."""
+        training, design = self.candidate.training, self._held.design
+        if training.rows.effort.sorts:
+            order = slice(None) if design.weights is None else np.argsort(self.values)
+            return Future.of((np.sort(self.values), design.w[order]))
+
+        def in_order(sums: list[Array]) -> tuple[Array, Array]:
+            mass, places = (each[sums[0] > 0] for each in sums)
+            index = self.units.to_user(places / mass)
+            return np.sort(index), mass[np.argsort(index)]
+
+        sums = training.remember(
+            "index by bins", lambda: training.rows.reduce(_by_bins, self.direction)
+        )
+        return sums.then(in_order)

@@ -1,0 +1,121 @@
+"""Ranking a trial's patients by a priority, and judging that by their scores."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from sitr._arrays import TINY
+from sitr._sizes import thinned
+from sitr._typing import Array
+from sitr.fitting._evaluation import Evaluation, rows_by_fold
+from sitr.fitting._toc import Ranks
+from sitr.nuisance._aipw import AIPW, BlockScores, Targets
+from sitr.rows._by_row import ByRow
+from sitr.rows._future import Future
+from sitr.rules._effect import Curve
+from sitr.trial._trial import Trial
+from sitr.trial.design._estimate import Estimate
+
+_BINS = 4096  # of a fold's priorities, where its rows cannot be sorted. A bin's are taken as tied.
+_LEAST_FRACTION = 0.001  # four bins
+
+
+def _bins(priority: Array, fold: Array, places: list[Curve]) -> Array:
+    """A curve finds a row's place among a fold's edges several times faster than a search does."""
+    bins = np.empty(len(priority), np.intp)
+    for j, curve in enumerate(places):
+        members = np.flatnonzero(fold == j)
+        bins[members] = j * _BINS + np.rint(curve(priority[members])[:, 0])
+    return bins
+
+
+def _one_fold(block: Trial) -> Array:
+    return np.zeros(block.n, np.uint8)
+
+
+def _binned_ranks(
+    scores: AIPW, priority: ByRow[Array], fold: ByRow[Array] | None, fractions: Array
+) -> ByRow[Ranks]:
+    """Give each row the rank of the held rows in its bin.
+
+    Their cuts are only a sample's, but the terms for the cuts correct that, to first order.
+    """
+    if fractions.min() < _LEAST_FRACTION:
+        raise ValueError(
+            f"fraction must be at least {_LEAST_FRACTION}, where rows are ranked in bins"
+        )
+    rows, fold = scores.rows, fold or scores.rows.by_row(_one_fold)
+    folds, quantiles = rows_by_fold(fold.held), np.linspace(0, 1, _BINS)
+    edges = [
+        np.unique(np.quantile(priority.held[each], quantiles, method="lower")) for each in folds
+    ]
+    bins = rows.apply(_bins, priority, fold, [Curve(e, np.arange(len(e))[:, None]) for e in edges])
+    ranks = Ranks.of(bins.held, scores.held.values[:, 0], rows.held.design.w, folds, fractions)
+    member = np.zeros(len(folds) * _BINS, np.intp)
+    member[bins.held] = np.arange(rows.held.n)
+    return rows.apply(Ranks.take, ranks.take(member), bins)
+
+
+def _along_best(scores: BlockScores, benefits: Array, contrasts: Array) -> BlockScores:
+    return scores.along(contrasts[benefits.argmax(axis=1) if len(contrasts) > 1 else 0])
+
+
+def _toc(block: Trial, scores: BlockScores, at: slice, ranks: Ranks, fractions: Array) -> Targets:
+    return ranks.targets(at, fractions)
+
+
+def rank(
+    evaluation: Evaluation,
+    effect: ByRow[Array],
+    priority: ByRow[Array] | None,
+    contrasts: Array,
+    fractions: Array,
+) -> tuple[Future[Estimate], Ranks]:
+    """Judge each patient on the best of some (J, K) contrasts, by a predicted (n, K) `effect`.
+
+    Also return the held rows' ranks.
+    """
+    rows, signed = evaluation.rows, evaluation.sign * contrasts
+    benefits = rows.apply(np.matmul, effect, signed.T)
+    scores = evaluation.scores.mapped(_along_best, benefits, signed)
+    order, fold = priority or rows.apply(np.max, benefits, 1), None if priority else evaluation.fold
+    if rows.effort.sorts:
+        folds = [np.arange(rows.held.n)] if fold is None else evaluation.folds()
+        ranks = ByRow(
+            Ranks.of(order.held, scores.held.values[:, 0], rows.held.design.w, folds, fractions)
+        )
+    else:
+        ranks = _binned_ranks(scores, order, fold, fractions)
+    return scores.mean_of(_toc, ranks, fractions), ranks.held
+
+
+@dataclass(frozen=True)
+class Ranking:
+    estimate: Estimate
+    shared: float | None = (
+        None  # where folds made the priority: the share of their ranks that is noise
+    )
+
+
+def rank_by_folds(
+    evaluation: Evaluation, final: Array, contrasts: Array, fractions: Array
+) -> Future[Ranking]:
+    """`final` is the final fit's effect, for the held rows that `thinned` gives.
+
+    A fold's fit differs from it by the variance of the folds' noise, over the number of folds.
+    """
+    from scipy.stats import rankdata  # Here, since Dask's workers import this module.
+
+    rows, effect, some = (
+        evaluation.rows,
+        evaluation.scores.predictions,
+        thinned(evaluation.rows.held.n),
+    )
+    if evaluation.score.is_additive:
+        effect = rows.apply(np.add, evaluation.variation(), evaluation.scores.average.result())
+    estimate, ranks = rank(evaluation, effect, None, contrasts, fractions)
+    place = 1 - ranks.start[some] - ranks.width[some] / 2
+    benefit = (evaluation.sign * final @ contrasts.T).max(axis=1)
+    gap = place - (rankdata(benefit) - 0.5) / len(final)
+    shared = float(min(1, len(evaluation.folds()) * gap.var() / (place.var() + TINY)))
+    return estimate.then(lambda found: Ranking(found, shared))

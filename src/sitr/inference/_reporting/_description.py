@@ -1,0 +1,45 @@
+"""What a fit is about: its names, its size and its scale."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from sitr.estimators._estimator import EffectEstimator, fitted_state
+
+
+@dataclass(frozen=True)
+class Description:
+    outcome: str  # what the arms are compared in, such as the mean event-free time
+    outcome_column: str
+    treatment_column: str
+    covariates: list[str]
+    treatments: list[Any]  # labels or doses: the reference, and then each comparison's
+    treatment_names: list[str]  # of those, for a sentence
+    comparisons: list[str]
+    n: int
+    n_rows: int  # that `fit` was given, those of weight 0 included
+    sign: int  # 1 where higher is better, and otherwise -1
+    is_ratio: bool
+    is_risk: bool  # whether a difference in the outcome is one in percentage points
+    horizon: float | None  # None, unless the outcome is a time to an event
+
+
+def describe(model: EffectEstimator) -> Description:
+    fitted = fitted_state(model)
+    study = fitted.study
+    basis, estimand = study.basis, study.outcome.estimand
+    is_mean_time = estimand.horizon is not None and estimand.target == "mean_time"
+    return Description(
+        outcome=study.outcome_name,
+        outcome_column=study.column_names["y"],
+        treatment_column=study.treatment_name,
+        covariates=[source.name for source in study.covariates.encoding.sources],
+        treatments=basis.label(basis.singles()).tolist(),
+        treatment_names=list(map(basis.name, basis.singles())),
+        comparisons=basis.comparisons(),
+        n=fitted.rows.size,
+        n_rows=len(study.kept),
+        sign=fitted.sign,
+        is_ratio=estimand.is_ratio,
+        is_risk=study.outcome.possible == (0, 1) and not is_mean_time,
+        horizon=estimand.horizon,
+    )

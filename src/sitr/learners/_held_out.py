@@ -1,0 +1,70 @@
+"""What cross-fitting gives: fits without each fold, and the test of heterogeneity."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from sitr._blocks import row_blocks
+from sitr._typing import Array
+from sitr.learners._pvalues import LEVEL, join_pvalues
+from sitr.learners.index._evidence import Evidence
+from sitr.nuisance._aipw import AIPW
+from sitr.nuisance._unadjusted import shrunk_scores
+from sitr.rows._by_row import ByRow
+from sitr.rows._rows import Rows
+from sitr.rules._effect import EffectModel
+from sitr.trial._trial import Trial
+
+
+@dataclass(frozen=True)
+class Heterogeneity:
+    parts: dict[str, float]  # each part's own p-value
+
+    @property
+    def pvalue(self) -> float:
+        return join_pvalues(list(self.parts.values()))
+
+    @property
+    def rejects(self) -> bool:
+        return self.pvalue <= LEVEL
+
+
+def _by_fold(block: Trial, fold: Array, models: Sequence[Callable[[Array], Array]]) -> Array:
+    values = models[0](block.x)
+    for j, model in enumerate(models[1:], 1):
+        other = model(block.x)
+        for at in row_blocks(*values.shape):
+            values[at] = np.where(fold[at, None] == j, other[at], values[at])
+    return values
+
+
+def out_of_fold(rows: Rows, models: Sequence[Callable[[Array], Array]]) -> ByRow[Array]:
+    """Return each row's (n, K) values by the model that was fitted without its fold."""
+    return rows.by_row(_by_fold, rows.fold, models)
+
+
+@dataclass(frozen=True)
+class HeldOut:
+    """Nothing that predicts a row here has seen that row's outcome."""
+
+    rows: Rows
+    residual: ByRow[Array]  # the outcome less the baseline
+    prognostic: Array | None  # (folds, p) bool: the covariates that the baseline uses
+    evidence: list[Evidence]  # by fold, on one index
+    likeliest_forms: list[EffectModel]  # by fold, before shrinkage
+    effects: list[EffectModel]  # as each fold's fit reports it
+    test: Heterogeneity
+
+    def predictions(self) -> ByRow[Array]:
+        """Return the (n, K) effects, as each fold's fit reports them."""
+        return out_of_fold(self.rows, self.effects)
+
+    @cached_property
+    def scores(self) -> AIPW:
+        return shrunk_scores(self.rows, self.residual, self.predictions())
+
+    def likeliest(self) -> ByRow[Array]:
+        """Return the (n, K) variation of each fold's likeliest form, before shrinkage."""
+        return out_of_fold(self.rows, [form.variation for form in self.likeliest_forms])

@@ -1,0 +1,317 @@
+"""The test that the fitted form is enough: nothing else in the covariates predicts what it leaves.
+
+It is a score test of lines, bends, steps and their products. Whatever a better curve or a better
+direction could explain is first taken out of each, so errors in the fit are not held against it.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy.special import chdtrc, ndtri, stdtr
+
+from sitr._arrays import TINY, index_of, row_dot
+from sitr._blocks import row_blocks, totals
+from sitr._sizes import SPECIFICATION_ROWS, thinned
+from sitr._typing import Array
+from sitr.learners._pvalues import LEVEL, join_pvalues, sum_of_squares_pvalue
+from sitr.nuisance._dictionary import CLIP
+from sitr.nuisance._interactions import arm_contrasts, striking_pairs
+from sitr.nuisance._training import Training
+from sitr.rows._by_row import ByRow
+from sitr.rows._future import Future, gather
+from sitr.rows._rows import Rows
+from sitr.rules._effect import Curve, EffectModel, Term
+from sitr.smoothing._columns import Columns, column_values
+from sitr.smoothing._rows import at_knots, column_products, knot_moments
+from sitr.trial._trial import Trial
+from sitr.trial.design._variance import simple_slopes
+
+_LINES, _BENT = 10, 2  # covariates whose products are tried, and those that also bend and step
+_PRODUCTS = 3  # of the fit's own, the largest
+_STEP = 0.25  # standard deviations either side of the mean, over which a step rises
+_PIECES = 13  # in which the curve may be refined
+_LEVEL_ROWS = 5  # In a rarer level, each row's baseline is mostly the others' noise.
+_SHOWN = 0.01  # of a sample: the 25 rows that a level needs for its own variances
+_EXPLAINED = 0.02  # A term with less of itself left is the fit's own.
+
+
+@dataclass(frozen=True)
+class Specification:
+    pvalue: float
+    missed: tuple[int, ...]  # encoded columns of the terms at fault, the worst first
+
+
+def _is_common(trial: Trial, n: int) -> Array:
+    """Mark every covariate but an indicator of next to no rows."""
+    # Standardised, its commoner value's square is the odds of its rarer one.
+    odds = np.abs(trial.x[thinned(trial.n, SPECIFICATION_ROWS)]).min(axis=0) ** 2
+    return trial.can_bend | (n * odds >= _LEVEL_ROWS)
+
+
+def _is_shown(x: Array) -> Array:
+    """Mark the covariates that differ from their usual value in enough of these rows to go by."""
+    return np.mean(x != np.median(x, axis=0), axis=0) >= _SHOWN
+
+
+def _interaction_sums(block: Trial, residual: Array) -> list[Array]:
+    signal = block.centred.T * (block.design.w * residual)
+
+    def sums(at: slice) -> tuple[Array, ...]:
+        x = np.clip(block.x[at], -CLIP, CLIP)
+        size = np.abs(x)
+        return signal[:, at] @ x, signal[:, at] @ size, size.sum(axis=0), signal[:, at].sum(axis=1)
+
+    return totals(map(sums, row_blocks(block.n, block.p)))
+
+
+def _likeliest(rows: Rows, used: Array, residual: ByRow[Array]) -> Future[Array]:
+    """Rank the covariates: those that the fit has `used`, then the rest by their interactions."""
+
+    def merits(results: list[Any]) -> Array:
+        (lines, bends, sizes, total), striking = results
+        bends -= np.outer(total, sizes / rows.size)
+        merit = (lines**2 + (bends / 0.6) ** 2).sum(axis=0)  # 0.6: the SD of a normal's size
+        merit[striking] = np.inf
+        return merit
+
+    def ranked(merit: Array) -> Array:
+        first, rest = used[: _LINES - 2], np.argsort(-merit, kind="stable")
+        every = np.r_[first, rest[~np.isin(rest, first)]]
+        return every[_is_common(rows.held, rows.size)[every]][:_LINES]
+
+    if rows.held.p <= _LINES:
+        return Future.of(ranked(np.zeros(rows.held.p)))
+    sums = gather(rows.reduce(_interaction_sums, residual), striking_pairs(rows, residual))
+    return sums.then(merits).then(ranked)
+
+
+@dataclass(frozen=True)
+class _Products:
+    """Every product of two factors. A factor is 1, a line, step or bend in one covariate,
+    or one of the fit's own products, by which three covariates that act together are seen.
+    """
+
+    lines: Array
+    bent: Array
+    products: list[Term]  # of one column, and variance 1
+
+    def factors(self, x: Array, squared: bool = False) -> list[Columns]:
+        shapes = [(self.lines, CLIP, False), (self.bent, _STEP, False), (self.bent, CLIP, True)]
+        each = [
+            Columns(x[:, j : j + 1], None, limit, absolute, squared)
+            for some, limit, absolute in shapes
+            for j in some
+        ]
+        each += [Columns(product(x), None, CLIP, False, squared) for product in self.products]
+        return [Columns(np.broadcast_to(1.0, (len(x), 1))), *each]
+
+    @property
+    def pairs(self) -> tuple[Array, Array]:
+        left, right = np.triu_indices(1 + len(self.lines) + 2 * len(self.bent) + len(self.products))
+        return left[1:], right[1:]
+
+    @property
+    def covariates(self) -> Array:
+        """(terms, 2): those of each term. A term in one covariate has it twice."""
+        leading = np.array([product.covariates[0] for product in self.products], int)
+        first, second = np.r_[-1, self.lines, self.bent, self.bent, leading][np.array(self.pairs)]
+        return np.column_stack([np.where(first < 0, second, first), second])
+
+    def sums(self, x: Array, weights: Array, squared: bool = False) -> Array:
+        return column_products(self.factors(x, squared), weights)[self.pairs]
+
+    def values(self, x: Array, factor: Array) -> Array:
+        """Return the terms times an (n,) factor, (n, terms)."""
+        shapes, (left, right) = column_values(self.factors(x)), self.pairs
+        return (shapes[left] * (shapes * factor)[right]).T
+
+
+@dataclass(frozen=True)
+class _Refinements:
+    """How one side of a term could fit better: piece by piece, and by its direction."""
+
+    direction: Array
+    place: Curve  # along the index: the piece, counted from 0, and the way through it
+    slope: Curve
+    turns: Array  # the covariates toward which the direction may turn
+    other: Term | None  # side of a product
+
+    @classmethod
+    def of(cls, side: Term, other: Term | None, x: Array, turns: Array) -> "_Refinements":
+        knots = np.unique(np.quantile(index_of(x, side.direction), np.linspace(0, 1, _PIECES + 1)))
+        place = Curve(knots, np.arange(len(knots))[:, None])
+        turns = np.union1d(turns, np.flatnonzero(side.direction))
+        turns = turns[_is_shown(x[:, turns])]  # A turn would fit a few rows too well.
+        return cls(side.direction, place, side.curve.slope(), turns, other)
+
+    def _instrument(self, trial: Trial, rows: slice = slice(None)) -> Array:
+        """Return what the side's curves multiply."""
+        d = trial.centred[rows]
+        if self.other is None:
+            return d
+        d = d * self.other(trial.x[rows])
+        return d if self.slope.values.shape[1] == trial.k else d.sum(axis=1, keepdims=True)
+
+    def values(self, trial: Trial) -> Array:
+        """Return the (refinements, n) columns."""
+        place, d = self.place.along(trial.x, self.direction).T, self._instrument(trial)
+        hats = np.maximum(1 - np.abs(place - self.place.values), 0)
+        pull = row_dot(d, self.slope.along(trial.x, self.direction))
+        return np.vstack([*(d.T[:, None] * hats), trial.x.T[self.turns] * pull])
+
+    def sums(self, trial: Trial, weighted: Array) -> Array:
+        """Return (2, refinements): their products with (n,) values, and each turn's squares."""
+
+        def part(rows: slice) -> tuple[Array]:
+            x, d = trial.x[rows], self._instrument(trial, rows)
+            signal = [Columns(d, weighted[rows])]
+            pull = row_dot(d, self.slope.along(x, self.direction))
+            pieces = at_knots(knot_moments(self.place.knots, x, self.direction, signal)).ravel()
+            turns = [Columns(x[:, j : j + 1]) for j in self.turns]
+            squares = np.diag(column_products(turns, pull * pull * trial.design.w[rows]))
+            products = ((pull * weighted[rows]) @ x)[self.turns]
+            return (np.array([np.r_[pieces, products], np.r_[0 * pieces, squares]]),)
+
+        return totals(map(part, row_blocks(trial.n)))[0]
+
+
+_Sums = tuple[float, Array, list[tuple[float, Array, Array | None]]]
+
+
+def _sums(
+    trial: Trial,
+    residual: Array,
+    terms: _Products,
+    refinements: list[_Refinements],
+    contrasts: Array,
+    sampled: bool,
+) -> _Sums:
+    """Return the sums of the squared residual, the refinements, and each contrast's terms.
+
+    Those are the scores, and if `sampled` the squares: alone, and times the squared residual.
+    """
+    weighted, each = residual * trial.design.w, []
+    for contrast in contrasts:
+        signal = row_dot(trial.centred, contrast)
+        share, score = float(signal @ signal), terms.sums(trial.x, signal * weighted)
+        signal *= signal
+        signal *= trial.design.w
+        squares = (
+            terms.sums(trial.x, factor, squared=True) for factor in (signal, signal * residual**2)
+        )
+        each.append((share, score, np.array(list(squares)) if sampled else None))
+    return (
+        float(weighted @ residual),
+        np.hstack([refinement.sums(trial, weighted) for refinement in refinements]),
+        each,
+    )
+
+
+def _statistics(
+    rows: Rows, residual: Array, terms: _Products, refinements: list[_Refinements], sums: _Sums
+) -> Iterator[tuple[float, Array, Array]]:
+    """For each contrast, yield its share of K, the terms' z, and the units' parts in their errors.
+
+    A term that is the fit's own gets z = 0.
+    """
+    trial, sample = rows.held, rows.sample(SPECIFICATION_ROWS).held
+    design, weights, times = sample.design, sample.design.w, rows.size / sample.n
+    sampled_residual, contrasts = residual[rows.sampled(SPECIFICATION_ROWS)], arm_contrasts(trial)
+    noise, (refined, turned), by_contrast = sums
+    noise = noise / rows.size + trial.noise_floor
+    nuisance = design.centre(np.vstack([refinement.values(sample) for refinement in refinements]).T)
+    gram = (nuisance.T * weights) @ nuisance
+    scale = np.outer(*[np.sqrt(np.diag(gram)) + np.sqrt(TINY)] * 2)
+    inverse = np.linalg.pinv(gram / scale, 1e-9, True) / scale
+    unturned = np.maximum(turned / times - np.diag(gram), 0)
+
+    for contrast, (share, score, squares) in zip(contrasts, by_contrast, strict=True):
+        columns = terms.values(sample.x, row_dot(sample.centred, contrast))
+        raw, missing = np.einsum("n,nj,nj->j", weights, columns, columns), np.zeros(1)
+        least = noise
+        if squares is not None:  # A sample may lack the few rows where a term or residual is large.
+            missing = np.maximum(squares[0] / times - raw, 0)
+            least = np.maximum(noise, squares[1] / (squares[0] + TINY))
+        columns = design.centre(columns)
+        slopes = inverse @ ((nuisance.T * weights) @ columns)
+        missing = missing + unturned @ slopes**2 * (sample is not trial)
+        columns -= (slopes.T @ nuisance.T).T
+        sizes = np.einsum("n,nj,nj->j", weights, columns, columns) + TINY
+        errors = simple_slopes(design, columns, sampled_residual, sizes)
+        # A variance that rests on a few large residuals is as often too small as too large.
+        dispersion = np.maximum(
+            errors.dispersion, least * design.inflation(columns, sampled_residual, weights)
+        )
+        t = (score - refined @ slopes) / np.sqrt((sizes + missing) * dispersion * times + TINY)
+        z = ndtri(np.maximum(stdtr(errors.freedom, -np.abs(t)), TINY))
+        yield share / rows.size, z * (sizes + missing > _EXPLAINED * raw), errors.terms()
+
+
+def _standardised(term: Term, x: Array) -> Term:
+    _, sizes, axes = np.linalg.svd(term(x), full_matrices=False)
+    return term.times(axes[:1].T * np.sqrt(len(x)) / (sizes[0] + 1e-150))
+
+
+def _left(block: Trial, residual: Array, found: EffectModel) -> Array:
+    return block.design.centre(residual - row_dot(block.centred, found(block.x)))
+
+
+def specification_test(training: Training, found: EffectModel) -> Future[Specification]:
+    """`training` is all rows, and `found` the effect that was fitted to them."""
+    rows, sample = training.rows, training.rows.sample(SPECIFICATION_ROWS).held
+    residual = rows.by_row(_left, training.left(), found)
+    fitted = np.array([*dict.fromkeys(j for term in found.terms for j in term.covariates)])
+
+    def test(lines: Array) -> Future[Specification]:
+        if not len(lines):
+            return Future.of(Specification(1.0, ()))
+        products = [_standardised(term, sample.x) for term in found.terms if term.factor]
+        terms = _Products(lines, lines[sample.can_bend[lines]][:_BENT], products[:_PRODUCTS])
+        # Only a lone term's index was free to take in any covariate.
+        turns = lines if len(found.terms) == 1 else lines[:0]
+        sides = (zip(t.sides, [t.factor, t.sides[0]], strict=False) for t in found.terms)
+        refinements = [_Refinements.of(*pair, sample.x, turns) for pairs in sides for pair in pairs]
+        given = terms, refinements, arm_contrasts(rows.held), sample is not rows.held
+        sums = rows.reduce(_sums, residual, *given)
+        each = sums.then(
+            lambda total: list(_statistics(rows, residual.held, terms, refinements, total))
+        )
+        return each.then(partial(_verdict, rows.held, sample, terms, len(fitted)))
+
+    return _likeliest(rows, fitted, residual).then(test)
+
+
+def _verdict(
+    trial: Trial,
+    sample: Trial,
+    terms: _Products,
+    n_fitted: int,
+    each: list[tuple[float, Array, Array]],
+) -> Specification:
+    lines = terms.lines
+    squares = np.sum([share * z**2 for share, z, _ in each], axis=0)  # chi-squared on K
+    if trial.p == 1 or not squares.any():
+        return Specification(1.0, ())
+
+    def together(covariates: Array) -> tuple[float, Array]:
+        used = np.isin(terms.covariates, covariates).all(axis=1) & (squares > 0)
+        errors = ((share, parts[:, used]) for share, _, parts in each)
+        return sum_of_squares_pvalue(squares[used], trial.k, errors) if used.any() else 1.0, used
+
+    # The covariates were picked by their lines and bends, from among all of them.
+    tried = np.count_nonzero(squares) + 2 * (trial.p - len(lines))
+    alone = np.minimum(1, tried * chdtrc(trial.k, squares))
+    # The sample cannot tell how the other covariates' terms overlap.
+    shown = lines[_is_shown(sample.x[:, lines])]
+    groups = [together(shown[:count]) for count in {2, max(2, n_fitted)}]
+    pvalue = join_pvalues([alone.min(), *(group for group, _ in groups)])
+    # At fault are the terms that stand out alone; or else the strongest of the likeliest group.
+    blamed = alone <= LEVEL
+    if not blamed.any():
+        blamed = min(groups, key=lambda group: group[0])[1]
+        blamed = blamed & (squares >= squares.max(where=blamed, initial=0) / 2)
+    worst = np.flatnonzero(blamed)[np.argsort(-squares[blamed], kind="stable")]
+    return Specification(pvalue, tuple(dict.fromkeys(terms.covariates[worst].ravel().tolist())))

@@ -1,0 +1,142 @@
+"""Whether the data support a line or a curve along an index, and how much of it to keep.
+
+A variation with d parameters that explains chi^2 = r d has a Bayes factor of exp(d (r - 1) / 2) /
+r^(d / 2) against none, when its size is estimated from the data: George and Foster's criterion.
+What is kept is close to a posterior mean, which is not exaggerated by having been selected.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy.special import expit
+
+from sitr._arrays import TINY, row_dot
+from sitr._blocks import row_blocks
+from sitr._typing import Array
+from sitr.learners.index._links import LinkFit
+from sitr.nuisance._adjusted import Adjusted, adjust
+from sitr.nuisance._dictionary import CLIP
+from sitr.nuisance._sparse import log_chance_of_index
+from sitr.nuisance._training import Training
+from sitr.rows._by_row import ByRow
+from sitr.rows._future import Future, gather
+from sitr.rows._rows import Rows
+from sitr.smoothing._columns import Columns, column_values
+from sitr.trial._trial import Trial
+
+_NO_STEP = 1e-9  # of a fit's sum of squares: two fits this close differ by rounding error
+
+
+@dataclass(frozen=True)
+class Evidence:
+    fits: Sequence[LinkFit]  # that competed, simplest first
+    best: LinkFit
+    log_odds: float  # of its variation against none
+    scale: float  # the least-squares multiple of that variation: over 1 where it was flattened
+    kept: float  # the posterior mean's multiple: its probability, James and Stein's factor, `scale`
+
+
+def signals(block: Trial, *effects: Array) -> list[Columns]:
+    """Return D times each (n, K) effect, as one column."""
+    if block.k == 1:
+        return [Columns(effect, block.centred[:, 0]) for effect in effects]
+    return [Columns(row_dot(block.centred, effect)[:, None]) for effect in effects]
+
+
+def _squares(variation: Array, spread: Array) -> Array:
+    values = np.empty(len(variation))
+    for at in row_blocks(*variation.shape):
+        values[at] = row_dot(np.dot(variation[at], spread), variation[at])
+    return values
+
+
+def _capped(squares: Array, weights: Array, most: float) -> Array:
+    np.divide(most, np.maximum(squares, most, out=squares), out=squares)
+    return np.multiply(squares, weights, out=squares)
+
+
+def _restrain(block: Trial, variation: Array, weights: Array, spread: Array, most: float) -> Array:
+    return _capped(_squares(variation, spread), weights, most)
+
+
+def restrained(rows: Rows, variation: ByRow[Array], weights: ByRow[Array]) -> ByRow[Array]:
+    """Return weights under which a few extreme predictions are not all of the evidence."""
+    spread, w = rows.held.centred.T @ rows.held.centred, weights.held
+    most = CLIP**2 * (w @ (squares := _squares(variation.held, spread))) / w.sum() + TINY
+    return rows.cross_fitted(_capped(squares, w, most), _restrain, variation, weights, spread, most)
+
+
+def _restrained_twice(
+    block: Trial, columns: list[Columns], mixture: Array, weights: Array, plain: Array
+) -> tuple[Array, Array]:
+    """Return what a second restraint takes from the cross products, and the sum of the weights."""
+    cut = np.flatnonzero(weights < plain)
+    values = mixture @ column_values(columns, cut)
+    return values * (weights[cut] * (1 - weights[cut] / plain[cut])) @ values.T, weights.sum()
+
+
+def _odds(fit: LinkFit, chi_squared: float) -> tuple[float, float]:
+    """Return the log odds of a fit's variation, and the parameters that it spends.
+
+    A covariate that is shrunk to under two standard errors counts only in part, so that nothing
+    jumps as it enters.
+    """
+    size = max(1, np.minimum(1, chi_squared * fit.reliance / 2**2).sum())
+    prior = log_chance_of_index(len(fit.direction), size)
+    spent = fit.optimism * (fit.parameters + size - 1)
+    ratio = max(chi_squared / spent, 1)
+    return prior + spent * (ratio - 1 - np.log(ratio)) / 2, spent
+
+
+def weigh(training: Training, which: int, fits: Sequence[LinkFit]) -> Future[Evidence]:
+    """Return the evidence for the likeliest of one training set's fits, given simplest first."""
+    rows, plain = training.rows, training.weight(which)
+    variations = [rows.at(fit.effect.variation) for fit in fits]
+    weights = restrained(rows, variations[-1], plain)
+    columns = adjust(rows, rows.by_row(signals, *variations), training.residual(which), weights)
+    return columns.then(partial(_compare, training, which, fits, plain))
+
+
+def _compare(
+    training: Training, which: int, fits: Sequence[LinkFit], plain: ByRow[Array], columns: Adjusted
+) -> Future[Evidence]:
+    # Below, a vector holds multiples of the columns: each fit's signal, and then the residual.
+    gram, (*units, residual) = columns.gram, np.eye(len(fits) + 1)
+    scales = [max(0.0, float(one @ gram @ residual / (one @ gram @ one + TINY))) for one in units]
+    multiples, floor = np.array(scales)[:, None] * units, training.held.noise_floor
+
+    def gain(fitted: Array, step: Array) -> Future[float]:
+        """Return the fall in the sum of squares, over the design's variance of this step."""
+        if step @ gram @ step <= _NO_STEP * (fitted @ gram @ fitted):
+            return Future.of(0.0)
+        left = residual - fitted
+        fall, slopes = (
+            step @ gram @ (step + 2 * left),
+            columns.slopes(np.array([step, left + step])),
+        )
+        return slopes.then(lambda found: float(fall / (found.dispersion[0] + floor)))
+
+    def best(results: list[Any]) -> Evidence:
+        ((taken, mass), *gains), each = results, []
+        for fit, scale, fitted, chi_squared in zip(
+            fits, scales, multiples, np.cumsum(gains), strict=True
+        ):
+            left, (log_odds, spent) = residual - fitted, _odds(fit, chi_squared)
+            # James and Stein's factor is 1 less the share of the fit that noise would explain.
+            inflation = np.average(training.inflation[which], weights=fit.direction**2)
+            by_chance = spent * inflation * max(0, left @ gram @ left) / mass
+            # A restrained row's noise is restrained as much as its signal.
+            explained = fitted @ gram @ fitted + TINY
+            by_chance *= (fitted @ (gram - taken) @ fitted + TINY) / explained
+            real, scale = max(0, 1 - by_chance / explained), max(1, scale)
+            each.append(Evidence(fits, fit, log_odds, scale, float(expit(log_odds) * real * scale)))
+        return max(each, key=lambda evidence: evidence.log_odds)
+
+    given = columns.columns, columns.mixture, columns.weights, plain
+    steps = np.diff(multiples, axis=0, prepend=0)
+    return gather(
+        training.rows.reduce(_restrained_twice, *given), *map(gain, multiples, steps)
+    ).then(best)

@@ -1,0 +1,48 @@
+"""The (B, p, p) information on B directions: formed whole, or a row at a time."""
+
+import numpy as np
+
+from sitr._arrays import TINY, row_dot
+from sitr._typing import Array
+
+
+class Formed:
+    def __init__(self, matrices: Array):
+        self._matrices, self.diagonal = matrices, np.einsum("bjj->bj", matrices)
+
+    def rows(self, covariates: Array) -> Array:
+        return self._matrices[np.arange(len(covariates)), covariates]
+
+    def times(self, directions: Array) -> Array:
+        return row_dot(self._matrices, directions[:, None])
+
+    def whole(self) -> Array:
+        return self._matrices
+
+
+class OnDemand:
+    """Sum f (x - m)(x - m)', for (B, n) factors f and the means m that they give."""
+
+    def __init__(self, x: Array, squares: Array, factors: Array):
+        self._x, self._factors, self._total = x, factors, factors.sum(axis=1, keepdims=True) + TINY
+        self.means = factors @ x / self._total
+        self.diagonal = np.maximum(factors @ squares - self._total * self.means**2, 0)
+
+    def _with(self, values: Array) -> Array:
+        weighted = self._factors * values
+        return weighted @ self._x - weighted.sum(axis=1, keepdims=True) * self.means
+
+    def rows(self, covariates: Array) -> Array:
+        return self._with(self._x[:, covariates].T)
+
+    def times(self, directions: Array) -> Array:
+        return self._with(directions @ self._x.T)
+
+    def whole(self) -> Array:
+        each = zip(self.means, np.sqrt(self._factors), strict=True)
+        matrices = np.array([(weighted := (self._x - m).T * root) @ weighted.T for m, root in each])
+        np.einsum("bjj->bj", matrices)[:] = self.diagonal
+        return matrices
+
+
+Information = Formed | OnDemand

@@ -1,0 +1,77 @@
+"""Where on the index a curve is estimated, and how it goes on past the data."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from sitr._arrays import index_of
+from sitr._sums import Extremes
+from sitr._typing import Array
+from sitr.nuisance._training import Training
+from sitr.rows._future import Future
+from sitr.rules._effect import Curve
+from sitr.trial._trial import Trial
+
+FINE, COARSE = 192, 32  # knots of each kind, for the reported curve and for passing use
+_CHORD = 0.5  # standard deviations over which an end's slope is measured
+_OVERRUN = 0.25  # past the data for which the curve keeps that slope, before it goes flat
+_LONGEST_RUN = 1.5  # of that slope from the last knot, however far off an outlier lies
+FAR = 1.0  # past the data at which the knots end, and a prediction earns a warning
+_MOST_LEFT_OUT = 0.02  # of the patients, at each end, for lack of an arm
+
+
+def _ends(block: Trial, direction: Array) -> Extremes:
+    return Extremes.by(block.arm, index_of(block.x, direction), block.k + 1)
+
+
+def index_ends(training: Training, direction: Array) -> Future[Extremes]:
+    """Return each arm's least and greatest index, over all rows."""
+    ends = partial(training.rows.reduce, _ends, direction)
+    return training.remember(("ends", direction.tobytes()), ends)
+
+
+@dataclass(frozen=True)
+class Knots:
+    """Where a curve is estimated: the part of the index in which every arm has patients."""
+
+    points: Array  # half evenly spaced, half where the patients are
+    span: Array  # the least and greatest index
+
+    @classmethod
+    def along(cls, training: Training, direction: Array, count: int) -> "Knots":
+        """Return the knots of all of a trial's rows."""
+        trial = training.held
+        return cls.on(
+            index_of(trial.x, direction), trial.arm, count, index_ends(training, direction).result()
+        )
+
+    @classmethod
+    def on(cls, index: Array, arm: Array, count: int, ends: Extremes | None = None) -> "Knots":
+        """`ends` are each arm's least and greatest index, if these rows are only a sample."""
+        ends = ends or Extremes.by(arm, index, int(arm.max()) + 1)
+        ordered, lows, highs = np.sort(index), ends.low, ends.high
+        lows, highs = lows[lows <= highs], highs[lows <= highs]
+        spare = int(_MOST_LEFT_OUT * len(ordered))
+        low, high = min(max(lows), ordered[spare]), max(min(highs), ordered[-1 - spare])
+        if high == low:
+            low, high = min(lows), max(highs)
+        ranks = ((np.arange(count) + 0.5) / count * len(ordered)).astype(int)
+        quantiles = ((ordered[ranks] + ordered[-1 - ranks[::-1]]) / 2).clip(low, high)
+        points = np.sort(np.r_[np.linspace(low, high, count), quantiles])
+        return cls(points, np.array([min(lows), max(highs)]))
+
+    def curve(self, values: Array) -> Curve:
+        """Return the curve with these values at the points, and mild extrapolation beyond."""
+        inner, outward = Curve(self.points, values), np.array([-1.0, 1.0])
+        ends = self.points[[0, -1]]
+        stops = ends + outward * np.minimum(np.abs(self.span - ends) + _OVERRUN, _LONGEST_RUN)
+        rise = (values[[0, -1]] - inner(ends - _CHORD * outward)) / _CHORD
+        beyond = values[[0, -1]] + rise * np.abs(stops - ends)[:, None]
+        distinct = np.r_[True, np.diff(self.points) > 0]
+        return Curve(
+            np.r_[
+                self.span[0] - FAR, stops[0], self.points[distinct], stops[1], self.span[1] + FAR
+            ],
+            np.vstack([beyond[[0, 0]], values[distinct], beyond[[1, 1]]]),
+        )

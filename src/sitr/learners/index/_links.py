@@ -1,0 +1,189 @@
+"""The two links that compete along an index: a straight line, and the paper's smooth curve."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from sitr._arrays import index_of
+from sitr._sizes import VARIANCE_ROWS
+from sitr._typing import Array
+from sitr.learners._settings import Settings
+from sitr.learners.index._knots import COARSE, Knots
+from sitr.learners.index._line import Line
+from sitr.learners.index._newton import Candidates, Stepper
+from sitr.learners.index._profiler import Profiler
+from sitr.learners.index._roots import settle
+from sitr.learners.index._search import FROM_HINTS, QUICK, THOROUGH, best_basins, descend
+from sitr.learners.index._starts import linear_start
+from sitr.learners.index._units import orient
+from sitr.learners.index._windows import Windows, pilot_bandwidth, search_bandwidths, tune
+from sitr.nuisance._training import Training
+from sitr.rows._future import Future, gather
+from sitr.rules._effect import EffectModel
+from sitr.smoothing._types import Profile
+
+_STEPS = 3  # from a known basin. The final equation does the rest.
+_OPTIMISM = 1.25  # of a curve's in-sample loss, per parameter, over a line's: each is searched for
+_SPAN = 4.0  # standard deviations of the index. A curve spends a parameter on each bandwidth of it.
+
+
+@dataclass(frozen=True, eq=False)
+class LinkFit:
+    """An effect along one index, and what is needed to price it."""
+
+    linear: bool
+    effect: EffectModel
+    parameters: float  # of its variation, given the index
+    reliance: Array  # (p,): the share of that variation which may rest on each covariate
+    windows: Windows  # that suit a curve along its index
+
+    @property
+    def direction(self) -> Array:
+        return self.effect.terms[0].direction
+
+    @property
+    def optimism(self) -> float:
+        """Of the in-sample loss, per parameter, where that of least squares is 1."""
+        return 1 if self.linear else _OPTIMISM
+
+
+@dataclass(frozen=True)
+class _Outline:
+    """Enough of a training set's rows along a direction to place a curve's knots, and centre it."""
+
+    direction: Array
+    index: Array
+    weights: Array
+    knots: Knots
+
+    @classmethod
+    def of(cls, training: Training, which: int, direction: Array, count: int) -> "_Outline":
+        sample, some = (
+            training.rows.sample(VARIANCE_ROWS).held,
+            training.rows.sampled(VARIANCE_ROWS),
+        )
+        weights, index = training.weights.held[which, some], index_of(sample.x, direction)
+        knots = Knots.on(index.compress(weights > 0), sample.arm.compress(weights > 0), count)
+        return cls(direction, index, weights, knots)
+
+    def effect(self, values: Array) -> EffectModel:
+        """Return the effect that has these values at the knots."""
+        return EffectModel.along(self.direction, self.knots.curve(values), self.index, self.weights)
+
+
+def _lines(training: Training, start: Array | None = None) -> Future[list[LinkFit]]:
+    """Fit each training set. A line's loss has one basin, so it needs no search."""
+    line, sets = Line(training), range(len(training))
+
+    def fit(starts: list[Any]) -> list[LinkFit]:
+        windows, fits = Windows(pilot_bandwidth(training.rows.size)), []
+        solution = settle(
+            Stepper(line, True), Candidates.of(np.stack(starts[1:]), 1, np.array(sets))
+        )
+        for which, direction in enumerate(solution.directions):
+            outline, squares = _Outline.of(training, which, direction, 2), direction**2
+            effect = outline.effect(line.values(direction, which, outline.knots.points))
+            fits.append(LinkFit(True, effect, training.held.k, squares / squares.sum(), windows))
+        return fits
+
+    starts = (
+        linear_start(training, which) if start is None else Future.of(start) for which in sets
+    )
+    return gather(line.sums(), *starts).then(fit)
+
+
+def _curves(profiler: Profiler, found: Candidates, widening: float = 1.0) -> Future[list[LinkFit]]:
+    training = profiler.training
+    outlines = [_Outline.of(training, w, each, COARSE) for w, each in enumerate(found.directions)]
+
+    def fits(profile: Profile) -> list[LinkFit]:
+        each = zip(outlines, profile.curve, found.bandwidths.tolist(), strict=True)
+        # However small a coefficient is, a curve can bend enough to make everything of it.
+        return [
+            LinkFit(
+                False,
+                outline.effect(values),
+                training.held.k * (1 + _SPAN / width),
+                outline.direction != 0,
+                Windows(width, widening),
+            )
+            for outline, values, width in each
+        ]
+
+    return profiler.ask(found, ("curve",), np.stack([o.knots.points for o in outlines])).then(fits)
+
+
+def _by_set(by_link: list[list[LinkFit]]) -> list[list[LinkFit]]:
+    return [list(fits) for fits in zip(*by_link, strict=True)]
+
+
+def search_links(
+    training: Training, settings: Settings, hints: Sequence[LinkFit] = (), search: bool = True
+) -> list[list[LinkFit]]:
+    """Return each training set's fits, simplest first. Without `search`, the best hint will do."""
+    lines, rows = [_lines(training)] if settings.regularize else [], training.rows
+    profiler, fixed = Profiler.of(training, settings.degree), settings.bandwidth
+    widths = search_bandwidths(rows) if fixed is None else np.array([fixed])
+    starts = np.array([[hint.direction for hint in hints]]) if hints else None
+    breadth = FROM_HINTS if not search else THOROUGH if rows.effort.thorough_search else QUICK
+    found = best_basins(profiler, settings.regularize, widths, breadth, starts)
+    return _by_set(gather(*lines, _curves(profiler, found)).result())
+
+
+def follow_links(
+    training: Training, settings: Settings, starts: Sequence[LinkFit]
+) -> Future[list[list[LinkFit]]]:
+    """As `search_links`, given each training set's curve in a sample."""
+    profiler, directions = Profiler.of(training, settings.degree), [s.direction for s in starts]
+    width = settings.bandwidth or pilot_bandwidth(training.rows.size)
+    start = Candidates.of(np.array(directions), width, np.arange(len(starts)))
+    found = descend(Stepper(profiler, True), start, _STEPS - 1)
+    return gather(_lines(training), found.then(lambda best: _curves(profiler, best[0]))).then(
+        _by_set
+    )
+
+
+def redraw(training: Training, settings: Settings, start: LinkFit, narrowing: float) -> LinkFit:
+    """Fit all rows along the index of a fold's fit, with its bandwidth times `narrowing`."""
+    if start.linear:
+        return start  # Its noise has no wiggles.
+    found = Candidates.of(
+        start.direction, settings.bandwidth or narrowing * start.windows.bandwidth
+    )
+    return _curves(Profiler.of(training, settings.degree), found).result()[0]
+
+
+def refine_links(
+    training: Training, settings: Settings, starts: Sequence[LinkFit]
+) -> list[LinkFit]:
+    """Improve any line, and the curve, given a better baseline."""
+    # A large trial's start is a fold's. Between near copies of a covariate, it would decide.
+    thorough = training.rows.effort.thorough_search
+    lines = [_lines(training, line.direction if thorough else None) for line in starts[:-1]]
+    return _by_set(gather(*lines, _refine_curve(training, settings, starts[-1])).result())[0]
+
+
+def _refine_curve(training: Training, settings: Settings, start: LinkFit) -> Future[list[LinkFit]]:
+    profiler = Profiler.of(training, settings.degree)
+    # With the sign that it will end with, so that the final equation can use these sums.
+    direction = orient(training.rows.sample(VARIANCE_ROWS).held, start.effect, settings)
+
+    def stepper(windows: Windows) -> Stepper:
+        return Stepper(profiler.widened(windows.widening), settings.regularize)
+
+    def descent(begin: Array, windows: Windows, steps: int) -> tuple[Candidates, Array]:
+        return descend(stepper(windows), Candidates.of(begin, windows.bandwidth), steps).result()
+
+    if training.rows.effort.verifies_steps:
+        windows = tune(profiler, direction, start.windows, settings)
+        found, _ = descent(direction, windows, _STEPS)
+    else:  # One step, under the old windows, shares the tuning's passes. The solver goes on.
+        old, here = stepper(start.windows), Candidates.of(direction, start.windows.bandwidth)
+        step = old.smoother.linearise(here)
+        windows, at = tune(profiler, direction, start.windows, settings), step.result()
+        found, merit = descent(old(here, at)[0], windows, 1)
+        if merit < old.merit(here, at.gain):
+            found, _ = descent(direction, windows, _STEPS)
+    return _curves(profiler.widened(windows.widening), found, windows.widening)

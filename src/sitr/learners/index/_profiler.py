@@ -1,0 +1,167 @@
+"""The local fit along batches of directions, by the kernel."""
+
+from collections.abc import Collection
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+
+import numpy as np
+
+from sitr._arrays import TINY, row_dot
+from sitr._typing import Array
+from sitr.learners.index._cells import KeptCells
+from sitr.learners.index._information import Formed, Information, OnDemand
+from sitr.learners.index._newton import Candidates, Linearisation, noise_and_gain
+from sitr.nuisance._training import Training
+from sitr.rows._by_row import ByRow
+from sitr.rows._future import Future
+from sitr.smoothing._cells import LocalLines
+from sitr.smoothing._engine import current_engine
+from sitr.smoothing._types import Problem, Profile, Request
+from sitr.trial._trial import Trial
+
+_MIN_PER_ARM = 12  # at up to 1,000 rows, before tuning; fewer lets a noisy curve's tails swing
+_UNITS_PER_ARM = 3  # so that a window on clusters' own covariates never rests on one of them
+
+
+def _problem(
+    block: Trial, literal: bool, exact: bool, last_arm: int, degree: int, count: int
+) -> Problem:
+    return Problem(
+        x=block.x,
+        instrument=block.centred,
+        regressor=block.centred + block.design.propensity.mean if literal else None,
+        variance=block.treatment_variance() if exact else None,
+        arm=block.arm,
+        last_arm=last_arm,
+        min_per_arm=count,
+        level=block.has_baseline and not literal,
+        degree=degree,
+    )
+
+
+def _holding(problem: Problem, count: int) -> Problem:
+    return replace(problem, min_per_arm=count)
+
+
+def _request(
+    responses: Array,
+    weights: Array,
+    found: Candidates,
+    knots: Array | None,
+    centre: bool,
+    fineness: int,
+) -> Request:
+    return Request(
+        directions=np.ascontiguousarray(found.directions),
+        bandwidths=np.ascontiguousarray(found.bandwidths),
+        responses=responses,
+        weights=weights if any(weights.strides) else None,  # The equal weights of `Design.w`.
+        weighting=np.ascontiguousarray(found.weighting),
+        knots=None if knots is None else np.ascontiguousarray(knots),
+        centre=centre,
+        fineness=fineness,
+    )
+
+
+@dataclass(frozen=True)
+class Profiler:
+    training: Training
+    problem: ByRow[Problem]
+    exact: bool  # whether each row has a window of its own, or shares its cell's
+    centre: bool = False  # whether the score's covariates are centred by u-hat, or by their mean
+    fineness: int = 1
+
+    @classmethod
+    def of(
+        cls, training: Training, degree: int, literal: bool = False, exact: bool = False
+    ) -> "Profiler":
+        """Regress on (1, D), whose local level absorbs the baseline; or, if `literal`, on T."""
+        rows, held = training.rows, training.held
+        exact, usual = (
+            exact or rows.effort.sorted_windows,
+            _MIN_PER_ARM * max(1, rows.size / 1000) ** 0.3,
+        )
+        count = round(max(usual, _UNITS_PER_ARM * held.rows_alike))
+        problem = rows.by_row(_problem, literal, exact, int(held.arm.max()), degree, count)
+        return cls(training.undiluted(), problem, exact)
+
+    def widened(self, factor: float) -> "Profiler":
+        """Return a profiler whose windows hold `factor` times as many patients of each arm."""
+        count = round(factor * self.problem.held.min_per_arm)
+        return replace(self, problem=self.training.rows.apply(_holding, self.problem, count))
+
+    def unweighted(self) -> "Profiler":
+        return replace(self, training=self.training.unweighted())
+
+    def reweighted(self, multipliers: Array | None) -> "Profiler":
+        return replace(self, training=self.training.reweighted(multipliers))
+
+    def request(
+        self, found: Candidates, knots: Array | None = None, centre: bool = False
+    ) -> ByRow[Request]:
+        training = self.training
+        given = training.residuals, training.weights, found, knots, centre, self.fineness
+        return training.rows.apply(_request, *given)
+
+    def ask(
+        self, found: Candidates, want: Collection[str], knots: Array | None = None
+    ) -> Future[Profile]:
+        """Return the sums, or the curves, that `want` names."""
+        request = self.request(found, knots, self.centre and "score" in want)
+        if self.training.rows.effort.reuses_moments:
+            return KeptCells(self.training, self.problem, request).profile(want)
+        return Future.of(
+            current_engine().profile(self.problem.held, request.held, want, self.exact)
+        )
+
+    def __call__(
+        self, found: Candidates, want: Collection[str], knots: Array | None = None
+    ) -> Profile:
+        return self.ask(found, want, knots).result()
+
+    def by_row(self, found: Candidates, want: Collection[str]) -> ByRow[Profile]:
+        """Return the residuals, or the slopes, that `want` names."""
+        if self.training.rows.effort.reuses_moments:
+            return KeptCells(self.training, self.problem, self.request(found)).by_row(want)
+        return ByRow(self(found, want))
+
+    def local_lines(self, found: Candidates) -> LocalLines:
+        if self.training.rows.effort.reuses_moments:
+            return (
+                KeptCells(self.training, self.problem, self.request(found)).local_lines().result()
+            )
+        return current_engine().local_lines(self.problem.held, self.request(found).held)
+
+    def gain(self, candidates: Candidates) -> Array:
+        return noise_and_gain(self.training, candidates, self(candidates, ("fit",)).fit)[1]
+
+    @cached_property
+    def _squares(self) -> Array:
+        return self.training.held.x**2
+
+    def linearise(self, candidates: Candidates) -> Future[Linearisation]:
+        on_demand = self.training.held.p > self.training.rows.effort.widest_information
+        profile = self.ask(candidates, ("score", "slope" if on_demand else "information"))
+        return profile.then(partial(self._linearised, candidates, on_demand))
+
+    def _linearised(
+        self, candidates: Candidates, on_demand: bool, profile: Profile
+    ) -> Linearisation:
+        trial = self.training.held
+        information: Information
+        if on_demand:
+            weights = self.training.weights.held[candidates.weighting]
+            information = OnDemand(
+                trial.x, self._squares, weights * row_dot(trial.centred, profile.slope) ** 2
+            )
+            means = information.means
+        else:
+            squares, sums = profile.information[:, :-1, :-1], profile.information[:, -1, :-1]
+            means = sums / (profile.information[:, -1, -1:] + TINY)
+            information = Formed(squares - sums[:, :, None] * means[:, None, :])
+        score = profile.score[:, :-1] - means * profile.score[:, -1:]
+        return Linearisation.of(self.training, candidates, information, score, profile.fit)
+
+    def bar(self, rarity: Array) -> Array:
+        """Steeper than a line's, since a curve bends to flatter each covariate that is tried."""
+        return np.maximum(2, 1 + 3 * rarity)

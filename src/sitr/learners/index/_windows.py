@@ -1,0 +1,185 @@
+"""Tuning the local fit along one direction, by its error on units that it has not seen."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.ndimage import uniform_filter1d
+from scipy.special import softmax
+
+from sitr._arrays import index_of, row_dot
+from sitr._typing import Array
+from sitr.learners._settings import Settings
+from sitr.learners.index._knots import COARSE, Knots
+from sitr.learners.index._newton import Candidates
+from sitr.learners.index._profiler import Profiler
+from sitr.rows._by_row import ByRow
+from sitr.rows._future import Future, gather
+from sitr.rows._rows import Rows
+from sitr.rules._effect import Curve
+from sitr.smoothing._columns import Columns
+from sitr.smoothing._rows import column_products
+from sitr.trial._folds import FOLDS
+from sitr.trial._trial import Trial
+
+_USUAL_ROWS = 1000  # of a trial whose effect is plain to see, but no more
+_GRID = np.geomspace(0.2, 4.0, 14)  # bandwidths, over the pilot: from a dozen bends to none
+_WIDENINGS = np.array([1, 2, 4]) / 3  # With little noise, the usual number flattens the ends.
+_STEP = 1.26  # between the bandwidths that bias is extrapolated from: three make a doubling
+_NEIGHBOURS = 15  # at least, for a local variance; a fortieth of the rows in a larger trial
+_WEIGHT_KNOTS = 1000  # at which other partitions' weights follow those: 25 to each neighbourhood
+_TOLERATED = 2.5  # times the typical variance: more than chance gives 15 rows
+_PRIOR = 2.0  # A window's prior probability goes as this power of its width: most curves are mild.
+
+
+@dataclass(frozen=True)
+class Windows:
+    bandwidth: float
+    widening: float = 1.0  # patients of each arm in a window, as a multiple of the usual number
+
+
+def pilot_bandwidth(n: float) -> float:
+    """Return a bandwidth that shows a bend or two in the curve, at the usual n^(-1/5) rate."""
+    return 1.1 * (_USUAL_ROWS / n) ** 0.2
+
+
+def _widened(grid: Array, step: float, rows: Rows) -> Array:
+    """Take a large trial's grid on to where a small one's ends.
+
+    A faint effect in many rows is as a plain one in few, and needs windows as wide.
+    """
+    pilot = pilot_bandwidth(rows.size)
+    more = (
+        0
+        if rows.effort.fine_bandwidth_grid
+        else round(np.log(pilot_bandwidth(_USUAL_ROWS) / pilot) / np.log(step))
+    )
+    return pilot * np.r_[grid, grid[-1] * step ** np.arange(1, more + 1)]
+
+
+def search_bandwidths(rows: Rows) -> Array:
+    return _widened(np.ones(1), 2, rows)
+
+
+def bandwidth_grid(rows: Rows) -> Array:
+    grid = _GRID if rows.effort.fine_bandwidth_grid else _GRID[::2]
+    return _widened(grid, grid[1] / grid[0], rows)
+
+
+def held_out_errors(
+    profiler: Profiler, direction: Array, bandwidths: Array | float
+) -> ByRow[Array]:
+    """Return (bandwidths, n) errors of fits that leave out each row, or each fold of units."""
+    training, trial = profiler.training, profiler.training.held
+    if trial.design.units is None:
+        profile = profiler.by_row(Candidates.of(direction, bandwidths), ("residual",))
+        return training.rows.apply(getattr, profile, "residual")
+    index, outside = (
+        trial.x @ direction,
+        training.rows.folds.outside(min(FOLDS, trial.design.n_units)),
+    )
+    knots, count = Knots.on(index, trial.arm, COARSE).points, len(outside)
+    widths = np.repeat(bandwidths, count)
+    each = Candidates.of(direction, widths, np.arange(len(widths)) % count)
+    curves = profiler.reweighted(outside)(each, ("curve",), np.tile(knots, (len(each), 1))).curve
+    effect = np.empty((np.size(bandwidths), trial.n, trial.k))
+    for j, values in enumerate(curves):
+        rows = ~outside[j % count]
+        effect[j // count, rows] = Curve(knots, values)(index[rows])
+    return ByRow(training.residual().held - row_dot(effect, trial.centred))
+
+
+def held_out_losses(
+    profiler: Profiler, direction: Array, bandwidths: Array | float
+) -> Future[Array]:
+    """Return the weighted sum of squares of each bandwidth's held-out errors."""
+    training = profiler.training
+    if training.held.design.units is None:
+        profile = profiler.ask(Candidates.of(direction, bandwidths), ("fit",))
+        return profile.then(lambda found: found.fit[:, 0] * training.totals.result())
+    errors = held_out_errors(profiler, direction, bandwidths).held
+    return Future.of(errors**2 @ training.weights.held[0])
+
+
+def _along(block: Trial, curve: Curve, direction: Array) -> Array:
+    return curve.along(block.x, direction)[:, 0]
+
+
+def _error_products(block: Trial, weights: Array, *errors: Array) -> Array:
+    return column_products([Columns(each.T) for each in errors], weights)
+
+
+def precision_weights(profiler: Profiler, direction: Array, windows: Windows) -> ByRow[Array]:
+    """Return (n,) weights of at most 1: the inverse of the fit's error variance near each index.
+
+    Where the curve is steep and patients are sparse, the misfit dwarfs the noise. Weights that are
+    a function of the index leave every equation unbiased.
+    """
+    trial = profiler.training.held
+    order = np.argsort(index := index_of(trial.x, direction))
+    errors = held_out_errors(profiler.widened(windows.widening), direction, windows.bandwidth)
+    squares, tenth = errors.held[0, order] ** 2, trial.n // 10
+    local = uniform_filter1d(squares, max(_NEIGHBOURS, trial.n // 40), mode="reflect")
+    typical = squares[tenth : trial.n - tenth].mean() + 1e-4 * squares.mean() + trial.noise_floor
+    weights = np.empty(trial.n)
+    weights[order] = 1 / np.maximum(local / (_TOLERATED * typical), 1)
+    some = order[:: 1 + trial.n // _WEIGHT_KNOTS]
+    curve = Curve(index[some], weights[some, None])
+    return profiler.training.rows.cross_fitted(weights, _along, curve, direction)
+
+
+def _posterior(profiler: Profiler, squares: Array, log_prior: Array | float = 0) -> Array:
+    """Weigh some options by their held-out likelihood.
+
+    Unlike the best option, their mean moves smoothly with the data, and is not ruled by a near tie.
+    """
+    training = profiler.training
+    loss = squares.min() / training.totals.result()[0] + training.held.noise_floor
+    return softmax(log_prior - squares / (loss * training.inflation.min()) / 2)
+
+
+def _average(profiler: Profiler, options: Array, squares: Array) -> float:
+    logs = np.log(options)
+    return float(np.exp(_posterior(profiler, squares, _PRIOR * logs) @ logs))
+
+
+def sharpened(profiler: Profiler, direction: Array, bandwidth: float) -> tuple[Array, Array]:
+    """Return some bandwidths, and the weights by which to blend their fits.
+
+    A local line flattens peaks by an amount that grows as the bandwidth squared. Extrapolating from
+    two bandwidths toward none cancels that, and lets both be wider, and so less noisy.
+    """
+    widths, exact = bandwidth * _STEP ** np.arange(6), 1 / (_STEP**4 - 1)
+    rows, weights = profiler.training.rows, profiler.training.weight()
+
+    def sums(some: slice) -> Future[Array]:
+        errors = [held_out_errors(profiler, direction, width) for width in widths[some]]
+        return rows.reduce(_error_products, weights, *errors)
+
+    identity, products = np.eye(len(widths)), np.zeros((len(widths),) * 2)
+    even, odd = slice(0, None, 2), slice(1, None, 2)  # No pair has one of each.
+    products[even, even], products[odd, odd] = gather(sums(even), sums(odd)).result()
+    pairs = [
+        (1 + s) * identity[j] - s * identity[j + 2] for j in range(4) for s in (exact, 2 * exact)
+    ]
+    blends = np.array([identity[0], *pairs])
+    return widths, _posterior(profiler, row_dot(blends @ products, blends)) @ blends
+
+
+def tune(profiler: Profiler, direction: Array, last: Windows, settings: Settings) -> Windows:
+    """Tune each setting in turn, but for a bandwidth that the user fixed."""
+    training, bandwidth = profiler.training, last.bandwidth
+    if settings.bandwidth is None:
+        grid = bandwidth_grid(training.rows)
+        if not settings.regularize:  # No straight line competes, so the curve may become one.
+            grid = np.r_[grid, 2 * grid[-1]]
+        losses = held_out_losses(profiler.widened(last.widening), direction, grid).result()
+        bandwidth = _average(profiler, grid, losses)
+    if not training.thorough:
+        return Windows(bandwidth, last.widening)
+    # The rest decide the curve's ends, where precision weights would hide the error.
+    profiler = profiler.unweighted()
+    losses_by_count = (
+        held_out_losses(profiler.widened(f), direction, bandwidth) for f in _WIDENINGS
+    )
+    each = gather(*losses_by_count).result()
+    return Windows(bandwidth, _average(profiler, _WIDENINGS, np.hstack(each)))

@@ -1,0 +1,131 @@
+"""Columns less their least squares on the treatment, within strata, and regressions among them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from sitr._arrays import TINY
+from sitr._blocks import row_blocks
+from sitr._typing import Array
+from sitr.rows._by_row import ByRow
+from sitr.rows._future import Future
+from sitr.rows._rows import Rows
+from sitr.smoothing._columns import Columns, column_values
+from sitr.smoothing._rows import column_products
+from sitr.trial._trial import Trial
+from sitr.trial.design._variance import Regressions, Slopes
+
+_ROUNDING = 1e-14  # of a sum of squares: what is left of a column that D explains
+_CANCELLED = 1e-4  # of a sum of squares: with less left, its last digits are rounding error
+
+
+@dataclass(frozen=True)
+class Adjusted:
+    """J adjusted columns, which are never stored: they are `mixture` times those of `columns`."""
+
+    rows: Rows
+    columns: ByRow[list[Columns]]  # D, and then the J, within strata
+    weights: ByRow[Array]
+    coefficients: Array  # (K, J): of the columns on D
+    mixture: Array  # (J, K + J)
+    gram: Array  # (J, J): the adjusted columns' weighted cross products
+    explained: float  # the sum of squares that D takes from the last
+
+    @classmethod
+    def of(
+        cls, rows: Rows, columns: ByRow[list[Columns]], weights: ByRow[Array], products: Array
+    ) -> "Adjusted":
+        k = rows.held.k
+        ridge = (_ROUNDING * np.trace(products[:k, :k]) + TINY) * np.eye(k)
+        coefficients = np.linalg.solve(products[:k, :k] + ridge, products[:k, k:])
+        gram = products[k:, k:] - products[k:, :k] @ coefficients
+        left = np.diag(gram) > 10 * _ROUNDING * np.diag(products)[k:]
+        mixture = np.hstack([-coefficients.T, np.eye(len(gram))]) * left[:, None]
+        explained = products[-1, -1] - gram[-1, -1]
+        gram *= left * left[:, None]
+        return cls(rows, columns, weights, coefficients, mixture, gram, explained)
+
+    @property
+    def average(self) -> Array:
+        """(K,): the coefficients of the last column, which is the response."""
+        return self.coefficients[:, -1]
+
+    def residual(self) -> ByRow[Array]:
+        """Return the last column's values."""
+        return self.rows.by_row(_mixed, self.columns, self.mixture[-1])
+
+    def slopes(self, combinations: Array | None = None) -> Future[Slopes]:
+        """Regress the last column on each other alone; or the last of some (M, J) combinations."""
+        mixture, gram = self.mixture, self.gram
+        if combinations is not None:
+            mixture, gram = combinations @ mixture, combinations @ gram @ combinations.T
+        each = Regressions(mixture, gram[-1, :-1], np.abs(np.diag(gram)[:-1]) + TINY)
+        finish = partial(each.slopes, self.rows.held.design, self.columns.held, self.weights.held)
+        return self.rows.reduce(_slope_sums, each, self.columns, self.weights).then(finish)
+
+
+def _within_strata(
+    block: Trial, columns: Sequence[Columns], response: Array, weights: Array, less: Array | None
+) -> list[Columns]:
+    response = response if less is None else response - block.centred @ less
+    every = [Columns(block.centred), *columns, Columns(response[:, None])]
+    if block.design.strata is None:
+        return every
+    return [Columns(block.design.centre(column_values(every).T, weights))]
+
+
+def _products(block: Trial, columns: Sequence[Columns], weights: Array) -> Array:
+    return column_products(columns, weights)
+
+
+def _slope_sums(
+    block: Trial, each: Regressions, columns: Sequence[Columns], weights: Array
+) -> tuple[Array, Array]:
+    return each.sums(block.design, columns, weights)
+
+
+def _mixed(block: Trial, columns: Sequence[Columns], mixture: Array) -> Array:
+    values = np.empty(block.n)
+    for at in row_blocks(block.n, len(mixture)):
+        np.dot(mixture, column_values(columns, at), out=values[at])
+    return values
+
+
+def adjust(
+    rows: Rows, columns: ByRow[list[Columns]] | None, response: ByRow[Array], weights: ByRow[Array]
+) -> Future[Adjusted]:
+    """Return any columns, and then a response, less their least squares on D within strata."""
+
+    def once(less: Array | None) -> Future[Adjusted]:
+        every = rows.by_row(_within_strata, columns or (), response, weights, less)
+        return rows.reduce(_products, every, weights).then(
+            partial(Adjusted.of, rows, every, weights)
+        )
+
+    def checked(first: Adjusted) -> Future[Adjusted]:
+        if first.gram[-1, -1] >= _CANCELLED * first.explained:
+            return Future.of(first)
+
+        # An average effect that dwarfs the rest has taken the digits of a sum of squares.
+        def restored(second: Adjusted) -> Adjusted:
+            second.coefficients[:, -1] += first.average
+            return second
+
+        return once(first.average).then(restored)
+
+    return once(None).then(checked)
+
+
+def adjust_block(
+    trial: Trial, response: Array, weights: Array | None = None, columns: Sequence[Columns] = ()
+) -> Adjusted:
+    """As `adjust`, for plain arrays. The weights are the design's, unless they are given."""
+    weights = trial.design.w if weights is None else weights
+    return adjust(Rows(trial), ByRow(list(columns)), ByRow(response), ByRow(weights)).result()
+
+
+def less_average(trial: Trial, values: Array) -> Array:
+    """Return what a constant effect leaves of (n,) values, within strata."""
+    return adjust_block(trial, values).residual().held

@@ -1,0 +1,76 @@
+"""What each row's residual is multiplied by in its AIPW score: S^-1 D, cleared of the strata."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from sitr._arrays import TINY, row_dot
+from sitr._typing import Array
+from sitr.trial.design._design import Design, share_weights
+
+
+def inverse_weights(design: Design, centred: Array) -> Array:
+    """Return S^-1 D by row. D lies in the range of a singular S, so a tiny ridge is harmless."""
+    variance = design.propensity.variance + 1e-12 * np.eye(centred.shape[1])
+    if centred.shape[1] == 1:
+        return np.divide(centred, variance[:, 0], out=variance[:, 0] if len(variance) > 1 else None)
+    if len(variance) == 1:
+        return centred @ np.linalg.inv(variance[0])
+    return np.linalg.solve(variance, centred[:, :, None])[:, :, 0]
+
+
+def with_random_blocks(design: Design, d: Array) -> Design:
+    """Treat blocks as pairs are, if their arms look to have been drawn one by one.
+
+    Taking out all of their levels would then cost 1/m of the information, though they had none.
+    """
+    if design.strata is None or not design.propensity.stated:
+        return design
+    sampled = replace(design, blocks_are_sampled=True)
+    if not (blocks := sampled.whole & ~design.whole).any():
+        return design
+    means = [(each - design.centre(each))[blocks] for each in (d, inverse_weights(design, d))]
+    # A block's imbalance is 1 on average for a coin, and 0 for fixed numbers.
+    imbalance = np.vdot(*means) / d.shape[1] / len(np.unique(design.strata[blocks]))
+    return sampled if imbalance > 1 / 2 else design
+
+
+def loadings(design: Design, d: Array, noise: Array) -> Array:
+    """Return (n, K) values L for the centred treatment `d`, such that L D' has mean I."""
+    loading = inverse_weights(design, d)
+    if design.strata is None:
+        stretch = design.propensity.stretch
+        return loading if stretch is None else np.dot(loading, stretch)
+    if design.propensity.stated:
+        return _without_imbalance(design, d, loading, noise)
+    # Observed shares leave no imbalance. A stratum without an arm says nothing on it, so the others
+    # speak for it.
+    return loading @ np.linalg.pinv((d.T * design.w) @ loading / design.n, 1e-9)
+
+
+def _without_imbalance(design: Design, d: Array, loading: Array, noise: Array) -> Array:
+    """Take each stratum's mean out of the loadings, so that its level cancels in their sum.
+
+    That mean is 0 where arms were dealt in fixed numbers. Where they were drawn one by one, it
+    takes 1/m of the effect from a stratum of m, which strata of the same size together give back.
+    """
+    strata, sizes = design.strata, design.stratum_sizes
+    assert strata is not None
+    means = loading - design.centre(
+        loading, share_weights(design.weights, strata, design.clusters, d)
+    )
+    if (small := design.whole).any():  # Their levels are random effects, as in a mixed model.
+        means[small] *= _reliability(design, noise)[small, None]
+    within, size = loading - means, sizes[strata]
+    kept = np.bincount(size, design.w * row_dot(within, d)) / d.shape[1]
+    kept /= np.bincount(size, design.w) + TINY
+    return within / np.maximum(kept, 1 / 2)[size, None]  # Pairs lose a half, and none loses more.
+
+
+def _reliability(design: Design, noise: Array) -> Array:
+    """Return (n,): the share of the variance of a stratum's mean that is due to its level."""
+    assert design.strata is not None
+    weights = design.w * design.whole
+    correlation = design.correlation(noise - np.average(noise, weights=weights), weights)
+    rows = np.bincount(design.strata)[design.strata]
+    return rows * correlation / (1 + (rows - 1) * correlation)

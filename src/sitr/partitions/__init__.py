@@ -1,1 +1,0 @@
-"""A trial that is a Dask DataFrame: reading it, and summing over it in passes. Private."""

@@ -1,0 +1,171 @@
+"""The `Rows` of a Dask DataFrame: a sample in memory, and passes over the rest."""
+
+import threading
+from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property, partial, reduce
+from typing import Any, NamedTuple, Self, TypeVar
+
+import numpy as np
+
+from sitr._sizes import PARTITIONED, Effort
+from sitr._sums import add
+from sitr._typing import Array
+from sitr.rows._by_row import ByRow, Formula, held_values
+from sitr.rows._dask_table import DaskTable
+from sitr.rows._future import Future
+from sitr.rows._roles import Chunk
+from sitr.rows._rows import Rows
+from sitr.rows._survey import Reading, chunks
+from sitr.smoothing._engine import current_engine, using
+from sitr.trial._folds import PARTS, random_stream
+from sitr.trial._trial import Trial
+from sitr.trial.design._design import Design
+from sitr.trial.design._randomization import Randomization
+from sitr.trial.tables._tables import Table
+
+_T = TypeVar("_T")
+
+
+class _Block(NamedTuple):
+    trial: Trial
+    table: Table  # the user's covariates
+
+
+_TRIAL, TABLE = (Formula(getattr, (Formula(None), name)) for name in _Block._fields)
+
+
+@dataclass(frozen=True)
+class Layout:
+    """All that turns any rows into a `Trial`, on the whole trial's scale."""
+
+    reading: Reading
+    centre: Array
+    scale: Array
+    correlation: Array
+    observed: Randomization  # by stratum
+
+    def trial(self, rows: Chunk) -> Trial:
+        reading, given = self.reading, rows.given
+        x, arm = reading.encoding.encode(given.table), reading.arms.read(given.treatment)
+        x -= self.centre
+        x *= 1 / self.scale
+        stratum = reading.stratum(rows)
+        propensity = rows.propensity or (
+            self.observed if stratum is None else self.observed.block(stratum)
+        )
+        return Trial(
+            x=x,
+            centre=self.centre,
+            scale=self.scale,
+            correlation=self.correlation,
+            y=given.outcome.values,
+            centred=reading.arms.expand(arm) - propensity.mean,
+            arm=arm,
+            design=Design(len(arm), propensity, reading.weights(rows), wide_strata=stratum),
+            known_baseline=given.known,
+            columns=given.outcome.columns,
+        )
+
+
+def _partition_sums(
+    layout: Layout, statistics: list[Formula], backend: str, frame: Any, number: int
+) -> list[Any] | None:
+    """Return the sums over a partition's rows, less those that are held in memory."""
+    reading = layout.reading
+    rows = reading.roles.read(frame, reading.arms)
+    others = rows.given.kept & ~reading.is_held(number, len(frame))
+
+    def sums(chunk: Chunk) -> list[Any]:
+        block, known = _Block(layout.trial(chunk), chunk.given.table), dict[Formula, Any]()
+        return [statistic.evaluate(block, known) for statistic in statistics]
+
+    with using(backend, 1):  # Dask has the cores, and gives each partition one.
+        return reduce(add, map(sums, chunks(rows, others, len(layout.centre))), None)
+
+
+class Passes:
+    """The statistics that wait for the next pass. A copy, or a pickle, has no table."""
+
+    def __init__(self, source: tuple[DaskTable, Layout] | None = None):
+        self._source, self._lock = source, threading.RLock()
+        self._asked: list[tuple[Formula, Any, Future[Any]]] = []
+        self._summed: deque[tuple[Future[Any], Any]] = deque()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Passes, ()
+
+    def ask(self, statistic: Formula, held_sums: _T) -> Future[_T]:
+        with self._lock:
+            self._asked.append((statistic, held_sums, future := Future[_T](self)))
+        return future
+
+    def work_for(self, future: Future[Any]) -> None:
+        """All that follows from one pass is done before the next, which it may add to."""
+        with self._lock:
+            while not future.done:
+                if self._summed:
+                    Future.set(*self._summed.popleft())
+                else:
+                    self._make_pass()
+
+    def _make_pass(self) -> None:
+        if self._source is None:
+            raise ValueError(
+                "this needs another pass over the table, which a model from fit_partitions does "
+                "not keep when it is copied or pickled. Ask the model that was fitted"
+            )
+        if not self._asked:
+            raise RuntimeError("a result is awaited that no statistic leads to")
+        (table, layout), backend = self._source, current_engine().backend
+        statistics, held, futures = map(list, zip(*self._asked, strict=True))
+        others = table.sum(partial(_partition_sums, layout, statistics, backend))
+        self._asked = []
+        self._summed.extend(zip(futures, add(held, others), strict=True))
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class DaskRows(Rows):
+    passes: Passes
+    total: int  # rows
+    strata: int  # that span partitions
+    rarity: float  # how many times larger a sample must be, for an arm or an event that is rare
+    block: Formula = _TRIAL
+
+    @property
+    def size(self) -> int:
+        return self.total
+
+    @property
+    def n_wide_strata(self) -> int:
+        return self.strata
+
+    @property
+    def effort(self) -> Effort:
+        return PARTITIONED
+
+    def reduce(self, statistic: Callable[..., _T], *arguments: Any) -> Future[_T]:
+        held = statistic(self.held, *held_values(arguments))
+        return self.passes.ask(Formula.of(statistic, self.block, *arguments), held)
+
+    def cross_fitted(self, held: _T, function: Callable[..., _T], *arguments: Any) -> ByRow[_T]:
+        return ByRow(held, Formula.of(function, self.block, *arguments))
+
+    def map(self, function: Callable[..., Trial], *arguments: Any) -> Self:
+        changed = self.by_row(function, *arguments)
+        assert changed.formula is not None
+        return replace(self, held=changed.held, block=changed.formula)
+
+    @cached_property
+    def fold(self) -> ByRow[Array]:
+        return self.cross_fitted(self.folds.fold, _random_folds, self.seed, self.folds.count)
+
+    def _draw(self, size: int) -> Array:
+        return self.folds.sample(self.folds.share_for(size * self.rarity))
+
+
+def _random_folds(block: Trial, seed: int, count: int) -> Array:
+    """Among so many rows, chance balances the folds."""
+    rng = random_stream(seed, f"deal {block.n}")
+    return rng.integers(PARTS, size=block.n, dtype=np.uint8) % count

@@ -1,0 +1,151 @@
+"""Which of a table's columns is what, and reading a partition by that."""
+
+from collections.abc import Callable, Hashable, Mapping
+from dataclasses import dataclass, replace
+from numbers import Real
+from typing import Any
+
+from sitr._document import listed
+from sitr._typing import Array
+from sitr.trial._arguments import Given, RawTrial
+from sitr.trial._basis import Arms, require_present
+from sitr.trial._outcome import OutcomeReader
+from sitr.trial._propensity import columns_of_arms, state_randomization
+from sitr.trial.design._randomization import Randomization
+from sitr.trial.tables._columns import Column, is_number, read_column
+from sitr.trial.tables._tables import read_table
+
+
+def _require_column(table: Any, name: Any, role: str) -> None:
+    if not isinstance(name, str | tuple | Real):
+        raise TypeError(f"{role} must be the name of a column; got {type(name).__name__}")
+    if (count := list(table.columns).count(name)) != 1:
+        found = (
+            f"the table has {count} columns of that name" if count else "there is no such column"
+        )
+        raise ValueError(f"{role} is {name!r}, but {found}. It has {listed(list(table.columns))}")
+
+
+def _named_by(propensity: Any) -> list[str]:
+    """Return the columns that a propensity names."""
+    if isinstance(propensity, Mapping):
+        propensity = list(propensity.values())
+    each = propensity if isinstance(propensity, list | tuple) else [propensity]
+    return [value for value in each if isinstance(value, str)]
+
+
+@dataclass(frozen=True)
+class Roles:
+    outcome: Hashable
+    treatment: Hashable
+    covariates: Any
+    propensity: Any
+    strata: Hashable | None
+    sample_weight: Hashable | None
+    baseline: Callable[[Any], Any] | None  # the user's f*
+    score: OutcomeReader
+    columns: Mapping[str, Hashable]  # the names of the rest of the outcome, by `fit`'s keyword
+
+    def checked(self, table: Any) -> "Roles":
+        if not (hasattr(table, "to_delayed") and hasattr(table, "columns")):
+            raise TypeError(
+                f"table must be a Dask DataFrame; got {type(table).__name__}. Open Parquet files "
+                "with dask.dataframe.read_parquet, and use fit for a table in memory"
+            )
+        given = self.covariates
+        if hasattr(given, "columns") or not (
+            names := [given] if isinstance(given, str) else list([] if given is None else given)
+        ):
+            raise ValueError(
+                "covariates must list the columns that were measured before randomization"
+            )
+        roles: dict[Hashable, str] = {}
+        for role, name in [
+            ("outcome", self.outcome),
+            ("treatment", self.treatment),
+            *(("a covariate", name) for name in names),
+        ]:
+            _require_column(table, name, role)
+            if name in roles:
+                raise ValueError(f"column {name!r} is given twice: as {roles[name]}, and as {role}")
+            roles[name] = role
+        optional = {"strata": self.strata, "sample_weight": self.sample_weight, **self.columns}
+        for role, name in optional.items():
+            if name is not None:
+                _require_column(table, name, role)
+        if hasattr(self.propensity, "to_delayed"):
+            raise TypeError("propensity must be in the table, and be given by its column's name")
+        for name in _named_by(self.propensity):
+            _require_column(table, name, "propensity")
+        return replace(self, covariates=names)
+
+    def needed(self, table: Any) -> Any:
+        """Return the table without its other columns. To reorder these would copy them."""
+        named = {self.outcome, self.treatment, self.strata, self.sample_weight, *self.covariates}
+        named.update(_named_by(self.propensity), self.columns.values())
+        columns = [name for name in table.columns if name in named]
+        return table if len(columns) == len(table.columns) else table[columns]
+
+    def among(self, arms: Arms, n: int) -> "Roles":
+        """Give a propensity that needs no rows, or names several columns, as a dict by arm."""
+        propensity, labels = self.propensity, list(arms.labels)
+        if propensity is None or callable(propensity) or isinstance(propensity, Mapping):
+            return self
+        if names := _named_by(propensity):
+            if isinstance(propensity, str) and arms.k == 1:
+                return self
+            if len(names) != len(labels):
+                raise ValueError(
+                    f"propensity must name a column for each of the arms {labels}, as a dict by "
+                    f"arm; got {propensity!r}"
+                )
+            chances = [names[j] for j in columns_of_arms(tuple(names), labels)]
+        elif not is_number(propensity) and len(propensity) != len(labels):
+            raise ValueError(
+                "chances by row must be in the table: give propensity their column's name"
+            )
+        else:
+            others = state_randomization(propensity, arms, None, n).mean[0]
+            chances = [1 - others.sum(), *others]
+        return replace(self, propensity=dict(zip(labels, chances, strict=True)))
+
+    def arguments(self, frame: Any) -> RawTrial:
+        """Return those of `fit`, for some rows."""
+        propensity = self.propensity
+        if isinstance(propensity, str):
+            propensity = frame[[propensity]]
+        elif isinstance(propensity, Mapping):
+            propensity = {
+                a: frame[stated] if isinstance(stated, str) else stated
+                for a, stated in propensity.items()
+            }
+        named = {"y": self.outcome, "treatment": self.treatment, **self.columns}
+        named |= {"strata": self.strata, "sample_weight": self.sample_weight}
+        given = {role: frame[name] for role, name in named.items() if name is not None}
+        # Only a function of the user's needs the covariates as a frame, which is a copy.
+        wanted = callable(self.baseline) or callable(propensity)
+        X = frame[self.covariates] if wanted else {name: frame[name] for name in self.covariates}
+        return RawTrial.of({"X": X, "propensity": propensity, **given}, self.columns)
+
+    def read(self, frame: Any, arms: Arms | None = None) -> "Chunk":
+        """Read every row, so that an error counts them as the partition does."""
+        raw, strata, stated = self.arguments(frame), None, None
+        given = Given.read(raw, read_table(raw.X), self.baseline, self.score, whole=False)
+        if raw.strata is not None:
+            require_present(strata := read_column(raw.strata, "strata", labels=True), "strata")
+        if arms is not None and raw.propensity is not None:
+            stated = state_randomization(raw.propensity, arms, raw.X, len(frame))
+        return Chunk(given, strata, stated)
+
+
+@dataclass(frozen=True)
+class Chunk:
+    """Some of a partition's rows, as they were read."""
+
+    given: Given
+    strata: Column | None
+    propensity: Randomization | None  # if it is stated
+
+    def take(self, rows: Array) -> "Chunk":
+        strata, stated = (by_row and by_row.take(rows) for by_row in (self.strata, self.propensity))
+        return Chunk(self.given.take(rows), strata, stated)  # type: ignore[arg-type]

@@ -1,0 +1,243 @@
+"""A censored time to an event: its restricted mean (RMST), or survival, up to a horizon.
+
+The target is replaced by an augmented IPCW pseudo-outcome, which `nuisance/_censoring.py` makes.
+"""
+
+from collections.abc import Collection, Mapping
+from dataclasses import asdict, dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from sitr._arrays import TINY
+from sitr._document import Block, Table, percent
+from sitr._typing import Array
+from sitr._warn import warn
+from sitr.exceptions import DataWarning
+from sitr.nuisance._censoring import Censoring, PseudoOutcomes
+from sitr.rows._by_row import ByRow
+from sitr.rows._rows import Rows
+from sitr.scores._score import Completion, PseudoOutcome, Score, Unseen
+from sitr.trial._assemble import Study
+from sitr.trial._basis import Basis
+from sitr.trial._estimand import Estimand
+from sitr.trial._follow_up import FollowUp, read_follow_up
+from sitr.trial._horizon import check_horizon, falls_short
+from sitr.trial._outcome import Outcome, arm_names
+from sitr.trial._propensity import SURPRISE
+from sitr.trial._trial import Trial
+from sitr.trial._warnings import FEW_EVENTS
+from sitr.trial.tables._columns import read_column
+from sitr.trial.tables._durations import DAY, in_units_of, reported_unit, split_duration, unit_name
+
+_MANY = 0.01  # of the patients
+_FEW = 5  # patients
+_UNLIKE = 2.5  # times as many events: a coding or a unit of time differs by more, and few trials do
+
+
+@dataclass(frozen=True)
+class CensoredTime(PseudoOutcome):
+    columns = ("event",)
+    if_missing = ". For a patient who was lost, give the time of the last contact, as censored"
+    needs_memory = "a time to an event"
+
+    unit: np.timedelta64 | None = None  # of the horizon, if that was given as a duration
+
+    @classmethod
+    def around(cls, inner: Score, options: Mapping[str, Any], columns: Collection[str]) -> Score:
+        estimand = inner.estimand
+        asked = "event" in columns or estimand != Estimand(estimand.scale)
+        return cls(estimand, inner, split_duration(options["horizon"])[1]) if asked else inner
+
+    def reads(self) -> tuple[str, ...]:
+        return self.columns
+
+    def read(
+        self, y: Any, columns: Mapping[str, Any], n: int, like: Outcome | None = None
+    ) -> Outcome:
+        unit = DAY if self.unit is None else self.unit
+        times = in_units_of(reported_unit(unit), y, "y")
+        if (times is None) != (self.unit is None) and self.estimand.horizon is not None:
+            duration, number = ("y", "horizon") if self.unit is None else ("horizon", "y")
+            warn(
+                f"{duration} is a duration and {number} is a plain number, which is taken to be "
+                f"in {unit_name(unit)}",
+                DataWarning,
+            )
+        if times is None and self.unit is not None:
+            times = read_column(y, "y", n).numbers("y") * (unit / reported_unit(unit))
+        return super().read(y if times is None else times, columns, n, like)
+
+    def outcome_of(self, y: Array, columns: Mapping[str, Any], like: Outcome | None) -> Outcome:
+        if "event" not in columns:
+            raise ValueError(
+                "horizon and target are for a time to an event, and need event: whether each "
+                "patient's time is of an event. Pass event, or a structured array as y"
+            )
+        estimand, known = self.estimand, None if like is None else like.labels["event"]
+        follow_up = read_follow_up(y.copy(), columns["event"], known)
+        follow_up = _as_meant(follow_up, estimand)
+        given = {"time": follow_up.time, "event": follow_up.event}, {"event": follow_up.label}
+        if estimand.horizon is None:  # `check` refuses it, and offers one.
+            return Outcome(estimand, y, *given)
+        return Outcome(estimand, follow_up.cut(estimand), *given, (0.0, estimand.longest))
+
+    def check(self, outcome: Outcome, basis: Basis, arm: Array, weights: Array) -> None:
+        y, names = outcome.values, arm_names(basis, int(arm.max()) + 1)
+        check_horizon(_follow_up(outcome), self.estimand.horizon, arm, names, weights)
+        if np.ptp(y) == 0:
+            raise ValueError(
+                f"{self.estimand.name_of('the outcome')} is {y[0]:g} for every patient, so "
+                "there is no effect to estimate. Choose another horizon"
+            )
+        self.inner.check(outcome, basis, arm, weights)
+
+    def complete(self, rows: Rows, outcome: Outcome) -> Completion:
+        follow_up, horizon = _follow_up(outcome), self.estimand.horizon
+        assert horizon is not None
+        if not follow_up.lost_by(horizon).any():
+            return Completion(rows)
+        likeliest = Censoring.of(rows, follow_up, self.estimand)
+        models = likeliest.where_informative(arms := likeliest.arms())
+        found = models.outcomes(arms)
+        _warn_if_out_of_sight(*likeliest.out_of_sight(arms), rows.held.n)
+        _warn_if_few_rule(found, rows.held)
+        return _Weighted(rows.map(_completed, ByRow(found)), models)
+
+    def unlike(self, usual: float, trial: Trial) -> list[str]:
+        longest, w = self.estimand.longest, trial.design.w
+        shares = np.array([usual, np.average(trial.y, weights=w)]) / longest
+        old, new = shares = shares.clip(1 / (trial.n + 1), trial.n / (trial.n + 1))
+        hazards = -np.log(shares)
+        error = np.sqrt(max(old * (1 - old), (trial.y / longest).var()) * (w @ w)) / trial.n
+        if hazards.max() < _UNLIKE * hazards.min() or abs(new - old) < SURPRISE * error:
+            return []
+        return [
+            f"{self.estimand.name_of('the outcome')} is {new * longest:.3g}, where "
+            f"{old * longest:.3g} was expected. Check that the times are in the same unit, and "
+            "that the events are coded alike"
+        ]
+
+    def meaning(self, study: Study) -> list[str]:
+        return [
+            f"Effects are {self.estimand.scale}s.",
+            *["1 is no effect."] * self.estimand.is_ratio,
+        ]
+
+    def coding(self, study: Study) -> list[str]:
+        event = (
+            f"An event is where {study.column_names['event']} is {study.outcome.labels['event']}."
+        )
+        return (
+            [event]
+            if self.unit is None
+            else [f"Times are in {unit_name(reported_unit(self.unit))}.", event]
+        )
+
+    def _counts(self, study: Study) -> tuple[Array, Array]:
+        """Return each arm's events by the horizon, and its patients who were censored before it."""
+        follow_up, arm, horizon = _follow_up(study.outcome), study.trial.arm, self.estimand.horizon
+        assert horizon is not None
+        count = partial(np.bincount, minlength=arm.max() + 1)
+        return count(arm[follow_up.events_by(horizon)]), count(arm[follow_up.lost_by(horizon)])
+
+    def details(self, study: Study) -> list[Block]:
+        sizes = np.bincount(study.trial.arm)
+        names = arm_names(study.basis, len(sizes), str)
+        rows = [
+            [name, f"{n:,}", *(f"{count:,} ({percent(count / n)})" for count in (a, b, n - a - b))]
+            for name, n, a, b in zip(names, sizes, *self._counts(study), strict=True)
+            if n
+        ]
+        table = Table(["", "patients", "events", "censored", "reached it"], rows)
+        return [" ".join([*self.coding(study), "To the horizon:"]), table]
+
+    def facts(self, study: Study) -> dict[str, Any]:
+        events, censored = (counts.tolist() for counts in self._counts(study))
+        label = study.outcome.labels["event"]
+        return asdict(self.estimand) | {"event": label, "events": events, "censored": censored}
+
+
+def _follow_up(outcome: Outcome) -> FollowUp:
+    follow_up = FollowUp.of(outcome)
+    assert follow_up is not None
+    return follow_up
+
+
+def _as_meant(follow_up: FollowUp, estimand: Estimand) -> FollowUp:
+    """Read the times that are at the horizon, which decide whether a patient passed it."""
+    if (horizon := estimand.horizon) is None:
+        return follow_up
+    # Either may have been stored in single precision, in which 0.2 is a little more than 0.2.
+    at = np.abs(follow_up.time - horizon) <= float(np.finfo(np.float32).eps) * horizon
+    time, event = np.where(at, horizon, follow_up.time), follow_up.event
+    if (
+        estimand.target == "survival"
+        and at.sum() >= _FEW
+        and event[at].all()
+        and time.max() == horizon
+    ):
+        warn(
+            f"no time passes the horizon, {horizon:g}, and all {at.sum():,} that reach it are "
+            "marked as events. They are taken as survivors whose times were cut there, since "
+            "otherwise no one survives. Mark them as censored to say so",
+            DataWarning,
+        )
+        event = event & ~at
+    return replace(follow_up, time=time, event=event)
+
+
+def _completed(block: Trial, found: PseudoOutcomes) -> Trial:
+    return replace(block, y=found.values, least_variance=found.least_variance)
+
+
+@dataclass(frozen=True)
+class _Weighted(Completion):
+    models: Censoring
+
+    def within(self, groups: ByRow[Array], count: int) -> Rows:
+        """Each group has its own baseline hazards, as it would have its own Kaplan-Meier curves."""
+        return self.rows.map(_completed, ByRow(self.models.outcomes(self.models.arms(groups.held))))
+
+    def unseen(self, groups: ByRow[Array], count: int) -> Unseen:
+        trial, follow_up, horizon = (
+            self.rows.held,
+            self.models.follow_up,
+            self.models.estimand.horizon,
+        )
+        assert horizon is not None
+        short = trial.sums_by_arm(groups.held, count, follow_up.time >= horizon) == 0
+        for group, arm in np.argwhere(short):
+            rows = np.flatnonzero((groups.held == group) & (trial.arm == arm))
+            short[group, arm] = len(rows) and falls_short(
+                follow_up.take(rows), trial.design.w[rows], horizon
+            )
+        return {"no one in an arm was followed to the horizon": short}
+
+
+def _warn_if_out_of_sight(count: int, expected: float, n: int) -> None:
+    if count > _MANY * n and expected > FEW_EVENTS:
+        warn(
+            f"censoring is heavy for some kinds of patient: of the {percent(count / n)} who were "
+            "likeliest to be censored, none was followed to the horizon. Their effects "
+            "rest on a model. An earlier horizon is safer",
+            DataWarning,
+        )
+
+
+def _warn_if_few_rule(found: PseudoOutcomes, trial: Trial) -> None:
+    """Count those who stand more for patients that were lost than for themselves."""
+    w, y = trial.design.w, found.values
+    means = np.bincount(trial.arm, w * y) / (np.bincount(trial.arm, w) + TINY)
+    squares = (w * (y - means[trial.arm])) ** 2
+    heavy = np.flatnonzero(found.weights > 2)
+    few = heavy[np.argsort(squares[heavy])[-_FEW:]]
+    if (share := squares[few].sum() / (squares.sum() + TINY)) > 1 / 2:
+        warn(
+            f"{len(few)} of {trial.n:,} patients carry {share:.0%} of the variance, since they "
+            "stand for others who were censored, with weights of up to "
+            f"{found.weights[few].max():.0f}. The intervals are rough, and an earlier "
+            "horizon is safer",
+            DataWarning,
+        )

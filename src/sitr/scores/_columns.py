@@ -1,0 +1,26 @@
+"""The columns that an outcome may have beside y. `fit`, `score` and `validate` all take these."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class OutcomeColumn:
+    """In the errors, {} is "model" or "rule"."""
+
+    flag: str  # on the command line
+    misplaced: str  # the error where the score does not read it
+    lacking: str  # the error where new patients lack it
+
+
+COLUMNS = {
+    "event": OutcomeColumn(
+        "observed",
+        "event was given, but the {} was not fitted to a time to an event",
+        "the {} was fitted to a time to an event, so these times need event",
+    ),
+    "exposure": OutcomeColumn(
+        "exposure",
+        "exposure is for counts: it needs scale='ratio', and no event",
+        "the {} was fitted with exposure, so these counts need theirs",
+    ),
+}

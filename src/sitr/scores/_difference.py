@@ -1,0 +1,59 @@
+"""Differences in the mean outcome, by AIPW. The working trial is the trial itself."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from sitr._arrays import row_dot
+from sitr._typing import Array
+from sitr.nuisance._aipw import AIPW
+from sitr.nuisance._level import LevelFit, fit_level
+from sitr.nuisance._terms import Terms
+from sitr.nuisance._unadjusted import shrunk_scores
+from sitr.rows._by_row import ByRow
+from sitr.rows._future import Future
+from sitr.rows._rows import Rows
+from sitr.scores._score import CrossFit, Fit, FittedScore, MakeBaseline, Score, Working
+from sitr.trial._assemble import Study
+from sitr.trial._outcome import Outcome
+from sitr.trial.design._estimate import Estimate
+
+
+@dataclass(frozen=True)
+class Difference(Score):
+    def fit(self, rows: Rows, outcome: Outcome, baseline: MakeBaseline) -> FittedScore:
+        return _FittedDifference(rows, baseline)
+
+    def meaning(self, study: Study) -> list[str]:
+        is_risk = study.outcome.possible == (0, 1)
+        return ["The outcome is 0 or 1, so effects are risk differences."] * is_risk
+
+
+@dataclass(frozen=True)
+class _FittedDifference(FittedScore):
+    baseline: MakeBaseline
+
+    def solve(self, fit: Callable[[Working], Fit]) -> Fit:
+        return fit(Working(self.rows, self.baseline))
+
+    def influence(self, effect: ByRow[Array]) -> AIPW:
+        return shrunk_scores(self.rows, self.baseline(self.rows).residual(effect), effect)
+
+    def held_out_influence(self, folds: CrossFit) -> AIPW:
+        return folds.scores
+
+    def average(
+        self, scores: AIPW, contrasts: Array, bound: float, groups: ByRow[Array] | None
+    ) -> Future[Estimate]:
+        return scores.mean(contrasts, groups).then(lambda mean: mean.within(-bound, bound))
+
+    def predicted_average(
+        self, effect: Array, contrast: Array, groups: Array, bound: float
+    ) -> Array:
+        w = self.rows.held.design.w
+        means = np.bincount(groups, w * row_dot(effect, contrast)) / np.bincount(groups, w)
+        return means.clip(-bound, bound)
+
+    def level(self, terms: Terms, offset: Array) -> LevelFit:
+        return fit_level(terms, offset)

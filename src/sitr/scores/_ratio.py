@@ -1,0 +1,204 @@
+"""Ratios of risks, rates or means. The learners fit the log ratio, by steps of Fisher scoring.
+
+Averages, values and scores are of the absolute effect that the ratio and the mean outcome imply.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from sitr._arrays import TINY, row_dot
+from sitr._checks import as_finite, require
+from sitr._typing import Array
+from sitr.nuisance._aipw import AIPW, BlockScores, Targets
+from sitr.nuisance._level import LevelFit, fit_log_level
+from sitr.nuisance._strata import without_levels
+from sitr.nuisance._terms import Terms
+from sitr.nuisance._unadjusted import normalised, shrunk_scores
+from sitr.rows._by_row import ByRow
+from sitr.rows._future import Future
+from sitr.rows._rows import Rows
+from sitr.rules._effect import EffectModel
+from sitr.scores._ratio_steps import LogLinear
+from sitr.scores._score import Fit, FittedScore, MakeBaseline, Score, Unseen, Working
+from sitr.trial._assemble import Study
+from sitr.trial._basis import Arms, Basis
+from sitr.trial._outcome import Outcome, arm_names
+from sitr.trial._trial import Trial
+from sitr.trial.design._estimate import Estimate, RatioEstimate
+from sitr.trial.tables._columns import read_column
+
+
+@dataclass(frozen=True)
+class Ratio(Score):
+    columns = ("exposure",)
+
+    def outcome_of(self, y: Array, columns: Mapping[str, Any], like: Outcome | None) -> Outcome:
+        require(~(y < 0), y, "y", "be 0 or more for scale='ratio'")
+        if (name := "exposure") not in columns:
+            return Outcome(self.estimand, y.copy())
+        exposure = as_finite(read_column(columns[name], name, len(y)).numbers(name), name)
+        require(exposure > 0, exposure, name, "be more than 0")
+        return Outcome(self.estimand, y / exposure, {name: exposure.copy()}, is_rate=True)
+
+    def check(self, outcome: Outcome, basis: Basis, arm: Array, weights: Array) -> None:
+        if not isinstance(basis, Arms):
+            raise ValueError(
+                "scale='ratio' is for arms, and not for a dose. Use scale='difference'"
+            )
+        super().check(outcome, basis, arm, weights)
+        if not (totals := np.bincount(arm, outcome.values)).all():
+            what = (
+                "has no event: y" if self.estimand.horizon is None else "does not last: its target"
+            )
+            raise ValueError(
+                f"{arm_names(basis, len(totals))[totals.argmin()]} {what} is 0 in every row, so it "
+                "has no ratio. Use scale='difference'"
+            )
+
+    def fit(self, rows: Rows, outcome: Outcome, baseline: MakeBaseline) -> FittedScore:
+        low, high = outcome.range
+        most = high if outcome.is_bounded and low == 0 else np.inf
+        return _FittedRatio(
+            rows, LogLinear.of(baseline(rows), outcome.columns.get("exposure"), most)
+        )
+
+    def value_weights(self, outcome: Outcome) -> Array | None:
+        return outcome.columns.get("exposure")
+
+    def meaning(self, study: Study) -> list[str]:
+        kind = "risk ratios" if study.outcome.possible == (0, 1) else "ratios of means"
+        return [f"Effects are {'rate ratios' if study.outcome.is_rate else kind}; 1 is no effect."]
+
+    def facts(self, study: Study) -> dict[str, Any]:
+        return {"scale": "ratio"}
+
+
+def _weighed_by_exposure(block: Trial, mean: Array, effect: Array, exposure: Array) -> Trial:
+    fitted = mean + row_dot(block.centred, effect)
+    return block.with_outcome(fitted + exposure * (block.y - fitted))
+
+
+def _stratum_factors(block: Trial, mean: Array, effect: Array) -> Array:
+    """Return (n,): each stratum's outcomes over their expected values, shrunk by empirical Bayes.
+
+    On this scale a stratum's level multiplies its effect too.
+    """
+    strata, w = block.design.strata, block.design.w
+    assert strata is not None
+    fitted = mean + row_dot(block.centred, effect)
+    expected, rows = np.bincount(strata, w * fitted) + TINY, np.bincount(strata)
+    factors = np.bincount(strata, w * block.y) / expected
+    within = w * (block.y - factors[strata] * fitted)
+    dispersion = within @ within / (expected @ (1 - 1 / rows.clip(1)) + TINY)
+    between = max(0, (expected @ (factors - 1) ** 2 - len(rows) * dispersion) / expected.sum())
+    return (1 + (factors - 1) * between / (between + dispersion / expected + TINY))[strata]
+
+
+def _by_person_time(block: Trial, exposure: Array) -> Trial:
+    weights = block.design.w * exposure
+    return replace(block, design=replace(block.design, weights=weights / weights.mean()))
+
+
+def _events(block: Trial, groups: Array, count: int) -> Array:
+    seen = True if block.imputed is None else ~block.imputed
+    return block.sums_by_arm(groups, count, seen & (block.y > 0))
+
+
+def _arm_means(
+    block: Trial, scores: BlockScores, at: slice, weights: Array, groups: Array | None
+) -> Targets:
+    """The targets are (groups or 1, J, arms) combinations of the arms' means."""
+    each = weights if groups is None or len(weights) == 1 else weights[groups[at]]
+    total = each.sum(axis=2)
+    moves = each[..., 1:] - total[..., None] * block.design.propensity.block(at).mean[:, None]
+    moves = np.broadcast_to(moves, (len(block.y[at]), *moves.shape[1:]))
+    return moves, scores.at_mean(block, at)[:, None] * total
+
+
+@dataclass(frozen=True)
+class _FittedRatio(FittedScore):
+    model: LogLinear
+
+    is_additive = False
+
+    def solve(self, fit: Callable[[Working], Fit]) -> Fit:
+        return self.model.solve(fit)
+
+    def differences(self, effect: ByRow[Array], at: slice = slice(None)) -> ByRow[Array]:
+        return self.rows.by_row(self.model.link.differences, self.model.mean, effect, at)
+
+    def _scores(self, rows: Rows, predictions: ByRow[Array]) -> AIPW:
+        mean, effect = self.model.mean, predictions
+        if (design := rows.held.design).strata is not None:
+            # What is added is the same throughout a stratum, so it cancels where arms are balanced.
+            # A factor on each row would let the largest count in a pair predict itself.
+            both = np.c_[mean.held, effect.held]
+            excess = _stratum_factors(rows.held, mean.held, effect.held) - 1
+            both += excess[:, None] * (both - design.centre(both))
+            mean, effect = ByRow(both[:, 0]), ByRow(both[:, 1:])
+        residual = without_levels(rows, rows.apply(np.subtract, rows.y, mean))
+        return replace(shrunk_scores(rows, residual.result(), effect), predictions=predictions)
+
+    def influence(self, effect: ByRow[Array]) -> AIPW:
+        rows, predictions, exposure = self.rows, self.differences(effect), self.model.exposure
+        if exposure is not None:  # A count's noise is weighed by it.
+            rows = rows.map(_weighed_by_exposure, self.model.mean, predictions, ByRow(exposure))
+        return self._scores(rows, predictions)
+
+    def scores_to_average(self, scores: AIPW, groups: ByRow[Array] | None, count: int) -> AIPW:
+        """A rate is events over exposure, so patients count by their person-time."""
+        if (exposure := self.model.exposure) is None:
+            return super().scores_to_average(scores, groups, count)
+        rows = self.rows_within(groups, count).map(_by_person_time, ByRow(exposure))
+        scores = self._scores(rows, scores.predictions)
+        return scores if groups is None else normalised(scores, groups, count)
+
+    def unseen(self, groups: ByRow[Array], count: int) -> Unseen:
+        events = self.rows.reduce(_events, groups, count).result()
+        what = "survivor" if "time" in self.rows.held.columns else "event"
+        return super().unseen(groups, count) | {f"an arm has no {what}": events == 0}
+
+    def average(
+        self, scores: AIPW, contrasts: Array, bound: float, groups: ByRow[Array] | None
+    ) -> Future[Estimate]:
+        """Return each arm's mean over the control's, by the delta method; NaN without both."""
+        arms = np.eye(self.rows.held.k + 1)
+
+        def means(weights: Array) -> Future[Estimate]:
+            return scores.mean_of(_arm_means, weights, groups, groups=groups)
+
+        def ratios(first: Estimate) -> Future[Estimate]:
+            levels = first.value.reshape(-1, len(arms))
+            inverse = 1 / np.where(levels > 0, levels, 1)
+            both = (levels[:, 1:] > 0) & (levels[:, :1] > 0)
+            value = np.where(both, levels[:, 1:] * inverse[:, :1], np.nan).ravel()
+            return means((arms[1:] - arms[0]) * inverse[:, None]).then(
+                lambda logs: RatioEstimate(
+                    value,
+                    logs.covariance * np.outer(value, value),
+                    logs.freedom,
+                    surplus=logs.surplus * value**2,
+                )
+            )
+
+        return means(arms[None]).then(ratios)
+
+    def predicted_average(
+        self, effect: Array, contrast: Array, groups: Array, bound: float
+    ) -> Array:
+        design, exposure = self.rows.held.design, self.model.exposure
+        w = design.w if exposure is None else design.w * exposure
+        control = self.model.mean.held - row_dot(design.propensity.mean, effect)
+        return 1 + np.bincount(groups, w * row_dot(effect, contrast)) / np.bincount(
+            groups, w * control
+        )
+
+    def constant(self, effect: EffectModel, average: Callable[[], Estimate]) -> EffectModel:
+        ratios = average().value
+        return replace(effect, average=np.log(ratios)) if (ratios > 0).all() else effect
+
+    def level(self, terms: Terms, offset: Array) -> LevelFit:
+        return fit_log_level(terms, offset, self.model.exposure)

@@ -1,0 +1,234 @@
+"""Fisher scoring for a log ratio g that varies.
+
+A step from g is least squares of k (D'g + y / mu - 1) on k D. Here k(x) stabilises the variance. As
+k D has mean 0 given x, a wrong mean outcome m cannot make a constant ratio seem to vary.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+from scipy.special import ndtr
+
+from sitr._arrays import TINY, index_of, row_dot
+from sitr._sizes import VARIANCE_ROWS, thinned
+from sitr._typing import Array
+from sitr._warn import warn
+from sitr.exceptions import ConvergenceWarning, DataWarning
+from sitr.nuisance._baseline import NoBaseline, OutcomeModel
+from sitr.rows._by_row import ByRow
+from sitr.rows._rows import Rows
+from sitr.rules._effect import EffectModel
+from sitr.scores._ratio_link import (
+    Link,
+    fit_constant,
+    in_memory,
+    likeliest_variance,
+    marginal_mean,
+    of_own_arm,
+    relative_means,
+)
+from sitr.scores._score import Fit, Working
+from sitr.trial._trial import Trial
+from sitr.trial._warnings import FEW_EVENTS
+
+_CUTS = ndtr(np.linspace(-4, 4, 32))  # quantiles of an index, close together in its tails
+
+_STEPS = 6  # Each is a whole fit. A ratio that needs more is running away.
+
+
+def _means_by(codes: Array, values: Array) -> Array:
+    """Return the mean of each row's group."""
+    return np.bincount(codes, values)[codes] / np.bincount(codes)[codes]
+
+
+def _bins(block: Trial, direction: Array, cuts: Array) -> Array:
+    return np.searchsorted(cuts, index_of(block.x, direction))
+
+
+def _corrected(mean: Array, bins: Array, factors: Array, most: float) -> Array:
+    return np.minimum(mean * factors[bins], most)
+
+
+def _toward_line(
+    block: Trial, log_ratios: Array, direction: Array, line: Array, bins: Array, kept: Array
+) -> Array:
+    straight = line[0] + np.outer(index_of(block.x, direction), line[1])
+    return straight + kept[bins, None] * (log_ratios - straight)
+
+
+def _working_trial(block: Trial, linearised: Array, usual: float) -> Trial:
+    factor = np.sqrt(linearised[0] / usual)
+    y, centred = linearised[1] * factor, block.centred * factor[:, None]
+    return replace(
+        block, y=y, centred=centred, known_baseline=None, stabiliser=factor, least_variance=None
+    )
+
+
+def _events_below(block: Trial, link: Link, log_ratios: Array, least: Array) -> Array:
+    """Count each arm's patients with events, where its share of m is under `least`.
+
+    Also return the count that the other arms' there imply, under a constant ratio.
+    """
+    propensity, eventful = block.design.propensity.mean, (block.y > 0)[:, None]
+    fitted, usual = (
+        relative_means(propensity, g) for g in (link.near(log_ratios), link.constant[None])
+    )
+    # A share that is merely low may have no events by chance.
+    below = (fitted < np.minimum(least, usual / FEW_EVENTS)) & eventful
+    shares = usual * np.c_[1 - propensity.sum(axis=1), propensity]
+    is_own = block.arm[:, None] == np.arange(block.k + 1)
+    return np.sum([below & is_own, (below & ~is_own) * shares / (1 - shares + TINY)], axis=1)
+
+
+def _gap(working: Trial, gaps: Array) -> float:
+    """Return the size of (n, K) gaps in the log ratio, in standard errors of a single row."""
+    return float(np.sqrt(np.mean(row_dot(working.centred, gaps) ** 2) / working.y.var()))
+
+
+@dataclass(frozen=True)
+class LogLinear:
+    rows: Rows
+    link: Link
+    mean: ByRow[Array]  # m, held out
+    exposure: Array | None  # (n,), over its arm's mean, since treatment may change it
+
+    @classmethod
+    def of(cls, baseline: OutcomeModel, exposure: Array | None, most: float) -> Self:
+        rows, trial, w = baseline.rows, baseline.rows.held, baseline.rows.held.design.w
+        if exposure is not None:
+            usual = np.bincount(trial.arm, w * exposure) / np.bincount(trial.arm, w)
+            exposure = exposure / usual[trial.arm]
+        constant, arm_mean = fit_constant(baseline, exposure)
+        size = 1.0 if exposure is None else exposure
+        family = (1, 0.0) if most < np.inf else likeliest_variance(trial.y, arm_mean.held, size)
+        mean = rows.by_row(marginal_mean, arm_mean, constant, most)
+        return cls(rows, Link(constant, most, *family), mean, exposure)
+
+    def _sample(self, size: int) -> Self:
+        if (rows := self.rows.sample(size)) is self.rows:
+            return self
+        some = self.rows.sampled(size)
+        exposure = None if self.exposure is None else self.exposure[some]
+        return replace(self, rows=rows, mean=ByRow(self.mean.held[some]), exposure=exposure)
+
+    def _bins(self, direction: Array) -> ByRow[Array]:
+        cuts = np.quantile(index_of(self.rows.held.x, direction), _CUTS)
+        return self.rows.by_row(_bins, direction, cuts)
+
+    def _along(self, by_row: ByRow[Array], log_ratios: Array) -> Self:
+        """Correct m along an index, where the outcomes contradict it, and even out exposure.
+
+        The effect bends m there, as the level's terms may not. An m that is too low lengthens each
+        step in proportion, and past twice they diverge. One that is too high stalls them.
+        """
+        trial, exposure, weights = self.rows.held, self.exposure, self.rows.held.design.w
+        bins = by_row.held
+        if exposure is not None:
+            cells = bins * (trial.k + 1) + trial.arm
+            exposure = exposure * _means_by(bins, exposure) / _means_by(cells, exposure)
+            weights = weights * exposure
+        shares = relative_means(trial.design.propensity.mean, self.link.near(log_ratios))
+        y, fitted = weights * trial.y, weights * self.mean.held * of_own_arm(shares, trial.arm)
+        terms = y, fitted, weights * fitted, (y - fitted) ** 2
+        seen, expected, spread, squares = (
+            np.bincount(bins, each, len(_CUTS) + 1) + TINY for each in terms
+        )
+        dispersion = np.median((squares / spread)[bins[thinned(trial.n)]])
+        event, by_chance = dispersion * spread / expected, 2**2 * dispersion * spread
+        real = np.maximum(1 - by_chance / ((seen - expected) ** 2 + TINY), 0)
+        factors = ((np.maximum(seen, 0) + event) / (expected + event)) ** real
+        mean = self.rows.apply(_corrected, self.mean, by_row, factors, self.link.most)
+        return replace(self, mean=mean, exposure=exposure)
+
+    def _tamed(
+        self, direction: Array, bins: ByRow[Array], log_ratios: ByRow[Array]
+    ) -> ByRow[Array]:
+        """Shrink them toward a line along the index, where there are next to no events.
+
+        A step from there only echoes its start, so one fit's noise would be a finding in the next.
+        """
+        trial = self.rows.held
+        some = (eventful := np.flatnonzero(trial.y > 0))[thinned(len(eventful))]
+        columns = np.c_[np.ones(len(some)), index_of(trial.x, direction)[some]]
+        line = np.linalg.lstsq(columns, log_ratios.held[some])[0]
+        events = (
+            np.bincount(bins.held[eventful], minlength=len(_CUTS) + 1) * self.rows.size / trial.n
+        )
+        return self.rows.by_row(
+            _toward_line, log_ratios, direction, line, bins, events / (events + 1)
+        )
+
+    def _working(self, log_ratios: ByRow[Array] | Array) -> Working:
+        """Return the trial whose effect is a step from each row's log ratios, or (1, K) for all."""
+        linearised = self.rows.by_row(
+            self.link.linearised, self.mean, in_memory(self.exposure), log_ratios
+        )
+        usual = np.average(linearised.held[0], weights=self.rows.held.design.w)
+        return Working(self.rows.map(_working_trial, linearised, usual), NoBaseline)
+
+    def _steps(
+        self, fit: Callable[[Working], Fit], start: ByRow[Array] | Array, used: Self
+    ) -> tuple[Fit, list[float]]:
+        """Step from some log ratios and `used`'s m. Return the last fit, and each step's gap.
+
+        That is from the step's fit to the log ratios that it stands for. The steps end when it is
+        within the trial's error. Where an arm has no events, that is once about one is expected.
+        """
+        found, gaps, rows = fit(working := used._working(start)), [], self.rows
+        while found.varies:
+            linear = rows.at(found.effect)
+            better = self._along(bins := self._bins(found.direction), linear.held)
+            end = rows.by_row(self.link.after_step, better.mean, used.mean, start, linear)
+            gaps.append(_gap(working.rows.held, end.held - self.link.near(linear.held)))
+            if not self._matters(gaps[-1]) or len(gaps) == _STEPS:
+                break
+            start = self._tamed(found.direction, bins, end)
+            found, used = fit(working := better._working(start)), better
+        if not found.varies and isinstance(start, ByRow):
+            # A step from a rough curve has long tails, which hide variation. So it cannot decide.
+            found = fit(used._working(self.link.constant[None]))
+        return found, gaps
+
+    def _matters(self, gap: float) -> bool:
+        return gap**2 * self.rows.size > 1
+
+    def _lacks_events(self, effect: EffectModel) -> bool:
+        """Whether an arm has none where the fit puts it lowest, though many were expected."""
+        trial, log_ratios = self.rows.held, self.rows.at(effect)
+        shares = relative_means(trial.design.propensity.mean, self.link.near(log_ratios.held))
+        eventful = [shares[(trial.arm == a) & (trial.y > 0), a] for a in range(trial.k + 1)]
+        least = np.array([each.min(initial=np.inf) for each in eventful])
+        if not (
+            many := _events_below(trial, self.link, log_ratios.held, least)[1] > FEW_EVENTS
+        ).any():
+            return False
+        given = self.link, log_ratios, least
+        return bool((self.rows.reduce(_events_below, *given).result()[0, many] <= 0).any())
+
+    def solve(self, fit: Callable[[Working], Fit]) -> Fit:
+        """A ratio that needs several steps mostly shows so in a sample, which takes them."""
+        start: ByRow[Array] | Array = self.link.constant[None]
+        used, some = self, self._sample(VARIANCE_ROWS)
+        if some is not self:
+            found, gaps = some._steps(fit, start, some)
+            if gaps and self._matters(gaps[0]):
+                start = self.rows.at(found.effect)
+                used = self._along(bins := self._bins(found.direction), start.held)
+                start = self._tamed(found.direction, bins, start)
+        found, gaps = self._steps(fit, start, used)
+        if found.varies and self._lacks_events(found.effect):
+            warn(
+                "one arm has no events among some kinds of patient. Their ratio may be 0 or "
+                "infinite, so read only the limit of its interval that is nearer to 1. "
+                "scale='difference' has no such trouble",
+                DataWarning,
+            )
+        elif len(gaps) == _STEPS and self._matters(gaps[-1]):
+            warn(
+                f"the ratio did not settle in {_STEPS} steps. For some patients it is extreme. "
+                "scale='difference' has no such trouble",
+                ConvergenceWarning,
+            )
+        return found

@@ -1,0 +1,60 @@
+"""The entries that every backend has. `_reference.py` defines what each computes."""
+
+from collections.abc import Sequence
+from typing import Protocol
+
+from sitr._typing import Array
+from sitr.smoothing._columns import Columns
+from sitr.smoothing._types import (
+    CellMoments,
+    LocalLinearFit,
+    LocalLinearInputs,
+    Problem,
+    Profile,
+    Request,
+)
+
+
+class Entries(Protocol):
+    """Arguments have been checked. An entry that returns None fills its last argument."""
+
+    def all_finite(self, array: Array, /) -> bool: ...
+
+    def local_linear(self, inputs: LocalLinearInputs, fit: LocalLinearFit, /) -> None: ...
+
+    def window_moments(
+        self,
+        index: Array,
+        columns: Array,
+        anchors: Array,
+        half_widths: Array,
+        degree: int,
+        orders: int,
+        /,
+    ) -> Array: ...
+
+    def profile(self, problem: Problem, request: Request, result: Profile, /) -> None: ...
+
+    def cell_moments(self, problem: Problem, request: Request, moments: CellMoments, /) -> None: ...
+
+    def cell_profile(
+        self, problem: Problem, request: Request, lines: Array, result: Profile, /
+    ) -> None: ...
+
+    def column_products(self, columns: Sequence[Columns], weights: Array, /) -> Array: ...
+
+    def slope_sums(
+        self,
+        columns: Sequence[Columns],
+        weights: Array,
+        mixture: Array,
+        slopes: Array,
+        sizes: Array,
+        /,
+    ) -> Array: ...
+
+    def curve_along(self, knots: Array, values: Array, x: Array, direction: Array, /) -> Array: ...
+
+    def knot_moments(
+        self, knots: Array, x: Array, direction: Array, columns: Sequence[Columns], /
+    ) -> Array: ...

@@ -1,0 +1,175 @@
+"""The arguments of `fit`, `score` and `validate`, and what is read from each row by itself."""
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from sitr._checks import as_finite, require
+from sitr._typing import Array
+from sitr._warn import warn
+from sitr.exceptions import DataWarning
+from sitr.trial._basis import Basis, require_present
+from sitr.trial._follow_up import structured_fields
+from sitr.trial._outcome import Outcome, OutcomeReader
+from sitr.trial._propensity import state_randomization
+from sitr.trial.design._design import share_weights
+from sitr.trial.design._randomization import Randomization, observe_randomization
+from sitr.trial.tables._columns import Column, Label, check_same_rows, read_column
+from sitr.trial.tables._spelling import warn_of_slips
+from sitr.trial.tables._tables import Table
+
+DESIGN_ARGUMENTS = ("propensity", "strata", "sample_weight", "groups")
+NO_WEIGHT = "sample_weight is zero in every row; some weights must be non-zero"
+
+
+def given_columns(arguments: Mapping[str, Any], names: Iterable[str]) -> dict[str, Any]:
+    return {name: arguments[name] for name in names if arguments.get(name) is not None}
+
+
+@dataclass(frozen=True)
+class RawTrial:
+    """The arguments, as the user gave them."""
+
+    X: Any
+    y: Any
+    treatment: Any
+    propensity: Any = None
+    strata: Any = None
+    sample_weight: Any = None
+    groups: Any = None
+    columns: Mapping[str, Any] = field(default_factory=dict)  # those of the outcome that were given
+    names: dict[str, str] = field(default_factory=dict)  # the user's, for y, treatment and event
+
+    @classmethod
+    def of(cls, arguments: Mapping[str, Any], outcome_columns: Iterable[str]) -> "RawTrial":
+        """Pick them from a function's arguments. A structured y becomes a time and an event."""
+        design = {name: arguments.get(name) for name in DESIGN_ARGUMENTS}
+        columns = given_columns(arguments, outcome_columns)
+        y, treatment = arguments["y"], arguments["treatment"]
+        names = {
+            "y": name_of(y, "the outcome"),
+            "treatment": name_of(treatment, "treatment"),
+            "event": name_of(columns.get("event"), "event"),
+        }
+        if parts := structured_fields(y):
+            if "event" in columns:
+                raise ValueError(f"y already holds the events, as {parts[1]!r}; leave out event")
+            names["y"], names["event"] = parts
+            y, columns["event"] = y[parts[0]], y[parts[1]]
+        return cls(arguments["X"], y, treatment, **design, columns=columns, names=names)
+
+    def check_rows(self) -> None:
+        design = {name: getattr(self, name) for name in DESIGN_ARGUMENTS}
+        check_same_rows(X=self.X, y=self.y, treatment=self.treatment, **design, **self.columns)
+
+    def randomization(
+        self,
+        basis: Basis,
+        expanded: Array,
+        n: int,
+        kept: Array | None,
+        weights: Array | None,
+        strata: Array | None,
+        clusters: Array | None = None,
+    ) -> Randomization:
+        """Return the stated one for the rows that are `kept` of n, or else that which they show.
+
+        `expanded` is their treatment's basis columns, and any `clusters` were randomized whole.
+        """
+        if self.propensity is None:
+            counted = share_weights(weights, strata, clusters, expanded)
+            return observe_randomization(expanded, strata, counted)
+        stated = state_randomization(self.propensity, basis, self.X, n)
+        return stated if kept is None else stated.take(kept)
+
+
+def read_weights(sample_weight: Any, n: int, whole: bool = True) -> Array | None:
+    """Unless these rows are the `whole` trial, all of their weights may be 0."""
+    if sample_weight is None:
+        return None
+    name = "sample_weight"
+    weights = as_finite(read_column(sample_weight, name, n).numbers(name), name)
+    require(weights >= 0, weights, name, "be 0 or more")
+    if whole and not weights.any():
+        raise ValueError(NO_WEIGHT)
+    return weights
+
+
+def read_codes(
+    values: Any, name: str, n: int, rows: Array | None = None
+) -> tuple[Array | None, tuple[Label, ...]]:
+    if values is None:
+        return None, ()
+    column = read_column(values, name, n, labels=True)
+    require_present(column, name)
+    codes, labels = (column if rows is None else column.take(rows)).coded()
+    warn_of_slips(codes, labels, name)
+    if column.values.dtype.kind == "f":
+        digits = np.finfo(column.values.dtype).nmant + 1
+        if (largest := np.abs(column.values).max()) >= 2.0**digits:
+            warn(
+                f"{name} are floats as large as {largest:.3g}, so different ones may have been "
+                "rounded to one. Read them as whole numbers, or as text",
+                DataWarning,
+            )
+    return codes, labels
+
+
+def name_of(values: Any, default: str) -> str:
+    name = getattr(values, "name", None)
+    return name if isinstance(name, str) and name else default
+
+
+@dataclass(frozen=True)
+class Given:
+    """What is read from each row by itself."""
+
+    table: Table
+    outcome: Outcome
+    treatment: Column
+    known: Array | None  # the user's f*
+    weights: Array | None
+
+    @classmethod
+    def read(
+        cls,
+        raw: RawTrial,
+        table: Table,
+        baseline: Callable[[Any], Any] | None,
+        score: OutcomeReader,
+        whole: bool = True,
+        like: Outcome | None = None,
+    ) -> "Given":
+        n, known = len(table), None
+        if n == 0:
+            raise ValueError("X has no rows")
+        outcome, treatment = (
+            score.read(raw.y, raw.columns, n, like),
+            read_column(raw.treatment, "treatment", n),
+        )
+        require_present(treatment, "treatment")
+        if baseline is not None:
+            name, known = "baseline(X)", baseline(raw.X)
+            known = np.full(n, known) if np.ndim(known) == 0 else known
+            known = as_finite(read_column(known, name, n).numbers(name), name)
+        return cls(table, outcome, treatment, known, read_weights(raw.sample_weight, n, whole))
+
+    @property
+    def kept(self) -> Array:
+        """Mark the rows whose weight is not 0."""
+        return np.ones(len(self.table), bool) if self.weights is None else self.weights > 0
+
+    def without_zero_weights(self) -> tuple["Given", Array | None]:
+        """Also return the positions of the rows that are left, unless all are."""
+        if self.weights is None or self.weights.all():
+            return self, None
+        return self.take(rows := np.flatnonzero(self.weights)), rows
+
+    def take(self, rows: Array) -> "Given":
+        known, weights = (
+            None if each is None else each[rows] for each in (self.known, self.weights)
+        )
+        table, outcome, treatment = self.table, self.outcome, self.treatment
+        return Given(table.take(rows), outcome.take(rows), treatment.take(rows), known, weights)

@@ -1,0 +1,83 @@
+"""Whether a trial's follow-up supports a horizon."""
+
+import numpy as np
+
+from sitr._typing import Array
+from sitr._warn import warn
+from sitr.exceptions import DataWarning
+from sitr.trial._follow_up import INCREDIBLE, NOISY, FollowUp
+
+_NEGLIGIBLE = 0.05  # of an arm
+_AT_RISK = 5  # patients whom each arm must still have at a horizon that is offered
+
+
+def _supported_horizon(arms: list[tuple[FollowUp, Array]]) -> str:
+    """Offer a round time at which each arm has a few patients, and is not heavily censored."""
+    latest = np.inf
+    for follow_up, weights in arms:
+        followed = follow_up.kaplan_meier(weights, of_censoring=True)
+        sound = followed.times[followed.before(followed.times) >= NOISY]
+        latest = min(
+            latest, sound[-1], np.sort(follow_up.time)[-min(_AT_RISK, len(follow_up.time))]
+        )
+    if latest <= 0:
+        return "The data support none"
+    unit = 10.0 ** (np.floor(np.log10(latest)) - 1)
+    return f"The data support horizon={np.floor(latest / unit + 1e-9) * unit:g}, or less"
+
+
+def falls_short(arm: FollowUp, weights: Array, horizon: float) -> bool:
+    """Follow-up may end before the horizon only if next to no one is left without an event."""
+    if (end := arm.time.max()) >= horizon or arm.event.all():
+        return False
+    return bool(arm.kaplan_meier(weights).before(end) * horizon >= _NEGLIGIBLE * end)
+
+
+def _probability_of_follow_up(arm: FollowUp, weights: Array, horizon: float) -> float:
+    """Return the probability of no censoring by the horizon, or until next to no one is left."""
+    ended = arm.lost_by(horizon) | arm.events_by(horizon)
+    if (reached := 1 - float(np.average(ended, weights=weights))) >= NOISY:
+        return reached  # a lower bound, which needs no sort
+    curve = arm.kaplan_meier(weights)
+    until = curve.times[curve.values < _NEGLIGIBLE].min(initial=horizon)
+    return float(arm.kaplan_meier(weights, of_censoring=True).before(until))
+
+
+def check_horizon(
+    follow_up: FollowUp, horizon: float | None, arm: Array, names: list[str], weights: Array
+) -> None:
+    """`names` are the arms', or the ranges of dose's."""
+    members = [np.flatnonzero(arm == a) for a in range(len(names))]
+    arms = [(follow_up.take(rows), weights[rows]) for rows in members]
+    if horizon is None:
+        raise ValueError(
+            "a time to an event needs a horizon: the time up to which arms are compared. "
+            + _supported_horizon(arms)
+        )
+    for name, (in_arm, w) in zip(names, arms, strict=True):
+        if falls_short(in_arm, w, horizon):
+            raise ValueError(
+                f"horizon is {horizon:g}, beyond the follow-up of {name}, which ends at "
+                f"{in_arm.time.max():g}. {_supported_horizon(arms)}"
+            )
+    eventless = [
+        name
+        for name, (in_arm, _) in zip(names, arms, strict=True)
+        if not in_arm.events_by(horizon).any()
+    ]
+    if eventless:
+        message = (
+            f"{eventless[0]} has no event by the horizon, {horizon:g}. An event is where the event "
+            f"column is {follow_up.label}; check that, or choose a later horizon"
+        )
+        if len(eventless) == len(arms):
+            raise ValueError(message)
+        warn(message, DataWarning)
+    followed = [_probability_of_follow_up(*arm, horizon) for arm in arms]
+    if (least := min(followed)) < NOISY:
+        warn(
+            f"censoring is heavy: in {names[followed.index(least)]}, the chance of being followed "
+            f"to the horizon is {least:.0%}, so the results are "
+            f"{'not credible' if least < INCREDIBLE else 'noisy'}. {_supported_horizon(arms)}",
+            DataWarning,
+        )

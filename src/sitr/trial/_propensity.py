@@ -1,0 +1,192 @@
+"""Reading the propensity scores that the user states, and checking them against the data."""
+
+import re
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from sitr._checks import as_finite, as_floats, require
+from sitr._typing import Array
+from sitr._warn import warn
+from sitr.exceptions import DataWarning
+from sitr.trial._basis import Arms, Basis, Dose
+from sitr.trial.design._randomization import Randomization
+from sitr.trial.tables._columns import is_number, read_column
+from sitr.trial.tables._tables import conflicts, has_labelled_rows, read_table
+
+_SUM_TOLERANCE = 1e-3  # allows chances written to three decimals, such as 0.333
+SURPRISE = 4.0  # standard errors between stated and observed: 1 true statement in 16,000
+
+
+def _once_if_same(rows: Array) -> Array:
+    return rows[:1] if (rows == rows[:1]).all() else rows
+
+
+def columns_of_arms(names: tuple[str, ...], labels: list[Any]) -> Sequence[int]:
+    """Return the column of each arm's chances: the one named as it is, or ending in its name."""
+    texts = [str(label).removesuffix(".0") if is_number(label) else label for label in labels]
+    if names == tuple(f"column_{j}" for j in range(len(names))):  # as polars names an array's
+        return range(len(names))
+    for pattern in (r"{}(\.0)?", r"(?i)(.*[\W_])?{}\W?"):
+        found = [
+            [
+                j
+                for j, name in enumerate(names)
+                if re.fullmatch(pattern.format(re.escape(text)), name)
+            ]
+            for text in texts
+        ]
+        if sorted(found) == [[j] for j in range(len(names))]:
+            return [answer[0] for answer in found]
+    if names != tuple(map(str, range(len(names)))):
+        warn(
+            f"propensity's columns are {list(names)}, and the arms are {labels}; they are matched "
+            "by position. To be sure, name each column as its arm",
+            DataWarning,
+        )
+    return range(len(names))
+
+
+def _by_field(fields: dict[str, Any], labels: list[Any]) -> dict[Any, Any]:
+    """Return a named tuple by arm. It goes by position, if no field names another arm."""
+    arms = {label: label for label in labels}
+    if (
+        len(fields) != len(labels)
+        or list(fields) == labels
+        or conflicts(list(fields), labels, arms)
+    ):
+        return fields
+    warn(
+        f"propensity's fields are {list(fields)}, and the arms are {labels}; they are matched by "
+        "position. To be sure, pass a dict by arm",
+        DataWarning,
+    )
+    return dict(zip(labels, fields.values(), strict=True))
+
+
+def _probabilities(propensity: Any, arms: Arms, n: int) -> Array:
+    """Return the (n or 1, arms) probabilities, in the order of the labels."""
+    labels = list(arms.labels)
+
+    def numbers(values: Any) -> Array:
+        if is_number(values):
+            return as_floats(values, "propensity").reshape(1)
+        return read_column(values, "propensity", n).numbers("propensity")
+
+    if hasattr(propensity, "to_dict") and np.shape(propensity) == (len(labels),):
+        propensity = propensity.to_dict()  # a pandas Series by arm, as value_counts gives
+    if hasattr(propensity, "_asdict"):
+        propensity = _by_field(propensity._asdict(), labels)
+    if isinstance(propensity, Mapping):
+        if set(propensity) != set(labels):
+            raise ValueError(
+                f"propensity must give a chance for each of the arms {labels}; it names "
+                f"{list(propensity)}"
+            )
+        return np.column_stack(np.broadcast_arrays(*(numbers(propensity[a]) for a in labels)))
+    shape = getattr(propensity, "shape", None) or np.shape(propensity)
+    if has_labelled_rows(propensity):
+        shape = (len(propensity), len(read_table(propensity[:1], "propensity").columns))
+    if shape == (n, len(labels)):
+        table = read_table(propensity, "propensity")
+        order = columns_of_arms(table.names, labels) if table.named else range(len(labels))
+        return np.column_stack([table.columns[j].numbers("propensity") for j in order])
+    if shape == (len(labels),) and n != len(labels):
+        return as_floats(propensity, "propensity")[None]
+    if arms.k == 1 and shape in ((), (n,), (n, 1)):
+        treated = numbers(propensity)
+        _require_probabilities(treated)
+        names = list(getattr(propensity, "columns", [getattr(propensity, "name", None)]))
+        of_control = isinstance(names[0], str) and names[0] == labels[0]
+        return np.column_stack([1 - treated, treated][:: -1 if of_control else 1])
+    raise ValueError(
+        f"propensity must be {f'a number, an array of shape ({n},), ' * (arms.k == 1)}a dict by "
+        f"arm, or an array of shape ({n}, {len(labels)}) for the arms {labels}; got shape {shape}"
+    )
+
+
+def _require_probabilities(probabilities: Array) -> None:
+    requirement = "lie strictly between 0 and 1"
+    if ((probabilities > 1) & (probabilities <= 100)).any():
+        requirement += " (a chance, not a percentage)"
+    inside = (probabilities > 0) & (probabilities < 1)
+    if len(probabilities) == 1 and not inside.all():
+        raise ValueError(f"propensity must {requirement}; got {probabilities[~inside][0]}")
+    require(inside, probabilities, "propensity", requirement)
+
+
+def _stated_arms(propensity: Any, arms: Arms, n: int) -> Randomization:
+    probabilities = _probabilities(propensity, arms, n)
+    _require_probabilities(probabilities)
+    total = probabilities.sum(axis=1)
+    near = np.abs(total - 1) <= _SUM_TOLERANCE * (arms.k + 1) / 2
+    require(near, total, "propensity", "sum to 1 over the arms")
+    mean = _once_if_same(probabilities[:, 1:] / total[:, None])
+    return Randomization(mean, None, True)
+
+
+def _stated_dose(propensity: Any, dose: Dose, n: int) -> Randomization:
+    orders = 2 * dose.k
+    distribution = propensity if hasattr(propensity, "moment") else None
+    if distribution is not None:
+        propensity = np.stack([distribution.moment(k + 1) for k in range(orders)], axis=-1)
+    if np.shape(propensity) not in ((orders,), (1, orders), (n, orders)):
+        raise ValueError(
+            "for a dose, propensity must be a frozen scipy distribution, or an array of shape "
+            f"({n}, {orders}) that holds E(Z^k | x) for k = 1..{orders}; got shape "
+            f"{np.shape(propensity)}"
+        )
+    raw = np.atleast_2d(as_finite(propensity, "propensity's moments"))
+    mean, variance = dose.moments(_once_if_same(raw))
+    spectrum = np.linalg.eigvalsh(variance)
+    valid = (spectrum[:, -1] > 0) & (spectrum[:, 0] > -1e-6 * spectrum[:, -1])
+    require(valid, spectrum[:, 0], "propensity", "give the dose's powers a positive variance")
+    return Randomization(mean, variance, True, distribution)
+
+
+def state_randomization(propensity: Any, basis: Basis, X: Any, n: int) -> Randomization:
+    """Read the user's `propensity`."""
+    if callable(propensity) and not hasattr(propensity, "moment"):
+        propensity = propensity(X)
+    if isinstance(propensity, str):
+        raise TypeError(f"propensity must hold chances, not a name; got {propensity!r}")
+    if isinstance(basis, Dose):
+        return _stated_dose(propensity, basis, n)
+    return _stated_arms(propensity, basis, n)
+
+
+def compare_with_stated(
+    stated_moments: Randomization, columns: Array, usual: Array | None = None
+) -> Array:
+    """Return sums of 1, the stated mean, the (n, K) basis columns and their variance, (K, 2, 4).
+
+    They are over all rows, and over those whose mean is above the `usual` (K,), or their own.
+    """
+    mean = np.broadcast_to(stated_moments.mean, columns.shape)
+    variance = np.broadcast_to(np.einsum("naa->na", stated_moments.variance), columns.shape)
+    sums = np.zeros((columns.shape[1], 2, 4))
+    for k, (stated, *others) in enumerate(zip(mean.T, columns.T, variance.T, strict=True)):
+        above = stated > (stated.mean() if usual is None else usual[k]) + 1e-9
+        for total, rows in zip(sums[k], (slice(None), above), strict=True):
+            total[:] = len(stated[rows]), *(each[rows].sum() for each in (stated, *others))
+    return sums
+
+
+def warn_if_implausible(sums: Array, basis: Basis) -> None:
+    """Judge a stated randomization by `compare_with_stated`."""
+    for k in range(basis.k if isinstance(basis, Arms) else 1):
+        places = zip(sums[k], ("", " where it is above its average"), strict=True)
+        for (count, stated, observed, variance), where in places:
+            if abs(observed - stated) <= SURPRISE * np.sqrt(variance):
+                continue
+            if isinstance(basis, Arms):
+                what, unit = f"arm {basis.labels[k + 1]!r} a share", 1.0
+            else:
+                what, unit = "a mean dose", basis.scale / basis.mix[0, 0]
+            warn(
+                f"propensity gives {what} of {unit * stated / count:.3f}{where}, but the data show "
+                f"{unit * observed / count:.3f}. Check it, or pass propensity=None",
+                DataWarning,
+            )
+            return

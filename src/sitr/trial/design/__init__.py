@@ -1,0 +1,1 @@
+"""How a trial was sampled and randomized, and the variances that follow."""

@@ -1,0 +1,214 @@
+"""How a trial was sampled and randomized: its weights, clusters, strata and propensity score."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from sitr._arrays import TINY, sums_by
+from sitr._blocks import row_blocks
+from sitr._typing import Array
+from sitr.trial.design._randomization import Randomization
+
+LEAST_UNITS = 3  # so that a fit without one of them still has a variance
+LARGEST_BLOCK = 25  # patients or clusters. A stratum of more is a site or a class of patient.
+Positions = Array | slice  # of some rows
+ALL = slice(None)
+
+
+@dataclass(frozen=True)
+class Design:
+    n: int
+    propensity: Randomization
+    weights: Array | None = None  # (n,), positive, with mean 1
+    clusters: Array | None = None  # (n,) codes from 0
+    strata: Array | None = None  # (n,) codes from 0
+    # In place of `strata`, where they span partitions. See `nuisance/_strata.py`.
+    wide_strata: Array | None = None
+    blocks_are_sampled: bool = False  # whether each of many small strata is a unit, as a pair is
+
+    @property
+    def w(self) -> Array:
+        """The weights. Equal ones are a read-only array that takes no memory."""
+        return np.broadcast_to(1.0, self.n) if self.weights is None else self.weights
+
+    @cached_property
+    def stratum_sizes(self) -> Array:
+        """Each stratum's patients, or its clusters."""
+        assert self.strata is not None
+        return np.bincount(
+            _stratum_of_members(self.n, self.strata, self.clusters)[0],
+            minlength=self.strata.max() + 1,
+        )
+
+    @cached_property
+    def whole(self) -> Array:
+        """(n,): whether a row's stratum is one unit."""
+        arms = self.propensity.mean.shape[1] + 1
+        return _in_small_stratum(self.n, self.strata, self.clusters, arms, self.blocks_are_sampled)
+
+    @cached_property
+    def units(self) -> Array | None:
+        """Each row's independent unit: its cluster, or its stratum if small. None: the row."""
+        if self.strata is None or not self.whole.any():
+            return self.clusters
+        stratum, member = _stratum_of_members(self.n, self.strata, self.clusters)
+        return _recode(np.where(self.whole, -1 - stratum[member], member))
+
+    @cached_property
+    def n_units(self) -> int:
+        return self.n if self.units is None else int(self.units.max()) + 1
+
+    @cached_property
+    def counts(self) -> Array:
+        """The rows, the sum of their squared weights, and the independent units."""
+        squares = self.n if self.weights is None else self.weights @ self.weights
+        return np.array([self.n, squares, self.n_units], float)
+
+    def take(self, rows: Array) -> "Design":
+        weights = None if self.weights is None else self.weights[rows] / self.weights[rows].mean()
+        clusters, strata, wide = (
+            None if codes is None else _recode(codes[rows])
+            for codes in (self.clusters, self.strata, self.wide_strata)
+        )
+        return Design(len(rows), self.propensity.take(rows), weights, clusters, strata, wide)
+
+    def before_levelling(self) -> "Design":
+        """Return a sample's design for outcomes that still hold the levels of any wide strata."""
+        wide = self.wide_strata
+        return self if wide is None else replace(self, strata=wide, wide_strata=None)
+
+    def blocks(self, width: int) -> list[slice]:
+        """Return runs of rows that can be worked on apart, since no unit or stratum spans two."""
+        return row_blocks(self.n, width) if self.units is None and self.strata is None else [ALL]
+
+    def block(self, rows: slice) -> "Design":
+        """Return the design of one of `blocks`, without copying it or rescaling its weights."""
+        if rows == ALL:
+            return self
+        return Design(
+            len(self.w[rows]),
+            self.propensity.block(rows),
+            None if self.weights is None else self.w[rows],
+        )
+
+    def to_rows(self, by_unit: Array) -> Array:
+        """Give each row its unit's value, along the last axis."""
+        return by_unit if self.units is None else by_unit[..., self.units]
+
+    def unit_sums(self, values: Array, rows: Positions = ALL) -> Array:
+        return values if self.units is None else sums_by(values, self.units[rows])
+
+    def centre(self, values: Array, weights: Array | None = None) -> Array:
+        """Take each stratum's mean out of (n, ...) values. Its level is no part of any effect."""
+        if self.strata is None:
+            return values
+        weights = self.w if weights is None else weights
+        share = weights / (np.bincount(self.strata, weights) + TINY)[self.strata]
+        return values - sums_by(values, self.strata, share)[self.strata]
+
+    @cached_property
+    def size_class(self) -> Array:
+        """(n,): codes that join strata of like size: 2 rows, 3 or 4, 5 to 8, and so on."""
+        assert self.strata is not None
+        return _recode(np.ceil(np.log2(np.bincount(self.strata).clip(1))))[self.strata]
+
+    def attenuation(self, values: Array, centred: Array | None = None) -> Array:
+        """Return the share of each column's sum of squares that lies within strata, by row.
+
+        It is pooled by `size_class`, and is a half for pairs that are unalike. Less is
+        rare, and too little to scale back up.
+        """
+        centred, kind = self.centre(values) if centred is None else centred, self.size_class
+        within, total = (sums_by(each**2, kind, self.w) + TINY for each in (centred, values))
+        return np.maximum(0.4, within / total)[kind]
+
+    @cached_property
+    def _restoring(self) -> Array:
+        """(n,): makes up for what centring took from a unit that is a part of its stratum."""
+        assert self.strata is not None
+        cell = _recode(self.to_rows(np.arange(self.n_units)) * self.n + self.strata)
+        sizes = np.bincount(self.strata, self.w)
+        return leverage_factor(np.bincount(cell, self.w)[cell] / sizes[self.strata])
+
+    def correlation(self, residual: Array, weights: Array) -> float:
+        """Return the intracluster correlation of residuals, from 0 to 1."""
+        if self.units is None:
+            return 0.0
+
+        def over_pairs(values: Array) -> float:
+            return float((self.unit_sums(values) ** 2).sum() - values @ values)
+
+        variance = np.average(residual**2, weights=weights) + TINY
+        return min(1, max(0, over_pairs(weights * residual) / (over_pairs(weights) + 1) / variance))
+
+    def expected_variance(self, loading: Array, correlation: float, rows: Positions) -> Array:
+        """Return each unit's part in the variance, (units, J), for residuals of variance 1."""
+        squares = self.unit_sums(loading**2, rows)
+        return squares + correlation * (self.unit_sums(loading, rows) ** 2 - squares)
+
+    def inflation(self, columns: Array, residual: Array, weights: Array) -> Array:
+        """Return the design effect: how much weights and units raise each slope's variance."""
+        if self.units is None and self.weights is None:
+            return np.ones(columns.shape[1])
+        correlation = self.correlation(residual, weights)
+        expected = self.expected_variance(columns * weights[:, None], correlation, ALL)
+        return (expected.sum(axis=0) + TINY) / (weights @ columns**2 + TINY) + 1e-9
+
+    def unit_terms(self, terms: Array, rows: Positions = ALL) -> Array:
+        """Return each unit's sum of (rows, J) terms that were made from centred residuals."""
+        restored = terms if self.strata is None else terms * self._restoring[rows, None]
+        return self.unit_sums(restored, rows)
+
+    def covariance(self, terms: Array, rows: Positions = ALL) -> Array:
+        """Return the covariance of the sum of (rows, J) terms made from centred residuals."""
+        sums = self.unit_terms(terms, rows)
+        return sums.T @ sums
+
+
+def share_weights(w: Array | None, strata: Array | None, clusters: Array | None, t: Array) -> Array:
+    """Return each row's weight in observed shares of t. In a small stratum, all lots are alike."""
+    small = _in_small_stratum(len(t), strata, clusters, t.shape[1] + 1)
+    alike = 1 if clusters is None else 1 / np.bincount(clusters)[clusters]
+    return np.where(small, alike, 1.0 if w is None else w)
+
+
+def is_small(members: Array, arms: int) -> Array:
+    """Mark the strata, such as pairs, that have at most two patients or clusters an arm."""
+    return members <= 2 * arms
+
+
+def _stratum_of_members(n: int, strata: Array, clusters: Array | None) -> tuple[Array, Array]:
+    """Return the stratum of each patient or cluster, and each row's place among those."""
+    if clusters is None:
+        return strata, np.arange(n)
+    return strata[np.unique(clusters, return_index=True)[1]], clusters
+
+
+def _in_small_stratum(
+    n: int, strata: Array | None, clusters: Array | None, arms: int, blocks: bool = False
+) -> Array:
+    """Mark the rows of strata that are each one unit, provided that leaves units to compare.
+
+    With `blocks`, so is one that has fewer members than there are blocks.
+    """
+    if strata is None:
+        return np.zeros(n, bool)
+    stratum, member = _stratum_of_members(n, strata, clusters)
+    sizes = np.bincount(stratum)
+    small = is_small(sizes, arms)
+    if blocks:
+        is_block = (sizes > 1) & (sizes <= LARGEST_BLOCK)
+        small |= is_block & (sizes < np.count_nonzero(is_block))
+    return small[stratum][member] & (np.where(small, sizes > 0, sizes).sum() >= LEAST_UNITS)
+
+
+def _recode(codes: Array) -> Array:
+    return np.unique(codes, return_inverse=True)[1]
+
+
+def leverage_factor(leverage: Array) -> Array:
+    """Return Bell and McCaffrey's factor for a residual. One of leverage 1 has nothing to undo."""
+    left = 1 - leverage
+    left[left < 1e-9] = 1
+    return np.reciprocal(np.sqrt(left, out=left), out=left)

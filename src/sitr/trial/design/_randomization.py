@@ -1,0 +1,81 @@
+"""The propensity score: the mean and covariance of the treatment basis, given the covariates."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from sitr._typing import Array
+
+
+@dataclass(frozen=True)
+class Randomization:
+    """Moments by row, or a single row where they are the same for everyone."""
+
+    mean: Array  # (n or 1, K)
+    covariance: Array | None  # (n or 1, K, K). None for arms whose probabilities settle it
+    stated: bool
+    distribution: Any = None  # of the dose, frozen, where the user gave one
+    # (K, K), of strata that span partitions: by which the others speak for those that lack an arm
+    stretch: Array | None = None
+
+    @property
+    def varies(self) -> bool:
+        return len(self.mean) > 1
+
+    @property
+    def variance(self) -> Array:
+        if self.covariance is not None:
+            return self.covariance
+        variance = np.eye(self.mean.shape[1]) - self.mean[:, None, :]
+        return np.multiply(variance, self.mean[:, :, None], out=variance)
+
+    def block(self, rows: Array | slice) -> "Randomization":
+        """Return some rows' moments."""
+        if not self.varies:
+            return self
+        covariance = None if self.covariance is None else self.covariance[rows]
+        return Randomization(self.mean[rows], covariance, self.stated, None, self.stretch)
+
+    def take(self, rows: Array) -> "Randomization":
+        if not self.varies:
+            return self
+        distribution = self.distribution
+        if distribution is not None:
+            n = len(self.mean)
+            distribution = distribution.dist(
+                *(np.broadcast_to(value, n)[rows] for value in distribution.args),
+                **{
+                    key: np.broadcast_to(value, n)[rows] for key, value in distribution.kwds.items()
+                },
+            )
+        return replace(self.block(rows), distribution=distribution)
+
+
+def observe_randomization(columns: Array, strata: Array | None, weights: Array) -> Randomization:
+    """Estimate the moments of the (n, K) basis columns, within strata."""
+    n, k = columns.shape
+    if strata is None or not strata.any():
+        mean = weights @ columns / weights.sum()
+        centred = columns - mean
+        return Randomization(
+            mean[None], ((centred.T * weights) @ centred / weights.sum())[None], False
+        )
+    total = np.bincount(strata, weights)
+
+    def average(values: Array) -> Array:
+        return (np.bincount(strata, weights * values) / total)[strata]
+
+    mean = np.column_stack([average(column) for column in columns.T])
+    centred, variance = columns - mean, np.empty((n, k, k))
+    for a in range(k):
+        for b in range(a + 1):
+            variance[:, a, b] = variance[:, b, a] = average(centred[:, a] * centred[:, b])
+    return Randomization(mean, variance, False)
+
+
+def stretch_of(shares: Array, sizes: Array) -> Array:
+    """Return the `stretch` for strata with these (strata, K) shares and (strata,) weights."""
+    variance = Randomization(shares, None, False).variance
+    informed = variance @ np.linalg.inv(variance + 1e-12 * np.eye(shares.shape[1]))
+    return np.linalg.pinv(np.average(informed, axis=0, weights=sizes), 1e-9)

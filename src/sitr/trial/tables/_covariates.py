@@ -1,0 +1,224 @@
+"""Standardising the encoded covariates, and setting aside those that add nothing."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from sitr._blocks import row_blocks
+from sitr._document import listed
+from sitr._typing import Array
+from sitr._warn import warn
+from sitr.exceptions import DataWarning
+from sitr.trial._trial import empty_covariates
+from sitr.trial.tables._columns import Column
+from sitr.trial.tables._encoding import Encoding, learn_encoding
+from sitr.trial.tables._tables import Table
+
+_EXPLAINED = 1e-9  # A column with less of its variance left than this is a copy of others.
+OUTLIER_SHARE = 0.9  # of a column's variance
+_ROUNDING = 1e-13  # A standard deviation this small beside the mean is rounding error.
+_DIGITS = 13  # of a value, that survive being standardised
+
+Range = tuple[float, float]
+
+
+@dataclass(frozen=True)
+class Covariates:
+    encoding: Encoding
+    x: Array  # (n, p), weighted mean 0 and variance 1
+    centre: Array  # (p,)
+    scale: Array  # (p,)
+    correlation: Array  # (p, p)
+    set_aside: dict[str, str]  # encoded column: why
+    imputed: dict[str, int]  # user's column: missing values
+    whole: dict[int, Column]  # by position: the user's columns that x does not give back
+    gaps: dict[int, Array]  # of the others: where they are missing, if anywhere
+    flags: set[int]  # those that came as true and false
+    ends: tuple[Array | None, ...] | None = None  # of each column of numbers, if x is a sample
+
+    def column(self, source: int) -> Column:
+        """Return one of the user's columns. Numbers are right to 13 digits of their usual size."""
+        if source in self.whole:
+            column = self.whole[source]
+            return (
+                column
+                if column.levels == self.encoding.sources[source].levels
+                else Column(*column.coded())
+            )
+        j = [feature.source for feature in self.encoding.features].index(source)
+        values = self.x[:, j] * self.scale[j]
+        values += self.centre[j]
+        digits = _DIGITS - int(np.ceil(np.log10(abs(self.centre[j]) + self.scale[j])))
+        np.round(values, digits, out=values)
+        if source in self.gaps:
+            values[self.gaps[source]] = np.nan
+        return Column(np.add(values, 0.0, out=values))
+
+    def position(self, name: str, argument: str) -> int:
+        names = [source.name for source in self.encoding.sources]
+        if name not in names:
+            raise ValueError(
+                f"{argument} is {name!r}, which is not among the covariates: {listed(names)}. "
+                "For any other column, pass its values"
+            )
+        return names.index(name)
+
+    def named(self, name: str, argument: str) -> Column:
+        column = self.column(source := self.position(name, argument))
+        return Column(column.values.astype(bool)) if source in self.flags else column
+
+    @cached_property
+    def ranges(self) -> tuple[Range | None, ...]:
+        """Of each column of numbers, rounded outward so that it is no patient's own value."""
+        columns = map(self.column, range(len(self.encoding.sources)))
+        numbers = self.ends or (
+            column.values if column.levels is None else None for column in columns
+        )
+        return tuple(None if values is None else _rough_range(values) for values in numbers)
+
+
+def _rough_range(values: Array) -> Range | None:
+    low, high = np.fmin.reduce(values), np.fmax.reduce(values)
+    if np.isnan(low):
+        return None
+    digits = 1 - int(np.floor(np.log10(high - low or abs(high) or 1)))
+    ends = np.floor(low * 10.0**digits), np.ceil(high * 10.0**digits)
+    low, high = (round(float(end) / 10.0**digits, digits) for end in ends)
+    return low, high
+
+
+def _not_in(encoding: Encoding, table: Table) -> dict[int, Column]:
+    """Copy, compactly, the columns that are no encoded number."""
+    numbers, columns = (
+        {feature.source for feature in encoding.features if feature.kind == "number"},
+        {},
+    )
+    for j in set(range(len(table.columns))) - numbers:
+        column = table.columns[j]
+        kind = float if column.levels is None else np.min_scalar_type(-1 - len(column.levels))
+        columns[j] = replace(column, values=column.values.astype(kind))
+    return columns
+
+
+def weighted_products(a: Array, b: Array, weights: Array | None) -> Array:
+    """Return the mean of a b' over rows, for weights of mean 1."""
+    return (a.T if weights is None else a.T * weights) @ b / len(a)
+
+
+def _redundant(correlation: Array, names: list[str], n: int) -> dict[int, str]:
+    """Find the columns that earlier ones determine."""
+    p = len(names)
+    factor, found = np.zeros((p, p)), {}
+    for j in range(p):
+        twin = int(np.argmax(np.abs(correlation[j, :j]))) if j else 0
+        left = correlation[:, j] - factor[:, :j] @ factor[j, :j]
+        if j and abs(correlation[j, twin]) > 1 - _EXPLAINED / 2:
+            found[j] = f"duplicates {names[twin]!r}"
+        elif j - len(found) >= n - 2:
+            continue  # With no rows to spare, any column is a combination of the others.
+        elif left[j] < _EXPLAINED:
+            found[j] = "is a combination of earlier columns"
+        else:
+            factor[:, j] = left / np.sqrt(left[j])
+    return found
+
+
+def _warn_of_outliers(x: Array, names: list[str]) -> None:
+    """A value that is most of its column's variance, like a code of 99999, flattens the rest."""
+    bar = np.sqrt(OUTLIER_SHARE * len(x))
+    if len(x) < 50 or max(x.max(), -x.min()) < bar:
+        return
+    for row, j in np.argwhere(np.abs(x) >= bar):
+        if len(np.unique(x[:, j])) > 2:
+            warn_of_outlier(names[j], f"first: row {row}")
+
+
+def warn_of_outlier(name: str, where: str) -> None:
+    warn(
+        f"one value of {name!r} makes up nearly all of its variance, and hides the rest "
+        f"({where}). If it is a code for missing, make it missing",
+        DataWarning,
+    )
+
+
+def keep_independent(
+    encoding: Encoding, centre: Array, covariance: Array, n: int, remark: bool
+) -> tuple[Array, Array, Array, dict[str, str]]:
+    """Return the encoded columns to keep, their scales and correlation, and why the others go."""
+    names, scale = encoding.names, np.sqrt(np.maximum(np.diag(covariance), 0))
+    if not np.isfinite(scale).all():
+        raise ValueError(f"column {names[np.argmin(np.isfinite(scale))]!r} is too large to square")
+    is_constant = scale <= _ROUNDING * np.abs(centre)
+    set_aside = {names[j]: "is constant" for j in np.flatnonzero(is_constant)}
+    kept = np.flatnonzero(~is_constant)
+    correlation = covariance[np.ix_(kept, kept)] / np.outer(scale[kept], scale[kept])
+    redundant = _redundant(correlation, [names[j] for j in kept], n)
+    set_aside |= {names[kept[j]]: reason for j, reason in redundant.items()}
+    independent = [j for j in range(len(kept)) if j not in redundant]
+    kept, correlation = kept[independent], correlation[np.ix_(independent, independent)]
+    if len(kept) == 0:
+        sources = [source.name for source in encoding.sources]
+        raise ValueError(f"every covariate in X is constant: {', '.join(sources[:10])}")
+    if set_aside and remark:
+        reasons = "; ".join(f"{name!r} {reason}" for name, reason in set_aside.items())
+        warn(f"covariates set aside: {reasons}", DataWarning)
+    return kept, scale[kept], correlation, set_aside
+
+
+def prepare_covariates(table: Table, weights: Array | None, remark: bool = True) -> Covariates:
+    encoding = learn_encoding(table)
+    encoded, names = encoding.encode(table), encoding.names
+    n = len(encoded)
+    centre = (np.ones(n) if weights is None else weights) @ encoded / n
+    x = empty_covariates(*encoded.shape)
+    for rows in row_blocks(*x.shape):
+        np.subtract(encoded[rows].T, centre[:, None], out=x[rows].T)
+    del encoded
+    drift = (np.ones(n) if weights is None else weights) @ x / n  # the first mean's rounding error
+    with np.errstate(over="ignore", invalid="ignore"):
+        covariance = weighted_products(x, x, weights) - np.outer(drift, drift)
+    kept, scale, correlation, set_aside = keep_independent(encoding, centre, covariance, n, remark)
+    if set_aside:
+        x, every = empty_covariates(n, len(kept)), x
+        for j, column in enumerate(kept):
+            x[:, j] = every[:, column]
+    x /= scale
+    _warn_of_outliers(x, [names[j] for j in kept])
+    gaps = {
+        f.source: table.columns[f.source].missing for f in encoding.features if f.kind == "missing"
+    }
+    imputed = {table.names[j]: int(missing.sum()) for j, missing in gaps.items()}
+    encoding, centre = encoding.keep(kept), centre[kept]
+    whole = _not_in(encoding, table)
+    flags = {j for j, column in enumerate(table.columns) if column.values.dtype == bool}
+    return Covariates(
+        encoding, x, centre, scale, correlation, set_aside, imputed, whole, gaps, flags
+    )
+
+
+def treatment_products(x: Array, basis: Array, weights: Array | None) -> tuple[Array, Array]:
+    """Return the covariance of the (n, K) basis columns, and their covariance with x."""
+    centred = basis - np.average(basis, axis=0, weights=weights)
+    return weighted_products(centred, centred, weights), weighted_products(centred, x, weights)
+
+
+def refuse_restated_treatment(covariates: Covariates, covariance: Array, cross: Array) -> None:
+    """Refuse covariates that the treatment determines, or that determine it."""
+    n, p = covariates.x.shape
+    from_treatment = (cross * np.linalg.solve(covariance, cross)).sum(axis=0)
+    culprit = int(np.argmax(from_treatment))
+    if from_treatment[culprit] < 1 - _EXPLAINED:
+        if n < 2 * p:
+            return
+        slopes = np.linalg.solve(covariates.correlation, cross.T)
+        explained = (cross.T * slopes).sum(axis=0) / np.diag(covariance)
+        if explained.max() < 1 - _EXPLAINED:
+            return
+        culprit = int(np.argmax(np.abs(slopes[:, np.argmax(explained)])))
+    encoding = covariates.encoding
+    name = encoding.sources[encoding.features[culprit].source].name
+    raise ValueError(
+        f"covariate {name!r} restates the treatment. Leave it out: X may hold only what was known "
+        "before randomization"
+    )

@@ -1,0 +1,173 @@
+"""Turning a table's columns into numbers, the same way at fitting and at prediction."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from sitr._checks import require
+from sitr._typing import Array
+from sitr._warn import warn
+from sitr.exceptions import DataWarning
+from sitr.trial.tables._columns import Column, Label
+from sitr.trial.tables._spelling import skeleton, warn_of_rare_twins
+from sitr.trial.tables._tables import MAX_FEATURES, Table, read_table
+from sitr.trial.tables._tally import Tally
+
+_IDENTIFIER_SHARE = 0.9  # Text that is this nearly unique is a label for the row.
+
+
+@dataclass(frozen=True)
+class Source:
+    """One of the user's columns."""
+
+    name: str
+    levels: tuple[Label, ...] | None  # None for numbers
+
+
+@dataclass(frozen=True)
+class Feature:
+    """One encoded column: a source's number, or whether it equals a level, or is missing."""
+
+    name: str
+    source: int
+    kind: str  # "number", "level" or "missing"
+    level: int  # position among the source's levels, for kind "level"
+    fill: float  # the training mean, which stands in for a missing or unseen value
+
+
+@dataclass(frozen=True)
+class Encoding:
+    sources: tuple[Source, ...]
+    features: tuple[Feature, ...]
+    named: bool  # whether a dataframe's columns are matched by name
+
+    @property
+    def names(self) -> list[str]:
+        return [feature.name for feature in self.features]
+
+    def sources_of(self, positions: Iterable[int]) -> list[str]:
+        """Name the user's columns behind some encoded ones, each once."""
+        return list(dict.fromkeys(self.sources[self.features[j].source].name for j in positions))
+
+    def keep(self, positions: Sequence[int] | Array) -> "Encoding":
+        return replace(self, features=tuple(self.features[j] for j in positions))
+
+    def transform(self, X: Any) -> Array:
+        """Return the (m, p) encoded columns of new data. The result may be the input itself."""
+        return self.encode(self.read(X))
+
+    def read(self, X: Any) -> Table:
+        """Return the columns of new data that the sources name."""
+        names = [source.name for source in self.sources]
+        levels = {j for j, source in enumerate(self.sources) if source.levels is not None}
+        table = read_table(X, wanted=names if self.named else None, levels=levels)
+        if len(table.columns) != len(names):
+            raise ValueError(
+                f"X has {len(table.columns)} columns, but the model was fitted on {len(names)}"
+            )
+        return table
+
+    def encode(self, table: Table) -> Array:
+        if (
+            table.matrix is not None
+            and len(self.features) == len(self.sources)
+            and all(feature.kind == "number" for feature in self.features)
+            and np.isfinite(table.matrix).all()
+        ):
+            return table.matrix
+        encoded = np.empty((len(self.features), len(table)))
+        read: dict[int, Array] = {}
+        for j, feature in enumerate(self.features):
+            column = table.columns[feature.source]
+            if feature.kind == "missing":
+                encoded[j] = column.missing
+                continue
+            if column.levels is None and feature.kind == "number":
+                encoded[j] = column.values
+                if np.isfinite(encoded[j]).all():  # the usual column, with no gap to fill
+                    continue
+            if feature.source not in read:
+                read = {feature.source: read_as(column, self.sources[feature.source])}
+            values = read[feature.source]
+            if feature.kind == "number":
+                encoded[j] = values
+                encoded[j, np.isnan(values)] = feature.fill
+            else:
+                encoded[j] = np.where(values < 0, feature.fill, values == feature.level)
+        return encoded.T
+
+
+def read_as(
+    column: Column, source: Source, fate: str = "are given the average over the known levels"
+) -> Array:
+    """Return a column's numbers, or its codes among the source's levels. Others have a `fate`."""
+    name = f"column {source.name!r}"
+    if source.levels is None:
+        numbers = column.numbers(name)
+        require(~np.isinf(numbers), numbers, name, "be finite")
+        return numbers
+    codes, levels = column.coded()
+    position = {level: code for code, level in enumerate(source.levels)}
+    if unseen := [level for level in levels if level not in position]:
+        known = {skeleton(level): level for level in source.levels}
+        twins = [known[key] for level in unseen[:5] if (key := skeleton(level)) in known]
+        warn(
+            f"{name} has levels unseen in training, such as {unseen[:5]}; they {fate}"
+            + f". Were they meant as {twins}?" * bool(twins),
+            DataWarning,
+        )
+    return np.array([*(position.get(level, -1) for level in levels), -1])[codes]
+
+
+def _describe(tally: Tally, name: str, at: int) -> tuple[Source, list[Feature]]:
+    if tally.counts is None:
+        source, features = Source(name, None), [Feature(name, at, "number", 0, tally.mean)]
+    else:
+        if len(counts := tally.seen) > max(10, _IDENTIFIER_SHARE * tally.present):
+            raise ValueError(
+                f"column {name!r} is text with {len(counts)} different values in {tally.present} "
+                "rows, like an identifier. Leave it out, or convert it to numbers"
+            )
+        warn_of_rare_twins(counts, tally.name)
+        source = Source(name, tuple(counts))
+        # The first level is the reference. A lone level stays, to be set aside as constant.
+        features = [
+            Feature(f"{name}={level}", at, "level", code, count / tally.present)
+            for code, (level, count) in enumerate(counts.items())
+        ][len(counts) > 1 :]
+    if tally.missing:
+        share = tally.missing / (tally.missing + tally.present)
+        features.append(Feature(f"{name} (missing)", at, "missing", 0, share))
+    return source, features
+
+
+def tally_table(table: Table) -> list[Tally]:
+    pairs = zip(table.columns, table.names, strict=True)
+    return [Tally.of(column, f"column {name!r}") for column, name in pairs]
+
+
+def learn_encoding(table: Table) -> Encoding:
+    if table.matrix is not None and np.isfinite(means := table.matrix.mean(axis=0)).all():
+        tallies = [Tally("", 1, 0, None, total=float(mean)) for mean in means]
+    else:
+        tallies = tally_table(table)
+    return encoding_of(tallies, table.names, table.named)
+
+
+def encoding_of(tallies: Sequence[Tally], names: Sequence[str], named: bool) -> Encoding:
+    """Work out an encoding, refusing one too wide before it is allocated."""
+    described = [_describe(tally, names[j], j) for j, tally in enumerate(tallies)]
+    features = tuple(feature for _, its_features in described for feature in its_features)
+    if len(features) > MAX_FEATURES:
+        widest, its_features = max(described, key=lambda pair: len(pair[1]))
+        raise ValueError(
+            f"X encodes to {len(features)} columns, and the limit is {MAX_FEATURES}"
+            + (
+                f"; column {widest.name!r} alone gives {len(its_features)}"
+                if len(its_features) > 2
+                else ""
+            )
+        )
+    return Encoding(tuple(source for source, _ in described), features, named)

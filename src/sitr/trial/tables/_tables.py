@@ -1,0 +1,156 @@
+"""Reading a table of any library. Whatever has labels is matched by them."""
+
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import narwhals.stable.v2 as nw
+import numpy as np
+from scipy import sparse
+
+from sitr._checks import as_floats
+from sitr._typing import Array
+from sitr._warn import warn
+from sitr.exceptions import DataWarning
+from sitr.trial.tables._columns import Column, as_array, as_frame, read_column
+
+MAX_FEATURES = 1000  # encoded columns: the search holds dozens of p by p matrices
+
+
+@dataclass(frozen=True)
+class Table:
+    names: tuple[str, ...]
+    named: bool  # whether the names are the user's
+    columns: tuple[Column, ...]
+    matrix: Array | None = None  # the columns as one float array, where they came as one
+
+    def __len__(self) -> int:
+        return len(self.columns[0].values)
+
+    def take(self, rows: Array) -> "Table":
+        return Table(self.names, self.named, tuple(column.take(rows) for column in self.columns))
+
+
+def labelled_row(row: Any) -> Mapping[Any, Any] | None:
+    """Return one patient's values by label: of a dict, a named tuple, a record or a Series."""
+    if hasattr(row, "_asdict"):
+        return row._asdict()
+    if isinstance(row, np.void) and row.dtype.names:
+        return dict(zip(row.dtype.names, row.item(), strict=True))
+    if hasattr(row, "to_dict") and hasattr(row, "index") and getattr(row, "ndim", None) == 1:
+        return row.to_dict()
+    if hasattr(row, "keys") and not hasattr(row, "items") and hasattr(row, "__iter__"):
+        return dict(zip(row.keys(), row, strict=True))  # a database's row
+    is_row = isinstance(row, Mapping) and all(np.ndim(value) == 0 for value in row.values())
+    return row if is_row else None
+
+
+def has_labelled_rows(values: Any) -> bool:
+    return type(values) in (list, tuple) and bool(values) and labelled_row(values[0]) is not None
+
+
+def conflicts(given: Sequence[Any], wanted: Sequence[Any], meaning: Mapping[Any, Any]) -> bool:
+    """Say if any given label means another of those wanted than the one in its place.
+
+    Labels that do not all match fall back to position, unless one conflicts.
+    """
+    return any(
+        meaning.get(label, place) != place for label, place in zip(given, wanted, strict=False)
+    )
+
+
+def _renamed(given: Sequence[str], wanted: Sequence[str]) -> bool:
+    """Say if names differ only as a named tuple's do, where _2 stands for one that it refuses."""
+    pairs = enumerate(zip(given, wanted, strict=False))
+    return len(given) == len(wanted) and all(a == b or f"_{j}" in (a, b) for j, (a, b) in pairs)
+
+
+def _by_label(values: Any, name: str, wanted: Sequence[str] | None) -> Mapping[Any, Any] | None:
+    """Return a table's columns by their labels, or None if it has none."""
+    frame = as_frame(values, name)
+    if isinstance(frame, nw.Series):
+        frame = frame.to_frame()
+        if wanted is not None and list(wanted) != list(map(str, frame.columns)):
+            row = labelled_row(values) or {}
+            if set(wanted) & set(map(str, row)):
+                return {label: [value] for label, value in row.items()}
+    if isinstance(frame, nw.DataFrame):
+        return _Lazily(frame) or None
+    if isinstance(values, np.ndarray) and values.dtype.names and values.ndim:
+        return {label: values[label] for label in values.dtype.names}
+    rows = values if type(values) in (list, tuple) else [values]
+    if rows and (first := labelled_row(rows[0])) is not None:
+        rows = [labelled_row(row) or dict(zip(wanted or first, row, strict=True)) for row in rows]
+        labels = dict.fromkeys(label for row in rows for label in row)
+        # Rows that are only numbered are plain sequences.
+        numbered = list(labels) == list(range(len(labels))) and not isinstance(values, Mapping)
+        if not numbered or set(wanted or ()) & set(map(str, labels)):
+            return {label: [row.get(label) for row in rows] for label in labels}
+    return values if isinstance(values, Mapping) and values else None
+
+
+def has_names(values: Any) -> bool:
+    return _by_label(values, "X", None) is not None
+
+
+class _Lazily(Mapping[Any, Any]):
+    """A dataframe's columns, of which only those asked for are touched."""
+
+    def __init__(self, frame: Any):
+        self._frame = frame
+
+    def __getitem__(self, label: Any) -> Any:
+        return self._frame.get_column(label)
+
+    def __iter__(self) -> Any:
+        return iter(self._frame.columns)
+
+    def __len__(self) -> int:
+        return len(self._frame.columns)
+
+
+def _require_narrow(count: int, name: str) -> None:
+    if count > MAX_FEATURES:
+        raise ValueError(f"{name} has {count} columns, and the limit is {MAX_FEATURES}")
+
+
+def read_table(
+    values: Any, name: str = "X", wanted: Sequence[str] | None = None, levels: Collection[int] = ()
+) -> Table:
+    """Read a table; if it has labels, only the columns `wanted`, in that order.
+
+    `levels` are the positions of columns that are known to hold labels.
+    """
+    if sparse.issparse(values):
+        _require_narrow(values.shape[-1], name)
+        values = values.toarray()
+    if (labelled := _by_label(values, name, wanted)) is not None:
+        keys = {str(key): key for key in labelled}
+        names = tuple(keys if wanted is None else wanted)
+        _require_narrow(len(names), name)
+        if absent := [column for column in names if column not in keys]:
+            if not _renamed(list(keys), names):
+                raise ValueError(f"{name} lacks columns that the model was fitted on: {absent}")
+            warn(f"{name} lacks the names {absent}, so they are matched by position", DataWarning)
+            keys = dict(zip(names, keys.values(), strict=True))
+        columns = [
+            read_column(labelled[keys[c]], f"column {c!r}", labels=j in levels)
+            for j, c in enumerate(names)
+        ]
+        if len(sizes := {len(column.values) for column in columns}) > 1:
+            raise ValueError(f"{name} has columns of different lengths: {sorted(sizes)}")
+        return Table(names, True, tuple(columns))
+    array = as_array(values, name)
+    if array.ndim != 2 or array.shape[1] == 0:
+        raise ValueError(
+            f"{name} must be a table with a row for each patient and at least one column; got "
+            f"shape {array.shape}. Use reshape(-1, 1) for one covariate, or (1, -1) for one patient"
+        )
+    _require_narrow(array.shape[1], name)
+    names = tuple(f"x{j}" for j in range(array.shape[1]))
+    matrix = as_floats(array, name) if array.dtype.kind in "biuf" else None
+    cells = array if matrix is None else matrix
+    columns = [
+        read_column(cells[:, j], f"column {c!r}", labels=j in levels) for j, c in enumerate(names)
+    ]
+    return Table(names, False, tuple(columns), matrix)

@@ -1,0 +1,1 @@
+from commands import clean, run  # noqa: F401

@@ -1,0 +1,103 @@
+"""Statistics over all rows: their sums, the passes that they share, and what they hold."""
+
+import pickle
+from unittest.mock import patch
+
+import dask
+import numpy as np
+import pytest
+from partitioned import as_table, fit, make_frame
+
+import sitr
+from sitr.rows._by_row import ByRow
+from sitr.rows._dask_table import DaskTable
+from sitr.rows._future import gather
+
+FRAME = make_frame(lambda t: 0.2 + 2 * np.sin(1.5 * t) / 3)
+
+
+@pytest.fixture(scope="module")
+def rows():
+    return fit(as_table(FRAME))._fitted.rows
+
+
+@pytest.fixture
+def passes():
+    """The work that each pass is sent."""
+    sent, plain = [], DaskTable.sum
+
+    def recorded(table, work):
+        sent.append(work)
+        return plain(table, work)
+
+    with patch.object(DaskTable, "sum", recorded), dask.config.set(scheduler="synchronous"):
+        yield sent
+
+
+def total(block, values):
+    return values.sum()
+
+
+def squares(block, values, centre):
+    return np.sum((values - centre) ** 2)
+
+
+def test_values_by_row_are_made_again_on_every_partition(rows):
+    doubled = rows.apply(np.multiply, rows.y, 2)
+    assert len(doubled.held) < len(FRAME)
+    assert rows.reduce(total, doubled).result() == pytest.approx(2 * FRAME.y.sum())
+    with pytest.raises(RuntimeError, match="only the held rows have"):
+        rows.reduce(total, ByRow(rows.held.y / 2))
+
+
+def test_chains_of_statistics_share_their_passes(rows, passes):
+    def variance(values):
+        mean = rows.reduce(total, values).then(lambda sums: sums / rows.size)
+        return mean.then(lambda centre: rows.reduce(squares, values, centre))
+
+    first, second = variance(rows.y), variance(rows.apply(np.abs, rows.y))
+    assert not passes
+    assert rows.reduce(total, rows.weights).result() == len(FRAME)
+    expected = [np.var(y) * len(y) for y in (FRAME.y, FRAME.y.abs())]
+    np.testing.assert_allclose(gather(first, second).result(), expected)
+    assert len(passes) == 2
+
+
+def test_a_pass_that_was_interrupted_is_made_again(rows):
+    future = rows.reduce(total, rows.y)
+    with (
+        patch.object(DaskTable, "sum", side_effect=KeyboardInterrupt),
+        pytest.raises(KeyboardInterrupt),
+    ):
+        future.result()
+    assert future.result() == pytest.approx(FRAME.y.sum())
+
+
+class NoRows(pickle.Pickler):
+    """The standard pickler refuses a closure, and this one an array with a value for each row."""
+
+    def __init__(self, file, n):
+        super().__init__(file)
+        self.n = n
+
+    def persistent_id(self, value):
+        assert not (isinstance(value, np.ndarray) and self.n in value.shape)
+
+
+@pytest.mark.parametrize("scale", ["difference", "ratio"])
+def test_no_pass_is_sent_a_closure_or_an_array_by_row(passes, scale, tmp_path):
+    frame = FRAME.assign(y=1.0 * (FRAME.y > 0.5), site=np.arange(len(FRAME)) % 3)
+    model = fit(as_table(frame), model=sitr.SingleIndexEffect(scale=scale), strata="site")
+    sitr.ranking_curve(model, "a")
+    assert sitr.average_effect(model, by="a").n.sum() == len(frame)
+    with (tmp_path / "work").open("wb") as file:
+        for work in passes:
+            NoRows(file, model._fitted.held.n).dump(work)
+
+
+def test_a_clear_effect_takes_twelve_passes_and_its_summary_none(passes):
+    # The data decide how many Newton steps there are, so these are the same under any shift.
+    frame = make_frame(lambda t: 0.2 + 2 * np.sin(1.5 * t) / 3, seed=np.random.SeedSequence(0))
+    model, in_fit = fit(as_table(frame)), len(passes)
+    str(model.summary()), sitr.ranking_curve(model), sitr.policy_value(model)
+    assert len(passes) == in_fit <= 12
