@@ -101,6 +101,17 @@ def test_a_group_whose_strata_each_have_one_arm_has_no_estimate():
         assert np.isnan(sitr.average_effect(model, by=site < 2).estimate[:, 0]).tolist() == [0, 1]
 
 
+@pytest.mark.by_chance
+def test_a_group_with_most_outcomes_missing_has_its_own_complete_cases(seed):
+    rng, n = np.random.default_rng(seed), 4000
+    z, far = rng.integers(2, size=n), rng.random(n) < 0.2
+    y = np.where(rng.random(n) < 0.8 * far, np.nan, 2 * far * z + rng.normal(size=n))
+    model = fit(rng.normal(size=(n, 2)), y, z, options={"missing_outcomes": "weight"})
+    found, cases = sitr.average_effect(model, by=far), pd.Series(y[far]).groupby(z[far])
+    assert found.estimate[1, 0] == pytest.approx(cases.mean().diff()[1], abs=0.03)
+    assert found.se[1, 0] == pytest.approx(np.hypot(*cases.sem()), rel=0.1)
+
+
 def test_a_ratio_in_small_strata_beats_weighting():
     errors = []
     for seed in range(30):

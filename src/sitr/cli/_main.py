@@ -77,6 +77,12 @@ def _add_trial(parser: argparse.ArgumentParser) -> None:
     )
     add("--exposure", metavar="COL", help="for ratios: the time at risk behind each count")
     add("--observed", metavar="COL", help="whether the outcome, a time, is of an event or censored")
+    add(
+        "--missing-outcomes",
+        choices=["weight"],
+        help="keep the patients who lack an outcome, taking it to be missing at random given the "
+        "covariates, the treatment and any strata (default: drop them)",
+    )
     add("--json", action="store_true", help="print the results as JSON")
 
 

@@ -19,8 +19,9 @@ def run(options: Namespace) -> list[str]:
     options.covariates = [source.name for source in policy.encoding.sources]
     options.dose_degree = None if isinstance(policy.basis, Arms) else policy.basis.k
     notes: list[str] = []
-    given = read_trial(options, notes, choose_score(asdict(policy.estimand)), policy)
+    missing = {"missing_outcomes": options.missing_outcomes or "raise"}
+    given = read_trial(options, notes, choose_score(asdict(policy.estimand) | missing), policy)
     with speaking_of_file(given.rows, notes):
-        found = validate(rule, **given.arguments)
+        found = validate(rule, **given.arguments, **missing)
     print(json.dumps(validation_results(found, given.n_rows), indent=2) if options.json else found)
     return notes + note_imputed(given.arguments["X"].isna().sum(), len(given.rows))

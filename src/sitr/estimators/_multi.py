@@ -29,7 +29,7 @@ class MultiIndexEffect(EffectEstimator):
     Parameters
     ----------
     baseline, control, dose_degree, dose_range, higher_is_better
-    backend, n_jobs, random_state, verbose, scale, horizon, target
+    backend, n_jobs, random_state, verbose, scale, horizon, target, missing_outcomes
         As for `SingleIndexEffect`.
 
     Attributes
@@ -73,6 +73,7 @@ class MultiIndexEffect(EffectEstimator):
         scale: str = "difference",
         horizon: float | None = None,
         target: str = "mean_time",
+        missing_outcomes: str = "raise",
     ):
         self.baseline = baseline
         self.control = control
@@ -86,6 +87,7 @@ class MultiIndexEffect(EffectEstimator):
         self.scale = scale
         self.horizon = horizon
         self.target = target
+        self.missing_outcomes = missing_outcomes
 
     def __getattr__(self, name: str) -> NoReturn:
         hint = ", since it need not have one index. See terms_, or use SingleIndexEffect"

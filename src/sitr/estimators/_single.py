@@ -60,6 +60,9 @@ class SingleIndexEffect(EffectEstimator):
         For a time to an event: the time up to which arms are compared.
     target : {"mean_time", "survival"}
         What is compared: the mean event-free time up to `horizon`, or the chance of passing it.
+    missing_outcomes : {"raise", "weight"}
+        "weight" allows NaN in y, and estimates the effects for all patients by AIPW. It assumes
+        that outcomes are missing at random, given the covariates, the treatment and the design.
 
     Attributes
     ----------
@@ -114,6 +117,7 @@ class SingleIndexEffect(EffectEstimator):
         scale: str = "difference",
         horizon: float | None = None,
         target: str = "mean_time",
+        missing_outcomes: str = "raise",
     ):
         self.method = method
         self.baseline = baseline
@@ -135,6 +139,7 @@ class SingleIndexEffect(EffectEstimator):
         self.scale = scale
         self.horizon = horizon
         self.target = target
+        self.missing_outcomes = missing_outcomes
 
     def _suited(self, settings: Settings, study: Study) -> Settings:
         require_support(study, settings)

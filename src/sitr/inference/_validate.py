@@ -147,6 +147,7 @@ def validate(
     groups: Any = None,
     event: Any = None,
     exposure: Any = None,
+    missing_outcomes: str | None = None,
     random_state: Any = 0,
 ) -> Validation:
     """Judge a rule on randomized patients that it has not seen.
@@ -156,6 +157,8 @@ def validate(
     rule : fitted SingleIndexEffect or MultiIndexEffect, or a loaded Rule
     X, y, treatment, propensity, strata, sample_weight, groups, event, exposure
         The new trial, as for `fit`. It has the rule's arms, and its own design.
+    missing_outcomes : {"raise", "weight"}, optional
+        As for the estimators. By default a model's own, and "raise" for a loaded rule.
     random_state : optional
         For the folds of the new trial's baseline.
 
@@ -178,6 +181,8 @@ def validate(
             replace(policy, seen=trained_on.covariates.ranges),
             set(trained_on.outcome.columns),
         )
+    if missing_outcomes is not None:
+        score = choose_score(asdict(policy.estimand) | {"missing_outcomes": missing_outcomes})
     score.require_columns(raw.columns, needed, "rule")
     with running(backend, n_jobs):
         table = policy.encoding.read(X)

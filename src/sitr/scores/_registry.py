@@ -5,15 +5,16 @@ from typing import Any
 
 from sitr.scores._censored import CensoredTime
 from sitr.scores._difference import Difference
+from sitr.scores._missing import MissingAtRandom
 from sitr.scores._ratio import Ratio
 from sitr.scores._score import Score
 from sitr.trial._estimand import Estimand
 from sitr.trial.tables._durations import split_duration
 
-OPTIONS = ("scale", "horizon", "target")  # the parameters that choose a score
+OPTIONS = ("scale", "horizon", "target", "missing_outcomes")  # the parameters that choose a score
 
 _SCALES: dict[str, type[Score]] = {"difference": Difference, "ratio": Ratio}
-_PSEUDO_OUTCOMES = (CensoredTime,)  # Each may wrap what the earlier ones have made.
+_PSEUDO_OUTCOMES = (CensoredTime, MissingAtRandom)  # Each may wrap what the earlier ones have made.
 
 
 def choose_score(options: Mapping[str, Any], columns: Collection[str] = ()) -> Score:
