@@ -6,16 +6,40 @@ BUILD_FLAGS ?=
 
 BIN := $(VENV)/bin
 SOURCES := meson.build meson.options pyproject.toml $(shell find src csrc -type f)
-CPP_FILES := $(wildcard csrc/*.cpp csrc/sitr/*.hpp tests/cpp/*.cpp)
+CPP_FILES := $(wildcard csrc/*.cpp csrc/*.hpp csrc/sitr/*.hpp tests/cpp/*.cpp)
 CHECK_FLAGS := -std=c++17 -pthread -Icsrc -Wall -Wextra -Wpedantic -Wshadow -Werror
+SHIFTS ?= 1 2 3
 
-.PHONY: demo test lint sanitize test-arm test-packaging test-oldest bench studies clean
+# Given a VENV or a PYTHON, test-released and test-seeds use it as it is, and install nothing.
+ifneq ($(origin VENV),file)
+TESTER := $(BIN)/python
+else ifneq ($(origin PYTHON),file)
+TESTER := $(PYTHON)
+else
+TESTER := $(BIN)/python
+test-released test-seeds: $(VENV)/with-test
+endif
+
+.DEFAULT_GOAL := demo
+.PHONY: demo test test-released test-seeds lint sanitize test-arm test-packaging test-oldest
+.PHONY: bench studies clean
 
 demo: $(VENV)/with-plot
 	$(BIN)/sitr demo
 
 test: $(VENV)/with-test
 	$(BIN)/pytest -q -n auto --maxprocesses 4
+
+# Needs the git history. OPTIONS go to tests/earlier/run.py, and from there to pytest.
+test-released:
+	$(TESTER) tests/earlier/run.py $(OPTIONS)
+
+# The suite on other data, once for each of SHIFTS. OPTIONS go to pytest.
+test-seeds:
+	status=0; for shift in $(SHIFTS); do \
+	  echo "SITR_SEED_SHIFT=$$shift"; \
+	  SITR_SEED_SHIFT=$$shift $(TESTER) -m pytest -q $(OPTIONS) || status=1; \
+	done; exit $$status
 
 lint: $(VENV)/linters
 	$(BIN)/ruff check .
@@ -50,12 +74,14 @@ studies: $(VENV)/with-bench
 	$(BIN)/python bench/accuracy.py $(OPTIONS)
 	$(BIN)/python bench/rivals.py $(OPTIONS)
 	$(BIN)/python bench/outcomes.py $(OPTIONS)
+	$(BIN)/python bench/missing.py $(OPTIONS)
 	$(BIN)/python bench/calibration.py $(OPTIONS)
 	$(BIN)/python bench/specification.py $(OPTIONS)
 	$(BIN)/python bench/decisions.py $(OPTIONS)
 	$(BIN)/python bench/partitions.py --only agreement $(OPTIONS)
 	$(BIN)/python bench/partitions.py --only weak $(OPTIONS)
 	if [ -n "$$SITR_TRIALS" ]; then $(BIN)/python bench/trials.py $(OPTIONS); fi
+	if [ -n "$$SITR_TRIALS" ]; then $(BIN)/python bench/parts.py $(OPTIONS); fi
 
 clean:
 	rm -rf $(VENV) build dist
