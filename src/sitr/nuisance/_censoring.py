@@ -169,7 +169,8 @@ class Censoring:
         """Return the trial's, or those of each group in turn."""
         trial, horizon = self.trial, self.estimand.horizon
         assert horizon is not None
-        cells = trial.arm if groups is None else groups.astype(np.intp) * 256 + trial.arm
+        arm = trial.arm.astype(np.intp)
+        cells = arm if groups is None else groups.astype(np.intp) * (arm.max() + 1) + arm
         members = (np.flatnonzero(cells == cell) for cell in np.flatnonzero(np.bincount(cells)))
         return [_Arm.of(self.follow_up, rows, horizon) for rows in members]
 

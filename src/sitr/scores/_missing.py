@@ -257,7 +257,6 @@ def _response_model(rows: Rows, offered: ByRow[Offered]) -> ByRow[Array]:
 
 
 def _pseudo_outcome(block: Trial, mean: Array, probability: Array) -> Trial:
-    missing = np.isnan(block.y)
-    residual = np.where(missing, 0, block.y - mean)
-    y = mean + residual / np.maximum(probability, _LEAST_PROBABILITY)
-    return replace(block, y=y, imputed=missing)
+    block = replace(block, imputed=np.isnan(block.y))
+    residual = np.nan_to_num(block.y - mean)
+    return replace(block, y=mean + residual * _inverse_weights(block, probability))

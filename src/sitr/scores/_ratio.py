@@ -61,9 +61,8 @@ class Ratio(Score):
     def fit(self, rows: Rows, outcome: Outcome, baseline: MakeBaseline) -> FittedScore:
         low, high = outcome.range
         most = high if outcome.is_bounded and low == 0 else np.inf
-        return _FittedRatio(
-            rows, LogLinear.of(baseline(rows), outcome.columns.get("exposure"), most)
-        )
+        model = LogLinear.of(baseline(rows), outcome.columns.get("exposure"), most)
+        return _FittedRatio(rows, model, "event" if self.estimand.horizon is None else "survivor")
 
     def value_weights(self, outcome: Outcome) -> Array | None:
         return outcome.columns.get("exposure")
@@ -121,6 +120,7 @@ def _arm_means(
 @dataclass(frozen=True)
 class _FittedRatio(FittedScore):
     model: LogLinear
+    counted: str  # what an outcome above 0 is
 
     is_additive = False
 
@@ -158,8 +158,7 @@ class _FittedRatio(FittedScore):
 
     def unseen(self, groups: ByRow[Array], count: int) -> Unseen:
         events = self.rows.reduce(_events, groups, count).result()
-        what = "survivor" if "time" in self.rows.held.columns else "event"
-        return super().unseen(groups, count) | {f"an arm has no {what}": events == 0}
+        return super().unseen(groups, count) | {f"an arm has no {self.counted}": events == 0}
 
     def average(
         self, scores: AIPW, contrasts: Array, bound: float, groups: ByRow[Array] | None

@@ -28,12 +28,16 @@ class Estimate:
         return np.sqrt(np.maximum(np.diag(self.covariance) - self.surplus, 0))
 
     @property
+    def _cautious_se(self) -> Array:
+        return np.sqrt(np.diag(self.covariance))
+
+    @property
     def t(self) -> Array:
         """Student's statistics, for values of 0."""
-        return self.value / (np.sqrt(np.diag(self.covariance)) + TINY)
+        return self.value / (self._cautious_se + TINY)
 
     def _margin(self, level: float) -> Array:
-        return critical_value(self.freedom, level) * np.sqrt(np.diag(self.covariance))
+        return critical_value(self.freedom, level) * self._cautious_se
 
     def limits(self, level: float) -> tuple[Array, Array]:
         margin = self._margin(level)

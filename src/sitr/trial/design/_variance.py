@@ -129,9 +129,10 @@ class UnitSums:
         means = slice(len(self.value))
         unseen, freedom = _allowances(self.counts, self.tails, self.spread)
         sandwich = self._about(self.value)[means, means]
-        # The standard error counts one such event, and only if the trial had less than that.
+        # The standard error counts half of one such event, as Haldane and Anscombe's does, and only
+        # if the trial had less than that.
         seen = np.diag(sandwich)
-        honest = np.maximum(seen, np.maximum(unseen / _UNSEEN_EVENTS, self.least))
+        honest = np.maximum(seen, np.maximum(unseen / _UNSEEN_EVENTS / 2, self.least))
         cautious = np.maximum(seen + unseen, _UNSEEN_EVENTS * self.least)
         covariance = sandwich + np.diag(cautious - seen)
         return Estimate(self.value, covariance, freedom, surplus=cautious - honest)
