@@ -141,6 +141,24 @@ def test_score_and_ipw_value_estimate_the_rules_value(name, seed):
     assert sitr.ipw_value(model, *data) == pytest.approx(truth, abs=0.06)
 
 
+def test_score_takes_the_baseline_out_of_its_noise():
+    """The rule's arm has half of 500 patients, so the error is sqrt(2 / 500) = 0.063 at best.
+
+    Left in, a baseline with an SD of 5 would make it sqrt(27 / 500) = 0.23.
+    """
+    rng, errors = np.random.default_rng(0), []
+
+    def draw(n):
+        X, z = rng.normal(size=(n, 3)), rng.integers(2, size=n)
+        return X, 5 * X[:, 2] + z * X[:, 0] + rng.normal(size=n), z
+
+    model = sitr.SingleIndexEffect().fit(*draw(1000))
+    for X, y, z in map(draw, [500] * 40):
+        truth = np.mean(5 * X[:, 2] + model.recommend(X) * X[:, 0])
+        errors.append(model.score(X, y, z, 0.5) - truth)
+    assert np.sqrt(np.mean(np.square(errors))) < 0.1
+
+
 def test_an_unfitted_model_says_so():
     with pytest.raises(NotFittedError):
         sitr.SingleIndexEffect().effect([[0]])

@@ -319,7 +319,8 @@ class EffectEstimator(BaseEstimator):
     ) -> float:
         """Return the mean outcome under the rule on these data, negated if lower is better.
 
-        The estimate is doubly robust. On the training data it is optimistic: see `policy_value`.
+        The estimate is doubly robust (AIPW), with the model's own expected outcomes. On the
+        training data it is optimistic: see `policy_value`.
         """
         raw, fitted = RawTrial.of(locals(), COLUMNS), fitted_state(self)
         if treatment is None:

@@ -1,6 +1,8 @@
 """A rule's value on data that it is handed."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from traceback import walk_stack
 
 import numpy as np
@@ -52,6 +54,13 @@ def _warn_if_design_is_lost(fitted: FitResult) -> None:
         )
 
 
+def _baseline(fitted: FitResult, encoded: Array, curves: Array, treatment: Array) -> Array:
+    """Return the outcome that the model expects of each patient at the mean treatment."""
+    level, effects = fitted.whole_policy.level, row_dot(curves, treatment)[:, None]
+    assert level is not None
+    return level.outcomes(encoded, effects, curves, fitted.estimand.is_ratio)[:, 0]
+
+
 @dataclass(frozen=True)
 class Rollout:
     """A rule applied to a trial's patients. `effect` and `chosen` are (n, K)."""
@@ -59,6 +68,7 @@ class Rollout:
     trial: Trial  # of these patients
     effect: Array  # on the outcome's own scale
     chosen: Array  # the recommended treatment's basis columns, less their mean
+    baseline: Callable[[], Array]  # the model's own, which has not seen these patients
 
     @classmethod
     def of(cls, fitted: FitResult, raw: RawTrial) -> "Rollout":
@@ -68,8 +78,8 @@ class Rollout:
         n = len(table := policy.encoding.read(raw.X))
         given, kept = Given.read(raw, table, None, score, like=study.outcome).without_zero_weights()
         outcome, weights, treatment = given.outcome, given.weights, basis.read(given.treatment)
-        effect = policy.values(encoded := policy.encoding.encode(given.table))
-        effect = fitted.policy_for(absolute=True).differences(encoded, effect)
+        curves = policy.values(encoded := policy.encoding.encode(given.table))
+        effect = fitted.policy_for(absolute=True).differences(encoded, curves)
         if (counted := score.value_weights(outcome)) is not None:
             weights = counted * (1 if weights is None else weights)
         strata, names = read_codes(raw.strata, "strata", n, kept)
@@ -95,12 +105,17 @@ class Rollout:
         trial = score.complete(Rows(trial, fitted.settings.seed), outcome).rows.held
         for note in score.unlike(fitted.mean_outcome, trial):
             warn(f"these patients are unlike the model's: {note}", ExtrapolationWarning)
-        return cls(trial, effect, basis.expand(policy.best(effect)) - propensity.mean)
+        chosen = basis.expand(policy.best(effect)) - propensity.mean
+        return cls(
+            trial, effect, chosen, partial(_baseline, fitted, encoded, curves, propensity.mean)
+        )
 
     def doubly_robust(self) -> float:
-        trial = self.trial
-        level = np.average(trial.y - row_dot(trial.centred, self.effect), weights=trial.design.w)
-        scores = BlockScores.of(trial.design, trial.centred, trial.y - level, self.effect)
+        trial, residual = self.trial, self.trial.y - self.baseline()
+        residual -= np.average(
+            residual - row_dot(trial.centred, self.effect), weights=trial.design.w
+        )
+        scores = BlockScores.of(trial.design, trial.centred, residual, self.effect)
         sums = scores.sums(
             lambda at: (self.chosen[at, None], scores.at_mean(trial, at)), np.array([trial.n])
         )
