@@ -8,7 +8,7 @@ import sitr
 
 SIMULATIONS = [f"sim{k}" for k in range(1, 7)]
 RESAMPLES = 199
-PERMUTATIONS = 39  # the fewest at which a two-part test can reject at 5%
+PERMUTATIONS = 39  # few, since the level is exact with any number
 
 
 def intervals(rng, name):

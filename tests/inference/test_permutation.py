@@ -43,6 +43,23 @@ def test_a_constant_benefit_is_never_cut_into_a_subgroup(seed):
     )
 
 
+@pytest.mark.by_chance
+@pytest.mark.parametrize("shape", [lambda x: 0.7 * x, lambda x: 0.7 * (x**2 - 1)])
+def test_variation_with_no_average_is_found_and_the_region_holds_those_who_gain_most(shape, seed):
+    """The interactions are of eleven and fifteen standard errors."""
+    rng = np.random.default_rng(seed)
+    X, z = rng.normal(size=(1000, 4)), rng.integers(2, size=1000)
+    effect = shape(X[:, 0])
+    model = sitr.SingleIndexEffect().fit(X, z * effect + rng.normal(size=1000), z)
+    test, index = sitr.permutation_test(model, 39), model.index(X)
+    inside = np.any(
+        [(low - 1e-9 < index) & (index < high + 1e-9) for low, high in test.benefit_region], axis=0
+    )
+    assert test.pvalue == 1 / 40
+    assert inside[np.argsort(effect)[-20:]].all()
+    assert (effect[inside] > 0).mean() > 0.95
+
+
 def test_a_covariate_that_drives_allocation_and_outcome_is_no_effect():
     pvalues, permuted = [], []
     for seed in range(12):

@@ -12,7 +12,7 @@ from sitr.learners._held_out import Heterogeneity, out_of_fold
 from sitr.learners._pvalues import sum_of_squares_pvalue
 from sitr.learners.index._evidence import restrained, signals
 from sitr.nuisance._adjusted import Adjusted, adjust
-from sitr.nuisance._interactions import interactions
+from sitr.nuisance._interactions import chi_squared, interactions
 from sitr.rows._by_row import ByRow
 from sitr.rows._future import Future, gather
 from sitr.rows._rows import Rows
@@ -23,17 +23,12 @@ from sitr.trial.design._variance import Slopes
 def _largest_and_sum(each: list[tuple[float, Slopes]], k: int) -> tuple[float, float]:
     """Return p-values for the strongest interaction with treatment, and for their sum."""
     errors = ((share, slopes.terms()) for share, slopes in each)
-    return _largest(each, k), sum_of_squares_pvalue(_squares(each), k, errors)
-
-
-def _squares(each: list[tuple[float, Slopes]]) -> Array:
-    """Return each covariate's statistic, which is chi-squared on K."""
-    return np.sum([share * slopes.z**2 for share, slopes in each], axis=0)
+    return _largest(each, k), sum_of_squares_pvalue(chi_squared(each), k, errors)
 
 
 def _largest(each: list[tuple[float, Slopes]], k: int) -> float:
     """By Bonferroni's bound."""
-    return float(min(1, len(squares := _squares(each)) * chdtrc(k, squares.max())))
+    return float(min(1, len(squares := chi_squared(each)) * chdtrc(k, squares.max())))
 
 
 def _calibration(rows: Rows, residual: ByRow[Array], variation: ByRow[Array]) -> Future[float]:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.stats import rankdata
+from scipy import ndimage
 
 from sitr._arrays import TINY
 from sitr._checks import check_count, check_level
@@ -22,6 +22,7 @@ from sitr.learners.index._search import QUICK, best_basins
 from sitr.learners.index._windows import pilot_bandwidth
 from sitr.nuisance._adjusted import adjust_block
 from sitr.nuisance._baseline import OutcomeModel
+from sitr.nuisance._interactions import chi_squared, interactions
 from sitr.nuisance._training import Training
 from sitr.rows._by_row import ByRow
 from sitr.rows._rows import Rows
@@ -52,6 +53,8 @@ class _Rerandomize(Job):
         baseline = OutcomeModel(Rows(blind, self.settings.seed), self.settings.learner, fixed)
         self.residual = baseline.residual().held
         self.bandwidth = self.settings.bandwidth or pilot_bandwidth(self.trial.n)
+        # This one has seen it, and so draws the curves, but has no part in the p-value.
+        self.fitted_bandwidth = fitted.fit.index.solver.windows.bandwidth
 
     def profiler(self, trial: Trial) -> Profiler:
         training = Training.of_all_rows(Rows(trial, self.settings.seed), ByRow(self.residual))
@@ -59,15 +62,24 @@ class _Rerandomize(Job):
 
     def curve_along(self, profiler: Profiler, direction: Array) -> tuple[Array, Array]:
         knots = np.quantile(self.trial.x @ direction, _RANKS)
-        found = Candidates.of(direction, self.bandwidth)
+        found = Candidates.of(direction, self.fitted_bandwidth)
         return knots, profiler(found, ("curve",), knots[None]).curve[0]
 
-    def statistics(self, trial: Trial) -> tuple[Array, Array]:
-        """Return the curve along the best direction found, and the constant effect."""
+    def statistics(self, trial: Trial) -> tuple[Array, Array, Array]:
+        """Return the curve along the best direction found, the constant effect, and chi-squareds.
+
+        Those are of that direction, the largest interaction, their sum, and the largest bend.
+        """
         profiler = self.profiler(trial)
         found = best_basins(profiler, self.settings.regularize, np.array([self.bandwidth]), QUICK)
+        rows = profiler.training.rows
+        lines, bends = (
+            chi_squared(interactions(rows, ByRow(self.residual), rows.weights, bent).result())
+            for bent in (False, True)
+        )
+        squares = np.r_[profiler.gain(found), lines.max(), lines.sum(), bends.max()]
         average = adjust_block(trial, self.residual).average
-        return self.curve_along(profiler, found.directions[0])[1], average
+        return self.curve_along(profiler, found.directions[0])[1], average, squares
 
     def run(self, rngs: Sequence[np.random.Generator]) -> tuple[Array, ...]:
         results = [self.statistics(self.redraw(rng)) for rng in rngs]
@@ -140,9 +152,28 @@ def _standardise(values: Array) -> tuple[Array, Array]:
     return values / spread, spread
 
 
-def _tail_share(statistics: Array) -> Array:
-    """Return, for each draw, the share of draws at least as large."""
-    return rankdata(-statistics, method="max") / len(statistics)
+def _joint_pvalue(squares: Array) -> float:
+    """Return the first draw's p-value, by the most extreme of its (draws, J) chi-squareds.
+
+    Their ranks would tie: each statistic has its own best draw, so p could not be under J / draws.
+    """
+    roots = np.sqrt(squares - squares.min(axis=0))
+    median, upper = np.quantile(roots, [0.5, 0.9], axis=0)
+    largest = ((roots - median) / (upper - median + 1e-9)).max(axis=1)
+    return float((largest >= largest[0] - 1e-9).mean())
+
+
+def _extended(excess: Array, benefit: Array) -> Array:
+    """Go on from each run of positive `excess`, while the fitted benefit is no less than in it.
+
+    The error grows toward the ends of the index, which would leave out those who gain most.
+    """
+    (runs, count), excess = ndimage.label(excess > 0), excess.copy()
+    for run in runs == np.arange(1, count + 1)[:, None]:
+        if (least := benefit[run].min()) > 0:
+            reached = ndimage.binary_propagation(run, mask=benefit >= least)
+            excess[reached & (excess <= 0)] = TINY
+    return excess
 
 
 def _runs(knots: Array, excess: Array, ends: Array) -> Intervals:
@@ -166,9 +197,10 @@ def permutation_test(
     """Test that treatment changes no one's outcome, and find where it helps.
 
     Treatment is drawn again from the design, or permuted among patients with the same chances, and
-    the search for an index is repeated each time. The p-value joins two statistics: the largest
-    standardised effect along the index, and the average effect. It works on differences, on
-    either scale. With censoring it is approximate, since the censoring models are held fixed.
+    the search for an index is repeated each time. The p-value joins the evidence of the average
+    effect, of the curve along the index, and of the covariates' interactions with treatment. It
+    works on differences, on either scale. With censoring it is approximate, since the censoring
+    models are held fixed.
 
     Parameters
     ----------
@@ -194,18 +226,19 @@ def permutation_test(
     warn_if_crossovers(fitted.held, fitted.study.cluster_names)
     with fitted.running():
         job = _Rerandomize(fitted)
-        curve, average = job.statistics(job.trial)
+        curve, average, square = job.statistics(job.trial)
         profiler = job.profiler(job.trial)
         knots, observed = job.curve_along(profiler, fitted.index.direction)
-    curves, averages = resample(job, fitted, count, n_jobs, random_state, progress, "permutations")
+    curves, averages, squares = resample(
+        job, fitted, count, n_jobs, random_state, progress, "permutations"
+    )
 
     # The real trial is draw 0, searched exactly as the others were, which makes the p-value exact.
     names, contrasts = fitted.study.basis.contrasts()
     to_benefit = fitted.sign * contrasts.T
     along, spread = _standardise(np.concatenate([curve[None], curves]) @ to_benefit)
     overall, _ = _standardise(np.vstack([average, averages])[:, None] @ to_benefit)
-    least = np.minimum(*(_tail_share(np.abs(z).max(axis=(1, 2))) for z in (along, overall)))
-    p = float((least <= least[0]).mean())
+    p = _joint_pvalue(np.c_[(overall**2).max(axis=(1, 2)), np.vstack([square, squares])])
 
     def critical(z: Array) -> float:
         rank = int(np.ceil(level * (count + 1) - 1e-9))
@@ -215,6 +248,8 @@ def permutation_test(
         excess = np.repeat(overall[0], len(knots), axis=0) - critical(overall)
     else:
         excess = observed @ to_benefit / spread - critical(along)
+        benefit = fitted.policy.curve(fitted.index.units.to_user(knots)) @ to_benefit
+        excess = np.column_stack(list(map(_extended, excess.T, benefit.T)))
     if p > 1 - level + 1e-12:
         excess = np.full(excess.shape, -1.0)
     excess, index, knots = (

@@ -71,6 +71,11 @@ def interactions(
     return gather(*map(of, arm_contrasts(trial) if groups else []))
 
 
+def chi_squared(each: list[tuple[float, Slopes]]) -> Array:
+    """Return each covariate's statistic, on K degrees of freedom, from its `interactions`."""
+    return np.sum([share * slopes.z**2 for share, slopes in each], axis=0)
+
+
 def _joined(parts: list[Slopes]) -> Slopes:
     z, dispersion, freedom = np.hstack([(part.z, part.dispersion, part.freedom) for part in parts])
     return Slopes(z, dispersion, freedom, partial(_side_by_side, [part.terms for part in parts]))
