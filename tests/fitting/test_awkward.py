@@ -89,13 +89,30 @@ def test_one_patient_in_a_steep_tail_does_not_hide_a_curve(seed):
     assert model.coef_[1] == pytest.approx(-1, abs=0.05)
 
 
-def test_an_outcome_that_hides_everything_else_is_named():
+@pytest.mark.parametrize(
+    ("wild", "named"),
+    [
+        ([9999], "one outcome, 9999, is 100%"),
+        ([999, 999, 999], "3 outcomes, 999, are 100%"),
+        ([-99, 999, 999, -99], "4 outcomes, 999, -99, are 100%"),
+    ],
+)
+def test_outcomes_that_hide_everything_else_are_named(wild, named):
     rng = np.random.default_rng(0)
     X, z = rng.normal(size=(600, 2)), rng.integers(2, size=600)
     y = z * X[:, 0] + rng.normal(size=600)
-    y[17] = 9999
-    with pytest.warns(sitr.exceptions.DataWarning, match=r"one outcome, 9999, .*row 17"):
+    y[17 : 17 + len(wild)] = wild
+    with pytest.warns(sitr.exceptions.DataWarning, match=rf"{named} .*row 17"):
         sitr.SingleIndexEffect().fit(X, y, z)
+
+
+@pytest.mark.filterwarnings("error:.*of the variance")
+@pytest.mark.filterwarnings("ignore:too few events")
+def test_a_few_events_of_like_size_are_not_wild():
+    rng = np.random.default_rng(0)
+    X, z = rng.normal(size=(600, 2)), np.arange(600) % 2
+    y = np.r_[1, 1, 2, 2, 1, 2, np.zeros(594)]
+    assert sitr.SingleIndexEffect().fit(X, y, z).effect(X).shape == (600,)
 
 
 @pytest.mark.by_chance

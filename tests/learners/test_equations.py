@@ -178,3 +178,16 @@ def test_an_equation_without_a_root_says_so(monkeypatch):
 def test_an_irrelevant_anchor_warns(seed):
     with pytest.warns(ConvergenceWarning, match="anchor 'x0' is indistinguishable from 0"):
         fit_to(simulate("monotone", 1000, seed), anchor=0)
+
+
+@pytest.mark.by_chance
+def test_a_flat_equation_keeps_its_start_and_says_so(seed):
+    """In simulation 2 the mean of g' is 0, and with it the slope of Method II's equation."""
+    trial = simulate("sim2", 600, seed)
+    data, options = (trial.X, trial.y, trial.treatment), {"regularize": False, "anchor": 0}
+    with pytest.warns(ConvergenceWarning) as caught:
+        flat = SingleIndexEffect("u_only", None, **options).fit(*data)
+    assert "weakly identified" in str(caught[0].message)
+    assert not flat.converged_
+    np.testing.assert_allclose(flat.coef_, [1, -1, 2], atol=0.3)
+    assert flat.coef_se_[1] > 3 * SingleIndexEffect(**options).fit(*data).coef_se_[1]

@@ -12,7 +12,7 @@ from sitr.exceptions import ConvergenceWarning, FitWarning
 from sitr.fitting._result import FitResult
 from sitr.learners._settings import Settings
 from sitr.trial._assemble import Study
-from sitr.trial._warnings import warn_if_one_outcome_rules
+from sitr.trial._warnings import warn_if_outcomes_are_wild
 from sitr.trial.design._estimate import critical_value
 
 _ROWS_PER_COEFFICIENT = 5  # the least that an unpenalised fit can be solved on
@@ -59,11 +59,17 @@ def warn_if_misfit(fitted: FitResult) -> None:
 
 def warn_if_unsure(fitted: FitResult) -> None:
     fit, anchor = fitted.fit.index, fitted.settings.anchor
-    if fitted.form == "constant":
-        warn_if_one_outcome_rules(fitted.study.outcome, fitted.study.kept)
+    warn_if_outcomes_are_wild(fitted.study.outcome, fitted.study.kept)
     if fitted.by_terms:
         return
-    if not fit.solution.converged[0]:
+    if fit.solution.flat:
+        warn(
+            "the estimating equation is nearly flat, so the index is weakly identified. coef_ is "
+            "not a root, but the consistent start, and its intervals are this equation's. Give an "
+            "h_star that is shaped like the curve's slope, or use method='efficient'",
+            ConvergenceWarning,
+        )
+    elif not fit.solution.converged[0]:
         warn(
             f"the estimating equation did not converge in {fit.solution.n_iter} steps, so coef_ is "
             "not its root. The data may say little about the index: see heterogeneity_test"

@@ -27,7 +27,7 @@ from sitr.trial._assemble import (
 from sitr.trial._basis import Arms, learn_arms
 from sitr.trial._outcome import Outcome, arm_names
 from sitr.trial._propensity import warn_if_implausible
-from sitr.trial._warnings import warn_of_events, warn_of_outcome
+from sitr.trial._warnings import warn_of_events, warn_of_outcomes
 from sitr.trial.design._randomization import Randomization, stretch_of
 from sitr.trial.tables._columns import Column, RowIndex
 from sitr.trial.tables._covariates import (
@@ -94,7 +94,7 @@ def _check_outcome(reading: Reading, moments: Moments, sample: Outcome) -> tuple
     if moments.at_ends.sum() == sizes.sum():
         return ends
     far = max(ends, key=lambda end: abs(end - reading.usual))
-    warn_of_outcome(far, (far - reading.usual) ** 2 / moments.squares, "")
+    warn_of_outcomes(np.array([far]), (far - reading.usual) ** 2 / moments.squares, "")
     return *ends, float(np.mean(ends))
 
 

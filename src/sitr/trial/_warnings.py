@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from sitr._document import listed
+from sitr._sizes import thinned
 from sitr._typing import Array
 from sitr._warn import warn
 from sitr.exceptions import DataWarning
@@ -49,26 +51,44 @@ def warn_if_crossovers(trial: Trial, names: tuple[Label, ...]) -> None:
         )
 
 
-def warn_if_one_outcome_rules(outcome: Outcome, kept: Array) -> None:
-    """Say why nothing was found, where every standard error rests on one patient."""
+def warn_if_outcomes_are_wild(outcome: Outcome, kept: Array) -> None:
+    """Name the few outcomes that each hold more of the variance than all of the others together."""
     if outcome.columns or outcome.extremes:  # It is not as the user gave it, or is only a sample.
         return
     y = outcome.values[observed := outcome.observed]
-    deviation = y - y.mean()
-    row = max(deviation.argmax(), deviation.argmin(), key=lambda at: abs(deviation[at]))
-    share = deviation[row] ** 2 / (deviation @ deviation)
-    if len(y) >= _MANY_ROWS and share > _RULING and len(np.unique(y)) > 2:
-        warn_of_outcome(y[row], share, f" (first: row {np.flatnonzero(kept)[observed][row]})")
+    if not (most := len(y) // _MANY_ROWS) or np.isin(y, (y.min(), y.max())).all():
+        return
+    # About the mean, the wild would make the others seem to vary.
+    deviation = y - np.median(y[thinned(len(y))])
+    order = np.argpartition(-np.abs(deviation), most)
+    rest, far = deviation[order[most:]], order[:most]
+    far = far[np.lexsort((far, -np.abs(deviation[far])))]
+    # The sums of squares, about their own mean, of those that are left without each number of them
+    squares, sums = (
+        np.r_[0, (deviation[far][::-1] ** power).cumsum()][::-1] + np.sum(rest**power)
+        for power in (2, 1)
+    )
+    left = squares - sums**2 / (len(y) - np.arange(most + 1))
+    # Where the rest are all alike, those that are not are events, and only one can rule.
+    rules = (-np.diff(left) > left[1:]) & ((rest != 0).any() | (np.arange(most) == 0))
+    if count := int(np.flatnonzero(rules).max(initial=-1)) + 1:
+        row = np.flatnonzero(kept)[observed][far[:count].min()]
+        warn_of_outcomes(y[far[:count]], 1 - left[count] / left[0], f" (first: row {row})")
 
 
-def warn_of_outcome(value: float, share: float, where: str) -> None:
-    if share > _RULING:
-        warn(
-            f"one outcome, {value:.4g}, is {share:.0%} of the variance{where}, and may hide "
-            "differences between the other patients. Check it, and consider capping or "
-            "transforming the outcome",
-            DataWarning,
-        )
+def warn_of_outcomes(values: Array, share: float, where: str) -> None:
+    if share <= _RULING:
+        return
+    named = listed(list(dict.fromkeys(f"{value:.4g}" for value in values)))
+    who = (
+        f"one outcome, {named}, is" if len(values) == 1 else f"{len(values)} outcomes, {named}, are"
+    )
+    warn(
+        f"{who} {share:.0%} of the variance{where}, and may hide differences between the other "
+        f"patients. Check {'it' if len(values) == 1 else 'them'}, and consider capping or "
+        "transforming the outcome",
+        DataWarning,
+    )
 
 
 def warn_if_few_events(outcome: Outcome, arm: Array, basis: Basis) -> None:

@@ -104,6 +104,7 @@ class Efficient:
 
     undersmoothing = 1.0  # the equation's bandwidth, over the curve's best
     has_information = True  # whether the information approximates the score's slope
+    may_be_flat = False  # whether that slope can vanish, though the curve has one
 
     @property
     def trial(self) -> Trial:
@@ -155,6 +156,7 @@ class UOnly(Efficient):
 
     undersmoothing = 0.25  # Nothing else cancels the bias of u here.
     has_information = False
+    may_be_flat = True  # With h* = 1 it is about the mean of g', which is 0 for a wave or a U.
 
     def _guesses(self, rows: _Sorted) -> tuple[Array, Array]:
         index, k = self.user_index(rows.direction, rows.index), self.trial.k

@@ -23,6 +23,7 @@ class Solution:
     directions: Array  # (B, p)
     converged: Array  # (B,)
     n_iter: int
+    flat: bool = False  # whether the start was kept, since the equation cannot improve on it
 
 
 def reduced_score(equation: Efficient, candidates: Candidates) -> Array:
@@ -163,6 +164,19 @@ class RootFinder:
         basis = tangent_basis(correlation, candidate.directions[0], self.support)
         slope = numerical_slope(self.equation, candidate, basis, 0.01 * self.se)
         return basis @ np.linalg.pinv(slope) @ basis.T
+
+    def near(self, start: Array, root: Solution, covariance: Array) -> Solution:
+        """Return a consistent start in place of a root that is weakly identified.
+
+        That is one which lies, or by the `covariance` at the start might well lie, beyond the reach
+        of the linearisation. The theory is of the root within it, and any other is an accident.
+        """
+        trial = self.equation.trial
+        across = trial.correlation @ tangent_basis(trial.correlation, start, self.support)
+        se = np.sqrt(np.linalg.eigvalsh(across.T @ covariance @ across).max(initial=0))
+        if max(2 * se, trial.length(root.directions[0] - start)) <= _LONGEST_STEP:
+            return root
+        return Solution(start[None].copy(), np.zeros(1, bool), root.n_iter, flat=True)
 
     def solve(self, start: Candidates, precision: float) -> Solution:
         """Solve each candidate's equation to `precision` standard errors."""

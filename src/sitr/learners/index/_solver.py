@@ -92,6 +92,10 @@ class Solver:
             finder = RootFinder.around(self._equation(fitter), start[:1], self._support(direction))
             finder = replace(finder, equation=self._equation(profiler))
             solution = finder.solve(start, _EXACT if exact and multipliers is None else _ROUGH)
+            if finder.equation.may_be_flat and multipliers is None:
+                solution = finder.near(
+                    direction, solution, self._covariance(direction).result().joint
+                )
         if anchor is not None and multipliers is None:
             solution.directions[solution.directions[:, anchor] < 0] *= -1
         return solution
