@@ -229,6 +229,7 @@ def permutation_test(
         curve, average, square = job.statistics(job.trial)
         profiler = job.profiler(job.trial)
         knots, observed = job.curve_along(profiler, fitted.index.direction)
+        effects = fitted.policy.curve(fitted.index.units.to_user(knots))
     curves, averages, squares = resample(
         job, fitted, count, n_jobs, random_state, progress, "permutations"
     )
@@ -248,8 +249,7 @@ def permutation_test(
         excess = np.repeat(overall[0], len(knots), axis=0) - critical(overall)
     else:
         excess = observed @ to_benefit / spread - critical(along)
-        benefit = fitted.policy.curve(fitted.index.units.to_user(knots)) @ to_benefit
-        excess = np.column_stack(list(map(_extended, excess.T, benefit.T)))
+        excess = np.column_stack(list(map(_extended, excess.T, (effects @ to_benefit).T)))
     if p > 1 - level + 1e-12:
         excess = np.full(excess.shape, -1.0)
     excess, index, knots = (
