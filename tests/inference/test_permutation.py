@@ -60,6 +60,25 @@ def test_variation_with_no_average_is_found_and_the_region_holds_those_who_gain_
     assert (effect[inside] > 0).mean() > 0.95
 
 
+@pytest.mark.by_chance
+def test_a_rare_indicator_costs_no_power(seed):
+    rng = np.random.default_rng(seed)
+    X, z = rng.normal(size=(300, 3)), rng.integers(2, size=300)
+    y = 2 * X[:, 2] + 1.5 * z * X[:, 0] + rng.normal(size=300)
+    X[:3, 1] = np.nan
+    assert sitr.permutation_test(sitr.SingleIndexEffect().fit(X, y, z), 199).pvalue == 1 / 200
+
+
+@pytest.mark.by_chance
+@pytest.mark.filterwarnings("ignore::sitr.exceptions.FitWarning")
+def test_the_region_stops_short_of_those_who_are_harmed(seed):
+    rng = np.random.default_rng(seed)
+    X, z = rng.normal(size=(1000, 3)), rng.integers(2, size=1000)
+    y = z * np.where(X[:, 0] > 1.8, -2, 0.8 * X[:, 0]) + rng.normal(size=1000)
+    model = sitr.SingleIndexEffect(anchor=0).fit(X, y, z)
+    assert 1 < sitr.permutation_test(model, 39).benefit_region[-1][1] < 2
+
+
 def test_a_covariate_that_drives_allocation_and_outcome_is_no_effect():
     pvalues, permuted = [], []
     for seed in range(12):

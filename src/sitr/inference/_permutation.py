@@ -60,9 +60,11 @@ class _Rerandomize(Job):
         training = Training.of_all_rows(Rows(trial, self.settings.seed), ByRow(self.residual))
         return Profiler.of(training, self.settings.degree)
 
-    def curve_along(self, profiler: Profiler, direction: Array) -> tuple[Array, Array]:
+    def curve_along(
+        self, profiler: Profiler, direction: Array, narrowing: float = 1
+    ) -> tuple[Array, Array]:
         knots = np.quantile(self.trial.x @ direction, _RANKS)
-        found = Candidates.of(direction, self.fitted_bandwidth)
+        found = Candidates.of(direction, self.fitted_bandwidth * narrowing)
         return knots, profiler(found, ("curve",), knots[None]).curve[0]
 
     def statistics(self, trial: Trial) -> tuple[Array, Array, Array]:
@@ -77,7 +79,11 @@ class _Rerandomize(Job):
             chi_squared(interactions(rows, ByRow(self.residual), rows.weights, bent).result())
             for bent in (False, True)
         )
-        squares = np.r_[profiler.gain(found), lines.max(), lines.sum(), bends.max()]
+        # The error without an effect is capped: a level along the index can miss a few rows by far.
+        error, fall = profiler(found, ("fit",)).fit[0]
+        fall = min(fall, np.average(self.residual**2, weights=trial.design.w) - error)
+        gain = trial.n * fall / (error + trial.noise_floor)
+        squares = np.r_[gain, lines.max(), lines.sum(), bends.max()]
         average = adjust_block(trial, self.residual).average
         return self.curve_along(profiler, found.directions[0])[1], average, squares
 
@@ -133,7 +139,10 @@ class PermutationResult(Printable):
         elif self._constant:
             finding = "Treatment helps on average, and is taken to help everyone alike."
         else:
-            finding = f"Treatment helps where the index is {where} ({self.level:.0%} confidence)."
+            finding = (
+                f"Treatment helps where the index is {where} ({self.level:.0%} confidence). Where "
+                "patients are few, that rests on the smoothed curve, which can miss harm to some."
+            )
         verdict = f"{pvalue(self.pvalue)}, from {self.n_permutations} re-randomizations"
         lines = [f"No effect for anyone: {verdict}.", finding]
         return [Section("Permutation test", lines)]
@@ -164,15 +173,14 @@ def _joint_pvalue(squares: Array) -> float:
 
 
 def _extended(excess: Array, benefit: Array) -> Array:
-    """Go on from each run of positive `excess`, while the fitted benefit is no less than in it.
+    """Go on from each run of positive `excess`, while the benefit is no less than in it.
 
     The error grows toward the ends of the index, which would leave out those who gain most.
     """
     (runs, count), excess = ndimage.label(excess > 0), excess.copy()
     for run in runs == np.arange(1, count + 1)[:, None]:
-        if (least := benefit[run].min()) > 0:
-            reached = ndimage.binary_propagation(run, mask=benefit >= least)
-            excess[reached & (excess <= 0)] = TINY
+        reached = ndimage.binary_propagation(run, mask=benefit > max(0, benefit[run].min()))
+        excess[reached & (excess <= 0)] = TINY
     return excess
 
 
@@ -229,7 +237,8 @@ def permutation_test(
         curve, average, square = job.statistics(job.trial)
         profiler = job.profiler(job.trial)
         knots, observed = job.curve_along(profiler, fitted.index.direction)
-        effects = fitted.policy.curve(fitted.index.units.to_user(knots))
+        narrowing = min(1, job.bandwidth / job.fitted_bandwidth)
+        _, detailed = job.curve_along(profiler, fitted.index.direction, narrowing)
     curves, averages, squares = resample(
         job, fitted, count, n_jobs, random_state, progress, "permutations"
     )
@@ -248,8 +257,11 @@ def permutation_test(
     if fitted.form == "constant":
         excess = np.repeat(overall[0], len(knots), axis=0) - critical(overall)
     else:
-        excess = observed @ to_benefit / spread - critical(along)
-        excess = np.column_stack(list(map(_extended, excess.T, (effects @ to_benefit).T)))
+        benefit = observed @ to_benefit
+        excess = benefit / spread - critical(along)
+        # A wide window, like a fitted line, would hide harm to a few patients at the end.
+        benefit[detailed @ to_benefit <= 0] = 0
+        excess = np.column_stack(list(map(_extended, excess.T, benefit.T)))
     if p > 1 - level + 1e-12:
         excess = np.full(excess.shape, -1.0)
     excess, index, knots = (
