@@ -93,6 +93,7 @@ def test_one_patient_in_a_steep_tail_does_not_hide_a_curve(seed):
     ("wild", "named"),
     [
         ([9999], "one outcome, 9999, is 100%"),
+        ([99999] * 20, "20 outcomes, 99999, are 100%"),
         ([999, 999, 999], "3 outcomes, 999, are 100%"),
         ([-99, 999, 999, -99], "4 outcomes, 999, -99, are 100%"),
     ],
@@ -104,6 +105,13 @@ def test_outcomes_that_hide_everything_else_are_named(wild, named):
     y[17 : 17 + len(wild)] = wild
     with pytest.warns(sitr.exceptions.DataWarning, match=rf"{named} .*row 17"):
         sitr.SingleIndexEffect().fit(X, y, z)
+
+
+@pytest.mark.filterwarnings("ignore:too few events")
+def test_wild_outcomes_are_named_among_rare_events():
+    X, z = np.random.default_rng(0).normal(size=(600, 2)), np.arange(600) % 2
+    with pytest.warns(sitr.exceptions.DataWarning, match="2 outcomes, 999, "):
+        sitr.SingleIndexEffect().fit(X, np.r_[np.ones(10), 999, 999, np.zeros(588)], z)
 
 
 @pytest.mark.filterwarnings("error:.*of the variance")

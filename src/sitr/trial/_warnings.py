@@ -14,6 +14,7 @@ from sitr.trial._trial import Trial
 from sitr.trial.tables._columns import Label
 
 _MANY_ROWS = 50  # among fewer, one normal value is at times half of the variance
+_WILD = 0.1  # of the outcomes, at most. More are a part of the distribution.
 _RULING = 0.5  # of the variance
 FEW_EVENTS = 10  # the usual least count for a normal approximation to hold
 
@@ -56,21 +57,23 @@ def warn_if_outcomes_are_wild(outcome: Outcome, kept: Array) -> None:
     if outcome.columns or outcome.extremes:  # It is not as the user gave it, or is only a sample.
         return
     y = outcome.values[observed := outcome.observed]
-    if not (most := len(y) // _MANY_ROWS) or np.isin(y, (y.min(), y.max())).all():
+    if len(y) < _MANY_ROWS or np.isin(y, (y.min(), y.max())).all():
         return
     # About the mean, the wild would make the others seem to vary.
     deviation = y - np.median(y[thinned(len(y))])
-    order = np.argpartition(-np.abs(deviation), most)
-    rest, far = deviation[order[most:]], order[:most]
-    far = far[np.lexsort((far, -np.abs(deviation[far])))]
+    usual = len(y) - int(_WILD * len(y))
+    is_far = (square := deviation**2) > np.partition(square, usual)[:usual].sum() / 2
+    rest, far = deviation[~is_far], np.flatnonzero(is_far)
+    far, most = far[np.argsort(-square[far], kind="stable")], len(far)
     # The sums of squares, about their own mean, of those that are left without each number of them
     squares, sums = (
         np.r_[0, (deviation[far][::-1] ** power).cumsum()][::-1] + np.sum(rest**power)
         for power in (2, 1)
     )
     left = squares - sums**2 / (len(y) - np.arange(most + 1))
-    # Where the rest are all alike, those that are not are events, and only one can rule.
-    rules = (-np.diff(left) > left[1:]) & ((rest != 0).any() | (np.arange(most) == 0))
+    # Where most are alike, the others are events, and only the lesser part of those can be wild.
+    are_few = 2 * np.arange(1, most + 1) < np.maximum(3, np.count_nonzero(deviation))
+    rules = (-np.diff(left) > left[1:]) & are_few
     if count := int(np.flatnonzero(rules).max(initial=-1)) + 1:
         row = np.flatnonzero(kept)[observed][far[:count].min()]
         warn_of_outcomes(y[far[:count]], 1 - left[count] / left[0], f" (first: row {row})")
@@ -79,7 +82,7 @@ def warn_if_outcomes_are_wild(outcome: Outcome, kept: Array) -> None:
 def warn_of_outcomes(values: Array, share: float, where: str) -> None:
     if share <= _RULING:
         return
-    named = listed(list(dict.fromkeys(f"{value:.4g}" for value in values)))
+    named = listed(list(dict.fromkeys(f"{value:.7g}" for value in values)))
     who = (
         f"one outcome, {named}, is" if len(values) == 1 else f"{len(values)} outcomes, {named}, are"
     )
