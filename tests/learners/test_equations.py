@@ -191,3 +191,13 @@ def test_a_flat_equation_keeps_its_start_and_says_so(seed):
     assert not flat.converged_
     np.testing.assert_allclose(flat.coef_, [1, -1, 2], atol=0.3)
     assert flat.coef_se_[1] > 3 * SingleIndexEffect(**options).fit(*data).coef_se_[1]
+
+
+@pytest.mark.by_chance
+@pytest.mark.filterwarnings("error:.*weakly identified")
+def test_a_line_in_a_small_trial_is_not_called_flat(seed):
+    """The default h* of 1 is then the curve's own slope."""
+    rng = np.random.default_rng(seed)
+    X, z = rng.normal(size=(300, 5)), rng.integers(2, size=300)
+    y = z * 0.8 * (X[:, 0] + X[:, 1]) + rng.normal(size=300)
+    assert SingleIndexEffect("u_only").fit(X, y, z).converged_

@@ -23,6 +23,8 @@ from sitr.smoothing._engine import current_engine
 from sitr.smoothing._types import Profile
 from sitr.trial._trial import Trial
 
+_FLAT = 0.25  # of the efficient equation's information
+
 
 class _Sorted:
     """One candidate's rows, in order of its index."""
@@ -104,7 +106,6 @@ class Efficient:
 
     undersmoothing = 1.0  # the equation's bandwidth, over the curve's best
     has_information = True  # whether the information approximates the score's slope
-    may_be_flat = False  # whether that slope can vanish, though the curve has one
 
     @property
     def trial(self) -> Trial:
@@ -124,6 +125,10 @@ class Efficient:
         # In-sample residuals are too small where windows are sparse, and the intervals under-cover.
         profile = self.profiler.by_row(candidate, ("residual", "slope"))
         return self.profiler.training.rows.by_row(_efficient_influence, profile)
+
+    def is_flat(self, candidate: Candidates) -> bool:
+        """Whether the score has next to no slope, though the curve has one."""
+        return False
 
     def user_index(self, direction: Array, t: Array) -> Array:
         return Units.of(self.trial, direction, self.settings.anchor).to_user(t)
@@ -156,7 +161,6 @@ class UOnly(Efficient):
 
     undersmoothing = 0.25  # Nothing else cancels the bias of u here.
     has_information = False
-    may_be_flat = True  # With h* = 1 it is about the mean of g', which is 0 for a wave or a U.
 
     def _guesses(self, rows: _Sorted) -> tuple[Array, Array]:
         index, k = self.user_index(rows.direction, rows.index), self.trial.k
@@ -184,6 +188,14 @@ class UOnly(Efficient):
                 score -= (pull @ rows.index) * (self.trial.correlation @ rows.direction)
             scores.append(score)
         return np.array(scores)
+
+    def is_flat(self, candidate: Candidates) -> bool:
+        """The slope goes as the mean of h* g'. With h* = 1 that is 0 for a wave or a U."""
+        rows = _Sorted(self.profiler, candidate, 0)
+        slope = self.profiler(candidate, ("slope",)).slope[0, rows.order]
+        pulls = np.array([row_dot(rows.centred, h) for h in (self._guesses(rows)[1], slope)])
+        products = (pulls * rows.weights) @ pulls.T
+        return bool(products[0, 1] ** 2 < _FLAT * products[0, 0] * products[1, 1])
 
     def _local_constant(self, rows: _Sorted, at: Array | None = None) -> Array:
         products = rows.centred[:, :, None] * rows.regressor[:, None, :]

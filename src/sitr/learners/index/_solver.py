@@ -92,7 +92,8 @@ class Solver:
             finder = RootFinder.around(self._equation(fitter), start[:1], self._support(direction))
             finder = replace(finder, equation=self._equation(profiler))
             solution = finder.solve(start, _EXACT if exact and multipliers is None else _ROUGH)
-            if finder.equation.may_be_flat and multipliers is None:
+            smooth = Candidates.of(direction, self.windows.bandwidth)
+            if multipliers is None and finder.equation.is_flat(smooth):
                 solution = finder.near(
                     direction, solution, self._covariance(direction).result().joint
                 )
