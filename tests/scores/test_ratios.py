@@ -262,3 +262,14 @@ def test_an_arm_without_events_in_a_subgroup_gives_the_rule_of_three(lacking, se
     assert sign * np.log(model.effect([[1, 0]])[0]) == pytest.approx(np.log(0.5 / events), abs=1.5)
     with pytest.warns(DataWarning, match="an arm has no event there: 1"):
         assert np.isnan(sitr.average_effect(model, "x0").estimate[:, 0]).tolist() == [False, True]
+
+
+@pytest.mark.filterwarnings("error:one cluster has")
+def test_a_cluster_with_most_of_an_arms_events_is_warned_of():
+    X, cluster = np.random.default_rng(0).normal(size=(400, 2)), np.arange(400) // 20
+    y, model = np.tile([0, 1, 2, 1], 100), sitr.SingleIndexEffect(scale="ratio")
+    model.fit(X, y, cluster % 2, groups=cluster)
+    # 27 shares against the arm's other 9. Its long follow-up makes its rate like theirs.
+    years = np.where(cluster == 0, 27, 1)
+    with pytest.warns(DataWarning, match="one cluster has 75% of an arm's events"):
+        model.fit(X, y * years, cluster % 2, groups=cluster, exposure=years)

@@ -27,6 +27,7 @@ from sitr.trial._assemble import Study
 from sitr.trial._basis import Arms, Basis
 from sitr.trial._outcome import Outcome, arm_names
 from sitr.trial._trial import Trial
+from sitr.trial._warnings import warn_if_one_cluster_rules
 from sitr.trial.design._estimate import Estimate, RatioEstimate
 from sitr.trial.tables._columns import read_column
 
@@ -59,6 +60,7 @@ class Ratio(Score):
             )
 
     def fit(self, rows: Rows, outcome: Outcome, baseline: MakeBaseline) -> FittedScore:
+        warn_if_one_cluster_rules(rows.held, outcome.columns.get("exposure", 1.0))
         low, high = outcome.range
         most = high if outcome.is_bounded and low == 0 else np.inf
         model = LogLinear.of(baseline(rows), outcome.columns.get("exposure"), most)

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from sitr._arrays import TINY
 from sitr._document import listed
 from sitr._sizes import thinned
 from sitr._typing import Array
@@ -15,7 +16,7 @@ from sitr.trial.tables._columns import Label
 
 _MANY_ROWS = 50  # among fewer, one normal value is at times half of the variance
 _WILD = 0.1  # of the outcomes, at most. More are a part of the distribution.
-_RULING = 0.5  # of the variance
+_RULING = 0.5  # of the variance, or of an arm's events
 FEW_EVENTS = 10  # the usual least count for a normal approximation to hold
 
 
@@ -48,6 +49,20 @@ def warn_if_crossovers(trial: Trial, names: tuple[Label, ...]) -> None:
             f"more, such as {[names[c] for c in mixed[:10]]}. If clusters were randomized, pass "
             "the treatment that each was assigned. Until then permutation_test can permute only "
             "within clusters, and has little power",
+            DataWarning,
+        )
+
+
+def warn_if_one_cluster_rules(trial: Trial, exposure: Array | float) -> None:
+    """A ratio weighs clusters by their events, and the others cannot show the error of that one."""
+    if (clusters := trial.design.clusters) is None:
+        return
+    events = np.zeros((clusters.max() + 1, trial.arm.max() + 1))
+    np.add.at(events, (clusters, trial.arm), trial.design.w * trial.y * exposure)
+    if (share := np.max(events / (events.sum(axis=0) + TINY))) > _RULING:
+        warn(
+            f"one cluster has {share:.0%} of an arm's events, so the ratio mostly describes that "
+            "cluster, and its confidence interval may be too narrow",
             DataWarning,
         )
 
