@@ -13,7 +13,7 @@ from sitr.estimators._terms import describe_terms
 from sitr.fitting._fit import STAGES, SUM_OF_TERMS
 from sitr.fitting._result import FitResult
 from sitr.learners._settings import Settings
-from sitr.learners.additive._learner import AdditiveLearner
+from sitr.learners.terms._learner import TermsLearner
 from sitr.trial._basis import Arms
 from sitr.trial.tables._columns import check_same_rows
 
@@ -55,7 +55,7 @@ class MultiIndexEffect(EffectEstimator):
     """
 
     _LEARNERS = SUM_OF_TERMS
-    _STAGES = (*STAGES, AdditiveLearner.STAGE)
+    _STAGES = (*STAGES, TermsLearner.STAGE)
     _BY_TERMS = True
 
     def __init__(

@@ -6,12 +6,14 @@ from functools import partial
 
 from sitr._typing import Array
 from sitr.fitting._cross_fit import cross_fit
+from sitr.learners._blend import Blend
 from sitr.learners._constant import ConstantLearner
 from sitr.learners._held_out import HeldOut
 from sitr.learners._learner import Candidate, Learner, Task
 from sitr.learners._settings import Settings
-from sitr.learners.additive._learner import AdditiveLearner, about_constant
+from sitr.learners._weights import believed
 from sitr.learners.index._learner import IndexCandidate, IndexLearner, index_among
+from sitr.learners.terms._learner import SumCandidate, TermsLearner
 from sitr.nuisance._baseline import OutcomeModel
 from sitr.rows._rows import Rows
 from sitr.rules._effect import EffectModel
@@ -20,11 +22,7 @@ from sitr.trial._assemble import Study
 
 STAGES = ("cross-fitting", "testing", "searching", "backfitting", "solving", "shrinking")
 ONE_INDEX: tuple[Learner, ...] = (IndexLearner(), ConstantLearner())
-SUM_OF_TERMS: tuple[Learner, ...] = (
-    IndexLearner(),
-    ConstantLearner(about_constant),
-    AdditiveLearner(),
-)
+SUM_OF_TERMS: tuple[Learner, ...] = (IndexLearner(), ConstantLearner(), TermsLearner())
 
 
 def fit_effect(
@@ -70,6 +68,20 @@ def combine(candidates: Sequence[Candidate], held_out: HeldOut | None) -> Candid
 
     A later learner offers a candidate only where that is likelier than the earlier ones.
     """
+    if isinstance(terms := candidates[-1], SumCandidate):
+        index, constant = candidates[:2]
+        of_index, share = terms.of_index, believed(terms.log_odds) * bool(terms.terms)
+        members = [
+            ((1 - of_index) * (1 - share), constant),
+            (of_index, index),
+            ((1 - of_index) * share, terms),
+        ]
+        possible = [(of_index, index), (1 - of_index, terms)]
+        return Blend(
+            terms.training,
+            terms.log_odds,
+            *([each for each in some if each[0]] for some in (members, possible)),
+        )
     varying = [each for each in candidates if each.varies]
     if varying and (held_out is None or held_out.test.rejects):
         return varying[-1]

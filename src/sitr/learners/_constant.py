@@ -1,6 +1,6 @@
 """The same effect for everyone: the average treatment effect, by the held-out AIPW scores."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -14,9 +14,6 @@ from sitr.learners._uncertainty import Uncertainty
 from sitr.learners.index._learner import IndexCandidate, index_among
 from sitr.nuisance._aipw import AIPW
 from sitr.rules._effect import Curve, EffectModel, Term
-
-# From the best index and the constant effect, to intervals that allow for what was missed
-Intervals = Callable[[IndexCandidate, EffectModel], Uncertainty]
 
 
 @dataclass(frozen=True)
@@ -47,7 +44,6 @@ class AroundAverage(Uncertainty):
 class ConstantCandidate(Candidate):
     held_out: HeldOut
     rejected: IndexCandidate
-    intervals: Intervals | None
 
     @property
     def form(self) -> str:
@@ -71,17 +67,12 @@ class ConstantCandidate(Candidate):
         return self.rejected.least_squares
 
     def uncertainty(self) -> Uncertainty:
-        if self.intervals is not None:
-            return self.intervals(self.rejected, self.effect)
         return AroundAverage.of(self.held_out.scores, self.unshrunk)
 
 
-@dataclass(frozen=True)
 class ConstantLearner:
-    intervals: Intervals | None = None  # if more than one index might have been found
-
     def fit(self, task: Task, earlier: Sequence[Candidate]) -> Candidate | None:
         if task.held_out is None:
             return None
         index = index_among(earlier)
-        return ConstantCandidate(index.training, 0.0, task.held_out.result(), index, self.intervals)
+        return ConstantCandidate(index.training, 0.0, task.held_out.result(), index)

@@ -196,6 +196,7 @@ def assemble_study(
         arm=arm,
         design=Design(len(y), randomization, weights, groups, strata),
         known_baseline=None if known is None else known.copy(),
+        levels=covariates.encoding.levels(),
         columns=outcome.columns,
     )
     if strata is not None:

@@ -34,6 +34,8 @@ class Trial:
     imputed: Array | None = None  # (n,) bool: whether y is nothing but a model's prediction
     # (n,): the variance that one more event in its arm would give y, where y's own may hide it
     least_variance: Array | None = None
+    # The encoded columns of each text column's levels. A level that has none is the reference.
+    levels: tuple[Array, ...] = ()
     columns: Mapping[str, Array] = field(default_factory=dict)  # the rest of the outcome, each (n,)
 
     @property

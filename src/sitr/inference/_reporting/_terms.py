@@ -11,7 +11,7 @@ from sitr.estimators._estimator import EffectEstimator, fitted_state, on_its_bac
 from sitr.estimators._terms import EffectTerm, describe_terms, index_name
 from sitr.fitting._result import FitResult
 from sitr.inference._reporting._curves import Band, effect_limits, index_grid
-from sitr.learners.additive._learner import SumCandidate
+from sitr.learners.terms._learner import SumCandidate
 from sitr.rules._effect import Term
 from sitr.trial.design._estimate import critical_value
 

@@ -8,6 +8,7 @@ import numpy as np
 from sitr._arrays import TINY
 from sitr._typing import Array
 from sitr.learners.terms._shapes import Shapes
+from sitr.rules._effect import Curve, Term
 
 SHARED = 3  # of an axis's smoothest components: through these, correlated axes compete
 _LINE_SHARE = 0.5  # of a deviation's variance
@@ -62,23 +63,33 @@ class Axis:
     prior: Array  # (A,)
     components: Array  # (m, R), orthonormal: the line, and then ever rougher waves
     variances: Array  # (R,): each one's share of a deviation
+    factor: Term | None = None  # of a product: the other side, with mean 0 and variance 1
 
     @classmethod
-    def of(cls, direction: Array, shapes: Shapes, information: KnotProducts) -> "Axis":
+    def of(
+        cls, direction: Array, shapes: Shapes, information: KnotProducts, factor: Term | None = None
+    ) -> "Axis":
         atoms, waves = information.standardised(shapes.atoms), information.centred(shapes.waves)
         line = atoms[:, :1]
         waves -= line @ (line.T @ information(waves))
         strengths, turn = np.linalg.eigh(waves.T @ information(waves))
         kept = np.flatnonzero(strengths > 1e-12 * information.mass.sum())[::-1]
         strengths, waves = strengths[kept], waves @ turn[:, kept] / np.sqrt(strengths[kept])
-        variances = np.r_[_LINE_SHARE * bool(len(kept)), (1 - _LINE_SHARE) * strengths / sum(strengths)]
+        variances = np.r_[
+            _LINE_SHARE * bool(len(kept)), (1 - _LINE_SHARE) * strengths / sum(strengths)
+        ]
         components = np.hstack([line, waves])
-        return cls(direction, shapes.knots, information, atoms, shapes.prior, components, variances)
+        return cls(
+            direction, shapes.knots, information, atoms, shapes.prior, components, variances, factor
+        )
 
     @property
     def shared(self) -> Array:
         """(m, at most `SHARED`)."""
         return self.components[:, :SHARED]
+
+    def term(self, values: Array) -> Term:
+        return Term(self.direction, Curve(self.knots, values), self.factor)
 
     def including(self, atoms: Array, prior: Array) -> "Axis":
         """Return it with (m, J) further atoms, of these probabilities."""

@@ -54,7 +54,10 @@ class Likelihood:
         """`scores` are (m, K). `meats` give their variances, by the rows' own residuals."""
         each, k = [], scores[0].shape[1]
         for axis, score, meat in zip(axes, scores, meats, strict=True):
-            overlap, by_component = axis.atoms.T @ axis.information(axis.components), axis.components.T @ score
+            overlap, by_component = (
+                axis.atoms.T @ axis.information(axis.components),
+                axis.components.T @ score,
+            )
             left = axis.atoms.any(axis=0) - row_dot(overlap, overlap)
             variances = _DEVIATIONS[:, None] ** 2 * axis.variances
             of_waves = variances / (1 + variances) @ (meat.squares(axis.components) - 1)
@@ -120,7 +123,16 @@ class Mixture:
         kept = weights / self.precision
         second = by_deviation(kept + kept * self.squares / self.precision / self.by_atom.shape[1])
         first = by_deviation(kept)[:, None] * self.by_atom
-        return Curves(self.likelihood, self.scores, self.information, self.free, self.spread, by_deviation(weights), first, second)
+        return Curves(
+            self.likelihood,
+            self.scores,
+            self.information,
+            self.free,
+            self.spread,
+            by_deviation(weights),
+            first,
+            second,
+        )
 
 
 @dataclass(frozen=True)
@@ -150,14 +162,19 @@ class Curves:
     def means(self) -> Array:
         """(J, R, K): of the components."""
         deviation = np.einsum("jt,jtr->jr", self.weights.sum(axis=2), self.spread)
-        return np.einsum("jktr,jtr->jrk", self._from_atoms, self.free) + deviation[:, :, None] * self.scores
+        return (
+            np.einsum("jktr,jtr->jrk", self._from_atoms, self.free)
+            + deviation[:, :, None] * self.scores
+        )
 
     def variances(self) -> Array:
         """Return (J, r): those of the shared components, averaged over the K columns."""
         k, r = self.scores.shape[2], slice(SHARED)
         free, spread, scores = self.free[:, :, r], self.spread[:, :, r], self.scores[:, r]
         second = free**2 * (self.second @ self.likelihood.overlap[:, :, r] ** 2)
-        second += 2 / k * free * spread * np.einsum("jktr,jrk->jtr", self._from_atoms[..., r], scores)
+        second += (
+            2 / k * free * spread * np.einsum("jktr,jrk->jtr", self._from_atoms[..., r], scores)
+        )
         squares = row_dot(scores, scores)[:, None] / k
         second += self.weights.sum(axis=2)[:, :, None] * (spread + spread**2 * squares)
         return second.sum(axis=1) - row_dot(self.means[:, r], self.means[:, r]) / k
@@ -180,7 +197,9 @@ class Curves:
         heights, spread = self.first[j, :, t, a] / weights[:, None], self.spread[j, t, r]
         taken = self.likelihood.overlap[j, a, r] * (1 - self.free[j, t, r])
         atoms = axis.atoms[:, a] - axis.components @ taken.T  # (m, draws)
-        deviations = np.einsum("mr,drk->mdk", axis.components, spread[:, :, None] * self.scores[j, r])
+        deviations = np.einsum(
+            "mr,drk->mdk", axis.components, spread[:, :, None] * self.scores[j, r]
+        )
         away = atoms[:, :, None] * heights + deviations - mean[:, None]
         of_height = np.maximum(self.second[j, t, a] / weights - row_dot(heights, heights) / k, 0)
         each = row_dot(away, away) / k + atoms**2 * of_height + axis.components**2 @ spread.T

@@ -13,13 +13,11 @@ from sitr._arrays import TINY, sums_by
 from sitr._typing import Array
 from sitr.learners.terms._curves import SIZES
 
-import os
-_E = lambda n, d: eval(os.environ.get(n, "None")) or d
 _COUNTS = np.array([0.3, 1, 3, 10, 30])  # of terms that are expected, however many the covariates
-_COUNT_PRIOR = np.array(_E("CP", [0.15, 0.3, 0.3, 0.15, 0.1]))
-_TYPICAL = np.array(_E("TP", [0.1, 0.25, 0.3, 0.15, 0.08, 0.05, 0.03, 0.02, 0.01, 0.01]))  # of each size
-_STRAY = _E("STRAY", 0.25)  # the relative probability of each step from the typical size
-_ALL_LINES = _E("AL", 0.3)
+_COUNT_PRIOR = np.array([0.15, 0.3, 0.3, 0.15, 0.1])
+_TYPICAL = np.array([0.1, 0.25, 0.3, 0.15, 0.08, 0.05, 0.03, 0.02, 0.01, 0.01])  # of each size
+_STRAY = 0.25  # the relative probability of each step from the typical size
+_ALL_LINES = 0.3
 
 
 def _grid() -> tuple[Array, Array, Array]:
@@ -32,7 +30,16 @@ def _grid() -> tuple[Array, Array, Array]:
 
 
 _PRIOR, _COUNT, _KINDS = _grid()
-ANY_SIZE = _TYPICAL @ _KINDS[len(SIZES) : 2 * len(SIZES)]  # (2 S,): a curve's, when nothing is shared
+ANY_SIZE = (
+    _TYPICAL @ _KINDS[len(SIZES) : 2 * len(SIZES)]
+)  # (2 S,): a curve's, when nothing is shared
+
+
+def known_shape_evidence(chi_squared: Array, k: int) -> Array:
+    """Return the log Bayes factor of a column whose K coefficients explain chi^2."""
+    kept = SIZES**2 / (1 + SIZES**2)
+    logs = (np.multiply.outer(chi_squared, kept) + k * np.log1p(-kept)) / 2
+    return np.logaddexp.reduce(logs + np.log(ANY_SIZE[len(SIZES) :]), axis=-1)
 
 
 @dataclass(frozen=True)
@@ -47,6 +54,14 @@ class Weighed:
 class SharedPrior:
     shares: Array  # (J,): each axis's share of the expected count; infinite if it surely has a term
     columns: Array  # (J,) codes from 0. The levels of a text column have one.
+
+    @classmethod
+    def sure(cls, count: int) -> "SharedPrior":
+        return cls(np.full(count, np.inf), np.arange(count))
+
+    def with_more(self, shares: Array) -> "SharedPrior":
+        columns = self.columns.max() + 1 + np.arange(len(shares))
+        return SharedPrior(np.r_[self.shares, shares], np.r_[self.columns, columns])
 
     @cached_property
     def _present(self) -> Array:

@@ -16,10 +16,12 @@ from sitr.learners.terms._axis import SHARED, Axis, KnotProducts
 from sitr.learners.terms._curves import Curves, Likelihood
 from sitr.learners.terms._prior import SharedPrior, Weighed
 
-import os
-_ROUNDS, _SETTLED = 40, 0.02  # the most; and a change in the fit, in standard errors, that ends them
+_ROUNDS, _SETTLED = (
+    40,
+    0.02,
+)  # the most; and a change in the fit, in standard errors, that ends them
 _FLAT = 1e-7  # the least precision of a site, or of a cavity
-STATS = []
+_FIRST, _STEP = 0.1, 0.7  # a site's precision at the start; and the longest damped step
 
 
 @dataclass(frozen=True)
@@ -74,7 +76,8 @@ def propagate(
     kinds = np.array([len(axis.prior) > 1 for axis in axes])
     groups = [np.flatnonzero(kinds == kind) for kind in np.unique(kinds)]
     likelihoods = [
-        Likelihood.of(*([each[j] for j in group] for each in (axes, own, meats))) for group in groups
+        Likelihood.of(*([each[j] for j in group] for each in (axes, own, meats)))
+        for group in groups
     ]
     used = np.arange(SHARED) < widths[:, None]
 
@@ -96,10 +99,10 @@ def propagate(
             scores[group, :r], informations[group, :r] = found.means[:, :r], found.variances()
         return curves, weighed, scores[used] * unit, informations[used]
 
-    sites = sites or Sites(np.full(len(total), float(os.environ.get("L0", 0.1))), np.zeros_like(total))
+    sites = sites or Sites(np.full(len(total), _FIRST), np.zeros_like(total))
     score, information, covariance = _cavities(coupling, total, sites)
     step, last = 1.0, np.inf
-    for round in range(_ROUNDS):
+    for _ in range(_ROUNDS):
         curves, weighed, means, variances = tilted(score, information)
         precision = np.maximum(1 / np.maximum(variances, _FLAT) - information, _FLAT * 10)
         sites = Sites(precision, means * (information + precision)[:, None] - score)
@@ -109,13 +112,17 @@ def propagate(
         change = max(change, np.vdot(gap, gap) / 100)
         if change < _SETTLED**2:
             break
-        step = max(0.1, step / 2) if change > last else min(float(os.environ.get("ST", 0.7)), step * 1.2)
+        step = max(0.1, step / 2) if change > last else min(_STEP, step * 1.2)
         last = change
-        score, information = score + step * (new_score - score), information + step * (new_information - information)
-    STATS.append(round + 1)
+        score, information = (
+            score + step * (new_score - score),
+            information + step * (new_information - information),
+        )
 
     placed: dict[int, tuple[Curves, int]] = {
-        j: (found, at) for found, group in zip(curves, groups, strict=True) for at, j in enumerate(group)
+        j: (found, at)
+        for found, group in zip(curves, groups, strict=True)
+        for at, j in enumerate(group)
     }
     likelihood = 0.0
     for j, axis in enumerate(axes):
@@ -123,7 +130,9 @@ def propagate(
         curve, r = found.at_knots(at), slice(widths[j])
         mean, cavity = found.means[at, r], found.scores[at, r]
         likelihood += np.vdot(curve, own[j] - axis.information(curve) / 2)
-        likelihood += np.vdot(mean, cavity - axis.shared.T @ own[j] + (1 - found.information[at, r, None]) * mean / 2)
+        likelihood += np.vdot(
+            mean, cavity - axis.shared.T @ own[j] + (1 - found.information[at, r, None]) * mean / 2
+        )
     entangled = -np.linalg.slogdet(covariance)[1] - np.log(information + sites.precision).sum()
     cost = likelihood - weighed.log_evidence + k / 2 * entangled
     return Posterior([placed[j] for j in range(len(axes))], weighed, sites, covariance, float(cost))

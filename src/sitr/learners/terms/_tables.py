@@ -1,7 +1,7 @@
 """The passes over the rows. Each gives tables of sums, whose size does not depend on the trial's."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -14,17 +14,21 @@ from sitr.learners.terms._axis import Axis, KnotProducts
 from sitr.learners.terms._shapes import Shapes
 from sitr.rows._by_row import ByRow
 from sitr.rows._rows import Rows
-from sitr.rules._effect import Curve, EffectModel, Term
+from sitr.rules._effect import EffectModel, Term
 from sitr.smoothing._rows import Columns, at_knots, column_products, knot_moments
 from sitr.trial._trial import Trial
 
 _PIECES = (64, 512)  # the fewest and most. Between, they grow as a step's place becomes sure.
 _FEW_ROWS = 1600  # up to which the fewest will do
-Place = tuple[Array, Array]  # a direction, and knots along it
+Place = tuple[Array, Array, Term | None]  # a direction, knots along it, and any factor
 
 
 def _treatment_sums(block: Trial, weights: Array) -> tuple[Array, float, int]:
-    return column_products([Columns(block.centred)], weights), weights.sum(), np.count_nonzero(weights)
+    return (
+        column_products([Columns(block.centred)], weights),
+        weights.sum(),
+        np.count_nonzero(weights),
+    )
 
 
 def _instrument(block: Trial, whiten: Array) -> Array:
@@ -36,8 +40,15 @@ def _leverage(block: Trial, instrument: Array, weights: Array) -> Array:
 
 
 def _knot_sums(block: Trial, places: Sequence[Place], values: Array) -> list[Array]:
-    columns = [Columns(values.reshape(block.n, -1))]
-    return [knot_moments(knots, block.x, direction, columns) for direction, knots in places]
+    """The last column of `values` is a square, so takes a factor twice."""
+    values, sums = values.reshape(block.n, -1), []
+    for direction, knots, factor in places:
+        columns = [Columns(values)]
+        if factor is not None:
+            by = factor(block.x)[:, 0]
+            columns = [Columns(np.c_[values[:, :-1], values[:, -1] * by], by)]
+        sums.append(knot_moments(knots, block.x, direction, columns))
+    return sums
 
 
 def _curve_products(block: Trial, curves: Sequence[Term], leverage: Array) -> Array:
@@ -51,6 +62,14 @@ def _curve_products(block: Trial, curves: Sequence[Term], leverage: Array) -> Ar
 
 def _residual(block: Trial, response: Array, weights: Array, effect: EffectModel) -> Array:
     return block.design.centre(response - row_dot(block.centred, effect(block.x)), weights)
+
+
+def _less(block: Trial, response: Array, effect: EffectModel) -> Array:
+    return response - row_dot(block.centred, effect(block.x))
+
+
+def _regressor(block: Trial, values: Array | None) -> Trial:
+    return replace(block, centred=np.ones((block.n, 1)) if values is None else values[:, None])
 
 
 def _signals(block: Trial, instrument: Array, weights: Array, residual: Array) -> Array:
@@ -122,20 +141,50 @@ class Tables:
     def sample(self) -> Trial:
         return self.rows.sample(VARIANCE_ROWS).held
 
+    def less(self, terms: Sequence[Term]) -> "Tables":
+        """Return it with some terms, which are on D, out of the response."""
+        effect = EffectModel(np.zeros(self.rows.held.k), tuple(terms))
+        return replace(self, response=self.rows.by_row(_less, self.response, effect))
+
+    def on(self, regressor: ByRow[Array] | None, response: ByRow[Array]) -> "Tables":
+        """Return it for curves that multiply (n,) values in place of D, or that stand alone."""
+        return Tables(self.rows.map(_regressor, regressor), response, self.weights)
+
+    @cached_property
+    def constant(self) -> tuple[Array, Residuals]:
+        """The (K,) least-squares constant effect, and what it leaves."""
+        average = self.residuals(EffectModel(np.zeros(self.rows.held.k), ()), ()).shift
+        return average, self.residuals(EffectModel(average, ()), ())
+
+    @property
+    def constant_effect(self) -> EffectModel:
+        return EffectModel(self.constant[0], ())
+
     def shapes(self, direction: Array) -> Shapes:
         pieces = int(np.clip(_PIECES[0] * np.sqrt(self.rows.size / _FEW_ROWS), *_PIECES))
         index = index_of(self.rows.held.x, direction)
         return Shapes.on(np.r_[index[self.some], index.min(), index.max()], pieces)
 
-    def axes(self, directions: Sequence[Array], shapes: Sequence[Shapes]) -> list[Axis]:
-        places = [(direction, each.knots) for direction, each in zip(directions, shapes, strict=True)]
+    def axes(
+        self,
+        directions: Sequence[Array],
+        shapes: Sequence[Shapes] | None = None,
+        factor: Term | None = None,
+    ) -> list[Axis]:
+        shapes = shapes or list(map(self.shapes, directions))
+        places = [
+            (direction, each.knots, factor)
+            for direction, each in zip(directions, shapes, strict=True)
+        ]
         moments = self.rows.reduce(_knot_sums, places, self.leverage).result()
         information = (KnotProducts.of(each[0]) for each in moments)
-        return list(map(Axis.of, directions, shapes, information))
+        return [
+            Axis.of(*each, factor) for each in zip(directions, shapes, information, strict=True)
+        ]
 
     def coupling(self, axes: Sequence[Axis]) -> Array:
         """Return the correlation of the axes' shared components."""
-        curves = [Term(axis.direction, Curve(axis.knots, axis.shared)) for axis in axes]
+        curves = [axis.term(axis.shared) for axis in axes]
         products = self.rows.reduce(_curve_products, curves, self.leverage).result()
         np.fill_diagonal(products, 1)  # It is so already, but for an axis that no row sees.
         return products
@@ -148,7 +197,7 @@ class Tables:
             return kept, inflation
         weights, noise = self.weights.held[some], residual.held[some]
         for j, axis in enumerate(axes):
-            line = Curve(axis.knots, axis.components[:, :1]).along(self.sample.x, axis.direction)
+            line = axis.term(axis.components[:, :1])(self.sample.x)
             within = design.centre(columns := self.instrument.held[some] * line, weights)
             sizes = weights @ within**2 + TINY
             kept[j] = sizes.sum() / (np.sum(weights @ columns**2) + TINY)
@@ -157,7 +206,7 @@ class Tables:
 
     def residuals(self, effect: EffectModel, axes: Sequence[Axis]) -> Residuals:
         """The effect is on D, and the scores are on the instrument."""
-        rows, places = self.rows, [(axis.direction, axis.knots) for axis in axes]
+        rows, places = self.rows, [(axis.direction, axis.knots, axis.factor) for axis in axes]
         values = rows.by_row(_residual, self.response, self.weights, effect)
         signals = rows.by_row(_signals, self.instrument, self.weights, values)
         moments = rows.reduce(_knot_sums, places, signals)

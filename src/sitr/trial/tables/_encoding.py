@@ -51,6 +51,11 @@ class Encoding:
         """Name the user's columns behind some encoded ones, each once."""
         return list(dict.fromkeys(self.sources[self.features[j].source].name for j in positions))
 
+    def levels(self) -> tuple[Array, ...]:
+        """Return the positions of each text column's features."""
+        sources = np.array([f.source if f.kind == "level" else -1 for f in self.features])
+        return tuple(np.flatnonzero(sources == j) for j in np.unique(sources[sources >= 0]))
+
     def keep(self, positions: Sequence[int] | Array) -> "Encoding":
         return replace(self, features=tuple(self.features[j] for j in positions))
 

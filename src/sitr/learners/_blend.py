@@ -1,0 +1,76 @@
+"""An average of candidates."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+from sitr._typing import Array
+from sitr.learners._held_out import HeldOut
+from sitr.learners._learner import Candidate
+from sitr.learners._uncertainty import Uncertainty, mixed
+from sitr.rules._effect import EffectModel, Term
+
+Weighed = Sequence[tuple[float, Candidate]]
+
+
+@dataclass(frozen=True)
+class _Mixture(Uncertainty):
+    members: tuple[tuple[float, Uncertainty], ...]
+
+    def _centre_and_variance(
+        self, x: Array, index: Array, contrasts: Array, variance: Array, *curves: Array
+    ) -> tuple[Array, Array]:
+        each = ((weight, member.spread(x, contrasts)) for weight, member in self.members)
+        return mixed((weight, centre, se**2) for weight, (centre, se, _) in each)
+
+
+@dataclass(frozen=True, eq=False)
+class Blend(Candidate):
+    members: Weighed  # of the estimate, simplest first. No weight is 0.
+    possible: Weighed  # of the confidence intervals, which allow for variation that is not reported
+
+    @property
+    def _last(self) -> Candidate:
+        return self.members[-1][1]
+
+    @property
+    def form(self) -> str:
+        return self._last.form
+
+    @property
+    def varies(self) -> bool:
+        return self._last.varies
+
+    @cached_property
+    def effect(self) -> EffectModel:
+        if len(self.members) == 1:
+            return self._last.effect
+        average = sum(weight * each.effect.average for weight, each in self.members)
+        terms = (term.times(weight) for weight, each in self.members for term in each.terms)
+        return EffectModel(average, tuple(terms))
+
+    @property
+    def terms(self) -> tuple[Term, ...]:
+        return self.effect.terms if self.varies else ()
+
+    @property
+    def probabilities(self) -> tuple[float, ...]:
+        return tuple(
+            weight * chance for weight, each in self.members for chance in each.probabilities
+        )
+
+    @property
+    def unshrunk(self) -> EffectModel:
+        return self._last.unshrunk if len(self.members) == 1 else self.effect
+
+    def uncertainty(self) -> Uncertainty:
+        members = tuple((weight, each.uncertainty()) for weight, each in self.possible)
+        last = members[-1][1]
+        return (
+            last
+            if len(members) == 1
+            else _Mixture(last.direction, last.covariance, last.freedom, members)
+        )
+
+    def cross_fitted(self, folds: HeldOut) -> HeldOut:
+        return self._last.cross_fitted(folds)
