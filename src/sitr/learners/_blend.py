@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
+from sitr._arrays import row_dot
 from sitr._typing import Array
 from sitr.learners._held_out import HeldOut
 from sitr.learners._learner import Candidate
@@ -62,6 +63,14 @@ class Blend(Candidate):
     @property
     def unshrunk(self) -> EffectModel:
         return self._last.unshrunk if len(self.members) == 1 else self.effect
+
+    def term_variance(self, j: int, x: Array, contrasts: Array) -> Array:
+        """The share of a term that is not reported counts as error."""
+        weight, member, own = [
+            (w, each, i) for w, each in self.members for i in range(len(each.terms))
+        ][j]
+        left_out = (1 - weight) * row_dot(contrasts, member.terms[own](x)[:, None])
+        return member.term_variance(own, x, contrasts) + left_out**2
 
     def uncertainty(self) -> Uncertainty:
         members = tuple((weight, each.uncertainty()) for weight, each in self.possible)

@@ -11,7 +11,6 @@ from sitr.estimators._estimator import EffectEstimator, fitted_state, on_its_bac
 from sitr.estimators._terms import EffectTerm, describe_terms, index_name
 from sitr.fitting._result import FitResult
 from sitr.inference._reporting._curves import Band, effect_limits, index_grid
-from sitr.learners.terms._learner import SumCandidate
 from sitr.rules._effect import Term
 from sitr.trial.design._estimate import critical_value
 
@@ -61,10 +60,8 @@ def _limits(fitted: FitResult, j: int, points: Array, contrast: Array, level: fl
     if fitted.has_index:
         effect = effect_limits(fitted, fitted.index.units.to_user(points), contrasts, level)
         return effect - fitted.effect.average @ contrast
-    found = fitted.fit.combined
-    assert isinstance(found, SumCandidate)
     x = np.outer(points, fitted.held.correlation @ term.direction)
-    se = np.sqrt(np.maximum(found.variances[j](x, contrasts[:, None])[:, 0], 0))
+    se = np.sqrt(np.maximum(fitted.fit.combined.term_variance(j, x, contrasts[:, None])[:, 0], 0))
     return term.curve(points) @ contrast + np.outer([0, -1, 1], critical_value(np.inf, level) * se)
 
 

@@ -9,8 +9,7 @@ from scipy.special import logsumexp, softmax
 
 from sitr._arrays import TINY, row_dot
 from sitr._typing import Array
-from sitr.learners._weights import ramp
-from sitr.learners.index._knots import FAR
+from sitr.learners._weights import noticed, ramp
 from sitr.learners.terms._covariates import Covariates
 from sitr.learners.terms._ratio import Ratio
 from sitr.learners.terms._search import Model
@@ -20,8 +19,6 @@ from sitr.trial._trial import Trial
 
 _A_RATIO = 0.2  # the prior probability that one is constant, where the outcome has a natural zero
 _SLIGHT = (0.01, 0.05)  # posterior probabilities between which a sum fades in
-# A term fades in with its probability, or else with its share of the variation.
-_PROBABLE, _NOTICEABLE = (0.4, 0.7), (0.003, 0.01)
 
 
 @dataclass(frozen=True)
@@ -29,11 +26,11 @@ class Member:
     log_odds: float  # against a constant effect
     terms: tuple[Term, ...]
     probabilities: Array
-    variance: Callable[[], Callable[[Array, Array], Array]]  # makes it: see `SumVariance`
+    make_variance: Callable[[], SumVariance] | None  # None where the average decides it all
 
-
-def _no_variance() -> Callable[[Array, Array], Array]:
-    return np.vectorize(lambda x, contrasts: 0.0, excluded={0, 1})
+    @cached_property
+    def variance(self) -> SumVariance | None:
+        return None if self.make_variance is None else self.make_variance()
 
 
 @dataclass(frozen=True)
@@ -62,7 +59,7 @@ class Average:
         for ratio in ratios:
             log_odds = ratio.log_odds + np.log(_A_RATIO / len(ratios))
             members.append(
-                Member(log_odds, (ratio.relative.times(average[None]),), np.ones(1), _no_variance)
+                Member(log_odds, (ratio.relative.times(average[None]),), np.ones(1), None)
             )
         return cls(models[0].fit.tables.sample, members)
 
@@ -111,15 +108,27 @@ class Average:
             ]
         )
         probabilities = np.array([probability for _, probability in merged]).clip(0, 1)
-        kept = np.maximum(
-            ramp(probabilities, *_PROBABLE), ramp(own / (shared.sum() + TINY), *_NOTICEABLE)
-        )
+        kept = noticed(probabilities, own / (shared.sum() + TINY))
         order = np.argsort(-shared * kept, kind="stable")
         return [
-            (_with_margins(merged[j][0].times(kept[j])), float(probabilities[j]))
+            (merged[j][0].times(kept[j]), float(probabilities[j]))
             for j in order
             if kept[j] * own[j] > 0
         ]
+
+    def term_variance(self, term: Term, x: Array, contrasts: Array) -> Array:
+        """Return the (m, J) posterior mean square error of a reported term that is no product."""
+        total, reported = np.zeros(contrasts.shape[:2]), term(x)
+        for weight, member in self.weighed:
+            away = reported
+            for j, own in enumerate(member.terms):
+                if own.direction is term.direction and own.factor is None:
+                    away = reported - centred([own], self.trial)[0](x)
+                    total += (
+                        weight * member.variance.of_term(j, x, contrasts) if member.variance else 0
+                    )
+            total += weight * row_dot(contrasts, away[:, None]) ** 2
+        return total
 
     def variations(self, trial: Trial) -> list[EffectModel]:
         """Return each of `weighed`'s, with a mean of 0 in these rows."""
@@ -131,12 +140,3 @@ class Average:
 
 def centred(terms: Sequence[Term], trial: Trial) -> tuple[Term, ...]:
     return tuple(term.less(trial.design.w @ term(trial.x) / trial.n) for term in terms)
-
-
-def _with_margins(term: Term) -> Term:
-    """A prediction is warned of beyond the last knot, which is therefore well past the data."""
-    knots, values = term.curve.knots, term.curve.values
-    curve = Curve(
-        np.r_[knots[0] - FAR, knots, knots[-1] + FAR], np.pad(values, [(1, 1), (0, 0)], "edge")
-    )
-    return replace(term, curve=curve, factor=term.factor and _with_margins(term.factor))

@@ -9,6 +9,7 @@ from sitr.learners._weights import ramp
 from sitr.trial._trial import Trial
 
 _APART = (0.03, 0.2)  # shares of an index's variance that lie beyond any one covariate's
+_TABLE = 3  # covariates of two values
 
 
 @dataclass(frozen=True)
@@ -47,6 +48,11 @@ class Covariates:
     def apart(self, weights: Array) -> Array:
         """Return, from 0 to 1, how far each index is more than one covariate over again."""
         return ramp(1 - np.max((weights @ self.correlation) ** 2, axis=-1), *_APART)
+
+    def is_graded(self, weights: Array) -> Array:
+        """Whether an index is more than a small table, which products would show more plainly."""
+        main = np.abs(weights) > np.abs(weights).max(axis=-1, keepdims=True) / 4
+        return (main & self.can_bend).any(axis=-1) | (main.sum(axis=-1) > _TABLE)
 
     def weights_of(self, direction: Array) -> Array:
         return np.pad(direction, (0, len(self.columns) - len(direction)))

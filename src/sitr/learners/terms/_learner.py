@@ -1,6 +1,6 @@
 """The posterior mean of a sum of terms, and how well one index does beside it."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -21,7 +21,9 @@ from sitr.learners.terms._precision import stabilised
 from sitr.learners.terms._ratio import constant_ratios
 from sitr.learners.terms._risk import fit_risk
 from sitr.learners.terms._search import index_cost, search
+from sitr.learners.terms._sum import fit_alone
 from sitr.learners.terms._tables import Tables
+from sitr.learners.terms._variance import SumVariance
 from sitr.nuisance._adjusted import adjust_block
 from sitr.nuisance._training import Training
 from sitr.rows._by_row import ByRow
@@ -33,7 +35,6 @@ _DISTURBING = (0.05, 0.15)  # shares of the noise, at which an effect comes to d
 _AMPLE = 5000.0  # log odds. A fold's fit needs no more rows than give it half of that.
 _ESTABLISHED = (5.0, 15.0)  # log odds. Weaker evidence singles out no index.
 _ENOUGH = (-3.0, 0.0)  # log odds of one index against the sums, between which it takes over
-_KINDER = 2.0  # log likelihood by which the paper's fit may trail, and be as good
 
 Bounds = tuple[float, float]
 
@@ -43,13 +44,17 @@ class AboutSums(Uncertainty):
     """The average's variance, that within each sum, and that between the sums."""
 
     average: Array
-    members: tuple[tuple[float, EffectModel, Callable[[Array, Array], Array]], ...]
+    members: tuple[tuple[float, EffectModel, SumVariance | None], ...]
 
     def _centre_and_variance(
         self, x: Array, index: Array, contrasts: Array, at_direction: Array, *curves: Array
     ) -> tuple[Array, Array]:
         centre, variance = mixed(
-            (weight, row_dot(contrasts, variation(x)[:, None]), within(x, contrasts))
+            (
+                weight,
+                row_dot(contrasts, variation(x)[:, None]),
+                within(x, contrasts) if within else np.zeros(1),
+            )
             for weight, variation, within in self.members
         )
         return centre + row_dot(contrasts, self.average), variance + at_direction
@@ -73,6 +78,9 @@ class SumCandidate(Candidate):
     def probabilities(self) -> tuple[float, ...]:
         return tuple(probability for _, probability in self.average.reported)
 
+    def term_variance(self, j: int, x: Array, contrasts: Array) -> Array:
+        return self.average.term_variance(self.terms[j], x, contrasts)
+
     def uncertainty(self) -> Uncertainty:
         trial, weighed = self.training.held, self.average.weighed
         overall = self.training.scores(self.effect).mean(np.eye(trial.k)).result()
@@ -81,7 +89,7 @@ class SumCandidate(Candidate):
             for each in (overall.covariance, overall.freedom)
         )
         members = tuple(
-            (weight, variation, member.variance())
+            (weight, variation, member.variance)
             for (weight, member), variation in zip(
                 weighed, self.average.variations(trial), strict=True
             )
@@ -143,23 +151,22 @@ def _effect(training: Training, average: Average) -> EffectModel:
 
 
 def _of_index(single: IndexCandidate, average: Average, tables: Tables) -> float:
-    """One index is priced as a sum would be, and pays for anything that its own curve misses.
+    """The paper's fit is priced as a sum would be, whose one term is a line or a smooth curve.
 
-    A lone covariate is a term of the sum already, where it may also be a step. A curve in
-    covariates of two values can spell out any table of them, which products show more plainly.
+    A lone covariate is a term of the sum already, where it may also be a step.
     """
-    main = np.abs(single.direction) > np.abs(single.direction).max() / 4
     established = float(ramp(single.log_odds, *_ESTABLISHED)) * bool(single.solution.converged[0])
     covariates = Covariates.of(tables.rows.held)
     weights = covariates.weights_of(single.direction)
-    is_plain = single.solver.linear or tables.rows.held.can_bend[main].any()
+    is_plain = single.solver.linear or covariates.is_graded(weights)
     if not (established and is_plain and np.count_nonzero(weights) > 1):
         return 0.0
     alone = fit_indexes(tables, covariates, weights[None], turns=2)
-    lead = alone.fit.gain(tables.residuals(single.solved, ()).noise) - alone.fit.gain(
-        alone.fit.left.noise
+    (axis,) = alone.fit.axes
+    smooth = fit_alone(
+        tables, [replace(axis, atoms=axis.atoms[:, :1], prior=np.ones(1))], alone.fit.curves
     )
-    log_odds = alone.fit.log_evidence - index_cost(alone) + min(0, lead + _KINDER)
+    log_odds = smooth.log_evidence - index_cost(alone)
     return established * float(ramp(log_odds - average.log_odds, *_ENOUGH))
 
 

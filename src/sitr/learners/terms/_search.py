@@ -136,7 +136,7 @@ def _with_index(first: Model, last: Model, covariates: Covariates, start: Array)
     apart = ~_within(first, weights)
     others = [term for term, kept in zip(last.fit.effect.terms[:count], apart, strict=True) if kept]
     indexes = fit_indexes(tables.less(others), covariates, weights)
-    if not (covariates.apart(indexes.weights).all()):
+    if not (covariates.apart(indexes.weights) * covariates.is_graded(indexes.weights)).all():
         return None
     prior = first.fit.prior.with_more(np.full(len(weights), np.inf))
     curves = [curve * kept for curve, kept in zip(last.fit.curves[:count], apart, strict=True)]

@@ -6,13 +6,12 @@ import numpy as np
 
 from sitr._arrays import TINY
 from sitr._typing import Array
-from sitr.learners._weights import ramp
+from sitr.learners._weights import noticed
 from sitr.learners.terms._axis import Axis, KnotProducts
 from sitr.learners.terms._prior import SharedPrior
 from sitr.learners.terms._propagation import propagate
 from sitr.learners.terms._shapes import Shapes
 
-_DOUBTFUL = (0.1, 0.4)  # probabilities between which a coefficient fades in
 _EVEN = KnotProducts(np.full(2, 0.5), np.zeros(1))
 _LINE = Axis.of(np.ones(1), Shapes.line(np.array([-1.0, 1.0])), _EVEN)
 
@@ -42,7 +41,10 @@ class Slopes:
             None,
         )
         whole = posterior.curves[0][0].means[:, 0, 0] / sizes
-        means = whole * ramp(posterior.weighed.kinds.sum(axis=(1, 2)), *_DOUBTFUL)
+        squares = (whole * sizes) ** 2
+        means = whole * noticed(
+            posterior.weighed.kinds.sum(axis=(1, 2)), squares / (squares.sum() + TINY)
+        )
         at_whole, at_means = (each @ (cross - gram @ each / 2) for each in (whole, means))
         evidence = float(at_whole - posterior.cost)
         covariance = posterior.covariance / (np.outer(sizes, sizes) + TINY)

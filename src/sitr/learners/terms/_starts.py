@@ -21,7 +21,7 @@ def is_new(weights: Array, tried: Sequence[Array], covariates: Covariates) -> Ar
     """Mark the indexes that have several covariates, and are unlike any that was tried."""
     others = np.reshape(tried, (-1, len(covariates.columns)))
     alike = np.abs(weights @ covariates.correlation @ others.T) > _SAME
-    return (covariates.apart(weights) > 0) & ~alike.any(axis=-1)
+    return (covariates.apart(weights) > 0) & covariates.is_graded(weights) & ~alike.any(axis=-1)
 
 
 def _proposals(x: Array, slopes: Array, signals: Array) -> Array:

@@ -72,6 +72,9 @@ class SumVariance:
         between = fit.posterior.covariance * (owner[:, None] != owner)
         return cls(tuple(terms), shared, between, model.missed, fit.tables.whiten)
 
+    def of_term(self, j: int, x: Array, contrasts: Array) -> Array:
+        return self.terms[j](x, contrasts, row_dot(whitened := contrasts @ self.whiten, whitened))
+
     def __call__(self, x: Array, contrasts: Array) -> Array:
         """Return it for (m, J, K) contrasts, as (m, J)."""
         lengths = row_dot(whitened := contrasts @ self.whiten, whitened)
