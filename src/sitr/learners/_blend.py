@@ -4,6 +4,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
+import numpy as np
+
 from sitr._arrays import row_dot
 from sitr._typing import Array
 from sitr.learners._held_out import HeldOut
@@ -46,7 +48,7 @@ class Blend(Candidate):
     def effect(self) -> EffectModel:
         if len(self.members) == 1:
             return self._last.effect
-        average = sum(weight * each.effect.average for weight, each in self.members)
+        average = np.sum([weight * each.effect.average for weight, each in self.members], axis=0)
         terms = (term.times(weight) for weight, each in self.members for term in each.terms)
         return EffectModel(average, tuple(terms))
 

@@ -77,9 +77,9 @@ def _turn(fit: Sum, covariates: Covariates, weights: Array) -> tuple[Array, Arra
     prior = SharedPrior(shares, np.unique(columns, return_inverse=True)[1])
     found = Slopes.of(gram, score + gram @ weights.ravel()[free], prior)
 
-    new, covariance = weights.flatten(), np.zeros((count * size, count * size))
-    new[free], covariance[np.ix_(free, free)] = found.means, found.covariance
-    new, each = new.reshape(count, size), np.arange(count)
+    flat, covariance = weights.flatten(), np.zeros((count * size, count * size))
+    flat[free], covariance[np.ix_(free, free)] = found.means, found.covariance
+    new, each = flat.reshape(count, size), np.arange(count)
     covariances = covariance.reshape(count, size, count, size)[each, :, each]
     # Any of an index's covariates might have been the one that is held.
     of_held = -np.log(np.minimum(1, (new != 0) @ covariates.even_shares)).sum()

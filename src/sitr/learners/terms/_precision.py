@@ -34,7 +34,7 @@ def _scaled(block: Trial, factor: Array) -> Trial:
 def stabilised(
     tables: Tables, covariates: Covariates, risk: Risk | None, effect: EffectModel
 ) -> Tables:
-    """Return the tables with D and the response scaled to even out the noise that an effect leaves."""
+    """Return them with D and the response scaled to even out the noise that an effect leaves."""
     rows, left = tables.rows, tables.residuals(effect, ())
     if rows.held.stabiliser is not None:
         return tables

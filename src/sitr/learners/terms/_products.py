@@ -94,7 +94,7 @@ class Pairs:
         return cls(fit, guesses, shares, log_odds, squares)
 
     def missed(self, fitted: Sequence[Product]) -> float:
-        """Return the posterior mean square, on the instrument, of the products that are not fitted."""
+        """Return the posterior mean square, on the instrument, of the products left out."""
         owner, chances = _owners(self.guesses), expit(self.log_odds)
         for product in fitted:
             chances[np.ix_(*(owner == side for side in sorted(product.sides)))] = 0

@@ -74,9 +74,9 @@ def propagate(
 
     # Axes of one shape are worked on together.
     kinds = np.array([len(axis.prior) > 1 for axis in axes])
-    groups = [np.flatnonzero(kinds == kind) for kind in np.unique(kinds)]
+    groups = [np.flatnonzero(kinds == kind).tolist() for kind in np.unique(kinds)]
     likelihoods = [
-        Likelihood.of(*([each[j] for j in group] for each in (axes, own, meats)))
+        Likelihood.of([axes[j] for j in group], [own[j] for j in group], [meats[j] for j in group])
         for group in groups
     ]
     used = np.arange(SHARED) < widths[:, None]

@@ -36,7 +36,8 @@ class Shapes:
             return cls.line(knots + FAR * np.array([-1, 1]))
         knots = np.r_[knots[0] - _MARGIN[::-1], knots, knots[-1] + _MARGIN]
         below, upto = (np.searchsorted(ordered, knots, side) for side in ("left", "right"))
-        ranks, places = (below + upto) / (2 * len(ordered)), (np.arange(_PLACES) + 0.5) / _PLACES
+        ranks = np.asarray(below + upto) / (2 * len(ordered))
+        places = (np.arange(_PLACES) + 0.5) / _PLACES
         ranks = ranks.clip(ranks[len(_MARGIN)], ranks[-1 - len(_MARGIN)])
         past = knots[:, None] - np.interp(places, ranks, knots.clip(ordered[0], ordered[-1]))
         # Each kind has its probability, its atoms, and their shares of that.

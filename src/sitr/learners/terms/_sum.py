@@ -74,7 +74,7 @@ def _effect(
 def _variances(
     tables: Tables, axes: Sequence[Axis], left: Residuals
 ) -> tuple[Array, Array, list[KnotProducts]]:
-    """Return the information that strata leave; the variances' inflation; and the meats, over it."""
+    """Return what strata leave, the variances' inflation, and the meats over it."""
     kept, by_design = tables.design_effects(axes, left.values)
     meats = [meat / (left.noise * share) for meat, share in zip(left.meats, kept, strict=True)]
     seen = [

@@ -1,4 +1,4 @@
-"""The passes over the rows. Each gives tables of sums, whose size does not depend on the trial's."""
+"""The passes over the rows. Each gives tables of sums, of one size for any trial."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from sitr._arrays import TINY, index_of, row_dot
-from sitr._blocks import row_blocks
+from sitr._blocks import row_blocks, totals
 from sitr._sizes import VARIANCE_ROWS
 from sitr._typing import Array
 from sitr.learners.terms._axis import Axis, KnotProducts
@@ -27,7 +27,7 @@ def _treatment_sums(block: Trial, weights: Array) -> tuple[Array, float, int]:
     return (
         column_products([Columns(block.centred)], weights),
         weights.sum(),
-        np.count_nonzero(weights),
+        int(np.count_nonzero(weights)),
     )
 
 
@@ -52,12 +52,12 @@ def _knot_sums(block: Trial, places: Sequence[Place], values: Array) -> list[Arr
 
 
 def _curve_products(block: Trial, curves: Sequence[Term], leverage: Array) -> Array:
-    def products(at: slice) -> Array:
+    def products(at: slice) -> tuple[Array]:
         values = np.hstack([curve(block.x[at]) for curve in curves])
         values *= np.sqrt(leverage[at, None])
-        return values.T @ values
+        return (values.T @ values,)
 
-    return sum(map(products, row_blocks(block.n, len(curves))))
+    return totals(map(products, row_blocks(block.n, len(curves))))[0]
 
 
 def _residual(block: Trial, response: Array, weights: Array, effect: EffectModel) -> Array:
@@ -190,7 +190,7 @@ class Tables:
         return products
 
     def design_effects(self, axes: Sequence[Axis], residual: ByRow[Array]) -> tuple[Array, Array]:
-        """Return the share of each axis's information that strata leave, and its variance's inflation."""
+        """Return the share of each axis's information that strata leave, and its design effect."""
         design, some = self.sample.design, self.some
         kept, inflation = np.ones((2, len(axes)))
         if design.units is None and design.strata is None:
