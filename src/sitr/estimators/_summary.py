@@ -175,16 +175,17 @@ def _diagnostics(fitted: FitResult) -> Section:
     lines = [f"Baseline {baseline}."]
     if not fitted.by_terms:
         width = f"bandwidth {fit.solver.bandwidth:.2f} SD of the index; " * (not fit.solver.linear)
-        outcome = (
-            "the equation is nearly flat: the index is its start, and is weakly identified."
-            if fit.solution.flat
-            else "converged."
-            if fit.solution.converged[0]
-            else "DID NOT CONVERGE: do not rely on the index."
-        )
+        if fit.solution.flat:
+            verdict = (
+                "the equation is nearly flat: the index is its start, and is weakly identified."
+            )
+        elif fit.solution.converged[0]:
+            verdict = "converged."
+        else:
+            verdict = "DID NOT CONVERGE: do not rely on the index."
         lines = [
             f"Method {_METHODS[settings.method]} ({settings.method}); baseline {baseline}; {width}"
-            + outcome
+            + verdict
         ]
     if design.propensity.stated:
         lines.append("The propensity is as stated.")

@@ -16,7 +16,7 @@ from sitr.estimators._estimator import index_state
 from sitr.estimators._single import SingleIndexEffect
 from sitr.fitting._result import FitResult
 from sitr.inference._resampling import Job, resample
-from sitr.learners.index._newton import Candidates
+from sitr.learners.index._newton import Candidates, noise_and_gain
 from sitr.learners.index._profiler import Profiler
 from sitr.learners.index._search import QUICK, best_basins
 from sitr.learners.index._windows import pilot_bandwidth
@@ -61,10 +61,10 @@ class _Rerandomize(Job):
         return Profiler.of(training, self.settings.degree)
 
     def curve_along(
-        self, profiler: Profiler, direction: Array, narrowing: float = 1
+        self, profiler: Profiler, direction: Array, bandwidth: float
     ) -> tuple[Array, Array]:
         knots = np.quantile(self.trial.x @ direction, _RANKS)
-        found = Candidates.of(direction, self.fitted_bandwidth * narrowing)
+        found = Candidates.of(direction, bandwidth)
         return knots, profiler(found, ("curve",), knots[None]).curve[0]
 
     def statistics(self, trial: Trial) -> tuple[Array, Array, Array]:
@@ -82,10 +82,11 @@ class _Rerandomize(Job):
         # The error without an effect is capped: a level along the index can miss a few rows by far.
         error, fall = profiler(found, ("fit",)).fit[0]
         fall = min(fall, np.average(self.residual**2, weights=trial.design.w) - error)
-        gain = trial.n * fall / (error + trial.noise_floor)
+        _, gain = noise_and_gain(profiler.training, found, np.array([[error, fall]]))
         squares = np.r_[gain, lines.max(), lines.sum(), bends.max()]
         average = adjust_block(trial, self.residual).average
-        return self.curve_along(profiler, found.directions[0])[1], average, squares
+        _, curve = self.curve_along(profiler, found.directions[0], self.fitted_bandwidth)
+        return curve, average, squares
 
     def run(self, rngs: Sequence[np.random.Generator]) -> tuple[Array, ...]:
         results = [self.statistics(self.redraw(rng)) for rng in rngs]
@@ -236,9 +237,9 @@ def permutation_test(
         job = _Rerandomize(fitted)
         curve, average, square = job.statistics(job.trial)
         profiler = job.profiler(job.trial)
-        knots, observed = job.curve_along(profiler, fitted.index.direction)
-        narrowing = min(1, job.bandwidth / job.fitted_bandwidth)
-        _, detailed = job.curve_along(profiler, fitted.index.direction, narrowing)
+        knots, observed = job.curve_along(profiler, fitted.index.direction, job.fitted_bandwidth)
+        narrow = min(job.bandwidth, job.fitted_bandwidth)
+        _, detailed = job.curve_along(profiler, fitted.index.direction, narrow)
     curves, averages, squares = resample(
         job, fitted, count, n_jobs, random_state, progress, "permutations"
     )

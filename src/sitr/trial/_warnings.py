@@ -34,12 +34,17 @@ def warn_if_counts(weights: Array, trial: Trial) -> None:
         )
 
 
+def _by_cluster_and_arm(clusters: Array, arm: Array, values: Array | float) -> Array:
+    sums = np.zeros((clusters.max() + 1, arm.max() + 1))
+    np.add.at(sums, (clusters, arm), values)
+    return sums
+
+
 def warn_if_crossovers(trial: Trial, names: tuple[Label, ...]) -> None:
     """Warn where far more clusters have one arm than chance would give, but not all."""
     if (clusters := trial.design.clusters) is None:
         return
-    counts = np.zeros((clusters.max() + 1, trial.arm.max() + 1))
-    np.add.at(counts, (clusters, trial.arm), 1)
+    counts = _by_cluster_and_arm(clusters, trial.arm, 1)
     mixed = np.flatnonzero(np.count_nonzero(counts, axis=1) > 1)
     chance = 1 - ((counts.sum(axis=0) / trial.n) ** counts.sum(axis=1, keepdims=True)).sum(axis=1)
     expected, spread = chance.sum(), np.sqrt(abs(chance @ (1 - chance)))
@@ -57,8 +62,7 @@ def warn_if_one_cluster_rules(trial: Trial, exposure: Array | float) -> None:
     """A ratio weighs clusters by their events, and the others cannot show the error of that one."""
     if (clusters := trial.design.clusters) is None:
         return
-    events = np.zeros((clusters.max() + 1, trial.arm.max() + 1))
-    np.add.at(events, (clusters, trial.arm), trial.design.w * trial.y * exposure)
+    events = _by_cluster_and_arm(clusters, trial.arm, trial.design.w * trial.y * exposure)
     if (share := np.max(events / (events.sum(axis=0) + TINY))) > _RULING:
         warn(
             f"one cluster has {share:.0%} of an arm's events, so the ratio mostly describes that "
