@@ -4,6 +4,7 @@ from fits import fitted
 from scipy import stats
 
 import sitr
+from sitr.inference._permutation import _extended
 from sitr.trial._redraw import Redraw
 
 N = 300
@@ -132,3 +133,9 @@ def test_labels_are_permuted_within_strata_and_by_cluster():
         )
         assert not np.ptp(other.arm.reshape(-1, 5), axis=1).any()
     assert len({other.arm.tobytes() for other in drawn}) == len(drawn)
+
+
+def test_a_dip_within_the_region_does_not_extend_it_to_those_who_gain_less():
+    excess, benefit = np.array([-1.0, 1, 1, -1, -1]), np.array([0.1, 0.5, 0.6, 0.9, 1.2])
+    extended = _extended(excess, benefit, detailed=np.array([0.1, 0.5, -0.1, 0.9, -1]))
+    assert (extended > 0).tolist() == [False, True, True, True, False]

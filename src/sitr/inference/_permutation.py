@@ -173,14 +173,16 @@ def _joint_pvalue(squares: Array) -> float:
     return float((largest >= largest[0] - 1e-9).mean())
 
 
-def _extended(excess: Array, benefit: Array) -> Array:
-    """Go on from each run of positive `excess`, while the benefit is no less than in it.
+def _extended(excess: Array, benefit: Array, detailed: Array) -> Array:
+    """Go on from each run of positive `excess`, while the benefit is more than its least there.
 
-    The error grows toward the ends of the index, which would leave out those who gain most.
+    The error grows toward the ends of the index, which would leave out those who gain most. A wide
+    window would hide harm to a few of them, so the `detailed` benefit must be positive too.
     """
     (runs, count), excess = ndimage.label(excess > 0), excess.copy()
     for run in runs == np.arange(1, count + 1)[:, None]:
-        reached = ndimage.binary_propagation(run, mask=benefit > max(0, benefit[run].min()))
+        gains_more = (benefit > max(0, benefit[run].min())) & (detailed > 0)
+        reached = ndimage.binary_propagation(run, mask=gains_more)
         excess[reached & (excess <= 0)] = TINY
     return excess
 
@@ -260,9 +262,9 @@ def permutation_test(
     else:
         benefit = observed @ to_benefit
         excess = benefit / spread - critical(along)
-        # A wide window, like a fitted line, would hide harm to a few patients at the end.
-        benefit[detailed @ to_benefit <= 0] = 0
-        excess = np.column_stack(list(map(_extended, excess.T, benefit.T)))
+        excess = np.column_stack(
+            list(map(_extended, excess.T, benefit.T, (detailed @ to_benefit).T))
+        )
     if p > 1 - level + 1e-12:
         excess = np.full(excess.shape, -1.0)
     excess, index, knots = (
