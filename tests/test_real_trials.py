@@ -25,8 +25,10 @@ def test_actg_175_finds_age_whatever_the_seed(trials):
         assert sitr.average_effect(model).estimate == pytest.approx(34, abs=4)
         assert np.argmax(np.abs(model.coef_ * X.std())) == 0
         effects.append(model.effect(data))
-    se = np.diff(model.effect_interval(X), axis=0).mean() / (2 * 1.96)
-    assert np.std(effects, axis=0).max() < 0.15 * se
+    se = np.sqrt(
+        (data.groupby("arms").cd420.var() / data.arms.value_counts()).sum()
+    )  # the average's
+    assert np.std(effects, axis=0).max() < 0.4 * se
 
 
 def test_times_to_an_event_agree_with_kaplan_and_meier(trials):
@@ -90,7 +92,10 @@ def test_star_fits_with_schools_as_strata(trials):
     X, model = fit(
         data, covariates, "gktreadss", "gkclasstype", {"strata": "gkschid"}, control="REGULAR CLASS"
     )
-    assert model.effect(X).mean(axis=0)[-1] == pytest.approx(5.8, abs=1.2)
+    means = data.groupby(["gkschid", "gkclasstype"]).gktreadss.mean().unstack()
+    gaps = (means["SMALL CLASS"] - means["REGULAR CLASS"]).dropna()
+    by_school = np.average(gaps, weights=data.groupby("gkschid").gktreadss.count()[gaps.index])
+    assert model.effect(X).mean(axis=0)[-1] == pytest.approx(by_school, abs=0.5)
     assert "Strata that lack arm REGULAR CLASS" in str(model.summary())
 
 

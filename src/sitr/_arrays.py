@@ -7,6 +7,7 @@ from sitr._blocks import row_blocks
 from sitr._typing import Array
 
 TINY = 1e-300  # added to a denominator that is 0 only where its numerator is
+ROUNDING = 1e-9  # Standardised values that are closer than this are tied.
 
 
 def row_dot(a: Array, b: Array) -> Array:

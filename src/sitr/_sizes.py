@@ -12,8 +12,8 @@ BASELINE_ROWS = 2**15  # Which rows are drawn then moves an estimate by about 0.
 CENSORING_ROWS = 2**14  # Either Cox model's error matters only times the other's.
 NOISE_ROWS = 4000  # on which the variance is modelled. It only sets weights, so may be rough.
 START_ROWS = 16_000  # on which many starts for an index are tried. On all, moments are precise.
-TERM_SEARCH_ROWS = 8000  # in which a sum's indexes are sought, since each start is a whole fit
 SPECIFICATION_ROWS = 2500  # for the variances of that test's terms. Their sums are of all rows.
+OUTLIER_SCREEN_ROWS = 2000  # show that a column has no gap, and so need not be sorted
 ALLOCATION_ROWS = 10_000  # are enough to compare two allocations by the model, which has no noise
 
 
@@ -21,7 +21,7 @@ ALLOCATION_ROWS = 10_000  # are enough to compare two allocations by the model, 
 class Effort:
     """The defaults are a small trial's."""
 
-    folds: int = 5
+    folds: int = 5  # if an index is beyond doubt. Otherwise there are five at any size.
     layout: str = "C"  # of the covariates: sorted windows read them by row, and cells by column
     sorted_windows: bool = True  # Otherwise the rows of a cell of the index share one window.
     fine_bandwidth_grid: bool = True  # Otherwise it has half the steps, and reaches further.
@@ -38,6 +38,7 @@ class Effort:
     sampled_covariance: bool = True  # of the coefficients. It saves nothing if all rows are read.
     averages_baselines: bool = True  # The mean of the parts' fits has twice the terms of one.
     baseline_type: type = np.float64  # of its predictions, which each pass makes again
+    thorough_sums: bool = True  # of terms: with indexes of their own, and again without each fold
     sorts: bool = True  # Otherwise quantiles of a priority or an index come from narrow bins.
 
 
@@ -62,6 +63,7 @@ PARTITIONED = replace(  # A pass over the rows costs more than anything that is 
     sampled_covariance=False,
     averages_baselines=False,
     baseline_type=np.float32,
+    thorough_sums=False,
     sorts=False,
 )
 

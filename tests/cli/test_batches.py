@@ -192,3 +192,14 @@ def test_a_last_digit_does_not_show_where_a_batch_ends(run, monkeypatch):
     monkeypatch.setattr(_batches, "_BATCH_CELLS", 0)
     monkeypatch.setattr(_batches, "_LEAST_ROWS", 67)
     assert run("predict", "r.json", "t.parquet") == whole
+
+
+def test_outliers_are_counted_over_all_batches(run, monkeypatch):
+    monkeypatch.setattr(_batches, "_BATCH_CELLS", 0)
+    monkeypatch.setattr(_batches, "_LEAST_ROWS", 9)
+    monkeypatch.setattr(_text, "_CHUNK", 101)
+    pd.DataFrame({"age": [50, 60, 999] * 20, "dose": 1}).to_csv("new.csv", index=False)
+    rule = Path(__file__).parents[1] / "estimators" / "rules" / "v4-risk.json"
+    status, _, said = run("predict", rule, "new.csv")
+    assert (status, said.count("treated as missing")) == (0, 1)
+    assert "20 of 60 patients have a value of age above 104" in said

@@ -76,8 +76,8 @@ def test_terms_sum_to_the_effect_less_its_average(seed):
 
 @pytest.mark.by_chance
 def test_intervals_widen_by_a_product_that_was_not_fitted(monkeypatch, seed):
-    monkeypatch.setattr("sitr.learners.additive._search.add_products", lambda *_, **__: None)
-    monkeypatch.setattr("sitr.learners.additive._search.likeliest_start", lambda *_: None)
+    monkeypatch.setattr("sitr.learners.terms._products.Pairs.likeliest", lambda *_: [])
+    monkeypatch.setattr("sitr.learners.terms._search.likeliest_start", lambda *_: None)
     X, truth, model = two_arms(
         lambda x: np.sign(x[0]) * (2 + 0.5 * np.sign(x[1])), n=6000, seed=seed
     )

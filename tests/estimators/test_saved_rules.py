@@ -63,6 +63,9 @@ def by_the_manual(content, patient):
     for feature in content["features"]:
         column = content["columns"][feature["column"]]
         value = patient[column["name"]]
+        low, high = column.get("limits", [None, None])
+        if (low is not None and value < low) or (high is not None and value > high):
+            value = np.nan
         if feature["kind"] == "missing" or pd.isna(value):
             features.append(pd.isna(value) if feature["kind"] == "missing" else feature["fill"])
         elif feature["kind"] == "number":
@@ -137,6 +140,36 @@ def test_a_file_with_optional_fields_means_what_the_manual_says(name, fields):
         np.testing.assert_allclose(rule.effect(PATIENTS), expected[:, 0])
 
 
+@pytest.mark.filterwarnings("ignore::sitr.exceptions.SitrWarning")
+def test_a_version_4_file_means_what_the_manual_says():
+    content, rule = json.loads((path := RULES / "v4-risk.json").read_text()), sitr.load(path)
+    patients = pd.DataFrame({"age": [20, 50, 95, 999, -99, np.nan], "dose": [0, 1, 2, 0, 1, 2]})
+    level, rows = content | content["level"], patients.to_dict("records")
+    as_sum = content | {"constant": 0, "terms": [content]}
+    effect = np.ravel([by_the_manual(as_sum, row) for row in rows])
+    s = 1 / (1 + np.exp(-np.ravel([by_the_manual(level, row) for row in rows])))
+    floor, ceiling = np.maximum(-effect, 0), 1 - np.maximum(effect, 0)  # of the control
+    t = (s - effect * level["treatment"] - floor) / (ceiling - floor)
+    held = t.clip(level["margin"] * s, 1 - level["margin"] * (1 - s))
+    assert set(held == t) == {True, False}
+    control = floor + held * (ceiling - floor)
+    np.testing.assert_allclose(rule.expected_outcome(patients), np.c_[control, control + effect])
+
+
+@pytest.mark.parametrize(
+    ("old", "new"),
+    [
+        ('"limits": [null,', '"limits": [1e9,'),
+        ('"logit"', '"probit"'),
+        ('"margin": ', '"margin": -'),
+    ],
+)
+def test_a_damaged_field_of_version_4_is_refused(tmp_path, old, new):
+    (tmp_path / "rule.json").write_text((RULES / "v4-risk.json").read_text().replace(old, new))
+    with pytest.raises(ValueError, match=r"damaged.*'(limits|link|margin)'"):
+        sitr.load(tmp_path / "rule.json")
+
+
 def test_a_rule_from_before_expected_outcomes_says_so():
     with pytest.raises(ValueError, match="saved without expected outcomes"):
         sitr.load(RULES / "v1-two-arms.json").expected_outcome(PATIENTS[:1])
@@ -168,7 +201,8 @@ def edited(**changes):
         (lambda _: "[" * 100_000, "not a sitr rule"),
         (lambda _: '{"version": 1}', "not a sitr rule"),
         (lambda text: text + " " * 2**24, "too large"),
-        (edited(version=4), "version 4, newer"),
+        (edited(version=5), "version 5, newer"),
+        (edited(version=4), "damaged.*'scale'"),
         (edited(version=3), "damaged.*'scale'"),
         (edited(version=2), "damaged.*'constant'"),
         (edited(coef=[1.0]), "damaged.*'coef' does not match"),
@@ -190,7 +224,7 @@ def test_a_bad_file_is_refused_with_the_reason(tmp_path, damage, message):
 
 
 SAVED = st.sampled_from(
-    ["v1-two-arms", "v1-three-arms", "v1-dose", "v2-three-arms", "v3-ratio"]
+    ["v1-two-arms", "v1-three-arms", "v1-dose", "v2-three-arms", "v3-ratio", "v4-risk"]
 ).map(lambda name: (RULES / f"{name}.json").read_bytes())
 PATIENTS = pd.DataFrame(json.loads((RULES / "v1-expected.json").read_text())["patients"])
 

@@ -27,9 +27,6 @@ def test_an_index_of_binary_covariates_survives_the_final_equation(n, bound, see
     assert error_on_binary_covariates(n, seed) < bound
 
 
-@pytest.mark.xfail(
-    reason="the test finds variation, and the index is of an idle covariate", strict=True
-)
 def test_an_index_of_binary_covariates_is_never_lost():
     assert error_on_binary_covariates(2000, [19]) < 0.25
 

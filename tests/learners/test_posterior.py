@@ -1,54 +1,84 @@
-"""One curve's posterior, against the mixture of normal regressions written out in full."""
+"""The terms' posterior, against mixtures of normal regressions that are written out in full."""
+
+import itertools
 
 import numpy as np
 import pytest
 from scipy.special import logsumexp
 from scipy.stats import multivariate_normal
 
-from sitr.learners.additive import _posterior
-from sitr.learners.additive._posterior import SIZE_PRIOR, SIZES, CurvePrior, KnotInformation
-from sitr.learners.additive._shapes import Shapes
+from sitr.learners.terms import _curves, _prior
+from sitr.learners.terms._axis import Axis, KnotProducts
+from sitr.learners.terms._curves import SIZES
+from sitr.learners.terms._prior import SharedPrior
+from sitr.learners.terms._propagation import propagate
+from sitr.learners.terms._shapes import Shapes
+from sitr.learners.terms._slopes import Slopes
 
 
-@pytest.mark.parametrize("k", [1, 2])
-def test_the_posterior_is_the_mixture_of_its_normal_priors(k, monkeypatch):
-    monkeypatch.setattr(_posterior, "_DRAWS", 20_000)
-    rng, n, knots = np.random.default_rng(k), 25, np.arange(5.0)
-    t, d = rng.uniform(0, 4, n), rng.normal(size=(n, k))
-    y = 1.5 * d[:, 0] * np.sin(t) + 0.7 * rng.normal(size=n)
-    hats = np.maximum(1 - np.abs(t[:, None] - knots), 0)
-    design = (hats[:, :, None] * d[:, None]).reshape(n, -1)
-    gram = (design.T @ design).reshape(5, k, 5, k)
-    information = KnotInformation(
-        np.einsum("mkml->mkl", gram), np.einsum("mkml->mkl", gram[:-1, :, 1:])
-    )
-    shapes = Shapes(
-        knots, rng.normal(size=(5, 3)), np.array([0.5, 0.3, 0.2]), rng.normal(size=(5, 2))
-    )
-    silent = KnotInformation(np.zeros((5, 1, 1)), np.zeros((4, 1, 1)))
-    actual = CurvePrior(shapes, information, silent)((design.T @ y).reshape(5, k), 0.7, SIZE_PRIOR)
-
-    def prior(values):
-        """The covariance of shapes that are centred, and scaled to an information of 1."""
-        values = values - np.average(hats @ values, axis=0, weights=(d**2).sum(axis=1))
-        values = np.kron(values, np.eye(k))
-        return 0.7**2 * values @ values.T * k / np.sum((design @ values) ** 2)
-
+def mixture(design, y, members):
+    """Return the log Bayes factor, mean and variances, given each member's prior and covariance."""
     logs, means, squares = [], [], []
-    for s, w, a in np.ndindex(len(SIZES), len(_posterior._DEVIATIONS), 3):
-        own = SIZES[s] ** 2 * prior(shapes.atoms[:, [a]]) + _posterior._DEVIATIONS[w] ** 2 * prior(
-            shapes.waves
+    for chance, own in members:
+        marginal = design @ own @ design.T + np.eye(len(y))
+        logs.append(
+            np.log(chance) + multivariate_normal(cov=marginal, allow_singular=True).logpdf(y)
         )
-        marginal = design @ own @ design.T + 0.7**2 * np.eye(n)
-        chance = np.log(SIZE_PRIOR[s] * shapes.chances[a]) + _posterior._LOG_DEVIATION[w, s]
-        logs.append(chance + multivariate_normal(cov=marginal).logpdf(y))
         gain = own @ design.T @ np.linalg.inv(marginal)
         means.append(gain @ y)
-        squares.append(own - gain @ design @ own + np.outer(means[-1], means[-1]))
+        squares.append(np.diag(own - gain @ design @ own) + means[-1] ** 2)
     weights = np.exp(logs - logsumexp(logs))
-    mean = weights @ means
-    covariance = (np.tensordot(weights, squares, 1) - np.outer(mean, mean)).reshape(5, k, 5, k)
-    null = multivariate_normal(cov=0.7**2 * np.eye(n)).logpdf(y)
-    assert actual.log_odds == pytest.approx(logsumexp(logs) - null, abs=1e-5)
-    np.testing.assert_allclose(actual.mean.ravel(), mean, atol=1e-5)
-    np.testing.assert_allclose(actual.covariance(), np.einsum("mkml->mkl", covariance), atol=2e-3)
+    mean, null = weights @ means, multivariate_normal(cov=np.eye(len(y))).logpdf(y)
+    return logsumexp(logs) - null, mean, weights @ squares - mean**2
+
+
+def test_one_curves_posterior_is_the_mixture_of_its_normal_priors():
+    rng, n, knots = np.random.default_rng(0), 25, np.arange(7.0)
+    t, d = np.linspace(0, 6, n), rng.normal(size=n)
+    y = 2 * d * np.sin(t) + rng.normal(size=n)
+    design = np.maximum(1 - np.abs(t[:, None] - knots), 0) * d[:, None]
+    gram = design.T @ design
+    information = KnotProducts(np.diag(gram), np.diag(gram, 1))
+    atoms, chances = np.c_[knots, rng.normal(size=(7, 2))], np.array([0.5, 0.3, 0.2])
+    axis = Axis.of(np.ones(1), Shapes(knots, atoms, chances, rng.normal(size=(7, 4))), information)
+    given = [design.T @ y[:, None]], [information], [np.zeros((7, 1))], np.eye(3), np.ones(1)
+    found = propagate([axis], *given, SharedPrior.sure(1), None)
+
+    deviation = axis.components * axis.variances @ axis.components.T
+    expected = mixture(
+        design,
+        y,
+        (
+            (of_size * chance * of_pair, size**2 * np.outer(atom, atom) + rough**2 * deviation)
+            for size, of_size, pairs in zip(
+                SIZES, _prior.ANY_SIZE[len(SIZES) :], _curves._PAIRED, strict=True
+            )
+            for rough, of_pair in zip(
+                _curves._DEVIATIONS[pairs], np.exp(_curves._LOG_PAIRED), strict=True
+            )
+            for atom, chance in zip(axis.atoms.T, chances, strict=True)
+        ),
+    )
+    curves, _ = found.curves[0]
+    assert found.weighed.log_evidence == pytest.approx(expected[0], abs=1e-3)
+    np.testing.assert_allclose(curves.at_knots(0)[:, 0], expected[1], atol=1e-3)
+    np.testing.assert_allclose(curves.error_at_knots(0) ** 2, expected[2], rtol=2e-3)
+
+
+@pytest.mark.parametrize("correlation", [0, 0.6, 0.99])
+@pytest.mark.parametrize("size", [2.5, 5, 12])
+def test_two_slopes_have_nearly_the_evidence_and_fit_of_full_enumeration(correlation, size):
+    """Near copies are each 0 or large, which can look like no evidence for either."""
+    gram = np.array([[1, correlation], [correlation, 1]])
+    design = np.linalg.cholesky(gram).T
+    y, shares = design @ [size, 0], np.array([0.5, 0.5])
+    present = 1 - np.exp(-_prior._COUNT[:, None] / 2)
+    each = np.c_[1 - present, present * _prior._KINDS.reshape(len(present), 2, -1).sum(axis=1)]
+    chances, sizes = each.T * _prior._PRIOR @ each, np.r_[0, SIZES]
+    pairs = itertools.product(range(len(sizes)), repeat=2)
+    evidence, mean, _ = mixture(
+        design, y, ((chances[p], np.diag(sizes[list(p)] ** 2)) for p in pairs)
+    )
+    found = Slopes.of(gram, design.T @ y, SharedPrior(shares, np.arange(2)))
+    assert found.log_evidence == pytest.approx(evidence, abs=1)
+    assert np.linalg.norm(design @ (found.means - mean)) < 0.5

@@ -37,7 +37,7 @@ def test_a_rows_outcome_moves_neither_its_own_baseline_nor_its_own_effect(
     X = np.hstack([trial.X, np.random.default_rng(0).normal(size=(n, noise_columns))])
     model, predictions = sitr.SingleIndexEffect(baseline=baseline), []
     for y in (trial.y, trial.y + 40 * (np.arange(n) == row)):
-        folds = model.fit(X, y, trial.treatment, propensity=trial.propensity)._fitted.held_out
+        folds = model.fit(X, y, trial.treatment, propensity=trial.propensity)._fitted._folds
         predictions.append(np.c_[y - folds.residual.held, folds.predictions().held])
     moved = np.abs(predictions[1] - predictions[0])
     assert moved[row].max() < 1e-4  # The solver leaves 1e-5.

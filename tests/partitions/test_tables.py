@@ -1,5 +1,6 @@
 """What a table, and a model of one, are refused; and what the model can still do."""
 
+import json
 import pickle
 
 import dask.dataframe as dd
@@ -97,6 +98,22 @@ def test_doubts_come_from_all_rows():
     assert "'copy' duplicates 'a'" in said
     assert "one value of 'c' makes up nearly all of its variance" in said
     assert f"a share of 0.480, but the data show {FRAME.arm.mean():.3f}" in said
+
+
+def test_outliers_get_the_limits_that_they_get_in_memory(model, tmp_path):
+    frame, rules = FRAME.assign(a=FRAME.a.mask(FRAME.index < 600, -99)), []
+    for fitting in (
+        lambda: fit(as_table(frame)),
+        lambda: sitr.SingleIndexEffect().fit(frame[NAMES], frame.y, frame.arm),
+    ):
+        with pytest.warns(DataWarning, match="600 values of 'a'.*: -99"):
+            fitting().save(tmp_path / "rule.json")
+        rules.append(json.loads((tmp_path / "rule.json").read_text()))
+        assert rules[-1]["features"][0]["fill"] == pytest.approx(FRAME.a[600:].mean())
+        assert rules[-1]["seen"][0][0] <= -99
+        effects = sitr.load(tmp_path / "rule.json").effect(FRAME[NAMES][:500])
+        assert np.corrcoef(effects, model.effect(FRAME[NAMES][:500]))[0, 1] > 0.95
+    assert rules[0]["columns"] == rules[1]["columns"]
 
 
 def test_a_declared_order_of_arms_survives_partitions_that_lack_some():

@@ -49,7 +49,7 @@ def test_each_term_has_a_panel_that_shows_it(seed):
     rng = np.random.default_rng(seed)
     X, z = rng.normal(size=(2000, 4)), rng.integers(2, size=2000)
     y = z * (2 * X[:, 0] + X[:, 1] * X[:, 2]) + rng.normal(size=2000)
-    line, product = plot.terms(sitr.MultiIndexEffect().fit(X, y, z), figure=Figure())
+    line, product, *_ = plot.terms(sitr.MultiIndexEffect().fit(X, y, z), figure=Figure())
     line.figure.draw_without_rendering()
     t, added = line.lines[-1].get_xydata().T
     np.testing.assert_allclose(added, 2 * t, atol=0.4)

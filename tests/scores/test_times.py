@@ -78,12 +78,16 @@ def test_tied_times_give_kaplan_and_meiers_means(target):
 @pytest.mark.parametrize("estimator", [sitr.SingleIndexEffect, sitr.MultiIndexEffect])
 def test_without_censoring_it_is_the_fit_of_the_cut_time(estimator):
     X, time, arm, _ = trial(1000)
-    model, plain = (
-        fit(X, time, arm, time < 1.5, estimator),
-        estimator().fit(X, time.clip(0, 1), arm),
-    )
+    model = fit(X, time, arm, time < 1.5, estimator, target="survival")
+    plain = estimator().fit(X, 1 * (time > 1), arm)
     np.testing.assert_array_equal(model.effect(X), plain.effect(X))
-    assert sitr.average_effect(model).to_dict() == sitr.average_effect(plain).to_dict()
+    assert sitr.average_effect(model).estimate == sitr.average_effect(plain).estimate
+    # Only a time is known to have bounds, so only there is a constant ratio a candidate.
+    model = fit(X, time, arm, time < 1.5, estimator)
+    plain = estimator().fit(X, time.clip(0, 1), arm)
+    average, expected = sitr.average_effect(model), sitr.average_effect(plain)
+    assert np.std(model.effect(X) - plain.effect(X)) < expected.se / 2
+    np.testing.assert_allclose(average.conf_int(), expected.conf_int(), atol=expected.se[0] / 20)
 
 
 def test_every_coding_of_the_event_gives_one_fit_and_is_named():
@@ -114,7 +118,7 @@ def test_a_rule_is_scored_and_saved_with_its_horizon(tmp_path):
         model.score(X, time, arm)
     model.save(tmp_path / "rule.json")
     rule = sitr.load(tmp_path / "rule.json")
-    assert (rule.horizon, '"version": 3' in (tmp_path / "rule.json").read_text()) == (1, True)
+    assert (rule.horizon, '"version": 4' in (tmp_path / "rule.json").read_text()) == (1, True)
     np.testing.assert_array_equal(rule.expected_outcome(X), model.expected_outcome(X))
 
 

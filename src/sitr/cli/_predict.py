@@ -76,11 +76,13 @@ def _texts(policy: Policy, batches: Batches, options: Namespace, notes: list[str
     pandas = import_extra("pandas", "cli")
     readings = survey(batches, policy.encoding, options.decimal, in_file_terms)
     done, missing, beyond = 0, 0, np.zeros(1, int)
+    encoding = policy.encoding
+    outliers = np.zeros(len(encoding.limits), int)
     for sheet in batches:
         X = pandas.DataFrame({name: read(sheet) for name, read in readings.items()})
         try:
             with warnings.catch_warnings(action="ignore", category=DataWarning):  # The survey did.
-                encoded = policy.encoding.transform(X)
+                encoded = encoding.encode(table := encoding.read(X))
             padded, place = _in_place(encoded, done, batches.n_rows)
             found = _predictions(policy, padded, options.expected)
         except ValueError as error:
@@ -88,7 +90,11 @@ def _texts(policy: Policy, batches: Batches, options: Namespace, notes: list[str
         yield _as_csv(sheet, {name: values[place] for name, values in found.items()}, done == 0)
         done, missing = done + len(X), missing + X.isna().sum()
         beyond = beyond + policy.count_beyond(encoded)
-    for message in policy.describe_beyond(beyond, done):
+        outliers += encoding.count_outliers(table)
+    for message in (
+        *encoding.describe_outliers(outliers, done),
+        *policy.describe_beyond(beyond, done),
+    ):
         warn(message, ExtrapolationWarning)
     notes += [*batches.notes, *note_imputed(missing, done)]
 

@@ -23,9 +23,8 @@ from sitr.estimators._options import check_flag, with_baseline
 from sitr.estimators._score import Rollout, value_without_routing
 from sitr.estimators._summary import Summary
 from sitr.fitting._cores import running
-from sitr.fitting._fit import ONE_INDEX, STAGES, fit_effect
+from sitr.fitting._fit import STAGES, fit_effect
 from sitr.fitting._result import FitResult
-from sitr.learners._learner import Learner
 from sitr.learners._settings import Settings
 from sitr.rows._rows import Rows
 from sitr.rules._file import save
@@ -45,7 +44,7 @@ _Arguments = ParamSpec("_Arguments")
 
 
 class EffectEstimator(BaseEstimator):
-    """A subclass sets the parameters that are declared here, and names its learners."""
+    """A subclass sets the parameters that are declared here."""
 
     baseline: Any
     control: Any
@@ -58,9 +57,6 @@ class EffectEstimator(BaseEstimator):
     scale: str
     horizon: float | None
     target: str
-    _LEARNERS: ClassVar[tuple[Learner, ...]] = ONE_INDEX
-    _STAGES: ClassVar[tuple[str, ...]] = STAGES
-    _BY_TERMS: ClassVar[bool] = False
 
     # The design goes wherever scikit-learn routes metadata, without being asked for.
     __metadata_request__fit: ClassVar = dict.fromkeys(
@@ -95,9 +91,9 @@ class EffectEstimator(BaseEstimator):
         settings = self._suited(
             replace(settings, to_link=study.basis.to_link(), literal=literal), study
         )
-        fit = fit_effect(study, rows, score, settings, self._LEARNERS, stage)
+        fit = fit_effect(study, rows, score, settings, stage)
         sign = 1 if self.higher_is_better else -1
-        return FitResult(study, score, *fit, sign, self.backend, self.n_jobs, self._BY_TERMS)
+        return FitResult(study, score, *fit, sign, self.backend, self.n_jobs)
 
     def fit(
         self,
@@ -143,9 +139,11 @@ class EffectEstimator(BaseEstimator):
         settings, score = self._checked(raw.columns)
         known = self.baseline if settings.fixed_baseline else None
         with running(self.backend, self.n_jobs):
-            with show_stages(self._STAGES) as stage:
+            with show_stages(STAGES) as stage:
                 basis = partial(learn_basis, self.control, self.dose_degree, self.dose_range)
-                study = assemble_study(raw, basis, known, score)
+                study = assemble_study(
+                    raw, basis, known, score, keep_outliers=not settings.regularize
+                )
                 fitted = self._fit_rows(
                     study, Rows(study.trial, settings.seed), score, settings, stage
                 )
@@ -196,7 +194,7 @@ class EffectEstimator(BaseEstimator):
             outcome, treatment, covariates, propensity, strata, sample_weight, known, score, columns
         )
         with running(self.backend, self.n_jobs):
-            with show_passes(("reading", *self._STAGES, "judging"), self._say) as (stage, count):
+            with show_passes(("reading", *STAGES, "judging"), self._say) as (stage, count):
 
                 def fit(study: Study, rows: Rows) -> FitResult:
                     fitted = self._fit_rows(study, rows, score, settings, stage)
@@ -210,7 +208,7 @@ class EffectEstimator(BaseEstimator):
     def _require_sums(self, settings: Settings, score: Score) -> None:
         """Refuse what cannot be fitted from sums over partitions."""
         refused = {
-            "MultiIndexEffect": self._BY_TERMS,
+            "MultiIndexEffect": not settings.one_index,
             "a dose": self.dose_degree is not None or self.dose_range is not None,
             score.needs_memory: score.needs_memory is not None,
             "regularize=False": not settings.regularize,
@@ -297,6 +295,7 @@ class EffectEstimator(BaseEstimator):
 
         It is within the outcome's range: a risk, a rate for one unit of exposure, or the target of
         a time to an event. Arms differ by `effect`. The level comes from the built-in baseline.
+        A bounded outcome's has a logit link, so a risk is strictly between 0 and 1.
         """
         with self._on_backend():
             return Rule(fitted_state(self).whole_policy).expected_outcome(X, dose)

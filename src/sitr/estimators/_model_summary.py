@@ -4,8 +4,16 @@ import itertools
 
 import numpy as np
 
+from sitr._arrays import ROUNDING
 from sitr._document import Section, Table, interval, listed, number, percent
-from sitr.estimators._terms import describe_terms, index_name, kind_of
+from sitr.estimators._terms import (
+    MOST_SHOWN,
+    describe_terms,
+    index_name,
+    is_lone,
+    kind_of,
+    named_sides,
+)
 from sitr.fitting._result import FitResult
 from sitr.trial._basis import Arms
 
@@ -59,6 +67,7 @@ def coefficients(fitted: FitResult) -> Section:
         else "The index is the sum of coefficient times covariate. A weight is per SD.",
         Table(["covariate", "weight", "coefficient", "SE", "95% interval"], rows),
     ]
+    blocks += ["The index is unconfirmed."] * fitted.is_unconfirmed
     if len(shown) > _MAX_COEFFICIENTS:
         home = "terms_" if fitted.by_terms else "coef_"
         blocks.append(f"{len(shown) - _MAX_COEFFICIENTS} smaller coefficients are in {home}.")
@@ -74,25 +83,31 @@ def terms(fitted: FitResult) -> Section:
     title, contrasts = "The terms", fitted.study.basis.contrasts()[1]
     if not fitted.terms:
         return Section(title, ["There are none: the effect is the average."])
-    described, rows = describe_terms(fitted), []
-    for account, term in zip(described, fitted.terms, strict=True):
-        names = " * ".join(index_name(fitted, side.direction) for side in term.sides)
-        low, high = np.quantile(term(fitted.sample.x) @ contrasts.T, [0.025, 0.975])
+    described, rows = describe_terms(fitted)[:MOST_SHOWN], []
+    for account, term in zip(described, fitted.terms, strict=False):
+        names = " * ".join(index_name(fitted, side.direction) for side in named_sides(term))
+        values = term(fitted.sample.x) @ contrasts.T
+        ends = np.quantile(values, [0.025, 0.975], axis=0)
+        is_rare = np.ptp(ends, axis=0).max() <= ROUNDING * np.ptp(values)
+        low, high = np.quantile(values, [0, 1] if is_rare else [0.025, 0.975])
         span = interval(low, high, (high - low) / 3)
         rows.append([names, kind_of(fitted, term)[1], span, percent(account.share)])
     header = ["term", "shape", "adds", "share"]
     what = "log ratio" if fitted.estimand.is_ratio else "effect"
     notes = [f"The {what} is its average plus these. A share is of the variation between patients."]
+    if (more := len(fitted.terms) - MOST_SHOWN) > 0:
+        notes.append(f"{more} smaller ones are in terms_.")
+    notes += ["The terms are unconfirmed."] * fitted.is_unconfirmed
     if not fitted.has_index:
         header.append("real")
-        for row, chance in zip(rows, fitted.fit.combined.probabilities, strict=True):
+        for row, chance in zip(rows, fitted.fit.combined.probabilities, strict=False):
             row.append(percent(min(chance, 0.999)))
         notes.append('"Real" is the chance that a term is not noise; a doubtful one is shrunk.')
         indexes = {
             index_name(fitted, side.direction): coef
-            for account, term in zip(described, fitted.terms, strict=True)
-            for side, coef in zip(term.sides, account.coef, strict=True)
-            if len(coef) > 1
+            for account, term in zip(described, fitted.terms, strict=False)
+            for side, coef in zip(named_sides(term), account.coef, strict=True)
+            if not is_lone(fitted, side.direction)
         }
         formulas = [
             f"{name} is {' '.join(f'{weight:+.3g} {column}' for column, weight in coef.items())}."

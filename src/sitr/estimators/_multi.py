@@ -10,10 +10,8 @@ from sitr._typing import Array
 from sitr.estimators._estimator import EffectEstimator, fitted_state
 from sitr.estimators._options import read_seed
 from sitr.estimators._terms import describe_terms
-from sitr.fitting._fit import STAGES, SUM_OF_TERMS
 from sitr.fitting._result import FitResult
 from sitr.learners._settings import Settings
-from sitr.learners.additive._learner import AdditiveLearner
 from sitr.trial._basis import Arms
 from sitr.trial.tables._columns import check_same_rows
 
@@ -24,7 +22,8 @@ class MultiIndexEffect(EffectEstimator):
     """Estimate who benefits from which treatment, as an average plus a few terms.
 
     A term is a curve in a sparse index, a curve or a step in one covariate, or a product of two.
-    Where one index is enough it is `SingleIndexEffect`'s, and where nothing varies, the constant.
+    Each is weighed by its evidence, so a doubtful one is small, and without evidence there is none.
+    Only `heterogeneity_test` says that patients differ.
 
     Parameters
     ----------
@@ -38,7 +37,7 @@ class MultiIndexEffect(EffectEstimator):
         The largest first, each with its `name`, `kind`, `covariates`, `share`, `chance` and
         `coef`. It is empty for a constant effect.
     form_ : {"constant", "linear", "flexible", "additive"}
-        The middle two are `SingleIndexEffect`'s fit.
+        The middle two are the paper's one index, where that is as likely as any sum of terms.
     arms_ : array or None
         The labels, control first. None for a dose.
     n_features_in_ : int
@@ -53,10 +52,6 @@ class MultiIndexEffect(EffectEstimator):
     >>> [term.name for term in MultiIndexEffect().fit(X, y, z).terms_]
     ['line in x0', 'step in x2']
     """
-
-    _LEARNERS = SUM_OF_TERMS
-    _STAGES = (*STAGES, AdditiveLearner.STAGE)
-    _BY_TERMS = True
 
     def __init__(
         self,
@@ -97,7 +92,7 @@ class MultiIndexEffect(EffectEstimator):
         )
 
     def _settings(self) -> Settings:
-        return Settings(seed=read_seed(self.random_state))
+        return Settings(seed=read_seed(self.random_state), one_index=False)
 
     def _describe(self, fitted: FitResult) -> None:
         self.terms_ = describe_terms(fitted)

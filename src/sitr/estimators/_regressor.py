@@ -11,7 +11,7 @@ from sitr._warn import warn
 from sitr.estimators._options import shared_settings
 from sitr.exceptions import ConvergenceWarning
 from sitr.fitting._cores import running
-from sitr.fitting._fit import ONE_INDEX, fit_working
+from sitr.fitting._fit import fit_working
 from sitr.learners._settings import Settings
 from sitr.nuisance._baseline import OutcomeModel
 from sitr.rows._rows import Rows
@@ -23,6 +23,7 @@ from sitr.trial._trial import Trial
 from sitr.trial.design._design import Design
 from sitr.trial.design._randomization import Randomization
 from sitr.trial.tables._covariates import prepare_covariates
+from sitr.trial.tables._outliers import EVERYWHERE, find_outliers, warn_of_table
 from sitr.trial.tables._tables import read_table
 
 _LEAST_ROWS = 10  # two in each fold
@@ -83,8 +84,9 @@ class SingleIndexRegressor(RegressorMixin, BaseEstimator):
         X, y = validate_data(self, X, y, accept_sparse="csr", dtype=np.float64, y_numeric=True)
         X = _dense(X)
         weights = read_weights(sample_weight, len(y))
+        rows = np.ones(len(y), bool) if weights is None else weights > 0
         if weights is not None:
-            X, y, weights = X[weights > 0], y[weights > 0], weights[weights > 0]
+            X, y, weights = X[rows], y[rows], weights[rows]
             weights = weights / weights.mean()
         self._mean = float(np.average(y, weights=weights))
         centred = y.astype(float) - self._mean
@@ -94,7 +96,9 @@ class SingleIndexRegressor(RegressorMixin, BaseEstimator):
         if not _supports_an_index(X, centred):
             return self
 
-        covariates = prepare_covariates(read_table(X), weights)
+        outliers = find_outliers(table := read_table(X))
+        covariates = prepare_covariates(table, weights, outliers if settings.regularize else {})
+        warn_of_table(table, outliers, EVERYWHERE if settings.regularize else None, rows)
         trial = Trial(
             x=covariates.x,
             centre=covariates.centre,
@@ -106,11 +110,12 @@ class SingleIndexRegressor(RegressorMixin, BaseEstimator):
             design=Design(len(y), _EVERYONE, weights),
             has_baseline=False,
         )
-        fit = fit_working(Working(Rows(trial, settings.seed), OutcomeModel), settings, ONE_INDEX)
+        fit = fit_working(Working(Rows(trial, settings.seed), OutcomeModel), settings)
         self._effect, self._uncertainty = fit.effect, fit.combined.uncertainty()
-        self._kept = [feature.source for feature in covariates.encoding.features]
+        self._encoding = covariates.encoding
+        kept = [feature.source for feature in covariates.encoding.features]
         self._centre, self._scale = trial.centre, trial.scale
-        self.coef_[self._kept] = fit.direction / trial.scale / np.linalg.norm(fit.direction)
+        self.coef_[kept] = fit.direction / trial.scale / np.linalg.norm(fit.direction)
         self.converged_ = bool(fit.index.solution.converged[0])
         if not fit.index.solution.converged[0]:
             warn(
@@ -124,7 +129,7 @@ class SingleIndexRegressor(RegressorMixin, BaseEstimator):
         X = _dense(validate_data(self, X, accept_sparse="csr", dtype=np.float64, reset=False))
         if self._effect is None:
             return np.full(len(X), self._mean_se if stderr else self._mean)
-        x = (X[:, self._kept] - self._centre) / self._scale
+        x = (self._encoding.transform(X) - self._centre) / self._scale
         with using(self.backend, 1):
             estimate = self._effect(x)
             if not stderr:

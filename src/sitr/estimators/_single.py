@@ -23,12 +23,13 @@ class SingleIndexEffect(EffectEstimator):
     Parameters
     ----------
     method : {"efficient", "u_only", "g_only", "least_squares"}
-        The paper's Methods I to IV.
+        The paper's Methods I to IV. II to IV, like a given `bandwidth`, ask for the paper's index
+        alone: it is weighed against a constant effect, and against no sum of terms.
     baseline : "auto", scikit-learn regressor or classifier, function of X, or None
         The working baseline f*. "auto" and learners are cross-fitted; None is f* = 0.
     regularize : bool
-        Select covariates, choose among a constant, linear and flexible effect, and shrink. False
-        gives the plain root of the estimating equation.
+        Average a constant effect, sums of terms and the paper's index by their evidence, and report
+        the closest function of one index. False gives the plain root of the estimating equation.
     bandwidth : "cv" or float
         The window's half-width, in standard deviations of the index.
     kernel : {"biweight", "epanechnikov", "triweight"}
@@ -71,11 +72,13 @@ class SingleIndexEffect(EffectEstimator):
     arms_ : array or None
         The labels, control first. None for a dose.
     form_ : {"constant", "linear", "flexible"}
-        The kind of effect that is reported.
+        The kind of effect that is reported. Only `heterogeneity_test` says that patients differ.
     shrinkage_ : float
         The share of the fitted variation that is reported, from 0 to 1.
     bandwidth_ : float
-        In standard deviations of the index. A linear form uses it only for its intervals.
+        In standard deviations of the index. It is that of the paper's index. Where the evidence
+        favours other terms, the curve is a spline, and this and `kernel` serve only `coef_se_`
+        and the resampling.
     converged_ : bool
     n_iter_ : int
     n_features_in_ : int

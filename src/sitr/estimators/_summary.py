@@ -8,7 +8,6 @@ from sitr._document import Printable, Section, Table, interval, listed, number, 
 from sitr.estimators._model_summary import DOSE_RANKS, along_index, coefficients, terms
 from sitr.estimators._outcome_summary import absolute_effects
 from sitr.fitting._result import FitResult
-from sitr.learners._pvalues import LEVEL
 from sitr.trial._basis import Arms
 from sitr.trial.design._estimate import Estimate
 
@@ -73,7 +72,7 @@ def misfit(fitted: FitResult) -> tuple[str, str, str]:
 def _variation(fitted: FitResult) -> Section:
     evidence = fitted.test
     test = f"heterogeneity test {pvalue(evidence.pvalue)}"
-    if evidence.pvalue > LEVEL:
+    if not evidence.rejects:
         verdict = f"No evidence that they do ({test}). A trial can miss small differences."
     else:
         strength = (
@@ -93,7 +92,7 @@ def _variation(fitted: FitResult) -> Section:
         outcome = "The effect is fitted as a sum of terms, each weighed by its evidence."
     elif fitted.form == "constant":
         outcome = "A constant effect won, so every patient is given the average."
-        if evidence.pvalue <= LEVEL:
+        if evidence.rejects:
             outcome = f"But no index accounts for the differences. {outcome}"
     else:
         shape = {"linear": "A straight line in", "flexible": "A curve in"}[fitted.form]
@@ -102,6 +101,8 @@ def _variation(fitted: FitResult) -> Section:
             "variation is kept"
             + ("." if fitted.shrinkage > 0.995 else "; the rest is shrunk toward the average.")
         )
+    if fitted.settings.regularize and fitted.is_unconfirmed:
+        outcome += " That variation is unconfirmed: it is the best estimate, and may be chance."
     blocks = [verdict, outcome, *absolute_effects(fitted)]
     if fitted.missed:
         finding, alike, remedy = misfit(fitted)
@@ -124,21 +125,27 @@ def _who_gets_what(fitted: FitResult) -> Section:
         if fitted.in_doubt:
             blocks.append("It leads on average, but the trial does not show that it is the best.")
         return Section(title, blocks)
+    caveat = ["These differences are unconfirmed."] * fitted.is_unconfirmed
+    return Section(title, [_shares(fitted), *caveat])
+
+
+def _shares(fitted: FitResult) -> Table:
+    basis = fitted.study.basis
     if fitted.has_index and (table := along_index(fitted)):
-        return Section(title, [table])
+        return table
     if isinstance(basis, Arms):
         shares = fitted.assignments[1].sum(axis=0) / fitted.rows.size
         rows = [
             [str(label), percent(share)] for label, share in zip(basis.labels, shares, strict=True)
         ]
-        return Section(title, [Table(["best arm", "patients"], rows)])
+        return Table(["best arm", "patients"], rows)
     best, weights = fitted.choices().held, fitted.held.design.w
     order = np.argsort(best)
     doses = best[order][np.searchsorted(weights[order].cumsum() / len(best), DOSE_RANKS)]
     rows = [
         [f"{100 * rank:.0f}th", f"{dose:.3g}"] for rank, dose in zip(DOSE_RANKS, doses, strict=True)
     ]
-    return Section(title, [Table(["percentile of patients", "best dose"], rows)])
+    return Table(["percentile of patients", "best dose"], rows)
 
 
 def _gain(fitted: FitResult) -> Section:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sitr._arrays import TINY, index_of, row_dot
+from sitr._arrays import ROUNDING, TINY, index_of, row_dot
 from sitr._document import number
 from sitr._typing import Array
 from sitr.fitting._result import FitResult
@@ -12,6 +12,7 @@ from sitr.rules._effect import Term
 
 _ALIKE = 0.97  # of a curve's variance: what a line or a step must explain for it to be called one
 _BLUR = 0.92  # of that, for a step: doubt of its place rounds it off
+MOST_SHOWN = 12  # terms, in a summary or a plot
 _NAMED, _FAINT = 4, 0.05  # covariates in an index's name, and a weight too small to be in it
 
 
@@ -22,7 +23,8 @@ class EffectTerm:
     Attributes
     ----------
     name : str
-        Such as "step in age" or "product of dose and index(+age, -weight)".
+        Such as "step in age" or "product of dose and index(+age, -weight)". The "prognostic
+        index" is the one that best predicts the outcome: baseline risk.
     kind : {"line", "step", "curve", "product"}
         The shape that it is closest to.
     covariates : list of str
@@ -30,7 +32,8 @@ class EffectTerm:
     share : float
         Of the effect's variance: its covariance with the whole. The shares sum to 1.
     chance : float
-        The posterior chance that it is not noise. A doubtful term is shrunk by that.
+        The posterior chance that it is not noise. A doubtful term is shrunk by that. Where a text
+        column's levels are pooled, it is the chance that they differ, and the same for each.
     coef : list of dict
         For its one index, or a product's two, the coefficient of each encoded column.
     """
@@ -43,17 +46,39 @@ class EffectTerm:
     coef: list[dict[str, float]]
 
 
+def _covariate_names(fitted: FitResult) -> list[str]:
+    """Return those of the one-hot coding."""
+    names = (encoding := fitted.study.covariates.encoding).names
+    for levels in fitted.held.levels:
+        source = encoding.sources[encoding.features[levels.columns[0]].source]
+        names += [f"{source.name}={(source.levels or ())[code]}" for code in levels.codes]
+    return [names[j] for j in fitted.held.one_hot.order]
+
+
+def is_lone(fitted: FitResult, direction: Array) -> bool:
+    """Whether an index is one covariate, or one level of a text column."""
+    return np.count_nonzero(fitted.held.one_hot.weights(direction)) == 1
+
+
 def signed_names(fitted: FitResult, direction: Array) -> list[str]:
     """Return an index's main columns, the largest first."""
-    names, sizes = fitted.study.covariates.encoding.names, np.abs(direction)
+    names, weights = _covariate_names(fitted), fitted.held.one_hot.weights(direction)
+    sizes = np.abs(weights)
     main = np.argsort(-sizes, kind="stable")[: min(_NAMED, np.sum(sizes > _FAINT * sizes.max()))]
-    signed = [("+" if direction[j] > 0 else "-") + names[j] for j in main]
-    return signed + ["..."] * int(np.count_nonzero(direction) > len(main))
+    signed = [("+" if weights[j] > 0 else "-") + names[j] for j in main]
+    return signed + ["..."] * int(np.count_nonzero(weights) > len(main))
 
 
 def index_name(fitted: FitResult, direction: Array) -> str:
     signed = signed_names(fitted, direction)
-    return signed[0][1:] if len(signed) == 1 else f"index({', '.join(signed)})"
+    if len(signed) == 1:
+        return signed[0][1:]
+    return "prognostic index" if direction is fitted.fit.risk else f"index({', '.join(signed)})"
+
+
+def named_sides(term: Term) -> list[Term]:
+    """Return its one or two sides in the order of the columns, whichever was fitted first."""
+    return sorted(term.sides, key=lambda side: int(side.covariates[0]))
 
 
 def _shape(index: Array, values: Array) -> tuple[str, float]:
@@ -80,7 +105,7 @@ def kind_of(fitted: FitResult, term: Term) -> tuple[str, str]:
     values = values @ fitted.study.basis.contrasts()[1].T
     trends = {"up" if trend > 0 else "down" for trend in (index - index.mean()) @ values}
     way = f" {trends.pop()}" if len(trends) == 1 and kind != "curve" else ""
-    has_place = kind == "step" and len(np.unique(index)) != 2
+    has_place = kind == "step" and int(np.sum(np.diff(np.sort(index)) > ROUNDING * index.std())) > 1
     return kind, kind + way + f" at {number(place, index.std() / 3)}" * has_place
 
 
@@ -92,14 +117,14 @@ def describe_terms(fitted: FitResult) -> list[EffectTerm]:
     sizes = [max(0.0, float(w @ row_dot(term(trial.x), whole))) + TINY for term in terms]
     described = []
     for term, size, chance in zip(terms, sizes, fitted.fit.combined.probabilities, strict=True):
-        kind = kind_of(fitted, term)[0]
-        names = " and ".join(index_name(fitted, side.direction) for side in term.sides)
-        coefs = [fitted.units_of(side.direction).coef for side in term.sides]
+        kind, sides = kind_of(fitted, term)[0], named_sides(term)
+        names = " and ".join(index_name(fitted, side.direction) for side in sides)
+        coefs = [fitted.units_of(side.direction).coef for side in sides]
         described.append(
             EffectTerm(
                 f"{kind} {'of' if term.factor else 'in'} {names}",
                 kind,
-                encoding.sources_of(term.covariates),
+                encoding.sources_of(np.concatenate([side.covariates for side in sides])),
                 float(size / sum(sizes)),
                 chance,
                 [

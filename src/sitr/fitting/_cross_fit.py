@@ -1,6 +1,7 @@
 """Cross-fitting: the baseline and an index without each fold, and the test of heterogeneity."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -8,6 +9,7 @@ from sitr._typing import Array
 from sitr.fitting._heterogeneity import heterogeneity_test
 from sitr.learners._held_out import HeldOut
 from sitr.learners._settings import Settings
+from sitr.learners._weights import BEYOND_DOUBT
 from sitr.learners.index._evidence import Evidence, weigh
 from sitr.learners.index._links import LinkFit, follow_links, search_links
 from sitr.nuisance._baseline import Baseline
@@ -15,8 +17,7 @@ from sitr.nuisance._training import Training
 from sitr.rows._by_row import ByRow
 from sitr.rows._future import Future, gather
 from sitr.rules._effect import EffectModel
-
-_SURE = 50.0  # log odds in half of a sample, at which its direction is within a few degrees
+from sitr.scores._score import Working
 
 
 def _judge_folds(
@@ -49,19 +50,33 @@ def _cross_fit(
     return _judge_folds(training, residual, settings.regularize, fits).result()
 
 
-def cross_fit(
-    baseline: Baseline, settings: Settings, stage: Callable[[str], object] = str
-) -> tuple[HeldOut, Future[HeldOut]]:
-    """Return fits for the learners to start from, and the fits without each fold of all rows.
+def _in_few_folds(
+    baseline: Baseline, settings: Settings, stage: Callable[[str], object]
+) -> tuple[HeldOut, Future[HeldOut]] | None:
+    """Return None unless an index is so clear that half of the rows learn it as well as all."""
+    (training, residual), pilot = baseline.for_folds(), baseline.rows.effort.pilot
+    first = _cross_fit(training.pilot() if pilot else training, residual, settings, stage)
+    if min(each.log_odds for each in first.evidence) < BEYOND_DOUBT[0]:
+        return None
+    if not pilot:
+        return first, Future.of(first)
+    fits = follow_links(training, settings, [each.fits[-1] for each in first.evidence])
+    return first, fits.then(partial(_judge_folds, training, residual, True))
 
-    They are the same, unless a pilot sample has found the basin. The folds then go on in the
-    passes that the learners make.
+
+def cross_fit(
+    working: Working, settings: Settings, stage: Callable[[str], object] = str
+) -> tuple[Baseline, HeldOut, Future[HeldOut]]:
+    """Return the baseline, fits for the learners to start from, and the fits without each fold.
+
+    The last two are the same, unless a pilot sample has found the basin. The folds then go on in
+    the passes that the learners make.
     """
-    training, residual = baseline.for_folds()
-    if baseline.rows.effort.pilot:
-        pilot = _cross_fit(training.pilot(), residual, settings)
-        if pilot.test.rejects and min(each.log_odds for each in pilot.evidence) >= _SURE:
-            fits = follow_links(training, settings, [each.fits[-1] for each in pilot.evidence])
-            return pilot, fits.then(partial(_judge_folds, training, residual, True))
-    held_out = _cross_fit(training, residual, settings, stage)
-    return held_out, Future.of(held_out)
+    every = replace(working.rows, few_folds=False)
+    if working.rows.folds.count < every.folds.count:
+        if found := _in_few_folds(baseline := working.baseline(), settings, stage):
+            return baseline, *found
+        working = replace(working, rows=every)
+    baseline = working.baseline()
+    held_out = _cross_fit(*baseline.for_folds(), settings, stage)
+    return baseline, held_out, Future.of(held_out)

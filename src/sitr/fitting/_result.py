@@ -25,6 +25,7 @@ from sitr.learners._settings import Settings
 from sitr.learners._specification import Specification
 from sitr.learners._uncertainty import Uncertainty
 from sitr.learners.index._units import Units, in_units
+from sitr.nuisance._bounded import fit_bounded_level
 from sitr.nuisance._level import from_mean_treatment, mean_treatment
 from sitr.nuisance._terms import Terms
 from sitr.rows._by_row import ByRow
@@ -91,7 +92,6 @@ class FitResult:
     sign: int  # 1 where higher is better
     backend: str | None
     n_jobs: int | None
-    by_terms: bool  # whether the estimator presents its effect as terms
     answers: dict[str, Future[Any]] = field(default_factory=dict)
 
     def running(self) -> AbstractContextManager[None]:
@@ -134,6 +134,10 @@ class FitResult:
         return self.fit.index.solver.settings
 
     # The effect
+
+    @property
+    def by_terms(self) -> bool:
+        return not self.settings.one_index
 
     @property
     def form(self) -> str:
@@ -215,11 +219,19 @@ class FitResult:
     @_Answer
     def whole_policy(self) -> Policy:
         """The rule that is saved, which also gives expected outcomes."""
-        treatment, outcome = mean_treatment(self.rows), self.study.outcome
-        offset = row_dot(from_mean_treatment(self.held, treatment), self.effects().held)
-        model = self.fitted_score.level(Terms(self.rows, True), offset).as_model()
-        model = in_units(model, lambda direction: Units.of(self.held, direction, None))
-        level, seen = Level(model, treatment, *outcome.range), self.study.covariates.ranges
+        outcome, terms, effects = self.study.outcome, Terms(self.rows, True), self.effects().held
+        if outcome.is_bounded:
+            has_arms = isinstance(self.study.basis, Arms)
+            level = fit_bounded_level(
+                terms, effects, outcome.range, self.estimand.is_ratio, has_arms
+            )
+        else:
+            treatment = mean_treatment(self.rows)
+            offset = row_dot(from_mean_treatment(self.held, treatment), effects)
+            model = self.fitted_score.level(terms, offset).as_model()
+            level = Level(model, treatment, *outcome.range)
+        model = in_units(level.model, lambda direction: Units.of(self.held, direction, None))
+        level, seen = replace(level, model=model), self.study.covariates.ranges
         columns = tuple(name for name in self.score.reads() if name in outcome.columns)
         return replace(self.policy, level=level, seen=seen, columns=columns)
 
@@ -261,7 +273,7 @@ class FitResult:
     @_Answer
     def _folds(self) -> HeldOut:
         """The fits of one index without each fold. An unregularized fit did not need them."""
-        return self.fit.held_out or cross_fit(self.fit.working.baseline(), self.settings)[0]
+        return self.fit.held_out or cross_fit(self.fit.working, self.settings)[1]
 
     @_Answer
     def held_out(self) -> HeldOut:
@@ -270,6 +282,11 @@ class FitResult:
     @property
     def test(self) -> Heterogeneity:
         return self._folds.test
+
+    @property
+    def is_unconfirmed(self) -> bool:
+        """Whether the estimate varies, though the test does not show that the effect does."""
+        return self.fit.varies and not self.test.rejects
 
     @_Answer
     def specification(self) -> Future[Specification]:

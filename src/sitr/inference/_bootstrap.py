@@ -18,6 +18,7 @@ from sitr.estimators._single import SingleIndexEffect
 from sitr.exceptions import ConvergenceWarning
 from sitr.fitting._result import FitResult
 from sitr.inference._resampling import Job, resample
+from sitr.learners._constant import OfAverage
 from sitr.learners.index._knots import Knots
 from sitr.learners.index._newton import Candidates
 from sitr.learners.index._uncertainty import interval_bandwidth
@@ -229,9 +230,11 @@ def _summarise(
         coef[draw] = units.coef
         drawn.append(on_user_index(curves[draw], units))
         moved += (fixed(units.from_user(centre.knots)) - centre.values) ** 2
-    covariance = fitted.uncertainty.covariance(t).reshape(len(t), *to_link.shape)
+    fit = fitted.fit
+    errors = fit.index.at_root() if fit.varies else OfAverage.of(fitted.held_out.scores)
+    covariance = errors.covariance(t).reshape(len(t), *to_link.shape)
     variance = np.einsum("ak,mab,bk->mk", to_link, covariance, to_link) + moved / max(1, len(drawn))
-    freedom = np.where(to_link != 0, fitted.uncertainty.freedom(t)[:, :, None], np.inf).min(axis=1)
+    freedom = np.where(to_link != 0, errors.freedom(t)[:, :, None], np.inf).min(axis=1)
     n_failed = count - len(drawn)
     if n_failed:
         warn(

@@ -16,7 +16,8 @@ from sitr.estimators._estimator import index_state
 from sitr.estimators._single import SingleIndexEffect
 from sitr.fitting._result import FitResult
 from sitr.inference._resampling import Job, resample
-from sitr.learners.index._newton import Candidates, noise_and_gain
+from sitr.learners._one_index import Projected
+from sitr.learners.index._newton import Candidates
 from sitr.learners.index._profiler import Profiler
 from sitr.learners.index._search import QUICK, best_basins
 from sitr.learners.index._windows import pilot_bandwidth
@@ -79,10 +80,8 @@ class _Rerandomize(Job):
             chi_squared(interactions(rows, ByRow(self.residual), rows.weights, bent).result())
             for bent in (False, True)
         )
-        # The error without an effect is capped: a level along the index can miss a few rows by far.
-        error, fall = profiler(found, ("fit",)).fit[0]
-        fall = min(fall, np.average(self.residual**2, weights=trial.design.w) - error)
-        _, gain = noise_and_gain(profiler.training, found, np.array([[error, fall]]))
+        # Whatever inflates the gain, one such draw in a hundred would set the critical value.
+        gain = replace(profiler, capped=True).gain(found)
         squares = np.r_[gain, lines.max(), lines.sum(), bends.max()]
         average = adjust_block(trial, self.residual).average
         _, curve = self.curve_along(profiler, found.directions[0], self.fitted_bandwidth)
@@ -257,14 +256,17 @@ def permutation_test(
         rank = int(np.ceil(level * (count + 1) - 1e-9))
         return np.sort(z[1:].max(axis=(1, 2)))[rank - 1] if rank <= count else np.inf
 
-    if fitted.form == "constant":
+    # To cut a region out is to claim that patients differ.
+    if alike := not fitted.fit.varies or (fitted.settings.regularize and fitted.is_unconfirmed):
         excess = np.repeat(overall[0], len(knots), axis=0) - critical(overall)
     else:
         benefit = observed @ to_benefit
         excess = benefit / spread - critical(along)
-        excess = np.column_stack(
-            list(map(_extended, excess.T, benefit.T, (detailed @ to_benefit).T))
-        )
+        detailed = detailed @ to_benefit
+        if isinstance(fitted.fit.combined, Projected):  # Its curve can be both steady and sharp.
+            effect = fitted.effect.average + fitted.effect.terms[0].curve(knots)
+            benefit = detailed = effect @ to_benefit
+        excess = np.column_stack(list(map(_extended, excess.T, benefit.T, detailed.T)))
     if p > 1 - level + 1e-12:
         excess = np.full(excess.shape, -1.0)
     excess, index, knots = (
@@ -284,6 +286,6 @@ def permutation_test(
         _knots=knots,
         _draws=curves,
         _observed=observed,
-        _constant=fitted.form == "constant",
+        _constant=alike,
         _to_link=fitted.study.basis.to_link(),
     )

@@ -109,8 +109,7 @@ def _usual_outcome(rule: EffectEstimator | Rule, policy: Policy, encoded: Array)
         return fitted_state(rule).mean_outcome
     if policy.level is None:
         return None
-    level = policy.level.model(encoded)
-    return float(np.mean(policy.shown(level) if policy.estimand.is_ratio else level))
+    return float(np.mean(policy.level.mean(encoded, policy.estimand.is_ratio)))
 
 
 def _context(policy: Policy, score: Score, study: Study, given: Array, value: Value) -> str:
@@ -199,6 +198,7 @@ def validate(
         shares[each.name] = shares.get(each.name, 0) + each.share
     unlike += _unlike_design(policy, trained_on, study, given)
     notes = [*map(str, unlike), *policy.beyond(encoded)]
+    notes += policy.encoding.describe_outliers(policy.encoding.count_outliers(table), len(table))
     if (usual := _usual_outcome(rule, policy, encoded)) is not None:
         notes += score.unlike(usual, evaluation.rows.held)
     if notes:

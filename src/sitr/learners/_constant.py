@@ -1,6 +1,6 @@
 """The same effect for everyone: the average treatment effect, by the held-out AIPW scores."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -15,39 +15,32 @@ from sitr.learners.index._learner import IndexCandidate, index_among
 from sitr.nuisance._aipw import AIPW
 from sitr.rules._effect import Curve, EffectModel, Term
 
-# From the best index and the constant effect, to intervals that allow for what was missed
-Intervals = Callable[[IndexCandidate, EffectModel], Uncertainty]
-
 
 @dataclass(frozen=True)
-class AroundAverage(Uncertainty):
-    """Finding no variation does not prove that there is none, so what could be missed counts."""
+class OfAverage(Uncertainty):
+    """The error of the average effect, which is the same for every patient."""
 
     average: Array
-    rejected: EffectModel  # the best variation that was found
 
     @classmethod
-    def of(cls, scores: AIPW, rejected: EffectModel) -> "AroundAverage":
-        average = scores.mean(np.eye(len(rejected.average))).result()
-        covariance = Curve(np.zeros(1), average.covariance.reshape(1, -1))
-        freedom = Curve(np.zeros(1), average.freedom[None])
-        return cls(rejected.terms[0].direction, covariance, freedom, average.value, rejected)
+    def of(cls, scores: AIPW) -> "OfAverage":
+        trial = scores.rows.held
+        mean = scores.mean(np.eye(trial.k)).result()
+        curves = (
+            Curve(np.zeros(1), each.reshape(1, -1)) for each in (mean.covariance, mean.freedom)
+        )
+        return cls(np.eye(trial.p)[0], next(curves), next(curves), mean.value)
 
     def _centre_and_variance(
         self, x: Array, index: Array, contrasts: Array, variance: Array, *curves: Array
     ) -> tuple[Array, Array]:
-        # A slope per standard deviation has the average's variance, and the largest of p such
-        # slopes has a z^2 of about 2 log(2 p) by chance. Variation of twice that is often missed.
-        hidden = 4 * np.log(2 * x.shape[1]) * row_dot(x, x)[:, None] / x.shape[1]
-        found = row_dot(contrasts, self.rejected.variation(x)[:, None])
-        return row_dot(contrasts, self.average), variance * (1 + hidden) + found**2
+        return row_dot(contrasts, self.average), variance
 
 
 @dataclass(frozen=True, eq=False)
 class ConstantCandidate(Candidate):
     held_out: HeldOut
     rejected: IndexCandidate
-    intervals: Intervals | None
 
     @property
     def form(self) -> str:
@@ -71,17 +64,17 @@ class ConstantCandidate(Candidate):
         return self.rejected.least_squares
 
     def uncertainty(self) -> Uncertainty:
-        if self.intervals is not None:
-            return self.intervals(self.rejected, self.effect)
-        return AroundAverage.of(self.held_out.scores, self.unshrunk)
+        """Finding no variation does not prove that there is none."""
+        return self.rejected.uncertainty()
 
 
-@dataclass(frozen=True)
+def constant_among(candidates: Sequence[Candidate]) -> ConstantCandidate:
+    return next(each for each in candidates if isinstance(each, ConstantCandidate))
+
+
 class ConstantLearner:
-    intervals: Intervals | None = None  # if more than one index might have been found
-
     def fit(self, task: Task, earlier: Sequence[Candidate]) -> Candidate | None:
         if task.held_out is None:
             return None
         index = index_among(earlier)
-        return ConstantCandidate(index.training, 0.0, task.held_out.result(), index, self.intervals)
+        return ConstantCandidate(index.training, 0.0, task.held_out.result(), index)

@@ -51,7 +51,7 @@ class HeldOut:
 
     rows: Rows
     residual: ByRow[Array]  # the outcome less the baseline
-    prognostic: Array | None  # (folds, p) bool: the covariates that the baseline uses
+    prognostic: Array | None  # (folds, L) bool: the covariates that the baseline uses
     evidence: list[Evidence]  # by fold, on one index
     likeliest_forms: list[EffectModel]  # by fold, before shrinkage
     effects: list[EffectModel]  # as each fold's fit reports it

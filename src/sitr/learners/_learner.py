@@ -8,6 +8,7 @@ from typing import Protocol
 
 from scipy.special import expit
 
+from sitr._typing import Array
 from sitr.learners._held_out import HeldOut
 from sitr.learners._settings import Settings
 from sitr.learners._specification import Specification, specification_test
@@ -76,6 +77,10 @@ class Candidate(ABC):
     @abstractmethod
     def uncertainty(self) -> Uncertainty:
         """Return what the confidence intervals of each patient's effect are made from."""
+
+    def term_variance(self, j: int, x: Array, contrasts: Array) -> Array:
+        """Return that of one of `terms`, as (m, J). A lone term has the whole effect's."""
+        return self.uncertainty().spread(x, contrasts)[1] ** 2
 
     def cross_fitted(self, folds: HeldOut) -> HeldOut:
         """Return the fits of its own form without each fold, given those of one index."""

@@ -8,7 +8,7 @@ from scipy.special import chdtrc
 from sitr._arrays import TINY
 from sitr._typing import Array
 
-LEVEL = 0.05  # of the test that any variation must pass to be reported
+LEVEL = 0.05  # of the tests behind a claim
 
 
 def join_pvalues(pvalues: Sequence[float]) -> float:

@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 from scipy.special import chdtrc, ndtri, stdtr
 
-from sitr._arrays import TINY, index_of, row_dot
+from sitr._arrays import ROUNDING, TINY, index_of, row_dot
 from sitr._blocks import row_blocks, totals
-from sitr._sizes import SPECIFICATION_ROWS, thinned
+from sitr._sizes import SPECIFICATION_ROWS
 from sitr._typing import Array
 from sitr.learners._pvalues import LEVEL, join_pvalues, sum_of_squares_pvalue
 from sitr.nuisance._dictionary import CLIP
@@ -26,6 +26,7 @@ from sitr.rows._rows import Rows
 from sitr.rules._effect import Curve, EffectModel, Term
 from sitr.smoothing._columns import Columns, column_values
 from sitr.smoothing._rows import at_knots, column_products, knot_moments
+from sitr.trial._one_hot import OneHot
 from sitr.trial._trial import Trial
 from sitr.trial.design._variance import simple_slopes
 
@@ -44,23 +45,23 @@ class Specification:
     missed: tuple[int, ...]  # encoded columns of the terms at fault, the worst first
 
 
-def _is_common(trial: Trial, n: int) -> Array:
-    """Mark every covariate but an indicator of next to no rows."""
-    # Standardised, its commoner value's square is the odds of its rarer one.
-    odds = np.abs(trial.x[thinned(trial.n, SPECIFICATION_ROWS)]).min(axis=0) ** 2
-    return trial.can_bend | (n * odds >= _LEVEL_ROWS)
-
-
-def _is_shown(x: Array) -> Array:
+def _is_shown(sample: Trial, covariates: Array) -> Array:
     """Mark the covariates that differ from their usual value in enough of these rows to go by."""
-    return np.mean(x != np.median(x, axis=0), axis=0) >= _SHOWN
+    x = sample.x @ sample.one_hot.directions(covariates).T
+    return np.mean(np.abs(x - np.median(x, axis=0)) > ROUNDING, axis=0) >= _SHOWN
+
+
+def _covariates(one_hot: OneHot, term: Term) -> Array:
+    """Return those that a term uses, each side's by weight."""
+    weights = (np.abs(one_hot.weights(side.direction)) for side in term.sides)
+    return np.concatenate([np.argsort(-w, kind="stable")[: np.sum(w > 0)] for w in weights])
 
 
 def _interaction_sums(block: Trial, residual: Array) -> list[Array]:
     signal = block.centred.T * (block.design.w * residual)
 
     def sums(at: slice) -> tuple[Array, ...]:
-        x = np.clip(block.x[at], -CLIP, CLIP)
+        x = np.clip(block.one_hot.expand(block.x[at]), -CLIP, CLIP)
         size = np.abs(x)
         return signal[:, at] @ x, signal[:, at] @ size, size.sum(axis=0), signal[:, at].sum(axis=1)
 
@@ -80,10 +81,10 @@ def _likeliest(rows: Rows, used: Array, residual: ByRow[Array]) -> Future[Array]
     def ranked(merit: Array) -> Array:
         first, rest = used[: _LINES - 2], np.argsort(-merit, kind="stable")
         every = np.r_[first, rest[~np.isin(rest, first)]]
-        return every[_is_common(rows.held, rows.size)[every]][:_LINES]
+        return every[rows.size * rows.held.indicator_odds[every] >= _LEVEL_ROWS][:_LINES]
 
-    if rows.held.p <= _LINES:
-        return Future.of(ranked(np.zeros(rows.held.p)))
+    if (count := len(rows.held.one_hot)) <= _LINES:
+        return Future.of(ranked(np.zeros(count)))
     sums = gather(rows.reduce(_interaction_sums, residual), striking_pairs(rows, residual))
     return sums.then(merits).then(ranked)
 
@@ -94,6 +95,7 @@ class _Products:
     or one of the fit's own products, by which three covariates that act together are seen.
     """
 
+    one_hot: OneHot
     lines: Array
     bent: Array
     products: list[Term]  # of one column, and variance 1
@@ -101,7 +103,7 @@ class _Products:
     def factors(self, x: Array, squared: bool = False) -> list[Columns]:
         shapes = [(self.lines, CLIP, False), (self.bent, _STEP, False), (self.bent, CLIP, True)]
         each = [
-            Columns(x[:, j : j + 1], None, limit, absolute, squared)
+            Columns(self.one_hot.column(x, j)[:, None], None, limit, absolute, squared)
             for some, limit, absolute in shapes
             for j in some
         ]
@@ -116,7 +118,9 @@ class _Products:
     @property
     def covariates(self) -> Array:
         """(terms, 2): those of each term. A term in one covariate has it twice."""
-        leading = np.array([product.covariates[0] for product in self.products], int)
+        leading = np.array(
+            [_covariates(self.one_hot, product)[0] for product in self.products], int
+        )
         first, second = np.r_[-1, self.lines, self.bent, self.bent, leading][np.array(self.pairs)]
         return np.column_stack([np.where(first < 0, second, first), second])
 
@@ -140,11 +144,12 @@ class _Refinements:
     other: Term | None  # side of a product
 
     @classmethod
-    def of(cls, side: Term, other: Term | None, x: Array, turns: Array) -> "_Refinements":
-        knots = np.unique(np.quantile(index_of(x, side.direction), np.linspace(0, 1, _PIECES + 1)))
+    def of(cls, side: Term, other: Term | None, sample: Trial, turns: Array) -> "_Refinements":
+        knots = np.quantile(index_of(sample.x, side.direction), np.linspace(0, 1, _PIECES + 1))
+        knots = knots[np.diff(knots, prepend=-np.inf) > ROUNDING]
         place = Curve(knots, np.arange(len(knots))[:, None])
-        turns = np.union1d(turns, np.flatnonzero(side.direction))
-        turns = turns[_is_shown(x[:, turns])]  # A turn would fit a few rows too well.
+        turns = np.union1d(turns, np.flatnonzero(sample.one_hot.weights(side.direction)))
+        turns = turns[_is_shown(sample, turns)]  # A turn would fit a few rows too well.
         return cls(side.direction, place, side.curve.slope(), turns, other)
 
     def _instrument(self, trial: Trial, rows: slice = slice(None)) -> Array:
@@ -160,7 +165,9 @@ class _Refinements:
         place, d = self.place.along(trial.x, self.direction).T, self._instrument(trial)
         hats = np.maximum(1 - np.abs(place - self.place.values), 0)
         pull = row_dot(d, self.slope.along(trial.x, self.direction))
-        return np.vstack([*(d.T[:, None] * hats), trial.x.T[self.turns] * pull])
+        return np.vstack(
+            [*(d.T[:, None] * hats), trial.one_hot.expand(trial.x).T[self.turns] * pull]
+        )
 
     def sums(self, trial: Trial, weighted: Array) -> Array:
         """Return (2, refinements): their products with (n,) values, and each turn's squares."""
@@ -170,9 +177,9 @@ class _Refinements:
             signal = [Columns(d, weighted[rows])]
             pull = row_dot(d, self.slope.along(x, self.direction))
             pieces = at_knots(knot_moments(self.place.knots, x, self.direction, signal)).ravel()
-            turns = [Columns(x[:, j : j + 1]) for j in self.turns]
+            turns = [Columns(trial.one_hot.column(x, j)[:, None]) for j in self.turns]
             squares = np.diag(column_products(turns, pull * pull * trial.design.w[rows]))
-            products = ((pull * weighted[rows]) @ x)[self.turns]
+            products = trial.one_hot.expand((pull * weighted[rows]) @ x)[self.turns]
             return (np.array([np.r_[pieces, products], np.r_[0 * pieces, squares]]),)
 
         return totals(map(part, row_blocks(trial.n)))[0]
@@ -263,17 +270,19 @@ def specification_test(training: Training, found: EffectModel) -> Future[Specifi
     """`training` is all rows, and `found` the effect that was fitted to them."""
     rows, sample = training.rows, training.rows.sample(SPECIFICATION_ROWS).held
     residual = rows.by_row(_left, training.left(), found)
-    fitted = np.array([*dict.fromkeys(j for term in found.terms for j in term.covariates)])
+    one_hot = sample.one_hot
+    fitted = np.array([*dict.fromkeys(j for t in found.terms for j in _covariates(one_hot, t))])
 
     def test(lines: Array) -> Future[Specification]:
         if not len(lines):
             return Future.of(Specification(1.0, ()))
         products = [_standardised(term, sample.x) for term in found.terms if term.factor]
-        terms = _Products(lines, lines[sample.can_bend[lines]][:_BENT], products[:_PRODUCTS])
+        bent = lines[sample.can_bend[lines]][:_BENT]
+        terms = _Products(one_hot, lines, bent, products[:_PRODUCTS])
         # Only a lone term's index was free to take in any covariate.
         turns = lines if len(found.terms) == 1 else lines[:0]
         sides = (zip(t.sides, [t.factor, t.sides[0]], strict=False) for t in found.terms)
-        refinements = [_Refinements.of(*pair, sample.x, turns) for pairs in sides for pair in pairs]
+        refinements = [_Refinements.of(*pair, sample, turns) for pairs in sides for pair in pairs]
         given = terms, refinements, arm_contrasts(rows.held), sample is not rows.held
         sums = rows.reduce(_sums, residual, *given)
         each = sums.then(
@@ -302,10 +311,10 @@ def _verdict(
         return sum_of_squares_pvalue(squares[used], trial.k, errors) if used.any() else 1.0, used
 
     # The covariates were picked by their lines and bends, from among all of them.
-    tried = np.count_nonzero(squares) + 2 * (trial.p - len(lines))
+    tried = np.count_nonzero(squares) + 2 * (len(trial.one_hot) - len(lines))
     alone = np.minimum(1, tried * chdtrc(trial.k, squares))
     # The sample cannot tell how the other covariates' terms overlap.
-    shown = lines[_is_shown(sample.x[:, lines])]
+    shown = lines[_is_shown(sample, lines)]
     groups = [together(shown[:count]) for count in {2, max(2, n_fitted)}]
     pvalue = join_pvalues([alone.min(), *(group for group, _ in groups)])
     # At fault are the terms that stand out alone; or else the strongest of the likeliest group.
@@ -314,4 +323,5 @@ def _verdict(
         blamed = min(groups, key=lambda group: group[0])[1]
         blamed = blamed & (squares >= squares.max(where=blamed, initial=0) / 2)
     worst = np.flatnonzero(blamed)[np.argsort(-squares[blamed], kind="stable")]
-    return Specification(pvalue, tuple(dict.fromkeys(terms.covariates[worst].ravel().tolist())))
+    missed = trial.one_hot.source[terms.covariates[worst].ravel()]
+    return Specification(pvalue, tuple(dict.fromkeys(missed.tolist())))

@@ -1,7 +1,7 @@
 """Pointwise confidence intervals for a patient's effect, whatever its form."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,6 +12,13 @@ from sitr._typing import Array
 from sitr.rules._effect import Curve
 from sitr.smoothing._engine import current_engine
 from sitr.trial.design._estimate import critical_value
+
+
+def mixed(members: Iterable[tuple[float, Array, Array]]) -> tuple[Array, Array]:
+    """Return a mixture's mean and variance, from its members' weights, means and variances."""
+    each = list(members)
+    centre = np.sum([weight * mean for weight, mean, _ in each], axis=0)
+    return centre, np.sum([w * (within + (mean - centre) ** 2) for w, mean, within in each], axis=0)
 
 
 @dataclass(frozen=True)

@@ -77,7 +77,7 @@ class Features:
         self.trial, self.positions = rows.held, rows.sampled(CENSORING_ROWS)
         self.sample, strata = rows.sample(CENSORING_ROWS).held, rows.held.design.strata
         self.strata = 0 if strata is None or strata.max() >= _STRATA else int(strata.max()) + 1
-        self.dictionary = Dictionary.of(self.sample.x)
+        self.dictionary = Dictionary.of(self.sample.x, self.sample.one_hot)
 
     def screen(self, each: list[Risks]) -> None:
         """Keep the terms that are most related to any of these events, in any arm."""

@@ -1,7 +1,8 @@
 """The built-in baseline's candidate terms: lines, curves in one covariate, and products.
 
-A *factor* is a shape of one covariate, numbered shape * p + covariate. A *term* is the product of
-two factors, numbered first * (all factors) + second. Factor 0 is the constant 1.
+A *factor* is a shape of one covariate, numbered shape * p + covariate, where p counts every
+level of a text column. A *term* is the product of two factors, numbered
+first * (all factors) + second. Factor 0 is the constant 1.
 """
 
 from collections.abc import Callable
@@ -13,6 +14,7 @@ from scipy.special import ndtr
 
 from sitr._typing import Array
 from sitr.rules._effect import Curve, Term
+from sitr.trial._one_hot import OneHot
 
 CLIP = 4.0  # standard deviations: keeps an outlier from ruling a product
 _RANKS = ndtr(np.array([-1.96, -1, -0.42, 0, 0.42, 1, 1.96]))  # of bends: dense in the tails too
@@ -64,22 +66,25 @@ def _strongest(strength: Array, count: int) -> Array:
 class Dictionary:
     """Made from the covariates alone."""
 
+    one_hot: OneHot
     quantiles: Array  # (ranks, p)
-    can_bend: Array  # (p,): whether a covariate has more than two values
+    can_bend: Array  # (p,): whether a covariate is a number with more than two values
     ends: Array  # (2, p)
 
     @classmethod
-    def of(cls, x: Array) -> "Dictionary":
-        ordered, ranks = np.sort(x, axis=0), (_RANKS * len(x)).astype(int)
+    def of(cls, x: Array, one_hot: OneHot) -> "Dictionary":
+        ordered, ranks = np.sort(one_hot.expand(x), axis=0), (_RANKS * len(x)).astype(int)
         distinct = 1 + np.count_nonzero(np.diff(ordered, axis=0), axis=0)
-        return cls((ordered[ranks] + ordered[-1 - ranks[::-1]]) / 2, distinct > 2, ordered[[0, -1]])
+        quantiles = (ordered[ranks] + ordered[-1 - ranks[::-1]]) / 2
+        return cls(one_hot, quantiles, (distinct > 2) & ~one_hot.is_level, ordered[[0, -1]])
 
     def columns(
         self, x: Array, terms: Array, less: Array | float = 0, out: Array | None = None
     ) -> Array:
         """Return the terms' values, (terms, n), less a number for each."""
-        p, values = x.shape[1], np.empty((len(terms), len(x)), x.dtype) if out is None else out
-        covariate = cache(lambda j: _Covariate(x[:, j], self.quantiles[:, j].astype(x.dtype)))
+        p, column = len(self.can_bend), partial(self.one_hot.column, x)
+        values = np.empty((len(terms), len(x)), x.dtype) if out is None else out
+        covariate = cache(lambda j: _Covariate(column(j), self.quantiles[:, j].astype(x.dtype)))
         paired = cache(factor := lambda f: _SHAPES[f // p](covariate(f % p)))
         centres = np.broadcast_to(less, len(terms)).tolist()
         for row, term, centre in zip(values, terms.tolist(), centres, strict=True):
@@ -101,7 +106,7 @@ class Dictionary:
         values = coefficients @ np.array(
             [_SHAPES[shape](covariate) for shape in factors // p], float
         )
-        return Term(1.0 * (np.arange(p) == j), Curve(knots, values[:, None]))
+        return Term(self.one_hot.directions(j), Curve(knots, values[:, None]))
 
     def as_curves(self, terms: Array, coefficients: Array) -> tuple[Term, ...]:
         """Return a sum of terms as one line, a curve in each covariate, and products of two."""
@@ -110,7 +115,7 @@ class Dictionary:
         if (lines := (first == 0) & (second // p == _LINE)).any():
             slopes = np.bincount(second[lines] % p, coefficients[lines], p)
             reach = np.abs(slopes) @ (np.abs(self.ends).max(axis=0) + 1) * np.array([-1, 1])
-            curves.append(Term(slopes, Curve(reach, reach[:, None])))
+            curves.append(Term(self.one_hot.direction(slopes), Curve(reach, reach[:, None])))
         groups = np.where(lines, -1, first * p + second % p)
         for group in np.unique(groups[~lines]):
             curve = self._curve(second[groups == group], coefficients[groups == group])
@@ -129,7 +134,7 @@ class Dictionary:
 
         The bar is twice the log odds against a term, so a kind with many members has a high one.
         """
-        p, clipped = x.shape[1], np.clip(x, -CLIP, CLIP)
+        p, clipped = len(self.can_bend), np.clip(self.one_hot.expand(x), -CLIP, CLIP)
         slopes = signal @ clipped
         ranked = _strongest((slopes**2 + (signal @ clipped**2) ** 2 / 2) * self.can_bend, _CURVED)
         ranked = ranked[self.can_bend[ranked]]
@@ -138,7 +143,8 @@ class Dictionary:
         factors = np.r_[_CLIPPED * p + np.arange(p), _STEP * p + bent, _VEE * p + bent]
         values = self.columns(x, factors, out=np.empty((len(factors), len(x)), np.float32))
         products = (values * (signal / (np.abs(signal).max() or 1)).astype(np.float32)) @ values.T
-        left, right = np.nonzero(np.triu(factors[:, None] % p != factors % p))
+        source = self.one_hot.source[factors % p]
+        left, right = np.nonzero(np.triu(source[:, None] != source))
         # A product of prognostic covariates may show only once their own terms are in.
         likely = np.isin(factors, _CLIPPED * p + bent)
         strength = np.where(likely[left] & likely[right], np.inf, products[left, right])

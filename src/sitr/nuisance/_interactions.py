@@ -38,7 +38,9 @@ def arm_contrasts(trial: Trial) -> Array:
 
 def _times_treatment(block: Trial, factor: Array, covariates: Array, bends: bool) -> list[Columns]:
     limit = CLIP if bends else np.inf
-    return [Columns(block.x[:, j : j + 1], factor, limit, bends) for j in covariates]
+    return [
+        Columns(block.one_hot.column(block.x, j)[:, None], factor, limit, bends) for j in covariates
+    ]
 
 
 def _contrasted(block: Trial, contrast: Array) -> Array:
@@ -53,10 +55,10 @@ def interactions(
     With `bends`, each covariate that can bend is replaced by its distance from its mean.
     """
     trial = rows.held
-    used = np.flatnonzero(trial.can_bend) if bends else np.arange(trial.p)
+    used = np.flatnonzero(trial.can_bend) if bends else np.arange(len(trial.one_hot))
     spread = trial.centred.T @ trial.centred / trial.n
     stored = trial.design.units is not None or trial.design.strata is not None
-    width = min(FUSED_COLUMNS // 2, columns_at_once(trial.n) if stored else trial.p)
+    width = min(FUSED_COLUMNS // 2, columns_at_once(trial.n) if stored else FUSED_COLUMNS)
     groups = [used[start : start + width] for start in range(0, len(used), width)]
 
     def slopes(factor: ByRow[Array], some: Array) -> Future[Slopes]:
@@ -87,7 +89,7 @@ def _signals(block: Trial, contrasts: Array, response: Array) -> Array:
 
 def _pair_sums(block: Trial, signals: Array, unit: float) -> list[Array]:
     def sums(at: slice) -> tuple[Array, Array]:
-        x = block.x[at].clip(-CLIP, CLIP).astype(np.float32)
+        x = block.one_hot.expand(block.x[at]).clip(-CLIP, CLIP).astype(np.float32)
         signal = (signals[at] / unit).astype(np.float32)
         scores = np.array([(x.T * each) @ x for each in signal.T])
         return scores, (x.T**2 * row_dot(signal, signal)) @ x**2
@@ -100,7 +102,7 @@ def striking_pairs(rows: Rows, response: ByRow[Array]) -> Future[Array]:
 
     Neither of a pair need have a line or a bend of its own.
     """
-    k, p = rows.held.k, rows.held.p
+    k, p = rows.held.k, len(rows.held.one_hot)
     signals = rows.by_row(_signals, arm_contrasts(rows.held), response)
 
     def pairs(sums: list[Array]) -> Array:

@@ -57,7 +57,7 @@ def _offering(block: Trial, hint: Array | None) -> Offered:
     return lambda at: hints[:, at]
 
 
-def _regress(
+def regress(
     terms: Terms, target: Array, weights: Array | None, hint: ByRow[Array] | None
 ) -> Regression:
     return Regression(terms, target, terms.rows.by_row(_offering, hint), weights)
@@ -77,7 +77,7 @@ def variance_stabiliser(rows: Rows, noise: Array) -> Array | None:
 
 def fit_level(terms: Terms, offset: Array) -> LevelFit:
     """Fit y = level + offset."""
-    return LevelFit(_regress(terms, terms.rows.held.y - offset, None, None))
+    return LevelFit(regress(terms, terms.rows.held.y - offset, None, None))
 
 
 def _first_level(y: Array, overall: float) -> tuple[Array, tuple[float, float]]:
@@ -109,7 +109,7 @@ def fit_log_level(
     for _ in range(_STEPS):
         mean = np.exp(level + offset[rows])
         target[rows], weights[rows] = level + y / mean - 1, size * mean / np.mean(size * mean)
-        regression = _regress(terms, target, weights, hint)
+        regression = regress(terms, target, weights, hint)
         # Scoring from too low a mean overshoots, by the exponential of the gap.
         step = regression.of_training_rows() - level
         level = np.clip(level + np.where(step > 1, 1 + np.log(np.maximum(step, 1)), step), *limits)

@@ -30,7 +30,7 @@ class Terms:
         self.design, self._centred = sample.design.before_levelling(), sample.centred
         self.edges = np.searchsorted(self.part, np.arange(PARTS + 1))
         self._x = np.asfortranarray(sample.x)
-        self.dictionary = Dictionary.of(self._x)
+        self.dictionary = Dictionary.of(self._x, sample.one_hot)
         weights, centred = self.without_each(folds.count, sample.y, self.design.w)
         signals = list(weights * centred) if screened else []
         screens = current_engine().map(partial(self.dictionary.screen, self._x), signals, sample.n)

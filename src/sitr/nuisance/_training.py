@@ -20,6 +20,7 @@ from sitr.rows._by_row import ByRow
 from sitr.rows._future import Future, gather
 from sitr.rows._rows import Rows
 from sitr.rules._effect import EffectModel
+from sitr.trial._one_hot import OneHot
 from sitr.trial._trial import Trial
 
 _T = TypeVar("_T")
@@ -33,11 +34,12 @@ class Training:
     uncentred: ByRow[Array]  # (W or 1, n): the outcome less the baseline
     residuals: ByRow[Array]  # the same, less each stratum's level
     weights: ByRow[Array]  # (W, n): 0 for a row that is left out
-    inflation: Array  # (W, p): the design's variance of each interaction, over that of plain rows
-    prognostic: Array | None = None  # (W, p) bool: the covariates that the baseline uses
+    inflation: Array  # (W, L): the design's variance of each interaction, over that of plain rows
+    prognostic: Array | None = None  # (W, L) bool: the covariates that the baseline uses
     signal: Array | None = None  # (n,): D times the effect found so far, if there are strata
     noise: float = np.inf  # the variance that it leaves
     thorough: bool = True  # whether the fit's misfit may matter beside that noise
+    encoded: bool = False  # whether its L covariates are the encoded columns, with reference levels
 
     @classmethod
     def of(
@@ -48,19 +50,21 @@ class Training:
         prognostic: Array | None = None,
     ) -> Self:
         """Prepare (W, n) residuals of which no effect is yet known."""
-        trial, design = rows.held, rows.held.design
-        residuals, inflation = uncentred, np.ones((len(weights.held), trial.p))
+        trial, design, one_hot = rows.held, rows.held.design, rows.held.one_hot
+        residuals, inflation = uncentred, np.ones((len(weights.held), len(one_hot)))
         if design.units is not None or design.weights is not None or design.strata is not None:
             residuals = uncentred if design.strata is None else ByRow(uncentred.held.copy())
             contrast = arm_contrasts(trial)[trial.arm[0] * (trial.k > 1)] @ trial.centred.T  # any
-            width = columns_at_once(trial.n)
+            x, width = one_hot.expand(trial.x), columns_at_once(trial.n)
             for residual, w, factors in zip(residuals.held, weights.held, inflation, strict=True):
                 constant = adjust_block(trial, residual, w)
                 noise = constant.residual().held
                 if design.strata is not None:
                     residual[:] = trial.centred @ constant.average + noise
-                for some in (slice(start, start + width) for start in range(0, trial.p, width)):
-                    factors[some] = design.inflation(trial.x[:, some] * contrast[:, None], noise, w)
+                for some in (
+                    slice(start, start + width) for start in range(0, len(one_hot), width)
+                ):
+                    factors[some] = design.inflation(x[:, some] * contrast[:, None], noise, w)
         return cls(rows, uncentred, residuals, weights, inflation, prognostic)
 
     @classmethod
@@ -87,7 +91,7 @@ class Training:
     def plain(cls, rows: Rows, residual: ByRow[Array]) -> Self:
         """Return all rows, for a learner that allows for the design by itself."""
         residuals, weights = _as_one_set(rows, residual), _as_one_set(rows, rows.weights)
-        return cls(rows, residuals, residuals, weights, np.ones((1, rows.held.p)))
+        return cls(rows, residuals, residuals, weights, np.ones((1, len(rows.held.one_hot))))
 
     @classmethod
     def given(
@@ -121,6 +125,20 @@ class Training:
     def held(self) -> Trial:
         return self.rows.held
 
+    @cached_property
+    def one_hot(self) -> OneHot:
+        return OneHot.of(self.held.p) if self.encoded else self.held.one_hot
+
+    def as_encoded(self) -> Self:
+        """Return this training set for a fit that selects nothing, and so needs full rank."""
+        if self.one_hot.is_encoded:
+            return self
+        columns = self.one_hot.positions[: self.held.p]
+        prognostic = None if self.prognostic is None else self.prognostic[:, columns]
+        return replace(
+            self, inflation=self.inflation[:, columns], prognostic=prognostic, encoded=True
+        )
+
     def __len__(self) -> int:
         return len(self.weights.held)
 
@@ -128,6 +146,11 @@ class Training:
     def totals(self) -> Future[Array]:
         """(W,): each set's weight."""
         return self.rows.reduce(_total_weights, self.weights)
+
+    @cached_property
+    def squares(self) -> Future[Array]:
+        """(W,): each set's weighted sum of squared residuals."""
+        return self.rows.reduce(_total_squares, self.residuals, self.weights)
 
     @cached_property
     def kept(self) -> dict[Hashable, Any]:
@@ -237,6 +260,10 @@ def _outside_folds(block: Trial, fold: Array, count: int) -> Array:
 
 def _total_weights(block: Trial, weights: Array) -> Array:
     return weights.sum(axis=1)
+
+
+def _total_squares(block: Trial, residuals: Array, weights: Array) -> Array:
+    return row_dot(weights, residuals**2)
 
 
 def _score_sums(

@@ -61,6 +61,7 @@ def _differs(model: Model, trial: Description, found: Findings) -> Answer:
             f"Patients differ in the {what} no more than chance could explain ({pvalue(p)}). "
             "A trial can miss small differences."
         )
+        text += " The variation that the model estimates is unconfirmed." * found.unconfirmed
         return "Not shown.", " ".join([text, *found.absolute_effects])
     text = f"Patients differ in the {what} more than chance would explain ({pvalue(p)})."
     if model.form_ == "constant":

@@ -52,7 +52,8 @@ def _draw_product(ax: "Axes", surface: TermSurface) -> None:
 def terms(model: Model, *, level: float = 0.95, figure: "Figure | None" = None) -> list["Axes"]:
     """Draw what each term adds to the average effect, in a panel of its own.
 
-    Curves have pointwise bands, and a product is a map. A given `figure` is resized to fit.
+    Curves have pointwise bands, and a product is a map. Only the largest twelve are drawn. A given
+    `figure` is resized to fit.
     """
     shapes, trial = term_shapes(model, level), describe(model)
     axes = panels(figure, max(1, len(shapes)), _HEIGHT)

@@ -25,19 +25,15 @@ from sitr.trial._assemble import (
     strata_lacking,
 )
 from sitr.trial._basis import Arms, learn_arms
+from sitr.trial._levels import text_levels
 from sitr.trial._outcome import Outcome, arm_names
 from sitr.trial._propensity import warn_if_implausible
 from sitr.trial._warnings import warn_of_events, warn_of_outcomes
 from sitr.trial.design._randomization import Randomization, stretch_of
 from sitr.trial.tables._columns import Column, RowIndex
-from sitr.trial.tables._covariates import (
-    OUTLIER_SHARE,
-    Covariates,
-    keep_independent,
-    refuse_restated_treatment,
-    warn_of_outlier,
-)
+from sitr.trial.tables._covariates import Covariates, keep_independent, refuse_restated_treatment
 from sitr.trial.tables._encoding import Source, encoding_of
+from sitr.trial.tables._outliers import EVERYWHERE, warn_of_outliers
 from sitr.trial.tables._spelling import warn_of_rare_twins
 
 _T = TypeVar("_T")
@@ -70,7 +66,7 @@ def _settle(roles: Roles, tallies: Tallies | None, control: Any, seed: int) -> R
     strata = {} if tallies.strata is None else tallies.strata.seen
     return Reading(
         roles.among(arms, n),
-        encoding,
+        encoding.without(tallies.outliers),
         arms,
         sizes / n,
         Source("strata", tuple(strata)) if len(strata) > 1 else None,
@@ -117,15 +113,6 @@ def _observed_shares(tallies: Tallies, reading: Reading, moments: Moments) -> Ra
     return Randomization(shares, None, False, None, stretch)
 
 
-def _warn_of_outliers(tallies: Tallies, layout: Layout) -> None:
-    for j, feature in enumerate(layout.reading.encoding.features):
-        tally = tallies.covariates[feature.source]
-        far = max(tally.low, tally.high, key=lambda end: abs(end - layout.centre[j]))
-        share = ((far - layout.centre[j]) / layout.scale[j]) ** 2 / tallies.n
-        if feature.kind == "number" and share >= OUTLIER_SHARE:
-            warn_of_outlier(feature.name, f"it is {far:g}")
-
-
 def _require_in_sample(outcome: Outcome, arm: Array, arms: Arms) -> None:
     y = outcome.values[observed := outcome.observed]
     counts = np.bincount(arm[observed], minlength=arms.k + 1)
@@ -167,7 +154,9 @@ def _assemble(source: DaskTable, roles: Roles, control: Any, seed: int) -> tuple
         encoding, centre, covariance[:p, :p], n, True
     )
     reading = replace(reading, encoding=encoding.keep(kept))
-    _warn_of_outliers(tallies, layout := Layout(reading, centre[kept], scale, correlation, shares))
+    layout = Layout(reading, centre[kept], scale, correlation, shares)
+    for j, outliers in tallies.outliers.items():
+        warn_of_outliers(encoding.sources[j].name, outliers, EVERYWHERE)
 
     trial = layout.trial(held)
     _require_in_sample(sampled, trial.arm, arms)
@@ -185,6 +174,9 @@ def _assemble(source: DaskTable, roles: Roles, control: Any, seed: int) -> tuple
         ),
     )
     refuse_restated_treatment(covariates, covariance[p:, p:], covariance[p:, kept] / scale)
+    place = {(f.source, f.level): j for j, f in enumerate(encoding.features) if f.kind == "level"}
+    levels = tuple(text_levels(covariates, lambda *level: covariance[place[level], kept] / scale))
+    trial, layout = replace(trial, levels=levels), replace(layout, levels=levels)
     strata = (reading.strata and reading.strata.levels) or ()
     study = Study(
         trial=trial,

@@ -20,6 +20,7 @@ from sitr.rows._rows import Rows
 from sitr.rows._survey import Reading, chunks
 from sitr.smoothing._engine import current_engine, using
 from sitr.trial._folds import PARTS, random_stream
+from sitr.trial._one_hot import Levels
 from sitr.trial._trial import Trial
 from sitr.trial.design._design import Design
 from sitr.trial.design._randomization import Randomization
@@ -45,6 +46,7 @@ class Layout:
     scale: Array
     correlation: Array
     observed: Randomization  # by stratum
+    levels: tuple[Levels, ...] = ()
 
     def trial(self, rows: Chunk) -> Trial:
         reading, given = self.reading, rows.given
@@ -65,6 +67,7 @@ class Layout:
             arm=arm,
             design=Design(len(arm), propensity, reading.weights(rows), wide_strata=stratum),
             known_baseline=given.known,
+            levels=self.levels,
             columns=given.outcome.columns,
         )
 

@@ -26,6 +26,7 @@ class Rows:
 
     held: Trial  # the rows in memory: all of them, or on Dask a random sample
     seed: int = 0
+    few_folds: bool = True  # whether a large trial may have fewer than a small one
 
     @property
     def size(self) -> int:
@@ -81,7 +82,7 @@ class Rows:
     @cached_property
     def folds(self) -> Folds:
         """Of the held rows."""
-        return Folds(self.held, self.seed)
+        return Folds(self.held, self.seed, self.few_folds)
 
     @cached_property
     def fold(self) -> ByRow[Array]:

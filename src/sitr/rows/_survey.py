@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import reduce
+from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,8 @@ from sitr.trial._basis import MAX_ARMS, Arms
 from sitr.trial._propensity import compare_with_stated
 from sitr.trial.tables._columns import Column
 from sitr.trial.tables._encoding import Encoding, Source, read_as, tally_table
+from sitr.trial.tables._histogram import Histogram
+from sitr.trial.tables._outliers import Outliers, outliers_in
 from sitr.trial.tables._tables import MAX_FEATURES
 from sitr.trial.tables._tally import Tally
 
@@ -42,6 +44,7 @@ class Tallies(Summable):
     """Of the rows whose weight is not 0."""
 
     covariates: list[Tally]
+    histograms: list[Histogram | None]  # of each covariate that is a number
     outcome: Tally
     treatment: Tally
     strata: Tally | None
@@ -59,6 +62,10 @@ class Tallies(Summable):
     def n(self) -> int:
         return self.treatment.present
 
+    @cached_property
+    def outliers(self) -> dict[int, Outliers]:
+        return {j: its for j, each in enumerate(self.histograms) if (its := outliers_in(each))}
+
     @classmethod
     def of(cls, roles: Roles, frame: Any, number: int) -> "Tallies":
         rows = roles.read(frame)
@@ -70,6 +77,7 @@ class Tallies(Summable):
         seen = y[given.outcome.observed]
         return cls(
             covariates,
+            [Histogram.of(c.values) if c.levels is None else None for c in given.table.columns],
             Tally.of(Column(y), "y"),
             Tally.of(given.treatment, "treatment", as_labels=True),
             None if rows.strata is None else Tally.of(rows.strata, "strata", as_labels=True),

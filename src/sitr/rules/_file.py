@@ -15,13 +15,13 @@ from sitr.rules._rule import Policy, Rule
 from sitr.trial._basis import MAX_ARMS, MAX_DEGREE, Arms, Basis, Dose
 from sitr.trial._estimand import Estimand
 from sitr.trial.tables._columns import Label
-from sitr.trial.tables._covariates import Range
 from sitr.trial.tables._encoding import Encoding, Feature, Source
+from sitr.trial.tables._outliers import Range
 from sitr.trial.tables._tables import MAX_FEATURES
 
-_FORMAT, _VERSIONS = "sitr-rule", (1, 2, 3)  # A rule is written in the oldest that can hold it.
+_FORMAT, _VERSIONS = "sitr-rule", (1, 2, 3, 4)
 _MAX_BYTES = 16 * 2**20  # A rule at every limit takes a few MiB.
-_MAX_TERMS = 500
+_MAX_TERMS = 2 * MAX_FEATURES  # Every level of every column may be one.
 _HUGE = 1e150  # Sums of products of smaller numbers are finite.
 
 
@@ -51,20 +51,34 @@ def _dump_sum(model: EffectModel) -> dict[str, Any]:
 
 
 def _dump_level(level: Level) -> dict[str, Any]:
-    ends = [level.low, level.high]
-    return _dump_sum(level.model) | {"treatment": level.treatment.tolist(), "range": ends}
+    fields = {"treatment": level.treatment.tolist(), "range": [level.low, level.high]}
+    link = {} if level.margin is None else {"link": "logit", "margin": level.margin}
+    return _dump_sum(level.model) | fields | link
+
+
+def _dump_source(source: Source) -> dict[str, Any]:
+    limits = [end if np.isfinite(end) else None for end in source.limits or ()]
+    return {"name": source.name, "levels": source.levels} | ({"limits": limits} if limits else {})
+
+
+def _version(policy: Policy) -> int:
+    """Return the oldest format that can hold the rule."""
+    has_limits = any(source.limits for source in policy.encoding.sources)
+    if has_limits or (policy.level and policy.level.margin is not None):
+        return 4
+    return 3 if policy.estimand != Estimand() else 1 if policy.has_index else 2
 
 
 def save(policy: Policy, path: str | os.PathLike[str]) -> None:
-    encoding, plain = policy.encoding, policy.estimand == Estimand()
+    encoding, version = policy.encoding, _version(policy)
     content = {
         "format": _FORMAT,
-        "version": 3 if not plain else 1 if policy.has_index else 2,
-        **({} if plain else asdict(policy.estimand)),
+        "version": version,
+        **(asdict(policy.estimand) if version >= 3 else {}),
         "treatment": _dump_basis(policy.basis),
         "higher_is_better": policy.sign > 0,
         "by_name": encoding.named,
-        "columns": [{"name": s.name, "levels": s.levels} for s in encoding.sources],
+        "columns": [_dump_source(source) for source in encoding.sources],
         "features": [
             {"name": f.name, "column": f.source, "kind": f.kind, "level": f.level, "fill": f.fill}
             for f in encoding.features
@@ -130,6 +144,23 @@ def _read_basis(treatment: Any) -> Basis:
     return dose
 
 
+def _read_limits(entry: Any) -> Range:
+    ends = _field(entry, "limits", list)
+    _check(len(ends) == 2 and entry["levels"] is None, "'limits' must be a pair, for numbers")
+    low, high = (
+        default if end is None else float(_numbers({"limits": end}, "limits", 0))
+        for end, default in zip(ends, (-np.inf, np.inf), strict=True)
+    )
+    _check(low < high, "'limits' must be in order")
+    return low, high
+
+
+def _read_source(entry: Any, version: int) -> Source:
+    name = _field(entry, "name", str)
+    levels = None if _field(entry, "levels", object) is None else _labels(entry, "levels")
+    return Source(name, levels, _read_limits(entry) if version >= 4 and "limits" in entry else None)
+
+
 def _read_feature(entry: Any, sources: tuple[Source, ...]) -> Feature:
     column, kind, level = (
         _field(entry, *f) for f in (("column", int), ("kind", str), ("level", int))
@@ -175,18 +206,23 @@ def _read_sum(owner: Any, means: Array, k: int) -> EffectModel:
 
 
 def _read_effect(content: Any, means: Array, k: int) -> EffectModel:
-    if content["version"] == 1 or (content["version"] == 3 and "terms" not in content):
+    if content["version"] == 1 or (content["version"] >= 3 and "terms" not in content):
         return EffectModel(np.zeros(k), (_read_curve(content, means, k),))
     model = _read_sum(content, means, k)
     _check(sum(len(term.sides) for term in model.terms) > 1, "'terms' must hold two curves or more")
     return model
 
 
-def _read_level(owner: Any, means: Array, k: int) -> Level:
+def _read_level(owner: Any, means: Array, k: int, version: int) -> Level:
     treatment, ends = _numbers(owner, "treatment", 1), _numbers(owner, "range", 1)
     _check(len(treatment) == k, "the level's 'treatment' does not match the rule's")
     _check(len(ends) == 2 and ends[0] < ends[1], "the level's 'range' is empty")
-    return Level(_read_sum(owner, means, 1), treatment, float(ends[0]), float(ends[1]))
+    margin = None
+    if version >= 4 and owner.keys() & {"link", "margin"}:
+        _check(_field(owner, "link", str) == "logit", "the level's 'link' is unknown")
+        margin = float(_numbers(owner, "margin", 0))
+        _check(0 < margin <= 1, "the level's 'margin' must be above 0, and at most 1")
+    return Level(_read_sum(owner, means, 1), treatment, float(ends[0]), float(ends[1]), margin)
 
 
 def _read_seen(content: Any, count: int) -> tuple[Range | None, ...]:
@@ -208,14 +244,8 @@ def _read_estimand(content: Any, basis: Basis) -> Estimand:
 
 
 def _read_rule(content: Any) -> Rule:
-    basis = _read_basis(_field(content, "treatment", dict))
-    sources = tuple(
-        Source(
-            _field(entry, "name", str),
-            None if _field(entry, "levels", object) is None else _labels(entry, "levels"),
-        )
-        for entry in _field(content, "columns", list)
-    )
+    basis, version = _read_basis(_field(content, "treatment", dict)), content["version"]
+    sources = tuple(_read_source(entry, version) for entry in _field(content, "columns", list))
     entries = _field(content, "features", list)
     _check(1 <= len(entries) <= MAX_FEATURES, f"it must have 1 to {MAX_FEATURES} features")
     features = tuple(_read_feature(entry, sources) for entry in entries)
@@ -225,7 +255,7 @@ def _read_rule(content: Any) -> Rule:
     sign = 1 if _field(content, "higher_is_better", bool) else -1
     bound = float(_numbers(content, "bound", 0)) if "bound" in content else np.inf
     _check(bound > 0, "'bound' must be positive")
-    level = _read_level(content["level"], means, basis.k) if "level" in content else None
+    level = _read_level(content["level"], means, basis.k, version) if "level" in content else None
     seen = _read_seen(content, len(sources)) if "seen" in content else None
     estimand = _read_estimand(content, basis)
     columns = ("exposure",) * ("exposure" in content and _field(content, "exposure", bool))

@@ -3,23 +3,60 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import expit
 
 from sitr._typing import Array
 from sitr.rules._effect import EffectModel
 
+_MOST_LOGIT = 20.0  # Much further, and a risk would round to 1.
+
 
 @dataclass(frozen=True)
 class Level:
-    model: EffectModel  # of one column: the mean outcome, or for a ratio its log, at `treatment`
+    model: EffectModel  # of one column: the mean outcome at `treatment`, or its log or its logit
     treatment: Array  # (K,) basis columns
     low: float  # the outcome's range
     high: float
+    # If set, the link is the logit of the mean's place in the range, and this is the least share of
+    # the mean's distance from either end that every arm keeps. Otherwise a ratio's link is the log.
+    margin: float | None = None
+
+    def _place(self, encoded: Array) -> Array:
+        return expit(self.model(encoded).clip(-_MOST_LOGIT, _MOST_LOGIT))
+
+    def mean(self, encoded: Array, logged: bool) -> Array:
+        """Return the (m, 1) outcomes at `treatment`, before any effect moves them."""
+        if self.margin is not None:
+            return self.low + (self.high - self.low) * self._place(encoded)
+        return np.exp(np.minimum(self.model(encoded), 700)) if logged else self.model(encoded)
+
+    def _inside(self, place: Array, effects: Array, logged: bool, margin: float) -> Array:
+        """Return outcomes strictly inside the range, for effects against `treatment`.
+
+        The effects leave each arm an interval, from where the lowest arm is at `low` to where the
+        highest is at `high`. Arms that are equally far along theirs differ by the effects.
+        """
+        mean = self.low + (self.high - self.low) * place
+        least, most = effects.min(axis=1, keepdims=True), effects.max(axis=1, keepdims=True)
+        with np.errstate(all="ignore"):  # Effects may span the whole range, and leave no interval.
+            if logged:
+                floor = self.low * np.exp(np.minimum(effects - least, 700))
+                ceiling, first = self.high * np.exp(effects - most), mean * np.exp(effects[:, :1])
+            else:
+                floor, ceiling = self.low + (effects - least), self.high + (effects - most)
+                first = mean + effects[:, :1]
+            along = (first - floor[:, :1]) / (ceiling - floor)[:, :1]
+        along = np.fmin(np.fmax(along, margin * place), 1 - margin * (1 - place))
+        return np.clip(floor + along * (ceiling - floor), self.low, self.high)
 
     def outcomes(self, encoded: Array, effects: Array, curves: Array, logged: bool) -> Array:
         """Return (m, J) outcomes, for (m, J) effects that come from (m, K) curves.
 
         Where they would leave the range, all of a patient's move together, so the effects stand.
         """
+        if self.margin is not None:
+            centred = effects - (curves @ self.treatment)[:, None]
+            return self._inside(self._place(encoded), centred, logged, self.margin)
         values = self.model(encoded) + effects - (curves @ self.treatment)[:, None]
         with np.errstate(divide="ignore"):
             low, high = np.log([max(self.low, 0), self.high]) if logged else (self.low, self.high)

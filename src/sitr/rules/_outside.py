@@ -9,8 +9,8 @@ from sitr._document import listed, percent
 from sitr._typing import Array
 from sitr.rules._rule import Policy
 from sitr.trial.tables._columns import Column
-from sitr.trial.tables._covariates import Range
 from sitr.trial.tables._encoding import Encoding
+from sitr.trial.tables._outliers import Range
 
 # Any new sample has a few patients just past the old one's extremes. These are more, or further.
 _MANY, _FAR = 0.01, 0.1  # a share of the patients, and of the range
@@ -55,4 +55,13 @@ def unlike_covariates(policy: Policy, columns: Sequence[Column]) -> Iterator[Unl
 def same_means(first: Encoding, second: Encoding) -> bool:
     """Whether two trials' columns have the very same means, as the same patients' would."""
     old, new = ({f.name: f.fill for f in encoding.features} for encoding in (first, second))
-    return old.keys() == new.keys() and all(np.isclose(old[k], new[k], 1e-12, 0) for k in old)
+    if old.keys() != new.keys():
+        return False
+    # A mean without the outliers cannot be compared with one that has them.
+    pairs = zip(first.features, second.features, strict=True)
+    alike = [
+        a.name
+        for a, b in pairs
+        if first.sources[a.source].limits == second.sources[b.source].limits
+    ]
+    return bool(alike) and all(np.isclose(old[k], new[k], 1e-12, 0) for k in alike)

@@ -19,8 +19,8 @@ from sitr.rules._level import Level
 from sitr.trial._basis import Arms, Basis
 from sitr.trial._estimand import Estimand
 from sitr.trial.tables._columns import check_same_rows
-from sitr.trial.tables._covariates import Range
 from sitr.trial.tables._encoding import Encoding
+from sitr.trial.tables._outliers import Range
 
 
 @dataclass(frozen=True)

@@ -23,7 +23,8 @@ from sitr.trial.design._estimate import Estimate
 @dataclass(frozen=True)
 class Difference(Score):
     def fit(self, rows: Rows, outcome: Outcome, baseline: MakeBaseline) -> FittedScore:
-        return _FittedDifference(rows, baseline)
+        is_amount = not outcome.is_bounded and outcome.range[0] == 0
+        return _FittedDifference(rows, baseline, (0, np.inf) if is_amount else outcome.possible)
 
     def meaning(self, study: Study) -> list[str]:
         is_risk = study.outcome.possible == (0, 1)
@@ -33,9 +34,10 @@ class Difference(Score):
 @dataclass(frozen=True)
 class _FittedDifference(FittedScore):
     baseline: MakeBaseline
+    bounds: tuple[float, float]
 
     def solve(self, fit: Callable[[Working], Fit]) -> Fit:
-        return fit(Working(self.rows, self.baseline))
+        return fit(Working(self.rows, self.baseline, self.bounds))
 
     def influence(self, effect: ByRow[Array]) -> AIPW:
         return shrunk_scores(self.rows, self.baseline(self.rows).residual(effect), effect)

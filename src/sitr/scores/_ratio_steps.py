@@ -11,7 +11,7 @@ from typing import Self
 import numpy as np
 from scipy.special import ndtr
 
-from sitr._arrays import TINY, index_of, row_dot
+from sitr._arrays import ROUNDING, TINY, index_of, row_dot
 from sitr._sizes import VARIANCE_ROWS, thinned
 from sitr._typing import Array
 from sitr._warn import warn
@@ -114,7 +114,7 @@ class LogLinear:
         return replace(self, rows=rows, mean=ByRow(self.mean.held[some]), exposure=exposure)
 
     def _bins(self, direction: Array) -> ByRow[Array]:
-        cuts = np.quantile(index_of(self.rows.held.x, direction), _CUTS)
+        cuts = np.quantile(index_of(self.rows.held.x, direction), _CUTS) + ROUNDING
         return self.rows.by_row(_bins, direction, cuts)
 
     def _along(self, by_row: ByRow[Array], log_ratios: Array) -> Self:

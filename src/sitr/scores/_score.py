@@ -48,6 +48,7 @@ class Working:
 
     rows: Rows
     make_baseline: Callable[[Rows], Baseline]
+    bounds: tuple[float, float] = (-np.inf, np.inf)  # of y's mean, where they are natural zeros
 
     def baseline(self) -> Baseline:
         """Return a new one. It is large, so a fit does not keep it."""

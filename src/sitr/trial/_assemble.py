@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ import numpy as np
 from sitr._typing import Array
 from sitr.trial._arguments import Given, RawTrial, read_codes
 from sitr.trial._basis import Arms, Basis
+from sitr.trial._levels import level_covariance, text_levels
 from sitr.trial._outcome import Outcome, OutcomeReader, arm_names
 from sitr.trial._propensity import compare_with_stated, warn_if_implausible
 from sitr.trial._trial import Trial
@@ -21,6 +23,7 @@ from sitr.trial.tables._covariates import (
     refuse_restated_treatment,
     treatment_products,
 )
+from sitr.trial.tables._outliers import EVERYWHERE, find_outliers, warn_of_table
 from sitr.trial.tables._spelling import find_slips, warn_of_slips
 from sitr.trial.tables._tables import Table, read_table
 
@@ -140,6 +143,7 @@ def assemble_study(
     baseline: Callable[[Any], Any] | None,
     score: OutcomeReader,
     table: Table | None = None,
+    keep_outliers: bool = False,
 ) -> Study:
     """Check and convert a trial. `baseline` is the user's f*, if it is a function.
 
@@ -183,7 +187,9 @@ def assemble_study(
         warn_if_implausible(compare_with_stated(randomization.block(units), columns[units]), basis)
         strata = _pool_singletons(strata, by_cluster)
 
-    covariates = prepare_covariates(table, weights, remark)
+    outliers, use = find_outliers(table), EVERYWHERE if remark else "in the nuisance models"
+    covariates = prepare_covariates(table, weights, {} if keep_outliers else outliers, remark)
+    warn_of_table(table, outliers, None if keep_outliers else use, kept)
     refuse_restated_treatment(covariates, *treatment_products(covariates.x, columns, weights))
     columns -= randomization.mean
     trial = Trial(
@@ -196,6 +202,7 @@ def assemble_study(
         arm=arm,
         design=Design(len(y), randomization, weights, groups, strata),
         known_baseline=None if known is None else known.copy(),
+        levels=tuple(text_levels(covariates, partial(level_covariance, covariates, weights))),
         columns=outcome.columns,
     )
     if strata is not None:

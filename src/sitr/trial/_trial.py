@@ -7,8 +7,9 @@ from functools import cached_property
 import numpy as np
 
 from sitr._arrays import TINY, row_dot
-from sitr._sizes import effort_for
+from sitr._sizes import SPECIFICATION_ROWS, effort_for, thinned
 from sitr._typing import Array
+from sitr.trial._one_hot import Levels, OneHot
 from sitr.trial.design._design import Design
 
 
@@ -34,6 +35,7 @@ class Trial:
     imputed: Array | None = None  # (n,) bool: whether y is nothing but a model's prediction
     # (n,): the variance that one more event in its arm would give y, where y's own may hide it
     least_variance: Array | None = None
+    levels: tuple[Levels, ...] = ()  # of each text column
     columns: Mapping[str, Array] = field(default_factory=dict)  # the rest of the outcome, each (n,)
 
     @property
@@ -59,24 +61,39 @@ class Trial:
         return 1e-14 * float(self.y.var()) + TINY
 
     @cached_property
+    def one_hot(self) -> OneHot:
+        """The L covariates that are selected or tested singly, among which is every level."""
+        return OneHot.of(self.p, self.levels)
+
+    @cached_property
     def can_bend(self) -> Array:
-        """(p,): whether each covariate has more than two values. Most show it in a few rows."""
+        """(L,): whether each is a number with more than two values. Most show it in a few rows."""
 
         def many(x: Array) -> Array:
             return ((x != x.min(axis=0)) & (x != x.max(axis=0))).any(axis=0)
 
-        return np.array(
-            [varied or many(self.x[:, j]) for j, varied in enumerate(many(self.x[:100]))]
+        early, each = (
+            many(self.x[:100]),
+            zip(self.one_hot.source, self.one_hot.is_level, strict=True),
         )
+        return np.array([not level and (early[j] or many(self.x[:, j])) for j, level in each])
+
+    @cached_property
+    def indicator_odds(self) -> Array:
+        """(L,): the odds of each indicator's rarer value. Other covariates have infinity."""
+        # Standardised, its commoner value's square is those odds, and its rarer one's the inverse.
+        x = self.one_hot.expand(self.x[thinned(self.n, SPECIFICATION_ROWS)])
+        squares = np.abs(x).max(axis=0) ** 2
+        return np.where(self.can_bend, np.inf, np.minimum(squares, 1 / (squares + TINY)))
 
     @cached_property
     def rows_alike(self) -> float:
         """A unit's mean size, times the largest share of a covariate's variance between units."""
         if self.design.units is None:
             return 1.0
-        sizes, x = np.bincount(self.design.units), self.x - self.x.mean(axis=0)
+        sizes, x = np.bincount(self.design.units), self.one_hot.expand(self.x - self.x.mean(axis=0))
         between = (1 / sizes) @ self.design.unit_sums(x) ** 2 / self.n
-        return self.n / len(sizes) * float((between / (self.x.var(axis=0) + TINY)).max())
+        return self.n / len(sizes) * float((between / (x.var(axis=0) + TINY)).max())
 
     def own_propensity(self) -> Array:
         """Return each patient's propensity score for the arm that was given, (n,)."""

@@ -41,6 +41,7 @@ class Findings:
     helps: Array  # (comparisons,): whether the average effect is a benefit, after Bonferroni
     harms: Array
     heterogeneous: bool  # whether the test of heterogeneity rejects
+    unconfirmed: bool  # whether the estimate varies, though that test does not reject
     missed: list[str]  # covariates in which the specification test finds a misfit
     absolute_effects: list[str]  # a remark, where those of a constant ratio vary
     has_subgroups: bool  # which the test bears out, or the rule acts on
@@ -144,6 +145,7 @@ def findings(model: EffectEstimator) -> Findings:
         helps=limits.min(axis=0) > 0,
         harms=limits.max(axis=0) < 0,
         heterogeneous=heterogeneous,
+        unconfirmed=fitted.is_unconfirmed,
         missed=fitted.missed,
         absolute_effects=remark,
         has_subgroups=has_subgroups,

@@ -8,10 +8,9 @@ from sitr._arrays import index_of
 from sitr._checks import check_level
 from sitr._typing import Array
 from sitr.estimators._estimator import EffectEstimator, fitted_state, on_its_backend
-from sitr.estimators._terms import EffectTerm, describe_terms, index_name
+from sitr.estimators._terms import MOST_SHOWN, EffectTerm, describe_terms, index_name, is_lone
 from sitr.fitting._result import FitResult
 from sitr.inference._reporting._curves import Band, effect_limits, index_grid
-from sitr.learners.additive._learner import SumCandidate
 from sitr.rules._effect import Term
 from sitr.trial.design._estimate import critical_value
 
@@ -52,6 +51,8 @@ def _grid(fitted: FitResult, side: Term) -> tuple[Array, Grid]:
     elif len(points) == 3 and abs(points[1] - index.mean()) < 1e-6:  # 0, 1 and their imputed mean
         points = points[[0, 2]] if counts[1] < counts.max() else points
     values = fitted.units_of(side.direction).to_user(points)
+    if is_lone(fitted, side.direction) and len(side.covariates) > 1:
+        values = (values - values.min()) / np.ptp(values)  # of a level that has no encoded column
     return points, Grid(index_name(fitted, side.direction), values, len(points) <= _FEW)
 
 
@@ -61,10 +62,8 @@ def _limits(fitted: FitResult, j: int, points: Array, contrast: Array, level: fl
     if fitted.has_index:
         effect = effect_limits(fitted, fitted.index.units.to_user(points), contrasts, level)
         return effect - fitted.effect.average @ contrast
-    found = fitted.fit.combined
-    assert isinstance(found, SumCandidate)
     x = np.outer(points, fitted.held.correlation @ term.direction)
-    se = np.sqrt(np.maximum(found.variances[j](x, contrasts[:, None])[:, 0], 0))
+    se = np.sqrt(np.maximum(fitted.fit.combined.term_variance(j, x, contrasts[:, None])[:, 0], 0))
     return term.curve(points) @ contrast + np.outer([0, -1, 1], critical_value(np.inf, level) * se)
 
 
@@ -92,6 +91,6 @@ def term_shapes(model: EffectEstimator, level: float) -> list[TermCurve | TermSu
     return [
         _surface(fitted, term, described) if term.factor else _curve(fitted, j, described, level)
         for j, (term, described) in enumerate(
-            zip(fitted.terms, describe_terms(fitted), strict=True)
+            zip(fitted.terms[:MOST_SHOWN], describe_terms(fitted), strict=False)
         )
     ]

@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from sitr._arrays import TINY, index_of
+from sitr._arrays import ROUNDING, TINY, index_of
 from sitr._sizes import VARIANCE_ROWS
 from sitr._typing import Array
 from sitr.nuisance._training import Training
@@ -39,13 +39,15 @@ class Covariance:
 
 
 def tangent_basis(correlation: Array, direction: Array, support: Array) -> Array:
-    """Return (p, s - 1) changes on the support: uncorrelated, of unit variance, not rescalings."""
-    block = correlation[np.ix_(support, support)]
+    """Return (p, s - 1) changes on the support: uncorrelated, of unit variance, not rescalings.
+
+    The support is the (s, p) directions of some covariates.
+    """
+    block = support @ correlation @ support.T
     factor = np.linalg.cholesky(block + 1e-10 * np.eye(len(block)))
-    rotation = np.linalg.qr((factor.T @ direction[support])[:, None], mode="complete")[0]
-    basis = np.zeros((len(direction), len(block) - 1))
-    basis[support] = np.linalg.solve(factor.T, rotation[:, 1:])
-    return basis
+    weights = np.linalg.solve(support @ support.T, support @ direction)
+    rotation = np.linalg.qr((factor.T @ weights)[:, None], mode="complete")[0]
+    return support.T @ np.linalg.solve(factor.T, rotation[:, 1:])
 
 
 @dataclass(frozen=True)
@@ -64,7 +66,7 @@ class _Centring:
         sample, rows = _sample(training)
         index, k = np.sort(index_of(sample.x, direction)), sample.k
         bins = min(_MAX_BINS, sample.n // _ROWS_PER_BIN + 1) if influence.curved else 1
-        edges = np.unique(index[np.arange(1, bins) * sample.n // bins])
+        edges = np.unique(index[np.arange(1, bins) * sample.n // bins]) + ROUNDING
         centring = cls(direction, edges, np.zeros((len(edges) + 1, sample.p, k * k)))
         for cell, some, x in centring._bins(sample):
             metric = influence.metric[rows[some] if len(influence.metric) > 1 else [0]]
@@ -162,10 +164,10 @@ def _sandwich(
     if biased:  # At the root, that error is what the terms sum to.
         meat += np.outer(total, total)
     if rows.size >= _ROWS_PER_COVARIATE * trial.p:
-        support = np.arange(trial.p)
+        support = np.eye(trial.p)
     basis = tangent_basis(trial.correlation, direction, support)
     alone = np.minimum(1, share * np.diag(meat) / (np.diag(information) ** 2 + TINY))
-    alone[support] = 0
+    alone[support.any(axis=0)] = 0
     if not basis.size:
         return Covariance(np.zeros((trial.p, trial.p)), alone)
     # Noise in the fitted slopes inflates sum J J'. The score's own Jacobian is free of that, but

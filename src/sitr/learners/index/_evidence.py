@@ -85,7 +85,7 @@ def _odds(fit: LinkFit, chi_squared: float) -> tuple[float, float]:
     jumps as it enters.
     """
     size = max(1, np.minimum(1, chi_squared * fit.reliance / 2**2).sum())
-    prior = log_chance_of_index(len(fit.direction), size)
+    prior = log_chance_of_index(len(fit.reliance), size)
     spent = fit.optimism * (fit.parameters + size - 1)
     ratio = max(chi_squared / spent, 1)
     return prior + spent * (ratio - 1 - np.log(ratio)) / 2, spent
@@ -126,12 +126,13 @@ def _compare(
         ):
             left, (log_odds, spent) = residual - fitted, _odds(fit, chi_squared)
             # James and Stein's factor is 1 less the share of the fit that noise would explain.
-            inflation = np.average(training.inflation[which], weights=fit.direction**2)
+            squares = training.one_hot.weights(fit.direction) ** 2
+            inflation = np.average(training.inflation[which], weights=squares)
             by_chance = spent * inflation * max(0, left @ gram @ left) / mass
             # A restrained row's noise is restrained as much as its signal.
             explained = fitted @ gram @ fitted + TINY
             by_chance *= (fitted @ (gram - taken) @ fitted + TINY) / explained
-            real, scale = max(0, 1 - by_chance / explained), max(1, scale)
+            real, scale = max(0, explained - by_chance) / explained, max(1, scale)
             each.append(Evidence(fits, fit, log_odds, scale, float(expit(log_odds) * real * scale)))
         return max(each, key=lambda evidence: evidence.log_odds)
 

@@ -4,6 +4,7 @@ import numpy as np
 
 from sitr._arrays import TINY, row_dot
 from sitr._typing import Array
+from sitr.trial._one_hot import OneHot
 
 
 class Formed:
@@ -45,4 +46,22 @@ class OnDemand:
         return matrices
 
 
-Information = Formed | OnDemand
+class Expanded:
+    """The (B, L, L) information on the weights of one-hot covariates. It is singular."""
+
+    def __init__(self, encoded: Formed | OnDemand, one_hot: OneHot):
+        self._encoded, self._one_hot, shape = encoded, one_hot, encoded.diagonal.shape
+        added = [encoded.times(np.broadcast_to(each, shape)) @ each for each in one_hot.added]
+        self.diagonal = np.column_stack([encoded.diagonal, *np.maximum(added, 0)])[:, one_hot.order]
+
+    def rows(self, covariates: Array) -> Array:
+        return self._one_hot.expand(self._encoded.times(self._one_hot.directions(covariates)))
+
+    def times(self, weights: Array) -> Array:
+        return self._one_hot.expand(self._encoded.times(self._one_hot.direction(weights)))
+
+    def whole(self) -> Array:
+        return self._one_hot.expand(self._one_hot.expand(self._encoded.whole()), axis=1)
+
+
+Information = Formed | OnDemand | Expanded

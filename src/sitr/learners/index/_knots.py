@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from sitr._arrays import index_of
+from sitr._arrays import ROUNDING, index_of
 from sitr._sums import Extremes
 from sitr._typing import Array
 from sitr.nuisance._training import Training
@@ -54,7 +54,7 @@ class Knots:
         lows, highs = lows[lows <= highs], highs[lows <= highs]
         spare = int(_MOST_LEFT_OUT * len(ordered))
         low, high = min(max(lows), ordered[spare]), max(min(highs), ordered[-1 - spare])
-        if high == low:
+        if abs(high - low) < ROUNDING:
             low, high = min(lows), max(highs)
         ranks = ((np.arange(count) + 0.5) / count * len(ordered)).astype(int)
         quantiles = ((ordered[ranks] + ordered[-1 - ranks[::-1]]) / 2).clip(low, high)

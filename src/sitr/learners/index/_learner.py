@@ -12,6 +12,7 @@ from sitr.learners._held_out import HeldOut
 from sitr.learners._learner import Candidate, Task
 from sitr.learners._settings import Settings
 from sitr.learners._uncertainty import Uncertainty
+from sitr.learners._weights import believed
 from sitr.learners.index._covariance import Covariance
 from sitr.learners.index._evidence import Evidence, weigh
 from sitr.learners.index._links import LinkFit, redraw, refine_links, search_links
@@ -67,6 +68,10 @@ class IndexCandidate(Candidate):
         return self.training.centre(self.solved.shrunk(self.shrinkage)).result()
 
     def uncertainty(self) -> Uncertainty:
+        return self.at_root()
+
+    def at_root(self) -> Uncertainty:
+        """Return the errors of the paper's curve and coefficients, as if no other form could be."""
         return AlongIndex.of(self.solver, self.solved.terms[0], self.covariance.joint)
 
 
@@ -77,7 +82,8 @@ def index_among(candidates: Sequence[Candidate]) -> IndexCandidate:
 class IndexLearner:
     def fit(self, task: Task, earlier: Sequence[Candidate]) -> IndexCandidate:
         settings, start = task.settings, task.start
-        varies = start is None or start.test.rejects  # If not, the direction is for the record.
+        # If no fold has a sign of one, it would have no weight, and is only for the record.
+        varies = start is None or max(each.log_odds for each in start.evidence) > 0
         task.stage("searching")
         known = (start.residual, start.prognostic) if start else (task.baseline.residual(),)
         training = Training.of_all_rows(task.working.rows, *known)
@@ -94,8 +100,9 @@ class IndexLearner:
         task.stage("solving")
         solver, solution = _solve(training, settings, evidence.fits, evidence.best)
         solved, covariance = solver.conclude(solution.directions[0])
-        task.stage("shrinking")
         shrinkage = min(1.0, evidence.kept) if settings.regularize else None
+        if shrinkage and settings.is_prescribed:
+            shrinkage *= believed(evidence.log_odds, as_index=True)
         found = solver, solution, covariance, solved, evidence.scale, shrinkage
         return IndexCandidate(solver.training, evidence.log_odds, *found)
 

@@ -36,7 +36,7 @@ class LinkFit:
     linear: bool
     effect: EffectModel
     parameters: float  # of its variation, given the index
-    reliance: Array  # (p,): the share of that variation which may rest on each covariate
+    reliance: Array  # (L,): the share of that variation which may rest on each covariate
     windows: Windows  # that suit a curve along its index
 
     @property
@@ -83,7 +83,8 @@ def _lines(training: Training, start: Array | None = None) -> Future[list[LinkFi
             Stepper(line, True), Candidates.of(np.stack(starts[1:]), 1, np.array(sets))
         )
         for which, direction in enumerate(solution.directions):
-            outline, squares = _Outline.of(training, which, direction, 2), direction**2
+            outline = _Outline.of(training, which, direction, 2)
+            squares = training.one_hot.weights(direction) ** 2
             effect = outline.effect(line.values(direction, which, outline.knots.points))
             fits.append(LinkFit(True, effect, training.held.k, squares / squares.sum(), windows))
         return fits
@@ -106,7 +107,7 @@ def _curves(profiler: Profiler, found: Candidates, widening: float = 1.0) -> Fut
                 False,
                 outline.effect(values),
                 training.held.k * (1 + _SPAN / width),
-                outline.direction != 0,
+                training.one_hot.weights(outline.direction) != 0,
                 Windows(width, widening),
             )
             for outline, values, width in each
@@ -167,6 +168,7 @@ def refine_links(
 
 def _refine_curve(training: Training, settings: Settings, start: LinkFit) -> Future[list[LinkFit]]:
     profiler = Profiler.of(training, settings.degree)
+    profiler = profiler if settings.regularize else profiler.as_encoded()
     # With the sign that it will end with, so that the final equation can use these sums.
     direction = orient(training.rows.sample(VARIANCE_ROWS).held, start.effect, settings)
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from sitr._arrays import row_dot
 from sitr._typing import Array
-from sitr.learners.index._information import Information
+from sitr.learners.index._information import Expanded, Formed, Information, OnDemand
 from sitr.nuisance._sparse import Grams, sparse_regression
 from sitr.nuisance._training import Training
 from sitr.rows._future import Future
@@ -50,7 +50,7 @@ class Linearisation:
     """With the curve fixed, the direction is a regression on slope times centred covariates."""
 
     information: Information
-    score: Array  # (B, p)
+    score: Array  # (B, L): both are of the weights on the training set's covariates
     noise: Array  # (B,): a score's variance is this, times its information and its inflation
     gain: Array  # (B,): the fall in the sum of squares due to the effect, over noise
 
@@ -59,13 +59,15 @@ class Linearisation:
         cls,
         training: Training,
         found: Candidates,
-        information: Information,
+        encoded: Formed | OnDemand,
         score: Array,
         fit: Array,
     ) -> "Linearisation":
         noise, gain = noise_and_gain(training, found, fit)
+        one_hot = training.one_hot
+        information = encoded if one_hot.is_encoded else Expanded(encoded, one_hot)
         information.diagonal[:] += 1e-9 * (information.diagonal.mean(axis=1) + noise)[:, None]
-        return cls(information, score, noise, gain)
+        return cls(information, one_hot.expand(score), noise, gain)
 
 
 def noise_and_gain(training: Training, found: Candidates, fit: Array) -> tuple[Array, Array]:
@@ -88,22 +90,23 @@ class Smoother(Protocol):
 
 @dataclass(frozen=True)
 class Stepper:
-    """Proposes the next direction."""
+    """Proposes the next direction. Unless it is sparse, its training set must be `as_encoded`."""
 
     smoother: Smoother
     sparse: bool
-    keep: int | None = None  # a covariate that is never dropped
+    keep: int | None = None  # an encoded column that is never dropped
 
     def merit(self, candidates: Candidates, gain: Array) -> Array:
         """Return the gain less what the covariates cost, in the least of their variances."""
-        inflation = self.smoother.training.inflation[candidates.weighting]
+        training = self.smoother.training
+        inflation = training.inflation[candidates.weighting]
         price = self.smoother.bar(np.log(max(1, inflation.shape[1] / _TYPICAL_SIZE))) * self.sparse
-        cost = price * row_dot(inflation, candidates.directions != 0)
+        cost = price * row_dot(inflation, training.one_hot.weights(candidates.directions) != 0)
         return (gain - cost) / inflation.min(axis=1)
 
     def promise(self, candidates: Candidates, at: Linearisation, moved: Array) -> Array:
         """Return about how much a step to the `moved` directions would change the merit."""
-        step = moved - candidates.directions
+        step = self.smoother.training.one_hot.weights(moved - candidates.directions)
         gain = row_dot(at.information.times(step), step) / at.noise
         return np.abs(self.merit(candidates.moved(moved), gain) - self.merit(candidates, 0 * gain))
 
@@ -115,19 +118,21 @@ class Stepper:
             damping = at.noise[:, None, None] * trial.correlation
             step = np.linalg.solve(at.information.whole() + damping, at.score[:, :, None])[:, :, 0]
             return trial.normalise(directions + step)
-        cross = at.information.times(directions) + at.score
+        one_hot, count = training.one_hot, len(training.one_hot)
+        weights = one_hot.weights(directions)
+        cross = at.information.times(weights) + at.score
         grams = Grams(at.information.diagonal, at.information.rows)
         unit = grams.diagonal * inflation * at.noise[:, None]
         # The index's size is a soft count of the covariates that stand out beside the others.
         # Unlike a count of those in use, it moves smoothly, and does not feed on itself.
-        given_others = (directions * grams.diagonal + at.score) ** 2 / unit
-        size = np.clip(given_others / max(2, 2 * np.log(trial.p)) - 1, 0, 1).sum(axis=1)
-        bar = self.smoother.bar(np.log(trial.p / np.maximum(size, 1)))
+        given_others = (weights * grams.diagonal + at.score) ** 2 / unit
+        size = np.clip(given_others / max(2, 2 * np.log(count)) - 1, 0, 1).sum(axis=1)
+        bar = self.smoother.bar(np.log(count / np.maximum(size, 1)))
         # The strongest covariate always passes: whether there is any index is decided elsewhere.
         bar = np.minimum(bar, 0.6 * (cross**2 / unit).max(axis=1))
         thresholds = bar[:, None] * inflation + 1e-9
         if self.keep is not None:
-            thresholds[:, self.keep] = 1e-12
+            thresholds[:, one_hot.positions[self.keep]] = 1e-12
         limit = min(max(_MAX_SELECTED, training.rows.size // 100), training.rows.size // 5 + 1)
-        proposal = sparse_regression(grams, cross, at.noise, thresholds, limit)
+        proposal = one_hot.direction(sparse_regression(grams, cross, at.noise, thresholds, limit))
         return trial.normalise(np.where(proposal.any(axis=1, keepdims=True), proposal, directions))

@@ -3,17 +3,18 @@
 from collections.abc import Collection
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
 from sitr._arrays import TINY, row_dot
 from sitr._typing import Array
 from sitr.learners.index._cells import KeptCells
-from sitr.learners.index._information import Formed, Information, OnDemand
+from sitr.learners.index._information import Formed, OnDemand
 from sitr.learners.index._newton import Candidates, Linearisation, noise_and_gain
 from sitr.nuisance._training import Training
 from sitr.rows._by_row import ByRow
-from sitr.rows._future import Future
+from sitr.rows._future import Future, gather
 from sitr.smoothing._cells import LocalLines
 from sitr.smoothing._engine import current_engine
 from sitr.smoothing._types import Problem, Profile, Request
@@ -68,6 +69,7 @@ class Profiler:
     training: Training
     problem: ByRow[Problem]
     exact: bool  # whether each row has a window of its own, or shares its cell's
+    capped: bool  # whether the effect's gain is at most that of the whole fit, over no fit at all
     centre: bool = False  # whether the score's covariates are centred by u-hat, or by their mean
     fineness: int = 1
 
@@ -83,12 +85,18 @@ class Profiler:
         )
         count = round(max(usual, _UNITS_PER_ARM * held.rows_alike))
         problem = rows.by_row(_problem, literal, exact, int(held.arm.max()), degree, count)
-        return cls(training.undiluted(), problem, exact)
+        # An indicator of fewer rows than a window holds may set apart rows of one arm. The level
+        # alone can then miss them by far, and the effect would get the credit for undoing that.
+        capped = rows.size * held.indicator_odds.min() < count * (held.k + 1)
+        return cls(training.undiluted(), problem, exact, capped)
 
     def widened(self, factor: float) -> "Profiler":
         """Return a profiler whose windows hold `factor` times as many patients of each arm."""
         count = round(factor * self.problem.held.min_per_arm)
         return replace(self, problem=self.training.rows.apply(_holding, self.problem, count))
+
+    def as_encoded(self) -> "Profiler":
+        return replace(self, training=self.training.as_encoded())
 
     def unweighted(self) -> "Profiler":
         return replace(self, training=self.training.unweighted())
@@ -132,8 +140,21 @@ class Profiler:
             )
         return current_engine().local_lines(self.problem.held, self.request(found).held)
 
+    def _ask_with_gain(self, candidates: Candidates, want: Collection[str]) -> Future[Profile]:
+        profile, training = self.ask(candidates, want), self.training
+        if not self.capped:
+            return profile
+
+        def cap(results: list[Any]) -> Profile:
+            found, squares, totals = results
+            (error, fall), unfitted = found.fit.T, (squares / totals)[candidates.weighting]
+            return replace(found, fit=np.c_[error, np.minimum(fall, unfitted - error)])
+
+        return gather(profile, training.squares, training.totals).then(cap)
+
     def gain(self, candidates: Candidates) -> Array:
-        return noise_and_gain(self.training, candidates, self(candidates, ("fit",)).fit)[1]
+        fit = self._ask_with_gain(candidates, ("fit",)).result().fit
+        return noise_and_gain(self.training, candidates, fit)[1]
 
     @cached_property
     def _squares(self) -> Array:
@@ -141,14 +162,16 @@ class Profiler:
 
     def linearise(self, candidates: Candidates) -> Future[Linearisation]:
         on_demand = self.training.held.p > self.training.rows.effort.widest_information
-        profile = self.ask(candidates, ("score", "slope" if on_demand else "information"))
+        profile = self._ask_with_gain(
+            candidates, ("score", "slope" if on_demand else "information")
+        )
         return profile.then(partial(self._linearised, candidates, on_demand))
 
     def _linearised(
         self, candidates: Candidates, on_demand: bool, profile: Profile
     ) -> Linearisation:
         trial = self.training.held
-        information: Information
+        information: Formed | OnDemand
         if on_demand:
             weights = self.training.weights.held[candidates.weighting]
             information = OnDemand(

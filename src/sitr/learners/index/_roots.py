@@ -9,7 +9,7 @@ from sitr._typing import Array
 from sitr.learners.index._covariance import tangent_basis
 from sitr.learners.index._equations import Efficient
 from sitr.learners.index._newton import Candidates, Stepper
-from sitr.trial._trial import Trial
+from sitr.nuisance._training import Training
 
 _LONGEST_STEP = 0.3  # standard deviations of the index: further, the linearisation fails
 _BROYDEN_STEPS, _DAMPED_STEPS, _RESTARTS = 20, 25, 3  # bound the time spent where there is no root
@@ -49,11 +49,12 @@ def numerical_slope(equation: Efficient, candidate: Candidates, basis: Array, st
 
 
 def _damped(
-    trial: Trial,
+    training: Training,
     start: Candidates,
     propose: Callable[[Candidates], tuple[Array, Array]],
 ) -> Solution:
     """Follow proposals until a step is under its tolerance, halving the pace at each reversal."""
+    trial, one_hot = training.held, training.one_hot
     directions, previous = start.directions.copy(), np.zeros(start.directions.shape)
     pace, active, n_iter = np.ones(len(start)), np.arange(len(start)), 0
     while len(active) and n_iter < _DAMPED_STEPS:
@@ -66,7 +67,9 @@ def _damped(
         previous[active] = step
         done = trial.length(step) * pace[active] < tolerance
         moved = here + step * pace[active, None]
-        moved = np.where(done[:, None] & (proposal == 0), 0, moved)
+        if done.any():  # They end with no covariate that their proposal dropped.
+            kept, rest = one_hot.weights(proposal[done]), one_hot.weights((moved - proposal)[done])
+            moved[done] = one_hot.direction(kept + rest * (kept != 0))
         directions[active] = trial.normalise(moved)
         active = active[~done]
     return Solution(directions, ~np.isin(np.arange(len(start)), active), n_iter)
@@ -78,24 +81,25 @@ def settle(stepper: Stepper, start: Candidates, guarded: bool = False) -> Soluti
     Along a tied index a curve has no slope, so its steps are noise. If `guarded`, the start is kept
     where the end's merit is lower by over its standard error. Each start has its own training set.
     """
-    trial, effort = stepper.smoother.training.held, stepper.smoother.training.rows.effort
-    first, last = np.full((2, len(stepper.smoother.training)), np.nan)
+    training = stepper.smoother.training
+    trial, effort, weights = training.held, training.rows.effort, training.one_hot.weights
+    first, last = np.full((2, len(training)), np.nan)
 
     def propose(candidates: Candidates) -> tuple[Array, Array]:
         at = stepper.smoother.linearise(candidates).result()
         last[candidates.weighting] = stepper.merit(candidates, at.gain)
         np.copyto(first, last, where=np.isnan(first))
         precision = at.information.diagonal.mean(axis=1)
-        spread = np.sqrt(np.count_nonzero(candidates.directions, axis=1) * at.noise / precision)
         here, proposal = candidates.directions, stepper(candidates, at)
-        tolerance = _SETTLED * spread
+        used = weights(here) != 0
+        tolerance = _SETTLED * np.sqrt(used.sum(axis=1) * at.noise / precision)
         if not effort.verifies_steps:  # So small a step is not worth the pass that would follow it.
-            same_covariates = ((proposal == 0) == (here == 0)).all(axis=1)
+            same_covariates = ((weights(proposal) != 0) == used).all(axis=1)
             stays = same_covariates & (trial.length(proposal - here) < tolerance)
             proposal[stays] = here[stays]
         return proposal, tolerance + 1e-9
 
-    solution = _damped(trial, start, propose)
+    solution = _damped(training, start, propose)
     lost = guarded & (first - last > 2 * np.sqrt(np.maximum(first, _LEAST_MERIT)))[start.weighting]
     solution.directions[lost], solution.converged[lost] = start.directions[lost], True
     return solution
@@ -106,7 +110,7 @@ class RootFinder:
     """Broyden's method on the sphere, restarted where it stalls."""
 
     equation: Efficient
-    support: Array  # the covariates whose coefficients may move
+    support: Array  # (s, p): the directions of the covariates whose coefficients may move
     inverse: Array  # (p, p): takes a score to a step
     se: float  # the rough size of the direction's error
 
@@ -114,7 +118,7 @@ class RootFinder:
     def around(cls, equation: Efficient, candidate: Candidates, support: Array) -> "RootFinder":
         trial = equation.trial
         basis = tangent_basis(trial.correlation, candidate.directions[0], support)
-        at = equation.profiler.linearise(candidate).result()
+        at = equation.profiler.as_encoded().linearise(candidate).result()
         slope = basis.T @ at.information.whole()[0] @ basis
         se = np.sqrt(at.noise[0] * np.mean(1 / np.diag(slope))) if len(slope) else 1.0
         if not equation.has_information and len(slope):
@@ -187,7 +191,7 @@ class RootFinder:
             if not len(stuck := np.flatnonzero(~converged)):
                 break
             again = start[stuck].moved(directions[stuck]) if restart else start[stuck]
-            flowed = _damped(self.equation.trial, again, self._flow)
+            flowed = _damped(self.equation.profiler.training.as_encoded(), again, self._flow)
             again = again.moved(flowed.directions)
             inverse = np.stack([self._local_inverse(again[j : j + 1]) for j in range(len(again))])
             last = self._broyden(again, inverse, tolerance)

@@ -73,6 +73,7 @@ def best_basins(
 
     `hints` are (W, S, p) starts.
     """
+    profiler = profiler if sparse else profiler.as_encoded()
     training, sets = profiler.training, len(profiler.training)
     each = [] if hints is None else [hints]
     if (count := breadth.n_random) is not None:

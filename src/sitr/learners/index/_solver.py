@@ -75,8 +75,14 @@ class Solver:
         return EQUATIONS[self.settings.method](profiler, self.settings)
 
     def _support(self, direction: Array) -> Array:
-        anchored = np.arange(len(direction)) == self.settings.anchor
-        return np.flatnonzero((direction != 0) | anchored | (not self.settings.regularize))
+        """Return the (s, p) directions of the covariates that the index may use."""
+        if not self.settings.regularize:
+            return np.eye(len(direction))
+        one_hot, anchor = self.training.one_hot, self.settings.anchor
+        used = one_hot.weights(direction) != 0
+        if anchor is not None and direction[anchor] == 0:
+            used[one_hot.positions[anchor]] = True
+        return one_hot.directions(np.flatnonzero(used))
 
     def solve(self, direction: Array, multipliers: Array | None = None) -> Solution:
         """Solve from `direction`; or, for the bootstrap, under each row of weights' multipliers."""

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sitr._arrays import TINY
+from sitr._arrays import TINY, index_of
 from sitr._typing import Array
 from sitr.nuisance._adjusted import adjust
 from sitr.nuisance._dictionary import CLIP
@@ -10,19 +10,24 @@ from sitr.nuisance._training import Training
 from sitr.rows._future import Future
 from sitr.smoothing._columns import Columns
 from sitr.smoothing._rows import column_products
+from sitr.trial._one_hot import OneHot
 from sitr.trial._trial import Trial
 
 _NESTED_SIZES = (4, 10, 24)  # Eigenvectors of many noisy covariates say little: try the best few.
 _PROGNOSTIC_BONUS = 8.0  # in z^2: a covariate that shifts the outcome more often shifts the effect
 
 
-def _sums(block: Trial, left: Array, weights: Array, second: bool) -> tuple[Array, Array, Array]:
+def _sums(
+    block: Trial, left: Array, weights: Array, one_hot: OneHot, second: bool
+) -> tuple[Array, Array, Array]:
     signals = block.centred.T * (left * weights)
     if not second:
-        return signals @ block.x, np.empty((block.k, 0)), signals @ signals.T
+        return one_hot.expand(signals @ block.x), np.empty((block.k, 0)), signals @ signals.T
     columns = [Columns(np.broadcast_to(1.0, (block.n, 1))), Columns(block.x, limit=CLIP)]
+    columns += [Columns(index_of(block.x, each)[:, None], limit=CLIP) for each in one_hot.added]
     products = np.array([column_products(columns, signal) for signal in signals])
-    return products[:, 0, 1:], products[:, 1:, 1:], signals @ signals.T
+    order = 1 + one_hot.order
+    return products[:, 0, order], products[:, order[:, None], order], signals @ signals.T
 
 
 def _whitened(sums: tuple[Array, Array, Array]) -> tuple[Array, Array]:
@@ -35,34 +40,38 @@ def _whitened(sums: tuple[Array, Array, Array]) -> tuple[Array, Array]:
 def interaction_moments(
     training: Training, which: int, second: bool
 ) -> Future[tuple[Array, Array]]:
-    """Return the sums of s x, (K, p), and if `second` of s x x', with x then clipped.
+    """Return the sums of s x, (K, L), and if `second` of s x x', with x then clipped.
 
     s is D times what a constant effect leaves, scaled so that its sums are z's.
     """
     rows, weights = training.rows, training.weight(which)
     constant = adjust(rows, None, training.residual(which), weights)
-    sums = constant.then(lambda left: rows.reduce(_sums, left.residual(), weights, second))
+    given = weights, training.one_hot, second
+    sums = constant.then(lambda left: rows.reduce(_sums, left.residual(), *given))
     return sums.then(_whitened)
 
 
-def _whitener(correlation: Array, columns: Array) -> Array:
+def _whitener(training: Training, covariates: Array) -> Array:
+    """Return (covariates, L) weights of indexes that are about uncorrelated."""
+    directions = training.one_hot.directions(covariates)
     # The ridge keeps near copies of a covariate from ruling the whitened space.
-    block = correlation[columns][:, columns] + 0.01 * np.eye(len(columns))
-    embedded = np.zeros((len(columns), len(correlation)))
-    embedded[:, columns] = np.linalg.inv(np.linalg.cholesky(block))
+    block = directions @ training.held.correlation @ directions.T + 0.01 * np.eye(len(covariates))
+    embedded = np.zeros((len(covariates), len(training.one_hot)))
+    embedded[:, covariates] = np.linalg.inv(np.linalg.cholesky(block))
     return embedded
 
 
 def _linear(training: Training, which: int, first: Array) -> Array:
     ranked = np.argsort(-(first**2).sum(axis=0) / training.inflation[which], kind="stable")
-    whiten = _whitener(training.held.correlation, ranked[: _NESTED_SIZES[1]])
+    whiten = _whitener(training, ranked[: _NESTED_SIZES[1]])
     return np.linalg.svd(first @ whiten.T, full_matrices=False)[2][0] @ whiten
 
 
 def linear_start(training: Training, which: int) -> Future[Array]:
     """Return the direction of the strongest linear interactions."""
     moments = interaction_moments(training, which, False)
-    return moments.then(lambda sums: training.held.normalise(_linear(training, which, sums[0])))
+    weights = moments.then(lambda sums: _linear(training, which, sums[0]))
+    return weights.then(training.one_hot.direction).then(training.held.normalise)
 
 
 def starting_directions(
@@ -77,19 +86,21 @@ def starting_directions(
     They are the linear interactions', the leading eigenvectors of sum (D r) x x', which see a
     symmetric effect, and with any random ones, the likeliest single covariates.
     """
-    trial, (first, second) = training.held, moments
-    merit = (first**2).sum(axis=0) + ((second**2).sum(axis=0) / (1 + np.eye(trial.p))).max(axis=1)
+    trial, one_hot, (first, second) = training.held, training.one_hot, moments
+    alone = np.eye(len(one_hot))
+    merit = (first**2).sum(axis=0) + ((second**2).sum(axis=0) / (1 + alone)).max(axis=1)
     merit /= training.inflation[which]
     if training.prognostic is not None:
         merit += _PROGNOSTIC_BONUS * training.prognostic[which]
     ranked, starts = np.argsort(-merit, kind="stable"), [_linear(training, which, first)]
-    for size in sorted({min(size, trial.p) for size in _NESTED_SIZES[0 if n_random else -1 :]}):
-        whiten = _whitener(trial.correlation, ranked[:size])
+    for size in sorted({min(size, len(alone)) for size in _NESTED_SIZES[0 if n_random else -1 :]}):
+        whiten = _whitener(training, ranked[:size])
         curvature = whiten @ second @ whiten.T
         starts.append(np.linalg.eigh((curvature @ curvature).sum(axis=0))[1].T[-2:] @ whiten)
     if n_random:
-        whiten = _whitener(trial.correlation, ranked[: _NESTED_SIZES[0] + 1])
-        signs = np.where(trial.x[0, ranked[: len(whiten)]] < 0, -1, 1)  # flips with the column
+        whiten = _whitener(training, ranked[: _NESTED_SIZES[0] + 1])
+        row = one_hot.expand(trial.x[0])
+        signs = np.where(row[ranked[: len(whiten)]] < 0, -1, 1)  # flips with the column
         random = signs * rng.normal(size=(n_random, len(whiten)))
-        starts += [np.eye(trial.p)[ranked[:3]], random @ whiten]
-    return trial.normalise(np.vstack(starts))
+        starts += [alone[ranked[:3]], random @ whiten]
+    return trial.normalise(one_hot.direction(np.vstack(starts)))

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.ndimage import uniform_filter1d
 from scipy.special import softmax
 
-from sitr._arrays import index_of, row_dot
+from sitr._arrays import ROUNDING, index_of, row_dot
 from sitr._typing import Array
 from sitr.learners._settings import Settings
 from sitr.learners.index._knots import COARSE, Knots
@@ -115,7 +115,11 @@ def precision_weights(profiler: Profiler, direction: Array, windows: Windows) ->
     a function of the index leave every equation unbiased.
     """
     trial = profiler.training.held
-    order = np.argsort(index := index_of(trial.x, direction))
+    index = index_of(trial.x, direction)
+    if trial.levels:  # Their names can flip the index, and round its ties either way.
+        sign = np.copysign(1, index[0])
+        direction, index = sign * direction, sign * np.round(index / ROUNDING) * ROUNDING
+    order = np.argsort(index)
     errors = held_out_errors(profiler.widened(windows.widening), direction, windows.bandwidth)
     squares, tenth = errors.held[0, order] ** 2, trial.n // 10
     local = uniform_filter1d(squares, max(_NEIGHBOURS, trial.n // 40), mode="reflect")

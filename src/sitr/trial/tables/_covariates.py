@@ -1,5 +1,6 @@
 """Standardising the encoded covariates, and setting aside those that add nothing."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -13,14 +14,12 @@ from sitr.exceptions import DataWarning
 from sitr.trial._trial import empty_covariates
 from sitr.trial.tables._columns import Column
 from sitr.trial.tables._encoding import Encoding, learn_encoding
+from sitr.trial.tables._outliers import Outliers, Range
 from sitr.trial.tables._tables import Table
 
 _EXPLAINED = 1e-9  # A column with less of its variance left than this is a copy of others.
-OUTLIER_SHARE = 0.9  # of a column's variance
 _ROUNDING = 1e-13  # A standard deviation this small beside the mean is rounding error.
 _DIGITS = 13  # of a value, that survive being standardised
-
-Range = tuple[float, float]
 
 
 @dataclass(frozen=True)
@@ -89,11 +88,9 @@ def _rough_range(values: Array) -> Range | None:
 
 
 def _not_in(encoding: Encoding, table: Table) -> dict[int, Column]:
-    """Copy, compactly, the columns that are no encoded number."""
-    numbers, columns = (
-        {feature.source for feature in encoding.features if feature.kind == "number"},
-        {},
-    )
+    """Copy, compactly, the columns that are no encoded number, or have outliers."""
+    numbers = {f.source for f in encoding.features if f.kind == "number"} - set(encoding.limits)
+    columns = {}
     for j in set(range(len(table.columns))) - numbers:
         column = table.columns[j]
         kind = float if column.levels is None else np.min_scalar_type(-1 - len(column.levels))
@@ -124,24 +121,6 @@ def _redundant(correlation: Array, names: list[str], n: int) -> dict[int, str]:
     return found
 
 
-def _warn_of_outliers(x: Array, names: list[str]) -> None:
-    """A value that is most of its column's variance, like a code of 99999, flattens the rest."""
-    bar = np.sqrt(OUTLIER_SHARE * len(x))
-    if len(x) < 50 or max(x.max(), -x.min()) < bar:
-        return
-    for row, j in np.argwhere(np.abs(x) >= bar):
-        if len(np.unique(x[:, j])) > 2:
-            warn_of_outlier(names[j], f"first: row {row}")
-
-
-def warn_of_outlier(name: str, where: str) -> None:
-    warn(
-        f"one value of {name!r} makes up nearly all of its variance, and hides the rest "
-        f"({where}). If it is a code for missing, make it missing",
-        DataWarning,
-    )
-
-
 def keep_independent(
     encoding: Encoding, centre: Array, covariance: Array, n: int, remark: bool
 ) -> tuple[Array, Array, Array, dict[str, str]]:
@@ -166,9 +145,12 @@ def keep_independent(
     return kept, scale[kept], correlation, set_aside
 
 
-def prepare_covariates(table: Table, weights: Array | None, remark: bool = True) -> Covariates:
-    encoding = learn_encoding(table)
-    encoded, names = encoding.encode(table), encoding.names
+def prepare_covariates(
+    table: Table, weights: Array | None, outliers: Mapping[int, Outliers], remark: bool = True
+) -> Covariates:
+    """`outliers` are those to treat as missing."""
+    encoding = learn_encoding(table).without(outliers)
+    encoded = encoding.encode(table)
     n = len(encoded)
     centre = (np.ones(n) if weights is None else weights) @ encoded / n
     x = empty_covariates(*encoded.shape)
@@ -184,7 +166,6 @@ def prepare_covariates(table: Table, weights: Array | None, remark: bool = True)
         for j, column in enumerate(kept):
             x[:, j] = every[:, column]
     x /= scale
-    _warn_of_outliers(x, [names[j] for j in kept])
     gaps = {
         f.source: table.columns[f.source].missing for f in encoding.features if f.kind == "missing"
     }

@@ -1,6 +1,6 @@
 """Turning a table's columns into numbers, the same way at fitting and at prediction."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,8 +9,9 @@ import numpy as np
 from sitr._checks import require
 from sitr._typing import Array
 from sitr._warn import warn
-from sitr.exceptions import DataWarning
+from sitr.exceptions import DataWarning, ExtrapolationWarning
 from sitr.trial.tables._columns import Column, Label
+from sitr.trial.tables._outliers import Outliers, Range, describe_limits, is_beyond
 from sitr.trial.tables._spelling import skeleton, warn_of_rare_twins
 from sitr.trial.tables._tables import MAX_FEATURES, Table, read_table
 from sitr.trial.tables._tally import Tally
@@ -24,6 +25,7 @@ class Source:
 
     name: str
     levels: tuple[Label, ...] | None  # None for numbers
+    limits: Range | None = None  # beyond which a number is an outlier, and is encoded as missing
 
 
 @dataclass(frozen=True)
@@ -34,7 +36,7 @@ class Feature:
     source: int
     kind: str  # "number", "level" or "missing"
     level: int  # position among the source's levels, for kind "level"
-    fill: float  # the training mean, which stands in for a missing or unseen value
+    fill: float  # the training mean, without outliers. It stands in for a missing or unseen value.
 
 
 @dataclass(frozen=True)
@@ -51,12 +53,57 @@ class Encoding:
         """Name the user's columns behind some encoded ones, each once."""
         return list(dict.fromkeys(self.sources[self.features[j].source].name for j in positions))
 
+    def levels(self) -> tuple[Array, ...]:
+        """Return the positions of each text column's features."""
+        sources = np.array([f.source if f.kind == "level" else -1 for f in self.features])
+        return tuple(np.flatnonzero(sources == j) for j in np.unique(sources[sources >= 0]))
+
     def keep(self, positions: Sequence[int] | Array) -> "Encoding":
         return replace(self, features=tuple(self.features[j] for j in positions))
 
+    @property
+    def limits(self) -> dict[int, Range]:
+        """By the position of each source that has any, and is in use."""
+        each = ((f.source, self.sources[f.source].limits) for f in self.features)
+        return {j: limits for j, limits in each if limits is not None}
+
+    def without(self, outliers: Mapping[int, Outliers]) -> "Encoding":
+        """Return one that treats some sources' outliers as missing. It has the same features."""
+        sources = (
+            replace(source, limits=outliers[j].limits) if j in outliers else source
+            for j, source in enumerate(self.sources)
+        )
+        features = (
+            replace(f, fill=outliers[f.source].mean)
+            if f.kind == "number" and f.source in outliers
+            else f
+            for f in self.features
+        )
+        return replace(self, sources=tuple(sources), features=tuple(features))
+
+    def count_outliers(self, table: Table) -> Array:
+        """Count the values beyond each of `limits`. The counts of several tables add."""
+        each = (
+            is_beyond(read_as(table.columns[j], self.sources[j]), limits)
+            for j, limits in self.limits.items()
+        )
+        return np.array([np.count_nonzero(beyond) for beyond in each], int)
+
+    def describe_outliers(self, counts: Array, m: int) -> Iterator[str]:
+        for (j, limits), count in zip(self.limits.items(), counts, strict=True):
+            if count:
+                yield (
+                    f"{count} of {m} patients have a value of {self.sources[j].name} "
+                    f"{describe_limits(limits)}, where the trial had only outliers; it is treated "
+                    "as missing"
+                )
+
     def transform(self, X: Any) -> Array:
         """Return the (m, p) encoded columns of new data. The result may be the input itself."""
-        return self.encode(self.read(X))
+        encoded = self.encode(table := self.read(X))
+        for message in self.describe_outliers(self.count_outliers(table), len(table)):
+            warn(message, ExtrapolationWarning)
+        return encoded
 
     def read(self, X: Any) -> Table:
         """Return the columns of new data that the sources name."""
@@ -69,7 +116,16 @@ class Encoding:
             )
         return table
 
+    def _masked(self, table: Table) -> Table:
+        """Return the table with its outliers missing."""
+        columns = list(table.columns)
+        for j, limits in self.limits.items():
+            values = read_as(columns[j], self.sources[j])
+            columns[j] = Column(np.where(is_beyond(values, limits), np.nan, values))
+        return Table(table.names, table.named, tuple(columns))
+
     def encode(self, table: Table) -> Array:
+        table = self._masked(table) if self.limits else table
         if (
             table.matrix is not None
             and len(self.features) == len(self.sources)

@@ -1,15 +1,15 @@
 """Curves of several steps, which one atom and a smooth deviation would blur."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from sitr._typing import Array
-from sitr.learners.additive._backfit import Sum
-from sitr.learners.additive._posterior import CurvePrior, known_shape_evidence
+from sitr.learners.terms._axis import Axis
+from sitr.learners.terms._prior import known_shape_evidence
+from sitr.learners.terms._sum import Sum
 
 _MOST = 6  # steps
 _ANOTHER = 0.3  # the chance that a curve of steps has one more
+_ROUGH = 0.4  # the probability of a deviation, below which one atom has plainly done
 
 
 def _staircases(score: Array, mass: Array) -> tuple[Array, Array]:
@@ -37,16 +37,11 @@ def _staircases(score: Array, mass: Array) -> tuple[Array, Array]:
     return np.transpose(shapes[1:]), np.array(chances[2:])
 
 
-def add_stairs(fit: Sum) -> None:
-    for part in fit.likely:
-        axis, posterior = part.axis, part.posterior
-        if posterior is None or not posterior.deviations or len(axis.shapes.knots) < 4:
-            continue
-        information = axis.smoother.information
-        score = fit.data.score(axis, fit.residual) + information(part.term().curve.values)
-        main = np.linalg.svd(posterior.mean, full_matrices=False)[2][0]
-        shapes = axis.shapes.including(
-            *_staircases(score @ main / posterior.error, information.mass)
-        )
-        smoother = CurvePrior(shapes, information, axis.smoother.meat)
-        fit.update(part, fit.noise, replace(axis, shapes=shapes, smoother=smoother))
+def with_stairs(fit: Sum, j: int) -> Axis:
+    """Return an axis with the likeliest staircases among its atoms, if its curve is rough."""
+    axis, (found, at) = fit.axes[j], fit.posterior.curves[j]
+    if found.weights[at, 1:].sum() < _ROUGH or len(axis.knots) < 4:
+        return axis
+    score = fit.left.scores[j] + axis.information(fit.curves[j])
+    main = np.linalg.svd(fit.curves[j], full_matrices=False)[2][0]
+    return axis.including(*_staircases(score @ main / fit.units[j], axis.information.mass))

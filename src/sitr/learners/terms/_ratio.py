@@ -1,0 +1,79 @@
+"""A constant ratio, or odds ratio: benefit follows baseline risk, and no parameter is spent."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from sitr._arrays import TINY
+from sitr._typing import Array
+from sitr.learners.terms._covariates import Covariates
+from sitr.learners.terms._risk import Risk
+from sitr.learners.terms._search import Model
+from sitr.learners.terms._sum import Sum, fit_alone
+from sitr.learners.terms._tables import Tables
+from sitr.learners.terms._variance import SumVariance
+from sitr.rules._effect import Term
+
+_LEAST = 0.05  # of the mean risk: an estimate of a lower one is mostly error
+
+
+@dataclass(frozen=True)
+class Ratio:
+    relative: Term  # of one column: each patient's effect over the average, less 1
+    log_odds: float  # against a constant difference
+    risk: Risk
+
+
+@dataclass(frozen=True)
+class RatioVariance:
+    """The errors that a constant ratio adds: its own, and that of each patient's risk."""
+
+    relative: Term
+    of_risk: SumVariance
+    slope: float  # of `relative` on the risk
+
+    @classmethod
+    def of(cls, ratio: Ratio, covariates: Covariates) -> "RatioVariance":
+        of_risk = SumVariance.of(Model.of_indexes(ratio.risk.index), covariates)
+        spans = (np.ptp(term.curve.values) for term in (ratio.relative, ratio.risk.mean))
+        return cls(ratio.relative, of_risk, float(next(spans) / (next(spans) + TINY)))
+
+    def __call__(self, x: Array, average: Array, of_average: Array) -> Array:
+        """All but x are (m, J). The average's error grows with the risk, as the effect does."""
+        of_risk = self.of_risk(x, np.ones((len(x), 1, 1)))
+        more = np.maximum((1 + self.relative(x)) ** 2 - 1, 0)
+        return more * of_average + (self.slope * average) ** 2 * of_risk
+
+
+def _shapes(mean: Array, usual: float, bounds: tuple[float, float]) -> list[Array]:
+    """A ratio may be of the distance to either bound. An odds ratio's effect is their product."""
+    each = [
+        np.maximum((mean - bound) / (usual - bound), _LEAST)
+        for bound in bounds
+        if np.isfinite(bound) and usual != bound
+    ]
+    return [*each, each[0] * each[1]] if len(each) == 2 else each
+
+
+def _weighed(fit: Sum, shape: Array, risk: Risk) -> Ratio:
+    tables, (axis,), unit = fit.tables, fit.axes, fit.units[0]
+    weights = tables.sample.design.w
+    shape = shape / np.average(axis.term(shape)(tables.sample.x)[:, 0], weights=weights)
+    # In standard errors: the effect that is common to all, and that of the shape's variation.
+    common = np.linalg.solve(tables.whiten, tables.constant[0]) * np.sqrt(tables.total) / unit
+    varying = axis.information.centred(shape)
+    score = (varying.T @ (fit.left.scores[0] + axis.information(fit.curves[0])))[0] / unit
+    level = float(np.mean(shape - varying))
+    score = level * common + score / np.sqrt(tables.total)
+    information = level**2 + axis.information.squares(varying)[0] / tables.total + TINY
+    twice = score @ score / information - common @ common - len(score) * np.log(information)
+    return Ratio(axis.term(shape - 1), float(twice / 2), risk)
+
+
+def constant_ratios(tables: Tables, risk: Risk, bounds: tuple[float, float]) -> list[Ratio]:
+    """`bounds` are those of a mean outcome. Each is infinite unless it is a natural zero."""
+    if not np.isfinite(bounds).any():
+        return []
+    fit = fit_alone(tables, tables.axes([risk.mean.direction]), passes=1)
+    mean, usual = risk.mean.curve(fit.axes[0].knots), risk.mean(tables.sample.x).mean()
+    return [_weighed(fit, shape, risk) for shape in _shapes(mean, usual, bounds)]

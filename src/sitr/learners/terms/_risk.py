@@ -1,0 +1,55 @@
+"""Baseline risk: the prognostic index, fitted blind to the arms, and the mean outcome along it.
+
+A model of the controls alone would invent benefit at high risk (Abadie, Chingos and West, 2018).
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+from sitr._typing import Array
+from sitr.learners._weights import ramp
+from sitr.learners.terms._covariates import Covariates
+from sitr.learners.terms._indexes import Indexes, fit_indexes
+from sitr.learners.terms._slopes import Slopes
+from sitr.learners.terms._tables import Tables
+from sitr.rows._by_row import ByRow
+from sitr.rules._effect import Term
+from sitr.smoothing._rows import Columns, column_products
+from sitr.trial._trial import Trial
+
+_SHOWN = (0.0, 5.0)  # log Bayes factors, over which covariates come to be taken as prognostic
+_TURNS = 3
+
+
+@dataclass(frozen=True)
+class Risk:
+    index: Indexes  # of one
+    shown: float  # from 0 to 1
+
+    @property
+    def weights(self) -> Array:
+        return self.index.weights[0]
+
+    @cached_property
+    def mean(self) -> Term:
+        """The mean outcome along the index, of one column."""
+        return self.index.fit.effect.terms[0].less(-self.index.fit.effect.average)
+
+
+def _products(block: Trial, weights: Array, residual: Array) -> Array:
+    return column_products([Columns(block.x), Columns(residual[:, None])], weights)
+
+
+def fit_risk(tables: Tables, covariates: Covariates, outcome: ByRow[Array]) -> Risk | None:
+    """Return None if nothing predicts the outcome."""
+    main, each = tables.on(None, outcome), covariates.directions
+    left = main.constant[1]
+    products = main.rows.reduce(_products, main.weights, left.values).result() / left.noise
+    gram, cross = each @ products[:-1, :-1] @ each.T, each @ products[-1, :-1]
+    slopes = Slopes.of(gram, cross, covariates.prior)
+    if not (shown := float(ramp(slopes.log_evidence, *_SHOWN))) or not slopes.means.any():
+        return None
+    weights = covariates.normalised(slopes.means)
+    if len(weights) == 1:
+        return None
+    return Risk(fit_indexes(main, covariates, weights[None], _TURNS), shown)

@@ -1,0 +1,52 @@
+"""How much weight the paper's one index takes from the sums."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from sitr.learners._weights import BEYOND_DOUBT, ramp
+from sitr.learners.index._learner import IndexCandidate
+from sitr.learners.terms._average import Average
+from sitr.learners.terms._covariates import Covariates
+from sitr.learners.terms._indexes import fit_indexes
+from sitr.learners.terms._search import index_cost
+from sitr.learners.terms._sum import fit_alone
+from sitr.learners.terms._tables import Tables
+
+_ESTABLISHED = (5.0, 15.0)  # log odds. Weaker evidence singles out no index.
+_ENOUGH = (-3.0, 0.0)  # log odds of one index against the sums, between which it takes over
+
+
+def _is_plain(single: IndexCandidate, covariates: Covariates) -> bool:
+    """Whether it is a line, or a curve that a kernel suits.
+
+    One in a lone covariate is often a step, or very skewed. Several levels of one column are better
+    pooled than selected.
+    """
+    weights = covariates.weights_of(single.direction)
+    suits = single.solver.linear or covariates.distinct(weights)
+    return bool(suits and ((weights != 0) @ covariates.membership).max() == 1)
+
+
+def unopposed(single: IndexCandidate, covariates: Covariates) -> float:
+    """Return its weight whatever the sums are. The closest index to those would be this one."""
+    is_sought = covariates.one_index and _is_plain(single, covariates)
+    return is_sought * float(ramp(single.log_odds, *BEYOND_DOUBT))
+
+
+def contested(
+    single: IndexCandidate, covariates: Covariates, average: Average, tables: Tables
+) -> float:
+    """It is priced as a sum would be, whose one term is a line or a smooth curve.
+
+    A lone covariate is a term of the sums already.
+    """
+    established = float(ramp(single.log_odds, *_ESTABLISHED)) * bool(single.solution.converged[0])
+    weights = covariates.weights_of(single.direction)
+    if not (established and _is_plain(single, covariates) and np.count_nonzero(weights) > 1):
+        return 0.0
+    alone = fit_indexes(tables, covariates, weights[None], turns=2)
+    (axis,) = alone.fit.axes
+    line = replace(axis, atoms=axis.atoms[:, :1], prior=np.ones(1))
+    log_odds = fit_alone(tables, [line], alone.fit.curves).log_evidence - index_cost(alone)
+    return established * float(ramp(log_odds - average.log_odds, *_ENOUGH))

@@ -1,0 +1,219 @@
+"""The sums that are weighed: of single covariates and baseline risk, and those with indexes too."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from sitr._typing import Array
+from sitr.learners._weights import BEYOND_DOUBT, ramp
+from sitr.learners.terms._axis import Axis
+from sitr.learners.terms._covariates import Covariates
+from sitr.learners.terms._indexes import Indexes, fit_indexes
+from sitr.learners.terms._prior import NO_TERM
+from sitr.learners.terms._products import Pairs, Product
+from sitr.learners.terms._risk import Risk
+from sitr.learners.terms._shapes import Shapes
+from sitr.learners.terms._stairs import with_stairs
+from sitr.learners.terms._starts import is_new, likeliest_start
+from sitr.learners.terms._sum import Sum, fit_sum
+from sitr.learners.terms._tables import Tables
+
+_PROGNOSTIC = 0.7  # of the covariates' prior: it goes to them as they predict the outcome
+_RISK = 0.3  # of the whole prior
+_AN_INDEX = 0.3  # the prior odds of each further index
+_CURVES = 32  # covariates that may bend. Any others show the least sign of it, and are lines.
+_STARTS = 4  # for indexes
+_ROUNDS = 2  # of adding products
+_WINDOW = (-2.0, 1.0)  # log odds over the simpler sums, between which one with an index fades in
+_REACH = 10.0  # log odds by which a sum may trail the best, and still be built on
+_VAGUE = (0.5, 0.8)  # shares of an index's variance that are error, between which it fades out
+_MINOR = 0.15  # of an index's largest weight: a smaller one is likely to be noise
+
+
+@dataclass(frozen=True)
+class Model:
+    """A sum's axes are the covariates, any risk, the indexes, and then the products."""
+
+    fit: Sum
+    weights: Array  # (J, L): of each axis that is no product
+    covariances: tuple[Array, ...]  # (L, L): of the last of those weights, which were fitted
+    indexes: Indexes | None = None
+    products: tuple[Product, ...] = ()
+    missed: float = 0.0  # see `Pairs.missed`
+    share: float = 1.0  # of its odds that count: Occam's window (Madigan and Raftery, 1994)
+
+    @classmethod
+    def of_indexes(cls, indexes: Indexes, share: float = 1.0) -> "Model":
+        return cls(indexes.fit, indexes.weights, tuple(indexes.covariances), indexes, share=share)
+
+    @property
+    def index_weights(self) -> Array:
+        return self.weights[:0] if self.indexes is None else self.indexes.weights
+
+    @property
+    def log_odds(self) -> float:
+        """Against a constant effect."""
+        cost = 0.0 if self.indexes is None else index_cost(self.indexes)
+        return float(self.fit.log_evidence - cost + np.log(self.share))
+
+
+def index_cost(indexes: Indexes) -> float:
+    return float(indexes.cost - len(indexes.weights) * np.log(_AN_INDEX))
+
+
+def covariate_axes(tables: Tables, covariates: Covariates) -> list[Axis]:
+    directions = list(covariates.directions)
+    shapes = list(map(tables.shapes, directions))
+
+    def straight(among: Array) -> list[Shapes]:
+        return [
+            Shapes.line(each.knots[[0, -1]]) if line else each
+            for each, line in zip(shapes, among, strict=True)
+        ]
+
+    axes = tables.axes(directions, straight(~covariates.can_bend))
+    if covariates.can_bend.sum() <= _CURVES:
+        return axes
+    scores = tables.residuals(tables.constant_effect, axes).scores
+    merit = np.array(
+        [np.sum((axis.shared.T @ each) ** 2) for axis, each in zip(axes, scores, strict=True)]
+    )
+    bar = np.sort(merit[covariates.can_bend])[-_CURVES]
+    return tables.axes(directions, straight(~covariates.can_bend | (merit < bar)))
+
+
+def _first(tables: Tables, covariates: Covariates, risk: Risk | None) -> Model:
+    axes, weights = covariate_axes(tables, covariates), np.eye(len(covariates.columns))
+    prior, covariances = covariates.prior, list[Array]()
+    if risk is not None:
+        strengths = np.abs(risk.weights) / np.abs(risk.weights).sum()
+        shares = prior.shares + _PROGNOSTIC * risk.shown * (strengths - prior.shares)
+        own = _RISK * risk.shown * float(covariates.distinct(risk.weights))
+        prior = replace(prior, shares=(1 - own) * shares)
+        if own:
+            (axis,) = tables.axes([risk.mean.direction])
+            axes.append(axis.including(risk.mean.curve(axis.knots), np.array([_RISK])))
+            prior, weights = prior.with_more(np.array([own])), np.vstack([weights, risk.weights])
+            covariances.append(risk.index.covariances[0])
+    return Model(fit_sum(tables, axes, prior).as_standard(), weights, tuple(covariances))
+
+
+def _with_products(model: Model, covariates: Covariates) -> Model:
+    fit, products = model.fit, model.products
+    columns = (model.weights != 0) @ covariates.membership
+    pairs = Pairs.of(fit, columns)
+    for _ in range(_ROUNDS):
+        if not (new := pairs.likeliest(products)):
+            break
+        prior = fit.prior.with_more(np.array([product.share for product in new]))
+        fit = fit_sum(fit.tables, [*fit.axes, *(each.axis for each in new)], prior, fit.curves)
+        products, pairs = products + tuple(new), Pairs.of(fit, columns)
+        if fit.probabilities[-len(new) :].max() < 0.5:
+            break
+    return replace(model, fit=fit, products=products, missed=pairs.missed())
+
+
+def _completed(model: Model, covariates: Covariates) -> Model:
+    """Return it with any products and staircases."""
+    fit = (model := model if covariates.one_index else _with_products(model, covariates)).fit
+    axes = [with_stairs(fit, j) for j in range(len(fit.axes))]
+    if any(new is not old for new, old in zip(axes, fit.axes, strict=True)):
+        fit = fit_sum(fit.tables, axes, fit.prior, fit.curves)
+    return replace(model, fit=fit)
+
+
+def _within(model: Model, weights: Array) -> Array:
+    """Mark the plain terms whose main covariates are all among those of one of (I, L) indexes."""
+
+    def main(each: Array) -> Array:
+        return np.abs(each) > _MINOR * np.abs(each).max(axis=1, keepdims=True)
+
+    return (main(model.weights) @ ~main(weights).T == 0).any(axis=1)
+
+
+def _with_index(first: Model, last: Model, covariates: Covariates, start: Array) -> Model | None:
+    """The indexes have first call on what their covariates explained."""
+    tables, count = first.fit.tables, len(first.weights)
+    weights = np.vstack([last.index_weights, start])
+    apart = ~_within(first, weights)
+    others = [term for term, kept in zip(last.fit.effect.terms[:count], apart, strict=True) if kept]
+    indexes = fit_indexes(tables.less(others), covariates, weights)
+    if not covariates.distinct(indexes.weights).all():
+        return None
+    prior = first.fit.prior.with_more(np.full(len(weights), np.inf))
+    curves = [curve * kept for curve, kept in zip(last.fit.curves[:count], apart, strict=True)]
+    fit = fit_sum(tables, [*first.fit.axes, *indexes.fit.axes], prior, curves + indexes.fit.curves)
+    covariances = (*first.covariances, *indexes.covariances)
+    return Model(fit, np.vstack([first.weights, indexes.weights]), covariances, indexes)
+
+
+def _merit(model: Model) -> Array:
+    """Return (L,): how much of a sum each covariate is in."""
+    sizes = model.fit.sizes[: len(model.weights)].copy()
+    for product, size in zip(model.products, model.fit.sizes[len(sizes) :], strict=True):
+        sizes[list(product.sides)] += size
+    return sizes @ model.weights**2
+
+
+def _indexed(first: Model, plain: Model, covariates: Covariates, hint: Array) -> list[Model]:
+    """Return sums with one index, and with more, from each start in turn."""
+    last, found, tried = first, list[Model](), list[Array]()
+
+    def weights(count: int) -> list[Array]:
+        return [each.index_weights for each in found if len(each.index_weights) == count]
+
+    def add(model: Model | None) -> Model | None:
+        if model is None:
+            return None
+        own = model.index_weights
+        if any(not is_new(own, list(old), covariates).any() for old in weights(len(own))):
+            return None
+        found.append(model)
+        return model
+
+    for _ in range(1 if covariates.one_index else _STARTS):
+        merit = _merit(plain if last is first else last)
+        if (start := likeliest_start(last.fit, covariates, merit, tried)) is None:
+            break
+        tried.append(start)
+        # Two indexes may pay only together, so a sum that has narrowly lost is built on too.
+        new = add(_with_index(first, last, covariates, start))
+        if new and new.log_odds > _best(first, *found) - _REACH:
+            last = new
+    if is_new(hint, weights(1), covariates):
+        add(_with_index(first, first, covariates, hint))
+    return sorted(found, key=lambda model: len(model.index_weights))
+
+
+def _definite(model: Model, covariates: Covariates) -> float:
+    """Return how far its indexes are apart from any one column, and are known.
+
+    A direction that is mostly error is one of many that fit as well, and whose curves would cancel.
+    """
+    covariances = model.covariances[-len(model.index_weights) :]
+    errors = np.einsum("ilm,lm->i", covariances, covariates.correlation)
+    return float(np.prod(covariates.apart(model.index_weights) * (1 - ramp(errors, *_VAGUE))))
+
+
+def _best(*models: Model) -> float:
+    return max(model.log_odds for model in models)
+
+
+def search(tables: Tables, covariates: Covariates, risk: Risk | None, hint: Array) -> list[Model]:
+    """`hint` has the weights of an index that is worth trying. The first sum has no index."""
+    first = _first(tables, covariates, risk)
+    models = [plain := _completed(first, covariates)]
+    if not tables.rows.effort.thorough_sums:
+        return models
+    indexed = _indexed(first, plain, covariates, hint)
+    bar = max(_best(first, *indexed) - _REACH, first.log_odds + _WINDOW[0])
+    for model in (_completed(each, covariates) for each in indexed if each.log_odds > bar):
+        simpler = _best(*(each for each in models if len(each.weights) < len(model.weights)))
+        share = ramp(model.log_odds - simpler, *_WINDOW)
+        if share := float(share * _definite(model, covariates)):
+            models.append(replace(model, share=share))
+    # Where an effect dwarfs the noise, terms that overlap an index are slow to give way to it.
+    if _best(*models) > BEYOND_DOUBT[1] and covariates.distinct(hint):
+        alone = Model.of_indexes(fit_indexes(first.fit.tables, covariates, hint[None]), NO_TERM)
+        models += [alone] if alone.log_odds > _best(*models) else []
+    return models

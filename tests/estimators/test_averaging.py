@@ -1,0 +1,178 @@
+"""An estimate follows the evidence smoothly, and a claim needs the test."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.special import expit
+
+import sitr
+
+both = pytest.mark.parametrize("Model", [sitr.SingleIndexEffect, sitr.MultiIndexEffect])
+
+
+def rms(values):
+    return np.sqrt(np.mean(np.square(values)))
+
+
+def with_slope(z_statistic, n=400):
+    """Return a trial whose least-squares interaction with x0 is so many errors, and the rest 0."""
+    rng = np.random.default_rng(0)
+    X, z, noise = rng.normal(size=(n, 4)), np.arange(n) % 2, rng.normal(size=n)
+    shapes = np.c_[np.ones(n), X, X**2, np.tanh(3 * X), np.abs(X), X[:, :1] * X[:, 1:]]
+    columns = np.c_[shapes, shapes * z[:, None]]
+    noise -= columns @ np.linalg.lstsq(columns, noise)[0]
+    slope = z_statistic * 2 / np.sqrt(n)
+    return X, (z - 0.5) * slope * X[:, 0] + noise / noise.std(), z
+
+
+@both
+def test_the_estimate_grows_by_small_steps_from_a_constant(Model):
+    statistics, spreads = np.arange(0, 6.1, 0.4), []
+    for each in statistics:
+        X, y, z = with_slope(each)
+        spreads.append(Model().fit(X, y, z, propensity=0.5).effect(X).std() * np.sqrt(len(y)) / 2)
+    assert spreads[0] < 0.1
+    assert np.abs(np.diff(spreads)).max() < 3.5 * 0.4  # A gate would jump by over 2.5.
+    assert spreads[-1] == pytest.approx(statistics[-1], rel=0.15)
+
+
+@both
+@pytest.mark.parametrize(("z_statistic", "confirmed"), [(2.6, False), (6, True)])
+def test_variation_is_unconfirmed_until_the_test_rejects(Model, z_statistic, confirmed):
+    X, y, z = with_slope(z_statistic)
+    model = Model().fit(X, y, z, propensity=0.5)
+    assert model.form_ != "constant"
+    assert (sitr.heterogeneity_test(model).pvalue <= 0.05) == confirmed
+    assert ("unconfirmed" in str(model.summary())) != confirmed
+    assert ("No evidence that they do" in str(model.summary())) != confirmed
+
+
+@pytest.mark.by_chance
+@both
+def test_a_constant_odds_ratio_gives_most_to_those_at_high_risk(Model, seed):
+    rng, n = np.random.default_rng(seed), 8000
+    X, z = rng.normal(size=(n, 8)), rng.integers(2, size=n)
+    logit = X.sum(axis=1) * 0.45 - 2.5
+    effect = expit(logit - 0.6) - expit(logit)
+    model = Model(higher_is_better=False).fit(X, rng.binomial(1, expit(logit) + z * effect), z)
+    assert rms(model.effect(X) - effect) < 0.6 * effect.std()
+    if Model is sitr.MultiIndexEffect:
+        assert model.terms_[0].name.endswith("in prognostic index")
+
+
+@pytest.mark.by_chance
+@both
+def test_many_levels_are_pooled(Model, seed):
+    """Each site's own difference has a variance of 4 / 50, as the sites' effects do."""
+    rng, n = np.random.default_rng(seed), 3000
+    site, z = np.arange(n) // 50, np.arange(n) % 2
+    effect = rng.normal(scale=np.sqrt(4 / 50), size=60)[site]
+    X = pd.DataFrame({"site": [f"s{each}" for each in site], "age": rng.normal(size=n)})
+    y = (z - 0.5) * effect + rng.normal(size=n)
+    by_hand = np.bincount(site, y * (2 * z - 1))[site] / 25
+    model = Model().fit(X, y, z)
+    assert rms(model.effect(X) - effect) < 0.85 * min(rms(by_hand - effect), effect.std() * 1.1)
+    low, high = model.effect_interval(X)
+    assert np.mean((low < effect) & (effect < high)) > 0.85
+    assert np.mean(high - low) < 2 * 1.96 * np.sqrt(4 / 50)
+
+
+def test_the_first_level_is_named_as_any_other():
+    rng, n = np.random.default_rng(0), 1500
+    X = pd.DataFrame({"site": rng.choice(list("ABCDE"), n), "age": rng.normal(size=n)})
+    z = rng.integers(2, size=n)
+    model = sitr.MultiIndexEffect().fit(X, rng.normal(size=n) - 2 * z * (X.site == "A"), z)
+    assert model.terms_[0].name == "step in site=A"
+    assert any(
+        "site=A" in line and "step down" in line for line in str(model.summary()).split("\n")
+    )
+
+
+@pytest.mark.by_chance
+def test_near_copies_of_a_modifier_do_not_hide_it(seed):
+    rng, n = np.random.default_rng(seed), 1000
+    X, z = rng.normal(size=(n, 6)), rng.integers(2, size=n)
+    X[:, 1:4] = X[:, :1] + 0.1 * X[:, 1:4]
+    model = sitr.MultiIndexEffect().fit(X, (z - 0.5) * 0.45 * X[:, 0] + rng.normal(size=n), z)
+    assert rms(model.effect(X) - 0.45 * X[:, 0]) < 0.2
+
+
+@pytest.mark.by_chance
+def test_a_skewed_covariate_is_followed_by_one_index(seed):
+    rng, n = np.random.default_rng(seed), 5000
+    logs, z = 1.5 * rng.normal(size=(n, 3)), rng.integers(2, size=n)
+    effect, X = logs[:, 0] / 2, np.exp(logs)
+    model = sitr.SingleIndexEffect().fit(X, z * effect + rng.normal(size=n), z)
+    low, high = model.effect_interval(X)
+    assert rms(model.effect(X) - effect) < 0.12
+    assert np.mean((low < effect) & (effect < high)) > 0.85
+
+
+def test_a_large_trial_with_a_weak_effect_is_judged_in_five_folds():
+    rng, n = np.random.default_rng(0), 13_000
+    X, z, noise = rng.normal(size=(n, 2)), rng.integers(2, size=n), rng.normal(size=n)
+    for slope, folds in ((0.05, 5), (1, 2)):
+        model = sitr.SingleIndexEffect().fit(X, z * slope * X[:, 0] + noise, z)
+        assert len(model._fitted.evaluation.folds()) == folds
+
+
+@pytest.mark.parametrize("options", [{"bandwidth": 40.0}, {"method": "least_squares"}])
+def test_a_bandwidth_or_a_method_asks_for_the_papers_index_alone(options):
+    X, y, z = with_slope(0)
+    assert sitr.SingleIndexEffect(**options).fit(X, y, z, propensity=0.5).form_ == "constant"
+    step = 2.0 * (X[:, 0] > 0)
+    smooth, sharp = (
+        sitr.SingleIndexEffect(**each).fit(X, y + z * step, z, propensity=0.5)
+        for each in (options, {})
+    )
+    assert rms(sharp.effect(X) - step) < 0.7 * rms(smooth.effect(X) - step)
+
+
+@pytest.mark.by_chance
+def test_an_index_of_equal_weights_keeps_them_equal(seed):
+    """Were the largest held while the others are shrunk, it would take over a faint index."""
+    rng, n, ratios = np.random.default_rng(seed), 3000, []
+    for _ in range(6):
+        X, z = rng.normal(size=(n, 6)), rng.integers(2, size=n)
+        y = (z - 0.5) * 0.2 * X[:, :3].sum(axis=1) ** 2 / 3 + rng.normal(size=n)
+        weights = np.abs(sitr.SingleIndexEffect().fit(X, y, z).coef_[:3])
+        ratios.append(weights.min() / weights.max())
+    assert np.median(ratios) > 0.55
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_an_outcome_without_noise_is_followed(seed):
+    rng = np.random.default_rng(seed)
+    X, z = rng.normal(size=(400, 4)), rng.integers(2, size=400)
+    model = sitr.MultiIndexEffect().fit(X, X[:, 2] + z * (X[:, 0] + X[:, 1]), z)
+    assert rms(model.effect(X) - X[:, 0] - X[:, 1]) < 0.01
+
+
+@pytest.mark.by_chance
+def test_under_a_constant_ratio_intervals_cover_those_at_high_risk(seed):
+    rng, n, covered = np.random.default_rng(seed), 2000, []
+    for _ in range(6):
+        X, z = rng.normal(size=(n, 4)), rng.integers(2, size=n)
+        risk = expit(X[:, 0] - 2.5)
+        model = sitr.MultiIndexEffect().fit(X, rng.binomial(1, risk * (1 - 0.9 * z)), z)
+        low, high = model.effect_interval(X)
+        covered.append(((low < -0.9 * risk) & (-0.9 * risk < high))[X[:, 0] > 0.84].mean())
+    assert np.mean(covered) > 0.75
+
+
+def test_the_order_of_the_columns_changes_nothing():
+    rng, n = np.random.default_rng(0), 800
+    X, z = rng.normal(size=(n, 4)), rng.integers(2, size=n)
+    y = X[:, 3] + z * 0.3 * X[:, 0] * (1 + X[:, 1]) + rng.normal(size=n)
+    first, second = (sitr.MultiIndexEffect().fit(x, y, z).effect(x) for x in (X, X[:, ::-1]))
+    assert rms(first - second) < 1e-3
+
+
+def test_a_rare_levels_range_holds_its_own_effect():
+    rng, n = np.random.default_rng(0), 3000
+    X = pd.DataFrame({"site": np.where(np.arange(n) < 60, "A", rng.choice(list("BCD"), n))})
+    z = np.arange(n) % 2
+    model = sitr.MultiIndexEffect().fit(X, rng.normal(size=n) + 4 * z * (X.site == "A"), z)
+    (line,) = (own for own in str(model.summary()).split("\n") if own.startswith("  site=A"))
+    assert " at " not in line
+    assert float(line.split(" to ")[1].split()[0]) == pytest.approx(4, abs=1)
