@@ -82,6 +82,7 @@ studies: $(VENV)/with-bench
 	$(BIN)/python bench/partitions.py --only weak $(OPTIONS)
 	if [ -n "$$SITR_TRIALS" ]; then $(BIN)/python bench/trials.py $(OPTIONS); fi
 	if [ -n "$$SITR_TRIALS" ]; then $(BIN)/python bench/parts.py $(OPTIONS); fi
+	if [ -n "$$SITR_BENCHMARKS" ]; then $(BIN)/python bench/benchmarks.py $(OPTIONS); fi
 
 clean:
 	rm -rf $(VENV) build dist

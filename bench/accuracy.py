@@ -1,5 +1,7 @@
 """The estimators' accuracy and error rates at n = 1,000, beside EconML's causal forest."""
 
+import itertools
+
 import numpy as np
 from designs import DESIGNS, best_value
 from peers import causal_forest
@@ -46,8 +48,26 @@ def forest_fit(rng, name):
     return errors(causal_forest(trial.X, trial.y, trial.treatment, n_jobs=1).effect(new.X), new)
 
 
+def constant_benefit(rng, n, p, estimator):
+    """Everyone gains three standard errors of the average, so anyone left untreated is a loss."""
+    X, treated = rng.normal(size=(2 * n, p)), rng.integers(2, size=n)
+    y = rng.normal(X[:n, 0] + X[:n, 1] ** 2 / 2 + treated * 3 * 2 / np.sqrt(n))
+    model = getattr(sitr, estimator)(n_jobs=1).fit(X[:n], y, treated, propensity=0.5)
+    return {
+        "worse arm": np.mean(model.recommend(X[n:]) == 0),
+        "test rejects": sitr.heterogeneity_test(model).pvalue <= 0.05,
+        "constant": model.form_ == "constant",
+    }
+
+
 def main():
     options = arguments(__doc__, data_sets=200)
+    cells = itertools.product((200, 2000), (5, 30), ("SingleIndexEffect", "MultiIndexEffect"))
+    results = run(constant_benefit, cells, options)
+    rows = [[*cell, *map(percent, r.values())] for cell, r in results.items()]
+    header = ["n", "covariates", "estimator", "worse arm", "test rejects", "constant"]
+    print_table("A constant benefit of three standard errors, % (Monte Carlo SE)", header, rows)
+
     cells = [(name,) for name in DESIGNS]
     ours, multi = (run(own, cells, options) for own in (default_fit, multi_fit))
     options.data_sets = max(2, options.data_sets // FOREST_SHARE)

@@ -6,11 +6,15 @@ import numpy as np
 import published
 from peers import bayesian_causal_forest, causal_forest
 from published import CELLS
-from study import arguments, inside, mean, percent, print_table, rms, run
+from study import against, arguments, inside, mean, percent, print_table, rms, run
 
 import sitr
 
-PEER_SHARE = 16  # The peers are slow, so they run on the first sixteenth of the data sets.
+PEER_SHARE = 6  # The peers are slow, so they run on the first sixth of the data sets.
+KINDS = {
+    "weak": lambda name, spread: spread < 1,
+    "constant": lambda name, spread: (name, 0.2) not in CELLS,
+}
 
 
 def judged(rng, name, spread, fit):
@@ -66,20 +70,8 @@ def forest(rng, *cell):
     return judged(rng, *cell, fit)
 
 
-def against(results, rival, key):
-    """Return the geometric mean over cells of a ratio of means, on the data sets that both ran."""
-    ratios, variances = [], []
-    for cell, theirs in rival.items():
-        a, b = results[cell][key][: len(theirs[key])], theirs[key]
-        ratios.append(a.mean() / b.mean())
-        variances.append(np.var(a / a.mean() - b / b.mean(), ddof=1) / len(b))
-    value, worst = np.exp(np.log(ratios).mean()), np.argmax(ratios)
-    error = value * np.sqrt(np.sum(variances)) / len(ratios)
-    return f"{value:.3g} ({error:.1g}); most {ratios[worst]:.3g}, in {list(rival)[worst]}"
-
-
 def main():
-    options = arguments(__doc__, data_sets=96)
+    options = arguments(__doc__, data_sets=48)
     results = {own.__name__: run(own, CELLS, options) for own in (multi, single)}
     options.data_sets = max(2, options.data_sets // PEER_SHARE)
     for own, package in ((bcf, "stochtree"), (forest, "econml")):
@@ -95,6 +87,13 @@ def main():
         first, keys = results.pop("multi"), ("rmse", "width", "seconds")
         rows = [[name, *(against(first, own, k) for k in keys)] for name, own in results.items()]
         print_table("multi over each, in geometric mean (Monte Carlo SE)", ["", *keys], rows)
+        rows = [
+            [name, kind, against(first, some, "rmse")]
+            for name, own in results.items()
+            for kind, is_of in KINDS.items()
+            if (some := {cell: r for cell, r in own.items() if is_of(*cell)})
+        ]
+        print_table("The same for the RMSE, by kind of cell", ["", "cells", "rmse"], rows)
 
 
 if __name__ == "__main__":

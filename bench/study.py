@@ -162,6 +162,18 @@ def ratio_of_rmses(ours: np.ndarray, theirs: np.ndarray) -> tuple[float, float]:
     return ratio, ratio * np.std(a / a.mean() - b / b.mean()) / (2 * np.sqrt(len(a)))
 
 
+def against(results: dict[tuple, Columns], rival: dict[tuple, Columns], key: str) -> str:
+    """Return the geometric mean over cells of a ratio of means, on the data sets that both ran."""
+    ratios, variances = [], []
+    for cell, theirs in rival.items():
+        a, b = results[cell][key][: len(theirs[key])], theirs[key]
+        ratios.append(a.mean() / b.mean())
+        variances.append(np.var(a / a.mean() - b / b.mean(), ddof=1) / len(b))
+    value, worst = np.exp(np.log(ratios).mean()), np.argmax(ratios)
+    error = value * np.sqrt(np.sum(variances)) / len(ratios)
+    return f"{value:.3g} ({error:.1g}); most {ratios[worst]:.3g}, in {list(rival)[worst]}"
+
+
 def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
     print(f"\n### {title}\n")
     for row in (header, ["---"] * len(header), *rows):

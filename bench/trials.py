@@ -4,12 +4,11 @@ It needs SITR_TRIALS, a folder that holds the files named below.
 """
 
 import itertools
-from collections import Counter
 
 import numpy as np
 import pandas as pd
 from peers import bayesian_causal_forest, causal_forest
-from study import arguments, mean, percent, print_table, read_trial, rms, run
+from study import arguments, mean, print_table, read_trial, rms, run
 
 import sitr
 
@@ -35,9 +34,9 @@ TRIALS = {
         ["Control", "Neighbors"],
     ),
 }
-SEEDS, SAMPLE = 6, 2000
+SEEDS = 6
 # Where the estimators meet their peers, which are slow, and so run on the first few samples.
-CONTESTS, CONTEST_SAMPLE, PEER_SAMPLES = ["welfare", "e-mail", "social pressure"], 8000, 5
+CONTESTS, SAMPLE, PEER_SAMPLES = ["welfare", "e-mail", "social pressure"], 2000, 5
 
 
 def load(name):
@@ -58,9 +57,8 @@ def stability(name, rng):
     se = np.mean([np.diff(model.effect_interval(X), axis=0) for model in models]) / (2 * 1.96)
     effects = [model.effect(X) for model in models]
     moved = max(rms(a - b) for a, b in itertools.combinations(effects, 2)) / se
-    findings = Counter((m.form_, *m.get_feature_names_out()[m.coef_ != 0]) for m in models)
-    ((form, *covariates), count), *_ = findings.most_common()
-    return [name, f"{moved:.2f}", f"{count} of {SEEDS}", f"{form}: {', '.join(covariates)}"]
+    indexes = np.corrcoef([model.index(X) for model in models])
+    return [name, f"{moved:.2f}", f"{np.abs(indexes).min():.3f}"]
 
 
 def error_saved(effect, y, treated):
@@ -69,21 +67,12 @@ def error_saved(effect, y, treated):
     return 2 * np.cov(effect, scores)[0, 1] - effect.var()
 
 
-def held_up(rng, name):
-    X, y, treatment = data = load(name)
-    own, rest = np.split(rng.permutation(len(X)), [SAMPLE])
-    model = fit(name, data, own, 0)
-    treated = treatment.iloc[rest] != model.arms_[0]
-    saved = error_saved(model.effect(X.iloc[rest]), y.iloc[rest], treated)
-    return {"varies": model.form_ != "constant", "saved": saved}
-
-
 def contest(rng, name, fit):
     """`fit` takes X, y and a 0/1 treatment, and gives a function from new patients to effects."""
     X, y, treatment = load(name)
-    X, treated = pd.get_dummies(X).to_numpy(float), 1 * (treatment != TRIALS[name][-1][0])
-    own, rest = np.split(rng.permutation(len(X)), [CONTEST_SAMPLE])
-    effect = fit(X[own], y.to_numpy(float)[own], treated.to_numpy()[own])(X[rest])
+    treated = 1 * (treatment != TRIALS[name][-1][0])
+    own, rest = np.split(rng.permutation(len(X)), [SAMPLE])
+    effect = fit(X.iloc[own], y.to_numpy(float)[own], treated.to_numpy()[own])(X.iloc[rest])
     return {"saved": 10_000 * error_saved(effect, y.iloc[rest], treated.iloc[rest])}
 
 
@@ -95,8 +84,20 @@ def single_on_trial(rng, name):
     return contest(rng, name, lambda *data: sitr.SingleIndexEffect(n_jobs=1).fit(*data).effect)
 
 
+def on_numbers(fit):
+    """The peers take no text."""
+
+    def fit_table(X, y, treated):
+        columns = (coded := pd.get_dummies(X)).columns
+        effect = fit(coded.to_numpy(float), y, treated)
+        return lambda new: effect(pd.get_dummies(new)[columns].to_numpy(float))
+
+    return fit_table
+
+
 def forest_on_trial(rng, name):
-    return contest(rng, name, lambda *data: causal_forest(*data, n_jobs=1, tuned=True).effect)
+    fit = on_numbers(lambda *data: causal_forest(*data, n_jobs=1, tuned=True).effect)
+    return contest(rng, name, fit)
 
 
 def bcf_on_trial(rng, name):
@@ -109,11 +110,16 @@ def bcf_on_trial(rng, name):
 
         return effect
 
-    return contest(rng, name, fit)
+    return contest(rng, name, on_numbers(fit))
 
 
-def contests(options):
-    cells, options.data_sets = [(name,) for name in CONTESTS], max(2, options.data_sets // 10)
+def main():
+    options = arguments(__doc__, data_sets=40)
+    if not options.only or options.only == ["stability"]:
+        rows = [stability(name, np.random.default_rng(options.seed)) for name in TRIALS]
+        header = ["trial", "largest move, in SEs", "least correlation of the indexes"]
+        print_table("Six seeds and row orders", header, rows)
+    cells = [(name,) for name in CONTESTS]
     results = {own: run(own, cells, options) for own in (multi_on_trial, single_on_trial)}
     options.data_sets = min(options.data_sets, PEER_SAMPLES)
     for own, package in ((bcf_on_trial, "stochtree"), (forest_on_trial, "econml")):
@@ -123,23 +129,8 @@ def contests(options):
         for cell, r in each.items():
             ours = results[multi_on_trial].get(cell, r)["saved"][: len(r["saved"])]
             rows.append([*cell, own.__name__, mean(r["saved"]), mean(ours - r["saved"])])
-    header = ["trial", "estimator", "error saved, times 10,000", "multi's lead on those samples"]
-    print_table(f"Fitted on {CONTEST_SAMPLE:,} rows, and judged on the rest", header, sorted(rows))
-
-
-def main():
-    options = arguments(__doc__, data_sets=400)
-    if not options.only:
-        rows = [stability(name, np.random.default_rng(options.seed)) for name in TRIALS]
-        header = ["trial", "largest move, in SEs", "agree", "on"]
-        print_table("Six seeds and row orders", header, rows)
-    rows = [
-        [name, percent(r["varies"]), percent(100 * r["saved"]), percent(r["saved"] < -1e-12)]
-        for (name,), r in run(held_up, [("e-mail",)], options).items()
-    ]
-    header = ["trial", "variation found %", "error saved, times 10,000", "worse than constant %"]
-    print_table(f"Fitted on {SAMPLE:,} rows, and judged on the rest", header, rows)
-    contests(options)
+    header = ["trial", "estimator", "error saved, times 10,000", "multi's lead on those"]
+    print_table(f"Fitted on {SAMPLE:,} rows, and judged on the rest", header, sorted(rows))
 
 
 if __name__ == "__main__":
