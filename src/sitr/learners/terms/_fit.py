@@ -42,7 +42,7 @@ def fit_sums(
     """`known` is any effect that disturbs the nuisances, and `hint` is a direction to try."""
     tables, held = Tables.of(training), training.held
     known = replace(known, average=known.average + tables.residuals(known, ()).shift)
-    outcome = replace(tables.held, response=ByRow(held.y)).less(known.terms).response
+    outcome = replace(tables.held, response=ByRow(held.y)).less(known.terms, known.average).response
     risk = fit_risk(tables.held, covariates, outcome) if held.has_baseline else None
     tables = stabilised(tables, covariates, risk, known)
     models = search(tables, covariates, risk, covariates.weights_of(hint))

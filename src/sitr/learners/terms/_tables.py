@@ -164,9 +164,9 @@ class Tables:
         object.__setattr__(new := copy(self), "inflation", inflation)
         return new
 
-    def less(self, terms: Sequence[Term]) -> "Tables":
-        """Return it with some terms, which are on D, out of the response."""
-        effect = EffectModel(np.zeros(self.rows.held.k), tuple(terms))
+    def less(self, terms: Sequence[Term], average: Array | float = 0.0) -> "Tables":
+        """Return it with some terms and an average effect, all on D, out of the response."""
+        effect = EffectModel(np.zeros(self.rows.held.k) + average, tuple(terms))
         return replace(self, response=self.rows.by_row(_less, self.response, effect))
 
     def on(self, regressor: ByRow[Array] | None, response: ByRow[Array]) -> "Tables":
