@@ -77,7 +77,7 @@ class Pairs:
         squares /= max(1, by_design.min() / fit.inflation.min())
 
         # Sides that matter alone are likelier to matter together.
-        chances = fit.probabilities[:count] + np.minimum(fit.prior.shares[:count], 1 / count)
+        chances = fit.sizes[:count] / (fit.sizes[:count] + 1) + 1 / count
         chances /= chances.sum()
         shares = 2 * _EXPECTED * np.outer(chances, chances) * (columns @ columns.T == 0)
         each = np.triu(shares / np.outer(*[np.bincount(owner)] * 2))[np.ix_(owner, owner)]
