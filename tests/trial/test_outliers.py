@@ -136,3 +136,20 @@ def test_a_distant_group_of_many_values_is_no_code():
     marker = np.r_[rng.normal(60, 8, 100), rng.normal(5, 1.5, 1400)]
     assert not find_outliers(read_table(marker[:, None]))
     assert find_outliers(read_table(np.r_[marker, 9999][:, None]))[0].count == 1
+
+
+def test_many_codes_get_an_indicator_as_missing_values_do(tmp_path):
+    X, y, z, _ = trial(codes=[999] * 160)
+    y -= 2 * z * (X.b == 999)
+    (model := fit(X, y, z, sitr.MultiIndexEffect())).save(path := tmp_path / "rule.json")
+    for rule in (model, sitr.load(path)):
+        with pytest.warns(ExtrapolationWarning, match="1 of 2 patients"):
+            effects = rule.effect(pd.DataFrame({"a": 0, "b": [999, 0], "c": 0}))
+        assert effects == pytest.approx([-2, -1], abs=0.4)
+
+
+@pytest.mark.parametrize("count", [10, 11, 150])
+def test_values_beyond_a_vast_gap_are_outliers_however_many_differ(count):
+    rng = np.random.default_rng(0)
+    values = np.r_[rng.uniform(300, 3000, count), rng.normal(size=2000)]
+    assert find_outliers(read_table(values[:, None]))[0].count == count

@@ -169,7 +169,7 @@ def prepare_covariates(
     gaps = {
         f.source: table.columns[f.source].missing for f in encoding.features if f.kind == "missing"
     }
-    imputed = {table.names[j]: int(missing.sum()) for j, missing in gaps.items()}
+    imputed = {table.names[j]: int(missing.sum()) for j, missing in gaps.items() if missing.any()}
     encoding, centre = encoding.keep(kept), centre[kept]
     whole = _not_in(encoding, table)
     flags = {j for j, column in enumerate(table.columns) if column.values.dtype == bool}

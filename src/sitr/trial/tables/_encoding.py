@@ -68,7 +68,7 @@ class Encoding:
         return {j: limits for j, limits in each if limits is not None}
 
     def without(self, outliers: Mapping[int, Outliers]) -> "Encoding":
-        """Return one that treats some sources' outliers as missing. It has the same features."""
+        """Return one that treats some sources' outliers as missing. New indicators come last."""
         sources = (
             replace(source, limits=outliers[j].limits) if j in outliers else source
             for j, source in enumerate(self.sources)
@@ -79,7 +79,13 @@ class Encoding:
             else f
             for f in self.features
         )
-        return replace(self, sources=tuple(sources), features=tuple(features))
+        marked = {f.source for f in self.features if f.kind == "missing"}
+        indicators = (
+            _indicator(self.sources[j].name, j, its.rate)
+            for j, its in outliers.items()
+            if its.are_a_group and j not in marked
+        )
+        return replace(self, sources=tuple(sources), features=(*features, *indicators))
 
     def count_outliers(self, table: Table) -> Array:
         """Count the values beyond each of `limits`. The counts of several tables add."""
@@ -177,6 +183,10 @@ def read_as(
     return np.array([*(position.get(level, -1) for level in levels), -1])[codes]
 
 
+def _indicator(name: str, at: int, share: float) -> Feature:
+    return Feature(f"{name} (missing)", at, "missing", 0, share)
+
+
 def _describe(tally: Tally, name: str, at: int) -> tuple[Source, list[Feature]]:
     if tally.counts is None:
         source, features = Source(name, None), [Feature(name, at, "number", 0, tally.mean)]
@@ -194,8 +204,7 @@ def _describe(tally: Tally, name: str, at: int) -> tuple[Source, list[Feature]]:
             for code, (level, count) in enumerate(counts.items())
         ][len(counts) > 1 :]
     if tally.missing:
-        share = tally.missing / (tally.missing + tally.present)
-        features.append(Feature(f"{name} (missing)", at, "missing", 0, share))
+        features.append(_indicator(name, at, tally.missing / (tally.missing + tally.present)))
     return source, features
 
 

@@ -3,7 +3,8 @@
 They are known by the gap that parts them from the rest, and not by their size, since a long tail
 has large values but no such gap. A gap's *ratio* is the distance from the median to its far side,
 over that to its near side. Even in a Pareto tail, the chance of a ratio r with k values beyond it
-falls as a power of r^k. Many distinct values beyond a gap are no code, but a kind of patient.
+falls as a power of r^k. Many distinct values beyond a gap are no code, but a kind of patient,
+unless the gap is so wide that it would squash the rest of the column.
 
 An outlier is treated as missing. Winsorising would put it where it has the most leverage, with an
 outcome that does not belong there: one such row in 2,000 can double the error of a curve.
@@ -39,8 +40,14 @@ class Outliers:
     limits: Range  # in the gaps. A side without outliers has an infinite one.
     mean: float  # of the other values
     count: int
+    rate: float  # their share of the values
     values: tuple[Range, ...]  # in order: each alone, or from one to another where there are many
     share: float  # of the column's variance, that would go if they did
+
+    @property
+    def are_a_group(self) -> bool:
+        """Whether they get an indicator. Without one, their effect would bend a curve at `mean`."""
+        return self.count > _FEW_VALUES and self.share >= _NEARLY_ALL
 
 
 def _quantile(values: Array, counts: Array, share: float) -> float:
@@ -58,7 +65,7 @@ def _upper_limit(low: Array, high: Array, counts: Array, median: float, spread: 
     rows = np.cumsum(counts * ((low != median) | (high != median)))[:-1]
     needed[(np.arange(1, len(counts)) < _FEW_VALUES) | (rows < _FEW_ROWS)] = _ENOUGH
     distinct = np.cumsum(1 + (high > low)[::-1])[-2::-1]  # at least, beyond each gap
-    few = (above <= _MOST * counts.sum()) & (distinct <= _FEW_VALUES)
+    few = (above <= _MOST * counts.sum()) & ((distinct <= _FEW_VALUES) | (ratio >= _ENOUGH))
     if not (wide := np.flatnonzero((ratio >= needed) & few)).size:
         return np.inf
     # Its geometric middle leaves room for new patients who are well past the others.
@@ -89,6 +96,7 @@ def outliers_in(histogram: Histogram | None) -> Outliers | None:
         (least, greatest),
         float(histogram.sums[rest].sum() / counts[rest].sum()),
         int(counts[~rest].sum()),
+        float(counts[~rest].sum() / counts.sum()),
         tuple(zip(low[~rest].tolist(), high[~rest].tolist(), strict=True)),
         1 - _squares(scaled[rest], counts[rest]) / _squares(scaled, counts),
     )
