@@ -164,3 +164,16 @@ def test_decisions_are_drawn_where_they_are():
         (plot.budget, sitr.budget_curve(model).gain),
     ):
         np.testing.assert_allclose(drawn(function, model)[0]["estimate"][:, 1], values)
+
+
+def test_unconfirmed_variation_is_no_finding_though_a_few_are_treated_apart(tmp_path):
+    rng, z = np.random.default_rng(0), np.arange(1000) % 2
+    X, noise = rng.normal(size=(1000, 3)), rng.normal(size=1000)
+    columns = np.c_[np.ones(1000), X, X**2]
+    columns = np.c_[columns, columns * z[:, None]]
+    y = noise - columns @ np.linalg.lstsq(columns, noise)[0] + 0.16 * (z - 0.5) * X[:, 0]
+    y -= z * np.quantile(sitr.MultiIndexEffect().fit(X, y, z).effect(X), 0.004)
+    model = sitr.MultiIndexEffect().fit(X, y, z)
+    assert sitr.heterogeneity_test(model).pvalue > 0.05
+    assert 0.99 < model.recommend(X).mean() < 1
+    assert "No group stands out" in report(model, tmp_path).text

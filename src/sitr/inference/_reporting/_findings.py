@@ -44,7 +44,7 @@ class Findings:
     unconfirmed: bool  # whether the estimate varies, though that test does not reject
     missed: list[str]  # covariates in which the specification test finds a misfit
     absolute_effects: list[str]  # a remark, where those of a constant ratio vary
-    has_subgroups: bool  # which the test bears out, or the rule acts on
+    has_subgroups: bool  # which the test bears out, or by which the rule tailors
     benefit_varies: bool  # as it does under a constant ratio too
     most_varied: int  # the comparison whose effect varies most
     modifiers: list[str]  # the covariates that the effect depends on, each term's heaviest first
@@ -126,7 +126,7 @@ def findings(model: EffectEstimator) -> Findings:
     tailors = bool(shares.max() < 1 - _FEW or fitted.value.gain_limits(0.95)[0] > 0)
 
     heterogeneous, remark = fitted.test.rejects, absolute_effects(fitted)
-    has_subgroups = fitted.form != "constant" and (heterogeneous or not fitted.treats_alike)
+    has_subgroups = fitted.form != "constant" and (heterogeneous or tailors)
     benefit_varies = has_subgroups or bool(remark and commonest[0] != 0 and is_best)
     rows = thinned(fitted.held.n)
     effects = fitted.effects(rows).held if has_subgroups else fitted.differences(rows).held
