@@ -55,21 +55,22 @@ class _Rerandomize(Job):
         self.residual = baseline.residual().held
         self.bandwidth = self.settings.bandwidth or pilot_bandwidth(self.trial.n)
         # This one has seen it, and so draws the curves, but has no part in the p-value.
-        self.fitted_bandwidth = fitted.fit.index.solver.windows.bandwidth
+        own = fitted.fit.index.solver.windows.bandwidth
+        self.drawn_at = own, min(own, self.bandwidth)  # A wide window alone would flatten a peak.
 
     def profiler(self, trial: Trial) -> Profiler:
         training = Training.of_all_rows(Rows(trial, self.settings.seed), ByRow(self.residual))
         return Profiler.of(training, self.settings.degree)
 
-    def curve_along(
-        self, profiler: Profiler, direction: Array, bandwidth: float
-    ) -> tuple[Array, Array]:
+    def curves_along(self, profiler: Profiler, direction: Array) -> tuple[Array, Array]:
+        """Return knots, and (knots, 2, K) curves: by the model's window, and by a narrow one."""
         knots = np.quantile(self.trial.x @ direction, _RANKS)
-        found = Candidates.of(direction, bandwidth)
-        return knots, profiler(found, ("curve",), knots[None]).curve[0]
+        each = (Candidates.of(direction, bandwidth) for bandwidth in self.drawn_at)
+        curves = [profiler(found, ("curve",), knots[None]).curve[0] for found in each]
+        return knots, np.stack(curves, axis=1)
 
     def statistics(self, trial: Trial) -> tuple[Array, Array, Array]:
-        """Return the curve along the best direction found, the constant effect, and chi-squareds.
+        """Return the curves along the best direction found, the constant effect, and chi-squareds.
 
         Those are of that direction, the largest interaction, their sum, and the largest bend.
         """
@@ -84,8 +85,7 @@ class _Rerandomize(Job):
         gain = replace(profiler, capped=True).gain(found)
         squares = np.r_[gain, lines.max(), lines.sum(), bends.max()]
         average = adjust_block(trial, self.residual).average
-        _, curve = self.curve_along(profiler, found.directions[0], self.fitted_bandwidth)
-        return curve, average, squares
+        return self.curves_along(profiler, found.directions[0])[1], average, squares
 
     def run(self, rngs: Sequence[np.random.Generator]) -> tuple[Array, ...]:
         results = [self.statistics(self.redraw(rng)) for rng in rngs]
@@ -155,7 +155,7 @@ def curves_of(test: PermutationResult, weights: Array, levels: Sequence[float]) 
 
 
 def _standardise(values: Array) -> tuple[Array, Array]:
-    """Divide (draws, knots, contrasts) by their spread, pooled over both signs of index."""
+    """Divide (draws, knots, ...) by their spread, pooled over both signs of index."""
     square = (values**2).mean(axis=0)
     spread = np.sqrt((square + square[::-1]) / 2) + TINY
     return values / spread, spread
@@ -237,10 +237,7 @@ def permutation_test(
     with fitted.running():
         job = _Rerandomize(fitted)
         curve, average, square = job.statistics(job.trial)
-        profiler = job.profiler(job.trial)
-        knots, observed = job.curve_along(profiler, fitted.index.direction, job.fitted_bandwidth)
-        narrow = min(job.bandwidth, job.fitted_bandwidth)
-        _, detailed = job.curve_along(profiler, fitted.index.direction, narrow)
+        knots, observed = job.curves_along(job.profiler(job.trial), fitted.index.direction)
     curves, averages, squares = resample(
         job, fitted, count, n_jobs, random_state, progress, "permutations"
     )
@@ -254,15 +251,14 @@ def permutation_test(
 
     def critical(z: Array) -> float:
         rank = int(np.ceil(level * (count + 1) - 1e-9))
-        return np.sort(z[1:].max(axis=(1, 2)))[rank - 1] if rank <= count else np.inf
+        return np.sort(z[1:].reshape(count, -1).max(axis=1))[rank - 1] if rank <= count else np.inf
 
     # To cut a region out is to claim that patients differ.
     if alike := not fitted.fit.varies or (fitted.settings.regularize and fitted.is_unconfirmed):
         excess = np.repeat(overall[0], len(knots), axis=0) - critical(overall)
     else:
-        benefit = observed @ to_benefit
-        excess = benefit / spread - critical(along)
-        detailed = detailed @ to_benefit
+        excess = (observed @ to_benefit / spread).max(axis=1) - critical(along)
+        benefit, detailed = observed.swapaxes(0, 1) @ to_benefit
         if isinstance(fitted.fit.combined, Projected):  # Its curve can be both steady and sharp.
             effect = fitted.effect.average + fitted.effect.terms[0].curve(knots)
             benefit = detailed = effect @ to_benefit
@@ -284,8 +280,8 @@ def permutation_test(
         level=level,
         n_permutations=count,
         _knots=knots,
-        _draws=curves,
-        _observed=observed,
+        _draws=curves[:, :, 0],
+        _observed=observed[:, 0],
         _constant=alike,
         _to_link=fitted.study.basis.to_link(),
     )
