@@ -92,6 +92,18 @@ class _Target:
             fit, length = (new, 1.0) if new.loss < fit.loss else (fit, length / 2)
         return fit
 
+    def pruned(self, fit: _Fit) -> _Fit:
+        """Return it without the weights that are too slight to report.
+
+        A fit may rest on those: beside a discrete covariate, they spread each value into a range.
+        """
+        one_hot = self.trial.one_hot
+        weights = one_hot.weights(fit.direction)
+        kept = one_hot.direction(weights * self.noticed(weights**2 / (weights @ weights)))
+        fit = self.along(self.trial.normalise(kept)) if kept.any() else fit
+        knots = Knots(fit.curve.knots, fit.curve.knots[[0, -1]])
+        return replace(fit, curve=knots.curve(fit.curve.values))
+
     def straightened(self, direction: Array, curve: Curve) -> tuple[Curve, bool]:
         """Return a curve less any bends too slight to report, and whether it is then a line."""
         index = index_of(self.trial.x, direction)
@@ -119,13 +131,7 @@ def closest_index(effect: EffectModel, trial: Trial, resolution: float) -> tuple
     own = [_Fit(term.direction, term.curve, target.size(values - term(trial.x))) for term in terms]
     starts = [target.line(support), *(term.direction for term in terms)]
     fits = [] if len(effect.terms) == 1 else [target.improved(each, support) for each in starts]
-    best = min([*own, *fits], key=lambda fit: fit.loss)
-    if best in fits:
-        weights = one_hot.weights(best.direction)
-        kept = one_hot.direction(weights * target.noticed(weights**2 / (weights @ weights)))
-        best = target.along(trial.normalise(kept) if kept.any() else best.direction)
-        knots = Knots(best.curve.knots, best.curve.knots[[0, -1]])
-        best = replace(best, curve=knots.curve(best.curve.values))
+    best = min([*own, *map(target.pruned, fits)], key=lambda fit: fit.loss)
     curve, linear = target.straightened(best.direction, best.curve)
     index = index_of(trial.x, best.direction)
     found = EffectModel.along(best.direction, curve, index, w)
