@@ -79,6 +79,6 @@ def projected(average: Blend, root: IndexCandidate) -> Candidate:
     ours, whole = (row_dot(sample.centred, each.variation(sample.x)) for each in (effect, solved))
     shrinkage = float(np.clip(ours @ ours / max(ours @ whole, TINY), 0, 1))
     solution = Solution(direction[None], np.ones(1, bool), root.solution.n_iter)
-    found = solver, solution, covariance, solved, 1.0, shrinkage
+    found = solver, solution, covariance, solved, 1.0, shrinkage, root.lead
     reported = average.training.centre(effect).result()
     return Projected(root.training, average.log_odds, *found, average, reported)

@@ -6,7 +6,7 @@ What is kept is close to a posterior mean, which is not exaggerated by having be
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -37,6 +37,7 @@ class Evidence:
     log_odds: float  # of its variation against none
     scale: float  # the least-squares multiple of that variation: over 1 where it was flattened
     kept: float  # the posterior mean's multiple: its probability, James and Stein's factor, `scale`
+    lead: float = np.inf  # in log odds, over the next best of `fits`
 
 
 def signals(block: Trial, *effects: Array) -> list[Columns]:
@@ -134,7 +135,8 @@ def _compare(
             by_chance *= (fitted @ (gram - taken) @ fitted + TINY) / explained
             real, scale = max(0, explained - by_chance) / explained, max(1, scale)
             each.append(Evidence(fits, fit, log_odds, scale, float(expit(log_odds) * real * scale)))
-        return max(each, key=lambda evidence: evidence.log_odds)
+        first, *others = sorted(each, key=lambda evidence: -evidence.log_odds)
+        return replace(first, lead=first.log_odds - others[0].log_odds) if others else first
 
     given = columns.columns, columns.mixture, columns.weights, plain
     steps = np.diff(multiples, axis=0, prepend=0)

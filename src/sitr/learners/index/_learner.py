@@ -39,6 +39,7 @@ class IndexCandidate(Candidate):
     solved: EffectModel  # at the root
     scale: float  # the least-squares multiple of its variation
     shrinkage: float | None  # the share of that variation to report. None leaves it as it is.
+    lead: float  # in log odds: of its line over a curve, or of its curve over a line
 
     @property
     def direction(self) -> Array:
@@ -103,7 +104,7 @@ class IndexLearner:
         shrinkage = min(1.0, evidence.kept) if settings.regularize else None
         if shrinkage and settings.is_prescribed:
             shrinkage *= believed(evidence.log_odds, as_index=True)
-        found = solver, solution, covariance, solved, evidence.scale, shrinkage
+        found = solver, solution, covariance, solved, evidence.scale, shrinkage, evidence.lead
         return IndexCandidate(solver.training, evidence.log_odds, *found)
 
 
@@ -162,7 +163,10 @@ def _backfit(
         weighing = weigh(training, 0, fits := refine_links(training, settings, fits))
         if effort.reuses_moments and ratio <= 1:  # Its sums are kept, for if the leader wins again.
             _solve(training, settings, fits, fits[at])
-        evidence = weighing.result()
+        before, evidence = evidence, weighing.result()
+        if len(fits) == 1:  # The line was left where it stood.
+            lead = before.lead + max(0, evidence.log_odds - before.log_odds)
+            evidence = replace(evidence, lead=lead)
         if training.noise > _PROGRESS * last.noise and evidence.best.linear == leader.linear:
             break
     return training, evidence

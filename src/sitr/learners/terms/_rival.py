@@ -14,24 +14,26 @@ from sitr.learners.terms._sum import fit_alone
 from sitr.learners.terms._tables import Tables
 
 _ESTABLISHED = (5.0, 15.0)  # log odds. Weaker evidence singles out no index.
+_CLEAR = (0.0, 3.0)  # log odds of its form over the other
 _ENOUGH = (-3.0, 0.0)  # log odds of one index against the sums, between which it takes over
 
 
-def _is_plain(single: IndexCandidate, covariates: Covariates) -> bool:
-    """Whether it is a line, or a curve that a kernel suits.
+def _plain(single: IndexCandidate, covariates: Covariates) -> float:
+    """Return, from 0 to 1, how clearly it is a line, or else a curve that a kernel suits.
 
     One in a lone covariate is often a step, or very skewed. Several levels of one column are better
-    pooled than selected.
+    pooled than selected. A line and a curve that nearly tie are better averaged, as the sums do.
     """
     weights = covariates.weights_of(single.direction)
     suits = single.solver.linear or covariates.distinct(weights)
-    return bool(suits and ((weights != 0) @ covariates.membership).max() == 1)
+    is_plain = bool(suits and ((weights != 0) @ covariates.membership).max() == 1)
+    return is_plain * float(ramp(single.lead, *_CLEAR))
 
 
 def unopposed(single: IndexCandidate, covariates: Covariates) -> float:
     """Return its weight whatever the sums are. The closest index to those would be this one."""
-    is_sought = covariates.one_index and _is_plain(single, covariates)
-    return is_sought * float(ramp(single.log_odds, *BEYOND_DOUBT))
+    sought = covariates.one_index * _plain(single, covariates)
+    return sought * float(ramp(single.log_odds, *BEYOND_DOUBT))
 
 
 def contested(
@@ -43,7 +45,8 @@ def contested(
     """
     established = float(ramp(single.log_odds, *_ESTABLISHED)) * bool(single.solution.converged[0])
     weights = covariates.weights_of(single.direction)
-    if not (established and _is_plain(single, covariates) and np.count_nonzero(weights) > 1):
+    established *= _plain(single, covariates)
+    if not (established and np.count_nonzero(weights) > 1):
         return 0.0
     alone = fit_indexes(tables, covariates, weights[None], turns=2)
     (axis,) = alone.fit.axes
