@@ -295,7 +295,7 @@ class EffectEstimator(BaseEstimator):
 
         It is within the outcome's range: a risk, a rate for one unit of exposure, or the target of
         a time to an event. Arms differ by `effect`. The level comes from the built-in baseline.
-        A bounded outcome's has a logit link, so a risk is strictly between 0 and 1.
+        A bounded outcome's has a logit link, so a risk is 0 or 1 only where an effect is -1 or 1.
         """
         with self._on_backend():
             return Rule(fitted_state(self).whole_policy).expected_outcome(X, dose)
