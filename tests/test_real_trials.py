@@ -25,10 +25,8 @@ def test_actg_175_finds_age_whatever_the_seed(trials):
         assert sitr.average_effect(model).estimate == pytest.approx(34, abs=4)
         assert np.argmax(np.abs(model.coef_ * X.std())) == 0
         effects.append(model.effect(data))
-    se = np.sqrt(
-        (data.groupby("arms").cd420.var() / data.arms.value_counts()).sum()
-    )  # the average's
-    assert np.std(effects, axis=0).max() < 0.4 * se
+    se_of_average = np.sqrt((data.groupby("arms").cd420.var() / data.arms.value_counts()).sum())
+    assert np.std(effects, axis=0).max() < 0.4 * se_of_average
 
 
 def test_times_to_an_event_agree_with_kaplan_and_meier(trials):

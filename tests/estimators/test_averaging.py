@@ -176,3 +176,56 @@ def test_a_rare_levels_range_holds_its_own_effect():
     (line,) = (own for own in str(model.summary()).split("\n") if own.startswith("  site=A"))
     assert " at " not in line
     assert float(line.split(" to ")[1].split()[0]) == pytest.approx(4, abs=1)
+
+
+@pytest.mark.by_chance
+def test_a_large_average_effect_does_not_blur_baseline_risk(seed):
+    rng = np.random.default_rng(seed)
+    X, z = rng.normal(size=(700, 12)), np.arange(700) % 2
+    y = (risk := 0.25 * X[:, :6].sum(axis=1)) + z * (20 + risk) + rng.normal(size=700)
+    fit = sitr.MultiIndexEffect().fit(X, y, z)._fitted.fit
+    assert np.corrcoef(fit.working.rows.held.x @ fit.risk, risk)[0, 1] > 0.96
+
+
+def in_clusters(seed, count=30, size=40):
+    """The effect is 0.3, and most covariates are of the cluster."""
+    rng, cluster = np.random.default_rng(seed), np.arange(n := count * size) // size
+    X = pd.DataFrame(np.c_[rng.normal(size=(n, 2)), rng.normal(size=(count, 3))[cluster]])
+    z = rng.permutation(np.arange(count) % 2)[cluster]
+    y = X[0] + 0.3 * z + 0.6 * rng.normal(size=count)[cluster] + rng.normal(size=n)
+    return X, y, z, cluster
+
+
+@pytest.mark.by_chance
+def test_a_few_clusters_give_neither_sure_terms_nor_vast_intervals(seed):
+    spreads, widths = [], []
+    for each in range(6):
+        X, y, z, cluster = in_clusters([seed, each])
+        model = sitr.MultiIndexEffect().fit(X, y, z, groups=cluster)
+        spreads.append(model.effect(X).std())
+        widths.append(np.diff(model.effect_interval(X), axis=0).mean())
+    se = 2 * np.sqrt((0.6**2 + 1 / 40) / 30)  # of a difference in the clusters' means
+    assert np.median(spreads) < se
+    assert np.median(widths) < 3 * (2 * 1.96 * se)
+
+
+def test_a_rows_outcome_does_not_move_its_own_held_out_sum_of_terms():
+    rng, predictions = np.random.default_rng(0), []
+    X, z = rng.normal(size=(800, 4)), np.arange(800) % 2
+    y = X[:, 2] + z * (2 * (X[:, 0] > 0) + X[:, 1] ** 2) + rng.normal(size=800)
+    for more in (0, 5):
+        model = sitr.MultiIndexEffect().fit(X, y + more * (np.arange(800) == 17), z)
+        assert model.form_ == "additive"
+        predictions.append(model._fitted.held_out.predictions().held)
+    moved = np.abs(predictions[1] - predictions[0])
+    assert moved[17] < 1e-4 < 1e-3 < np.median(moved)
+
+
+def test_one_index_is_not_a_single_covariate_where_a_line_in_several_is_closer(trials):
+    """Slight weights beside income, which has 12 values, let a saw-toothed curve fit anything."""
+    data = pd.read_csv(trials / "gss_welfare.csv")
+    X = data[["age", "polviews", "income", "educ", "marital", "sex"]]
+    columns = np.c_[np.ones(len(X)), X]
+    slopes = np.linalg.lstsq(np.c_[columns, columns * data[["D"]].to_numpy()], data.Y)[0][7:]
+    effect = sitr.SingleIndexEffect().fit(X, data.Y, data.D).effect(X)
+    assert np.corrcoef(effect, columns @ slopes)[0, 1] > 0.9

@@ -53,6 +53,18 @@ def _linearised(
     return totals(map(products, block.design.blocks(len(directions))))[0]
 
 
+def _clustering(fit: Sum, slopes: Sequence[Term], covariates: Covariates) -> Array:
+    """Return each weight's design effect, over that of the curves."""
+    tables, sample = fit.tables, fit.tables.sample
+    if not (correlation := tables.correlation(fit.left.values)):
+        return np.ones(len(slopes) * len(covariates.columns))
+    x, w = sample.x @ covariates.directions.T, tables.weights.held[tables.some]
+    pulls = (row_dot(sample.centred, slope(sample.x))[:, None] for slope in slopes)
+    columns = (sample.design.centre(x * pull, w) for pull in pulls)
+    each = np.concatenate([sample.design.inflation_at(some, correlation, w) for some in columns])
+    return each / tables.design_effects(fit.axes, correlation)[1].mean()
+
+
 def _turn(fit: Sum, covariates: Covariates, weights: Array) -> tuple[Array, Array, float]:
     """Return better weights, their covariances and their cost.
 
@@ -64,10 +76,13 @@ def _turn(fit: Sum, covariates: Covariates, weights: Array) -> tuple[Array, Arra
     gram = tables.rows.reduce(_linearised, *given).result() / fit.left.noise / fit.inflation.mean()
     shifts = np.linalg.lstsq(gram[:count, :count], gram[:count, count:], 1e-10)[0]
     gram = gram[count:, count:] - gram[count:, :count] @ shifts
-    gram, cross = gram[:-1, :-1], gram[-1, :-1] + gram[:-1, :-1] @ weights.ravel()
+    errors = np.sqrt(_clustering(fit, slopes, covariates))
+    gram, score = gram[:-1, :-1] / np.outer(errors, errors), gram[-1, :-1] / errors**2
+    cross = score + gram @ weights.ravel()
 
     columns = np.add.outer((covariates.columns.max() + 1) * each, covariates.columns).ravel()
-    found = Slopes.of(gram, cross, SharedPrior(np.tile(covariates.prior.shares, count), columns))
+    prior = SharedPrior(np.tile(covariates.prior.shares, count), columns)
+    found = Slopes.of(gram, cross, prior.seen_with(errors))
     new = found.means.reshape(count, size)
     new = np.where(new.any(axis=1, keepdims=True), new, weights)
     covariances = found.covariance.reshape(count, size, count, size)[each, :, each]

@@ -73,8 +73,9 @@ class Pairs:
         owner, plain = _owners(guesses), fit.tables.freedom / 2
         # Robust to uneven noise, and yet never far below what even noise would give.
         squares = (scores**2).sum(axis=0) / np.maximum(variances, plain * fit.inflation.min())
-        by_design = fit.tables.design_effects(fit.axes, fit.left.values)[1]
-        squares /= max(1, by_design.min() / fit.inflation.min())
+        if correlation := fit.tables.correlation(fit.left.values):
+            alike, apart = (fit.tables.design_effects(fit.axes, of)[1] for of in (correlation, 0))
+            squares /= _of_pairs(np.maximum(alike / apart, 1), owner)
 
         # Sides that matter alone are likelier to matter together.
         chances = fit.sizes[:count] / (fit.sizes[:count] + 1) + 1 / count
@@ -92,8 +93,8 @@ class Pairs:
         """
         # They are mostly guesses at one thing, so they are rivals.
         fit, chances = self.fit, softmax(np.r_[0, self.log_odds.ravel()])[1:]
-        squares = chances @ self.squares.ravel() / fit.curves[0].shape[1]
-        return float(squares * fit.left.noise * np.median(fit.inflation) / fit.tables.freedom)
+        squares = chances @ (self.squares * _of_pairs(fit.inflation, _owners(self.guesses))).ravel()
+        return float(squares / fit.curves[0].shape[1] * fit.left.noise / fit.tables.freedom)
 
     def likeliest(self, fitted: Sequence[Product]) -> list[Product]:
         owner, top = _owners(self.guesses), self.log_odds.max()
@@ -118,6 +119,11 @@ def _in_errors(signals: Array, error: float) -> Array:
 
 def _owners(guesses: Sequence[Term]) -> Array:
     return np.repeat(np.arange(len(guesses)), [guess.curve.values.shape[1] for guess in guesses])
+
+
+def _of_pairs(inflation: Array, owner: Array) -> Array:
+    """A product is alike within a cluster only as far as both its sides are."""
+    return np.minimum.outer(inflation[owner], inflation[owner])
 
 
 def _signal(block: Trial, term: Term) -> Array:

@@ -21,7 +21,6 @@ class Slopes:
     means: Array  # (Q,), and exactly 0 where one is probably noise
     covariance: Array  # (Q, Q)
     log_evidence: float  # against their all being 0
-    cost: float  # the log likelihood at the means, less the log evidence
 
     @classmethod
     def of(cls, gram: Array, cross: Array, prior: SharedPrior) -> "Slopes":
@@ -35,7 +34,6 @@ class Slopes:
         whole = posterior.curves[0][0].means[:, 0, 0] / sizes
         squares, chances = (whole * sizes) ** 2, posterior.weighed.kinds.sum(axis=(1, 2))
         means = whole * noticed(chances, squares / (squares.sum() + TINY), squares)
-        at_whole, at_means = (each @ (cross - gram @ each / 2) for each in (whole, means))
-        evidence = float(at_whole - posterior.cost)
+        evidence = float(whole @ (cross - gram @ whole / 2) - posterior.cost)
         covariance = posterior.covariance / (np.outer(sizes, sizes) + TINY)
-        return cls(means, covariance, evidence, float(at_means) - evidence)
+        return cls(means, covariance, evidence)

@@ -44,7 +44,8 @@ class Sum:
     def log_evidence(self) -> float:
         """Against a constant effect."""
         gain = self.tables.freedom / 2 * np.log(self.tables.constant[1].noise / self.left.noise)
-        own = np.average(self.inflation, weights=self.sizes + TINY)
+        pulls = np.array(list(map(np.vdot, self.curves, self.left.scores))) / self.units**2
+        own = np.average(self.inflation, weights=np.maximum(self.sizes + 2 * pulls, 0) + TINY)
         first = min(gain, own * BEYOND_DOUBT[0])
         rest = (gain - first) / (self.tables.inflation or own)
         return float(first / own + rest - self.posterior.cost)
@@ -81,7 +82,7 @@ def _variances(
     tables: Tables, axes: Sequence[Axis], left: Residuals
 ) -> tuple[Array, Array, list[KnotProducts]]:
     """Return what strata leave, the variances' inflation, and the meats over it."""
-    kept, by_design = tables.design_effects(axes, left.values)
+    kept, by_design = tables.design_effects(axes, tables.correlation(left.values))
     meats = [meat / (left.noise * share) for meat, share in zip(left.meats, kept, strict=True)]
     seen = [
         KnotProducts.of(meat).squares(axis.components[:, :1])[0]
@@ -119,12 +120,14 @@ def fit_sum(
     curves = [*start, *(np.zeros((len(axis.knots), k)) for axis in axes[len(start) :])]
     effect = _effect(tables, axes[: len(start)], start, tables.constant[0])
     left = tables.residuals(effect, axes)
+    by_design = tables.design_effects(axes, tables.correlation(left.values))[1]
+    seen = prior.seen_with(np.sqrt(by_design))
     for _ in range(passes):
         kept, inflation, meats = _variances(tables, axes, left)
         noise, errors = np.sqrt(left.noise / kept), np.sqrt(inflation)
         scores = [score / by for score, by in zip(left.scores, kept * noise, strict=True)]
         current = [curve / by for curve, by in zip(curves, noise, strict=True)]
-        posterior = propagate(axes, scores, meats, current, coupling, errors, prior, sites)
+        posterior = propagate(axes, scores, meats, current, coupling, errors, seen, sites)
         sites, units, last = posterior.sites, noise * errors, left
         means = (found.at_knots(j) for found, j in posterior.curves)
         steps = [unit * mean - old for unit, mean, old in zip(units, means, curves, strict=True)]

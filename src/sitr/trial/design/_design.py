@@ -151,7 +151,10 @@ class Design:
         """Return the design effect: how much weights and units raise each slope's variance."""
         if self.units is None and self.weights is None:
             return np.ones(columns.shape[1])
-        correlation = self.correlation(residual, weights)
+        return self.inflation_at(columns, self.correlation(residual, weights), weights)
+
+    def inflation_at(self, columns: Array, correlation: float, weights: Array) -> Array:
+        """Return the design effect at an intracluster correlation."""
         expected = self.expected_variance(columns * weights[:, None], correlation, ALL)
         return (expected.sum(axis=0) + TINY) / (weights @ columns**2 + TINY) + 1e-9
 
