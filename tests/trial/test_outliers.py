@@ -136,6 +136,17 @@ def test_a_distant_group_of_many_values_is_no_code():
     marker = np.r_[rng.normal(60, 8, 100), rng.normal(5, 1.5, 1400)]
     assert not find_outliers(read_table(marker[:, None]))
     assert find_outliers(read_table(np.r_[marker, 9999][:, None]))[0].count == 1
+    load = np.r_[rng.uniform(100, 1000, 100), rng.uniform(0, 2, 1400)]
+    assert not find_outliers(read_table(load[:, None]))
+
+
+def test_the_regressors_weight_is_the_columns_and_not_its_indicators():
+    X = (rng := np.random.default_rng(0)).normal(size=(2000, 2))
+    y = np.where(coded := np.arange(2000) < 160, -3, X[:, 0]) + X[:, 1] + rng.normal(size=2000)
+    X[coded, 0] = 999
+    with pytest.warns(DataWarning, match="160 values"):
+        first, second = sitr.SingleIndexRegressor().fit(X, y).coef_
+    assert first / second == pytest.approx(1, abs=0.15)
 
 
 def test_many_codes_get_an_indicator_as_missing_values_do(tmp_path):
@@ -148,7 +159,7 @@ def test_many_codes_get_an_indicator_as_missing_values_do(tmp_path):
         assert effects == pytest.approx([-2, -1], abs=0.4)
 
 
-@pytest.mark.parametrize("count", [10, 11, 150])
+@pytest.mark.parametrize("count", [10, 11, 40])
 def test_values_beyond_a_vast_gap_are_outliers_however_many_differ(count):
     rng = np.random.default_rng(0)
     values = np.r_[rng.uniform(300, 3000, count), rng.normal(size=2000)]

@@ -43,6 +43,7 @@ class SingleIndexRegressor(RegressorMixin, BaseEstimator):
     ----------
     coef_ : (p,) array
         Of unit length on standardised covariates. All 0 where the data allow only a mean.
+        The weight of any indicator of a column's outliers is part of that length, but is not shown.
     converged_ : bool
 
     Examples
@@ -113,9 +114,10 @@ class SingleIndexRegressor(RegressorMixin, BaseEstimator):
         fit = fit_working(Working(Rows(trial, settings.seed), OutcomeModel), settings)
         self._effect, self._uncertainty = fit.effect, fit.combined.uncertainty()
         self._encoding = covariates.encoding
-        kept = [feature.source for feature in covariates.encoding.features]
         self._centre, self._scale = trial.centre, trial.scale
-        self.coef_[kept] = fit.direction / trial.scale / np.linalg.norm(fit.direction)
+        weights = fit.direction / trial.scale / np.linalg.norm(fit.direction)
+        for feature, weight in zip(covariates.encoding.features, weights, strict=True):
+            self.coef_[feature.source] += weight * (feature.kind == "number")
         self.converged_ = bool(fit.index.solution.converged[0])
         if not fit.index.solution.converged[0]:
             warn(

@@ -4,7 +4,7 @@ They are known by the gap that parts them from the rest, and not by their size, 
 has large values but no such gap. A gap's *ratio* is the distance from the median to its far side,
 over that to its near side. Even in a Pareto tail, the chance of a ratio r with k values beyond it
 falls as a power of r^k. Many distinct values beyond a gap are no code, but a kind of patient,
-unless the gap is so wide that it would squash the rest of the column.
+unless they are rare, and the gap is so wide that it would squash the rest of the column.
 
 An outlier is treated as missing. Winsorising would put it where it has the most leverage, with an
 outcome that does not belong there: one such row in 2,000 can double the error of a curve.
@@ -26,6 +26,7 @@ from sitr.trial.tables._tables import Table
 Range = tuple[float, float]
 
 _MOST = 0.1  # of the values, on one side. More are a part of the distribution.
+_STRAY = 0.02  # the same, if many of them differ
 _RATIO = 3.0  # the least. A code of -99 among adults' ages has about 4.
 _ENOUGH = 20.0  # a ratio that needs no other evidence. Doses may be spaced by factors of 10.
 _TAIL_POWER = 1.5  # by simulation: a lognormal column (sigma 1.5) then has a gap 1 time in 100
@@ -65,7 +66,8 @@ def _upper_limit(low: Array, high: Array, counts: Array, median: float, spread: 
     rows = np.cumsum(counts * ((low != median) | (high != median)))[:-1]
     needed[(np.arange(1, len(counts)) < _FEW_VALUES) | (rows < _FEW_ROWS)] = _ENOUGH
     distinct = np.cumsum(1 + (high > low)[::-1])[-2::-1]  # at least, beyond each gap
-    few = (above <= _MOST * counts.sum()) & ((distinct <= _FEW_VALUES) | (ratio >= _ENOUGH))
+    stray = (ratio >= _ENOUGH) & (above <= _STRAY * counts.sum())
+    few = (above <= _MOST * counts.sum()) & ((distinct <= _FEW_VALUES) | stray)
     if not (wide := np.flatnonzero((ratio >= needed) & few)).size:
         return np.inf
     # Its geometric middle leaves room for new patients who are well past the others.
