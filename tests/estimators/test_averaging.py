@@ -229,3 +229,17 @@ def test_one_index_is_not_a_single_covariate_where_a_line_in_several_is_closer(t
     slopes = np.linalg.lstsq(np.c_[columns, columns * data[["D"]].to_numpy()], data.Y)[0][7:]
     effect = sitr.SingleIndexEffect().fit(X, data.Y, data.D).effect(X)
     assert np.corrcoef(effect, columns @ slopes)[0, 1] > 0.9
+
+
+@pytest.mark.by_chance
+@pytest.mark.parametrize(("count", "paired"), [(6, False), (12, True), (16, True)])
+def test_very_few_or_paired_clusters_give_no_wild_effects(count, paired, seed):
+    errors = []
+    for each in range(5):
+        X, y, z, cluster = in_clusters([seed, each], count)
+        y += ((arm := cluster % 2) - z) * 0.3 + arm * X[1]
+        strata = cluster // 2 if paired else None
+        model = sitr.MultiIndexEffect().fit(X, y, arm, groups=cluster, strata=strata)
+        assert np.isfinite(model.effect_interval(X)).all()
+        errors.append(rms(model.effect(X) - 0.3 - X[1]))
+    assert np.sort(errors)[-2] < 2  # The effect's SD is 1, and the average's error up to 0.5.

@@ -271,7 +271,9 @@ def specification_test(training: Training, found: EffectModel) -> Future[Specifi
     rows, sample = training.rows, training.rows.sample(SPECIFICATION_ROWS).held
     residual = rows.by_row(_left, training.left(), found)
     one_hot = sample.one_hot
-    fitted = np.array([*dict.fromkeys(j for t in found.terms for j in _covariates(one_hot, t))])
+    fitted = np.array(
+        [*dict.fromkeys(j for t in found.terms for j in _covariates(one_hot, t))], int
+    )
 
     def test(lines: Array) -> Future[Specification]:
         if not len(lines):

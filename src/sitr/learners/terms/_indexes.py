@@ -10,6 +10,7 @@ from sitr._arrays import row_dot
 from sitr._blocks import totals
 from sitr._typing import Array
 from sitr.learners.terms._covariates import Covariates
+from sitr.learners.terms._design_effects import of_weights
 from sitr.learners.terms._prior import SharedPrior, known_shape_evidence
 from sitr.learners.terms._slopes import Slopes
 from sitr.learners.terms._sum import Sum, fit_alone
@@ -53,18 +54,6 @@ def _linearised(
     return totals(map(products, block.design.blocks(len(directions))))[0]
 
 
-def _clustering(fit: Sum, slopes: Sequence[Term], covariates: Covariates) -> Array:
-    """Return each weight's design effect, over that of the curves."""
-    tables, sample = fit.tables, fit.tables.sample
-    if not (correlation := tables.correlation(fit.left.values)):
-        return np.ones(len(slopes) * len(covariates.columns))
-    x, w = sample.x @ covariates.directions.T, tables.weights.held[tables.some]
-    pulls = (row_dot(sample.centred, slope(sample.x))[:, None] for slope in slopes)
-    columns = (sample.design.centre(x * pull, w) for pull in pulls)
-    each = np.concatenate([sample.design.inflation_at(some, correlation, w) for some in columns])
-    return each / tables.design_effects(fit.axes, correlation)[1].mean()
-
-
 def _turn(fit: Sum, covariates: Covariates, weights: Array) -> tuple[Array, Array, float]:
     """Return better weights, their covariances and their cost.
 
@@ -76,13 +65,12 @@ def _turn(fit: Sum, covariates: Covariates, weights: Array) -> tuple[Array, Arra
     gram = tables.rows.reduce(_linearised, *given).result() / fit.left.noise / fit.inflation.mean()
     shifts = np.linalg.lstsq(gram[:count, :count], gram[:count, count:], 1e-10)[0]
     gram = gram[count:, count:] - gram[count:, :count] @ shifts
-    errors = np.sqrt(_clustering(fit, slopes, covariates))
+    errors = np.sqrt(of_weights(tables, fit.axes, fit.left, slopes, covariates.directions))
     gram, score = gram[:-1, :-1] / np.outer(errors, errors), gram[-1, :-1] / errors**2
     cross = score + gram @ weights.ravel()
 
     columns = np.add.outer((covariates.columns.max() + 1) * each, covariates.columns).ravel()
-    prior = SharedPrior(np.tile(covariates.prior.shares, count), columns)
-    found = Slopes.of(gram, cross, prior.seen_with(errors))
+    found = Slopes.of(gram, cross, SharedPrior(np.tile(covariates.prior.shares, count), columns))
     new = found.means.reshape(count, size)
     new = np.where(new.any(axis=1, keepdims=True), new, weights)
     covariances = found.covariance.reshape(count, size, count, size)[each, :, each]

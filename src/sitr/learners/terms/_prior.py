@@ -63,13 +63,6 @@ class SharedPrior:
         columns = self.columns.max() + 1 + np.arange(len(shares))
         return SharedPrior(np.r_[self.shares, shares], np.r_[self.columns, columns])
 
-    def seen_with(self, errors: Array) -> "SharedPrior":
-        """Return it for axes that the design measures with unequal (J,) errors.
-
-        Sizes are in standard errors, so a term is less likely to reach one where they are large.
-        """
-        return SharedPrior(self.shares * errors.min() / errors, self.columns)
-
     @cached_property
     def _present(self) -> Array:
         """(H, J): the probability of each axis's term."""

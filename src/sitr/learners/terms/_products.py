@@ -10,6 +10,7 @@ from sitr._arrays import TINY, row_dot, sums_by
 from sitr._blocks import row_blocks, totals
 from sitr._typing import Array
 from sitr.learners.terms._axis import Axis
+from sitr.learners.terms._design_effects import of_pairs
 from sitr.learners.terms._prior import known_shape_evidence
 from sitr.learners.terms._shapes import Shapes
 from sitr.learners.terms._sum import Sum, fit_alone, main_shape, standardised
@@ -73,11 +74,9 @@ class Pairs:
         owner, plain = _owners(guesses), fit.tables.freedom / 2
         # Robust to uneven noise, and yet never far below what even noise would give.
         squares = (scores**2).sum(axis=0) / np.maximum(variances, plain * fit.inflation.min())
-        if correlation := fit.tables.correlation(fit.left.values):
-            alike, apart = (fit.tables.design_effects(fit.axes, of)[1] for of in (correlation, 0))
-            squares /= _of_pairs(np.maximum(alike / apart, 1), owner)
+        squares /= of_pairs(fit.tables, fit.axes, fit.left)[np.ix_(owner, owner)]
 
-        # Sides that matter alone are likelier to matter together.
+        # Sides with large terms of their own are likelier to matter together.
         chances = fit.sizes[:count] / (fit.sizes[:count] + 1) + 1 / count
         chances /= chances.sum()
         shares = 2 * _EXPECTED * np.outer(chances, chances) * (columns @ columns.T == 0)
@@ -93,7 +92,8 @@ class Pairs:
         """
         # They are mostly guesses at one thing, so they are rivals.
         fit, chances = self.fit, softmax(np.r_[0, self.log_odds.ravel()])[1:]
-        squares = chances @ (self.squares * _of_pairs(fit.inflation, _owners(self.guesses))).ravel()
+        inflation = np.minimum.outer(*[fit.inflation[_owners(self.guesses)]] * 2)
+        squares = chances @ (self.squares * inflation).ravel()
         return float(squares / fit.curves[0].shape[1] * fit.left.noise / fit.tables.freedom)
 
     def likeliest(self, fitted: Sequence[Product]) -> list[Product]:
@@ -119,11 +119,6 @@ def _in_errors(signals: Array, error: float) -> Array:
 
 def _owners(guesses: Sequence[Term]) -> Array:
     return np.repeat(np.arange(len(guesses)), [guess.curve.values.shape[1] for guess in guesses])
-
-
-def _of_pairs(inflation: Array, owner: Array) -> Array:
-    """A product is alike within a cluster only as far as both its sides are."""
-    return np.minimum.outer(inflation[owner], inflation[owner])
 
 
 def _signal(block: Trial, term: Term) -> Array:

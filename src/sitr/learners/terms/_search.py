@@ -8,6 +8,7 @@ from sitr._typing import Array
 from sitr.learners._weights import BEYOND_DOUBT, ramp
 from sitr.learners.terms._axis import Axis
 from sitr.learners.terms._covariates import Covariates
+from sitr.learners.terms._design_effects import searchable
 from sitr.learners.terms._indexes import Indexes, fit_indexes
 from sitr.learners.terms._prior import NO_TERM
 from sitr.learners.terms._products import Pairs, Product
@@ -102,10 +103,10 @@ def _with_products(model: Model, covariates: Covariates) -> Model:
     fit, products = model.fit, model.products
     columns = (model.weights != 0) @ covariates.membership
     pairs = Pairs.of(fit, columns)
-    for _ in range(_ROUNDS):
+    for _ in range(_ROUNDS * bool(allowed := searchable(fit.tables))):
         if not (new := pairs.likeliest(products)):
             break
-        prior = fit.prior.with_more(np.array([product.share for product in new]))
+        prior = fit.prior.with_more(allowed * np.array([each.share for each in new]))
         fit = fit_sum(fit.tables, [*fit.axes, *(each.axis for each in new)], prior, fit.curves)
         products, pairs = products + tuple(new), Pairs.of(fit, columns)
         if fit.probabilities[-len(new) :].max() < 0.5:
@@ -203,14 +204,14 @@ def search(tables: Tables, covariates: Covariates, risk: Risk | None, hint: Arra
     """`hint` has the weights of an index that is worth trying. The first sum has no index."""
     first = _first(tables, covariates, risk)
     models = [plain := _completed(first, covariates)]
-    if not tables.rows.effort.thorough_sums:
+    if not (tables.rows.effort.thorough_sums and (allowed := searchable(tables))):
         return models
     indexed = _indexed(first, plain, covariates, hint)
     bar = max(_best(first, *indexed) - _REACH, first.log_odds + _WINDOW[0])
     for model in (_completed(each, covariates) for each in indexed if each.log_odds > bar):
         simpler = _best(*(each for each in models if len(each.weights) < len(model.weights)))
         share = ramp(model.log_odds - simpler, *_WINDOW)
-        if share := float(share * _definite(model, covariates)):
+        if share := float(share * _definite(model, covariates) * allowed):
             models.append(replace(model, share=share))
     # Where an effect dwarfs the noise, terms that overlap an index are slow to give way to it.
     if _best(*models) > BEYOND_DOUBT[1] and covariates.distinct(hint):

@@ -10,6 +10,7 @@ from sitr._arrays import TINY
 from sitr._typing import Array
 from sitr.learners._weights import BEYOND_DOUBT
 from sitr.learners.terms._axis import Axis, KnotProducts
+from sitr.learners.terms._design_effects import intracluster, of_axes
 from sitr.learners.terms._prior import SharedPrior
 from sitr.learners.terms._propagation import Posterior, propagate
 from sitr.learners.terms._tables import Residuals, Tables
@@ -82,7 +83,7 @@ def _variances(
     tables: Tables, axes: Sequence[Axis], left: Residuals
 ) -> tuple[Array, Array, list[KnotProducts]]:
     """Return what strata leave, the variances' inflation, and the meats over it."""
-    kept, by_design = tables.design_effects(axes, tables.correlation(left.values))
+    kept, by_design = of_axes(tables, axes, intracluster(tables, left))
     meats = [meat / (left.noise * share) for meat, share in zip(left.meats, kept, strict=True)]
     seen = [
         KnotProducts.of(meat).squares(axis.components[:, :1])[0]
@@ -120,14 +121,12 @@ def fit_sum(
     curves = [*start, *(np.zeros((len(axis.knots), k)) for axis in axes[len(start) :])]
     effect = _effect(tables, axes[: len(start)], start, tables.constant[0])
     left = tables.residuals(effect, axes)
-    by_design = tables.design_effects(axes, tables.correlation(left.values))[1]
-    seen = prior.seen_with(np.sqrt(by_design))
     for _ in range(passes):
         kept, inflation, meats = _variances(tables, axes, left)
         noise, errors = np.sqrt(left.noise / kept), np.sqrt(inflation)
         scores = [score / by for score, by in zip(left.scores, kept * noise, strict=True)]
         current = [curve / by for curve, by in zip(curves, noise, strict=True)]
-        posterior = propagate(axes, scores, meats, current, coupling, errors, seen, sites)
+        posterior = propagate(axes, scores, meats, current, coupling, errors, prior, sites)
         sites, units, last = posterior.sites, noise * errors, left
         means = (found.at_knots(j) for found, j in posterior.curves)
         steps = [unit * mean - old for unit, mean, old in zip(units, means, curves, strict=True)]

@@ -22,7 +22,6 @@ from sitr.trial._trial import Trial
 
 _PIECES = (64, 512)  # the fewest and most. Between, they grow as a step's place becomes sure.
 _FEW_ROWS = 1600  # up to which the fewest will do
-_BY_CHANCE = 15  # degrees of freedom: about the chi^2 of the best among thousands of shapes
 _QUIET = 1e-6  # of the response's variance
 Place = tuple[Array, Array, Term | None]  # a direction, knots along it, and any factor
 
@@ -214,35 +213,6 @@ class Tables:
         products = self.rows.reduce(_curve_products, curves, self.leverage).result()
         np.fill_diagonal(products, 1)  # It is so already, but for an axis that no row sees.
         return products
-
-    def correlation(self, residual: ByRow[Array]) -> float:
-        """Return the intracluster correlation, with as much put back as a fit may take by chance.
-
-        Otherwise a curve that fits a few clusters shrinks its own error, and so fits them further.
-        """
-        design, weights = self.sample.design, self.weights.held[self.some]
-        if design.units is None:
-            return 0.0
-        left, whole = (each.held[self.some] for each in (residual, self.constant[1].values))
-        least = design.correlation(left, weights)
-        most = least * design.n_units / max(design.n_units - _BY_CHANCE, 1)
-        unfitted = design.correlation(whole, weights) * (weights @ whole**2)
-        return min(1, most, max(least, unfitted / (weights @ left**2 + TINY)))
-
-    def design_effects(self, axes: Sequence[Axis], correlation: float) -> tuple[Array, Array]:
-        """Return the share of each axis's information that strata leave, and its design effect."""
-        design, some = self.sample.design, self.some
-        kept, inflation = np.ones((2, len(axes)))
-        if design.units is None and design.strata is None:
-            return kept, inflation
-        weights = self.weights.held[some]
-        for j, axis in enumerate(axes):
-            line = axis.term(axis.components[:, :1])(self.sample.x)
-            within = design.centre(columns := self.instrument.held[some] * line, weights)
-            sizes = weights @ within**2 + TINY
-            kept[j] = sizes.sum() / (np.sum(weights @ columns**2) + TINY)
-            inflation[j] = np.average(design.inflation_at(within, correlation, weights), 0, sizes)
-        return kept.clip(0.5, 1), inflation
 
     def residuals(self, effect: EffectModel, axes: Sequence[Axis]) -> Residuals:
         """The effect is on D, and the scores are on the instrument."""

@@ -82,6 +82,11 @@ class Design:
         """Return runs of rows that can be worked on apart, since no unit or stratum spans two."""
         return row_blocks(self.n, width) if self.units is None and self.strata is None else [ALL]
 
+    @cached_property
+    def by_cluster(self) -> "Design":
+        """Its clusters as the units. Within a pair, their residuals would cancel."""
+        return self if self.clusters is None else replace(self, strata=None)
+
     def block(self, rows: slice) -> "Design":
         """Return the design of one of `blocks`, without copying it or rescaling its weights."""
         if rows == ALL:
@@ -130,6 +135,13 @@ class Design:
         cell = _recode(self.to_rows(np.arange(self.n_units)) * self.n + self.strata)
         sizes = np.bincount(self.strata, self.w)
         return leverage_factor(np.bincount(cell, self.w)[cell] / sizes[self.strata])
+
+    @property
+    def left_by_centring(self) -> float:
+        """The share of the variance between clusters that lies within strata."""
+        if self.clusters is None or self.strata is None:
+            return 1.0
+        return max(0.5, 1 - len(np.unique(self.strata)) / self.by_cluster.n_units)
 
     def correlation(self, residual: Array, weights: Array) -> float:
         """Return the intracluster correlation of residuals, from 0 to 1."""
