@@ -243,3 +243,16 @@ def test_very_few_or_paired_clusters_give_no_wild_effects(count, paired, seed):
         assert np.isfinite(model.effect_interval(X)).all()
         errors.append(rms(model.effect(X) - 0.3 - X[1]))
     assert np.sort(errors)[-2] < 2  # The effect's SD is 1, and the average's error up to 0.5.
+
+
+@pytest.mark.by_chance
+def test_one_indexs_intervals_cover_a_faint_bend_that_is_mostly_a_product(seed):
+    covered = []
+    for each in range(10):
+        rng = np.random.default_rng([seed, each])
+        X, z = rng.uniform(-(3**0.5), 3**0.5, (1200, 5)), np.arange(1200) % 2
+        effect = 0.11 * (X[:, 0] + X[:, 1]) ** 2
+        model = sitr.SingleIndexEffect().fit(X, X[:, 2] + z * effect + rng.normal(size=1200), z)
+        low, high = model.effect_interval(X)
+        covered.append((low < effect) & (effect < high))
+    assert np.mean(covered) > 0.85

@@ -16,7 +16,7 @@ from sitr.learners.index._knots import Knots
 from sitr.learners.terms._average import centred
 from sitr.learners.terms._axis import KnotProducts
 from sitr.learners.terms._shapes import knots_on
-from sitr.rules._effect import Curve, EffectModel
+from sitr.rules._effect import Curve, EffectModel, Term
 from sitr.smoothing._rows import Columns, at_knots, knot_moments
 from sitr.trial._trial import Trial
 
@@ -116,6 +116,13 @@ class _Target:
         return Curve(curve.knots, line + kept * (curve.values - line)), not kept
 
 
+def _starts(term: Term, trial: Trial) -> list[Array]:
+    """A product bends most along the sum and the difference of its sides."""
+    if term.factor is None:
+        return [term.direction]
+    return [trial.normalise(term.direction + sign * term.factor.direction) for sign in (1, -1)]
+
+
 def closest_index(effect: EffectModel, trial: Trial, resolution: float) -> tuple[EffectModel, bool]:
     """Return it for these patients, and whether it is a straight line."""
     effect = replace(effect, terms=centred(effect.terms, trial))
@@ -123,14 +130,16 @@ def closest_index(effect: EffectModel, trial: Trial, resolution: float) -> tuple
     strengths, turn = np.linalg.eigh(trial.centred.T @ trial.centred / trial.n)
     target = _Target(trial, values, turn * np.sqrt(strengths.clip(0)), resolution)
     one_hot = trial.one_hot
-    used = one_hot.weights(np.array([term.direction for term in effect.terms])).any(axis=0)
+    sides = np.array([side.direction for term in effect.terms for side in term.sides])
+    used = one_hot.weights(sides).any(axis=0)
     support = one_hot.directions(np.flatnonzero(used))
 
     # A term as it is keeps any step sharp.
     terms = sorted(effect.terms, key=lambda term: -target.size(term(trial.x)))[:_STARTS]
-    own = [_Fit(term.direction, term.curve, target.size(values - term(trial.x))) for term in terms]
-    starts = [target.line(support), *(term.direction for term in terms)]
-    fits = [] if len(effect.terms) == 1 else [target.improved(each, support) for each in starts]
+    plain = [term for term in terms if term.factor is None]
+    own = [_Fit(term.direction, term.curve, target.size(values - term(trial.x))) for term in plain]
+    starts = [target.line(support), *(each for term in terms for each in _starts(term, trial))]
+    fits = [] if len(sides) == 1 else [target.improved(each, support) for each in starts]
     best = min([*own, *map(target.pruned, fits)], key=lambda fit: fit.loss)
     curve, linear = target.straightened(best.direction, best.curve)
     index = index_of(trial.x, best.direction)

@@ -24,7 +24,7 @@ class Covariates:
     columns: Array  # (L,) codes from 0. The levels of a text column have one.
     can_bend: Array  # (L,) bool
     correlation: Array  # (L, L)
-    one_index: bool  # whether the fit will be reported by one, so has no products
+    one_index: bool  # whether the fit will be reported by one
 
     @classmethod
     def of(cls, trial: Trial, one_index: bool) -> "Covariates":

@@ -100,10 +100,10 @@ def _first(tables: Tables, covariates: Covariates, risk: Risk | None) -> Model:
 
 
 def _with_products(model: Model, covariates: Covariates) -> Model:
-    fit, products = model.fit, model.products
+    fit, products, allowed = model.fit, model.products, searchable(model.fit.tables)
     columns = (model.weights != 0) @ covariates.membership
     pairs = Pairs.of(fit, columns)
-    for _ in range(_ROUNDS * bool(allowed := searchable(fit.tables))):
+    for _ in range(_ROUNDS * bool(allowed)):
         if not (new := pairs.likeliest(products)):
             break
         prior = fit.prior.with_more(allowed * np.array([each.share for each in new]))
@@ -116,7 +116,7 @@ def _with_products(model: Model, covariates: Covariates) -> Model:
 
 def _completed(model: Model, covariates: Covariates) -> Model:
     """Return it with any products and staircases."""
-    fit = (model := model if covariates.one_index else _with_products(model, covariates)).fit
+    fit = (model := _with_products(model, covariates)).fit
     axes = [with_stairs(fit, j) for j in range(len(fit.axes))]
     if any(new is not old for new, old in zip(axes, fit.axes, strict=True)):
         fit = fit_sum(fit.tables, axes, fit.prior, fit.curves)
