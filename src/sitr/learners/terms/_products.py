@@ -96,6 +96,11 @@ class Pairs:
         squares = chances @ (self.squares * inflation).ravel()
         return float(squares / fit.curves[0].shape[1] * fit.left.noise / fit.tables.freedom)
 
+    def against(self) -> float:
+        """Return the log odds against there being products in the residual."""
+        expected = np.triu(self.shares).sum() * self.fit.posterior.weighed.count
+        return float(expected - np.exp(self.log_odds.clip(max=0)).sum())
+
     def likeliest(self, fitted: Sequence[Product]) -> list[Product]:
         owner, top = _owners(self.guesses), self.log_odds.max()
         odds = sums_by(sums_by(np.exp(self.log_odds - top), owner).T, owner).T

@@ -41,6 +41,7 @@ class Model:
     indexes: Indexes | None = None
     products: tuple[Product, ...] = ()
     missed: float = 0.0  # see `Pairs.missed`
+    selected: float = 0.0  # of its log odds: what the products owe to being the best of many pairs
     share: float = 1.0  # of its odds that count: Occam's window (Madigan and Raftery, 1994)
 
     @classmethod
@@ -111,7 +112,8 @@ def _with_products(model: Model, covariates: Covariates) -> Model:
         products, pairs = products + tuple(new), Pairs.of(fit, columns)
         if fit.probabilities[-len(new) :].max() < 0.5:
             break
-    return replace(model, fit=fit, products=products, missed=pairs.missed())
+    selected = max(0.0, min(fit.log_evidence - model.fit.log_evidence, pairs.against()))
+    return replace(model, fit=fit, products=products, missed=pairs.missed(), selected=selected)
 
 
 def _completed(model: Model, covariates: Covariates) -> Model:
