@@ -74,8 +74,7 @@ class Average:
 
     def shown(self, as_index: bool) -> float:
         """Return the share of its variation to report. An index's coefficients ask more of it."""
-        selected = sum(w * each.model.selected for w, each in self.weighed if each.ratio is None)
-        return believed(self.log_odds - as_index * selected, as_index)
+        return believed(self.log_odds, as_index)
 
     @cached_property
     def weighed(self) -> list[tuple[float, Member]]:

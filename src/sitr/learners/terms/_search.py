@@ -41,7 +41,7 @@ class Model:
     indexes: Indexes | None = None
     products: tuple[Product, ...] = ()
     missed: float = 0.0  # see `Pairs.missed`
-    selected: float = 0.0  # of its log odds: what the products owe to being the best of many pairs
+    selected: float = 0.0  # what its products owe to selection. One index does not count that.
     share: float = 1.0  # of its odds that count: Occam's window (Madigan and Raftery, 1994)
 
     @classmethod
@@ -56,7 +56,7 @@ class Model:
     def log_odds(self) -> float:
         """Against a constant effect."""
         cost = 0.0 if self.indexes is None else index_cost(self.indexes)
-        return float(self.fit.log_evidence - cost + np.log(self.share))
+        return float(self.fit.log_evidence - cost - self.selected + np.log(self.share))
 
 
 def index_cost(indexes: Indexes) -> float:
@@ -112,7 +112,8 @@ def _with_products(model: Model, covariates: Covariates) -> Model:
         products, pairs = products + tuple(new), Pairs.of(fit, columns)
         if fit.probabilities[-len(new) :].max() < 0.5:
             break
-    selected = max(0.0, min(fit.log_evidence - model.fit.log_evidence, pairs.against()))
+    gain = fit.log_evidence - model.fit.log_evidence
+    selected = covariates.one_index * max(0.0, min(gain, pairs.against()))
     return replace(model, fit=fit, products=products, missed=pairs.missed(), selected=selected)
 
 
