@@ -115,9 +115,10 @@ class SingleIndexRegressor(RegressorMixin, BaseEstimator):
         self._effect, self._uncertainty = fit.effect, fit.combined.uncertainty()
         self._encoding = covariates.encoding
         self._centre, self._scale = trial.centre, trial.scale
-        weights = fit.direction / trial.scale / np.linalg.norm(fit.direction)
-        for feature, weight in zip(covariates.encoding.features, weights, strict=True):
-            self.coef_[feature.source] += weight * (feature.kind == "number")
+        coefs = fit.direction / trial.scale / np.linalg.norm(fit.direction)
+        for feature, coef in zip(covariates.encoding.features, coefs, strict=True):
+            if feature.kind == "number":
+                self.coef_[feature.source] = coef
         self.converged_ = bool(fit.index.solution.converged[0])
         if not fit.index.solution.converged[0]:
             warn(

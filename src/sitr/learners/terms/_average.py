@@ -9,7 +9,7 @@ from scipy.special import logsumexp, softmax
 
 from sitr._arrays import ROUNDING, TINY, row_dot
 from sitr._typing import Array
-from sitr.learners._weights import believed, noticed, ramp
+from sitr.learners._weights import noticed, ramp
 from sitr.learners.terms._covariates import Covariates
 from sitr.learners.terms._ratio import Ratio, RatioVariance
 from sitr.learners.terms._search import Model
@@ -71,10 +71,6 @@ class Average:
     @property
     def log_odds(self) -> float:
         return float(logsumexp([member.log_odds for member in self.members]))
-
-    def shown(self, as_index: bool) -> float:
-        """Return the share of its variation to report. An index's coefficients ask more of it."""
-        return believed(self.log_odds, as_index)
 
     @cached_property
     def weighed(self) -> list[tuple[float, Member]]:

@@ -137,11 +137,6 @@ class Curves:
     first: Array  # (J, K, T, A): that times the mean of b
     second: Array  # (J, T, A): that times the mean square of one column of b
 
-    @property
-    def probabilities(self) -> Array:
-        """(J,): that each curve is not 0."""
-        return self.weights.sum(axis=(1, 2))
-
     @cached_property
     def _from_atoms(self) -> Array:
         """(J, K, T, R): the atoms' part in each component."""

@@ -13,6 +13,7 @@ from sitr.learners._constant import OfAverage
 from sitr.learners._held_out import HeldOut
 from sitr.learners._learner import Candidate, Task
 from sitr.learners._uncertainty import Uncertainty, mixed
+from sitr.learners._weights import believed
 from sitr.learners.index._learner import BACKFITS, index_among
 from sitr.learners.terms._average import Average
 from sitr.learners.terms._covariates import Covariates
@@ -63,7 +64,7 @@ class SumCandidate(Candidate):
     @property
     def shown(self) -> float:
         """The share of its variation that is reported."""
-        return self.average.shown(self.covariates.one_index)
+        return believed(self.log_odds, self.covariates.one_index)
 
     @cached_property
     def effect(self) -> EffectModel:
@@ -102,7 +103,7 @@ class SumCandidate(Candidate):
             hint, bounds = index.best.direction, self.working.bounds
             average, _ = fit_sums(training, self.covariates, known, hint, bounds)
             whole.append(effect := report(reported_effect(training, average)))
-            reported.append(effect.shrunk(average.shown(self.covariates.one_index)))
+            reported.append(effect.shrunk(believed(average.log_odds, self.covariates.one_index)))
         return replace(folds, likeliest_forms=whole, effects=reported)
 
 

@@ -47,7 +47,6 @@ class Weighed:
     log_evidence: float
     kinds: Array  # (J, 2, S): each axis's posterior probabilities. The rest is that it has no term.
     count: float  # the posterior mean of the expected count
-    sizes: Array  # (S,): of one more term
 
 
 @dataclass(frozen=True)
@@ -96,5 +95,4 @@ class SharedPrior:
         kinds = factors * np.where(sure[:, None], odds.sum(axis=0)[:, None], odds.T @ _KINDS)
         as_pool = np.exp(together - at_any_size[:, None])[self.columns]
         kinds += np.maximum(1 - is_apart.sum(axis=0), 0)[:, None] * as_pool
-        sizes = (grid @ _KINDS).reshape(2, -1).sum(axis=0)
-        return Weighed(float(log_evidence), kinds.reshape(evidence.shape), grid @ _COUNT, sizes)
+        return Weighed(float(log_evidence), kinds.reshape(evidence.shape), grid @ _COUNT)

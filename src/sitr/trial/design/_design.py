@@ -136,7 +136,7 @@ class Design:
         sizes = np.bincount(self.strata, self.w)
         return leverage_factor(np.bincount(cell, self.w)[cell] / sizes[self.strata])
 
-    @property
+    @cached_property
     def left_by_centring(self) -> float:
         """The share of the variance between clusters that lies within strata."""
         if self.clusters is None or self.strata is None:
