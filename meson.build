@@ -44,6 +44,7 @@ if cpp.allowed()
   py.extension_module(
     '_sitr_cpp',
     'csrc/bindings.cpp',
+    'csrc/bind_sums.cpp',
     include_directories: 'csrc',
     dependencies: [dependency('pybind11', include_type: 'system'), dependency('threads')],
     override_options: ['warning_level=3', 'werror=@0@'.format(get_option('strict'))],

@@ -12,6 +12,7 @@
 #include <vector>
 
 #include "arrays.hpp"
+#include "bind_sums.hpp"
 #include "gil.hpp"
 #include "sitr/cells.hpp"
 #include "sitr/columns.hpp"
@@ -45,10 +46,10 @@ sitr::Isa find_isa(const std::string& instruction_set) {
 }
 
 // The entries that sitr/smoothing/_entries.py lists, with the threads and memory that they use.
-class Backend {
+class Backend : public Runner {
  public:
-  Backend(std::size_t threads, const std::string& instruction_set)
-      : threads_(threads), isa_(find_isa(instruction_set)) {}
+  Backend(std::size_t n_threads, const std::string& instruction_set)
+      : Runner{n_threads, find_isa(instruction_set)} {}
 
   bool all_finite(const Array<double>& array) const {
     constexpr std::size_t kPiece = std::size_t{1} << 17;
@@ -208,13 +209,6 @@ class Backend {
   }
 
  private:
-  template <class Work>
-  void run(Work work) const {
-    without_gil(threads_, isa_, work);
-  }
-
-  std::size_t threads_;
-  sitr::Isa isa_;
   std::mutex mutex_;  // guards the profiler's memory
   sitr::detail::BatchProfiler profiler_;
 };
@@ -223,7 +217,8 @@ class Backend {
 
 PYBIND11_MODULE(_sitr_cpp, module) {
   module.def("instruction_sets", &instruction_sets);
-  py::class_<Backend>(module, "Backend")
+  bind_sums(module);
+  py::class_<Backend, Runner>(module, "Backend")
       .def(py::init<std::size_t, const std::string&>())
       .def("all_finite", &Backend::all_finite)
       .def("local_linear", &Backend::local_linear)

@@ -52,4 +52,15 @@ void without_gil(std::size_t threads, Isa isa, Work work) {
   take_gil(state);
 }
 
+// The threads and the instruction set that a backend's entries run on.
+struct Runner {
+  std::size_t threads;
+  Isa isa;
+
+  template <class Work>
+  void run(Work work) const {
+    without_gil(threads, isa, work);
+  }
+};
+
 }  // namespace sitr::python

@@ -16,8 +16,10 @@ def row_dot(a: Array, b: Array) -> Array:
 
 
 def index_of(x: Array, direction: Array) -> Array:
-    """Return x @ direction. Of a tall x that is stored by column, only those in use are read."""
+    """Return x @ direction. If it is sparse, only the columns in use are read."""
     used = np.flatnonzero(direction)
+    if x.strides[0] != x.itemsize and 16 * len(used) < len(direction):
+        return x[:, used] @ direction[used]
     if x.strides[0] != x.itemsize or 2 * len(used) > len(direction):
         return x @ direction
     index = np.empty(len(x))

@@ -21,7 +21,7 @@ ALLOCATION_ROWS = 10_000  # are enough to compare two allocations by the model, 
 class Effort:
     """The defaults are a small trial's."""
 
-    folds: int = 5  # if an index is beyond doubt. Otherwise there are five at any size.
+    folds: int = 5  # of the index. The sums of terms have five or more at any size.
     layout: str = "C"  # of the covariates: sorted windows read them by row, and cells by column
     sorted_windows: bool = True  # Otherwise the rows of a cell of the index share one window.
     fine_bandwidth_grid: bool = True  # Otherwise it has half the steps, and reaches further.

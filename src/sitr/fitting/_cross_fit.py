@@ -1,7 +1,6 @@
 """Cross-fitting: the baseline and an index without each fold, and the test of heterogeneity."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -9,7 +8,6 @@ from sitr._typing import Array
 from sitr.fitting._heterogeneity import heterogeneity_test
 from sitr.learners._held_out import HeldOut
 from sitr.learners._settings import Settings
-from sitr.learners._weights import BEYOND_DOUBT
 from sitr.learners.index._evidence import Evidence, weigh
 from sitr.learners.index._links import LinkFit, follow_links, search_links
 from sitr.nuisance._baseline import Baseline
@@ -32,7 +30,9 @@ def _judge_folds(
         evidence, effects = map(list, zip(*results[:-1], strict=True))
         forms = [each.best.effect for each in evidence]
         rows, test = training.rows, results[-1]
-        return HeldOut(rows, residual, training.prognostic, evidence, forms, effects, test)
+        return HeldOut(
+            rows, residual, training.prognostic, evidence, rows.fold, forms, effects, test
+        )
 
     folds = [weigh(training, j, each).then(partial(conclude, j)) for j, each in enumerate(fits)]
     test = heterogeneity_test(training.rows, residual, [each[-1].effect for each in fits])
@@ -50,20 +50,6 @@ def _cross_fit(
     return _judge_folds(training, residual, settings.regularize, fits).result()
 
 
-def _in_few_folds(
-    baseline: Baseline, settings: Settings, stage: Callable[[str], object]
-) -> tuple[HeldOut, Future[HeldOut]] | None:
-    """Return None unless an index is so clear that half of the rows learn it as well as all."""
-    (training, residual), pilot = baseline.for_folds(), baseline.rows.effort.pilot
-    first = _cross_fit(training.pilot() if pilot else training, residual, settings, stage)
-    if min(each.log_odds for each in first.evidence) < BEYOND_DOUBT[0]:
-        return None
-    if not pilot:
-        return first, Future.of(first)
-    fits = follow_links(training, settings, [each.fits[-1] for each in first.evidence])
-    return first, fits.then(partial(_judge_folds, training, residual, True))
-
-
 def cross_fit(
     working: Working, settings: Settings, stage: Callable[[str], object] = str
 ) -> tuple[Baseline, HeldOut, Future[HeldOut]]:
@@ -72,11 +58,11 @@ def cross_fit(
     The last two are the same, unless a pilot sample has found the basin. The folds then go on in
     the passes that the learners make.
     """
-    every = replace(working.rows, few_folds=False)
-    if working.rows.folds.count < every.folds.count:
-        if found := _in_few_folds(baseline := working.baseline(), settings, stage):
-            return baseline, *found
-        working = replace(working, rows=every)
-    baseline = working.baseline()
-    held_out = _cross_fit(*baseline.for_folds(), settings, stage)
+    training, residual = (baseline := working.baseline()).for_folds()
+    if training.rows.effort.pilot:
+        first = _cross_fit(training.pilot(), residual, settings, stage)
+        if first.is_beyond_doubt:
+            fits = follow_links(training, settings, [each.fits[-1] for each in first.evidence])
+            return baseline, first, fits.then(partial(_judge_folds, training, residual, True))
+    held_out = _cross_fit(training, residual, settings, stage)
     return baseline, held_out, Future.of(held_out)

@@ -45,7 +45,9 @@ def heterogeneity_test(
     k, tested = rows.held.k, partial(interactions, rows, residual, rows.weights)
     lines = tested().then(partial(_largest_and_sum, k=k))
     bends = tested(bends=True).then(lambda each: {"one bend": _largest(each, k)} if each else {})
-    index = _calibration(rows, residual, out_of_fold(rows, [each.variation for each in curves]))
+    index = _calibration(
+        rows, residual, out_of_fold(rows, rows.fold, [each.variation for each in curves])
+    )
 
     def joined(parts: list[Any]) -> Heterogeneity:
         (one, every), bend, flexible = parts

@@ -311,7 +311,7 @@ class FitResult:
             score.held_out_influence(folds),
             (study.basis, self.sign, study.outcome.possible),
         )
-        return Evaluation(score, scores, *stakes, folds.rows.fold, folds.likeliest)
+        return Evaluation(score, scores, *stakes, folds.fold, folds.likeliest)
 
     @_Answer
     def average(self) -> Future[Estimate]:

@@ -135,7 +135,7 @@ def simple_rule(model: EffectEstimator, max_depth: int = 2) -> SimpleRule:
     ):
         raise ValueError(f"max_depth must be 1 or 2; got {max_depth!r}")
     evaluation, basis, covariates = fitted.evaluation, fitted.study.basis, fitted.study.covariates
-    singles, fold = basis.singles(), fitted.held_out.rows.folds.fold
+    singles, fold = basis.singles(), fitted.held_out.fold.held
     columns = fitted.sign * (basis.expand(singles) - basis.expand(singles[:1]))
     with fitted.running():
         questions, bins = questions_on(covariates)

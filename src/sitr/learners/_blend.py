@@ -13,6 +13,7 @@ from sitr.learners._learner import Candidate
 from sitr.learners._uncertainty import Uncertainty, mixed
 from sitr.learners.terms._learner import SumCandidate
 from sitr.rules._effect import EffectModel, Term
+from sitr.trial._folds import FOLDS
 
 Weighed = Sequence[tuple[float, Candidate]]
 
@@ -91,4 +92,6 @@ class Blend(Candidate):
         return _Mixture(last.direction, last.covariance, last.freedom, members)
 
     def cross_fitted(self, folds: HeldOut) -> HeldOut:
-        return self._last.cross_fitted(folds)
+        """A large trial's index has only two folds, which would sell a faint one short."""
+        too_few = self.varies and len(folds.evidence) < FOLDS and not folds.is_beyond_doubt
+        return (self.sums if too_few else self._last).cross_fitted(folds)

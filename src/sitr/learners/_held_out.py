@@ -9,12 +9,14 @@ import numpy as np
 from sitr._blocks import row_blocks
 from sitr._typing import Array
 from sitr.learners._pvalues import LEVEL, join_pvalues
+from sitr.learners._weights import BEYOND_DOUBT
 from sitr.learners.index._evidence import Evidence
 from sitr.nuisance._aipw import AIPW
 from sitr.nuisance._unadjusted import shrunk_scores
 from sitr.rows._by_row import ByRow
 from sitr.rows._rows import Rows
 from sitr.rules._effect import EffectModel
+from sitr.smoothing._engine import current_engine
 from sitr.trial._trial import Trial
 
 
@@ -32,17 +34,23 @@ class Heterogeneity:
 
 
 def _by_fold(block: Trial, fold: Array, models: Sequence[Callable[[Array], Array]]) -> Array:
-    values = models[0](block.x)
-    for j, model in enumerate(models[1:], 1):
-        other = model(block.x)
-        for at in row_blocks(*values.shape):
-            values[at] = np.where(fold[at, None] == j, other[at], values[at])
+    values = np.empty((block.n, block.k))
+
+    def fill(at: slice) -> None:
+        order = np.argsort(fold[at], kind="stable")
+        x, ends = np.take(block.x[at].T, order, axis=1).T, np.bincount(fold[at]).cumsum()
+        each = zip(models, np.split(x, ends[:-1]), strict=False)
+        values[at][order] = np.concatenate([model(own) for model, own in each])
+
+    current_engine().map(fill, row_blocks(block.n), block.n)
     return values
 
 
-def out_of_fold(rows: Rows, models: Sequence[Callable[[Array], Array]]) -> ByRow[Array]:
+def out_of_fold(
+    rows: Rows, fold: ByRow[Array], models: Sequence[Callable[[Array], Array]]
+) -> ByRow[Array]:
     """Return each row's (n, K) values by the model that was fitted without its fold."""
-    return rows.by_row(_by_fold, rows.fold, models)
+    return rows.by_row(_by_fold, fold, models)
 
 
 @dataclass(frozen=True)
@@ -53,13 +61,19 @@ class HeldOut:
     residual: ByRow[Array]  # the outcome less the baseline
     prognostic: Array | None  # (folds, L) bool: the covariates that the baseline uses
     evidence: list[Evidence]  # by fold, on one index
+    fold: ByRow[Array]  # of the two below. Each lies within one of the index's folds.
     likeliest_forms: list[EffectModel]  # by fold, before shrinkage
     effects: list[EffectModel]  # as each fold's fit reports it
     test: Heterogeneity
 
+    @property
+    def is_beyond_doubt(self) -> bool:
+        """Whether one index is so clear that half of the rows would learn it as well as all."""
+        return min(each.log_odds for each in self.evidence) >= BEYOND_DOUBT[0]
+
     def predictions(self) -> ByRow[Array]:
         """Return the (n, K) effects, as each fold's fit reports them."""
-        return out_of_fold(self.rows, self.effects)
+        return out_of_fold(self.rows, self.fold, self.effects)
 
     @cached_property
     def scores(self) -> AIPW:
@@ -67,4 +81,4 @@ class HeldOut:
 
     def likeliest(self) -> ByRow[Array]:
         """Return the (n, K) variation of each fold's likeliest form, before shrinkage."""
-        return out_of_fold(self.rows, [form.variation for form in self.likeliest_forms])
+        return out_of_fold(self.rows, self.fold, [form.variation for form in self.likeliest_forms])

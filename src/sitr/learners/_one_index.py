@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from sitr._arrays import TINY, row_dot
-from sitr._sizes import VARIANCE_ROWS
+from sitr._sizes import START_ROWS, VARIANCE_ROWS
 from sitr.learners._blend import Blend
 from sitr.learners._held_out import HeldOut
 from sitr.learners._learner import Candidate
@@ -41,13 +41,13 @@ class Projected(IndexCandidate):
         return self.average.uncertainty()
 
     def cross_fitted(self, folds: HeldOut) -> HeldOut:
-        sample = self.training.rows.sample(VARIANCE_ROWS).held
+        sample = self.training.rows.sample(START_ROWS).held
         sums = self.average.sums
         return sums.cross_fitted(folds, partial(_closest, sample, sums.average.resolution))
 
 
 def _closest(trial: Trial, resolution: float, effect: EffectModel) -> EffectModel:
-    return closest_index(effect, trial, resolution)[0] if effect.terms else effect
+    return closest_index(effect, trial, resolution, thorough=False)[0] if effect.terms else effect
 
 
 def _anchored(effect: EffectModel, anchor: int | None) -> EffectModel:

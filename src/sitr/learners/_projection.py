@@ -4,26 +4,31 @@ Given a posterior mean, that is the estimate of least expected squared error amo
 index. It is fitted to the effect's values, which hold no noise, by Gauss-Newton steps.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy.linalg import eigh
 
 from sitr._arrays import TINY, index_of, row_dot
+from sitr._sizes import NOISE_ROWS
 from sitr._typing import Array
 from sitr.learners._weights import noticed
 from sitr.learners.index._knots import Knots
-from sitr.learners.terms._average import centred
-from sitr.learners.terms._axis import KnotProducts
 from sitr.learners.terms._shapes import knots_on
 from sitr.rules._effect import Curve, EffectModel, Term
 from sitr.smoothing._rows import Columns, at_knots, knot_moments
+from sitr.smoothing._sum_types import KnotProducts
 from sitr.trial._trial import Trial
 
 _PIECES = 48
 _STARTS = 3  # terms whose own directions are tried
 _STEPS, _STILL = 12, 1e-3  # the most, and a relative fall in the loss too small to go on for
 _PENALTIES = np.logspace(-6, 4, 21)  # on a curve's roughness
+_UNSEEN = 0.01  # squared standard errors: nor is such a fall worth going on for
+_SAME = 0.995  # a correlation between two indexes, above which they lead to one fit
+_GOLDEN = (5**0.5 - 1) / 2  # Its multiples' fractions are spread evenly.
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,65 +36,95 @@ class _Fit:
     direction: Array
     curve: Curve
     loss: float  # by generalised cross-validation
+    penalty: float = 0.0
 
 
 @dataclass(frozen=True)
 class _Target:
     trial: Trial
+    x: Array  # (n, p): its rows, or some of them
+    weights: Array  # (n,), which sum to 1
     values: Array  # (n, K), of mean 0
     metric: Array  # (K, K): a root of D's covariance, under which no arm is singled out
     resolution: float  # the `size` of one standard error
 
-    @cached_property
-    def weights(self) -> Array:
-        return self.trial.design.w / self.trial.design.w.sum()
+    def thinned(self) -> "_Target":
+        """Return enough rows to search on. Those where the effect is unusual are likelier."""
+        if len(self.x) < 2 * NOISE_ROWS:
+            return self
+        squares = row_dot(seen := np.dot(self.values, self.metric), seen) / (self.whole + TINY)
+        chances = np.minimum(NOISE_ROWS * self.weights * (1 + squares) / 2, 1)
+        some = np.flatnonzero(np.arange(len(chances)) * _GOLDEN % 1 < chances)
+        weights, x = self.weights[some] / chances[some], np.asfortranarray(self.x[some])
+        return replace(self, x=x, weights=weights / weights.sum(), values=self.values[some])
 
     def size(self, values: Array) -> float:
-        return float(self.weights @ row_dot(seen := values @ self.metric, seen))
+        return float(self.weights @ row_dot(seen := np.dot(values, self.metric), seen))
+
+    @cached_property
+    def whole(self) -> float:
+        return self.size(self.values)
+
+    @cached_property
+    def _columns(self) -> list[Columns]:
+        return [Columns(self.values, self.weights), Columns(self.weights[:, None])]
 
     def noticed(self, shares: Array | float) -> Array:
-        return noticed(0.0, shares, shares * self.size(self.values) / self.resolution)
+        return noticed(0.0, shares, shares * self.whole / self.resolution)
 
     def line(self, support: Array) -> Array:
         """Return the direction along which a straight line fits best, given (S, p) directions."""
-        x = self.trial.x @ support.T
+        x = self.x @ support.T
         gram, cross = (x.T * self.weights @ each for each in (x, self.values @ self.metric))
         slopes = np.linalg.lstsq(gram, cross, 1e-8)[0]
         return self.trial.normalise(slopes @ np.linalg.eigh(cross.T @ slopes)[1][:, -1] @ support)
 
-    def along(self, direction: Array) -> _Fit:
+    def along(self, direction: Array, penalty: float | None = None) -> _Fit:
         """Fit a penalised spline, so that what one index cannot follow leaves no wiggles in it."""
-        x, n = self.trial.x, self.trial.n
-        knots = knots_on(np.sort(index_of(x, direction)), _PIECES)
-        columns = [Columns(np.c_[self.values, np.ones(n)], self.weights)]
-        moments = knot_moments(knots, x, direction, columns)
-        sums, gram = at_knots(moments[:-1]).T, KnotProducts.of(moments[-1])(np.eye(len(knots)))
-        gram += 1e-10 * np.eye(len(knots))
-        rises = np.diff(np.eye(len(knots)), axis=0)
-        bends = np.diff(rises / np.diff(knots)[:, None], axis=0)
-        bends /= np.linalg.norm(bends, axis=1, keepdims=True)
-        root = np.linalg.inv(np.linalg.cholesky(gram))
-        _, roughness, turn = np.linalg.svd(np.vstack([bends, np.zeros((2, len(knots)))]) @ root.T)
-        parts, kept = turn @ root @ sums, 1 / (1 + np.outer(_PENALTIES, roughness**2))
-        squares = np.sum((parts @ self.metric) ** 2, axis=1)
-        left = np.maximum(self.size(self.values) - kept * (2 - kept) @ squares, 0)
-        losses = left / np.maximum(1 - 2 * kept.sum(axis=1) / n, 1 / n) ** 2
-        values = root.T @ turn.T @ (kept[losses.argmin(), :, None] * parts)
-        return _Fit(direction, Curve(knots, values), float(losses.min()))
+        n, knots = len(self.x), knots_on(np.sort(index_of(self.x, direction)), _PIECES)
+        moments, identity = (
+            knot_moments(knots, self.x, direction, self._columns),
+            np.eye(len(knots)),
+        )
+        sums, gram = at_knots(moments[:-1]).T, KnotProducts.of(moments[-1])(identity)
+        gram += 1e-10 * identity
+        slopes = (identity[1:] - identity[:-1]) / (knots[1:] - knots[:-1])[:, None]
+        bends = slopes[1:] - slopes[:-1]
+        rough = bends.T @ (bends / row_dot(bends, bends)[:, None])
+        if penalty is None:
+            roughness, turn = eigh(rough, gram, check_finite=False)
+            kept = 1 / (1 + _PENALTIES[:, None] * np.maximum(roughness, 0))
+            squares = np.sum((turn.T @ sums @ self.metric) ** 2, axis=1)
+            left = np.maximum(self.whole - kept * (2 - kept) @ squares, 0)
+            losses = left / np.maximum(1 - 2 * kept.sum(axis=1) / n, 1 / n) ** 2
+            penalty = float(_PENALTIES[losses.argmin()])
+        solved = np.linalg.solve(gram + penalty * rough, np.concatenate([gram, sums], axis=1))
+        values, freedom = solved[:, len(knots) :], solved.trace()
+        explained = np.vdot(values @ self.metric, (2 * sums - gram @ values) @ self.metric)
+        loss = max(self.whole - explained, 0) / max(1 - 2 * freedom / n, 1 / n) ** 2
+        return _Fit(direction, Curve(knots, values), float(loss), penalty)
 
-    def improved(self, start: Array, support: Array) -> _Fit:
-        fit, x, length = self.along(start), self.trial.x @ support.T, 1.0
+    def improved(self, fit: _Fit, support: Array, found: Sequence[_Fit]) -> _Fit | None:
+        """Return None if it is bound for one of those that were found already."""
+        columns = np.vstack([support @ self.x.T, np.ones(len(self.x))])  # The curve may shift too.
+        others = np.reshape([each.direction for each in found], (-1, support.shape[1]))
+        others, step = others @ self.trial.correlation, None
         for _ in range(_STEPS * (len(support) > 1)):
-            index = index_of(self.trial.x, fit.direction)
-            slope = fit.curve.slope()(index) @ self.metric
-            pulls = row_dot(slope, (self.values - fit.curve(index)) @ self.metric)
-            columns = np.vstack([x.T, np.ones(len(x))])  # The curve may shift too.
-            gram = columns * (self.weights * row_dot(slope, slope)) @ columns.T
-            step = np.linalg.lstsq(gram, columns @ (self.weights * pulls), 1e-8)[0][:-1]
-            new = self.along(self.trial.normalise(fit.direction + length * step @ support))
-            if abs(new.loss - fit.loss) <= _STILL * fit.loss:
-                break
-            fit, length = (new, 1.0) if new.loss < fit.loss else (fit, length / 2)
+            if (np.abs(others @ fit.direction) > _SAME).any():
+                return None
+            if step is None:
+                curves = np.concatenate([fit.curve.slope().values, fit.curve.values], axis=1)
+                slope, fitted = np.hsplit(
+                    Curve(fit.curve.knots, curves).along(self.x, fit.direction), 2
+                )
+                slope = np.dot(slope, self.metric)
+                pulls = row_dot(slope, np.dot(self.values - fitted, self.metric))
+                gram = columns * (self.weights * row_dot(slope, slope)) @ columns.T
+                step = np.linalg.lstsq(gram, columns @ (self.weights * pulls), 1e-8)[0][:-1]
+            new = self.along(self.trial.normalise(fit.direction + step @ support), fit.penalty)
+            if abs(new.loss - fit.loss) <= _STILL * fit.loss + _UNSEEN * self.resolution:
+                return min(fit, new, key=lambda each: each.loss)
+            fit, step = (new, None) if new.loss < fit.loss else (fit, step / 2)
         return fit
 
     def pruned(self, fit: _Fit) -> _Fit:
@@ -100,13 +135,11 @@ class _Target:
         one_hot = self.trial.one_hot
         weights = one_hot.weights(fit.direction)
         kept = one_hot.direction(weights * self.noticed(weights**2 / (weights @ weights)))
-        fit = self.along(self.trial.normalise(kept)) if kept.any() else fit
-        knots = Knots(fit.curve.knots, fit.curve.knots[[0, -1]])
-        return replace(fit, curve=knots.curve(fit.curve.values))
+        return self.along(self.trial.normalise(kept) if kept.any() else fit.direction)
 
     def straightened(self, direction: Array, curve: Curve) -> tuple[Curve, bool]:
         """Return a curve less any bends too slight to report, and whether it is then a line."""
-        index = index_of(self.trial.x, direction)
+        index = index_of(self.x, direction)
         values, index = curve(index), index - (middle := self.weights @ index)
         level, slope = self.weights @ values, (self.weights * index) @ values
         slope /= self.weights @ index**2 + TINY
@@ -123,25 +156,44 @@ def _starts(term: Term, trial: Trial) -> list[Array]:
     return [trial.normalise(term.direction + sign * term.factor.direction) for sign in (1, -1)]
 
 
-def closest_index(effect: EffectModel, trial: Trial, resolution: float) -> tuple[EffectModel, bool]:
-    """Return it for these patients, and whether it is a straight line."""
-    effect = replace(effect, terms=centred(effect.terms, trial))
-    values, w = effect.variation(trial.x), trial.design.w
+def closest_index(
+    effect: EffectModel, trial: Trial, resolution: float, thorough: bool = True
+) -> tuple[EffectModel, bool]:
+    """Return it for these patients, and whether it is a straight line.
+
+    Unless it is `thorough`, only the best start is followed, and only on enough rows to search on.
+    """
+    w, variation = trial.design.w / trial.design.w.sum(), effect.variation(trial.x)
     strengths, turn = np.linalg.eigh(trial.centred.T @ trial.centred / trial.n)
-    target = _Target(trial, values, turn * np.sqrt(strengths.clip(0)), resolution)
-    one_hot = trial.one_hot
+    metric = turn * np.sqrt(strengths.clip(0))
+    every = _Target(trial, trial.x, w, variation - w @ variation, metric, resolution)
+    target, one_hot = every.thinned(), trial.one_hot
     sides = np.array([side.direction for term in effect.terms for side in term.sides])
-    used = one_hot.weights(sides).any(axis=0)
-    support = one_hot.directions(np.flatnonzero(used))
+    support = one_hot.directions(np.flatnonzero(one_hot.weights(sides).any(axis=0)))
+
+    def centred(values: Array) -> Array:
+        return values - target.weights @ values
 
     # A term as it is keeps any step sharp.
-    terms = sorted(effect.terms, key=lambda term: -target.size(term(trial.x)))[:_STARTS]
-    plain = [term for term in terms if term.factor is None]
-    own = [_Fit(term.direction, term.curve, target.size(values - term(trial.x))) for term in plain]
-    starts = [target.line(support), *(each for term in terms for each in _starts(term, trial))]
-    fits = [] if len(sides) == 1 else [target.improved(each, support) for each in starts]
-    best = min([*own, *map(target.pruned, fits)], key=lambda fit: fit.loss)
-    curve, linear = target.straightened(best.direction, best.curve)
-    index = index_of(trial.x, best.direction)
-    found = EffectModel.along(best.direction, curve, index, w)
+    each = [(term, centred(term(target.x))) for term in effect.terms]
+    terms = sorted(each, key=lambda pair: -target.size(pair[1]))[:_STARTS]
+    own = [
+        _Fit(term.direction, term.curve, target.size(target.values - values))
+        for term, values in terms
+        if term.factor is None
+    ]
+    fits: list[_Fit] = []
+    if len(sides) > 1:
+        starts = [target.line(support), *(d for term, _ in terms for d in _starts(term, trial))]
+        ranked = sorted(map(target.along, starts), key=lambda fit: fit.loss)
+        for start in ranked if thorough else ranked[:1]:
+            fits += filter(None, [target.improved(start, support, fits)])
+    best, last = min([*own, *map(target.pruned, fits)], key=lambda fit: fit.loss), target
+    if best not in own:
+        if thorough and target is not every:
+            best = (last := every).along(best.direction)
+        knots = Knots(best.curve.knots, best.curve.knots[[0, -1]])
+        best = replace(best, curve=knots.curve(best.curve.values))
+    curve, linear = last.straightened(best.direction, best.curve)
+    found = EffectModel.along(best.direction, curve, index_of(trial.x, best.direction), w)
     return replace(found, average=effect.average), linear

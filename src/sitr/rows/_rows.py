@@ -26,7 +26,6 @@ class Rows:
 
     held: Trial  # the rows in memory: all of them, or on Dask a random sample
     seed: int = 0
-    few_folds: bool = True  # whether a large trial may have fewer than a small one
 
     @property
     def size(self) -> int:
@@ -82,7 +81,7 @@ class Rows:
     @cached_property
     def folds(self) -> Folds:
         """Of the held rows."""
-        return Folds(self.held, self.seed, self.few_folds)
+        return Folds(self.held, self.seed)
 
     @cached_property
     def fold(self) -> ByRow[Array]:
@@ -113,6 +112,11 @@ class Rows:
         if size not in self._samples:
             self._samples[size] = Rows(self.held.take(positions), self.seed)
         return self._samples[size]
+
+    def in_memory(self, size: int) -> "Rows":
+        """As `sample`, and never with rows that are not held."""
+        sample = self.sample(size)
+        return sample if sample.size == sample.held.n else Rows(self.held, self.seed)
 
 
 def _without_block(block: Trial, function: Callable[..., _T], *arguments: Any) -> _T:

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from sitr._typing import Array
-from sitr.smoothing import _composed
+from sitr.smoothing import _binned, _composed, _propagation
 from sitr.smoothing._columns import Columns, column_values
 from sitr.smoothing._types import (
     CELL_SCALE,
@@ -173,3 +173,8 @@ def knot_moments(knots: Array, x: Array, direction: Array, columns: Sequence[Col
         for column in column_values(columns)
     ]
     return np.array(sums, float).swapaxes(1, 2)
+
+
+bin_rows, subtract_curves = _binned.bin_rows, _binned.subtract_curves
+knot_sums, curve_products = _binned.knot_sums, _binned.curve_products
+standardise, propagate = _binned.standardise, _propagation.propagate

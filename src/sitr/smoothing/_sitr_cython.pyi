@@ -2,6 +2,7 @@ from collections.abc import Sequence
 
 from sitr._typing import Array
 from sitr.smoothing._columns import Columns
+from sitr.smoothing._sum_types import Bins, Hyperprior, SharedPrior, SumLikelihood, SumPosterior
 from sitr.smoothing._types import (
     CellMoments,
     LocalLinearFit,
@@ -27,3 +28,23 @@ def curve_along(knots: Array, values: Array, x: Array, direction: Array, /) -> A
 def knot_moments(
     knots: Array, x: Array, direction: Array, columns: Sequence[Columns], /
 ) -> Array: ...
+def bin_rows(knots: Array, x: Array, direction: Array, /) -> Array: ...
+def subtract_curves(
+    bins: Sequence[Bins], curves: Array, average: Array, instrument: Array, response: Array, /
+) -> Array: ...
+def knot_sums(
+    bins: Sequence[Bins], instrument: Array, weights: Array, residual: Array | None, /
+) -> tuple[Array, Array, Array, Array]: ...
+def curve_products(
+    bins: Sequence[Bins],
+    curves: Array,
+    widths: Array,
+    weights: Sequence[Columns],
+    squared: bool,
+    start: int,
+    /,
+) -> Array: ...
+def standardise(diagonal: Array, beside: Array, curves: Array, /) -> Array: ...
+def propagate(
+    data: SumLikelihood, prior: SharedPrior, grid: Hyperprior, out: SumPosterior, /
+) -> None: ...

@@ -9,6 +9,8 @@ import numpy as np
 
 from sitr._blocks import row_blocks
 from sitr.smoothing import _columns, _composed
+from sitr.smoothing._binned import bin_rows, curve_products, knot_sums, standardise, subtract_curves
+from sitr.smoothing._propagation import propagate
 
 from cpython.exc cimport PyErr_CheckSignals
 from libc.math cimport NAN, fabs, sqrt

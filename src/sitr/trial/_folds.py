@@ -38,7 +38,6 @@ def _in_batches(place: Array, stratum: Array, rng: np.random.Generator) -> tuple
 class Folds:
     trial: Trial
     seed: int
-    may_be_few: bool = True  # in a large trial
 
     @cached_property
     def _deal(self) -> tuple[Array, Array, float]:
@@ -79,8 +78,7 @@ class Folds:
     def count(self) -> int:
         """Fewer than five only where the rest of the units are still many."""
         units = self.trial.design.n_units
-        few = self.may_be_few and units > _LEAST_PER_ARM
-        return effort_for(self.trial.n).folds if few else min(FOLDS, units)
+        return effort_for(self.trial.n).folds if units > _LEAST_PER_ARM else min(FOLDS, units)
 
     @cached_property
     def fold(self) -> Array:

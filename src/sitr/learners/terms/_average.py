@@ -1,18 +1,19 @@
 """The average of several sums, weighed by their evidence, as the few terms that are reported."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.special import logsumexp, softmax
 
 from sitr._arrays import ROUNDING, TINY, row_dot
+from sitr._sizes import VARIANCE_ROWS
 from sitr._typing import Array
 from sitr.learners._weights import noticed, ramp
-from sitr.learners.terms._covariates import Covariates
+from sitr.learners.terms._first import First
 from sitr.learners.terms._ratio import Ratio, RatioVariance
-from sitr.learners.terms._search import Model
+from sitr.learners.terms._search import EVERYTHING, Model, Scope
+from sitr.learners.terms._sum import median
 from sitr.learners.terms._variance import SumVariance
 from sitr.rules._effect import Curve, EffectModel, Term
 from sitr.trial._trial import Trial
@@ -24,112 +25,145 @@ _SLIGHT = (0.01, 0.05)  # posterior probabilities between which a sum fades in
 @dataclass(frozen=True)
 class Member:
     log_odds: float  # against a constant effect
-    terms: tuple[Term, ...]
+    effect: EffectModel  # Its terms are not yet centred on the population.
     probabilities: Array
     model: Model  # A ratio has the plain sum's errors, since it does not rule out those terms.
-    covariates: Covariates
     ratio: Ratio | None = None
-
-    @cached_property
-    def variance(self) -> SumVariance:
-        return SumVariance.of(self.model, self.covariates)
-
-    @property
-    def of_ratio(self) -> RatioVariance | None:
-        return None if self.ratio is None else RatioVariance.of(self.ratio, self.covariates)
 
 
 @dataclass(frozen=True)
 class Average:
-    trial: Trial  # enough rows to measure a term on
-    members: Sequence[Member]
-    resolution: float  # the mean square of D times an effect that is one standard error in size
-    risk: Array | None  # the direction of the prognostic index
+    first: First
+    members: Sequence[Member]  # The first is the sum that has no index.
 
     @classmethod
-    def of(
-        cls,
-        models: Sequence[Model],
-        covariates: Covariates,
-        ratios: Sequence[Ratio],
-        average: Array,
-        risk: Array | None,
-    ) -> "Average":
+    def of(cls, models: Sequence[Model], first: First, ratios: Sequence[Ratio]) -> "Average":
         rest = np.log1p(-_A_RATIO * bool(ratios))
-        members = []
-        for model in models:
-            terms, probabilities = model.fit.effect.terms, model.fit.probabilities
-            members.append(Member(model.log_odds + rest, terms, probabilities, model, covariates))
+        members = [
+            Member(model.log_odds + rest, model.fit.effect, model.fit.probabilities, model)
+            for model in models
+        ]
         for ratio in ratios:
             log_odds = ratio.log_odds + np.log(_A_RATIO / len(ratios))
-            terms = (ratio.relative.times(average[None]),)
-            members.append(Member(log_odds, terms, np.ones(1), models[0], covariates, ratio))
-        fit = models[0].fit
-        resolution = float(np.median(fit.units)) ** 2 / fit.tables.total
-        return cls(fit.tables.sample, members, resolution, risk)
+            effect = EffectModel(ratio.average, (ratio.relative.times(ratio.average[None]),))
+            members.append(Member(log_odds, effect, np.ones(1), models[0], ratio))
+        return cls(first, members)
 
     @property
+    def plain(self) -> Model:
+        return self.members[0].model
+
+    @property
+    def trial(self) -> Trial:
+        """Enough rows to measure a term on."""
+        return self.first.tables.rows.sample(VARIANCE_ROWS).held
+
+    @property
+    def risk(self) -> Array | None:
+        """The direction of the prognostic index."""
+        return None if self.first.risk is None else self.first.risk.mean.direction
+
+    @property
+    def resolution(self) -> float:
+        """The mean square of D times an effect that is one standard error in size."""
+        return median(self.plain.fit.units) ** 2 / self.first.tables.instrument.total
+
+    @cached_property
     def log_odds(self) -> float:
-        return float(logsumexp([member.log_odds for member in self.members]))
+        return float(np.logaddexp.reduce([member.log_odds for member in self.members]))
 
     @cached_property
     def weighed(self) -> list[tuple[float, Member]]:
-        weights = softmax([member.log_odds for member in self.members])
+        weights = np.exp([member.log_odds - self.log_odds for member in self.members])
         weights *= ramp(weights, *_SLIGHT)
         return [
             (w / weights.sum(), each) for w, each in zip(weights, self.members, strict=True) if w
         ]
 
-    def _merged(self) -> list[tuple[Term, float]]:
-        found: list[tuple[Term, float]] = []
+    @property
+    def scope(self) -> Scope:
+        """What a fit to most of the same rows need look for: whatever has some weight here."""
+        products = indexes = 0
         for weight, member in self.weighed:
-            for term, probability in zip(member.terms, member.probabilities, strict=True):
-                j = next((j for j, (old, _) in enumerate(found) if _sign(old, term)), len(found))
-                old, before = found[j] if j < len(found) else (term.times(0), 0.0)
-                found[j : j + 1] = [(_plus(old, term.times(weight)), before + weight * probability)]
-        return found
+            count = len(member.model.products) * (member.ratio is None)
+            chances = weight * member.probabilities[len(member.probabilities) - count :]
+            products = max(products, int(np.sum(chances > _SLIGHT[1])))
+            indexes = max(indexes, len(member.model.index_weights))
+        pairs = min(products + 1, EVERYTHING.pairs)
+        return Scope(pairs, min(-(-products // pairs), EVERYTHING.rounds), indexes, errors=False)
+
+    def _merged(self) -> list[tuple[Term, float]]:
+        found: dict[Hashable, tuple[Term, float]] = {}
+        for weight, member in self.weighed:
+            for term, probability in zip(member.effect.terms, member.probabilities, strict=True):
+                term, before = term.times(weight), 0.0
+                if (key := _axis_of(term)) in found:
+                    old, before = found[key]
+                    term = _plus(old, term)
+                found[key] = term, before + weight * probability
+        return list(found.values())
+
+    def reported(self, trial: Trial) -> tuple[EffectModel, tuple[float, ...]]:
+        """Return the effect, and its terms' probabilities, as measured on some of the rows.
+
+        The terms are largest first, less the small and doubtful.
+        """
+        merged, instrument = self._merged(), self.first.tables.instrument
+        w = trial.design.w / trial.design.w.sum()
+        values = np.array([term(trial.x).T for term, _ in merged])  # (J, K, n)
+        values -= (means := values @ w)[:, :, None]
+        values = np.linalg.inv(instrument.whiten) @ values
+        values = (values * np.sqrt(w)).reshape(len(values), -1)
+        own, shared = row_dot(values, values), values @ values.sum(axis=0)
+        probabilities = np.minimum([probability for _, probability in merged], 1)
+        kept = noticed(probabilities, own / (shared.sum() + TINY), own / self.resolution)
+        order = [j for j in np.argsort(-shared * kept, kind="stable") if kept[j] * own[j] > 0]
+        terms = tuple(merged[j][0].less(means[j]).times(kept[j]) for j in order)
+        average = sum((w * each.effect.average for w, each in self.weighed), means.sum(axis=0))
+        return EffectModel(average, terms), tuple(probabilities[order].tolist())
 
     @cached_property
-    def reported(self) -> list[tuple[Term, float]]:
-        """The terms and their probabilities, largest first, less the small and doubtful."""
-        merged, trial = self._merged(), self.trial
-        w, spread = trial.design.w / trial.design.w.sum(), trial.centred.T @ trial.centred / trial.n
+    def _reported(self) -> tuple[EffectModel, tuple[float, ...]]:
+        return self.reported(self.trial)
 
-        def values(term: Term) -> Array:
-            return (seen := term(trial.x)) - w @ seen
+    @property
+    def effect(self) -> EffectModel:
+        return self._reported[0]
 
-        whole = sum(values(term) for term, _ in merged) @ spread
-        each = (values(term) for term, _ in merged)
-        own, shared = np.transpose(
-            [w @ np.c_[row_dot(v @ spread, v), row_dot(v, whole)] for v in each]
-        )
-        probabilities = np.array([probability for _, probability in merged]).clip(0, 1)
-        kept = noticed(probabilities, own / (shared.sum() + TINY), own / self.resolution)
-        order = np.argsort(-shared * kept, kind="stable")
+    @property
+    def probabilities(self) -> tuple[float, ...]:
+        return self._reported[1]
+
+    @cached_property
+    def variances(self) -> list[tuple[SumVariance, RatioVariance | None]]:
+        """Those within each of `weighed`."""
+        covariates, members = self.first.covariates, [member for _, member in self.weighed]
+        models = {id(member.model): member.model for member in members}
+        within = {key: SumVariance.of(model, covariates) for key, model in models.items()}
         return [
-            (merged[j][0].times(kept[j]), float(probabilities[j]))
-            for j in order
-            if kept[j] * own[j] > 0
+            (within[id(each.model)], RatioVariance.of(ratio, covariates) if ratio else None)
+            for each in members
+            for ratio in [each.ratio]
         ]
 
     def term_variance(self, term: Term, x: Array, contrasts: Array) -> Array:
         """Return the (m, J) posterior mean square error of a reported term that is no product."""
         total, reported = np.zeros(contrasts.shape[:2]), term(x)
-        for weight, member in self.weighed:
+        for (weight, member), (within, _) in zip(self.weighed, self.variances, strict=True):
             away = reported
-            for own in member.terms:
-                if _sign(term, own):
+            for own in member.effect.terms:
+                if _axis_of(own) == _axis_of(term):
                     away = reported - centred([own], self.trial)[0](x)
             for j, own in enumerate(member.model.fit.effect.terms):
-                if _sign(term, own):
-                    total += weight * member.variance.of_term(j, x, contrasts)
+                if _axis_of(own) == _axis_of(term):
+                    total += weight * within.of_term(j, x, contrasts)
             total += weight * row_dot(contrasts, away[:, None]) ** 2
         return total
 
     def variations(self, trial: Trial) -> list[EffectModel]:
         """Return each of `weighed`'s, with a mean of 0 in these rows."""
         return [
-            EffectModel(np.zeros(trial.k), centred(member.terms, trial))
+            EffectModel(np.zeros(trial.k), centred(member.effect.terms, trial))
             for _, member in self.weighed
         ]
 
@@ -138,14 +172,12 @@ def centred(terms: Sequence[Term], trial: Trial) -> tuple[Term, ...]:
     return tuple(term.less(np.average(term(trial.x), 0, trial.design.w)) for term in terms)
 
 
-def _sign(first: Term, second: Term) -> int:
-    """Return 1 if two terms have one axis, -1 if it runs the other way in one, and otherwise 0."""
-    if first.factor is not second.factor or len(first.curve.knots) != len(second.curve.knots):
-        return 0
-    same, opposite = (np.abs(first.direction - by * second.direction).max() for by in (1, -1))
-    return int(same < ROUNDING) - int(opposite < ROUNDING)
+def _axis_of(term: Term) -> Hashable:
+    """Return what is the same for two terms on one axis, whichever way it runs."""
+    rounded = np.rint(term.direction / ROUNDING).astype(np.int64)
+    return id(term.factor), len(term.curve.knots), max(rounded.tobytes(), (-rounded).tobytes())
 
 
 def _plus(first: Term, second: Term) -> Term:
-    more = second.curve(_sign(first, second) * first.curve.knots)
+    more = second.curve(np.sign(first.direction @ second.direction) * first.curve.knots)
     return replace(first, curve=Curve(first.curve.knots, first.curve.values + more))

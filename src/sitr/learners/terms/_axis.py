@@ -1,97 +1,153 @@
 """An index along which the effect may vary, with its shapes scaled to the trial's information."""
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import accumulate, pairwise
 
 import numpy as np
 
-from sitr._arrays import TINY
 from sitr._typing import Array
+from sitr.learners.terms._bins import Binned
 from sitr.learners.terms._shapes import Shapes
+from sitr.rows._by_row import ByRow
 from sitr.rules._effect import Curve, Term
+from sitr.smoothing._sum_types import SHARED, Basis, Bins, KnotProducts
+from sitr.smoothing._sums import standardised
 
-SHARED = 3  # of an axis's smoothest components: through these, correlated axes compete
 _LINE_SHARE = 0.5  # of a deviation's variance
 
 
-@dataclass(frozen=True)
-class KnotProducts:
-    """Weighted sums over the rows of the products of two curves, each linear between knots."""
+def _overlap(information: KnotProducts, components: Array, atoms: Array) -> tuple[Array, Array]:
+    overlap = information(components).T @ atoms
+    return overlap, np.maximum(atoms.any(axis=0) - np.add.reduce(overlap * overlap), 0)
 
-    diagonal: Array  # (m,)
-    next: Array  # (m - 1,): between each knot and the one after it
 
-    @classmethod
-    def of(cls, moments: Array) -> "KnotProducts":
-        """`moments` are (m, 3): each piece's sums of the weight times powers of the way through."""
-        whole, first, second = moments.T
-        diagonal = whole - 2 * first + second
-        diagonal[1:] += second[:-1]
-        return cls(diagonal, (first - second)[:-1])
-
-    def __call__(self, curves: Array) -> Array:
-        """Return the tridiagonal matrix times (m, J) curves."""
-        product = self.diagonal[:, None] * curves
-        product[:-1] += self.next[:, None] * curves[1:]
-        product[1:] += self.next[:, None] * curves[:-1]
-        return product
-
-    def squares(self, curves: Array) -> Array:
-        return np.einsum("mj,mj->j", curves, self(curves))
-
-    @cached_property
-    def mass(self) -> Array:
-        """(m,): each knot's weight."""
-        return self(np.ones((len(self.diagonal), 1)))[:, 0] + TINY
-
-    def centred(self, curves: Array) -> Array:
-        return curves - self.mass @ curves / self.mass.sum()
-
-    def standardised(self, curves: Array) -> Array:
-        """Return curves of mean 0 and information 1. One that no row sees becomes 0."""
-        squares = self.squares(curves := self.centred(curves))
-        seen = squares > 1e-10 * self.mass.sum() * np.ptp(curves, axis=0) ** 2 + 1e-200
-        return curves * (seen / np.sqrt(np.where(seen, squares, 1)))
+def basis_of(shapes: Shapes, information: KnotProducts) -> Basis:
+    atoms = standardised(information, shapes.atoms)
+    components, variances = np.ascontiguousarray(atoms[:, :1]), np.zeros(1)
+    if shapes.waves.size:
+        waves = information.centred(shapes.waves)
+        waves -= components * (information(components).T @ waves)
+        strengths, turn = np.linalg.eigh(waves.T @ information(waves))
+        if count := np.count_nonzero(strengths > 1e-12 * information.mass.sum()):
+            strengths, turn = strengths[::-1][:count], turn[:, ::-1][:, :count]
+            components = np.concatenate([components, waves @ (turn / np.sqrt(strengths))], axis=1)
+            variances = np.append(_LINE_SHARE, strengths * ((1 - _LINE_SHARE) / strengths.sum()))
+    overlap = _overlap(information, components, atoms)
+    return Basis(information, atoms, shapes.prior, components, variances, *overlap)
 
 
 @dataclass(frozen=True, eq=False)
 class Axis:
-    direction: Array
-    knots: Array  # (m,)
-    information: KnotProducts
-    atoms: Array  # (m, A), standardised
-    prior: Array  # (A,)
-    components: Array  # (m, R), orthonormal: the line, and then ever rougher waves
-    variances: Array  # (R,): each one's share of a deviation
-    factor: Term | None = None  # of a product: the other side, with mean 0 and variance 1
-
-    @classmethod
-    def of(
-        cls, direction: Array, shapes: Shapes, information: KnotProducts, factor: Term | None = None
-    ) -> "Axis":
-        atoms, waves = information.standardised(shapes.atoms), information.centred(shapes.waves)
-        line = atoms[:, :1]
-        waves -= line @ (line.T @ information(waves))
-        strengths, turn = np.linalg.eigh(waves.T @ information(waves))
-        kept = np.flatnonzero(strengths > 1e-12 * information.mass.sum())[::-1]
-        strengths, waves = strengths[kept], waves @ turn[:, kept] / np.sqrt(strengths[kept])
-        variances = np.r_[
-            _LINE_SHARE * bool(len(kept)), (1 - _LINE_SHARE) * strengths / sum(strengths)
-        ]
-        components = np.hstack([line, waves])
-        return cls(
-            direction, shapes.knots, information, atoms, shapes.prior, components, variances, factor
-        )
+    binned: Binned
+    basis: Basis
+    bins: ByRow[Bins]  # with any factor
+    factor: Term | None  # of a product: the other side, with mean 0 and variance 1
+    kept: float  # the share of its information that strata leave
+    design_effects: Array  # (sides, 2): at no intracluster correlation, and their rise with that
 
     @property
-    def shared(self) -> Array:
-        """(m, at most `SHARED`)."""
-        return self.components[:, :SHARED]
+    def direction(self) -> Array:
+        return self.binned.direction
+
+    @property
+    def knots(self) -> Array:
+        return self.binned.shapes.knots
+
+    @property
+    def information(self) -> KnotProducts:
+        return self.basis.information
+
+    @property
+    def bends(self) -> bool:
+        return len(self.basis.prior) > 1
 
     def term(self, values: Array) -> Term:
         return Term(self.direction, Curve(self.knots, values), self.factor)
 
     def including(self, atoms: Array, prior: Array) -> "Axis":
         """Return it with (m, J) further atoms, of these probabilities."""
-        atoms = np.hstack([self.atoms, self.information.standardised(atoms)])
-        return replace(self, atoms=atoms, prior=np.r_[self.prior * (1 - prior.sum()), prior])
+        old, atoms = self.basis, standardised(self.information, atoms)
+        overlap, left = _overlap(old.information, old.components, atoms)
+        basis = replace(
+            old,
+            atoms=np.ascontiguousarray(np.concatenate([old.atoms, atoms], axis=1)),
+            prior=np.concatenate([old.prior * (1 - prior.sum()), prior]),
+            overlap=np.ascontiguousarray(np.concatenate([old.overlap, overlap], axis=1)),
+            left=np.concatenate([old.left, left]),
+        )
+        return replace(self, basis=basis)
+
+    def smooth(self) -> "Axis":
+        """Return it with the line as its only atom."""
+        old = self.basis
+        atoms, overlap = old.atoms[:, :1].copy(), old.overlap[:, :1].copy()
+        basis = replace(old, atoms=atoms, prior=np.ones(1), overlap=overlap, left=old.left[:1])
+        return replace(self, basis=basis)
+
+    def in_part(self, share: float) -> "Axis":
+        """Return it as a random share of the rows is expected to see it."""
+        old, by = self.basis, share**-0.5
+        atoms, components = old.atoms * by, old.components * by
+        basis = replace(
+            old, information=old.information * share, atoms=atoms, components=components
+        )
+        return replace(self, basis=basis)
+
+
+class Axes:
+    """Several, whose curves lie end to end as one (M, K) array."""
+
+    def __init__(self, each: Sequence[Axis]):
+        self.each, self.bases = tuple(each), [axis.basis for axis in each]
+        self.sizes = [len(basis.atoms) for basis in self.bases]
+        self.widths = np.array(
+            [min(SHARED, len(basis.variances)) for basis in self.bases], np.int64
+        )
+        edges = list(accumulate(self.sizes, initial=0))
+        self.spans, self._starts = [slice(*ends) for ends in pairwise(edges)], np.array(edges[:-1])
+        self.n_knots = edges[-1]
+
+    def __len__(self) -> int:
+        return len(self.each)
+
+    def __iter__(self) -> Iterator[Axis]:
+        return iter(self.each)
+
+    def __getitem__(self, j: int) -> Axis:
+        return self.each[j]
+
+    @cached_property
+    def information(self) -> KnotProducts:
+        return KnotProducts.end_to_end([basis.information for basis in self.bases])
+
+    @cached_property
+    def owner(self) -> Array:
+        """(M,): each knot's axis."""
+        return np.arange(len(self)).repeat(self.sizes)
+
+    @cached_property
+    def shared(self) -> Array:
+        """(M, `SHARED`): the shared components, and 0 for those that an axis lacks."""
+        shared = np.zeros((self.n_knots, SHARED))
+        for basis, at, width in zip(self.bases, self.spans, self.widths.tolist(), strict=True):
+            shared[at, :width] = basis.shared
+        return shared
+
+    def sums(self, values: Array) -> Array:
+        """Return each axis's, of (M, ...) values."""
+        return np.add.reduceat(values, self._starts)
+
+    def dots(self, first: Array, second: Array) -> Array:
+        """Return each axis's product of two (M, K) arrays."""
+        return self.sums(first * second).sum(axis=1)
+
+    def squares(self, curves: Array) -> Array:
+        """Return each curve's sum of squares."""
+        return self.dots(curves, self.information(curves))
+
+    def projected(self, sums: Array) -> Array:
+        """Return the (Q, K) products of the shared components with (M, K) sums."""
+        every = self.sums(self.shared[:, :, None] * sums[:, None])
+        return every[np.arange(SHARED) < self.widths[:, None]]

@@ -7,7 +7,7 @@ import numpy as np
 
 from sitr._typing import Array
 from sitr.learners._weights import ramp
-from sitr.learners.terms._prior import SharedPrior
+from sitr.smoothing._sum_types import SharedPrior
 from sitr.trial._one_hot import OneHot
 from sitr.trial._trial import Trial
 
@@ -30,7 +30,7 @@ class Covariates:
     def of(cls, trial: Trial, one_index: bool) -> "Covariates":
         one_hot = trial.one_hot
         directions = one_hot.directions(np.arange(len(one_hot)))
-        codes = np.unique(one_hot.source, return_inverse=True)[1]
+        codes = np.unique(one_hot.source, return_inverse=True)[1].astype(np.int64)
         correlation = directions @ trial.correlation @ directions.T
         return cls(one_hot, directions, codes, trial.can_bend, correlation, one_index)
 
@@ -48,7 +48,7 @@ class Covariates:
         """(L, C): 1 where a covariate is of one of the user's columns."""
         return np.eye(self.columns.max() + 1)[self.columns]
 
-    @property
+    @cached_property
     def prior(self) -> SharedPrior:
         """Each of the user's columns has an equal share, which is divided among its levels."""
         counts = np.bincount(self.columns)

@@ -1,95 +1,94 @@
 """What clusters and strata do to the variance of each term."""
 
-from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
-from sitr._arrays import TINY, row_dot
+from sitr._arrays import TINY
 from sitr._typing import Array
 from sitr.learners._weights import ramp
-from sitr.learners.terms._axis import Axis
-from sitr.learners.terms._tables import Residuals, Tables
-from sitr.rules._effect import Term
+from sitr.learners.terms._bins import Binned, Binning
+from sitr.rules._effect import Curve, Term
+from sitr.smoothing._sum_types import Basis
 from sitr.trial.design._design import Design
 
 _BY_CHANCE = 15  # degrees of freedom: about the chi^2 of the best among thousands of shapes
+_NONE = np.array([[1.0, 0.0]])
 
 
-def _between_clusters(design: Design) -> float:
-    """Return the degrees of freedom."""
-    return design.by_cluster.n_units * design.left_by_centring
+def at_correlation(design_effects: Array, correlation: float) -> Array:
+    """Return (..., 2) design effects at an intracluster correlation."""
+    return np.maximum(design_effects[..., 0] + correlation * design_effects[..., 1], 1)
 
 
-def searchable(tables: Tables) -> float:
-    """Return, from 0 to 1, whether there are enough clusters to look for products and indexes.
+@dataclass(frozen=True)
+class DesignEffects:
+    """Those of one instrument, in the binning's sample."""
 
-    Each cluster has its own baseline's errors, and among a few those can fit any such shape.
-    """
-    if (design := tables.sample.design).clusters is None:
-        return 1.0
-    return float(ramp(_between_clusters(design), _BY_CHANCE, 2 * _BY_CHANCE))
+    binning: Binning
+    instrument: Array  # (n, K), of the held rows
+    weights: Array
 
+    @property
+    def _design(self) -> Design:
+        return self.binning.sample.design
 
-def intracluster(tables: Tables, left: Residuals) -> float:
-    """Return that correlation, with as much put back as a fit may take from it by chance.
+    @property
+    def has_units(self) -> bool:
+        return self._design.units is not None
 
-    Otherwise a curve that fits a few clusters shrinks its own error, and so fits them further. It
-    is a multiple of the variance that the fit leaves, so may be over 1.
-    """
-    if (design := tables.sample.design).units is None:
-        return 0.0
-    weights, freedom = tables.weights.held[tables.some], _between_clusters(design)
-    after, before = (each.values.held[tables.some] for each in (left, tables.constant[1]))
-    least, unfitted = (design.by_cluster.correlation(each, weights) for each in (after, before))
-    unfitted *= weights @ before**2 / (weights @ after**2 + TINY)
-    most = least * freedom / max(freedom - _BY_CHANCE, 1)
-    return min(most, max(least, unfitted)) / design.left_by_centring
+    @property
+    def _between_clusters(self) -> float:
+        """The degrees of freedom."""
+        return self._design.by_cluster.n_units * self._design.left_by_centring
 
+    @property
+    def searchable(self) -> float:
+        """From 0 to 1: whether there are enough clusters to look for products and indexes.
 
-def _of_columns(tables: Tables, columns: Array, correlation: float) -> tuple[Array, Array]:
-    """Return each one's sum of squares within strata, and its design effect."""
-    design, weights = tables.sample.design, tables.weights.held[tables.some]
-    within = design.centre(columns, weights)
-    inflation = design.by_cluster.inflation_at(within, correlation, weights)
-    return weights @ within**2 + TINY, inflation.clip(1)
+        Each cluster has its own baseline's errors, and among a few those can fit any such shape.
+        """
+        if self._design.clusters is None:
+            return 1.0
+        return float(ramp(self._between_clusters, _BY_CHANCE, 2 * _BY_CHANCE))
 
+    def intracluster(self, before: Array, after: Array) -> float:
+        """Return that correlation of the held rows' residuals, before and after a fit.
 
-def of_axes(tables: Tables, axes: Sequence[Axis], correlation: float) -> tuple[Array, Array]:
-    """Return the share of each axis's information that strata leave, and its design effect."""
-    design, some = tables.sample.design, tables.some
-    kept, inflation = np.ones((2, len(axes)))
-    if design.units is None and design.strata is None:
-        return kept, inflation
+        As much is put back as the fit may have taken from it by chance. Otherwise a curve that fits
+        a few clusters shrinks its own error, and so fits them further. It is a multiple of the
+        variance that the fit leaves, so may be over 1.
+        """
+        design, freedom = self._design, self._between_clusters
+        weights, before, after = (each[self.binning.some] for each in (self.weights, before, after))
+        least, unfitted = (design.by_cluster.correlation(each, weights) for each in (after, before))
+        unfitted *= weights @ before**2 / (weights @ after**2 + TINY)
+        most = least * freedom / max(freedom - _BY_CHANCE, 1)
+        return min(most, max(least, unfitted)) / design.left_by_centring
 
-    def of(line: Term) -> tuple[float, float]:
-        columns = tables.instrument.held[some] * line(tables.sample.x)
-        sizes, each = _of_columns(tables, columns, correlation)
-        whole = np.sum(tables.weights.held[some] @ columns**2) + TINY
-        return sizes.sum() / whole, float(np.average(each, weights=sizes))
+    def of_columns(self, columns: Array) -> tuple[Array, Array]:
+        """Return the sample's columns' sums of squares within strata, and their design effects."""
+        design, weights = self._design, self.weights[self.binning.some]
+        within = design.centre(columns, weights)
+        sizes, loadings = weights @ within**2 + TINY, within * weights[:, None]
+        apart = np.einsum("nj,nj->j", loadings, loadings) + TINY
+        together = np.sum(design.by_cluster.unit_sums(loadings) ** 2, axis=0)
+        return sizes, np.transpose([apart, together - apart] / sizes)
 
-    for j, axis in enumerate(axes):
-        kept[j], inflation[j] = of(line := axis.term(axis.components[:, :1]))
+    def of_line(self, binned: Binned, basis: Basis, factor: Term | None) -> tuple[float, Array]:
+        """Return an `Axis`'s `kept` and `design_effects`, which are those of its straight line."""
+        design, some = self._design, self.binning.some
+        if design.units is None and design.strata is None:
+            return 1.0, _NONE
+
+        def of(term: Term) -> tuple[float, Array]:
+            columns = self.instrument[some] * term(self.binning.sample.x)
+            sizes, each = self.of_columns(columns)
+            whole = np.sum(self.weights[some] @ columns**2) + TINY
+            return float(np.clip(sizes.sum() / whole, 0.5, 1)), sizes @ each / sizes.sum()
+
+        line = Term(binned.direction, Curve(binned.shapes.knots, basis.components[:, :1]), factor)
+        kept, own = of(line)
         # A slope may differ between clusters as a level does, so a product has its sides' too.
-        if axis.factor is not None and design.clusters is not None:
-            inflation[j] = max(inflation[j], *(of(side)[1] for side in line.sides))
-    return kept.clip(0.5, 1), inflation
-
-
-def of_pairs(tables: Tables, axes: Sequence[Axis], left: Residuals) -> Array:
-    """Return the (J, J) part of each product's design effect that is due to clusters."""
-    clustering = np.ones(len(axes))
-    if correlation := intracluster(tables, left):
-        clustering = np.divide(*(of_axes(tables, axes, each)[1] for each in (correlation, 0)))
-    return np.maximum.outer(clustering, clustering).clip(1)
-
-
-def of_weights(
-    tables: Tables, axes: Sequence[Axis], left: Residuals, slopes: Sequence[Term], directions: Array
-) -> Array:
-    """Return that of each index's weight on each of (L, p) directions, over that of the curves."""
-    if not (correlation := intracluster(tables, left)):
-        return np.ones(len(slopes) * len(directions))
-    x, centred = tables.sample.x, tables.sample.centred
-    columns = (x @ directions.T * row_dot(centred, slope(x))[:, None] for slope in slopes)
-    each = np.concatenate([_of_columns(tables, some, correlation)[1] for some in columns])
-    return each / of_axes(tables, axes, correlation)[1].mean()
+        sides = line.sides if factor is not None and design.clusters is not None else ()
+        return kept, np.array([own, *(of(side)[1] for side in sides)])

@@ -1,60 +1,108 @@
 """One fit of the sums: baseline risk, the precision weights, the search, and their average."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from sitr._arrays import row_dot
+from sitr._sizes import VARIANCE_ROWS
 from sitr._typing import Array
 from sitr.learners._weights import ramp
-from sitr.learners.terms._average import Average, centred
+from sitr.learners.terms._average import Average
+from sitr.learners.terms._bins import Binning
 from sitr.learners.terms._covariates import Covariates
-from sitr.learners.terms._precision import stabilised
+from sitr.learners.terms._first import First
+from sitr.learners.terms._instrument import Instrument
+from sitr.learners.terms._precision import stabilised, variance_model
 from sitr.learners.terms._ratio import constant_ratios
-from sitr.learners.terms._risk import fit_risk
-from sitr.learners.terms._search import search
+from sitr.learners.terms._risk import Risk, fit_risk, prognostic_slopes
+from sitr.learners.terms._search import EVERYTHING, Scope, search
 from sitr.learners.terms._tables import Tables
-from sitr.nuisance._adjusted import adjust_block
-from sitr.nuisance._training import Training
 from sitr.rows._by_row import ByRow
+from sitr.rows._rows import Rows
 from sitr.rules._effect import EffectModel
 
 _DISTURBING = (0.05, 0.15)  # shares of the noise, at which an effect comes to disturb the baseline
+_AMPLE = 2500.0  # log odds. A fit that only serves another needs no more rows than give it those.
 
 
-def noise_left(training: Training, effect: EffectModel) -> float:
-    return Tables.of(training).held.residuals(effect, ()).noise
+def enough_rows(rows: Rows, log_odds: float) -> int:
+    """Return how many such a fit needs, given the log odds in all of them."""
+    return max(VARIANCE_ROWS, int(rows.size * _AMPLE / max(log_odds, 1)))
 
 
-def disturbance(training: Training, effect: EffectModel) -> float:
-    """Return, from 0 to 1, how far an effect must be taken out before a nuisance is fitted."""
-    explained = 1 - noise_left(training, effect) / noise_left(training, effect.shrunk(0))
-    return float(ramp(explained, *_DISTURBING))
+@dataclass(frozen=True)
+class Sample:
+    """Some of the held rows, as a trial in memory."""
+
+    binning: Binning
+    some: Array | slice
+
+    @classmethod
+    def of(cls, binning: Binning, size: int = VARIANCE_ROWS) -> "Sample":
+        own = Binning(binning.rows.in_memory(size))
+        return cls(binning if own == binning else own, binning.rows.sampled(size))
+
+    @property
+    def alone(self) -> Instrument:
+        """For curves that multiply nothing."""
+        rows = self.binning.rows
+        return Instrument.of(self.binning, ByRow(np.ones((rows.size, 1))), rows.weights)
+
+    def less(self, values: Array, effect: EffectModel) -> Tables:
+        """Return the tables of what an effect's variation leaves of the held rows' values."""
+        trial = self.binning.rows.held
+        left = values[self.some] - row_dot(trial.centred, effect.variation(trial.x))
+        return stabilised(self.binning, ByRow(left), None)
+
+    def disturbance(self, residual: Array, effect: EffectModel) -> float:
+        """Return, from 0 to 1, how far an effect must be taken out before a nuisance is fitted."""
+        after, before = (self.less(residual, each).noise for each in (effect, effect.shrunk(0)))
+        return float(ramp(1 - after / before, *_DISTURBING))
+
+
+def _risk(sample: Sample, rows: Rows, covariates: Covariates, effect: EffectModel) -> Risk | None:
+    def outcome_in(part: Sample) -> Tables:
+        trial = part.binning.rows.held
+        return Tables.of(part.alone, ByRow(trial.y - row_dot(trial.centred, effect(trial.x))))
+
+    slopes = prognostic_slopes(outcome := outcome_in(sample), covariates)
+    size = enough_rows(rows, slopes.log_evidence * rows.size / outcome.rows.size)
+    if min(size, rows.held.n) > 2 * outcome.rows.size:
+        slopes = prognostic_slopes(
+            outcome := outcome_in(Sample.of(Binning(rows), size)), covariates
+        )
+    return fit_risk(outcome, covariates, slopes)
+
+
+@dataclass(frozen=True)
+class Nuisances:
+    """The models that the sums rest on. Both are blind to the arms, so the folds share them."""
+
+    covariates: Covariates
+    risk: Risk | None
+    variance: EffectModel | None
+
+    @classmethod
+    def of(
+        cls, binning: Binning, residual: ByRow[Array], covariates: Covariates, known: EffectModel
+    ) -> "Nuisances":
+        """`known` is any effect that would disturb them."""
+        sample, rows = Sample.of(binning), binning.rows
+        left = sample.less(residual.held, known)
+        effect = replace(known, average=left.average @ left.instrument.whiten)
+        risk = _risk(sample, rows, covariates, effect) if rows.held.has_baseline else None
+        if rows.held.stabiliser is not None:
+            return cls(covariates, risk, None)
+        return cls(covariates, risk, variance_model(sample.alone, left, covariates, risk))
+
+    def first(self, binning: Binning, residual: ByRow[Array]) -> First:
+        return First.of(stabilised(binning, residual, self.variance), self.covariates, self.risk)
 
 
 def fit_sums(
-    training: Training,
-    covariates: Covariates,
-    known: EffectModel,
-    hint: Array,
-    bounds: tuple[float, float],
-) -> tuple[Average, Tables]:
-    """`known` is any effect that disturbs the nuisances, and `hint` is a direction to try."""
-    tables, held = Tables.of(training), training.held
-    known = replace(known, average=known.average + tables.residuals(known, ()).shift)
-    outcome = replace(tables.held, response=ByRow(held.y)).less(known.terms, known.average).response
-    risk = fit_risk(tables.held, covariates, outcome) if held.has_baseline else None
-    tables = stabilised(tables, covariates, risk, known)
-    models = search(tables, covariates, risk, covariates.weights_of(hint))
-    ratios = [] if risk is None else constant_ratios(tables, risk, bounds)
-    direction = None if risk is None else risk.mean.direction
-    return Average.of(models, covariates, ratios, known.average, direction), models[0].fit.tables
-
-
-def reported_effect(training: Training, average: Average) -> EffectModel:
-    """Return the average's terms, about the average effect by the scores that they give."""
-    trial = training.held
-    terms = centred([term for term, _ in average.reported], trial)
-    signal = row_dot(trial.centred, EffectModel(np.zeros(trial.k), terms)(trial.x))
-    rough = adjust_block(trial, training.left().held - signal).average
-    return EffectModel(training.centre(EffectModel(rough, terms)).result().average, terms)
+    first: First, hint: Array, bounds: tuple[float, float], scope: Scope = EVERYTHING
+) -> Average:
+    """`hint` is a direction to try."""
+    models = search(first, first.covariates.weights_of(hint), scope)
+    return Average.of(models, first, constant_ratios(first, bounds))

@@ -4,10 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
-import numpy as np
-
 from sitr._arrays import row_dot
-from sitr._sizes import VARIANCE_ROWS
 from sitr._typing import Array
 from sitr.learners._constant import OfAverage
 from sitr.learners._held_out import HeldOut
@@ -16,20 +13,19 @@ from sitr.learners._uncertainty import Uncertainty, mixed
 from sitr.learners._weights import believed
 from sitr.learners.index._learner import BACKFITS, index_among
 from sitr.learners.terms._average import Average
+from sitr.learners.terms._bins import Binning
 from sitr.learners.terms._covariates import Covariates
-from sitr.learners.terms._fit import disturbance, fit_sums, noise_left, reported_effect
+from sitr.learners.terms._fit import Nuisances, Sample, enough_rows, fit_sums
 from sitr.learners.terms._ratio import RatioVariance
 from sitr.learners.terms._rival import contested, unopposed
-from sitr.learners.terms._tables import Tables
 from sitr.learners.terms._variance import SumVariance
 from sitr.nuisance._training import Training
 from sitr.rows._by_row import ByRow
-from sitr.rows._rows import Rows
 from sitr.rules._effect import EffectModel
-from sitr.scores._score import Working
+from sitr.trial._folds import FOLDS
+from sitr.trial._trial import Trial
 
 _PROGRESS = 0.8  # A sum that leaves less of the noise than this has the baseline refitted.
-_AMPLE = 5000.0  # log odds. A fold's fit needs no more rows than give it half of that.
 
 
 @dataclass(frozen=True)
@@ -52,8 +48,8 @@ class AboutSums(Uncertainty):
 
 @dataclass(frozen=True, eq=False)
 class SumCandidate(Candidate):
-    working: Working
-    covariates: Covariates
+    bounds: tuple[float, float]  # of a mean outcome
+    nuisances: Nuisances
     average: Average
     of_index: float  # the share of the weight that it yields to the paper's one index
 
@@ -64,47 +60,58 @@ class SumCandidate(Candidate):
     @property
     def shown(self) -> float:
         """The share of its variation that is reported."""
-        return believed(self.log_odds, self.covariates.one_index)
+        return believed(self.log_odds, self.nuisances.covariates.one_index)
 
     @cached_property
     def effect(self) -> EffectModel:
-        return reported_effect(self.training, self.average)
+        return self.training.centre(self.average.effect).result()
 
     @property
     def probabilities(self) -> tuple[float, ...]:
-        return tuple(probability for _, probability in self.average.reported)
+        return self.average.probabilities
 
     def term_variance(self, j: int, x: Array, contrasts: Array) -> Array:
         return self.average.term_variance(self.terms[j], x, contrasts)
 
     def uncertainty(self) -> Uncertainty:
         # The terms are centred on these patients, so the effect's own spread is no part of this.
-        left = Tables.of(self.training).less(self.terms).response
+        left = self.training.rows.by_row(_less_variation, self.training.left(), self.effect)
         scores = Training.plain(self.training.rows, left).scores(self.effect.shrunk(0))
         overall, variations = OfAverage.of(scores), self.average.variations(self.training.held)
-        each = zip(self.average.weighed, variations, strict=True)
-        members = tuple((w, values, own.variance, own.of_ratio) for (w, own), values in each)
+        each = zip(self.average.weighed, variations, self.average.variances, strict=True)
+        members = tuple((weight, values, *within) for (weight, _), values, within in each)
         errors = overall.direction, overall.covariance, overall.freedom
         return AboutSums(*errors, self.effect.average, members)
 
     def cross_fitted(
         self, folds: HeldOut, report: Callable[[EffectModel], EffectModel] = replace
     ) -> HeldOut:
-        """Fit the sums again without each fold, from that fold's own baseline and index."""
+        """Fit the sums again without each fold, from that fold's own index."""
         if not (rows := folds.rows).effort.thorough_sums:
             return folds
-        residuals = replace(self.working, rows=rows).baseline().for_folds()[0].uncentred.held
-        size = max(VARIANCE_ROWS, int(rows.size * _AMPLE / max(self.log_odds, 1)))
-        enough, whole, reported = np.arange(rows.size)[rows.sampled(size)], [], []
-        for j, (index, residual) in enumerate(zip(folds.evidence, residuals, strict=True)):
-            some = enough[rows.fold.held[enough] != j]
-            training = Training.plain(Rows(rows.held.take(some), rows.seed), ByRow(residual[some]))
-            known = index.best.effect.shrunk(disturbance(training, index.best.effect))
-            hint, bounds = index.best.direction, self.working.bounds
-            average, _ = fit_sums(training, self.covariates, known, hint, bounds)
-            whole.append(effect := report(reported_effect(training, average)))
-            reported.append(effect.shrunk(believed(average.log_odds, self.covariates.one_index)))
-        return replace(folds, likeliest_forms=whole, effects=reported)
+        first, whole, reported = self.average.first, [], []
+        some = rows.sampled(size := enough_rows(rows, self.log_odds))
+        if not isinstance(some, slice):
+            part = rows.sample(size)
+            binning = Binning.of(part, self.log_odds * part.size / rows.size)
+            first = self.nuisances.first(binning, ByRow(self.training.left().held[some]))
+        # Each of a large trial's two folds is split, and its index serves all of its parts.
+        indexes = [each.best.direction for each in folds.evidence]
+        count = min(len(indexes) * -(-FOLDS // len(indexes)), rows.n_units)
+        fold, instrument = rows.folds.part % count, first.tables.instrument
+        scope, sample = self.average.scope, instrument.binning.sample
+        # The last pass of the fit to all rows only showed that it had settled.
+        passes = max(1, *(member.model.fit.passes - 1 for _, member in self.average.weighed))
+        for j in range(count):
+            without = first.under(ByRow(instrument.weights.held * (fold[some] != j)), passes)
+            average = fit_sums(without, indexes[j % len(indexes)], self.bounds, scope)
+            whole.append(effect := report(average.reported(sample)[0]))
+            reported.append(effect.shrunk(believed(average.log_odds, first.covariates.one_index)))
+        return replace(folds, fold=ByRow(fold), likeliest_forms=whole, effects=reported)
+
+
+def _less_variation(block: Trial, response: Array, effect: EffectModel) -> Array:
+    return response - row_dot(block.centred, effect.variation(block.x))
 
 
 def _between(first: Array, second: Array, share: float) -> Array:
@@ -113,23 +120,26 @@ def _between(first: Array, second: Array, share: float) -> Array:
 
 class TermsLearner:
     def fit(self, task: Task, earlier: Sequence[Candidate]) -> Candidate | None:
-        single, working, rows = index_among(earlier), task.working, task.working.rows
+        single, bounds, rows = index_among(earlier), task.working.bounds, task.working.rows
         if task.held_out is None or task.settings.is_prescribed:
             return None
         covariates = Covariates.of(rows.held, task.settings.one_index)
         if (of_index := unopposed(single, covariates)) == 1:
             return None
         task.stage("averaging")
-        training = Training.plain(rows, task.held_out.result().residual)
-        share = disturbance(training, single.unshrunk)
-        residual = rows.apply(_between, training.left(), single.training.left(), share)
-        known, hint = single.unshrunk.shrunk(share), single.direction
+        binning, residual = Binning.of(rows, single.log_odds), task.held_out.result().residual
+        sample = Sample.of(binning)
+        if share := sample.disturbance(residual.held, single.unshrunk):
+            residual = rows.apply(_between, residual, single.training.left(), share)
+        known = single.unshrunk.shrunk(share)
         for left in range(BACKFITS if rows.held.stabiliser is None else 1)[::-1]:
-            training = Training.plain(rows, residual)
-            average, tables = fit_sums(training, covariates, known, hint, working.bounds)
-            before, known = noise_left(training, known), reported_effect(training, average)
-            if not left or noise_left(training, known) > _PROGRESS * before:
+            nuisances = Nuisances.of(binning, residual, covariates, known)
+            average = fit_sums(nuisances.first(binning, residual), single.direction, bounds)
+            before, known = sample.less(residual.held, known).noise, average.effect
+            if not left or sample.less(residual.held, known).noise > _PROGRESS * before:
                 break
             residual = task.baseline.residual(rows.at(known))
-        of_index = max(of_index, contested(single, covariates, average, tables))
-        return SumCandidate(training, average.log_odds, working, covariates, average, of_index)
+            binning = Binning.of(rows, average.log_odds)
+        of_index = max(of_index, contested(single, covariates, average))
+        training = Training.plain(rows, residual)
+        return SumCandidate(training, average.log_odds, bounds, nuisances, average, of_index)

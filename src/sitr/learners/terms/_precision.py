@@ -1,14 +1,15 @@
 """Weighted least squares, where the covariates predict how noisy a patient's outcome is."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from sitr._typing import Array
 from sitr.learners._weights import believed
+from sitr.learners.terms._axis import Axes
+from sitr.learners.terms._bins import Binning
 from sitr.learners.terms._covariates import Covariates
+from sitr.learners.terms._first import covariate_axes
+from sitr.learners.terms._instrument import Instrument
 from sitr.learners.terms._risk import Risk
-from sitr.learners.terms._search import covariate_axes
 from sitr.learners.terms._sum import fit_sum
 from sitr.learners.terms._tables import Tables
 from sitr.rows._by_row import ByRow
@@ -19,29 +20,40 @@ _WILD = 50.0  # times the mean square: one larger residual says no more of the v
 _FLOOR = 0.15  # of the mean variance. It is added to each, so that no weight is wild.
 
 
+def variance_model(
+    alone: Instrument, left: Tables, covariates: Covariates, risk: Risk | None
+) -> EffectModel | None:
+    """Return the relative variance of what a constant effect leaves, or None if that is even.
+
+    `alone` is 1 in the same rows, which are in memory.
+    """
+    squares = np.minimum(left.residual(left.average).held ** 2 / left.noise, _WILD)
+    tables = Tables.of(alone, ByRow(squares))
+    axes, prior = covariate_axes(tables, covariates), covariates.prior
+    if risk is not None and np.count_nonzero(risk.weights) > 1:
+        axes += alone.axes([alone.binning.along(risk.mean.direction)])
+        prior = prior.with_more(np.array([risk.shown]))
+    fit = fit_sum(tables, Axes(axes), prior, passes=2)
+    return fit.effect.shrunk(share) if (share := believed(fit.log_evidence)) else None
+
+
 def _factor(block: Trial, variance: EffectModel) -> Array:
     return 1 / np.sqrt(np.maximum(variance(block.x)[:, 0], 0) + _FLOOR)
 
 
-def _scaled(block: Trial, factor: Array) -> Trial:
-    return replace(block, centred=block.centred * factor[:, None])
+def _scaled(block: Trial, factor: Array) -> Array:
+    return block.centred * factor[:, None]
 
 
-def stabilised(
-    tables: Tables, covariates: Covariates, risk: Risk | None, effect: EffectModel
-) -> Tables:
-    """Return them with D and the response scaled to even out the noise that an effect leaves."""
-    if (rows := tables.rows).held.stabiliser is not None:
-        return tables
-    left = tables.held.residuals(effect, ())
-    main = tables.held.on(None, ByRow(np.minimum(left.values.held**2 / left.noise, _WILD)))
-    axes, prior = covariate_axes(main, covariates), covariates.prior
-    if risk is not None and np.count_nonzero(risk.weights) > 1:
-        axes += main.axes([risk.mean.direction])
-        prior = prior.with_more(np.array([risk.shown]))
-    fit = fit_sum(main, axes, prior, passes=2)
-    if not (share := believed(fit.log_evidence)):
-        return tables
-    factor = rows.by_row(_factor, fit.effect.shrunk(share))
-    response = rows.apply(np.multiply, tables.response, factor)
-    return Tables(rows.map(_scaled, factor), response, tables.weights)
+def stabilised(binning: Binning, response: ByRow[Array], variance: EffectModel | None) -> Tables:
+    """Return the tables of D and a response, both scaled to even out any variance."""
+    rows = binning.rows
+    if variance is None:
+        regressor = rows.by_row(getattr, "centred")
+    else:
+        factor = rows.by_row(_factor, variance)
+        regressor, response = (
+            rows.by_row(_scaled, factor),
+            rows.apply(np.multiply, response, factor),
+        )
+    return Tables.of(Instrument.of(binning, regressor, rows.weights), response)

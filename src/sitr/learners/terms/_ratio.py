@@ -7,10 +7,10 @@ import numpy as np
 from sitr._arrays import TINY
 from sitr._typing import Array
 from sitr.learners.terms._covariates import Covariates
+from sitr.learners.terms._first import First
 from sitr.learners.terms._risk import Risk
 from sitr.learners.terms._search import Model
 from sitr.learners.terms._sum import Sum, fit_alone
-from sitr.learners.terms._tables import Tables
 from sitr.learners.terms._variance import SumVariance
 from sitr.rules._effect import Term
 
@@ -20,6 +20,7 @@ _LEAST = 0.05  # of the mean risk: an estimate of a lower one is mostly error
 @dataclass(frozen=True)
 class Ratio:
     relative: Term  # of one column: each patient's effect over the average, less 1
+    average: Array  # (K,), on D
     log_odds: float  # against a constant difference
     risk: Risk
 
@@ -56,24 +57,24 @@ def _shapes(mean: Array, usual: float, bounds: tuple[float, float]) -> list[Arra
 
 
 def _weighed(fit: Sum, shape: Array, risk: Risk) -> Ratio:
-    tables, (axis,), unit = fit.tables, fit.axes, fit.units[0]
-    weights = tables.sample.design.w
-    shape = shape / np.average(axis.term(shape)(tables.sample.x)[:, 0], weights=weights)
+    instrument, (axis,), unit = fit.tables.instrument, fit.axes, fit.units[0]
+    sample, root = instrument.binning.sample, np.sqrt(instrument.total)
+    shape = shape / np.average(axis.term(shape)(sample.x)[:, 0], weights=sample.design.w)
     # In standard errors: the effect that is common to all, and that of the shape's variation.
-    common = np.linalg.solve(tables.whiten, tables.constant[0]) * np.sqrt(tables.total) / unit
-    varying = axis.information.centred(shape)
-    score = (varying.T @ (fit.left.scores[0] + axis.information(fit.curves[0])))[0] / unit
+    common, varying = fit.tables.average * root / unit, axis.information.centred(shape)
     level = float(np.mean(shape - varying))
-    score = level * common + score / np.sqrt(tables.total)
-    information = level**2 + axis.information.squares(varying)[0] / tables.total + TINY
+    score = level * common + (varying.T @ fit.own_scores(0))[0] / unit / root
+    information = level**2 + axis.information.squares(varying)[0] / instrument.total + TINY
     twice = score @ score / information - common @ common - len(score) * np.log(information)
-    return Ratio(axis.term(shape - 1), float(twice / 2), risk)
+    average = (score / information * unit / root) @ instrument.whiten
+    return Ratio(axis.term(shape - 1), average, float(twice / 2), risk)
 
 
-def constant_ratios(tables: Tables, risk: Risk, bounds: tuple[float, float]) -> list[Ratio]:
+def constant_ratios(first: First, bounds: tuple[float, float]) -> list[Ratio]:
     """`bounds` are those of a mean outcome. Each is infinite unless it is a natural zero."""
-    if not np.isfinite(bounds).any():
+    risk, axis, tables = first.risk, first.of_risk, first.tables
+    if risk is None or axis is None or not np.isfinite(bounds).any():
         return []
-    fit = fit_alone(tables, tables.axes([risk.mean.direction]), passes=1)
-    mean, usual = risk.mean.curve(fit.axes[0].knots), risk.mean(tables.sample.x).mean()
+    fit = fit_alone(tables, [axis], passes=1)
+    mean, usual = risk.mean.curve(axis.knots), risk.mean(tables.instrument.binning.sample.x).mean()
     return [_weighed(fit, shape, risk) for shape in _shapes(mean, usual, bounds)]

@@ -12,10 +12,8 @@ from sitr.learners.terms._covariates import Covariates
 from sitr.learners.terms._indexes import Indexes, fit_indexes
 from sitr.learners.terms._slopes import Slopes
 from sitr.learners.terms._tables import Tables
-from sitr.rows._by_row import ByRow
 from sitr.rules._effect import Term
 from sitr.smoothing._rows import Columns, column_products
-from sitr.trial._trial import Trial
 
 _SHOWN = (0.0, 5.0)  # log Bayes factors, over which covariates come to be taken as prognostic
 _TURNS = 3
@@ -36,20 +34,20 @@ class Risk:
         return self.index.fit.effect.terms[0].less(-self.index.fit.effect.average)
 
 
-def _products(block: Trial, weights: Array, residual: Array) -> Array:
-    return column_products([Columns(block.x), Columns(residual[:, None])], weights)
-
-
-def fit_risk(tables: Tables, covariates: Covariates, outcome: ByRow[Array]) -> Risk | None:
-    """Return None if nothing predicts the outcome."""
-    main, each = tables.on(None, outcome), covariates.directions
-    left = main.constant[1]
-    products = main.rows.reduce(_products, main.weights, left.values).result() / left.noise
+def prognostic_slopes(outcome: Tables, covariates: Covariates) -> Slopes:
+    """The outcome's curves stand alone, and its rows are in memory."""
+    residual, each = outcome.residual(outcome.average).held, covariates.directions
+    columns = [Columns(outcome.rows.held.x), Columns(residual[:, None])]
+    products = column_products(columns, outcome.instrument.weights.held) / outcome.noise
     gram, cross = each @ products[:-1, :-1] @ each.T, each @ products[-1, :-1]
-    slopes = Slopes.of(gram, cross, covariates.prior)
+    return Slopes.of(gram, cross, covariates.prior)
+
+
+def fit_risk(outcome: Tables, covariates: Covariates, slopes: Slopes) -> Risk | None:
+    """Return None if nothing predicts the outcome."""
     if not (shown := float(ramp(slopes.log_evidence, *_SHOWN))) or not slopes.means.any():
         return None
     weights = covariates.normalised(slopes.means)
     if len(weights) == 1:
         return None
-    return Risk(fit_indexes(main, covariates, weights[None], _TURNS), shown)
+    return Risk(fit_indexes(outcome, covariates, weights[None], _TURNS), shown)

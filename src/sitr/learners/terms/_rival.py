@@ -1,7 +1,5 @@
 """How much weight the paper's one index takes from the sums."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from sitr.learners._weights import BEYOND_DOUBT, ramp
@@ -11,7 +9,6 @@ from sitr.learners.terms._covariates import Covariates
 from sitr.learners.terms._indexes import fit_indexes
 from sitr.learners.terms._search import index_cost
 from sitr.learners.terms._sum import fit_alone
-from sitr.learners.terms._tables import Tables
 
 _ESTABLISHED = (5.0, 15.0)  # log odds. Weaker evidence singles out no index.
 _CLEAR = (0.0, 3.0)  # log odds of its form over the other
@@ -36,20 +33,16 @@ def unopposed(single: IndexCandidate, covariates: Covariates) -> float:
     return sought * float(ramp(single.log_odds, *BEYOND_DOUBT))
 
 
-def contested(
-    single: IndexCandidate, covariates: Covariates, average: Average, tables: Tables
-) -> float:
+def contested(single: IndexCandidate, covariates: Covariates, average: Average) -> float:
     """It is priced as a sum would be, whose one term is a line or a smooth curve.
 
     A lone covariate is a term of the sums already.
     """
     established = float(ramp(single.log_odds, *_ESTABLISHED)) * bool(single.solution.converged[0])
-    weights = covariates.weights_of(single.direction)
+    weights, tables = covariates.weights_of(single.direction), average.plain.fit.tables
     established *= _plain(single, covariates)
     if not (established and np.count_nonzero(weights) > 1):
         return 0.0
     alone = fit_indexes(tables, covariates, weights[None], turns=2)
-    (axis,) = alone.fit.axes
-    line = replace(axis, atoms=axis.atoms[:, :1], prior=np.ones(1))
-    log_odds = fit_alone(tables, [line], alone.fit.curves).log_evidence - index_cost(alone)
-    return established * float(ramp(log_odds - average.log_odds, *_ENOUGH))
+    log_odds = fit_alone(tables, [alone.fit.axes[0].smooth()], alone.fit.curves).log_evidence
+    return established * float(ramp(log_odds - index_cost(alone) - average.log_odds, *_ENOUGH))

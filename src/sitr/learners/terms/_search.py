@@ -1,30 +1,26 @@
 """The sums that are weighed: of single covariates and baseline risk, and those with indexes too."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from sitr._typing import Array
 from sitr.learners._weights import BEYOND_DOUBT, ramp
-from sitr.learners.terms._axis import Axis
+from sitr.learners.terms._axis import Axes
 from sitr.learners.terms._covariates import Covariates
-from sitr.learners.terms._design_effects import searchable
+from sitr.learners.terms._first import First
 from sitr.learners.terms._indexes import Indexes, fit_indexes
 from sitr.learners.terms._prior import NO_TERM
 from sitr.learners.terms._products import Pairs, Product
-from sitr.learners.terms._risk import Risk
-from sitr.learners.terms._shapes import Shapes
 from sitr.learners.terms._stairs import with_stairs
 from sitr.learners.terms._starts import is_new, likeliest_start
 from sitr.learners.terms._sum import Sum, fit_sum
 from sitr.learners.terms._tables import Tables
 
-_PROGNOSTIC = 0.7  # of the covariates' prior: it goes to them as they predict the outcome
-_RISK = 0.3  # of the whole prior
 _AN_INDEX = 0.3  # the prior odds of each further index
-_CURVES = 32  # covariates that may bend. Any others show the least sign of it, and are lines.
 _STARTS = 4  # for indexes
-_ROUNDS = 2  # of adding products
+_ROUNDS, _PAIRS = 2, 3  # of adding products, and in each
 _WINDOW = (-2.0, 1.0)  # log odds over the simpler sums, between which one with an index fades in
 _REACH = 10.0  # log odds by which a sum may trail the best, and still be built on
 _VAGUE = (0.5, 0.8)  # shares of an index's variance that are error, between which it fades out
@@ -52,7 +48,7 @@ class Model:
     def index_weights(self) -> Array:
         return self.weights[:0] if self.indexes is None else self.indexes.weights
 
-    @property
+    @cached_property
     def log_odds(self) -> float:
         """Against a constant effect."""
         cost = 0.0 if self.indexes is None else index_cost(self.indexes)
@@ -63,66 +59,47 @@ def index_cost(indexes: Indexes) -> float:
     return float(indexes.cost - len(indexes.weights) * np.log(_AN_INDEX))
 
 
-def covariate_axes(tables: Tables, covariates: Covariates) -> list[Axis]:
-    directions = list(covariates.directions)
-    shapes = list(map(tables.shapes, directions))
+@dataclass(frozen=True)
+class Scope:
+    """What a search looks for."""
 
-    def straight(among: Array) -> list[Shapes]:
-        return [
-            Shapes.line(each.knots[[0, -1]]) if line else each
-            for each, line in zip(shapes, among, strict=True)
-        ]
+    pairs: int = _PAIRS  # that are shaped at a time
+    rounds: int = _ROUNDS
+    starts: int = _STARTS
+    errors: bool = True  # whether it measures the products that it has missed
 
-    axes = tables.axes(directions, straight(~covariates.can_bend))
-    if covariates.can_bend.sum() <= _CURVES:
-        return axes
-    scores = tables.residuals(tables.constant_effect, axes).scores
-    merit = np.array(
-        [np.sum((axis.shared.T @ each) ** 2) for axis, each in zip(axes, scores, strict=True)]
+
+EVERYTHING = Scope()
+
+
+def _with_products(model: Model, covariates: Covariates, scope: Scope) -> Model:
+    fit, products, allowed = (
+        model.fit,
+        model.products,
+        model.fit.tables.instrument.design.searchable,
     )
-    bar = np.sort(merit[covariates.can_bend])[-_CURVES]
-    return tables.axes(directions, straight(~covariates.can_bend | (merit < bar)))
-
-
-def _first(tables: Tables, covariates: Covariates, risk: Risk | None) -> Model:
-    axes, weights = covariate_axes(tables, covariates), np.eye(len(covariates.columns))
-    prior, covariances = covariates.prior, list[Array]()
-    if risk is not None:
-        strengths = np.abs(risk.weights) / np.abs(risk.weights).sum()
-        shares = prior.shares + _PROGNOSTIC * risk.shown * (strengths - prior.shares)
-        own = _RISK * risk.shown * float(covariates.distinct(risk.weights))
-        prior = replace(prior, shares=(1 - own) * shares)
-        if own:
-            (axis,) = tables.axes([risk.mean.direction])
-            axes.append(axis.including(risk.mean.curve(axis.knots), np.array([_RISK])))
-            prior, weights = prior.with_more(np.array([own])), np.vstack([weights, risk.weights])
-            covariances.append(risk.index.covariances[0])
-    return Model(fit_sum(tables, axes, prior).as_standard(), weights, tuple(covariances))
-
-
-def _with_products(model: Model, covariates: Covariates) -> Model:
-    fit, products, allowed = model.fit, model.products, searchable(model.fit.tables)
-    columns = (model.weights != 0) @ covariates.membership
-    pairs = Pairs.of(fit, columns)
-    for _ in range(_ROUNDS * bool(allowed)):
-        if not (new := pairs.likeliest(products)):
+    pairs = Pairs.of(fit, columns := (model.weights != 0) @ covariates.membership)
+    for later in reversed(range(scope.rounds * bool(allowed))):
+        if not (new := pairs.likeliest(products, scope.pairs)):
             break
-        prior = fit.prior.with_more(allowed * np.array([each.share for each in new]))
-        fit = fit_sum(fit.tables, [*fit.axes, *(each.axis for each in new)], prior, fit.curves)
-        products, pairs = products + tuple(new), Pairs.of(fit, columns)
-        if fit.probabilities[-len(new) :].max() < 0.5:
+        shares = allowed * np.array([each.share for each in new])
+        fit, products = fit.with_more([each.axis for each in new], shares), (*products, *new)
+        if fit.probabilities[-len(new) :].max() < 0.5:  # They are still mostly in the residual.
             break
+        if not (later or scope.errors):
+            return replace(model, fit=fit, products=products)
+        pairs = Pairs.of(fit, columns)
     gain = fit.log_evidence - model.fit.log_evidence
     selected = covariates.one_index * max(0.0, min(gain, pairs.against()))
     return replace(model, fit=fit, products=products, missed=pairs.missed(), selected=selected)
 
 
-def _completed(model: Model, covariates: Covariates) -> Model:
+def _completed(model: Model, covariates: Covariates, scope: Scope) -> Model:
     """Return it with any products and staircases."""
-    fit = (model := _with_products(model, covariates)).fit
+    fit = (model := _with_products(model, covariates, scope) if scope.rounds else model).fit
     axes = [with_stairs(fit, j) for j in range(len(fit.axes))]
     if any(new is not old for new, old in zip(axes, fit.axes, strict=True)):
-        fit = fit_sum(fit.tables, axes, fit.prior, fit.curves)
+        fit = fit_sum(fit.tables, Axes(axes), fit.prior, fit.curves, fit.likelihood.coupling)
     return replace(model, fit=fit)
 
 
@@ -137,16 +114,16 @@ def _within(model: Model, weights: Array) -> Array:
 
 def _with_index(first: Model, last: Model, covariates: Covariates, start: Array) -> Model | None:
     """The indexes have first call on what their covariates explained."""
-    tables, count = first.fit.tables, len(first.weights)
+    tables, axes = first.fit.tables, first.fit.axes
     weights = np.vstack([last.index_weights, start])
-    apart = ~_within(first, weights)
-    others = [term for term, kept in zip(last.fit.effect.terms[:count], apart, strict=True) if kept]
-    indexes = fit_indexes(tables.less(others), covariates, weights)
+    others = last.fit.curves[: axes.n_knots] * ~_within(first, weights)[axes.owner, None]
+    left = tables.instrument.subtract(tables.response, axes.each, others, 0 * tables.average)
+    left_tables = replace(Tables.of(tables.instrument, left), inflation=tables.inflation)
+    indexes = fit_indexes(left_tables, covariates, weights)
     if not covariates.distinct(indexes.weights).all():
         return None
-    prior = first.fit.prior.with_more(np.full(len(weights), np.inf))
-    curves = [curve * kept for curve, kept in zip(last.fit.curves[:count], apart, strict=True)]
-    fit = fit_sum(tables, [*first.fit.axes, *indexes.fit.axes], prior, curves + indexes.fit.curves)
+    sure, curves = np.full(len(weights), np.inf), np.concatenate([others, indexes.fit.curves])
+    fit = first.fit.with_more(list(indexes.fit.axes), sure, curves)
     covariances = (*first.covariances, *indexes.covariances)
     return Model(fit, np.vstack([first.weights, indexes.weights]), covariances, indexes)
 
@@ -159,7 +136,9 @@ def _merit(model: Model) -> Array:
     return sizes @ model.weights**2
 
 
-def _indexed(first: Model, plain: Model, covariates: Covariates, hint: Array) -> list[Model]:
+def _indexed(
+    first: Model, plain: Model, covariates: Covariates, hint: Array, starts: int
+) -> list[Model]:
     """Return sums with one index, and with more, from each start in turn."""
     last, found, tried = first, list[Model](), list[Array]()
 
@@ -175,7 +154,7 @@ def _indexed(first: Model, plain: Model, covariates: Covariates, hint: Array) ->
         found.append(model)
         return model
 
-    for _ in range(1 if covariates.one_index else _STARTS):
+    for _ in range(1 if covariates.one_index else starts):
         merit = _merit(plain if last is first else last)
         if (start := likeliest_start(last.fit, covariates, merit, tried)) is None:
             break
@@ -203,15 +182,17 @@ def _best(*models: Model) -> float:
     return max(model.log_odds for model in models)
 
 
-def search(tables: Tables, covariates: Covariates, risk: Risk | None, hint: Array) -> list[Model]:
+def search(start: First, hint: Array, scope: Scope) -> list[Model]:
     """`hint` has the weights of an index that is worth trying. The first sum has no index."""
-    first = _first(tables, covariates, risk)
-    models = [plain := _completed(first, covariates)]
-    if not (tables.rows.effort.thorough_sums and (allowed := searchable(tables))):
+    tables, covariates = start.tables, start.covariates
+    fit = fit_sum(tables, start.axes, start.prior, coupling=start.coupling)
+    first, allowed = Model(fit.as_standard(), *start.weights), tables.instrument.design.searchable
+    models = [plain := _completed(first, covariates, scope)]
+    if not (tables.rows.effort.thorough_sums and allowed and scope.starts):
         return models
-    indexed = _indexed(first, plain, covariates, hint)
+    indexed = _indexed(first, plain, covariates, hint, scope.starts)
     bar = max(_best(first, *indexed) - _REACH, first.log_odds + _WINDOW[0])
-    for model in (_completed(each, covariates) for each in indexed if each.log_odds > bar):
+    for model in (_completed(each, covariates, scope) for each in indexed if each.log_odds > bar):
         simpler = _best(*(each for each in models if len(each.weights) < len(model.weights)))
         share = ramp(model.log_odds - simpler, *_WINDOW)
         if share := float(share * _definite(model, covariates) * allowed):

@@ -3,17 +3,26 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import expit, ndtri
+from scipy.special import ndtri
 
 from sitr._typing import Array
 from sitr.learners.index._knots import FAR
 
-_EVEN_KNOTS = 12  # evenly spaced in value, so that the tails have some
-_PLACES = 15  # at which an atom may turn, other than a step, which may be in any piece
-_RAMPS = (0.03, 0.08)  # of the patients: the scales of logistic rises
+_EVEN = np.linspace(0, 1, 12)  # knots evenly spaced in value, so that the tails have some
+_PLACES = (np.arange(15) + 0.5) / 15  # at which an atom may turn. A step may be in any piece.
+_RAMPS = np.array([0.03, 0.08]).repeat(len(_PLACES))  # of the patients: logistic rises' scales
+_RISES = np.tile(_PLACES, 2) / _RAMPS
 _RATES = np.outer([-1, 1], [0.4, 0.6, 0.85, 1.2]).ravel()  # of exponentials, per standard deviation
 _MARGIN = FAR * np.array([0.25, 0.5, 1])  # knots past the data. Beyond, a prediction is warned of.
 _KNOTS_PER_WAVE, _FEW_WAVES = 5, 16  # A deviation is smooth, so needs fewer waves than knots.
+
+# The probability of each kind of atom, and how many there are: the line; exponentials; lines in the
+# ranks, which are immune to skew; logistic rises; hinges; and U's and V's. Steps have the rest.
+_CHANCES, _COUNTS = (
+    np.array([0.3, 0.05, 0.1, 0.2, 0.1, 0.1]),
+    [1, len(_RATES), 2, *[len(_RAMPS)] * 3],
+)
+_PRIOR = np.repeat(_CHANCES / _COUNTS, _COUNTS)
 
 
 @dataclass(frozen=True)
@@ -24,55 +33,67 @@ class Shapes:
     waves: Array  # (m, R): the deviation is a line, plus these times independent normal numbers
 
     @classmethod
-    def line(cls, knots: Array) -> "Shapes":
-        return cls(knots, knots[:, None], np.ones(1), np.empty((len(knots), 0)))
+    def line(cls, low: float, high: float) -> "Shapes":
+        """For an index that runs between those."""
+        knots = np.array([low - FAR, high + FAR])
+        return cls(knots, knots[:, None], np.ones(1), np.empty((2, 0)))
 
     @classmethod
-    def on(cls, index: Array, pieces: int) -> "Shapes":
-        """Lay knots on a sample of an index, with about `pieces` equal lots of patients between."""
+    def on(cls, index: Array, pieces: int, finest: int = 0, atoms: bool = True) -> "Shapes":
+        """Lay `knots_on` a sample of an index. Without `atoms`, the line is the only one."""
         ordered = np.sort(index)
-        knots = knots_on(ordered, pieces)
-        if len(knots) == 2:
-            return cls.line(knots + FAR * np.array([-1, 1]))
-        knots = np.r_[knots[0] - _MARGIN[::-1], knots, knots[-1] + _MARGIN]
-        below, upto = (np.searchsorted(ordered, knots, side) for side in ("left", "right"))
-        ranks = np.asarray(below + upto) / (2 * len(ordered))
-        places = (np.arange(_PLACES) + 0.5) / _PLACES
-        ranks = ranks.clip(ranks[len(_MARGIN)], ranks[-1 - len(_MARGIN)])
-        past = knots[:, None] - np.interp(places, ranks, knots.clip(ordered[0], ordered[-1]))
-        # Each kind has its probability, its atoms, and their shares of that.
-        kinds: list[tuple[float, Array, Array | float]] = [
-            (0.3, knots[:, None], 1.0),
-            (0.05, np.exp(np.outer(knots, _RATES).clip(-30, 30)), 1.0),
-            (0.1, np.c_[ranks, ndtri(ranks)], 1.0),  # Lines in the ranks are immune to skew.
-            (0.15, np.tri(len(knots), len(knots) - 1, -1), np.diff(ranks)),
-            (0.2, np.hstack([expit((ranks[:, None] - places) / width) for width in _RAMPS]), 1.0),
-            (0.1, np.hstack([np.maximum(past, 0), np.minimum(past, 0)]), 1.0),
-            (0.1, np.hstack([past**2, np.abs(past)]), 1.0),
+        inner = knots_on(ordered, pieces, finest)
+        if len(inner) == 2:
+            return cls.line(*inner)
+        knots = np.concatenate([inner[0] - _MARGIN[::-1], inner, inner[-1] + _MARGIN])
+        within = np.minimum(np.maximum(knots, inner[0]), inner[-1])
+        waves = _waves(within, ordered)
+        if not atoms:
+            return cls(knots, knots[:, None], np.ones(1), waves)
+        ranks = ordered.searchsorted(within) + ordered.searchsorted(within, "right")
+        ranks = ranks / (2 * len(ordered))
+        column, rank = knots[:, None], ranks[:, None]
+        past = column - np.interp(_PLACES, ranks, within)
+        size = np.abs(past)
+        each = [
+            column,
+            np.exp(np.minimum(column * _RATES, 30)),
+            *(rank, ndtri(rank)),
+            1 / (1 + np.exp(_RISES - rank / _RAMPS)),
+            *(past + size, past - size),
+            *(past * past, size),
+            np.tri(len(knots), len(knots) - 1, -1),
         ]
-        shares = [np.broadcast_to(share, atoms.shape[1]) for _, atoms, share in kinds]
-        prior = [kind[0] * share / share.sum() for kind, share in zip(kinds, shares, strict=True)]
-        atoms = np.hstack([atoms for _, atoms, _ in kinds])
-        return cls(knots, atoms, np.concatenate(prior), _waves(knots, ordered))
+        steps = (ranks[1:] - ranks[:-1]) * ((1 - _CHANCES.sum()) / (ranks[-1] - ranks[0]))
+        return cls(knots, np.concatenate(each, axis=1), np.concatenate([_PRIOR, steps]), waves)
 
 
-def knots_on(ordered: Array, pieces: int) -> Array:
-    """Every knot is a patient's value, and they are the same from either end."""
-    distinct = ordered[np.r_[True, np.diff(ordered) > 1e-9]]
+def knots_on(ordered: Array, pieces: int, finest: int = 0) -> Array:
+    """Return knots with about `pieces` equal lots of patients between them.
+
+    The lots at the ends are halved, down to one of `finest`. Every knot is a patient's value, and
+    they are the same from either end.
+    """
+    distinct = ordered[np.concatenate([[True], ordered[1:] - ordered[:-1] > 1e-9])]
     if len(distinct) <= pieces:
-        return distinct if len(distinct) > 1 else np.r_[distinct, distinct + 1]
-    ranks = np.arange(pieces // 2 + 1) * len(ordered) // pieces
-    wanted = np.r_[
-        ordered[ranks], ordered[-1 - ranks], np.linspace(ordered[0], ordered[-1], _EVEN_KNOTS)
-    ]
-    return distinct[np.unique(np.searchsorted((distinct[1:] + distinct[:-1]) / 2, wanted))]
+        return distinct if len(distinct) > 1 else np.append(distinct, distinct + 1)
+    lots = np.arange(pieces // 2 + 1) * len(ordered) // pieces
+    ranks = np.append(lots, lots[1] >> np.arange((finest // pieces).bit_length()))
+    even = ordered[0] + _EVEN * (ordered[-1] - ordered[0])
+    wanted = np.sort(np.concatenate([ordered[ranks], ordered[-1 - ranks], even]))
+    above = np.minimum(distinct.searchsorted(wanted), len(distinct) - 1)
+    nearest = above - (distinct[above] - wanted >= np.abs(wanted - distinct[above - 1]))
+    return distinct[nearest[np.concatenate([[True], nearest[1:] > nearest[:-1]])]]
 
 
 def _waves(knots: Array, ordered: Array) -> Array:
     """Return a cubic spline's prior, on a scale that draws in heavy tails."""
-    low, middle, high = np.quantile(ordered, [0.1, 0.5, 0.9])
-    knots = knots.clip(ordered[0], ordered[-1])
-    way = np.arcsinh((knots - middle) / ((high - low) or np.ptp(knots)))
-    count = max(len(knots) // _KNOTS_PER_WAVE, min(_FEW_WAVES, len(np.unique(knots)) - 2))
-    way, order = (way - way[0]) / np.ptp(way), np.arange(1, count + 1)
-    return np.column_stack([way, np.sin(np.pi * np.outer(way, order)) / order**2])
+    last, tenth = len(ordered) - 1, len(ordered) // 10
+    middle, spread = (
+        ordered[last // 2] + ordered[-1 - last // 2],
+        ordered[-1 - tenth] - ordered[tenth],
+    )
+    way = np.arcsinh((knots - middle / 2) / (spread if spread > 1e-9 else knots[-1] - knots[0]))
+    count = max(len(knots) // _KNOTS_PER_WAVE, min(_FEW_WAVES, len(knots) - 2 * len(_MARGIN) - 2))
+    way, order = (way[:, None] - way[0]) / (way[-1] - way[0]), np.arange(1.0, count + 1)
+    return np.concatenate([way, np.sin(way * (np.pi * order)) / order**2], axis=1)

@@ -7,13 +7,13 @@ import numpy as np
 from sitr._arrays import TINY
 from sitr._typing import Array
 from sitr.learners._weights import noticed
-from sitr.learners.terms._axis import Axis, KnotProducts
-from sitr.learners.terms._prior import SharedPrior
-from sitr.learners.terms._propagation import propagate
-from sitr.learners.terms._shapes import Shapes
+from sitr.learners.terms._prior import HYPERPRIOR
+from sitr.smoothing._sum_types import Basis, KnotProducts, SharedPrior, SumLikelihood
+from sitr.smoothing._sums import propagate
 
-_EVEN = KnotProducts(np.full(2, 0.5), np.zeros(1))
-_LINE = Axis.of(np.ones(1), Shapes.line(np.array([-1.0, 1.0])), _EVEN)
+_ENDS, _ONE, _NONE = np.array([[-1.0], [1.0]]), np.ones(1), np.zeros(1)
+_EVEN = KnotProducts(np.full(2, 0.5), np.zeros(2))
+_LINE = Basis(_EVEN, _ENDS, _ONE, _ENDS, _NONE, _ONE[None], _NONE)
 
 
 @dataclass(frozen=True)
@@ -25,15 +25,15 @@ class Slopes:
     @classmethod
     def of(cls, gram: Array, cross: Array, prior: SharedPrior) -> "Slopes":
         """The cross products are over the noise's variance."""
-        sizes, count = np.sqrt(np.maximum(np.diag(gram), 1e-12)), len(cross)
-        coupling = gram / np.outer(sizes, sizes)
-        np.fill_diagonal(coupling, 1)
-        scores, zero = list(np.multiply.outer(cross / sizes, [[-0.5], [0.5]])), np.zeros((2, 1))
-        lines = [_LINE] * count, scores, [_EVEN] * count, [zero] * count
-        posterior = propagate(*lines, coupling, np.ones(count), prior, None)
-        whole = posterior.curves[0][0].means[:, 0, 0] / sizes
-        squares, chances = (whole * sizes) ** 2, posterior.weighed.kinds.sum(axis=(1, 2))
+        sizes, count = np.sqrt(np.maximum(gram.diagonal(), 1e-12)), len(cross)
+        scale = sizes[:, None] * sizes
+        np.fill_diagonal(coupling := np.ascontiguousarray(gram / scale), 1)
+        scores = ((cross / sizes)[:, None] * [-0.5, 0.5]).reshape(-1, 1)
+        even = KnotProducts(np.full(2 * count, 0.5), np.zeros(2 * count))
+        lines = SumLikelihood([_LINE] * count, scores, even, 0 * scores, coupling, np.ones(count))
+        posterior = propagate(lines, prior, HYPERPRIOR)
+        whole = posterior.means[1::2, 0] / sizes
+        squares, chances = (whole * sizes) ** 2, posterior.kinds.sum(axis=(1, 2))
         means = whole * noticed(chances, squares / (squares.sum() + TINY), squares)
         evidence = float(whole @ (cross - gram @ whole / 2) - posterior.cost)
-        covariance = posterior.covariance / (np.outer(sizes, sizes) + TINY)
-        return cls(means, covariance, evidence)
+        return cls(means, posterior.covariance / (scale + TINY), evidence)

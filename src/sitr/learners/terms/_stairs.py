@@ -39,9 +39,9 @@ def _staircases(score: Array, mass: Array) -> tuple[Array, Array]:
 
 def with_stairs(fit: Sum, j: int) -> Axis:
     """Return an axis with the likeliest staircases among its atoms, if its curve is rough."""
-    axis, (found, at) = fit.axes[j], fit.posterior.curves[j]
-    if found.weights[at, 1:].sum() < _ROUGH or len(axis.knots) < 4:
+    axis = fit.axes[j]
+    if fit.posterior.rough[j] < _ROUGH or len(axis.knots) < 4:
         return axis
-    score = fit.left.scores[j] + axis.information(fit.curves[j])
-    main = np.linalg.svd(fit.curves[j], full_matrices=False)[2][0]
-    return axis.including(*_staircases(score @ main / fit.units[j], axis.information.mass))
+    main = np.linalg.svd(fit.curve(j), full_matrices=False)[2][0]
+    score = fit.own_scores(j) @ main / fit.units[j]
+    return axis.including(*_staircases(score, axis.information.mass))

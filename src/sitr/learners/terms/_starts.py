@@ -1,11 +1,14 @@
 """Where an index is started: a direction along which the effect bends."""
 
 from collections.abc import Sequence
+from functools import cache
 from itertools import combinations
 
 import numpy as np
 
 from sitr._arrays import TINY, row_dot
+from sitr._blocks import totals
+from sitr._sizes import VARIANCE_ROWS
 from sitr._typing import Array
 from sitr.learners.terms._covariates import Covariates
 from sitr.learners.terms._sum import Sum
@@ -15,6 +18,7 @@ _MEMBERS = 7  # covariates whose subsets are tried
 _SAME = 0.95  # a correlation between two starts, above which they lead to one fit
 _CLOSE = 0.7  # of what the best start explains
 _PROMISING = 8.0  # chi^2 beyond its mean. With less, an index would have next to no weight.
+_RUN = 2048  # rows whose indexes are made at once
 
 
 def is_new(weights: Array, tried: Sequence[Array], covariates: Covariates) -> Array:
@@ -24,16 +28,52 @@ def is_new(weights: Array, tried: Sequence[Array], covariates: Covariates) -> Ar
     return (covariates.distinct(weights) > 0) & ~alike.any(axis=-1)
 
 
+@cache
+def _subsets(count: int) -> Array:
+    """Return (J, count) marks of each two or more, the smaller sets first."""
+    each = range(count)
+    sets = [some for size in each for some in combinations(each, size + 2)]
+    return np.reshape([[j in some for j in each] for some in sets], (-1, count))
+
+
 def _proposals(x: Array, slopes: Array, signals: Array) -> Array:
-    """Return (J, members) weights: subsets of the slopes, and axes of (K, n) signals' curvature."""
-    each = range(len(slopes))
-    found = [slopes * np.isin(each, some) for size in each for some in combinations(each, size + 2)]
-    curvatures = np.array([(x.T * signal) @ x for signal in signals])
-    for count in each[1:]:
-        strengths, axes = np.linalg.eigh(curvatures[:, : count + 1, : count + 1])
-        ends = axes[np.abs(strengths).max(axis=1).argmax()][:, [0, -1]].T
-        found += list(np.pad(ends, ((0, 0), (0, len(slopes) - count - 1))))
-    return np.reshape(found, (-1, len(slopes)))
+    """Return (J, members) weights: axes of (K, n) signals' curvature, and subsets of the slopes."""
+    size, curvatures = len(slopes), np.array([(x * signal) @ x.T for signal in signals], float)
+    leading = np.tri(size)[1:, None]  # the first two members, the first three, and so on
+    strengths, axes = np.linalg.eigh(curvatures * leading[..., None] * leading[:, :, None])
+    strongest = np.arange(size - 1), np.abs(strengths).max(axis=2).argmax(axis=1)
+    ends = axes[strongest][:, :, [0, -1]].swapaxes(1, 2) * leading
+    return np.concatenate([slopes * _subsets(size), ends.reshape(-1, size)])
+
+
+def _unalike(weights: Array, correlation: Array) -> list[int]:
+    """Return the positions of those that are not nearly an earlier one over again."""
+    alike, kept = np.abs(weights @ correlation @ weights.T) > (1 + _SAME) / 2, []
+    left = np.ones(len(weights), bool)
+    while left[first := int(left.argmax())]:
+        kept.append(first)
+        left &= ~alike[first]
+        left[first] = False
+    return kept
+
+
+def _explained(weights: Array, x: Array, leverage: Array, targets: Array) -> Array:
+    """Return the (J, T) sums of squares that two bends along each index explain of each target."""
+    both = np.vstack([targets, leverage]).T.astype(np.float32)
+
+    def sums(start: int) -> tuple[Array, ...]:
+        at = slice(start, start + _RUN)
+        index = (weights.astype(np.float32) @ x[:, at]).clip(-CLIP, CLIP)
+        even, odd = index * index - 1, np.tanh(2 * index)
+        squares = (a * b @ both[at, -1] for a, b in ((even, even), (odd, odd), (odd, index)))
+        return even @ both[at], odd @ both[at], index @ both[at], *squares
+
+    even, odd, line, of_even, of_odd, shared = totals(map(sums, range(0, x.shape[1], _RUN)))
+    slope = shared / (even[:, -1] + leverage.sum())
+    odd, of_odd = odd - slope[:, None] * line, np.maximum(of_odd - slope * shared, 1e-3 * of_odd)
+    return even[:, :-1] ** 2 / (of_even[:, None] + TINY) + odd[:, :-1] ** 2 / (
+        of_odd[:, None] + TINY
+    )
 
 
 def likeliest_start(
@@ -44,33 +84,31 @@ def likeliest_start(
     The residual holds no line, since a search for the whole effect sticks between two true indexes.
     `merit` ranks the covariates.
     """
-    tables, some = fit.tables, fit.tables.some
-    members = np.argsort(-merit, kind="stable")[:_MEMBERS]
-    x = (tables.sample.x @ covariates.directions[members].T).clip(-CLIP, CLIP)
-    d, w = tables.instrument.held[some], tables.weights.held[some]
-    variation, residual = tables.constant[1].values.held[some], fit.left.values.held[some]
-    inverse = np.linalg.pinv(covariates.correlation[np.ix_(members, members)], 1e-6)
-    slopes = inverse @ (x.T * (w * variation)) @ d / w.sum()
+    tables, rows, instrument = fit.tables, fit.tables.rows, fit.tables.instrument
+    members, some = np.argsort(-merit, kind="stable")[:_MEMBERS], rows.sampled(VARIANCE_ROWS)
+    if len(members) < 2:
+        return None
+    x = covariates.directions[members] @ rows.sample(VARIANCE_ROWS).held.x.T
+    x, error = x.astype(np.float32).clip(-CLIP, CLIP), np.sqrt(fit.noise * fit.inflation.mean())
+    d, w = instrument.values.held[some].T, instrument.weights.held[some]
+    variation = tables.residual(tables.average).held[some] / error
+    signals, correlation = d * (w * fit.residual().held[some] / error), covariates.correlation
+    correlation = correlation[members][:, members]
+    slopes = np.linalg.pinv(correlation, 1e-6, True) @ (x @ (d * (w * variation)).T) / w.sum()
     main = np.linalg.svd(slopes, full_matrices=False)[0][:, 0]
-    proposed = _proposals(x, main, d.T * (w * residual))
+    proposed = _proposals(x, main, signals.astype(np.float32))
     weights = np.zeros((len(proposed), len(merit)))
     weights[:, members] = proposed
     weights = covariates.normalised(weights)
     if not len(weights := weights[is_new(weights, tried, covariates)]):
         return None
+    weights = weights[_unalike(weights[:, members], correlation)]
 
-    def explained(each: Array) -> Array:
-        """Return the sums of squares that two bends explain, of the residual and of all bends."""
-        index = (x @ each[members]).clip(-CLIP, CLIP)
-        odd = np.tanh(2 * index)
-        bends = np.array([index**2 - 1, odd - index * (odd @ index) / (index @ index + TINY)])
-        squares = 1 / (bends**2 @ leverage + TINY) @ (bends @ targets) ** 2
-        return squares.reshape(2, -1).sum(axis=1)
-
-    leverage, curved = tables.leverage.held[some], variation - row_dot(d, x @ slopes)
-    targets = np.hstack([d * (w * each)[:, None] for each in (residual, curved)])
-    new, in_all = np.transpose(list(map(explained, weights)))
-    if new.max() < (_PROMISING + 2 * d.shape[1]) * fit.left.noise * fit.inflation.mean():
+    curved = variation - row_dot(d.T, x.T @ slopes)
+    leverage, targets = w * row_dot(d.T, d.T) / len(d), np.vstack([signals, d * (w * curved)])
+    squares = _explained(weights[:, members], x, leverage, targets)
+    new, in_all = squares.reshape(len(weights), 2, -1).sum(axis=2).T
+    if new.max() < _PROMISING + 2 * len(d):
         return None
     # A product fits a sum and a difference alike. The covariates' own bends tell them apart.
     return weights[np.argmax(in_all * (new >= _CLOSE * new.max()))]

@@ -1,6 +1,5 @@
 """The posterior of a sum of curves. Each pass corrects what the tables of the last one left out."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -9,44 +8,71 @@ import numpy as np
 from sitr._arrays import TINY
 from sitr._typing import Array
 from sitr.learners._weights import BEYOND_DOUBT
-from sitr.learners.terms._axis import Axis, KnotProducts
-from sitr.learners.terms._design_effects import intracluster, of_axes
-from sitr.learners.terms._prior import SharedPrior
-from sitr.learners.terms._propagation import Posterior, propagate
+from sitr.learners.terms._axis import Axes, Axis
+from sitr.learners.terms._design_effects import at_correlation
+from sitr.learners.terms._prior import HYPERPRIOR
 from sitr.learners.terms._tables import Residuals, Tables
-from sitr.rules._effect import EffectModel, Term
+from sitr.rows._by_row import ByRow
+from sitr.rules._effect import EffectModel
+from sitr.smoothing._sum_types import SharedPrior, SumLikelihood, SumPosterior
+from sitr.smoothing._sums import error_at_knots, propagate
 
 _PASSES, _SETTLED = 12, 0.3  # the most; and a change in the fit, in standard errors, that ends them
 
 
 @dataclass(frozen=True)
 class Sum:
+    """All is on the instrument, but for `effect`."""
+
     tables: Tables
-    axes: Sequence[Axis]
+    axes: Axes
     prior: SharedPrior
-    curves: list[Array]  # (m, K), on the instrument
+    average: Array  # (K,)
+    curves: Array  # (M, K)
+    scores: Array  # (M, K): of what they leave
+    noise: float  # the variance of that
+    correlation: float  # of that, within clusters
     units: Array  # (J,): of each axis's posterior, in the outcome's units
     inflation: Array  # (J,): of each axis's variance, by the design and by uneven noise
-    posterior: Posterior
-    effect: EffectModel  # on D, with a term for each axis
-    left: Residuals
+    likelihood: SumLikelihood
+    posterior: SumPosterior
+    passes: int  # that it took
+
+    def curve(self, j: int) -> Array:
+        return self.curves[self.axes.spans[j]]
+
+    def own_scores(self, j: int) -> Array:
+        """Return the (m, K) scores of what the other curves leave."""
+        return self.scores[self.axes.spans[j]] + self.axes[j].information(self.curve(j))
+
+    def residual(self) -> ByRow[Array]:
+        """Return what it leaves of each row, within strata."""
+        return self.tables.residual(self.average, self.axes.each, self.curves)
+
+    @cached_property
+    def effect(self) -> EffectModel:
+        """On D, with a term for each axis."""
+        whiten = self.tables.instrument.whiten
+        each, curves = zip(self.axes, self.axes.spans, strict=True), self.curves @ whiten
+        return EffectModel(self.average @ whiten, tuple(axis.term(curves[at]) for axis, at in each))
 
     @cached_property
     def probabilities(self) -> Array:
         """(J,): that each term is not 0."""
-        return self.posterior.weighed.kinds.sum(axis=(1, 2)).clip(0, 1)
+        return np.minimum(self.posterior.kinds.sum(axis=(1, 2)), 1)
 
     @cached_property
     def sizes(self) -> Array:
         """(J,): each term's squared size, in standard errors."""
-        return _squares(self.axes, self.curves) / self.units**2
+        return self.axes.squares(self.curves) / self.units**2
 
-    @property
+    @cached_property
     def log_evidence(self) -> float:
         """Against a constant effect."""
-        gain = self.tables.freedom / 2 * np.log(self.tables.constant[1].noise / self.left.noise)
-        pulls = np.array(list(map(np.vdot, self.curves, self.left.scores))) / self.units**2
-        own = np.average(self.inflation, weights=np.maximum(self.sizes + 2 * pulls, 0) + TINY)
+        gain = self.tables.instrument.freedom / 2 * np.log(self.tables.noise / self.noise)
+        pulls = self.axes.dots(self.curves, self.scores) / self.units**2
+        shares = np.maximum(self.sizes + 2 * pulls, 0) + TINY
+        own = self.inflation @ (shares / shares.sum())
         first = min(gain, own * BEYOND_DOUBT[0])
         rest = (gain - first) / (self.tables.inflation or own)
         return float(first / own + rest - self.posterior.cost)
@@ -58,105 +84,115 @@ class Sum:
         """
         if self.tables.inflation is not None:
             return self
-        return replace(self, tables=self.tables.inflated(float(np.median(self.inflation))))
+        return replace(self, tables=replace(self.tables, inflation=median(self.inflation)))
+
+    def design_effects(self, correlation: float) -> Array:
+        return _design_effects(self.axes, correlation)
 
     def error_at_knots(self, j: int) -> Array:
         """Return one curve's (m,) posterior standard deviation, up to its sign."""
-        found, at = self.posterior.curves[j]
-        return self.units[j] * found.error_at_knots(at)
+        return self.units[j] * error_at_knots(self.likelihood, HYPERPRIOR, self.posterior, j)
+
+    def with_more(self, axes: list[Axis], shares: Array, curves: Array | None = None) -> "Sum":
+        """Fit it again with further axes, starting from any (M, K) curves for the first of all."""
+        every, start = Axes([*self.axes, *axes]), self.curves if curves is None else curves
+        prior = self.prior.with_more(shares)
+        return fit_sum(self.tables, every, prior, start, self.likelihood.coupling)
 
 
-def _squares(axes: Sequence[Axis], curves: Sequence[Array]) -> Array:
-    return np.array(
-        [axis.information.squares(each).sum() for axis, each in zip(axes, curves, strict=True)]
-    )
+def median(values: Array) -> float:
+    ordered = sorted(values.tolist())
+    return (ordered[len(ordered) // 2] + ordered[~(len(ordered) // 2)]) / 2
 
 
-def _effect(
-    tables: Tables, axes: Sequence[Axis], curves: Sequence[Array], average: Array
-) -> EffectModel:
-    terms = (axis.term(curve @ tables.whiten) for axis, curve in zip(axes, curves, strict=True))
-    return EffectModel(average, tuple(terms))
+def _design_effects(axes: Axes, correlation: float) -> Array:
+    return np.array([at_correlation(axis.design_effects, correlation).max() for axis in axes])
 
 
-def _variances(
-    tables: Tables, axes: Sequence[Axis], left: Residuals
-) -> tuple[Array, Array, list[KnotProducts]]:
-    """Return what strata leave, the variances' inflation, and the meats over it."""
-    kept, by_design = of_axes(tables, axes, intracluster(tables, left))
-    meats = [meat / (left.noise * share) for meat, share in zip(left.meats, kept, strict=True)]
-    seen = [
-        KnotProducts.of(meat).squares(axis.components[:, :1])[0]
-        for axis, meat in zip(axes, meats, strict=True)
-    ]
-    # A variance that rests on a few large residuals is as often too small as too large.
-    inflation = np.maximum(seen, by_design) + 1e-9
-    relative = [KnotProducts.of(meat / by) for meat, by in zip(meats, inflation, strict=True)]
-    return kept, inflation, relative
+def _squares(axes: Axes, coupling: Array, step: Array) -> tuple[Array, float]:
+    """Return each curve's sum of squares, and their sum's as far as the tables know it."""
+    each = axes.dots(step, fitted := axes.information(step))
+    if len(axes) == 1:
+        return each, each[0]
+    shared = axes.projected(fitted)
+    return each, each.sum() + np.vdot(shared, coupling @ shared - shared)
 
 
-def _overshoot(
-    axes: Sequence[Axis], coupling: Array, steps: Sequence[Array], falls: Sequence[Array]
-) -> float:
-    """Return a step's true sum of squares, by its scores' `falls`, over the one that was assumed.
+def _in_errors(
+    axes: Axes, left: Residuals, curves: Array, coupling: Array, kept: Array, least: Array | float
+) -> tuple[SumLikelihood, Array, Array]:
+    """Return the tables in units of the noise; and each axis's units and inflation.
 
-    It is over 1 where axes share more than their smooth components, and each took all of the rest.
+    Strata leave `kept` of the information, and the design effects are `least`.
     """
-    shared = np.vstack(
-        [axis.shared.T @ axis.information(step) for axis, step in zip(axes, steps, strict=True)]
+    owner, line, meats = axes.owner, axes.shared[:, :1], left.meats
+    # A variance that rests on a few large residuals is as often too small as too large.
+    inflation = np.maximum(axes.dots(line, meats(line)) / (left.noise * kept), least) + 1e-9
+    noise, errors = np.sqrt(left.noise / kept), np.sqrt(inflation)
+    scores, current = left.scores / (kept * noise)[owner, None], curves / noise[owner, None]
+    meats = meats * (1 / (left.noise * kept * inflation))[owner]
+    return (
+        SumLikelihood(axes.bases, scores, meats, current, coupling, errors),
+        noise * errors,
+        inflation,
     )
-    assumed = _squares(axes, steps).sum() + np.vdot(shared, coupling @ shared - shared)
-    return float(sum(map(np.vdot, steps, falls)) / (assumed + TINY))
 
 
 def fit_sum(
     tables: Tables,
-    axes: Sequence[Axis],
+    axes: Axes,
     prior: SharedPrior,
-    start: Sequence[Array] = (),
+    start: Array | None = None,
+    coupling: Array | None = None,
     passes: int = _PASSES,
 ) -> Sum:
-    """`start` has curves for the first of the axes."""
-    coupling, sites, k = tables.coupling(axes), None, tables.rows.held.k
-    curves = [*start, *(np.zeros((len(axis.knots), k)) for axis in axes[len(start) :])]
-    effect = _effect(tables, axes[: len(start)], start, tables.constant[0])
-    left = tables.residuals(effect, axes)
-    for _ in range(passes):
-        kept, inflation, meats = _variances(tables, axes, left)
-        noise, errors = np.sqrt(left.noise / kept), np.sqrt(inflation)
-        scores = [score / by for score, by in zip(left.scores, kept * noise, strict=True)]
-        current = [curve / by for curve, by in zip(curves, noise, strict=True)]
-        posterior = propagate(axes, scores, meats, current, coupling, errors, prior, sites)
-        sites, units, last = posterior.sites, noise * errors, left
-        means = (found.at_knots(j) for found, j in posterior.curves)
-        steps = [unit * mean - old for unit, mean, old in zip(units, means, curves, strict=True)]
-        new, average = list(map(np.add, curves, steps)), effect.average + last.shift
-        left = tables.residuals(effect := _effect(tables, axes, new, average), axes)
-        moved = (_squares(axes, steps) / units**2).sum()
-        falls = list(map(np.subtract, last.scores, left.scores))
-        excess = _overshoot(axes, coupling, steps, falls) if moved > _SETTLED**2 else 1.0
-        if excess > 1 + _SETTLED:
-            new = [old + step / excess for old, step in zip(curves, steps, strict=True)]
-            left = tables.residuals(effect := _effect(tables, axes, new, average), axes)
-        curves = new
-        if moved < _SETTLED**2:
+    """`start` has any curves of the first of the axes, and `coupling` any of their correlations."""
+    instrument, average, posterior = tables.instrument, tables.average, None
+    curves, design, correlation = np.zeros((axes.n_knots, instrument.k)), instrument.design, 0.0
+    if start is not None:
+        curves[: len(start)] = start
+    coupled = instrument.coupling(axes, coupling)
+    left = tables.residuals(average, axes.each, None if start is None else curves)
+    coupling, kept = coupled.result(), np.array([axis.kept for axis in axes])
+    plain = tables.rows.held.design.strata is None and not design.has_units
+    before = tables.residual(average).held if design.has_units else None
+    for taken in range(1, passes + 1):
+        if before is not None:
+            correlation = design.intracluster(before, left.values.held)
+        least = 1.0 if plain else _design_effects(axes, correlation)
+        likelihood, units, inflation = _in_errors(axes, left, curves, coupling, kept, least)
+        posterior = propagate(likelihood, prior, HYPERPRIOR, posterior)
+        step, average = posterior.means * units[axes.owner, None] - curves, average + left.shift
+        each, assumed = _squares(axes, coupling, step)
+        moved = doubt = float((each / units**2).sum())
+        if plain and len(axes) == instrument.k == 1:  # Its tables leave out only the fall in noise.
+            doubt *= moved / instrument.total * (taken < passes)
+        if doubt < _SETTLED**2 or (taken == tables.passes and len(axes) > 1):
+            fall = (2 * np.vdot(step, left.scores) - assumed) / instrument.freedom
+            scores, noise = (
+                left.scores - axes.information(step),
+                max(left.noise - fall, tables.floor),
+            )
+            curves = curves + step
             break
-    return Sum(tables, axes, prior, curves, units, inflation, posterior, effect, left)
+        last, left = left, tables.residuals(average, axes.each, curves + step)
+        # It overshoots where axes share more than their smooth components, and each took the rest.
+        if (excess := np.vdot(step, last.scores - left.scores) / (assumed + TINY)) > 1 + _SETTLED:
+            step /= excess
+            left = tables.residuals(average, axes.each, curves + step)
+        curves, scores, noise = curves + step, left.scores, left.noise
+    assert posterior is not None
+    found = average, curves, scores, noise, correlation, units, inflation
+    return Sum(tables, axes, prior, *found, likelihood, posterior, taken)
 
 
-def fit_alone(
-    tables: Tables, axes: Sequence[Axis], start: Sequence[Array] = (), passes: int = 2
-) -> Sum:
+def fit_alone(tables: Tables, axes: list[Axis], start: Array | None = None, passes: int = 2) -> Sum:
     """Fit a few curves that are taken to be there."""
-    return fit_sum(tables, axes, SharedPrior.sure(len(axes)), start, passes)
+    return fit_sum(tables, Axes(axes), SharedPrior.sure(len(axes)), start, passes=passes)
 
 
 def main_shape(values: Array) -> Array:
     """Return the (m, 1) shape that a curve's K columns mostly have."""
-    return values @ np.linalg.svd(values, full_matrices=False)[2][:1].T
-
-
-def standardised(tables: Tables, term: Term) -> Term:
-    """Return a plain term with each column shifted and scaled to mean 0 and variance 1."""
-    seen = term(tables.sample.x)
-    return term.less(seen.mean(axis=0)).times(np.diag(1 / (seen.std(axis=0) + 1e-150)))
+    if values.shape[1] == 1:
+        return values
+    return values @ np.linalg.eigh(values.T @ values)[1][:, -1:]

@@ -63,14 +63,14 @@ class SumVariance:
             error = fit.error_at_knots(j) * (1 + _TWO_MODES * doubt)
             columns = np.c_[error, term.curve.values, term.curve.slope().values]
             terms.append(_OfTerm(term.direction, Curve(term.curve.knots, columns), turning, factor))
-        shared, posterior = tuple(axis.term(axis.shared) for axis in fit.axes), fit.posterior
-        owner = np.repeat(np.arange(len(terms)), [axis.shared.shape[1] for axis in fit.axes])
+        shared, posterior = tuple(axis.term(axis.basis.shared) for axis in fit.axes), fit.posterior
+        owner = np.arange(len(terms)).repeat(fit.axes.widths)
         # Errors that offset each other, as a column's levels' do, cancel only on one scale.
         joint = posterior.covariance * np.median(fit.units) ** 2
         own = posterior.variances * fit.units[owner] ** 2
         between = joint * (owner[:, None] != owner)
-        between += np.diag(posterior.offset * (np.diag(joint) - own))
-        return cls(tuple(terms), shared, between, model.missed, fit.tables.whiten)
+        between += np.diag((1 - posterior.information) * (np.diag(joint) - own))
+        return cls(tuple(terms), shared, between, model.missed, fit.tables.instrument.whiten)
 
     def of_term(self, j: int, x: Array, contrasts: Array) -> Array:
         return self.terms[j](x, contrasts, row_dot(whitened := contrasts @ self.whiten, whitened))

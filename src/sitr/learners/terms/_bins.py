@@ -1,0 +1,79 @@
+"""The rows are binned once along each index, and every later pass reads only their bins."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from sitr._arrays import index_of
+from sitr._sizes import START_ROWS
+from sitr._typing import Array
+from sitr.learners.terms._shapes import Shapes
+from sitr.rows._by_row import ByRow
+from sitr.rows._rows import Rows
+from sitr.smoothing._sum_types import Bins
+from sitr.smoothing._sums import bin_rows
+from sitr.trial._trial import Trial
+
+_PIECES = (64, 512)  # the fewest and most. Between, they grow as a step's place becomes sure.
+_FEW_ROWS = 1600  # up to which the fewest will do
+_ROWS_TO_ODDS = 16  # An effect that is as large as the noise gains 1 in its log odds from so many.
+
+
+def _bins(block: Trial, direction: Array, knots: Array) -> Bins:
+    return Bins(bin_rows(knots, block.x, direction), len(knots))
+
+
+@dataclass(frozen=True)
+class Binned:
+    direction: Array
+    shapes: Shapes
+    bins: ByRow[Bins]
+
+
+@dataclass(frozen=True)
+class Binning:
+    rows: Rows
+    pieces: int = _PIECES[0]
+
+    @classmethod
+    def of(cls, rows: Rows, log_odds: float) -> "Binning":
+        """For an effect whose variation has those odds."""
+        telling = np.clip(_ROWS_TO_ODDS * log_odds, 0, rows.size)
+        return cls(rows, int(np.clip(_PIECES[0] * np.sqrt(telling / _FEW_ROWS), *_PIECES)))
+
+    @property
+    def some(self) -> Array | slice:
+        """Enough of the held rows for knots, design effects and the sizes of terms."""
+        return self.rows.sampled(START_ROWS)
+
+    @property
+    def sample(self) -> Trial:
+        return self.rows.sample(START_ROWS).held
+
+    @cached_property
+    def _x(self) -> Array:
+        """The sample's covariates, and those of the rows in which one is least or greatest."""
+        if (x := self.rows.held.x) is self.sample.x:
+            return x
+        ends = [pick(column) for column in x.T for pick in (np.argmin, np.argmax)]
+        return np.concatenate([self.sample.x.T, x[ends].T], axis=1).T
+
+    @cached_property
+    def _covariates(self) -> dict[tuple[int, bool], Binned]:
+        return {}
+
+    def of_covariates(self, directions: Array, bends: Array) -> list[Binned]:
+        """Return `along` each of the (L, p) covariates. They are kept."""
+        for key in (keys := list(enumerate(bends.tolist()))):
+            if key not in self._covariates:
+                self._covariates[key] = self.along(directions[key[0]], key[1])
+        return [self._covariates[key] for key in keys]
+
+    def along(self, direction: Array, bends: bool = True, atoms: bool = True) -> Binned:
+        index = index_of(self._x, direction)
+        if bends:
+            shapes = Shapes.on(index, self.pieces, self.rows.size * _PIECES[0] // _FEW_ROWS, atoms)
+        else:
+            shapes = Shapes.line(index.min(), index.max())
+        return Binned(direction, shapes, self.rows.by_row(_bins, direction, shapes.knots))

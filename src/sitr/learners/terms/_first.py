@@ -1,0 +1,91 @@
+"""Where a search starts: an axis for each covariate and for baseline risk, and their prior."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from sitr._typing import Array
+from sitr.learners.terms._axis import Axes, Axis
+from sitr.learners.terms._covariates import Covariates
+from sitr.learners.terms._risk import Risk
+from sitr.learners.terms._tables import Tables
+from sitr.rows._by_row import ByRow
+from sitr.smoothing._sum_types import SharedPrior
+
+_PROGNOSTIC = 0.7  # of the covariates' prior: it goes to them as they predict the outcome
+_RISK = 0.3  # of the whole prior
+_CURVES = 32  # covariates that may bend. Any others show the least sign of it, and are lines.
+
+
+def covariate_axes(tables: Tables, covariates: Covariates) -> list[Axis]:
+    instrument, bends = tables.instrument, covariates.can_bend.copy()
+    if bends.sum() > _CURVES:
+        smooth = [instrument.binning.along(d, atoms=False) for d in covariates.directions[bends]]
+        axes = Axes(instrument.axes(smooth))
+        scores = tables.residuals(tables.average, axes.each).scores
+        merit = np.sum(axes.sums(axes.shared[:, :, None] * scores[:, None]) ** 2, axis=(1, 2))
+        bends[bends] = merit >= np.sort(merit)[-_CURVES]
+    return instrument.axes(instrument.binning.of_covariates(covariates.directions, bends))
+
+
+@dataclass(frozen=True)
+class First:
+    tables: Tables
+    covariates: Covariates
+    risk: Risk | None
+    of_covariates: list[Axis]
+    of_risk: Axis | None
+    shared: Array | None = None  # the `coupling`, if it is known
+
+    @classmethod
+    def of(cls, tables: Tables, covariates: Covariates, risk: Risk | None) -> "First":
+        instrument, of_risk = tables.instrument, None
+        if risk is not None:
+            (of_risk,) = instrument.axes([instrument.binning.along(risk.mean.direction)])
+        return cls(tables, covariates, risk, covariate_axes(tables, covariates), of_risk)
+
+    def under(self, weights: ByRow[Array], passes: int) -> "First":
+        """Return it in a random part of the rows. Nothing that it keeps has seen an effect."""
+        tables = Tables.of(self.tables.instrument.under(weights), self.tables.response)
+        tables = replace(tables, passes=passes)
+        if self.covariates.can_bend.sum() > _CURVES:
+            return First.of(tables, self.covariates, self.risk)
+        share = tables.instrument.total / self.tables.instrument.total
+        axes = [axis.in_part(share) for axis in self.of_covariates]
+        of_risk = self.of_risk and self.of_risk.in_part(share)
+        return First(tables, self.covariates, self.risk, axes, of_risk, self.coupling)
+
+    @cached_property
+    def _risk_share(self) -> float:
+        risk = self.risk
+        return _RISK * risk.shown * float(self.covariates.distinct(risk.weights)) if risk else 0.0
+
+    @cached_property
+    def axes(self) -> Axes:
+        if not (self.risk and self.of_risk and self._risk_share):
+            return Axes(self.of_covariates)
+        own = self.of_risk.including(self.risk.mean.curve(self.of_risk.knots), np.array([_RISK]))
+        return Axes([*self.of_covariates, own])
+
+    @cached_property
+    def coupling(self) -> Array:
+        return self.tables.instrument.coupling(self.axes, self.shared).result()
+
+    @property
+    def prior(self) -> SharedPrior:
+        prior, risk, own = self.covariates.prior, self.risk, self._risk_share
+        if risk is None:
+            return prior
+        strengths = np.abs(risk.weights) / np.abs(risk.weights).sum()
+        shares = prior.shares + _PROGNOSTIC * risk.shown * (strengths - prior.shares)
+        prior = replace(prior, shares=(1 - own) * shares)
+        return prior.with_more(np.array([own])) if own else prior
+
+    @property
+    def weights(self) -> tuple[Array, tuple[Array, ...]]:
+        """Each axis's, (J, L); and the covariance of any that were fitted."""
+        each = np.eye(len(self.of_covariates))
+        if not (self.risk and self._risk_share):
+            return each, ()
+        return np.vstack([each, self.risk.weights]), (self.risk.index.covariances[0],)

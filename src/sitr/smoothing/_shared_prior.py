@@ -1,0 +1,46 @@
+"""The reference for the prior that the curves of a sum share, averaged over its grid."""
+
+import numpy as np
+
+from sitr._arrays import TINY
+from sitr._typing import Array
+from sitr.smoothing._sum_types import Hyperprior, SharedPrior
+
+
+def weigh(prior: SharedPrior, grid: Hyperprior, evidence: Array) -> tuple[float, Array, float]:
+    """Take each curve's (J, 2, S) log Bayes factors, of a line and of any curve.
+
+    Return the sum's log evidence, the probabilities that go with those, and the expected count.
+    """
+    columns, sure = prior.columns, np.isinf(prior.shares)
+
+    def by_column(values: Array) -> Array:
+        np.add.at(sums := np.zeros((columns.max() + 1, *values.shape[1:])), columns, values)
+        return sums
+
+    # The probability of each term, (H, J); and that all of a column's levels differ, at random.
+    present = -np.expm1(-np.outer(grid.counts, prior.shares))
+    pooled = -np.expm1(-np.outer(grid.counts, by_column(prior.shares))) / 2
+    pooled *= np.bincount(columns) > 1
+
+    logs = evidence.reshape(len(evidence), -1)
+    top = np.maximum(logs.max(axis=1), np.where(sure, -np.inf, 0))
+    factors = np.exp(np.maximum(logs - top[:, None], -500))
+    factors[sure] *= grid.any_size
+    with_term = np.where(sure, factors.sum(axis=1), grid.kinds @ factors.T)  # (H, J)
+    each = present * with_term + (1 - present) * np.exp(-top.clip(0, 500))
+
+    apart = by_column((np.log(each) + top).T).T + np.log1p(-pooled)
+    together = by_column(logs) + np.log(grid.any_size + TINY)  # (columns, 2 S)
+    at_any_size = np.logaddexp.reduce(together, axis=1)
+    with np.errstate(divide="ignore"):
+        either = np.logaddexp(apart, at_any_size + np.log(pooled))
+    log_evidence = np.logaddexp.reduce(points := either.sum(axis=1) + np.log(grid.prior))
+    points = np.exp(points - log_evidence)
+
+    is_apart = points[:, None] * np.exp(apart - either)[:, columns]
+    odds = is_apart * present / each
+    kinds = factors * np.where(sure[:, None], odds.sum(axis=0)[:, None], odds.T @ grid.kinds)
+    as_pool = np.exp(together - at_any_size[:, None])[columns]
+    kinds += np.maximum(1 - is_apart.sum(axis=0), 0)[:, None] * as_pool
+    return float(log_evidence), kinds.reshape(evidence.shape), points @ grid.counts
