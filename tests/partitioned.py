@@ -19,6 +19,14 @@ def make_frame(effect=lambda t: 0.2 + np.sin(1.5 * t), n=N, arms=2, seed=0):
     return frame.assign(y=frame.c + frame.arm * frame.effect + rng.normal(size=n))
 
 
+def with_times(frame, informative):
+    """Return times whose mean follows c and the effect. Censoring may follow c too."""
+    rng = np.random.default_rng(8)
+    time = rng.exponential(np.exp(frame.c + frame.arm * frame.effect))
+    lost = rng.exponential(2 * np.exp(informative * frame.c))
+    return frame.assign(y=np.minimum(time, lost), event=time < lost)
+
+
 def as_table(frame, count=3):
     return dd.from_pandas(frame.reset_index(drop=True), count)
 

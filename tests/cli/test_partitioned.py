@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from distributed import LocalCluster
-from partitioned import make_frame
+from partitioned import make_frame, with_times
 
 import sitr
 from sitr.files import _parts
@@ -55,6 +55,26 @@ def test_labels_codes_and_gaps_are_read_as_in_memory(run, on_cluster):
 
 
 @pytest.mark.parametrize(
+    "flags",
+    [
+        ["--observed", "STATUS", "--event", "died", "--horizon", "1", "--model", "multi"],
+        ["--observed", "cnsr", "--horizon", "1", "--target", "survival"],
+        ["--ratio", "--exposure", "years", "--strata", "pair"],
+    ],
+)
+def test_every_outcome_is_read_as_in_memory(run, on_cluster, flags, monkeypatch):
+    monkeypatch.setattr(_parts, "_MOST_DISTINCT", 100)  # The pairs are more.
+    frame = with_times(make_frame(n=400), 0).assign(years=lambda own: np.exp(own.c / 4))
+    frame["status"] = np.where(frame.event, "died", np.where(frame.a > 0, "left", "alive"))
+    frame["CNSR"], frame["pair"] = 1.0 - frame.event, [f"p{j // 2}" for j in range(400)]
+    frame.loc[::50, ["status", "CNSR", "years"]] = None
+    write(frame)
+    status, out, _ = run("fit", "trial", *FLAGS, *flags, "--json", *on_cluster)
+    assert (status, out) == (0, run("fit", "trial", *FLAGS, *flags, "--json")[1])
+    assert json.loads(out)["n_dropped"] == 8
+
+
+@pytest.mark.parametrize(
     ("column", "value", "message"),
     [
         ("a", np.inf, "in 1.parquet, column 'a' must be finite; 1 row does not (first: row 201,"),
@@ -82,7 +102,7 @@ def test_numbers_stored_as_text_are_too_many_labels(run, on_cluster, monkeypatch
     ("flags", "message"),
     [
         (["trial", "--partitioned", "--by", "effect"], "--by, but for a covariate, needs every"),
-        (["trial", "--partitioned", "--model", "multi"], "--model multi needs every row"),
+        (["trial", "--partitioned", "--groups", "effect"], "--groups needs every row"),
         (["trial", "--partitioned", "--covariates", "age"], "has no column 'age'"),
         (["trial", "--scheduler", "127.0.0.1:1"], "--scheduler is for --partitioned"),
         (["trial.csv", "--partitioned"], "reads Parquet, and trial.csv is not"),

@@ -2,7 +2,6 @@
 
 import re
 
-import dask
 import numpy as np
 import pandas as pd
 import pytest
@@ -12,11 +11,7 @@ from sklearn.linear_model import LinearRegression
 import sitr
 from sitr.exceptions import DataWarning
 
-
-@pytest.fixture(autouse=True)
-def one_thread():
-    with dask.config.set(scheduler="synchronous"):
-        yield
+pytestmark = pytest.mark.usefixtures("one_thread")
 
 
 def assert_agrees(model, frame, covariates=NAMES, **design):

@@ -6,7 +6,7 @@ from unittest.mock import patch
 import dask
 import numpy as np
 import pytest
-from partitioned import as_table, fit, make_frame
+from partitioned import as_table, fit, make_frame, with_times
 
 import sitr
 from sitr.rows._by_row import ByRow
@@ -84,10 +84,18 @@ class NoRows(pickle.Pickler):
         assert not (isinstance(value, np.ndarray) and self.n in value.shape)
 
 
-@pytest.mark.parametrize("scale", ["difference", "ratio"])
-def test_no_pass_is_sent_a_closure_or_an_array_by_row(passes, scale, tmp_path):
-    frame = FRAME.assign(y=1.0 * (FRAME.y > 0.5), site=np.arange(len(FRAME)) % 3)
-    model = fit(as_table(frame), model=sitr.SingleIndexEffect(scale=scale), strata="site")
+@pytest.mark.parametrize(
+    ("options", "columns"),
+    [
+        ({}, {"strata": "site"}),
+        ({"scale": "ratio"}, {"strata": "site", "exposure": "years"}),
+        ({"horizon": 0.5}, {"strata": "block", "event": "event"}),
+    ],
+)
+def test_no_pass_is_sent_a_closure_or_an_array_by_row(passes, options, columns, tmp_path):
+    frame = with_times(FRAME, 0.5) if "event" in columns else FRAME.assign(y=1.0 * (FRAME.y > 0.5))
+    frame = frame.assign(site=frame.index % 3, block=frame.index // 8, years=1 + frame.index % 2)
+    model = fit(as_table(frame), model=sitr.SingleIndexEffect(**options), **columns)
     sitr.ranking_curve(model, "a")
     assert sitr.average_effect(model, by="a").n.sum() == len(frame)
     with (tmp_path / "work").open("wb") as file:

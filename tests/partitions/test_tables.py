@@ -56,7 +56,6 @@ def test_a_bad_value_is_reported_with_its_partition_and_row(column, value, messa
         ({"c": FRAME.a.astype(str)}, {}, "different values, and the limit is 1,000"),
         ({"w": 0.0}, {"sample_weight": "w"}, "zero in every row"),
         ({"site": FRAME.arm}, {"strata": "site"}, "strata restate the treatment"),
-        ({"site": np.arange(N) // 4}, {"strata": "site"}, "50 rows to a stratum"),
         ({"y": 1.0 * (np.arange(N) < 3)}, {}, "events are too rare"),
     ],
 )
@@ -78,9 +77,7 @@ def test_a_table_must_be_dasks_and_of_one_kind_throughout():
 @pytest.mark.parametrize(
     ("estimator", "what"),
     [
-        (sitr.MultiIndexEffect(), "MultiIndexEffect"),
         (sitr.SingleIndexEffect(dose_degree=1), "a dose"),
-        (sitr.SingleIndexEffect(horizon=1), "a time to an event"),
         (sitr.SingleIndexEffect(regularize=False), "regularize=False"),
         (sitr.SingleIndexEffect(method="g_only"), "method='g_only'"),
     ],

@@ -4,7 +4,7 @@ import logging
 import re
 from argparse import Namespace
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -22,19 +22,21 @@ from sitr.cli._trial import (
     has_outcome,
     names_a_column,
     read_covariate,
+    read_events,
     read_groups,
     read_outcome,
     score_of,
     stated_chances,
 )
 from sitr.files._formats import is_parquet
-from sitr.files._parts import Folder, ParquetPart, TooManyLabels, plain
+from sitr.files._parts import Digest, Folder, ParquetPart, TooManyLabels, plain
 from sitr.files._sheet import fold
 from sitr.files.cells._cells import Cells
 from sitr.scores._score import Score
+from sitr.trial._follow_up import EventColumn
 from sitr.trial.tables._columns import Label
 
-_NEED_ROWS = ("groups", *OUTCOME_FLAGS, "horizon", "dose_degree", "budget", "report")
+_NEED_ROWS = ("groups", "dose_degree", "budget", "report")
 
 
 def check_flags(options: Namespace) -> None:
@@ -43,7 +45,6 @@ def check_flags(options: Namespace) -> None:
         for option in _NEED_ROWS
         if getattr(options, option) not in (None, [])
     ]
-    flags += ["--model multi"] * (options.model == "multi")
     flags += ["--by, but for a covariate,"] * bool(
         set(map(fold, options.by)) - set(map(fold, options.covariates))
     )
@@ -82,9 +83,12 @@ class _Column:
     stored: str  # its name in the files
     distinct: Any = None  # None for plain numbers
     meanings: Any = None  # of each of those: numbers, or a pandas Categorical
+    as_stored: bool = False  # for identifiers that are too many to be looked up
 
     def read(self, table: Any) -> Any:
         column = plain(table[self.stored])
+        if self.as_stored:
+            return import_extra("pandas", "cli").arrays.ArrowExtensionArray(column)
         if self.distinct is None:
             return column.to_numpy().astype(float, copy=False)
         pc = import_extra("pyarrow.compute", "cli")
@@ -98,6 +102,7 @@ class _Reader:
     schema: Any
     columns: dict[str, _Column]  # the outcome, the treatment, and then the rest
     score: Score
+    parts: list[str]  # the outcome's other columns
 
     def __call__(self, part: ParquetPart) -> Any:
         return self.frame(part.read(self.schema))
@@ -107,6 +112,8 @@ class _Reader:
         cells = {name: column.read(table) for name, column in self.columns.items()}
         frame = import_extra("pandas", "cli").DataFrame(cells, copy=False)
         kept = has_outcome(frame.iloc[:, 0], self.score) & frame.iloc[:, 1].notna()
+        for name in [] if self.score.allows_missing else self.parts:
+            kept &= frame[name].notna()
         return frame if kept.all() else frame[kept]
 
 
@@ -136,15 +143,38 @@ class _Wanted:
     is_label: bool = False  # even where it is stored as numbers
 
 
-def _wanted(options: Namespace, notes: list[str]) -> dict[str, _Wanted]:
+def _outcome_parts(options: Namespace, folder: Folder) -> dict[str, str]:
+    """Return the names of the outcome's other columns, by the keywords of `fit`."""
+    typed = {keyword: getattr(options, flag) for flag, keyword in OUTCOME_FLAGS.items()}
+    parts = {key: folder.field(name).name for key, name in typed.items() if name is not None}
+    if "event" in parts and options.event is not None:
+        parts["event"] = marked = EventColumn(parts["event"])
+        marked.label = options.event
+    return parts
+
+
+def _events(cells: Cells, event: str | None, notes: list[str]) -> Any:
+    read = read_events(cells, event, np.ones(len(cells.codes), bool), notes)
+    return read.array if event is None else 1.0 * read.happened
+
+
+def _wanted(options: Namespace, parts: dict[str, str], notes: list[str]) -> dict[str, _Wanted]:
     """Return the columns of the table that is fitted. The design's are named for their role."""
-    outcome = partial(read_outcome, event=options.event, notes=notes)
+    event = None if options.observed else options.event
+    outcome = Cells.numbers if options.observed else partial(read_outcome, event=event, notes=notes)
+    events = partial(_events, event=options.event, notes=notes)
     covariate = partial(read_covariate, categorical=options.categorical, notes=notes)
     codes = set(map(fold, options.categorical))
     chances = options.propensity if names_a_column(options.propensity) else None
     wanted = {
-        options.outcome: _Wanted(options.outcome, outcome, options.event is not None),
+        options.outcome: _Wanted(options.outcome, outcome, event is not None),
         options.treatment: _Wanted(options.treatment, _arms, True),
+        **{
+            str(name): _Wanted(name, events, True)
+            if key == "event"
+            else _Wanted(name, Cells.numbers)
+            for key, name in parts.items()
+        },
         **{name: _Wanted(name, covariate, fold(name) in codes) for name in options.covariates},
         "(strata)": _Wanted(options.strata, partial(read_groups, notes=notes), True),
         "(sample_weight)": _Wanted(options.weights, Cells.numbers),
@@ -153,8 +183,22 @@ def _wanted(options: Namespace, notes: list[str]) -> dict[str, _Wanted]:
     return {name: role for name, role in wanted.items() if role.typed is not None}
 
 
+def _digests(folder: Folder, labels: dict[str, _Wanted]) -> dict[str, Digest]:
+    """Strata may be too many to have one."""
+    rest = [want.typed for name, want in labels.items() if name != "(strata)"]
+    if len(rest) < len(labels):
+        with suppress(TooManyLabels):
+            return folder.digests(want.typed for want in labels.values())
+    try:
+        return folder.digests(rest)
+    except TooManyLabels as error:
+        advice = "If they are numbers, --partitioned needs them stored as numbers"
+        raise ValueError(f"{error}. {advice}") from None
+
+
 def read_partitioned(options: Namespace, folder: Folder, notes: list[str]) -> PartitionedFile:
-    types, wanted = import_extra("pyarrow", "cli").types, _wanted(options, notes)
+    types, parts = import_extra("pyarrow", "cli").types, _outcome_parts(options, folder)
+    wanted = _wanted(options, parts, notes)
     fields = {name: folder.field(want.typed) for name, want in wanted.items()}
     columns = {name: _Column(field.name) for name, field in fields.items()}
     numbers = {
@@ -163,12 +207,11 @@ def read_partitioned(options: Namespace, folder: Folder, notes: list[str]) -> Pa
         if types.is_integer(field.type) or types.is_floating(field.type)
     }
     labels = {name: want for name, want in wanted.items() if want.is_label or name not in numbers}
-    try:
-        digests, cells = folder.digests(labelled.typed for labelled in labels.values()), {}
-    except TooManyLabels as error:
-        advice = "If they are numbers, --partitioned needs them stored as numbers"
-        raise ValueError(f"{error}. {advice}") from None
+    digests, cells = _digests(folder, labels), {}
     for name, labelled in labels.items():
+        if fields[name].name not in digests:
+            columns[name] = _Column(fields[name].name, as_stored=True)
+            continue
         sheet, distinct, first = digests[fields[name].name].as_sheet(
             folder.header.source, folder.schema
         )
@@ -179,6 +222,7 @@ def read_partitioned(options: Namespace, folder: Folder, notes: list[str]) -> Pa
         notes += sheet.notes
 
     arguments = {key: getattr(options, key) for key in ("outcome", "treatment", "covariates")}
+    arguments |= parts
     arguments |= {
         key: f"({key})" for key in ("strata", "sample_weight", "propensity") if f"({key})" in wanted
     }
@@ -189,9 +233,8 @@ def read_partitioned(options: Namespace, folder: Folder, notes: list[str]) -> Pa
     if options.propensity is not None:
         stated = stated_chances(options.propensity, treatment, arms, np.ones(len(arms), bool))
         arguments.setdefault("propensity", stated)
-    reader = _Reader(
-        folder.fields(want.typed for want in wanted.values()), columns, score_of(options)
-    )
+    schema = folder.fields(want.typed for want in wanted.values())
+    reader = _Reader(schema, columns, score_of(options), list(map(str, parts.values())))
     meta = reader.frame(reader.schema.empty_table())
     arguments["table"] = import_extra("dask.dataframe", "dask").from_map(
         reader, folder.parts, meta=meta, enforce_metadata=False

@@ -110,7 +110,7 @@ def read_outcome(cells: Cells, event: str | None, notes: list[str]) -> Array:
     return y
 
 
-def _events(cells: Cells, event: str | None, kept: Array, notes: list[str]) -> Any:
+def read_events(cells: Cells, event: str | None, kept: Array, notes: list[str]) -> Any:
     if event is None:
         return import_extra("pandas", "cli").Series(cells.categories()[kept], name=cells.name)
     if len(cells.values) > 2:
@@ -239,7 +239,7 @@ def read_trial(
     for flag, part in parts.items():
         is_event = (keyword := OUTCOME_FLAGS[flag]) == "event"
         design[keyword] = (
-            _events(part, options.event, kept, notes) if is_event else part.numbers()[kept]
+            read_events(part, options.event, kept, notes) if is_event else part.numbers()[kept]
         )
     if options.dose_degree is None:
         cells.is_numeric("")

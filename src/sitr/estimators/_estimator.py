@@ -158,6 +158,9 @@ class EffectEstimator(BaseEstimator):
         propensity: Any = None,
         strata: Hashable | None = None,
         sample_weight: Hashable | None = None,
+        *,
+        event: Hashable | None = None,
+        exposure: Hashable | None = None,
     ) -> Self:
         """Fit the model to a trial that is larger than memory, by passes over its partitions.
 
@@ -173,7 +176,8 @@ class EffectEstimator(BaseEstimator):
             For two arms, a number or a column's name: the chance of the non-control arm. For any
             number, a dict from label to a number or a name, or a function of a partition's
             covariates, as for `fit`. By default the observed shares, within any strata.
-        strata, sample_weight : column names, optional
+        strata, sample_weight, event, exposure : column names, optional
+            As for `fit`.
 
         Examples
         --------
@@ -186,7 +190,7 @@ class EffectEstimator(BaseEstimator):
         """
         columns = given_columns(locals(), COLUMNS)
         settings, score = self._checked(columns)
-        self._require_sums(settings, score)
+        self._require_sums(settings)
         import_extra("dask.dataframe", "dask")
         partitions = import_module("sitr.rows._assemble")
         known = self.baseline if settings.fixed_baseline else None
@@ -205,12 +209,10 @@ class EffectEstimator(BaseEstimator):
                 fitted = partitions.fit_table(table, roles, self.control, settings.seed, count, fit)
             return self._keep(fitted)
 
-    def _require_sums(self, settings: Settings, score: Score) -> None:
+    def _require_sums(self, settings: Settings) -> None:
         """Refuse what cannot be fitted from sums over partitions."""
         refused = {
-            "MultiIndexEffect": not settings.one_index,
             "a dose": self.dose_degree is not None or self.dose_range is not None,
-            score.needs_memory: score.needs_memory is not None,
             "regularize=False": not settings.regularize,
             f"method={settings.method!r}": settings.method != "efficient",
         }

@@ -205,7 +205,7 @@ def _diagnostics(fitted: FitResult) -> Section:
         lines.append(f"Strata that lack arm {label}: {listed(strata)}.{told}")
     if design.units is not None:
         kind = "clusters" if design.units is design.clusters else "units, such as pairs"
-        lines.append(f"Folds and standard errors respect {design.n_units} {kind}.")
+        lines.append(f"Folds and standard errors respect {fitted.rows.n_units} {kind}.")
     if design.weights is not None or study.n_unweighted:
         lines.append(f"Sampling weights are used; {study.n_unweighted} rows have weight 0.")
     if imputed := study.covariates.imputed:

@@ -96,7 +96,7 @@ class BlockScores:
                 usual = (
                     np.tensordot(by_group, contrasts, 1)
                     if contrasts.ndim == 3
-                    else [contrasts] * len(sizes)
+                    else [contrasts * design.n / sizes.sum()] * len(sizes)
                 )
                 loading = self._undiluted(loading, np.reshape(usual, (-1, contrasts.shape[-1])))
             return share.T, fitted, loading

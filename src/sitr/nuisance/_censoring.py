@@ -12,6 +12,9 @@ outcome, summed by parts. G is exact in time, so a coarse grid leaves no bias wh
 
 Both are Cox models whose relative hazards are cross-fitted, and whose baselines come from all of an
 arm's patients. Without covariates, the mean of an arm's outcomes is then exactly Kaplan-Meier's.
+
+On partitions both come from the held rows. The mean then errs by the product of their two errors,
+which falls as one over the number held.
 """
 
 from dataclasses import dataclass, replace
@@ -21,7 +24,8 @@ import numpy as np
 
 from sitr._arrays import TINY
 from sitr._typing import Array
-from sitr.nuisance._cox import Risks, cell_edges, cumulative_hazard, held_out_log_hazards
+from sitr.nuisance._cox import Risks, cell_edges, held_out_log_hazards
+from sitr.rows._by_row import ByRow
 from sitr.rows._rows import Rows
 from sitr.trial._estimand import Estimand
 from sitr.trial._follow_up import FollowUp
@@ -30,50 +34,112 @@ from sitr.trial._trial import Trial
 _GRID = 64  # cells of time, each with about as many exits, over which the integral is summed
 _ROUNDING = 32  # steps in a unit of log risk. Patients who round alike share their sums.
 _LEAST_PROBABILITY = 0.02  # Inverse-probability-of-censoring weights are capped at 50.
+_LEAST_HELD = 200  # of a group's arm, for its baselines to serve the rows that are not held
+
+
+def _from_each_on(values: Array) -> Array:
+    return values[::-1].cumsum()[::-1]
+
+
+@dataclass(frozen=True)
+class _Hazard:
+    """A baseline's cumulative hazard."""
+
+    times: Array
+    values: Array  # 0, and then from each time on
+
+    def at(self, times: Array, side: Literal["left", "right"] = "right") -> Array:
+        """Return it after some times, or on the left side, just before them."""
+        return self.values[self.times.searchsorted(times, side)]
+
+    def thinned(self) -> "_Hazard":
+        """Return it with few enough steps to be sent to every partition."""
+        kept = np.arange(len(self.times))[:: -1 - len(self.times) // _GRID**2][::-1]
+        return _Hazard(self.times[kept], np.r_[0, self.values[kept + 1]])
+
+
+@dataclass(frozen=True)
+class _Exits:
+    """The times at which some leave by one cause, among rows in the order that they leave."""
+
+    times: Array
+    starts: Array  # the first row of each
+    jumps: Array  # in Kaplan and Meier's cumulative hazard, times the weight at risk
+
+    @classmethod
+    def of(cls, time: Array, starts: Array, exits: Array, weights: Array) -> "_Exits":
+        """`starts` are those of all runs of ties."""
+        leaving = np.add.reduceat(weights * exits, starts)
+        starts = starts[some := np.flatnonzero(leaving)]
+        at_risk = _from_each_on(weights)[starts]
+        share = np.minimum(leaving[some] / at_risk, 1 - 1e-6)
+        return cls(time[starts], starts, -np.log1p(-share) * at_risk)
+
+    def hazard(self, risks: Array) -> _Hazard:
+        """`risks` are the rows' weights times their relative risks."""
+        steps = self.jumps / _from_each_on(risks)[self.starts]
+        return _Hazard(self.times, np.r_[0, steps.cumsum()])
+
+
+@dataclass(frozen=True)
+class _Patients:
+    """Past the horizon, all count as known at it."""
+
+    time: Array
+    known: Array  # whether the target was seen
+    target: Array
+    passed: Array  # how many times of a grid each is known to have passed
+    log_risks: Array  # (2, n): of the event, and of censoring
+
+    @classmethod
+    def of(cls, time: Array, lost: Array, target: Array, grid: Array, log_risks: Array) -> Self:
+        passed = grid.searchsorted(time)
+        passed += lost & (grid.take(passed, mode="clip") == time)
+        return cls(time, ~lost, target, passed, log_risks)
 
 
 @dataclass(frozen=True)
 class _Arm:
-    """One arm's rows in the order that they leave. Past the horizon, all count as known at it."""
+    """One arm's rows in the order that they leave. Among ties, those who are known leave first."""
 
     rows: Array
-    time: Array
-    known: Array  # whether the target was seen
+    patients: _Patients
+    weights: Array
     failed: Array  # whether there was an event by the horizon
-    last: Array  # of a run of ties, among which those who are known leave first
+    starts: Array  # of each run of ties
     grid: Array
-    passed: Array  # how many times of the grid each is known to have passed
+    events: _Exits
+    losses: _Exits
 
     @classmethod
-    def of(cls, follow_up: FollowUp, rows: Array, horizon: float) -> "_Arm":
-        in_arm = follow_up.take(rows)
-        time, failed, lost = (
-            in_arm.time.clip(0, horizon),
-            in_arm.events_by(horizon),
-            in_arm.lost_by(horizon),
-        )
-        order = np.argsort(~failed, kind="stable")
-        order = order[np.argsort(time[order], kind="stable")]
-        time, failed, lost = time[order], failed[order], lost[order]
-        last = np.r_[(np.diff(time) > 0) | (np.diff(failed) != 0), True]
+    def of(cls, trial: Trial, rows: Array, horizon: float, log_risks: Array) -> "_Arm":
+        in_arm = _follow_up(trial).take(rows)
+        time, failed = in_arm.time.clip(0, horizon), in_arm.events_by(horizon)
+        # The bits of floats that are not negative sort as they do, and the sign's is spare.
+        key = time.view(np.uint64) << np.uint64(1) | ~failed
+        key = key[order := np.argsort(key)]
+        rows, time, failed = rows[order], time[order], failed[order]
+        lost, weights = ~failed & (time < horizon), trial.design.w[rows]
+        starts = np.flatnonzero(np.r_[True, key[1:] != key[:-1]])
         early = time[failed & (time < horizon)]
         grid = np.union1d(0, cell_edges(early[:: 1 + len(early) // _GRID**2], _GRID))
-        passed = np.where(lost, grid.searchsorted(time, "right"), grid.searchsorted(time))
-        return cls(rows[order], time, ~lost, failed, last, grid, passed)
-
-    def at(self, hazard: Array, times: Array, side: Literal["left", "right"] = "right") -> Array:
-        """Return a cumulative hazard after some times, or on the left side, just before them."""
-        return np.r_[0, hazard][self.time.searchsorted(times, side)]
+        patients = _Patients.of(time, lost, trial.y[rows], grid, log_risks.take(rows, axis=1))
+        events, losses = (_Exits.of(time, starts, exits, weights) for exits in (failed, lost))
+        return cls(rows, patients, weights, failed, starts, grid, events, losses)
 
 
-def _expected_targets(arm: _Arm, hazard: Array, risks: Array, estimand: Estimand) -> Array:
+def _follow_up(block: Trial) -> FollowUp:
+    return FollowUp(block.columns["time"], block.columns["event"], "")
+
+
+def _expected_targets(arm: _Arm, hazard: _Hazard, risks: Array, estimand: Estimand) -> Array:
     """Return (risks, 1 + grid) values of Q: at the start, and having passed each time."""
     ends = np.r_[arm.grid, estimand.horizon]
-    whole = arm.at(hazard, ends)
+    whole = hazard.at(ends)
     # A cell's mean survival is about that at its middle, and exactly so where times are discrete.
     lasting, halfway = (
         np.exp(-np.outer(risks, cumulative - whole[:-1]))
-        for cumulative in (whole[1:], arm.at(hazard, (ends[:-1] + ends[1:]) / 2))
+        for cumulative in (whole[1:], hazard.at((ends[:-1] + ends[1:]) / 2))
     )
     by_time = estimand.target == "mean_time"
     left = np.full((len(risks), len(ends)), 0.0 if by_time else 1.0)
@@ -85,25 +151,21 @@ def _expected_targets(arm: _Arm, hazard: Array, risks: Array, estimand: Estimand
     return np.column_stack([targets[:, 0] * np.exp(-risks * whole[0]), targets])
 
 
-def _rounded(log_risk: Array) -> tuple[Array, Array]:
-    """Return the relative risks that occur, once rounded, and each row's place among them."""
-    steps = np.rint(log_risk * _ROUNDING).astype(np.intp)
-    return np.exp(np.arange(steps.min(), steps.max() + 1) / _ROUNDING), steps - steps.min()
-
-
-def _one_event(arm: _Arm, weights: Array, estimand: Estimand) -> float:
+def _one_event(arm: _Arm, estimand: Estimand) -> float:
     """Return the most that one more event would add to the variance of the arm's mean.
 
     Where few are still at risk and none of them fails, Greenwood's variance is next to nothing.
     As in Agresti and Caffo's interval, the event comes with one more survivor.
     """
-    failed, at_risk = np.r_[arm.failed[:-1], False], np.arange(len(weights), 0, -1)
-    survival = np.exp(-cumulative_hazard(arm.last, failed, weights, np.ones(len(weights))))
+    time, failed = arm.patients.time, np.r_[arm.failed[:-1], False]
+    hazard = _Exits.of(time, arm.starts, failed, arm.weights).hazard(arm.weights)
     if estimand.target == "survival":
-        at_stake, at_risk = survival[-1], np.maximum(1, np.sum(arm.known & ~arm.failed))
+        at_stake = np.exp(-hazard.values[-1])
+        at_risk = np.maximum(1.0, np.sum(arm.patients.known & ~arm.failed))
     else:
-        at_stake = (survival * np.diff(arm.time, append=estimand.longest))[::-1].cumsum()[::-1]
-    return float(np.max(at_stake**2 * (at_risk + 1) / (at_risk + 2.0) ** 3))
+        at_stake = _from_each_on(np.exp(-hazard.at(time)) * np.diff(time, append=estimand.longest))
+        at_risk = np.arange(len(time), 0.0, -1)
+    return float(np.max((at_stake / (at_risk + 2)) ** 2 * (at_risk + 1) / (at_risk + 2)))
 
 
 class PseudoOutcomes(NamedTuple):
@@ -112,116 +174,205 @@ class PseudoOutcomes(NamedTuple):
     least_variance: Array  # as `Trial` has it
 
 
-def _pseudo_outcomes(
-    arm: _Arm, target: Array, weights: Array, log_risks: Array, estimand: Estimand
+def _inverse(hazard: Array) -> Array:
+    return 1 / np.maximum(np.exp(-hazard), _LEAST_PROBABILITY)
+
+
+def _rounded(log_risks: Array, shares: Array) -> Array:
+    return np.rint(log_risks * (shares[:, None] * _ROUNDING)).astype(np.intp)
+
+
+@dataclass(frozen=True)
+class _Curves:
+    """Both models in one arm, at each rounded relative risk."""
+
+    shares: Array  # (2,): of the log risks, that are kept
+    lowest: Array  # (2, 1): of those, in steps
+    grid: Array
+    q: Array  # (risks of the event, 1 + grid)
+    of_loss: Array  # the risks of censoring
+    losses: _Hazard
+    on_grid: Array  # (risks of censoring, grid): the weights
+
+    def apply(self, patients: _Patients, places: Array | None = None) -> tuple[Array, Array, Array]:
+        """Return the outcomes without weights, what weights add to them, and those weights."""
+        q, width = self.q, len(self.of_loss)
+        if places is None:  # among the rounded risks
+            places = _rounded(patients.log_risks, self.shares) - self.lowest
+            places = places.clip(0, [[len(q) - 1], [width - 1]])
+        (a, b), passed, known = places, patients.passed, patients.known
+        pairs = a * width + b
+        present = np.bincount(pairs, minlength=1) > 0
+        first, second = np.divmod(np.flatnonzero(present), width)
+        sums = np.c_[q[first, 0], np.diff(q)[first] * self.on_grid[second]].cumsum(axis=1)
+        # Those who are known leave before any loss at their time.
+        final = known * _inverse(self.of_loss[b] * self.losses.at(patients.time, "left"))
+        expected = q.take(a * q.shape[1] + passed)
+        weighted = sums.take((present.cumsum() - 1)[pairs] * q.shape[1] + passed)
+        weighted += final * (patients.target - expected)
+        unweighted = np.where(known, patients.target, expected)
+        return unweighted, weighted - unweighted, final - known
+
+
+@dataclass(frozen=True)
+class _Fitted:
+    """All that gives any of an arm's patients a pseudo-outcome."""
+
+    curves: _Curves
+    share: float  # of the weights' excess over 1, that is kept
+    least_variance: float = 0.0
+
+    @classmethod
+    def of(cls, arm: _Arm, shares: Array, estimand: Estimand) -> tuple[Self, Array, Array]:
+        """Also return the arm's own pseudo-outcomes, and their weights."""
+        places, weights = _rounded(arm.patients.log_risks, shares), arm.weights
+        places -= (lowest := places.min(axis=1, keepdims=True))
+        of_event, of_loss = (
+            np.exp((low + np.arange(each.max() + 1)) / _ROUNDING)
+            for low, each in zip(lowest, places, strict=True)
+        )
+        events = arm.events.hazard(weights * of_event[places[0]])
+        losses = arm.losses.hazard(weights * of_loss[places[1]])
+        q = _expected_targets(arm, events, of_event, estimand)
+        on_grid = _inverse(np.outer(of_loss, losses.at(arm.grid, "left")))
+        curves = _Curves(shares, lowest, arm.grid, q, of_loss, losses, on_grid)
+        plain, added, excess = curves.apply(arm.patients, places)
+        # Normalised, the weights add no more than the lost took away, as Kaplan-Meier's do.
+        share = min(1, weights @ ~arm.patients.known / (weights @ excess + TINY))
+        fitted = cls(replace(curves, losses=losses.thinned()), share)
+        return fitted, plain + share * added, arm.patients.known + share * excess
+
+
+def _cells(block: Trial, groups: Array | None) -> Array:
+    return block.arm if groups is None else groups.astype(np.intp) * (block.k + 1) + block.arm
+
+
+def _members(cells: Array) -> dict[int, Array]:
+    present = np.flatnonzero(np.bincount(cells)).tolist()
+    return {cell: np.flatnonzero(cells == cell) for cell in present}
+
+
+def _elsewhere(
+    block: Trial,
+    log_risks: Array,
+    groups: Array | None,
+    fits: dict[int, _Fitted],
+    by_arm: dict[int, _Fitted],
+    horizon: float,
 ) -> PseudoOutcomes:
-    (of_event, a), (of_loss, b) = map(_rounded, log_risks)
-    events = cumulative_hazard(arm.last, arm.failed, weights, of_event[a])
-    losses = cumulative_hazard(arm.last, ~arm.known, weights, of_loss[b])
-
-    def inverse(hazard: Array) -> Array:
-        return 1 / np.maximum(np.exp(-hazard), _LEAST_PROBABILITY)
-
-    q = _expected_targets(arm, events, of_event, estimand)
-    on_grid = inverse(np.outer(of_loss, arm.at(losses, arm.grid, "left")))
-    pairs = a * len(of_loss) + b
-    present = np.bincount(pairs, minlength=1) > 0
-    first, second = np.divmod(np.flatnonzero(present), len(of_loss))
-    sums = np.column_stack([q[first, 0], np.diff(q)[first] * on_grid[second]]).cumsum(axis=1)
-    # Those who are known leave before any loss at their time, so this is the hazard just before it.
-    final, expected = arm.known * inverse(of_loss[b] * losses), q[a, arm.passed]
-    weighted = sums[present.cumsum()[pairs] - 1, arm.passed] + final * (target - expected)
-
-    # Normalised, the weights add no more than those who were lost took away, as Kaplan-Meier's do.
-    share = min(1, weights @ ~arm.known / (weights @ (final - arm.known) + TINY))
-    unweighted = np.where(arm.known, target, expected)
-    return PseudoOutcomes(
-        unweighted + share * (weighted - unweighted),
-        arm.known + share * (final - arm.known),
-        np.full(len(final), len(final) * _one_event(arm, weights, estimand)),
-    )
+    """Return those of rows that are not held. A group without its own fit has its arm's."""
+    found, follow_up = PseudoOutcomes(*np.empty((3, block.n))), _follow_up(block)
+    time, lost = follow_up.time.clip(0, horizon), follow_up.lost_by(horizon)
+    for cell, rows in _members(_cells(block, groups)).items():
+        fit = fits.get(cell) or by_arm[cell % (block.k + 1)]
+        given = time[rows], lost[rows], block.y[rows], fit.curves.grid, log_risks.take(rows, axis=1)
+        plain, added, excess = fit.curves.apply(patients := _Patients.of(*given))
+        found.values[rows] = plain + fit.share * added
+        found.weights[rows] = patients.known + fit.share * excess
+        found.least_variance[rows] = fit.least_variance
+    return found
 
 
 @dataclass(frozen=True)
 class Censoring:
-    """A trial whose y is its target wherever that was seen, and the two models."""
+    """Rows whose y is their target wherever that was seen, and the two models."""
 
-    trial: Trial
-    follow_up: FollowUp
+    rows: Rows
     estimand: Estimand
-    log_risks: Array  # (2, n): held-out log relative hazards, of the event and of censoring
+    horizon: float
+    log_risks: ByRow[Array]  # (2, n): held-out log relative hazards, of the event and of censoring
 
     @classmethod
-    def of(cls, rows: Rows, follow_up: FollowUp, estimand: Estimand) -> Self:
+    def of(cls, rows: Rows, estimand: Estimand) -> Self:
         trial, horizon = rows.held, estimand.horizon
         assert horizon is not None
 
         def models(some: Array | slice) -> list[Risks]:
-            sample, arm = follow_up.take(some), trial.arm[some]
+            sample, arm = _follow_up(trial).take(some), trial.arm[some]
             time, failed = sample.time.clip(0, horizon), sample.events_by(horizon)
             # An event precedes a loss at its time.
             earlier = np.where(failed, np.nextafter(time, -1), time)
             return [Risks.of(arm, time, failed), Risks.of(arm, earlier, sample.lost_by(horizon))]
 
-        return cls(trial, follow_up, estimand, held_out_log_hazards(rows, models))
+        return cls(rows, estimand, horizon, held_out_log_hazards(rows, models))
 
-    def arms(self, groups: Array | None = None) -> list[_Arm]:
-        """Return the trial's, or those of each group in turn."""
-        trial, horizon = self.trial, self.estimand.horizon
-        assert horizon is not None
-        arm = trial.arm.astype(np.intp)
-        cells = arm if groups is None else groups.astype(np.intp) * (arm.max() + 1) + arm
-        members = (np.flatnonzero(cells == cell) for cell in np.flatnonzero(np.bincount(cells)))
-        return [_Arm.of(self.follow_up, rows, horizon) for rows in members]
+    def arms(self, groups: ByRow[Array] | None = None) -> dict[int, _Arm]:
+        """Return the held rows', or those of each group in turn."""
+        trial = self.rows.held
+        members = _members(_cells(trial, groups.held if groups else None)).items()
+        return {at: _Arm.of(trial, rows, self.horizon, self.log_risks.held) for at, rows in members}
 
-    def outcomes(self, arms: list[_Arm]) -> PseudoOutcomes:
-        trial = self.trial
-        found = PseudoOutcomes(*np.empty((3, trial.n)))
-        for arm in arms:
-            given = trial.y[arm.rows], trial.design.w[arm.rows], self.log_risks[:, arm.rows]
-            for whole, part in zip(
-                found, _pseudo_outcomes(arm, *given, self.estimand), strict=True
-            ):
-                whole[arm.rows] = part
-        return found
-
-    def out_of_sight(self, arms: list[_Arm]) -> tuple[int, float]:
+    def out_of_sight(self, arms: dict[int, _Arm]) -> tuple[int, float]:
         """Count those whose hazard of censoring is above that of anyone who reached the horizon.
 
         Also return how many of them would have reached it, had they been followed like the rest.
         """
         count, expected = 0, 0.0
-        for arm in arms:
-            (of_event, of_loss), reached = (
-                np.exp(self.log_risks[:, arm.rows]),
-                arm.known & ~arm.failed,
-            )
-            if (beyond := of_loss > of_loss[reached].max(initial=0)).any():
-                hazard = cumulative_hazard(arm.last, arm.failed, np.ones(len(beyond)), of_event)
-                lasts = np.exp(-of_event * hazard[-1])
+        for arm in arms.values():
+            (of_event, of_loss), reached = arm.patients.log_risks, arm.patients.known & ~arm.failed
+            if (beyond := of_loss > of_loss[reached].max(initial=-np.inf)).any():
+                risks = np.exp(of_event)
+                lasts = np.exp(-risks * arm.events.hazard(arm.weights * risks).values[-1])
                 count += int(beyond.sum())
                 expected += reached.sum() * lasts[beyond].sum() / (lasts.sum() + TINY)
         return count, expected
 
-    def _scaled(self, of_event: float, of_censoring: float) -> Self:
-        return replace(self, log_risks=self.log_risks * [[of_event], [of_censoring]])
-
-    def where_informative(self, arms: list[_Arm]) -> Self:
+    def informative_share(self, arms: dict[int, _Arm]) -> float:
         """Keep covariates in the weights as far as they move Kaplan-Meier's means beyond chance.
 
         Those that predict censoring alone, such as the day on which a site opened, would only add
         noise. The share is James and Stein's, from Hausman's test. It is made halfway, where no
         weight is yet wild.
         """
-        if not self.log_risks[1].any():
-            return self
-        design = self.trial.design
-        plain, halfway = (self._scaled(0, share).outcomes(arms).values for share in (0, 1 / 2))
-        moves, chi_squared, count = design.w * (halfway - plain), 0.0, 0
-        for rows in (arm.rows for arm in arms if not arm.known.all()):
-            errors = design.unit_sums(moves[rows] - moves[rows].mean(), rows)
-            chi_squared, count = (
-                chi_squared + moves[rows].sum() ** 2 / (errors @ errors + TINY),
-                count + 1,
+        if not self.log_risks.held[1].any():
+            return 1.0
+        chi_squared, censored = 0.0, [arm for arm in arms.values() if len(arm.losses.times)]
+        for arm in censored:
+            plain, halfway = (
+                _Fitted.of(arm, np.array([0, share]), self.estimand)[1] for share in (0, 1 / 2)
             )
-        return self._scaled(1, max(0, 1 - count / (chi_squared + TINY)))
+            moves = arm.weights * (halfway - plain)
+            errors = self.rows.held.design.unit_sums(moves - moves.mean(), arm.rows)
+            chi_squared += moves.sum() ** 2 / (errors @ errors + TINY)
+        return max(0, 1 - len(censored) / (chi_squared + TINY))
+
+
+@dataclass(frozen=True)
+class Weighting:
+    """The pseudo-outcomes of all rows, for a `share` of the censoring model's log risks."""
+
+    models: Censoring
+    share: float
+    by_arm: dict[int, _Fitted]
+
+    @classmethod
+    def of(
+        cls, models: Censoring, share: float, arms: dict[int, _Arm]
+    ) -> tuple[Self, ByRow[PseudoOutcomes]]:
+        held, fits = cls(models, share, {})._fit(arms)
+        whole = cls(models, share, fits)
+        return whole, whole._everywhere(held, None, fits)
+
+    def within(self, groups: ByRow[Array]) -> ByRow[PseudoOutcomes]:
+        """Each group has its own baseline hazards, as it would have its own Kaplan-Meier curves."""
+        held, fits = self._fit(arms := self.models.arms(groups))
+        enough = {cell: fits[cell] for cell, arm in arms.items() if len(arm.rows) >= _LEAST_HELD}
+        return self._everywhere(held, groups, enough)
+
+    def _fit(self, arms: dict[int, _Arm]) -> tuple[PseudoOutcomes, dict[int, _Fitted]]:
+        rows, estimand, fits = self.models.rows, self.models.estimand, {}
+        found = PseudoOutcomes(*np.empty((3, rows.held.n)))
+        for cell, arm in arms.items():
+            fit, found.values[arm.rows], found.weights[arm.rows] = _Fitted.of(
+                arm, np.array([1, self.share]), estimand
+            )
+            least = len(arm.rows) * _one_event(arm, estimand) * rows.held.n / rows.size
+            fits[cell], found.least_variance[arm.rows] = replace(fit, least_variance=least), least
+        return found, fits
+
+    def _everywhere(
+        self, held: PseudoOutcomes, groups: ByRow[Array] | None, fits: dict[int, _Fitted]
+    ) -> ByRow[PseudoOutcomes]:
+        models = self.models
+        given = models.log_risks, groups, fits, self.by_arm, models.horizon
+        return models.rows.cross_fitted(held, _elsewhere, *given)

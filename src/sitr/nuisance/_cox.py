@@ -1,7 +1,7 @@
 """A sparse Cox model with a baseline hazard for each arm, in time linear in the rows."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from sitr._sizes import CENSORING_ROWS
 from sitr._typing import Array
 from sitr.nuisance._dictionary import Dictionary
 from sitr.nuisance._sparse import Grams, sparse_regression
+from sitr.rows._by_row import ByRow
 from sitr.rows._rows import Rows
 from sitr.trial._trial import Trial
 
@@ -70,12 +71,32 @@ class Risks:
         return (columns * self.expected(weights, risk)) @ columns.T - means.T @ means + floor
 
 
+@dataclass(frozen=True)
+class _Columns:
+    """Some of the dictionary's terms, then D, then the strata's indicators."""
+
+    dictionary: Dictionary
+    terms: Array
+
+    def __call__(self, block: Trial, chosen: Array, rows: Array | slice) -> Array:
+        """Return the (chosen, rows) values of some, given in order."""
+        rest = chosen[chosen >= len(self.terms)] - len(self.terms)
+        terms = self.dictionary.columns(block.x[rows], self.terms[chosen[chosen < len(self.terms)]])
+        strata = block.design.before_levelling().strata
+        sites = (
+            [] if strata is None else [strata[rows] == s for s in rest[rest >= block.k] - block.k]
+        )
+        return np.vstack([terms, block.centred[rows].T[rest[rest < block.k]], *sites])
+
+
 class Features:
     """The baseline's terms, D and the strata, on a sample. Each may act in all arms, or in one."""
 
     def __init__(self, rows: Rows):
         self.trial, self.positions = rows.held, rows.sampled(CENSORING_ROWS)
-        self.sample, strata = rows.sample(CENSORING_ROWS).held, rows.held.design.strata
+        self.sample, design = rows.sample(CENSORING_ROWS).held, rows.held.design
+        # Only wide strata have the same codes in every block.
+        strata = design.strata if rows.size == rows.held.n else design.wide_strata
         self.strata = 0 if strata is None or strata.max() >= _STRATA else int(strata.max()) + 1
         self.dictionary = Dictionary.of(self.sample.x, self.sample.one_hot)
 
@@ -87,28 +108,20 @@ class Features:
         terms, bars = np.hstack([self.dictionary.screen(sample.x, residual) for residual in left])
         self.terms, first = np.unique(terms.astype(np.int64), return_index=True)
         self.bars = np.r_[bars[first], [_STRATUM_BAR] * (sample.k + self.strata)]
-        self.values = self._values(np.arange(len(self.bars)), self.positions).astype(np.float32)
+        self.columns = _Columns(self.dictionary, self.terms)
+        values = self.columns(self.trial, np.arange(len(self.bars)), self.positions)
+        self.values = values.astype(np.float32)
         self.values -= self.values.mean(axis=1, keepdims=True)
         self.squares = self.values**2
 
-    def _values(self, chosen: Array, rows: Array | slice) -> Array:
-        """Return the (chosen, rows) values of some features, given in order."""
-        trial, rest = self.trial, chosen[chosen >= len(self.terms)] - len(self.terms)
-        terms = self.dictionary.columns(trial.x[rows], self.terms[chosen[chosen < len(self.terms)]])
-        strata = trial.design.strata
-        sites = (
-            [] if strata is None else [strata[rows] == s for s in rest[rest >= trial.k] - trial.k]
-        )
-        return np.vstack([terms, trial.centred[rows].T[rest[rest < trial.k]], *sites])
-
-    def log_risks(self, coefficients: Array) -> Array:
-        """Return every row's, for (1 + arms, features) coefficients: in all arms, then in each."""
-        trial, used = self.trial, np.flatnonzero(coefficients.any(axis=0))
-        by_arm, risks = coefficients[0, used] + coefficients[1:, used], np.zeros(trial.n)
-        for rows in row_blocks(trial.n) if len(used) else ():
-            each = by_arm @ self._values(used, rows)
-            risks[rows] = np.take_along_axis(each, trial.arm[None, rows], 0)[0]
-        return _tamed(risks, trial)
+    def predictor(self, coefficients: Array) -> "_Predictor":
+        """Take (models, folds, 1 + arms, features) coefficients: in all arms, then in each."""
+        used, arm = np.flatnonzero(coefficients.any(axis=(0, 1, 2))), self.sample.arm
+        slopes = coefficients[:, :, :1, used] + coefficients[:, :, 1:, used]
+        values = self.columns(self.trial, used, self.positions)
+        members = arm == np.arange(slopes.shape[2])[:, None]
+        means = members @ values.T / np.maximum(members.sum(axis=1), 1)[:, None]
+        return _Predictor(self.columns, used, slopes, (slopes * means).sum(axis=3))
 
     def fit(self, risks: Risks, weights: Array) -> Array:
         """Return the coefficients. A row of weight 0 is left out."""
@@ -141,39 +154,56 @@ class Features:
         return coefficients
 
 
-def held_out_log_hazards(rows: Rows, models: Callable[[Array | slice], list[Risks]]) -> Array:
+@dataclass(frozen=True)
+class _Predictor:
+    """The fits without each fold, which any block can evaluate."""
+
+    columns: _Columns
+    used: Array
+    slopes: Array  # (models, folds, arms, used)
+    means: Array  # (models, folds, arms): an arm's level is its baseline's
+
+    def __call__(self, block: Trial, fold: Array, shares: Array) -> Array:
+        """Return (models, n) log relative hazards, each by the fit without its row's fold."""
+        models, _, arms, count = self.slopes.shape
+        log_risks = np.zeros((models, block.n))
+        for rows in row_blocks(block.n) if count else ():
+            each = self.slopes.reshape(-1, count) @ self.columns(block, self.used, rows)
+            each -= self.means.reshape(-1, 1)
+            size, cell = each.shape[1], fold[rows].astype(np.intp) * arms + block.arm[rows]
+            log_risks[:, rows] = each.reshape(models, -1).take(cell * size + np.arange(size), 1)
+        return np.multiply(log_risks.clip(-_WILD, _WILD, out=log_risks), shares[:, None], log_risks)
+
+
+def held_out_log_hazards(
+    rows: Rows, models: Callable[[Array | slice], list[Risks]]
+) -> ByRow[Array]:
     """Return (models, n) log relative hazards, each shrunk as far as predicts best out of fold.
 
-    `models` gives the risk sets of some of the rows.
+    `models` gives the risk sets of some of the held rows.
     """
     features, folds = Features(rows), rows.folds
     some, w = features.positions, features.sample.design.w
     features.screen(each := models(some))
-    log_risks = np.zeros((len(each), rows.held.n))
-    for log_risk, risks in zip(log_risks, each, strict=True):
-        for inside in folds.outside(folds.count):
-            log_risk[~inside] = features.log_risks(features.fit(risks, w * inside[some]))[~inside]
-        shares = np.linspace(0, 1, 11)
-        log_risk *= shares[np.argmax([risks.log_likelihood(w, s * log_risk[some]) for s in shares])]
-    return log_risks
+    outside = folds.fold[some] != np.arange(folds.count)[:, None]
+    predict = features.predictor(
+        np.array([[features.fit(risks, w * inside) for inside in outside] for risks in each])
+    )
+    # The sample's own design has its strata under other codes.
+    strata = rows.held.design.before_levelling().strata
+    design = replace(
+        features.sample.design, strata=None if strata is None else strata[some], wide_strata=None
+    )
+    fitted = predict(replace(features.sample, design=design), folds.fold[some], np.ones(len(each)))
+    shares = np.linspace(0, 1, 11)
+    likelihoods = [
+        [risks.log_likelihood(w, share * log_risk) for share in shares]
+        for risks, log_risk in zip(each, fitted, strict=True)
+    ]
+    return rows.by_row(predict, rows.fold, shares[np.argmax(likelihoods, axis=1)])
 
 
 def _tamed(log_risks: Array, trial: Trial) -> Array:
     """Centre them within arms, whose levels are the baselines', and cut the wild ones."""
     means = np.bincount(trial.arm, log_risks) / np.maximum(np.bincount(trial.arm), 1)
     return (log_risks - means[trial.arm]).clip(-_WILD, _WILD)
-
-
-def cumulative_hazard(last: Array, exits: Array, weights: Array, risk: Array) -> Array:
-    """Return the baseline's value after each row, for one arm's rows in the order that they leave.
-
-    `last` marks the last of each run of ties. Without covariates it is Kaplan and Meier's.
-    """
-    starts = np.flatnonzero(np.r_[True, last[:-1]])
-    count, mass = (
-        values[::-1].cumsum()[::-1][starts] + 1e-100 for values in (weights, weights * risk)
-    )
-    share = np.add.reduceat(weights * exits, starts) / count
-    jumps = np.zeros(len(last))
-    jumps[last] = -np.log1p(-np.minimum(share, 1 - 1e-6)) * count / mass
-    return jumps.cumsum()

@@ -45,7 +45,7 @@ def loadings(design: Design, d: Array, noise: Array) -> Array:
         return _without_imbalance(design, d, loading, noise)
     # Observed shares leave no imbalance. A stratum without an arm says nothing on it, so the others
     # speak for it.
-    return loading @ np.linalg.pinv((d.T * design.w) @ loading / design.n, 1e-9)
+    return loading @ np.linalg.pinv((d.T * design.w) @ loading / design.w.sum(), 1e-9)
 
 
 def _without_imbalance(design: Design, d: Array, loading: Array, noise: Array) -> Array:

@@ -1,4 +1,4 @@
-"""The levels of strata that span partitions.
+"""The levels of a partitioned trial's strata, for the learners.
 
 They are taken out as a part of the baseline, so that nothing else need know of those strata.
 """
@@ -10,6 +10,7 @@ import numpy as np
 from sitr._arrays import TINY, row_dot, sums_by
 from sitr._typing import Array
 from sitr.nuisance._adjusted import adjust_block
+from sitr.nuisance._loadings import inverse_weights
 from sitr.rows._by_row import ByRow
 from sitr.rows._future import Future
 from sitr.rows._rows import Rows
@@ -29,17 +30,42 @@ def _sums(block: Trial, residual: Array, weights: Array, average: Array, count: 
     return sums_by(terms, block.design.wide_strata, count=count)
 
 
-def _less_levels(
-    block: Trial, residual: Array, weights: Array, average: Array, sums: Array
+def _levels(
+    block: Trial, residual: Array, weights: Array, average: Array, sums: Array, usable: Array
 ) -> Array:
     strata, propensity = block.design.wide_strata, block.design.propensity
-    # Observed shares fix the numbers, so a row that is alone in its arm must serve no other.
-    counts = sums[..., 2]
-    usable = (counts > (not propensity.stated)) & ~is_small(counts.sum(1)[:, None], block.k + 1)
     noise, mass, _ = np.moveaxis(sums[strata] - _by_arm(block, residual, weights, average), 2, 0)
     shares = np.c_[1 - propensity.mean.sum(axis=1), propensity.mean] * (usable[strata] & (mass > 0))
     means = noise / np.where(mass > 0, mass, 1)
-    return residual - row_dot(shares, means) / (shares.sum(axis=1) + TINY)
+    return row_dot(shares, means) / (shares.sum(axis=1) + TINY)
+
+
+def _less_levels(
+    block: Trial, residual: Array, weights: Array, average: Array, sums: Array
+) -> Array:
+    # Observed shares fix the numbers, so a row that is alone in its arm must serve no other.
+    counts, stated = sums[..., 2], block.design.propensity.stated
+    usable = (counts > (not stated)) & ~is_small(counts.sum(1)[:, None], block.k + 1)
+    return residual - _levels(block, residual, weights, average, sums, usable)
+
+
+def _less_own_levels(
+    block: Trial, residual: Array, weights: Array, average: Array, fixed: bool, correlation: float
+) -> Array:
+    """For small strata that are whole in the block. Their levels are random effects."""
+    counts = (sums := _sums(block, residual, weights, average, 0))[..., 2]
+    others = counts.sum(axis=1) - 1
+    kept = others * correlation / (1 + (others - 1) * correlation + TINY)
+    levels = _levels(block, residual, weights, average, sums, counts > fixed)
+    return residual - kept[block.design.wide_strata] * levels
+
+
+def _numbers_are_fixed(trial: Trial) -> bool:
+    """Whether arms were dealt in fixed numbers. A stratum's imbalance is otherwise 1 on average."""
+    design, d = trial.design, trial.centred
+    assert design.strata is not None
+    means = [each - design.centre(each) for each in (d, inverse_weights(design, d))]
+    return bool(np.vdot(*means) < trial.k * (design.strata.max() + 1) / 2)
 
 
 def without_levels(
@@ -48,12 +74,19 @@ def without_levels(
     """Return a residual less the level of each stratum that spans partitions, if any does.
 
     A row's level is from the other rows, arm by arm. So it holds none of that row's effect, whether
-    arms were drawn one by one or in fixed numbers. A stratum as small as a pair keeps its level.
+    arms were drawn one by one or in fixed numbers. A pair of unlike arms keeps its level.
     """
     held, weights = rows.held, weights or rows.weights
     if held.design.wide_strata is None:
         return Future.of(residual)
     within = replace(held, design=held.design.before_levelling())
-    given = residual, weights, adjust_block(within, residual.held, weights.held).average
+    constant = adjust_block(within, residual.held, weights.held)
+    given = residual, weights, constant.average
+    if not rows.n_wide_strata:
+        noise = residual.held - held.centred @ constant.average
+        noise -= np.average(noise, weights=weights.held)
+        clustered = replace(held.design, clusters=held.design.wide_strata)
+        design = _numbers_are_fixed(within), clustered.correlation(noise, weights.held)
+        return Future.of(rows.by_row(_less_own_levels, *given, *design))
     sums = rows.reduce(_sums, *given, rows.n_wide_strata)
     return sums.then(lambda totals: rows.by_row(_less_levels, *given, totals))

@@ -7,12 +7,13 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from sitr._extras import import_extra
 from sitr._sizes import VARIANCE_ROWS
+from sitr._sums import Extremes, add
 from sitr._typing import Array
+from sitr.rows._categories import joined
 from sitr.rows._dask import DaskRows, Layout, Passes
 from sitr.rows._dask_table import DaskTable, Unsteady
-from sitr.rows._roles import Roles
+from sitr.rows._roles import Chunk, Roles
 from sitr.rows._rows import Rows
 from sitr.rows._survey import Moments, Reading, Tallies
 from sitr.trial._arguments import NO_WEIGHT
@@ -42,16 +43,19 @@ _PILOT_SHARE = 0.1  # of a larger trial: the more that the sample finds, the few
 _HELD_OF_RARE = 1000  # patients of the rarest arm, and events, in the sample
 _MOST_CELLS, _FEWEST_ROWS = 2**23, 2**15  # of the sample: 64 MiB, unless a baseline needs more
 _LEAST_OF_RARE = 5  # without which nothing can be started from the sample
-_PER_STRATUM = 50  # rows on average, so that their levels take under 1% from a standard error
 
 
-def _sample_size(tallies: Tallies, p: int) -> tuple[float, float]:
+def _most_held(p: int) -> tuple[float, float]:
+    """Return the usual size of the sample, and the greatest."""
+    most = max(_MOST_CELLS / p, _FEWEST_ROWS)
+    return min(_USUAL_ROWS, most), most
+
+
+def _sample_size(n: int, p: int, rarest: int) -> tuple[float, float]:
     """Return the share of the rows to hold in memory, and the `rarity` of arms and events."""
-    n, most = tallies.n, max(_MOST_CELLS / p, _FEWEST_ROWS)
-    usual, rarest = min(_USUAL_ROWS, most), min(*tallies.treatment.seen.values(), *tallies.unusual)
+    usual, most = _most_held(p)
     needed = float(np.clip(n * _HELD_OF_RARE / max(rarest, 1), usual, most))
-    share = min(max(needed, min(n * _PILOT_SHARE, most)) / n, 1 / 2)
-    return 1.0 if n <= 2 * usual else share, needed / usual
+    return min(max(needed, min(n * _PILOT_SHARE, most)) / n, 1 / 2), needed / usual
 
 
 def _settle(roles: Roles, tallies: Tallies | None, control: Any, seed: int) -> Reading:
@@ -63,28 +67,51 @@ def _settle(roles: Roles, tallies: Tallies | None, control: Any, seed: int) -> R
     arms = learn_arms(Column(np.arange(len(counts)), tuple(counts)), control)
     require_enough(arms, sizes := np.array([counts[label] for label in arms.labels]))
     encoding = encoding_of(tallies.covariates, list(map(str, roles.covariates)), True)
-    strata = {} if tallies.strata is None else tallies.strata.seen
+    wide = tallies.strata and tallies.strata.wide(n)
+    share, rarity = 1.0, 1.0
+    if n > 2 * _most_held(p := len(encoding.features))[0]:  # Otherwise it is just gathered.
+        score, events = roles.score.after_tally(tallies.of_score)
+        roles, (share, rarity) = (
+            replace(roles, score=score),
+            _sample_size(n, p, min(*sizes, events)),
+        )
+    is_whole = wide is None and share < 1
     return Reading(
-        roles.among(arms, n),
+        replace(roles.among(arms, n), wide_strata=wide is not None),
         encoding.without(tallies.outliers),
         arms,
         sizes / n,
-        Source("strata", tuple(strata)) if len(strata) > 1 else None,
+        Source("strata", tuple(wide)) if wide and len(wide) > 1 else None,
         (tallies.outcome.low, tallies.outcome.high),
         tallies.outcome.mean,
         weights.mean if weights is not None and weights.low < weights.high else None,
-        *_sample_size(tallies, len(encoding.features)),
+        share,
+        rarity,
         seed,
+        tallies.strata.straddling(n * share / 2) if tallies.strata and is_whole else (),
     )
 
 
-def _check_outcome(reading: Reading, moments: Moments, sample: Outcome) -> tuple[float, ...]:
+def _with_extremes(sample: Outcome, extremes: list[Extremes]) -> Outcome:
+    """Add rows that have each arm's least values, and then its greatest."""
+    y, *others = (
+        np.r_[held, np.r_[ends.low, ends.high].astype(held.dtype)]
+        for held, ends in zip((sample.values, *sample.columns.values()), extremes, strict=True)
+    )
+    return replace(sample, values=y, columns=dict(zip(sample.columns, others, strict=True)))
+
+
+def _check_outcome(reading: Reading, moments: Moments, held: Chunk) -> tuple[float, ...]:
     """Return values that show its range, and whether there are more than two."""
     arms, sizes, ends = reading.arms, moments.observed, reading.ends
     require_observed(arms, sizes)
-    stand_in = Outcome(sample.estimand, np.r_[moments.outcomes.low, moments.outcomes.high])
-    arm = np.tile(np.arange(arms.k + 1), 2)
-    reading.roles.score.check(stand_in, arms, arm, np.ones(len(arm)))
+    given, seen, added = held.given, held.given.outcome.observed, np.arange(2 * len(sizes))
+    arm = np.r_[arms.read(given.treatment)[seen], added % len(sizes)]
+    weights = np.ones(len(arm))
+    if (relative := reading.weights(held)) is not None:
+        weights[: -len(added)] = relative[seen]
+    outcome = _with_extremes(given.outcome.take(seen), moments.outcomes)
+    reading.roles.score.check(outcome, arms, arm, weights)
     usual = int(np.argmax(moments.at_ends.sum(axis=1)))
     warn_of_events(sizes - moments.at_ends[usual], ends[usual], sizes.sum(), arms)
     if moments.at_ends.sum() == sizes.sum():
@@ -101,14 +128,11 @@ def _observed_shares(tallies: Tallies, reading: Reading, moments: Moments) -> Ra
     warn_of_rare_twins(tallies.treatment.seen, "treatment")
     if moments.compared is not None:
         warn_if_implausible(moments.compared, reading.arms)
-    if tallies.strata is not None:
-        warn_of_rare_twins(tallies.strata.seen, "strata")
+    if moments.whole is not None:
+        require_comparison(moments.whole.within / n)
+    elif tallies.strata is not None:
+        warn_of_rare_twins(tallies.strata.wide(n) or {}, "strata")
         require_comparison((np.diag(mass[:, 1:].sum(axis=0)) - mass[:, 1:].T @ shares) / n)
-        if n < _PER_STRATUM * len(mass):
-            raise ValueError(
-                f"strata has {len(mass):,} different values in {n:,} rows, and fit_partitions "
-                f"needs {_PER_STRATUM} rows to a stratum, on average. Small blocks need fit"
-            )
     stretch = None if len(mass) == 1 else stretch_of(shares, mass.sum(axis=1))
     return Randomization(shares, None, False, None, stretch)
 
@@ -130,12 +154,13 @@ def _require_in_sample(outcome: Outcome, arm: Array, arms: Arms) -> None:
 
 
 def _assemble(source: DaskTable, roles: Roles, control: Any, seed: int) -> tuple[Study, Rows]:
-    tallies = source.sum(partial(Tallies.of, roles))
-    reading = _settle(roles, tallies, control, seed)
+    unsettled = replace(roles, score=roles.score.before_tally())
+    tallies = source.sum(partial(Tallies.of, unsettled))
+    reading = _settle(unsettled, tallies, control, seed)
+    if reading.straddling is None:
+        source.shuffle(roles.strata)
     moments, sample = source.sum(reading.survey)
-    frame = import_extra("dask.dataframe.dispatch", "dask").concat(
-        list(sample.frames), ignore_index=True
-    )
+    frame = joined(sample.frames)
     raw, arms, n = reading.roles.arguments(frame), reading.arms, tallies.n
     if reading.held == 1:
         study = assemble_study(raw, lambda column: arms, roles.baseline, roles.score)
@@ -143,8 +168,9 @@ def _assemble(source: DaskTable, roles: Roles, control: Any, seed: int) -> tuple
         return study, Rows(study.trial, seed)
 
     held = reading.roles.read(frame, arms)
+    moments = add(moments, reading.moments(held, held.given.kept))
     sampled = held.given.outcome
-    extremes = _check_outcome(reading, moments, sampled)
+    extremes = _check_outcome(reading, moments, held)
     shares = _observed_shares(tallies, reading, moments)
     encoding, p = reading.encoding, len(reading.encoding.features)
     means = moments.products[0, 1:] / n
@@ -178,6 +204,10 @@ def _assemble(source: DaskTable, roles: Roles, control: Any, seed: int) -> tuple
     levels = tuple(text_levels(covariates, lambda *level: covariance[place[level], kept] / scale))
     trial, layout = replace(trial, levels=levels), replace(layout, levels=levels)
     strata = (reading.strata and reading.strata.levels) or ()
+    incomplete = strata_lacking(arms, moments.cells[0] > 0, strata)
+    if (whole := moments.whole) is not None:  # They are too many to name.
+        lacking = zip(arms.labels, whole.lacking, strict=True)
+        incomplete = {arm: [f"{count:,} in all"] for arm, count in lacking if count}
     study = Study(
         trial=trial,
         covariates=covariates,
@@ -187,13 +217,14 @@ def _assemble(source: DaskTable, roles: Roles, control: Any, seed: int) -> tuple
             sampled,
             extremes=extremes,
             missing_elsewhere=tallies.outcome.missing - sampled.n_missing,
+            counts=moments.counts,
         ),
         column_names=raw.names,
-        incomplete_strata=strata_lacking(arms, moments.cells[0] > 0, strata),
+        incomplete_strata=incomplete,
         cluster_names=(),
         kept=np.ones(trial.n, bool),
         row_index=RowIndex(None),
-        n_strata=len(strata),
+        n_strata=len(strata) if whole is None else whole.count,
         n_unweighted=tallies.n_unweighted,
         partitioned=True,
     )
@@ -202,7 +233,8 @@ def _assemble(source: DaskTable, roles: Roles, control: Any, seed: int) -> tuple
         seed,
         passes=Passes((source, layout)),
         total=n,
-        strata=len(shares.mean),
+        strata=len(shares.mean) if whole is None else 0,
+        units=n if whole is None else whole.units,
         rarity=reading.rarity,
     )
 

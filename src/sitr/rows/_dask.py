@@ -17,9 +17,9 @@ from sitr.rows._dask_table import DaskTable
 from sitr.rows._future import Future
 from sitr.rows._roles import Chunk
 from sitr.rows._rows import Rows
-from sitr.rows._survey import Reading, chunks
+from sitr.rows._survey import Reading
 from sitr.smoothing._engine import current_engine, using
-from sitr.trial._folds import PARTS, random_stream
+from sitr.trial._folds import PARTS, Folds, random_stream
 from sitr.trial._one_hot import Levels
 from sitr.trial._trial import Trial
 from sitr.trial.design._design import Design
@@ -53,19 +53,21 @@ class Layout:
         x, arm = reading.encoding.encode(given.table), reading.arms.read(given.treatment)
         x -= self.centre
         x *= 1 / self.scale
-        stratum = reading.stratum(rows)
-        propensity = rows.propensity or (
-            self.observed if stratum is None else self.observed.block(stratum)
-        )
+        basis, stratum = reading.arms.expand(arm), reading.stratum(rows)
+        if (design := reading.whole_design(rows, basis)) is None:
+            propensity = rows.propensity or (
+                self.observed if stratum is None else self.observed.block(stratum)
+            )
+            design = Design(len(arm), propensity, reading.weights(rows), wide_strata=stratum)
         return Trial(
             x=x,
             centre=self.centre,
             scale=self.scale,
             correlation=self.correlation,
             y=given.outcome.values,
-            centred=reading.arms.expand(arm) - propensity.mean,
+            centred=basis - design.propensity.mean,
             arm=arm,
-            design=Design(len(arm), propensity, reading.weights(rows), wide_strata=stratum),
+            design=design,
             known_baseline=given.known,
             levels=self.levels,
             columns=given.outcome.columns,
@@ -78,14 +80,14 @@ def _partition_sums(
     """Return the sums over a partition's rows, less those that are held in memory."""
     reading = layout.reading
     rows = reading.roles.read(frame, reading.arms)
-    others = rows.given.kept & ~reading.is_held(number, len(frame))
+    others = rows.given.kept & ~reading.is_held(frame, rows, number)
 
     def sums(chunk: Chunk) -> list[Any]:
         block, known = _Block(layout.trial(chunk), chunk.given.table), dict[Formula, Any]()
         return [statistic.evaluate(block, known) for statistic in statistics]
 
     with using(backend, 1):  # Dask has the cores, and gives each partition one.
-        return reduce(add, map(sums, chunks(rows, others, len(layout.centre))), None)
+        return reduce(add, map(sums, reading.chunks(rows, others)), None)
 
 
 class Passes:
@@ -132,13 +134,18 @@ class Passes:
 class DaskRows(Rows):
     passes: Passes
     total: int  # rows
-    strata: int  # that span partitions
+    strata: int  # that span partitions. 0 where they are whole.
+    units: int  # that are independent
     rarity: float  # how many times larger a sample must be, for an arm or an event that is rare
     block: Formula = _TRIAL
 
     @property
     def size(self) -> int:
         return self.total
+
+    @property
+    def n_units(self) -> int:
+        return self.units
 
     @property
     def n_wide_strata(self) -> int:
@@ -161,14 +168,41 @@ class DaskRows(Rows):
         return replace(self, held=changed.held, block=changed.formula)
 
     @cached_property
+    def folds(self) -> Folds:
+        held = self.held if self.strata else replace(self.held, design=_whole(self.held))
+        return replace(super().folds, trial=held)
+
+    @cached_property
     def fold(self) -> ByRow[Array]:
-        return self.cross_fitted(self.folds.fold, _random_folds, self.seed, self.folds.count)
+        given = self.seed, self.folds.count, not self.strata
+        return self.cross_fitted(self.folds.fold, _random_folds, *given)
 
     def _draw(self, size: int) -> Array:
         return self.folds.sample(self.folds.share_for(size * self.rarity))
 
 
-def _random_folds(block: Trial, seed: int, count: int) -> Array:
+def for_learners(rows: Rows) -> Rows:
+    """Return rows that are independent, if they are partitioned.
+
+    Strata that are whole in their blocks then count as wide: the baseline takes their levels.
+    """
+    if not isinstance(rows, DaskRows) or rows.strata:
+        return rows
+    return replace(rows.map(_as_wide), units=rows.total)
+
+
+def _whole(block: Trial) -> Design:
+    return block.design.before_levelling()
+
+
+def _as_wide(block: Trial) -> Trial:
+    return replace(
+        block, design=replace(block.design, strata=None, wide_strata=block.design.strata)
+    )
+
+
+def _random_folds(block: Trial, seed: int, count: int, by_stratum: bool) -> Array:
     """Among so many rows, chance balances the folds."""
     rng = random_stream(seed, f"deal {block.n}")
-    return rng.integers(PARTS, size=block.n, dtype=np.uint8) % count
+    folds = rng.integers(PARTS, size=block.n, dtype=np.uint8) % count
+    return folds[_whole(block).strata] if by_stratum else folds

@@ -7,8 +7,10 @@ from typing import Any
 
 from sitr._document import listed
 from sitr._typing import Array
+from sitr.rows._strata import own_codes
 from sitr.trial._arguments import Given, RawTrial
-from sitr.trial._basis import Arms, require_present
+from sitr.trial._basis import Arms
+from sitr.trial._follow_up import EventColumn, NamedEvents
 from sitr.trial._outcome import OutcomeReader
 from sitr.trial._propensity import columns_of_arms, state_randomization
 from sitr.trial.design._randomization import Randomization
@@ -45,6 +47,7 @@ class Roles:
     baseline: Callable[[Any], Any] | None  # the user's f*
     score: OutcomeReader
     columns: Mapping[str, Hashable]  # the names of the rest of the outcome, by `fit`'s keyword
+    wide_strata: bool = False  # If so they are read by their labels, and otherwise by `own_codes`.
 
     def checked(self, table: Any) -> "Roles":
         if not (hasattr(table, "to_delayed") and hasattr(table, "columns")):
@@ -63,13 +66,14 @@ class Roles:
         for role, name in [
             ("outcome", self.outcome),
             ("treatment", self.treatment),
+            *self.columns.items(),
             *(("a covariate", name) for name in names),
         ]:
             _require_column(table, name, role)
             if name in roles:
                 raise ValueError(f"column {name!r} is given twice: as {roles[name]}, and as {role}")
             roles[name] = role
-        optional = {"strata": self.strata, "sample_weight": self.sample_weight, **self.columns}
+        optional = {"strata": self.strata, "sample_weight": self.sample_weight}
         for role, name in optional.items():
             if name is not None:
                 _require_column(table, name, role)
@@ -122,6 +126,8 @@ class Roles:
         named = {"y": self.outcome, "treatment": self.treatment, **self.columns}
         named |= {"strata": self.strata, "sample_weight": self.sample_weight}
         given = {role: frame[name] for role, name in named.items() if name is not None}
+        if isinstance(event := self.columns.get("event"), EventColumn):
+            given["event"] = NamedEvents(given["event"].to_numpy(bool), str(event), event.label)
         # Only a function of the user's needs the covariates as a frame, which is a copy.
         wanted = callable(self.baseline) or callable(propensity)
         X = frame[self.covariates] if wanted else {name: frame[name] for name in self.covariates}
@@ -131,8 +137,10 @@ class Roles:
         """Read every row, so that an error counts them as the partition does."""
         raw, strata, stated = self.arguments(frame), None, None
         given = Given.read(raw, read_table(raw.X), self.baseline, self.score, whole=False)
-        if raw.strata is not None:
-            require_present(strata := read_column(raw.strata, "strata", labels=True), "strata")
+        if self.wide_strata:
+            strata = read_column(raw.strata, "strata", labels=True)
+        elif raw.strata is not None:
+            strata = own_codes(raw.strata)[0]
         if arms is not None and raw.propensity is not None:
             stated = state_randomization(raw.propensity, arms, raw.X, len(frame))
         return Chunk(given, strata, stated)

@@ -10,8 +10,10 @@ import numpy as np
 from sitr._sums import Extremes, Summable, add
 from sitr._typing import Array
 from sitr.rows._roles import Chunk, Roles
+from sitr.rows._strata import StrataTally, WholeStrata, whole_design
 from sitr.trial._basis import MAX_ARMS, Arms
 from sitr.trial._propensity import compare_with_stated
+from sitr.trial.design._design import Design
 from sitr.trial.tables._columns import Column
 from sitr.trial.tables._encoding import Encoding, Source, read_as, tally_table
 from sitr.trial.tables._histogram import Histogram
@@ -19,16 +21,7 @@ from sitr.trial.tables._outliers import Outliers, outliers_in
 from sitr.trial.tables._tables import MAX_FEATURES
 from sitr.trial.tables._tally import Tally
 
-MAX_STRATA = 100_000  # Each pass that takes out their levels returns a few numbers for each.
 _CHUNK_CELLS, _LEAST_CHUNK = 2**20, 2**13  # of a partition, worked on at once, to bound the memory
-
-
-def chunks(rows: Chunk, chosen: Array, width: int) -> Iterator[Chunk]:
-    """Yield the rows that are marked, a few at a time."""
-    positions, size = np.flatnonzero(chosen), max(_CHUNK_CELLS // width, _LEAST_CHUNK)
-    for some in np.array_split(positions, -(-len(positions) // size) or 1):
-        if len(some):
-            yield rows.take(some)
 
 
 def _require_few(tally: Tally | None, limit: int, remedy: str) -> None:
@@ -47,16 +40,15 @@ class Tallies(Summable):
     histograms: list[Histogram | None]  # of each covariate that is a number
     outcome: Tally
     treatment: Tally
-    strata: Tally | None
+    strata: StrataTally | None
     weights: Tally | None
-    unusual: Array  # the outcomes that are not 0, and those that are not 1
+    of_score: Any
     n_unweighted: int
 
     def __post_init__(self) -> None:
         for tally in self.covariates:
             _require_few(tally, MAX_FEATURES, ". Leave it out, or group its values")
         _require_few(self.treatment, MAX_ARMS, " arms. A dose needs fit")
-        _require_few(self.strata, MAX_STRATA, ". Pairs and small blocks need fit")
 
     @property
     def n(self) -> int:
@@ -70,19 +62,19 @@ class Tallies(Summable):
     def of(cls, roles: Roles, frame: Any, number: int) -> "Tallies":
         rows = roles.read(frame)
         covariates, kept = tally_table(rows.given.table), rows.given.kept  # with rows' own numbers
+        of_score = roles.score.tally(rows.given.outcome, roles.arguments(frame).columns, kept)
         if not kept.all():
             rows = rows.take(np.flatnonzero(kept))
             covariates = tally_table(rows.given.table)
         given, y = rows.given, rows.given.outcome.values
-        seen = y[given.outcome.observed]
         return cls(
             covariates,
             [Histogram.of(c.values) if c.levels is None else None for c in given.table.columns],
             Tally.of(Column(y), "y"),
             Tally.of(given.treatment, "treatment", as_labels=True),
-            None if rows.strata is None else Tally.of(rows.strata, "strata", as_labels=True),
+            None if rows.strata is None else StrataTally.of(frame[roles.strata], kept),
             None if given.weights is None else Tally.of(Column(given.weights), "sample_weight"),
-            np.array([np.count_nonzero(seen), np.count_nonzero(seen != 1)]),
+            of_score,
             len(kept) - len(y),
         )
 
@@ -90,9 +82,11 @@ class Tallies(Summable):
 @dataclass(frozen=True)
 class Moments(Summable):
     products: Array  # weighted, of 1, the encoded columns less their fills, and the basis columns
-    cells: Array  # (2, arms, strata): the rows, and their weight
+    cells: Array  # (2, arms, wide strata): the rows, and their weight
+    whole: WholeStrata | None
     observed: Array  # (arms,): the rows whose outcome is known
-    outcomes: Extremes  # of those, by arm
+    outcomes: list[Extremes]  # of those, by arm: of y, and then of each of its other columns
+    counts: Array | None  # the score's
     squares: float  # of the outcomes, about their mean
     at_ends: Array  # (2, arms): the outcomes that are the least of all, and the greatest
     compared: Array | None  # with the stated propensity
@@ -114,18 +108,46 @@ class Reading:
     encoding: Encoding
     arms: Arms
     shares: Array  # (arms,): of the rows
-    strata: Source | None
+    strata: Source | None  # if they are wide, and several
     ends: tuple[float, float]  # of the outcome
     usual: float  # its mean
     weight: float | None  # the mean, unless all are equal
     held: float  # the share of the rows that are held in memory
     rarity: float  # as `DaskRows` has it
     seed: int
+    straddling: tuple[Any, ...] | None = ()  # whole strata that are held. None: shuffle the table.
 
-    def is_held(self, number: int, n: int) -> Array:
+    @property
+    def has_whole_strata(self) -> bool:
+        return self.roles.strata is not None and not self.roles.wide_strata and self.held < 1
+
+    def is_held(self, frame: Any, rows: Chunk, number: int) -> Array:
+        """Draw rows, or whole strata."""
+        codes = rows.strata.values if rows.strata and self.has_whole_strata else None
+        n = len(frame) if codes is None else codes.max() + 1
         rng, marks = np.random.default_rng([self.seed, number, *b"held"]), np.zeros(n, bool)
         marks[rng.choice(n, rng.binomial(n, self.held), replace=False, shuffle=False)] = True
-        return marks
+        if codes is None:
+            return marks
+        if self.straddling:
+            marks[codes[frame[self.roles.strata].isin(self.straddling).to_numpy(bool)]] = True
+        return marks[codes]
+
+    def chunks(self, rows: Chunk, chosen: Array) -> Iterator[Chunk]:
+        """Yield the rows that are marked, a few at a time, without parting a whole stratum."""
+        positions, width = np.flatnonzero(chosen), len(self.encoding.features)
+        count = -(-len(positions) // max(_CHUNK_CELLS // width, _LEAST_CHUNK))
+        cuts = np.arange(1, count) * len(positions) // max(count, 1)
+        if rows.strata and self.has_whole_strata:
+            positions = positions[np.argsort(rows.strata.values[positions], kind="stable")]
+            codes = rows.strata.values[positions]
+            cuts = np.searchsorted(codes, codes[cuts])
+        return (rows.take(some) for some in np.split(positions, cuts) if len(some))
+
+    def whole_design(self, rows: Chunk, basis: Array) -> Design | None:
+        if rows.strata is None or not self.has_whole_strata:
+            return None
+        return whole_design(rows.strata.values, basis, rows.propensity, self.weights(rows))
 
     def weights(self, rows: Chunk) -> Array | None:
         given = rows.given.weights
@@ -139,10 +161,14 @@ class Reading:
         )
 
     def survey(self, frame: Any, number: int) -> tuple[Moments | None, Sample]:
+        """Return the moments of the rows that are not held, and those that are."""
         rows = self.roles.read(frame, self.arms)
-        each = map(self._moments, chunks(rows, rows.given.kept, len(self.encoding.features)))
-        held = frame.take(np.flatnonzero(self.is_held(number, len(frame)) & rows.given.kept))
-        return reduce(add, each, None), Sample((held,) * (len(held) > 0))
+        kept, is_held = rows.given.kept, self.is_held(frame, rows, number)
+        held = frame.take(np.flatnonzero(kept & is_held))
+        return self.moments(rows, kept & ~is_held), Sample((held,) * (len(held) > 0))
+
+    def moments(self, rows: Chunk, chosen: Array) -> Moments | None:
+        return reduce(add, map(self._moments, self.chunks(rows, chosen)), None)
 
     def _moments(self, rows: Chunk) -> Moments:
         given, arms, y = rows.given, self.arms.k + 1, rows.given.outcome.values
@@ -162,14 +188,18 @@ class Reading:
         cell = arm.astype(np.intp) * count + (0 if stratum is None else stratum)
         with np.errstate(over="ignore", invalid="ignore"):
             products = columns @ columns.T
-        seen_arm, seen = arm[given.outcome.observed], y[given.outcome.observed]
+        known = given.outcome.take(observed := given.outcome.observed)
+        seen_arm, seen = arm[observed], known.values
+        design = self.whole_design(rows, basis)
         return Moments(
             products,
             np.reshape(
                 [np.bincount(cell, each, arms * count) for each in (None, weights)], (2, arms, -1)
             ),
+            None if design is None else WholeStrata.of(design, arm, basis),
             np.bincount(seen_arm, minlength=arms),
-            Extremes.by(seen_arm, seen, arms),
+            [Extremes.by(seen_arm, 1.0 * each, arms) for each in (seen, *known.columns.values())],
+            self.roles.score.counts(given.outcome, arm, arms),
             float(np.sum((seen - self.usual) ** 2)),
             np.array([np.bincount(seen_arm, seen == end, arms) for end in self.ends]),
             None

@@ -5,7 +5,6 @@ The target is replaced by an augmented IPCW pseudo-outcome, which `nuisance/_cen
 
 from collections.abc import Collection, Mapping
 from dataclasses import asdict, dataclass, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,9 +14,10 @@ from sitr._document import Block, Table, percent
 from sitr._typing import Array
 from sitr._warn import warn
 from sitr.exceptions import DataWarning
-from sitr.nuisance._censoring import Censoring, PseudoOutcomes
+from sitr.nuisance._censoring import Censoring, PseudoOutcomes, Weighting
 from sitr.rows._by_row import ByRow
 from sitr.rows._rows import Rows
+from sitr.scores._event_coding import EventCoding, EventTally, as_meant, is_cut
 from sitr.scores._score import Completion, PseudoOutcome, Score, Unseen
 from sitr.trial._assemble import Study
 from sitr.trial._basis import Basis
@@ -40,9 +40,9 @@ _UNLIKE = 2.5  # times as many events: a coding or a unit of time differs by mor
 class CensoredTime(PseudoOutcome):
     columns = ("event",)
     if_missing = ". For a patient who was lost, give the time of the last contact, as censored"
-    needs_memory = "a time to an event"
 
     unit: np.timedelta64 | None = None  # of the horizon, if that was given as a duration
+    settled: EventCoding | None = None  # on partitions. Otherwise the rows show their own coding.
 
     @classmethod
     def around(cls, inner: Score, options: Mapping[str, Any], columns: Collection[str]) -> Score:
@@ -76,8 +76,11 @@ class CensoredTime(PseudoOutcome):
                 "patient's time is of an event. Pass event, or a structured array as y"
             )
         estimand, known = self.estimand, None if like is None else like.labels["event"]
-        follow_up = read_follow_up(y.copy(), columns["event"], known)
-        follow_up = _as_meant(follow_up, estimand)
+        if self.settled is None:
+            follow_up = read_follow_up(y.copy(), columns["event"], known)
+            follow_up = as_meant(follow_up, estimand, is_cut(follow_up, estimand))
+        else:
+            follow_up = self.settled.read(y.copy(), columns["event"], estimand)
         given = {"time": follow_up.time, "event": follow_up.event}, {"event": follow_up.label}
         if estimand.horizon is None:  # `check` refuses it, and offers one.
             return Outcome(estimand, y, *given)
@@ -93,17 +96,35 @@ class CensoredTime(PseudoOutcome):
             )
         self.inner.check(outcome, basis, arm, weights)
 
+    def counts(self, outcome: Outcome, arm: Array, arms: int) -> Array | None:
+        """Return each arm's patients, its events by the horizon, and those censored before it."""
+        if outcome.counts is not None or (horizon := self.estimand.horizon) is None:
+            return outcome.counts
+        follow_up = _follow_up(outcome)
+        each = slice(None), follow_up.events_by(horizon), follow_up.lost_by(horizon)
+        return np.array([np.bincount(arm[rows], minlength=arms) for rows in each])
+
+    def before_tally(self) -> Score:
+        return replace(self, settled=EventCoding())
+
+    def tally(self, outcome: Outcome, columns: Mapping[str, Any], kept: Array) -> EventTally:
+        return EventTally.of(outcome.columns["time"], columns["event"], kept, self.estimand)
+
+    def after_tally(self, tally: EventTally) -> tuple[Score, int]:
+        coding, events = tally.settle(self.estimand)
+        return replace(self, settled=coding), events
+
     def complete(self, rows: Rows, outcome: Outcome) -> Completion:
-        follow_up, horizon = _follow_up(outcome), self.estimand.horizon
-        assert horizon is not None
-        if not follow_up.lost_by(horizon).any():
+        counts = self.counts(outcome, rows.held.arm, rows.held.k + 1)
+        if counts is None or not counts[2].any():
             return Completion(rows)
-        likeliest = Censoring.of(rows, follow_up, self.estimand)
-        models = likeliest.where_informative(arms := likeliest.arms())
-        found = models.outcomes(arms)
-        _warn_if_out_of_sight(*likeliest.out_of_sight(arms), rows.held.n)
-        _warn_if_few_rule(found, rows.held)
-        return _Weighted(rows.map(_completed, ByRow(found)), models)
+        models = Censoring.of(rows, self.estimand)
+        share = models.informative_share(arms := models.arms())
+        weighting, found = Weighting.of(models, share, arms)
+        _warn_if_out_of_sight(*models.out_of_sight(arms), rows.held.n)
+        if rows.held.n == rows.size:  # A sample's few are a small part of all rows' variance.
+            _warn_if_few_rule(found.held, rows.held)
+        return _Weighted(rows.map(_completed, found), weighting, _follow_up(outcome))
 
     def unlike(self, usual: float, trial: Trial) -> list[str]:
         longest, w = self.estimand.longest, trial.design.w
@@ -135,26 +156,24 @@ class CensoredTime(PseudoOutcome):
             else [f"Times are in {unit_name(reported_unit(self.unit))}.", event]
         )
 
-    def _counts(self, study: Study) -> tuple[Array, Array]:
-        """Return each arm's events by the horizon, and its patients who were censored before it."""
-        follow_up, arm, horizon = _follow_up(study.outcome), study.trial.arm, self.estimand.horizon
-        assert horizon is not None
-        count = partial(np.bincount, minlength=arm.max() + 1)
-        return count(arm[follow_up.events_by(horizon)]), count(arm[follow_up.lost_by(horizon)])
+    def _counts(self, study: Study) -> Array:
+        counts = self.counts(study.outcome, study.trial.arm, study.trial.k + 1)
+        assert counts is not None
+        return counts
 
     def details(self, study: Study) -> list[Block]:
-        sizes = np.bincount(study.trial.arm)
-        names = arm_names(study.basis, len(sizes), str)
+        counts = self._counts(study)
+        names = arm_names(study.basis, study.trial.k + 1, str)
         rows = [
             [name, f"{n:,}", *(f"{count:,} ({percent(count / n)})" for count in (a, b, n - a - b))]
-            for name, n, a, b in zip(names, sizes, *self._counts(study), strict=True)
+            for name, n, a, b in zip(names, *counts, strict=True)
             if n
         ]
         table = Table(["", "patients", "events", "censored", "reached it"], rows)
         return [" ".join([*self.coding(study), "To the horizon:"]), table]
 
     def facts(self, study: Study) -> dict[str, Any]:
-        events, censored = (counts.tolist() for counts in self._counts(study))
+        _, events, censored = self._counts(study).tolist()
         label = study.outcome.labels["event"]
         return asdict(self.estimand) | {"event": label, "events": events, "censored": censored}
 
@@ -165,53 +184,32 @@ def _follow_up(outcome: Outcome) -> FollowUp:
     return follow_up
 
 
-def _as_meant(follow_up: FollowUp, estimand: Estimand) -> FollowUp:
-    """Read the times that are at the horizon, which decide whether a patient passed it."""
-    if (horizon := estimand.horizon) is None:
-        return follow_up
-    # Either may have been stored in single precision, in which 0.2 is a little more than 0.2.
-    at = np.abs(follow_up.time - horizon) <= float(np.finfo(np.float32).eps) * horizon
-    time, event = np.where(at, horizon, follow_up.time), follow_up.event
-    if (
-        estimand.target == "survival"
-        and at.sum() >= _FEW
-        and event[at].all()
-        and time.max() == horizon
-    ):
-        warn(
-            f"no time passes the horizon, {horizon:g}, and all {at.sum():,} that reach it are "
-            "marked as events. They are taken as survivors whose times were cut there, since "
-            "otherwise no one survives. Mark them as censored to say so",
-            DataWarning,
-        )
-        event = event & ~at
-    return replace(follow_up, time=time, event=event)
-
-
 def _completed(block: Trial, found: PseudoOutcomes) -> Trial:
     return replace(block, y=found.values, least_variance=found.least_variance)
 
 
+def _followed(block: Trial, groups: Array, count: int, horizon: float) -> Array:
+    """Count each group's patients by arm, and those of them who were followed to the horizon."""
+    each = None, block.columns["time"] >= horizon
+    return np.array([block.sums_by_arm(groups, count, marks) for marks in each])
+
+
 @dataclass(frozen=True)
 class _Weighted(Completion):
-    models: Censoring
+    weighting: Weighting
+    follow_up: FollowUp  # of the held rows
 
     def within(self, groups: ByRow[Array], count: int) -> Rows:
-        """Each group has its own baseline hazards, as it would have its own Kaplan-Meier curves."""
-        return self.rows.map(_completed, ByRow(self.models.outcomes(self.models.arms(groups.held))))
+        return self.rows.map(_completed, self.weighting.within(groups))
 
     def unseen(self, groups: ByRow[Array], count: int) -> Unseen:
-        trial, follow_up, horizon = (
-            self.rows.held,
-            self.models.follow_up,
-            self.models.estimand.horizon,
-        )
-        assert horizon is not None
-        short = trial.sums_by_arm(groups.held, count, follow_up.time >= horizon) == 0
+        trial, horizon = self.rows.held, self.weighting.models.horizon
+        sizes, followed = self.rows.reduce(_followed, groups, count, horizon).result()
+        short = (sizes > 0) & (followed == 0)
         for group, arm in np.argwhere(short):
             rows = np.flatnonzero((groups.held == group) & (trial.arm == arm))
-            short[group, arm] = len(rows) and falls_short(
-                follow_up.take(rows), trial.design.w[rows], horizon
+            short[group, arm] = not len(rows) or falls_short(
+                self.follow_up.take(rows), trial.design.w[rows], horizon
             )
         return {"no one in an arm was followed to the horizon": short}
 

@@ -12,6 +12,7 @@ from sitr.nuisance._level import LevelFit, fit_level
 from sitr.nuisance._terms import Terms
 from sitr.nuisance._unadjusted import shrunk_scores
 from sitr.rows._by_row import ByRow
+from sitr.rows._dask import for_learners
 from sitr.rows._future import Future
 from sitr.rows._rows import Rows
 from sitr.scores._score import CrossFit, Fit, FittedScore, MakeBaseline, Score, Working
@@ -37,12 +38,14 @@ class _FittedDifference(FittedScore):
     bounds: tuple[float, float]
 
     def solve(self, fit: Callable[[Working], Fit]) -> Fit:
-        return fit(Working(self.rows, self.baseline, self.bounds))
+        return fit(Working(for_learners(self.rows), self.baseline, self.bounds))
 
     def influence(self, effect: ByRow[Array]) -> AIPW:
         return shrunk_scores(self.rows, self.baseline(self.rows).residual(effect), effect)
 
     def held_out_influence(self, folds: CrossFit) -> AIPW:
+        if self.rows.held.design.strata is not None and folds.rows.held.design.strata is None:
+            return self.influence(folds.predictions())  # The learners' rows were independent.
         return folds.scores
 
     def average(

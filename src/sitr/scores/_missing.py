@@ -28,6 +28,7 @@ from sitr.exceptions import DataWarning
 from sitr.nuisance._regression import Offered, Regression
 from sitr.nuisance._terms import Terms
 from sitr.rows._by_row import ByRow
+from sitr.rows._future import Future, gather
 from sitr.rows._rows import Rows
 from sitr.scores._score import Completion, PseudoOutcome, Score
 from sitr.trial._assemble import Study
@@ -72,8 +73,12 @@ class MissingAtRandom(PseudoOutcome):
         offered = rows.by_row(_treatment_terms)
         filled = wider.map(_filled, float(np.nanmean(held.y)))
         mean = Regression(Terms(filled, True), filled.held.y, offered, known).held_out()
-        mean, responded = _with_strata(rows, mean), rows.map(_responded)
-        probability = _with_strata(responded, _response_model(wider.map(_responded), offered))
+        responded, probability = (
+            rows.map(_responded),
+            _response_model(wider.map(_responded), offered),
+        )
+        both = gather(_with_strata(rows, mean), _with_strata(responded, probability))
+        mean, probability = both.result()
         probability = _normalise(responded, probability)
         if (unlikely := float(np.mean(probability.held < _UNLIKELY))) > _MANY:
             warn(
@@ -179,9 +184,13 @@ def _stratum_sums(block: Trial, fitted: Array, count: int) -> Array:
     return sums_by(_by_arm(block, fitted), _strata(block), count=count)
 
 
-def _of_others(block: Trial, fitted: Array, sums: Array) -> Array:
-    """Return (n, 4) sums over the rest of a row's stratum, less its cluster: all, then its arm."""
+def _of_others(block: Trial, fitted: Array, sums: Array | None) -> Array:
+    """Return (n, 4) sums over the rest of a row's stratum, less its cluster: all, then its arm.
+
+    Only strata that span blocks need the `sums` of all rows.
+    """
     left_out, strata = _by_arm(block, fitted), _strata(block)
+    sums = sums_by(left_out, strata) if sums is None else sums
     if (clusters := block.design.clusters) is not None:
         codes = np.unique(clusters * len(sums) + strata, return_inverse=True)[1]
         left_out = sums_by(left_out, codes)[codes]
@@ -195,13 +204,18 @@ def _plus_random_effects(fitted: Array, others: Array, ridges: tuple[float, floa
     return fitted + level + (arm_total - arm_count * level) / (arm_count + ridges[1])
 
 
-def _with_strata(rows: Rows, fitted: ByRow[Array]) -> ByRow[Array]:
+def _with_strata(rows: Rows, fitted: ByRow[Array]) -> Future[ByRow[Array]]:
     """Add the strata's leave-one-out mean residuals, shrunk as far as predicts best."""
-    held = rows.held
-    if (strata := held.design.before_levelling().strata) is None:
-        return fitted
-    sums = rows.reduce(_stratum_sums, fitted, max(rows.n_wide_strata, int(strata.max()) + 1))
-    others = rows.by_row(_of_others, fitted, sums.result())
+    if rows.held.design.before_levelling().strata is None:
+        return Future.of(fitted)
+    sums: Future[Any] = Future.of(None)
+    if rows.held.design.wide_strata is not None:
+        sums = rows.reduce(_stratum_sums, fitted, rows.n_wide_strata)
+    return sums.then(partial(_with_random_effects, rows, fitted))
+
+
+def _with_random_effects(rows: Rows, fitted: ByRow[Array], sums: Array | None) -> ByRow[Array]:
+    held, others = rows.held, rows.by_row(_of_others, fitted, sums)
     known = np.flatnonzero(~np.isnan(held.y))
     y, *given = (each[known[thinned(len(known))]] for each in (held.y, fitted.held, others.held))
 

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from sitr._arrays import TINY, row_dot
 from sitr._checks import as_finite, require
@@ -18,7 +19,7 @@ from sitr.nuisance._strata import without_levels
 from sitr.nuisance._terms import Terms
 from sitr.nuisance._unadjusted import normalised, shrunk_scores
 from sitr.rows._by_row import ByRow
-from sitr.rows._future import Future
+from sitr.rows._future import Future, gather
 from sitr.rows._rows import Rows
 from sitr.rules._effect import EffectModel
 from sitr.scores._ratio_steps import LogLinear
@@ -63,7 +64,7 @@ class Ratio(Score):
         warn_if_one_cluster_rules(rows.held, outcome.columns.get("exposure", 1.0))
         low, high = outcome.range
         most = high if outcome.is_bounded and low == 0 else np.inf
-        model = LogLinear.of(baseline(rows), outcome.columns.get("exposure"), most)
+        model = LogLinear.of(baseline(rows), most)
         return _FittedRatio(rows, model, "event" if self.estimand.horizon is None else "survivor")
 
     def value_weights(self, outcome: Outcome) -> Array | None:
@@ -98,9 +99,18 @@ def _stratum_factors(block: Trial, mean: Array, effect: Array) -> Array:
     return (1 + (factors - 1) * between / (between + dispersion / expected + TINY))[strata]
 
 
-def _by_person_time(block: Trial, exposure: Array) -> Trial:
-    weights = block.design.w * exposure
-    return replace(block, design=replace(block.design, weights=weights / weights.mean()))
+def _with_stratum_factors(block: Trial, mean: Array, effect: Array) -> Array:
+    """Return (n, 1 + K): the mean and the effect, each with its stratum's factor.
+
+    What is added is the same throughout a stratum, so it cancels where arms are balanced. A factor
+    on each row would let the largest count in a pair predict itself.
+    """
+    both, excess = np.c_[mean, effect], _stratum_factors(block, mean, effect) - 1
+    return both + excess[:, None] * (both - block.design.centre(both))
+
+
+def _by_person_time(block: Trial, exposure: Array, usual: float) -> Trial:
+    return replace(block, design=replace(block.design, weights=block.design.w * exposure / usual))
 
 
 def _events(block: Trial, groups: Array, count: int) -> Array:
@@ -134,27 +144,26 @@ class _FittedRatio(FittedScore):
 
     def _scores(self, rows: Rows, predictions: ByRow[Array]) -> AIPW:
         mean, effect = self.model.mean, predictions
-        if (design := rows.held.design).strata is not None:
-            # What is added is the same throughout a stratum, so it cancels where arms are balanced.
-            # A factor on each row would let the largest count in a pair predict itself.
-            both = np.c_[mean.held, effect.held]
-            excess = _stratum_factors(rows.held, mean.held, effect.held) - 1
-            both += excess[:, None] * (both - design.centre(both))
-            mean, effect = ByRow(both[:, 0]), ByRow(both[:, 1:])
+        if rows.held.design.strata is not None:
+            both = rows.by_row(_with_stratum_factors, mean, effect)
+            columns = 1 + np.arange(rows.held.k)
+            mean, effect = (rows.apply(np.take, both, at, 1) for at in (0, columns))
         residual = without_levels(rows, rows.apply(np.subtract, rows.y, mean))
         return replace(shrunk_scores(rows, residual.result(), effect), predictions=predictions)
 
     def influence(self, effect: ByRow[Array]) -> AIPW:
         rows, predictions, exposure = self.rows, self.differences(effect), self.model.exposure
         if exposure is not None:  # A count's noise is weighed by it.
-            rows = rows.map(_weighed_by_exposure, self.model.mean, predictions, ByRow(exposure))
+            rows = rows.map(_weighed_by_exposure, self.model.mean, predictions, exposure)
         return self._scores(rows, predictions)
 
     def scores_to_average(self, scores: AIPW, groups: ByRow[Array] | None, count: int) -> AIPW:
         """A rate is events over exposure, so patients count by their person-time."""
         if (exposure := self.model.exposure) is None:
             return super().scores_to_average(scores, groups, count)
-        rows = self.rows_within(groups, count).map(_by_person_time, ByRow(exposure))
+        # On partitions the weights' mean is then only near 1, which cancels in a ratio.
+        usual = np.mean(self.rows.held.design.w * exposure.held)
+        rows = self.rows_within(groups, count).map(_by_person_time, exposure, usual)
         scores = self._scores(rows, scores.predictions)
         return scores if groups is None else normalised(scores, groups, count)
 
@@ -168,30 +177,39 @@ class _FittedRatio(FittedScore):
         """Return each arm's mean over the control's, by the delta method; NaN without both."""
         arms = np.eye(self.rows.held.k + 1)
 
-        def means(weights: Array) -> Future[Estimate]:
-            return scores.mean_of(_arm_means, weights, groups, groups=groups)
+        def means(weights: Array, of: AIPW = scores) -> Future[Estimate]:
+            return of.mean_of(_arm_means, weights, groups, groups=groups)
 
-        def ratios(first: Estimate) -> Future[Estimate]:
+        def gradients(first: Estimate) -> Array:
+            levels = first.value.reshape(-1, 1, len(arms))
+            return (arms[1:] - arms[0]) / np.where(levels > 0, levels, 1)
+
+        def ratios(first: Estimate, logs: Estimate, used: Array) -> Estimate:
             levels = first.value.reshape(-1, len(arms))
-            inverse = 1 / np.where(levels > 0, levels, 1)
             both = (levels[:, 1:] > 0) & (levels[:, :1] > 0)
-            value = np.where(both, levels[:, 1:] * inverse[:, :1], np.nan).ravel()
-            return means((arms[1:] - arms[0]) * inverse[:, None]).then(
-                lambda logs: RatioEstimate(
-                    value,
-                    logs.covariance * np.outer(value, value),
-                    logs.freedom,
-                    surplus=logs.surplus * value**2,
-                )
-            )
+            value = (
+                np.where(both, levels[:, 1:], np.nan) / np.where(both, levels[:, :1], 1)
+            ).ravel()
+            exact, rough = (block_diag(*each) for each in (gradients(first), used))
+            missed = exact @ first.covariance @ exact.T - rough @ first.covariance @ rough.T
+            covariance = (logs.covariance + missed) * np.outer(value, value)
+            return RatioEstimate(value, covariance, logs.freedom, surplus=logs.surplus * value**2)
 
-        return means(arms[None]).then(ratios)
+        def at(guess: Estimate) -> Future[Estimate]:
+            both = gather(first, means(used := gradients(guess)))
+            return both.then(lambda each: ratios(each[0], each[1], used))
+
+        first, rows = means(arms[None]), scores.rows
+        if first.done or groups is not None:
+            return first.then(at)
+        # The held rows' means serve for the gradient, so that both sums share a pass.
+        return means(arms[None], replace(scores, rows=Rows(rows.held, rows.seed))).then(at)
 
     def predicted_average(
         self, effect: Array, contrast: Array, groups: Array, bound: float
     ) -> Array:
         design, exposure = self.rows.held.design, self.model.exposure
-        w = design.w if exposure is None else design.w * exposure
+        w = design.w if exposure is None else design.w * exposure.held
         control = self.model.mean.held - row_dot(design.propensity.mean, effect)
         return 1 + np.bincount(groups, w * row_dot(effect, contrast)) / np.bincount(
             groups, w * control
@@ -202,4 +220,5 @@ class _FittedRatio(FittedScore):
         return replace(effect, average=np.log(ratios)) if (ratios > 0).all() else effect
 
     def level(self, terms: Terms, offset: Array) -> LevelFit:
-        return fit_log_level(terms, offset, self.model.exposure)
+        exposure = self.model.exposure
+        return fit_log_level(terms, offset, exposure.held if exposure else None)

@@ -40,19 +40,12 @@ def of_own_arm(values: Array, arm: Array) -> Array:
     return values[0, arm] if len(values) == 1 else np.take_along_axis(values, arm[:, None], 1)[:, 0]
 
 
-def in_memory(exposure: Array | None) -> ByRow[Array] | None:
-    """It is rescaled by means over the held rows, so other partitions could not make theirs."""
-    return None if exposure is None else ByRow(exposure)
-
-
-def _ipw_totals(block: Trial, exposure: Array | None, expected: Array | float) -> list[Array]:
+def _log_excess(rows: Rows, exposure: Array | None, expected: Array | float) -> Array:
+    """Return the log of each arm's outcomes over their expected values, in the held rows."""
+    block = rows.held
     weights = block.design.w / block.own_propensity() * (1.0 if exposure is None else exposure)
-    return [np.bincount(block.arm, weights * each, block.k + 1) for each in (block.y, expected)]
-
-
-def _log_excess(rows: Rows, exposure: Array | None, expected: ByRow[Array] | float) -> Array:
-    """Return the log of each arm's outcomes over their expected values."""
-    means = np.divide(*rows.reduce(_ipw_totals, in_memory(exposure), expected).result())
+    seen, due = (np.bincount(block.arm, weights * v, block.k + 1) for v in (block.y, expected))
+    means = seen / due
     if means.min() <= 0:
         raise ValueError("an arm's mean is estimated as 0 or less, so it has no ratio")
     return np.log(means)
@@ -84,8 +77,8 @@ def fit_constant(baseline: OutcomeModel, exposure: Array | None) -> tuple[Array,
             terms, from_mean_treatment(rows.held, usual) @ constant, exposure, hint
         )
         expected = rows.by_row(_expected, level.held_out(), usual, constant)
-        # The level was fitted to a sample, whose mean is not quite that of all rows.
-        excess = _log_excess(rows, exposure, expected)
+        # The level was fitted to a sample, whose mean is not quite that of the held rows.
+        excess = _log_excess(rows, exposure, expected.held)
         constant = constant + (step := excess[1:] - excess[0])
         if np.abs(step).max() < _SETTLED:
             break

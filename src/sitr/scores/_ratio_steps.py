@@ -18,12 +18,12 @@ from sitr._warn import warn
 from sitr.exceptions import ConvergenceWarning, DataWarning
 from sitr.nuisance._baseline import NoBaseline, OutcomeModel
 from sitr.rows._by_row import ByRow
+from sitr.rows._dask import for_learners
 from sitr.rows._rows import Rows
 from sitr.rules._effect import EffectModel
 from sitr.scores._ratio_link import (
     Link,
     fit_constant,
-    in_memory,
     likeliest_variance,
     marginal_mean,
     of_own_arm,
@@ -38,9 +38,19 @@ _CUTS = ndtr(np.linspace(-4, 4, 32))  # quantiles of an index, close together in
 _STEPS = 6  # Each is a whole fit. A ratio that needs more is running away.
 
 
-def _means_by(codes: Array, values: Array) -> Array:
-    """Return the mean of each row's group."""
-    return np.bincount(codes, values)[codes] / np.bincount(codes)[codes]
+def _relative_exposure(block: Trial, usual: Array) -> Array:
+    return block.columns["exposure"] / usual[block.arm]
+
+
+def _evened(block: Trial, exposure: Array, bins: Array, factors: Array) -> Array:
+    return exposure * factors.take(bins * (block.k + 1) + block.arm)
+
+
+def _evening_factors(trial: Trial, exposure: Array, bins: Array) -> Array:
+    """Return (bins, arms): the mean exposure of each bin, over that of its arm."""
+    sums, counts = (trial.sums_by_arm(bins, len(_CUTS) + 1, v) for v in (exposure, None))
+    usual = sums.sum(axis=1, keepdims=True) / (counts.sum(axis=1, keepdims=True) + TINY)
+    return np.divide(usual * counts, sums, out=np.ones(sums.shape), where=sums > 0)
 
 
 def _bins(block: Trial, direction: Array, cuts: Array) -> Array:
@@ -92,16 +102,17 @@ class LogLinear:
     rows: Rows
     link: Link
     mean: ByRow[Array]  # m, held out
-    exposure: Array | None  # (n,), over its arm's mean, since treatment may change it
+    exposure: ByRow[Array] | None  # (n,), over its arm's mean, since treatment may change it
 
     @classmethod
-    def of(cls, baseline: OutcomeModel, exposure: Array | None, most: float) -> Self:
+    def of(cls, baseline: OutcomeModel, most: float) -> Self:
         rows, trial, w = baseline.rows, baseline.rows.held, baseline.rows.held.design.w
-        if exposure is not None:
-            usual = np.bincount(trial.arm, w * exposure) / np.bincount(trial.arm, w)
-            exposure = exposure / usual[trial.arm]
-        constant, arm_mean = fit_constant(baseline, exposure)
-        size = 1.0 if exposure is None else exposure
+        exposure = None
+        if (given := trial.columns.get("exposure")) is not None:
+            usual = np.bincount(trial.arm, w * given) / np.bincount(trial.arm, w)
+            exposure = rows.by_row(_relative_exposure, usual)
+        constant, arm_mean = fit_constant(baseline, exposure.held if exposure else None)
+        size = 1.0 if exposure is None else exposure.held
         family = (1, 0.0) if most < np.inf else likeliest_variance(trial.y, arm_mean.held, size)
         mean = rows.by_row(marginal_mean, arm_mean, constant, most)
         return cls(rows, Link(constant, most, *family), mean, exposure)
@@ -110,7 +121,7 @@ class LogLinear:
         if (rows := self.rows.sample(size)) is self.rows:
             return self
         some = self.rows.sampled(size)
-        exposure = None if self.exposure is None else self.exposure[some]
+        exposure = self.exposure and ByRow(self.exposure.held[some])
         return replace(self, rows=rows, mean=ByRow(self.mean.held[some]), exposure=exposure)
 
     def _bins(self, direction: Array) -> ByRow[Array]:
@@ -126,9 +137,9 @@ class LogLinear:
         trial, exposure, weights = self.rows.held, self.exposure, self.rows.held.design.w
         bins = by_row.held
         if exposure is not None:
-            cells = bins * (trial.k + 1) + trial.arm
-            exposure = exposure * _means_by(bins, exposure) / _means_by(cells, exposure)
-            weights = weights * exposure
+            evening = _evening_factors(trial, exposure.held, bins)
+            exposure = self.rows.by_row(_evened, exposure, by_row, evening)
+            weights = weights * exposure.held
         shares = relative_means(trial.design.propensity.mean, self.link.near(log_ratios))
         y, fitted = weights * trial.y, weights * self.mean.held * of_own_arm(shares, trial.arm)
         terms = y, fitted, weights * fitted, (y - fitted) ** 2
@@ -162,11 +173,9 @@ class LogLinear:
 
     def _working(self, log_ratios: ByRow[Array] | Array) -> Working:
         """Return the trial whose effect is a step from each row's log ratios, or (1, K) for all."""
-        linearised = self.rows.by_row(
-            self.link.linearised, self.mean, in_memory(self.exposure), log_ratios
-        )
+        linearised = self.rows.by_row(self.link.linearised, self.mean, self.exposure, log_ratios)
         usual = np.average(linearised.held[0], weights=self.rows.held.design.w)
-        return Working(self.rows.map(_working_trial, linearised, usual), NoBaseline)
+        return Working(for_learners(self.rows.map(_working_trial, linearised, usual)), NoBaseline)
 
     def _steps(
         self, fit: Callable[[Working], Fit], start: ByRow[Array] | Array, used: Self

@@ -72,6 +72,9 @@ class WorkingFit(Protocol):
 class CrossFit(Protocol):
     """What a score needs of the fits that leave out each fold."""
 
+    @property
+    def rows(self) -> Rows: ...
+
     def predictions(self) -> ByRow[Array]: ...
 
     @property
@@ -168,7 +171,6 @@ class Score(ABC):
     columns: ClassVar[tuple[str, ...]] = ()  # the keywords of `fit` that it reads, beside y
     allows_missing: ClassVar[bool] = False  # whether y may be NaN
     if_missing: ClassVar[str] = ". Leave out those rows, or use missing_outcomes='weight'"
-    needs_memory: ClassVar[str | None] = None  # its name, if it cannot be fitted on partitions
 
     def read(
         self, y: Any, columns: Mapping[str, Any], n: int, like: Outcome | None = None
@@ -200,12 +202,29 @@ class Score(ABC):
         return Outcome(self.estimand, y.copy())
 
     def check(self, outcome: Outcome, basis: Basis, arm: Array, weights: Array) -> None:
-        """Refuse known outcomes that cannot tell the arms apart. On Dask, they are the extremes."""
+        """Refuse known outcomes that cannot tell the arms apart. On Dask, they are a sample."""
         y = outcome.values
         if (span := np.ptp(y)) == 0:
             raise ValueError(f"y is {y[0]} in every row, so there is no effect to estimate")
         if not 1 / _WIDEST < span < _WIDEST:
             raise ValueError(f"y spans {span:.3g}, too extreme a scale to compute with; rescale it")
+
+    def counts(self, outcome: Outcome, arm: Array, arms: int) -> Array | None:
+        """Return any sums over rows that it reports. On Dask, `outcome.counts` has all rows'."""
+        return None
+
+    def before_tally(self) -> "Score":
+        """Return the score that reads a partition before anything is known of the others."""
+        return self
+
+    def tally(self, outcome: Outcome, columns: Mapping[str, Any], kept: Array) -> Any:
+        """Return the sums that `after_tally` needs, of the rows that are `kept` of a partition."""
+        y = outcome.values[kept & ~np.isnan(outcome.values)]
+        return np.array([np.count_nonzero(y), np.count_nonzero(y != 1)])
+
+    def after_tally(self, tally: Any) -> tuple["Score", int]:
+        """Return the score that reads every partition alike, and the count of events."""
+        return self, int(tally.min())
 
     def complete(self, rows: Rows, outcome: Outcome) -> Completion:
         return Completion(rows)

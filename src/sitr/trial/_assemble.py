@@ -127,7 +127,7 @@ def randomized_by_cluster(treatment: Array, groups: Array | None) -> bool:
     return bool((treatment[np.unique(groups, return_index=True)[1]][groups] == treatment).all())
 
 
-def _pool_singletons(strata: Array | None, clusters: Array | None) -> Array | None:
+def pool_singletons(strata: Array | None, clusters: Array | None) -> Array | None:
     """Where the propensity is known, those who were alone in a stratum can be compared."""
     if strata is None:
         return None
@@ -185,7 +185,7 @@ def assemble_study(
     if randomization.stated:
         units = slice(None) if by_cluster is None else np.unique(by_cluster, return_index=True)[1]
         warn_if_implausible(compare_with_stated(randomization.block(units), columns[units]), basis)
-        strata = _pool_singletons(strata, by_cluster)
+        strata = pool_singletons(strata, by_cluster)
 
     outliers, use = find_outliers(table), EVERYWHERE if remark else "in the nuisance models"
     covariates = prepare_covariates(table, weights, {} if keep_outliers else outliers, remark)

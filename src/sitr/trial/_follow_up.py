@@ -42,6 +42,12 @@ class NamedEvents:
     label: str
 
 
+class EventColumn(str):
+    """The name of a table's column that holds such events, as true and false."""
+
+    label: str
+
+
 @dataclass(frozen=True)
 class FollowUp:
     time: Array  # (n,): of the event, or of censoring

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from sitr._arrays import TINY
 from sitr._typing import Array
 from sitr._warn import warn
 from sitr.exceptions import DataWarning
@@ -35,9 +36,11 @@ def falls_short(arm: FollowUp, weights: Array, horizon: float) -> bool:
 
 def _probability_of_follow_up(arm: FollowUp, weights: Array, horizon: float) -> float:
     """Return the probability of no censoring by the horizon, or until next to no one is left."""
-    ended = arm.lost_by(horizon) | arm.events_by(horizon)
-    if (reached := 1 - float(np.average(ended, weights=weights))) >= NOISY:
-        return reached  # a lower bound, which needs no sort
+    failed, lost = arm.events_by(horizon), arm.lost_by(horizon)
+    if (least := 1 - (weights @ lost) / (weights @ ~failed + TINY)) >= NOISY:
+        return float(
+            least
+        )  # a lower bound, as if all were lost after the events. It needs no sort.
     curve = arm.kaplan_meier(weights)
     until = curve.times[curve.values < _NEGLIGIBLE].min(initial=horizon)
     return float(arm.kaplan_meier(weights, of_censoring=True).before(until))

@@ -32,6 +32,7 @@ class Outcome:
     is_rate: bool = False  # If so, two distinct values do not make it binary.
     extremes: tuple[float, ...] = ()  # if `values` are a sample: all rows', and any value between
     missing_elsewhere: int = 0  # if they are a sample: the other rows whose value is missing
+    counts: Array | None = None  # if they are a sample: the score's `counts`, of all rows
 
     def take(self, rows: Array | slice) -> "Outcome":
         columns = {name: values[rows] for name, values in self.columns.items()}
@@ -84,3 +85,11 @@ class OutcomeReader(Protocol):
     def read(self, y: Any, columns: Mapping[str, Any], n: int, like: Outcome | None) -> Outcome: ...
 
     def check(self, outcome: Outcome, basis: Basis, arm: Array, weights: Array) -> None: ...
+
+    def counts(self, outcome: Outcome, arm: Array, arms: int) -> Array | None: ...
+
+    def before_tally(self) -> "OutcomeReader": ...
+
+    def tally(self, outcome: Outcome, columns: Mapping[str, Any], kept: Array) -> Any: ...
+
+    def after_tally(self, tally: Any) -> tuple["OutcomeReader", int]: ...

@@ -101,8 +101,8 @@ class Trial:
         each = np.broadcast_to(np.c_[1 - others.sum(axis=1), others], (self.n, self.k + 1))
         return np.take_along_axis(each, self.arm[:, None], 1)[:, 0]
 
-    def sums_by_arm(self, groups: Array, count: int, values: Array) -> Array:
-        """Return (count, arms) sums of (n,) values, by group and arm."""
+    def sums_by_arm(self, groups: Array, count: int, values: Array | None) -> Array:
+        """Return (count, arms) sums of (n,) values, or else counts, by group and arm."""
         cells = groups.astype(np.intp) * (self.k + 1) + self.arm
         return np.bincount(cells, values, count * (self.k + 1)).reshape(count, -1)
 

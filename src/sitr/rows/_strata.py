@@ -1,0 +1,104 @@
+"""Whether a table's strata are few enough to be listed, and how to keep each whole if they are not.
+
+A few large strata are *wide*: they span the blocks, and passes return sums for each. Many small
+ones are *whole*: each is in one block, or held, so a block has the design that `fit` would give it.
+"""
+
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from sitr._sums import Summable
+from sitr._typing import Array
+from sitr.trial._assemble import pool_singletons
+from sitr.trial._basis import require_present
+from sitr.trial.design._design import Design, share_weights
+from sitr.trial.design._randomization import Randomization, observe_randomization
+from sitr.trial.tables._columns import Column, read_column
+from sitr.trial.tables._tally import Tally
+
+_MOST_WIDE = 100_000  # Each pass that takes out their levels returns a few numbers for each.
+_PER_WIDE = 50  # rows on average, so that their levels take under 1% from a standard error
+
+
+def own_codes(strata: Any) -> tuple[Column, Any]:
+    """Return codes that hold within one partition, and their labels as a pandas Index."""
+    codes, labels = strata.factorize()
+    require_present(Column(codes, ()), "strata")
+    is_coded = hasattr(labels, "categories")
+    return Column(codes), labels.astype(labels.categories.dtype) if is_coded else labels
+
+
+class _Span(NamedTuple):
+    """A partition's least and greatest label, and the rows of each."""
+
+    low: Any
+    high: Any
+    rows: dict[Any, int]
+
+
+@dataclass(frozen=True)
+class StrataTally:
+    labels: Tally | None  # None once they are too many to be wide
+    spans: tuple[_Span, ...]
+
+    @classmethod
+    def of(cls, strata: Any, kept: Array) -> Self:
+        (codes, labels), tally = own_codes(strata), None
+        if len(labels) <= _MOST_WIDE:
+            column = read_column(strata, "strata", labels=True).take(np.flatnonzero(kept))
+            tally = Tally.of(column, "strata", as_labels=True)
+        ends = labels.argmin(), labels.argmax()
+        rows = {labels[end]: int(np.count_nonzero(codes.values == end)) for end in ends}
+        return cls(tally, (_Span(labels[ends[0]], labels[ends[1]], rows),))
+
+    def __add__(self, other: Self) -> "StrataTally":
+        if isinstance(self.spans[0].low, str) != isinstance(other.spans[0].low, str):
+            raise TypeError("strata holds numbers in some partitions, and text in others")
+        both = self.labels and other.labels and self.labels + other.labels
+        few = both is not None and len(both.seen) <= _MOST_WIDE
+        return StrataTally(both if few else None, self.spans + other.spans)
+
+    def wide(self, n: int) -> dict[Any, int] | None:
+        """Return each one's rows, unless they must be whole."""
+        few = self.labels is not None and _PER_WIDE * len(self.labels.seen) <= n
+        return self.labels.seen if self.labels and few else None
+
+    def straddling(self, most: float) -> tuple[Any, ...] | None:
+        """Return those that are in two partitions, if labels are in order and those are small."""
+        pairs = list(pairwise(sorted(self.spans, key=lambda span: span[:2])))
+        if any(first.high > second.low for first, second in pairs):
+            return None
+        shared = dict.fromkeys(first.high for first, second in pairs if first.high == second.low)
+        rows = sum(n for span in self.spans for label, n in span.rows.items() if label in shared)
+        return tuple(shared) if rows <= most else None
+
+
+def whole_design(
+    labels: Array, basis: Array, stated: Randomization | None, weights: Array | None
+) -> Design:
+    """Return that of a block of whole strata, given its (n, K) basis columns."""
+    strata = np.unique(labels, return_inverse=True)[1]
+    if stated is None:
+        shares = observe_randomization(basis, strata, share_weights(weights, strata, None, basis))
+        return Design(len(strata), shares, weights, strata=strata)
+    pooled = pool_singletons(strata, None)
+    return Design(len(strata), stated, weights, strata=0 * strata if pooled is None else pooled)
+
+
+@dataclass(frozen=True)
+class WholeStrata(Summable):
+    count: int
+    units: int  # that are independent
+    lacking: Array  # (arms,): the strata without each
+    within: Array  # (K, K): the treatment's products within them
+
+    @classmethod
+    def of(cls, design: Design, arm: Array, basis: Array) -> Self:
+        assert design.strata is not None
+        seen = np.zeros((basis.shape[1] + 1, design.strata.max() + 1), bool)
+        seen[arm, design.strata] = True
+        within = design.centre(basis)
+        return cls(seen.shape[1], design.n_units, (~seen).sum(axis=1), within.T @ within)

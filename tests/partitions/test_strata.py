@@ -1,0 +1,77 @@
+"""Many small strata, each of which must be brought into one block."""
+
+import dask
+import numpy as np
+import pandas as pd
+import pytest
+from partitioned import NAMES, N, as_table, fit, make_frame
+
+import sitr
+from sitr.rows import _strata, _survey
+from sitr.rows._dask_table import DaskTable
+
+pytestmark = pytest.mark.usefixtures("one_thread")
+
+
+@pytest.fixture(autouse=True)
+def small_chunks(monkeypatch):
+    monkeypatch.setattr(_survey, "_CHUNK_CELLS", 1)
+
+
+def blocked(arms, drawn=False):
+    """Return strata with those arms, whose levels are three times the noise."""
+    rng, size = np.random.default_rng(3), len(arms)
+    frame = make_frame(lambda t: 0.2 + t).assign(block=np.arange(N) // size)
+    if not drawn:
+        frame["arm"] = rng.permuted(np.tile(arms, (N // size, 1)), axis=1).ravel()
+    levels = rng.normal(0, 3, N)[frame.block]
+    return frame.assign(y=levels + frame.arm * frame.effect + rng.normal(size=N))
+
+
+def test_pairs_give_the_paired_t_test_without_a_shuffle(monkeypatch):
+    monkeypatch.setattr(DaskTable, "shuffle", None)
+    monkeypatch.setattr(_strata, "_MOST_WIDE", 5000)  # more than any one partition has
+    frame = blocked([0, 1]).assign(y=lambda own: own.y - own.arm * (own.effect - 0.2))
+    table = as_table(frame, 7)
+    assert any(end % 2 for end in table.divisions[1:-1])  # A pair is parted.
+    model = fit(table, strata="block")
+    differences = frame.pivot(index="block", columns="arm", values="y").diff(axis=1)[1]
+    average = sitr.average_effect(model)
+    assert average.estimate == pytest.approx(differences.mean(), abs=differences.sem() / 5)
+    assert average.se == pytest.approx(differences.sem(), rel=0.01)
+    assert f"within {N // 2} strata" in str(model.summary())
+    assert f"respect {N // 2} units" in str(model.summary())
+
+
+def test_shuffled_strata_give_the_fit_in_memory_and_leave_no_files(tmp_path):
+    frame = blocked([0, 0, 1, 1]).sample(frac=1, random_state=0)
+    frame["arm"] = frame.arm.astype("category")
+    with dask.config.set(temporary_directory=str(tmp_path)):
+        model = fit(as_table(frame), strata="block", propensity=0.5)
+    assert not list(tmp_path.iterdir())
+    plain = sitr.SingleIndexEffect().fit(
+        frame[NAMES], frame.y, frame.arm, strata=frame.block, propensity=0.5
+    )
+    for ask, gap in ((sitr.average_effect, 0.2), (sitr.policy_value, 1)):
+        ours, theirs = ask(model), ask(plain)
+        assert abs(ours.estimate - theirs.estimate) < gap * theirs.se
+        assert ours.se == pytest.approx(theirs.se, rel=0.03)
+    np.testing.assert_allclose(model.coef_se_[:2], plain.coef_se_[:2], rtol=0.2)
+
+
+@pytest.mark.parametrize(
+    ("arms", "drawn"), [([0, 1], True), ([0, 0, 0, 1], False)], ids=["one by one", "one to three"]
+)
+def test_a_small_stratums_level_takes_none_of_the_effect(arms, drawn):
+    frame = blocked(arms, drawn)
+    frame["b"] = frame.groupby("block").b.transform("first")  # `a` varies within a stratum
+    frame["y"] += frame.arm * (3 * (frame.a + frame.b) - frame.effect) + 3 * frame.b
+    model = fit(as_table(frame), propensity=np.mean(arms), strata="block")
+    effects = model.effect(pd.DataFrame(np.eye(4, 3), columns=NAMES))
+    np.testing.assert_allclose(effects[:2] - effects[3], 3, rtol=0.04)
+
+
+def test_small_strata_that_restate_the_treatment_are_refused():
+    frame = make_frame()
+    with pytest.raises(ValueError, match="strata restate the treatment"):
+        fit(as_table(frame.assign(block=np.arange(N))), strata="block")
