@@ -1,7 +1,6 @@
 """Small steps on arrays that every numerical layer takes."""
 
 import numpy as np
-from scipy import sparse
 
 from sitr._blocks import row_blocks
 from sitr._typing import Array
@@ -30,6 +29,8 @@ def index_of(x: Array, direction: Array) -> Array:
 
 def sums_by(values: Array, codes: Array, weights: Array | None = None, count: int = 0) -> Array:
     """Return the sums of (n, ...) values for each code, of which there are at least `count`."""
+    from scipy import sparse  # which applying a saved rule can do without
+
     n = len(codes)
     entries, shape = np.ones(n) if weights is None else weights, (max(count, codes.max() + 1), n)
     members = sparse.csc_array((entries, codes, np.arange(n + 1)), shape)

@@ -3,6 +3,8 @@
 import codecs
 import io
 import os
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -53,9 +55,13 @@ def changed(frame=NEW, **cells):
 
 
 def assert_predicts(out, rule, frame=NEW):
-    written = pd.read_csv(io.StringIO(out)).sort_values("id")
-    assert written.id.tolist() == frame.id.tolist()
-    np.testing.assert_allclose(written["index"], sitr.load(rule).index(frame[COVARIATES]))
+    table = pd.read_csv(io.StringIO(out)).sort_values("id")
+    assert table.id.tolist() == frame.id.tolist()
+    np.testing.assert_allclose(table["index"], sitr.load(rule).index(frame[COVARIATES]))
+
+
+def written():
+    return Path("out.csv").read_text("utf-8-sig")
 
 
 def small_files(path):
@@ -82,14 +88,17 @@ def test_batches_give_the_librarys_predictions_and_the_same_bytes(predict, rule,
     WRITERS[kind]("new")
     whole, sizes, as_csv = predict("new", "--expected", whole=True), [], _predict.as_csv
 
-    def counted(names, columns, labels):
+    def counted(names, columns, *rest):
         sizes.append(len(columns[0]))
-        return as_csv(names, columns, labels)
+        return as_csv(names, columns, *rest)
 
     monkeypatch.setattr(_predict, "as_csv", counted)
     assert predict("new", "--expected") == whole
     assert max(sizes) < len(NEW) / 3
     assert_predicts(whole[1], rule)
+    sizes.clear()
+    assert predict("new", "--expected", "--output", "out.csv")[0] == 0
+    assert (written(), sum(sizes)) == (whole[1], len(NEW))  # so the first draft stood
 
 
 @pytest.mark.skipif(not os.path.isdir("/dev/fd"), reason="no /dev/fd")
@@ -101,7 +110,8 @@ def test_a_pipe_is_read_in_batches(predict, rule):
         assert_predicts(predict(f"/dev/fd/{reading}")[1], rule)
 
 
-def test_notes_count_the_whole_file_and_are_said_once(predict):
+@pytest.mark.parametrize("flags", [[], ["--output", "out.csv"]])
+def test_notes_count_the_whole_file_and_are_said_once(predict, flags):
     frame = changed(
         NEW.assign(note="ok"),
         age={1: 999, 60: 999, 61: None},
@@ -109,11 +119,12 @@ def test_notes_count_the_whole_file_and_are_said_once(predict):
         note={20: "a\nb", 55: "c\n" * 200},
     )
     Path("t.csv").write_bytes(f"{frame.to_csv(index=False)}\nSource: us\n".encode())
-    status, _, err = predict("t.csv")
+    status, _, err = predict("t.csv", *flags)
     expected = [
         "Text below the table, from row 274, was ignored",
         "2 rows of t.csv have a line break between quotation marks",
         "of 70 rows, were given the trial's average: age 1, weight 3.",
+        *["wrote out.csv"] * bool(flags),
         "unseen in training, such as ['Os-lo', 'Bern']",
         "2 of 70 patients have an index well beyond",
     ]
@@ -125,6 +136,39 @@ def test_the_last_row_can_settle_the_decimal_mark(predict, rule):
     frame = NEW.assign(weight=[*(1.125 + NEW.id[:-1]), 0.5])
     frame.assign(weight=frame.weight.map("{:.3f}".format).str.replace(".", ",")).to_csv("t.csv")
     assert_predicts(predict("t.csv")[1], rule, frame)
+
+
+@pytest.mark.parametrize(("first", "rest"), [("1.125", "2,5"), ("1,125", "2.5")])
+def test_a_draft_is_made_again_if_late_cells_show_a_mark_to_be_for_thousands(
+    predict, rule, first, rest
+):
+    early = NEW.id < NEW.id[40]
+    NEW.assign(weight=np.where(early, first, rest), site="Zürich").to_csv("t.csv", sep=";")
+    assert predict("t.csv", "--output", "out.csv")[0] == 0
+    assert Path("out.csv").read_bytes().count(codecs.BOM_UTF8) == 1
+    assert_predicts(written(), rule, NEW.assign(weight=np.where(early, 1125, 2.5), site="Zürich"))
+
+
+def test_a_draft_is_made_again_if_a_late_cell_changes_a_level(run, monkeypatch):
+    rng = np.random.default_rng(0)
+    X, arm = pd.DataFrame({"dose": pd.Categorical([1.125, 2.5, 1125] * 99)}), rng.random(297) < 0.5
+    y = arm * X.dose.cat.codes + rng.normal(0, 0.1, 297)
+    (model := sitr.SingleIndexEffect().fit(X, y, arm)).save("r.json")
+    Path("t.csv").write_text("dose|id\n" + "1.125|a\n" * 600 + "2,5|b\n")
+    monkeypatch.setattr(_batches, "_BATCH_CELLS", 0)
+    monkeypatch.setattr(_batches, "_LEAST_ROWS", 99)
+    assert run("predict", "r.json", "t.csv", "--output", "out.csv")[0] == 0
+    expected = model.effect(X.iloc[[2] * 600 + [1]])
+    np.testing.assert_allclose(pd.read_csv("out.csv").effect, expected)
+
+
+def test_predicting_imports_no_fitting_library_and_needs_no_pyarrow(predict, rule):
+    changed(NEW.assign(note='=a,"b"'), age={3: -1.5}).to_csv("t.csv")
+    absent = "sys.modules.update(dict.fromkeys(['pyarrow', 'scipy', 'sklearn']))"
+    script = f"import sys; {absent}; from sitr.cli import main; sys.exit(main())"
+    command = [sys.executable, "-c", script, "predict", rule, "t.csv", "--output", "out.csv"]
+    subprocess.run(command, check=True)
+    assert written() == predict("t.csv")[1]
 
 
 def test_a_late_accent_settles_the_encoding_and_the_byte_order_mark(predict):
@@ -142,8 +186,8 @@ def test_a_late_accent_settles_the_encoding_and_the_byte_order_mark(predict):
 def test_long_integers_stay_whole_beside_a_null_in_another_batch(predict):
     ids = [*range(2**60, 2**60 + len(NEW) - 1), None]
     pq.write_table(pa.table(NEW[COVARIATES]).add_column(0, "id", pa.array(ids)), "t.parquet")
-    written = [line.split(",")[0] for line in predict("t.parquet")[1].splitlines()[1:]]
-    assert written == [*map(str, ids[:-1]), ""]
+    shown = [line.split(",")[0] for line in predict("t.parquet")[1].splitlines()[1:]]
+    assert shown == [*map(str, ids[:-1]), ""]
 
 
 @pytest.mark.parametrize(
@@ -167,6 +211,8 @@ def test_a_fault_is_named_as_for_the_whole_file_and_nothing_is_shown(predict, ce
     status, out, err = predict("t.csv")
     assert (status, out, err.count("\n")) == (1, "", 1)
     assert message in err
+    assert predict("t.csv", "--output", "out.csv") == (1, "", err)
+    assert os.listdir() == ["t.csv"]
 
 
 @pytest.mark.parametrize("failure", [KeyboardInterrupt(), OSError(28, "No space left on device")])
@@ -174,7 +220,7 @@ def test_a_failure_half_way_leaves_the_old_output_whole(predict, monkeypatch, fa
     def first_batch_only(names, *_):
         if names is None:
             raise failure
-        return "new"
+        return b"new"
 
     NEW.to_csv("t.csv")
     Path("out.csv").write_text("old")
@@ -192,6 +238,8 @@ def test_a_last_digit_does_not_show_where_a_batch_ends(run, monkeypatch):
     monkeypatch.setattr(_batches, "_BATCH_CELLS", 0)
     monkeypatch.setattr(_batches, "_LEAST_ROWS", 67)
     assert run("predict", "r.json", "t.parquet") == whole
+    run("predict", "r.json", "t.parquet", "--output", "out.csv")
+    assert written() == whole[1]
 
 
 def test_outliers_are_counted_over_all_batches(run, monkeypatch):

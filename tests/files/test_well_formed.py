@@ -16,8 +16,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from trial_files import CSV, FRAME
 
+from sitr.files._cell_text import as_text
 from sitr.files._sheet import Sheet
-from sitr.files._writing import _as_text, as_csv
+from sitr.files._writing import as_csv
 from sitr.files.cells._cells import Cells
 from sitr.files.cells._numbers import parse_number
 from sitr.files.cells._plain import plain_numbers
@@ -206,8 +207,8 @@ def test_a_typed_column_is_read_as_its_cells_would_be(column):
 
 
 def assert_written_cell_by_cell(column):
-    written = csv.reader(io.StringIO(as_csv(["a"], [column], [{}])))
-    assert [cell for (cell,) in written] == ["a", *map(_as_text, column.tolist())]
+    written = csv.reader(io.StringIO(as_csv(["a"], [column], [{}]).decode(), newline=""))
+    assert [cell for (cell,) in written] == ["a", *map(as_text, np.asarray(column).tolist())]
 
 
 @pytest.mark.parametrize("column", TYPED, ids=lambda column: str(column.dtype))
@@ -219,7 +220,16 @@ def test_a_typed_column_is_written_as_its_cells_would_be(column):
 def test_cells_are_quoted_as_csv_would(cells):
     csv.writer(expected := io.StringIO()).writerows([cells, cells])
     columns = [np.array([cell], object) for cell in cells]
-    assert as_csv(cells, columns, [{}] * len(cells)) == expected.getvalue()
+    assert as_csv(cells, columns, [{}] * len(cells)) == expected.getvalue().encode()
+
+
+def test_arrow_guards_the_same_text_against_spreadsheets():
+    spaces = [c for c in map(chr, range(0x3001)) if c.isspace()]
+    starts = ["", *map(chr, range(1, 256)), *spaces, "\u200b", "\u2212", "漢"]
+    ends = ["", "=A1", "-1", "1", "1e-7", "1.5,2", "1-2", "1\n", "inf", "1\xa0234"]
+    cells = [None, *map("".join, product(starts, ends))]
+    assert_written_cell_by_cell(pa.chunked_array([cells[:99], cells[99:]])[:-1])
+    assert_written_cell_by_cell(pa.chunked_array([cells], pa.large_string())[3:])
 
 
 def test_arrow_spells_numbers_as_python_does():
@@ -239,7 +249,7 @@ from sitr.files.text._text import Text
 from sitr.files._writing import as_csv
 text = Text("t.csv", io.BytesIO(raw := sys.stdin.buffer.read()), 0, len(raw))
 (sheet,) = read_delimited(read_header(text, ["score"]), ["score"], whole=True)
-sys.stdout.buffer.write(as_csv(["score"], [Cells(sheet, "score", None).numbers()], [{}]).encode())
+sys.stdout.buffer.write(as_csv(["score"], [Cells(sheet, "score", None).numbers()], [{}]))
 """
     out = subprocess.check_output([sys.executable, "-c", script], input=CSV.encode())
     np.testing.assert_array_equal(pd.read_csv(io.BytesIO(out)).score, FRAME.score)

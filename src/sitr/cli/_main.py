@@ -1,12 +1,15 @@
 """The command's arguments, and how it reports errors and warnings."""
 
 import argparse
+import gc
 import io
 import os
 import sys
 import warnings
 from collections.abc import Sequence
+from contextlib import suppress
 from importlib import import_module
+from types import ModuleType
 from typing import Any, NoReturn
 
 from sitr._document import printable, shorten
@@ -185,6 +188,23 @@ def _explain(error: Exception) -> str:
     return f"a fault in sitr itself, {type(error).__name__}: {error}"
 
 
+def _load(command: str, is_program: bool) -> ModuleType:
+    """Import a command. What that makes lasts until the program ends, so it is never collected.
+
+    The collector would search it again and again, for a fifth of the time that imports take.
+    """
+    if not (is_program and gc.isenabled()):
+        return import_module(f"sitr.cli._{command}")
+    gc.disable()
+    try:
+        with suppress(ImportError):  # Every file needs it, and its reader says so.
+            import_module("pandas")
+        return import_module(f"sitr.cli._{command}")
+    finally:
+        gc.freeze()
+        gc.enable()
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status."""
     options = _make_parser().parse_args(argv)
@@ -195,7 +215,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("ignore")
             warnings.simplefilter("always", SitrWarning)
-            notes = import_module(f"sitr.cli._{options.command}").run(options)
+            notes = _load(options.command, is_program=argv is None).run(options)
         print(end="", flush=True)
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

@@ -1,38 +1,45 @@
 """`sitr predict`.
 
-The file is read twice, a batch at a time. The first time finds whatever is wrong with it, so that
-nothing is written for a file that is refused.
+A file is read a batch at a time, and nothing is written for one that is refused. So a draft of the
+output is made while the file is surveyed, and is made again only if a late cell changes what an
+earlier one means. Standard output has no draft, and waits for a second reading.
 """
 
 import warnings
 from argparse import Namespace
-from collections.abc import Iterator
+from collections import Counter, deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
+from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 from sitr._arrays import row_dot
+from sitr._atomic import replacing
 from sitr._blas import serial_blas
-from sitr._extras import import_extra
 from sitr._typing import Array
 from sitr._warn import warn
 from sitr.cli._outputs import check_outputs
 from sitr.cli._wording import in_file_terms, note_imputed
-from sitr.estimators import load
 from sitr.exceptions import DataWarning, ExtrapolationWarning
 from sitr.files._batches import Batches
 from sitr.files._formats import open_batches
 from sitr.files._options import ReadOptions
 from sitr.files._sheet import Sheet, fold
-from sitr.files._writing import as_csv, write_csv
-from sitr.files.cells._survey import survey
+from sitr.files._writing import CsvFile, as_csv
+from sitr.files.cells._survey import Covariates, Survey
+from sitr.rules._file import load
 from sitr.rules._rule import Policy, policy_of
+from sitr.smoothing._threads import resolve_threads
 from sitr.trial._basis import Arms
 
 _STRIDE = 64  # rows: a multiple of the number that any BLAS takes in one step
 
 
 def _predictions(policy: Policy, encoded: Array, expected: bool) -> dict[str, Array]:
+    """An arm is recommended by its position."""
     basis, curves = policy.basis, policy.values(encoded)
     best = policy.best(curves)
     if isinstance(basis, Arms):
@@ -47,68 +54,137 @@ def _predictions(policy: Policy, encoded: Array, expected: bool) -> dict[str, Ar
         arms, outcomes = basis.label(np.arange(basis.k + 1)), policy.outcomes(encoded, curves)
         effects |= {f"expected_{arm}": values for arm, values in zip(arms, outcomes.T, strict=True)}
     index = {"index": encoded @ policy.coef} if policy.has_index else {}
-    return {**index, **effects, "recommended": basis.label(best)}
+    return {**index, **effects, "recommended": best}
 
 
-def _in_place(encoded: Array, start: int, n_rows: int) -> tuple[Array, slice]:
+def _with_rows_after(sheets: Iterable[Sheet]) -> Iterator[tuple[Sheet, int]]:
+    """Yield each batch, and how many rows follow it, counting no further than a stride."""
+    held: deque[Sheet] = deque()
+    count = 0
+    for sheet in sheets:
+        held.append(sheet)
+        count += len(sheet.rows)
+        while count - len(held[0].rows) >= _STRIDE:
+            count -= len(held[0].rows)
+            yield held.popleft(), _STRIDE
+    for sheet in held:
+        yield sheet, (count := count - len(sheet.rows))
+
+
+def _in_place(encoded: Array, start: int, rows_after: int) -> tuple[Array, slice]:
     """Pad a batch to whole strides of the file's rows, and say where it then lies.
 
     BLAS rounds the rows that are left over in another way, and a last digit should not show where
     a batch ends.
     """
     stop = start + len(encoded)
-    before, after = min(start, _STRIDE + start % _STRIDE), min(n_rows - stop, -stop % _STRIDE)
+    before, after = min(start, _STRIDE + start % _STRIDE), min(rows_after, -stop % _STRIDE)
     padded = np.zeros((before + len(encoded) + after, encoded.shape[1]), order="F")
     padded[place := slice(before, before + len(encoded))] = encoded
     return padded, place
 
 
-def _as_csv(sheet: Sheet, predictions: dict[str, Array], header: bool) -> str:
-    taken = set(map(fold, predictions))
-    names = [f"{name}_input" if fold(name) in taken else name for name in sheet.names]
-    labels = [sheet.labels.get(name, {}) for name in sheet.names] + [{} for _ in predictions]
-    columns = [*sheet.columns, *predictions.values()]
-    return as_csv([*names, *predictions] if header else None, columns, labels)
+class _Output:
+    """Writes each batch with its predictions, and counts what is to be said of the whole file."""
 
+    def __init__(self, policy: Policy, expected: bool, write: Callable[[bytes], None]):
+        self._policy, self._expected, self._write = policy, expected, write
+        self._writing: Future[None] | None = None
+        self.n_rows, self._missing = 0, Counter[str]()
+        self._beyond, self._outliers = np.zeros(1, int), np.zeros(len(policy.encoding.limits), int)
 
-def _texts(policy: Policy, batches: Batches, options: Namespace, notes: list[str]) -> Iterator[str]:
-    """Yield each batch's CSV. At the end, warn and add to the `notes`, for the whole file."""
-    pandas = import_extra("pandas", "cli")
-    readings = survey(batches, policy.encoding, options.decimal, in_file_terms)
-    done, missing, beyond = 0, 0, np.zeros(1, int)
-    encoding = policy.encoding
-    outliers = np.zeros(len(encoding.limits), int)
-    for sheet in batches:
-        X = pandas.DataFrame({name: read(sheet) for name, read in readings.items()})
+    def add(self, sheet: Sheet, covariates: Covariates, rows_after: int, pool: Executor) -> None:
+        policy, table = self._policy, covariates.table
         try:
-            with warnings.catch_warnings(action="ignore", category=DataWarning):  # The survey did.
-                encoded = encoding.encode(table := encoding.read(X))
-            padded, place = _in_place(encoded, done, batches.n_rows)
-            found = _predictions(policy, padded, options.expected)
+            encoded = policy.encoding.encode(table)
+            padded, place = _in_place(encoded, self.n_rows, rows_after)
+            found = _predictions(policy, padded, self._expected)
         except ValueError as error:
             raise ValueError(in_file_terms(str(error), sheet.rows)) from None
-        yield _as_csv(sheet, {name: values[place] for name, values in found.items()}, done == 0)
-        done, missing = done + len(X), missing + X.isna().sum()
-        beyond = beyond + policy.count_beyond(encoded)
-        outliers += encoding.count_outliers(table)
-    for message in (
-        *encoding.describe_outliers(outliers, done),
-        *policy.describe_beyond(beyond, done),
+        found = {name: values[place] for name, values in found.items()}
+        self.wait()
+        self._writing = pool.submit(self._put, sheet, found, covariates.plain, self.n_rows == 0)
+        self.n_rows += len(table)
+        for name, column in zip(table.names, table.columns, strict=True):
+            self._missing[name] += int(np.count_nonzero(column.missing))
+        self._beyond = self._beyond + policy.count_beyond(encoded)
+        self._outliers += policy.encoding.count_outliers(table)
+
+    def _put(self, sheet: Sheet, found: dict[str, Array], plain: set[int], first: bool) -> None:
+        taken, basis = set(map(fold, found)), self._policy.basis
+        names = [f"{name}_input" if fold(name) in taken else name for name in sheet.names]
+        labels = [sheet.labels.get(name, {}) for name in sheet.names] + [{} for _ in found]
+        if isinstance(basis, Arms):
+            labels[-1] = dict(enumerate(basis.label(np.arange(basis.k + 1)).tolist()))
+        columns = [*sheet.columns, *found.values()]
+        self._write(as_csv([*names, *found] if first else None, columns, labels, plain))
+
+    def wait(self) -> None:
+        if self._writing is not None:
+            self._writing.result()
+
+    def finish(self) -> list[str]:
+        """Warn, and return the notes."""
+        for message in (
+            *self._policy.encoding.describe_outliers(self._outliers, self.n_rows),
+            *self._policy.describe_beyond(self._beyond, self.n_rows),
+        ):
+            warn(message, ExtrapolationWarning)
+        return note_imputed(self._missing, self.n_rows)
+
+
+@contextmanager
+def _threads() -> Iterator[Executor]:
+    """Give threads to read and to write. Whatever a batch would warn of, the survey does."""
+    with (
+        warnings.catch_warnings(action="ignore", category=DataWarning),
+        ThreadPoolExecutor(min(2, resolve_threads(None))) as pool,
     ):
-        warn(message, ExtrapolationWarning)
-    notes += [*batches.notes, *note_imputed(missing, done)]
+        yield pool
+
+
+def _survey(batches: Batches, survey: Survey, draft: _Output | None) -> bool:
+    """Raise whatever is wrong with a file, and return whether the `draft` is whole and right."""
+    with _threads() as pool:
+        for sheet, rows_after in _with_rows_after(batches.read_ahead(pool)):
+            survey.add(sheet)
+            if draft is not None:
+                try:
+                    draft.add(sheet, survey.guess(), rows_after, pool)
+                except (ValueError, TypeError):  # If it is the file's fault, it comes up again.
+                    draft = None
+    if (right := survey.settle(batches, in_file_terms)) and draft is not None:
+        draft.wait()
+    return right and draft is not None
+
+
+def _read_again(batches: Batches, survey: Survey, output: _Output) -> _Output:
+    with _threads() as pool:
+        for sheet, rows_after in _with_rows_after(batches.read_ahead(pool)):
+            output.add(sheet, survey.read(sheet), rows_after, pool)
+    output.wait()
+    return output
+
+
+def _show(lines: bytes) -> None:
+    print(lines.replace(b"\r\n", b"\n").decode(), end="")
 
 
 def run(options: Namespace) -> list[str]:
     check_outputs([options.rule, options.file], {"--output": options.output})
     policy = policy_of(load(options.rule))
-    wanted, notes = [source.name for source in policy.encoding.sources], list[str]()
+    wanted = [source.name for source in policy.encoding.sources]
     reading = ReadOptions(wanted, encoding=options.encoding, sheet=options.sheet)
+    survey, to = (
+        Survey(policy.encoding, options.decimal),
+        partial(_Output, policy, options.expected),
+    )
     with open_batches(Path(options.file), reading) as batches, serial_blas():
-        texts = _texts(policy, batches, options, notes)
-        if options.output is not None:
-            write_csv(options.output, texts)
-            return [*notes, f"wrote {options.output}"]
-        for text in texts:
-            print(text.replace("\r\n", "\n"), end="")
-    return notes
+        if options.output is None:
+            _survey(batches, survey, None)
+            imputed = _read_again(batches, survey, to(_show)).finish()
+            return [*batches.notes, *imputed]
+        with replacing(options.output) as file:
+            if not _survey(batches, survey, output := to(CsvFile(file).write)):
+                output = _read_again(batches, survey, to(CsvFile(file).write))
+    return [*batches.notes, *output.finish(), f"wrote {options.output}"]

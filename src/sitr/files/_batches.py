@@ -1,6 +1,7 @@
 """A file as batches of rows, which can be gone through more than once."""
 
 from collections.abc import Callable, Iterator
+from concurrent.futures import Executor
 
 from sitr._typing import Array
 from sitr.files._sheet import HEAD_ROWS, Sheet
@@ -34,3 +35,11 @@ class Batches:
                 yield sheet
         self._only = sheet if len(sheet.rows) == count and sheet.notes == notes else None
         self.notes, self.head, self.n_rows = notes, head, count
+
+    def read_ahead(self, pool: Executor) -> Iterator[Sheet]:
+        """Yield each batch while the pool reads the next."""
+        sheets = iter(self)
+        coming = pool.submit(next, sheets, None)
+        while (sheet := coming.result()) is not None:
+            coming = pool.submit(next, sheets, None)
+            yield sheet

@@ -39,11 +39,16 @@ def open_dataset(path: Path) -> Any:
     return ds.dataset(path, whole, "parquet", partitioning=ds.partitioning(keys, flavor="hive"))
 
 
-def _cells(column: Any) -> Array:
+def _cells(column: Any, is_batch: bool) -> Any:
+    """In a batch, which is to be written again, cells become Arrow strings rather than objects."""
     pa = import_extra("pyarrow", "cli")
     if pa.types.is_dictionary(column.type):
         column = column.cast(column.type.value_type)
-    if pa.types.is_integer(column.type) and column.null_count:  # A float would round an identifier.
+    has_gaps = pa.types.is_integer(column.type) and column.null_count
+    if is_batch and (has_gaps or column.type in (pa.string(), pa.large_string())):
+        column.validate(full=True)
+        return column.cast(pa.large_string())
+    if has_gaps:  # A float would round an identifier.
         return np.array(column.to_pylist(), object)
     return column.to_pandas().to_numpy()
 
@@ -62,7 +67,8 @@ class _Levels:
             earlier = pa.DictionaryArray.from_arrays(none, self._known, ordered=ordered)
             column = pa.chunked_array([earlier, *column.chunks]).unify_dictionaries()
             self._known, count = column.chunk(0).dictionary, len(self.labels)
-            self.labels |= dict(enumerate(map(str, self._known[count:].to_pylist()), count))
+            added = dict(enumerate(map(str, self._known[count:].to_pylist()), count))
+            self.labels = self.labels | added  # An earlier batch may be in use on another thread.
         indices = [chunk.indices for chunk in column.chunks]
         return pa.chunked_array(indices, column.type.index_type).to_numpy()
 
@@ -108,7 +114,7 @@ def _tables(dataset: Any, names: list[str]) -> Iterator[Any]:
 
 
 def _columns(
-    table: Any, schema: Any, levels: dict[str, _Levels], note_order: bool
+    table: Any, schema: Any, levels: dict[str, _Levels], is_batch: bool
 ) -> tuple[dict[str, Array], list[str]]:
     """Return a table's cells, and notes. `levels` gains those of each coded column."""
     pa = import_extra("pyarrow", "cli")
@@ -127,8 +133,8 @@ def _columns(
         elif name in own_types:  # Only pandas knows what their numbers stand for.
             columns[name] = table.select([name]).to_pandas().reset_index()[name].to_numpy()
         else:
-            columns[name] = _cells(column)
-            if note_order and (name in ordered or _is_unsorted(column)):
+            columns[name] = _cells(column, is_batch)
+            if not is_batch and (name in ordered or _is_unsorted(column)):
                 notes.append(f"The levels of {name} are sorted: the file does not fix their order.")
     return columns, notes
 
@@ -136,7 +142,7 @@ def _columns(
 def as_sheet(table: Any, schema: Any, source: str, rows: Array) -> Sheet:
     """Return a table that is all there is of its columns."""
     levels: dict[str, _Levels] = {}
-    cells, notes = _columns(table, schema, levels, note_order=True)
+    cells, notes = _columns(table, schema, levels, is_batch=False)
     labels = {name: found.labels for name, found in levels.items()}
     return Sheet(source, list(cells), list(cells.values()), rows, labels, notes=notes)
 
@@ -161,7 +167,7 @@ def read_parquet(path: Path, kind: str, options: ReadOptions) -> Iterator[Sheet]
     levels: dict[str, _Levels] = {}
     done = 0
     for table in [dataset.to_table(chosen)] if options.whole else _tables(dataset, chosen):
-        cells, notes = _columns(table, dataset.schema, levels, note_order=needed is not None)
+        cells, notes = _columns(table, dataset.schema, levels, is_batch=not options.whole)
         rows = done + np.arange(len(table))
         done += len(table)
         numbered = {name: span.start + span.step * rows for name, span in ranges.items()}

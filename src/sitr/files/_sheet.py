@@ -70,11 +70,13 @@ def is_missing(text: str) -> bool:
 
 def factorize(column: Any) -> tuple[Array, Array]:
     """Return each cell's code, -1 for a null, and the distinct cells in order of appearance."""
-    pandas = import_extra("pandas", "cli")
-    if not isinstance(column, np.ndarray):
-        column = pandas.arrays.ArrowExtensionArray(column)
-    codes, distinct = pandas.factorize(column)
-    return codes, np.asarray(distinct)
+    if isinstance(column, np.ndarray):
+        codes, distinct = import_extra("pandas", "cli").factorize(column)
+        return codes, np.asarray(distinct)
+    coded = column.dictionary_encode()
+    coded = coded.combine_chunks() if hasattr(coded, "chunks") else coded
+    codes = coded.indices.fill_null(-1).to_numpy().astype(np.intp)
+    return codes, coded.dictionary.to_numpy(zero_copy_only=False)
 
 
 @dataclass
@@ -92,7 +94,7 @@ class Sheet:
 
     def __post_init__(self) -> None:
         self.head = self.head or [
-            column[:HEAD_ROWS] for column in self.columns if column is not None
+            np.asarray(column[:HEAD_ROWS]) for column in self.columns if column is not None
         ]
 
     def place(self, column: int, position: int) -> str:

@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import expit
 
 from sitr._typing import Array
 from sitr.rules._effect import EffectModel
@@ -22,6 +21,8 @@ class Level:
     margin: float | None = None
 
     def _place(self, encoded: Array) -> Array:
+        from scipy.special import expit  # which most uses of a saved rule can do without
+
         return expit(self.model(encoded).clip(-_MOST_LOGIT, _MOST_LOGIT))
 
     def mean(self, encoded: Array, logged: bool) -> Array:

@@ -2,13 +2,17 @@
 
 What `Cells` decides of a column, or refuses in it, depends only on which cells occur. So it is
 shown a sample that has the first cell of each kind, and its decisions then hold for every batch.
+
+Those decisions can mostly be guessed as the batches come. If the whole file bears out every guess,
+it need not be read again.
 """
 
 import math
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
+from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,15 +22,16 @@ from sitr.files._batches import Batches
 from sitr.files._sheet import Sheet, fold
 from sitr.files.cells._cells import Cells
 from sitr.files.cells._numbers import parse_number
-from sitr.files.cells._plain import WITNESSES
+from sitr.files.cells._plain import telling_rows
 from sitr.files.cells._trained import as_trained
 from sitr.files.cells._values import SPREADSHEET_ERROR, clean
-from sitr.trial.tables._columns import TRUTH, read_column
+from sitr.trial.tables._columns import TRUTH, Column, Label, read_column
 from sitr.trial.tables._encoding import Encoding, Source, read_as
+from sitr.trial.tables._tables import Table
 
-Reading = Callable[[Sheet], Any]  # from a batch to one covariate, as the rule's own was
 Reword = Callable[[str, Array], str]  # a message that counts rows from 0, and the file's numbers
 
+_MARKS = "point", "comma"
 _VOTERS = 2**17  # distinct cells of each kind, some 15 MB, among which a majority is sought
 _SHAPES = 2**12  # that are remembered: a column's numbers come in far fewer shapes than values
 _TO_SHAPE = str.maketrans("23456789", "11111111")
@@ -56,118 +61,200 @@ def _kind(cell: Any) -> _Kind:
     return _classify(cell.translate(_TO_SHAPE) if by_shape else cell)
 
 
+class Covariates(NamedTuple):
+    """Those of one batch, as the rule's own were."""
+
+    table: Table
+    plain: set[int]  # the positions, in the sheet, of those that are plain numbers
+
+
 @dataclass
 class _Sample:
-    """Of a column of levels, every distinct cell. Of numbers, the first `most` of each kind."""
+    """Some of a column's distinct cells, and how its batches are read."""
 
     source: Source
     decimal: str | None
-    most: int = 1
     rows: dict[Any, int] = field(default_factory=dict)  # by cell: where it first occurs
-    kinds: Counter[_Kind] = field(default_factory=Counter)
-    infinite: int = 0  # rows
     fault: Exception | None = None  # It waits, since a fault in the file's form comes first.
 
     def add(self, sheet: Sheet) -> None:
         try:
-            cells = Cells(sheet, self.source.name, self.decimal)
-            if self.source.levels is None and self.most == 1:
-                cells = self._abridged(sheet, cells)
-            codes, distinct = cells.factorized()
+            self._add(sheet)
         except (ValueError, TypeError) as error:
             self.fault = self.fault or error
-            return
-        # Codes are in order of appearance, so each one's first row raises their running maximum.
-        rows = cells.rows[np.diff(np.maximum.accumulate(codes), prepend=-1) > 0].tolist()
-        if self.source.levels is not None:
-            for cell, row in zip(distinct, rows, strict=True):
-                self.rows.setdefault(cell, row)
-            return
+
+    def _add(self, sheet: Sheet) -> None:
+        raise NotImplementedError
+
+    def _as_cells(self, like: Sheet, rows: dict[Any, int]) -> Cells:
+        if self.fault:
+            raise self.fault
+        columns = [np.fromiter(rows, object)] * len(like.names)
+        sheet = replace(like, columns=columns, rows=np.array(list(rows.values()), int))
+        return Cells(sheet, self.source.name, self.decimal)
+
+
+def _first_rows(codes: Array, rows: Array) -> list[int]:
+    """Codes are in order of appearance, so each one's first row raises their running maximum."""
+    return rows[np.diff(np.maximum.accumulate(codes), prepend=-1) > 0].tolist()
+
+
+@dataclass
+class _Numbers(_Sample):
+    """Keeps the first `most` cells of each kind."""
+
+    most: int = 1
+    kinds: Counter[_Kind] = field(default_factory=Counter)
+    infinite: int = 0  # rows
+    mark: str = "point"  # by which a batch is read: a guess, until it is settled
+    guessed: set[str] = field(default_factory=set)  # every mark by which one was
+    latest: Cells = field(init=False)  # the last batch, by that mark
+
+    def _add(self, sheet: Sheet) -> None:
+        column, rows = sheet.columns[sheet.find(self.source.name)], sheet.rows
+        numbers = self._plain(sheet) if self.most == 1 else None
+        if numbers is not None and not np.isinf(numbers).any():
+            if self._needs_mark():  # More such numbers tell nothing new.
+                return
+            telling = telling_rows(column, numbers, self.mark)
+            column, rows = column.take(telling), rows[telling]
+        abridged = replace(sheet, columns=[column] * len(sheet.names), rows=rows)
+        codes, distinct = Cells(abridged, self.source.name, self.decimal).factorized()
         kinds = list(map(_kind, distinct))
         self.infinite += int(np.array([*(kind.infinite for kind in kinds), False])[codes].sum())
-        for cell, row, kind in zip(distinct, rows, kinds, strict=True):
+        for cell, row, kind in zip(distinct, _first_rows(codes, rows), kinds, strict=True):
             if self.kinds[kind] < self.most and cell not in self.rows:
                 self.kinds[kind] += 1
                 self.rows[cell] = row
 
-    def _abridged(self, sheet: Sheet, cells: Cells) -> Cells:
-        """Of plain, finite numbers, those after the first few tell nothing new."""
-        if cells.plain is None or np.isinf(cells.plain).any():
-            return cells
-        first = np.flatnonzero(~np.isnan(cells.plain))[:WITNESSES]
-        return self._cells(
-            sheet, sheet.columns[sheet.find(cells.name)].take(first), sheet.rows[first]
-        )
+    def _plain(self, sheet: Sheet) -> Array | None:
+        """Read a batch as plain numbers: by the last mark that served, or else by the other."""
+        first, *others = [self.decimal] if self.decimal else dict.fromkeys([self.mark, *_MARKS])
+        self.mark, self.latest = first, Cells(sheet, self.source.name, first)
+        for other in others if self.latest.plain is None else ():
+            if (cells := Cells(sheet, self.source.name, other)).plain is not None:
+                self.mark, self.latest = other, cells
+        return self.latest.plain
 
-    def _cells(self, like: Sheet, column: Any, rows: Array) -> Cells:
-        sheet = replace(like, columns=[column] * len(like.names), rows=rows)
-        return Cells(sheet, self.source.name, self.decimal)
+    def _needs_mark(self) -> bool:
+        """Whether the sample has a number that only the present mark reads."""
+        form = ("number", self.mark != "point", self.mark != "comma", False)
+        return _Kind(False, form) in self.kinds
 
-    def cells(self, like: Sheet) -> Cells:
+    def guess(self, sheet: Sheet) -> tuple[Column, bool]:
         if self.fault:
             raise self.fault
-        rows = np.array(list(self.rows.values()), int)
-        return self._cells(like, np.fromiter(self.rows, object), rows)
+        self.guessed.add(self.mark)
+        return Column(self.latest.numbers()), self.latest.plain is not None
+
+    def settle(self, like: Sheet, batches: Batches) -> bool:
+        cells = self._as_cells(like, self.rows)
+        try:
+            self._values = cells.numbers()
+        except ValueError:  # Which cell is at fault is for the majority to say.
+            larger = _Numbers(self.source, self.decimal, most=_VOTERS)
+            for sheet in batches:
+                larger.add(sheet)
+            larger._as_cells(like, larger.rows).numbers()
+            raise
+        self.mark = cells.mark
+        return self.guessed <= {self.mark}
+
+    def check(self, reword: Reword) -> None:
+        """Refuse infinity, as the rule would for the whole column."""
+        if (infinite := np.isinf(self._values)).any():
+            first, count = np.argmax(infinite), self.infinite
+            message = (
+                f"column {self.source.name!r} must be finite; {count} "
+                f"{'row does' if count == 1 else 'rows do'} not "
+                f"(first: row {first}, value {self._values[first]})"
+            )
+            raise ValueError(reword(message, np.array(list(self.rows.values()))))
+
+    def read(self, sheet: Sheet) -> tuple[Column, bool]:
+        cells = Cells(sheet, self.source.name, self.mark)
+        return Column(cells.numbers()), cells.plain is not None
 
 
-def _take(samples: Sequence[_Sample], batches: Batches) -> Sheet:
-    """Fill the samples, and return a sheet with the whole file's head and labels."""
-    for sheet in batches:
-        for sample in samples:
-            sample.add(sheet)
-    return replace(sheet, head=batches.head)
+@dataclass
+class _Levels(_Sample):
+    """Keeps every distinct cell."""
 
+    labels: dict[Any, Label | None] = field(default_factory=dict)  # by cell: guessed, or settled
+    latest: tuple[Array, Array] = field(init=False)  # the last batch's codes and distinct cells
 
-def _settle(sample: _Sample, like: Sheet, batches: Batches) -> tuple[Any, Reading]:
-    """Return the sample as it is read, and the way to read a batch."""
-    source, cells = sample.source, sample.cells(like)
-    try:
-        values = as_trained(cells, source)
-    except ValueError:
-        if source.levels is None:  # Which cell is at fault is for the majority to say.
-            _take([larger := _Sample(source, sample.decimal, _VOTERS)], batches)
-            as_trained(larger.cells(like), source)
-        raise
-    if source.levels is None:
-        mark = cells.mark
-        return values, lambda sheet: Cells(sheet, source.name, mark).numbers()
-    position = {cell: at for at, cell in enumerate(sample.rows)}
+    def _add(self, sheet: Sheet) -> None:
+        self.latest = codes, distinct = Cells(sheet, self.source.name, self.decimal).factorized()
+        for cell, row in zip(distinct, _first_rows(codes, sheet.rows), strict=True):
+            self.rows.setdefault(cell, row)
 
-    def levels(sheet: Sheet) -> Any:
-        codes, distinct = Cells(sheet, source.name, sample.decimal).factorized()
-        if not all(cell in position for cell in distinct):
+    def _label(self, like: Sheet, rows: dict[Any, int]) -> dict[Any, Label | None]:
+        values = as_trained(self._as_cells(like, rows), self.source)
+        self._column = column = read_column(values, f"column {self.source.name!r}", labels=True)
+        levels = [*(column.levels or ()), None]
+        return {cell: levels[code] for cell, code in zip(rows, column.values, strict=True)}
+
+    def _coded(self, codes: Array, distinct: Array) -> tuple[Column, bool]:
+        labels = [self.labels[cell] for cell in distinct]
+        levels = dict.fromkeys(label for label in labels if label is not None)
+        position: dict[Label | None, int] = {level: at for at, level in enumerate(levels)}
+        recode = np.array([*(position.get(label, -1) for label in labels), -1])
+        return Column(recode[codes], tuple(levels)), False
+
+    def guess(self, sheet: Sheet) -> tuple[Column, bool]:
+        if self.fault:
+            raise self.fault
+        if new := {cell: self.rows[cell] for cell in self.latest[1] if cell not in self.labels}:
+            self.labels |= self._label(sheet, new)
+        return self._coded(*self.latest)
+
+    def settle(self, like: Sheet, batches: Batches) -> bool:
+        guessed, self.labels = self.labels, self._label(like, self.rows)
+        return guessed.items() <= self.labels.items()
+
+    def check(self, reword: Reword) -> None:
+        """Warn of unseen levels, as the rule would for the whole column."""
+        read_as(self._column, self.source)
+
+    def read(self, sheet: Sheet) -> tuple[Column, bool]:
+        codes, distinct = Cells(sheet, self.source.name, self.decimal).factorized()
+        if not all(cell in self.labels for cell in distinct):
             raise ValueError(f"{sheet.source} changed while it was being read")
-        found = values.take([*(position[cell] for cell in distinct), -1], allow_fill=True)
-        return found.remove_unused_categories()[codes]
-
-    return values, levels
+        return self._coded(codes, distinct)
 
 
-def _check(sample: _Sample, values: Any, reword: Reword) -> None:
-    """Warn of unseen levels, and refuse infinity, as the rule would for the whole column."""
-    name = f"column {sample.source.name!r}"
-    if sample.source.levels is not None:
-        read_as(read_column(values, name, labels=True), sample.source)
-    elif np.isinf(values).any():
-        first, count = np.argmax(np.isinf(values)), sample.infinite
-        message = (
-            f"{name} must be finite; {count} {'row does' if count == 1 else 'rows do'} not "
-            f"(first: row {first}, value {values[first]})"
-        )
-        raise ValueError(reword(message, np.array(list(sample.rows.values()))))
+class Survey:
+    """`add` every batch, and then `settle`. After that, any batch can be `read`."""
 
+    def __init__(self, encoding: Encoding, decimal: str | None):
+        self._encoding = encoding
+        self._samples = [
+            _Numbers(source, decimal) if source.levels is None else _Levels(source, decimal)
+            for source in encoding.sources
+        ]
 
-def survey(
-    batches: Batches, encoding: Encoding, decimal: str | None, reword: Reword
-) -> dict[str, Reading]:
-    """Go through a file, raise whatever is wrong with it, and return each covariate's reading."""
-    samples = [_Sample(source, decimal) for source in encoding.sources]
-    like = _take(samples, batches)
-    values, readings = zip(*(_settle(sample, like, batches) for sample in samples), strict=True)
-    for j in dict.fromkeys(
-        feature.source for feature in encoding.features if feature.kind != "missing"
-    ):
-        _check(samples[j], values[j], reword)
-    return {
-        source.name: reading for source, reading in zip(encoding.sources, readings, strict=True)
-    }
+    def add(self, sheet: Sheet) -> None:
+        self._latest = sheet
+        for sample in self._samples:
+            sample.add(sheet)
+
+    def guess(self) -> Covariates:
+        """Read the batch that was added last, by what is known so far. It may raise in error."""
+        sheet = self._latest
+        return self._together(sheet, [sample.guess(sheet) for sample in self._samples])
+
+    def settle(self, batches: Batches, reword: Reword) -> bool:
+        """Raise whatever is wrong with the file, and return whether every guess was right."""
+        like = replace(self._latest, head=batches.head)
+        right = [sample.settle(like, batches) for sample in self._samples]
+        for j in dict.fromkeys(f.source for f in self._encoding.features if f.kind != "missing"):
+            self._samples[j].check(reword)
+        return all(right)
+
+    def read(self, sheet: Sheet) -> Covariates:
+        return self._together(sheet, [sample.read(sheet) for sample in self._samples])
+
+    def _together(self, sheet: Sheet, found: list[tuple[Column, bool]]) -> Covariates:
+        names = tuple(source.name for source in self._encoding.sources)
+        columns, plain = zip(*found, strict=True)
+        return Covariates(Table(names, True, columns), set(map(sheet.find, compress(names, plain))))

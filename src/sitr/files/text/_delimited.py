@@ -78,11 +78,11 @@ def _split_quickly(
         from sitr.files.text._well_formed import split_well_formed
     except ImportError:
         return None
-    return split_well_formed(piece.read(), delimiter, width, needed)
+    return split_well_formed(piece, delimiter, width, needed)
 
 
 def _as_arrow(sheet: Sheet) -> Sheet:
-    """Arrow's strings are the quicker to turn into numbers, which a batch's are twice."""
+    """Arrow's strings are the quicker to turn into numbers, and to write."""
     try:
         import pyarrow as pa
     except ImportError:

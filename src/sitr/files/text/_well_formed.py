@@ -7,6 +7,7 @@ whole cells. Whatever else a file holds is left to the forgiving reader, to read
 import codecs
 import csv
 from collections.abc import Sequence
+from threading import Lock
 from typing import Any
 
 import numpy as np
@@ -15,30 +16,27 @@ import pyarrow.compute as pc
 from pyarrow import csv as arrow_csv
 
 from sitr._typing import Array
+from sitr.files._strings import end_bytes
+from sitr.files._threads import all_or_none
+from sitr.files.text._text import Text
 
 _BLOCK = 2**22  # bytes at a time: many rows for each call, and little memory beside the file
 
 
 def _line_bounds(body: memoryview) -> Array:
     """Return where each line starts, and where the last one ends."""
-    data = np.frombuffer(body, np.uint8)[:-1]
-    blocks = range(0, len(data), _BLOCK)
-    starts = [np.flatnonzero(data[at : at + _BLOCK] == ord("\n")) + at + 1 for at in blocks]
-    return np.concatenate([[0], *starts, [len(body)]], dtype=np.int64)
+    starts = np.flatnonzero(np.frombuffer(body, np.uint8)[:-1] == ord("\n")) + 1
+    return np.concatenate([[0], starts, [len(body)]], dtype=np.int64)
 
 
 def _all_match(lines: Any, pattern: str) -> bool:
     return not pc.match_substring_regex(lines, rf"^{pattern}\r?\n?$").false_count
 
 
-def split_well_formed(
+def _split_block(
     content: bytes, delimiter: str, width: int, needed: Sequence[int]
 ) -> tuple[list[Any], Array] | None:
-    """Split UTF-8 lines, or return None if they are not well formed.
-
-    The result is `width` columns of Arrow strings, None where not `needed`, and whether each line
-    is a row. Empty lines are left out.
-    """
+    """Return the `needed` columns alone."""
     body = memoryview(content)
     bounds, buffer = _line_bounds(body), pa.py_buffer(body)
     # csv refuses a very long cell, and pyarrow would drop a byte-order mark.
@@ -60,10 +58,16 @@ def split_well_formed(
     try:
         table = arrow_csv.read_csv(
             buffer,
-            arrow_csv.ReadOptions(column_names=[str(j) for j in range(width)], block_size=_BLOCK),
+            arrow_csv.ReadOptions(
+                column_names=[str(j) for j in range(width)],
+                block_size=len(content) + 1,
+                use_threads=False,
+            ),
             arrow_csv.ParseOptions(delimiter=delimiter, ignore_empty_lines=False),
             arrow_csv.ConvertOptions(
-                include_columns=keys, column_types=dict.fromkeys(keys, pa.string())
+                include_columns=keys,
+                column_types=dict.fromkeys(keys, pa.string()),
+                check_utf8=False,
             ),
         )
     except pa.ArrowInvalid:  # a row of another width
@@ -71,9 +75,35 @@ def split_well_formed(
     if table.num_rows != len(lines):  # A lone carriage return ends a row too.
         return None
     table = table.filter(filled) if filled.false_count else table
-    columns: list[Any] = [None] * width
-    spaced = not quoted and b" " in content
-    for j, column in zip(needed, table.columns, strict=True):
-        padded = spaced and pc.any(pc.starts_with(column, " ")).as_py()
-        columns[j] = pc.ascii_ltrim(column, " ") if padded else column
+    columns, spaced = table.columns, not quoted and b" " in content
+    for j, column in enumerate(columns):
+        if spaced and any((end_bytes(c, last=False) == ord(" ")).any() for c in column.chunks):
+            columns[j] = pc.ascii_ltrim(column, " ")
     return columns, filled.to_numpy(zero_copy_only=False)
+
+
+def split_well_formed(
+    text: Text, delimiter: str, width: int, needed: Sequence[int]
+) -> tuple[list[Any], Array] | None:
+    """Split UTF-8 lines, or return None if they are not well formed.
+
+    The result is `width` columns of Arrow strings, None where not `needed`, and whether each line
+    is a row. Empty lines are left out.
+    """
+    blocks, lock = [], Lock()
+    while text:
+        blocks.append(text.whole_lines(_BLOCK))
+        text = text[len(blocks[-1]) :]
+
+    def split(block: Text) -> tuple[list[Any], Array] | None:
+        with lock:  # The blocks share one open file.
+            content = block.read()
+        return _split_block(content, delimiter, width, needed)
+
+    if (parts := all_or_none(split, blocks)) is None:
+        return None
+    columns: list[Any] = [None] * width
+    for at, j in enumerate(needed):
+        chunks = [chunk for found, _ in parts for chunk in found[at].chunks]
+        columns[j] = pa.chunked_array(chunks, pa.string())
+    return columns, np.concatenate([filled for _, filled in parts])

@@ -10,7 +10,6 @@ from typing import Any, NoReturn
 
 import narwhals.stable.v2 as nw
 import numpy as np
-from scipy import sparse
 
 from sitr._checks import as_floats
 from sitr._typing import Array
@@ -157,6 +156,11 @@ def _from_series(series: Any, name: str, as_labels: bool) -> Column:
     return _from_objects(series.to_list(), name, order, as_labels)
 
 
+def is_sparse(values: Any) -> bool:
+    """Ask scipy only if it is loaded, as it is wherever there is a sparse matrix."""
+    return (sparse := sys.modules.get("scipy.sparse")) is not None and sparse.issparse(values)
+
+
 def as_array(values: Any, name: str) -> Array:
     if isinstance(values, np.ma.MaskedArray):
         return np.where(np.ma.getmaskarray(values), np.array(None), values.data)
@@ -200,9 +204,7 @@ def read_column(values: Any, name: str, n: int | None = None, labels: bool = Fal
         column = _from_series(frame, name, labels)
     else:
         values = (
-            values.toarray()
-            if sparse.issparse(values) and values.shape[1:] in ((), (1,))
-            else values
+            values.toarray() if is_sparse(values) and values.shape[1:] in ((), (1,)) else values
         )
         array = as_array(values.to_pylist() if hasattr(values, "to_pylist") else values, name)
         if array.ndim == 0 or array.shape[1:] not in ((), (1,)):

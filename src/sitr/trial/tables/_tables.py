@@ -6,13 +6,12 @@ from typing import Any
 
 import narwhals.stable.v2 as nw
 import numpy as np
-from scipy import sparse
 
 from sitr._checks import as_floats
 from sitr._typing import Array
 from sitr._warn import warn
 from sitr.exceptions import DataWarning
-from sitr.trial.tables._columns import Column, as_array, as_frame, read_column
+from sitr.trial.tables._columns import Column, as_array, as_frame, is_sparse, read_column
 
 MAX_FEATURES = 1000  # encoded columns: the search holds dozens of p by p matrices
 
@@ -121,7 +120,7 @@ def read_table(
 
     `levels` are the positions of columns that are known to hold labels.
     """
-    if sparse.issparse(values):
+    if is_sparse(values):
         _require_narrow(values.shape[-1], name)
         values = values.toarray()
     if (labelled := _by_label(values, name, wanted)) is not None:
