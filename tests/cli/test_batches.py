@@ -142,11 +142,11 @@ def test_the_last_row_can_settle_the_decimal_mark(predict, rule):
 def test_a_draft_is_made_again_if_late_cells_show_a_mark_to_be_for_thousands(
     predict, rule, first, rest
 ):
-    early = NEW.id < NEW.id[40]
-    NEW.assign(weight=np.where(early, first, rest), site="Zürich").to_csv("t.csv", sep=";")
+    frame, counts = NEW.assign(site="Zürich"), [20, 30, 20]  # No batch has both marks.
+    frame.assign(age=np.repeat([first, "", rest], counts)).to_csv("t.csv", sep=";")
     assert predict("t.csv", "--output", "out.csv")[0] == 0
     assert Path("out.csv").read_bytes().count(codecs.BOM_UTF8) == 1
-    assert_predicts(written(), rule, NEW.assign(weight=np.where(early, 1125, 2.5), site="Zürich"))
+    assert_predicts(written(), rule, frame.assign(age=np.repeat([1125, np.nan, 2.5], counts)))
 
 
 def test_a_draft_is_made_again_if_a_late_cell_changes_a_level(run, monkeypatch):

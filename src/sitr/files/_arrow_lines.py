@@ -48,20 +48,19 @@ def _strings(texts: Any, numeric: bool) -> Any:
     if numeric:  # A sign is then followed by a number.
         doubtful &= (first != ord("-")) & (first != ord("+"))
     if doubtful.any():
-        harmless = pc.match_substring_regex(texts.filter(doubtful), _HARMLESS)
+        harmless = pc.match_substring_regex(texts.filter(pa.array(doubtful)), _HARMLESS)
         doubtful[doubtful] = ~harmless.to_numpy(zero_copy_only=False)
     if not doubtful.any():
         return texts
-    guarded = _each_distinct(texts.filter(doubtful), {})
+    guarded = _each_distinct(texts.filter(pa.array(doubtful)), {})
     return pc.replace_with_mask(texts, pa.array(doubtful), guarded)
 
 
 def _texts(column: Any, labels: dict[Any, str], numeric: bool) -> Any:
     if not isinstance(column, np.ndarray):
         texts = column.cast(_TEXT)
-        return _strings(
-            texts.chunk(0) if texts.num_chunks == 1 else texts.combine_chunks(), numeric
-        )
+        whole = texts.chunk(0) if texts.num_chunks == 1 else texts.combine_chunks()  # which copies
+        return _strings(whole, numeric)
     kind = column.dtype.kind
     if kind == "f" and not labels:
         return _floats(column.astype(float))

@@ -35,11 +35,11 @@ def _ends_in_digit(texts: Any) -> Array:
 
 def _parse_chunk(texts: Any, mark: str | None) -> Array | None:
     pa, present = import_extra("pyarrow", "cli"), _ends_in_digit(texts)
-    others = [] if present.all() else texts.filter(~present).unique().to_pylist()
+    others = [] if present.all() else texts.filter(pa.array(~present)).unique().to_pylist()
     if not all(cell is None or is_missing(cell) for cell in others):
         return None
     try:
-        parsed = _cast(texts.filter(present) if others else texts, mark)
+        parsed = _cast(texts.filter(pa.array(present)) if others else texts, mark)
     except pa.ArrowInvalid:
         return None
     if not others:

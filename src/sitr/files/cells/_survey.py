@@ -114,7 +114,7 @@ class _Numbers(_Sample):
         column, rows = sheet.columns[sheet.find(self.source.name)], sheet.rows
         numbers = self._plain(sheet) if self.most == 1 else None
         if numbers is not None and not np.isinf(numbers).any():
-            if self._needs_mark():  # More such numbers tell nothing new.
+            if self._needs_mark() or np.isnan(numbers).all():  # They tell nothing new.
                 return
             telling = telling_rows(column, numbers, self.mark)
             column, rows = column.take(telling), rows[telling]
