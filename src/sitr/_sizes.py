@@ -33,7 +33,6 @@ class Effort:
     pilot: bool = False  # whether a sample is fitted first, so that the folds can share passes
     reuses_moments: bool = False  # along a direction: the finest cells serve every bandwidth
     verifies_steps: bool = True  # whether a Newton step that promises next to nothing is evaluated
-    one_line_gram: bool = False  # of each arm times each covariate, in place of two for each step
     widest_information: float = 150  # covariates past which a sparse step's few rows cost less
     sampled_covariance: bool = True  # of the coefficients. It saves nothing if all rows are read.
     averages_baselines: bool = True  # The mean of the parts' fits has twice the terms of one.
@@ -58,7 +57,6 @@ PARTITIONED = replace(  # A pass over the rows costs more than anything that is 
     pilot=True,
     reuses_moments=True,
     verifies_steps=False,
-    one_line_gram=True,
     widest_information=np.inf,
     sampled_covariance=False,
     averages_baselines=False,

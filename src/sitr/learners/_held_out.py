@@ -37,12 +37,10 @@ def _by_fold(block: Trial, fold: Array, models: Sequence[Callable[[Array], Array
     values = np.empty((block.n, block.k))
 
     def fill(at: slice) -> None:
-        order = np.argsort(fold[at], kind="stable")
-        x, ends = np.take(block.x[at].T, order, axis=1).T, np.bincount(fold[at]).cumsum()
-        each = zip(models, np.split(x, ends[:-1]), strict=False)
-        values[at][order] = np.concatenate([model(own) for model, own in each])
+        each = np.array([model(block.x[at]) for model in models])
+        values[at] = each[fold[at], np.arange(each.shape[1])]
 
-    current_engine().map(fill, row_blocks(block.n), block.n)
+    current_engine().map(fill, row_blocks(block.n, len(models)), block.n)
     return values
 
 

@@ -32,10 +32,11 @@ class Columns:
 
 def column_values(columns: Sequence[Columns], rows: Array | slice = slice(None)) -> Array:
     """Return all of the columns' values for some rows, (C, rows)."""
-    widths = [group.source.shape[1] for group in columns]
-    values = np.empty((sum(widths), len(columns[0].source[rows])))
-    for group, out in zip(columns, np.split(values, np.cumsum(widths)[:-1]), strict=True):
-        out[:] = np.abs(group.source[rows].T) if group.absolute else group.source[rows].T
+    sources = [group.source[rows].T for group in columns]
+    values, start = np.empty((sum(map(len, sources)), sources[0].shape[1])), 0
+    for group, source in zip(columns, sources, strict=True):
+        out = values[start : (start := start + len(source))]
+        out[:] = np.abs(source) if group.absolute else source
         if group.limit < np.inf:
             out.clip(-group.limit, group.limit, out=out)
         if group.squared:
@@ -54,10 +55,14 @@ def blas_products(columns: Sequence[Columns], weights: Array) -> Array:
     width = count_columns(columns)
 
     def products(rows: slice) -> Array:
-        values = column_values(columns, rows)
-        if weights[rows].min() < 0:
-            return (values * weights[rows]) @ values.T
-        values *= np.sqrt(weights[rows])  # A matrix times itself costs half as much.
-        return values @ values.T
+        """A matrix times itself costs half as much, so each sign's rows are taken apart."""
+        w, total = weights[rows], np.zeros((width, width))
+        for sign in (1, -1):
+            if (some := sign * w > 0).any():
+                at = rows if some.all() else rows.start + np.flatnonzero(some)
+                values = column_values(columns, at)
+                values *= np.sqrt(sign * weights[at])
+                total += sign * (values @ values.T)
+        return total
 
     return sum(map(products, row_blocks(len(weights), width)), np.zeros((width, width)))

@@ -62,8 +62,8 @@ class Line:
 
     @property
     def _at_once(self) -> bool:
-        """Whether one pass over K p columns costs less than two, over K and p, for every step."""
-        return self.training.held.k == 1 or self.training.rows.effort.one_line_gram
+        """Whether one pass serves every step. With more arms, its K p columns would cost more."""
+        return self.training.held.k == 1
 
     def sums(self) -> Future[list[Any]]:
         """Ask now for those that every step will need."""
@@ -78,7 +78,7 @@ class Line:
     def _fit(self, direction: Array, which: int) -> tuple[Array, Array]:
         """Return a and b, each (K,)."""
         if self._at_once:
-            averages, gram = self._mixed(np.kron(np.eye(self.training.held.k), direction), which)
+            averages, gram = self._mixed(direction[None], which)
         else:
             averages, gram = self._products(which, _along, direction).result()
         slope = np.linalg.lstsq(gram[:-1, :-1], gram[-1, :-1], rcond=1e-12)[0]
@@ -86,10 +86,9 @@ class Line:
 
     def _gram(self, direction: Array, which: int) -> Array:
         """Return the products of D'b x. Where K is 1, b only scales them."""
-        slope = np.ones(1) if self.training.held.k == 1 else self._fit(direction, which)[1]
         if self._at_once:
-            return self._mixed(np.kron(slope, np.eye(self.training.held.p)), which)[1]
-        return self._products(which, _sloped, slope).result()[1]
+            return self._every(which).result()[1]
+        return self._products(which, _sloped, self._fit(direction, which)[1]).result()[1]
 
     def linearise(self, candidates: Candidates) -> Future[Linearisation]:
         totals, each = self.sums().result()[0], []

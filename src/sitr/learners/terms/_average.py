@@ -85,9 +85,9 @@ class Average:
         """What a fit to most of the same rows need look for: whatever has some weight here."""
         products = indexes = 0
         for weight, member in self.weighed:
-            count = len(member.model.products) * (member.ratio is None)
-            chances = weight * member.probabilities[len(member.probabilities) - count :]
-            products = max(products, int(np.sum(chances > _SLIGHT[1])))
+            sizes, count = member.model.fit.sizes, len(member.model.products)
+            shares = weight * sizes[len(sizes) - count :] / (sizes.sum() + TINY)
+            products = max(products, int(np.sum(shares > _SLIGHT[0])) * (member.ratio is None))
             indexes = max(indexes, len(member.model.index_weights))
         pairs = min(products + 1, EVERYTHING.pairs)
         return Scope(pairs, min(-(-products // pairs), EVERYTHING.rounds), indexes, errors=False)
