@@ -28,15 +28,30 @@ bool all_within(const std::int64_t* values, std::size_t count, std::size_t least
   });
 }
 
-std::vector<detail::Bins> read_bins(const py::sequence& each, std::size_t n) {
-  std::vector<detail::Bins> bins;
-  for (const py::object one : each) {
-    const auto knots = one.attr("knots").cast<std::size_t>();
-    bins.push_back({data<std::int32_t>(one, "at", n), knots, data(one, "factor", n)});
-    require(bins.back().at && knots > 0 && knots <= detail::kMostKnots, "Bins");
+// Views of a sequence of `Bins`. An array that is strided or unaligned is copied, and kept here.
+struct HeldBins : std::vector<detail::Bins> {
+  HeldBins(const py::sequence& each, std::size_t n) {
+    for (const py::object one : each) {
+      const auto knots = one.attr("knots").cast<std::size_t>();
+      require(knots > 0 && knots <= detail::kMostKnots, "Bins");
+      const py::object factor = one.attr("factor");
+      push_back({hold<std::int32_t>(one.attr("at"), n), knots,
+                 factor.is_none() ? nullptr : hold<double>(factor, n)});
+    }
   }
-  return bins;
-}
+
+ private:
+  template <class T>
+  const T* hold(const py::object& values, std::size_t n) {
+    const py::array_t<T, py::array::c_style | py::detail::npy_api::NPY_ARRAY_ALIGNED_> array(
+        values);
+    require(size_of(array.size()) == n, "Bins");
+    arrays_.push_back(array);
+    return array.data();
+  }
+
+  std::vector<py::object> arrays_;
+};
 
 detail::KnotProducts read_products(py::handle owner, const char* name, std::size_t knots) {
   const py::object products = owner.attr(name);
@@ -76,7 +91,7 @@ Array<double> subtract_curves(const Runner& self, const py::sequence& each,
                               const Array<double>& curves, const Array<double>& average,
                               const py::array& instrument, const py::array& response) {
   const std::size_t n = size_of(response.size());
-  const auto bins = read_bins(each, n);
+  const HeldBins bins(each, n);
   const auto columns = strided(instrument, n);
   const auto outcome = strided(response, n).at(0);
   require(!columns.empty() && size_of(average.size()) == columns.size() &&
@@ -93,7 +108,7 @@ Array<double> subtract_curves(const Runner& self, const py::sequence& each,
 py::tuple knot_sums(const Runner& self, const py::sequence& each, const py::array& instrument,
                     const py::array& weights, const py::object& residual) {
   const std::size_t n = size_of(weights.size());
-  const auto bins = read_bins(each, n);
+  const HeldBins bins(each, n);
   const auto columns = strided(instrument, n);
   const auto w = strided(weights, n).at(0);
   const auto left = residual.is_none() ? detail::Strided{} : strided(residual, n).at(0);
@@ -114,7 +129,7 @@ Array<double> curve_products(const Runner& self, const py::sequence& each,
                              const py::sequence& groups, bool squared, std::size_t start) {
   require(each.size() > 0 && each.size() == size_of(widths.size()), "curve_products");
   const std::size_t n = extent(each[0], "at", 0), count = size_of(curves.shape(1));
-  const auto bins = read_bins(each, n);
+  const HeldBins bins(each, n);
   const auto weights = read_columns(groups, n);
   std::size_t size = 0;
   for (py::ssize_t j = 0; j < widths.size(); ++j) size += size_of(widths.at(j));

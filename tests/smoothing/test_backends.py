@@ -14,15 +14,26 @@ from kernel_cases import (
     make_case,
     make_profile_case,
 )
+from sum_cases import (
+    draw_binning,
+    draw_curve_products,
+    draw_knot_sums,
+    draw_subtraction,
+    draw_sum,
+    draw_unscaled,
+    products_of,
+)
 
 import sitr
 from sitr.exceptions import BackendWarning
+from sitr.learners.terms._prior import HYPERPRIOR
 from sitr.smoothing import (
     _backends,
     _reference,
     _rows,
     _sitr_cpp,
     _sitr_cython,
+    _sums,
     available_backends,
     local_linear,
 )
@@ -32,14 +43,17 @@ from sitr.smoothing._entries import Entries
 OWNERS = {"cpp": _sitr_cpp.Backend, "cython": _sitr_cython, "numpy": _reference}
 
 
+REFERENCES = {"sitr.smoothing._binned", "sitr.smoothing._propagation"}
+
+
 def public_functions(owner):
-    """The names of the functions that a class or module defines itself."""
-    module = getattr(owner, "__module__", owner.__name__)
+    """The names of the functions that a class or module defines itself, or in a reference."""
+    modules = {getattr(owner, "__module__", owner.__name__), *REFERENCES}
     return {
         name
-        for name, value in vars(owner).items()
-        if not (name.startswith("_") or isinstance(value, type))
-        and getattr(value, "__module__", None) == module
+        for name in dir(owner)
+        if not (name.startswith("_") or isinstance(value := getattr(owner, name), type))
+        and getattr(value, "__module__", None) in modules
     }
 
 
@@ -126,6 +140,32 @@ def call_knot_moments(rng):
     return [_rows.knot_moments(knots, x, rng.normal(size=3), columns)]
 
 
+def call_bin_rows(rng):
+    return [_sums.bin_rows(*draw_binning(rng))]
+
+
+def call_subtract_curves(rng):
+    return [_sums.subtract_curves(*draw_subtraction(rng))]
+
+
+def call_knot_sums(rng):
+    scores, products, totals = _sums.knot_sums(*draw_knot_sums(rng))
+    return [scores, products.diagonal, products.next, totals]
+
+
+def call_curve_products(rng):
+    return [_sums.curve_products(*draw_curve_products(rng))]
+
+
+def call_standardise(rng):
+    design, curves = draw_unscaled(rng)
+    return [_sums.standardised(products_of(design), curves)]
+
+
+def call_propagate(rng):
+    return vars(_sums.propagate(*draw_sum(rng), HYPERPRIOR)).values()
+
+
 def call(entry, backend, seed):
     with using(backend, 2):
         return globals()[f"call_{entry}"](np.random.default_rng(seed))
@@ -169,14 +209,15 @@ def test_every_backend_has_the_same_entries(backend):
 @given(seed=st.integers(0, 2**32))
 def test_compiled_entry_matches_reference(entry, seed):
     expected = call(entry, "numpy", seed)
-    # A profile's systems are near singular where the index is tied.
-    tolerance = 1e-7 if entry.endswith("profile") else 1e-9
+    # A profile's systems are near singular where the index is tied, and so may a coupling be.
+    tolerance = 1e-7 if entry.endswith(("profile", "propagate")) else 1e-9
     for backend in COMPILED:
         for actual, wanted in zip(call(entry, backend, seed), expected, strict=True):
             scale = max(np.abs(wanted).max(initial=0), 1e-4)
-            np.testing.assert_allclose(
-                actual, wanted, 0, tolerance * scale, False, backend, strict=True
-            )
+            allowed = (
+                1 if entry == "bin_rows" else tolerance * scale
+            )  # A half may round either way.
+            np.testing.assert_allclose(actual, wanted, 0, allowed, False, backend, strict=True)
 
 
 @pytest.mark.parametrize("backend", BACKENDS)

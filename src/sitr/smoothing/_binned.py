@@ -11,7 +11,7 @@ from sitr.smoothing._sum_types import FRACTION_BITS, Bins, KnotProducts
 
 
 def bin_rows(knots: Array, x: Array, direction: Array) -> Array:
-    place = np.interp(x @ direction, knots, np.arange(len(knots)))
+    place = np.interp(np.maximum(x @ direction, knots[0]), knots, np.arange(len(knots)))
     return (place * 2**FRACTION_BITS + 0.5).astype(np.int32)
 
 

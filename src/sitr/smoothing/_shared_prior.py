@@ -7,6 +7,15 @@ from sitr._typing import Array
 from sitr.smoothing._sum_types import Hyperprior, SharedPrior
 
 
+def _normalised(logs: Array) -> tuple[Array, Array]:
+    """Return the log of the last axis's sum, and its shares of that.
+
+    Those add up to 1 however huge the logs, as they must where a variance is a small difference.
+    """
+    odds = np.exp(logs - (top := logs.max(axis=-1, keepdims=True)))
+    return top[..., 0] + np.log(odds.sum(axis=-1)), odds / odds.sum(axis=-1, keepdims=True)
+
+
 def weigh(prior: SharedPrior, grid: Hyperprior, evidence: Array) -> tuple[float, Array, float]:
     """Take each curve's (J, 2, S) log Bayes factors, of a line and of any curve.
 
@@ -32,15 +41,13 @@ def weigh(prior: SharedPrior, grid: Hyperprior, evidence: Array) -> tuple[float,
 
     apart = by_column((np.log(each) + top).T).T + np.log1p(-pooled)
     together = by_column(logs) + np.log(grid.any_size + TINY)  # (columns, 2 S)
-    at_any_size = np.logaddexp.reduce(together, axis=1)
+    at_any_size, as_pool = _normalised(together)
     with np.errstate(divide="ignore"):
         either = np.logaddexp(apart, at_any_size + np.log(pooled))
-    log_evidence = np.logaddexp.reduce(points := either.sum(axis=1) + np.log(grid.prior))
-    points = np.exp(points - log_evidence)
+    log_evidence, points = _normalised(either.sum(axis=1) + np.log(grid.prior))
 
     is_apart = points[:, None] * np.exp(apart - either)[:, columns]
     odds = is_apart * present / each
     kinds = factors * np.where(sure[:, None], odds.sum(axis=0)[:, None], odds.T @ grid.kinds)
-    as_pool = np.exp(together - at_any_size[:, None])[columns]
-    kinds += np.maximum(1 - is_apart.sum(axis=0), 0)[:, None] * as_pool
+    kinds += np.maximum(1 - is_apart.sum(axis=0), 0)[:, None] * as_pool[columns]
     return float(log_evidence), kinds.reshape(evidence.shape), points @ grid.counts
