@@ -30,15 +30,10 @@ class Effort:
     precise_roots: bool = True  # of the paper's equations, and their numerical Jacobians
     keeps_baseline_columns: bool = True  # between its refits. They may outweigh the covariates.
 
-    pilot: bool = False  # whether a sample is fitted first, so that the folds can share passes
-    reuses_moments: bool = False  # along a direction: the finest cells serve every bandwidth
-    verifies_steps: bool = True  # whether a Newton step that promises next to nothing is evaluated
-    widest_information: float = 150  # covariates past which a sparse step's few rows cost less
-    sampled_covariance: bool = True  # of the coefficients. It saves nothing if all rows are read.
+    calibrates: bool = False  # whether the learners see a sample that is calibrated to all rows
     averages_baselines: bool = True  # The mean of the parts' fits has twice the terms of one.
     baseline_type: type = np.float64  # of its predictions, which each pass makes again
-    thorough_sums: bool = True  # of terms: with indexes of their own, and again without each fold
-    sorts: bool = True  # Otherwise quantiles of a priority or an index come from narrow bins.
+    sorts: bool = True  # Otherwise quantiles of a priority come from narrow bins.
 
 
 _SMALL = Effort()
@@ -53,16 +48,7 @@ _LARGE = Effort(
     keeps_baseline_columns=False,
 )
 PARTITIONED = replace(  # A pass over the rows costs more than anything that is done in it.
-    _LARGE,
-    pilot=True,
-    reuses_moments=True,
-    verifies_steps=False,
-    widest_information=np.inf,
-    sampled_covariance=False,
-    averages_baselines=False,
-    baseline_type=np.float32,
-    thorough_sums=False,
-    sorts=False,
+    _LARGE, calibrates=True, averages_baselines=False, baseline_type=np.float32, sorts=False
 )
 
 

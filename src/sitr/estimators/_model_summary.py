@@ -24,7 +24,7 @@ DOSE_RANKS = (0.1, 0.3, 0.5, 0.7, 0.9)
 
 def along_index(fitted: FitResult) -> Table | None:
     """Return who gets what, by stretches of the index, unless those are too many."""
-    basis, (index, weights) = fitted.study.basis, fitted.index.distribution().result()
+    basis, (index, weights) = fitted.study.basis, fitted.index.distribution()
     spread, n = float(fitted.index.values.std()) / 3, fitted.rows.size
     best = fitted.policy.best_along(index)
     if not isinstance(basis, Arms):

@@ -10,17 +10,8 @@ from sitr._typing import Array
 from sitr.learners.index._knots import index_ends
 from sitr.learners.index._learner import IndexCandidate
 from sitr.learners.index._units import Units, coef_covariance
-from sitr.rows._future import Future
 from sitr.trial._trial import Trial
 from sitr.trial.design._estimate import critical_value
-
-_BINS = 2**13  # give the place of a cut to 0.001 standard deviations
-
-
-def _by_bins(block: Trial, direction: Array) -> list[Array]:
-    index, w = index_of(block.x, direction), block.design.w
-    bins = ((np.arctan(index) / np.pi + 1 / 2) * _BINS).astype(np.intp)
-    return [np.bincount(bins, each, _BINS + 1) for each in (w, w * index)]
 
 
 @dataclass(frozen=True)
@@ -69,19 +60,8 @@ class ReportedIndex:
         ends = index_ends(self.candidate.training, self.direction).result()
         return np.sort(self.units.to_user(np.array([ends.low.min(), ends.high.max()])))
 
-    def distribution(self) -> Future[tuple[Array, Array]]:
-        """Return its values in order, and the weight at each. They may be narrow bins' means."""
-        training, design = self.candidate.training, self._held.design
-        if training.rows.effort.sorts:
-            order = slice(None) if design.weights is None else np.argsort(self.values)
-            return Future.of((np.sort(self.values), design.w[order]))
-
-        def in_order(sums: list[Array]) -> tuple[Array, Array]:
-            mass, places = (each[sums[0] > 0] for each in sums)
-            index = self.units.to_user(places / mass)
-            return np.sort(index), mass[np.argsort(index)]
-
-        sums = training.remember(
-            "index by bins", lambda: training.rows.reduce(_by_bins, self.direction)
-        )
-        return sums.then(in_order)
+    def distribution(self) -> tuple[Array, Array]:
+        """Return the held rows' values in order, and the weight at each."""
+        design = self._held.design
+        order = slice(None) if design.weights is None else np.argsort(self.values)
+        return np.sort(self.values), design.w[order]

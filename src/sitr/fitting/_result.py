@@ -11,10 +11,10 @@ from sitr._arrays import row_dot
 from sitr._blocks import row_blocks
 from sitr._sizes import VARIANCE_ROWS, thinned
 from sitr._typing import Array
+from sitr.fitting._combination import Combination
 from sitr.fitting._cores import running
 from sitr.fitting._cross_fit import cross_fit
 from sitr.fitting._evaluation import Evaluation
-from sitr.fitting._fit import Combination
 from sitr.fitting._index import ReportedIndex
 from sitr.fitting._ranking import Ranking, rank_by_folds
 from sitr.fitting._toc import FRACTIONS
@@ -99,10 +99,10 @@ class FitResult:
 
     def finish(self) -> None:
         """Ask together for all that takes a pass, so that a model needs its table no longer."""
+        first = [vars(FitResult)[name].ask(self) for name in ("test", "specification")]
         _ = self.evaluation.scores.average, self.policy  # Each of the others starts from these.
-        names = ("average", "value", "ranking", "assignments", "in_doubt", "specification")
-        asked = [vars(FitResult)[name].ask(self) for name in names]
-        asked += [self.index.distribution()] if self.terms else []
+        names = ("average", "value", "ranking", "assignments", "in_doubt")
+        asked = first + [vars(FitResult)[name].ask(self) for name in names]
         _ = self.uncertainty, gather(*asked).result()
 
     # The trial
@@ -273,14 +273,14 @@ class FitResult:
     @_Answer
     def _folds(self) -> HeldOut:
         """The fits of one index without each fold. An unregularized fit did not need them."""
-        return self.fit.held_out or cross_fit(self.fit.working, self.settings)[1]
+        return self.fit.held_out or cross_fit(self.fit.working.baseline(), self.settings)
 
     @_Answer
     def held_out(self) -> HeldOut:
-        return self.fit.combined.cross_fitted(self._folds)
+        return self.fit.cross_fitted(self._folds)
 
-    @property
-    def test(self) -> Heterogeneity:
+    @_Answer
+    def test(self) -> Future[Heterogeneity]:
         return self._folds.test
 
     @property
@@ -290,7 +290,7 @@ class FitResult:
 
     @_Answer
     def specification(self) -> Future[Specification]:
-        return self.fit.combined.specification
+        return self.fit.specification()
 
     @property
     def specification_pvalue(self) -> float:

@@ -1,14 +1,12 @@
 """What a rule is worth, judged on rows that it was not fitted on."""
 
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
 
 from sitr._arrays import row_dot
 from sitr._blocks import row_blocks
-from sitr._sums import Extremes
 from sitr._typing import Array
 from sitr.fitting._evaluation import Evaluation
 from sitr.nuisance._aipw import BlockScores, Targets
@@ -40,10 +38,6 @@ class Value:
         """The gain over the best single treatment is the least gain, whichever that may be."""
         low, high = self.gains.limits(level)
         return float(low.min()), float(high.min())
-
-
-def _extremes(block: Trial, treatments: Array) -> Extremes:
-    return Extremes(treatments.min(), treatments.max())
 
 
 def _under_rule(block: Trial, scores: BlockScores, at: slice, basis: Basis, rule: Array) -> Targets:
@@ -95,10 +89,11 @@ def value_of_rule(
         evaluation.sign,
     )
 
-    def estimate(given: Extremes) -> Future[Value]:
-        alike, singles = bool(given.low == given.high), basis.singles()
-        chosen = final if alike else by_folds
-        leader = final.held[:1] if alike else basis.best(sign * scores.average.result()[None])
+    # On partitions, any that differ from all of the held rows are too few to count.
+    alike, singles = bool(final.held.min() == final.held.max()), basis.singles()
+    chosen = final if alike else by_folds
+
+    def estimate(leader: Array) -> Future[Value]:
         rivals = basis.expand(np.r_[leader, singles[singles != leader]])
         return gather(
             # A block's level cancels in a contrast, but not here, and new blocks have new levels.
@@ -106,9 +101,9 @@ def value_of_rule(
             scores.mean_of(_over_rivals, basis, chosen, rivals, sign),
             scores.mean_of(_between_rules, basis, final, by_folds),
             rows.reduce(_predicted_loss, basis, final, by_folds, fitted),
-        ).then(partial(widen, alike))
+        ).then(widen)
 
-    def widen(alike: bool, results: list[Any]) -> Value:
+    def widen(results: list[Any]) -> Value:
         rule, gains, gap, lost = results
         if (
             alike
@@ -123,5 +118,6 @@ def value_of_rule(
             rule.within(*evaluation.possible), gains.within(-evaluation.bound, evaluation.bound)
         )
 
-    held = _extremes(rows.held, final.held)  # If these rows differ, no others can change that.
-    return estimate(held) if held.low < held.high else rows.reduce(_extremes, final).then(estimate)
+    if alike:
+        return estimate(final.held[:1])
+    return scores.average.then(lambda average: estimate(basis.best(sign * average[None])))

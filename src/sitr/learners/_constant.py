@@ -77,4 +77,4 @@ class ConstantLearner:
         if task.held_out is None:
             return None
         index = index_among(earlier)
-        return ConstantCandidate(index.training, 0.0, task.held_out.result(), index)
+        return ConstantCandidate(index.training, 0.0, task.held_out, index)

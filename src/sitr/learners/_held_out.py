@@ -14,6 +14,7 @@ from sitr.learners.index._evidence import Evidence
 from sitr.nuisance._aipw import AIPW
 from sitr.nuisance._unadjusted import shrunk_scores
 from sitr.rows._by_row import ByRow
+from sitr.rows._future import Future
 from sitr.rows._rows import Rows
 from sitr.rules._effect import EffectModel
 from sitr.smoothing._engine import current_engine
@@ -62,7 +63,7 @@ class HeldOut:
     fold: ByRow[Array]  # of the two below. Each lies within one of the index's folds.
     likeliest_forms: list[EffectModel]  # by fold, before shrinkage
     effects: list[EffectModel]  # as each fold's fit reports it
-    test: Heterogeneity
+    test: Future[Heterogeneity]
 
     @property
     def is_beyond_doubt(self) -> bool:

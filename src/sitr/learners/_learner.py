@@ -22,17 +22,13 @@ from sitr.scores._score import Working
 
 @dataclass(frozen=True)
 class Task:
-    """A working trial, and what cross-fitting has found in it. The last two may be None.
-
-    They are where the user has asked for the plain root of an equation.
-    """
+    """A working trial in memory, and what cross-fitting has found in it."""
 
     working: Working
     baseline: Baseline
     settings: Settings
     stage: Callable[[str], object]  # is told the name of each stage as it starts
-    start: HeldOut | None  # the folds' fits, or those of a pilot sample
-    held_out: Future[HeldOut] | None  # the folds' fits, whose passes a learner shares
+    held_out: HeldOut | None  # None where the user has asked for the plain root of an equation
 
 
 @dataclass(frozen=True, eq=False)

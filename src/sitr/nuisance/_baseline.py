@@ -40,6 +40,9 @@ class Baseline(Protocol):
     ) -> ByRow[Array]:
         """Return y - m(x), taking out any (n, K) effect found so far before m is fitted."""
 
+    def with_levels(self, effect: ByRow[Array] | None) -> ByRow[Array]:
+        """Return that before the levels of any wide strata are taken out, which takes a pass."""
+
 
 class OutcomeModel:
     """`learner` is scikit-learn's, or None for the built-in. With `fixed`, f* is as given."""
@@ -61,7 +64,7 @@ class OutcomeModel:
             regression = Regression(self.terms, y.held, _offered(rows, None), None)
             left, prognostic = regression.without_folds(y)
         if self.terms is None or self.learner is not None:
-            residual = self._residual(None, None)
+            residual = self.with_levels(None, None)
         else:
             held, seen = left.held.mean(axis=0), self.terms.positions
             held[seen] = y.held[seen] - regression.of_training_rows()
@@ -72,10 +75,10 @@ class OutcomeModel:
     def residual(
         self, effect: ByRow[Array] | None = None, precision: ByRow[Array] | None = None
     ) -> ByRow[Array]:
-        return without_levels(self.rows, self._residual(effect, precision)).result()
+        return without_levels(self.rows, self.with_levels(effect, precision)).result()
 
-    def _residual(
-        self, effect: ByRow[Array] | None, precision: ByRow[Array] | None
+    def with_levels(
+        self, effect: ByRow[Array] | None, precision: ByRow[Array] | None = None
     ) -> ByRow[Array]:
         rows, held, y = self.rows, self.rows.held, self.outcome
         if self.terms is None:
@@ -103,17 +106,21 @@ class OutcomeModel:
 
 @dataclass(frozen=True)
 class NoBaseline:
-    """For an outcome that is a residual already."""
+    """For an outcome that is a residual already, or whose residual is given."""
 
     rows: Rows
+    left: ByRow[Array] | None = None
+
+    def with_levels(self, effect: ByRow[Array] | None = None) -> ByRow[Array]:
+        return self.left or self.rows.y
 
     @cached_property
     def _levelled(self) -> Future[ByRow[Array]]:
-        return without_levels(self.rows, self.rows.y)
+        return without_levels(self.rows, self.with_levels())
 
     def for_folds(self) -> tuple[Training, ByRow[Array]]:
         rows, levelled = self.rows, self._levelled
-        left = rows.apply(np.tile, rows.y, (rows.folds.count, 1))
+        left = rows.apply(np.tile, self.with_levels(), (rows.folds.count, 1))
         return Training.of_folds(rows, left), levelled.result()
 
     def residual(

@@ -15,9 +15,8 @@ from sitr._typing import Array
 from sitr.nuisance._adjusted import adjust_block
 from sitr.nuisance._aipw import AIPW, BlockScores
 from sitr.nuisance._interactions import arm_contrasts, interactions
-from sitr.nuisance._strata import without_levels
 from sitr.rows._by_row import ByRow
-from sitr.rows._future import Future, gather
+from sitr.rows._future import Future
 from sitr.rows._rows import Rows
 from sitr.rules._effect import EffectModel
 from sitr.trial._one_hot import OneHot
@@ -71,12 +70,6 @@ class Training:
     def of_folds(cls, rows: Rows, uncentred: ByRow[Array], prognostic: Array | None = None) -> Self:
         """Prepare a training set without each fold, from (folds, n) residuals."""
         weights = rows.by_row(_outside_folds, rows.fold, rows.folds.count)
-        if rows.held.design.wide_strata is not None:
-            each = [
-                without_levels(rows, _set(rows, uncentred, j), _set(rows, weights, j))
-                for j in range(rows.folds.count)
-            ]
-            uncentred = rows.apply(_stacked, *gather(*each).result())
         return cls.of(rows, uncentred, weights, prognostic)
 
     @classmethod
@@ -198,10 +191,6 @@ class Training:
             self, rows=self.rows.sample(size), residuals=residuals, weights=weights, signal=signal
         )
 
-    def pilot(self) -> Self:
-        """Return it on the held rows alone, in the same folds."""
-        return replace(self, rows=Rows(self.held, self.rows.seed))
-
     def undiluted(self) -> Self:
         """Return this training set for a fit that cannot itself take out the strata's levels.
 
@@ -248,10 +237,6 @@ def _set(rows: Rows, values: ByRow[Array], which: int) -> ByRow[Array]:
 
 def _as_one_set(rows: Rows, values: ByRow[Array]) -> ByRow[Array]:
     return rows.apply(getitem, values, np.newaxis)
-
-
-def _stacked(*each: Array) -> Array:
-    return np.array(each)
 
 
 def _outside_folds(block: Trial, fold: Array, count: int) -> Array:

@@ -165,17 +165,16 @@ class DaskRows(Rows):
     def map(self, function: Callable[..., Trial], *arguments: Any) -> Self:
         changed = self.by_row(function, *arguments)
         assert changed.formula is not None
-        return replace(self, held=changed.held, block=changed.formula)
+        return replace(self, held=changed.held, block=changed.formula, dealt=self.folds)
 
     @cached_property
     def folds(self) -> Folds:
         held = self.held if self.strata else replace(self.held, design=_whole(self.held))
-        return replace(super().folds, trial=held)
+        return self.dealt or Folds(held, self.seed)
 
     @cached_property
-    def fold(self) -> ByRow[Array]:
-        given = self.seed, self.folds.count, not self.strata
-        return self.cross_fitted(self.folds.fold, _random_folds, *given)
+    def part(self) -> ByRow[Array]:
+        return self.cross_fitted(self.folds.part, _random_parts, self.seed, not self.strata)
 
     def _draw(self, size: int) -> Array:
         return self.folds.sample(self.folds.share_for(size * self.rarity))
@@ -201,8 +200,8 @@ def _as_wide(block: Trial) -> Trial:
     )
 
 
-def _random_folds(block: Trial, seed: int, count: int, by_stratum: bool) -> Array:
+def _random_parts(block: Trial, seed: int, by_stratum: bool) -> Array:
     """Among so many rows, chance balances the folds."""
     rng = random_stream(seed, f"deal {block.n}")
-    folds = rng.integers(PARTS, size=block.n, dtype=np.uint8) % count
-    return folds[_whole(block).strata] if by_stratum else folds
+    parts = rng.integers(PARTS, size=block.n, dtype=np.uint8)
+    return parts[_whole(block).strata] if by_stratum else parts

@@ -26,6 +26,7 @@ class Rows:
 
     held: Trial  # the rows in memory: all of them, or on Dask a random sample
     seed: int = 0
+    dealt: Folds | None = None  # if they were dealt for other rows that stand for the same patients
 
     @property
     def size(self) -> int:
@@ -81,11 +82,23 @@ class Rows:
     @cached_property
     def folds(self) -> Folds:
         """Of the held rows."""
-        return Folds(self.held, self.seed)
+        return self.dealt or Folds(self.held, self.seed)
+
+    @cached_property
+    def part(self) -> ByRow[Array]:
+        return ByRow(self.folds.part)
+
+    def in_folds(self, count: int) -> ByRow[Array]:
+        """Return each row's fold, among so many. A fold lies within one of any divisor's."""
+        return self.apply(_remainder, self.part, count)
 
     @cached_property
     def fold(self) -> ByRow[Array]:
-        return ByRow(self.folds.fold)
+        return self.in_folds(self.folds.count)
+
+    def holding(self, trial: Trial) -> "Rows":
+        """Return a trial of the held patients alone, in the same folds."""
+        return Rows(trial, self.seed, self.folds)
 
     @cached_property
     def _positions(self) -> dict[int, Array | slice]:
@@ -113,14 +126,13 @@ class Rows:
             self._samples[size] = Rows(self.held.take(positions), self.seed)
         return self._samples[size]
 
-    def in_memory(self, size: int) -> "Rows":
-        """As `sample`, and never with rows that are not held."""
-        sample = self.sample(size)
-        return sample if sample.size == sample.held.n else Rows(self.held, self.seed)
-
 
 def _without_block(block: Trial, function: Callable[..., _T], *arguments: Any) -> _T:
     return function(*arguments)
+
+
+def _remainder(part: Array, count: int) -> Array:
+    return part % count
 
 
 def _at_covariates(block: Trial, model: Callable[[Array], Array]) -> Array:

@@ -80,6 +80,11 @@ class Folds:
         units = self.trial.design.n_units
         return effort_for(self.trial.n).folds if units > _LEAST_PER_ARM else min(FOLDS, units)
 
+    @property
+    def finer_count(self) -> int:
+        """At least five, for the sums of terms. Each of these folds lies within one of `count`."""
+        return min(self.count * -(-FOLDS // self.count), self.trial.design.n_units)
+
     @cached_property
     def fold(self) -> Array:
         return self.part % self.count

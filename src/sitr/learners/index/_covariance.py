@@ -139,7 +139,7 @@ def direction_covariance(
         _Centring.of(training, direction, influence.held),
         influence.held.sensitivity is not None,
     )
-    if rows.effort.sampled_covariance and sample.x.var(axis=0).min() > 1 / 2:
+    if sample.x.var(axis=0).min() > 1 / 2:
         share, weights = sample.n / rows.size, training.weights.held[0]
         sums = Future.of(centring.products(rows.held, weights, influence.held, (sample, positions)))
     else:  # The sample may lack a rare level.

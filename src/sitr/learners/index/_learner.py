@@ -82,7 +82,7 @@ def index_among(candidates: Sequence[Candidate]) -> IndexCandidate:
 
 class IndexLearner:
     def fit(self, task: Task, earlier: Sequence[Candidate]) -> IndexCandidate:
-        settings, start = task.settings, task.start
+        settings, start = task.settings, task.held_out
         # If no fold has a sign of one, it would have no weight, and is only for the record.
         varies = start is None or max(each.log_odds for each in start.evidence) > 0
         task.stage("searching")
@@ -160,10 +160,8 @@ def _backfit(
         del effect, residual  # They would add to a large trial's peak of memory.
         if _PROGRESS * training.noise > last.noise:  # A few rows in the tails have misled it.
             return last, evidence
-        weighing = weigh(training, 0, fits := refine_links(training, settings, fits))
-        if effort.reuses_moments and ratio <= 1:  # Its sums are kept, for if the leader wins again.
-            _solve(training, settings, fits, fits[at])
-        before, evidence = evidence, weighing.result()
+        fits = refine_links(training, settings, fits)
+        before, evidence = evidence, weigh(training, 0, fits).result()
         if len(fits) == 1:  # The line was left where it stood.
             lead = before.lead + max(0, evidence.log_odds - before.log_odds)
             evidence = replace(evidence, lead=lead)

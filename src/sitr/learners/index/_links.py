@@ -133,19 +133,6 @@ def search_links(
     return _by_set(gather(*lines, _curves(profiler, found)).result())
 
 
-def follow_links(
-    training: Training, settings: Settings, starts: Sequence[LinkFit]
-) -> Future[list[list[LinkFit]]]:
-    """As `search_links`, given each training set's curve in a sample."""
-    profiler, directions = Profiler.of(training, settings.degree), [s.direction for s in starts]
-    width = settings.bandwidth or pilot_bandwidth(training.rows.size)
-    start = Candidates.of(np.array(directions), width, np.arange(len(starts)))
-    found = descend(Stepper(profiler, True), start, _STEPS - 1)
-    return gather(_lines(training), found.then(lambda best: _curves(profiler, best[0]))).then(
-        _by_set
-    )
-
-
 def redraw(training: Training, settings: Settings, start: LinkFit, narrowing: float) -> LinkFit:
     """Fit all rows along the index of a fold's fit, with its bandwidth times `narrowing`."""
     if start.linear:
@@ -169,23 +156,9 @@ def refine_links(
 def _refine_curve(training: Training, settings: Settings, start: LinkFit) -> Future[list[LinkFit]]:
     profiler = Profiler.of(training, settings.degree)
     profiler = profiler if settings.regularize else profiler.as_encoded()
-    # With the sign that it will end with, so that the final equation can use these sums.
     direction = orient(training.rows.sample(VARIANCE_ROWS).held, start.effect, settings)
 
-    def stepper(windows: Windows) -> Stepper:
-        return Stepper(profiler.widened(windows.widening), settings.regularize)
-
-    def descent(begin: Array, windows: Windows, steps: int) -> tuple[Candidates, Array]:
-        return descend(stepper(windows), Candidates.of(begin, windows.bandwidth), steps).result()
-
-    if training.rows.effort.verifies_steps:
-        windows = tune(profiler, direction, start.windows, settings)
-        found, _ = descent(direction, windows, _STEPS)
-    else:  # One step, under the old windows, shares the tuning's passes. The solver goes on.
-        old, here = stepper(start.windows), Candidates.of(direction, start.windows.bandwidth)
-        step = old.smoother.linearise(here)
-        windows, at = tune(profiler, direction, start.windows, settings), step.result()
-        found, merit = descent(old(here, at)[0], windows, 1)
-        if merit < old.merit(here, at.gain):
-            found, _ = descent(direction, windows, _STEPS)
+    windows = tune(profiler, direction, start.windows, settings)
+    stepper = Stepper(profiler.widened(windows.widening), settings.regularize)
+    found, _ = descend(stepper, Candidates.of(direction, windows.bandwidth), _STEPS).result()
     return _curves(profiler.widened(windows.widening), found, windows.widening)

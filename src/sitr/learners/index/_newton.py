@@ -104,12 +104,6 @@ class Stepper:
         cost = price * row_dot(inflation, training.one_hot.weights(candidates.directions) != 0)
         return (gain - cost) / inflation.min(axis=1)
 
-    def promise(self, candidates: Candidates, at: Linearisation, moved: Array) -> Array:
-        """Return about how much a step to the `moved` directions would change the merit."""
-        step = self.smoother.training.one_hot.weights(moved - candidates.directions)
-        gain = row_dot(at.information.times(step), step) / at.noise
-        return np.abs(self.merit(candidates.moved(moved), gain) - self.merit(candidates, 0 * gain))
-
     def __call__(self, candidates: Candidates, at: Linearisation) -> Array:
         training, directions = self.smoother.training, candidates.directions
         trial, inflation = training.held, training.inflation[candidates.weighting]

@@ -9,7 +9,6 @@ import numpy as np
 
 from sitr._arrays import TINY, row_dot
 from sitr._typing import Array
-from sitr.learners.index._cells import KeptCells
 from sitr.learners.index._information import Formed, OnDemand
 from sitr.learners.index._newton import Candidates, Linearisation, noise_and_gain
 from sitr.nuisance._training import Training
@@ -21,6 +20,7 @@ from sitr.smoothing._types import Problem, Profile, Request
 from sitr.trial._trial import Trial
 
 _MIN_PER_ARM = 12  # at up to 1,000 rows, before tuning; fewer lets a noisy curve's tails swing
+_WIDEST = 150  # covariates, past which a sparse step's few rows of the information cost less
 _UNITS_PER_ARM = 3  # so that a window on clusters' own covariates never rests on one of them
 
 
@@ -116,8 +116,6 @@ class Profiler:
     ) -> Future[Profile]:
         """Return the sums, or the curves, that `want` names."""
         request = self.request(found, knots, self.centre and "score" in want)
-        if self.training.rows.effort.reuses_moments:
-            return KeptCells(self.training, self.problem, request).profile(want)
         return Future.of(
             current_engine().profile(self.problem.held, request.held, want, self.exact)
         )
@@ -129,15 +127,9 @@ class Profiler:
 
     def by_row(self, found: Candidates, want: Collection[str]) -> ByRow[Profile]:
         """Return the residuals, or the slopes, that `want` names."""
-        if self.training.rows.effort.reuses_moments:
-            return KeptCells(self.training, self.problem, self.request(found)).by_row(want)
         return ByRow(self(found, want))
 
     def local_lines(self, found: Candidates) -> LocalLines:
-        if self.training.rows.effort.reuses_moments:
-            return (
-                KeptCells(self.training, self.problem, self.request(found)).local_lines().result()
-            )
         return current_engine().local_lines(self.problem.held, self.request(found).held)
 
     def _ask_with_gain(self, candidates: Candidates, want: Collection[str]) -> Future[Profile]:
@@ -161,7 +153,7 @@ class Profiler:
         return self.training.held.x**2
 
     def linearise(self, candidates: Candidates) -> Future[Linearisation]:
-        on_demand = self.training.held.p > self.training.rows.effort.widest_information
+        on_demand = self.training.held.p > _WIDEST
         profile = self._ask_with_gain(
             candidates, ("score", "slope" if on_demand else "information")
         )

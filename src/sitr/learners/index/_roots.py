@@ -82,7 +82,7 @@ def settle(stepper: Stepper, start: Candidates, guarded: bool = False) -> Soluti
     where the end's merit is lower by over its standard error. Each start has its own training set.
     """
     training = stepper.smoother.training
-    trial, effort, weights = training.held, training.rows.effort, training.one_hot.weights
+    weights = training.one_hot.weights
     first, last = np.full((2, len(training)), np.nan)
 
     def propose(candidates: Candidates) -> tuple[Array, Array]:
@@ -93,10 +93,6 @@ def settle(stepper: Stepper, start: Candidates, guarded: bool = False) -> Soluti
         here, proposal = candidates.directions, stepper(candidates, at)
         used = weights(here) != 0
         tolerance = _SETTLED * np.sqrt(used.sum(axis=1) * at.noise / precision)
-        if not effort.verifies_steps:  # So small a step is not worth the pass that would follow it.
-            same_covariates = ((weights(proposal) != 0) == used).all(axis=1)
-            stays = same_covariates & (trial.length(proposal - here) < tolerance)
-            proposal[stays] = here[stays]
         return proposal, tolerance + 1e-9
 
     solution = _damped(training, start, propose)

@@ -50,8 +50,6 @@ def descend(stepper: Stepper, start: Candidates, steps: int) -> Future[tuple[Can
         if left and going.any():
             halfway = training.held.normalise(best[active] + here.directions)
             moved = np.where(better[:, None], stepper(here, at), halfway)
-            if not training.rows.effort.verifies_steps:
-                going &= ~better | (stepper.promise(here, at, moved) > _WORTHWHILE)
             if going.any():
                 return visit(active[going], moved[going], left)
         return Future.of((start.moved(best), merit))

@@ -40,7 +40,7 @@ class Sample:
 
     @classmethod
     def of(cls, binning: Binning, size: int = VARIANCE_ROWS) -> "Sample":
-        own = Binning(binning.rows.in_memory(size))
+        own = Binning(binning.rows.sample(size))
         return cls(binning if own == binning else own, binning.rows.sampled(size))
 
     @property

@@ -22,7 +22,6 @@ from sitr.learners.terms._variance import SumVariance
 from sitr.nuisance._training import Training
 from sitr.rows._by_row import ByRow
 from sitr.rules._effect import EffectModel
-from sitr.trial._folds import FOLDS
 from sitr.trial._trial import Trial
 
 _PROGRESS = 0.8  # A sum that leaves less of the noise than this has the baseline refitted.
@@ -87,9 +86,7 @@ class SumCandidate(Candidate):
         self, folds: HeldOut, report: Callable[[EffectModel], EffectModel] = replace
     ) -> HeldOut:
         """Fit the sums again without each fold, from that fold's own index."""
-        if not (rows := folds.rows).effort.thorough_sums:
-            return folds
-        first, whole, reported = self.average.first, [], []
+        rows, first, whole, reported = folds.rows, self.average.first, [], []
         some = rows.sampled(size := enough_rows(rows, self.log_odds))
         if not isinstance(some, slice):
             part = rows.sample(size)
@@ -97,17 +94,17 @@ class SumCandidate(Candidate):
             first = self.nuisances.first(binning, ByRow(self.training.left().held[some]))
         # Each of a large trial's two folds is split, and its index serves all of its parts.
         indexes = [each.best.direction for each in folds.evidence]
-        count = min(len(indexes) * -(-FOLDS // len(indexes)), rows.n_units)
-        fold, instrument = rows.folds.part % count, first.tables.instrument
+        count = rows.folds.finer_count
+        fold, instrument = rows.in_folds(count), first.tables.instrument
         scope, sample = self.average.scope, instrument.binning.sample
         # The last pass of the fit to all rows only showed that it had settled.
         passes = max(1, *(member.model.fit.passes - 1 for _, member in self.average.weighed))
         for j in range(count):
-            without = first.under(ByRow(instrument.weights.held * (fold[some] != j)), passes)
+            without = first.under(ByRow(instrument.weights.held * (fold.held[some] != j)), passes)
             average = fit_sums(without, indexes[j % len(indexes)], self.bounds, scope)
             whole.append(effect := report(average.reported(sample)[0]))
             reported.append(effect.shrunk(believed(average.log_odds, first.covariates.one_index)))
-        return replace(folds, fold=ByRow(fold), likeliest_forms=whole, effects=reported)
+        return replace(folds, fold=fold, likeliest_forms=whole, effects=reported)
 
 
 def _less_variation(block: Trial, response: Array, effect: EffectModel) -> Array:
@@ -127,7 +124,7 @@ class TermsLearner:
         if (of_index := unopposed(single, covariates)) == 1:
             return None
         task.stage("averaging")
-        binning, residual = Binning.of(rows, single.log_odds), task.held_out.result().residual
+        binning, residual = Binning.of(rows, single.log_odds), task.held_out.residual
         sample = Sample.of(binning)
         if share := sample.disturbance(residual.held, single.unshrunk):
             residual = rows.apply(_between, residual, single.training.left(), share)

@@ -37,7 +37,7 @@ def variance_model(
     return fit.effect.shrunk(share) if (share := believed(fit.log_evidence)) else None
 
 
-def _factor(block: Trial, variance: EffectModel) -> Array:
+def precision_factor(block: Trial, variance: EffectModel) -> Array:
     return 1 / np.sqrt(np.maximum(variance(block.x)[:, 0], 0) + _FLOOR)
 
 
@@ -51,7 +51,7 @@ def stabilised(binning: Binning, response: ByRow[Array], variance: EffectModel |
     if variance is None:
         regressor = rows.by_row(getattr, "centred")
     else:
-        factor = rows.by_row(_factor, variance)
+        factor = rows.by_row(precision_factor, variance)
         regressor, response = (
             rows.by_row(_scaled, factor),
             rows.apply(np.multiply, response, factor),

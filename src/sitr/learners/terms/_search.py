@@ -188,7 +188,7 @@ def search(start: First, hint: Array, scope: Scope) -> list[Model]:
     fit = fit_sum(tables, start.axes, start.prior, coupling=start.coupling)
     first, allowed = Model(fit.as_standard(), *start.weights), tables.instrument.design.searchable
     models = [plain := _completed(first, covariates, scope)]
-    if not (tables.rows.effort.thorough_sums and allowed and scope.starts):
+    if not (allowed and scope.starts):
         return models
     indexed = _indexed(first, plain, covariates, hint, scope.starts)
     bar = max(_best(first, *indexed) - _REACH, first.log_odds + _WINDOW[0])

@@ -1,0 +1,54 @@
+"""The fit to one working trial."""
+
+from dataclasses import dataclass
+
+from sitr._typing import Array
+from sitr.learners._held_out import HeldOut
+from sitr.learners._learner import Candidate
+from sitr.learners._specification import Specification
+from sitr.learners.index._learner import IndexCandidate, index_among
+from sitr.learners.terms._learner import SumCandidate
+from sitr.rows._future import Future
+from sitr.rules._effect import EffectModel
+from sitr.scores._score import Working
+
+
+@dataclass(frozen=True)
+class Combination:
+    working: Working
+    candidates: list[Candidate]
+    combined: Candidate
+    held_out: HeldOut | None  # where the fit needed it
+
+    @property
+    def index(self) -> IndexCandidate:
+        """The best single index, which every fit has."""
+        return index_among([self.combined, *self.candidates])
+
+    @property
+    def sums(self) -> SumCandidate | None:
+        return last if isinstance(last := self.candidates[-1], SumCandidate) else None
+
+    @property
+    def risk(self) -> Array | None:
+        """The direction of the prognostic index, which its terms share."""
+        return None if self.sums is None else self.sums.average.risk
+
+    @property
+    def effect(self) -> EffectModel:
+        return self.combined.effect
+
+    @property
+    def varies(self) -> bool:
+        return self.combined.varies
+
+    @property
+    def direction(self) -> Array:
+        return self.index.direction
+
+    def cross_fitted(self, folds: HeldOut) -> HeldOut:
+        """Return the fits of its own form without each fold, given those of one index."""
+        return self.combined.cross_fitted(folds)
+
+    def specification(self) -> Future[Specification]:
+        return self.combined.specification

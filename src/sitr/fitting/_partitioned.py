@@ -1,0 +1,123 @@
+"""A fit in two passes. The learners see a calibrated sample, and all rows judge what they find."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from sitr._sizes import VARIANCE_ROWS
+from sitr._typing import Array
+from sitr.fitting._calibration import calibrated
+from sitr.fitting._combination import Combination
+from sitr.fitting._heterogeneity import heterogeneity_test
+from sitr.fitting._margins import Margins, margins_for
+from sitr.learners._held_out import HeldOut
+from sitr.learners._specification import Specification, specification_test
+from sitr.learners.terms._precision import precision_factor
+from sitr.nuisance._baseline import NoBaseline
+from sitr.nuisance._strata import without_levels
+from sitr.nuisance._training import Training
+from sitr.rows._by_row import ByRow
+from sitr.rows._future import Future
+from sitr.rows._rows import Rows
+from sitr.rules._effect import EffectModel
+from sitr.scores._score import Working
+from sitr.trial._trial import Trial
+
+_PASSES = 2  # The second adds the margins of what the first has found.
+
+
+@dataclass(frozen=True)
+class _Judged(Combination):
+    """Its candidates were fitted to the sample, as were the folds' fits in `held_out`."""
+
+    held_out: HeldOut
+    of_sample: HeldOut
+
+    @property
+    def effect(self) -> EffectModel:
+        effect = self.combined.effect
+        return (
+            effect
+            if self.varies
+            else replace(effect, average=self.held_out.scores.average.result())
+        )
+
+    def cross_fitted(self, folds: HeldOut) -> HeldOut:
+        if (own := self.combined.cross_fitted(self.of_sample)) is self.of_sample:
+            return folds
+        fold = folds.rows.in_folds(len(own.effects))
+        return replace(folds, fold=fold, likeliest_forms=own.likeliest_forms, effects=own.effects)
+
+    def specification(self) -> Future[Specification]:
+        training = Training.plain(self.held_out.rows, self.held_out.residual)
+        return specification_test(training, self.combined.unshrunk)
+
+
+def _stabilised(block: Trial, variance: EffectModel | None, usual: float) -> Trial:
+    if block.stabiliser is not None:
+        return block
+    factor = np.ones(block.n) if variance is None else precision_factor(block, variance) / usual
+    return replace(block, centred=block.centred * factor[:, None], stabiliser=factor)
+
+
+def _scaled(block: Trial, residual: Array, is_plain: bool) -> Array:
+    return residual * block.stabiliser if is_plain else residual
+
+
+def _evened(rows: Rows, fit: Combination) -> Rows:
+    """Return them with the noise evened out. Weights that were set later would undo calibration."""
+    variance, usual = None if fit.sums is None else fit.sums.nuisances.variance, 1.0
+    if variance is not None:
+        usual = np.sqrt(np.mean(precision_factor(rows.sample(VARIANCE_ROWS).held, variance) ** 2))
+    return rows.map(_stabilised, variance, usual)
+
+
+def _margins(rows: Rows, fit: Combination) -> Margins:
+    terms = [*fit.index.solved.terms, *(fit.sums.terms if fit.sums else ())]
+    held, x = rows.held, rows.sample(VARIANCE_ROWS).held.x
+    # Covariates are likelier to matter together if they matter alone, or else to the outcome.
+    merit = (
+        1e-9
+        * np.abs(held.one_hot.expand((held.y - held.y.mean()) @ held.x))
+        / held.y.std()
+        / held.n
+    )
+    for term in terms:
+        size = term(x).std(axis=0).sum() / held.y.std()
+        merit += size * sum(np.abs(held.one_hot.weights(side.direction)) for side in term.sides)
+    return margins_for(rows, terms, np.argsort(-merit, kind="stable"))
+
+
+def fit_partitioned(working: Working, fit_held: Callable[[Working], Combination]) -> Combination:
+    rows, baseline = working.rows, working.baseline()
+
+    def fit_to(some: Rows, residual: Array) -> Combination:
+        sample = some.holding(
+            replace(some.held, design=replace(some.held.design, wide_strata=None))
+        )
+        return fit_held(Working(sample, partial(NoBaseline, left=ByRow(residual)), working.bounds))
+
+    def so_far(effect: ByRow[Array] | None) -> tuple[ByRow[Array], Future[ByRow[Array]]]:
+        """Return the residual with its strata's levels, which may take a pass, and without."""
+        return (rough := baseline.with_levels(effect)), without_levels(rows, rough)
+
+    rough, residual = so_far(None)
+    fit = fit_to(rows, (residual.result() if residual.done else rough).held)
+    if fit.varies:
+        rough, residual = so_far(rows.at(fit.effect))
+    evened = _evened(rows, fit)
+    for _ in range(_PASSES):
+        left = residual.result() if (levelled := residual.done) else rough
+        left = evened.by_row(_scaled, left, rows.held.stabiliser is None)
+        known = (fit.sums if fit.sums and fit.varies else fit.combined).effect
+        fit = fit_to(evened, calibrated(evened, left, known, _margins(rows, fit)).result())
+        if levelled and not fit.varies:
+            break
+    own = fit.held_out
+    assert own is not None
+    curves = [each.fits[-1].effect for each in own.evidence]
+    test = heterogeneity_test(rows, residual.result(), curves)
+    held_out = replace(own, rows=rows, residual=residual.result(), fold=rows.fold, test=test)
+    return _Judged(working, fit.candidates, fit.combined, held_out, own)
