@@ -17,6 +17,11 @@ def row_blocks(n: int, width: int = 1) -> list[slice]:
     return [slice(start, start + size) for start in range(0, n, size)]
 
 
+def rows_at_once(width: int) -> int:
+    """Return how many rows to take, for work that makes several arrays of any width."""
+    return max(1, min(_LEAST_ROWS, _CELLS // 4 // width))
+
+
 def columns_at_once(n: int) -> int:
     """Return how many columns to take, for work that needs all n rows of each."""
     return max(1, _CELLS // n)

@@ -15,6 +15,7 @@ from sitr.rows._future import Future
 from sitr.rules._effect import Curve
 from sitr.trial._trial import Trial
 from sitr.trial.design._estimate import Estimate
+from sitr.trial.design._units import Positions
 
 _BINS = 4096  # of a fold's priorities, where its rows cannot be sorted. A bin's are taken as tied.
 _LEAST_FRACTION = 0.001  # four bins
@@ -60,7 +61,9 @@ def _along_best(scores: BlockScores, benefits: Array, contrasts: Array) -> Block
     return scores.along(contrasts[benefits.argmax(axis=1) if len(contrasts) > 1 else 0])
 
 
-def _toc(block: Trial, scores: BlockScores, at: slice, ranks: Ranks, fractions: Array) -> Targets:
+def _toc(
+    block: Trial, scores: BlockScores, at: Positions, ranks: Ranks, fractions: Array
+) -> Targets:
     return ranks.targets(at, fractions)
 
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from sitr._typing import Array
 from sitr.nuisance._aipw import Targets
+from sitr.trial.design._units import Positions
 
 FRACTIONS = np.arange(1, 21) / 20
 _WINDOW = 0.025  # of the patients on each side of a cut, whose mean score is the effect at it
@@ -43,12 +44,12 @@ class Ranks:
         by_row = (each[..., rows] for each in (self.start, self.width, self.areas, self.shifts))
         return Ranks(*by_row, self.at_cuts)  # type: ignore[call-arg]
 
-    def targets(self, rows: slice, fractions: Array) -> Targets:
+    def targets(self, rows: Positions, fractions: Array) -> Targets:
         """Return the TOC at each fraction, then AUTOC and the Qini area, of one contrast."""
         weights, shifts = self._terms(rows, fractions)
         return weights.T[:, :, None], shifts.T
 
-    def _terms(self, rows: Array | slice, fractions: Array) -> tuple[Array, Array]:
+    def _terms(self, rows: Positions, fractions: Array) -> tuple[Array, Array]:
         """Return some rows' weights, and terms for the cuts, in each TOC and then the areas."""
         start, width = self.start[rows], self.width[rows]
         weights = np.empty((len(fractions) + 2, len(start)))

@@ -15,6 +15,7 @@ from sitr.rows._future import Future, gather
 from sitr.trial._basis import Basis
 from sitr.trial._trial import Trial
 from sitr.trial.design._estimate import Estimate
+from sitr.trial.design._units import Positions
 
 
 @dataclass(frozen=True)
@@ -40,7 +41,9 @@ class Value:
         return float(low.min()), float(high.min())
 
 
-def _under_rule(block: Trial, scores: BlockScores, at: slice, basis: Basis, rule: Array) -> Targets:
+def _under_rule(
+    block: Trial, scores: BlockScores, at: Positions, basis: Basis, rule: Array
+) -> Targets:
     """The outcome at the mean treatment gains the effect of moving from that to the rule's."""
     moves = basis.expand(rule[at]) - block.design.propensity.block(at).mean
     return moves[:, None], scores.at_mean(block, at)
@@ -49,7 +52,7 @@ def _under_rule(block: Trial, scores: BlockScores, at: slice, basis: Basis, rule
 def _over_rivals(
     block: Trial,
     scores: BlockScores,
-    at: slice,
+    at: Positions,
     basis: Basis,
     rule: Array,
     rivals: Array,
@@ -59,7 +62,7 @@ def _over_rivals(
 
 
 def _between_rules(
-    block: Trial, scores: BlockScores, at: slice, basis: Basis, final: Array, by_folds: Array
+    block: Trial, scores: BlockScores, at: Positions, basis: Basis, final: Array, by_folds: Array
 ) -> Targets:
     return (basis.expand(final[at]) - basis.expand(by_folds[at]))[:, None], None
 

@@ -22,6 +22,7 @@ from sitr.rules._costs import read_cost
 from sitr.rules._rule import Rule
 from sitr.smoothing._engine import using
 from sitr.trial.design._estimate import Estimate
+from sitr.trial.design._units import Positions
 
 _STEPS = 20
 
@@ -146,7 +147,7 @@ class _Allocations:
         ).transpose(1, 2, 0)
         return cls(options, cheap, dear, fold, share, price, budgets)
 
-    def given(self, rows: slice) -> tuple[Array, Array]:
+    def given(self, rows: Positions) -> tuple[Array, Array]:
         """Return some rows' (J, rows, K) columns less the reference's, and (J, rows) costs."""
         basis, options = self.options.basis, self.options.take(rows)
         cheap, dear = self.cheap[:, rows], self.dear[:, rows]
@@ -159,7 +160,7 @@ class _Allocations:
         return columns, costs
 
     def gain(self, scores: BlockScores, sign: int) -> Estimate:
-        def parts(rows: slice) -> tuple[Array, Array]:
+        def parts(rows: Positions) -> tuple[Array, Array]:
             (columns, over), fold = self.given(rows), self.fold[rows]
             columns *= sign
             # One more patient who is treated means one fewer at the margin. This term's mean is 0.

@@ -20,6 +20,7 @@ from sitr.rows._by_row import ByRow
 from sitr.rules._card import Card, questions_on
 from sitr.rules._tree import Search
 from sitr.trial._trial import Trial
+from sitr.trial.design._units import Positions
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -86,7 +87,7 @@ class SimpleRule(Printable):
         return [Section(title, [Listing(lines), *notes, table])]
 
 
-def _own_contrasts(block: Trial, scores: BlockScores, at: slice, contrasts: Array) -> Targets:
+def _own_contrasts(block: Trial, scores: BlockScores, at: Positions, contrasts: Array) -> Targets:
     return contrasts[at], None
 
 

@@ -12,6 +12,7 @@ from sitr._typing import Array
 from sitr._warn import warn
 from sitr.exceptions import DataWarning
 from sitr.fitting._evaluation import Evaluation
+from sitr.inference._wald import wald
 from sitr.nuisance._aipw import BlockScores
 from sitr.rows._groups import Subgroups
 from sitr.trial._basis import Arms
@@ -70,10 +71,9 @@ def group_effects(
                 DataWarning,
             )
         lacking |= marks
-    covariance = np.where(lacking.reshape(-1, 1) | lacking.ravel(), np.nan, means.covariance)
-    return replace(
-        means, value=np.where(lacking.ravel(), np.nan, means.value), covariance=covariance
-    ), sizes
+    unseen = lacking.ravel()
+    means.covariance[unseen], means.covariance[:, unseen] = np.nan, np.nan
+    return replace(means, value=np.where(unseen, np.nan, means.value)), sizes
 
 
 def _overlap(design: Design, codes: Array, count: int) -> Array:
@@ -90,20 +90,25 @@ def equality_pvalue(means: Estimate, groups: Subgroups, trial: Trial) -> float:
 
     That is Krishnamoorthy and Yu's for separate groups, and the clusters' if groups share them.
     """
-    at = np.arange(len(means.value)).reshape(len(groups.labels), -1)
+    n_groups = len(groups.labels)
+    at = np.arange(len(means.value)).reshape(n_groups, -1)
     at = at[:, -trial.k :].T  # Past K doses, an effect follows from the others.
     comparison, group = np.nonzero(np.isfinite(means.value[at]))
-    steps = np.diff(np.eye(len(group)), axis=0)[np.diff(comparison) == 0]
-    if not len(steps):
+    if not (count := np.count_nonzero(np.diff(comparison) == 0)):
         return np.nan
-    estimate = means.take(at[comparison, group])
-    value, covariance = estimate.value, estimate.covariance
-    if isinstance(estimate, RatioEstimate):
-        value, covariance = np.log(value), covariance / np.outer(value, value)
-    precision = steps.T @ np.linalg.pinv(steps @ covariance @ steps.T, hermitian=True) @ steps
-    count, doubt = len(steps), np.diag(covariance @ precision) / np.sqrt(estimate.freedom)
-    overlap = _overlap(trial.design, groups.codes.held, len(groups.labels))[np.ix_(group, group)]
-    freedom = count * (count + 1) / (doubt @ overlap @ doubt + doubt @ doubt + TINY)
+    at = at[comparison, group]
+    value, slope = means.value[at], np.ones(len(at))
+    if isinstance(means, RatioEstimate):
+        value, slope = np.log(value), 1 / value
+    chosen = sparse.csr_array((slope, at, np.arange(len(at) + 1)), (len(at), len(means.value)))
+    found = wald(value, lambda rows: (rows @ chosen @ means.covariance)[:, at] * slope, comparison)
+    if found is None:
+        return np.nan
+    statistic, parts = found
+    doubt = parts / np.sqrt(means.freedom[at])
+    by_group = np.bincount(group, doubt, n_groups)
+    shared = by_group @ _overlap(trial.design, groups.codes.held, n_groups) @ by_group
+    freedom = count * (count + 1) / (shared + doubt @ doubt + TINY)
     if (left := freedom - count + 1) <= 0:
         return np.nan
-    return float(fdtrc(count, left, max(0, value @ precision @ value) * left / (freedom * count)))
+    return float(fdtrc(count, left, max(0, statistic) * left / (freedom * count)))

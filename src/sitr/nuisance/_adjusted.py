@@ -2,19 +2,19 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial, reduce
 
 import numpy as np
 
 from sitr._arrays import TINY
-from sitr._blocks import row_blocks
 from sitr._typing import Array
 from sitr.rows._by_row import ByRow
 from sitr.rows._future import Future
 from sitr.rows._rows import Rows
-from sitr.smoothing._columns import Columns, column_values
+from sitr.smoothing._columns import Columns, column_values, count_columns, mixed_values
 from sitr.smoothing._rows import column_products
 from sitr.trial._trial import Trial
+from sitr.trial.design._centring import WithinStrata
 from sitr.trial.design._variance import Regressions, Slopes
 
 _ROUNDING = 1e-14  # of a sum of squares: what is left of a column that D explains
@@ -26,7 +26,7 @@ class Adjusted:
     """J adjusted columns, which are never stored: they are `mixture` times those of `columns`."""
 
     rows: Rows
-    columns: ByRow[list[Columns]]  # D, and then the J, within strata
+    given: ByRow[list[Columns]]  # D, and then the J
     weights: ByRow[Array]
     coefficients: Array  # (K, J): of the columns on D
     mixture: Array  # (J, K + J)
@@ -47,6 +47,11 @@ class Adjusted:
         gram *= left * left[:, None]
         return cls(rows, columns, weights, coefficients, mixture, gram, explained)
 
+    @cached_property
+    def columns(self) -> ByRow[list[Columns]]:
+        """Those that were given, within strata."""
+        return self.rows.by_row(_centred, self.given, self.weights)
+
     @property
     def average(self) -> Array:
         """(K,): the coefficients of the last column, which is the response."""
@@ -54,7 +59,7 @@ class Adjusted:
 
     def residual(self) -> ByRow[Array]:
         """Return the last column's values."""
-        return self.rows.by_row(_mixed, self.columns, self.mixture[-1])
+        return self.rows.by_row(_mixed, self.given, self.mixture[-1], self.weights)
 
     def slopes(self, combinations: Array | None = None) -> Future[Slopes]:
         """Regress the last column on each other alone; or the last of some (M, J) combinations."""
@@ -66,18 +71,34 @@ class Adjusted:
         return self.rows.reduce(_slope_sums, each, self.columns, self.weights).then(finish)
 
 
-def _within_strata(
-    block: Trial, columns: Sequence[Columns], response: Array, weights: Array, less: Array | None
+def _with_treatment(
+    block: Trial, columns: Sequence[Columns], response: Array, less: Array | None
 ) -> list[Columns]:
     response = response if less is None else response - block.centred @ less
-    every = [Columns(block.centred), *columns, Columns(response[:, None])]
+    return [Columns(block.centred), *columns, Columns(response[:, None])]
+
+
+def _within_strata(block: Trial, columns: Sequence[Columns], weights: Array) -> WithinStrata:
+    return WithinStrata(
+        block.design, lambda rows: column_values(columns, rows).T, count_columns(columns), weights
+    )
+
+
+def _centred(block: Trial, columns: list[Columns], weights: Array) -> list[Columns]:
     if block.design.strata is None:
-        return every
-    return [Columns(block.design.centre(column_values(every).T, weights))]
+        return columns
+    values = np.empty((block.n, count_columns(columns)))
+    for part, _, centred in _within_strata(block, columns, weights):
+        values[part.rows] = centred
+    return [Columns(values)]
 
 
 def _products(block: Trial, columns: Sequence[Columns], weights: Array) -> Array:
-    return column_products(columns, weights)
+    if block.design.strata is None:
+        return column_products(columns, weights)
+    parts = _within_strata(block, columns, weights)
+    each = (column_products([Columns(centred)], weights[at.rows]) for at, _, centred in parts)
+    return reduce(np.add, each)
 
 
 def _slope_sums(
@@ -86,11 +107,8 @@ def _slope_sums(
     return each.sums(block.design, columns, weights)
 
 
-def _mixed(block: Trial, columns: Sequence[Columns], mixture: Array) -> Array:
-    values = np.empty(block.n)
-    for at in row_blocks(block.n, len(mixture)):
-        np.dot(mixture, column_values(columns, at), out=values[at])
-    return values
+def _mixed(block: Trial, columns: Sequence[Columns], mixture: Array, weights: Array) -> Array:
+    return block.design.centre(mixed_values(columns, mixture), weights)
 
 
 def adjust(
@@ -99,7 +117,7 @@ def adjust(
     """Return any columns, and then a response, less their least squares on D within strata."""
 
     def once(less: Array | None) -> Future[Adjusted]:
-        every = rows.by_row(_within_strata, columns or (), response, weights, less)
+        every = rows.by_row(_with_treatment, columns or (), response, less)
         return rows.reduce(_products, every, weights).then(
             partial(Adjusted.of, rows, every, weights)
         )

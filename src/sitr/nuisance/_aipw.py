@@ -3,7 +3,7 @@
 G = tau + S^-1 D (r - D'tau) is unbiased for a patient's effect, whatever r and tau were fitted.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from sitr._arrays import TINY, row_dot
+from sitr._blocks import rows_at_once
 from sitr._typing import Array
 from sitr.nuisance._loadings import loadings, with_random_blocks
 from sitr.rows._by_row import ByRow
@@ -18,9 +19,11 @@ from sitr.rows._future import Future
 from sitr.rows._rows import Rows
 from sitr.trial._groups import MAX_GROUPS
 from sitr.trial._trial import Trial
+from sitr.trial.design._centring import WithinStrata
 from sitr.trial.design._design import Design
 from sitr.trial.design._estimate import Estimate
-from sitr.trial.design._variance import UnitSums
+from sitr.trial.design._units import ALL, Positions, UnitBlock, members_of
+from sitr.trial.design._variance import MeanTerms, UnitSums
 
 # Some rows' (J, K) or (rows, J, K) contrasts, and any (rows, J) values to add to their effects
 Targets = tuple[Array, Array | None]
@@ -50,7 +53,7 @@ class BlockScores:
         return replace(self, noise=self.noise + _levelled(self.design, change))
 
     def with_sampled_blocks(self) -> "BlockScores":
-        return replace(self, design=replace(self.design, blocks_are_sampled=True))
+        return replace(self, design=self.design.with_sampled_blocks())
 
     @property
     def values(self) -> Array:
@@ -63,66 +66,120 @@ class BlockScores:
         )
         return replace(self, effect=effect, loading=loading)
 
-    def at_mean(self, trial: Trial, rows: slice) -> Array:
+    def at_mean(self, trial: Trial, rows: Positions) -> Array:
         """Return some rows' outcomes, moved to their mean treatment."""
         return trial.y[rows] - row_dot(trial.centred[rows], self.effect[rows])
 
     def sums(
         self,
-        targets: Callable[[slice], Targets],
+        targets: Callable[[Positions], Targets],
         sizes: Array,
         groups: Array | None = None,
         least: Array | None = None,
     ) -> UnitSums:
         """Return those of `AIPW.mean_of`. `sizes` are the weights of all rows, or of each group."""
-        design = self.design
+        means = _Means(self, targets, sizes, groups if len(sizes) > 1 else None)
+        return UnitSums.of(
+            self.design, means.terms(), (len(sizes), means.width), self.noise, self.restoring, least
+        )
 
-        def terms(rows: slice) -> tuple[Array, Array, Array]:
-            contrasts, outcome = targets(rows)
-            fitted, loading = (
-                _by_column(contrasts, each[rows]) for each in (self.effect, self.loading)
-            )
-            if outcome is not None:
-                fitted += outcome.reshape(len(fitted), -1)
-            share, width = design.w[rows] / sizes[:, None], fitted.shape[1]
-            if groups is not None:
-                share *= groups[rows] == np.arange(len(sizes))[:, None]
-            by_group = share
-            if len(sizes) > 1:
-                fitted, loading = (np.tile(each.T, (len(sizes), 1)).T for each in (fitted, loading))
-                share = np.repeat(share, width, axis=0)
-            loading *= share.T
-            if design.strata is not None and (len(sizes) > 1 or contrasts.ndim == 3):
-                usual = (
-                    np.tensordot(by_group, contrasts, 1)
-                    if contrasts.ndim == 3
-                    else [contrasts * design.n / sizes.sum()] * len(sizes)
-                )
-                loading = self._undiluted(loading, np.reshape(usual, (-1, contrasts.shape[-1])))
-            return share.T, fitted, loading
 
-        return UnitSums.of(design, terms, self.noise, self.restoring, least)
+class _Means:
+    """The terms of some targets' means in each group, a block of units at a time."""
 
-    def _undiluted(self, loading: Array, usual: Array) -> Array:
+    def __init__(
+        self,
+        scores: BlockScores,
+        targets: Callable[[Positions], Targets],
+        sizes: Array,
+        groups: Array | None,
+    ):
+        self.scores, self.design, self.sizes, self.groups = scores, scores.design, sizes, groups
+        self.targets, self.example = targets, targets(slice(1))[0]
+        self.width = self.example.shape[-2]
+
+    def terms(self) -> Iterator[MeanTerms]:
+        if self.design.strata is not None and (self.groups is not None or self.example.ndim == 3):
+            return self._undiluted()
+        return (self._terms(block, first) for block, first in self._blocks())
+
+    def _blocks(self) -> Iterator[tuple[UnitBlock, int]]:
+        """Yield each block, and its first group. Only a unit can tie two groups' errors."""
+        rows = rows_at_once(self.example.size if self.example.ndim == 3 else self.width)
+        if self.groups is not None and self.design.units is None:
+            for group, members in enumerate(members_of(self.groups)):
+                for start in range(0, len(members), rows):
+                    yield UnitBlock(members[start : start + rows], None), group
+            return
+        for block in self.design.unit_blocks(rows, rows_at_once(len(self.sizes) * self.width)):
+            yield self._grouped(block), 0
+
+    def _grouped(self, block: UnitBlock) -> UnitBlock:
+        if self.groups is None:
+            return block
+        return replace(block, groups=self.groups[block.rows], n_groups=len(self.sizes))
+
+    def _shares(self, rows: Positions) -> Array:
+        return self.design.w[rows] / self.sizes[0 if self.groups is None else self.groups[rows]]
+
+    def _terms(self, block: UnitBlock, first: int = 0, loading: Array | None = None) -> MeanTerms:
+        (contrasts, outcome), share = self.targets(block.rows), self._shares(block.rows)
+        fitted = _by_column(contrasts, self.scores.effect[block.rows])
+        if outcome is not None:
+            fitted += outcome.reshape(len(fitted), -1)
+        if loading is None:
+            loading = _by_column(contrasts, self.scores.loading[block.rows])
+            loading *= share[:, None]
+        return MeanTerms(block, share, fitted, loading, first)
+
+    def _mean_contrasts(self) -> Array:
+        """Return each group's in turn, (groups * J, K)."""
+        if self.example.ndim == 2:
+            return np.tile(self.example * self.design.n / self.sizes.sum(), (len(self.sizes), 1))
+        means = np.zeros((len(self.sizes), self.example.size))
+        for block, first in self._blocks():
+            share = self._shares(block.rows)
+            sums = block.totals(self.targets(block.rows)[0].reshape(len(share), -1), share)
+            means[first : first + block.n_groups] += sums.reshape(block.n_groups, -1)
+        return means.reshape(-1, self.example.shape[-1])
+
+    def _undiluted(self) -> Iterator[MeanTerms]:
         """Partners in a stratum share their noise, which dilutes a contrast between them."""
-        design, w = self.design, self.design.w[:, None]
-        common = self.loading @ usual.T * w / design.n
-        special = (loading - common) / w
-        within = design.centre(special)
-        return common + within * w / design.attenuation(special, within)
+        design, usual = self.design, self._mean_contrasts().T / self.design.n
+
+        def special(rows: Positions) -> Array:
+            """Return the loadings less those of the mean contrasts, for a weight of 1."""
+            loading = self.scores.loading[rows]
+            group = 0 if self.groups is None else self.groups[rows]
+            own = _by_column(self.targets(rows)[0], loading) / self.sizes[group, None]
+            values = np.dot(loading, -usual)
+            at = ALL if self.groups is None else np.arange(len(own))
+            values.reshape(len(own), -1, self.width)[at, group] += own
+            return values
+
+        within = WithinStrata(design, special, max(usual.shape[1], self.example.size), design.w)
+        restoring = 1 / within.attenuation()
+        for block, _, loading in within:
+            loading *= restoring[design.size_class[block.rows] if len(restoring) > 1 else 0]
+            loading += np.dot(self.scores.loading[block.rows], usual)
+            loading *= design.w[block.rows, None]
+            yield self._terms(self._grouped(block), 0, loading)
 
 
 def _levelled(design: Design, noise: Array, weights: Array | None = None) -> Array:
     """Take out a large stratum's level. A small one's cancels in its own sum, as far as it pays."""
     if design.strata is None:
         return noise
-    small = design.whole * (design.w if weights is None else weights)
-    shared = small @ noise / (small.sum() + TINY)
-    return np.where(design.whole, noise - shared, design.centre(noise, weights))
+    whole, w = design.whole, design.w if weights is None else weights
+    shared = np.einsum("n,n,n", whole, w, noise) / (w.sum(where=whole) + TINY)
+    levelled = np.empty_like(noise) if whole.all() else design.centre(noise, weights)
+    return np.subtract(noise, shared, out=levelled, where=whole)
 
 
 def _by_column(choices: Array, values: Array) -> Array:
     """Return choice'value, (rows, J), stored by column: numpy is slow along short rows."""
+    if choices.ndim == 2:
+        return np.dot(choices, values.T).T
     return np.asfortranarray(row_dot(choices, values[:, None]))
 
 
@@ -166,7 +223,7 @@ class AIPW:
     ) -> Future[Estimate]:
         """Estimate the population's mean of each row's own contrasts of its effect.
 
-        `targets(block, scores, at, *arguments)` gives them for a slice of a block. With codes of
+        `targets(block, scores, at, *arguments)` gives them for some rows of a block. With codes of
         `groups`, none of them empty, there are J estimates for each group in turn.
         """
 
@@ -188,7 +245,7 @@ def _total(block: Trial, scores: BlockScores) -> Array:
     return w @ scores.effect + np.einsum("n,n,nk->k", w, scores.noise, scores.loading)
 
 
-def _alike(block: Trial, scores: BlockScores, at: slice, contrasts: Array) -> Targets:
+def _alike(block: Trial, scores: BlockScores, at: Positions, contrasts: Array) -> Targets:
     return contrasts, None
 
 

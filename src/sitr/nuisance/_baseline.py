@@ -21,7 +21,7 @@ from sitr.rows._future import Future
 from sitr.rows._rows import Rows
 from sitr.trial._folds import FOLDS
 from sitr.trial._trial import Trial
-from sitr.trial.design._design import Positions
+from sitr.trial.design._units import Positions
 
 _MAX_CLASSES = 20  # With more values than this, an outcome is no set of classes.
 

@@ -1,7 +1,5 @@
 """What each row's residual is multiplied by in its AIPW score: S^-1 D, cleared of the strata."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from sitr._arrays import TINY, row_dot
@@ -26,7 +24,7 @@ def with_random_blocks(design: Design, d: Array) -> Design:
     """
     if design.strata is None or not design.propensity.stated:
         return design
-    sampled = replace(design, blocks_are_sampled=True)
+    sampled = design.with_sampled_blocks()
     if not (blocks := sampled.whole & ~design.whole).any():
         return design
     means = [(each - design.centre(each))[blocks] for each in (d, inverse_weights(design, d))]

@@ -19,7 +19,8 @@ from sitr.nuisance._aipw import AIPW, BlockScores
 from sitr.rows._by_row import ByRow
 from sitr.rows._rows import Rows
 from sitr.trial._trial import Trial
-from sitr.trial.design._design import ALL, Positions, leverage_factor
+from sitr.trial.design._design import leverage_factor
+from sitr.trial.design._units import ALL, Positions, members_of
 
 
 def _propensity(block: Trial) -> Array:
@@ -35,7 +36,7 @@ def _regressors_and_instruments(block: Trial, loading: Array) -> tuple[Array, Ar
 
 
 def _members(groups: Array | None, count: int) -> list[Positions]:
-    return [ALL] if groups is None else [np.flatnonzero(groups == g) for g in range(count)]
+    return [ALL] if groups is None else [*members_of(groups, count)]
 
 
 def _equations(

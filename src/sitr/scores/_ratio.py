@@ -5,10 +5,10 @@ Averages, values and scores are of the absolute effect that the ratio and the me
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from sitr._arrays import TINY, row_dot
 from sitr._checks import as_finite, require
@@ -30,6 +30,7 @@ from sitr.trial._outcome import Outcome, arm_names
 from sitr.trial._trial import Trial
 from sitr.trial._warnings import warn_if_one_cluster_rules
 from sitr.trial.design._estimate import Estimate, RatioEstimate
+from sitr.trial.design._units import Positions
 from sitr.trial.tables._columns import read_column
 
 
@@ -119,7 +120,7 @@ def _events(block: Trial, groups: Array, count: int) -> Array:
 
 
 def _arm_means(
-    block: Trial, scores: BlockScores, at: slice, weights: Array, groups: Array | None
+    block: Trial, scores: BlockScores, at: Positions, weights: Array, groups: Array | None
 ) -> Targets:
     """The targets are (groups or 1, J, arms) combinations of the arms' means."""
     each = weights if groups is None or len(weights) == 1 else weights[groups[at]]
@@ -180,30 +181,36 @@ class _FittedRatio(FittedScore):
         def means(weights: Array, of: AIPW = scores) -> Future[Estimate]:
             return of.mean_of(_arm_means, weights, groups, groups=groups)
 
-        def gradients(first: Estimate) -> Array:
-            levels = first.value.reshape(-1, 1, len(arms))
-            return (arms[1:] - arms[0]) / np.where(levels > 0, levels, 1)
+        def gradients(levels: Array) -> Array:
+            return (arms[1:] - arms[0]) / np.where(levels > 0, levels, 1).reshape(-1, 1, len(arms))
 
-        def ratios(first: Estimate, logs: Estimate, used: Array) -> Estimate:
-            levels = first.value.reshape(-1, len(arms))
+        def ratios(levels: Array, logs: Estimate) -> Estimate:
+            levels = levels.reshape(-1, len(arms))
             both = (levels[:, 1:] > 0) & (levels[:, :1] > 0)
             value = (
                 np.where(both, levels[:, 1:], np.nan) / np.where(both, levels[:, :1], 1)
             ).ravel()
-            exact, rough = (block_diag(*each) for each in (gradients(first), used))
-            missed = exact @ first.covariance @ exact.T - rough @ first.covariance @ rough.T
-            covariance = (logs.covariance + missed) * np.outer(value, value)
+            covariance = np.einsum("ab,a,b->ab", logs.covariance, value, value)
             return RatioEstimate(value, covariance, logs.freedom, surplus=logs.surplus * value**2)
 
-        def at(guess: Estimate) -> Future[Estimate]:
-            both = gather(first, means(used := gradients(guess)))
-            return both.then(lambda each: ratios(each[0], each[1], used))
+        def at(levels: Array) -> Future[Estimate]:
+            return means(gradients(levels)).then(partial(ratios, levels))
 
-        first, rows = means(arms[None]), scores.rows
-        if first.done or groups is not None:
-            return first.then(at)
+        rows = scores.rows
+        if rows.size == rows.held.n or groups is not None:
+            return means(arms[None]).then(lambda first: first.value).then(at)
+
         # The held rows' means serve for the gradient, so that both sums share a pass.
-        return means(arms[None], replace(scores, rows=Rows(rows.held, rows.seed))).then(at)
+        held = means(arms[None], replace(scores, rows=Rows(rows.held, rows.seed)))
+        rough = gradients(held.result().value)[0]
+
+        def corrected(results: list[Estimate]) -> Estimate:
+            first, logs = results
+            exact = gradients(first.value)[0]
+            missed = exact @ first.covariance @ exact.T - rough @ first.covariance @ rough.T
+            return ratios(first.value, replace(logs, covariance=logs.covariance + missed))
+
+        return gather(means(arms[None]), means(rough[None])).then(corrected)
 
     def predicted_average(
         self, effect: Array, contrast: Array, groups: Array, bound: float

@@ -46,6 +46,14 @@ def column_values(columns: Sequence[Columns], rows: Array | slice = slice(None))
     return values
 
 
+def mixed_values(columns: Sequence[Columns], mixture: Array) -> Array:
+    """Return the (n,) values of one (C,) mixture of the columns."""
+    values = np.empty(len(columns[0].source))
+    for at in row_blocks(len(values), len(mixture)):
+        np.dot(mixture, column_values(columns, at), out=values[at])
+    return values
+
+
 def count_columns(columns: Sequence[Columns]) -> int:
     return sum(group.source.shape[1] for group in columns)
 

@@ -91,9 +91,11 @@ class Trial:
         """A unit's mean size, times the largest share of a covariate's variance between units."""
         if self.design.units is None:
             return 1.0
-        sizes, x = np.bincount(self.design.units), self.one_hot.expand(self.x - self.x.mean(axis=0))
-        between = (1 / sizes) @ self.design.unit_sums(x) ** 2 / self.n
-        return self.n / len(sizes) * float((between / (x.var(axis=0) + TINY)).max())
+        sizes, shares = np.bincount(self.design.units), []
+        for j in range(len(self.one_hot)):
+            x = (column := self.one_hot.column(self.x, j)) - column.mean()
+            shares.append((1 / sizes) @ self.design.unit_sums(x) ** 2 / (x @ x + TINY))
+        return self.n / len(sizes) * float(max(shares))
 
     def own_propensity(self) -> Array:
         """Return each patient's propensity score for the arm that was given, (n,)."""

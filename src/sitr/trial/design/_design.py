@@ -1,19 +1,19 @@
 """How a trial was sampled and randomized: its weights, clusters, strata and propensity score."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from sitr._arrays import TINY, sums_by
-from sitr._blocks import row_blocks
+from sitr._blocks import row_blocks, rows_at_once, totals
 from sitr._typing import Array
 from sitr.trial.design._randomization import Randomization
+from sitr.trial.design._units import ALL, Positions, UnitBlock, UnitOrder
 
 LEAST_UNITS = 3  # so that a fit without one of them still has a variance
 LARGEST_BLOCK = 25  # patients or clusters. A stratum of more is a site or a class of patient.
-Positions = Array | slice  # of some rows
-ALL = slice(None)
 
 
 @dataclass(frozen=True)
@@ -73,6 +73,15 @@ class Design:
         )
         return Design(len(rows), self.propensity.take(rows), weights, clusters, strata, wide)
 
+    @cached_property
+    def _sampled(self) -> "Design | None":
+        sampled = replace(self, blocks_are_sampled=True)
+        return None if np.array_equal(sampled.whole, self.whole) else sampled
+
+    def with_sampled_blocks(self) -> "Design":
+        """Return it with `blocks_are_sampled`, if that makes a unit of any stratum."""
+        return self._sampled or self
+
     def before_levelling(self) -> "Design":
         """Return a sample's design for outcomes that still hold the levels of any wide strata."""
         wide = self.wide_strata
@@ -97,44 +106,77 @@ class Design:
             None if self.weights is None else self.w[rows],
         )
 
+    @cached_property
+    def _order(self) -> UnitOrder:
+        if self.strata is None:
+            units = self.clusters
+            return UnitOrder(self.n) if units is None else UnitOrder.by(units, units)
+        if self.clusters is None:
+            return UnitOrder.by(self.strata, self.units)
+        stratum, member = _stratum_of_members(self.n, self.strata, self.clusters)
+        return UnitOrder.by(stratum[member] * self.n + member, self.units)
+
+    def unit_blocks(self, rows: int, units: int | None = None) -> Iterator[UnitBlock]:
+        """Yield blocks of about so many rows, or units, in order of their strata."""
+        return self._order.blocks(rows, units or rows)
+
+    def among(self, rows: Positions) -> UnitBlock:
+        """Return any rows as one block."""
+        return UnitBlock(rows, None if self.units is None else self.units[rows])
+
+    def every(self, step: int) -> UnitBlock:
+        """Return one in so many units, as one block."""
+        if self.units is None:
+            return UnitBlock(slice(0, None, step), None)
+        rows = np.flatnonzero((np.arange(self.n_units) % step == 0)[self.units])
+        return UnitBlock(rows, self.units[rows] // step)
+
     def to_rows(self, by_unit: Array) -> Array:
         """Give each row its unit's value, along the last axis."""
         return by_unit if self.units is None else by_unit[..., self.units]
 
     def unit_sums(self, values: Array, rows: Positions = ALL) -> Array:
-        return values if self.units is None else sums_by(values, self.units[rows])
+        return values if self.units is None else _sums(values, self.units[rows])
 
     def centre(self, values: Array, weights: Array | None = None) -> Array:
         """Take each stratum's mean out of (n, ...) values. Its level is no part of any effect."""
         if self.strata is None:
             return values
-        weights = self.w if weights is None else weights
-        share = weights / (np.bincount(self.strata, weights) + TINY)[self.strata]
-        return values - sums_by(values, self.strata, share)[self.strata]
+        weights = self.weights if weights is None else weights
+        means = _sums(values, self.strata, weights)
+        np.divide(means.T, np.bincount(self.strata, weights) + TINY, out=means.T)
+        means = means.take(self.strata, axis=0)
+        return np.subtract(values, means, out=means)
 
     @cached_property
     def size_class(self) -> Array:
         """(n,): codes that join strata of like size: 2 rows, 3 or 4, 5 to 8, and so on."""
         assert self.strata is not None
-        return _recode(np.ceil(np.log2(np.bincount(self.strata).clip(1))))[self.strata]
+        classes = _recode(np.ceil(np.log2(np.bincount(self.strata).clip(1))).astype(np.intp))
+        return classes.astype(np.uint8)[self.strata]
 
-    def attenuation(self, values: Array, centred: Array | None = None) -> Array:
+    def attenuation(self, values: Array) -> Array:
         """Return the share of each column's sum of squares that lies within strata, by row.
 
-        It is pooled by `size_class`, and is a half for pairs that are unalike. Less is
-        rare, and too little to scale back up.
+        It is pooled by `size_class`.
         """
-        centred, kind = self.centre(values) if centred is None else centred, self.size_class
-        within, total = (sums_by(each**2, kind, self.w) + TINY for each in (centred, values))
-        return np.maximum(0.4, within / total)[kind]
+        kind = self.size_class
+        sums = (_sums(each**2, kind, self.weights) for each in (self.centre(values), values))
+        return share_within(*sums)[kind]
 
     @cached_property
-    def _restoring(self) -> Array:
+    def _restoring(self) -> Array | None:
         """(n,): makes up for what centring took from a unit that is a part of its stratum."""
-        assert self.strata is not None
-        cell = _recode(self.to_rows(np.arange(self.n_units)) * self.n + self.strata)
-        sizes = np.bincount(self.strata, self.w)
-        return leverage_factor(np.bincount(cell, self.w)[cell] / sizes[self.strata])
+        if self.strata is None:
+            return None
+        mass = self.w
+        if self.units is not None:
+            cell = self.units
+            if self.clusters is not None:  # One may lie in several strata.
+                cell = np.unique(cell * self.n + self.strata, return_inverse=True)[1]
+            mass = np.bincount(cell, self.w)[cell]
+        factor = leverage_factor(mass / np.bincount(self.strata, self.w)[self.strata])
+        return None if (factor == 1).all() else factor
 
     @cached_property
     def left_by_centring(self) -> float:
@@ -149,15 +191,11 @@ class Design:
             return 0.0
 
         def over_pairs(values: Array) -> float:
-            return float((self.unit_sums(values) ** 2).sum() - values @ values)
+            return float((sums := self.unit_sums(values)) @ sums - values @ values)
 
-        variance = np.average(residual**2, weights=weights) + TINY
-        return min(1, max(0, over_pairs(weights * residual) / (over_pairs(weights) + 1) / variance))
-
-    def expected_variance(self, loading: Array, correlation: float, rows: Positions) -> Array:
-        """Return each unit's part in the variance, (units, J), for residuals of variance 1."""
-        squares = self.unit_sums(loading**2, rows)
-        return squares + correlation * (self.unit_sums(loading, rows) ** 2 - squares)
+        pairs, weighted = over_pairs(np.ascontiguousarray(weights)) + 1, weights * residual
+        variance = weighted @ residual / weights.sum() + TINY
+        return min(1, max(0, over_pairs(weighted) / pairs / variance))
 
     def inflation(self, columns: Array, residual: Array, weights: Array) -> Array:
         """Return the design effect: how much weights and units raise each slope's variance."""
@@ -167,17 +205,27 @@ class Design:
 
     def inflation_at(self, columns: Array, correlation: float, weights: Array) -> Array:
         """Return the design effect at an intracluster correlation."""
-        expected = self.expected_variance(columns * weights[:, None], correlation, ALL)
-        return (expected.sum(axis=0) + TINY) / (weights @ columns**2 + TINY) + 1e-9
+
+        def sums(block: UnitBlock) -> tuple[Array, Array]:
+            values, w = columns[block.rows], weights[block.rows]
+            return block.expected_variance(values * w[:, None], correlation).sum(0), w @ values**2
+
+        expected, plain = totals(map(sums, self.unit_blocks(rows_at_once(columns.shape[1]))))
+        return (expected + TINY) / (plain + TINY) + 1e-9
+
+    def restored(self, terms: Array, rows: Positions) -> Array:
+        """Return (rows, J) terms that were made from centred residuals, as if they were not."""
+        return terms if self._restoring is None else terms * self._restoring[rows, None]
 
     def unit_terms(self, terms: Array, rows: Positions = ALL) -> Array:
-        """Return each unit's sum of (rows, J) terms that were made from centred residuals."""
-        restored = terms if self.strata is None else terms * self._restoring[rows, None]
-        return self.unit_sums(restored, rows)
+        """Return each unit's sum of such terms."""
+        return self.unit_sums(self.restored(terms, rows), rows)
 
     def covariance(self, terms: Array, rows: Positions = ALL) -> Array:
         """Return the covariance of the sum of (rows, J) terms made from centred residuals."""
-        sums = self.unit_terms(terms, rows)
+        sums = self.restored(terms, rows)
+        if self.units is not None:
+            sums = _sums(sums, _recode(self.units[rows])) if len(sums) else sums
         return sums.T @ sums
 
 
@@ -218,8 +266,23 @@ def _in_small_stratum(
     return small[stratum][member] & (np.where(small, sizes > 0, sizes).sum() >= LEAST_UNITS)
 
 
+def _sums(values: Array, codes: Array, weights: Array | None = None) -> Array:
+    """As `sums_by`, without its matrix where there is one column."""
+    if values.size > len(values):
+        return sums_by(values, codes, weights)
+    column = values.ravel() if weights is None else values.ravel() * weights
+    return np.bincount(codes, column).reshape(-1, *values.shape[1:])
+
+
 def _recode(codes: Array) -> Array:
-    return np.unique(codes, return_inverse=True)[1]
+    """Number the codes that occur from 0, in their order."""
+    codes = codes - codes.min()
+    return (np.bincount(codes) > 0).cumsum().take(codes) - 1
+
+
+def share_within(within: Array, total: Array) -> Array:
+    """It is a half for pairs that are unalike. Less is rare, and too little to scale back up."""
+    return np.maximum(0.4, (within + TINY) / (total + TINY))
 
 
 def leverage_factor(leverage: Array) -> Array:

@@ -7,6 +7,8 @@ import numpy as np
 
 from sitr._typing import Array
 
+_ROUNDING = 1e-14  # of a moment of the basis, whose columns have a variance of at most 1
+
 
 @dataclass(frozen=True)
 class Randomization:
@@ -54,7 +56,7 @@ class Randomization:
 
 def observe_randomization(columns: Array, strata: Array | None, weights: Array) -> Randomization:
     """Estimate the moments of the (n, K) basis columns, within strata."""
-    n, k = columns.shape
+    k = columns.shape[1]
     if strata is None or not strata.any():
         mean = weights @ columns / weights.sum()
         centred = columns - mean
@@ -64,14 +66,17 @@ def observe_randomization(columns: Array, strata: Array | None, weights: Array) 
     total = np.bincount(strata, weights)
 
     def average(values: Array) -> Array:
-        return (np.bincount(strata, weights * values) / total)[strata]
+        return np.bincount(strata, weights * values) / total
 
     mean = np.column_stack([average(column) for column in columns.T])
-    centred, variance = columns - mean, np.empty((n, k, k))
+    centred, variance = (columns - mean[strata]).T.copy(), np.empty((len(total), k, k))
     for a in range(k):
         for b in range(a + 1):
-            variance[:, a, b] = variance[:, b, a] = average(centred[:, a] * centred[:, b])
-    return Randomization(mean, variance, False)
+            variance[:, a, b] = variance[:, b, a] = average(centred[a] * centred[b])
+    # Blocks of one make-up differ only by the order in which their rows were summed.
+    alike = max(np.ptp(each, axis=0).max() for each in (mean, variance)) <= _ROUNDING
+    some = [0] if alike else strata
+    return Randomization(mean[some], variance[some], False)
 
 
 def stretch_of(shares: Array, sizes: Array) -> Array:

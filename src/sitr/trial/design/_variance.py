@@ -6,18 +6,19 @@ Errors are summed by independent unit, with Bell and McCaffrey's correction for 
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
-from functools import reduce
 
 import numpy as np
+from scipy.linalg.blas import dsyrk
 from scipy.special import ndtri, stdtr
 
 from sitr._arrays import TINY
-from sitr._sums import add
+from sitr._blocks import rows_at_once, totals
 from sitr._typing import Array
-from sitr.smoothing._columns import Columns, column_values
+from sitr.smoothing._columns import Columns, column_values, mixed_values
 from sitr.smoothing._rows import slope_sums
-from sitr.trial.design._design import ALL, Design, Positions, leverage_factor
+from sitr.trial.design._design import Design, leverage_factor
 from sitr.trial.design._estimate import Estimate, critical_value
+from sitr.trial.design._units import Positions, UnitBlock
 
 _OVERLAP_UNITS = 10_000  # give a correlation between two slopes' errors to about 0.01
 _UNSEEN_EVENTS = 2  # as in Agresti and Caffo's interval for a difference of proportions
@@ -27,17 +28,29 @@ def _column_squares(values: Array) -> Array:
     return np.einsum("nj,nj->j", values, values)
 
 
+def _add_upper_products(total: Array, values: Array) -> None:
+    """Add the upper triangle of values'values, in place if `total` is stored by column."""
+    by_column = values.flags.f_contiguous
+    summed = dsyrk(1, values if by_column else values.T, 1, total, by_column, overwrite_c=True)
+    if summed is not total:
+        total[:] = summed
+
+
 def tail_sums(weights: Array, residual: Array) -> Array:
     """Return the sums over rows that tell how heavy a residual's tails are."""
     sizes = weights * np.abs(residual)
     return np.array([sizes @ sizes, sizes.sum()])
 
 
-def _spread(design: Design, loading: Array, correlation: float, rows: Positions = ALL) -> Array:
+def _spread(block: UnitBlock, loading: Array, correlation: float) -> Array:
     """Return (2, 2, J) sums of parts in the variance, and of their squares: by row, by unit."""
-    parts = [loading**2]
-    parts += [] if design.units is None else [design.expected_variance(loading, correlation, rows)]
-    return np.array([(part.sum(axis=0), _column_squares(part)) for part in parts])[[0, -1]]
+    squares = loading**2
+    fourth = _column_squares(squares) if block.groups is None else block.totals(squares**2)
+    by_row = by_unit = block.totals(squares), fourth
+    if block.units is not None:
+        parts = block.expected_variance(loading, correlation)
+        by_unit = parts.sum(axis=0), _column_squares(parts)
+    return np.array([by_row, by_unit])
 
 
 def _allowances(counts: Array, tails: Array, spread: Array) -> tuple[Array, Array]:
@@ -57,12 +70,25 @@ def _allowances(counts: Array, tails: Array, spread: Array) -> tuple[Array, Arra
 
 
 @dataclass(frozen=True)
+class MeanTerms:
+    """A block's terms in J means for each of its groups: share * fitted + residual * loading."""
+
+    block: UnitBlock
+    share: Array  # (rows,): sums to 1 over all of a group's rows in the trial
+    fitted: Array  # (rows, J), which is overwritten
+    loading: Array  # (rows, J) in a row's own group, or (rows, groups * J) in all. It is too.
+    first: int = 0  # the block's first group, among the trial's
+
+
+@dataclass(frozen=True)
 class UnitSums:
     """All that J weighted means, and their covariance, need of some units. Those of blocks add."""
 
     value: Array  # (J,): these rows' part of each mean
     centre: Array  # (J,): a guess at the means, which keeps the digits of the products
-    products: Array  # over units, of their J errors about the guess and their 1 or J shares
+    products: Array  # (J, J): over units, of their errors about the guess
+    cross: Array  # (J, groups): of those with their shares in each group
+    shares: Array  # (groups, groups): and of their shares
     tails: Array
     spread: Array
     least: Array  # (J,): the variance of one event, where the rows' weights make that large
@@ -72,52 +98,66 @@ class UnitSums:
     def of(
         cls,
         design: Design,
-        terms: Callable[[slice], tuple[Array, Array, Array]],
+        terms: Iterable[MeanTerms],
+        shape: tuple[int, int],
         residual: Array,
         restoring: Array | None = None,
         least_variance: Array | None = None,
     ) -> "UnitSums":
-        """Sum share * fitted + residual * loading, for shares that sum to 1 over the whole trial.
+        """`shape` is the groups, and the means in each. `restoring` makes up for leverage."""
+        correlation, (count, width) = design.correlation(residual, design.w), shape
+        value, centre, least = np.zeros((3, count, width))
+        spread, tails, guessed = np.zeros((2, 2, *shape)), np.zeros(2), np.zeros(count, bool)
+        products = np.zeros((value.size, value.size), order="F")
+        cross, squares = np.zeros((value.size, count)), np.zeros((count, count))
+        for each in terms:
+            block, share, fitted, loading = each.block, each.share, each.fitted, each.loading
+            rows, at = block.rows, slice(each.first, each.first + block.n_groups)
+            loaded = block if loading.shape[1] == width else UnitBlock(rows, block.units)
+            left, shares = residual[rows], block.unit_sums(share[:, None])
+            tails += tail_sums(design.w[rows], left)
+            part = (block.totals(fitted, share) + loaded.totals(loading, left)).reshape(-1, width)
+            value[at] += part
+            if not guessed[at].all():
+                new = ~guessed[at] & ((mass := shares.sum(axis=0)) > 0)
+                centre[at][new], guessed[at][new] = part[new] / mass[new, None], True
+            spread[:, :, at] += _spread(loaded, loading, correlation).reshape(2, 2, -1, width)
+            if least_variance is not None:
+                least[at] += loaded.totals(loading**2, least_variance[rows]).reshape(-1, width)
+            fitted -= centre[each.first if block.groups is None else block.groups]
+            fitted *= share[:, None]
+            left = left[:, None] if restoring is None else (left * restoring[rows])[:, None]
+            loading *= design.restored(left, rows)
+            errors = loaded.unit_sums(loading)
+            errors += block.unit_sums(fitted)
+            factor = leverage_factor(shares)
+            errors *= factor if block.n_groups == 1 else factor.repeat(width, axis=1)
+            shares, means = shares * factor, slice(at.start * width, at.stop * width)
+            _add_upper_products(products[means, means], errors)
+            cross[means, at] += errors.T @ shares
+            squares[at, at] += shares.T @ shares
+        products += np.triu(products, 1).T
+        sums = tails, spread.reshape(2, 2, -1), least.ravel(), design.counts
+        return cls(value.ravel(), centre.ravel(), products.T, cross, squares, *sums)
 
-        `terms` gives some rows' (rows, 1 or J) shares, and new arrays of (rows, J) fitted values
-        and loadings, which are overwritten. `restoring` makes up for the residual's leverage.
-        """
-        correlation, centre, parts = design.correlation(residual, design.w), None, []
-        for rows in design.blocks(4):
-            share, fitted, loading = terms(rows)
-            value = np.einsum("nj,nj->j", share, fitted) + residual[rows] @ loading
-            if centre is None:
-                centre = value / np.where(share.any(axis=0), share.sum(axis=0), 1)
-            spread = _spread(design, loading, correlation)
-            least = 0 * value if least_variance is None else least_variance[rows] @ loading**2
-            fitted -= centre
-            fitted *= share
-            left = residual[rows] if restoring is None else residual[rows] * restoring[rows]
-            errors = design.unit_terms(np.multiply(loading, left[:, None], out=loading))
-            errors += design.unit_sums(fitted)
-            factor = leverage_factor(shares := design.unit_sums(share))
-            errors *= factor
-            shares = shares * factor
-            cross = errors.T @ shares
-            products = np.block([[errors.T @ errors, cross], [cross.T, shares.T @ shares]])
-            parts.append(
-                (value, products, tail_sums(design.w[rows], residual[rows]), spread, least)
-            )
-        assert centre is not None
-        value, products, tails, spread, least = reduce(add, parts)
-        return cls(value, centre, products, tails, spread, least, design.counts)
-
-    def _about(self, centre: Array) -> Array:
-        """Return the products of the errors about another centre."""
-        count, move, shift = len(centre), np.eye(len(self.products)), self.centre - centre
-        move[:count, count:] = shift[:, None] if len(move) == count + 1 else np.diag(shift)
-        return move @ self.products @ move.T
+    def _about(self, centre: Array) -> tuple[Array, Array]:
+        """Return new `products` and `cross`, of the errors about another centre."""
+        count = len(self.shares)
+        move = np.eye(count).repeat(len(centre) // count, axis=0) * (self.centre - centre)[:, None]
+        step = move @ self.shares
+        halfway = self.cross + step / 2
+        products = np.hstack([halfway, move]) @ np.hstack([move, halfway]).T
+        products += self.products
+        return products, self.cross + step
 
     def __add__(self, other: "UnitSums") -> "UnitSums":
+        products, cross = other._about(self.centre)
         return replace(
             self,
             value=self.value + other.value,
-            products=self.products + other._about(self.centre),
+            products=np.add(self.products, products, out=products),
+            cross=self.cross + cross,
+            shares=self.shares + other.shares,
             tails=self.tails + other.tails,
             spread=self.spread + other.spread,
             least=self.least + other.least,
@@ -126,15 +166,14 @@ class UnitSums:
 
     def estimate(self) -> Estimate:
         """Return the means, given the sums of the whole trial."""
-        means = slice(len(self.value))
         unseen, freedom = _allowances(self.counts, self.tails, self.spread)
-        sandwich = self._about(self.value)[means, means]
+        covariance = self._about(self.value)[0]
         # The standard error counts half of one such event, as Haldane and Anscombe's does, and only
         # if the trial had less than that.
-        seen = np.diag(sandwich)
+        seen = np.diag(covariance).copy()
         honest = np.maximum(seen, np.maximum(unseen / _UNSEEN_EVENTS / 2, self.least))
         cautious = np.maximum(seen + unseen, _UNSEEN_EVENTS * self.least)
-        covariance = sandwich + np.diag(cautious - seen)
+        np.fill_diagonal(covariance, cautious)
         return Estimate(self.value, covariance, freedom, surplus=cautious - honest)
 
 
@@ -148,7 +187,7 @@ def window_errors(
     tails, correlation = tail_sums(design.w, residual), design.correlation(residual, design.w)
     sums = []
     for rows, loading in loadings:
-        spread = _spread(design, loading, correlation, rows)
+        spread = _spread(design.among(rows), loading, correlation)
         unseen, freedom = _allowances(design.counts, tails, spread)
         covariance = design.covariance(loading * residual[rows, None], rows)
         unseen = np.maximum(unseen, least * _column_squares(loading) - np.diag(covariance))
@@ -210,24 +249,29 @@ class Regressions:
             sums or self.sums(design, columns, weights),
         )
         slope, best = score / size, np.argmax(score**2 / size)
-        some = slice(0, None, design.n_units // _OVERLAP_UNITS or 1)
+        some = design.every(design.n_units // _OVERLAP_UNITS or 1)
 
-        def terms(rows: slice) -> tuple[Array, Array]:
-            """Return the mixtures' values, and each unit's part in each slope's error."""
-            values = self.mixture @ column_values(columns, rows)
-            regressors, loading = values[:-1].T, (values[:-1] * weights[rows]).T
-            errors = design.unit_terms(loading * (values[-1][:, None] - regressors * slope))
-            return values, errors * leverage_factor(design.unit_sums(loading * regressors / size))
+        def terms(block: UnitBlock) -> tuple[Array, Array]:
+            """Return the rows' loadings, and each unit's part in each slope's error."""
+            values = self.mixture @ column_values(columns, block.rows)
+            regressors, loading = values[:-1].T, (values[:-1] * weights[block.rows]).T
+            errors = loading * (values[-1][:, None] - regressors * slope)
+            errors = block.unit_sums(design.restored(errors, block.rows))
+            return loading, errors * leverage_factor(block.unit_sums(loading * regressors / size))
+
+        def by_units(block: UnitBlock, correlation: float) -> tuple[Array, Array]:
+            loading, errors = terms(block)
+            return _column_squares(errors), _spread(block, loading, correlation)
 
         if design.units is None and design.strata is None:
             squares, spread, sample = parts[2], np.array([parts[:2]] * 2), lambda: terms(some)[1]
         else:
-            values, errors = terms(ALL)
-            misfit = values[-1] - values[best] * slope[best]
-            correlation = design.correlation(misfit * weights / design.w, design.w)
-            spread = _spread(design, (values[:-1] * weights).T, correlation)
-            kept = errors[some].copy()
-            squares, sample = _column_squares(errors), lambda: kept
+            misfit = mixed_values(columns, self.mixture[-1] - slope[best] * self.mixture[best])
+            np.divide(np.multiply(misfit, weights, out=misfit), design.w, out=misfit)
+            correlation = design.correlation(misfit, design.w)
+            blocks = design.unit_blocks(rows_at_once(self.mixture.shape[1]))
+            squares, spread = totals(by_units(block, correlation) for block in blocks)
+            sample = terms(some)[1].copy  # made now, so that the columns can be let go
         unseen, freedom = _allowances(counts, parts[3:, best], spread)
         # A level of one or two rows fits them exactly, so only other rows can tell their variance.
         least = parts[3, best] / counts[1] * spread[1, 0] / freedom
