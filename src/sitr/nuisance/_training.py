@@ -19,6 +19,7 @@ from sitr.rows._by_row import ByRow
 from sitr.rows._future import Future
 from sitr.rows._rows import Rows
 from sitr.rules._effect import EffectModel
+from sitr.smoothing._rows import Columns, column_products
 from sitr.trial._one_hot import OneHot
 from sitr.trial._trial import Trial
 
@@ -200,11 +201,12 @@ class Training:
         if self.signal is None:
             return self
         # A misfit that is common to a stratum's patients cancels in its level, and loses nothing.
-        misfit = self.residuals.held[0] - self.signal
-        varying, diluted = _less_class_averages(trial, np.c_[self.signal, misfit]).T
+        varying = _less_class_averages(trial, self.signal)
         kept = trial.design.attenuation(varying)
-        residuals = ByRow(self.residuals.held + diluted * (1 / kept - 1))
         inflation = self.inflation * np.average(kept, weights=trial.design.w * varying**2 + TINY)
+        del varying  # It would add to a large trial's peak of memory.
+        diluted = _less_class_averages(trial, self.residuals.held[0] - self.signal)
+        residuals = ByRow(self.residuals.held + diluted * (1 / kept - 1))
         return replace(self, residuals=residuals, inflation=inflation, signal=None)
 
     def unweighted(self) -> Self:
@@ -223,11 +225,13 @@ class Training:
 
 
 def _less_class_averages(trial: Trial, values: Array) -> Array:
-    """Return what a constant effect in each class of strata leaves of (n, J) values."""
-    left, root = values.copy(), np.sqrt(trial.design.w)[:, None]
-    for rows in trial.design.size_class == np.unique(trial.design.size_class)[:, None]:
-        d = trial.centred[rows]
-        left[rows] -= d @ np.linalg.lstsq(root[rows] * d, root[rows] * values[rows])[0]
+    """Return what a constant effect in each class of strata leaves of (n,) values."""
+    kind, left = trial.design.size_class, values.copy()
+    for rows in (kind == each for each in range(kind.max() + 1)):
+        sums = column_products(
+            [Columns(trial.centred), Columns(left[:, None])], trial.design.w * rows
+        )
+        left -= trial.centred @ np.linalg.lstsq(sums[:-1, :-1], sums[-1, :-1], 1e-12)[0] * rows
     return left
 
 

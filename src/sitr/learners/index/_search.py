@@ -32,18 +32,27 @@ FROM_HINTS = Breadth(None, ())
 QUICK = Breadth(16, ((1, 3),))  # for a search that is large, or is repeated many times
 
 
-def descend(stepper: Stepper, start: Candidates, steps: int) -> Future[tuple[Candidates, Array]]:
-    """Take up to `steps` evaluations from each start. Return the best seen, and its merit."""
-    best, merit = start.directions.copy(), np.full(len(start), -np.inf)
-    training = stepper.smoother.training
+@dataclass(frozen=True)
+class _Descent:
+    """As closures, its two steps would be a cycle that keeps the training set in memory."""
 
-    def visit(active: Array, directions: Array, left: int) -> Future[tuple[Candidates, Array]]:
-        here = start[active].moved(directions)
-        return stepper.smoother.linearise(here).then(partial(step, active, here, left - 1))
+    stepper: Stepper
+    start: Candidates
+    best: Array
+    merit: Array
+
+    def visit(
+        self, active: Array, directions: Array, left: int
+    ) -> Future[tuple[Candidates, Array]]:
+        here = self.start[active].moved(directions)
+        step = partial(self.step, active, here, left - 1)
+        return self.stepper.smoother.linearise(here).then(step)
 
     def step(
-        active: Array, here: Candidates, left: int, at: Linearisation
+        self, active: Array, here: Candidates, left: int, at: Linearisation
     ) -> Future[tuple[Candidates, Array]]:
+        stepper, best, merit = self.stepper, self.best, self.merit
+        training = stepper.smoother.training
         change = (reached := stepper.merit(here, at.gain)) - merit[active]
         better, going = change > 0, np.abs(change) > _WORTHWHILE
         best[active[better]], merit[active[better]] = here.directions[better], reached[better]
@@ -51,10 +60,14 @@ def descend(stepper: Stepper, start: Candidates, steps: int) -> Future[tuple[Can
             halfway = training.held.normalise(best[active] + here.directions)
             moved = np.where(better[:, None], stepper(here, at), halfway)
             if going.any():
-                return visit(active[going], moved[going], left)
-        return Future.of((start.moved(best), merit))
+                return self.visit(active[going], moved[going], left)
+        return Future.of((self.start.moved(best), merit))
 
-    return visit(np.arange(len(start)), start.directions.copy(), steps)
+
+def descend(stepper: Stepper, start: Candidates, steps: int) -> Future[tuple[Candidates, Array]]:
+    """Take up to `steps` evaluations from each start. Return the best seen, and its merit."""
+    descent = _Descent(stepper, start, start.directions.copy(), np.full(len(start), -np.inf))
+    return descent.visit(np.arange(len(start)), start.directions.copy(), steps)
 
 
 def _best(merit: Array, sets: int, count: int) -> Array:

@@ -1,5 +1,6 @@
 """Tuning the local fit along one direction, by its error on units that it has not seen."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,6 +8,7 @@ from scipy.ndimage import uniform_filter1d
 from scipy.special import softmax
 
 from sitr._arrays import ROUNDING, index_of, row_dot
+from sitr._blocks import columns_at_once
 from sitr._typing import Array
 from sitr.learners._settings import Settings
 from sitr.learners.index._knots import COARSE, Knots
@@ -65,6 +67,24 @@ def bandwidth_grid(rows: Rows) -> Array:
     return _widened(grid, grid[1] / grid[0], rows)
 
 
+def _errors_by_fold(
+    profiler: Profiler, direction: Array, bandwidths: Array | float
+) -> Iterator[tuple[int, Array, Array]]:
+    """Yield each bandwidth's number, with each fold of units' rows and their held-out errors."""
+    training, trial = profiler.training, profiler.training.held
+    outside = training.rows.folds.outside(min(FOLDS, trial.design.n_units))
+    knots, size = Knots.on(trial.x @ direction, trial.arm, COARSE).points, columns_at_once(trial.n)
+    for some in np.split(outside, range(size, len(outside), size)):
+        widths = np.repeat(bandwidths, len(some))
+        each = Candidates.of(direction, widths, np.arange(len(widths)) % len(some))
+        curves = profiler.reweighted(some)(each, ("curve",), np.tile(knots, (len(each), 1))).curve
+        for fold, rows in enumerate(map(np.flatnonzero, ~some)):
+            index, d = index_of(trial.x, direction)[rows], trial.centred[rows]
+            for j, values in enumerate(curves[fold :: len(some)]):
+                fitted = row_dot(Curve(knots, values)(index), d)
+                yield j, rows, training.residual().held[rows] - fitted
+
+
 def held_out_errors(
     profiler: Profiler, direction: Array, bandwidths: Array | float
 ) -> ByRow[Array]:
@@ -73,19 +93,10 @@ def held_out_errors(
     if trial.design.units is None:
         profile = profiler.by_row(Candidates.of(direction, bandwidths), ("residual",))
         return training.rows.apply(getattr, profile, "residual")
-    index, outside = (
-        trial.x @ direction,
-        training.rows.folds.outside(min(FOLDS, trial.design.n_units)),
-    )
-    knots, count = Knots.on(index, trial.arm, COARSE).points, len(outside)
-    widths = np.repeat(bandwidths, count)
-    each = Candidates.of(direction, widths, np.arange(len(widths)) % count)
-    curves = profiler.reweighted(outside)(each, ("curve",), np.tile(knots, (len(each), 1))).curve
-    effect = np.empty((np.size(bandwidths), trial.n, trial.k))
-    for j, values in enumerate(curves):
-        rows = ~outside[j % count]
-        effect[j // count, rows] = Curve(knots, values)(index[rows])
-    return ByRow(training.residual().held - row_dot(effect, trial.centred))
+    errors = np.empty((np.size(bandwidths), trial.n))
+    for j, rows, error in _errors_by_fold(profiler, direction, bandwidths):
+        errors[j, rows] = error
+    return ByRow(errors)
 
 
 def held_out_losses(
@@ -96,8 +107,10 @@ def held_out_losses(
     if training.held.design.units is None:
         profile = profiler.ask(Candidates.of(direction, bandwidths), ("fit",))
         return profile.then(lambda found: found.fit[:, 0] * training.totals.result())
-    errors = held_out_errors(profiler, direction, bandwidths).held
-    return Future.of(errors**2 @ training.weights.held[0])
+    losses = np.zeros(np.size(bandwidths))
+    for j, rows, error in _errors_by_fold(profiler, direction, bandwidths):
+        losses[j] += error**2 @ training.weights.held[0, rows]
+    return Future.of(losses)
 
 
 def _along(block: Trial, curve: Curve, direction: Array) -> Array:
