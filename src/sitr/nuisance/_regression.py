@@ -15,7 +15,7 @@ from sitr.rules._effect import EffectModel
 from sitr.smoothing._engine import current_engine
 from sitr.trial._folds import PARTS
 from sitr.trial._trial import Trial
-from sitr.trial.design._design import Positions
+from sitr.trial.design._units import Positions
 
 Offered = Callable[[Positions], Array]  # from some of a block's rows to (J, rows) further terms
 
@@ -84,8 +84,11 @@ class Regression:
             return target - one * (one[:, -1] / one[:, terms.one])[:, None]
         # Strata's means come from each fit's own rows, or the outcomes left out would leak in.
         weights, centred = terms.without_each(len(inside), self.target, self.weights)
-        sides = np.hsplit(centred * weights / np.sqrt(self.weights), terms.edges[1:-1])
-        cross = np.sum([side @ block.T for side, block in zip(sides, self.blocks, strict=True)], 0)
+        if self.blocks:
+            sides = np.hsplit(centred * weights / np.sqrt(self.weights), terms.edges[1:-1])
+            cross = np.sum([a @ block.T for a, block in zip(sides, self.blocks, strict=True)], 0)
+        else:  # These sum to 0 in each stratum, so the columns need no centring.
+            cross = terms.times(self.added, centred * weights)
         cross[:, -1] = row_dot(weights, centred**2)
         return cross
 

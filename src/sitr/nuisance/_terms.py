@@ -4,12 +4,15 @@ from functools import cached_property, partial
 
 import numpy as np
 
+from sitr._blocks import columns_at_once
 from sitr._sizes import BASELINE_ROWS
 from sitr._typing import Array
 from sitr.nuisance._dictionary import Dictionary
 from sitr.rows._rows import Rows
 from sitr.smoothing._engine import current_engine
 from sitr.trial._folds import PARTS
+from sitr.trial.design._centring import WithinStrata
+from sitr.trial.design._units import ALL, Positions, members_of
 
 _LANES = 2  # runs under way at once. The GIL would leave more of them waiting.
 _RUN = 3000  # rows whose columns are made at once: fewer would leave numpy mostly overhead
@@ -54,7 +57,7 @@ class Terms:
         return weights, np.stack(list(map(self.design.centre, centred, weights)))
 
     def values(
-        self, added: Array, chosen: Array, rows: slice = slice(None), room: Array | None = None
+        self, added: Array, chosen: Array, rows: Positions = ALL, room: Array | None = None
     ) -> Array:
         """Return the (chosen, rows) values of some columns, given in order."""
         terms, x = chosen[chosen < self.one], self._x[rows]
@@ -69,21 +72,39 @@ class Terms:
         """(folds, fixed): what the design does to the variance of each column's slope."""
         if self.design.units is None and self.design.weights is None:
             return np.ones((1, self.fixed))
-        values = self.values(np.empty((0, self.design.n)), np.arange(self.fixed))
-        target = self.rows.held.y[self.positions]
-        folds = zip(*self.without_each(len(self.bars), target, self.design.w), strict=True)
-        return np.array(
-            [self.design.inflation(values.T, centred, weights) for weights, centred in folds]
-        )
+        target, size = self.rows.held.y[self.positions], columns_at_once(self.design.n)
+        folds = list(zip(*self.without_each(len(self.bars), target, self.design.w), strict=True))
+
+        def of(columns: Array) -> list[Array]:
+            values = self.values(np.empty((0, self.design.n)), columns).T
+            return [self.design.inflation(values, centred, weights) for weights, centred in folds]
+
+        return np.hstack([*map(of, np.split(np.arange(self.fixed), range(size, self.fixed, size)))])
 
     def _within(self, values: Array, weights: Array, rows: slice = slice(None)) -> Array:
         values = self.design.centre(values.T, weights).T
         return values if (weights[rows] == 1).all() else values * np.sqrt(weights[rows])
 
+    def times(self, added: Array, sides: Array) -> Array:
+        """Return the products of (B, rows) values with every column."""
+        columns = np.arange(self.fixed + len(added))
+        runs = (slice(start, start + _RUN) for start in range(0, self.design.n, _RUN))
+        return np.sum([sides[:, at] @ self.values(added, columns, at).T for at in runs], axis=0)
+
+    def _products_in_strata(self, added: Array, columns: Array, weights: Array) -> Array:
+        grams = np.zeros((PARTS, len(columns), len(columns)))
+        for block, _, values in WithinStrata(
+            self.design, lambda rows: self.values(added, columns, rows).T, len(columns), weights
+        ):
+            values *= np.sqrt(weights[block.rows, None])
+            for gram, rows in zip(grams, members_of(self.part[block.rows], PARTS), strict=True):
+                gram += (some := values[rows]).T @ some
+        return grams
+
     def products(self, added: Array, weights: Array) -> tuple[Array, list[Array]]:
         """Return each part's weighted cross products, within strata, and any blocks behind them.
 
-        The blocks are kept where there are strata. The next call overwrites both.
+        The blocks are kept in a small trial. The next call overwrites both.
         """
         if self._kept is not None and (self._kept[0] == weights).all():
             (_, grams, blocks), last = self._kept, slice(self.fixed, None)
@@ -98,9 +119,11 @@ class Terms:
             return grams, blocks
 
         self._kept, columns = None, np.arange(self.fixed + len(added))
-        grams, apart = np.empty((PARTS, len(columns), len(columns))), self.design.strata is None
-        keep = not apart or self.rows.effort.keeps_baseline_columns
+        keep = self.rows.effort.keeps_baseline_columns
+        if not keep and self.design.strata is not None:
+            return self._products_in_strata(added, columns, weights), []
 
+        grams = np.empty((PARTS, len(columns), len(columns)))
         runs = np.array_split(
             np.arange(PARTS), 1 if keep else np.clip(self.design.n // _RUN, 1, PARTS)
         )
