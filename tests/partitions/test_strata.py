@@ -1,14 +1,15 @@
 """Many small strata, each of which must be brought into one block."""
 
+import gc
+
 import dask
 import numpy as np
 import pandas as pd
 import pytest
-from partitioned import NAMES, N, as_table, fit, make_frame
+from partitioned import NAMES, N, as_table, fit, make_frame, of_pieces
 
 import sitr
-from sitr.rows import _strata, _survey
-from sitr.rows._dask_table import DaskTable
+from sitr.rows import _assemble, _shuffle, _strata, _survey
 
 pytestmark = pytest.mark.usefixtures("one_thread")
 
@@ -29,7 +30,7 @@ def blocked(arms, drawn=False):
 
 
 def test_pairs_give_the_paired_t_test_without_a_shuffle(monkeypatch):
-    monkeypatch.setattr(DaskTable, "shuffle", None)
+    monkeypatch.setattr(_assemble, "shuffle", None)
     monkeypatch.setattr(_strata, "_MOST_WIDE", 5000)  # more than any one partition has
     frame = blocked([0, 1]).assign(y=lambda own: own.y - own.arm * (own.effect - 0.2))
     table = as_table(frame, 7)
@@ -43,12 +44,14 @@ def test_pairs_give_the_paired_t_test_without_a_shuffle(monkeypatch):
     assert f"respect {N // 2} units" in str(model.summary())
 
 
-def test_shuffled_strata_give_the_fit_in_memory_and_leave_no_files(tmp_path):
+def test_shuffled_strata_give_the_fit_in_memory_and_leave_no_files(tmp_path, monkeypatch):
+    monkeypatch.setattr(_shuffle, "_CELLS", 2 * N)
     frame = blocked([0, 0, 1, 1]).sample(frac=1, random_state=0)
-    frame["arm"] = frame.arm.astype("category")
+    kinds = ({"block": "category"}, {"block": float, "arm": "category"}, {})
+    table = of_pieces(*(frame[j::3].astype(kind) for j, kind in enumerate(kinds)))
     with dask.config.set(temporary_directory=str(tmp_path)):
-        model = fit(as_table(frame), strata="block", propensity=0.5)
-    assert not list(tmp_path.iterdir())
+        model = fit(table, strata="block", propensity=0.5)
+    assert f"respect {N // 4} units" in str(model.summary())
     plain = sitr.SingleIndexEffect().fit(
         frame[NAMES], frame.y, frame.arm, strata=frame.block, propensity=0.5
     )
@@ -57,6 +60,10 @@ def test_shuffled_strata_give_the_fit_in_memory_and_leave_no_files(tmp_path):
         assert abs(ours.estimate - theirs.estimate) < gap * theirs.se
         assert ours.se == pytest.approx(theirs.se, rel=0.03)
     np.testing.assert_allclose(model.coef_se_[:2], plain.coef_se_[:2], rtol=0.2)
+    assert list(tmp_path.iterdir())
+    del model, ours
+    gc.collect()
+    assert not list(tmp_path.iterdir())
 
 
 @pytest.mark.parametrize(
@@ -69,6 +76,12 @@ def test_a_small_stratums_level_takes_none_of_the_effect(arms, drawn):
     model = fit(as_table(frame), propensity=np.mean(arms), strata="block")
     effects = model.effect(pd.DataFrame(np.eye(4, 3), columns=NAMES))
     np.testing.assert_allclose(effects[:2] - effects[3], 3, rtol=0.04)
+
+
+def test_workers_must_share_the_folder_of_a_shuffle(monkeypatch, tmp_path):
+    monkeypatch.setattr(_shuffle, "mkdtemp", lambda **_: tmp_path / "elsewhere")
+    with pytest.raises(ValueError, match="a worker does not see"):
+        fit(as_table(blocked([0, 1]).sample(frac=1, random_state=0)), strata="block")
 
 
 def test_small_strata_that_restate_the_treatment_are_refused():

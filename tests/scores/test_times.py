@@ -172,7 +172,7 @@ def test_the_cox_model_is_close_to_statsmodels():
     features.screen([risks])
     columns = np.c_[X[:, :2], arm * X[:, 1]]
     theirs = columns @ PHReg(time, columns, event, strata=arm).fit().params
-    predict = features.predictor(features.fit(risks, np.ones(len(X)))[None, None])
+    predict = features.predictor(np.array([features.fit([risks], np.arange(len(X)))]))
     apart = predict(features.trial, np.zeros(len(X), int), np.ones(1))[0] - theirs
     assert max(apart[arm == a].std() for a in (0, 1)) < 0.15 * theirs.std()
 

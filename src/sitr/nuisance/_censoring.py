@@ -75,6 +75,10 @@ class _Exits:
         share = np.minimum(leaving[some] / at_risk, 1 - 1e-6)
         return cls(time[starts], starts, -np.log1p(-share) * at_risk)
 
+    def before(self, n: int) -> Array:
+        """Count those that start at or before each of the n rows."""
+        return np.repeat(np.arange(len(self.starts) + 1), np.diff(self.starts, prepend=0, append=n))
+
     def hazard(self, risks: Array) -> _Hazard:
         """`risks` are the rows' weights times their relative risks."""
         steps = self.jumps / _from_each_on(risks)[self.starts]
@@ -85,17 +89,16 @@ class _Exits:
 class _Patients:
     """Past the horizon, all count as known at it."""
 
-    time: Array
     known: Array  # whether the target was seen
     target: Array
     passed: Array  # how many times of a grid each is known to have passed
     log_risks: Array  # (2, n): of the event, and of censoring
+    losses: Array  # how many times of censoring came before each. The known leave first at a tie.
 
-    @classmethod
-    def of(cls, time: Array, lost: Array, target: Array, grid: Array, log_risks: Array) -> Self:
-        passed = grid.searchsorted(time)
-        passed += lost & (grid.take(passed, mode="clip") == time)
-        return cls(time, ~lost, target, passed, log_risks)
+
+def _passed(grid: Array, time: Array, lost: Array) -> Array:
+    passed = grid.searchsorted(time)
+    return passed + (lost & (grid.take(passed, mode="clip") == time))
 
 
 @dataclass(frozen=True)
@@ -103,6 +106,7 @@ class _Arm:
     """One arm's rows in the order that they leave. Among ties, those who are known leave first."""
 
     rows: Array
+    time: Array
     patients: _Patients
     weights: Array
     failed: Array  # whether there was an event by the horizon
@@ -123,9 +127,10 @@ class _Arm:
         starts = np.flatnonzero(np.r_[True, key[1:] != key[:-1]])
         early = time[failed & (time < horizon)]
         grid = np.union1d(0, cell_edges(early[:: 1 + len(early) // _GRID**2], _GRID))
-        patients = _Patients.of(time, lost, trial.y[rows], grid, log_risks.take(rows, axis=1))
         events, losses = (_Exits.of(time, starts, exits, weights) for exits in (failed, lost))
-        return cls(rows, patients, weights, failed, starts, grid, events, losses)
+        passed, before = _passed(grid, time, lost), losses.before(len(rows))
+        patients = _Patients(~lost, trial.y[rows], passed, log_risks.take(rows, axis=1), before)
+        return cls(rows, time, patients, weights, failed, starts, grid, events, losses)
 
 
 def _follow_up(block: Trial) -> FollowUp:
@@ -157,13 +162,16 @@ def _one_event(arm: _Arm, estimand: Estimand) -> float:
     Where few are still at risk and none of them fails, Greenwood's variance is next to nothing.
     As in Agresti and Caffo's interval, the event comes with one more survivor.
     """
-    time, failed = arm.patients.time, np.r_[arm.failed[:-1], False]
-    hazard = _Exits.of(time, arm.starts, failed, arm.weights).hazard(arm.weights)
+    time, events = arm.time, arm.events
+    if arm.failed[-1]:
+        events = _Exits.of(time, arm.starts, np.r_[arm.failed[:-1], False], arm.weights)
+    survival = np.exp(-events.hazard(arm.weights).values)
     if estimand.target == "survival":
-        at_stake = np.exp(-hazard.values[-1])
+        at_stake = survival[-1]
         at_risk = np.maximum(1.0, np.sum(arm.patients.known & ~arm.failed))
     else:
-        at_stake = _from_each_on(np.exp(-hazard.at(time)) * np.diff(time, append=estimand.longest))
+        gaps = np.diff(time, append=estimand.longest)
+        at_stake = _from_each_on(survival[events.before(len(time))] * gaps)
         at_risk = np.arange(len(time), 0.0, -1)
     return float(np.max((at_stake / (at_risk + 2)) ** 2 * (at_risk + 1) / (at_risk + 2)))
 
@@ -205,8 +213,7 @@ class _Curves:
         present = np.bincount(pairs, minlength=1) > 0
         first, second = np.divmod(np.flatnonzero(present), width)
         sums = np.c_[q[first, 0], np.diff(q)[first] * self.on_grid[second]].cumsum(axis=1)
-        # Those who are known leave before any loss at their time.
-        final = known * _inverse(self.of_loss[b] * self.losses.at(patients.time, "left"))
+        final = known * _inverse(self.of_loss[b] * self.losses.values[patients.losses])
         expected = q.take(a * q.shape[1] + passed)
         weighted = sums.take((present.cumsum() - 1)[pairs] * q.shape[1] + passed)
         weighted += final * (patients.target - expected)
@@ -265,8 +272,15 @@ def _elsewhere(
     time, lost = follow_up.time.clip(0, horizon), follow_up.lost_by(horizon)
     for cell, rows in _members(_cells(block, groups)).items():
         fit = fits.get(cell) or by_arm[cell % (block.k + 1)]
-        given = time[rows], lost[rows], block.y[rows], fit.curves.grid, log_risks.take(rows, axis=1)
-        plain, added, excess = fit.curves.apply(patients := _Patients.of(*given))
+        curves, times = fit.curves, time[rows]
+        passed, before = (
+            _passed(curves.grid, times, lost[rows]),
+            curves.losses.times.searchsorted(times),
+        )
+        patients = _Patients(
+            ~lost[rows], block.y[rows], passed, log_risks.take(rows, axis=1), before
+        )
+        plain, added, excess = curves.apply(patients)
         found.values[rows] = plain + fit.share * added
         found.weights[rows] = patients.known + fit.share * excess
         found.least_variance[rows] = fit.least_variance

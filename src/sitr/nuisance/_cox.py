@@ -46,8 +46,14 @@ class Risks:
         shape = int(arm.max()) + 1, len(edges) + 1
         return cls(arm * np.intp(shape[1]) + np.searchsorted(edges, time, "right"), shape, exits)
 
+    def take(self, rows: Array) -> "Risks":
+        return Risks(self.cell[rows], self.shape, self.exits[rows])
+
     def _sums(self, values: Array) -> Array:
-        sums = sums_by(values, self.cell, count=self.shape[0] * self.shape[1])
+        count = self.shape[0] * self.shape[1]
+        if values.ndim == 1:
+            return np.bincount(self.cell, values, count).reshape(self.shape)
+        sums = sums_by(values, self.cell, count=count)
         return sums.reshape(*self.shape, *values.shape[1:])
 
     def _at_risk(self, values: Array) -> Array:
@@ -112,7 +118,6 @@ class Features:
         values = self.columns(self.trial, np.arange(len(self.bars)), self.positions)
         self.values = values.astype(np.float32)
         self.values -= self.values.mean(axis=1, keepdims=True)
-        self.squares = self.values**2
 
     def predictor(self, coefficients: Array) -> "_Predictor":
         """Take (models, folds, 1 + arms, features) coefficients: in all arms, then in each."""
@@ -123,9 +128,15 @@ class Features:
         means = members @ values.T / np.maximum(members.sum(axis=1), 1)[:, None]
         return _Predictor(self.columns, used, slopes, (slopes * means).sum(axis=3))
 
-    def fit(self, risks: Risks, weights: Array) -> Array:
-        """Return the coefficients. A row of weight 0 is left out."""
-        sample = self.sample
+    def fit(self, each: list[Risks], rows: Array) -> list[Array]:
+        """Return each model's coefficients, fitted to some of the sample's rows."""
+        sample, values = self.sample.take(rows), self.values.take(rows, axis=1)
+        weights, squares = self.sample.design.w[rows], values**2
+        return [self._fit(risks.take(rows), sample, weights, values, squares) for risks in each]
+
+    def _fit(
+        self, risks: Risks, sample: Trial, weights: Array, values: Array, squares: Array
+    ) -> Array:
         members = np.vstack([np.ones(sample.n), sample.arm == np.arange(risks.shape[0])[:, None]])
         bars = self.bars + _OWN_ARM * (np.arange(len(members)) > 0)[:, None]
         coefficients, log_risk = np.zeros(bars.shape), np.zeros(sample.n)
@@ -133,13 +144,13 @@ class Features:
         for _ in range(_STEPS if most else 0):
             expected = risks.expected(weights, risk := np.exp(_tamed(log_risk, sample)))
             left = weights * risks.exits - expected
-            scores = (members * left).astype(np.float32) @ self.values.T
-            sizes = (members * expected).astype(np.float32) @ self.squares.T
+            scores = (members * left).astype(np.float32) @ values.T
+            sizes = (members * expected).astype(np.float32) @ squares.T
             merit = np.where(coefficients != 0, np.inf, scores**2 / (sizes + 1e-20) / bars)
             tried = np.argsort(-merit, axis=None, kind="stable")
             tried = tried[: np.count_nonzero(coefficients) + _ENTRANTS]
             arm, feature = np.divmod(tried, len(self.bars))
-            columns, now = members[arm] * self.values[feature], coefficients.flat[tried]
+            columns, now = members[arm] * values[feature], coefficients.flat[tried]
             gram = risks.information(columns, weights, risk)
             bar = bars.flat[tried] * sample.design.inflation(
                 columns.T, left / (weights + TINY), weights
@@ -185,10 +196,8 @@ def held_out_log_hazards(
     features, folds = Features(rows), rows.folds
     some, w = features.positions, features.sample.design.w
     features.screen(each := models(some))
-    outside = folds.fold[some] != np.arange(folds.count)[:, None]
-    predict = features.predictor(
-        np.array([[features.fit(risks, w * inside) for inside in outside] for risks in each])
-    )
+    outside = (np.flatnonzero(folds.fold[some] != fold) for fold in range(folds.count))
+    predict = features.predictor(np.stack([features.fit(each, at) for at in outside], axis=1))
     # The sample's own design has its strata under other codes.
     strata = rows.held.design.before_levelling().strata
     design = replace(

@@ -17,6 +17,8 @@ from sitr.rows._rows import Rows
 from sitr.trial._trial import Trial
 from sitr.trial.design._design import is_small
 
+_ENOUGH_HELD = 200  # rows of each stratum, whose level then adds at most 0.25% to a standard error
+
 
 def _by_arm(block: Trial, residual: Array, weights: Array, average: Array) -> Array:
     """Return (n, arms, 3): each row's weighted noise, its weight and 1, under its own arm."""
@@ -28,6 +30,12 @@ def _sums(block: Trial, residual: Array, weights: Array, average: Array, count: 
     assert block.design.wide_strata is not None
     terms = _by_arm(block, residual, weights, average)
     return sums_by(terms, block.design.wide_strata, count=count)
+
+
+def _with_own_sums(
+    block: Trial, residual: Array, weights: Array, average: Array, of_held: Array
+) -> Array:
+    return of_held + _sums(block, residual, weights, average, len(of_held))
 
 
 def _levels(
@@ -88,5 +96,10 @@ def without_levels(
         clustered = replace(held.design, clusters=held.design.wide_strata)
         design = _numbers_are_fixed(within), clustered.correlation(noise, weights.held)
         return Future.of(rows.by_row(_less_own_levels, *given, *design))
-    sums = rows.reduce(_sums, *given, rows.n_wide_strata)
+    count = rows.n_wide_strata
+    if np.bincount(held.design.wide_strata, minlength=count).min() >= _ENOUGH_HELD:
+        of_held = _sums(held, residual.held, weights.held, constant.average, count)
+        known = rows.cross_fitted(of_held, _with_own_sums, *given, of_held)
+        return Future.of(rows.by_row(_less_levels, *given, known))
+    sums = rows.reduce(_sums, *given, count)
     return sums.then(lambda totals: rows.by_row(_less_levels, *given, totals))

@@ -15,6 +15,7 @@ from sitr.rows._dask import DaskRows, Layout, Passes
 from sitr.rows._dask_table import DaskTable, Unsteady
 from sitr.rows._roles import Chunk, Roles
 from sitr.rows._rows import Rows
+from sitr.rows._shuffle import shuffle
 from sitr.rows._survey import Moments, Reading, Tallies
 from sitr.trial._arguments import NO_WEIGHT
 from sitr.trial._assemble import (
@@ -158,7 +159,7 @@ def _assemble(source: DaskTable, roles: Roles, control: Any, seed: int) -> tuple
     tallies = source.sum(partial(Tallies.of, unsettled))
     reading = _settle(unsettled, tallies, control, seed)
     if reading.straddling is None:
-        source.shuffle(roles.strata)
+        shuffle(source, reading, tallies.n)
     moments, sample = source.sum(reading.survey)
     frame = joined(sample.frames)
     raw, arms, n = reading.roles.arguments(frame), reading.arms, tallies.n

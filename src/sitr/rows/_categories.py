@@ -3,27 +3,31 @@
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+
 from sitr._extras import import_extra
 
 
-def without_categories(frame: Any) -> Any:
-    """Return a frame whose categorical columns hold their values."""
-    return frame.astype({name: object for name, its in frame.dtypes.items() if its == "category"})
+def _union(columns: list[Any]) -> Any:
+    """Categories stay sorted if all are, and are otherwise in the order that they come."""
+    pandas = import_extra("pandas", "dask")
+    each = [column.astype("category").array for column in columns]
+    first, *others = (its.categories for its in each)
+    others = [its for its in others if len(its) and not its.equals(first)]
+    order = first.append(others).unique() if len(first) else others[0].append(others[1:]).unique()
+    if others and all(its.is_monotonic_increasing for its in (first, *others)):
+        order = order.sort_values()
+    codes = [np.append(order.get_indexer(its.categories), -1)[its.codes] for its in each]
+    return pandas.Categorical.from_codes(np.concatenate(codes), order)
 
 
 def joined(frames: Sequence[Any]) -> Any:
-    """Join some partitions' rows. Categories stay sorted if all are, and otherwise as they come."""
-    pandas, orders = import_extra("pandas", "dask"), {}
+    """Return the rows of some partitions, with the categories of them all."""
+    pandas, columns = import_extra("pandas", "dask"), {}
     for name in frames[0].columns:
-        each = [its.categories for frame in frames if (its := frame[name].dtype) == "category"]
-        if each:
-            orders[name] = each
-    whole = pandas.concat(map(without_categories, frames), ignore_index=True)
-    for name, each in orders.items():
-        distinct = [a for a, b in zip(each, [None, *each], strict=False) if not a.equals(b)]
-        order = pandas.Index([*(label for its in distinct for label in its)], dtype=object)
-        order = order.append(pandas.Index(whole[name].dropna().unique(), dtype=object)).unique()
-        if all(its.is_monotonic_increasing for its in distinct):
-            order = sorted(order, key=lambda label: (isinstance(label, str), label))
-        whole[name] = pandas.Categorical(whole[name], list(order))
-    return whole
+        each = [frame[name] for frame in frames]
+        if any(column.dtype == "category" and len(column.cat.categories) for column in each):
+            columns[name] = _union(each)
+        else:
+            columns[name] = pandas.concat(each, ignore_index=True)
+    return pandas.DataFrame(columns, copy=False)

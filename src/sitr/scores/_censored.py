@@ -101,8 +101,8 @@ class CensoredTime(PseudoOutcome):
         if outcome.counts is not None or (horizon := self.estimand.horizon) is None:
             return outcome.counts
         follow_up = _follow_up(outcome)
-        each = slice(None), follow_up.events_by(horizon), follow_up.lost_by(horizon)
-        return np.array([np.bincount(arm[rows], minlength=arms) for rows in each])
+        each = None, follow_up.events_by(horizon), follow_up.lost_by(horizon)
+        return np.array([np.bincount(arm, marks, arms) for marks in each], int)
 
     def before_tally(self) -> Score:
         return replace(self, settled=EventCoding())

@@ -36,6 +36,9 @@ from sitr.trial._warnings import FEW_EVENTS
 _CUTS = ndtr(np.linspace(-4, 4, 32))  # quantiles of an index, close together in its tails
 
 _STEPS = 6  # Each is a whole fit. A ratio that needs more is running away.
+# A step errs by the square of its start's error. From this many rows times the root of all rows,
+# that is within the error of all, so they take one step.
+_START = 50
 
 
 def _relative_exposure(block: Trial, usual: Array) -> Array:
@@ -76,20 +79,30 @@ def _working_trial(block: Trial, linearised: Array, usual: float) -> Trial:
     )
 
 
-def _events_below(block: Trial, link: Link, log_ratios: Array, least: Array) -> Array:
+def _eventful(block: Trial, link: Link, effect: EffectModel) -> tuple[Array, Array, Array]:
+    """Return the arm, the propensity and each arm's share of m, of the patients with events."""
+    rows = np.flatnonzero(block.y > 0)
+    propensity = block.design.propensity.block(rows).mean
+    shares = relative_means(propensity, link.near(effect(block.x)[rows]))
+    return block.arm[rows], propensity, shares
+
+
+def _events_below(
+    block: Trial, link: Link, eventful: tuple[Array, Array, Array], least: Array
+) -> Array:
     """Count each arm's patients with events, where its share of m is under `least`.
 
     Also return the count that the other arms' there imply, under a constant ratio.
     """
-    propensity, eventful = block.design.propensity.mean, (block.y > 0)[:, None]
-    fitted, usual = (
-        relative_means(propensity, g) for g in (link.near(log_ratios), link.constant[None])
-    )
+    arm, propensity, fitted = eventful
+    usual = relative_means(propensity, link.constant[None])
     # A share that is merely low may have no events by chance.
-    below = (fitted < np.minimum(least, usual / FEW_EVENTS)) & eventful
+    below = fitted < np.minimum(least, usual / FEW_EVENTS)
     shares = usual * np.c_[1 - propensity.sum(axis=1), propensity]
-    is_own = block.arm[:, None] == np.arange(block.k + 1)
-    return np.sum([below & is_own, (below & ~is_own) * shares / (1 - shares + TINY)], axis=1)
+    rows = np.flatnonzero(below.any(axis=1))
+    below, is_own = below[rows], arm[rows, None] == np.arange(block.k + 1)
+    odds = np.broadcast_to(shares / (1 - shares + TINY), fitted.shape)[rows]
+    return np.sum([below & is_own, (below & ~is_own) * odds], axis=1)
 
 
 def _gap(working: Trial, gaps: Array) -> float:
@@ -125,7 +138,8 @@ class LogLinear:
         return replace(self, rows=rows, mean=ByRow(self.mean.held[some]), exposure=exposure)
 
     def _bins(self, direction: Array) -> ByRow[Array]:
-        cuts = np.quantile(index_of(self.rows.held.x, direction), _CUTS) + ROUNDING
+        x = self.rows.held.x
+        cuts = np.quantile(index_of(x[thinned(len(x))], direction), _CUTS) + ROUNDING
         return self.rows.by_row(_bins, direction, cuts)
 
     def _along(self, by_row: ByRow[Array], log_ratios: Array) -> Self:
@@ -205,21 +219,19 @@ class LogLinear:
 
     def _lacks_events(self, effect: EffectModel) -> bool:
         """Whether an arm has none where the fit puts it lowest, though many were expected."""
-        trial, log_ratios = self.rows.held, self.rows.at(effect)
-        shares = relative_means(trial.design.propensity.mean, self.link.near(log_ratios.held))
-        eventful = [shares[(trial.arm == a) & (trial.y > 0), a] for a in range(trial.k + 1)]
-        least = np.array([each.min(initial=np.inf) for each in eventful])
-        if not (
-            many := _events_below(trial, self.link, log_ratios.held, least)[1] > FEW_EVENTS
-        ).any():
+        trial, eventful = self.rows.held, self.rows.by_row(_eventful, self.link, effect)
+        arm, _, shares = eventful.held
+        least = np.array([shares[arm == a, a].min(initial=np.inf) for a in range(trial.k + 1)])
+        many = _events_below(trial, self.link, eventful.held, least)[1] > FEW_EVENTS
+        if not many.any():
             return False
-        given = self.link, log_ratios, least
+        given = self.link, eventful, least
         return bool((self.rows.reduce(_events_below, *given).result()[0, many] <= 0).any())
 
     def solve(self, fit: Callable[[Working], Fit]) -> Fit:
         """A ratio that needs several steps mostly shows so in a sample, which takes them."""
         start: ByRow[Array] | Array = self.link.constant[None]
-        used, some = self, self._sample(VARIANCE_ROWS)
+        used, some = self, self._sample(max(VARIANCE_ROWS, int(_START * self.rows.size**0.5)))
         if some is not self:
             found, gaps = some._steps(fit, start, some)
             if gaps and self._matters(gaps[0]):
