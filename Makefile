@@ -80,6 +80,7 @@ studies: $(VENV)/with-bench
 	$(BIN)/python bench/decisions.py $(OPTIONS)
 	$(BIN)/python bench/partitions.py --only agreement $(OPTIONS)
 	$(BIN)/python bench/partitions.py --only weak $(OPTIONS)
+	$(BIN)/python bench/partitioned_scores.py $(OPTIONS)
 	if [ -n "$$SITR_TRIALS" ]; then $(BIN)/python bench/trials.py $(OPTIONS); fi
 	if [ -n "$$SITR_TRIALS" ]; then $(BIN)/python bench/parts.py $(OPTIONS); fi
 	if [ -n "$$SITR_BENCHMARKS" ]; then $(BIN)/python bench/benchmarks.py $(OPTIONS); fi

@@ -85,7 +85,10 @@ def memory(count=10):
         table = dd.from_map(scattered, range(count), args=[count], meta=trial(0, 4)[:0])
         model = sitr.SingleIndexEffect(**TIME[0])
         model.fit_partitions(table, "time", covariates=COVARIATES, strata="four", **TIME[1])
-        peaks = [["client", f"{peak_gb():.2f}"], ["worker", f"{max(client.run(peak_gb).values()):.2f}"]]
+        peaks = [
+            ["client", f"{peak_gb():.2f}"],
+            ["worker", f"{max(client.run(peak_gb).values()):.2f}"],
+        ]
     study.print_table(f"{count} million times, in shuffled strata of four", ["", "peak GB"], peaks)
 
 
