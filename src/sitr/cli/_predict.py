@@ -36,6 +36,7 @@ from sitr.smoothing._threads import resolve_threads
 from sitr.trial._basis import Arms
 
 _STRIDE = 64  # rows: a multiple of the number that any BLAS takes in one step
+_THREADS = 2  # beside the one that predicts. Each holds a batch in memory.
 
 
 def _predictions(policy: Policy, encoded: Array, expected: bool) -> dict[str, Array]:
@@ -89,7 +90,7 @@ class _Output:
 
     def __init__(self, policy: Policy, expected: bool, write: Callable[[bytes], None]):
         self._policy, self._expected, self._write = policy, expected, write
-        self._writing: Future[None] | None = None
+        self._coming: deque[Future[bytes]] = deque()
         self.n_rows, self._missing = 0, Counter[str]()
         self._beyond, self._outliers = np.zeros(1, int), np.zeros(len(policy.encoding.limits), int)
 
@@ -102,26 +103,29 @@ class _Output:
         except ValueError as error:
             raise ValueError(in_file_terms(str(error), sheet.rows)) from None
         found = {name: values[place] for name, values in found.items()}
-        self.wait()
-        self._writing = pool.submit(self._put, sheet, found, covariates.plain, self.n_rows == 0)
+        self._coming.append(
+            pool.submit(self._as_csv, sheet, found, covariates.plain, not self.n_rows)
+        )
+        self.flush(leaving=_THREADS)
         self.n_rows += len(table)
         for name, column in zip(table.names, table.columns, strict=True):
             self._missing[name] += int(np.count_nonzero(column.missing))
         self._beyond = self._beyond + policy.count_beyond(encoded)
         self._outliers += policy.encoding.count_outliers(table)
 
-    def _put(self, sheet: Sheet, found: dict[str, Array], plain: set[int], first: bool) -> None:
+    def _as_csv(self, sheet: Sheet, found: dict[str, Array], plain: set[int], first: bool) -> bytes:
         taken, basis = set(map(fold, found)), self._policy.basis
         names = [f"{name}_input" if fold(name) in taken else name for name in sheet.names]
         labels = [sheet.labels.get(name, {}) for name in sheet.names] + [{} for _ in found]
         if isinstance(basis, Arms):
             labels[-1] = dict(enumerate(basis.label(np.arange(basis.k + 1)).tolist()))
         columns = [*sheet.columns, *found.values()]
-        self._write(as_csv([*names, *found] if first else None, columns, labels, plain))
+        return as_csv([*names, *found] if first else None, columns, labels, plain)
 
-    def wait(self) -> None:
-        if self._writing is not None:
-            self._writing.result()
+    def flush(self, leaving: int = 0) -> None:
+        """Write on the caller's thread, where Ctrl-C can interrupt a pipe that is full."""
+        while len(self._coming) > leaving:
+            self._write(self._coming.popleft().result())
 
     def finish(self) -> list[str]:
         """Warn, and return the notes."""
@@ -135,10 +139,10 @@ class _Output:
 
 @contextmanager
 def _threads() -> Iterator[Executor]:
-    """Give threads to read and to write. Whatever a batch would warn of, the survey does."""
+    """Give threads to read and to make lines. Whatever a batch would warn of, the survey does."""
     with (
         warnings.catch_warnings(action="ignore", category=DataWarning),
-        ThreadPoolExecutor(min(2, resolve_threads(None))) as pool,
+        ThreadPoolExecutor(min(_THREADS, resolve_threads(None))) as pool,
     ):
         yield pool
 
@@ -154,7 +158,7 @@ def _survey(batches: Batches, survey: Survey, draft: _Output | None) -> bool:
                 except (ValueError, TypeError):  # If it is the file's fault, it comes up again.
                     draft = None
     if (right := survey.settle(batches, in_file_terms)) and draft is not None:
-        draft.wait()
+        draft.flush()
     return right and draft is not None
 
 
@@ -162,7 +166,7 @@ def _read_again(batches: Batches, survey: Survey, output: _Output) -> _Output:
     with _threads() as pool:
         for sheet, rows_after in _with_rows_after(batches.read_ahead(pool)):
             output.add(sheet, survey.read(sheet), rows_after, pool)
-    output.wait()
+    output.flush()
     return output
 
 

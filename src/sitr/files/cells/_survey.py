@@ -25,7 +25,7 @@ from sitr.files.cells._numbers import parse_number
 from sitr.files.cells._plain import telling_rows
 from sitr.files.cells._trained import as_trained
 from sitr.files.cells._values import SPREADSHEET_ERROR, clean
-from sitr.trial.tables._columns import TRUTH, Column, Label, read_column
+from sitr.trial.tables._columns import TRUTH, Column, Label
 from sitr.trial.tables._encoding import Encoding, Source, read_as
 from sitr.trial.tables._tables import Table
 
@@ -190,9 +190,10 @@ class _Levels(_Sample):
 
     def _label(self, like: Sheet, rows: dict[Any, int]) -> dict[Any, Label | None]:
         values = as_trained(self._as_cells(like, rows), self.source)
-        self._column = column = read_column(values, f"column {self.source.name!r}", labels=True)
-        levels = [*(column.levels or ()), None]
-        return {cell: levels[code] for cell, code in zip(rows, column.values, strict=True)}
+        levels = values.categories.tolist()
+        self._column = Column(values.codes, tuple(levels))
+        each = zip(rows, values.codes, strict=True)
+        return {cell: None if code < 0 else levels[code] for cell, code in each}
 
     def _coded(self, codes: Array, distinct: Array) -> tuple[Column, bool]:
         labels = [self.labels[cell] for cell in distinct]
