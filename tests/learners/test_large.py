@@ -1,6 +1,5 @@
 """What large or wide trials do for speed gives the answers of the plain computation."""
 
-from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -55,7 +54,7 @@ def test_the_thread_count_changes_no_bit_of_a_large_fit():
 
 def test_the_summary_and_the_tests_fit_nothing_again(monkeypatch):
     model = fit_to(simulate("u_shaped", 30_000, 0))
-    monkeypatch.delattr(_profiler.Profiler, "ask")
+    monkeypatch.delattr(_profiler.Profiler, "__call__")
     assert "strong evidence" in str(model.summary())
     assert sitr.policy_value(model).gain > 0
 
@@ -74,7 +73,7 @@ def test_information_on_demand_is_the_weighted_covariance():
 def test_a_wide_trials_fit_is_that_of_the_whole_information(monkeypatch, regularize):
     trial = simulate("u_shaped", 800, 0)
     expected = fit_to(trial, regularize=regularize).coef_
-    monkeypatch.setattr(_sizes, "_SMALL", replace(_sizes._SMALL, widest_information=0))
+    monkeypatch.setattr(_profiler, "_WIDEST", 0)
     np.testing.assert_allclose(fit_to(trial, regularize=regularize).coef_, expected, atol=1e-5)
 
 

@@ -23,7 +23,7 @@ from sitr.smoothing._sums import knot_sums, subtract_curves
 from sitr.trial._trial import Trial
 
 _RIDGE = 0.25  # rows, added to each knot's: a sum that no row of the sample can carry is let go
-_STEPS, _CLOSE = 150, 1e-3  # of conjugate gradients: the most, and the share of a gap that may stay
+_STEPS, _CLOSE = 50, 1e-3  # of conjugate gradients: the most, and the share of a gap that may stay
 
 
 def _left(block: Trial, residual: Array, effect: EffectModel) -> Array:

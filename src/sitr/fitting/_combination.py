@@ -46,6 +46,11 @@ class Combination:
     def direction(self) -> Array:
         return self.index.direction
 
+    @property
+    def beyond(self) -> Array:
+        """The covariates of any rows that lie further out than the held ones."""
+        return self.working.rows.held.x[:0]
+
     def cross_fitted(self, folds: HeldOut) -> HeldOut:
         """Return the fits of its own form without each fold, given those of one index."""
         return self.combined.cross_fitted(folds)

@@ -16,11 +16,11 @@ def cross_fit(
     training, residual = baseline.for_folds()
     fits, rows = search_links(training, settings), training.rows
     stage("testing")
-    evidence = [weigh(training, j, each).result() for j, each in enumerate(fits)]
+    evidence = [weigh(training, j, each) for j, each in enumerate(fits)]
     forms = [each.best.effect for each in evidence]
     # With no backfit to undo a stratum's flattening, more than all may be kept.
     effects = [
-        training.centre(form.shrunk(each.kept if settings.regularize else 1), j).result()
+        training.centre(form.shrunk(each.kept if settings.regularize else 1), j)
         for j, (form, each) in enumerate(zip(forms, evidence, strict=True))
     ]
     test = heterogeneity_test(rows, residual, [each[-1].effect for each in fits])

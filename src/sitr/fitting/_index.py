@@ -7,7 +7,6 @@ import numpy as np
 
 from sitr._arrays import index_of
 from sitr._typing import Array
-from sitr.learners.index._knots import index_ends
 from sitr.learners.index._learner import IndexCandidate
 from sitr.learners.index._units import Units, coef_covariance
 from sitr.trial._trial import Trial
@@ -18,6 +17,7 @@ from sitr.trial.design._estimate import critical_value
 class ReportedIndex:
     candidate: IndexCandidate
     units: Units
+    beyond: Array  # the covariates of any rows that lie further out than the held ones
 
     @property
     def direction(self) -> Array:
@@ -56,9 +56,11 @@ class ReportedIndex:
 
     @property
     def span(self) -> Array:
-        """Its least and greatest, over all rows."""
-        ends = index_ends(self.candidate.training, self.direction).result()
-        return np.sort(self.units.to_user(np.array([ends.low.min(), ends.high.max()])))
+        """Its least and greatest."""
+        ends = np.r_[
+            self.values.min(), self.values.max(), self.units.to_user(self.beyond @ self.direction)
+        ]
+        return np.array([ends.min(), ends.max()])
 
     def distribution(self) -> tuple[Array, Array]:
         """Return the held rows' values in order, and the weight at each."""

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -12,8 +12,10 @@ from sitr.fitting._calibration import calibrated
 from sitr.fitting._combination import Combination
 from sitr.fitting._heterogeneity import heterogeneity_test
 from sitr.fitting._margins import Margins, margins_for
+from sitr.fitting._reach import furthest, reaching
 from sitr.learners._held_out import HeldOut
 from sitr.learners._specification import Specification, specification_test
+from sitr.learners.index._learner import index_among
 from sitr.learners.terms._precision import precision_factor
 from sitr.nuisance._baseline import NoBaseline
 from sitr.nuisance._strata import without_levels
@@ -21,7 +23,7 @@ from sitr.nuisance._training import Training
 from sitr.rows._by_row import ByRow
 from sitr.rows._future import Future
 from sitr.rows._rows import Rows
-from sitr.rules._effect import EffectModel
+from sitr.rules._effect import EffectModel, Term
 from sitr.scores._score import Working
 from sitr.trial._trial import Trial
 
@@ -34,15 +36,18 @@ class _Judged(Combination):
 
     held_out: HeldOut
     of_sample: HeldOut
+    furthest: Array  # the covariates of the rows at the ends of each term's index
 
     @property
+    def beyond(self) -> Array:
+        return self.furthest
+
+    @cached_property
     def effect(self) -> EffectModel:
-        effect = self.combined.effect
-        return (
-            effect
-            if self.varies
-            else replace(effect, average=self.held_out.scores.average.result())
-        )
+        effect = reaching(self.combined.effect, self.held_out.rows.held.x, self.furthest)
+        if self.varies:
+            return effect
+        return replace(effect, average=self.held_out.scores.average.result())
 
     def cross_fitted(self, folds: HeldOut) -> HeldOut:
         if (own := self.combined.cross_fitted(self.of_sample)) is self.of_sample:
@@ -74,9 +79,14 @@ def _evened(rows: Rows, fit: Combination) -> Rows:
     return rows.map(_stabilised, variance, usual)
 
 
+def _terms(fit: Combination) -> list[Term]:
+    """Return the best index, the paper's if that is another, and the terms of the sums."""
+    indexes = dict.fromkeys([fit.index, index_among(fit.candidates)])
+    return [*(each.solved.terms[0] for each in indexes), *(fit.sums.terms if fit.sums else ())]
+
+
 def _margins(rows: Rows, fit: Combination) -> Margins:
-    terms = [*fit.index.solved.terms, *(fit.sums.terms if fit.sums else ())]
-    held, x = rows.held, rows.sample(VARIANCE_ROWS).held.x
+    terms, held, x = _terms(fit), rows.held, rows.sample(VARIANCE_ROWS).held.x
     # Covariates are likelier to matter together if they matter alone, or else to the outcome.
     merit = (
         1e-9
@@ -112,7 +122,9 @@ def fit_partitioned(working: Working, fit_held: Callable[[Working], Combination]
         left = residual.result() if (levelled := residual.done) else rough
         left = evened.by_row(_scaled, left, rows.held.stabiliser is None)
         known = (fit.sums if fit.sums and fit.varies else fit.combined).effect
-        fit = fit_to(evened, calibrated(evened, left, known, _margins(rows, fit)).result())
+        margins = _margins(rows, fit)
+        ends = rows.reduce(furthest, [term.direction for term in _terms(fit)])
+        fit = fit_to(evened, calibrated(evened, left, known, margins).result())
         if levelled and not fit.varies:
             break
     own = fit.held_out
@@ -120,4 +132,4 @@ def fit_partitioned(working: Working, fit_held: Callable[[Working], Combination]
     curves = [each.fits[-1].effect for each in own.evidence]
     test = heterogeneity_test(rows, residual.result(), curves)
     held_out = replace(own, rows=rows, residual=residual.result(), fold=rows.fold, test=test)
-    return _Judged(working, fit.candidates, fit.combined, held_out, own)
+    return _Judged(working, fit.candidates, fit.combined, held_out, own, ends.result().x)

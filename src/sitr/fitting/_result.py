@@ -161,7 +161,7 @@ class FitResult:
 
     @_Answer
     def index(self) -> ReportedIndex:
-        return ReportedIndex(self.fit.index, self.units_of(self.fit.direction))
+        return ReportedIndex(self.fit.index, self.units_of(self.fit.direction), self.fit.beyond)
 
     @property
     def shrinkage(self) -> float:

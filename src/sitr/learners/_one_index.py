@@ -80,5 +80,5 @@ def projected(average: Blend, root: IndexCandidate) -> Candidate:
     shrinkage = float(np.clip(ours @ ours / max(ours @ whole, TINY), 0, 1))
     solution = Solution(direction[None], np.ones(1, bool), root.solution.n_iter)
     found = solver, solution, covariance, solved, 1.0, shrinkage, root.lead
-    reported = average.training.centre(effect).result()
+    reported = average.training.centre(effect)
     return Projected(root.training, average.log_odds, *found, average, reported)

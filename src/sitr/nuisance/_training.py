@@ -16,7 +16,6 @@ from sitr.nuisance._adjusted import adjust_block
 from sitr.nuisance._aipw import AIPW, BlockScores
 from sitr.nuisance._interactions import arm_contrasts, interactions
 from sitr.rows._by_row import ByRow
-from sitr.rows._future import Future
 from sitr.rows._rows import Rows
 from sitr.rules._effect import EffectModel
 from sitr.smoothing._rows import Columns, column_products
@@ -137,14 +136,14 @@ class Training:
         return len(self.weights.held)
 
     @cached_property
-    def totals(self) -> Future[Array]:
+    def totals(self) -> Array:
         """(W,): each set's weight."""
-        return self.rows.reduce(_total_weights, self.weights)
+        return self.weights.held.sum(axis=1)
 
     @cached_property
-    def squares(self) -> Future[Array]:
+    def squares(self) -> Array:
         """(W,): each set's weighted sum of squared residuals."""
-        return self.rows.reduce(_total_squares, self.residuals, self.weights)
+        return row_dot(self.weights.held, self.residuals.held**2)
 
     @cached_property
     def kept(self) -> dict[Hashable, Any]:
@@ -170,16 +169,12 @@ class Training:
         """Return all rows' scores, by an effect that was fitted to them."""
         return AIPW.of(self.rows, self.left(), self.rows.at(effect))
 
-    def centre(self, effect: EffectModel, which: int = 0) -> Future[EffectModel]:
+    def centre(self, effect: EffectModel, which: int = 0) -> EffectModel:
         """Return the effect about the population's average, by the scores that it gives."""
-
-        def centred(sums: list[Array]) -> EffectModel:
-            scores, drift, mass = sums  # Its terms may have been centred on a sample.
-            terms = [term.less(drift / mass) for term in effect.terms[:1]]
-            return EffectModel(scores / mass, (*terms, *effect.terms[1:]))
-
-        given = effect, self.uncentred, self.weights, which
-        return self.rows.reduce(_score_sums, *given).then(centred)
+        residual, weights = self.uncentred.held[which], self.weights.held[which]
+        scores, drift, mass = _score_sums(self.held, effect, residual, weights)
+        terms = [term.less(drift / mass) for term in effect.terms[:1]]  # centred on a sample
+        return EffectModel(scores / mass, (*terms, *effect.terms[1:]))
 
     def sample(self, size: int) -> Self:
         if isinstance(some := self.rows.sampled(size), slice):
@@ -247,22 +242,12 @@ def _outside_folds(block: Trial, fold: Array, count: int) -> Array:
     return (fold != np.arange(count)[:, None]) * block.design.w
 
 
-def _total_weights(block: Trial, weights: Array) -> Array:
-    return weights.sum(axis=1)
-
-
-def _total_squares(block: Trial, residuals: Array, weights: Array) -> Array:
-    return row_dot(weights, residuals**2)
-
-
-def _score_sums(
-    block: Trial, effect: EffectModel, residuals: Array, weights: Array, which: int
-) -> list[Array]:
+def _score_sums(block: Trial, effect: EffectModel, residual: Array, weights: Array) -> list[Array]:
     """Return one training set's sums of the AIPW scores, of the variation, and of the weights."""
     variation, parts = effect.variation(block.x), []
     for at in block.design.blocks(1):
-        design, w = block.design.block(at), block.design.w[at] * (weights[which, at] > 0)
+        design, w = block.design.block(at), block.design.w[at] * (weights[at] > 0)
         fitted = variation[at] + effect.average
-        scores = BlockScores.of(design, block.centred[at], residuals[which, at], fitted, w)
+        scores = BlockScores.of(design, block.centred[at], residual[at], fitted, w)
         parts.append((w @ scores.values, w @ variation[at], w.sum()))
     return totals(parts)

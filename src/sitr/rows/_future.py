@@ -27,7 +27,7 @@ class Future(Generic[_T]):
 
     @staticmethod
     def of(value: _U) -> "Future[_U]":
-        future = Future[_U](None)
+        future: Future[_U] = Future(None)
         future.set(value)
         return future
 
@@ -56,10 +56,10 @@ class Future(Generic[_T]):
     def then(self, step: Callable[[_T], _U]) -> "Future[_U]": ...
     def then(self, step: Callable[[_T], Any]) -> "Future[Any]":
         """Take a step as soon as the result is known. It may ask for another pass."""
-        after: Future[Any] = Future(self._source)
         if self.done:
             value = step(self._value)
             return value if isinstance(value, Future) else Future.of(value)
+        after: Future[Any] = Future(self._source)
         self._listen(lambda value: after.set(step(value)))
         return after
 

@@ -77,36 +77,19 @@ class Engine:
         moments = CellMoments(moments.products[shared], moments.counts[shared])
         return LocalLines(problem, moments, request.bandwidths)
 
-    def judge_rows(
-        self, problem: Problem, request: Request, want: Collection[str], table: Array
-    ) -> Profile:
-        """Return the rows' residuals, loss and score under a `LocalLines.table`.
-
-        The table may have been fitted to more rows than these.
-        """
-        result = _allocate(problem, request, want)
-        self.kernel.cell_profile(problem, request, table, result)
-        return result
-
     def profile(
         self, problem: Problem, request: Request, want: Collection[str], exact: bool = True
     ) -> Profile:
         """Compute the fields of a Profile that `want` names: by sorted windows, or by cells."""
         if not (np.isfinite(request.directions).all() and (request.bandwidths > 0).all()):
             raise FloatingPointError("the index direction or its bandwidth is not finite")
-        if not exact and problem.regressor is None:
-            return self.profile_by_lines(problem, request, want, self.local_lines(problem, request))
         result = _allocate(problem, request, want)
-        self.kernel.profile(problem, request, result)
-        return result
-
-    def profile_by_lines(
-        self, problem: Problem, request: Request, want: Collection[str], lines: LocalLines
-    ) -> Profile:
+        if exact or problem.regressor is not None:
+            self.kernel.profile(problem, request, result)
+            return result
+        lines = self.local_lines(problem, request)
         if set(want) - {"curve"}:
-            result = self.judge_rows(problem, request, want, lines.table(request.centre))
-        else:
-            result = _allocate(problem, request, want)
+            self.kernel.cell_profile(problem, request, lines.table(request.centre), result)
         if "curve" in want and request.knots is not None:
             result.curve[:] = lines.curve(request.knots)
         return result

@@ -50,4 +50,4 @@ def weigh(prior: SharedPrior, grid: Hyperprior, evidence: Array) -> tuple[float,
     odds = is_apart * present / each
     kinds = factors * np.where(sure[:, None], odds.sum(axis=0)[:, None], odds.T @ grid.kinds)
     kinds += np.maximum(1 - is_apart.sum(axis=0), 0)[:, None] * as_pool[columns]
-    return float(log_evidence), kinds.reshape(evidence.shape), points @ grid.counts
+    return float(log_evidence), kinds.reshape(evidence.shape), float(points @ grid.counts)

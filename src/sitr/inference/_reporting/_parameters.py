@@ -53,5 +53,5 @@ def percentile_intervals(model: SingleIndexEffect, draws: BootstrapResult) -> Co
 def bandwidth_losses(model: SingleIndexEffect) -> BandwidthLosses:
     fitted = index_state(model, "plot.bandwidth")
     profiler, grid = fitted.fit.index.solver.profiler(), bandwidth_grid(fitted.rows)
-    losses = held_out_losses(profiler, fitted.index.direction, grid).result()
-    return BandwidthLosses(grid, losses / profiler.training.totals.result())
+    losses = held_out_losses(profiler, fitted.index.direction, grid)
+    return BandwidthLosses(grid, losses / profiler.training.totals)

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
@@ -10,8 +9,6 @@ from sitr._arrays import ROUNDING, TINY, index_of
 from sitr._sizes import VARIANCE_ROWS
 from sitr._typing import Array
 from sitr.nuisance._training import Training
-from sitr.rows._by_row import ByRow
-from sitr.rows._future import Future
 from sitr.rows._rows import Rows
 from sitr.trial._trial import Trial
 
@@ -126,27 +123,20 @@ def direction_covariance(
     training: Training,
     direction: Array,
     support: Array,
-    influence: ByRow[Influence],
+    influence: Influence,
     score_slope: Callable[[Array], Array] | None = None,
     biased: bool = False,
-) -> Future[Covariance]:
+) -> Covariance:
     """`score_slope` gives the score's Jacobian in a tangent basis.
 
     The score is `biased` if smoothing leaves an error in it that the influence omits.
     """
     rows, (sample, positions) = training.rows, _sample(training)
-    centring, sensitive = (
-        _Centring.of(training, direction, influence.held),
-        influence.held.sensitivity is not None,
-    )
-    if sample.x.var(axis=0).min() > 1 / 2:
-        share, weights = sample.n / rows.size, training.weights.held[0]
-        sums = Future.of(centring.products(rows.held, weights, influence.held, (sample, positions)))
-    else:  # The sample may lack a rare level.
-        share, sums = 1, rows.reduce(centring.products, training.weight(), influence)
-    return sums.then(
-        partial(_sandwich, rows, direction, support, share, score_slope, sensitive, biased)
-    )
+    centring, weights = _Centring.of(training, direction, influence), training.weights.held[0]
+    some = (sample, positions) if sample.x.var(axis=0).min() > 1 / 2 else None  # or lacks a level
+    share, sensitive = (sample.n / rows.size if some else 1), influence.sensitivity is not None
+    sums = centring.products(rows.held, weights, influence, some)
+    return _sandwich(rows, direction, support, share, score_slope, sensitive, biased, sums)
 
 
 def _sandwich(

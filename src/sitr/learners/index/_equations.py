@@ -17,10 +17,8 @@ from sitr.learners.index._newton import Candidates
 from sitr.learners.index._profiler import Profiler
 from sitr.learners.index._units import Units
 from sitr.learners.index._windows import pilot_bandwidth
-from sitr.rows._by_row import ByRow
 from sitr.smoothing._composed import widen_windows
 from sitr.smoothing._engine import current_engine
-from sitr.smoothing._types import Profile
 from sitr.trial._trial import Trial
 
 _FLAT = 0.25  # of the efficient equation's information
@@ -30,7 +28,7 @@ class _Sorted:
     """One candidate's rows, in order of its index."""
 
     def __init__(self, profiler: Profiler, candidates: Candidates, item: int):
-        self.profiler, trial, problem = profiler, profiler.training.held, profiler.problem.held
+        self.profiler, trial, problem = profiler, profiler.training.held, profiler.problem
         self.direction, self.bandwidth = candidates.directions[item], candidates.bandwidths[item]
         index = trial.x @ self.direction
         self.order = order = np.argsort(index)
@@ -48,7 +46,7 @@ class _Sorted:
         self, values: Array, orders: int = 1, at: Array | None = None, widen: bool = False
     ) -> Array:
         """Return kernel moments of (n, ...) values, shaped (orders, anchors, ...)."""
-        problem, at = self.profiler.problem.held, self.index if at is None else at
+        problem, at = self.profiler.problem, self.index if at is None else at
         widths = np.full(len(at), self.bandwidth)
         if widen:
             arm = problem.arm[self.order]
@@ -92,11 +90,6 @@ def _call(function: IndexFunction, name: str, index: Array, widths: tuple[int, .
     return values
 
 
-def _efficient_influence(block: Trial, profile: Profile) -> Influence:
-    error = block.centred * profile.residual[0, :, None]
-    return Influence(error, profile.slope[0], block.design.propensity.variance, block.centred)
-
-
 @dataclass(frozen=True)
 class Efficient:
     """Method I: sum (r - R'a) D'(x - u) b."""
@@ -121,10 +114,11 @@ class Efficient:
         """Return the bandwidth for this method's g, given the best for a local line."""
         return best
 
-    def influence(self, candidate: Candidates) -> ByRow[Influence]:
+    def influence(self, candidate: Candidates) -> Influence:
         # In-sample residuals are too small where windows are sparse, and the intervals under-cover.
-        profile = self.profiler.by_row(candidate, ("residual", "slope"))
-        return self.profiler.training.rows.by_row(_efficient_influence, profile)
+        profile, trial = self.profiler(candidate, ("residual", "slope")), self.trial
+        error = trial.centred * profile.residual[0, :, None]
+        return Influence(error, profile.slope[0], trial.design.propensity.variance, trial.centred)
 
     def is_flat(self, candidate: Candidates) -> bool:
         """Whether the score has next to no slope, though the curve has one."""
@@ -208,13 +202,13 @@ class UOnly(Efficient):
     def curve(self, candidate: Candidates, knots: Array) -> Array:
         return self._local_constant(_Sorted(self.profiler, candidate, 0), knots)
 
-    def influence(self, candidate: Candidates) -> ByRow[Influence]:
+    def influence(self, candidate: Candidates) -> Influence:
         rows = _Sorted(self.profiler, candidate, 0)
         g, h = self._guesses(rows)
         error = rows.centred * (rows.response - row_dot(rows.regressor, g))[:, None]
         error -= row_dot(rows.variance, (self._local_constant(rows) - g)[:, None])
         variance = self.trial.design.propensity.variance
-        return ByRow(Influence(rows.unsort(error), rows.unsort(h), variance, None))
+        return Influence(rows.unsort(error), rows.unsort(h), variance, None)
 
 
 class LeastSquares(Efficient):
@@ -248,11 +242,11 @@ class LeastSquares(Efficient):
     def curve(self, candidate: Candidates, knots: Array) -> Array:
         return self._fit(_Sorted(self.profiler, candidate, 0), knots)[2][:, 0]
 
-    def influence(self, candidate: Candidates) -> ByRow[Influence]:
+    def influence(self, candidate: Candidates) -> Influence:
         rows = _Sorted(self.profiler, candidate, 0)
         square, side, fit = self._fit(rows)
         error, slope = rows.unsort(side - row_dot(square, fit[:, :1])), rows.unsort(fit[:, 1])
-        return ByRow(Influence(error, slope, rows.unsort(square), None))
+        return Influence(error, slope, rows.unsort(square), None)
 
 
 EQUATIONS = {

@@ -7,8 +7,6 @@ What is kept is close to a posterior mean, which is not exaggerated by having be
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
-from typing import Any
 
 import numpy as np
 from scipy.special import expit
@@ -17,12 +15,11 @@ from sitr._arrays import TINY, row_dot
 from sitr._blocks import row_blocks
 from sitr._typing import Array
 from sitr.learners.index._links import LinkFit
-from sitr.nuisance._adjusted import Adjusted, adjust
+from sitr.nuisance._adjusted import Adjusted, adjust_block
 from sitr.nuisance._dictionary import CLIP
 from sitr.nuisance._sparse import log_chance_of_index
 from sitr.nuisance._training import Training
 from sitr.rows._by_row import ByRow
-from sitr.rows._future import Future, gather
 from sitr.rows._rows import Rows
 from sitr.smoothing._columns import Columns, column_values
 from sitr.trial._trial import Trial
@@ -70,13 +67,11 @@ def restrained(rows: Rows, variation: ByRow[Array], weights: ByRow[Array]) -> By
     return rows.cross_fitted(_capped(squares, w, most), _restrain, variation, weights, spread, most)
 
 
-def _restrained_twice(
-    block: Trial, columns: list[Columns], mixture: Array, weights: Array, plain: Array
-) -> tuple[Array, Array]:
-    """Return what a second restraint takes from the cross products, and the sum of the weights."""
-    cut = np.flatnonzero(weights < plain)
-    values = mixture @ column_values(columns, cut)
-    return values * (weights[cut] * (1 - weights[cut] / plain[cut])) @ values.T, weights.sum()
+def _restrained_twice(columns: Adjusted, plain: Array) -> Array:
+    """Return what a second restraint takes from the cross products."""
+    cut = np.flatnonzero((weights := columns.weights.held) < plain)
+    values = columns.mixture @ column_values(columns.columns.held, cut)
+    return values * (weights[cut] * (1 - weights[cut] / plain[cut])) @ values.T
 
 
 def _odds(fit: LinkFit, chi_squared: float) -> tuple[float, float]:
@@ -92,54 +87,40 @@ def _odds(fit: LinkFit, chi_squared: float) -> tuple[float, float]:
     return prior + spent * (ratio - 1 - np.log(ratio)) / 2, spent
 
 
-def weigh(training: Training, which: int, fits: Sequence[LinkFit]) -> Future[Evidence]:
+def weigh(training: Training, which: int, fits: Sequence[LinkFit]) -> Evidence:
     """Return the evidence for the likeliest of one training set's fits, given simplest first."""
-    rows, plain = training.rows, training.weight(which)
-    variations = [rows.at(fit.effect.variation) for fit in fits]
-    weights = restrained(rows, variations[-1], plain)
-    columns = adjust(rows, rows.by_row(signals, *variations), training.residual(which), weights)
-    return columns.then(partial(_compare, training, which, fits, plain))
-
-
-def _compare(
-    training: Training, which: int, fits: Sequence[LinkFit], plain: ByRow[Array], columns: Adjusted
-) -> Future[Evidence]:
+    trial, plain = training.held, training.weight(which)
+    variations = [fit.effect.variation(trial.x) for fit in fits]
+    weights = restrained(training.rows, ByRow(variations[-1]), plain).held
+    residuals = training.residual(which).held
+    columns = adjust_block(trial, residuals, weights, signals(trial, *variations))
     # Below, a vector holds multiples of the columns: each fit's signal, and then the residual.
     gram, (*units, residual) = columns.gram, np.eye(len(fits) + 1)
     scales = [max(0.0, float(one @ gram @ residual / (one @ gram @ one + TINY))) for one in units]
     multiples, floor = np.array(scales)[:, None] * units, training.held.noise_floor
 
-    def gain(fitted: Array, step: Array) -> Future[float]:
+    def gain(fitted: Array, step: Array) -> float:
         """Return the fall in the sum of squares, over the design's variance of this step."""
         if step @ gram @ step <= _NO_STEP * (fitted @ gram @ fitted):
-            return Future.of(0.0)
+            return 0.0
         left = residual - fitted
-        fall, slopes = (
-            step @ gram @ (step + 2 * left),
-            columns.slopes(np.array([step, left + step])),
-        )
-        return slopes.then(lambda found: float(fall / (found.dispersion[0] + floor)))
+        slopes = columns.slopes(np.array([step, left + step])).result()
+        return float(step @ gram @ (step + 2 * left) / (slopes.dispersion[0] + floor))
 
-    def best(results: list[Any]) -> Evidence:
-        ((taken, mass), *gains), each = results, []
-        for fit, scale, fitted, chi_squared in zip(
-            fits, scales, multiples, np.cumsum(gains), strict=True
-        ):
-            left, (log_odds, spent) = residual - fitted, _odds(fit, chi_squared)
-            # James and Stein's factor is 1 less the share of the fit that noise would explain.
-            squares = training.one_hot.weights(fit.direction) ** 2
-            inflation = np.average(training.inflation[which], weights=squares)
-            by_chance = spent * inflation * max(0, left @ gram @ left) / mass
-            # A restrained row's noise is restrained as much as its signal.
-            explained = fitted @ gram @ fitted + TINY
-            by_chance *= (fitted @ (gram - taken) @ fitted + TINY) / explained
-            real, scale = max(0, explained - by_chance) / explained, max(1, scale)
-            each.append(Evidence(fits, fit, log_odds, scale, float(expit(log_odds) * real * scale)))
-        first, *others = sorted(each, key=lambda evidence: -evidence.log_odds)
-        return replace(first, lead=first.log_odds - others[0].log_odds) if others else first
-
-    given = columns.columns, columns.mixture, columns.weights, plain
-    steps = np.diff(multiples, axis=0, prepend=0)
-    return gather(
-        training.rows.reduce(_restrained_twice, *given), *map(gain, multiples, steps)
-    ).then(best)
+    gains, each = list(map(gain, multiples, np.diff(multiples, axis=0, prepend=0))), []
+    taken, mass = _restrained_twice(columns, plain.held), weights.sum()
+    for fit, scale, fitted, chi_squared in zip(
+        fits, scales, multiples, np.cumsum(gains), strict=True
+    ):
+        left, (log_odds, spent) = residual - fitted, _odds(fit, chi_squared)
+        # James and Stein's factor is 1 less the share of the fit that noise would explain.
+        squares = training.one_hot.weights(fit.direction) ** 2
+        inflation = np.average(training.inflation[which], weights=squares)
+        by_chance = spent * inflation * max(0, left @ gram @ left) / mass
+        # A restrained row's noise is restrained as much as its signal.
+        explained = fitted @ gram @ fitted + TINY
+        by_chance *= (fitted @ (gram - taken) @ fitted + TINY) / explained
+        real, scale = max(0, explained - by_chance) / explained, max(1, scale)
+        each.append(Evidence(fits, fit, log_odds, scale, float(expit(log_odds) * real * scale)))
+    first, *others = sorted(each, key=lambda evidence: -evidence.log_odds)
+    return replace(first, lead=first.log_odds - others[0].log_odds) if others else first

@@ -1,17 +1,13 @@
 """Where on the index a curve is estimated, and how it goes on past the data."""
 
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
-from sitr._arrays import ROUNDING, index_of
+from sitr._arrays import ROUNDING
 from sitr._sums import Extremes
 from sitr._typing import Array
-from sitr.nuisance._training import Training
-from sitr.rows._future import Future
 from sitr.rules._effect import Curve
-from sitr.trial._trial import Trial
 
 FINE, COARSE = 192, 32  # knots of each kind, for the reported curve and for passing use
 _CHORD = 0.5  # standard deviations over which an end's slope is measured
@@ -19,16 +15,6 @@ _OVERRUN = 0.25  # past the data for which the curve keeps that slope, before it
 _LONGEST_RUN = 1.5  # of that slope from the last knot, however far off an outlier lies
 FAR = 1.0  # past the data at which the knots end, and a prediction earns a warning
 _MOST_LEFT_OUT = 0.02  # of the patients, at each end, for lack of an arm
-
-
-def _ends(block: Trial, direction: Array) -> Extremes:
-    return Extremes.by(block.arm, index_of(block.x, direction), block.k + 1)
-
-
-def index_ends(training: Training, direction: Array) -> Future[Extremes]:
-    """Return each arm's least and greatest index, over all rows."""
-    ends = partial(training.rows.reduce, _ends, direction)
-    return training.remember(("ends", direction.tobytes()), ends)
 
 
 @dataclass(frozen=True)
@@ -39,17 +25,8 @@ class Knots:
     span: Array  # the least and greatest index
 
     @classmethod
-    def along(cls, training: Training, direction: Array, count: int) -> "Knots":
-        """Return the knots of all of a trial's rows."""
-        trial = training.held
-        return cls.on(
-            index_of(trial.x, direction), trial.arm, count, index_ends(training, direction).result()
-        )
-
-    @classmethod
-    def on(cls, index: Array, arm: Array, count: int, ends: Extremes | None = None) -> "Knots":
-        """`ends` are each arm's least and greatest index, if these rows are only a sample."""
-        ends = ends or Extremes.by(arm, index, int(arm.max()) + 1)
+    def on(cls, index: Array, arm: Array, count: int) -> "Knots":
+        ends = Extremes.by(arm, index, int(arm.max()) + 1)
         ordered, lows, highs = np.sort(index), ends.low, ends.high
         lows, highs = lows[lows <= highs], highs[lows <= highs]
         spare = int(_MOST_LEFT_OUT * len(ordered))

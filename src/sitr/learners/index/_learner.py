@@ -66,7 +66,7 @@ class IndexCandidate(Candidate):
         """It is shrunk toward the population's average."""
         if self.shrinkage is None:
             return self.solved
-        return self.training.centre(self.solved.shrunk(self.shrinkage)).result()
+        return self.training.centre(self.solved.shrunk(self.shrinkage))
 
     def uncertainty(self) -> Uncertainty:
         return self.at_root()
@@ -92,9 +92,7 @@ class IndexLearner:
             evidence = _from_best_fold(training, settings, start)
         else:
             hints = [each.fits[-1] for each in start.evidence] if start else []
-            evidence = weigh(
-                training, 0, search_links(training, settings, hints, varies)[0]
-            ).result()
+            evidence = weigh(training, 0, search_links(training, settings, hints, varies)[0])
         if varies:
             task.stage("backfitting")
             training, evidence = _backfit(task.baseline, training, settings, evidence)
@@ -161,7 +159,7 @@ def _backfit(
         if _PROGRESS * training.noise > last.noise:  # A few rows in the tails have misled it.
             return last, evidence
         fits = refine_links(training, settings, fits)
-        before, evidence = evidence, weigh(training, 0, fits).result()
+        before, evidence = evidence, weigh(training, 0, fits)
         if len(fits) == 1:  # The line was left where it stood.
             lead = before.lead + max(0, evidence.log_odds - before.log_odds)
             evidence = replace(evidence, lead=lead)

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -20,9 +19,7 @@ from sitr.learners.index._starts import linear_start
 from sitr.learners.index._units import orient
 from sitr.learners.index._windows import Windows, pilot_bandwidth, search_bandwidths, tune
 from sitr.nuisance._training import Training
-from sitr.rows._future import Future, gather
 from sitr.rules._effect import EffectModel
-from sitr.smoothing._types import Profile
 
 _STEPS = 3  # from a known basin. The final equation does the rest.
 _OPTIMISM = 1.25  # of a curve's in-sample loss, per parameter, over a line's: each is searched for
@@ -73,47 +70,35 @@ class _Outline:
         return EffectModel.along(self.direction, self.knots.curve(values), self.index, self.weights)
 
 
-def _lines(training: Training, start: Array | None = None) -> Future[list[LinkFit]]:
+def _lines(training: Training, start: Array | None = None) -> list[LinkFit]:
     """Fit each training set. A line's loss has one basin, so it needs no search."""
-    line, sets = Line(training), range(len(training))
-
-    def fit(starts: list[Any]) -> list[LinkFit]:
-        windows, fits = Windows(pilot_bandwidth(training.rows.size)), []
-        solution = settle(
-            Stepper(line, True), Candidates.of(np.stack(starts[1:]), 1, np.array(sets))
-        )
-        for which, direction in enumerate(solution.directions):
-            outline = _Outline.of(training, which, direction, 2)
-            squares = training.one_hot.weights(direction) ** 2
-            effect = outline.effect(line.values(direction, which, outline.knots.points))
-            fits.append(LinkFit(True, effect, training.held.k, squares / squares.sum(), windows))
-        return fits
-
-    starts = (
-        linear_start(training, which) if start is None else Future.of(start) for which in sets
-    )
-    return gather(line.sums(), *starts).then(fit)
+    line, sets, fits = Line(training), range(len(training)), []
+    starts = [linear_start(training, which) if start is None else start for which in sets]
+    solution = settle(Stepper(line, True), Candidates.of(np.stack(starts), 1, np.array(sets)))
+    windows = Windows(pilot_bandwidth(training.rows.size))
+    for which, direction in enumerate(solution.directions):
+        outline = _Outline.of(training, which, direction, 2)
+        squares = training.one_hot.weights(direction) ** 2
+        effect = outline.effect(line.values(direction, which, outline.knots.points))
+        fits.append(LinkFit(True, effect, training.held.k, squares / squares.sum(), windows))
+    return fits
 
 
-def _curves(profiler: Profiler, found: Candidates, widening: float = 1.0) -> Future[list[LinkFit]]:
+def _curves(profiler: Profiler, found: Candidates, widening: float = 1.0) -> list[LinkFit]:
     training = profiler.training
     outlines = [_Outline.of(training, w, each, COARSE) for w, each in enumerate(found.directions)]
-
-    def fits(profile: Profile) -> list[LinkFit]:
-        each = zip(outlines, profile.curve, found.bandwidths.tolist(), strict=True)
-        # However small a coefficient is, a curve can bend enough to make everything of it.
-        return [
-            LinkFit(
-                False,
-                outline.effect(values),
-                training.held.k * (1 + _SPAN / width),
-                training.one_hot.weights(outline.direction) != 0,
-                Windows(width, widening),
-            )
-            for outline, values, width in each
-        ]
-
-    return profiler.ask(found, ("curve",), np.stack([o.knots.points for o in outlines])).then(fits)
+    curves = profiler(found, ("curve",), np.stack([each.knots.points for each in outlines])).curve
+    # However small a coefficient is, a curve can bend enough to make everything of it.
+    return [
+        LinkFit(
+            False,
+            outline.effect(values),
+            training.held.k * (1 + _SPAN / width),
+            training.one_hot.weights(outline.direction) != 0,
+            Windows(width, widening),
+        )
+        for outline, values, width in zip(outlines, curves, found.bandwidths.tolist(), strict=True)
+    ]
 
 
 def _by_set(by_link: list[list[LinkFit]]) -> list[list[LinkFit]]:
@@ -130,7 +115,7 @@ def search_links(
     starts = np.array([[hint.direction for hint in hints]]) if hints else None
     breadth = FROM_HINTS if not search else THOROUGH if rows.effort.thorough_search else QUICK
     found = best_basins(profiler, settings.regularize, widths, breadth, starts)
-    return _by_set(gather(*lines, _curves(profiler, found)).result())
+    return _by_set([*lines, _curves(profiler, found)])
 
 
 def redraw(training: Training, settings: Settings, start: LinkFit, narrowing: float) -> LinkFit:
@@ -140,7 +125,7 @@ def redraw(training: Training, settings: Settings, start: LinkFit, narrowing: fl
     found = Candidates.of(
         start.direction, settings.bandwidth or narrowing * start.windows.bandwidth
     )
-    return _curves(Profiler.of(training, settings.degree), found).result()[0]
+    return _curves(Profiler.of(training, settings.degree), found)[0]
 
 
 def refine_links(
@@ -150,15 +135,15 @@ def refine_links(
     # A large trial's start is a fold's. Between near copies of a covariate, it would decide.
     thorough = training.rows.effort.thorough_search
     lines = [_lines(training, line.direction if thorough else None) for line in starts[:-1]]
-    return _by_set(gather(*lines, _refine_curve(training, settings, starts[-1])).result())[0]
+    return _by_set([*lines, _refine_curve(training, settings, starts[-1])])[0]
 
 
-def _refine_curve(training: Training, settings: Settings, start: LinkFit) -> Future[list[LinkFit]]:
+def _refine_curve(training: Training, settings: Settings, start: LinkFit) -> list[LinkFit]:
     profiler = Profiler.of(training, settings.degree)
     profiler = profiler if settings.regularize else profiler.as_encoded()
     direction = orient(training.rows.sample(VARIANCE_ROWS).held, start.effect, settings)
 
     windows = tune(profiler, direction, start.windows, settings)
     stepper = Stepper(profiler.widened(windows.widening), settings.regularize)
-    found, _ = descend(stepper, Candidates.of(direction, windows.bandwidth), _STEPS).result()
+    found, _ = descend(stepper, Candidates.of(direction, windows.bandwidth), _STEPS)
     return _curves(profiler.widened(windows.widening), found, windows.widening)

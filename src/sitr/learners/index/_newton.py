@@ -10,7 +10,6 @@ from sitr._typing import Array
 from sitr.learners.index._information import Expanded, Formed, Information, OnDemand
 from sitr.nuisance._sparse import Grams, sparse_regression
 from sitr.nuisance._training import Training
-from sitr.rows._future import Future
 
 _MAX_SELECTED = 50  # or 1% of the rows, to bound the time
 _TYPICAL_SIZE = 5  # covariates in an index, for pricing one in the search
@@ -73,7 +72,7 @@ class Linearisation:
 def noise_and_gain(training: Training, found: Candidates, fit: Array) -> tuple[Array, Array]:
     """`fit` is (B, 2): the mean squared error, and its fall due to the effect."""
     noise = fit[:, 0] + training.held.noise_floor
-    return noise, fit[:, 1] * training.totals.result()[found.weighting] / noise
+    return noise, fit[:, 1] * training.totals[found.weighting] / noise
 
 
 class Smoother(Protocol):
@@ -82,7 +81,7 @@ class Smoother(Protocol):
     @property
     def training(self) -> Training: ...
 
-    def linearise(self, candidates: Candidates) -> Future[Linearisation]: ...
+    def linearise(self, candidates: Candidates) -> Linearisation: ...
 
     def bar(self, rarity: Array) -> Array:
         """Return the z^2 that a covariate must pass, where one in exp(rarity) is in the index."""

@@ -2,8 +2,7 @@
 
 from collections.abc import Collection
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
-from typing import Any
+from functools import cached_property
 
 import numpy as np
 
@@ -12,8 +11,6 @@ from sitr._typing import Array
 from sitr.learners.index._information import Formed, OnDemand
 from sitr.learners.index._newton import Candidates, Linearisation, noise_and_gain
 from sitr.nuisance._training import Training
-from sitr.rows._by_row import ByRow
-from sitr.rows._future import Future, gather
 from sitr.smoothing._cells import LocalLines
 from sitr.smoothing._engine import current_engine
 from sitr.smoothing._types import Problem, Profile, Request
@@ -40,34 +37,10 @@ def _problem(
     )
 
 
-def _holding(problem: Problem, count: int) -> Problem:
-    return replace(problem, min_per_arm=count)
-
-
-def _request(
-    responses: Array,
-    weights: Array,
-    found: Candidates,
-    knots: Array | None,
-    centre: bool,
-    fineness: int,
-) -> Request:
-    return Request(
-        directions=np.ascontiguousarray(found.directions),
-        bandwidths=np.ascontiguousarray(found.bandwidths),
-        responses=responses,
-        weights=weights if any(weights.strides) else None,  # The equal weights of `Design.w`.
-        weighting=np.ascontiguousarray(found.weighting),
-        knots=None if knots is None else np.ascontiguousarray(knots),
-        centre=centre,
-        fineness=fineness,
-    )
-
-
 @dataclass(frozen=True)
 class Profiler:
     training: Training
-    problem: ByRow[Problem]
+    problem: Problem
     exact: bool  # whether each row has a window of its own, or shares its cell's
     capped: bool  # whether the effect's gain is at most that of the whole fit, over no fit at all
     centre: bool = False  # whether the score's covariates are centred by u-hat, or by their mean
@@ -84,7 +57,7 @@ class Profiler:
             _MIN_PER_ARM * max(1, rows.size / 1000) ** 0.3,
         )
         count = round(max(usual, _UNITS_PER_ARM * held.rows_alike))
-        problem = rows.by_row(_problem, literal, exact, int(held.arm.max()), degree, count)
+        problem = _problem(held, literal, exact, int(held.arm.max()), degree, count)
         # An indicator of fewer rows than a window holds may set apart rows of one arm. The level
         # alone can then miss them by far, and the effect would get the credit for undoing that.
         capped = rows.size * held.indicator_odds.min() < count * (held.k + 1)
@@ -92,8 +65,8 @@ class Profiler:
 
     def widened(self, factor: float) -> "Profiler":
         """Return a profiler whose windows hold `factor` times as many patients of each arm."""
-        count = round(factor * self.problem.held.min_per_arm)
-        return replace(self, problem=self.training.rows.apply(_holding, self.problem, count))
+        count = round(factor * self.problem.min_per_arm)
+        return replace(self, problem=replace(self.problem, min_per_arm=count))
 
     def as_encoded(self) -> "Profiler":
         return replace(self, training=self.training.as_encoded())
@@ -106,63 +79,48 @@ class Profiler:
 
     def request(
         self, found: Candidates, knots: Array | None = None, centre: bool = False
-    ) -> ByRow[Request]:
-        training = self.training
-        given = training.residuals, training.weights, found, knots, centre, self.fineness
-        return training.rows.apply(_request, *given)
-
-    def ask(
-        self, found: Candidates, want: Collection[str], knots: Array | None = None
-    ) -> Future[Profile]:
-        """Return the sums, or the curves, that `want` names."""
-        request = self.request(found, knots, self.centre and "score" in want)
-        return Future.of(
-            current_engine().profile(self.problem.held, request.held, want, self.exact)
+    ) -> Request:
+        weights = self.training.weights.held
+        return Request(
+            directions=np.ascontiguousarray(found.directions),
+            bandwidths=np.ascontiguousarray(found.bandwidths),
+            responses=self.training.residuals.held,
+            weights=weights if any(weights.strides) else None,  # The equal weights of `Design.w`.
+            weighting=np.ascontiguousarray(found.weighting),
+            knots=None if knots is None else np.ascontiguousarray(knots),
+            centre=centre,
+            fineness=self.fineness,
         )
 
     def __call__(
         self, found: Candidates, want: Collection[str], knots: Array | None = None
     ) -> Profile:
-        return self.ask(found, want, knots).result()
-
-    def by_row(self, found: Candidates, want: Collection[str]) -> ByRow[Profile]:
-        """Return the residuals, or the slopes, that `want` names."""
-        return ByRow(self(found, want))
+        """Return the sums, the values by row or the curves that `want` names."""
+        request = self.request(found, knots, self.centre and "score" in want)
+        return current_engine().profile(self.problem, request, want, self.exact)
 
     def local_lines(self, found: Candidates) -> LocalLines:
-        return current_engine().local_lines(self.problem.held, self.request(found).held)
+        return current_engine().local_lines(self.problem, self.request(found))
 
-    def _ask_with_gain(self, candidates: Candidates, want: Collection[str]) -> Future[Profile]:
-        profile, training = self.ask(candidates, want), self.training
+    def _with_gain(self, candidates: Candidates, want: Collection[str]) -> Profile:
+        profile, training = self(candidates, want), self.training
         if not self.capped:
             return profile
-
-        def cap(results: list[Any]) -> Profile:
-            found, squares, totals = results
-            (error, fall), unfitted = found.fit.T, (squares / totals)[candidates.weighting]
-            return replace(found, fit=np.c_[error, np.minimum(fall, unfitted - error)])
-
-        return gather(profile, training.squares, training.totals).then(cap)
+        error, fall = profile.fit.T
+        unfitted = (training.squares / training.totals)[candidates.weighting]
+        return replace(profile, fit=np.c_[error, np.minimum(fall, unfitted - error)])
 
     def gain(self, candidates: Candidates) -> Array:
-        fit = self._ask_with_gain(candidates, ("fit",)).result().fit
+        fit = self._with_gain(candidates, ("fit",)).fit
         return noise_and_gain(self.training, candidates, fit)[1]
 
     @cached_property
     def _squares(self) -> Array:
         return self.training.held.x**2
 
-    def linearise(self, candidates: Candidates) -> Future[Linearisation]:
-        on_demand = self.training.held.p > _WIDEST
-        profile = self._ask_with_gain(
-            candidates, ("score", "slope" if on_demand else "information")
-        )
-        return profile.then(partial(self._linearised, candidates, on_demand))
-
-    def _linearised(
-        self, candidates: Candidates, on_demand: bool, profile: Profile
-    ) -> Linearisation:
-        trial = self.training.held
+    def linearise(self, candidates: Candidates) -> Linearisation:
+        trial, on_demand = self.training.held, self.training.held.p > _WIDEST
+        profile = self._with_gain(candidates, ("score", "slope" if on_demand else "information"))
         information: Formed | OnDemand
         if on_demand:
             weights = self.training.weights.held[candidates.weighting]

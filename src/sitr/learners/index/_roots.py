@@ -86,7 +86,7 @@ def settle(stepper: Stepper, start: Candidates, guarded: bool = False) -> Soluti
     first, last = np.full((2, len(training)), np.nan)
 
     def propose(candidates: Candidates) -> tuple[Array, Array]:
-        at = stepper.smoother.linearise(candidates).result()
+        at = stepper.smoother.linearise(candidates)
         last[candidates.weighting] = stepper.merit(candidates, at.gain)
         np.copyto(first, last, where=np.isnan(first))
         precision = at.information.diagonal.mean(axis=1)
@@ -114,7 +114,7 @@ class RootFinder:
     def around(cls, equation: Efficient, candidate: Candidates, support: Array) -> "RootFinder":
         trial = equation.trial
         basis = tangent_basis(trial.correlation, candidate.directions[0], support)
-        at = equation.profiler.as_encoded().linearise(candidate).result()
+        at = equation.profiler.as_encoded().linearise(candidate)
         slope = basis.T @ at.information.whole()[0] @ basis
         se = np.sqrt(at.noise[0] * np.mean(1 / np.diag(slope))) if len(slope) else 1.0
         if not equation.has_information and len(slope):

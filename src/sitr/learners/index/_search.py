@@ -5,17 +5,15 @@ the leave-one-out loss. What the local level explains does not count: that is on
 """
 
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 
 from sitr._sizes import START_ROWS
 from sitr._typing import Array
-from sitr.learners.index._newton import Candidates, Linearisation, Stepper
+from sitr.learners.index._newton import Candidates, Stepper
 from sitr.learners.index._profiler import Profiler
 from sitr.learners.index._starts import interaction_moments, starting_directions
 from sitr.learners.index._windows import pilot_bandwidth
-from sitr.rows._future import Future, gather
 from sitr.trial._folds import random_stream
 
 _WORTHWHILE = 0.3  # a step that gains less than this, in noise variances, is the last
@@ -32,42 +30,21 @@ FROM_HINTS = Breadth(None, ())
 QUICK = Breadth(16, ((1, 3),))  # for a search that is large, or is repeated many times
 
 
-@dataclass(frozen=True)
-class _Descent:
-    """As closures, its two steps would be a cycle that keeps the training set in memory."""
-
-    stepper: Stepper
-    start: Candidates
-    best: Array
-    merit: Array
-
-    def visit(
-        self, active: Array, directions: Array, left: int
-    ) -> Future[tuple[Candidates, Array]]:
-        here = self.start[active].moved(directions)
-        step = partial(self.step, active, here, left - 1)
-        return self.stepper.smoother.linearise(here).then(step)
-
-    def step(
-        self, active: Array, here: Candidates, left: int, at: Linearisation
-    ) -> Future[tuple[Candidates, Array]]:
-        stepper, best, merit = self.stepper, self.best, self.merit
-        training = stepper.smoother.training
+def descend(stepper: Stepper, start: Candidates, steps: int) -> tuple[Candidates, Array]:
+    """Take up to `steps` evaluations from each start. Return the best seen, and its merit."""
+    best, merit = start.directions.copy(), np.full(len(start), -np.inf)
+    active, here = np.arange(len(start)), start
+    for left in reversed(range(steps)):
+        at = stepper.smoother.linearise(here)
         change = (reached := stepper.merit(here, at.gain)) - merit[active]
         better, going = change > 0, np.abs(change) > _WORTHWHILE
         best[active[better]], merit[active[better]] = here.directions[better], reached[better]
-        if left and going.any():
-            halfway = training.held.normalise(best[active] + here.directions)
-            moved = np.where(better[:, None], stepper(here, at), halfway)
-            if going.any():
-                return self.visit(active[going], moved[going], left)
-        return Future.of((self.start.moved(best), merit))
-
-
-def descend(stepper: Stepper, start: Candidates, steps: int) -> Future[tuple[Candidates, Array]]:
-    """Take up to `steps` evaluations from each start. Return the best seen, and its merit."""
-    descent = _Descent(stepper, start, start.directions.copy(), np.full(len(start), -np.inf))
-    return descent.visit(np.arange(len(start)), start.directions.copy(), steps)
+        if not (left and going.any()):
+            break
+        halfway = stepper.smoother.training.held.normalise(best[active] + here.directions)
+        moved = np.where(better[:, None], stepper(here, at), halfway)
+        active, here = active[going], here.moved(moved)[going]
+    return start.moved(best), merit
 
 
 def _best(merit: Array, sets: int, count: int) -> Array:
@@ -90,11 +67,11 @@ def best_basins(
     if (count := breadth.n_random) is not None:
         rng = random_stream(training.rows.seed, f"starts {count}")
         if (sample := training.sample(START_ROWS)) is not training:
-            part = Profiler.of(sample, profiler.problem.held.degree)
+            part = Profiler.of(sample, profiler.problem.degree)
             width = np.array([pilot_bandwidth(sample.held.n)])
             each.append(best_basins(part, sparse, width, breadth).directions[:, None])
             count = 0
-        moments = gather(*(interaction_moments(training, w, True) for w in range(sets))).result()
+        moments = [interaction_moments(training, w, True) for w in range(sets)]
         each.append(
             np.stack(
                 [starting_directions(training, w, m, count, rng) for w, m in enumerate(moments)]
@@ -110,7 +87,5 @@ def best_basins(
         found = replace(best, bandwidths=np.tile(widths, sets))
         merit = profiler.gain(found)
     for kept, steps in breadth.rounds:
-        found, merit = descend(
-            Stepper(profiler, sparse), found[_best(merit, sets, kept)], steps
-        ).result()
+        found, merit = descend(Stepper(profiler, sparse), found[_best(merit, sets, kept)], steps)
     return found[_best(merit, sets, 1)]

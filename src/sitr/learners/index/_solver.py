@@ -10,7 +10,7 @@ from sitr._typing import Array
 from sitr.learners._settings import Settings
 from sitr.learners.index._covariance import Covariance, direction_covariance
 from sitr.learners.index._equations import EQUATIONS, Efficient
-from sitr.learners.index._knots import FINE, Knots, index_ends
+from sitr.learners.index._knots import FINE, Knots
 from sitr.learners.index._line import Line
 from sitr.learners.index._newton import Candidates, Smoother, Stepper
 from sitr.learners.index._profiler import Profiler
@@ -18,7 +18,6 @@ from sitr.learners.index._roots import RootFinder, Solution, numerical_slope, se
 from sitr.learners.index._windows import Windows, pilot_bandwidth, sharpened
 from sitr.nuisance._training import Training
 from sitr.rows._by_row import ByRow
-from sitr.rows._future import Future
 from sitr.rules._effect import EffectModel
 
 _EXACT, _ROUGH = 1e-6, 0.02  # standard errors to which a root is found: where cheap, and where not
@@ -100,38 +99,33 @@ class Solver:
             solution = finder.solve(start, _EXACT if exact and multipliers is None else _ROUGH)
             smooth = Candidates.of(direction, self.windows.bandwidth)
             if multipliers is None and finder.equation.is_flat(smooth):
-                solution = finder.near(
-                    direction, solution, self._covariance(direction).result().joint
-                )
+                solution = finder.near(direction, solution, self._covariance(direction).joint)
         if anchor is not None and multipliers is None:
             solution.directions[solution.directions[:, anchor] < 0] *= -1
         return solution
 
     def conclude(self, direction: Array) -> tuple[EffectModel, Covariance]:
         """Return the effect along a root, and the root's covariance."""
-        index_ends(self.training, direction)  # The knots will need them, so they share a pass.
-        covariance = self._covariance(direction)
-        return self._effect(direction), covariance.result()
+        return self._effect(direction), self._covariance(direction)
 
     def _effect(self, direction: Array) -> EffectModel:
-        trial, find_knots = self.training.held, partial(Knots.along, self.training, direction, FINE)
+        trial, index = self.training.held, index_of(self.training.held.x, direction)
+        knots = Knots.on(index, trial.arm, FINE)
         if self.linear:
-            knots = find_knots()
             values = Line(self.training.unweighted()).values(direction, 0, knots.points)
         else:
             profiler = replace(self.profiler().unweighted(), fineness=_FINER)
             equation, width = self._equation(profiler), self.windows.bandwidth
             if self.settings.bandwidth is None and self.settings.penalised:
-                (widths, weights), knots = sharpened(profiler, direction, width), find_knots()
+                widths, weights = sharpened(profiler, direction, width)
                 each, at = Candidates.of(direction, widths), np.tile(knots.points, (len(widths), 1))
                 values = np.tensordot(weights, profiler(each, ("curve",), at).curve, 1)
             else:
                 found = Candidates.of(direction, equation.curve_bandwidth(width))
-                values = equation.curve(found, (knots := find_knots()).points)
-        curve, index = knots.curve(values), index_of(trial.x, direction)
-        return EffectModel.along(direction, curve, index, trial.design.w)
+                values = equation.curve(found, knots.points)
+        return EffectModel.along(direction, knots.curve(values), index, trial.design.w)
 
-    def _covariance(self, direction: Array) -> Future[Covariance]:
+    def _covariance(self, direction: Array) -> Covariance:
         settings, support = self.settings, self._support(direction)
         if self.linear and settings.penalised:
             influence = Line(self.training).influence(direction)
@@ -141,7 +135,7 @@ class Solver:
         influence, biased = equation.influence(found), settings.method != "efficient"
         plain = not settings.regularize and self.training.rows.effort.precise_roots
         slope = partial(numerical_slope, equation, found, step=0.1)
-        jacobian = slope if plain or influence.held.sensitivity is None else None
+        jacobian = slope if plain or influence.sensitivity is None else None
         return direction_covariance(
             profiler.training, direction, support, influence, jacobian, biased
         )

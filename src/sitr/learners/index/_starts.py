@@ -4,10 +4,9 @@ import numpy as np
 
 from sitr._arrays import TINY, index_of
 from sitr._typing import Array
-from sitr.nuisance._adjusted import adjust
+from sitr.nuisance._adjusted import adjust_block
 from sitr.nuisance._dictionary import CLIP
 from sitr.nuisance._training import Training
-from sitr.rows._future import Future
 from sitr.smoothing._columns import Columns
 from sitr.smoothing._rows import column_products
 from sitr.trial._one_hot import OneHot
@@ -37,18 +36,14 @@ def _whitened(sums: tuple[Array, Array, Array]) -> tuple[Array, Array]:
     return whiten @ first, np.tensordot(whiten, squares, 1)
 
 
-def interaction_moments(
-    training: Training, which: int, second: bool
-) -> Future[tuple[Array, Array]]:
+def interaction_moments(training: Training, which: int, second: bool) -> tuple[Array, Array]:
     """Return the sums of s x, (K, L), and if `second` of s x x', with x then clipped.
 
     s is D times what a constant effect leaves, scaled so that its sums are z's.
     """
-    rows, weights = training.rows, training.weight(which)
-    constant = adjust(rows, None, training.residual(which), weights)
-    given = weights, training.one_hot, second
-    sums = constant.then(lambda left: rows.reduce(_sums, left.residual(), *given))
-    return sums.then(_whitened)
+    trial, weights = training.held, training.weight(which).held
+    left = adjust_block(trial, training.residual(which).held, weights).residual().held
+    return _whitened(_sums(trial, left, weights, training.one_hot, second))
 
 
 def _whitener(training: Training, covariates: Array) -> Array:
@@ -67,11 +62,10 @@ def _linear(training: Training, which: int, first: Array) -> Array:
     return np.linalg.svd(first @ whiten.T, full_matrices=False)[2][0] @ whiten
 
 
-def linear_start(training: Training, which: int) -> Future[Array]:
+def linear_start(training: Training, which: int) -> Array:
     """Return the direction of the strongest linear interactions."""
-    moments = interaction_moments(training, which, False)
-    weights = moments.then(lambda sums: _linear(training, which, sums[0]))
-    return weights.then(training.one_hot.direction).then(training.held.normalise)
+    weights = _linear(training, which, interaction_moments(training, which, False)[0])
+    return training.held.normalise(training.one_hot.direction(weights))
 
 
 def starting_directions(

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sitr._arrays import row_dot
+from sitr._arrays import index_of, row_dot
 from sitr._typing import Array
 from sitr.learners._uncertainty import Uncertainty
 from sitr.learners.index._curve_errors import curve_errors
@@ -34,10 +34,11 @@ class AlongIndex(Uncertainty):
     def of(cls, solver: Solver, found: Term, covariance: Array) -> "AlongIndex":
         profiler = solver.profiler().unweighted()
         narrow = Candidates.of(found.direction, interval_bandwidth(solver))
-        knots = Knots.along(solver.training, found.direction, FINE)
+        index, arm = index_of(solver.training.held.x, found.direction), solver.training.held.arm
+        knots = Knots.on(index, arm, FINE)
         centre = knots.curve(profiler(narrow, ("curve",), knots.points[None]).curve[0])
         slope = found.curve.slope(knots.points)
-        coarse = Knots.along(solver.training, found.direction, COARSE)
+        coarse = Knots.on(index, arm, COARSE)
         errors = curve_errors(profiler, narrow, np.unique(coarse.points))
         return cls(found.direction, *errors, centre, slope, covariance)
 

@@ -15,20 +15,17 @@ from sitr.learners.index._knots import COARSE, Knots
 from sitr.learners.index._newton import Candidates
 from sitr.learners.index._profiler import Profiler
 from sitr.rows._by_row import ByRow
-from sitr.rows._future import Future, gather
 from sitr.rows._rows import Rows
 from sitr.rules._effect import Curve
 from sitr.smoothing._columns import Columns
 from sitr.smoothing._rows import column_products
 from sitr.trial._folds import FOLDS
-from sitr.trial._trial import Trial
 
 _USUAL_ROWS = 1000  # of a trial whose effect is plain to see, but no more
 _GRID = np.geomspace(0.2, 4.0, 14)  # bandwidths, over the pilot: from a dozen bends to none
 _WIDENINGS = np.array([1, 2, 4]) / 3  # With little noise, the usual number flattens the ends.
 _STEP = 1.26  # between the bandwidths that bias is extrapolated from: three make a doubling
 _NEIGHBOURS = 15  # at least, for a local variance; a fortieth of the rows in a larger trial
-_WEIGHT_KNOTS = 1000  # at which other partitions' weights follow those: 25 to each neighbourhood
 _TOLERATED = 2.5  # times the typical variance: more than chance gives 15 rows
 _PRIOR = 2.0  # A window's prior probability goes as this power of its width: most curves are mild.
 
@@ -85,40 +82,26 @@ def _errors_by_fold(
                 yield j, rows, training.residual().held[rows] - fitted
 
 
-def held_out_errors(
-    profiler: Profiler, direction: Array, bandwidths: Array | float
-) -> ByRow[Array]:
+def held_out_errors(profiler: Profiler, direction: Array, bandwidths: Array | float) -> Array:
     """Return (bandwidths, n) errors of fits that leave out each row, or each fold of units."""
-    training, trial = profiler.training, profiler.training.held
+    trial = profiler.training.held
     if trial.design.units is None:
-        profile = profiler.by_row(Candidates.of(direction, bandwidths), ("residual",))
-        return training.rows.apply(getattr, profile, "residual")
+        return profiler(Candidates.of(direction, bandwidths), ("residual",)).residual
     errors = np.empty((np.size(bandwidths), trial.n))
     for j, rows, error in _errors_by_fold(profiler, direction, bandwidths):
         errors[j, rows] = error
-    return ByRow(errors)
+    return errors
 
 
-def held_out_losses(
-    profiler: Profiler, direction: Array, bandwidths: Array | float
-) -> Future[Array]:
+def held_out_losses(profiler: Profiler, direction: Array, bandwidths: Array | float) -> Array:
     """Return the weighted sum of squares of each bandwidth's held-out errors."""
     training = profiler.training
     if training.held.design.units is None:
-        profile = profiler.ask(Candidates.of(direction, bandwidths), ("fit",))
-        return profile.then(lambda found: found.fit[:, 0] * training.totals.result())
+        return profiler(Candidates.of(direction, bandwidths), ("fit",)).fit[:, 0] * training.totals
     losses = np.zeros(np.size(bandwidths))
     for j, rows, error in _errors_by_fold(profiler, direction, bandwidths):
         losses[j] += error**2 @ training.weights.held[0, rows]
-    return Future.of(losses)
-
-
-def _along(block: Trial, curve: Curve, direction: Array) -> Array:
-    return curve.along(block.x, direction)[:, 0]
-
-
-def _error_products(block: Trial, weights: Array, *errors: Array) -> Array:
-    return column_products([Columns(each.T) for each in errors], weights)
+    return losses
 
 
 def precision_weights(profiler: Profiler, direction: Array, windows: Windows) -> ByRow[Array]:
@@ -134,14 +117,12 @@ def precision_weights(profiler: Profiler, direction: Array, windows: Windows) ->
         direction, index = sign * direction, sign * np.round(index / ROUNDING) * ROUNDING
     order = np.argsort(index)
     errors = held_out_errors(profiler.widened(windows.widening), direction, windows.bandwidth)
-    squares, tenth = errors.held[0, order] ** 2, trial.n // 10
+    squares, tenth = errors[0, order] ** 2, trial.n // 10
     local = uniform_filter1d(squares, max(_NEIGHBOURS, trial.n // 40), mode="reflect")
     typical = squares[tenth : trial.n - tenth].mean() + 1e-4 * squares.mean() + trial.noise_floor
     weights = np.empty(trial.n)
     weights[order] = 1 / np.maximum(local / (_TOLERATED * typical), 1)
-    some = order[:: 1 + trial.n // _WEIGHT_KNOTS]
-    curve = Curve(index[some], weights[some, None])
-    return profiler.training.rows.cross_fitted(weights, _along, curve, direction)
+    return ByRow(weights)
 
 
 def _posterior(profiler: Profiler, squares: Array, log_prior: Array | float = 0) -> Array:
@@ -150,7 +131,7 @@ def _posterior(profiler: Profiler, squares: Array, log_prior: Array | float = 0)
     Unlike the best option, their mean moves smoothly with the data, and is not ruled by a near tie.
     """
     training = profiler.training
-    loss = squares.min() / training.totals.result()[0] + training.held.noise_floor
+    loss = squares.min() / training.totals[0] + training.held.noise_floor
     return softmax(log_prior - squares / (loss * training.inflation.min()) / 2)
 
 
@@ -166,15 +147,15 @@ def sharpened(profiler: Profiler, direction: Array, bandwidth: float) -> tuple[A
     two bandwidths toward none cancels that, and lets both be wider, and so less noisy.
     """
     widths, exact = bandwidth * _STEP ** np.arange(6), 1 / (_STEP**4 - 1)
-    rows, weights = profiler.training.rows, profiler.training.weight()
+    weights = profiler.training.weight().held
 
-    def sums(some: slice) -> Future[Array]:
+    def sums(some: slice) -> Array:
         errors = [held_out_errors(profiler, direction, width) for width in widths[some]]
-        return rows.reduce(_error_products, weights, *errors)
+        return column_products([Columns(each.T) for each in errors], weights)
 
     identity, products = np.eye(len(widths)), np.zeros((len(widths),) * 2)
     even, odd = slice(0, None, 2), slice(1, None, 2)  # No pair has one of each.
-    products[even, even], products[odd, odd] = gather(sums(even), sums(odd)).result()
+    products[even, even], products[odd, odd] = sums(even), sums(odd)
     pairs = [
         (1 + s) * identity[j] - s * identity[j + 2] for j in range(4) for s in (exact, 2 * exact)
     ]
@@ -189,14 +170,11 @@ def tune(profiler: Profiler, direction: Array, last: Windows, settings: Settings
         grid = bandwidth_grid(training.rows)
         if not settings.regularize:  # No straight line competes, so the curve may become one.
             grid = np.r_[grid, 2 * grid[-1]]
-        losses = held_out_losses(profiler.widened(last.widening), direction, grid).result()
+        losses = held_out_losses(profiler.widened(last.widening), direction, grid)
         bandwidth = _average(profiler, grid, losses)
     if not training.thorough:
         return Windows(bandwidth, last.widening)
     # The rest decide the curve's ends, where precision weights would hide the error.
     profiler = profiler.unweighted()
-    losses_by_count = (
-        held_out_losses(profiler.widened(f), direction, bandwidth) for f in _WIDENINGS
-    )
-    each = gather(*losses_by_count).result()
+    each = [held_out_losses(profiler.widened(f), direction, bandwidth) for f in _WIDENINGS]
     return Windows(bandwidth, _average(profiler, _WIDENINGS, np.hstack(each)))

@@ -63,7 +63,7 @@ class SumCandidate(Candidate):
 
     @cached_property
     def effect(self) -> EffectModel:
-        return self.training.centre(self.average.effect).result()
+        return self.training.centre(self.average.effect)
 
     @property
     def probabilities(self) -> tuple[float, ...]:

@@ -69,7 +69,7 @@ def _explained(weights: Array, x: Array, leverage: Array, targets: Array) -> Arr
         return even @ both[at], odd @ both[at], index @ both[at], *squares
 
     even, odd, line, of_even, of_odd, shared = totals(map(sums, range(0, x.shape[1], _RUN)))
-    slope = shared / (even[:, -1] + leverage.sum())
+    slope = shared / (np.abs(even[:, -1] + leverage.sum()) + TINY)
     odd, of_odd = odd - slope[:, None] * line, np.maximum(of_odd - slope * shared, 1e-3 * of_odd)
     return even[:, :-1] ** 2 / (of_even[:, None] + TINY) + odd[:, :-1] ** 2 / (
         of_odd[:, None] + TINY
