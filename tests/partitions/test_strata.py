@@ -78,6 +78,20 @@ def test_a_small_stratums_level_takes_none_of_the_effect(arms, drawn):
     np.testing.assert_allclose(effects[:2] - effects[3], 3, rtol=0.04)
 
 
+def test_partitions_that_lack_an_arm_add_nothing_to_its_precision():
+    frame = blocked([0, 0, 1, 1])
+    frame["y"] -= frame.arm * (frame.effect - 0.2)
+    frame.loc[: N // 2 - 1, "arm"] = 0  # The other arm opened halfway through.
+    average = sitr.average_effect(fit(as_table(frame, 4), strata="block"))
+    assert average.se == pytest.approx(2 / (N / 2) ** 0.5, rel=0.03)
+
+
+def test_strata_of_one_row_are_compared_though_their_labels_follow_the_arms():
+    frame = make_frame(lambda t: 0.2 + 0 * t).sort_values("arm").assign(block=np.arange(N))
+    average = sitr.average_effect(fit(as_table(frame, 4), strata="block", propensity=0.5))
+    assert average.se == pytest.approx(2 / N**0.5, rel=0.03)
+
+
 def test_workers_must_share_the_folder_of_a_shuffle(monkeypatch, tmp_path):
     monkeypatch.setattr(_shuffle, "mkdtemp", lambda **_: tmp_path / "elsewhere")
     with pytest.raises(ValueError, match="a worker does not see"):

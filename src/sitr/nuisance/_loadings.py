@@ -36,9 +36,10 @@ def with_random_blocks(design: Design, d: Array) -> Design:
 def loadings(design: Design, d: Array, noise: Array) -> Array:
     """Return (n, K) values L for the centred treatment `d`, such that L D' has mean I."""
     loading = inverse_weights(design, d)
+    if (stretch := design.propensity.stretch) is not None:
+        return np.dot(loading, stretch)
     if design.strata is None:
-        stretch = design.propensity.stretch
-        return loading if stretch is None else np.dot(loading, stretch)
+        return loading
     if design.propensity.stated:
         return _without_imbalance(design, d, loading, noise)
     # Observed shares leave no imbalance. A stratum without an arm says nothing on it, so the others

@@ -31,7 +31,7 @@ from sitr.trial._levels import text_levels
 from sitr.trial._outcome import Outcome, arm_names
 from sitr.trial._propensity import warn_if_implausible
 from sitr.trial._warnings import warn_of_events, warn_of_outcomes
-from sitr.trial.design._randomization import Randomization, stretch_of
+from sitr.trial.design._randomization import Randomization, informed_weight
 from sitr.trial.tables._columns import Column, RowIndex
 from sitr.trial.tables._covariates import Covariates, keep_independent, refuse_restated_treatment
 from sitr.trial.tables._encoding import Source, encoding_of
@@ -89,7 +89,9 @@ def _settle(roles: Roles, tallies: Tallies | None, control: Any, seed: int) -> R
         share,
         rarity,
         seed,
-        tallies.strata.straddling(n * share / 2) if tallies.strata and is_whole else (),
+        tallies.strata.straddling(n * share, roles.propensity is not None)
+        if tallies.strata and is_whole
+        else (),
     )
 
 
@@ -134,7 +136,9 @@ def _observed_shares(tallies: Tallies, reading: Reading, moments: Moments) -> Ra
     elif tallies.strata is not None:
         warn_of_rare_twins(tallies.strata.wide(n) or {}, "strata")
         require_comparison((np.diag(mass[:, 1:].sum(axis=0)) - mass[:, 1:].T @ shares) / n)
-    stretch = None if len(mass) == 1 else stretch_of(shares, mass.sum(axis=1))
+    informed = None if len(mass) == 1 else informed_weight(shares, mass.sum(axis=1))
+    informed = informed if moments.whole is None else moments.whole.informed
+    stretch = None if informed is None else np.linalg.pinv(informed / n, 1e-9)
     return Randomization(shares, None, False, None, stretch)
 
 

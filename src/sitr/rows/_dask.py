@@ -59,6 +59,9 @@ class Layout:
                 self.observed if stratum is None else self.observed.block(stratum)
             )
             design = Design(len(arm), propensity, reading.weights(rows), wide_strata=stratum)
+        elif rows.propensity is None:  # A whole block may lack an arm.
+            shares = replace(design.propensity, stretch=self.observed.stretch)
+            design = replace(design, propensity=shares)
         return Trial(
             x=x,
             centre=self.centre,

@@ -68,7 +68,9 @@ def _read(folder: Path, files: int, place: int) -> Any:
             file.seek(8 * place)
             file.seek(np.frombuffer(file.read(8), np.int64)[0])
             pieces.append(pickle.load(file))
-    return joined(pieces)
+    frame = joined(pieces)
+    # In the table's own order, a block of its rows might hold one arm.
+    return frame.take(np.random.default_rng(place).permutation(len(frame)))
 
 
 def shuffle(source: DaskTable, reading: Reading, n: int) -> None:

@@ -15,12 +15,13 @@ from sitr._typing import Array
 from sitr.trial._assemble import pool_singletons
 from sitr.trial._basis import require_present
 from sitr.trial.design._design import Design, share_weights
-from sitr.trial.design._randomization import Randomization, observe_randomization
+from sitr.trial.design._randomization import Randomization, informed_weight, observe_randomization
 from sitr.trial.tables._columns import Column, read_column
 from sitr.trial.tables._tally import Tally
 
 _MOST_WIDE = 100_000  # Each pass that takes out their levels returns a few numbers for each.
 _PER_WIDE = 50  # rows on average, so that their levels take under 1% from a standard error
+_FEW_ALONE = 0.01  # of the rows, which then carry as little of a variance
 
 
 def own_codes(strata: Any) -> tuple[Column, Any]:
@@ -43,6 +44,8 @@ class _Span(NamedTuple):
 class StrataTally:
     labels: Tally | None  # None once they are too many to be wide
     spans: tuple[_Span, ...]
+    rows: int
+    alone: int  # rows that are their stratum's only one in their partition
 
     @classmethod
     def of(cls, strata: Any, kept: Array) -> Self:
@@ -50,30 +53,37 @@ class StrataTally:
         if len(labels) <= _MOST_WIDE:
             column = read_column(strata, "strata", labels=True).take(np.flatnonzero(kept))
             tally = Tally.of(column, "strata", as_labels=True)
-        ends = labels.argmin(), labels.argmax()
-        rows = {labels[end]: int(np.count_nonzero(codes.values == end)) for end in ends}
-        return cls(tally, (_Span(labels[ends[0]], labels[ends[1]], rows),))
+        ends, sizes = (labels.argmin(), labels.argmax()), np.bincount(codes.values)
+        span = _Span(labels[ends[0]], labels[ends[1]], {labels[at]: int(sizes[at]) for at in ends})
+        return cls(tally, (span,), len(kept), np.count_nonzero(sizes == 1))
 
     def __add__(self, other: Self) -> "StrataTally":
         if isinstance(self.spans[0].low, str) != isinstance(other.spans[0].low, str):
             raise TypeError("strata holds numbers in some partitions, and text in others")
         both = self.labels and other.labels and self.labels + other.labels
         few = both is not None and len(both.seen) <= _MOST_WIDE
-        return StrataTally(both if few else None, self.spans + other.spans)
+        counts = self.rows + other.rows, self.alone + other.alone
+        return StrataTally(both if few else None, self.spans + other.spans, *counts)
 
     def wide(self, n: int) -> dict[Any, int] | None:
         """Return each one's rows, unless they must be whole."""
         few = self.labels is not None and _PER_WIDE * len(self.labels.seen) <= n
         return self.labels.seen if self.labels and few else None
 
-    def straddling(self, most: float) -> tuple[Any, ...] | None:
-        """Return those that are in two partitions, if labels are in order and those are small."""
+    def straddling(self, held: float, pools: bool) -> tuple[Any, ...] | None:
+        """Return those that are in two partitions, or None if the table must be shuffled.
+
+        It need not be if labels are in order, and those are a small part of the rows to be `held`.
+        But a block that `pools` the strata of one row needs a random sample of them.
+        """
+        if pools and self.alone > _FEW_ALONE * self.rows:
+            return None
         pairs = list(pairwise(sorted(self.spans, key=lambda span: span[:2])))
         if any(first.high > second.low for first, second in pairs):
             return None
         shared = dict.fromkeys(first.high for first, second in pairs if first.high == second.low)
         rows = sum(n for span in self.spans for label, n in span.rows.items() if label in shared)
-        return tuple(shared) if rows <= most else None
+        return tuple(shared) if rows <= held / 2 else None
 
 
 def whole_design(
@@ -94,6 +104,7 @@ class WholeStrata(Summable):
     units: int  # that are independent
     lacking: Array  # (arms,): the strata without each
     within: Array  # (K, K): the treatment's products within them
+    informed: Array  # (K, K): their `informed_weight`
 
     @classmethod
     def of(cls, design: Design, arm: Array, basis: Array) -> Self:
@@ -101,4 +112,6 @@ class WholeStrata(Summable):
         seen = np.zeros((basis.shape[1] + 1, design.strata.max() + 1), bool)
         seen[arm, design.strata] = True
         within = design.centre(basis)
-        return cls(seen.shape[1], design.n_units, (~seen).sum(axis=1), within.T @ within)
+        shares = design.propensity.mean
+        informed = informed_weight(shares, design.w if len(shares) > 1 else design.w.sum()[None])
+        return cls(seen.shape[1], design.n_units, (~seen).sum(axis=1), within.T @ within, informed)

@@ -18,7 +18,7 @@ class Randomization:
     covariance: Array | None  # (n or 1, K, K). None for arms whose probabilities settle it
     stated: bool
     distribution: Any = None  # of the dose, frozen, where the user gave one
-    # (K, K), of strata that span partitions: by which the others speak for those that lack an arm
+    # (K, K), of a partitioned trial's strata: by which the others speak for those that lack an arm
     stretch: Array | None = None
 
     @property
@@ -79,8 +79,11 @@ def observe_randomization(columns: Array, strata: Array | None, weights: Array) 
     return Randomization(mean[some], variance[some], False)
 
 
-def stretch_of(shares: Array, sizes: Array) -> Array:
-    """Return the `stretch` for strata with these (strata, K) shares and (strata,) weights."""
+def informed_weight(shares: Array, sizes: Array) -> Array:
+    """Return the (K, K) weight that tells of each arm, for (strata, K) shares and their weights.
+
+    The `stretch` is the inverse of its mean.
+    """
     variance = Randomization(shares, None, False).variance
     informed = variance @ np.linalg.inv(variance + 1e-12 * np.eye(shares.shape[1]))
-    return np.linalg.pinv(np.average(informed, axis=0, weights=sizes), 1e-9)
+    return np.tensordot(sizes, informed, 1)
