@@ -12,6 +12,10 @@
 
 namespace sitr::detail {
 
+inline constexpr std::size_t kCacheLine = 64;
+inline constexpr std::size_t kLineValues =
+    kCacheLine / sizeof(double);  // values that one prefetch brings
+
 template <class T>
 class Buffer {
  public:
@@ -24,7 +28,6 @@ class Buffer {
   T& operator[](std::size_t i) const { return data_.get()[i]; }
 
  private:
-  static constexpr std::size_t kCacheLine = 64;
   static constexpr std::size_t kHugePage = std::size_t{1} << 21;
 
   struct Release {

@@ -48,12 +48,12 @@ class ScoreCentring {
     auto smooth = [&](auto entry, auto use) {
       auto fill = [&](std::size_t begin, std::size_t end) {
         for (std::size_t i = begin; i < end; ++i) {
-          double* values = smoother.new_row(i, rows.index(i));
+          double* values = smoother.new_row(i);
           for (std::size_t c = 0; c < entries(); ++c) values[c] = entry(i, c);
         }
       };
-      smoother.load(n, entries(), {problem.kernel, 1, bandwidth}, execution, fill);
-      smoother.sweep(n, [&](std::size_t i) { return smoother.index()[i]; }, execution, use);
+      smoother.load(rows.index(), n, entries(), {problem.kernel, 1, bandwidth}, execution, fill);
+      smoother.sweep(rows.index(), n, execution, use);
     };
 
     auto weighted_variance = [&](std::size_t i, std::size_t c) {

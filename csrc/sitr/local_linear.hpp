@@ -6,6 +6,7 @@
 #pragma once
 
 #include <algorithm>
+#include <array>
 #include <cmath>
 #include <cstddef>
 #include <limits>
@@ -13,6 +14,7 @@
 #include <vector>
 
 #include "sitr/parallel.hpp"
+#include "sitr/scatter.hpp"
 #include "sitr/small_solve.hpp"
 #include "sitr/smoother.hpp"
 #include "sitr/sort.hpp"
@@ -67,8 +69,13 @@ class LocalLinear {
                       windows_.at ? windows_.m : sample_.n, execution_);
     }
     anchors_ = separate_anchors ? &others_ : &rows_;
-    fit_effect();
+    // The covariates go first: they most often need more memory, which the effect can then reuse.
     if (sample_.covariates && sample_.q > 0) centre_covariates();
+    if constexpr (K == 1) {
+      fit_scalar_effect();
+    } else {
+      fit_vector_effect();
+    }
   }
 
  private:
@@ -79,19 +86,19 @@ class LocalLinear {
   void smooth(std::size_t columns, int orders, Fill fill, Use use) {
     auto fill_rows = [&](std::size_t begin, std::size_t end) {
       for (std::size_t i = begin; i < end; ++i) {
-        const std::size_t row = rows_.row(i);
-        fill(row, sample_.weights ? sample_.weights[row] : 1.0, smoother_.new_row(i, rows_.key(i)),
-             rows_.row_ahead(i));
+        const std::size_t row = rows_.row(i), ahead = rows_.row_ahead(i);
+        if (sample_.weights) __builtin_prefetch(sample_.weights + ahead);
+        fill(row, sample_.weights ? sample_.weights[row] : 1.0, smoother_.new_row(i), ahead);
       }
     };
-    smoother_.load(rows_.size(), columns, {windows_.kernel, orders, windows_.bandwidth}, execution_,
-                   fill_rows);
-    smoother_.sweep(
-        anchors_->size(), [&](std::size_t j) { return anchors_->key(j); }, execution_, use);
+    smoother_.load(rows_.keys(), rows_.size(), columns,
+                   {windows_.kernel, orders, windows_.bandwidth}, execution_, fill_rows);
+    smoother_.sweep(anchors_->keys(), anchors_->size(), execution_, use);
   }
 
   // Columns: |D z'| summed, the weight, D z', D y.
-  void fit_effect() {
+  template <class Use>
+  void smooth_effect(Use use) {
     auto fill = [&](std::size_t row, double weight, double* values, std::size_t ahead) {
       __builtin_prefetch(sample_.y + ahead);
       __builtin_prefetch(sample_.z + ahead * k());
@@ -109,8 +116,11 @@ class LocalLinear {
       values[0] = size;
       values[1] = weight;
     };
-    auto use = [&](const WindowMoments& moments) {
-      if constexpr (K == 1) return solve_scalars(moments);
+    smooth(2 + k() * k() + k(), 3, fill, use);
+  }
+
+  void fit_vector_effect() {
+    smooth_effect([&](const WindowMoments& moments) {
       const std::size_t first = moments.first, count = moments.count;
       std::vector<double> system(2 * k() * (2 * k() + 1));
       for (std::size_t j = 0; j < count; ++j) {
@@ -126,8 +136,7 @@ class LocalLinear {
           std::fill_n(fit_.alpha_1 + row * k(), k(), kNaN);
         }
       }
-    };
-    smooth(2 + k() * k() + k(), 3, fill, use);
+    });
   }
 
   void write_moments(const WindowMoments& moments, std::size_t j, std::size_t row) const {
@@ -140,38 +149,73 @@ class LocalLinear {
     }
   }
 
-  // With one column, a block's systems are solved in vector lanes, then scattered to the outputs.
-  void solve_scalars(const WindowMoments& moments) const {
-    const std::size_t first = moments.first, count = moments.count;
-    double results[5][kBlock], singular[kBlock];
-    const double *sums = moments.moment(0, 0), unit = smoother_.unit(), per_unit = 1 / unit;
-    with_isa(smoother_.isa(), [&](auto) SITR_LAMBDA {
+  // A block's v0, v1, v2, alpha_c and alpha_1, where the basis has one column.
+  struct ScalarFits {
+    double values[5][kBlock];
+    double singular[kBlock];  // 0 or 1
+  };
+
+  void fit_scalar_effect() {
+    const std::array<double*, 5> outputs{fit_.v0, fit_.v1, fit_.v2, fit_.alpha_c, fit_.alpha_1};
+    const Scatter<5> scatter(outputs, anchors_->size());
+    // Threads that wrote these bytes in any order would take each other's cache lines.
+    std::fill_n(fit_.ok, anchors_->size(), true);
+    smooth_effect([&](const WindowMoments& moments) {
+      const std::size_t first = moments.first, count = moments.count;
+      for (std::size_t j = 0; anchors_->identity() && j < count; j += kLineValues) {
+        for (double* output : outputs) __builtin_prefetch(output + first + j, 1);
+      }
+      ScalarFits fits;
+      with_isa(execution_.isa, [&](auto width) SITR_LAMBDA {
+        solve_scalars<decltype(width)::value>(moments, fits);
+      });
       for (std::size_t j = 0; j < count; ++j) {
-        const double *m0 = sums + 12 * j, *m1 = m0 + 4, *m2 = m0 + 8;
-        // Dividing through by the window's size keeps products in range, whatever the weights.
-        const double scale = 1 / moments.raw0[j], per_mass = 1 / (m0[1] > 0 ? m0[1] : kNaN);
-        const double v0 = m0[2] * scale, v1 = m1[2] * scale, v2 = m2[2] * scale;
-        const double determinant = v0 * v2 - v1 * v1, least = kSingular * moments.raw2[j] * scale;
-        const bool ok = (moments.raw2[j] > 0) & (std::abs(determinant) > least);
-        const double inverse = scale / (ok ? determinant : kNaN);
-        results[0][j] = m0[2] * per_mass;
-        results[1][j] = m1[2] * per_mass * unit;
-        results[2][j] = m2[2] * per_mass * unit * unit;
-        results[3][j] = (v2 * m0[3] - v1 * m1[3]) * inverse;
-        results[4][j] = (v0 * m1[3] - v1 * m0[3]) * inverse * per_unit;
-        singular[j] = ok ? 0 : 1;
+        if (fits.singular[j] != 0) fit_.ok[anchors_->row(first + j)] = false;
+      }
+      if (anchors_->identity()) {
+        for (std::size_t c = 0; c < 5; ++c) std::copy_n(fits.values[c], count, outputs[c] + first);
+        return;
+      }
+      for (std::size_t j = 0; j < count; ++j) {
+        scatter.prefetch(anchors_->row_ahead(first + j));
+        scatter.write(anchors_->row(first + j), &fits.values[0][j], kBlock);
       }
     });
-    double* const outputs[] = {fit_.v0, fit_.v1, fit_.v2, fit_.alpha_c, fit_.alpha_1};
-    std::size_t rows[kBlock];
-    for (std::size_t j = 0; j < count; ++j) rows[j] = anchors_->row(first + j);
-    for (std::size_t c = 0; c < 5; ++c) {
-      for (std::size_t j = 0; j < count; ++j) __builtin_prefetch(outputs[c] + rows[j], 1, 2);
+    if (!anchors_->identity()) scatter.finish(execution_);
+  }
+
+  // Solves a block's systems in vector lanes.
+  template <int W>
+  SITR_INLINE void solve_scalars(const WindowMoments& moments, ScalarFits& fits) const {
+    using P = Pack<W>;
+    const std::size_t count = moments.count;
+    double sums[3][4][kBlock];
+    for (std::size_t order = 0; order < 3; ++order) {
+      for (double* column : sums[order]) P::all(0).store(column + (count - 1) / W * W);
+      const double* from = moments.moment(0, order);
+      for (std::size_t j = 0; j < count; ++j) {
+        for (std::size_t c = 0; c < 4; ++c) sums[order][c][j] = from[4 * j + c];
+      }
     }
-    for (std::size_t c = 0; c < 5; ++c) {
-      for (std::size_t j = 0; j < count; ++j) outputs[c][rows[j]] = results[c][j];
+    const double unit = smoother_.unit(), per_unit = 1 / unit;
+    const P nan = P::all(kNaN), zero = P::all(0), one = P::all(1);
+    for (std::size_t j = 0; j < count; j += W) {
+      auto sum = [&](int order, int c) SITR_LAMBDA { return P::load(sums[order][c] + j); };
+      // Dividing through by the window's size keeps products in range, whatever the weights.
+      const P scale = one / P::load(moments.raw0 + j), raw2 = P::load(moments.raw2 + j);
+      const P mass = sum(0, 1), per_mass = one / P{mass.v > 0 ? mass.v : nan.v};
+      const P v0 = sum(0, 2) * scale, v1 = sum(1, 2) * scale, v2 = sum(2, 2) * scale;
+      const P determinant = v0 * v2 - v1 * v1;
+      const P size{determinant.v < 0 ? -determinant.v : determinant.v};
+      const P least{raw2.v > 0 ? (raw2 * kSingular * scale).v : nan.v};
+      const P inverse = scale / P{size.v > least.v ? determinant.v : nan.v};
+      (sum(0, 2) * per_mass).store(fits.values[0] + j);
+      (sum(1, 2) * per_mass * unit).store(fits.values[1] + j);
+      (sum(2, 2) * per_mass * unit * unit).store(fits.values[2] + j);
+      ((v2 * sum(0, 3) - v1 * sum(1, 3)) * inverse).store(fits.values[3] + j);
+      ((v0 * sum(1, 3) - v1 * sum(0, 3)) * inverse * per_unit).store(fits.values[4] + j);
+      P{size.v > least.v ? zero.v : one.v}.store(fits.singular + j);
     }
-    for (std::size_t j = 0; j < count; ++j) fit_.ok[rows[j]] = singular[j] == 0;
   }
 
   bool solve(const WindowMoments& moments, std::size_t j, std::size_t row,

@@ -45,7 +45,9 @@ struct Sums {
   SITR_INLINE void add_shifted(const double* from, std::size_t stride, double offset) {
     Sums other;
     other.load(from, stride);
+#pragma GCC unroll 8
     for (int pass = 1; pass < Powers; ++pass) {
+#pragma GCC unroll 8
       for (int m = Powers - 1; m >= pass; --m) {
         other.power[m] = other.power[m] + other.power[m - 1] * offset;
       }
@@ -60,19 +62,32 @@ struct Sums {
   }
 };
 
-// Columns on a sorted index. Use: resize, new_row for each row, build, then query.
+// Which moments are wanted.
+struct Smoothing {
+  Kernel kernel;
+  int orders;        // 1: order 0 alone. 3: orders 0, 1 and 2, and column 0 must not be negative
+  double bandwidth;  // the least half-width of any window
+};
+
+// Columns on a sorted index. Use: load, then query.
 class PowerSums {
  public:
-  static constexpr std::size_t kLookAhead = 4;  // infinities after the index, for edge searches
-
-  // Column 0 must not be negative where `orders` is 3: it sets the scale of rounding error.
-  void resize(std::size_t n, std::size_t columns) {
-    n_ = n;
-    columns_ = columns;
-    lanes_ = round_up(columns, 4);
-    index_.reserve(n + kLookAhead);
-    std::fill_n(index_.data() + n, kLookAhead, std::numeric_limits<double>::infinity());
-    values_.reserve(n * lanes_);
+  // `index` is sorted, and must outlive the queries. fill(begin, end) writes those rows through
+  // new_row.
+  template <class Fill>
+  void load(const double* index, std::size_t n, std::size_t columns, const Smoothing& smoothing,
+            const Execution& execution, Fill fill) {
+    index_ = index;
+    allocate(n, columns, smoothing, execution.isa);
+    const double spread = n ? index[n - 1] - index[0] : 0, bandwidth = smoothing.bandwidth;
+    unit_ = std::max(spread > 0 ? std::min(bandwidth, spread) : bandwidth,
+                     std::numeric_limits<double>::min());
+    // A piece's nodes are summed while its rows are still in the cache.
+    parallel_rows(n, execution, [&](std::size_t begin, std::size_t end, std::size_t) {
+      fill(begin, end);
+      fill_levels(0, kPieceLevels, begin, end);
+    });
+    fill_levels(kPieceLevels, level_start_.size(), 0, n);
   }
 
   std::size_t size() const { return n_; }
@@ -80,36 +95,14 @@ class PowerSums {
   int orders() const { return orders_; }
   Isa isa() const { return isa_; }
   double unit() const { return unit_; }
-  const double* index() const { return index_.data(); }
+  const double* index() const { return index_; }
   const double* row(std::size_t i) const { return values_.data() + i * lanes_; }
 
-  // Sets row i's index, and returns its columns for writing, with their padding cleared.
-  double* new_row(std::size_t i, double index) {
-    index_[i] = index;
+  // Returns row i's columns for writing, with their padding cleared.
+  double* new_row(std::size_t i) {
     double* values = values_.data() + i * lanes_;
     std::fill_n(values + lanes_ - 4, 4, 0.0);
     return values;
-  }
-
-  // Prepares for kernel moments of order 0 alone (orders = 1), or of 0, 1 and 2 (orders = 3).
-  void build(Kernel kernel, int orders, double bandwidth, const Execution& execution) {
-    kernel_ = kernel;
-    orders_ = orders;
-    // Four lanes cannot fill an AVX-512 register, and measure faster without it.
-    isa_ = execution.isa == Isa::avx512 && lanes_ < 8 ? Isa::avx2 : execution.isa;
-    const double spread = n_ ? index_[n_ - 1] - index_[0] : 0;
-    unit_ = std::max(spread > 0 ? std::min(bandwidth, spread) : bandwidth,
-                     std::numeric_limits<double>::min());
-    node_size_ = (2 * static_cast<std::size_t>(kernel) + static_cast<std::size_t>(orders)) * lanes_;
-    level_start_.assign(1, 0);
-    for (std::size_t count = n_ / kLeaf; count > 0; count /= 2) {
-      level_start_.push_back(level_start_.back() + count);
-    }
-    nodes_.reserve(level_start_.back() * node_size_);
-    parallel_rows(n_, execution, [&](std::size_t begin, std::size_t end, std::size_t) {
-      fill_levels(0, kPieceLevels, begin, end);
-    });
-    fill_levels(kPieceLevels, level_start_.size(), 0, n_);
   }
 
   // Calls work(Tag<Sums<W, Powers>>, Constant<Orders>, lane) for each pack of lanes.
@@ -144,10 +137,19 @@ class PowerSums {
     if (first >= last) return add_rows(sums, begin, end, centre, lane);
     add_rows(sums, begin, first * kLeaf, centre, lane);
     add_rows(sums, last * kLeaf, end, centre, lane);
-    for (std::size_t level = 0; first < last; ++level, first /= 2, last /= 2) {
-      if (first % 2) add_node(sums, level, first++, centre, lane);
-      if (last % 2) add_node(sums, level, --last, centre, lane);
-    }
+    for_each_node(first, last, [&](std::size_t level, std::size_t k) SITR_LAMBDA {
+      add_node(sums, level, k, centre, lane);
+    });
+  }
+
+  // Starts to fetch the nodes that add_run will need.
+  SITR_INLINE void prefetch_run(std::size_t begin, std::size_t end) const {
+    auto prefetch = [&](std::size_t level, std::size_t k) SITR_LAMBDA {
+      __builtin_prefetch(&median(level, k));
+      for (std::size_t c = 0; c < node_size_; c += kLineValues)
+        __builtin_prefetch(node(level, k) + c);
+    };
+    for_each_node((begin + kLeaf - 1) / kLeaf, end / kLeaf, prefetch);
   }
 
  private:
@@ -155,10 +157,36 @@ class PowerSums {
   static constexpr std::size_t kPieceLevels = 9;  // levels whose nodes lie within one piece
   static_assert(kLeaf << (kPieceLevels - 1) == kPieceRows);
 
+  void allocate(std::size_t n, std::size_t columns, const Smoothing& smoothing, Isa isa) {
+    n_ = n;
+    columns_ = columns;
+    lanes_ = round_up(columns, 4);
+    kernel_ = smoothing.kernel;
+    orders_ = smoothing.orders;
+    isa_ = isa;
+    node_size_ =
+        (2 * static_cast<std::size_t>(kernel_) + static_cast<std::size_t>(orders_)) * lanes_;
+    level_start_.assign(1, 0);
+    for (std::size_t count = n / kLeaf; count > 0; count /= 2) {
+      level_start_.push_back(level_start_.back() + count);
+    }
+    values_.reserve(n * lanes_);
+    nodes_.reserve(level_start_.back() * node_size_);
+  }
+
+  // Calls visit(level, k) for the fewest nodes that make up leaves [first, last).
+  template <class Visit>
+  static SITR_INLINE void for_each_node(std::size_t first, std::size_t last, Visit visit) {
+    for (std::size_t level = 0; first < last; ++level, first /= 2, last /= 2) {
+      if (first % 2) visit(level, first++);
+      if (last % 2) visit(level, --last);
+    }
+  }
+
   double* node(std::size_t level, std::size_t k) const {
     return nodes_.data() + (level_start_[level] + k) * node_size_;
   }
-  double median(std::size_t level, std::size_t k) const {
+  const double& median(std::size_t level, std::size_t k) const {
     return index_[(2 * k + 1) * (kLeaf << level) / 2];
   }
 
@@ -197,7 +225,8 @@ class PowerSums {
     });
   }
 
-  Buffer<double> index_, values_, nodes_;
+  const double* index_ = nullptr;
+  Buffer<double> values_, nodes_;
   std::vector<std::size_t> level_start_;
   std::size_t n_ = 0, columns_ = 0, lanes_ = 0, node_size_ = 0;
   Kernel kernel_ = Kernel::biweight;

@@ -56,11 +56,12 @@ class Profiler {
 
   void load_rows(const Execution& execution) {
     rows_.sort(problem_, evaluation_, execution);
-    smoother_.load(rows_.size(), layout_.columns, {problem_.kernel, 3, evaluation_.bandwidth},
-                   execution, [&](std::size_t begin, std::size_t end) {
+    smoother_.load(rows_.index(), rows_.size(), layout_.columns,
+                   {problem_.kernel, 3, evaluation_.bandwidth}, execution,
+                   [&](std::size_t begin, std::size_t end) {
                      problem_.k == 1 ? fill_columns<1>(begin, end) : fill_columns<0>(begin, end);
                    });
-    positions_.assign(smoother_.index(), rows_.arms(), rows_.size(), problem_.arms);
+    positions_.assign(rows_.index(), rows_.arms(), rows_.size(), problem_.arms);
   }
 
   // K is the problem's k where that is 1, so that the loops unroll, and otherwise 0.
@@ -71,7 +72,7 @@ class Profiler {
     for (std::size_t i = begin; i < end; ++i) {
       const double weight = rows_.weight(i), response = rows_.response(i);
       const double *instrument = rows_.instrument(i), *regressor = rows_.regressor(i);
-      double* values = smoother_.new_row(i, rows_.index(i));
+      double* values = smoother_.new_row(i);
       auto multiply = [&](std::size_t a, double weighted) {
         const std::size_t* column = &layout_.product[a * terms];
         if (level) values[column[0]] = weighted;
@@ -101,7 +102,7 @@ class Profiler {
       solver.solve(block, layout_, spread * spread, execution.isa);
       use(block, solver);
     };
-    smoother_.sweep(m, [=](std::size_t j) { return anchors[j]; }, widen, execution, solve);
+    smoother_.sweep(anchors, m, widen, execution, solve);
   }
 
   void fit_knots(const Execution& execution) {
@@ -140,7 +141,7 @@ class Profiler {
                                                ? score_block<1>(block, solver, centring_terms)
                                                : score_block<0>(block, solver, centring_terms));
     };
-    solve_at(smoother_.index(), n, set_instruments, execution, score);
+    solve_at(rows_.index(), n, set_instruments, execution, score);
     Totals all;
     for (const Totals& total : totals) all.add(total);
     evaluation_.fit[0] = all.loss / all.weight;

@@ -12,38 +12,27 @@
 
 namespace sitr::detail {
 
-// Which moments are wanted.
-struct Smoothing {
-  Kernel kernel;
-  int orders;        // 1: order 0 alone. 3: orders 0, 1 and 2, and column 0 must not be negative
-  double bandwidth;  // the least half-width of any window
-};
-
 // Use: load, then sweep any number of times. Holds its memory from one load to the next.
 class Smoother {
  public:
-  // fill(begin, end) writes those rows through new_row. The index must come out sorted.
+  // `index` is sorted, and must outlive the sweeps. fill(begin, end) writes those rows through
+  // new_row.
   template <class Fill>
-  void load(std::size_t n, std::size_t columns, const Smoothing& smoothing,
+  void load(const double* index, std::size_t n, std::size_t columns, const Smoothing& smoothing,
             const Execution& execution, Fill fill) {
     bandwidth_ = smoothing.bandwidth;
-    sums_.resize(n, columns);
-    parallel_rows(n, execution,
-                  [&](std::size_t begin, std::size_t end, std::size_t) { fill(begin, end); });
-    sums_.build(smoothing.kernel, smoothing.orders, smoothing.bandwidth, execution);
+    sums_.load(index, n, columns, smoothing, execution, fill);
   }
 
-  // Sets row i's index, and returns its columns for writing.
-  double* new_row(std::size_t i, double index) { return sums_.new_row(i, index); }
+  // Returns row i's columns for writing.
+  double* new_row(std::size_t i) { return sums_.new_row(i); }
 
-  const double* index() const { return sums_.index(); }
   double unit() const { return sums_.unit(); }  // of distance, in the moments
-  Isa isa() const { return sums_.isa(); }
 
-  // Calls use(block) with the moments of each block of m sorted anchors, anchor(0) onward.
+  // Calls use(block) with the moments of each block of m sorted anchors.
   // set_widths(block) first writes the block's half_width.
-  template <class Anchor, class SetWidths, class Use>
-  void sweep(std::size_t m, Anchor anchor, SetWidths set_widths, const Execution& execution,
+  template <class SetWidths, class Use>
+  void sweep(const double* anchors, std::size_t m, SetWidths set_widths, const Execution& execution,
              Use use) {
     blocks_.resize(std::max(blocks_.size(), count_workers(m, execution)));
     parallel_rows(m, execution, [&](std::size_t begin, std::size_t end, std::size_t worker) {
@@ -53,7 +42,7 @@ class Smoother {
         const std::size_t count = std::min(kBlock, end - first);
         block.first = first;
         block.count = count;
-        for (std::size_t j = 0; j < count; ++j) block.anchor[j] = anchor(first + j);
+        block.anchor = anchors + first;
         set_widths(block);
         block.compute(sums_);
         use(block);
@@ -62,12 +51,12 @@ class Smoother {
   }
 
   // The same, where every half-width is the bandwidth.
-  template <class Anchor, class Use>
-  void sweep(std::size_t m, Anchor anchor, const Execution& execution, Use use) {
+  template <class Use>
+  void sweep(const double* anchors, std::size_t m, const Execution& execution, Use use) {
     auto set_widths = [width = bandwidth_](WindowMoments& block) {
       std::fill_n(block.half_width, block.count, width);
     };
-    sweep(m, anchor, set_widths, execution, use);
+    sweep(anchors, m, set_widths, execution, use);
   }
 
  private:
@@ -90,7 +79,7 @@ inline void window_moments(const SortedColumns& columns, const double* anchors,
   Smoother smoother;
   auto fill = [&](std::size_t begin, std::size_t end) {
     for (std::size_t i = begin; i < end; ++i) {
-      std::copy_n(columns.values + i * width, width, smoother.new_row(i, columns.index[i]));
+      std::copy_n(columns.values + i * width, width, smoother.new_row(i));
     }
   };
   auto set_widths = [=](WindowMoments& block) {
@@ -106,8 +95,8 @@ inline void window_moments(const SortedColumns& columns, const double* anchors,
     }
   };
   const double narrowest = *std::min_element(half_widths, half_widths + m);
-  smoother.load(columns.n, width, {kernel, orders, narrowest}, execution, fill);
-  smoother.sweep(m, [=](std::size_t j) { return anchors[j]; }, set_widths, execution, store);
+  smoother.load(columns.index, columns.n, width, {kernel, orders, narrowest}, execution, fill);
+  smoother.sweep(anchors, m, set_widths, execution, store);
 }
 
 }  // namespace sitr::detail

@@ -52,7 +52,7 @@ class SortedRows {
 
   std::size_t size() const { return order_.size(); }
   std::size_t row(std::size_t i) const { return order_.row(i); }  // its place in the problem
-  double index(std::size_t i) const { return order_.key(i); }
+  const double* index() const { return order_.keys(); }
   double weight(std::size_t i) const { return record(i)[0]; }
   double response(std::size_t i) const { return record(i)[1]; }
   const double* instrument(std::size_t i) const { return record(i) + 2; }

@@ -19,25 +19,27 @@ inline constexpr std::size_t kBlock = 128;  // anchors in a block
 // One block of anchors and their moments. Smoother::sweep fills it, and keeps one for each thread.
 class alignas(64) WindowMoments {
  public:
-  double anchor[kBlock], half_width[kBlock];
+  const double* anchor = nullptr;
+  double half_width[kBlock];
   // Moments 0 and 2 of column 0 without the kernel: what rounding error is relative to.
-  double raw0[kBlock], raw2[kBlock];
+  double raw0[kBlock] = {}, raw2[kBlock] = {};
   std::size_t first = 0, count = 0;  // the block is anchors [first, first + count) of its sweep
   std::size_t worker = 0;            // the thread that has it
 
+  // A column's moments of one order lie stride() apart, from anchor to anchor.
   const double* moment(std::size_t j, std::size_t order) const {
-    return moments_.data() + j * stride_ + order * lanes_;
+    return moments_.data() + (order * kBlock + j) * lanes_;
   }
-  std::size_t stride() const { return stride_; }
+  std::size_t stride() const { return lanes_; }
 
   void compute(const PowerSums& sums) {
     lanes_ = sums.lanes();
-    stride_ = static_cast<std::size_t>(sums.orders()) * lanes_;
-    moments_.reserve(kBlock * stride_);
+    moments_.reserve(kBlock * static_cast<std::size_t>(sums.orders()) * lanes_);
     edges_.reserve(2 * (kEdge + 1) * kMaxPowers * kWidestPack);
-    for (std::size_t j = 0; j < count; ++j) ratio_[j] = sums.unit() / half_width[j];
     bool equal_widths = false;
-    with_isa(sums.isa(), [&](auto) SITR_LAMBDA { equal_widths = find_windows(sums); });
+    with_isa(sums.isa(), [&](auto width) SITR_LAMBDA {
+      equal_widths = find_windows<decltype(width)::value>(sums);
+    });
     for (std::size_t from = 0; from < count;) {
       const Group group = equal_widths ? run_from(from) : group_from(from);
       sum_group(sums, group);
@@ -49,6 +51,7 @@ class alignas(64) WindowMoments {
  private:
   static constexpr std::size_t kEdge = 2 * kBlock;  // rows by which a group's windows may differ
   static constexpr std::size_t kMaxPowers = 9;
+  static constexpr std::size_t kNear = 32;  // rows that a search for an edge tries in turn
   static constexpr double kMaxCancellation = 1e4;
 
   // Anchors [first, last). Their windows all hold [inner_begin, inner_end).
@@ -56,39 +59,74 @@ class alignas(64) WindowMoments {
     std::size_t first, last, outer_begin, inner_begin, inner_end, outer_end;
   };
 
-  // The first row for which `before` fails, looked for near `guess`.
-  template <class Before>
-  static SITR_INLINE std::size_t seek(const double* index, std::size_t n, std::size_t guess,
-                                      Before before) {
-    if (guess == 0 || before(index[guess - 1])) {
-      for (int tries = 0; tries < 8; ++tries) {
+  // Whether a row at t lies before the first row of window j, or before its end.
+  template <bool End>
+  SITR_INLINE bool before(double t, std::size_t j) const {
+    return End ? t - anchor[j] < half_width[j] : t - anchor[j] <= -half_width[j];
+  }
+
+  // The first row that is not before that edge of window j, looked for near `guess`.
+  template <bool End>
+  SITR_INLINE std::size_t seek(const PowerSums& sums, std::size_t j, std::size_t guess) const {
+    constexpr std::size_t kStep = 4;
+    const double* index = sums.index();
+    auto is_before = [&](double t) SITR_LAMBDA { return before<End>(t, j); };
+    std::size_t low = 0, high = guess;
+    if (guess == 0 || is_before(index[guess - 1])) {
+      high = sums.size();
+      for (low = guess; low + kStep <= std::min(high, guess + kNear); low += kStep) {
         std::size_t passed = 0;
-        for (std::size_t k = 0; k < PowerSums::kLookAhead; ++k) passed += before(index[guess + k]);
-        guess += passed;
-        if (passed < PowerSums::kLookAhead) return guess;
+        for (std::size_t k = 0; k < kStep; ++k) passed += is_before(index[low + k]);
+        if (passed < kStep) return low + passed;
       }
     }
-    return static_cast<std::size_t>(std::partition_point(index, index + n, before) - index);
+    return static_cast<std::size_t>(std::partition_point(index + low, index + high, is_before) -
+                                    index);
+  }
+
+  // That edge of windows [j, j + W), which have one width and none of whose edges is left of
+  // `from`. The rows near `from` are counted for all of them at once.
+  template <int W, bool End>
+  SITR_INLINE void seek_pack(const PowerSums& sums, std::size_t j, std::size_t from,
+                             std::size_t* edges) const {
+    constexpr std::size_t kStep = 2 * W;
+    const double* index = sums.index();
+    const auto a = Pack<W>::load(anchor + j).v, h = Pack<W>::all(half_width[j]).v;
+    decltype(a < h) passed[2] = {};
+    for (std::size_t i = from; i + kStep <= std::min(sums.size(), from + kNear); i += kStep) {
+      for (std::size_t k = 0; k < kStep; ++k) {
+        auto& sum = passed[k % 2];
+        sum = (End ? index[i + k] - a < h : index[i + k] - a <= -h) ? sum + 1 : sum;
+      }
+      if (before<End>(index[i + kStep - 1], j + W - 1)) continue;
+      const auto total = passed[0] + passed[1];
+      for (std::size_t k = 0; k < W; ++k) edges[j + k] = from + static_cast<std::size_t>(total[k]);
+      return;
+    }
+    for (std::size_t k = j; k < j + W; ++k) edges[k] = from = seek<End>(sums, k, from);
   }
 
   // Returns whether the windows all have one width, and so move steadily to the right.
+  template <int W>
   SITR_INLINE bool find_windows(const PowerSums& sums) {
-    const double* index = sums.index();
-    const std::size_t n = sums.size(), anchors = count;
-    std::size_t begin = std::min(last_begin_, n), end = std::min(last_end_, n);
-    bool equal_widths = true;
-    for (std::size_t j = 0; j < anchors; ++j) {
-      const double a = anchor[j], h = half_width[j];
-      begin_[j] = begin = seek(index, n, begin, [=](auto t) SITR_LAMBDA { return t - a <= -h; });
-      end_[j] = end = seek(index, n, end, [=](auto t) SITR_LAMBDA { return t - a < h; });
-      equal_widths &= h == half_width[0];
-      // The left edge is summed backward, which the processor does not see coming.
-      __builtin_prefetch(sums.row(begin));
-      __builtin_prefetch(sums.row(end));
+    const std::size_t anchors = count;
+    std::size_t equal = 0, j = 0;
+    for (std::size_t k = 0; k < anchors; ++k) equal += half_width[k] == half_width[0];
+    std::size_t begin = seek<false>(sums, 0, std::min(last_begin_, sums.size()));
+    std::size_t end = seek<true>(sums, 0, std::min(last_end_, sums.size()));
+    for (; equal == anchors && j + W <= anchors; j += W) {
+      seek_pack<W, false>(sums, j, begin, begin_);
+      seek_pack<W, true>(sums, j, end, end_);
+      begin = begin_[j + W - 1];
+      end = end_[j + W - 1];
+    }
+    for (; j < anchors; ++j) {
+      begin_[j] = begin = seek<false>(sums, j, begin);
+      end_[j] = end = seek<true>(sums, j, end);
     }
     last_begin_ = begin;
     last_end_ = end;
-    return equal_widths;
+    return equal == anchors;
   }
 
   Group alone(std::size_t j) const { return {j, j + 1, begin_[j], begin_[j], end_[j], end_[j]}; }
@@ -127,17 +165,45 @@ class alignas(64) WindowMoments {
   // Cancellation is severe where a window's rows lie close to its anchor and far from the shared
   // centre. Such a window is summed again about its anchor.
   void redo_imprecise(const PowerSums& sums, const Group& group) {
-    const double centre = centre_of(group), per_unit = 1 / sums.unit();
-    for (std::size_t j = group.first; j < group.last; ++j) {
-      const double offset = (anchor[j] - centre) * per_unit;
-      if (offset * offset * raw0[j] > kMaxCancellation * raw2[j]) sum_group(sums, alone(j));
+    auto imprecise = [&](std::size_t j) SITR_LAMBDA {
+      return offset_[j] * offset_[j] * raw0[j] > kMaxCancellation * raw2[j];
+    };
+    std::size_t found = 0;
+    with_isa(sums.isa(), [&](auto) SITR_LAMBDA {
+      for (std::size_t j = group.first; j < group.last; ++j) found += imprecise(j);
+    });
+    for (std::size_t j = group.first; found > 0 && j < group.last; ++j) {
+      if (imprecise(j)) sum_group(sums, alone(j));
     }
   }
 
   void sum_group(const PowerSums& sums, const Group& group) {
     sums.for_each_pack([&](auto tag, auto orders, std::size_t lane) SITR_LAMBDA {
-      sum_pack<typename decltype(tag)::type, decltype(orders)::value>(sums, group, lane);
+      using S = typename decltype(tag)::type;
+      if (lane == 0) expand_kernels<S::powers - decltype(orders)::value>(sums, group);
+      sum_pack<S, decltype(orders)::value>(sums, group, lane);
     });
+  }
+
+  // Writes each anchor's offset a from the centre, and its kernel as a polynomial in u.
+  template <int Degree>
+  SITR_INLINE void expand_kernels(const PowerSums& sums, const Group group) {
+    const double centre = centre_of(group), unit = sums.unit(), per_unit = 1 / unit;
+    for (std::size_t j = group.first; j < group.last; ++j) {
+      const double a = offset_[j] = (anchor[j] - centre) * per_unit;
+      const double ratio = unit / half_width[j];
+      const double c2 = -ratio * ratio, c1 = -2 * c2 * a, c0 = 1 + c2 * a * a;
+      // Each pass multiplies by 1 - (ratio (u - a))^2.
+      double product[Degree + 1] = {c0, c1, c2};
+      for (int degree = 2; degree < Degree; degree += 2) {
+        for (int m = degree; m >= 0; --m) {
+          product[m + 2] += product[m] * c2;
+          product[m + 1] += product[m] * c1;
+          product[m] *= c0;
+        }
+      }
+      for (int m = 0; m <= Degree; ++m) coefficient_[m][j] = product[m];
+    }
   }
 
   template <class S, int Orders>
@@ -150,19 +216,26 @@ class alignas(64) WindowMoments {
     double* left = edges_.data();
     double* right = left + (group.inner_begin - group.outer_begin + 1) * step;
 
+    // Each edge fetches the rows that a later block will need: the processor does not see them
+    // coming.
+    const std::size_t ahead = std::min(kEdge, sums.size() - group.outer_end) * lanes;
     S running;
+    auto add_row = [&](std::size_t i, double* to) SITR_LAMBDA {
+      __builtin_prefetch(values + i * lanes + ahead);
+      running.add_point(values + i * lanes, (index[i] - centre) * per_unit);
+      running.store(to, W);
+    };
+    if (lane == 0) sums.prefetch_run(group.inner_begin, group.inner_end);
     running.clear();
-    sums.add_run(running, group.inner_begin, group.inner_end, centre, lane);
     running.store(left, W);
     for (std::size_t i = group.inner_begin, k = 1; i-- > group.outer_begin; ++k) {
-      running.add_point(values + i * lanes, (index[i] - centre) * per_unit);
-      running.store(left + k * step, W);
+      add_row(i, left + k * step);
     }
     running.clear();
+    sums.add_run(running, group.inner_begin, group.inner_end, centre, lane);
     running.store(right, W);
     for (std::size_t i = group.inner_end, k = 1; i < group.outer_end; ++i, ++k) {
-      running.add_point(values + i * lanes, (index[i] - centre) * per_unit);
-      running.store(right + k * step, W);
+      add_row(i, right + k * step);
     }
 
     double* moments = moments_.data() + lane;
@@ -172,29 +245,28 @@ class alignas(64) WindowMoments {
       other.load(right + (end_[j] - group.inner_end) * step, W);
       auto& s = window.power;
       for (int m = 0; m < S::powers; ++m) s[m] = s[m] + other.power[m];
-      const double a = (anchor[j] - centre) * per_unit, ratio = ratio_[j];
+      const double a = offset_[j];
       if (Orders == 3 && lane == 0) {
         raw0[j] = s[0].first();
         raw2[j] = s[2].first() - a * (2 * s[1].first() - a * s[0].first());
       }
-      // Each pass multiplies the summand by 1 - (ratio (u - a))^2.
-      const double c2 = -ratio * ratio, c1 = -2 * c2 * a, c0 = 1 + c2 * a * a;
-      for (int kept = S::powers - 2; kept >= Orders; kept -= 2) {
-        for (int m = 0; m < kept; ++m) s[m] = s[m] * c0 + s[m + 1] * c1 + s[m + 2] * c2;
+      for (int k = 0; k < Orders; ++k) {
+        s[k] = s[k] * coefficient_[0][j];
+        for (int m = 1; m <= S::powers - Orders; ++m) s[k] = s[k] + s[k + m] * coefficient_[m][j];
       }
-      double* out = moments + j * Orders * lanes;
+      double* out = moments + j * lanes;
       s[0].store(out);
       if constexpr (Orders == 3) {
         const auto first_moment = s[1] - s[0] * a;
-        first_moment.store(out + lanes);
-        (s[2] - (s[1] + first_moment) * a).store(out + 2 * lanes);
+        first_moment.store(out + kBlock * lanes);
+        (s[2] - (s[1] + first_moment) * a).store(out + 2 * kBlock * lanes);
       }
     }
   }
 
   std::size_t begin_[kBlock], end_[kBlock];
-  double ratio_[kBlock];  // the unit over the half-width
-  std::size_t last_begin_ = 0, last_end_ = 0, lanes_ = 0, stride_ = 0;
+  double offset_[kBlock], coefficient_[kMaxPowers - 2][kBlock];  // from expand_kernels
+  std::size_t last_begin_ = 0, last_end_ = 0, lanes_ = 0;
   Buffer<double> moments_, edges_;
 };
 

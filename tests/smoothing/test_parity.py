@@ -92,6 +92,24 @@ def test_thread_count_changes_no_bit(shape):
             np.testing.assert_array_equal(getattr(one, name), getattr(other, name))
 
 
+@pytest.mark.parametrize("shape", [*SHAPES, "mostly tied", "two runs", "overflowing"])
+@pytest.mark.parametrize(("n", "weighted"), [(3_002, True), (40_003, False), (40_004, True)])
+def test_sorting_the_rows_beforehand_changes_no_bit(shape, n, weighted):
+    case = make_case(4, n, 1, shape, weighted)
+    index = case["index"]
+    if shape == "mostly tied":
+        index[n // 50 :] = 0
+    if shape == "two runs":
+        index[:] = np.roll(np.sort(index), n // 3)
+    if shape == "overflowing":
+        index[:2] = 1e308, -1e308
+    order = np.argsort(index, kind="stable")
+    ordered = {key: v[order] if isinstance(v, np.ndarray) else v for key, v in case.items()}
+    fit, expected = (local_linear(**each, backend="cpp", n_threads=2) for each in (case, ordered))
+    for name in [*FIELDS, "ok"]:
+        np.testing.assert_array_equal(getattr(fit, name)[order], getattr(expected, name))
+
+
 @pytest.mark.parametrize("n", [5_000, 80_000])
 def test_profile_is_unchanged_by_threads_and_by_a_used_workspace(n):
     problem, request = make_profile_case(0, n, 2, "normal", True, False, True)

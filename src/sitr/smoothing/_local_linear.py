@@ -77,9 +77,8 @@ def local_linear(
     [2.] [2.]
     """
     check_choice(kernel, "kernel", KERNEL_DEGREES)
-    backend, threads = resolve_backend(backend), resolve_threads(n_threads)
-    entries = open_backend(backend, threads)
-    shaped = partial(_shaped, entries=entries, threads=threads)
+    entries = open_backend(resolve_backend(backend), resolve_threads(n_threads))
+    shaped = partial(_shaped, entries=entries)
     index, z = shaped(index, "index", ("n",)), as_floats(z, "z")
     n = len(index)
     if z.ndim not in (1, 2) or len(z) != n or z.shape[1:] == (0,):
@@ -114,13 +113,11 @@ def local_linear(
     )  # type: ignore[misc]
 
 
-def _shaped(
-    values: ArrayLike, name: str, shape: tuple[int | str, ...], entries: Entries, threads: int
-) -> Array:
+def _shaped(values: ArrayLike, name: str, shape: tuple[int | str, ...], entries: Entries) -> Array:
     """Return finite floats of `shape`, in which a letter stands for any length."""
     array = as_floats(values, name)
     # Left to numpy's one thread, this scan would be a tenth of a threaded call.
-    if threads == 1 or not entries.all_finite(array):
+    if not entries.all_finite(array):
         as_finite(array, name)
     if array.ndim != len(shape) or any(
         not isinstance(want, str) and want != got
