@@ -79,6 +79,7 @@ studies: $(VENV)/with-bench
 	$(BIN)/python bench/specification.py $(OPTIONS)
 	$(BIN)/python bench/decisions.py $(OPTIONS)
 	$(BIN)/python bench/partitions.py --only agreement $(OPTIONS)
+	$(BIN)/python bench/partitions.py --only faint $(OPTIONS)
 	$(BIN)/python bench/partitions.py --only weak $(OPTIONS)
 	$(BIN)/python bench/partitioned_scores.py $(OPTIONS)
 	if [ -n "$$SITR_TRIALS" ]; then $(BIN)/python bench/trials.py $(OPTIONS); fi

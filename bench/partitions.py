@@ -26,6 +26,7 @@ EFFECTS = {
     "curve": lambda t: 0.2 + 0.3 * np.sin(1.5 * t),
     "line": lambda t: 0.03 * t,
     "constant": lambda t: 0.1 + 0 * t,
+    "weak curve": lambda t: 0.1 + 0.016 * (t + np.abs(t)),
     "faint line": lambda t: 0.1 + 0.003 * t,
     "faint U": lambda t: 0.1 + 0.002 * (t**2 - 1),
 }
@@ -33,6 +34,8 @@ LAYOUTS = ("one", "a hundred", "sorted by x0", "sorted by arm", "fit, another se
 
 
 def truth(name, frame):
+    if name == "weak sum":
+        return 0.016 * ((frame.x0 > 0.5) + frame.x1 / 2 + frame.x4 * (frame.x5 > 0)).to_numpy()
     return EFFECTS[name](((frame.x0 - frame.x1 + frame.x2 / 2) / 1.5).to_numpy())
 
 
@@ -48,7 +51,7 @@ def fit(frame, **options):
     return sitr.SingleIndexEffect(**options).fit(frame[COVARIATES], frame.y, frame.arm)
 
 
-def fit_partitions(table):
+def fit_partitions(table, estimator=sitr.SingleIndexEffect):
     """Also return the bytes of each pass's sums, which every partition returns as many of."""
     sizes, plain = [], DaskTable.sum
 
@@ -58,7 +61,7 @@ def fit_partitions(table):
         return sums
 
     with patch.object(DaskTable, "sum", measured):
-        return sitr.SingleIndexEffect().fit_partitions(table, covariates=COVARIATES), sizes
+        return estimator().fit_partitions(table, covariates=COVARIATES), sizes
 
 
 def error(name, model):
@@ -155,6 +158,37 @@ def agreement(rng, name):
     return {key: [own[key] for own in gaps] for key in expected}
 
 
+def faint(rng, name, estimator):
+    """Set a fit to partitions beside that in memory, where a tenth of the rows show nothing."""
+    frame, new = draw(name, rng), draw(name, rng, 5000)
+    X, kind = new[COVARIATES], getattr(sitr, estimator)
+    with dask.config.set(scheduler="synchronous"):
+        model, sizes = fit_partitions(dd.from_pandas(frame, 4), kind)
+    models = model, kind().fit(frame[COVARIATES], frame.y, frame.arm)
+    (ours, theirs), effect = (own.effect(X) for own in models), truth(name, new)
+    return {
+        "gap": study.rms(ours - theirs) / theirs.std(),
+        "errors": [study.rms(each - effect) / effect.std() for each in (ours, theirs)],
+        "covered": [study.inside(effect, own.effect_interval(X)).mean() for own in models],
+        "passes": len(sizes),
+    }
+
+
+def print_faint(results):
+    rows = [
+        [
+            *cell,
+            f"{own['gap'].mean():.2f}, {own['gap'].max():.2f}",
+            *map(study.mean, own["errors"].T),
+            *map(study.percent, own["covered"].T),
+            own["passes"].max(),
+        ]
+        for cell, own in results.items()
+    ]
+    header = ["effect", "estimator", "gap over SD: mean, worst", "RMSE over SD", "in memory"]
+    study.print_table("A million rows", [*header, "covered", "in memory", "passes"], rows)
+
+
 def weak(rng, name):
     seeds = [[int(rng.integers(2**62)), j] for j in range(50)]
     found = [fit(draw(name, seed)).form_ != "constant" for seed in seeds[:10]]
@@ -189,6 +223,9 @@ def main():
         ]
         title = "Largest gap from fit on 2,000,000 rows, in standard errors: mean, worst"
         study.print_table(title, ["effect", "partitions", *keys], rows)
+    cells = [("weak curve", "SingleIndexEffect"), ("weak sum", "MultiIndexEffect")]
+    if results := study.run(faint, cells, options):
+        print_faint(results)
     if results := study.run(weak, [("faint line",), ("faint U",)], options):
         rows = [
             [

@@ -19,6 +19,16 @@ def causal_forest(X, y, treatment, n_jobs, tuned=False):
     return (forest.tune(y, treatment, X=X) if tuned else forest).fit(y, treatment, X=X)
 
 
+def linear_forest(X, y, treatment, n_jobs):
+    """EconML's forest at its quickest, with linear models of the outcome and the treatment."""
+    from econml.dml import CausalForestDML
+    from sklearn.linear_model import LinearRegression, LogisticRegression
+
+    models = {"model_y": LinearRegression(), "model_t": LogisticRegression()}
+    forest = CausalForestDML(**models, discrete_treatment=True, n_jobs=n_jobs, random_state=0)
+    return forest.fit(y, treatment, X=X)
+
+
 def bayesian_causal_forest(X, y, treatment, propensity):
     """stochtree's BCF: 10 warm starts, 200 iterations of burn-in and 500 kept, on one thread.
 

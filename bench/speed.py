@@ -15,13 +15,16 @@ from unittest.mock import patch
 
 import matplotlib.pyplot as plt
 import numpy as np
-from peers import causal_forest, interaction_design, kernel_regression
+import pandas as pd
+import published
+from peers import causal_forest, interaction_design, kernel_regression, linear_forest
 from study import RUNS, print_table, rms
 
 import sitr
 from sitr.datasets import simulate
 from sitr.smoothing import local_linear
 
+RUNS_EACH = 5
 HEADER = ["work", "seconds", "measure", "effect RMSE"]
 
 
@@ -144,6 +147,9 @@ def two_arms(n, effect, p=10, binary=False):
     truth = {
         "strong": lambda: curve,
         "weak": lambda: 16 / np.sqrt(n) * curve,
+        "a weak sum": lambda: (
+            16 / np.sqrt(n) * ((X[:, 0] > 0.5) + X[:, 1] / 2 + X[:, 4] * (X[:, 5] > 0))
+        ),
         "constant": lambda: np.full(n, 0.3),
         "two indexes": lambda: curve + np.abs(X[:, 4] + X[:, 5]),
         "a step and a product": lambda: (X[:, 0] > 0.5) + X[:, 4] * (X[:, 5] > 0),
@@ -170,7 +176,9 @@ def signals(_):
         "1,000,000 rows, weak": (10**6, "weak"),
         "1,000,000 rows, constant": (10**6, "constant"),
         "1,000,000 rows, weak, 0/1 outcome": (10**6, "weak", 10, True),
+        "100,000 rows, strong": (10**5, "strong"),
         "100,000 rows, weak": (10**5, "weak"),
+        "20,000 rows, strong": (20_000, "strong"),
         "20,000 rows, weak": (20_000, "weak"),
         "5,000 rows, 1,000 covariates, strong": (5000, "strong", 1000),
     }
@@ -179,7 +187,7 @@ def signals(_):
         (X, y, z, truth), kept = two_arms(*case), {}
         design = interaction_design(X, z)
         ours, lstsq = race(
-            3 if X.size > 10**6 else 9,
+            RUNS_EACH,
             lambda data=(X, y, z), kept=kept: kept.update(model=summarised(*data)),
             partial(np.linalg.lstsq, design, y, rcond=None),
         )
@@ -202,16 +210,38 @@ def signals(_):
 
 def several_terms(_):
     rows = []
-    for effect in ("constant", "weak", "strong", "two indexes", "a step and a product"):
-        (*data, truth), kept = two_arms(10**6, effect), []
-        single, multi = race(
-            2,
-            partial(summarised, *data),
-            lambda data=data, kept=kept: kept.append(summarised(*data, sitr.MultiIndexEffect)),
+    for effect in ("a weak sum", "constant", "two indexes"):
+        (X, y, z, truth), kept = two_arms(10**6, effect), {}
+        multi, lstsq = race(
+            RUNS_EACH,
+            lambda data=(X, y, z), k=kept: k.update(model=summarised(*data, sitr.MultiIndexEffect)),
+            partial(np.linalg.lstsq, interaction_design(X, z), y, rcond=None),
         )
-        accuracy = f"{rms(kept[0].effect(data[0]) - truth):.4f}"
-        rows.append([effect, f"{multi:.1f}", f"{multi / single:.1f} times one index", accuracy])
+        accuracy = f"{rms(kept['model'].effect(X) - truth):.4f}"
+        rows.append([effect, f"{multi:.1f}", f"{multi / lstsq:.1f} lstsq", accuracy])
     print_table("MultiIndexEffect on 1,000,000 rows, fit and summary()", HEADER, rows)
+
+
+def acic(folder, instance=0):
+    """Return the covariates of ACIC 2016, and one instance's outcomes under a fair coin."""
+    arrays, X = np.load(folder / "acic2016.npz"), pd.read_csv(folder / "acic2016_x.csv.gz")
+    z = np.random.default_rng(0).integers(2, size=len(X))
+    return X, np.where(z, arrays["y1"][instance], arrays["y0"][instance]).astype(float), z
+
+
+def ordinary_trials(_):
+    aw2, rows = published.draw(np.random.default_rng(0), "aw2"), []
+    trials = {"aw2, n = 1,600": (pd.DataFrame(aw2.X), aw2.y, aw2.treatment)}
+    if folder := os.environ.get("SITR_BENCHMARKS"):
+        trials["ACIC 2016"] = acic(Path(folder))
+    for name, (X, y, z) in trials.items():
+        ours, theirs = race(
+            RUNS_EACH,
+            partial(summarised, X, y, z, sitr.MultiIndexEffect),
+            partial(linear_forest, pd.get_dummies(X, dtype=float).to_numpy(), y, z, 2),
+        )
+        rows.append([name, f"{ours:.2f}", f"{theirs / ours:.1f} times faster"])
+    print_table("MultiIndexEffect and its summary(), against the linear forest", HEADER[:3], rows)
 
 
 def outcome_types(_):
@@ -229,7 +259,7 @@ def outcome_types(_):
         "a rate ratio": (rng.poisson(rate * years), {"exposure": years}, {"scale": "ratio"}),
     }
     works = [partial(summarised, X, own, z, told=told, **o) for own, told, o in kinds.values()]
-    plain, *times = race(3, partial(summarised, X, y, z), *works)
+    plain, *times = race(RUNS_EACH, partial(summarised, X, y, z), *works)
     rows = [
         [name, f"{seconds:.1f}", f"{seconds / plain:.1f} times a plain outcome", ""]
         for name, seconds in zip(kinds, times, strict=True)
@@ -332,6 +362,7 @@ def main():
             kernel,
             instruction_sets,
             against_forest,
+            ordinary_trials,
             signals,
             several_terms,
             outcome_types,

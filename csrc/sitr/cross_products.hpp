@@ -17,13 +17,16 @@ inline void weighted_sum(const double* x, std::size_t n, std::size_t p, const do
   parallel_rows(n, execution, [&](std::size_t begin, std::size_t end, std::size_t) {
     double* part = &parts[begin / kPieceRows * (p + 1)];
     with_isa(execution.isa, [&](auto) SITR_LAMBDA {
-      std::size_t l = 0;
-      for (; l + 4 <= p; l += 4) {
-        auto sum = Pack<4>::all(0);
-        for (std::size_t i = begin; i < end; ++i) {
-          sum = sum + Pack<4>::load(x + i * p + l) * factor[i];
+      constexpr std::size_t kRows = 8;  // at a time, so that wide ones are read in order
+      const std::size_t l = p / 4 * 4;
+      for (std::size_t first = begin; first < end; first += kRows) {
+        for (std::size_t c = 0; c < l; c += 4) {
+          auto sum = Pack<4>::load(part + c);
+          for (std::size_t i = first; i < std::min(end, first + kRows); ++i) {
+            sum = sum + Pack<4>::load(x + i * p + c) * factor[i];
+          }
+          sum.store(part + c);
         }
-        sum.store(part + l);
       }
       double rest[4] = {};
       for (std::size_t i = begin; i < end; ++i) {

@@ -3,6 +3,7 @@
 
 #include <cstddef>
 #include <cstdint>
+#include <vector>
 
 #include "sitr/buffer.hpp"
 #include "sitr/parallel.hpp"
@@ -17,10 +18,14 @@ class SortedRows {
   void sort(const Problem& problem, const Evaluation& evaluation, const Execution& execution) {
     const std::size_t p = problem.p;
     double* index = index_.reserve(problem.n);
+    std::vector<std::size_t> used;
+    for (std::size_t l = 0; l < p; ++l) {
+      if (evaluation.direction[l] != 0) used.push_back(l);
+    }
     parallel_rows(problem.n, execution, [&](std::size_t begin, std::size_t end, std::size_t) {
       for (std::size_t i = begin; i < end; ++i) {
         double sum = 0;
-        for (std::size_t l = 0; l < p; ++l) sum += problem.x[i * p + l] * evaluation.direction[l];
+        for (const std::size_t l : used) sum += problem.x[i * p + l] * evaluation.direction[l];
         index[i] = sum;
       }
     });

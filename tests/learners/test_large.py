@@ -1,6 +1,5 @@
 """What large or wide trials do for speed gives the answers of the plain computation."""
 
-
 import numpy as np
 import pytest
 from fits import fit_to, rms, simulate

@@ -103,9 +103,20 @@ def test_no_pass_is_sent_a_closure_or_an_array_by_row(passes, options, columns, 
             NoRows(file, model._fitted.held.n).dump(work)
 
 
-def test_a_clear_effect_takes_twelve_passes_and_its_summary_none(passes):
-    # The data decide how many Newton steps there are, so these are the same under any shift.
-    frame = make_frame(lambda t: 0.2 + 2 * np.sin(1.5 * t) / 3, seed=np.random.SeedSequence(0))
-    model, in_fit = fit(as_table(frame)), len(passes)
+@pytest.mark.parametrize(
+    ("estimator", "size", "options", "columns"),
+    [
+        (sitr.SingleIndexEffect, 1, {}, {}),
+        (sitr.SingleIndexEffect, 0, {}, {"strata": "site"}),
+        (sitr.MultiIndexEffect, 0.1, {}, {"strata": "site"}),
+        (sitr.MultiIndexEffect, 0.3, {"horizon": 0.5}, {"event": "event"}),
+        (sitr.SingleIndexEffect, 0.3, {"scale": "ratio"}, {}),
+    ],
+)
+def test_a_fit_takes_six_passes_and_its_summary_none(passes, estimator, size, options, columns):
+    frame = make_frame(lambda t: 0.2 + size * np.sin(1.5 * t))
+    frame = with_times(frame, 0.5) if "event" in columns else frame.assign(y=1.0 * (frame.y > 0.5))
+    table = as_table(frame.assign(site=frame.index % 200))
+    model, in_fit = fit(table, model=estimator(**options), **columns), len(passes)
     str(model.summary()), sitr.ranking_curve(model), sitr.policy_value(model)
-    assert len(passes) == in_fit <= 12
+    assert len(passes) == in_fit <= 6
