@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sitr._arrays import TINY, row_dot
+from sitr._blocks import rows_at_once, totals
 from sitr._checks import as_points, check_level, check_number
 from sitr._document import Printable, Section, Table, interval, number
 from sitr._sizes import ALLOCATION_ROWS, thinned
@@ -180,16 +181,20 @@ def _stand_in_variance(
     """
     rows = thinned(fitted.held.n, ALLOCATION_ROWS)
     w, benefit = fitted.held.design.w[rows], fitted.sign * fitted.differences(rows).held
-    options, everyone = folds.options.take(rows), [np.arange(len(w))]
-    final, held_out = (
-        _Allocations.of(offered, w, each, budgets).given(slice(None))[0]
-        for offered, each in (
-            (replace(options, benefit=benefit), everyone),
-            (options, rows_by_fold(folds.fold[rows])),
-        )
-    )
-    lost = row_dot(final - held_out, benefit) @ w / w.sum()
-    differ, size = (row_dot(values, values) @ w for values in (final - held_out, held_out))
+    options = folds.options.take(rows)
+    final = _Allocations.of(replace(options, benefit=benefit), w, [np.arange(len(w))], budgets)
+    if len(w) < fitted.held.n:
+        folds = _Allocations.of(options, w, rows_by_fold(folds.fold[rows]), budgets)
+
+    def sums(at: slice) -> tuple[Array, Array, Array]:
+        held_out = folds.given(at)[0]
+        gap = final.given(at)[0] - held_out
+        pairs = (gap, benefit[at]), (gap, gap), (held_out, held_out)
+        lost, differ, size = (row_dot(*pair) @ w[at] for pair in pairs)
+        return lost / w.sum(), differ, size
+
+    step = rows_at_once(len(budgets) * benefit.shape[1])
+    lost, differ, size = totals(sums(slice(at, at + step)) for at in range(0, len(w), step))
     return lost**2 + variance * np.minimum(differ / (size + TINY), 1)
 
 

@@ -10,9 +10,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sitr._arrays import row_dot
 from sitr._typing import Array
-from sitr.trial._basis import Arms, Basis
+from sitr.trial._basis import Arms, Basis, Dose
+from sitr.trial._polynomials import Concave, values_at
 
 _ROUNDING = 1e-12
 _DOSE_TOLERANCE = 0.01  # A dose's hull has no last vertex. This loses about its square of the gain.
@@ -44,12 +44,6 @@ class Options:
             return self.cost[0].take(treatment)
         return self.cost[np.arange(len(self.cost)), treatment]
 
-    def gain(self, treatment: Array) -> Array:
-        return row_dot(self.basis.expand(treatment), self.benefit)
-
-    def totals(self, treatment: Array, weights: Array) -> Array:
-        return np.array([weights @ self.spend(treatment), weights @ self.gain(treatment)])
-
     def at(self, price: float) -> Array:
         return self.basis.best(self.benefit, price * self.cost)
 
@@ -78,6 +72,56 @@ class Options:
 
 
 @dataclass(frozen=True)
+class _ArmChoices:
+    """Some patients' choices, as the price varies."""
+
+    options: Options
+
+    def take(self, rows: Array) -> "_ArmChoices":
+        return _ArmChoices(self.options.take(rows))
+
+    def spend(self, arms: Array) -> Array:
+        return self.options.spend(arms)
+
+    def gain(self, arms: Array) -> Array:
+        benefit = self.options.benefit
+        return benefit[np.arange(len(arms)), arms.astype(np.intp) - 1] * (arms > 0)
+
+    def at(self, price: float, cheap: Array, dear: Array) -> Array:
+        """Return them at a price, given those at a higher one and at a lower."""
+        return self.options.at(price)
+
+
+@dataclass(frozen=True)
+class _DoseChoices:
+    """The same for doses. A gain is only known to within a constant for each patient."""
+
+    basis: Dose
+    benefit: Concave
+    cost: Array
+
+    @classmethod
+    def of(cls, basis: Dose, options: Options) -> "_DoseChoices":
+        ends = basis.standardise(np.array([basis.low, basis.high]))
+        return cls(basis, Concave.of(basis.polynomials(options.benefit), *ends), options.cost)
+
+    def take(self, rows: Array) -> "_DoseChoices":
+        cost = self.cost if len(self.cost) == 1 else self.cost[rows]
+        return _DoseChoices(self.basis, self.benefit.take(rows), cost)
+
+    def spend(self, doses: Array) -> Array:
+        return self.cost * doses
+
+    def gain(self, doses: Array) -> Array:
+        return values_at(self.benefit.coefficients, self.basis.standardise(doses))
+
+    def at(self, price: float, cheap: Array, dear: Array) -> Array:
+        basis, ends = self.basis, np.array([np.minimum(cheap, dear), np.maximum(cheap, dear)])
+        best = self.benefit.highest(price * basis.scale * self.cost, basis.standardise(ends))
+        return basis.restore(best, ends)
+
+
+@dataclass(frozen=True)
 class Brackets:
     """For each of J budgets, the two solutions that it lies between."""
 
@@ -89,23 +133,28 @@ class Brackets:
     @classmethod
     def of(cls, options: Options, weights: Array, budgets: Array) -> "Brackets":
         """`budgets` are weighted totals. One below the least gets the cheapest treatments."""
-        dear, count = options.at(0), len(budgets)
+        basis, dear, count = options.basis, options.at(0), len(budgets)
         cheap, ample = options.cheapest(dear), budgets >= weights @ options.spend(dear)
         found = cls(np.tile(cheap, (count, 1)), np.tile(dear, (count, 1)), *np.zeros((2, count)))
         found.cheap[ample] = dear
-        tolerance = _ROUNDING if isinstance(options.basis, Arms) else _DOSE_TOLERANCE
+        tolerance = _ROUNDING if isinstance(basis, Arms) else _DOSE_TOLERANCE
+        chosen = (
+            _ArmChoices(options) if isinstance(basis, Arms) else _DoseChoices.of(basis, options)
+        )
         everyone, spent = np.arange(len(dear)), weights @ options.spend(cheap)
-        stack = [(np.flatnonzero(~ample), everyone, cheap, dear, spent)]
+        stack = [(np.flatnonzero(~ample), everyone, chosen, cheap, dear, spent)]
         while stack:
-            wanted, rows, cheap, dear, spent = stack.pop()
+            wanted, rows, chosen, cheap, dear, spent = stack.pop()
             if not len(wanted) or not len(differ := np.flatnonzero(cheap != dear)):
                 continue
-            rows, cheap, dear = rows[differ], cheap[differ], dear[differ]
-            chosen, w = options.take(rows), weights[rows]
-            start = chosen.totals(cheap, w)
-            cost, gain = chosen.totals(dear, w) - start
-            middle = chosen.at(price := gain / cost if cost > 0 else 0.0)
-            extra, more = chosen.totals(middle, w) - start
+            if len(differ) < len(rows):
+                rows, cheap, dear = rows[differ], cheap[differ], dear[differ]
+                chosen = chosen.take(differ)
+            w = weights[rows]
+            start = _totals(chosen, cheap, w)
+            cost, gain = _totals(chosen, dear, w) - start
+            middle = chosen.at(price := gain / cost if cost > 0 else 0.0, cheap, dear)
+            extra, more = _totals(chosen, middle, w) - start
             if more - price * extra <= tolerance * gain or not 0 < extra < cost:
                 found.share[wanted] = np.clip((budgets[wanted] - spent) / (cost or 1), 0, 1)
                 found.price[wanted] = price
@@ -113,9 +162,13 @@ class Brackets:
             over = budgets[wanted] >= spent + extra
             _move(found.cheap, wanted[over], rows, cheap, middle)
             _move(found.dear, wanted[~over], rows, dear, middle)
-            stack.append((wanted[over], rows, middle, dear, spent + extra))
-            stack.append((wanted[~over], rows, cheap, middle, spent))
+            stack.append((wanted[over], rows, chosen, middle, dear, spent + extra))
+            stack.append((wanted[~over], rows, chosen, cheap, middle, spent))
         return found
+
+
+def _totals(chosen: _ArmChoices | _DoseChoices, treatment: Array, weights: Array) -> Array:
+    return np.array([weights @ chosen.spend(treatment), weights @ chosen.gain(treatment)])
 
 
 def _move(solutions: Array, which: Array, rows: Array, old: Array, new: Array) -> None:
@@ -128,7 +181,7 @@ def _move(solutions: Array, which: Array, rows: Array, old: Array, new: Array) -
 def _upgrades(options: Options, given: Array, left: Array) -> tuple[Array, Array]:
     """Return who can have a better arm for what is left, and which, the best value first."""
     extra = options.cost - options.spend(given)[:, None]
-    more = np.insert(options.benefit, 0, 0, axis=1) - options.gain(given)[:, None]
+    more = np.insert(options.benefit, 0, 0, axis=1) - _ArmChoices(options).gain(given)[:, None]
     rows, arms = np.nonzero((more > 0) & (extra > 0) & (extra <= left[:, None]))
     order = np.argsort(-more[rows, arms] / extra[rows, arms], kind="stable")
     order = order[np.sort(np.unique(rows[order], return_index=True)[1])]

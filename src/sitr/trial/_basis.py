@@ -2,6 +2,7 @@
 
 from bisect import bisect_left
 from dataclasses import dataclass
+from itertools import pairwise
 from math import comb
 from typing import Any
 
@@ -10,6 +11,7 @@ import numpy as np
 from sitr._blocks import row_blocks
 from sitr._checks import as_finite, check_count, require
 from sitr._typing import Array
+from sitr.trial._polynomials import highest
 from sitr.trial.tables._columns import Column, Label, is_number
 
 MAX_ARMS = 20
@@ -91,12 +93,28 @@ class Dose:
     def k(self) -> int:
         return len(self.mix)
 
+    def standardise(self, doses: Array) -> Array:
+        return (np.asarray(doses, float) - self.centre) / self.scale
+
+    def restore(self, s: Array, ends: Array) -> Array:
+        """Undo `standardise`, for doses between two ends. Those come back exactly."""
+        (low, high), doses = self.standardise(ends), (s * self.scale + self.centre).clip(*ends)
+        return np.where(s <= low, ends[0], np.where(s >= high, ends[1], doses))
+
+    def polynomials(self, benefit: Array) -> Array:
+        """Return the coefficients of 1, s, .., s^K in (m, K) benefits, less a constant."""
+        return np.vstack([np.zeros(self.k), self.mix]) @ benefit.T
+
     def _powers(self, doses: Array) -> Array:
-        s = (np.asarray(doses, float) - self.centre) / self.scale
-        return np.vander(s.ravel(), self.k + 1, increasing=True)[:, 1:]
+        powers = np.empty((self.k, np.size(doses)))
+        powers[0] = self.standardise(doses).ravel()
+        for lower, power in pairwise(powers):
+            np.multiply(lower, powers[0], out=power)
+        return powers.T
 
     def expand(self, values: Array) -> Array:
-        return (self._powers(values) - self._powers(np.zeros(1))) @ self.mix
+        powers = self._powers(values)
+        return np.subtract(powers, self._powers(np.zeros(1)), out=powers) @ self.mix
 
     def _binomial(self, order: int) -> Array:
         """Return M with s^k = sum_j M[k, j] z^j, for k and j from 0 to `order`."""
@@ -147,25 +165,9 @@ class Dose:
 
     def best(self, benefit: Array, cost: Array | float = 0) -> Array:
         """Return the dose with the most benefit, less `cost` a unit: an end, or a turning point."""
-        m, k = benefit.shape
-        polynomial = benefit @ self.mix.T  # coefficients of s..s^K
-        polynomial[:, 0] -= cost * self.scale
-        doses = np.tile([self.low, self.high], (m, 1))
-        if k > 1:
-            slope = polynomial * np.arange(1, k + 1)
-            # A vanishing leading term sends one root far out of range, and leaves the others.
-            least = 1e-13 * np.abs(slope).max(axis=1) + np.finfo(float).tiny
-            leading = np.where(np.abs(slope[:, -1]) > least, slope[:, -1], least)
-            companion = np.tile(np.eye(k - 1, k=-1), (m, 1, 1))
-            companion[:, 0] = -slope[:, -2::-1] / leading[:, None]
-            roots = companion[:, 0] if k == 2 else np.linalg.eigvals(companion).real
-            turning = np.clip(roots * self.scale + self.centre, self.low, self.high)
-            doses = np.hstack([doses, turning])
-        s, value = (doses - self.centre) / self.scale, np.zeros(doses.shape)
-        with np.errstate(over="ignore"):  # A huge end of the range stands for none.
-            for coefficient in polynomial.T[::-1]:
-                value = (value + coefficient[:, None]) * s
-        return doses[np.arange(m), np.argmax(value, axis=1)]
+        polynomials, ends = self.polynomials(benefit), np.array([self.low, self.high])
+        polynomials[1] -= cost * self.scale
+        return self.restore(highest(polynomials, *self.standardise(ends)), ends)
 
 
 Basis = Arms | Dose
