@@ -115,3 +115,11 @@ def test_a_profile_under_a_budget_is_of_the_allocation(trial):
     found = pd.DataFrame(sitr.profile_table(model, budget=0.2).to_dict()).set_index("covariate")
     expected = X.age.groupby(sitr.allocate(model, X, 0.2)).mean()
     np.testing.assert_allclose(found.loc["age", expected.index].astype(float), expected)
+
+
+def test_groups_are_not_compared_by_fewer_clusters_than_differences():
+    rng = np.random.default_rng(0)
+    X, y, z = rng.normal(size=(N, 2)), rng.uniform(size=N), rng.integers(2, size=N)
+    model = sitr.SingleIndexEffect().fit(X, y, z, groups=np.arange(N) // 75)
+    assert np.isnan(sitr.average_effect(model, np.arange(N) % 30).pvalue)
+    assert sitr.average_effect(model, np.arange(N) % 3).pvalue > 0

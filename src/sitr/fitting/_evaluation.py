@@ -46,7 +46,9 @@ class Evaluation:
         """Return each fold's held rows."""
         return [np.arange(self.rows.held.n)] if self.fold is None else rows_by_fold(self.fold.held)
 
-    def mean_effect(self, groups: ByRow[Array] | None = None, count: int = 1) -> Future[Estimate]:
-        """Return each comparison's average treatment effect, for all patients or for each group."""
+    def mean_effect(
+        self, groups: ByRow[Array] | None = None, count: int = 1, which: slice = slice(None)
+    ) -> Future[Estimate]:
+        """Return some comparisons' average treatment effects, for all patients or each group."""
         scores = self.score.scores_to_average(self.scores, groups, count)
-        return self.score.average(scores, self.basis.contrasts()[1], self.bound, groups)
+        return self.score.average(scores, self.basis.contrasts()[1][which], self.bound, groups)

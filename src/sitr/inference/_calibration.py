@@ -91,7 +91,7 @@ def calibrate(evaluation: Evaluation, count: int) -> CalibrationTable:
             [f"group {g + 1}" for g in np.flatnonzero(present)],
             ByRow(group),
         )
-        means.append(group_effects(evaluation, groups)[0].take(slice(j, None, len(contrasts))))
+        means.append(group_effects(evaluation, groups, which=slice(j, j + 1))[0])
         observed[present, j], se[present, j] = means[j].value, means[j].se
         predicted[present, j] = evaluation.score.predicted_average(
             effect, contrast, group, evaluation.bound

@@ -39,15 +39,16 @@ def _count(block: Trial, scores: BlockScores, codes: Array, count: int) -> tuple
 
 
 def group_effects(
-    evaluation: Evaluation, groups: Subgroups, tested: bool = False
+    evaluation: Evaluation, groups: Subgroups, tested: bool = False, which: slice = slice(None)
 ) -> tuple[Estimate, Array]:
-    """Return every comparison in each group in turn, and the groups' sizes.
+    """Return the comparisons, or `which` of them, in each group in turn, and their sizes.
 
     What the trial did not see is NaN, since its scores are only the model.
     """
     held, count = evaluation.rows.held, len(groups.labels)
     counts = evaluation.rows.reduce(_count, evaluation.scores.blocks, groups.codes, count)
-    means, (sizes, units) = evaluation.mean_effect(groups.codes, count).result(), counts.result()
+    means = evaluation.mean_effect(groups.codes, count, which).result()
+    sizes, units = counts.result()
     unit = "patients" if held.design.clusters is None else "clusters"
     unit += " with an outcome" * (held.imputed is not None)
     unit += " in strata that have another arm" * (
@@ -58,7 +59,7 @@ def group_effects(
     lacking = np.zeros((count, len(means.value) // count), bool)
     is_arms = isinstance(evaluation.basis, Arms)
     each = {
-        cause: arms[:, :1] | arms[:, 1:] if is_arms else arms.any(axis=1, keepdims=True)
+        cause: arms[:, :1] | arms[:, 1:][:, which] if is_arms else arms.any(axis=1, keepdims=True)
         for cause, arms in causes.items()
     }
     each["an arm's mean is estimated as 0 or less"] = np.isnan(means.value).reshape(count, -1)

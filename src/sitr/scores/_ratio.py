@@ -9,6 +9,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from sitr._arrays import TINY, row_dot
 from sitr._checks import as_finite, require
@@ -176,10 +177,10 @@ class _FittedRatio(FittedScore):
         self, scores: AIPW, contrasts: Array, bound: float, groups: ByRow[Array] | None
     ) -> Future[Estimate]:
         """Return each arm's mean over the control's, by the delta method; NaN without both."""
-        arms = np.eye(self.rows.held.k + 1)
+        arms, compared = np.eye(len(contrasts) + 1), block_diag(1.0, contrasts)
 
         def means(weights: Array, of: AIPW = scores) -> Future[Estimate]:
-            return of.mean_of(_arm_means, weights, groups, groups=groups)
+            return of.mean_of(_arm_means, weights @ compared, groups, groups=groups)
 
         def gradients(levels: Array) -> Array:
             return (arms[1:] - arms[0]) / np.where(levels > 0, levels, 1).reshape(-1, 1, len(arms))
