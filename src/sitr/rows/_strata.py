@@ -55,7 +55,7 @@ class StrataTally:
             tally = Tally.of(column, "strata", as_labels=True)
         ends, sizes = (labels.argmin(), labels.argmax()), np.bincount(codes.values)
         span = _Span(labels[ends[0]], labels[ends[1]], {labels[at]: int(sizes[at]) for at in ends})
-        return cls(tally, (span,), len(kept), np.count_nonzero(sizes == 1))
+        return cls(tally, (span,), len(kept), int(np.sum(sizes == 1)))
 
     def __add__(self, other: Self) -> "StrataTally":
         if isinstance(self.spans[0].low, str) != isinstance(other.spans[0].low, str):
