@@ -36,8 +36,8 @@ from sitr.trial._warnings import FEW_EVENTS
 _CUTS = ndtr(np.linspace(-4, 4, 32))  # quantiles of an index, close together in its tails
 
 _STEPS = 6  # Each is a whole fit. A ratio that needs more is running away.
-# A step errs by the square of its start's error. From this many rows times the root of all rows,
-# that is within the error of all, so they take one step.
+# A step errs by the square of its start's error. To keep that in proportion to the error of all
+# rows, the start is fitted to this many times their root.
 _START = 50
 
 
