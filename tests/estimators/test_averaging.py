@@ -108,10 +108,10 @@ def test_a_skewed_covariate_is_followed_by_one_index(seed):
     assert np.mean((low < effect) & (effect < high)) > 0.85
 
 
-def test_a_large_trial_with_a_weak_effect_is_judged_in_five_folds():
+def test_a_large_trial_with_a_weak_effect_is_judged_in_six_folds():
     rng, n = np.random.default_rng(0), 13_000
     X, z, noise = rng.normal(size=(n, 2)), rng.integers(2, size=n), rng.normal(size=n)
-    for slope, folds in ((0.05, 5), (1, 2)):
+    for slope, folds in ((0.05, 6), (1, 2)):
         model = sitr.SingleIndexEffect().fit(X, z * slope * X[:, 0] + noise, z)
         assert len(model._fitted.evaluation.folds()) == folds
 

@@ -23,5 +23,6 @@ def cross_fit(
         training.centre(form.shrunk(each.kept if settings.regularize else 1), j)
         for j, (form, each) in enumerate(zip(forms, evidence, strict=True))
     ]
+    left, prognostic = training.uncentred.held, training.prognostic
     test = heterogeneity_test(rows, residual, [each[-1].effect for each in fits])
-    return HeldOut(rows, residual, training.prognostic, evidence, rows.fold, forms, effects, test)
+    return HeldOut(rows, residual, left, prognostic, evidence, rows.fold, forms, effects, test)

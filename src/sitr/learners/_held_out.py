@@ -58,6 +58,7 @@ class HeldOut:
 
     rows: Rows
     residual: ByRow[Array]  # the outcome less the baseline
+    left: Array  # (folds, held rows): the outcome less the baseline without each fold
     prognostic: Array | None  # (folds, L) bool: the covariates that the baseline uses
     evidence: list[Evidence]  # by fold, on one index
     fold: ByRow[Array]  # of the two below. Each lies within one of the index's folds.

@@ -60,6 +60,16 @@ class Binning:
         return np.concatenate([self.sample.x.T, x[ends].T], axis=1).T
 
     @cached_property
+    def _coarse(self) -> dict[int, "Binning"]:
+        return {}
+
+    def coarse(self, size: int) -> "Binning":
+        """Return that of a sample, in the fewest pieces."""
+        if (own := Binning(self.rows.sample(size))) == self:
+            return self
+        return self._coarse.setdefault(own.rows.size, own)
+
+    @cached_property
     def _covariates(self) -> dict[tuple[int, bool], Binned]:
         return {}
 

@@ -29,6 +29,12 @@ def covariate_axes(tables: Tables, covariates: Covariates) -> list[Axis]:
     return instrument.axes(instrument.binning.of_covariates(covariates.directions, bends))
 
 
+def _axis(tables: Tables, risk: Risk | None) -> Axis | None:
+    if risk is None:
+        return None
+    return tables.instrument.axes([tables.instrument.binning.along(risk.mean.direction)])[0]
+
+
 @dataclass(frozen=True)
 class First:
     tables: Tables
@@ -36,17 +42,22 @@ class First:
     risk: Risk | None
     of_covariates: list[Axis]
     of_risk: Axis | None
-    shared: Array | None = None  # the `coupling`, if it is known
+    shared: Array | None = None  # as much of the `coupling` as is known
 
     @classmethod
     def of(cls, tables: Tables, covariates: Covariates, risk: Risk | None) -> "First":
-        instrument, of_risk = tables.instrument, None
-        if risk is not None:
-            (of_risk,) = instrument.axes([instrument.binning.along(risk.mean.direction)])
-        return cls(tables, covariates, risk, covariate_axes(tables, covariates), of_risk)
+        return cls(
+            tables, covariates, risk, covariate_axes(tables, covariates), _axis(tables, risk)
+        )
+
+    def given(self, response: ByRow[Array], risk: Risk | None) -> "First":
+        """Return it for another baseline and risk, to be taken `under` other weights."""
+        count = Axes(self.of_covariates).widths.sum()
+        tables, shared = replace(self.tables, response=response), self.coupling[:count, :count]
+        return First(tables, self.covariates, risk, self.of_covariates, _axis(tables, risk), shared)
 
     def under(self, weights: ByRow[Array], passes: int) -> "First":
-        """Return it in a random part of the rows. Nothing that it keeps has seen an effect."""
+        """Return it in a random part of the rows. The covariates' axes have seen no outcome."""
         tables = Tables.of(self.tables.instrument.under(weights), self.tables.response)
         tables = replace(tables, passes=passes)
         if self.covariates.can_bend.sum() > _CURVES:

@@ -1,6 +1,7 @@
 """One fit of the sums: baseline risk, the precision weights, the search, and their average."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -21,8 +22,10 @@ from sitr.learners.terms._tables import Tables
 from sitr.rows._by_row import ByRow
 from sitr.rows._rows import Rows
 from sitr.rules._effect import EffectModel
+from sitr.trial._trial import Trial
 
 _DISTURBING = (0.05, 0.15)  # shares of the noise, at which an effect comes to disturb the baseline
+_TURNS = 3  # of the prognostic index
 _AMPLE = 2500.0  # log odds. A fit that only serves another needs no more rows than give it those.
 
 
@@ -33,51 +36,62 @@ def enough_rows(rows: Rows, log_odds: float) -> int:
 
 @dataclass(frozen=True)
 class Sample:
-    """Some of the held rows, as a trial in memory."""
+    """Some of the rows of one training set, on which its nuisance models are fitted."""
 
-    binning: Binning
-    some: Array | slice
+    whole: Binning
+    every: Array  # (n,): the weights of all rows
+    size: int = VARIANCE_ROWS
 
-    @classmethod
-    def of(cls, binning: Binning, size: int = VARIANCE_ROWS) -> "Sample":
-        own = Binning(binning.rows.sample(size))
-        return cls(binning if own == binning else own, binning.rows.sampled(size))
+    @cached_property
+    def binning(self) -> Binning:
+        return self.whole.coarse(self.size)
 
     @property
+    def trial(self) -> Trial:
+        return self.binning.rows.held
+
+    def _instrument(self, regressor: Array) -> Instrument:
+        weights = self.every[self.whole.rows.sampled(self.size)]
+        return Instrument.of(self.binning, ByRow(regressor), ByRow(weights))
+
+    @cached_property
     def alone(self) -> Instrument:
         """For curves that multiply nothing."""
-        rows = self.binning.rows
-        return Instrument.of(self.binning, ByRow(np.ones((rows.size, 1))), rows.weights)
+        return self._instrument(np.ones((self.trial.n, 1)))
+
+    @cached_property
+    def _treatment(self) -> Instrument:
+        return self._instrument(self.trial.centred)
 
     def less(self, values: Array, effect: EffectModel) -> Tables:
-        """Return the tables of what an effect's variation leaves of the held rows' values."""
-        trial = self.binning.rows.held
-        left = values[self.some] - row_dot(trial.centred, effect.variation(trial.x))
-        return stabilised(self.binning, ByRow(left), None)
+        """Return the tables of what an effect's variation leaves of all rows' values."""
+        left, trial = values[self.whole.rows.sampled(self.size)], self.trial
+        left = left - row_dot(trial.centred, effect.variation(trial.x))
+        return Tables.of(self._treatment, ByRow(left))
 
     def disturbance(self, residual: Array, effect: EffectModel) -> float:
         """Return, from 0 to 1, how far an effect must be taken out before a nuisance is fitted."""
-        after, before = (self.less(residual, each).noise for each in (effect, effect.shrunk(0)))
+        after, before = (
+            self.less(residual, each).noise for each in (effect, replace(effect, terms=()))
+        )
         return float(ramp(1 - after / before, *_DISTURBING))
 
 
-def _risk(sample: Sample, rows: Rows, covariates: Covariates, effect: EffectModel) -> Risk | None:
+def _risk(sample: Sample, covariates: Covariates, effect: EffectModel, turns: int) -> Risk | None:
     def outcome_in(part: Sample) -> Tables:
-        trial = part.binning.rows.held
+        trial = part.trial
         return Tables.of(part.alone, ByRow(trial.y - row_dot(trial.centred, effect(trial.x))))
 
-    slopes = prognostic_slopes(outcome := outcome_in(sample), covariates)
-    size = enough_rows(rows, slopes.log_evidence * rows.size / outcome.rows.size)
-    if min(size, rows.held.n) > 2 * outcome.rows.size:
-        slopes = prognostic_slopes(
-            outcome := outcome_in(Sample.of(Binning(rows), size)), covariates
-        )
-    return fit_risk(outcome, covariates, slopes)
+    rows, slopes = sample.whole.rows, prognostic_slopes(outcome := outcome_in(sample), covariates)
+    size = enough_rows(rows, slopes.log_evidence * rows.size / sample.trial.n)
+    if min(size, rows.size) > 2 * sample.trial.n:
+        slopes = prognostic_slopes(outcome := outcome_in(replace(sample, size=size)), covariates)
+    return fit_risk(outcome, covariates, slopes, turns)
 
 
 @dataclass(frozen=True)
 class Nuisances:
-    """The models that the sums rest on. Both are blind to the arms, so the folds share them."""
+    """The models that the sums rest on."""
 
     covariates: Covariates
     risk: Risk | None
@@ -85,14 +99,22 @@ class Nuisances:
 
     @classmethod
     def of(
-        cls, binning: Binning, residual: ByRow[Array], covariates: Covariates, known: EffectModel
+        cls,
+        sample: Sample,
+        residual: Array,
+        covariates: Covariates,
+        known: EffectModel,
+        whole: "Nuisances | None" = None,
     ) -> "Nuisances":
-        """`known` is any effect that would disturb them."""
-        sample, rows = Sample.of(binning), binning.rows
-        left = sample.less(residual.held, known)
-        effect = replace(known, average=left.average @ left.instrument.whiten)
-        risk = _risk(sample, rows, covariates, effect) if rows.held.has_baseline else None
-        if rows.held.stabiliser is not None:
+        """`known` is any effect that would disturb them.
+
+        A fold's are only those that the `whole` trial has, and its risk takes a single step.
+        """
+        left, trial, risk = sample.less(residual, known), sample.trial, None
+        if trial.has_baseline and (whole is None or whole.risk is not None):
+            effect = replace(known, average=left.average @ left.instrument.whiten)
+            risk = _risk(sample, covariates, effect, _TURNS if whole is None else 1)
+        if trial.stabiliser is not None or (whole is not None and whole.variance is None):
             return cls(covariates, risk, None)
         return cls(covariates, risk, variance_model(sample.alone, left, covariates, risk))
 

@@ -85,26 +85,44 @@ class SumCandidate(Candidate):
     def cross_fitted(
         self, folds: HeldOut, report: Callable[[EffectModel], EffectModel] = replace
     ) -> HeldOut:
-        """Fit the sums again without each fold, from that fold's own index."""
-        rows, first, whole, reported = folds.rows, self.average.first, [], []
+        """Fit the sums again without each fold, from that fold's own baseline and index.
+
+        Each of a large trial's two folds is split, and those models serve all of its parts.
+        """
+        rows, first, whole = folds.rows, self.average.first, self.nuisances
         some = rows.sampled(size := enough_rows(rows, self.log_odds))
         if not isinstance(some, slice):
             part = rows.sample(size)
             binning = Binning.of(part, self.log_odds * part.size / rows.size)
-            first = self.nuisances.first(binning, ByRow(self.training.left().held[some]))
-        # Each of a large trial's two folds is split, and its index serves all of its parts.
-        indexes = [each.best.direction for each in folds.evidence]
-        count = rows.folds.finer_count
-        fold, instrument = rows.in_folds(count), first.tables.instrument
-        scope, sample = self.average.scope, instrument.binning.sample
+            first = whole.first(binning, ByRow(self.training.left().held[some]))
+        fold, binning = (
+            rows.in_folds(count := rows.folds.finer_count),
+            first.tables.instrument.binning,
+        )
+        weights, scope, found = binning.rows.weights.held, self.average.scope, {}
         # The last pass of the fit to all rows only showed that it had settled.
         passes = max(1, *(member.model.fit.passes - 1 for _, member in self.average.weighed))
-        for j in range(count):
-            without = first.under(ByRow(instrument.weights.held * (fold.held[some] != j)), passes)
-            average = fit_sums(without, indexes[j % len(indexes)], self.bounds, scope)
-            whole.append(effect := report(average.reported(sample)[0]))
-            reported.append(effect.shrunk(believed(average.log_odds, first.covariates.one_index)))
-        return replace(folds, fold=fold, likeliest_forms=whole, effects=reported)
+        for outer, (index, left) in enumerate(zip(folds.evidence, folds.left, strict=True)):
+            sample, residual = (
+                Sample(binning, weights * (rows.fold.held[some] != outer)),
+                left[some],
+            )
+            known = index.best.effect.shrunk(sample.disturbance(residual, index.best.effect))
+            own = Nuisances.of(sample, residual, whole.covariates, known, whole)
+            if whole.variance is None:
+                start = first.given(ByRow(residual), own.risk)
+            else:
+                start = own.first(binning, ByRow(residual))
+            for j in range(outer, count, len(folds.evidence)):
+                without = start.under(ByRow(weights * (fold.held[some] != j)), passes)
+                average = fit_sums(without, index.best.direction, self.bounds, scope)
+                effect = report(average.reported(binning.sample)[0])
+                found[j] = (
+                    effect,
+                    effect.shrunk(believed(average.log_odds, whole.covariates.one_index)),
+                )
+        forms, effects = map(list, zip(*(found[j] for j in range(count)), strict=True))
+        return replace(folds, fold=fold, likeliest_forms=forms, effects=effects)
 
 
 def _less_variation(block: Trial, response: Array, effect: EffectModel) -> Array:
@@ -125,12 +143,12 @@ class TermsLearner:
             return None
         task.stage("averaging")
         binning, residual = Binning.of(rows, single.log_odds), task.held_out.residual
-        sample = Sample.of(binning)
+        sample = Sample(binning, rows.weights.held)
         if share := sample.disturbance(residual.held, single.unshrunk):
             residual = rows.apply(_between, residual, single.training.left(), share)
         known = single.unshrunk.shrunk(share)
         for left in range(BACKFITS if rows.held.stabiliser is None else 1)[::-1]:
-            nuisances = Nuisances.of(binning, residual, covariates, known)
+            nuisances = Nuisances.of(sample, residual.held, covariates, known)
             average = fit_sums(nuisances.first(binning, residual), single.direction, bounds)
             before, known = sample.less(residual.held, known).noise, average.effect
             if not left or sample.less(residual.held, known).noise > _PROGRESS * before:

@@ -16,7 +16,6 @@ from sitr.rules._effect import Term
 from sitr.smoothing._rows import Columns, column_products
 
 _SHOWN = (0.0, 5.0)  # log Bayes factors, over which covariates come to be taken as prognostic
-_TURNS = 3
 
 
 @dataclass(frozen=True)
@@ -43,11 +42,11 @@ def prognostic_slopes(outcome: Tables, covariates: Covariates) -> Slopes:
     return Slopes.of(gram, cross, covariates.prior)
 
 
-def fit_risk(outcome: Tables, covariates: Covariates, slopes: Slopes) -> Risk | None:
+def fit_risk(outcome: Tables, covariates: Covariates, slopes: Slopes, turns: int) -> Risk | None:
     """Return None if nothing predicts the outcome."""
     if not (shown := float(ramp(slopes.log_evidence, *_SHOWN))) or not slopes.means.any():
         return None
     weights = covariates.normalised(slopes.means)
     if len(weights) == 1:
         return None
-    return Risk(fit_indexes(outcome, covariates, weights[None], _TURNS), shown)
+    return Risk(fit_indexes(outcome, covariates, weights[None], turns), shown)
