@@ -25,10 +25,10 @@ T* data(py::handle owner, const char* name, std::size_t size) {
   const py::object value = owner.attr(name);
   if (value.is_none()) return nullptr;
   if (!py::isinstance<Array<T>>(value) ||
-      static_cast<std::size_t>(value.cast<py::array>().size()) != size) {
+      static_cast<std::size_t>(py::reinterpret_borrow<py::array>(value).size()) != size) {
     throw py::value_error(std::string(name) + " has the wrong type, layout or size");
   }
-  return const_cast<T*>(value.cast<Array<T>>().data());
+  return const_cast<T*>(py::reinterpret_borrow<Array<T>>(value).data());
 }
 
 inline std::size_t extent(py::handle owner, const char* name, py::ssize_t axis) {

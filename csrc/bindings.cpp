@@ -157,7 +157,7 @@ class Backend : public Runner {
     }
     Array<double> out({x.shape(0), values.shape(1)});
     const sitr::detail::Interpolator curve(knots.data(), values.data(), size_of(knots.size()),
-                                           size_of(values.shape(1)));
+                                           size_of(values.shape(1)), n);
     run([&](const sitr::Execution& execution) {
       sitr::detail::curve_along(curve, columns, direction.data(), n, out.mutable_data(), execution);
     });

@@ -7,7 +7,7 @@
 #include <cstddef>
 #include <cstdint>
 #include <numeric>
-#include <utility>
+#include <type_traits>
 #include <vector>
 
 #include "sitr/buffer.hpp"
@@ -21,20 +21,22 @@ namespace sitr::detail {
 inline constexpr unsigned kFractionBits = 21;
 inline constexpr double kPerInterval = 1 << kFractionBits;
 inline constexpr std::size_t kMostKnots = std::size_t{1} << (31 - kFractionBits);
-inline constexpr std::size_t kBinnedTile = 256;  // rows
+inline constexpr std::size_t kBinnedTile = 512;  // rows
 
 struct Bins {
   const std::int32_t* at;
   std::size_t knots;
   const double* factor;  // by which each row's value of the curve is multiplied, or null
 
-  // Splits some rows' bins. One that is out of range counts as the last knot's.
-  SITR_INLINE void split(std::size_t first, std::size_t count, std::uint32_t* __restrict interval,
-                         double* __restrict fraction) const {
+  // Writes where some rows' intervals start, in a table of `step` values for each knot, and their
+  // fractions. A bin that is out of range counts as the last knot's.
+  SITR_INLINE void split(std::size_t first, std::size_t count, std::size_t step,
+                         std::uint32_t* __restrict start, double* __restrict fraction) const {
     const auto last = static_cast<std::uint32_t>(knots - 1) << kFractionBits;
+    const std::int32_t* from = at + first;
     for (std::size_t i = 0; i < count; ++i) {
-      const std::uint32_t bin = std::min(static_cast<std::uint32_t>(at[first + i]), last);
-      interval[i] = bin >> kFractionBits;
+      const std::uint32_t bin = std::min(static_cast<std::uint32_t>(from[i]), last);
+      start[i] = (bin >> kFractionBits) * static_cast<std::uint32_t>(step);
       fraction[i] = static_cast<std::int32_t>(bin & ((1 << kFractionBits) - 1)) / kPerInterval;
     }
   }
@@ -83,7 +85,7 @@ inline void bin_rows(const double* knots, std::size_t m, const std::vector<Strid
                      const Execution& execution) {
   std::vector<double> counted(m);
   std::iota(counted.begin(), counted.end(), 0.0);
-  const Interpolator place_of(knots, counted.data(), m, 1);
+  const Interpolator place_of(knots, counted.data(), m, 1, n);
   const double last = counted.back();
   parallel_rows(n, for_work(3 * n, execution), [&](std::size_t begin, std::size_t end, auto) {
     with_isa(execution.isa, [&](auto) SITR_LAMBDA {
@@ -100,18 +102,54 @@ inline void bin_rows(const double* knots, std::size_t m, const std::vector<Strid
   });
 }
 
-// Returns (M, 2, wide): each interval's values at its start, and their rises, from (M, k) values.
-inline std::vector<double> with_rises(const double* values, std::size_t knots, std::size_t k,
-                                      std::size_t wide) {
-  std::vector<double> table(knots * 2 * wide);
-  for (std::size_t i = 0; i < knots; ++i) {
-    for (std::size_t c = 0; c < k; ++c) {
-      table[2 * i * wide + c] = values[i * k + c];
-      if (i + 1 < knots)
-        table[(2 * i + 1) * wide + c] = values[(i + 1) * k + c] - values[i * k + c];
+// Returns (M, k) values as (M + 1, wide), padded with 0, so that every knot has one after it.
+inline Buffer<double> padded(const double* values, std::size_t knots, std::size_t k,
+                             std::size_t wide) {
+  Buffer<double> table;
+  std::fill_n(table.reserve((knots + 1) * wide), (knots + 1) * wide, 0.0);
+  for (std::size_t i = 0; i < knots; ++i) std::copy_n(values + i * k, k, &table[i * wide]);
+  return table;
+}
+
+template <int W>
+SITR_INLINE Pack<W> between(const double* below, const double* above, double fraction) {
+  return Pack<W>::load(below) + (Pack<W>::load(above) - Pack<W>::load(below)) * fraction;
+}
+
+// Adds to `effect` (count, wide) one curve of a `padded` table, at a tile of rows.
+template <int W>
+SITR_INLINE void add_curve(const Bins& bins, const double* curve, std::size_t wide,
+                           std::size_t first, std::size_t count, double* effect) {
+  std::uint32_t start[kBinnedTile];
+  alignas(64) double fraction[kBinnedTile];
+  bins.split(first, count, wide, start, fraction);
+  const double* factor = bins.factor ? bins.factor + first : nullptr;
+  const std::int32_t* next = bins.at + first + count;
+  if (wide == 1) {
+    std::size_t i = 0;
+    for (; i + W <= count; i += W) {
+      prefetch(next, i);
+      const Pack<W> below = gathered<W>(curve, start + i);
+      Pack<W> value =
+          below + (gathered<W>(curve + 1, start + i) - below) * Pack<W>::load(fraction + i);
+      if (factor) value = value * Pack<W>::load(factor + i);
+      (Pack<W>::load(effect + i) + value).store(effect + i);
+    }
+    for (; i < count; ++i) {
+      const double* at = curve + start[i];
+      effect[i] += (at[0] + (at[1] - at[0]) * fraction[i]) * (factor ? factor[i] : 1);
+    }
+    return;
+  }
+  constexpr int V = std::min(W, 4);
+  for (std::size_t c = 0; c < wide; c += V) {
+    for (std::size_t i = 0; i < count; ++i) {
+      prefetch(next, i);
+      Pack<V> value = between<V>(curve + c + start[i], curve + c + wide + start[i], fraction[i]);
+      if (factor) value = value * factor[i];
+      (Pack<V>::load(effect + i * wide + c) + value).store(effect + i * wide + c);
     }
   }
-  return table;
 }
 
 // out (n): any response, less the instrument times the (k) average plus the (M, k) curves.
@@ -120,45 +158,27 @@ inline void subtract_curves(const std::vector<Bins>& bins, const double* curves,
                             Strided response, std::size_t n, double* out,
                             const Execution& execution) {
   const std::size_t k = instrument.size(), wide = k == 1 ? 1 : round_up(k, 4);
-  const auto table = with_rises(curves, count_knots(bins), k, wide);
+  const std::size_t rows = k == 1 ? kBinnedTile : kBinnedTile / 4;
+  const auto table = padded(curves, count_knots(bins), k, wide);
   const Execution threads = for_work(n * (1 + bins.size() * wide) / 2, execution);
   parallel_rows(n, threads, [&](std::size_t begin, std::size_t end, std::size_t) {
-    std::vector<double> tile(kBinnedTile * wide);
-    with_isa(execution.isa, [&](auto) SITR_LAMBDA {
-      std::uint32_t interval[kBinnedTile];
-      double fraction[kBinnedTile], *__restrict effect = tile.data();
-      for (std::size_t first = begin; first < end; first += kBinnedTile) {
-        const std::size_t count = std::min(kBinnedTile, end - first);
-        std::fill(tile.begin(), tile.end(), 0.0);
-        const double* own = table.data();
+    Buffer<double> tile;
+    double* effect = tile.reserve(rows * wide);
+    with_isa(execution.isa, [&](auto pack) SITR_LAMBDA {
+      for (std::size_t first = begin; first < end; first += rows) {
+        const std::size_t count = std::min(rows, end - first);
+        std::fill_n(effect, count * wide, 0.0);
+        const double* curve = table.data();
         for (const Bins& each : bins) {
-          each.split(first, count, interval, fraction);
-          auto value = [&](std::size_t i) SITR_LAMBDA {
-            return own[2 * interval[i]] + own[2 * interval[i] + 1] * fraction[i];
-          };
-          if (k > 1) {
-            for (std::size_t i = 0; i < count; ++i) {
-              const double* at = own + 2 * wide * interval[i];
-              const double by = each.factor ? each.factor[first + i] : 1;
-              for (std::size_t c = 0; c < wide; c += 4) {
-                const auto values =
-                    Pack<4>::load(at + c) + Pack<4>::load(at + wide + c) * fraction[i];
-                (Pack<4>::load(effect + i * wide + c) + values * by).store(effect + i * wide + c);
-              }
-            }
-          } else if (each.factor) {
-            for (std::size_t i = 0; i < count; ++i) effect[i] += value(i) * each.factor[first + i];
-          } else {
-            for (std::size_t i = 0; i < count; ++i) effect[i] += value(i);
-          }
-          own += 2 * wide * each.knots;
+          add_curve<decltype(pack)::value>(each, curve, wide, first, count, effect);
+          curve += wide * each.knots;
         }
         double* __restrict left = out + first;
-        response.each(first, count, [&](std::size_t i, double y) SITR_LAMBDA { left[i] = y; });
+        response.each(first, count, [=](std::size_t i, double y) SITR_LAMBDA { left[i] = y; });
         for (std::size_t c = 0; c < k; ++c) {
           const double level = average[c], *column = effect + c;
-          instrument[c].each(first, count, [&](std::size_t i, double z) SITR_LAMBDA {
-            left[i] -= z * (level + (k == 1 ? column[i] : column[i * wide]));
+          instrument[c].each(first, count, [=](std::size_t i, double z) SITR_LAMBDA {
+            left[i] -= z * (level + (wide == 1 ? column[i] : column[i * wide]));
           });
         }
       }
@@ -172,89 +192,105 @@ struct KnotSums {
   double* totals;           // (k + 1): of the scores, and of the weighted squared residuals
 };
 
+// Adds a tile's (count, wide) terms, a square and then scores, to one curve's intervals. Each has
+// their sums, their sums times the fraction, and V more: the first is of the square times its
+// square.
+template <int V>
+SITR_INLINE void add_terms(const Bins& bins, const double* terms, std::size_t wide,
+                           std::size_t first, std::size_t count, double* sums) {
+  std::uint32_t start[kBinnedTile];
+  alignas(64) double fraction[kBinnedTile];
+  bins.split(first, count, 2 * wide + V, start, fraction);
+  const double* factor = bins.factor ? bins.factor + first : nullptr;
+  const std::int32_t* next = bins.at + first + count;
+  auto add = [](double* to, const Pack<V>& term)
+                 SITR_LAMBDA { (Pack<V>::load(to) + term).store(to); };
+  auto add_rows = [&](std::size_t c, auto has_square, auto has_factor) SITR_LAMBDA {
+    const Pack<V> of_square{{1}}, of_scores = Pack<V>::all(1) - of_square;
+    for (std::size_t i = 0; i < count; ++i) {
+      prefetch(next, i);
+      double *at = sums + c + start[i], through = fraction[i];
+      Pack<V> term = Pack<V>::load(terms + i * wide + c);
+      if (has_factor && has_square) term = term * (of_square * factor[i] + of_scores);
+      if (has_factor) term = term * factor[i];
+      add(at, term);
+      add(at + wide, term * through);
+      if (has_square) at[2 * wide] += term.first() * through * through;
+    }
+  };
+  auto add_columns = [&](auto has_factor) SITR_LAMBDA {
+    add_rows(0, std::true_type{}, has_factor);
+    for (std::size_t c = V; c < wide; c += V) add_rows(c, std::false_type{}, has_factor);
+  };
+  factor ? add_columns(std::true_type{}) : add_columns(std::false_type{});
+}
+
 // A row's scores are its instrument times its weight and its residual. Sums those at the knots,
 // and the knots' products under their mean square; or without residuals, under the leverage.
 inline void knot_sums(const std::vector<Bins>& bins, const std::vector<Strided>& instrument,
                       Strided weights, Strided residual, std::size_t n, const KnotSums& out,
                       const Execution& execution) {
-  // An interval has the moments of the square, then the scores, and then those times the fraction.
-  const std::size_t k = instrument.size(), used = 3 + 2 * k, wide = round_up(used, kWidestPack);
-  const std::size_t knots = count_knots(bins), width = (knots + 1) * wide;
-  std::vector<double> powers(3 * wide);
-  for (std::size_t at = 0; at < used; ++at) powers[(at < 3 ? at : at >= 3 + k) * wide + at] = 1;
-
+  const std::size_t k = instrument.size(), knots = count_knots(bins);
+  const std::size_t lanes = k == 1 || execution.isa == Isa::portable ? 2 : 4;
+  const std::size_t wide = round_up(k + 1, lanes), step = 2 * wide + lanes;
   auto add = [&](std::size_t begin, std::size_t end, double* sums) {
-    constexpr std::size_t kTile = kBinnedTile / 2;
     Buffer<double> room;
-    double *plain = room.reserve((2 * wide + k) * kTile), *scaled = plain + kTile * wide;
-    double* scores = scaled + kTile * wide;
-    std::fill_n(plain, 2 * kTile * wide, 0.0);
+    double *terms = room.reserve(kBinnedTile * wide), *totals = sums + knots * step;
+    std::fill_n(terms, std::min(kBinnedTile, end - begin) * wide, 0.0);
     with_isa(execution.isa, [&](auto pack) SITR_LAMBDA {
       constexpr int W = decltype(pack)::value;
-      using P = Pack<W>;
-      std::uint32_t interval[kTile];
-      double fraction[kTile], pull[kTile], square[kTile], ones[kTile];
-      std::fill_n(ones, kTile, 1.0);
-      for (std::size_t first = begin; first < end; first += kTile) {
-        const std::size_t count = std::min(kTile, end - first);
-        double* totals = sums + knots * wide;
-        Column{weights, residual}.fill(first, count, pull);
+      alignas(64) double value[kBinnedTile], pull[kBinnedTile];
+      alignas(64) double score[kBinnedTile], square[kBinnedTile];
+      const double mean = 1 / static_cast<double>(k), *other = residual.values ? score : value;
+      for (std::size_t first = begin; first < end; first += kBinnedTile) {
+        const std::size_t count = std::min(kBinnedTile, end - first);
+        Column{weights, {}}.fill(first, count, pull);
         if (residual.values) {
-          Column{residual, {}}.fill(first, count, fraction);
-          totals[k] += short_dot<W>(pull, fraction, count);
+          Column{residual, {}}.fill(first, count, value);
+          for (std::size_t i = 0; i < count; ++i) pull[i] *= value[i];
+          totals[k] += dot<W>(pull, value, count);
         }
-        std::fill_n(square, count, 0.0);
         for (std::size_t c = 0; c < k; ++c) {
-          double* __restrict score = scores + c * kTile;
-          Column{instrument[c], {}}.fill(first, count, fraction);
-          for (std::size_t i = 0; i < count; ++i) score[i] = fraction[i] * pull[i];
-          const double *other = residual.values ? score : fraction,
-                       mean = 1.0 / static_cast<double>(k);
-          for (std::size_t i = 0; i < count; ++i) square[i] += score[i] * other[i] * mean;
-          totals[c] += short_dot<W>(score, ones, count);
-        }
-        if (bins.empty()) continue;
-        auto lay_out = [&](const double* by, double* __restrict rows) SITR_LAMBDA {
-          for (std::size_t i = 0; i < count; ++i, rows += wide) {
-            rows[0] = rows[1] = rows[2] = square[i] * by[i] * by[i];
-            rows[3] = rows[3 + k] = scores[i] * by[i];
-            for (std::size_t c = 1; c < k; ++c) {
-              rows[3 + c] = rows[3 + k + c] = scores[c * kTile + i] * by[i];
+          Column{instrument[c], {}}.fill(first, count, value);
+          totals[c] += dot<W>(pull, value, count);
+          if (bins.empty()) continue;
+          for (std::size_t i = 0; i < count; ++i) score[i] = value[i] * pull[i];
+          if (k == 1) {
+            for (std::size_t i = 0; i < count; ++i) {
+              terms[2 * i] = score[i] * other[i];
+              terms[2 * i + 1] = score[i];
             }
+            continue;
           }
-        };
-        bool laid_out = false;
+          for (std::size_t i = 0; i < count; ++i)
+            square[i] = (c ? square[i] : 0) + score[i] * other[i];
+          for (std::size_t i = 0; i < count; ++i) terms[i * wide + 1 + c] = score[i];
+          for (std::size_t i = 0; c + 1 == k && i < count; ++i) terms[i * wide] = square[i] * mean;
+        }
         double* own = sums;
         for (const Bins& each : bins) {
-          if (each.factor) lay_out(each.factor + first, scaled);
-          if (!each.factor && !std::exchange(laid_out, true)) lay_out(ones, plain);
-          each.split(first, count, interval, fraction);
-          const double* rows = each.factor ? scaled : plain;
-          for (std::size_t c = 0, step = wide; c < used; c += W) {
-            const P zeroth = P::load(&powers[c]), once = P::load(&powers[wide + c]);
-            const P twice = P::load(&powers[2 * wide + c]);
-            for (std::size_t i = 0; i < count; ++i) {
-              double* at = own + interval[i] * step + c;
-              const P power = zeroth + (once + twice * fraction[i]) * fraction[i];
-              (P::load(at) + P::load(rows + i * step + c) * power).store(at);
-            }
+          if (k == 1) {
+            add_terms<2>(each, terms, 2, first, count, own);
+          } else {
+            add_terms<std::min(W, 4)>(each, terms, wide, first, count, own);
           }
-          own += each.knots * wide;
+          own += each.knots * step;
         }
       }
     });
   };
-  const auto sums = sum_over_slabs(n, width, for_work(n * (2 + bins.size()) * k, execution), add);
+  const Execution threads = for_work(n * (2 + bins.size()) * k, execution);
+  const auto sums = sum_over_slabs(n, round_up((knots + 1) * step, kWidestPack), threads, add);
   // A curve's last interval holds no fraction, so nothing passes on to the next curve.
   for (std::size_t i = 0; i < knots; ++i) {
-    const double *here = &sums[i * wide], *before = i ? here - wide : nullptr;
-    out.diagonal[i] = here[0] - 2 * here[1] + here[2] + (i ? before[2] : 0);
-    out.next[i] = here[1] - here[2];
-    for (std::size_t c = 0; c < k; ++c) {
-      out.scores[i * k + c] = here[3 + c] - here[3 + k + c] + (i ? before[3 + k + c] : 0);
+    const double *here = &sums[i * step], *before = i ? here - step : nullptr;
+    out.diagonal[i] = here[0] - 2 * here[wide] + here[2 * wide] + (i ? before[2 * wide] : 0);
+    out.next[i] = here[wide] - here[2 * wide];
+    for (std::size_t c = 1; c <= k; ++c) {
+      out.scores[i * k + c - 1] = here[c] - here[wide + c] + (i ? before[wide + c] : 0);
     }
   }
-  std::copy_n(&sums[knots * wide], k + 1, out.totals);
+  std::copy_n(&sums[knots * step], k + 1, out.totals);
 }
 
 }  // namespace sitr::detail

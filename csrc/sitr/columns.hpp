@@ -8,6 +8,8 @@
 #include <limits>
 #include <vector>
 
+#include "sitr/buffer.hpp"
+#include "sitr/elementary.hpp"
 #include "sitr/parallel.hpp"
 #include "sitr/simd.hpp"
 
@@ -21,10 +23,13 @@ struct Strided {
   template <class Use>
   SITR_INLINE void each(std::size_t begin, std::size_t count, Use&& use) const {
     const double* from = values + static_cast<std::ptrdiff_t>(begin) * stride;
-    if (stride == 1) {
+    if (const std::ptrdiff_t step = stride; step == 1) {
       for (std::size_t i = 0; i < count; ++i) use(i, from[i]);
+    } else if (step == 0 && count) {
+      const double value = *from;
+      for (std::size_t i = 0; i < count; ++i) use(i, value);
     } else {
-      for (std::size_t i = 0; i < count; ++i) use(i, from[static_cast<std::ptrdiff_t>(i) * stride]);
+      for (std::size_t i = 0; i < count; ++i) use(i, from[static_cast<std::ptrdiff_t>(i) * step]);
     }
   }
 };
@@ -36,6 +41,9 @@ struct Column {
   bool absolute = false, squared = false;
 
   SITR_INLINE void fill(std::size_t begin, std::size_t count, double* __restrict out) const {
+    for (std::size_t i = 0; source.stride == 1 && i < count; i += kWidestPack) {
+      prefetch(source.values, begin + count + i);
+    }
     source.each(begin, count,
                 [=, most = limit, fold = absolute](std::size_t i, double value) SITR_LAMBDA {
                   value = fold ? std::abs(value) : value;
@@ -48,7 +56,7 @@ struct Column {
   }
 };
 
-inline constexpr std::size_t kColumnTile = 512;  // rows: a dozen columns of them fit in L1 and L2
+inline constexpr std::size_t kColumnTile = 256;  // rows: a dozen columns of them fit in L1
 
 // Returns `width` sums, to which add(tile, sums, Constant<W>) adds each tile. A tile holds the
 // columns, then the weights, then two columns of scratch, and is padded with rows of weight 0.
@@ -59,7 +67,10 @@ std::vector<double> sum_over_columns(const std::vector<Column>& columns, Strided
   const std::size_t pieces = std::max<std::size_t>(1, count_pieces(n));
   std::vector<double> sums(pieces * width);
   parallel_rows(n, execution, [&](std::size_t begin, std::size_t end, std::size_t) {
-    std::vector<double> tile((columns.size() + 3) * kColumnTile), piece_sums(width);
+    std::vector<double> piece_sums(width);
+    Buffer<double> tile;
+    const std::size_t room = (columns.size() + 3) * kColumnTile;
+    std::fill_n(tile.reserve(room), room, 0.0);
     double* w = &tile[columns.size() * kColumnTile];
     with_isa(execution.isa, [&](auto pack) SITR_LAMBDA {
       for (std::size_t first = begin; first < end; first += kColumnTile) {
@@ -84,13 +95,25 @@ inline void column_products(const std::vector<Column>& columns, Strided weights,
                             double* out, const Execution& execution) {
   const std::size_t size = columns.size();
   auto add = [=](double* tile, double* sums, auto pack) SITR_LAMBDA {
+    using P = Pack<decltype(pack)::value>;
+    constexpr std::size_t kSide = 3;  // Nine sums, and their inputs, fit in registers.
     const double* w = tile + size * kColumnTile;
-    double* __restrict weighted = tile + (size + 1) * kColumnTile;
-    for (std::size_t a = 0; a < size; ++a) {
-      for (std::size_t i = 0; i < kColumnTile; ++i) weighted[i] = w[i] * tile[a * kColumnTile + i];
-      for (std::size_t b = a; b < size; ++b) {
-        sums[a * size + b] +=
-            dot<decltype(pack)::value>(weighted, tile + b * kColumnTile, kColumnTile);
+    for (std::size_t a = 0; a < size; a += kSide) {
+      for (std::size_t b = a; b < size; b += kSide) {  // It may overhang the weights and scratch.
+        P block[kSide][kSide] = {};
+        for (std::size_t i = 0; i < kColumnTile; i += decltype(pack)::value) {
+          for (std::size_t r = 0; r < kSide; ++r) {
+            const P weighted = P::load(tile + (a + r) * kColumnTile + i) * P::load(w + i);
+            for (std::size_t c = 0; c < kSide; ++c) {
+              block[r][c] = block[r][c] + weighted * P::load(tile + (b + c) * kColumnTile + i);
+            }
+          }
+        }
+        for (std::size_t r = 0; r < kSide; ++r) {
+          for (std::size_t c = 0; c < kSide; ++c) {
+            if (a + r < size && b + c < size) sums[(a + r) * size + b + c] += total(block[r][c]);
+          }
+        }
       }
     }
   };

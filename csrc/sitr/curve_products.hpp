@@ -11,13 +11,48 @@
 
 namespace sitr::detail {
 
-inline constexpr std::size_t kMostColumns = 4;  // of one curve
+inline constexpr std::size_t kMostColumns = 4;    // of one curve
+inline constexpr std::size_t kProductsTile = 64;  // rows
 
 struct CurveColumns {
   const double* values;  // (M, count)
   std::size_t count;
   const std::int64_t* widths;  // how many of those columns each curve has: G in all
 };
+
+// Writes one curve of a `padded` table at a tile of rows, to the first columns of (count, wide).
+template <int W>
+SITR_INLINE void write_curve(const Bins& bins, const double* curve, std::size_t first,
+                             std::size_t count, std::size_t wide, double* out) {
+  constexpr int V = std::min<int>(W, kMostColumns);
+  std::uint32_t start[kProductsTile];
+  alignas(64) double fraction[kProductsTile];
+  bins.split(first, count, kMostColumns, start, fraction);
+  const double* factor = bins.factor ? bins.factor + first : nullptr;
+  const std::int32_t* next = bins.at + first + count;
+  for (std::size_t i = 0; i < count; ++i) {
+    prefetch(next, i);
+    const double *at = curve + start[i], through = fraction[i];
+    for (std::size_t c = 0; c < kMostColumns; c += V) {
+      const Pack<V> value = between<V>(at + c, at + kMostColumns + c, through);
+      (factor ? value * factor[i] : value).store(out + i * wide + c);
+    }
+  }
+}
+
+// Writes (count, wide) values times their rows' weights, from a column on. It may first square
+// them.
+template <int W>
+SITR_INLINE void weigh_rows(double* values, const double* weight, bool squared, std::size_t count,
+                            std::size_t from, std::size_t wide, double* out) {
+  for (std::size_t at = 0; squared && at < count * wide; ++at) values[at] *= values[at];
+  for (std::size_t i = 0; i < count; ++i) {
+    const double by = weight[i];
+    for (std::size_t at = i * wide + from / W * W; at < (i + 1) * wide; at += W) {
+      (Pack<W>::load(values + at) * by).store(out + at);
+    }
+  }
+}
 
 // Adds to a padded square the products of two tiles of rows: from row `start`, up to the diagonal.
 template <int W>
@@ -26,17 +61,17 @@ SITR_INLINE void add_lower(const double* left, const double* right, std::size_t 
   constexpr std::size_t kTall = 4, kBroad = 3;  // Twelve sums, and their inputs, fit in registers.
   for (std::size_t a = start / kTall * kTall; a < size; a += kTall) {
     auto block = [&](std::size_t b, auto broad) SITR_LAMBDA {
-      Pack<W> sums[kTall][broad.value] = {};
+      Pack<W> sums[kTall][decltype(broad)::value] = {};
       for (std::size_t i = 0; i < rows; ++i) {
         for (std::size_t r = 0; r < kTall; ++r) {
-          for (int c = 0; c < broad.value; ++c) {
+          for (int c = 0; c < decltype(broad)::value; ++c) {
             sums[r][c] =
                 sums[r][c] + Pack<W>::load(right + i * wide + b + c * W) * left[i * wide + a + r];
           }
         }
       }
       for (std::size_t r = 0; r < kTall; ++r) {
-        for (int c = 0; c < broad.value; ++c) {
+        for (int c = 0; c < decltype(broad)::value; ++c) {
           double* at = square + (a + r) * wide + b + c * W;
           (Pack<W>::load(at) + sums[r][c]).store(at);
         }
@@ -56,50 +91,31 @@ SITR_INLINE void add_lower(const double* left, const double* right, std::size_t 
 inline void curve_products(const std::vector<Bins>& bins, const CurveColumns& curves,
                            const std::vector<Column>& weights, bool squared, std::size_t start,
                            std::size_t n, double* out, const Execution& execution) {
-  constexpr std::size_t kTile = 64;
   std::size_t size = 0;
   for (std::size_t j = 0; j < bins.size(); ++j) size += static_cast<std::size_t>(curves.widths[j]);
-  const std::size_t wide = round_up(size + kMostColumns, kWidestPack), square = wide * wide;
-  const auto table = with_rises(curves.values, count_knots(bins), curves.count, kMostColumns);
+  const std::size_t wide = round_up(size + kMostColumns - 1, kWidestPack), square = wide * wide;
+  const auto table = padded(curves.values, count_knots(bins), curves.count, kMostColumns);
   auto add = [&](std::size_t begin, std::size_t end, double* sums) {
     Buffer<double> room;
-    double *values = room.reserve(2 * kTile * wide), *weighted = values + kTile * wide;
-    std::fill_n(values, 2 * kTile * wide, 0.0);
+    double *values = room.reserve(2 * kProductsTile * wide),
+           *weighted = values + kProductsTile * wide;
+    std::fill_n(values, 2 * kProductsTile * wide, 0.0);
     with_isa(execution.isa, [&](auto pack) SITR_LAMBDA {
       constexpr int W = decltype(pack)::value;
-      std::uint32_t interval[kTile];
-      double fraction[kTile], weight[kTile];
-      for (std::size_t first = begin; first < end; first += kTile) {
-        const std::size_t count = std::min(kTile, end - first);
-        const double* own = table.data();
+      double weight[kProductsTile];
+      for (std::size_t first = begin; first < end; first += kProductsTile) {
+        const std::size_t count = std::min(kProductsTile, end - first);
+        const double* curve = table.data();
         double* column = values;
         for (std::size_t j = 0; j < bins.size(); ++j) {  // Each overwrites the last one's padding.
-          bins[j].split(first, count, interval, fraction);
-          auto four = [&, own](std::size_t i) SITR_LAMBDA {
-            const double* at = own + 2 * kMostColumns * interval[i];
-            return Pack<4>::load(at) + Pack<4>::load(at + kMostColumns) * fraction[i];
-          };
-          const std::size_t step = wide;
-          if (const double* factor = bins[j].factor) {
-            for (std::size_t i = 0; i < count; ++i)
-              (four(i) * factor[first + i]).store(column + i * step);
-          } else {
-            for (std::size_t i = 0; i < count; ++i) four(i).store(column + i * step);
-          }
-          own += 2 * kMostColumns * bins[j].knots;
+          write_curve<W>(bins[j], curve, first, count, wide, column);
+          curve += kMostColumns * bins[j].knots;
           column += curves.widths[j];
         }
-        for (std::size_t i = 0; i < count; ++i) Pack<4>{}.store(column + i * wide);
         for (std::size_t c = 0; c < weights.size(); ++c) {
-          if (squared && c + 1 == weights.size()) {
-            for (std::size_t at = 0; at < count * wide; ++at) values[at] *= values[at];
-          }
           weights[c].fill(first, count, weight);
-          for (std::size_t i = 0; i < count; ++i) {
-            for (std::size_t at = i * wide + start / W * W; at < (i + 1) * wide; at += W) {
-              (Pack<W>::load(values + at) * weight[i]).store(weighted + at);
-            }
-          }
+          weigh_rows<W>(values, weight, squared && c + 1 == weights.size(), count, start, wide,
+                        weighted);
           add_lower<W>(weighted, values, count, start, size, wide, sums + c * square);
         }
       }

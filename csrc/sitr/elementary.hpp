@@ -1,9 +1,11 @@
 // The exponential, the logarithm and short sums, on packs. The C library has them only one by one.
 #pragma once
 
+#include <algorithm>
 #include <cstddef>
 #include <cstdint>
 #include <cstring>
+#include <utility>
 
 #include "sitr/simd.hpp"
 
@@ -40,12 +42,33 @@ SITR_INLINE double largest(const Pack<W>& pack) {
 
 template <int W>
 SITR_INLINE double total(const Pack<W>& pack) {
-  double lanes[W];
-  pack.store(lanes);
-  for (int half = W / 2; half; half /= 2) {
-    for (int lane = 0; lane < half; ++lane) lanes[lane] += lanes[lane + half];
+  if constexpr (W == 2) {
+    return pack.v[0] + pack.v[1];
+  } else {
+    double lanes[W];
+    pack.store(lanes);
+    return total(Pack<W / 2>::load(lanes) + Pack<W / 2>::load(lanes + W / 2));
   }
-  return lanes[0];
+}
+
+// Asks for a value that lies ahead, if there is one. The processor does not foresee it when many
+// arrays are read by turns, a short run of each.
+template <class T>
+SITR_INLINE void prefetch(const T* values, std::size_t ahead) {
+  const auto address = reinterpret_cast<std::uintptr_t>(values) + ahead * sizeof(T);
+  __builtin_prefetch(reinterpret_cast<const void*>(address));
+}
+
+template <std::size_t... Lane>
+SITR_INLINE Pack<sizeof...(Lane)> gathered(const double* values, const std::uint32_t* at,
+                                           std::index_sequence<Lane...>) {
+  return {typename Pack<sizeof...(Lane)>::Vector{values[at[Lane]]...}};
+}
+
+// The values at W positions.
+template <int W>
+SITR_INLINE Pack<W> gathered(const double* values, const std::uint32_t* at) {
+  return gathered(values, at, std::make_index_sequence<W>{});
 }
 
 // As `dot`, for so few values that its remainder would be most of the work.
@@ -61,6 +84,39 @@ SITR_INLINE double short_dot(const double* a, const double* b, std::size_t n) {
 
 SITR_INLINE void add_multiple(double* __restrict to, double by, const double* from, std::size_t n) {
   for (std::size_t i = 0; i < n; ++i) to[i] += by * from[i];
+}
+
+// Sets `count` sums, a few packs of them at a time. add(sum, row, column) returns the pack that
+// starts at a column with one more of the `rows` in it.
+template <int W, class Add>
+SITR_INLINE void sum_rows(std::size_t rows, std::size_t count, double* out, Add add) {
+  auto block = [=](std::size_t column, auto lanes, auto packs) SITR_LAMBDA {
+    Pack<decltype(lanes)::value> sums[decltype(packs)::value] = {};
+    for (std::size_t row = 0; row < rows; ++row) {
+      for (int p = 0; p < packs; ++p) sums[p] = add(sums[p], row, column + p * W);
+    }
+    for (int p = 0; p < packs; ++p) sums[p].store(out + column + p * W);
+  };
+  // The last block overlaps the one before it.
+  if (count >= 4 * W) {
+    for (std::size_t c = 0; c < count; c += 4 * W) {
+      block(std::min(c, count - 4 * W), Constant<W>{}, Constant<4>{});
+    }
+  } else if (count >= W) {
+    for (std::size_t c = 0; c < count; c += W)
+      block(std::min(c, count - W), Constant<W>{}, Constant<1>{});
+  } else {
+    for (std::size_t c = 0; c < count; ++c) block(c, Constant<1>{}, Constant<1>{});
+  }
+}
+
+// out (count): the sum of a matrix's rows, which are `step` apart, each times weight(row).
+template <int W, class Weight>
+SITR_INLINE void combine_rows(const double* matrix, std::size_t rows, std::size_t count,
+                              std::size_t step, double* out, Weight weight) {
+  sum_rows<W>(rows, count, out, [=](const auto& sum, std::size_t row, std::size_t c) SITR_LAMBDA {
+    return sum + sum.load(matrix + row * step + c) * weight(row);
+  });
 }
 
 inline constexpr double kLogTwo = 0.6931471805599453;

@@ -7,6 +7,7 @@
 #include <cstdint>
 #include <limits>
 #include <numeric>
+#include <type_traits>
 #include <vector>
 
 #include "sitr/columns.hpp"
@@ -19,47 +20,52 @@ class Interpolator {
  public:
   static constexpr std::size_t kRun = 256;  // Short loops, without branches, overlap their waits.
 
-  Interpolator(const double* knots, const double* values, std::size_t m, std::size_t k)
+  // The number of `points` that are expected changes only the speed.
+  Interpolator(const double* knots, const double* values, std::size_t m, std::size_t k,
+               std::size_t points = 0)
       : knots_(knots),
         values_(values),
         k_(k),
         low_(knots[0]),
         high_(knots[m - 1]),
-        last_(static_cast<double>(4 * m)),
+        last_(static_cast<double>(std::clamp(points / 2, 4 * m, 32 * m))),
         scale_(high_ > low_ ? last_ / (high_ - low_) : 0),
         slopes_(m * k),
         next_(m, std::numeric_limits<double>::infinity()),
-        start_(4 * m + 2) {
+        start_(static_cast<std::size_t>(last_) + 2) {
     for (std::size_t at = 0; at + k < m * k; ++at) {
       const double gap = (next_[at / k] = knots[at / k + 1]) - knots[at / k];
       slopes_[at] = gap > 0 ? (values[at + k] - values[at]) / gap : 0;
     }
-    for (std::size_t j = 0; j < m; ++j)
-      start_[static_cast<std::size_t>(bucket_of(knots[j])) + 1] = j;
-    for (std::size_t b = 1; b < start_.size(); ++b) start_[b] = std::max(start_[b], start_[b - 1]);
+    auto filled = start_.begin() + bucket_of(knots[0]) + 1;
+    for (std::uint32_t j = 0; j < m; ++j) {
+      const auto end = j + 1 < m ? start_.begin() + bucket_of(knots[j + 1]) + 1 : start_.end();
+      for (; filled < end; ++filled) *filled = j;
+    }
   }
 
   // out (count, k), for at most kRun points, which are overwritten.
   SITR_INLINE void operator()(double* __restrict at, std::size_t count,
                               double* __restrict out) const {
+    const double low = low_, high = high_, *next = next_.data(), *slopes = slopes_.data();
+    const double *knots = knots_, *values = values_;
+    const std::uint32_t* start = start_.data();
     std::int32_t bucket[kRun];
-    for (std::size_t i = 0; i < count; ++i) at[i] = at[i] < low_ ? low_ : at[i];
-    for (std::size_t i = 0; i < count; ++i) at[i] = at[i] > high_ ? high_ : at[i];
+    for (std::size_t i = 0; i < count; ++i) at[i] = at[i] < low ? low : at[i];
+    for (std::size_t i = 0; i < count; ++i) at[i] = at[i] > high ? high : at[i];
     for (std::size_t i = 0; i < count; ++i) bucket[i] = bucket_of(at[i]);
-    for (std::size_t i = 0; i < count; ++i) {
-      std::size_t j = start_[static_cast<std::size_t>(bucket[i])];
-      j += next_[j] <= at[i];
-      j += next_[j] <= at[i];
-      while (next_[j] <= at[i]) ++j;
-      const double distance = at[i] - knots_[j];
-      if (k_ == 1) {
-        out[i] = slopes_[j] * distance + values_[j];
-        continue;
+    auto each_row = [&](auto k) SITR_LAMBDA {
+      for (std::size_t i = 0; i < count; ++i) {
+        const double point = at[i];
+        std::size_t j = start[bucket[i]];
+        j += next[j] <= point;
+        while (__builtin_expect(next[j] <= point, 0)) ++j;
+        for (std::size_t a = 0; a < k; ++a) {
+          out[i * k + a] = slopes[j * k + a] * (point - knots[j]) + values[j * k + a];
+        }
       }
-      for (std::size_t a = 0; a < k_; ++a) {
-        out[i * k_ + a] = slopes_[j * k_ + a] * distance + values_[j * k_ + a];
-      }
-    }
+    };
+    k_ == 1 ? each_row(std::integral_constant<std::size_t, 1>{}) : each_row(k_);
   }
 
   std::size_t k() const { return k_; }
@@ -75,7 +81,7 @@ class Interpolator {
   std::size_t k_;
   double low_, high_, last_, scale_;
   std::vector<double> slopes_, next_;
-  std::vector<std::size_t> start_;  // the last knot of an earlier bucket
+  std::vector<std::uint32_t> start_;  // the last knot of an earlier bucket
 };
 
 // Writes the curve for at most kRun rows, at the sum of each column of x times its coefficient.
@@ -112,7 +118,7 @@ inline void knot_moments(const double* knots, std::size_t m, const std::vector<S
                          double* out, const Execution& execution) {
   std::vector<double> counted(m);
   std::iota(counted.begin(), counted.end(), 0.0);
-  const Interpolator place_of(knots, counted.data(), m, 1);
+  const Interpolator place_of(knots, counted.data(), m, 1, n);
   const std::size_t width = columns.size() * m * 3;
   const double last = counted.back();
   std::vector<double> sums(count_pieces(n) * width);

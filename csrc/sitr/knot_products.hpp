@@ -28,14 +28,19 @@ struct KnotProducts {
     }
   }
 
-  // Adds to out (count) the quadratic form of each of (m, count) curves.
-  SITR_INLINE void add_squares(const double* curves, std::size_t m, std::size_t count,
-                               double* __restrict out) const {
-    for (std::size_t i = 0; i < m; ++i) {
-      const double *here = curves + i * count, *after = i + 1 < m ? here + count : here;
-      const double own = diagonal[i], both = i + 1 < m ? 2 * next[i] : 0;
-      for (std::size_t c = 0; c < count; ++c) out[c] += here[c] * (own * here[c] + both * after[c]);
-    }
+  // out (count): the quadratic form of each of (m, count) curves.
+  template <int W>
+  SITR_INLINE void squares(const double* curves, std::size_t m, std::size_t count,
+                           double* out) const {
+    auto add = [=, own = diagonal, both = next](const auto& sum, std::size_t i, std::size_t c)
+                   SITR_LAMBDA {
+                     prefetch(curves + i * count + c, 4 * W);
+                     const bool last = i + 1 == m;
+                     const auto here = sum.load(curves + i * count + c);
+                     const auto after = sum.load(curves + (last ? i : i + 1) * count + c);
+                     return sum + here * (here * own[i] + after * (last ? 0 : 2 * both[i]));
+                   };
+    sum_rows<W>(m, count, out, add);
   }
 };
 
@@ -43,7 +48,7 @@ struct KnotProducts {
 inline void standardise(const KnotProducts& information, const double* curves, std::size_t m,
                         std::size_t count, double* out, Isa isa) {
   std::vector<double> sums(3 * count);
-  with_isa(isa, [&](auto) SITR_LAMBDA {
+  with_isa(isa, [&](auto pack) SITR_LAMBDA {
     double* __restrict mean = sums.data(), * __restrict most = mean + count;
     double *scale = most + count, whole = 0;
     for (std::size_t i = 0; i < m; ++i) {
@@ -60,7 +65,7 @@ inline void standardise(const KnotProducts& information, const double* curves, s
         most[c] = square > most[c] ? square : most[c];
       }
     }
-    information.add_squares(out, m, count, scale);
+    information.squares<decltype(pack)::value>(out, m, count, scale);
     for (std::size_t c = 0; c < count; ++c) {
       scale[c] = scale[c] > 1e-10 * whole * most[c] + 1e-200 ? 1 / std::sqrt(scale[c]) : 0;
     }

@@ -130,7 +130,8 @@ class Propagation {
       for (std::size_t c = 0; c < k_; ++c) {
         for (std::size_t i = 0; i < q_; ++i) column[i] = values[i * k_ + c];
         for (std::size_t i = 0; i < q_; ++i) {
-          product[i * k_ + c] = short_dot<pack.value>(matrix + i * q_, column.data(), q_);
+          product[i * k_ + c] =
+              short_dot<decltype(pack)::value>(matrix + i * q_, column.data(), q_);
         }
       }
     });
@@ -151,7 +152,7 @@ class Propagation {
         own[at] = (own[at] + scores[at]) / data_.errors[j];
       }
       with_isa(execution_.isa, [&](auto pack) SITR_LAMBDA {
-        mixtures_[j].observe<pack.value>(own, data_.meats.from(knot_[j]));
+        mixtures_[j].observe<decltype(pack)::value>(own, data_.meats.from(knot_[j]));
       });
     }
     add_multiple(total_.data(), 1, times(data_.coupling, now).data(), q_ * k_);
@@ -166,11 +167,12 @@ class Propagation {
         std::fill_n(end, wide - q_, 0.0);
         matrix[i * wide + i] += out_.site_precision[i];
       }
-      log_determinant_ = invert<pack.value>(matrix, q_, wide);
+      log_determinant_ = invert<decltype(pack)::value>(matrix, q_, wide);
       for (std::size_t i = 0; i < q_; ++i) {
         const double* row = matrix + i * wide;
         std::copy_n(row, q_, out_.covariance + i * q_);
-        const double left = short_dot<pack.value>(row, data_.coupling + i * q_, q_) / row[i];
+        const double left =
+            short_dot<decltype(pack)::value>(row, data_.coupling + i * q_, q_) / row[i];
         new_information_[i] = std::clamp(left, kFlat, 1.0);
       }
     });
@@ -190,13 +192,14 @@ class Propagation {
         for (std::size_t at = first_[j] * k_; at < first_[j + 1] * k_; ++at) {
           out_.cavity_scores[at] = score_[at] / data_.errors[j];
         }
-        mixtures_[j].weigh<pack.value>(out_.cavity_scores + first_[j] * k_,
-                                       out_.information + first_[j], &evidence_[j * n_kinds]);
+        mixtures_[j].weigh<decltype(pack)::value>(out_.cavity_scores + first_[j] * k_,
+                                                  out_.information + first_[j],
+                                                  &evidence_[j * n_kinds]);
       }
-      prior_.weigh<pack.value>(evidence_.data(), out_.kinds);
+      prior_.weigh<decltype(pack)::value>(evidence_.data(), out_.kinds);
       for (std::size_t j = 0; j < mixtures_.size(); ++j) {
-        mixtures_[j].given<pack.value>(out_.kinds + j * n_kinds, &means_[first_[j] * k_],
-                                       out_.variances + first_[j]);
+        mixtures_[j].given<decltype(pack)::value>(out_.kinds + j * n_kinds, &means_[first_[j] * k_],
+                                                  out_.variances + first_[j]);
         for (std::size_t at = first_[j] * k_; at < first_[j + 1] * k_; ++at) {
           means_[at] *= data_.errors[j];
         }
@@ -240,7 +243,7 @@ class Propagation {
       const Basis& basis = data_.bases[j];
       double *curve = out_.means + knot_[j] * k_, *own = &own_[knot_[j] * k_];
       with_isa(execution_.isa,
-               [&](auto pack) SITR_LAMBDA { mixtures_[j].at_knots<pack.value>(curve); });
+               [&](auto pack) SITR_LAMBDA { mixtures_[j].at_knots<decltype(pack)::value>(curve); });
       out_.rough[j] = mixtures_[j].rough();
       fitted.resize(basis.knots * k_);
       basis.information.times(curve, basis.knots, k_, fitted.data());
