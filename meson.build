@@ -15,8 +15,10 @@ install_subdir(
   install_dir: py.get_install_dir(),
   exclude_files: [
     'smoothing/_sitr_cython.pyx',
+    'smoothing/_binned.pxi',
     'smoothing/_cells.pxi',
     'smoothing/_local_linear.pxi',
+    'smoothing/_mixture.pxi',
     'smoothing/_rows.pxi',
     'smoothing/_windows.pxi',
   ],

@@ -43,12 +43,12 @@ from sitr.smoothing._entries import Entries
 OWNERS = {"cpp": _sitr_cpp.Backend, "cython": _sitr_cython, "numpy": _reference}
 
 
-REFERENCES = {"sitr.smoothing._binned", "sitr.smoothing._propagation"}
+REFERENCES = {f"sitr.smoothing.{name}" for name in ("_reference", "_binned", "_propagation")}
 
 
 def public_functions(owner):
-    """The names of the functions that a class or module defines itself, or in a reference."""
-    modules = {getattr(owner, "__module__", owner.__name__), *REFERENCES}
+    """The names of the functions that a class or module defines itself, or is the face of."""
+    modules = REFERENCES if owner is _reference else {getattr(owner, "__module__", owner.__name__)}
     return {
         name
         for name in dir(owner)

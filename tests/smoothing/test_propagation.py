@@ -114,10 +114,10 @@ def test_every_instruction_set_finds_the_references_posterior(apart, signal, tol
 @pytest.mark.parametrize("backend", BACKENDS)
 def test_past_a_number_of_components_the_reference_takes_over(monkeypatch, backend):
     data, prior = draw_sum(np.random.default_rng(0))
-    with patch.object(_propagation, "propagate", wraps=_propagation.propagate) as reference:
+    with patch.object(_sums, "_propagation", wraps=_propagation) as reference:
         monkeypatch.setattr(_sums, "_MOST_INVERTED", len(data.coupling))
         expected = propagate(backend, "", data, prior)
-        assert reference.call_count == 0
+        assert reference.propagate.call_count == 0
         monkeypatch.setattr(_sums, "_MOST_INVERTED", len(data.coupling) - 1)
         assert_alike(propagate(backend, "", data, prior), expected, 1e-8)
-        assert reference.call_count == 1
+        assert reference.propagate.call_count == 1

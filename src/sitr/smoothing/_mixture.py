@@ -24,6 +24,42 @@ def _padded(arrays: Sequence[Array], fill: float = 0.0) -> Array:
     return stack
 
 
+class Members:
+    """The members of J mixtures: each atom, at each size, with each deviation paired with that.
+
+    The arguments are (J, T, A): the information on b, its squared score, and the log prior times
+    the deviation's own Bayes factor. The Cython backend has a twin of this class.
+    """
+
+    def __init__(self, grid: Hyperprior, seen: Array, squares: Array, log_prior: Array, k: int):
+        sizes, self.grid, self.k = grid.sizes[:, None, None], grid, k
+        self.squares = squares[:, grid.paired]  # (J, S, P, A)
+        self.precision = seen[:, grid.paired] + sizes**-2
+        logs = self.squares / self.precision - k * np.log(self.precision) - 2 * k * np.log(sizes)
+        logs /= 2
+        logs += log_prior[:, grid.paired]
+        of_line = logs[:, :, 0, 0].copy()
+        logs += grid.log_paired[:, None]
+        logs -= (top := logs.max(axis=(2, 3), keepdims=True))
+        odds = np.exp(np.maximum(logs, -100, out=logs), out=logs)
+        total = odds.sum(axis=(2, 3), keepdims=True)
+        self.shares = np.divide(odds, total, out=odds)  # within each size
+        # (J, 2, S): of a plain line, times its prior; and of any curve
+        self.log_evidence = np.stack([of_line, (top + np.log(total))[:, :, 0, 0]], axis=1)
+
+    def by_deviation(self, sizes: Array) -> Array:
+        """Take the (J, 2, S) posterior probabilities, and return (3, J, T, A) sums over sizes.
+
+        They are of the probability, of that over b's precision, and of that times b's mean square.
+        """
+        weights = self.shares * sizes[:, 1, :, None, None]
+        weights[:, :, 0, 0] += sizes[:, 0]
+        kept = weights / self.precision
+        each = weights, kept, kept + kept * self.squares / self.precision / self.k
+        members = 1.0 * (self.grid.paired.ravel() == np.arange(len(self.grid.deviations))[:, None])
+        return np.array([members @ one.reshape(len(one), -1, one.shape[3]) for one in each])
+
+
 @dataclass(frozen=True)
 class Likelihood:
     """Of J curves, each given the others at their posterior means."""
@@ -54,10 +90,11 @@ class Likelihood:
         fills, bases = (0, 0, -np.inf, 0, 0, 0), [basis for basis, _, _ in curves]
         return cls(grid, bases, *map(_padded, zip(*each, strict=True), fills))
 
-    def posterior(self, scores: Array, information: Array) -> "Mixture":
+    def posterior(
+        self, scores: Array, information: Array, members: type[Members] = Members
+    ) -> "Mixture":
         """The shared components have these (J, r, K) scores and (J, r) information instead."""
         shared, k = information.shape[1], scores.shape[2]
-        sizes, paired = self.grid.sizes[:, None, None], self.grid.paired
         scores = np.concatenate([scores, self.by_component[:, shared:]], axis=1)
         information = np.hstack([information, np.ones(self.by_component[:, shared:, 0].shape)])
         free = 1 / (1 + information[:, None] * self.variances)  # what a deviation leaves to atoms
@@ -68,20 +105,11 @@ class Likelihood:
         seen = self.left[:, None] + (free * information[:, None]) @ turned**2
         by_atom = (free[:, None] * scores.swapaxes(1, 2)[:, :, None]) @ turned[:, None]
         by_atom += self.by_atom.swapaxes(1, 2)[:, :, None]  # (J, K, T, A)
-        squares = np.einsum("jkta,jkta->jta", by_atom, by_atom)[:, paired]
-
-        precision = seen[:, paired] + sizes**-2  # of b, (J, S, P, A)
-        logs = squares / precision - k * np.log(precision) - 2 * k * np.log(sizes)
-        logs /= 2
-        logs += (self.log_prior + of_deviation[:, :, None] / 2)[:, paired]
-        of_line = logs[:, :, 0, 0] - np.log([basis.prior[0] for basis in self.bases])[:, None]
-        logs += self.grid.log_paired[:, None]
-        logs -= (top := logs.max(axis=(2, 3), keepdims=True))
-        odds = np.exp(np.maximum(logs, -100, out=logs), out=logs)
-        total = odds.sum(axis=(2, 3), keepdims=True)
-        evidence = np.stack([of_line, (top + np.log(total))[:, :, 0, 0]], axis=1)
-        given = scores, information, free, spread, by_atom, squares, precision
-        return Mixture(self, *given, np.divide(odds, total, out=odds), evidence)
+        squares = np.einsum("jkta,jkta->jta", by_atom, by_atom)
+        each = members(self.grid, seen, squares, self.log_prior + of_deviation[:, :, None] / 2, k)
+        evidence = each.log_evidence.copy()
+        evidence[:, 0] -= np.log([basis.prior[0] for basis in self.bases])[:, None]
+        return Mixture(self, scores, information, free, spread, by_atom, each, evidence)
 
 
 @dataclass(frozen=True)
@@ -94,27 +122,14 @@ class Mixture:
     free: Array  # (J, T, R)
     spread: Array  # (J, T, R): the deviation's variances, given b
     by_atom: Array  # (J, K, T, A)
-    squares: Array  # (J, S, P, A)
-    precision: Array  # (J, S, P, A)
-    shares: Array  # (J, S, P, A): within each size
+    members: Members
     evidence: Array  # (J, 2, S): log Bayes factors of a plain line, and of any curve
 
     def given(self, sizes: Array) -> "Curves":
         """`sizes` are the posterior probabilities that go with `evidence`."""
-        weights = self.shares * sizes[:, 1, :, None, None]
-        weights[:, :, 0, 0] += sizes[:, 0]
-
-        grid = self.likelihood.grid
-        members = 1.0 * (grid.paired.ravel() == np.arange(len(grid.deviations))[:, None])
-
-        def by_deviation(values: Array) -> Array:
-            return members @ values.reshape(len(values), -1, values.shape[3])
-
-        kept = weights / self.precision
-        second = by_deviation(kept + kept * self.squares / self.precision / self.by_atom.shape[1])
-        first = by_deviation(kept)[:, None] * self.by_atom
+        weights, kept, second = self.members.by_deviation(sizes)
         given = self.likelihood, self.scores, self.information, self.free, self.spread
-        return Curves(*given, by_deviation(weights), first, second)
+        return Curves(*given, weights, kept[:, None] * self.by_atom, second)
 
 
 @dataclass(frozen=True)

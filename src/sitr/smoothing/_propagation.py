@@ -9,7 +9,7 @@ updated at once, so their order is immaterial, and two that tell the same story 
 import numpy as np
 
 from sitr._typing import Array
-from sitr.smoothing._mixture import Curves, Likelihood
+from sitr.smoothing._mixture import Curves, Likelihood, Members
 from sitr.smoothing._shared_prior import weigh
 from sitr.smoothing._sum_types import SHARED, Hyperprior, SharedPrior, SumLikelihood, SumPosterior
 
@@ -28,7 +28,13 @@ def _cavities(coupling: Array, scores: Array, out: SumPosterior) -> tuple[Array,
     return scores - coupling @ means + information[:, None] * means, information
 
 
-def propagate(data: SumLikelihood, prior: SharedPrior, grid: Hyperprior, out: SumPosterior) -> None:
+def propagate(
+    data: SumLikelihood,
+    prior: SharedPrior,
+    grid: Hyperprior,
+    out: SumPosterior,
+    members: type[Members] = Members,
+) -> None:
     bases, coupling, k = data.bases, data.coupling, data.scores.shape[1]
     widths = np.array([basis.shared.shape[1] for basis in bases])
     ends = np.cumsum([len(basis.atoms) for basis in bases])
@@ -57,7 +63,7 @@ def propagate(data: SumLikelihood, prior: SharedPrior, grid: Hyperprior, out: Su
         scores, informations = np.zeros((len(bases), SHARED, k)), np.ones((len(bases), SHARED))
         scores[used], informations[used] = out.cavity_scores, information
         mixtures = [
-            each.posterior(scores[group, :r], informations[group, :r])
+            each.posterior(scores[group, :r], informations[group, :r], members)
             for each, group in zip(likelihoods, groups, strict=True)
             for r in [widths[group].max()]
         ]

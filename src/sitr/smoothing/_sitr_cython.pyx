@@ -7,19 +7,21 @@
 
 import numpy as np
 
+from sitr._arrays import index_of
 from sitr._blocks import row_blocks
-from sitr.smoothing import _columns, _composed
-from sitr.smoothing._binned import bin_rows, curve_products, knot_sums, standardise, subtract_curves
-from sitr.smoothing._propagation import propagate
+from sitr.smoothing import _binned, _columns, _composed, _propagation, _sum_types
 
 from cpython.exc cimport PyErr_CheckSignals
-from libc.math cimport NAN, fabs, sqrt
+from libc.math cimport INFINITY, NAN, fabs, log, sqrt
+from libc.stdint cimport int32_t, int64_t, uint32_t
 from libc.string cimport memcpy, memset
 
 include "_windows.pxi"
 include "_local_linear.pxi"
 include "_cells.pxi"
 include "_rows.pxi"
+include "_binned.pxi"
+include "_mixture.pxi"
 
 
 def all_finite(array):
