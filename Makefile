@@ -8,6 +8,8 @@ BIN := $(VENV)/bin
 SOURCES := meson.build meson.options pyproject.toml $(shell find src csrc -type f)
 CPP_FILES := $(wildcard csrc/*.cpp csrc/*.hpp csrc/sitr/*.hpp tests/cpp/*.cpp)
 CHECK_FLAGS := -std=c++17 -pthread -Icsrc -Wall -Wextra -Wpedantic -Wshadow -Werror
+CHECKS := $(basename $(notdir $(wildcard tests/cpp/*.cpp)))
+SANITIZE := -O0 -g1 -fno-sanitize-recover=all
 SHIFTS ?= 1 2 3
 
 # Given a VENV or a PYTHON, test-released and test-seeds use it as it is, and install nothing.
@@ -47,15 +49,12 @@ lint: $(VENV)/linters
 	$(BIN)/mypy
 	$(BIN)/clang-format --dry-run --Werror $(CPP_FILES)
 
-sanitize: build/check-address build/check-thread
-	build/check-address
-	build/check-thread
+sanitize: $(CHECKS:%=build/%-address) $(CHECKS:%=build/%-thread)
+	for check in $^; do $$check || exit 1; done
 
 # Needs g++-aarch64-linux-gnu and qemu-user.
-test-arm:
-	mkdir -p build
-	aarch64-linux-gnu-g++ $(CHECK_FLAGS) -O2 -static tests/cpp/check_kernel.cpp -o build/check-arm
-	qemu-aarch64 build/check-arm
+test-arm: $(CHECKS:%=build/%-arm)
+	for check in $^; do qemu-aarch64 $$check || exit 1; done
 
 test-packaging:
 	PYTHON=$(PYTHON) bash .ci/packaging
@@ -103,8 +102,14 @@ $(VENV)/linters: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install --quiet --group lint
 	touch $@
 
-build/check-address: SANITIZERS := address,undefined
-build/check-thread: SANITIZERS := thread
-build/check-%: $(CPP_FILES)
+build/%-address: tests/cpp/%.cpp $(CPP_FILES)
 	mkdir -p build
-	$(CXX) $(CHECK_FLAGS) -O0 -g1 -fsanitize=$(SANITIZERS) -fno-sanitize-recover=all tests/cpp/check_kernel.cpp -o $@
+	$(CXX) $(CHECK_FLAGS) $(SANITIZE) -fsanitize=address,undefined $< -o $@
+
+build/%-thread: tests/cpp/%.cpp $(CPP_FILES)
+	mkdir -p build
+	$(CXX) $(CHECK_FLAGS) $(SANITIZE) -fsanitize=thread $< -o $@
+
+build/%-arm: tests/cpp/%.cpp $(CPP_FILES)
+	mkdir -p build
+	aarch64-linux-gnu-g++ $(CHECK_FLAGS) -O2 -static $< -o $@
