@@ -6,6 +6,7 @@ from sitr._typing import Array
 from sitr.learners._held_out import HeldOut
 from sitr.learners._learner import Candidate
 from sitr.learners._specification import Specification
+from sitr.learners._weights import BEYOND_DOUBT
 from sitr.learners.index._learner import IndexCandidate, index_among
 from sitr.learners.terms._learner import SumCandidate
 from sitr.rows._future import Future
@@ -41,6 +42,10 @@ class Combination:
     @property
     def varies(self) -> bool:
         return self.combined.varies
+
+    @property
+    def is_beyond_doubt(self) -> bool:
+        return self.combined.log_odds >= BEYOND_DOUBT[0]
 
     @property
     def direction(self) -> Array:

@@ -79,14 +79,15 @@ def _evened(rows: Rows, fit: Combination) -> Rows:
     return rows.map(_stabilised, variance, usual)
 
 
-def _terms(fit: Combination) -> list[Term]:
-    """Return the best index, the paper's if that is another, and the terms of the sums."""
+def _found(fit: Combination) -> tuple[EffectModel, list[Term]]:
+    """Return the best estimate; and the best index, the paper's, and the terms of the sums."""
     indexes = dict.fromkeys([fit.index, index_among(fit.candidates)])
-    return [*(each.solved.terms[0] for each in indexes), *(fit.sums.terms if fit.sums else ())]
+    terms = [*(each.solved.terms[0] for each in indexes), *(fit.sums.terms if fit.sums else ())]
+    return (fit.sums if fit.sums and fit.varies else fit.combined).effect, terms
 
 
-def _margins(rows: Rows, fit: Combination) -> Margins:
-    terms, held, x = _terms(fit), rows.held, rows.sample(VARIANCE_ROWS).held.x
+def _margins(rows: Rows, terms: list[Term]) -> Margins:
+    held, x = rows.held, rows.sample(VARIANCE_ROWS).held.x
     # Covariates are likelier to matter together if they matter alone, or else to the outcome.
     merit = (
         1e-9
@@ -114,19 +115,21 @@ def fit_partitioned(working: Working, fit_held: Callable[[Working], Combination]
         return (rough := baseline.with_levels(effect)), without_levels(rows, rough)
 
     rough, residual = so_far(None)
-    fit = fit_to(rows, (residual.result() if residual.done else rough).held)
-    if fit.varies:
-        rough, residual = so_far(rows.at(fit.effect))
-    evened = _evened(rows, fit)
+    if (known := working.start) is None:
+        fit = fit_to(rows, (residual.result() if residual.done else rough).held)
+        if fit.varies:
+            rough, residual = so_far(rows.at(fit.effect))
+        evened, (known, terms) = _evened(rows, fit), _found(fit)
+    else:  # The next step will be the second pass, if one is needed.
+        evened, terms = rows, list(known.terms)
     for _ in range(_PASSES):
         left = residual.result() if (levelled := residual.done) else rough
         left = evened.by_row(_scaled, left, rows.held.stabiliser is None)
-        known = (fit.sums if fit.sums and fit.varies else fit.combined).effect
-        margins = _margins(rows, fit)
-        ends = rows.reduce(furthest, [term.direction for term in _terms(fit)])
-        fit = fit_to(evened, calibrated(evened, left, known, margins).result())
-        if levelled and not fit.varies:
+        ends = rows.reduce(furthest, [term.direction for term in terms])
+        fit = fit_to(evened, calibrated(evened, left, known, _margins(rows, terms)).result())
+        if levelled and (working.start or not fit.varies):
             break
+        known, terms = _found(fit)
     own = fit.held_out
     assert own is not None
     curves = [each.fits[-1].effect for each in own.evidence]

@@ -29,7 +29,7 @@ from sitr.scores._ratio_link import (
     of_own_arm,
     relative_means,
 )
-from sitr.scores._score import Fit, Working
+from sitr.scores._score import Fit, Working, WorkingFit
 from sitr.trial._trial import Trial
 from sitr.trial._warnings import FEW_EVENTS
 
@@ -185,21 +185,28 @@ class LogLinear:
             _toward_line, log_ratios, direction, line, bins, events / (events + 1)
         )
 
-    def _working(self, log_ratios: ByRow[Array] | Array) -> Working:
+    def _working(self, log_ratios: ByRow[Array] | Array, last: WorkingFit | None = None) -> Working:
         """Return the trial whose effect is a step from each row's log ratios, or (1, K) for all."""
         linearised = self.rows.by_row(self.link.linearised, self.mean, self.exposure, log_ratios)
         usual = np.average(linearised.held[0], weights=self.rows.held.design.w)
-        return Working(for_learners(self.rows.map(_working_trial, linearised, usual)), NoBaseline)
+        rows = for_learners(self.rows.map(_working_trial, linearised, usual))
+        return Working(
+            rows, NoBaseline, start=last.effect if last and last.is_beyond_doubt else None
+        )
 
     def _steps(
-        self, fit: Callable[[Working], Fit], start: ByRow[Array] | Array, used: Self
+        self,
+        fit: Callable[[Working], Fit],
+        start: ByRow[Array] | Array,
+        used: Self,
+        last: Fit | None = None,
     ) -> tuple[Fit, list[float]]:
         """Step from some log ratios and `used`'s m. Return the last fit, and each step's gap.
 
         That is from the step's fit to the log ratios that it stands for. The steps end when it is
         within the trial's error. Where an arm has no events, that is once about one is expected.
         """
-        found, gaps, rows = fit(working := used._working(start)), [], self.rows
+        found, gaps, rows = fit(working := used._working(start, last)), [], self.rows
         while found.varies:
             linear = rows.at(found.effect)
             better = self._along(bins := self._bins(found.direction), linear.held)
@@ -208,7 +215,7 @@ class LogLinear:
             if not self._matters(gaps[-1]) or len(gaps) == _STEPS:
                 break
             start = self._tamed(found.direction, bins, end)
-            found, used = fit(working := better._working(start)), better
+            found, used = fit(working := better._working(start, found)), better
         if not found.varies and isinstance(start, ByRow):
             # A step from a rough curve has long tails, which hide variation. So it cannot decide.
             found = fit(used._working(self.link.constant[None]))
@@ -231,14 +238,18 @@ class LogLinear:
     def solve(self, fit: Callable[[Working], Fit]) -> Fit:
         """A ratio that needs several steps mostly shows so in a sample, which takes them."""
         start: ByRow[Array] | Array = self.link.constant[None]
-        used, some = self, self._sample(max(VARIANCE_ROWS, int(_START * self.rows.size**0.5)))
+        found, used, some = (
+            None,
+            self,
+            self._sample(max(VARIANCE_ROWS, int(_START * self.rows.size**0.5))),
+        )
         if some is not self:
             found, gaps = some._steps(fit, start, some)
             if gaps and self._matters(gaps[0]):
                 start = self.rows.at(found.effect)
                 used = self._along(bins := self._bins(found.direction), start.held)
                 start = self._tamed(found.direction, bins, start)
-        found, gaps = self._steps(fit, start, used)
+        found, gaps = self._steps(fit, start, used, found)
         if found.varies and self._lacks_events(found.effect):
             warn(
                 "one arm has no events among some kinds of patient. Their ratio may be 0 or "

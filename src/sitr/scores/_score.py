@@ -49,6 +49,7 @@ class Working:
     rows: Rows
     make_baseline: Callable[[Rows], Baseline]
     bounds: tuple[float, float] = (-np.inf, np.inf)  # of y's mean, where they are natural zeros
+    start: EffectModel | None = None  # what an earlier step has found beyond doubt
 
     def baseline(self) -> Baseline:
         """Return a new one. It is large, so a fit does not keep it."""
@@ -63,6 +64,10 @@ class WorkingFit(Protocol):
 
     @property
     def varies(self) -> bool: ...
+
+    @property
+    def is_beyond_doubt(self) -> bool:
+        """Whether its variation is."""
 
     @property
     def direction(self) -> Array:

@@ -67,11 +67,11 @@ def standardised(information: KnotProducts, curves: Array) -> Array:
 def propagate(
     data: SumLikelihood, prior: SharedPrior, grid: Hyperprior, last: SumPosterior | None = None
 ) -> SumPosterior:
-    """Return the posterior of a sum, starting from the sites of any `last`."""
+    """Return the posterior of a sum, starting from the sites that any `last` had for its curves."""
     count, (knots, k), shared = len(data.bases), data.scores.shape, len(data.coupling)
     out = SumPosterior(
-        site_precision=np.full(shared, _FIRST) if last is None else last.site_precision.copy(),
-        site_means=np.zeros((shared, k)) if last is None else last.site_means.copy(),
+        site_precision=np.full(shared, _FIRST),
+        site_means=np.zeros((shared, k)),
         means=np.empty((knots, k)),
         kinds=np.empty((count, 2, len(grid.sizes))),
         rough=np.empty(count),
@@ -81,6 +81,9 @@ def propagate(
         information=np.empty(shared),
         totals=np.empty(3),
     )
+    if last is not None:
+        known = slice(len(last.site_precision))
+        out.site_precision[known], out.site_means[known] = last.site_precision, last.site_means
     entry = _propagation.propagate if shared > _MOST_INVERTED else current_engine().kernel.propagate
     entry(data, prior, grid, out)
     return out

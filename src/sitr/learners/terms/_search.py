@@ -99,7 +99,9 @@ def _completed(model: Model, covariates: Covariates, scope: Scope) -> Model:
     fit = (model := _with_products(model, covariates, scope) if scope.rounds else model).fit
     axes = [with_stairs(fit, j) for j in range(len(fit.axes))]
     if any(new is not old for new, old in zip(axes, fit.axes, strict=True)):
-        fit = fit_sum(fit.tables, Axes(axes), fit.prior, fit.curves, fit.likelihood.coupling)
+        fit = fit_sum(
+            fit.tables, Axes(axes), fit.prior, fit.curves, fit.likelihood.coupling, fit.posterior
+        )
     return replace(model, fit=fit)
 
 

@@ -97,7 +97,8 @@ class Sum:
         """Fit it again with further axes, starting from any (M, K) curves for the first of all."""
         every, start = Axes([*self.axes, *axes]), self.curves if curves is None else curves
         prior = self.prior.with_more(shares)
-        return fit_sum(self.tables, every, prior, start, self.likelihood.coupling)
+        last = self.posterior if curves is None else None
+        return fit_sum(self.tables, every, prior, start, self.likelihood.coupling, last)
 
 
 def median(values: Array) -> float:
@@ -144,10 +145,11 @@ def fit_sum(
     prior: SharedPrior,
     start: Array | None = None,
     coupling: Array | None = None,
+    posterior: SumPosterior | None = None,
     passes: int = _PASSES,
 ) -> Sum:
-    """`start` has any curves of the first of the axes, and `coupling` any of their correlations."""
-    instrument, average, posterior = tables.instrument, tables.average, None
+    """`start`, `coupling` and `posterior` are any that the first of the axes have had."""
+    instrument, average = tables.instrument, tables.average
     curves, design, correlation = np.zeros((axes.n_knots, instrument.k)), instrument.design, 0.0
     if start is not None:
         curves[: len(start)] = start
