@@ -19,7 +19,7 @@ def row_blocks(n: int, width: int = 1) -> list[slice]:
 
 def rows_at_once(width: int) -> int:
     """Return how many rows to take, for work that makes several arrays of any width."""
-    return max(1, min(_LEAST_ROWS, _CELLS // 4 // width))
+    return max(1, _CELLS // 8 // width)
 
 
 def columns_at_once(n: int) -> int:

@@ -26,7 +26,7 @@ DESIGNS = {
 
 @pytest.fixture(autouse=True)
 def small_blocks(monkeypatch):
-    monkeypatch.setattr(_blocks, "_LEAST_ROWS", 32)
+    monkeypatch.setattr(_blocks, "_CELLS", 2**11)
 
 
 def shuffled_design(rng, cluster, stratum, n=N, k=2):

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial, reduce
+from functools import partial
 
 import numpy as np
 
@@ -11,10 +11,9 @@ from sitr._typing import Array
 from sitr.rows._by_row import ByRow
 from sitr.rows._future import Future
 from sitr.rows._rows import Rows
-from sitr.smoothing._columns import Columns, column_values, count_columns, mixed_values
-from sitr.smoothing._rows import column_products
+from sitr.smoothing._columns import Columns, column_values, mixed_values
 from sitr.trial._trial import Trial
-from sitr.trial.design._centring import WithinStrata
+from sitr.trial.design._centring import products_within_strata
 from sitr.trial.design._variance import Regressions, Slopes
 
 _ROUNDING = 1e-14  # of a sum of squares: what is left of a column that D explains
@@ -23,10 +22,10 @@ _CANCELLED = 1e-4  # of a sum of squares: with less left, its last digits are ro
 
 @dataclass(frozen=True)
 class Adjusted:
-    """J adjusted columns, which are never stored: they are `mixture` times those of `columns`."""
+    """J adjusted columns, which are never stored: `mixture` times `columns` within strata."""
 
     rows: Rows
-    given: ByRow[list[Columns]]  # D, and then the J
+    columns: ByRow[list[Columns]]  # D, and then the J
     weights: ByRow[Array]
     coefficients: Array  # (K, J): of the columns on D
     mixture: Array  # (J, K + J)
@@ -47,11 +46,6 @@ class Adjusted:
         gram *= left * left[:, None]
         return cls(rows, columns, weights, coefficients, mixture, gram, explained)
 
-    @cached_property
-    def columns(self) -> ByRow[list[Columns]]:
-        """Those that were given, within strata."""
-        return self.rows.by_row(_centred, self.given, self.weights)
-
     @property
     def average(self) -> Array:
         """(K,): the coefficients of the last column, which is the response."""
@@ -59,7 +53,14 @@ class Adjusted:
 
     def residual(self) -> ByRow[Array]:
         """Return the last column's values."""
-        return self.rows.by_row(_mixed, self.given, self.mixture[-1], self.weights)
+        return self.rows.by_row(_mixed, self.columns, self.mixture[-1], self.weights)
+
+    def values(self, rows: Array) -> Array:
+        """Return the (J, rows) values of some held rows."""
+        trial, columns = self.rows.held, self.columns.held
+        if trial.design.strata is None:
+            return self.mixture @ column_values(columns, rows)
+        return np.array([_mixed(trial, columns, m, self.weights.held)[rows] for m in self.mixture])
 
     def slopes(self, combinations: Array | None = None) -> Future[Slopes]:
         """Regress the last column on each other alone; or the last of some (M, J) combinations."""
@@ -67,8 +68,11 @@ class Adjusted:
         if combinations is not None:
             mixture, gram = combinations @ mixture, combinations @ gram @ combinations.T
         each = Regressions(mixture, gram[-1, :-1], np.abs(np.diag(gram)[:-1]) + TINY)
-        finish = partial(each.slopes, self.rows.held.design, self.columns.held, self.weights.held)
-        return self.rows.reduce(_slope_sums, each, self.columns, self.weights).then(finish)
+        held = (design := self.rows.held.design), self.columns.held, self.weights.held
+        if design.units is not None or design.strata is not None:
+            return Future.of(each.by_units(*held, centre=design.strata is not None))
+        sums = self.rows.reduce(_slope_sums, each, self.columns, self.weights)
+        return sums.then(partial(each.by_rows, *held))
 
 
 def _with_treatment(
@@ -78,27 +82,8 @@ def _with_treatment(
     return [Columns(block.centred), *columns, Columns(response[:, None])]
 
 
-def _within_strata(block: Trial, columns: Sequence[Columns], weights: Array) -> WithinStrata:
-    return WithinStrata(
-        block.design, lambda rows: column_values(columns, rows).T, count_columns(columns), weights
-    )
-
-
-def _centred(block: Trial, columns: list[Columns], weights: Array) -> list[Columns]:
-    if block.design.strata is None:
-        return columns
-    values = np.empty((block.n, count_columns(columns)))
-    for part, _, centred in _within_strata(block, columns, weights):
-        values[part.rows] = centred
-    return [Columns(values)]
-
-
 def _products(block: Trial, columns: Sequence[Columns], weights: Array) -> Array:
-    if block.design.strata is None:
-        return column_products(columns, weights)
-    parts = _within_strata(block, columns, weights)
-    each = (column_products([Columns(centred)], weights[at.rows]) for at, _, centred in parts)
-    return reduce(np.add, each)
+    return products_within_strata(block.design, columns, weights)
 
 
 def _slope_sums(

@@ -25,6 +25,8 @@ from sitr.trial.design._estimate import Estimate
 from sitr.trial.design._units import ALL, Positions, UnitBlock, members_of
 from sitr.trial.design._variance import MeanTerms, UnitSums
 
+_WIDTH = 16  # arrays that even one mean makes of a block, and that should stay in cache
+
 # Some rows' (J, K) or (rows, J, K) contrasts, and any (rows, J) values to add to their effects
 Targets = tuple[Array, Array | None]
 
@@ -105,7 +107,9 @@ class _Means:
 
     def _blocks(self) -> Iterator[tuple[UnitBlock, int]]:
         """Yield each block, and its first group. Only a unit can tie two groups' errors."""
-        rows = rows_at_once(self.example.size if self.example.ndim == 3 else self.width)
+        rows = rows_at_once(
+            max(_WIDTH, self.example.size if self.example.ndim == 3 else self.width)
+        )
         if self.groups is not None and self.design.units is None:
             for group, members in enumerate(members_of(self.groups)):
                 for start in range(0, len(members), rows):

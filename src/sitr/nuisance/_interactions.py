@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import chdtrc
 
 from sitr._arrays import TINY, row_dot
-from sitr._blocks import columns_at_once, row_blocks, totals
+from sitr._blocks import row_blocks, totals
 from sitr._typing import Array
 from sitr.nuisance._adjusted import Adjusted, adjust
 from sitr.nuisance._dictionary import CLIP
@@ -57,8 +57,7 @@ def interactions(
     trial = rows.held
     used = np.flatnonzero(trial.can_bend) if bends else np.arange(len(trial.one_hot))
     spread = trial.centred.T @ trial.centred / trial.n
-    stored = trial.design.units is not None or trial.design.strata is not None
-    width = min(FUSED_COLUMNS // 2, columns_at_once(trial.n) if stored else FUSED_COLUMNS)
+    width = FUSED_COLUMNS // 2
     groups = [used[start : start + width] for start in range(0, len(used), width)]
 
     def slopes(factor: ByRow[Array], some: Array) -> Future[Slopes]:

@@ -21,7 +21,7 @@ from sitr.nuisance._sparse import log_chance_of_index
 from sitr.nuisance._training import Training
 from sitr.rows._by_row import ByRow
 from sitr.rows._rows import Rows
-from sitr.smoothing._columns import Columns, column_values
+from sitr.smoothing._columns import Columns
 from sitr.trial._trial import Trial
 
 _NO_STEP = 1e-9  # of a fit's sum of squares: two fits this close differ by rounding error
@@ -70,7 +70,7 @@ def restrained(rows: Rows, variation: ByRow[Array], weights: ByRow[Array]) -> By
 def _restrained_twice(columns: Adjusted, plain: Array) -> Array:
     """Return what a second restraint takes from the cross products."""
     cut = np.flatnonzero((weights := columns.weights.held) < plain)
-    values = columns.mixture @ column_values(columns.columns.held, cut)
+    values = columns.values(cut)
     return values * (weights[cut] * (1 - weights[cut] / plain[cut])) @ values.T
 
 

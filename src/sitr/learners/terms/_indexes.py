@@ -12,9 +12,10 @@ from sitr.learners.terms._slopes import Slopes
 from sitr.learners.terms._sum import Sum, fit_alone
 from sitr.learners.terms._tables import Tables
 from sitr.rules._effect import Curve
-from sitr.smoothing._rows import Columns, column_products, column_values
+from sitr.smoothing._rows import Columns
 from sitr.smoothing._sum_types import SharedPrior
 from sitr.trial._trial import Trial
+from sitr.trial.design._centring import products_within_strata
 
 _CHORD = 0.6  # standard deviations over which a slope is measured. A posterior mean has jags.
 _TURNS, _STILL = 8, 0.2  # the most steps, and a rise in the log evidence too small to go on for
@@ -40,9 +41,7 @@ def _linearised(block: Trial, weights: Array, residual: Array, *pulls: Array) ->
     """
     columns = [Columns(pull[:, None]) for pull in pulls]
     columns += [*(Columns(block.x, pull) for pull in pulls), Columns(residual[:, None])]
-    if block.design.strata is not None:
-        columns = [Columns(block.design.centre(column_values(columns).T, weights))]
-    return column_products(columns, weights)
+    return products_within_strata(block.design, columns, weights)
 
 
 def _errors(fit: Sum, pulls: list[Array], directions: Array) -> Array:

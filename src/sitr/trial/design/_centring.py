@@ -1,12 +1,15 @@
 """Taking the strata's means out of columns that are made a block at a time, and never stored."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from functools import reduce
 
 import numpy as np
 
 from sitr._arrays import TINY, sums_by
 from sitr._blocks import rows_at_once, totals
 from sitr._typing import Array
+from sitr.smoothing._columns import Columns, column_values, count_columns
+from sitr.smoothing._rows import column_products
 from sitr.trial.design._design import Design, share_within
 from sitr.trial.design._units import Positions, UnitBlock
 
@@ -66,3 +69,13 @@ class WithinStrata:
 
         each = ((squares(centred, b.rows), squares(values, b.rows)) for b, values, centred in self)
         return share_within(*totals(each))
+
+
+def products_within_strata(design: Design, columns: Sequence[Columns], weights: Array) -> Array:
+    """Return the weighted cross products of columns less any strata's means."""
+    if design.strata is None:
+        return column_products(columns, weights)
+    width = count_columns(columns)
+    blocks = WithinStrata(design, lambda rows: column_values(columns, rows).T, width, weights)
+    each = (column_products([Columns(centred)], weights[at.rows]) for at, _, centred in blocks)
+    return reduce(np.add, each)

@@ -124,13 +124,6 @@ class Design:
         """Return any rows as one block."""
         return UnitBlock(rows, None if self.units is None else self.units[rows])
 
-    def every(self, step: int) -> UnitBlock:
-        """Return one in so many units, as one block."""
-        if self.units is None:
-            return UnitBlock(slice(0, None, step), None)
-        rows = np.flatnonzero((np.arange(self.n_units) % step == 0)[self.units])
-        return UnitBlock(rows, self.units[rows] // step)
-
     def to_rows(self, by_unit: Array) -> Array:
         """Give each row its unit's value, along the last axis."""
         return by_unit if self.units is None else by_unit[..., self.units]

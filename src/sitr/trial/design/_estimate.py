@@ -1,7 +1,6 @@
 """Estimates with their covariance, and their confidence intervals."""
 
 from dataclasses import dataclass, replace
-from typing import Self
 
 import numpy as np
 from scipy.special import stdtrit
@@ -43,12 +42,6 @@ class Estimate:
         margin = self._margin(level)
         least, most = self.possible
         return np.maximum(self.value - margin, least), np.minimum(self.value + margin, most)
-
-    def take(self, columns: Array | slice) -> Self:
-        value, freedom = self.value[columns], self.freedom[columns]
-        covariance = self.covariance[columns][:, columns]
-        surplus = np.broadcast_to(self.surplus, self.value.shape)[columns]
-        return replace(self, value=value, covariance=covariance, freedom=freedom, surplus=surplus)
 
     def within(self, low: float, high: float) -> "Estimate":
         return replace(self, value=np.clip(self.value, low, high), possible=(low, high))

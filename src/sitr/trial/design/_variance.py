@@ -6,6 +6,7 @@ Errors are summed by independent unit, with Bell and McCaffrey's correction for 
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from scipy.linalg.blas import dsyrk
@@ -16,6 +17,7 @@ from sitr._blocks import rows_at_once, totals
 from sitr._typing import Array
 from sitr.smoothing._columns import Columns, column_values, mixed_values
 from sitr.smoothing._rows import slope_sums
+from sitr.trial.design._centring import WithinStrata
 from sitr.trial.design._design import Design, leverage_factor
 from sitr.trial.design._estimate import Estimate, critical_value
 from sitr.trial.design._units import Positions, UnitBlock
@@ -235,55 +237,87 @@ class Regressions:
         slope = self.score / self.size
         return slope_sums(columns, weights, self.mixture, slope, self.size), design.counts
 
-    def slopes(
-        self,
-        design: Design,
-        columns: Sequence[Columns],
-        weights: Array,
-        sums: tuple[Array, Array] | None = None,
+    def _terms(
+        self, design: Design, block: UnitBlock, values: Array, w: Array
+    ) -> tuple[Array, Array]:
+        """Return the loadings of (rows, J + 1) mixtures, and each unit's part in each error."""
+        regressors = values[:, :-1]
+        loading = regressors * w[block.rows, None]
+        errors = loading * (values[:, -1:] - regressors * (self.score / self.size))
+        errors = block.unit_sums(design.restored(errors, block.rows))
+        return loading, errors * leverage_factor(block.unit_sums(loading * regressors / self.size))
+
+    @property
+    def _best(self) -> int:
+        return int(np.argmax(self.score**2 / self.size))
+
+    def by_rows(
+        self, design: Design, columns: Sequence[Columns], weights: Array, sums: tuple[Array, Array]
     ) -> Slopes:
-        """Give the `sums` of all rows, if these are only some of them."""
-        score, size, (parts, counts) = (
-            self.score,
-            self.size,
-            sums or self.sums(design, columns, weights),
+        """For independent rows. The `sums` are of all rows, of which these may be only some."""
+        (parts, counts), some = sums, slice(0, None, design.n // _OVERLAP_UNITS or 1)
+
+        def sample() -> Array:
+            values = self.mixture @ column_values(columns, some)
+            return self._terms(design, UnitBlock(some, None), values.T, weights)[1]
+
+        spread = np.array([parts[:2]] * 2)
+        return self._slopes(parts[2], spread, parts[3:, self._best], counts, sample)
+
+    def by_units(
+        self, design: Design, columns: Sequence[Columns], weights: Array, centre: bool = False
+    ) -> Slopes:
+        """For a trial with units or strata. With `centre`, strata's means are yet to go."""
+        best, width, kept = self._best, max(self.mixture.shape), []
+        misfit = self.mixture[-1] - self.score[best] / self.size[best] * self.mixture[best]
+        misfit = mixed_values(columns, misfit)
+        misfit = design.centre(misfit, weights) if centre else misfit
+        tails = tail_sums(weights, misfit)
+        np.divide(np.multiply(misfit, weights, out=misfit), design.w, out=misfit)
+        correlation = design.correlation(misfit, design.w)
+        sampled = design.to_rows(
+            np.arange(design.n_units) % (design.n_units // _OVERLAP_UNITS or 1) == 0
         )
-        slope, best = score / size, np.argmax(score**2 / size)
-        some = design.every(design.n_units // _OVERLAP_UNITS or 1)
 
-        def terms(block: UnitBlock) -> tuple[Array, Array]:
-            """Return the rows' loadings, and each unit's part in each slope's error."""
-            values = self.mixture @ column_values(columns, block.rows)
-            regressors, loading = values[:-1].T, (values[:-1] * weights[block.rows]).T
-            errors = loading * (values[-1][:, None] - regressors * slope)
-            errors = block.unit_sums(design.restored(errors, block.rows))
-            return loading, errors * leverage_factor(block.unit_sums(loading * regressors / size))
+        def mixtures(rows: Positions) -> Array:
+            return (self.mixture @ column_values(columns, rows)).T
 
-        def by_units(block: UnitBlock, correlation: float) -> tuple[Array, Array]:
-            loading, errors = terms(block)
+        def sums(block: UnitBlock, values: Array) -> tuple[Array, Array]:
+            loading, errors = self._terms(design, block, np.asfortranarray(values), weights)
+            kept.append(errors[block.unit_sums(sampled[block.rows, None])[:, 0] > 0])
             return _column_squares(errors), _spread(block, loading, correlation)
 
-        if design.units is None and design.strata is None:
-            squares, spread, sample = parts[2], np.array([parts[:2]] * 2), lambda: terms(some)[1]
+        if centre:
+            within = WithinStrata(design, mixtures, width, weights)
+            squares, spread = totals(sums(block, values) for block, _, values in within)
         else:
-            misfit = mixed_values(columns, self.mixture[-1] - slope[best] * self.mixture[best])
-            np.divide(np.multiply(misfit, weights, out=misfit), design.w, out=misfit)
-            correlation = design.correlation(misfit, design.w)
-            blocks = design.unit_blocks(rows_at_once(self.mixture.shape[1]))
-            squares, spread = totals(by_units(block, correlation) for block in blocks)
-            sample = terms(some)[1].copy  # made now, so that the columns can be let go
-        unseen, freedom = _allowances(counts, parts[3:, best], spread)
+            blocks = design.unit_blocks(rows_at_once(width))
+            squares, spread = totals(sums(block, mixtures(block.rows)) for block in blocks)
+        return self._slopes(squares, spread, tails, design.counts, partial(np.vstack, kept))
+
+    def _slopes(
+        self,
+        squares: Array,
+        spread: Array,
+        tails: Array,
+        counts: Array,
+        sample: Callable[[], Array],
+    ) -> Slopes:
+        unseen, freedom = _allowances(counts, tails, spread)
         # A level of one or two rows fits them exactly, so only other rows can tell their variance.
-        least = parts[3, best] / counts[1] * spread[1, 0] / freedom
+        least = tails[0] / counts[1] * spread[1, 0] / freedom
         variance = np.maximum(squares + unseen, least)
-        t = score / np.sqrt(variance + TINY)
+        t = self.score / np.sqrt(variance + TINY)
         z = -np.sign(t) * ndtri(np.maximum(stdtr(freedom, -np.abs(t)), TINY))
         # Few units raise the bar as they widen an interval.
         stretch = critical_value(freedom, 0.95) / critical_value(np.inf, 0.95)
-        return Slopes(z, variance * stretch**2 / size, freedom, sample)
+        return Slopes(z, variance * stretch**2 / self.size, freedom, sample)
 
 
 def simple_slopes(design: Design, columns: Array, response: Array, sizes: Array) -> Slopes:
     """Regress an (n,) response on each of (n, J) centred columns, of these sums of squares."""
     each = Regressions(np.eye(len(sizes) + 1), design.w * response @ columns, sizes)
-    return each.slopes(design, [Columns(columns), Columns(response[:, None])], design.w)
+    given = design, [Columns(columns), Columns(response[:, None])], design.w
+    if design.units is not None or design.strata is not None:
+        return each.by_units(*given)
+    return each.by_rows(*given, each.sums(*given))

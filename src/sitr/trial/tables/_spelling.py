@@ -44,7 +44,7 @@ def find_slips(labels: Sequence[object], counts: Array) -> list[str]:
 
 def warn_of_slips(codes: Array, labels: Sequence[object], name: str) -> None:
     """`codes` are positions among the labels, or -1 for missing."""
-    if any(isinstance(label, str) for label in labels):
+    if any(issubclass(kind, str) for kind in set(map(type, labels))):
         counts = np.bincount(codes[codes >= 0], minlength=len(labels))
         warn_of_rare_twins(dict(zip(labels, counts, strict=True)), name)
 
