@@ -5,6 +5,7 @@
 #include <cmath>
 #include <cstddef>
 #include <limits>
+#include <utility>
 #include <vector>
 
 #include "sitr/buffer.hpp"
@@ -12,6 +13,7 @@
 #include "sitr/mixture.hpp"
 #include "sitr/parallel.hpp"
 #include "sitr/shared_prior.hpp"
+#include "sitr/team.hpp"
 
 namespace sitr::detail {
 
@@ -33,25 +35,39 @@ struct SumPosterior {
 };
 
 // Inverts a positive definite matrix, whose rows are padded to `wide`, by Gauss and Jordan's
-// elimination. Returns its log determinant.
+// elimination, a few pivots at a time. Returns its log determinant.
 template <int W>
 SITR_INLINE double invert(double* matrix, std::size_t size, std::size_t wide) {
+  constexpr std::size_t kPivots = 4;
   double log_determinant = 0;
-  for (std::size_t p = 0; p < size; ++p) {
-    double* pivot_row = matrix + p * wide;
-    const double inverse = 1 / pivot_row[p];
-    log_determinant -= std::log(std::abs(inverse));
-    pivot_row[p] = 0;
-    for (std::size_t c = 0; c < wide; ++c) pivot_row[c] *= inverse;
-    for (std::size_t i = 0; i < size; ++i) {
-      double *row = matrix + i * wide, factor = row[p];
-      if (i == p) continue;
-      for (std::size_t c = 0; c < wide; c += W) {
-        (Pack<W>::load(row + c) - Pack<W>::load(pivot_row + c) * factor).store(row + c);
+  for (std::size_t first = 0; first < size; first += kPivots) {
+    const std::size_t end = std::min(first + kPivots, size);
+    for (std::size_t p = first; p < end; ++p) {
+      double* pivot_row = matrix + p * wide;
+      const double inverse = 1 / std::exchange(pivot_row[p], 1.0);
+      log_determinant -= std::log(std::abs(inverse));
+      for (std::size_t c = 0; c < wide; ++c) pivot_row[c] *= inverse;
+      for (std::size_t i = first; i < end; ++i) {
+        double* row = matrix + i * wide;
+        if (i != p) add_multiple(row, -std::exchange(row[p], 0.0), pivot_row, wide);
       }
-      row[p] = -factor * inverse;
     }
-    pivot_row[p] = inverse;
+    const double* pivots[kPivots];
+    for (std::size_t p = 0; p < kPivots; ++p) {
+      pivots[p] = matrix + std::min(first + p, end - 1) * wide;
+    }
+    for (std::size_t i = 0; i < size; ++i) {
+      if (i >= first && i < end) continue;
+      double *row = matrix + i * wide, factors[kPivots] = {};
+      for (std::size_t p = first; p < end; ++p) factors[p - first] = std::exchange(row[p], 0.0);
+      for (std::size_t c = 0; c < wide; c += W) {
+        Pack<W> sum = Pack<W>::load(row + c);
+        for (std::size_t p = 0; p < kPivots; ++p) {
+          sum = sum - Pack<W>::load(pivots[p] + c) * factors[p];
+        }
+        sum.store(row + c);
+      }
+    }
   }
   return log_determinant;
 }
@@ -60,7 +76,13 @@ class Propagation {
  public:
   Propagation(const SumLikelihood& data, const SizePrior& sizes, SharedPrior& prior,
               SumPosterior& out, const Execution& execution)
-      : data_(data), sizes_(sizes), prior_(prior), out_(out), execution_(execution), k_(data.k) {
+      : data_(data),
+        sizes_(sizes),
+        prior_(prior),
+        out_(out),
+        execution_(execution),
+        k_(data.k),
+        team_(data.bases.size(), count_threads(data, execution)) {
     std::size_t room = 0;
     for (const Basis& basis : data.bases) {
       knot_.push_back(knot_.back() + basis.knots);
@@ -110,6 +132,21 @@ class Propagation {
  private:
   static constexpr double kFlat = 1e-7;
 
+  static std::size_t count_threads(const SumLikelihood& data, const Execution& execution) {
+    constexpr std::size_t kAtomsEach = 400;  // whose work in a few rounds pays for a thread
+    std::size_t atoms = 0;
+    for (const Basis& basis : data.bases) atoms += round_up(basis.n_atoms, kWidestPack);
+    return std::min(atoms / kAtomsEach, execution.threads);
+  }
+
+  // Calls work(j, pack) for each curve.
+  template <class Work>
+  void each_curve(Work work) {
+    team_.each([&](std::size_t j) {
+      with_isa(execution_.isa, [&](auto pack) SITR_LAMBDA { work(j, pack); });
+    });
+  }
+
   // out (shared, k): one curve's shared components times its (m, k) sums.
   void project(std::size_t j, const double* sums, double* out) const {
     const Basis& basis = data_.bases[j];
@@ -141,7 +178,7 @@ class Propagation {
   // Puts the current curves back into the scores.
   void observe() {
     std::vector<double> now(q_ * k_);
-    for (std::size_t j = 0; j < mixtures_.size(); ++j) {
+    each_curve([&](std::size_t j, auto pack) SITR_LAMBDA {
       const Basis& basis = data_.bases[j];
       const double* scores = data_.scores + knot_[j] * k_;
       double* own = &own_[knot_[j] * k_];
@@ -151,10 +188,8 @@ class Propagation {
       for (std::size_t at = 0; at < basis.knots * k_; ++at) {
         own[at] = (own[at] + scores[at]) / data_.errors[j];
       }
-      with_isa(execution_.isa, [&](auto pack) SITR_LAMBDA {
-        mixtures_[j].observe<decltype(pack)::value>(own, data_.meats.from(knot_[j]));
-      });
-    }
+      mixtures_[j].observe<decltype(pack)::value>(own, data_.meats.from(knot_[j]));
+    });
     add_multiple(total_.data(), 1, times(data_.coupling, now).data(), q_ * k_);
   }
 
@@ -187,22 +222,22 @@ class Propagation {
   // Finds each curve's posterior under its cavities.
   void tilt() {
     const std::size_t n_kinds = 2 * sizes_.n_sizes;
-    with_isa(execution_.isa, [&](auto pack) SITR_LAMBDA {
-      for (std::size_t j = 0; j < mixtures_.size(); ++j) {
-        for (std::size_t at = first_[j] * k_; at < first_[j + 1] * k_; ++at) {
-          out_.cavity_scores[at] = score_[at] / data_.errors[j];
-        }
-        mixtures_[j].weigh<decltype(pack)::value>(out_.cavity_scores + first_[j] * k_,
-                                                  out_.information + first_[j],
-                                                  &evidence_[j * n_kinds]);
+    each_curve([&](std::size_t j, auto pack) SITR_LAMBDA {
+      for (std::size_t at = first_[j] * k_; at < first_[j + 1] * k_; ++at) {
+        out_.cavity_scores[at] = score_[at] / data_.errors[j];
       }
+      mixtures_[j].weigh<decltype(pack)::value>(out_.cavity_scores + first_[j] * k_,
+                                                out_.information + first_[j],
+                                                &evidence_[j * n_kinds]);
+    });
+    with_isa(execution_.isa, [&](auto pack) SITR_LAMBDA {
       prior_.weigh<decltype(pack)::value>(evidence_.data(), out_.kinds);
-      for (std::size_t j = 0; j < mixtures_.size(); ++j) {
-        mixtures_[j].given<decltype(pack)::value>(out_.kinds + j * n_kinds, &means_[first_[j] * k_],
-                                                  out_.variances + first_[j]);
-        for (std::size_t at = first_[j] * k_; at < first_[j + 1] * k_; ++at) {
-          means_[at] *= data_.errors[j];
-        }
+    });
+    each_curve([&](std::size_t j, auto pack) SITR_LAMBDA {
+      mixtures_[j].given<decltype(pack)::value>(out_.kinds + j * n_kinds, &means_[first_[j] * k_],
+                                                out_.variances + first_[j]);
+      for (std::size_t at = first_[j] * k_; at < first_[j + 1] * k_; ++at) {
+        means_[at] *= data_.errors[j];
       }
     });
   }
@@ -237,13 +272,14 @@ class Propagation {
   }
 
   void conclude() {
+    each_curve([&](std::size_t j, auto pack) SITR_LAMBDA {
+      mixtures_[j].at_knots<decltype(pack)::value>(out_.means + knot_[j] * k_);
+    });
     double likelihood = 0, entangled = log_determinant_;
     std::vector<double> fitted, shared(kShared * k_);
     for (std::size_t j = 0; j < mixtures_.size(); ++j) {
       const Basis& basis = data_.bases[j];
       double *curve = out_.means + knot_[j] * k_, *own = &own_[knot_[j] * k_];
-      with_isa(execution_.isa,
-               [&](auto pack) SITR_LAMBDA { mixtures_[j].at_knots<decltype(pack)::value>(curve); });
       out_.rough[j] = mixtures_[j].rough();
       fitted.resize(basis.knots * k_);
       basis.information.times(curve, basis.knots, k_, fitted.data());
@@ -275,6 +311,7 @@ class Propagation {
   std::vector<Mixture> mixtures_;
   std::vector<double> own_, total_, score_, new_score_, new_information_, joint_, means_, evidence_;
   double log_determinant_ = 0;
+  Team team_;
 };
 
 }  // namespace sitr::detail

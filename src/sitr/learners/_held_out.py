@@ -38,10 +38,11 @@ def _by_fold(block: Trial, fold: Array, models: Sequence[Callable[[Array], Array
     values = np.empty((block.n, block.k))
 
     def fill(at: slice) -> None:
-        each = np.array([model(block.x[at]) for model in models])
-        values[at] = each[fold[at], np.arange(each.shape[1])]
+        for j, model in enumerate(models):
+            if len(own := np.flatnonzero(fold[at] == j)):
+                values[at][own] = model(np.take(block.x[at].T, own, axis=1).T)
 
-    current_engine().map(fill, row_blocks(block.n, len(models)), block.n)
+    current_engine().map(fill, row_blocks(block.n), block.n)
     return values
 
 

@@ -118,6 +118,10 @@ class SharedPrior:
     def sure(cls, count: int) -> "SharedPrior":
         return cls(np.full(count, np.inf), np.arange(count))
 
+    def take(self, curves: Array) -> "SharedPrior":
+        codes = np.unique(self.columns[curves], return_inverse=True)[1]
+        return SharedPrior(self.shares[curves], codes.astype(np.int64))
+
     def with_more(self, shares: Array) -> "SharedPrior":
         columns = self.columns.max() + 1 + np.arange(len(shares))
         return SharedPrior(np.append(self.shares, shares), np.append(self.columns, columns))

@@ -12,7 +12,7 @@ from sitr._typing import Array
 from sitr.learners._weights import noticed, ramp
 from sitr.learners.terms._first import First
 from sitr.learners.terms._ratio import Ratio, RatioVariance
-from sitr.learners.terms._search import EVERYTHING, Model, Scope
+from sitr.learners.terms._search import Model, Scope
 from sitr.learners.terms._sum import median
 from sitr.learners.terms._variance import SumVariance
 from sitr.rules._effect import Curve, EffectModel, Term
@@ -83,14 +83,15 @@ class Average:
     @property
     def scope(self) -> Scope:
         """What a fit to most of the same rows need look for: whatever has some weight here."""
-        products = indexes = 0
+        products, indexes = [0, 0], 0
         for weight, member in self.weighed:
-            sizes, count = member.model.fit.sizes, len(member.model.products)
-            shares = weight * sizes[len(sizes) - count :] / (sizes.sum() + TINY)
-            products = max(products, int(np.sum(shares > _SLIGHT[0])) * (member.ratio is None))
-            indexes = max(indexes, len(member.model.index_weights))
-        pairs = min(products + 1, EVERYTHING.pairs)
-        return Scope(pairs, min(-(-products // pairs), EVERYTHING.rounds), indexes, errors=False)
+            model, sizes = member.model, member.model.fit.sizes
+            shares = weight * sizes[len(model.weights) :] / (sizes.sum() + TINY)
+            count = int(np.sum(shares > _SLIGHT[0])) * (member.ratio is None)
+            kind = model.indexes is not None
+            products[kind] = max(products[kind], count)
+            indexes = max(indexes, len(model.index_weights))
+        return Scope((products[0], products[1]), indexes, errors=False)
 
     def _merged(self) -> list[tuple[Term, float]]:
         found: dict[Hashable, tuple[Term, float]] = {}

@@ -70,15 +70,14 @@ class Binning:
         return self._coarse.setdefault(own.rows.size, own)
 
     @cached_property
-    def _covariates(self) -> dict[tuple[int, bool], Binned]:
+    def _covariates(self) -> dict[tuple[bytes, bool, bool], Binned]:
         return {}
 
-    def of_covariates(self, directions: Array, bends: Array) -> list[Binned]:
-        """Return `along` each of the (L, p) covariates. They are kept."""
-        for key in (keys := list(enumerate(bends.tolist()))):
-            if key not in self._covariates:
-                self._covariates[key] = self.along(directions[key[0]], key[1])
-        return [self._covariates[key] for key in keys]
+    def of_covariate(self, direction: Array, bends: bool, atoms: bool = True) -> Binned:
+        """As `along`, but it is kept."""
+        if (key := (direction.tobytes(), bends, atoms)) not in self._covariates:
+            self._covariates[key] = self.along(direction, bends, atoms)
+        return self._covariates[key]
 
     def along(self, direction: Array, bends: bool = True, atoms: bool = True) -> Binned:
         index = index_of(self._x, direction)

@@ -8,6 +8,7 @@ import numpy as np
 from sitr._typing import Array
 from sitr.learners.terms._axis import Axes, Axis
 from sitr.learners.terms._covariates import Covariates
+from sitr.learners.terms._instrument import Instrument
 from sitr.learners.terms._risk import Risk
 from sitr.learners.terms._tables import Tables
 from sitr.rows._by_row import ByRow
@@ -18,21 +19,20 @@ _RISK = 0.3  # of the whole prior
 _CURVES = 32  # covariates that may bend. Any others show the least sign of it, and are lines.
 
 
-def covariate_axes(tables: Tables, covariates: Covariates) -> list[Axis]:
-    instrument, bends = tables.instrument, covariates.can_bend.copy()
+def covariate_axes(tables: Tables, directions: Array, can_bend: Array) -> list[Axis]:
+    instrument, bends, binned = tables.instrument, can_bend.copy(), tables.instrument.binning
     if bends.sum() > _CURVES:
-        smooth = [instrument.binning.along(d, atoms=False) for d in covariates.directions[bends]]
+        smooth = [binned.of_covariate(each, True, atoms=False) for each in directions[bends]]
         axes = Axes(instrument.axes(smooth))
         scores = tables.residuals(tables.average, axes.each).scores
         merit = np.sum(axes.sums(axes.shared[:, :, None] * scores[:, None]) ** 2, axis=(1, 2))
         bends[bends] = merit >= np.sort(merit)[-_CURVES]
-    return instrument.axes(instrument.binning.of_covariates(covariates.directions, bends))
+    return instrument.axes(list(map(binned.of_covariate, directions, bends.tolist())))
 
 
-def _axis(tables: Tables, risk: Risk | None) -> Axis | None:
-    if risk is None:
-        return None
-    return tables.instrument.axes([tables.instrument.binning.along(risk.mean.direction)])[0]
+def _risk_axis(instrument: Instrument, risk: Risk) -> Axis:
+    (axis,) = instrument.axes([instrument.binning.along(risk.mean.direction)])
+    return axis.including(risk.mean.curve(axis.knots), np.array([_RISK]))
 
 
 @dataclass(frozen=True)
@@ -40,32 +40,31 @@ class First:
     tables: Tables
     covariates: Covariates
     risk: Risk | None
-    of_covariates: list[Axis]
-    of_risk: Axis | None
+    known: list[Axis] | None = None  # the covariates' axes
     shared: Array | None = None  # as much of the `coupling` as is known
+    of_risk: Axis | None = None  # if that is known too
 
-    @classmethod
-    def of(cls, tables: Tables, covariates: Covariates, risk: Risk | None) -> "First":
-        return cls(
-            tables, covariates, risk, covariate_axes(tables, covariates), _axis(tables, risk)
-        )
+    @cached_property
+    def of_covariates(self) -> list[Axis]:
+        covariates = self.covariates
+        return self.known or covariate_axes(self.tables, covariates.directions, covariates.can_bend)
 
     def given(self, response: ByRow[Array], risk: Risk | None) -> "First":
         """Return it for another baseline and risk, to be taken `under` other weights."""
         count = Axes(self.of_covariates).widths.sum()
         tables, shared = replace(self.tables, response=response), self.coupling[:count, :count]
-        return First(tables, self.covariates, risk, self.of_covariates, _axis(tables, risk), shared)
+        return First(tables, self.covariates, risk, self.of_covariates, shared)
 
     def under(self, weights: ByRow[Array], passes: int) -> "First":
         """Return it in a random part of the rows. The covariates' axes have seen no outcome."""
         tables = Tables.of(self.tables.instrument.under(weights), self.tables.response)
         tables = replace(tables, passes=passes)
         if self.covariates.can_bend.sum() > _CURVES:
-            return First.of(tables, self.covariates, self.risk)
+            return First(tables, self.covariates, self.risk)
         share = tables.instrument.total / self.tables.instrument.total
         axes = [axis.in_part(share) for axis in self.of_covariates]
-        of_risk = self.of_risk and self.of_risk.in_part(share)
-        return First(tables, self.covariates, self.risk, axes, of_risk, self.coupling)
+        of_risk = self.axes[-1].in_part(share) if self._risk_share else None
+        return First(tables, self.covariates, self.risk, axes, self.coupling, of_risk)
 
     @cached_property
     def _risk_share(self) -> float:
@@ -74,9 +73,9 @@ class First:
 
     @cached_property
     def axes(self) -> Axes:
-        if not (self.risk and self.of_risk and self._risk_share):
+        if not (self.risk and self._risk_share):
             return Axes(self.of_covariates)
-        own = self.of_risk.including(self.risk.mean.curve(self.of_risk.knots), np.array([_RISK]))
+        own = self.of_risk or _risk_axis(self.tables.instrument, self.risk)
         return Axes([*self.of_covariates, own])
 
     @cached_property

@@ -1,6 +1,6 @@
 """One fit of the sums: baseline risk, the precision weights, the search, and their average."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -95,7 +95,10 @@ class Nuisances:
 
     covariates: Covariates
     risk: Risk | None
-    variance: EffectModel | None
+    variance: EffectModel | None = None
+    uneven: Array = field(
+        default_factory=lambda: np.empty(0, int)
+    )  # the covariates that have some part in that
 
     @classmethod
     def of(
@@ -115,11 +118,12 @@ class Nuisances:
             effect = replace(known, average=left.average @ left.instrument.whiten)
             risk = _risk(sample, covariates, effect, _TURNS if whole is None else 1)
         if trial.stabiliser is not None or (whole is not None and whole.variance is None):
-            return cls(covariates, risk, None)
-        return cls(covariates, risk, variance_model(sample.alone, left, covariates, risk))
+            return cls(covariates, risk)
+        among = np.arange(len(covariates.columns)) if whole is None else whole.uneven
+        return cls(covariates, risk, *variance_model(sample.alone, left, covariates, risk, among))
 
     def first(self, binning: Binning, residual: ByRow[Array]) -> First:
-        return First.of(stabilised(binning, residual, self.variance), self.covariates, self.risk)
+        return First(stabilised(binning, residual, self.variance), self.covariates, self.risk)
 
 
 def fit_sums(

@@ -22,6 +22,7 @@ from sitr.learners.terms._variance import SumVariance
 from sitr.nuisance._training import Training
 from sitr.rows._by_row import ByRow
 from sitr.rules._effect import EffectModel
+from sitr.smoothing._engine import current_engine
 from sitr.trial._trial import Trial
 
 _PROGRESS = 0.8  # A sum that leaves less of the noise than this has the baseline refitted.
@@ -99,29 +100,31 @@ class SumCandidate(Candidate):
             rows.in_folds(count := rows.folds.finer_count),
             first.tables.instrument.binning,
         )
-        weights, scope, found = binning.rows.weights.held, self.average.scope, {}
+        weights, scope, outers = binning.rows.weights.held, self.average.scope, len(folds.evidence)
         # The last pass of the fit to all rows only showed that it had settled.
         passes = max(1, *(member.model.fit.passes - 1 for _, member in self.average.weighed))
-        for outer, (index, left) in enumerate(zip(folds.evidence, folds.left, strict=True)):
-            sample, residual = (
-                Sample(binning, weights * (rows.fold.held[some] != outer)),
-                left[some],
-            )
-            known = index.best.effect.shrunk(sample.disturbance(residual, index.best.effect))
+
+        def without(outer: int) -> list[tuple[EffectModel, EffectModel]]:
+            index, residual, found = folds.evidence[outer].best, folds.left[outer][some], []
+            sample = Sample(binning, weights * (rows.fold.held[some] != outer))
+            known = index.effect.shrunk(sample.disturbance(residual, index.effect))
             own = Nuisances.of(sample, residual, whole.covariates, known, whole)
             if whole.variance is None:
                 start = first.given(ByRow(residual), own.risk)
             else:
                 start = own.first(binning, ByRow(residual))
-            for j in range(outer, count, len(folds.evidence)):
-                without = start.under(ByRow(weights * (fold.held[some] != j)), passes)
-                average = fit_sums(without, index.best.direction, self.bounds, scope)
+            for j in range(outer, count, outers):
+                inner = start.under(ByRow(weights * (fold.held[some] != j)), passes)
+                average = fit_sums(inner, index.direction, self.bounds, scope)
                 effect = report(average.reported(binning.sample)[0])
-                found[j] = (
-                    effect,
-                    effect.shrunk(believed(average.log_odds, whole.covariates.one_index)),
-                )
-        forms, effects = map(list, zip(*(found[j] for j in range(count)), strict=True))
+                share = believed(average.log_odds, whole.covariates.one_index)
+                found.append((effect, effect.shrunk(share)))
+            return found
+
+        each = current_engine().map(without, range(outers), binning.rows.size)
+        forms, effects = map(
+            list, zip(*(each[j % outers][j // outers] for j in range(count)), strict=True)
+        )
         return replace(folds, fold=fold, likeliest_forms=forms, effects=effects)
 
 

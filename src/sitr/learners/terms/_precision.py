@@ -17,24 +17,27 @@ from sitr.rules._effect import EffectModel
 from sitr.trial._trial import Trial
 
 _WILD = 50.0  # times the mean square: one larger residual says no more of the variance
+_SLIGHT = 0.5  # squared standard errors, of a term that next to no weight would notice
 _FLOOR = 0.15  # of the mean variance. It is added to each, so that no weight is wild.
 
 
 def variance_model(
-    alone: Instrument, left: Tables, covariates: Covariates, risk: Risk | None
-) -> EffectModel | None:
+    alone: Instrument, left: Tables, covariates: Covariates, risk: Risk | None, among: Array
+) -> tuple[EffectModel | None, Array]:
     """Return the relative variance of what a constant effect leaves, or None if that is even.
 
-    `alone` is 1 in the same rows, which are in memory.
+    Also return those `among` the covariates that may have a part in it. `alone` is 1 in the same
+    rows, which are in memory.
     """
     squares = np.minimum(left.residual(left.average).held ** 2 / left.noise, _WILD)
-    tables = Tables.of(alone, ByRow(squares))
-    axes, prior = covariate_axes(tables, covariates), covariates.prior
+    tables, prior = Tables.of(alone, ByRow(squares)), covariates.prior.take(among)
+    axes = covariate_axes(tables, covariates.directions[among], covariates.can_bend[among])
     if risk is not None and np.count_nonzero(risk.weights) > 1:
         axes += alone.axes([alone.binning.along(risk.mean.direction)])
         prior = prior.with_more(np.array([risk.shown]))
     fit = fit_sum(tables, Axes(axes), prior, passes=2)
-    return fit.effect.shrunk(share) if (share := believed(fit.log_evidence)) else None
+    sizes, share = fit.sizes[: len(among)], believed(fit.log_evidence)
+    return fit.effect.shrunk(share) if share else None, among[sizes >= min(_SLIGHT, sizes.max())]
 
 
 def precision_factor(block: Trial, variance: EffectModel) -> Array:

@@ -63,10 +63,14 @@ def index_cost(indexes: Indexes) -> float:
 class Scope:
     """What a search looks for."""
 
-    pairs: int = _PAIRS  # that are shaped at a time
-    rounds: int = _ROUNDS
+    products: tuple[int, int] = (_ROUNDS * _PAIRS,) * 2  # beside no index, and beside some
     starts: int = _STARTS
     errors: bool = True  # whether it measures the products that it has missed
+
+    def rounds(self, model: Model) -> list[int]:
+        """Return how many products are shaped in each."""
+        count = self.products[model.indexes is not None]
+        return [min(count + 1, _PAIRS)] * -(-count // _PAIRS)
 
 
 EVERYTHING = Scope()
@@ -79,8 +83,8 @@ def _with_products(model: Model, covariates: Covariates, scope: Scope) -> Model:
         model.fit.tables.instrument.design.searchable,
     )
     pairs = Pairs.of(fit, columns := (model.weights != 0) @ covariates.membership)
-    for later in reversed(range(scope.rounds * bool(allowed))):
-        if not (new := pairs.likeliest(products, scope.pairs)):
+    for later, most in reversed(list(enumerate(scope.rounds(model) * bool(allowed)))):
+        if not (new := pairs.likeliest(products, most)):
             break
         shares = allowed * np.array([each.share for each in new])
         fit, products = fit.with_more([each.axis for each in new], shares), (*products, *new)
@@ -96,7 +100,7 @@ def _with_products(model: Model, covariates: Covariates, scope: Scope) -> Model:
 
 def _completed(model: Model, covariates: Covariates, scope: Scope) -> Model:
     """Return it with any products and staircases."""
-    fit = (model := _with_products(model, covariates, scope) if scope.rounds else model).fit
+    fit = (model := _with_products(model, covariates, scope) if scope.rounds(model) else model).fit
     axes = [with_stairs(fit, j) for j in range(len(fit.axes))]
     if any(new is not old for new, old in zip(axes, fit.axes, strict=True)):
         fit = fit_sum(
