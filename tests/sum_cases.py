@@ -124,9 +124,9 @@ def draw_prior(rng, count):
     return SharedPrior(np.where(sure, np.inf, rng.dirichlet(np.ones(count))), columns)
 
 
-def draw_sum(rng, apart=None, signal=None):
+def draw_sum(rng, apart=None, signal=None, count=None):
     """Return a likelihood and a prior. Each index is about `apart` from the first."""
-    n, count, k = 150, rng.choice([1, 2, 3, 6]), rng.choice([1, 1, 2, rng.integers(3, 20)])
+    n, count, k = 150, count or rng.choice([1, 2, 3, 6]), rng.choice([1, 1, 2, rng.integers(3, 20)])
     apart = rng.choice([1, 1, 0.1]) if apart is None else apart
     signal = rng.choice([0, 2, 6]) if signal is None else signal
     indexes = (1 - apart) * rng.random(n) + apart * rng.random((count, n))

@@ -234,8 +234,8 @@ struct Curve {
 };
 
 // Of uncorrelated curves, the first is surely there, and the others are two levels of one column.
-void check_propagation(std::size_t k, sitr::Isa isa) {
-  const Curve curves[] = {{12, 35, 9}, {2, 1, 1}, {4, 9, 2}};
+void check_propagation(std::size_t k, std::size_t atoms, const sitr::Execution& execution) {
+  const Curve curves[] = {{12, atoms, 9}, {2, 1, 1}, {4, 9, 2}};
   const std::size_t first[] = {0, 12, 14}, m = 18, q = 6;
   const double shares[] = {std::numeric_limits<double>::infinity(), 0.2, 0.3};
   const std::int64_t columns[] = {0, 1, 1};
@@ -256,7 +256,7 @@ void check_propagation(std::size_t k, sitr::Isa isa) {
                    kinds.data(),     rough.data(),    covariance.data(),
                    variances.data(), cavities.data(), information.data()};
   SharedPrior prior({2, 4, kPoints, kCounts, kKinds, kAnySize}, shares, columns, 3);
-  Propagation(data, sizes, prior, out, {1, isa}).run();
+  Propagation(data, sizes, prior, out, execution).run();
 
   Values expected(m * k);
   auto factor = [&](std::size_t j, const double* chances, double by = 0) {
@@ -285,6 +285,24 @@ void check_propagation(std::size_t k, sitr::Isa isa) {
   expect_near(means, expected, 1e-10, "a sum's posterior mean");
 }
 
+// Each step sees the whole of the last, and a failure reaches the caller.
+void check_team(std::size_t pieces, std::size_t threads) {
+  Values old(pieces), next(pieces);
+  Team team(pieces, threads);
+  for (int step = 0; step < 200; ++step) {
+    team.each([&](std::size_t piece) { next[piece] = old[(piece + 1) % pieces] + 1; });
+    old.swap(next);
+  }
+  try {
+    team.each([](std::size_t piece) {
+      if (piece == 0) throw std::bad_alloc();
+    });
+    old[0] = -1;
+  } catch (const std::bad_alloc&) {
+  }
+  expect_near(old, Values(pieces, 200), 0, "a team's steps");
+}
+
 }  // namespace
 
 int main() {
@@ -293,9 +311,11 @@ int main() {
     for (const std::size_t k : {1, 2, 4, 9}) {
       for (const std::size_t n : {0, 1, 70, 523}) check_rows(n, k, {1, isa});
       check_standardise(k * k, isa);
-      check_propagation(k, isa);
+      check_propagation(k, 35, {1, isa});
     }
   }
-  check_rows(132001, 1, {3});  // Every pass takes a second thread for so many.
+  check_rows(132001, 1, {3});      // Every pass takes a second thread for so many.
+  check_propagation(1, 800, {3});  // And so do so many atoms.
+  for (const std::size_t pieces : {1, 2, 7}) check_team(pieces, 3);
   std::puts("the C++ entries for sums passed");
 }

@@ -209,10 +209,23 @@ def test_a_few_clusters_give_neither_sure_terms_nor_vast_intervals(seed):
     assert np.median(widths) < 3 * (2 * 1.96 * se)
 
 
-def test_a_rows_outcome_does_not_move_its_own_held_out_sum_of_terms():
+@pytest.mark.by_chance
+def test_baseline_risk_does_not_draw_aside_an_index_with_which_it_shares_a_covariate(seed):
+    rng, n = np.random.default_rng(seed), 20_000
+    X, z = rng.normal(size=(n, 5)), rng.integers(2, size=n)
+    truth = np.tanh(X[:, 0] - X[:, 1]) + np.abs(X[:, 3] + X[:, 4])
+    y = X[:, 2] + np.sin(X[:, 0]) + z * truth + 0.15 * rng.normal(size=n)
+    terms = sitr.MultiIndexEffect().fit(X, y, z)._fitted.terms
+    first, second = terms[1].direction[:2]
+    assert first / second == pytest.approx(-1, abs=0.03)
+
+
+@pytest.mark.parametrize("unevenness", [0, 0.5])
+def test_a_rows_outcome_does_not_move_its_own_held_out_sum_of_terms(unevenness):
     rng, predictions = np.random.default_rng(0), []
     X, z = rng.normal(size=(800, 4)), np.arange(800) % 2
-    y = X[:, 2] + z * (2 * (X[:, 0] > 0) + X[:, 1] ** 2) + rng.normal(size=800)
+    noise = rng.normal(size=800) * np.exp(unevenness * X[:, 3])
+    y = X[:, 2] + z * (2 * (X[:, 0] > 0) + X[:, 1] ** 2) + noise
     for more in (0, 5):
         model = sitr.MultiIndexEffect().fit(X, y + more * (np.arange(800) == 17), z)
         assert model.form_ == "additive"

@@ -111,6 +111,13 @@ def test_every_instruction_set_finds_the_references_posterior(apart, signal, tol
             assert_alike(propagate(backend, simd, data, prior, threads=3), found, 0)
 
 
+def test_a_sum_that_is_large_enough_for_threads_has_the_references_posterior():
+    data, prior = draw_sum(np.random.default_rng(0), apart=0.5, count=120)
+    found = propagate("cpp", "", data, prior, threads=3)
+    assert_alike(found, propagate("numpy", "", data, prior), 1e-7)
+    assert_alike(found, propagate("cpp", "", data, prior), 0)
+
+
 @pytest.mark.parametrize("backend", BACKENDS)
 def test_past_a_number_of_components_the_reference_takes_over(monkeypatch, backend):
     data, prior = draw_sum(np.random.default_rng(0))

@@ -75,10 +75,10 @@ def projected(average: Blend, root: IndexCandidate) -> Candidate:
     effect, linear = closest_index(average.effect, sample, resolution)
     effect = _oriented(sample, _anchored(effect, settings.anchor), settings)
     solver, direction = replace(root.solver, linear=linear), effect.terms[0].direction
-    solved, covariance = solver.conclude(direction)
+    solved = solver.effect(direction)
     ours, whole = (row_dot(sample.centred, each.variation(sample.x)) for each in (effect, solved))
     shrinkage = float(np.clip(ours @ ours / max(ours @ whole, TINY), 0, 1))
     solution = Solution(direction[None], np.ones(1, bool), root.solution.n_iter)
-    found = solver, solution, covariance, solved, 1.0, shrinkage, root.lead
+    found = solver, solution, solved, 1.0, shrinkage, root.lead
     reported = average.training.centre(effect)
     return Projected(root.training, average.log_odds, *found, average, reported)

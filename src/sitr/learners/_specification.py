@@ -25,6 +25,7 @@ from sitr.rows._future import Future, gather
 from sitr.rows._rows import Rows
 from sitr.rules._effect import Curve, EffectModel, Term
 from sitr.smoothing._columns import Columns, column_values
+from sitr.smoothing._engine import current_engine
 from sitr.smoothing._rows import at_knots, column_products, knot_moments
 from sitr.trial._one_hot import OneHot
 from sitr.trial._trial import Trial
@@ -212,7 +213,9 @@ def _sums(
         each.append((share, score, np.array(list(squares)) if sampled else None))
     return (
         float(weighted @ residual),
-        np.hstack([refinement.sums(trial, weighted) for refinement in refinements]),
+        np.hstack(
+            current_engine().map(lambda one: one.sums(trial, weighted), refinements, trial.n)
+        ),
         each,
     )
 

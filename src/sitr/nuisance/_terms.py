@@ -106,24 +106,31 @@ class Terms:
 
         The blocks are kept in a small trial. The next call overwrites both.
         """
-        if self._kept is not None and (self._kept[0] == weights).all():
-            (_, grams, blocks), last = self._kept, slice(self.fixed, None)
-            new = np.hsplit(self._within(added, weights), self.edges[1:-1])
+        columns, last = np.arange(self.fixed + len(added)), slice(self.fixed, None)
+        kept, self._kept = self._kept, None
+        if kept is not None and (kept[0] != weights).any():
+            kept = None
+        grams = np.empty((PARTS, len(columns), len(columns))) if kept is None else kept[1]
 
-            def update(part: int) -> None:
-                blocks[part][last] = new[part]
-                grams[part, :, last] = products = blocks[part] @ new[part].T
+        def multiply(part: int, block: Array) -> None:
+            if kept is None:
+                np.matmul(block, block.T, out=grams[part])
+            else:  # Only the caller's columns have changed.
+                grams[part, :, last] = products = block @ block[last].T
                 grams[part, last] = products.T
 
-            current_engine().map(update, range(PARTS), self.design.n)
-            return grams, blocks
+        if kept is not None and kept[2]:
+            new = np.hsplit(self._within(added, weights), self.edges[1:-1])
+            for part, block in enumerate(kept[2]):
+                block[last] = new[part]
+                multiply(part, block)
+            self._kept = kept
+            return kept[1:]
 
-        self._kept, columns = None, np.arange(self.fixed + len(added))
         keep = self.rows.effort.keeps_baseline_columns
         if not keep and self.design.strata is not None:
             return self._products_in_strata(added, columns, weights), []
 
-        grams = np.empty((PARTS, len(columns), len(columns)))
         runs = np.array_split(
             np.arange(PARTS), 1 if keep else np.clip(self.design.n // _RUN, 1, PARTS)
         )
@@ -137,9 +144,9 @@ class Terms:
                 values = self._within(self.values(added, columns, rows, room[lane]), weights, rows)
                 blocks = np.hsplit(values, edge[1:-1] - edge[0])
                 for part, block in zip(parts, blocks, strict=True):
-                    np.matmul(block, block.T, out=grams[part])
+                    multiply(part, block)
             return blocks
 
         blocks = current_engine().map(make, range(lanes), self.design.n)[0]
-        self._kept = (weights, grams, blocks) if keep else None
-        return grams, blocks if keep else []
+        self._kept = weights, grams, blocks if keep else []
+        return self._kept[1:]

@@ -35,7 +35,6 @@ _FAINT = 0.005  # of the noise: an effect that varies less has not disturbed the
 class IndexCandidate(Candidate):
     solver: Solver
     solution: Solution
-    covariance: Covariance  # of the direction
     solved: EffectModel  # at the root
     scale: float  # the least-squares multiple of its variation
     shrinkage: float | None  # the share of that variation to report. None leaves it as it is.
@@ -44,6 +43,11 @@ class IndexCandidate(Candidate):
     @property
     def direction(self) -> Array:
         return self.solution.directions[0]
+
+    @cached_property
+    def covariance(self) -> Covariance:
+        """Of the direction."""
+        return self.solver.covariance(self.direction)
 
     @property
     def form(self) -> str:
@@ -98,11 +102,11 @@ class IndexLearner:
             training, evidence = _backfit(task.baseline, training, settings, evidence)
         task.stage("solving")
         solver, solution = _solve(training, settings, evidence.fits, evidence.best)
-        solved, covariance = solver.conclude(solution.directions[0])
+        solved = solver.effect(solution.directions[0])
         shrinkage = min(1.0, evidence.kept) if settings.regularize else None
         if shrinkage and settings.is_prescribed:
             shrinkage *= believed(evidence.log_odds, as_index=True)
-        found = solver, solution, covariance, solved, evidence.scale, shrinkage, evidence.lead
+        found = solver, solution, solved, evidence.scale, shrinkage, evidence.lead
         return IndexCandidate(solver.training, evidence.log_odds, *found)
 
 

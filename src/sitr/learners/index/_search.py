@@ -10,9 +10,10 @@ import numpy as np
 
 from sitr._sizes import START_ROWS
 from sitr._typing import Array
+from sitr.learners._weights import BEYOND_DOUBT
 from sitr.learners.index._newton import Candidates, Stepper
 from sitr.learners.index._profiler import Profiler
-from sitr.learners.index._starts import interaction_moments, starting_directions
+from sitr.learners.index._starts import starting_directions
 from sitr.learners.index._windows import pilot_bandwidth
 from sitr.trial._folds import random_stream
 
@@ -69,14 +70,14 @@ def best_basins(
         if (sample := training.sample(START_ROWS)) is not training:
             part = Profiler.of(sample, profiler.problem.degree)
             width = np.array([pilot_bandwidth(sample.held.n)])
-            each.append(best_basins(part, sparse, width, breadth).directions[:, None])
-            count = 0
-        moments = [interaction_moments(training, w, True) for w in range(sets)]
-        each.append(
-            np.stack(
-                [starting_directions(training, w, m, count, rng) for w, m in enumerate(moments)]
+            found = best_basins(part, sparse, width, breadth)
+            each.append(found.directions[:, None])
+            # A sample that leaves no doubt has found the basin as well as all rows would.
+            count = None if part.gain(found).min() > 2 * BEYOND_DOUBT[1] else 0
+        if count is not None:
+            each.append(
+                np.stack([starting_directions(training, w, count, rng) for w in range(sets)])
             )
-        )
     starts = np.concatenate(each, axis=1)
     weighting = np.repeat(np.arange(sets), starts.shape[1])
     middling = np.clip(pilot_bandwidth(START_ROWS), widths[0], widths[-1])

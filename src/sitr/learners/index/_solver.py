@@ -99,16 +99,12 @@ class Solver:
             solution = finder.solve(start, _EXACT if exact and multipliers is None else _ROUGH)
             smooth = Candidates.of(direction, self.windows.bandwidth)
             if multipliers is None and finder.equation.is_flat(smooth):
-                solution = finder.near(direction, solution, self._covariance(direction).joint)
+                solution = finder.near(direction, solution, self.covariance(direction).joint)
         if anchor is not None and multipliers is None:
             solution.directions[solution.directions[:, anchor] < 0] *= -1
         return solution
 
-    def conclude(self, direction: Array) -> tuple[EffectModel, Covariance]:
-        """Return the effect along a root, and the root's covariance."""
-        return self._effect(direction), self._covariance(direction)
-
-    def _effect(self, direction: Array) -> EffectModel:
+    def effect(self, direction: Array) -> EffectModel:
         trial, index = self.training.held, index_of(self.training.held.x, direction)
         knots = Knots.on(index, trial.arm, FINE)
         if self.linear:
@@ -125,7 +121,7 @@ class Solver:
                 values = equation.curve(found, knots.points)
         return EffectModel.along(direction, knots.curve(values), index, trial.design.w)
 
-    def _covariance(self, direction: Array) -> Covariance:
+    def covariance(self, direction: Array) -> Covariance:
         settings, support = self.settings, self._support(direction)
         if self.linear and settings.penalised:
             influence = Line(self.training).influence(direction)

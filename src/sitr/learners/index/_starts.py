@@ -71,7 +71,6 @@ def linear_start(training: Training, which: int) -> Array:
 def starting_directions(
     training: Training,
     which: int,
-    moments: tuple[Array, Array],
     n_random: int,
     rng: np.random.Generator,
 ) -> Array:
@@ -80,7 +79,8 @@ def starting_directions(
     They are the linear interactions', the leading eigenvectors of sum (D r) x x', which see a
     symmetric effect, and with any random ones, the likeliest single covariates.
     """
-    trial, one_hot, (first, second) = training.held, training.one_hot, moments
+    trial, one_hot = training.held, training.one_hot
+    first, second = interaction_moments(training, which, True)
     alone = np.eye(len(one_hot))
     merit = (first**2).sum(axis=0) + ((second**2).sum(axis=0) / (1 + alone)).max(axis=1)
     merit /= training.inflation[which]

@@ -118,11 +118,15 @@ def _within(model: Model, weights: Array) -> Array:
     return (main(model.weights) @ ~main(weights).T == 0).any(axis=1)
 
 
-def _with_index(first: Model, last: Model, covariates: Covariates, start: Array) -> Model | None:
-    """The indexes have first call on what their covariates explained."""
+def _beside(first: Model, last: Model, weights: Array) -> Array:
+    """Return the plain curves of `last`, but for those within one of some indexes."""
+    axes = first.fit.axes
+    return last.fit.curves[: axes.n_knots] * ~_within(first, weights)[axes.owner, None]
+
+
+def _turned(first: Model, others: Array, covariates: Covariates, weights: Array) -> Model | None:
+    """The indexes have first call on what `others` leave."""
     tables, axes = first.fit.tables, first.fit.axes
-    weights = np.vstack([last.index_weights, start])
-    others = last.fit.curves[: axes.n_knots] * ~_within(first, weights)[axes.owner, None]
     left = tables.instrument.subtract(tables.response, axes.each, others, 0 * tables.average)
     left_tables = replace(Tables.of(tables.instrument, left), inflation=tables.inflation)
     indexes = fit_indexes(left_tables, covariates, weights)
@@ -132,6 +136,20 @@ def _with_index(first: Model, last: Model, covariates: Covariates, start: Array)
     fit = first.fit.with_more(list(indexes.fit.axes), sure, curves)
     covariances = (*first.covariances, *indexes.covariances)
     return Model(fit, np.vstack([first.weights, indexes.weights]), covariances, indexes)
+
+
+def _with_index(first: Model, last: Model, covariates: Covariates, start: Array) -> Model | None:
+    """A term that stood in for an index draws it aside. If that has gone, it is fitted again."""
+    weights = np.vstack([last.index_weights, start])
+    before = _beside(first, last, weights)
+    if (model := _turned(first, before, covariates, weights)) is None:
+        return None
+    after = _beside(first, model, model.index_weights)
+    moved = first.fit.axes.squares(after - before) / model.fit.units[: len(first.weights)] ** 2
+    if moved.sum() < 2 * BEYOND_DOUBT[0] or model.log_odds < last.log_odds:
+        return model
+    again = _turned(first, after, covariates, model.index_weights)
+    return again if again and again.log_odds > model.log_odds else model
 
 
 def _merit(model: Model) -> Array:
