@@ -8,7 +8,6 @@ import numpy as np
 from sitr._typing import Array
 from sitr.learners.terms._axis import Axes, Axis
 from sitr.learners.terms._covariates import Covariates
-from sitr.learners.terms._instrument import Instrument
 from sitr.learners.terms._risk import Risk
 from sitr.learners.terms._tables import Tables
 from sitr.rows._by_row import ByRow
@@ -30,24 +29,26 @@ def covariate_axes(tables: Tables, directions: Array, can_bend: Array) -> list[A
     return instrument.axes(list(map(binned.of_covariate, directions, bends.tolist())))
 
 
-def _risk_axis(instrument: Instrument, risk: Risk) -> Axis:
-    (axis,) = instrument.axes([instrument.binning.along(risk.mean.direction)])
-    return axis.including(risk.mean.curve(axis.knots), np.array([_RISK]))
-
-
 @dataclass(frozen=True)
 class First:
     tables: Tables
     covariates: Covariates
     risk: Risk | None
-    known: list[Axis] | None = None  # the covariates' axes
+    known: list[Axis] | None = None  # `of_covariates`, if they need not be made
     shared: Array | None = None  # as much of the `coupling` as is known
-    of_risk: Axis | None = None  # if that is known too
+    known_risk: Axis | None = None
 
     @cached_property
     def of_covariates(self) -> list[Axis]:
         covariates = self.covariates
         return self.known or covariate_axes(self.tables, covariates.directions, covariates.can_bend)
+
+    @cached_property
+    def of_risk(self) -> Axis | None:
+        if self.risk is None or self.known_risk:
+            return self.known_risk
+        instrument = self.tables.instrument
+        return instrument.axes([instrument.binning.along(self.risk.mean.direction)])[0]
 
     def given(self, response: ByRow[Array], risk: Risk | None) -> "First":
         """Return it for another baseline and risk, to be taken `under` other weights."""
@@ -63,7 +64,7 @@ class First:
             return First(tables, self.covariates, self.risk)
         share = tables.instrument.total / self.tables.instrument.total
         axes = [axis.in_part(share) for axis in self.of_covariates]
-        of_risk = self.axes[-1].in_part(share) if self._risk_share else None
+        of_risk = self.of_risk and self.of_risk.in_part(share)
         return First(tables, self.covariates, self.risk, axes, self.coupling, of_risk)
 
     @cached_property
@@ -73,9 +74,9 @@ class First:
 
     @cached_property
     def axes(self) -> Axes:
-        if not (self.risk and self._risk_share):
+        if not (self.risk and self.of_risk and self._risk_share):
             return Axes(self.of_covariates)
-        own = self.of_risk or _risk_axis(self.tables.instrument, self.risk)
+        own = self.of_risk.including(self.risk.mean.curve(self.of_risk.knots), np.array([_RISK]))
         return Axes([*self.of_covariates, own])
 
     @cached_property

@@ -88,11 +88,11 @@ def _with_products(model: Model, covariates: Covariates, scope: Scope) -> Model:
             break
         shares = allowed * np.array([each.share for each in new])
         fit, products = fit.with_more([each.axis for each in new], shares), (*products, *new)
-        if fit.probabilities[-len(new) :].max() < 0.5:  # They are still mostly in the residual.
+        is_last = not later or fit.probabilities[-len(new) :].max() < 0.5
+        if scope.errors or not is_last:
+            pairs = Pairs.of(fit, columns)
+        if is_last:
             break
-        if not (later or scope.errors):
-            return replace(model, fit=fit, products=products)
-        pairs = Pairs.of(fit, columns)
     gain = fit.log_evidence - model.fit.log_evidence
     selected = covariates.one_index * max(0.0, min(gain, pairs.against()))
     return replace(model, fit=fit, products=products, missed=pairs.missed(), selected=selected)
