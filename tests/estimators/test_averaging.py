@@ -220,6 +220,17 @@ def test_baseline_risk_does_not_draw_aside_an_index_with_which_it_shares_a_covar
     assert first / second == pytest.approx(-1, abs=0.03)
 
 
+@pytest.mark.parametrize("design", [None, "strata", "groups"])
+def test_the_folds_sums_follow_a_clear_effect_in_any_design(design, seed):
+    rng, row = np.random.default_rng(seed), np.arange(1500)
+    X, z = rng.normal(size=(1500, 3)), row // 2 % 2 if design == "groups" else row % 2
+    X[:, 1] = X[:, 0] + 0.2 * X[:, 1]
+    truth, told = 2 * (X[:, 0] > 0.3) + X[:, 2], {design: row // 2} if design else {}
+    model = sitr.MultiIndexEffect().fit(X, z * truth + rng.normal(0, 0.5, 1500), z, **told)
+    error = model._fitted.held_out.predictions().held[:, 0] - truth
+    assert error.std() < truth.std() / 4
+
+
 @pytest.mark.parametrize("unevenness", [0, 0.5])
 def test_a_rows_outcome_does_not_move_its_own_held_out_sum_of_terms(unevenness):
     rng, predictions = np.random.default_rng(0), []

@@ -83,15 +83,13 @@ class Average:
     @property
     def scope(self) -> Scope:
         """What a fit to most of the same rows need look for: whatever has some weight here."""
-        products, indexes = [0, 0], 0
+        products = indexes = 0
         for weight, member in self.weighed:
             model, sizes = member.model, member.model.fit.sizes
             shares = weight * sizes[len(model.weights) :] / (sizes.sum() + TINY)
-            count = int(np.sum(shares > _SLIGHT[0])) * (member.ratio is None)
-            kind = model.indexes is not None
-            products[kind] = max(products[kind], count)
+            products = max(products, int(np.sum(shares > _SLIGHT[0])) * (member.ratio is None))
             indexes = max(indexes, len(model.index_weights))
-        return Scope((products[0], products[1]), indexes, errors=False)
+        return Scope(products, indexes, errors=False)
 
     def _merged(self) -> list[tuple[Term, float]]:
         found: dict[Hashable, tuple[Term, float]] = {}

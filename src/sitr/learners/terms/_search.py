@@ -63,14 +63,9 @@ def index_cost(indexes: Indexes) -> float:
 class Scope:
     """What a search looks for."""
 
-    products: tuple[int, int] = (_ROUNDS * _PAIRS,) * 2  # beside no index, and beside some
+    products: int = _ROUNDS * _PAIRS
     starts: int = _STARTS
     errors: bool = True  # whether it measures the products that it has missed
-
-    def rounds(self, model: Model) -> list[int]:
-        """Return how many products are shaped in each."""
-        count = self.products[model.indexes is not None]
-        return [min(count + 1, _PAIRS)] * -(-count // _PAIRS)
 
 
 EVERYTHING = Scope()
@@ -83,8 +78,8 @@ def _with_products(model: Model, covariates: Covariates, scope: Scope) -> Model:
         model.fit.tables.instrument.design.searchable,
     )
     pairs = Pairs.of(fit, columns := (model.weights != 0) @ covariates.membership)
-    for later, most in reversed(list(enumerate(scope.rounds(model) * bool(allowed)))):
-        if not (new := pairs.likeliest(products, most)):
+    for later in reversed(range(-(-scope.products // _PAIRS) * bool(allowed))):
+        if not (new := pairs.likeliest(products, min(scope.products + 1, _PAIRS))):
             break
         shares = allowed * np.array([each.share for each in new])
         fit, products = fit.with_more([each.axis for each in new], shares), (*products, *new)
@@ -100,12 +95,10 @@ def _with_products(model: Model, covariates: Covariates, scope: Scope) -> Model:
 
 def _completed(model: Model, covariates: Covariates, scope: Scope) -> Model:
     """Return it with any products and staircases."""
-    fit = (model := _with_products(model, covariates, scope) if scope.rounds(model) else model).fit
+    fit = (model := _with_products(model, covariates, scope) if scope.products else model).fit
     axes = [with_stairs(fit, j) for j in range(len(fit.axes))]
     if any(new is not old for new, old in zip(axes, fit.axes, strict=True)):
-        fit = fit_sum(
-            fit.tables, Axes(axes), fit.prior, fit.curves, fit.likelihood.coupling, fit.posterior
-        )
+        fit = fit.again(Axes(axes), fit.prior, fit.curves, fit.posterior)
     return replace(model, fit=fit)
 
 

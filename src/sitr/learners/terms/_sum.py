@@ -36,7 +36,7 @@ class Sum:
     inflation: Array  # (J,): of each axis's variance, by the design and by uneven noise
     likelihood: SumLikelihood
     posterior: SumPosterior
-    passes: int  # that it took
+    passes: int  # the most that it took, or a fit from which it started
 
     def curve(self, j: int) -> Array:
         return self.curves[self.axes.spans[j]]
@@ -98,7 +98,14 @@ class Sum:
         every, start = Axes([*self.axes, *axes]), self.curves if curves is None else curves
         prior = self.prior.with_more(shares)
         last = self.posterior if curves is None else None
-        return fit_sum(self.tables, every, prior, start, self.likelihood.coupling, last)
+        return self.again(every, prior, start, last)
+
+    def again(
+        self, axes: Axes, prior: SharedPrior, start: Array, last: SumPosterior | None
+    ) -> "Sum":
+        """The first of the axes have the same shared components as its own."""
+        fit = fit_sum(self.tables, axes, prior, start, self.likelihood.coupling, last)
+        return replace(fit, passes=max(fit.passes, self.passes))
 
 
 def median(values: Array) -> float:
@@ -165,14 +172,14 @@ def fit_sum(
         likelihood, units, inflation = _in_errors(axes, left, curves, coupling, kept, least)
         posterior = propagate(likelihood, prior, HYPERPRIOR, posterior)
         step, average = posterior.means * units[axes.owner, None] - curves, average + left.shift
-        each, assumed = _squares(axes, coupling, step)
-        moved = doubt = float((each / units**2).sum())
+        each, assumed = _squares(axes, coupling, step * np.sqrt(kept)[axes.owner, None])
+        moved = doubt = float((each / (kept * units**2)).sum())
         if plain and len(axes) == instrument.k == 1:  # Its tables leave out only the fall in noise.
             doubt *= moved / instrument.total * (taken < passes)
-        if doubt < _SETTLED**2 or (taken == tables.passes and len(axes) > 1):
+        if doubt < _SETTLED**2 or (plain and taken == tables.passes and len(axes) > 1):
             fall = (2 * np.vdot(step, left.scores) - assumed) / instrument.freedom
             scores, noise = (
-                left.scores - axes.information(step),
+                left.scores - kept[axes.owner, None] * axes.information(step),
                 max(left.noise - fall, tables.floor),
             )
             curves = curves + step

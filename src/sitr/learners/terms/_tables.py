@@ -34,7 +34,7 @@ class Tables:
     average: Array  # (K,): the least-squares constant effect
     noise: float  # the variance that it leaves
     inflation: float | None = None  # of variances, by which every large gain is divided alike
-    passes: int | None = None  # after which a fit trusts its tables. None: until it has settled.
+    passes: int | None = None  # after which a fit to independent rows trusts its tables
 
     @classmethod
     def of(cls, instrument: Instrument, response: ByRow[Array]) -> "Tables":
