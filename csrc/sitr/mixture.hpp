@@ -88,7 +88,8 @@ class Mixture {
     meat.squares<W>(basis_.components, m, waves, of_waves.data());
     for (std::size_t a = 0; a < wide; a += W) {
       const P over = larger(P::load(excess + a) - P::all(1), P::all(0));
-      (logarithm(P::load(log_prior_ + a) + P::all(kTiny)) - over * wary).store(log_prior_ + a);
+      const P logs = logarithm(P::load(log_prior_ + a) + P::all(kTiny));
+      (logs + over * (logs - P::all(wary))).store(log_prior_ + a);
     }
     std::fill(log_prior_ + atoms, log_prior_ + wide, -1 / kTiny);
 

@@ -83,8 +83,11 @@ class Likelihood:
             overlap, by_component = basis.overlap.T, basis.components.T @ score
             variances = grid.deviations[:, None] ** 2 * basis.variances
             of_waves = variances / (1 + variances) @ (meat.squares(basis.components) - 1)
-            excess = np.maximum(meat.squares(basis.atoms) - 1, 0) + np.maximum(of_waves, 0)[:, None]
-            log_prior = np.log(basis.prior + TINY) - grid.wary * score.shape[1] * excess
+            of_atoms = np.maximum(meat.squares(basis.atoms) - 1, 0)
+            excess = of_atoms + np.maximum(of_waves, 0)[:, None]
+            # An atom's log likelihood is overstated by that variance, so its log prior must be.
+            log_prior = np.log(basis.prior + TINY) * (1 + of_atoms)
+            log_prior = log_prior - grid.wary * score.shape[1] * excess
             by_atom = basis.atoms.T @ score - overlap @ by_component
             each.append((overlap, variances, log_prior, by_component, by_atom, basis.left))
         fills, bases = (0, 0, -np.inf, 0, 0, 0), [basis for basis, _, _ in curves]

@@ -38,8 +38,8 @@ class Binning:
 
     @classmethod
     def of(cls, rows: Rows, log_odds: float) -> "Binning":
-        """For an effect whose variation has those odds."""
-        telling = np.clip(_ROWS_TO_ODDS * log_odds, 0, rows.size)
+        """For an effect whose variation has those odds. Few rows bound how sure a place can be."""
+        telling = np.clip(_ROWS_TO_ODDS * log_odds, 0, 2 * rows.size)
         return cls(rows, int(np.clip(_PIECES[0] * np.sqrt(telling / _FEW_ROWS), *_PIECES)))
 
     @property
