@@ -89,7 +89,7 @@ class Mixture {
     for (std::size_t a = 0; a < wide; a += W) {
       const P over = larger(P::load(excess + a) - P::all(1), P::all(0));
       const P logs = logarithm(P::load(log_prior_ + a) + P::all(kTiny));
-      (logs + over * (logs - P::all(wary))).store(log_prior_ + a);
+      (logs * larger(over, P::all(1)) - over * wary).store(log_prior_ + a);
     }
     std::fill(log_prior_ + atoms, log_prior_ + wide, -1 / kTiny);
 

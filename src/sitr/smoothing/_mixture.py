@@ -85,8 +85,8 @@ class Likelihood:
             of_waves = variances / (1 + variances) @ (meat.squares(basis.components) - 1)
             of_atoms = np.maximum(meat.squares(basis.atoms) - 1, 0)
             excess = of_atoms + np.maximum(of_waves, 0)[:, None]
-            # An atom's log likelihood is overstated by that variance, so its log prior must be.
-            log_prior = np.log(basis.prior + TINY) * (1 + of_atoms)
+            # A great excess overstates an atom's log likelihood, so its log prior must match.
+            log_prior = np.log(basis.prior + TINY) * np.maximum(of_atoms, 1)
             log_prior = log_prior - grid.wary * score.shape[1] * excess
             by_atom = basis.atoms.T @ score - overlap @ by_component
             each.append((overlap, variances, log_prior, by_component, by_atom, basis.left))
