@@ -84,7 +84,7 @@ def _with_products(model: Model, covariates: Covariates, scope: Scope) -> Model:
         shares = allowed * np.array([each.share for each in new])
         fit, products = fit.with_more([each.axis for each in new], shares), (*products, *new)
         is_last = not later or fit.probabilities[-len(new) :].max() < 0.5
-        if scope.errors or not is_last:
+        if not is_last or scope.errors or covariates.one_index:
             pairs = Pairs.of(fit, columns)
         if is_last:
             break
