@@ -10,7 +10,6 @@ import numpy as np
 from sitr._typing import Array
 from sitr.learners.terms._bins import Binned
 from sitr.learners.terms._shapes import Shapes
-from sitr.rows._by_row import ByRow
 from sitr.rules._effect import Curve, Term
 from sitr.smoothing._sum_types import SHARED, Basis, Bins, KnotProducts
 from sitr.smoothing._sums import standardised
@@ -42,7 +41,7 @@ def basis_of(shapes: Shapes, information: KnotProducts) -> Basis:
 class Axis:
     binned: Binned
     basis: Basis
-    bins: ByRow[Bins]  # with any factor
+    bins: Bins  # with any factor
     factor: Term | None  # of a product: the other side, with mean 0 and variance 1
     kept: float  # the share of its information that strata leave
     design_effects: Array  # (sides, 2): at no intracluster correlation, and their rise with that

@@ -9,7 +9,6 @@ from sitr._arrays import index_of
 from sitr._sizes import START_ROWS
 from sitr._typing import Array
 from sitr.learners.terms._shapes import Shapes
-from sitr.rows._by_row import ByRow
 from sitr.rows._rows import Rows
 from sitr.smoothing._sum_types import Bins
 from sitr.smoothing._sums import bin_rows
@@ -20,15 +19,11 @@ _FEW_ROWS = 1600  # up to which the fewest will do
 _ROWS_TO_ODDS = 16  # An effect that is as large as the noise gains 1 in its log odds from so many.
 
 
-def _bins(block: Trial, direction: Array, knots: Array) -> Bins:
-    return Bins(bin_rows(knots, block.x, direction), len(knots))
-
-
 @dataclass(frozen=True)
 class Binned:
     direction: Array
     shapes: Shapes
-    bins: ByRow[Bins]
+    bins: Bins
 
 
 @dataclass(frozen=True)
@@ -85,4 +80,5 @@ class Binning:
             shapes = Shapes.on(index, self.pieces, self.rows.size * _PIECES[0] // _FEW_ROWS, atoms)
         else:
             shapes = Shapes.line(index.min(), index.max())
-        return Binned(direction, shapes, self.rows.by_row(_bins, direction, shapes.knots))
+        at = bin_rows(shapes.knots, self.rows.held.x, direction)
+        return Binned(direction, shapes, Bins(at, len(shapes.knots)))

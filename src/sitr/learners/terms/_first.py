@@ -10,7 +10,6 @@ from sitr.learners.terms._axis import Axes, Axis
 from sitr.learners.terms._covariates import Covariates
 from sitr.learners.terms._risk import Risk
 from sitr.learners.terms._tables import Tables
-from sitr.rows._by_row import ByRow
 from sitr.smoothing._sum_types import SharedPrior
 
 _PROGNOSTIC = 0.7  # of the covariates' prior: it goes to them as they predict the outcome
@@ -50,13 +49,13 @@ class First:
         instrument = self.tables.instrument
         return instrument.axes([instrument.binning.along(self.risk.mean.direction)])[0]
 
-    def given(self, response: ByRow[Array], risk: Risk | None) -> "First":
+    def given(self, response: Array, risk: Risk | None) -> "First":
         """Return it for another baseline and risk, to be taken `under` other weights."""
         count = Axes(self.of_covariates).widths.sum()
         tables, shared = replace(self.tables, response=response), self.coupling[:count, :count]
         return First(tables, self.covariates, risk, self.of_covariates, shared)
 
-    def under(self, weights: ByRow[Array], passes: int) -> "First":
+    def under(self, weights: Array, passes: int) -> "First":
         """Return it in a random part of the rows. The covariates' axes have seen no outcome."""
         tables = Tables.of(self.tables.instrument.under(weights), self.tables.response)
         tables = replace(tables, passes=passes)
@@ -81,7 +80,7 @@ class First:
 
     @cached_property
     def coupling(self) -> Array:
-        return self.tables.instrument.coupling(self.axes, self.shared).result()
+        return self.tables.instrument.coupling(self.axes, self.shared)
 
     @property
     def prior(self) -> SharedPrior:

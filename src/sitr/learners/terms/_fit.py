@@ -19,7 +19,6 @@ from sitr.learners.terms._ratio import constant_ratios
 from sitr.learners.terms._risk import Risk, fit_risk, prognostic_slopes
 from sitr.learners.terms._search import EVERYTHING, Scope, search
 from sitr.learners.terms._tables import Tables
-from sitr.rows._by_row import ByRow
 from sitr.rows._rows import Rows
 from sitr.rules._effect import EffectModel
 from sitr.trial._trial import Trial
@@ -52,7 +51,7 @@ class Sample:
 
     def _instrument(self, regressor: Array) -> Instrument:
         weights = self.every[self.whole.rows.sampled(self.size)]
-        return Instrument.of(self.binning, ByRow(regressor), ByRow(weights))
+        return Instrument.of(self.binning, regressor, weights)
 
     @cached_property
     def alone(self) -> Instrument:
@@ -67,7 +66,7 @@ class Sample:
         """Return the tables of what an effect's variation leaves of all rows' values."""
         left, trial = values[self.whole.rows.sampled(self.size)], self.trial
         left = left - row_dot(trial.centred, effect.variation(trial.x))
-        return Tables.of(self._treatment, ByRow(left))
+        return Tables.of(self._treatment, left)
 
     def disturbance(self, residual: Array, effect: EffectModel) -> float:
         """Return, from 0 to 1, how far an effect must be taken out before a nuisance is fitted."""
@@ -80,7 +79,7 @@ class Sample:
 def _risk(sample: Sample, covariates: Covariates, effect: EffectModel, turns: int) -> Risk | None:
     def outcome_in(part: Sample) -> Tables:
         trial = part.trial
-        return Tables.of(part.alone, ByRow(trial.y - row_dot(trial.centred, effect(trial.x))))
+        return Tables.of(part.alone, trial.y - row_dot(trial.centred, effect(trial.x)))
 
     rows, slopes = sample.whole.rows, prognostic_slopes(outcome := outcome_in(sample), covariates)
     size = enough_rows(rows, slopes.log_evidence * rows.size / sample.trial.n)
@@ -122,7 +121,7 @@ class Nuisances:
         among = np.arange(len(covariates.columns)) if whole is None else whole.uneven
         return cls(covariates, risk, *variance_model(sample.alone, left, covariates, risk, among))
 
-    def first(self, binning: Binning, residual: ByRow[Array]) -> First:
+    def first(self, binning: Binning, residual: Array) -> First:
         return First(stabilised(binning, residual, self.variance), self.covariates, self.risk)
 
 

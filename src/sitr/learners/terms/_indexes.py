@@ -33,15 +33,15 @@ class Indexes:
         return self.fit.log_evidence - self.cost
 
 
-def _linearised(block: Trial, weights: Array, residual: Array, *pulls: Array) -> Array:
+def _linearised(trial: Trial, weights: Array, residual: Array, pulls: list[Array]) -> Array:
     """Return the cross products of a Gauss-Newton step.
 
     Each index has a column for its shift. Then each has one for every encoded column, and the last
     is the residual.
     """
     columns = [Columns(pull[:, None]) for pull in pulls]
-    columns += [*(Columns(block.x, pull) for pull in pulls), Columns(residual[:, None])]
-    return products_within_strata(block.design, columns, weights)
+    columns += [*(Columns(trial.x, pull) for pull in pulls), Columns(residual[:, None])]
+    return products_within_strata(trial.design, columns, weights)
 
 
 def _errors(fit: Sum, pulls: list[Array], directions: Array) -> Array:
@@ -63,7 +63,7 @@ def _turn(fit: Sum, covariates: Covariates, weights: Array) -> tuple[Array, Arra
         instrument.signal(axis, Curve(axis.knots, fit.curve(j)).slope(chord=_CHORD).values)
         for j, axis in enumerate(fit.axes)
     ]
-    gram = instrument.rows.reduce(_linearised, instrument.weights, fit.residual(), *pulls).result()
+    gram = _linearised(instrument.rows.held, instrument.weights, fit.residual(), pulls)
     gram = gram / (fit.noise * fit.inflation.mean())
     shifts = np.linalg.lstsq(gram[:count, :count], gram[:count, count:], 1e-10)[0]
     gram = gram[count:, count:] - gram[count:, :count] @ shifts
@@ -72,7 +72,7 @@ def _turn(fit: Sum, covariates: Covariates, weights: Array) -> tuple[Array, Arra
         expand = np.kron(np.eye(count), covariates.directions)
         gram, score = expand @ gram @ expand.T, expand @ score
     if fit.correlation:
-        errors = _errors(fit, [pull.held for pull in pulls], covariates.directions)
+        errors = _errors(fit, pulls, covariates.directions)
         gram, score = gram / np.outer(errors, errors), score / errors**2
     cross = score + gram @ weights.ravel()
 

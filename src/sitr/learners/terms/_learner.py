@@ -23,7 +23,6 @@ from sitr.nuisance._training import Training
 from sitr.rows._by_row import ByRow
 from sitr.rules._effect import EffectModel
 from sitr.smoothing._engine import current_engine
-from sitr.trial._trial import Trial
 
 _PROGRESS = 0.8  # A sum that leaves less of the noise than this has the baseline refitted.
 
@@ -75,9 +74,10 @@ class SumCandidate(Candidate):
 
     def uncertainty(self) -> Uncertainty:
         # The terms are centred on these patients, so the effect's own spread is no part of this.
-        left = self.training.rows.by_row(_less_variation, self.training.left(), self.effect)
-        scores = Training.plain(self.training.rows, left).scores(self.effect.shrunk(0))
-        overall, variations = OfAverage.of(scores), self.average.variations(self.training.held)
+        trial = self.training.held
+        left = self.training.left().held - row_dot(trial.centred, self.effect.variation(trial.x))
+        scores = Training.plain(self.training.rows, ByRow(left)).scores(self.effect.shrunk(0))
+        overall, variations = OfAverage.of(scores), self.average.variations(trial)
         each = zip(self.average.weighed, variations, self.average.variances, strict=True)
         members = tuple((weight, values, *within) for (weight, _), values, within in each)
         errors = overall.direction, overall.covariance, overall.freedom
@@ -95,7 +95,7 @@ class SumCandidate(Candidate):
         if not isinstance(some, slice):
             part = rows.sample(size)
             binning = Binning.of(part, self.log_odds * part.size / rows.size)
-            first = whole.first(binning, ByRow(self.training.left().held[some]))
+            first = whole.first(binning, self.training.left().held[some])
         fold, binning = (
             rows.in_folds(count := rows.folds.finer_count),
             first.tables.instrument.binning,
@@ -110,11 +110,11 @@ class SumCandidate(Candidate):
             known = index.effect.shrunk(sample.disturbance(residual, index.effect))
             own = Nuisances.of(sample, residual, whole.covariates, known, whole)
             if whole.variance is None:
-                start = first.given(ByRow(residual), own.risk)
+                start = first.given(residual, own.risk)
             else:
-                start = own.first(binning, ByRow(residual))
+                start = own.first(binning, residual)
             for j in range(outer, count, outers):
-                inner = start.under(ByRow(weights * (fold.held[some] != j)), passes)
+                inner = start.under(weights * (fold.held[some] != j), passes)
                 average = fit_sums(inner, index.direction, self.bounds, scope)
                 effect = report(average.reported(binning.sample)[0])
                 share = believed(average.log_odds, whole.covariates.one_index)
@@ -128,14 +128,6 @@ class SumCandidate(Candidate):
         return replace(folds, fold=fold, likeliest_forms=forms, effects=effects)
 
 
-def _less_variation(block: Trial, response: Array, effect: EffectModel) -> Array:
-    return response - row_dot(block.centred, effect.variation(block.x))
-
-
-def _between(first: Array, second: Array, share: float) -> Array:
-    return (1 - share) * first + share * second
-
-
 class TermsLearner:
     def fit(self, task: Task, earlier: Sequence[Candidate]) -> Candidate | None:
         single, bounds, rows = index_among(earlier), task.working.bounds, task.working.rows
@@ -145,19 +137,19 @@ class TermsLearner:
         if (of_index := unopposed(single, covariates)) == 1:
             return None
         task.stage("averaging")
-        binning, residual = Binning.of(rows, single.log_odds), task.held_out.residual
+        binning, residual = Binning.of(rows, single.log_odds), task.held_out.residual.held
         sample = Sample(binning, rows.weights.held)
-        if share := sample.disturbance(residual.held, single.unshrunk):
-            residual = rows.apply(_between, residual, single.training.left(), share)
+        if share := sample.disturbance(residual, single.unshrunk):
+            residual = (1 - share) * residual + share * single.training.left().held
         known = single.unshrunk.shrunk(share)
         for left in range(BACKFITS if rows.held.stabiliser is None else 1)[::-1]:
-            nuisances = Nuisances.of(sample, residual.held, covariates, known)
+            nuisances = Nuisances.of(sample, residual, covariates, known)
             average = fit_sums(nuisances.first(binning, residual), single.direction, bounds)
-            before, known = sample.less(residual.held, known).noise, average.effect
-            if not left or sample.less(residual.held, known).noise > _PROGRESS * before:
+            before, known = sample.less(residual, known).noise, average.effect
+            if not left or sample.less(residual, known).noise > _PROGRESS * before:
                 break
-            residual = task.baseline.residual(rows.at(known))
+            residual = task.baseline.residual(rows.at(known)).held
             binning = Binning.of(rows, average.log_odds)
         of_index = max(of_index, contested(single, covariates, average))
-        training = Training.plain(rows, residual)
+        training = Training.plain(rows, ByRow(residual))
         return SumCandidate(training, average.log_odds, bounds, nuisances, average, of_index)

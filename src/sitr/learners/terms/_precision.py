@@ -12,7 +12,6 @@ from sitr.learners.terms._instrument import Instrument
 from sitr.learners.terms._risk import Risk
 from sitr.learners.terms._sum import fit_sum
 from sitr.learners.terms._tables import Tables
-from sitr.rows._by_row import ByRow
 from sitr.rules._effect import EffectModel
 from sitr.trial._trial import Trial
 
@@ -26,11 +25,10 @@ def variance_model(
 ) -> tuple[EffectModel | None, Array]:
     """Return the relative variance of what a constant effect leaves, or None if that is even.
 
-    Also return those `among` the covariates that may have a part in it. `alone` is 1 in the same
-    rows, which are in memory.
+    Also return those `among` the covariates that may have a part in it. `alone` is 1 in those rows.
     """
-    squares = np.minimum(left.residual(left.average).held ** 2 / left.noise, _WILD)
-    tables, prior = Tables.of(alone, ByRow(squares)), covariates.prior.take(among)
+    squares = np.minimum(left.residual(left.average) ** 2 / left.noise, _WILD)
+    tables, prior = Tables.of(alone, squares), covariates.prior.take(among)
     axes = covariate_axes(tables, covariates.directions[among], covariates.can_bend[among])
     if risk is not None and np.count_nonzero(risk.weights) > 1:
         axes += alone.axes([alone.binning.along(risk.mean.direction)])
@@ -44,19 +42,11 @@ def precision_factor(block: Trial, variance: EffectModel) -> Array:
     return 1 / np.sqrt(np.maximum(variance(block.x)[:, 0], 0) + _FLOOR)
 
 
-def _scaled(block: Trial, factor: Array) -> Array:
-    return block.centred * factor[:, None]
-
-
-def stabilised(binning: Binning, response: ByRow[Array], variance: EffectModel | None) -> Tables:
+def stabilised(binning: Binning, response: Array, variance: EffectModel | None) -> Tables:
     """Return the tables of D and a response, both scaled to even out any variance."""
-    rows = binning.rows
+    trial = binning.rows.held
     if variance is None:
-        regressor = rows.by_row(getattr, "centred")
-    else:
-        factor = rows.by_row(precision_factor, variance)
-        regressor, response = (
-            rows.by_row(_scaled, factor),
-            rows.apply(np.multiply, response, factor),
-        )
-    return Tables.of(Instrument.of(binning, regressor, rows.weights), response)
+        return Tables.of(Instrument.of(binning, trial.centred, trial.design.w), response)
+    factor = precision_factor(trial, variance)
+    instrument = Instrument.of(binning, trial.centred * factor[:, None], trial.design.w)
+    return Tables.of(instrument, response * factor)

@@ -13,12 +13,10 @@ from sitr.learners.terms._prior import known_shape_evidence
 from sitr.learners.terms._sum import Sum, fit_alone, main_shape
 from sitr.learners.terms._tables import Tables
 from sitr.nuisance._dictionary import CLIP
-from sitr.rows._by_row import ByRow
 from sitr.rules._effect import Term
 from sitr.smoothing._columns import Columns
-from sitr.smoothing._sum_types import MOST_COLUMNS, Bins
+from sitr.smoothing._sum_types import MOST_COLUMNS
 from sitr.smoothing._sums import curve_products, standardised
-from sitr.trial._trial import Trial
 
 _EXPECTED = 0.5  # products, for each covariate that is expected to have a term of its own
 _PROMISING = -3.0  # log odds. With less, a product would have next to no weight.
@@ -57,16 +55,11 @@ def _guesses(fit: Sum, axes: Axes) -> Array:
 
 
 def _pair_sums(
-    block: Trial,
-    values: Array,
-    weights: Array,
-    residual: Array,
-    guesses: Array,
-    widths: Array,
-    *bins: Bins,
+    instrument: Instrument, residual: Array, axes: Axes, guesses: Array, widths: Array
 ) -> Array:
     """Return the (K, G, G) scores of each two guesses' product, and then their variances."""
-    scores = values * (weights * residual)[:, None]
+    scores = instrument.values * (instrument.weights * residual)[:, None]
+    bins = [axis.bins for axis in axes]
     if scores.shape[1] == 1:
         squares = Columns(scores, squared=True)
     else:
@@ -79,7 +72,7 @@ class Pairs:
     """What a sum's residual says of each product of its plain terms, at a few guessed shapes."""
 
     fit: Sum
-    residual: ByRow[Array]
+    residual: Array
     guesses: Array  # (M, 4)
     owner: Array  # (G,): the axis of each guess. A line has only the first.
     shares: Array  # (J, J): of the prior
@@ -93,8 +86,7 @@ class Pairs:
         axes = fit.axes if count == len(fit.axes) else Axes(fit.axes.each[:count])
         widths = np.array([MOST_COLUMNS if axis.bends else 1 for axis in axes], np.int64)
         guesses, owner = _guesses(fit, axes), np.arange(count).repeat(widths)
-        given = instrument.values, instrument.weights, residual, guesses, widths
-        sums = instrument.rows.reduce(_pair_sums, *given, *(axis.bins for axis in axes)).result()
+        sums = _pair_sums(instrument, residual, axes, guesses, widths)
         # Robust to uneven noise, and yet never far below what even noise would give.
         even = instrument.freedom * fit.noise * fit.inflation.min()
         squares = np.einsum("kab,kab->ab", sums[:-1], sums[:-1]) / np.maximum(sums[-1], even / 2)
@@ -161,18 +153,14 @@ def _side(fit: Sum, j: int, instrument: Instrument, factor: Factor | None) -> Ax
     return axis.including(main_shape(fit.curve(j)), _OWN_SHAPE * fit.probabilities[[j]])
 
 
-def _as_column(block: Trial, values: Array) -> Array:
-    return values[:, None]
-
-
 def _shaped(
-    fit: Sum, residual: ByRow[Array], sides: tuple[int, int], guess: Factor, share: float
+    fit: Sum, residual: Array, sides: tuple[int, int], guess: Factor, share: float
 ) -> Product:
     """Fit each side given the other. Having chosen the second's shape counts against the term."""
-    instrument, rows = fit.tables.instrument, fit.tables.rows
+    instrument = fit.tables.instrument
     tables = Tables(instrument, residual, fit.tables.floor, 0 * fit.average, fit.noise)
     first = fit_alone(tables, [_side(fit, sides[0], instrument, guess)], passes=1)
-    signal = rows.by_row(_as_column, instrument.signal(fit.axes[sides[0]], first.curves))
+    signal = instrument.signal(fit.axes[sides[0]], first.curves)[:, None]
     other = Instrument.of(instrument.binning, signal, instrument.weights)
     second = fit_alone(Tables.of(other, residual), [_side(fit, sides[1], other, None)], passes=1)
     squares = np.vdot(second.curves, second.own_scores(0)) ** 2

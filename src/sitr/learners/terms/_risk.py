@@ -34,10 +34,10 @@ class Risk:
 
 
 def prognostic_slopes(outcome: Tables, covariates: Covariates) -> Slopes:
-    """The outcome's curves stand alone, and its rows are in memory."""
-    residual, each = outcome.residual(outcome.average).held, covariates.directions
+    """The outcome's curves stand alone."""
+    residual, each = outcome.residual(outcome.average), covariates.directions
     columns = [Columns(outcome.rows.held.x), Columns(residual[:, None])]
-    products = column_products(columns, outcome.instrument.weights.held) / outcome.noise
+    products = column_products(columns, outcome.instrument.weights) / outcome.noise
     gram, cross = each @ products[:-1, :-1] @ each.T, each @ products[-1, :-1]
     return Slopes.of(gram, cross, covariates.prior)
 

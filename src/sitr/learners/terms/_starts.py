@@ -90,9 +90,9 @@ def likeliest_start(
         return None
     x = covariates.directions[members] @ rows.sample(VARIANCE_ROWS).held.x.T
     x, error = x.astype(np.float32).clip(-CLIP, CLIP), np.sqrt(fit.noise * fit.inflation.mean())
-    d, w = instrument.values.held[some].T, instrument.weights.held[some]
-    variation = tables.residual(tables.average).held[some] / error
-    signals, correlation = d * (w * fit.residual().held[some] / error), covariates.correlation
+    d, w = instrument.values[some].T, instrument.weights[some]
+    variation = tables.residual(tables.average)[some] / error
+    signals, correlation = d * (w * fit.residual()[some] / error), covariates.correlation
     correlation = correlation[members][:, members]
     slopes = np.linalg.pinv(correlation, 1e-6, True) @ (x @ (d * (w * variation)).T) / w.sum()
     main = np.linalg.svd(slopes, full_matrices=False)[0][:, 0]

@@ -12,7 +12,6 @@ from sitr.learners.terms._axis import Axes, Axis
 from sitr.learners.terms._design_effects import at_correlation
 from sitr.learners.terms._prior import HYPERPRIOR
 from sitr.learners.terms._tables import Residuals, Tables
-from sitr.rows._by_row import ByRow
 from sitr.rules._effect import EffectModel
 from sitr.smoothing._sum_types import SharedPrior, SumLikelihood, SumPosterior
 from sitr.smoothing._sums import error_at_knots, propagate
@@ -45,7 +44,7 @@ class Sum:
         """Return the (m, K) scores of what the other curves leave."""
         return self.scores[self.axes.spans[j]] + self.axes[j].information(self.curve(j))
 
-    def residual(self) -> ByRow[Array]:
+    def residual(self) -> Array:
         """Return what it leaves of each row, within strata."""
         return self.tables.residual(self.average, self.axes.each, self.curves)
 
@@ -160,14 +159,13 @@ def fit_sum(
     curves, design, correlation = np.zeros((axes.n_knots, instrument.k)), instrument.design, 0.0
     if start is not None:
         curves[: len(start)] = start
-    coupled = instrument.coupling(axes, coupling)
     left = tables.residuals(average, axes.each, None if start is None else curves)
-    coupling, kept = coupled.result(), np.array([axis.kept for axis in axes])
+    coupling, kept = instrument.coupling(axes, coupling), np.array([axis.kept for axis in axes])
     plain = tables.rows.held.design.strata is None and not design.has_units
-    before = tables.residual(average).held if design.has_units else None
+    before = tables.residual(average) if design.has_units else None
     for taken in range(1, passes + 1):
         if before is not None:
-            correlation = design.intracluster(before, left.values.held)
+            correlation = design.intracluster(before, left.values)
         least = 1.0 if plain else _design_effects(axes, correlation)
         likelihood, units, inflation = _in_errors(axes, left, curves, coupling, kept, least)
         posterior = propagate(likelihood, prior, HYPERPRIOR, posterior)

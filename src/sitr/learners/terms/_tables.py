@@ -8,7 +8,6 @@ import numpy as np
 from sitr._typing import Array
 from sitr.learners.terms._axis import Axis
 from sitr.learners.terms._instrument import Instrument
-from sitr.rows._by_row import ByRow
 from sitr.rows._rows import Rows
 from sitr.smoothing._sum_types import KnotProducts
 
@@ -19,7 +18,7 @@ _QUIET = 1e-6  # of the response's variance
 class Residuals:
     """What an effect leaves. All is on the instrument."""
 
-    values: ByRow[Array]  # (n,), within strata
+    values: Array  # (n,), within strata
     noise: float  # their variance
     shift: Array  # (K,): the least-squares change in the average effect
     scores: Array  # (M, K) at the axes' knots
@@ -29,7 +28,7 @@ class Residuals:
 @dataclass(frozen=True)
 class Tables:
     instrument: Instrument
-    response: ByRow[Array]  # (n,): the outcome less the baseline
+    response: Array  # (n,): the outcome less the baseline
     floor: float  # of the noise. Under it, an effect is more standard errors than its prior allows.
     average: Array  # (K,): the least-squares constant effect
     noise: float  # the variance that it leaves
@@ -37,11 +36,11 @@ class Tables:
     passes: int | None = None  # after which a fit to independent rows trusts its tables
 
     @classmethod
-    def of(cls, instrument: Instrument, response: ByRow[Array]) -> "Tables":
+    def of(cls, instrument: Instrument, response: Array) -> "Tables":
         rough = cls(instrument, response, 0, np.zeros(instrument.k), 0)
-        totals = instrument.sums(instrument.within_strata(response), ()).result()[2]
+        totals = instrument.sums(instrument.within_strata(response), ())[2]
         held, average = instrument.rows.held, totals[:-1] / instrument.total
-        floor = _QUIET * float(response.held[instrument.binning.some].var()) + held.noise_floor
+        floor = _QUIET * float(response[instrument.binning.some].var()) + held.noise_floor
         if held.design.strata is None:
             return cls(instrument, response, floor, average, rough._noise(totals) + floor)
         return cls(instrument, response, floor, average, rough.residuals(average).noise + floor)
@@ -56,7 +55,7 @@ class Tables:
 
     def residual(
         self, average: Array, axes: Sequence[Axis] = (), curves: Array | None = None
-    ) -> ByRow[Array]:
+    ) -> Array:
         """Return what an average, and any (M, K) curves, leave within strata."""
         instrument = self.instrument
         if curves is None:
@@ -68,6 +67,6 @@ class Tables:
     ) -> Residuals:
         """Return that with its sums, at the axes' knots."""
         values = self.residual(average, axes, curves)
-        scores, meats, totals = self.instrument.sums(values, axes).result()
+        scores, meats, totals = self.instrument.sums(values, axes)
         shift = totals[:-1] / self.instrument.total
         return Residuals(values, self._noise(totals), shift, scores, meats)
