@@ -44,5 +44,9 @@ def contested(single: IndexCandidate, covariates: Covariates, average: Average) 
     if not (established and np.count_nonzero(weights) > 1):
         return 0.0
     alone = fit_indexes(tables, covariates, weights[None], turns=2)
-    log_odds = fit_alone(tables, [alone.fit.axes[0].smooth()], alone.fit.curves).log_evidence
+    (axis,), instrument = alone.fit.axes, tables.instrument
+    log_odds = fit_alone(tables, [axis.smooth()], alone.fit.curves).log_evidence
+    if single.solver.linear:  # It gets no credit for a bend that its own search has missed.
+        line = instrument.axes([instrument.binning.along(axis.direction, bends=False)])
+        log_odds = min(log_odds, fit_alone(tables, line).log_evidence)
     return established * float(ramp(log_odds - index_cost(alone) - average.log_odds, *_ENOUGH))
