@@ -229,13 +229,16 @@ def test_a_few_huge_outcomes_at_a_covariates_end_make_no_step_there(seed):
     assert np.abs(sitr.MultiIndexEffect().fit(X, y, z).effect(X)).max() < 5
 
 
+@pytest.mark.by_chance
 def test_a_line_takes_no_weight_for_a_bend_that_only_the_sums_have_found(monkeypatch, seed):
-    monkeypatch.setattr("sitr.learners.index._links._OPTIMISM", 1e6)  # The paper's curve loses.
+    """The paper's curve is made to lose, and any smooth curve to be good enough beside the sums."""
+    monkeypatch.setattr("sitr.learners.index._links._OPTIMISM", 1e6)
+    monkeypatch.setattr("sitr.learners.terms._rival._ENOUGH", (-20.0, -17.0))
     rng = np.random.default_rng(seed)
-    X, z = rng.normal(size=(3000, 3)), rng.integers(2, size=3000)
-    truth = np.logaddexp(0, 2 * X[:, 0] + 2 * X[:, 1])
-    model = sitr.MultiIndexEffect().fit(X, z * truth + rng.normal(size=3000), z)
-    assert (model.effect(X) - truth).std() < 0.3  # The best line leaves 0.7.
+    X, z = rng.normal(size=(2000, 10)), rng.integers(2, size=2000)
+    truth = (index := X[:, 0] - X[:, 1]) * 0.35 + 0.17 * index**2
+    model = sitr.MultiIndexEffect().fit(X, z * truth + rng.normal(size=2000), z)
+    assert (model.effect(X) - truth).std() < 0.3  # The best line leaves 0.48.
 
 
 @pytest.mark.parametrize("design", [None, "strata", "groups"])
