@@ -198,9 +198,10 @@ struct Curve {
     Values noise(m, 1.0), height(k);
     const double deviation = kDeviations[kPaired[2 * s + d]], columns = static_cast<double>(k);
     for (std::size_t r = 0; r < waves; ++r) noise[r] += deviation * deviation * variances[r];
-    double precision = 1 / (kSizes[s] * kSizes[s]), twice_log = 0;
+    double precision = 1 / (kSizes[s] * kSizes[s]), twice_log = 0, variance = 0;
     for (std::size_t i = 0; i < m; ++i) {
       const double atom = atoms[i * n_atoms + a];
+      variance += atom * atom;
       precision += atom * atom / noise[i];
       twice_log -= columns * std::log(noise[i]);
       for (std::size_t c = 0; c < k; ++c) {
@@ -208,6 +209,7 @@ struct Curve {
         twice_log += y[i * k + c] * y[i * k + c] * (1 - 1 / noise[i]);
       }
     }
+    twice_log += 2 * std::log(prior[a]) * std::max(variance - 2, 0.0);  // of its score
     for (const double each : height) twice_log += each * each / precision;
     const double factor =
         std::exp((twice_log - columns * std::log(precision * kSizes[s] * kSizes[s])) / 2);
