@@ -29,8 +29,10 @@ endif
 demo: $(VENV)/with-plot
 	$(BIN)/sitr demo
 
+# The workers have the cores, so a test uses more threads only if it asks. Those of hosts need BLAS's.
 test: $(VENV)/with-test
-	$(BIN)/pytest -q -n auto --maxprocesses 4
+	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 4 --ignore tests/test_hosts.py
+	$(BIN)/pytest -q tests/test_hosts.py
 
 # Needs the git history. OPTIONS go to tests/earlier/run.py, and from there to pytest.
 test-released:

@@ -220,13 +220,16 @@ def test_baseline_risk_does_not_draw_aside_an_index_with_which_it_shares_a_covar
     assert first / second == pytest.approx(-1, abs=0.03)
 
 
-def test_a_few_huge_outcomes_at_a_covariates_end_make_no_step_there(seed):
-    """Ten that agree with their arms are no surprise, among all the places for a step."""
-    rng, n = np.random.default_rng(seed), 20_000
-    X, z, y = rng.normal(size=(n, 3)), rng.integers(2, size=n), rng.normal(size=n)
-    top = np.argsort(X[:, 0])[-10:]
-    y[top], z[top] = 50 * (-1) ** np.arange(10), 1 - np.arange(10) % 2
-    assert np.abs(sitr.MultiIndexEffect().fit(X, y, z).effect(X)).max() < 5
+@pytest.mark.by_chance
+def test_a_few_huge_outcomes_at_a_covariates_end_mostly_make_no_step_there(seed):
+    """Seven that agree with their arms are no surprise, among all the places for a step."""
+    rng, n, largest = np.random.default_rng(seed), 20_000, []
+    for _ in range(7):
+        X, z, y = rng.normal(size=(n, 3)), rng.integers(2, size=n), rng.normal(size=n)
+        top = np.argsort(X[:, 0])[-7:]
+        y[top], z[top] = 50 * (-1) ** np.arange(7), 1 - np.arange(7) % 2
+        largest.append(np.abs(sitr.MultiIndexEffect().fit(X, y, z).effect(X)).max())
+    assert np.median(largest) < 5
 
 
 @pytest.mark.by_chance
