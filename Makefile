@@ -66,7 +66,7 @@ test-oldest:
 
 bench: $(VENV)/with-bench
 	$(BIN)/python bench/speed.py
-	$(BIN)/python bench/corners.py
+	$(BIN)/python bench/corners.py --quick
 	$(BIN)/python bench/command_line.py
 	$(BIN)/python bench/partitions.py --only scale
 

@@ -16,7 +16,7 @@ from sitr.fitting._reach import furthest, reaching
 from sitr.learners._held_out import HeldOut
 from sitr.learners._specification import Specification, specification_test
 from sitr.learners.index._learner import index_among
-from sitr.learners.terms._precision import precision_factor
+from sitr.learners.terms._precision import Variance, precision_factor
 from sitr.nuisance._baseline import NoBaseline
 from sitr.nuisance._strata import without_levels
 from sitr.nuisance._training import Training
@@ -60,7 +60,7 @@ class _Judged(Combination):
         return specification_test(training, self.combined.unshrunk)
 
 
-def _stabilised(block: Trial, variance: EffectModel | None, usual: float) -> Trial:
+def _stabilised(block: Trial, variance: Variance | None, usual: float) -> Trial:
     if block.stabiliser is not None:
         return block
     factor = np.ones(block.n) if variance is None else precision_factor(block, variance) / usual

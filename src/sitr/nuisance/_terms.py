@@ -1,6 +1,7 @@
 """The built-in baseline's training rows, the terms that pass a screen, and their cross products."""
 
 from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,6 +17,12 @@ from sitr.trial.design._units import ALL, Positions, members_of
 
 _LANES = 2  # runs under way at once. The GIL would leave more of them waiting.
 _RUN = 3000  # rows whose columns are made at once: fewer would leave numpy mostly overhead
+
+
+class _Products(NamedTuple):
+    weights: Array
+    grams: Array  # by part
+    blocks: list[Array]  # the columns by part, if they are kept
 
 
 class Terms:
@@ -48,7 +55,7 @@ class Terms:
         self.bars = np.full((folds.count, self.one), np.inf)  # the z^2 that each term must pass
         for fold, (picked, bars) in enumerate(screens):
             self.bars[fold, np.searchsorted(self.terms, picked)] = bars
-        self._kept: tuple[Array, Array, list[Array]] | None = None
+        self._kept: _Products | None = None
 
     def without_each(self, count: int, target: Array, weights: Array) -> tuple[Array, Array]:
         """Return (count, rows) weights that leave out each fold, and the target centred on them."""
@@ -108,9 +115,9 @@ class Terms:
         """
         columns, last = np.arange(self.fixed + len(added)), slice(self.fixed, None)
         kept, self._kept = self._kept, None
-        if kept is not None and (kept[0] != weights).any():
+        if kept is not None and (kept.weights != weights).any():
             kept = None
-        grams = np.empty((PARTS, len(columns), len(columns))) if kept is None else kept[1]
+        grams = np.empty((PARTS, len(columns), len(columns))) if kept is None else kept.grams
 
         def multiply(part: int, block: Array) -> None:
             if kept is None:
@@ -119,13 +126,13 @@ class Terms:
                 grams[part, :, last] = products = block @ block[last].T
                 grams[part, last] = products.T
 
-        if kept is not None and kept[2]:
+        if kept is not None and kept.blocks:
             new = np.hsplit(self._within(added, weights), self.edges[1:-1])
-            for part, block in enumerate(kept[2]):
+            for part, block in enumerate(kept.blocks):
                 block[last] = new[part]
                 multiply(part, block)
             self._kept = kept
-            return kept[1:]
+            return kept.grams, kept.blocks
 
         keep = self.rows.effort.keeps_baseline_columns
         if not keep and self.design.strata is not None:
@@ -148,5 +155,5 @@ class Terms:
             return blocks
 
         blocks = current_engine().map(make, range(lanes), self.design.n)[0]
-        self._kept = weights, grams, blocks if keep else []
-        return self._kept[1:]
+        self._kept = _Products(weights, grams, blocks if keep else [])
+        return grams, self._kept.blocks

@@ -1,6 +1,6 @@
 """One fit of the sums: baseline risk, the precision weights, the search, and their average."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -14,7 +14,7 @@ from sitr.learners.terms._bins import Binning
 from sitr.learners.terms._covariates import Covariates
 from sitr.learners.terms._first import First
 from sitr.learners.terms._instrument import Instrument
-from sitr.learners.terms._precision import stabilised, variance_model
+from sitr.learners.terms._precision import Variance, stabilised, variance_model
 from sitr.learners.terms._ratio import constant_ratios
 from sitr.learners.terms._risk import Risk, fit_risk, prognostic_slopes
 from sitr.learners.terms._search import EVERYTHING, Scope, search
@@ -94,10 +94,7 @@ class Nuisances:
 
     covariates: Covariates
     risk: Risk | None
-    variance: EffectModel | None = None
-    uneven: Array = field(
-        default_factory=lambda: np.empty(0, int)
-    )  # the covariates that have some part in that
+    variance: Variance | None = None
 
     @classmethod
     def of(
@@ -118,8 +115,10 @@ class Nuisances:
             risk = _risk(sample, covariates, effect, _TURNS if whole is None else 1)
         if trial.stabiliser is not None or (whole is not None and whole.variance is None):
             return cls(covariates, risk)
-        among = np.arange(len(covariates.columns)) if whole is None else whole.uneven
-        return cls(covariates, risk, *variance_model(sample.alone, left, covariates, risk, among))
+        among = np.arange(len(covariates.columns))
+        if whole is not None and whole.variance is not None:
+            among = whole.variance.covariates
+        return cls(covariates, risk, variance_model(sample.alone, left, covariates, risk, among))
 
     def first(self, binning: Binning, residual: Array) -> First:
         return First(stabilised(binning, residual, self.variance), self.covariates, self.risk)

@@ -22,7 +22,6 @@ from sitr.learners.terms._variance import SumVariance
 from sitr.nuisance._training import Training
 from sitr.rows._by_row import ByRow
 from sitr.rules._effect import EffectModel
-from sitr.smoothing._engine import current_engine
 
 _PROGRESS = 0.8  # A sum that leaves less of the noise than this has the baseline refitted.
 
@@ -96,16 +95,15 @@ class SumCandidate(Candidate):
             part = rows.sample(size)
             binning = Binning.of(part, self.log_odds * part.size / rows.size)
             first = whole.first(binning, self.training.left().held[some])
-        fold, binning = (
-            rows.in_folds(count := rows.folds.finer_count),
-            first.tables.instrument.binning,
-        )
+        count, binning = rows.folds.finer_count, first.tables.instrument.binning
+        fold = rows.in_folds(count)
         weights, scope, outers = binning.rows.weights.held, self.average.scope, len(folds.evidence)
         # The last pass of the fit to all rows only showed that it had settled.
         passes = max(1, *(member.model.fit.passes - 1 for _, member in self.average.weighed))
 
-        def without(outer: int) -> list[tuple[EffectModel, EffectModel]]:
-            index, residual, found = folds.evidence[outer].best, folds.left[outer][some], []
+        forms, effects = {}, {}
+        for outer in range(outers):
+            index, residual = folds.evidence[outer].best, folds.left[outer][some]
             sample = Sample(binning, weights * (rows.fold.held[some] != outer))
             known = index.effect.shrunk(sample.disturbance(residual, index.effect))
             own = Nuisances.of(sample, residual, whole.covariates, known, whole)
@@ -116,16 +114,10 @@ class SumCandidate(Candidate):
             for j in range(outer, count, outers):
                 inner = start.under(weights * (fold.held[some] != j), passes)
                 average = fit_sums(inner, index.direction, self.bounds, scope)
-                effect = report(average.reported(binning.sample)[0])
-                share = believed(average.log_odds, whole.covariates.one_index)
-                found.append((effect, effect.shrunk(share)))
-            return found
-
-        each = current_engine().map(without, range(outers), binning.rows.size)
-        forms, effects = map(
-            list, zip(*(each[j % outers][j // outers] for j in range(count)), strict=True)
-        )
-        return replace(folds, fold=fold, likeliest_forms=forms, effects=effects)
+                forms[j] = report(average.reported(binning.sample)[0])
+                effects[j] = forms[j].shrunk(believed(average.log_odds, whole.covariates.one_index))
+        likeliest, reported = ([each[j] for j in range(count)] for each in (forms, effects))
+        return replace(folds, fold=fold, likeliest_forms=likeliest, effects=reported)
 
 
 class TermsLearner:

@@ -1,5 +1,7 @@
 """Weighted least squares, where the covariates predict how noisy a patient's outcome is."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from sitr._typing import Array
@@ -20,12 +22,18 @@ _SLIGHT = 0.5  # squared standard errors, of a term that next to no weight would
 _FLOOR = 0.15  # of the mean variance. It is added to each, so that no weight is wild.
 
 
+@dataclass(frozen=True)
+class Variance:
+    relative: EffectModel
+    covariates: Array  # the positions of those that may have a part in it
+
+
 def variance_model(
     alone: Instrument, left: Tables, covariates: Covariates, risk: Risk | None, among: Array
-) -> tuple[EffectModel | None, Array]:
+) -> Variance | None:
     """Return the relative variance of what a constant effect leaves, or None if that is even.
 
-    Also return those `among` the covariates that may have a part in it. `alone` is 1 in those rows.
+    It may depend on those `among` the covariates. `alone` is 1 in the rows of `left`.
     """
     squares = np.minimum(left.residual(left.average) ** 2 / left.noise, _WILD)
     tables, prior = Tables.of(alone, squares), covariates.prior.take(among)
@@ -34,15 +42,17 @@ def variance_model(
         axes += alone.axes([alone.binning.along(risk.mean.direction)])
         prior = prior.with_more(np.array([risk.shown]))
     fit = fit_sum(tables, Axes(axes), prior, passes=2)
-    sizes, share = fit.sizes[: len(among)], believed(fit.log_evidence)
-    return fit.effect.shrunk(share) if share else None, among[sizes >= min(_SLIGHT, sizes.max())]
+    if not (share := believed(fit.log_evidence)):
+        return None
+    sizes = fit.sizes[: len(among)]
+    return Variance(fit.effect.shrunk(share), among[sizes >= min(_SLIGHT, sizes.max())])
 
 
-def precision_factor(block: Trial, variance: EffectModel) -> Array:
-    return 1 / np.sqrt(np.maximum(variance(block.x)[:, 0], 0) + _FLOOR)
+def precision_factor(block: Trial, variance: Variance) -> Array:
+    return 1 / np.sqrt(np.maximum(variance.relative(block.x)[:, 0], 0) + _FLOOR)
 
 
-def stabilised(binning: Binning, response: Array, variance: EffectModel | None) -> Tables:
+def stabilised(binning: Binning, response: Array, variance: Variance | None) -> Tables:
     """Return the tables of D and a response, both scaled to even out any variance."""
     trial = binning.rows.held
     if variance is None:

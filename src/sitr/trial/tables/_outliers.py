@@ -15,7 +15,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sitr._blocks import row_blocks
 from sitr._document import listed, percent
 from sitr._sizes import OUTLIER_SCREEN_ROWS, thinned
 from sitr._typing import Array
@@ -117,30 +116,15 @@ def _may_have_outliers(values: Array, ends: Range) -> bool:
     return bool((tails[:, 1:] > 2 * tails[:, :-1]).any())
 
 
-def _ends(columns: list[Array]) -> list[Range]:
-    """Read them a block at a time, since they may be views of one matrix that is stored by row."""
-    least, most = np.full((2, len(columns)), np.nan)
-    for rows in row_blocks(len(columns[0]), len(columns)) if columns else ():
-        block = np.array([values[rows] for values in columns], float)
-        least, most = (
-            np.fmin(least, np.fmin.reduce(block, 1)),
-            np.fmax(most, np.fmax.reduce(block, 1)),
-        )
-    return list(zip(least, most, strict=True))
-
-
 def find_outliers(table: Table) -> dict[int, Outliers]:
     """Return them by the position of each column that has any."""
-    numbers = {
-        j: column.values
-        for j, column in enumerate(table.columns)
-        if column.levels is None and column.values.dtype != bool
-    }
     found = {}
-    for (j, values), ends in zip(numbers.items(), _ends(list(numbers.values())), strict=True):
-        values = values.astype(float, copy=False)
-        if _may_have_outliers(values, ends) and (its := outliers_in(Histogram.of(values))):
-            found[j] = its
+    for j, column in enumerate(table.columns):
+        if column.levels is None and column.values.dtype != bool:
+            values = np.ascontiguousarray(column.values, float)
+            ends = np.fmin.reduce(values), np.fmax.reduce(values)
+            if _may_have_outliers(values, ends) and (its := outliers_in(Histogram.of(values))):
+                found[j] = its
     return found
 
 
