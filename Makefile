@@ -76,7 +76,7 @@ studies: $(VENV)/with-bench
 	$(BIN)/python bench/accuracy.py $(OPTIONS)
 	$(BIN)/python bench/rivals.py $(OPTIONS)
 	$(BIN)/python bench/outcomes.py $(OPTIONS)
-	$(BIN)/python bench/missing.py $(OPTIONS)
+	$(BIN)/python bench/as_run.py $(OPTIONS)
 	$(BIN)/python bench/calibration.py $(OPTIONS)
 	$(BIN)/python bench/specification.py $(OPTIONS)
 	$(BIN)/python bench/decisions.py $(OPTIONS)

@@ -1,10 +1,12 @@
 """Both estimators beside BCF, on the field's benchmarks with known effects.
 
 benchtm is Sun et al.'s synthetic drug trials, and IHDP is Hill's (2011) children with simulated
-outcomes, here randomized by a fair coin. It needs SITR_BENCHMARKS, a folder with their covariates:
-`benchtm_x.csv.gz`, and `ihdp.npz` with the arrays X, y0, y1, mu0, mu1 and test.
+outcomes, randomized by a fair coin or as they were confounded. ACIC 2016 is Dorie et al.'s. It needs
+SITR_BENCHMARKS, a folder with `benchtm_x.csv.gz`; `ihdp.npz`, with the arrays X, z, y0, y1, mu0, mu1
+and test; and `acic2016_x.csv.gz` with `acic2016.npz`, which has those but for X and test.
 """
 
+import argparse
 import os
 from functools import cache
 from pathlib import Path
@@ -113,6 +115,53 @@ def bcf_on_benchmark(rng, *cell):
     return judged(rng, cell, fit)
 
 
+def new_realization(rng, X, z):
+    """Draw Hill's response surface B, whose effect on the treated is 4."""
+    slopes = rng.choice([0, 0.1, 0.2, 0.3, 0.4], X.shape[1], p=[0.6, 0.1, 0.1, 0.1, 0.1])
+    mu0, mu1 = np.exp((X + 0.5) @ slopes), X @ slopes
+    mu1 += 4 - (mu1 - mu0)[z == 1].mean()
+    return rng.normal(mu0), rng.normal(mu1), mu0, mu1
+
+
+def confounded(rng, name, k):
+    """The propensity is estimated. A tenth of the rows are new patients."""
+    arrays = read("acic2016.npz" if name == "ACIC 2016" else "ihdp.npz")
+    if name == "ACIC 2016":
+        X, z = read("acic2016_x.csv.gz"), arrays["z"][k].astype(int)
+    else:
+        X, z = pd.DataFrame(arrays["X"]).add_prefix("x"), arrays["z"].astype(int)
+    y0, y1, mu0, mu1 = (arrays[key][k].astype(float) for key in ("y0", "y1", "mu0", "mu1"))
+    new = arrays["test"][k] if name == "IHDP" else rng.permutation(len(X))[: len(X) // 10]
+    if name == "new IHDP":
+        y0, y1, mu0, mu1 = new_realization(rng, arrays["X"], z)
+    own, truth = ~np.isin(X.index, new), mu1 - mu0
+    model = sitr.MultiIndexEffect(n_jobs=1, random_state=rng)
+    model.fit(X[own], np.where(z, y1, y0)[own], z[own], propensity="estimate")
+    return {
+        "rmse": rms(model.effect(X.iloc[new]) - truth[new]),
+        "covered": inside(truth[new], model.effect_interval(X.iloc[new])).mean(),
+    }
+
+
+def with_estimated_propensity(options):
+    def records(name, count, data_sets):
+        own = argparse.Namespace(**vars(options) | {"data_sets": max(2, data_sets)})
+        return list(run(confounded, [(name, k) for k in range(count)], own).values())
+
+    rows, size = [], options.data_sets
+    for name, *counts in (
+        ("IHDP", 10, size // 8),
+        ("new IHDP", 1, 6 * size),
+        ("ACIC 2016", 5, size // 8),
+    ):
+        if found := records(name, *counts):
+            errors, covered = (np.mean([r[key] for r in found], 0) for key in ("rmse", "covered"))
+            middle = np.median([r["rmse"] for r in found])
+            rows.append([name, mean(errors), f"{middle:.3f}", mean(covered)])
+    header = ["", "mean RMSE", "median", "covered"]
+    print_table("Multi, with propensity='estimate' (Monte Carlo SE)", header, rows)
+
+
 def pooled(cells, key):
     """A constant effect has no correlation."""
     return mean(np.concatenate([r[key] for c, r in cells.items() if key != "correlation" or c[1]]))
@@ -120,6 +169,7 @@ def pooled(cells, key):
 
 def main():
     options = arguments(__doc__, data_sets=32)
+    with_estimated_propensity(options)
     estimators = {"multi": multi_on_benchmark, "single": single_on_benchmark}
     drugs = {name: run(own, DRUG_CELLS, options) for name, own in estimators.items()}
     options.data_sets = max(2, options.data_sets // PEER_SHARE)

@@ -6,6 +6,7 @@ from collections import Counter
 
 import numpy as np
 from grid import (
+    AS_RUN,
     DESIGNS,
     EDGE,
     EFFECTS,
@@ -14,6 +15,7 @@ from grid import (
     RATIO,
     SHAPES,
     USUAL,
+    as_recorded,
     control_mean,
     covariates,
     draw,
@@ -44,7 +46,7 @@ HARD_CELLS = [
     for design in (*DESIGNS, "blocks", "small strata")
     for outcome in OUTCOMES
     for n in (100, 300, 1200)
-    if outcome != "1%"
+    if outcome not in ("1%", *AS_RUN)
     and (design, n) != ("holdout", 100)  # Half of those would have under five controls.
     and not (n == 1200 and design in DESIGNS and outcome in USUAL)
 ]
@@ -69,6 +71,22 @@ MULTI_CELLS = [
     ("simple", "normal", "terms", "dose"),
     ("strata", "normal", "terms", "three arms"),
 ]
+# Dropouts, non-compliance, competing events, ranks, counts, and a propensity that is estimated
+AS_RUN_CELLS = [
+    (design, outcome, effect, kind)
+    for effect in ("constant", "linear")
+    for design, outcome, kind in (
+        *itertools.product(
+            ["simple", "chances", "strata", "clusters", "weights"], AS_RUN, ["two arms"]
+        ),
+        *(("confounded", own, "two arms") for own in ("normal", "30%", "ratio", "censored")),
+        *(("confounded", own, "two arms") for own in AS_RUN if own != "counts"),
+        *(("simple", own, "three arms") for own in ("visits", "competing", "rank")),
+        ("confounded", "normal", "three arms"),
+    )
+]
+# Kaplan-Meier's curve, or the complete cases, are then biased.
+NO_TEXTBOOK = ("time", "visits")
 COMPARED = {"two arms": [1], "three arms": [1, 2], "dose": [0.25, 0.5, 0.75, 1]}
 # Each measure's level, in percent, and whether it should be above it (1) or below (-1).
 LEVELS = {
@@ -84,7 +102,10 @@ EVERYONE = EDGE * ((np.indices((200, 200)).reshape(2, -1).T + 0.5) / 100 - 1)  #
 
 
 def fit_one(rng, estimator, strength, design, outcome, effect, kind, n, noise):
-    """Return the model, its average by hand, and whether it warned. A refused trial is redrawn."""
+    """Return the model, its average by hand, its mean exposure, and whether it warned.
+
+    A trial that is refused is drawn again.
+    """
     options = OPTIONS.get(outcome, {})
     dose = {"dose_degree": 2, "dose_range": (0, 1)} if kind == "dose" else {}
     for refused in itertools.count():
@@ -101,18 +122,21 @@ def fit_one(rng, estimator, strength, design, outcome, effect, kind, n, noise):
         by_hand = (
             compare_doses(y, treatment, told, COMPARED[kind])
             if dose
-            else compare_arms(y, treatment, told, **options)
+            else compare_arms(y, treatment, told, X=X, **options)
         )
         warned = any(w.category is sitr.exceptions.DataWarning for w in caught)
-        return model, by_hand, {"warned": warned, "refused": refused > 0}
+        weights = told.get("sample_weight")
+        given = np.average(exposure(treatment, kind), weights=weights)
+        return model, by_hand, given, {"warned": warned, "refused": refused > 0}
 
 
 def judge(rng, estimator, strength, design, outcome, effect, kind, n=None):
     noise, is_ratio = NOISE * (n is not None and n < 1200), OPTIONS.get(outcome) == RATIO
-    model, by_hand, remarks = fit_one(
+    model, by_hand, mix, remarks = fit_one(
         rng, estimator, strength, design, outcome, effect, kind, n, noise
     )
     new, dose = with_noise(rng, covariates(rng, NEW_PATIENTS), noise), kind == "dose"
+    new = as_recorded(new, outcome)
     full, control = full_effect(new, outcome, effect, strength), control_mean(new, outcome)
     shares, at = exposure(np.array(COMPARED[kind]), kind), 1 if dose else None
     truth = np.squeeze(np.outer(full, [1] if dose else shares))
@@ -123,6 +147,12 @@ def judge(rng, estimator, strength, design, outcome, effect, kind, n=None):
     # The best single treatment is the full one, so the gain is from those who are given less.
     given = exposure(model.recommend(new), kind)
     gain = np.mean(moved(control, given * full, outcome) - moved(control, full, outcome))
+    # Compliers' effects are whole, but only they gain from a rule. A rank's effects are all halved.
+    share = OUTCOMES[outcome].share
+    treated, gain = level + share * (treated - level), share * gain
+    if outcome == "rank":
+        treated += (1 - level - mix * average) / 2 - level / 2
+        average, truth = share * average, share * truth
     value, found = sitr.policy_value(model), sitr.average_effect(model)
     link = np.log if is_ratio else np.asarray
     return {
@@ -159,6 +189,10 @@ def large(rng, *cell):
     return judge(rng, sitr.SingleIndexEffect, 2 * np.sqrt(OUTCOMES[cell[1]].n / LARGE), *cell)
 
 
+def as_run(rng, *cell):
+    return judge(rng, sitr.SingleIndexEffect, 1, *cell)
+
+
 def multi(rng, *cell):
     return judge(rng, sitr.MultiIndexEffect, 2, *cell)
 
@@ -168,12 +202,12 @@ def name_of(cell):
 
 
 def precision(results):
-    """Return each cell's ratios and their errors. For "time", Kaplan-Meier is biased."""
+    """Return each cell's ratios and their errors."""
     return {
         "RMSE over the textbook's": {
             cell: ratio_of_rmses(r["ours"], r["by hand"])
             for cell, r in results.items()
-            if cell[1] != "time"
+            if cell[1] not in NO_TEXTBOOK
         },
         "SE over the RMSE": {
             cell: ratio_of_rmses(r["se"], r["ours"]) for cell, r in results.items()
@@ -244,6 +278,7 @@ def report(results):
 def main():
     options = arguments(__doc__, data_sets=200)
     studies = {calibration: CELLS, hard: HARD_CELLS, large: LARGE_CELLS, multi: MULTI_CELLS}
+    studies[as_run] = AS_RUN_CELLS
     for measure, cells in studies.items():
         if results := run(measure, cells, options):
             print(f"\n## {measure.__name__}")

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import ndtri
+from scipy.special import expit, ndtri
 
 DESIGNS = ("simple", "chances", "strata", "pairs", "clusters", "weights", "holdout")
 EDGE = np.sqrt(3)  # Covariates are uniform with variance 1, which keeps every risk above 0.
@@ -16,6 +16,8 @@ class Outcome:
     spread: float  # of that mean, between patients
     size: float  # the effect's standard deviation, where it varies
     average: float  # the mean effect, where there is one
+    # Of the effect on the mean that is drawn, what is left in the arms' difference
+    share: float = 1.0
 
 
 OUTCOMES = {
@@ -38,9 +40,21 @@ OUTCOMES |= {
     "steep": Outcome(1200, 1, 0.5, 0.25, 0.1),  # normal, about a lognormal baseline
     "steep ratio": Outcome(1200, 1, 0.5, 0.25, 0.15),  # a count, about the same
 }
+AS_RUN = {
+    "missing": OUTCOMES["normal"],  # a third, completely at random
+    "visits": OUTCOMES["normal"],  # The treated leave by how they did at two earlier visits.
+    "compliers": Outcome(2400, 0, 1, 0.25, 0.1, 0.6),  # The share of them follows a covariate.
+    "competing": OUTCOMES["30%"],  # the risk by a time of 1
+    # The probability of a heavy-tailed outcome, which lies above all of three grades
+    "rank": Outcome(1200, 0.45, 0.2, 0.08, 0.06, 0.5),
+    "counts": OUTCOMES["30%"],  # Covariates have two values, and like rows are counted.
+}
+OUTCOMES |= AS_RUN
 SURVIVAL, RATIO = {"horizon": 1, "target": "survival"}, {"scale": "ratio"}
 OPTIONS = {"time": {"horizon": 1}, "censored": SURVIVAL, "late recruits": SURVIVAL}
-OPTIONS |= {"ratio": RATIO, "steep ratio": RATIO}
+OPTIONS |= {"ratio": RATIO, "steep ratio": RATIO, "rank": {"scale": "rank"}}
+OPTIONS |= {name: {"missing_outcomes": "weight"} for name in ("missing", "visits")}
+OPTIONS["competing"] = {"horizon": 1, "target": "risk"}
 # In the first two covariates, with mean 0 and variance 1. All but the last are in one index.
 SHAPES = {
     "linear": lambda a, b: (a + b) / np.sqrt(2),
@@ -115,6 +129,9 @@ def _allocate(rng, design, kind, n):
         X = covariates(rng, 5 * n)
         X = X[rng.random(5 * n) < np.exp(0.7 * (X[:, 0] - EDGE))][:n]
         return X, level, balanced(n), {"sample_weight": np.exp(-0.7 * X[:, 0])}
+    if design == "confounded":
+        logits = np.outer(0.5 * X[:, 0] + 0.6 * X[:, 3], [0, 1, 0.5][:arms])
+        return X, level, rng.gumbel(logits).argmax(axis=1), {"propensity": "estimate"}
     if design == "simple":
         return X, level, balanced(n), {}
     chance = np.where(X[:, 0] > 0, 0.1, 0.5) if design == "chances" else np.full(n, 0.95)
@@ -134,12 +151,55 @@ def moved(mean, effect, outcome):
     return mean * np.exp(effect) if OPTIONS.get(outcome) == RATIO else mean + effect
 
 
+def as_recorded(X, outcome):
+    return np.c_[np.sign(X[:, :4]), X[:, 4:]] if outcome == "counts" else X
+
+
+def _as_run(rng, outcome, X, control, gain, given):
+    """Return y and `fit`'s keywords, from the mean under control and what is added to it."""
+    n, mean = len(X), control + gain
+    if outcome == "missing":
+        return np.where(rng.random(n) < 1 / 3, np.nan, rng.normal(mean)), {}
+    if outcome == "visits":
+        y = control + rng.normal(0, 3**-0.5, (3, n)).cumsum(axis=0)
+        y[2] += gain
+        leaves = rng.random((2, n)) < expit(-1.7 - given * (y[:2] - control))
+        y[1:][leaves.cumsum(axis=0) > 0] = np.nan
+        return y[2], {"earlier": y[:2].T}
+    if outcome == "compliers":  # Those who always take it do well, and those who never do, badly.
+        hidden = rng.uniform(-1, 1, n)
+        complies = np.abs(hidden) < AS_RUN[outcome].share + 0.15 * X[:, 3]
+        received = np.where(complies, given > 0, hidden > 0)
+        return rng.normal(control + hidden + complies * gain), {"received": received}
+    is_high = rng.random(n) < mean
+    if outcome == "rank":
+        return np.where(is_high, 3 + rng.pareto(0.8, n), rng.integers(3, size=n)), {}
+    other = ~is_high & (rng.random(n) < 0.3 + 0.1 * X[:, 2] + 0.2 * given)
+    time, leaves = np.where(is_high | other, rng.random(n), np.inf), rng.uniform(0, 2.5, n)
+    seen = time <= leaves
+    return np.minimum(time, leaves), {"event": seen & is_high, "competing": seen & other}
+
+
+def _counted(X, y, treatment, arguments):
+    """Return the table of counts. The design has a column for each of its keywords."""
+    table, counts = np.unique(
+        np.c_[y, treatment, *arguments.values(), X], return_counts=True, axis=0
+    )
+    told = dict(zip(arguments, table.T[2:], strict=False)) | {"frequency": counts}
+    return table[:, -X.shape[1] :], table[:, 0], table[:, 1].astype(int), told
+
+
 def draw(rng, design, outcome, effect, kind="two arms", strength=1.0, n=None):
     """Return X, y, treatment, and the keyword arguments that tell `fit` the design."""
     X, level, treatment, arguments = _allocate(rng, design, kind, n := n or OUTCOMES[outcome].n)
-    given = exposure(treatment, kind)
+    X, given = as_recorded(X, outcome), exposure(treatment, kind)
     gain = given * full_effect(X, outcome, effect, strength)
     mean = moved(control_mean(X, outcome, level), gain, outcome)
+    if outcome == "counts":
+        return _counted(X, 1.0 * (rng.random(n) < mean), treatment, arguments)
+    if outcome in AS_RUN:
+        y, told = _as_run(rng, outcome, X, mean - gain, gain, given)
+        return X, y, treatment, arguments | told
     if outcome in ("normal", "steep"):
         return X, mean + rng.normal(size=n), treatment, arguments
     if OPTIONS.get(outcome) == RATIO:

@@ -24,6 +24,12 @@ CASES = {  # the outcome, the options, and the columns
     "risk ratio": ("ill", {"scale": "ratio"}, {}),
     "rate ratio": ("count", {"scale": "ratio"}, {"exposure": "years"}),
     "missing": ("seen", {"missing_outcomes": "weight"}, {}),
+    "earlier visit": ("seen", {"missing_outcomes": "weight"}, {"earlier": "visit"}),
+    "compliers": ("y", {}, {"received": "took"}),
+    "competing": ("time", TIME[0] | {"target": "risk"}, {"event": "own", "competing": "other"}),
+    "ranks": ("y", {"scale": "rank"}, {}),
+    "counts": ("y", {}, {"frequency": "ones"}),
+    "estimated propensity": ("y", {}, {"propensity": "estimate"}),
     "20 sites": ("y", {}, {"strata": "site"}),
     "pairs": ("y", {}, {"strata": "pair"}),
     "shuffled fours": ("y", {}, {"strata": "four"}),
@@ -44,11 +50,19 @@ def trial(seed, n=MILLION):
         **{"time": np.minimum(fails, leaves), "event": fails < leaves},
         **{"ill": 1.0 * (rng.random(n) < mean / 10), "count": rng.poisson(mean * years)},
         seen=y.mask(rng.random(n) < 0.3 / (1 + np.exp(frame.x3))),
+        visit=y + rng.normal(size=n),
+        took=np.where(rng.logistic(size=n) < 1 + frame.x2, arm, 0),
+        own=(fails < leaves) & (years > 1),
+        other=(fails < leaves) & (years <= 1),
+        ones=1,
     )
 
 
 def in_memory(frame, outcome, options, columns):
-    start, given = time.process_time(), {key: frame[name] for key, name in columns.items()}
+    start, given = (
+        time.process_time(),
+        {key: frame.get(name, name) for key, name in columns.items()},
+    )
     model = sitr.SingleIndexEffect(**options, n_jobs=1)
     model.fit(frame[COVARIATES], frame[outcome], frame.arm, **given).summary()
     return model, time.process_time() - start

@@ -42,6 +42,19 @@ def bayesian_causal_forest(X, y, treatment, propensity):
     return lambda new, chances: model.predict(new, np.ones(len(new)), chances, terms="tau")
 
 
+def double_ml(X, y, treatment, population):
+    """DoubleML's interactive model, with random forests. Return its estimate and standard error."""
+    from doubleml import DoubleMLData, DoubleMLIRM
+    from sklearn.ensemble import RandomForestClassifier, RandomForestRegressor
+
+    data = DoubleMLData.from_arrays(*(np.asarray(each, float) for each in (X, y, treatment)))
+    forest = {"n_estimators": 200, "min_samples_leaf": 10, "max_features": 0.5, "random_state": 0}
+    learners = RandomForestRegressor(**forest), RandomForestClassifier(**forest)
+    np.random.seed(0)  # noqa: NPY002. Its folds are drawn from numpy's global generator.
+    fit = DoubleMLIRM(data, *learners, score="ATE" if population == "all" else "ATTE").fit()
+    return fit.coef[0], fit.se[0]
+
+
 def kernel_regression(index, y, bandwidth):
     """statsmodels' local-linear fit at every point."""
     from statsmodels.nonparametric.kernel_regression import KernelReg

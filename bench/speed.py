@@ -258,7 +258,46 @@ def outcome_types(_):
         "a risk ratio": (1.0 * (rng.random(len(z)) < rate / 20), {}, {"scale": "ratio"}),
         "a rate ratio": (rng.poisson(rate * years), {"exposure": years}, {"scale": "ratio"}),
     }
-    works = [partial(summarised, X, own, z, told=told, **o) for own, told, o in kinds.values()]
+    against_plain(X, y, z, {name: (X, own, z, *rest) for name, (own, *rest) in kinds.items()})
+
+
+def as_run(_):
+    X, y, z, truth = two_arms(n := 10**6, "strong")
+    rng, weight = np.random.default_rng(1), {"missing_outcomes": "weight"}
+    visits = y[:, None] + rng.normal(size=(n, 2))
+    gone = (rng.logistic(size=(n, 2)) > 2 + visits / 2).cumsum(axis=1) > 0
+    visits[gone[:, 0], 1], seen = np.nan, np.where(gone[:, 1], np.nan, y)
+    took = np.where(rng.logistic(size=n) < 1 + X[:, 3], z, rng.integers(2, size=n))
+    chosen = 1 * (rng.logistic(size=n) < X[:, 2] / 2 + X[:, 0] / 2)
+    times = rng.exponential(np.exp(0.3 * np.c_[3 - X[:, 2], -X[:, 2] - z * truth, 3 + X[:, 3]]))
+    ends = {"event": times.argmin(axis=1) == 1, "competing": times.argmin(axis=1) == 2}
+    half = slice(n // 2)
+    kinds = {
+        "missing outcomes": (X, seen, z, {}, weight),
+        "with two earlier visits": (X, seen, z, {"earlier": visits}, weight),
+        "compliers": (X, y + (took - z) * truth, z, {"received": took}, {}),
+        "a competing event": (X, times.min(axis=1), z, ends, {"horizon": 1, "target": "risk"}),
+        "ranks": (X, y, z, {}, {"scale": "rank"}),
+        "counts that add up to it": (
+            X[half],
+            y[half],
+            z[half],
+            {"frequency": np.full(n // 2, 2)},
+            {},
+        ),
+        "an estimated propensity": (
+            X,
+            y + (chosen - z) * truth,
+            chosen,
+            {"propensity": "estimate"},
+            {},
+        ),
+    }
+    against_plain(X, y, z, kinds)
+
+
+def against_plain(X, y, z, kinds):
+    works = [partial(summarised, *given, told=told, **o) for *given, told, o in kinds.values()]
     plain, *times = race(RUNS_EACH, partial(summarised, X, y, z), *works)
     rows = [
         [name, f"{seconds:.1f}", f"{seconds / plain:.1f} times a plain outcome", ""]

@@ -1,6 +1,7 @@
 """The average effect as a statistician would estimate it by hand, with no covariates."""
 
 import numpy as np
+from sklearn.linear_model import LogisticRegression
 
 
 def inverse_probability_weights(arm, propensity=None, strata=None, sample_weight=None):
@@ -16,27 +17,58 @@ def inverse_probability_weights(arm, propensity=None, strata=None, sample_weight
     return weights * totals.all(axis=1)[strata] * totals.sum(axis=1)[strata] / totals[strata, arm]
 
 
-def kaplan_meier(time, event, weights, horizon, target):
+def logistic_propensity(X, arm):
+    """Return each patient's probability of their own arm."""
+    return LogisticRegression(C=1e4).fit(X, arm).predict_proba(X)[np.arange(len(arm)), arm]
+
+
+def kaplan_meier(time, event, weights, horizon, target, competing=False):
+    """With a competing event it is Aalen and Johansen's."""
     times, which = np.unique(np.minimum(time, horizon), return_inverse=True)
-    at_risk = np.bincount(which, weights)[::-1].cumsum()[::-1]
-    hazard = np.bincount(which, weights * (event & (time <= horizon))) / (at_risk + 1e-300)
-    survival = np.cumprod(1 - hazard)
-    return (
-        survival[-1]
-        if target == "survival"
-        else np.r_[1, survival] @ np.diff(np.r_[0, times, horizon])
+    at_risk = np.bincount(which, weights)[::-1].cumsum()[::-1] + 1e-300
+    own, either = (
+        np.bincount(which, weights * (marks & (time <= horizon))) / at_risk
+        for marks in (event, event | competing)
     )
+    free = 1 - np.cumsum(np.r_[1, np.cumprod(1 - either)[:-1]] * own)
+    if target == "mean_time":
+        return np.r_[1, free] @ np.diff(np.r_[0, times, horizon])
+    return free[-1] if target == "survival" else 1 - free[-1]
 
 
-def compare_arms(y, arm, told, scale="difference", horizon=None, target="mean_time"):
-    """Weighted means, Kaplan-Meier's, or events over exposure. `told` are `fit`'s keywords."""
+def mann_whitney(y, weights, treated, control):
+    """Return the probability that a treated outcome is the higher, with ties halved."""
+    which = np.unique(y, return_inverse=True)[1]
+    first, second = (np.bincount(which, weights * rows) for rows in (treated, control))
+    return first @ (second.cumsum() - second / 2) / first.sum() / second.sum()
+
+
+def compare_arms(y, arm, told, scale="difference", horizon=None, target="mean_time", X=None, **_):
+    """Weighted means, Kaplan-Meier's, events over exposure, Mann-Whitney's, or the Wald ratio.
+
+    `told` are `fit`'s keywords. Only complete cases are used. X is for an estimated propensity.
+    """
     design = {name: told.get(name) for name in ("propensity", "strata", "sample_weight")}
-    weights, means = inverse_probability_weights(arm, **design), []
-    for rows in arm == np.arange(arm.max() + 1)[:, None]:
-        if horizon is not None:
-            means.append(kaplan_meier(y[rows], told["event"][rows], weights[rows], horizon, target))
-        else:
-            means.append(weights[rows] @ y[rows] / (weights * told.get("exposure", 1))[rows].sum())
+    if isinstance(design["propensity"], str):
+        weights = 1 / logistic_propensity(X, arm)
+    else:
+        design["sample_weight"] = told.get("frequency", design["sample_weight"])
+        weights = inverse_probability_weights(arm, **design)
+    weights, y = weights * ~np.isnan(y), np.nan_to_num(y)
+    control, *others = members = arm == np.arange(arm.max() + 1)[:, None]
+    if scale == "rank":
+        return np.array([mann_whitney(y, weights, rows, control) - 1 / 2 for rows in others])
+
+    def mean(rows):
+        if horizon is None:
+            return weights[rows] @ y[rows] / (weights * told.get("exposure", 1))[rows].sum()
+        event, competing = told["event"][rows], told.get("competing", np.zeros(len(y), bool))[rows]
+        return kaplan_meier(y[rows], event, weights[rows], horizon, target, competing)
+
+    means = list(map(mean, members))
+    if "received" in told:
+        shares = [np.average(told["received"][rows], weights=weights[rows]) for rows in members]
+        return np.diff(means) / np.diff(shares)
     return np.divide(means[1:], means[0]) if scale == "ratio" else np.subtract(means[1:], means[0])
 
 

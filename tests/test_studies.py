@@ -59,7 +59,7 @@ def test_the_calibration_grid_prints_each_cell(study, tmp_path):
         ("accuracy", "sim2"),
         ("inference", "sim1"),
         ("specification", "nw2"),
-        ("missing", "rare"),
+        ("as_run", "visits"),
         ("decisions", "simple, 30%, two arms"),
     ],
 )

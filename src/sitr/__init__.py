@@ -17,6 +17,7 @@ if TYPE_CHECKING:
         allocate,
         assignment_table,
         average_effect,
+        balance_table,
         bootstrap,
         budget_curve,
         calibration_table,
@@ -30,6 +31,7 @@ if TYPE_CHECKING:
         ranking_curve,
         simple_rule,
         specification_test,
+        tipping_point,
         validate,
     )
     from sitr.report import write_report
@@ -42,6 +44,7 @@ __all__ = [
     "allocate",
     "assignment_table",
     "average_effect",
+    "balance_table",
     "bootstrap",
     "budget_curve",
     "calibration_table",
@@ -64,6 +67,7 @@ __all__ = [
     "simple_rule",
     "smoothing",
     "specification_test",
+    "tipping_point",
     "validate",
     "write_report",
 ]

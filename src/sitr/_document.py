@@ -28,6 +28,8 @@ def pvalue(value: float) -> str:
 
 
 def interval(low: float, high: float, se: float) -> str:
+    if math.isinf(low) and math.isinf(high):
+        return "unbounded"
     return f"{number(low, se)} to {number(high, se)}"
 
 

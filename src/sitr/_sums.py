@@ -34,8 +34,8 @@ class Extremes:
     def by(cls, codes: Array, values: Array, count: int) -> "Extremes":
         """Return those of each code. One without a row has infinite ends, in the wrong order."""
         low, high = np.full((2, count), [[np.inf], [-np.inf]])
-        np.minimum.at(low, codes, values)
-        np.maximum.at(high, codes, values)
+        np.fmin.at(low, codes, values)
+        np.fmax.at(high, codes, values)
         return cls(low, high)
 
     def __add__(self, other: "Extremes") -> "Extremes":

@@ -11,6 +11,7 @@ from sitr.fitting._toc import Ranks
 from sitr.inference._ranking import AS_GIVEN, RankingCurve, read_fractions, summarise
 from sitr.nuisance._aipw import BlockScores
 from sitr.trial._arguments import read_codes, read_weights
+from sitr.trial._origin import Origin
 from sitr.trial.design._design import LEAST_UNITS, Design
 from sitr.trial.design._randomization import Randomization
 from sitr.trial.tables._columns import check_same_rows, read_column
@@ -57,7 +58,7 @@ def ranking_curve(
     for name, values in (("scores", scores), ("priority", priority)):
         require(np.isfinite(values) | ~kept, values, name, "be finite, with no missing value")
     rows, fractions = np.flatnonzero(kept), read_fractions(fraction)
-    clusters, names = read_codes(groups, "groups", n, rows)
+    clusters, names = read_codes(groups, "groups", Origin(n, rows))
     if (units := len(rows) if clusters is None else len(names)) < LEAST_UNITS:
         what = "rows" if clusters is None else "groups"
         raise ValueError(f"a ranking needs at least {LEAST_UNITS} {what}; got {units}")

@@ -6,15 +6,17 @@ from argparse import Namespace
 from typing import Any
 
 from sitr._extras import import_extra
+from sitr.cli._outcome import score_of, score_options
 from sitr.cli._outputs import check_outputs
 from sitr.cli._partitioned import check_flags, cluster, open_folder, read_partitioned
-from sitr.cli._results import budget_results, results, subgroup_results
-from sitr.cli._trial import design_flags, read_trial, score_of, score_options
+from sitr.cli._results import budget_results, check_results, results, subgroup_results
+from sitr.cli._trial import design_flags, read_trial
 from sitr.cli._wording import speaking_of_file
 from sitr.estimators import MultiIndexEffect, SingleIndexEffect
 from sitr.estimators._estimator import EffectEstimator, fitted_state
 from sitr.files._sheet import fold
 from sitr.inference import SubgroupEffects, average_effect, budget_curve, profile_table
+from sitr.inference._reporting._checks import Checks, checks
 from sitr.report import write_report
 from sitr.trial._groups import QUARTILES
 
@@ -41,15 +43,22 @@ def _print(
     n_rows: int,
     subgroups: list[SubgroupEffects],
     spent: tuple[Any, ...],
+    checked: Checks,
 ) -> None:
     if options.json:
-        found = results(model, n_rows)
+        found = results(model, n_rows) | check_results(checked)
         found |= {"subgroups": list(map(subgroup_results, subgroups))} if subgroups else {}
         found |= {"budget": budget_results(*spent)} if spent else {}
         print(json.dumps(found, indent=2))
     else:
         by_lot = model.form_ == "constant" and not options.ratio  # A lottery has no profile.
-        print(model.summary(), *subgroups, *(spent[:1] if by_lot else spent), sep="\n\n")
+        print(
+            model.summary(),
+            *checked.tables,
+            *subgroups,
+            *(spent[:1] if by_lot else spent),
+            sep="\n\n",
+        )
 
 
 def _run_partitioned(options: Namespace) -> list[str]:
@@ -64,14 +73,15 @@ def _run_partitioned(options: Namespace) -> list[str]:
                 model.save(options.save)
             covariates = {fold(name): name for name in options.covariates}
             subgroups = [average_effect(model, covariates[fold(by)]) for by in options.by]
-    fitted, count = fitted_state(model), sum(part.rows for part in folder.parts)
+            checked = checks(model)
+    fitted, count = fitted_state(model), given.count()
     dropped = count - fitted.rows.size - fitted.study.n_unweighted
     notes.append(
         f"Dropped {dropped:,} of {count:,} rows, which lack a finite outcome or a treatment."
         if dropped
         else f"All {count:,} rows were used; none was dropped."
     )
-    _print(options, model, count, subgroups, ())
+    _print(options, model, count, subgroups, (), checked)
     return notes + [f"wrote {options.save}"] * bool(options.save)
 
 
@@ -99,7 +109,7 @@ def run(options: Namespace) -> list[str]:
     if options.save:
         model.save(options.save)
     with speaking_of_file(given.rows, notes):
-        subgroups = [_subgroups(model, by) for by in given.subgroups]
+        subgroups, checked = [_subgroups(model, by) for by in given.subgroups], checks(model)
         spent = (
             ()
             if budget is None
@@ -109,5 +119,5 @@ def run(options: Namespace) -> list[str]:
         design = [f"{flag.capitalize()}: {text}." for flag, text in design_flags(options).items()]
         told = [f"From {given.source}.", *notes, *design]
         write_report(model, options.report, notes=told, by=subgroups, budget=budget)
-    _print(options, model, given.n_rows, subgroups, spent)
+    _print(options, model, given.n_rows, subgroups, spent, checked)
     return notes + [f"wrote {name}" for name in (options.save, options.report) if name]

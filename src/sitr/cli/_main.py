@@ -67,11 +67,25 @@ def _add_trial(parser: argparse.ArgumentParser) -> None:
         "--propensity",
         metavar="P|COL",
         help="the chance of the non-control arm, as a number or a column; or each arm's, as "
-        "A=0.5,B=0.25,C=0.25 (default: the observed shares)",
+        "A=0.5,B=0.25,C=0.25; or the word estimate, if treatment was not randomized (default: the "
+        "observed shares)",
     )
     add("--strata", metavar="COL", help="the strata within which treatment was randomized")
     add("--groups", metavar="COL", help="the clusters of a cluster-randomized trial")
     add("--weights", metavar="COL", help="sampling weights")
+    add("--frequency", metavar="COL", help="how many identical patients each row stands for")
+    add(
+        "--received",
+        metavar="COL",
+        help="whether the treatment was taken, as 1 or 0: gives the compliers' effect",
+    )
+    add(
+        "--order",
+        metavar="A,B,C",
+        type=_names,
+        default=[],
+        help="for ranks: the outcome's values, from low to high",
+    )
     add(
         "--event",
         metavar="LABEL",
@@ -81,10 +95,24 @@ def _add_trial(parser: argparse.ArgumentParser) -> None:
     add("--exposure", metavar="COL", help="for ratios: the time at risk behind each count")
     add("--observed", metavar="COL", help="whether the outcome, a time, is of an event or censored")
     add(
+        "--competing",
+        metavar="LABEL",
+        action="append",
+        default=[],
+        help="a value of --observed that is a competing event; it may be repeated",
+    )
+    add(
         "--missing-outcomes",
-        choices=["weight"],
-        help="keep the patients who lack an outcome, taking it to be missing at random given the "
-        "covariates, the treatment and any strata (default: drop them)",
+        choices=["drop", "weight"],
+        help="weight keeps the patients who lack an outcome, taking it to be missing at random "
+        "given the covariates, the treatment and any strata (default: drop them)",
+    )
+    add(
+        "--earlier",
+        metavar="A,B",
+        type=_names,
+        default=[],
+        help="with --missing-outcomes weight: the outcome at earlier visits, in order",
     )
     add("--json", action="store_true", help="print the results as JSON")
 
@@ -121,13 +149,20 @@ def _make_parser() -> argparse.ArgumentParser:
     add("--control", metavar="LABEL", help="the reference arm (default: the first in order)")
     add("--dose-degree", metavar="K", type=int, help="treat the treatment as a dose of this degree")
     add("--lower-is-better", action="store_true")
-    add("--ratio", action="store_true", help="give ratios of risks, rates or means")
+    add_scale = fit.add_mutually_exclusive_group().add_argument
+    add_scale("--ratio", action="store_true", help="give ratios of risks, rates or means")
+    add_scale(
+        "--rank",
+        action="store_true",
+        help="compare ranks, as Mann and Whitney do: for ordered grades, or a heavy tail",
+    )
     add("--horizon", metavar="T", type=float, help="the time up to which arms are compared")
     add(
         "--target",
-        choices=["mean_time", "survival"],
+        choices=["mean_time", "survival", "risk"],
         default="mean_time",
-        help="the mean event-free time to the horizon (the default), or the chance of passing it",
+        help="the mean event-free time to the horizon (the default), the chance of passing it, "
+        "or the risk of an event by then",
     )
     add(
         "--categorical",

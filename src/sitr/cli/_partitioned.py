@@ -14,23 +14,27 @@ import numpy as np
 
 from sitr._extras import import_extra
 from sitr._typing import Array
-from sitr.cli._trial import (
-    NO_ROWS,
+from sitr.cli._outcome import (
     OUTCOME_FLAGS,
-    arm_named,
-    check_roles,
     has_outcome,
-    names_a_column,
-    read_covariate,
+    read_competing,
     read_events,
-    read_groups,
     read_outcome,
     score_of,
+)
+from sitr.cli._trial import (
+    NO_ROWS,
+    arm_named,
+    asks_to_estimate,
+    check_roles,
+    names_a_column,
+    read_covariate,
+    read_groups,
     stated_chances,
 )
 from sitr.files._formats import is_parquet
 from sitr.files._parts import Digest, Folder, ParquetPart, TooManyLabels, plain
-from sitr.files._sheet import fold
+from sitr.files._sheet import Sheet, fold
 from sitr.files.cells._cells import Cells
 from sitr.scores._score import Score
 from sitr.trial._follow_up import EventColumn
@@ -124,6 +128,13 @@ class PartitionedFile:
     control: Label | None
     arguments: dict[str, Any]  # of `fit_partitions`
 
+    def count(self) -> int:
+        """Return that of the rows, or of the patients that they stand for."""
+        if (column := self.reader.columns.get("(frequency)")) is None:
+            return sum(part.rows for part in self.parts)
+        each = (column.read(part.read(self.reader.schema)) for part in self.parts)
+        return int(sum(np.nansum(counts) for counts in each))
+
     def locate(self, message: str) -> str:
         """Name the file and its row, in place of a partition and its row."""
         if not (found := re.match(r"in partition (\d+), ", message)):
@@ -153,21 +164,23 @@ def _outcome_parts(options: Namespace, folder: Folder) -> dict[str, str]:
     return parts
 
 
-def _events(cells: Cells, event: str | None, notes: list[str]) -> Any:
-    read = read_events(cells, event, np.ones(len(cells.codes), bool), notes)
-    return read.array if event is None else 1.0 * read.happened
+def _events(cells: Cells, options: Namespace, notes: list[str]) -> Any:
+    read = read_events(cells, options, np.ones(len(cells.codes), bool), notes)
+    return read.array if options.event is None else 1.0 * read.happened
 
 
-def _wanted(options: Namespace, parts: dict[str, str], notes: list[str]) -> dict[str, _Wanted]:
+def _wanted(
+    options: Namespace, parts: dict[str, str], header: Sheet, notes: list[str]
+) -> dict[str, _Wanted]:
     """Return the columns of the table that is fitted. The design's are named for their role."""
-    event = None if options.observed else options.event
-    outcome = Cells.numbers if options.observed else partial(read_outcome, event=event, notes=notes)
-    events = partial(_events, event=options.event, notes=notes)
+    outcome = partial(read_outcome, options=options, score=score_of(options), notes=notes)
+    is_label = bool(options.order) or (options.event is not None and not options.observed)
+    events = partial(_events, options=options, notes=notes)
     covariate = partial(read_covariate, categorical=options.categorical, notes=notes)
     codes = set(map(fold, options.categorical))
-    chances = options.propensity if names_a_column(options.propensity) else None
+    chances = options.propensity if names_a_column(options.propensity, header) else None
     wanted = {
-        options.outcome: _Wanted(options.outcome, outcome, event is not None),
+        options.outcome: _Wanted(options.outcome, outcome, is_label),
         options.treatment: _Wanted(options.treatment, _arms, True),
         **{
             str(name): _Wanted(name, events, True)
@@ -175,9 +188,16 @@ def _wanted(options: Namespace, parts: dict[str, str], notes: list[str]) -> dict
             else _Wanted(name, Cells.numbers)
             for key, name in parts.items()
         },
+        **{name: _Wanted(name, outcome, is_label) for name in options.earlier},
         **{name: _Wanted(name, covariate, fold(name) in codes) for name in options.covariates},
         "(strata)": _Wanted(options.strata, partial(read_groups, notes=notes), True),
         "(sample_weight)": _Wanted(options.weights, Cells.numbers),
+        "(frequency)": _Wanted(options.frequency, Cells.numbers),
+        "(competing)": _Wanted(
+            options.observed if options.competing else None,  # type: ignore[arg-type]
+            lambda cells: 1.0 * read_competing(cells, options),
+            True,
+        ),
         "(propensity)": _Wanted(chances, Cells.numbers),  # type: ignore[arg-type]
     }
     return {name: role for name, role in wanted.items() if role.typed is not None}
@@ -198,7 +218,7 @@ def _digests(folder: Folder, labels: dict[str, _Wanted]) -> dict[str, Digest]:
 
 def read_partitioned(options: Namespace, folder: Folder, notes: list[str]) -> PartitionedFile:
     types, parts = import_extra("pyarrow", "cli").types, _outcome_parts(options, folder)
-    wanted = _wanted(options, parts, notes)
+    wanted = _wanted(options, parts, folder.header, notes)
     fields = {name: folder.field(want.typed) for name, want in wanted.items()}
     columns = {name: _Column(field.name) for name, field in fields.items()}
     numbers = {
@@ -223,14 +243,16 @@ def read_partitioned(options: Namespace, folder: Folder, notes: list[str]) -> Pa
 
     arguments = {key: getattr(options, key) for key in ("outcome", "treatment", "covariates")}
     arguments |= parts
-    arguments |= {
-        key: f"({key})" for key in ("strata", "sample_weight", "propensity") if f"({key})" in wanted
-    }
+    roles = "strata", "sample_weight", "propensity", "frequency", "competing"
+    arguments |= {key: f"({key})" for key in roles if f"({key})" in wanted}
+    arguments["earlier"] = options.earlier or None
     treatment, control = cells[options.treatment], None
     arms = treatment.categories()
     if options.control is not None:
         control = arm_named(treatment, arms, options.control, "--control")
-    if options.propensity is not None:
+    if asks_to_estimate(options.propensity, folder.header):
+        arguments["propensity"] = options.propensity
+    elif options.propensity is not None:
         stated = stated_chances(options.propensity, treatment, arms, np.ones(len(arms), bool))
         arguments.setdefault("propensity", stated)
     schema = folder.fields(want.typed for want in wanted.values())

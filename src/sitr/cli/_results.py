@@ -5,10 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from sitr.estimators._design_checks import estimand_sentence
 from sitr.estimators._estimator import EffectEstimator, fitted_state, index_state
 from sitr.estimators._single import SingleIndexEffect
 from sitr.estimators._terms import EffectTerm, describe_terms
 from sitr.inference import (
+    AverageEffect,
     BudgetCurve,
     ProfileTable,
     SubgroupEffects,
@@ -18,6 +20,7 @@ from sitr.inference import (
     heterogeneity_test,
     policy_value,
 )
+from sitr.inference._reporting._checks import Checks
 
 _DIGITS = 6  # The last few of a double's 16 differ from one processor to another.
 
@@ -81,12 +84,27 @@ def budget_results(curve: BudgetCurve, profile: ProfileTable) -> dict[str, Any]:
     return {**_records(curve)[0], "allocated": given, "profile": _records(profile)}
 
 
+def check_results(checked: Checks) -> dict[str, Any]:
+    found: dict[str, Any] = {
+        f"average_effects_{each.population}": _records(each) for each in checked.populations
+    }
+    if (balance := checked.balance) is not None:
+        found["balance"] = {"pvalue": _rounded(balance.pvalue), "covariates": _records(balance)}
+    return found | ({"tipping_point": _records(checked.tipping)} if checked.tipping else {})
+
+
+def _averages(average: AverageEffect) -> dict[str, Any]:
+    names = "intention_to_treat", "complier_share"
+    parts = {name: _records(part) for name in names if (part := getattr(average, name))}
+    return {"average_effects": _records(average), **parts}
+
+
 def validation_results(found: Validation, n_rows: int) -> dict[str, Any]:
     ranking = found.ranking
     return {
         "n": found.n,
         "n_dropped": n_rows - found.n,
-        "average_effects": _records(found.average),
+        **_averages(found.average),
         "policy_value": _estimate(found.estimate, found.se, *found.conf_int()),
         "gain": _estimate(found.gain, found.gain_se, *found.gain_conf_int()),
         "calibration": _records(found.calibration),
@@ -108,7 +126,8 @@ def results(model: EffectEstimator, n_rows: int) -> dict[str, Any]:
         "arms": None if model.arms_ is None else model.arms_.tolist(),
         "higher_is_better": fitted.sign > 0,
         **fitted.score.facts(fitted.study),
-        "average_effects": _records(average_effect(model)),
+        "estimand": estimand_sentence(fitted.score, fitted.study),
+        **_averages(average_effect(model)),
         "heterogeneity_pvalue": _rounded(heterogeneity_test(model).pvalue),
         "specification_pvalue": _rounded(fitted.specification_pvalue),
         "missed": fitted.missed,

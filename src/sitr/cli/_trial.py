@@ -10,50 +10,33 @@ import numpy as np
 
 from sitr._extras import import_extra
 from sitr._typing import Array
+from sitr.cli._outcome import (
+    OUTCOME_FLAGS,
+    has_outcome,
+    outcome_flags,
+    read_competing,
+    read_events,
+    read_outcome,
+    value_named,
+)
 from sitr.files._formats import read_file
 from sitr.files._options import ReadOptions
-from sitr.files._sheet import Sheet, fold, suggest
+from sitr.files._sheet import Sheet, fold
 from sitr.files.cells._cells import Cells
 from sitr.files.cells._trained import as_trained
 from sitr.rules._rule import Policy
-from sitr.scores._columns import COLUMNS
-from sitr.scores._registry import OPTIONS, choose_score
 from sitr.scores._score import Score
 from sitr.trial._basis import Arms
-from sitr.trial._follow_up import NamedEvents
 from sitr.trial.tables._columns import Label
 from sitr.trial.tables._encoding import Source
-from sitr.trial.tables._spelling import warn_of_slips
 
-OUTCOME_FLAGS = {column.flag: keyword for keyword, column in COLUMNS.items()}
 NO_ROWS = "no row has both an outcome and a treatment"
 
 
-def score_options(options: Namespace) -> dict[str, Any]:
-    """Return the estimator's parameters that choose its score. A flag has its parameter's name."""
-    given = {name: value for name in OPTIONS if (value := getattr(options, name, None)) is not None}
-    return {"horizon": None, **given, "scale": "ratio" if options.ratio else "difference"}
-
-
-def score_of(options: Namespace) -> Score:
-    return choose_score(
-        score_options(options), [OUTCOME_FLAGS[flag] for flag in _outcome_flags(options)]
-    )
-
-
-def has_outcome(y: Array, score: Score) -> Array:
-    """Mark the rows that the score can use."""
-    return ~np.isinf(y) if score.allows_missing else np.isfinite(y)
-
-
 def design_flags(options: Namespace) -> dict[str, str]:
-    given = {flag: getattr(options, flag) for flag in ("propensity", "strata", "groups", "weights")}
+    flags = "propensity", "strata", "groups", "weights", "frequency"
+    given = {flag: getattr(options, flag) for flag in flags}
     return {flag: text for flag, text in given.items() if text is not None}
-
-
-def _outcome_flags(options: Namespace) -> dict[str, str]:
-    given = {flag: getattr(options, flag) for flag in OUTCOME_FLAGS}
-    return {flag: name for flag, name in given.items() if name is not None}
 
 
 def check_roles(options: Namespace, sheet: Sheet) -> None:
@@ -61,7 +44,9 @@ def check_roles(options: Namespace, sheet: Sheet) -> None:
         raise ValueError("--covariates needs at least one column")
     roles: dict[int, str] = {}
     named = [("the outcome", options.outcome), ("the treatment", options.treatment)]
-    named += [(f"--{flag}", name) for flag, name in _outcome_flags(options).items()]
+    named += [(f"--{flag}", name) for flag, name in outcome_flags(options).items()]
+    named += [("--earlier", name) for name in options.earlier]
+    named += [("--frequency", options.frequency)] * (options.frequency is not None)
     for role, name in named + [("a covariate", name) for name in options.covariates]:
         if (position := sheet.find(name)) in roles:
             raise ValueError(f"column {name!r} is given twice: as {roles[position]}, and as {role}")
@@ -72,50 +57,9 @@ def check_roles(options: Namespace, sheet: Sheet) -> None:
             raise ValueError(f"--categorical names {name!r}, which is not among --covariates")
 
 
-def _value_named(cells: Cells, typed: str, flag: str) -> Array:
-    found = cells.match(typed)
-    if not found.any():
-        known = sorted(str(cells.label_of(value)) for value in cells.values)
-        raise ValueError(
-            f"{flag} {typed} is not a value of {cells.name!r}. {suggest(typed, known)}"
-        )
-    return found
-
-
 def arm_named(cells: Cells, arms: Any, typed: str, flag: str) -> Label:
-    row = np.argmax(np.append(_value_named(cells, typed, flag), False)[cells.codes])
+    row = np.argmax(np.append(value_named(cells, typed, flag), False)[cells.codes])
     return arms.categories.tolist()[arms.codes[row]]
-
-
-def read_outcome(cells: Cells, event: str | None, notes: list[str]) -> Array:
-    if event is not None:
-        notes.append(f"{cells.name} counts as 1 where it is {event}, and otherwise as 0.")
-        if cells.plain is None:
-            levels = cells.categories()
-            warn_of_slips(levels.codes, levels.categories.tolist(), f"column {cells.name!r}")
-        return np.append(_value_named(cells, event, "--event"), np.nan)[cells.codes]
-    if cells.plain is not None:
-        return cells.plain
-    few = len(cells.values) <= 3
-    y = cells.numbers(". For an outcome with two values, name the --event" * few)
-    coding = sorted(
-        {
-            f"{y[np.argmax(cells.codes == code)]:g} = {cells.label_of(value)}"
-            for code, value in enumerate(cells.values[:12])
-            if isinstance(cells.label_of(value), str)
-        }
-    )
-    if coding:
-        notes.append(f"{cells.name} is analysed as the numbers {', '.join(coding)}.")
-    return y
-
-
-def read_events(cells: Cells, event: str | None, kept: Array, notes: list[str]) -> Any:
-    if event is None:
-        return import_extra("pandas", "cli").Series(cells.categories()[kept], name=cells.name)
-    if len(cells.values) > 2:
-        notes.append(f"Every other value of {cells.name} than {event} counts as censoring.")
-    return NamedEvents(_value_named(cells, event, "--event")[cells.codes[kept]], cells.name, event)
 
 
 def _chance(text: str) -> float | None:
@@ -125,9 +69,16 @@ def _chance(text: str) -> float | None:
         return None
 
 
-def names_a_column(text: str | None) -> bool:
+def asks_to_estimate(text: str | None, sheet: Sheet) -> bool:
+    """Whether --propensity does. A column of that name keeps its meaning."""
+    return text == "estimate" and text not in map(fold, sheet.names)
+
+
+def names_a_column(text: str | None, sheet: Sheet) -> bool:
     """Whether --propensity does."""
-    return text is not None and "=" not in text and _chance(text) is None
+    if text is None or asks_to_estimate(text, sheet):
+        return False
+    return "=" not in text and _chance(text) is None
 
 
 def stated_chances(text: str, treatment: Cells, arms: Any, kept: Array) -> Any:
@@ -165,14 +116,16 @@ def read_groups(cells: Cells, notes: list[str], levels: bool = False) -> Any:
 
 def _usable_rows(y: Array, score: Score, treatment: Cells, notes: list[str]) -> Array:
     no_outcome = ~has_outcome(y, score)
+    kept = ~(no_outcome | treatment.missing)
+    if score.drops_missing:  # The fit leaves those out, and so can count them by arm.
+        no_outcome = ~np.isfinite(y)
     no_treatment = treatment.missing & ~no_outcome
-    kept = ~(no_outcome | no_treatment)
-    if not kept.any():
+    if (dropped := no_outcome | no_treatment).all():
         raise ValueError(NO_ROWS)
     notes.append(
-        f"Dropped {np.sum(~kept):,} of {len(y):,} rows: {no_outcome.sum():,} with a missing or "
+        f"Dropped {dropped.sum():,} of {len(y):,} rows: {no_outcome.sum():,} with a missing or "
         f"infinite outcome, and {no_treatment.sum():,} more with a missing treatment."
-        if not kept.all()
+        if dropped.any()
         else f"All {len(y):,} rows were used; none was dropped."
     )
     return kept
@@ -183,7 +136,7 @@ class TrialFile:
     """What the fit needs of a file, so that the file's cells are freed before it starts."""
 
     source: str
-    n_rows: int
+    n_rows: int  # or the patients that they stand for
     rows: Array  # the file's number for each row that is kept
     control: Label | None
     arguments: dict[str, Any]  # of `fit`
@@ -194,7 +147,7 @@ def _subgroups(options: Namespace, sheet: Sheet, name: str, kept: Array, notes: 
     covariates = {sheet.find(typed): typed for typed in options.covariates}
     if (position := sheet.find(name)) in covariates:
         return covariates[position]
-    after = [options.outcome, options.treatment, *_outcome_flags(options).values()]
+    after = [options.outcome, options.treatment, *outcome_flags(options).values(), *options.earlier]
     if position in map(sheet.find, after):
         raise ValueError(f"--by {name}: subgroups must be known before randomization")
     values = read_covariate(Cells(sheet, name, options.decimal), options.categorical, notes)[kept]
@@ -210,7 +163,8 @@ def read_trial(
         options.outcome,
         options.treatment,
         *options.covariates,
-        *_outcome_flags(options).values(),
+        *outcome_flags(options).values(),
+        *options.earlier,
         *options.by,
     ]
     needed = [*wanted, *design_flags(options).values()]
@@ -222,14 +176,15 @@ def read_trial(
     def read(name: str) -> Cells:
         return Cells(sheet, name, options.decimal)
 
-    given = read(options.outcome)
-    y = given.numbers() if options.observed else read_outcome(given, options.event, notes)
-    parts = {flag: read(name) for flag, name in _outcome_flags(options).items()}
-    for part in parts.values():  # An outcome without them is not whole.
+    y = read_outcome(read(options.outcome), options, score, notes)
+    parts = {flag: read(name) for flag, name in outcome_flags(options).items()}
+    for flag, part in parts.items():  # An outcome without them is not whole.
         if score.allows_missing and (lacking := np.count_nonzero(part.missing)):
             raise ValueError(
                 f"{lacking:,} rows lack {part.name}, which --missing-outcomes needs for every "
-                "patient. Give the time at risk that was planned for those who were lost"
+                "patient"
+                + ". Give the time at risk that was planned for those who were lost"
+                * (flag == "exposure")
             )
         if lacking := np.count_nonzero(part.missing & np.isfinite(y)):
             notes.append(f"Warning: {lacking:,} rows lack {part.name}, and so have no outcome.")
@@ -239,8 +194,13 @@ def read_trial(
     for flag, part in parts.items():
         is_event = (keyword := OUTCOME_FLAGS[flag]) == "event"
         design[keyword] = (
-            read_events(part, options.event, kept, notes) if is_event else part.numbers()[kept]
+            read_events(part, options, kept, notes) if is_event else part.numbers()[kept]
         )
+    if options.competing:
+        design["competing"] = read_competing(parts["observed"], options)[kept]
+    if options.earlier:
+        visits = (read_outcome(read(name), options, score, notes) for name in options.earlier)
+        design["earlier"] = np.column_stack([each[kept] for each in visits])
     if options.dose_degree is None:
         cells.is_numeric("")
         treatment = cells.categories()
@@ -248,7 +208,9 @@ def read_trial(
             treatment = as_trained(cells, Source(cells.name, rule.basis.labels))
         if options.control is not None:
             control = arm_named(cells, treatment, options.control, "--control")
-        if options.propensity is not None:
+        if asks_to_estimate(options.propensity, sheet):
+            design["propensity"] = options.propensity
+        elif options.propensity is not None:
             stated = stated_chances(options.propensity, cells, treatment, kept)
             design["propensity"] = (
                 read(options.propensity).numbers()[kept] if stated is None else stated
@@ -262,6 +224,10 @@ def read_trial(
             design[argument] = read_groups(read(name), notes)[kept]
     if options.weights is not None:
         design["sample_weight"] = read(options.weights).numbers()[kept]
+    n_rows = len(sheet.rows)
+    if options.frequency is not None:
+        design["frequency"] = (counts := read(options.frequency).numbers())[kept]
+        n_rows = int(counts.sum(where=np.isfinite(counts)))
     columns = (
         {c: read_covariate(read(c), options.categorical, notes) for c in options.covariates}
         if rule is None
@@ -277,4 +243,4 @@ def read_trial(
         "treatment": pandas.Series(treatment[kept], name=options.treatment),
         **design,
     }
-    return TrialFile(sheet.source, len(sheet.rows), sheet.rows[kept], control, arguments, by)
+    return TrialFile(sheet.source, n_rows, sheet.rows[kept], control, arguments, by)

@@ -2,15 +2,15 @@
 
 import json
 from argparse import Namespace
-from dataclasses import asdict
 
+from sitr.cli._outcome import given_keywords
 from sitr.cli._results import validation_results
 from sitr.cli._trial import read_trial
 from sitr.cli._wording import note_imputed, speaking_of_file
 from sitr.estimators import load
 from sitr.inference import validate
 from sitr.rules._rule import policy_of
-from sitr.scores._registry import choose_score
+from sitr.scores._registry import choose_score, options_of
 from sitr.trial._basis import Arms
 
 
@@ -19,8 +19,11 @@ def run(options: Namespace) -> list[str]:
     options.covariates = [source.name for source in policy.encoding.sources]
     options.dose_degree = None if isinstance(policy.basis, Arms) else policy.basis.k
     notes: list[str] = []
-    missing = {"missing_outcomes": options.missing_outcomes or "raise"}
-    given = read_trial(options, notes, choose_score(asdict(policy.estimand) | missing), policy)
+    missing = {"missing_outcomes": options.missing_outcomes or policy.missing_outcomes}
+    score = choose_score(options_of(policy) | missing, policy.columns)
+    with speaking_of_file(str, notes):
+        score.require_columns(given_keywords(options), policy.columns, "rule")
+    given = read_trial(options, notes, score, policy)
     with speaking_of_file(given.rows, notes):
         found = validate(rule, **given.arguments, **missing)
     print(json.dumps(validation_results(found, given.n_rows), indent=2) if options.json else found)

@@ -26,6 +26,19 @@ _WORDING = {
     r"Use scale='difference'": "Leave out --ratio",
     r"scale='difference' has": "Without --ratio there is",
     r"scale='ratio'": "--ratio",
+    r"scale='rank'": "--rank",
+    r"missing_outcomes='weight'": "--missing-outcomes weight",
+    r"pass propensity='estimate'": "give --propensity estimate",
+    r"average_effect can still speak for population='treated' or 'overlap'": (
+        "The averages on the treated and in the overlap population still hold"
+    ),
+    r"average_effect can still speak for population='overlap'": (
+        "The average in the overlap population still holds"
+    ),
+    r"pass them as frequency": "give them as --frequency",
+    r"^(received|earlier|competing|frequency)\b": r"--\1",
+    r"need (received|competing)$": r"need --\1",
+    r"and control must": "and --control must",
     r"\bhorizon=": "--horizon ",
     r"needs a horizon": "needs --horizon",
     r"^horizon and target .*": "--horizon and --target are for times, and need --observed",

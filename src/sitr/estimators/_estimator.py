@@ -2,7 +2,7 @@
 
 import os
 import sys
-from collections.abc import Callable, Collection, Hashable, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterable, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import replace
 from functools import partial, wraps
@@ -18,6 +18,7 @@ from sitr._checks import check_level
 from sitr._extras import import_extra
 from sitr._progress import has_console, show_passes, show_stages
 from sitr._typing import Array
+from sitr.estimators._design_checks import warn_if_not_as_designed
 from sitr.estimators._fit_checks import warn_if_misfit, warn_if_unsure
 from sitr.estimators._options import check_flag, with_baseline
 from sitr.estimators._score import Rollout, value_without_routing
@@ -60,10 +61,10 @@ class EffectEstimator(BaseEstimator):
 
     # The design goes wherever scikit-learn routes metadata, without being asked for.
     __metadata_request__fit: ClassVar = dict.fromkeys(
-        ("treatment", "propensity", "strata", "groups", *COLUMNS), True
+        ("treatment", "propensity", "strata", "groups", "frequency", *COLUMNS), True
     )
     __metadata_request__score: ClassVar = dict.fromkeys(
-        ("treatment", "propensity", "strata", *COLUMNS), True
+        ("treatment", "propensity", "strata", "frequency", *COLUMNS), True
     )
 
     def _settings(self) -> Settings:
@@ -86,14 +87,13 @@ class EffectEstimator(BaseEstimator):
         stage: Callable[[str], object],
     ) -> FitResult:
         self._say(f"fitting {rows.size} rows and {rows.held.p} encoded columns")
-        # The paper's own equation is for differences.
-        literal = settings.fixed_baseline and not (settings.regularize or score.estimand.is_ratio)
+        literal = settings.fixed_baseline and not settings.regularize and score.works_on_outcome
         settings = self._suited(
             replace(settings, to_link=study.basis.to_link(), literal=literal), study
         )
         fit = fit_effect(study, rows, score, settings, stage)
         sign = 1 if self.higher_is_better else -1
-        return FitResult(study, score, *fit, sign, self.backend, self.n_jobs)
+        return FitResult(study, score, *fit, sign, self.backend, self.n_jobs, self._options())
 
     def fit(
         self,
@@ -107,8 +107,12 @@ class EffectEstimator(BaseEstimator):
         groups: Any = None,
         event: Any = None,
         exposure: Any = None,
+        received: Any = None,
+        competing: Any = None,
+        earlier: Any = None,
+        frequency: Any = None,
     ) -> Self:
-        """Fit the model to a randomized trial.
+        """Fit the model to a randomized trial, or to data whose confounders are all in X.
 
         Parameters
         ----------
@@ -122,7 +126,8 @@ class EffectEstimator(BaseEstimator):
             non-control arm. For any number of arms, a dict from label to chance, an (n, arms)
             array in the order of `arms_`, or a function of X that returns one. For a dose, a frozen
             scipy distribution, whose parameters may be (n,) arrays, or an (n, 2K) array of
-            E(Z^k | x). By default the observed shares or moments, within any strata.
+            E(Z^k | x). By default the observed shares or moments, within any strata. For arms that
+            were not randomized, "estimate" or a scikit-learn classifier, which is cross-fitted.
         strata : (n,) array, optional
             The strata within which treatment was randomized.
         sample_weight : (n,) array, optional
@@ -134,6 +139,17 @@ class EffectEstimator(BaseEstimator):
             numbers; but 0 in a column named CNSR) or of censoring. It needs `horizon`.
         exposure : (n,) array, optional
             For scale="ratio": the time at risk, or the like, over which y was counted.
+        received : (n,) array, optional
+            For two arms: whether the treatment was taken, where `treatment` is the arm that was
+            assigned. Effects are then the compliers'. Values, costs and expected outcomes are of
+            the assignment.
+        competing : (n,) array, optional
+            With `event`: whether the time is of another event, after which this one cannot happen.
+        earlier : (n, visits) array, optional
+            For missing_outcomes="weight": the outcome at earlier visits, in order, and NaN once a
+            patient has left. Leaving may then depend on them.
+        frequency : (n,) array, optional
+            How many identical patients each row stands for. Time and memory go by their total.
         """
         raw = RawTrial.of(locals(), COLUMNS)
         settings, score = self._checked(raw.columns)
@@ -161,6 +177,10 @@ class EffectEstimator(BaseEstimator):
         *,
         event: Hashable | None = None,
         exposure: Hashable | None = None,
+        received: Hashable | None = None,
+        competing: Hashable | None = None,
+        earlier: Sequence[Hashable] | None = None,
+        frequency: Hashable | None = None,
     ) -> Self:
         """Fit the model to a trial that is larger than memory, by passes over its partitions.
 
@@ -175,9 +195,11 @@ class EffectEstimator(BaseEstimator):
         propensity : optional
             For two arms, a number or a column's name: the chance of the non-control arm. For any
             number, a dict from label to a number or a name, or a function of a partition's
-            covariates, as for `fit`. By default the observed shares, within any strata.
-        strata, sample_weight, event, exposure : column names, optional
-            As for `fit`.
+            covariates, as for `fit`. By default the observed shares, within any strata. Or
+            "estimate", unless a column has that name, or a classifier.
+        strata, sample_weight, event, exposure, received, competing, frequency : column names
+        earlier : list of column names
+            These are optional, and are as for `fit`.
 
         Examples
         --------
@@ -189,14 +211,18 @@ class EffectEstimator(BaseEstimator):
         'flexible'
         """
         columns = given_columns(locals(), COLUMNS)
+        if earlier is not None:
+            are_names = isinstance(earlier, Iterable) and not hasattr(earlier, "to_delayed")
+            columns["earlier"] = (
+                list(earlier) if are_names and type(earlier) is not str else [earlier]
+            )
         settings, score = self._checked(columns)
         self._require_sums(settings)
         import_extra("dask.dataframe", "dask")
         partitions = import_module("sitr.rows._assemble")
         known = self.baseline if settings.fixed_baseline else None
-        roles = partitions.Roles(
-            outcome, treatment, covariates, propensity, strata, sample_weight, known, score, columns
-        )
+        named = outcome, treatment, covariates, propensity, strata, sample_weight
+        roles = partitions.Roles(*named, known, score, columns, frequency)
         with running(self.backend, self.n_jobs):
             with show_passes(("reading", *STAGES, "judging"), self._say) as (stage, count):
 
@@ -224,7 +250,10 @@ class EffectEstimator(BaseEstimator):
     def _checked(self, columns: Collection[str]) -> tuple[Settings, Score]:
         settings = with_baseline(self._settings(), self.baseline)
         check_flag(self.higher_is_better, "higher_is_better")
-        return settings, choose_score({name: getattr(self, name) for name in OPTIONS}, columns)
+        return settings, choose_score(self._options(), columns)
+
+    def _options(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in OPTIONS}
 
     def _keep(self, fitted: FitResult) -> Self:
         self._describe(fitted)
@@ -238,6 +267,7 @@ class EffectEstimator(BaseEstimator):
         self._say(
             f"fitted {article} {fitted.form} effect, on the {current_engine().backend} backend"
         )
+        warn_if_not_as_designed(fitted.study, fitted.held, fitted.balance)
         warn_if_unsure(fitted)
         return self
 
@@ -317,6 +347,10 @@ class EffectEstimator(BaseEstimator):
         sample_weight: Any = None,
         event: Any = None,
         exposure: Any = None,
+        received: Any = None,
+        competing: Any = None,
+        earlier: Any = None,
+        frequency: Any = None,
     ) -> float:
         """Return the mean outcome under the rule on these data, negated if lower is better.
 

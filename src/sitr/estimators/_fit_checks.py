@@ -59,7 +59,7 @@ def warn_if_misfit(fitted: FitResult) -> None:
 
 def warn_if_unsure(fitted: FitResult) -> None:
     fit, anchor = fitted.fit.index, fitted.settings.anchor
-    warn_if_outcomes_are_wild(fitted.study.outcome, fitted.study.kept)
+    warn_if_outcomes_are_wild(fitted.study.outcome, fitted.study.origin)
     if fitted.by_terms:
         return
     if fit.solution.flat:

@@ -13,7 +13,7 @@ _QUANTILES = (0.1, 0.9)
 
 def absolute_effects(fitted: FitResult) -> list[str]:
     """Remark on a constant ratio's absolute effect, which follows the untreated mean."""
-    if fitted.fitted_score.is_additive or fitted.form != "constant":
+    if not fitted.estimand.is_ratio or fitted.form != "constant":
         return []
     some, basis = fitted.rows.sampled(VARIANCE_ROWS), fitted.study.basis
     effects = fitted.differences().held[some]

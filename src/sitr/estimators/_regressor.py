@@ -19,6 +19,7 @@ from sitr.rules._effect import EffectModel
 from sitr.scores._score import Working
 from sitr.smoothing._engine import using
 from sitr.trial._arguments import read_weights
+from sitr.trial._origin import Origin
 from sitr.trial._trial import Trial
 from sitr.trial.design._design import Design
 from sitr.trial.design._randomization import Randomization
@@ -99,7 +100,12 @@ class SingleIndexRegressor(RegressorMixin, BaseEstimator):
 
         outliers = find_outliers(table := read_table(X))
         covariates = prepare_covariates(table, weights, outliers if settings.regularize else {})
-        warn_of_table(table, outliers, EVERYWHERE if settings.regularize else None, rows)
+        warn_of_table(
+            table,
+            outliers,
+            EVERYWHERE if settings.regularize else None,
+            Origin.of(rows, None, 0).row,
+        )
         trial = Trial(
             x=covariates.x,
             centre=covariates.centre,

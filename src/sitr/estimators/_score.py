@@ -16,6 +16,7 @@ from sitr.fitting._result import FitResult
 from sitr.nuisance._aipw import BlockScores
 from sitr.nuisance._baseline import OutcomeModel
 from sitr.nuisance._loadings import inverse_weights
+from sitr.nuisance._propensity import with_propensity
 from sitr.rows._rows import Rows
 from sitr.trial._arguments import Given, RawTrial, read_codes
 from sitr.trial._trial import Trial
@@ -56,7 +57,8 @@ def _warn_if_design_is_lost(fitted: FitResult) -> None:
 
 def _baseline(fitted: FitResult, encoded: Array, curves: Array, treatment: Array) -> Array:
     """Return the outcome that the model expects of each patient at the mean treatment."""
-    level, effects = fitted.whole_policy.level, row_dot(curves, treatment)[:, None]
+    level, curves = fitted.whole_policy.level, fitted.whole_policy.of_assignment(encoded, curves)
+    effects = row_dot(curves, treatment)[:, None]
     assert level is not None
     return level.outcomes(encoded, effects, curves, fitted.estimand.is_ratio)[:, 0]
 
@@ -75,17 +77,17 @@ class Rollout:
         raw.check_rows()
         policy, basis, study, score = fitted.policy, fitted.policy.basis, fitted.study, fitted.score
         score.require_columns(raw.columns, study.outcome.columns, "model")
-        n = len(table := policy.encoding.read(raw.X))
-        given, kept = Given.read(raw, table, None, score, like=study.outcome).without_zero_weights()
+        table = policy.encoding.read(raw.X)
+        given, origin = Given.read(raw, table, None, score, like=study.outcome).as_patients()
         outcome, weights, treatment = given.outcome, given.weights, basis.read(given.treatment)
         curves = policy.values(encoded := policy.encoding.encode(given.table))
         effect = fitted.policy_for(absolute=True).differences(encoded, curves)
         if (counted := score.value_weights(outcome)) is not None:
             weights = counted * (1 if weights is None else weights)
-        strata, names = read_codes(raw.strata, "strata", n, kept)
+        strata, names = read_codes(raw.strata, "strata", origin)
         expanded = basis.expand(treatment)
-        propensity = raw.randomization(basis, expanded, n, kept, weights, strata)
-        if strata is None and not propensity.stated:
+        propensity = raw.randomization(basis, expanded, origin, weights, strata)
+        if strata is None and not propensity.stated and raw.propensity_model is None:
             _warn_if_design_is_lost(fitted)
         weights = None if weights is None else weights / weights.mean()
         trial = replace(
@@ -102,7 +104,8 @@ class Rollout:
             least_variance=None,
             columns=outcome.columns,
         )
-        trial = score.complete(Rows(trial, fitted.settings.seed), outcome).rows.held
+        rows = with_propensity(Rows(trial, fitted.settings.seed), raw.propensity_model)
+        trial, propensity = score.complete(rows, outcome).rows.held, rows.held.design.propensity
         for note in score.unlike(fitted.mean_outcome, trial):
             warn(f"these patients are unlike the model's: {note}", ExtrapolationWarning)
         chosen = basis.expand(policy.best(effect)) - propensity.mean

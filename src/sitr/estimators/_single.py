@@ -55,15 +55,19 @@ class SingleIndexEffect(EffectEstimator):
     u_star : function of the index, optional
         For "g_only": the working centring of the encoded columns, (m, p), or (m, p - 1) without
         the anchor's. By default 0.
-    scale : {"difference", "ratio"}
+    scale : {"difference", "ratio", "rank"}
         "ratio" gives risk ratios, rate ratios or ratios of means, for arms. `link` is then the log.
+        "rank" gives differences in the outcome's rank, from 0 to 1, for ordered grades or a heavy
+        tail. With two arms, their average is Mann and Whitney's probability less a half.
     horizon : float or duration, optional
         For a time to an event: the time up to which arms are compared.
-    target : {"mean_time", "survival"}
-        What is compared: the mean event-free time up to `horizon`, or the chance of passing it.
-    missing_outcomes : {"raise", "weight"}
+    target : {"mean_time", "survival", "risk"}
+        What is compared: the mean event-free time up to `horizon`, the chance of passing it, or
+        the risk of an event by then. For the risk of a harm, set higher_is_better=False.
+    missing_outcomes : {"raise", "drop", "weight"}
         "weight" allows NaN in y, and estimates the effects for all patients by AIPW. It assumes
         that outcomes are missing at random, given the covariates, the treatment and the design.
+        "drop" leaves those patients out: a complete-case analysis.
 
     Attributes
     ----------

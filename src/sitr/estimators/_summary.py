@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from sitr._document import Printable, Section, Table, interval, listed, number, percent, pvalue
+from sitr.estimators._design_checks import estimand_sentence, left_out, propensity_sentences
 from sitr.estimators._model_summary import DOSE_RANKS, along_index, coefficients, terms
 from sitr.estimators._outcome_summary import absolute_effects
 from sitr.fitting._result import FitResult
@@ -33,15 +34,18 @@ class Summary(Printable):
 
 
 def average_table(names: Sequence[str], average: Estimate) -> Table:
-    columns = zip(names, average.value, average.se, *average.limits(0.95), strict=True)
+    each = [([f"{name}, compliers" for name in names] if average.parts else names, average)]
+    each += [([name], part) for name, part in average.parts.items()]
     rows = [
-        [name, number(v, se), number(se, se), interval(a, b, se)] for name, v, se, a, b in columns
+        [name, number(v, se), number(se, se), interval(a, b, se)]
+        for labels, own in each
+        for name, v, se, a, b in zip(labels, own.value, own.se, *own.limits(0.95), strict=True)
     ]
     return Table(["comparison", "estimate", "SE", "95% interval"], rows)
 
 
 def _average(fitted: FitResult) -> Section:
-    study, basis = fitted.study, fitted.study.basis
+    study, basis, score = fitted.study, fitted.study.basis, fitted.score
     design = (
         f"{basis.k + 1} arms; the control is {basis.labels[0]}"
         if isinstance(basis, Arms)
@@ -49,11 +53,11 @@ def _average(fitted: FitResult) -> Section:
     )
     better = "Higher" if fitted.sign > 0 else "Lower"
     context = f"{fitted.rows.size:,} patients, {design}. {better} is better."
-    context = " ".join([context, *fitted.score.meaning(study)])
+    context = " ".join([context, *score.meaning(study)])
     table = average_table(basis.comparisons(), fitted.average)
     return Section(
         f"Average effect of {study.treatment_name} on {study.outcome_name}",
-        [context, table, *fitted.score.details(study)],
+        [context, table, estimand_sentence(score, study), *left_out(study), *score.details(study)],
     )
 
 
@@ -156,6 +160,8 @@ def _gain(fitted: FitResult) -> Section:
         f"Under the rule the mean {what} is {number(value.rule.value[0], se)} (95% interval "
         f"{interval(low, high, se)}), judged on held-out patients."
     ]
+    if fitted.fitted_score.compliance is not None:
+        blocks.append("That is for assigning arms by the rule, to compliers and others alike.")
     if fitted.treats_alike:
         blocks.append(
             "As it treats everyone alike, it gains nothing over the best single treatment."
@@ -196,6 +202,8 @@ def _diagnostics(fitted: FitResult) -> Section:
         ]
     if design.propensity.stated:
         lines.append("The propensity is as stated.")
+    elif design.propensity.estimated:
+        lines += propensity_sentences(study, trial)
     else:
         what = "shares" if isinstance(study.basis, Arms) else "moments of the dose"
         within = f" within {study.n_strata} strata" * (study.n_strata > 0)

@@ -7,6 +7,7 @@ import numpy as np
 from sitr._arrays import ROUNDING, TINY, index_of, row_dot
 from sitr._document import number
 from sitr._typing import Array
+from sitr.estimators._design_checks import covariate_names
 from sitr.fitting._result import FitResult
 from sitr.rules._effect import Term
 
@@ -46,15 +47,6 @@ class EffectTerm:
     coef: list[dict[str, float]]
 
 
-def _covariate_names(fitted: FitResult) -> list[str]:
-    """Return those of the one-hot coding."""
-    names = (encoding := fitted.study.covariates.encoding).names
-    for levels in fitted.held.levels:
-        source = encoding.sources[encoding.features[levels.columns[0]].source]
-        names += [f"{source.name}={(source.levels or ())[code]}" for code in levels.codes]
-    return [names[j] for j in fitted.held.one_hot.order]
-
-
 def is_lone(fitted: FitResult, direction: Array) -> bool:
     """Whether an index is one covariate, or one level of a text column."""
     return np.count_nonzero(fitted.held.one_hot.weights(direction)) == 1
@@ -62,7 +54,7 @@ def is_lone(fitted: FitResult, direction: Array) -> bool:
 
 def signed_names(fitted: FitResult, direction: Array) -> list[str]:
     """Return an index's main columns, the largest first."""
-    names, weights = _covariate_names(fitted), fitted.held.one_hot.weights(direction)
+    names, weights = covariate_names(fitted.study), fitted.held.one_hot.weights(direction)
     sizes = np.abs(weights)
     main = np.argsort(-sizes, kind="stable")[: min(_NAMED, np.sum(sizes > _FAINT * sizes.max()))]
     signed = [("+" if weights[j] > 0 else "-") + names[j] for j in main]

@@ -10,7 +10,7 @@ from sitr.nuisance._aipw import AIPW
 from sitr.rows._by_row import ByRow
 from sitr.rows._future import Future
 from sitr.rows._rows import Rows
-from sitr.scores._score import FittedScore
+from sitr.scores._score import Average, FittedScore
 from sitr.trial._basis import Basis
 from sitr.trial.design._estimate import Estimate
 
@@ -47,8 +47,12 @@ class Evaluation:
         return [np.arange(self.rows.held.n)] if self.fold is None else rows_by_fold(self.fold.held)
 
     def mean_effect(
-        self, groups: ByRow[Array] | None = None, count: int = 1, which: slice = slice(None)
+        self,
+        groups: ByRow[Array] | None = None,
+        count: int = 1,
+        which: slice = slice(None),
+        population: str = "all",
     ) -> Future[Estimate]:
         """Return some comparisons' average treatment effects, for all patients or each group."""
-        scores = self.score.scores_to_average(self.scores, groups, count)
-        return self.score.average(scores, self.basis.contrasts()[1][which], self.bound, groups)
+        asked = Average(self.basis.contrasts()[1][which], self.bound, groups, count, population)
+        return self.score.estimate(self.scores, asked)

@@ -14,6 +14,7 @@ from sitr.learners._settings import Settings
 from sitr.learners.index._learner import IndexLearner, index_among
 from sitr.learners.terms._learner import SumCandidate, TermsLearner
 from sitr.nuisance._baseline import OutcomeModel
+from sitr.nuisance._propensity import with_propensity
 from sitr.rows._rows import Rows
 from sitr.scores._score import FittedScore, Score, Working
 from sitr.trial._assemble import Study
@@ -31,9 +32,8 @@ def fit_effect(
     """
     # The paper's own equation is still searched for with a learned baseline.
     fixed = settings.fixed_baseline and not settings.literal
-    fitted = score.fit(
-        rows, study.outcome, partial(OutcomeModel, learner=settings.learner, fixed=fixed)
-    )
+    baseline = partial(OutcomeModel, learner=settings.learner, fixed=fixed)
+    fitted = score.fit(with_propensity(rows, study.propensity_model), study.outcome, baseline)
     return fitted, fitted.solve(lambda working: fit_working(working, settings, stage))
 
 

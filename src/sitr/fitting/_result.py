@@ -1,8 +1,9 @@
 """The one result of a fit, which the summary and every question of inference read."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, Generic, TypeVar, overload
 
 import numpy as np
@@ -11,6 +12,7 @@ from sitr._arrays import row_dot
 from sitr._blocks import row_blocks
 from sitr._sizes import VARIANCE_ROWS, thinned
 from sitr._typing import Array
+from sitr.fitting._balance import Balance, balance_test
 from sitr.fitting._combination import Combination
 from sitr.fitting._cores import running
 from sitr.fitting._cross_fit import cross_fit
@@ -92,6 +94,7 @@ class FitResult:
     sign: int  # 1 where higher is better
     backend: str | None
     n_jobs: int | None
+    options: Mapping[str, Any]  # that chose the score
     answers: dict[str, Future[Any]] = field(default_factory=dict)
 
     def running(self) -> AbstractContextManager[None]:
@@ -99,7 +102,7 @@ class FitResult:
 
     def finish(self) -> None:
         """Ask together for all that takes a pass, so that a model needs its table no longer."""
-        first = [vars(FitResult)[name].ask(self) for name in ("test", "specification")]
+        first = [vars(FitResult)[name].ask(self) for name in ("test", "specification", "balance")]
         _ = self.evaluation.scores.average, self.policy  # Each of the others starts from these.
         names = ("average", "value", "ranking", "assignments", "in_doubt")
         asked = first + [vars(FitResult)[name].ask(self) for name in names]
@@ -132,6 +135,10 @@ class FitResult:
     @property
     def settings(self) -> Settings:
         return self.fit.index.solver.settings
+
+    @_Answer
+    def balance(self) -> Future[Balance]:
+        return balance_test(self.rows)
 
     # The effect
 
@@ -204,7 +211,7 @@ class FitResult:
         """The rule that predicts: the effect, in the user's units."""
         study, (low, high) = self.study, self.study.outcome.possible
         effect = in_units(self.effect, self.units_of)
-        bound = high - low if self.fitted_score.is_additive else np.inf
+        bound = np.inf if self.estimand.is_ratio else high - low
         policy = Policy(
             study.covariates.encoding, effect, study.basis, self.sign, bound, self.estimand
         )
@@ -219,7 +226,8 @@ class FitResult:
     @_Answer
     def whole_policy(self) -> Policy:
         """The rule that is saved, which also gives expected outcomes."""
-        outcome, terms, effects = self.study.outcome, Terms(self.rows, True), self.effects().held
+        outcome, terms = self.study.outcome, Terms(self.rows, True)
+        effects = (self.effects() if self.estimand.is_ratio else self.differences()).held
         if outcome.is_bounded:
             has_arms = isinstance(self.study.basis, Arms)
             level = fit_bounded_level(
@@ -230,10 +238,18 @@ class FitResult:
             offset = row_dot(from_mean_treatment(self.held, treatment), effects)
             model = self.fitted_score.level(terms, offset).as_model()
             level = Level(model, treatment, *outcome.range)
-        model = in_units(level.model, lambda direction: Units.of(self.held, direction, None))
-        level, seen = replace(level, model=model), self.study.covariates.ranges
-        columns = tuple(name for name in self.score.reads() if name in outcome.columns)
-        return replace(self.policy, level=level, seen=seen, columns=columns)
+        moved = partial(in_units, units_of=lambda direction: Units.of(self.held, direction, None))
+        if (compliance := self.fitted_score.compliance) is not None:
+            control, treated = moved(compliance.control), moved(compliance.treated)
+            compliance = replace(compliance, control=control, treated=treated)
+        return replace(
+            self.policy,
+            level=replace(level, model=moved(level.model)),
+            seen=self.study.covariates.ranges,
+            columns=tuple(name for name in self.score.reads() if name in outcome.columns),
+            compliance=compliance,
+            missing_outcomes=self.score.missing,
+        )
 
     def policy_for(self, absolute: bool) -> Policy:
         """Return the rule, with its level if that is needed to give `absolute` effects."""

@@ -1,6 +1,7 @@
 """Inference, as functions of a fitted estimator."""
 
 from sitr.inference._average import AverageEffect, SubgroupEffects, average_effect, effect_scores
+from sitr.inference._balance import BalanceTable, balance_table
 from sitr.inference._bootstrap import BootstrapResult, bootstrap
 from sitr.inference._budget import BudgetCurve, allocate, budget_curve
 from sitr.inference._calibration import CalibrationTable, calibration_table
@@ -21,11 +22,13 @@ from sitr.inference._profile import ProfileTable, profile_table
 from sitr.inference._ranking import RankingCurve, ranking_curve
 from sitr.inference._simple_rule import SimpleRule, simple_rule
 from sitr.inference._specification import SpecificationResult, specification_test
+from sitr.inference._tipping import TippingPoint, tipping_point
 from sitr.inference._validate import Validation, validate
 
 __all__ = [
     "AssignmentTable",
     "AverageEffect",
+    "BalanceTable",
     "BootstrapResult",
     "BudgetCurve",
     "CalibrationTable",
@@ -37,10 +40,12 @@ __all__ = [
     "SimpleRule",
     "SpecificationResult",
     "SubgroupEffects",
+    "TippingPoint",
     "Validation",
     "allocate",
     "assignment_table",
     "average_effect",
+    "balance_table",
     "bootstrap",
     "budget_curve",
     "calibration_table",
@@ -54,5 +59,6 @@ __all__ = [
     "ranking_curve",
     "simple_rule",
     "specification_test",
+    "tipping_point",
     "validate",
 ]

@@ -1,20 +1,22 @@
 """The effect averaged over the population or over subgroups, and the scores it is the mean of."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any, overload
+from dataclasses import dataclass, field, replace
+from typing import Any, Self, overload
 
 import numpy as np
 
-from sitr._checks import check_count, check_level
+from sitr._checks import check_choice, check_count, check_level
 from sitr._document import Printable, Section, Table, interval, listed, number, pvalue
 from sitr._typing import Array
 from sitr.estimators._estimator import EffectEstimator, fitted_state, rows_state
 from sitr.estimators._summary import average_table
 from sitr.inference._subgroups import equality_pvalue, group_effects
+from sitr.nuisance._population import POPULATIONS
 from sitr.rows._groups import read_subgroups
+from sitr.trial._basis import Arms, Basis
 from sitr.trial._groups import MAX_GROUPS
-from sitr.trial.design._estimate import Estimate
+from sitr.trial.design._estimate import OFFER, SHARE, Estimate
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -25,12 +27,36 @@ class AverageEffect(Printable):
     ----------
     comparisons : list of str
     estimate, se : (comparisons,) arrays
+    population : str
+    intention_to_treat, complier_share : AverageEffect or None
+        For a model that was fitted with `received`: the two effects of the arm, on the outcome and
+        on taking the treatment. The compliers' effect is their ratio, with Fieller's limits.
     """
 
     comparisons: list[str]
     estimate: Array
     se: Array
     _average: Estimate
+    population: str = field(default="all", kw_only=True)
+
+    def _part(self, name: str) -> Self | None:
+        if (part := self._average.parts.get(name)) is None:
+            return None
+        value, se = (each.reshape(self.se.shape).copy() for each in (part.value, part.se))
+        return replace(self, estimate=value, se=se, _average=part)
+
+    @property
+    def intention_to_treat(self) -> Self | None:
+        return self._part(OFFER)
+
+    @property
+    def complier_share(self) -> Self | None:
+        return self._part(SHARE)
+
+    @property
+    def _title(self) -> str:
+        whom = {"all": "", "treated": " on the treated", "overlap": " in the overlap population"}
+        return f"Average effect{whom[self.population]}"
 
     def conf_int(self, level: float = 0.95) -> tuple[Array, Array]:
         """Return (lower, upper) limits for `estimate`."""
@@ -47,7 +73,7 @@ class AverageEffect(Printable):
         return {"comparison": self.comparisons * (self.se.size // len(self.comparisons)), **columns}
 
     def _sections(self) -> Sequence[Section]:
-        return [Section("Average effect", [average_table(self.comparisons, self._average)])]
+        return [Section(self._title, [average_table(self.comparisons, self._average)])]
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -73,6 +99,10 @@ class SubgroupEffects(AverageEffect):
     n: Array
     pvalue: float
 
+    def _part(self, name: str) -> Self | None:
+        """Its groups were not tested."""
+        return (part := super()._part(name)) and replace(part, pvalue=np.nan)
+
     def to_dict(self) -> dict[str, list[Any]]:
         """Return columns for a dataframe: a row for each estimate, with its 95% limits."""
         mixed = len({isinstance(group, str) for group in self.groups}) > 1  # A column has one type.
@@ -96,22 +126,31 @@ class SubgroupEffects(AverageEffect):
             for g, estimate in zip(self.groups, self.estimate, strict=True)
             if np.isnan(estimate).any()
         ]
+        whose = ["Effects are the compliers'."] * bool(self._average.parts)
         test = f"The same effect in every group: {pvalue(self.pvalue)}."
         if np.isnan(self.pvalue):
             test = "The groups cannot be compared: too few of them, or of their clusters, are left."
         elif lacking:
             test += f" That leaves out what could not be estimated in {listed(lacking)}."
-        return [Section(f"Average effect by {self.by}", [*blocks, test])]
+        return [Section(f"{self._title} by {self.by}", [*whose, *blocks, test])]
 
 
-@overload
-def average_effect(model: EffectEstimator, by: None = None) -> AverageEffect: ...
+def check_population(population: str, basis: Basis) -> None:
+    check_choice(population, "population", POPULATIONS)
+    if population != "all" and not isinstance(basis, Arms):
+        raise ValueError(f"population={population!r} is defined by arms, so it is not for a dose")
+
+
 @overload
 def average_effect(
-    model: EffectEstimator, by: Any, *, n_groups: int | None = None
+    model: EffectEstimator, by: None = None, *, population: str = "all"
+) -> AverageEffect: ...
+@overload
+def average_effect(
+    model: EffectEstimator, by: Any, *, n_groups: int | None = None, population: str = "all"
 ) -> SubgroupEffects: ...
 def average_effect(
-    model: EffectEstimator, by: Any = None, *, n_groups: int | None = None
+    model: EffectEstimator, by: Any = None, *, n_groups: int | None = None, population: str = "all"
 ) -> AverageEffect:
     """Estimate each arm's effect against control, averaged over the population or over subgroups.
 
@@ -129,6 +168,10 @@ def average_effect(
     n_groups : int, optional
         Cuts numbers at their quantiles. Without it, a covariate's numbers, and any with fractions,
         are cut into four groups; whole numbers in an array are labels.
+    population : {"all", "treated", "overlap"}
+        All patients (ATE); those who were given any arm but the control (ATT); or those who might
+        well have had any arm, weighted by e (1 - e) for a propensity score e (ATO). The last two
+        need less overlap.
 
     Examples
     --------
@@ -145,28 +188,35 @@ def average_effect(
     """
     fitted = fitted_state(model)
     names = fitted.study.basis.comparisons()
+    check_population(population, fitted.study.basis)
     if by is None and n_groups is not None:
         raise ValueError("n_groups is the number of groups to cut `by` into; give by as well")
     if by is None:
-        return AverageEffect(names, fitted.average.value.copy(), fitted.average.se, fitted.average)
+        with fitted.running():
+            mean = fitted.average
+            if population != "all":
+                mean = fitted.evaluation.mean_effect(population=population).result()
+        return AverageEffect(names, mean.value.copy(), mean.se, mean, population=population)
     count = None if n_groups is None else check_count(n_groups, "n_groups", 2)
     if count is not None and count > MAX_GROUPS:
         raise ValueError(f"n_groups is {count}, and the limit is {MAX_GROUPS}")
     with fitted.running():
         groups = read_subgroups(by, fitted.rows, fitted.study, count)
-        means, sizes = group_effects(fitted.evaluation, groups, tested=True)
+        means, sizes = group_effects(fitted.evaluation, groups, True, population=population)
         test = equality_pvalue(means, groups, fitted.held)
     value, se = (values.reshape(-1, len(names)).copy() for values in (means.value, means.se))
-    return SubgroupEffects(names, value, se, means, groups.name, groups.labels, sizes, test)
+    found = names, value, se, means, groups.name, groups.labels, sizes, test
+    return SubgroupEffects(*found, population=population)
 
 
 def effect_scores(model: EffectEstimator) -> Array:
     """Return each patient's doubly robust score, (n, comparisons), in the order of X's rows.
 
     A score is noisy, but unbiased for that patient's effect, and comes from fits that left the
-    patient out, shrunk toward the arms' means as far as that adds precision. Rows of weight 0 were
-    no part of the trial, and get NaN. With strata, a stratum's rows share their noise, so the
-    scores are not independent. They are always of differences: a ratio has no unbiased score.
+    patient out, shrunk toward the arms' means as far as that adds precision. Rows that were left
+    out get NaN, and a row with a `frequency` gets its patients' mean. With strata, a stratum's rows
+    share their noise, so the scores are not independent. They are always of differences between
+    the arms that were assigned: neither a ratio nor the compliers' effect has an unbiased score.
 
     Examples
     --------
@@ -177,7 +227,5 @@ def effect_scores(model: EffectEstimator) -> Array:
     (600, 2)
     """
     fitted = rows_state(model, "effect_scores")
-    contrasts, kept = fitted.study.basis.contrasts()[1], fitted.study.kept
-    scores = np.full((len(kept), len(contrasts)), np.nan)
-    scores[kept] = fitted.evaluation.scores.held.values @ contrasts.T
-    return scores
+    scores = fitted.evaluation.scores.held.values @ fitted.study.basis.contrasts()[1].T
+    return fitted.study.origin.means(scores)

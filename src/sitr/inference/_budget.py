@@ -107,11 +107,11 @@ class BudgetCurve(Printable):
 def own_options(fitted: FitResult, cost: Any, effect: Array, all_named: bool = True) -> Options:
     """Return the options of the trial's patients. `cost` is for the rows that were fitted."""
     study = fitted.study
-    costs = read_cost(cost, study.basis, study.row_index, len(study.kept), all_named)
+    costs = read_cost(cost, study.basis, study.row_index, study.origin.n, all_named)
     options = Options.of(study.basis, fitted.sign * effect, costs)
-    if len(options.cost) == 1 or study.kept.all():
+    if len(options.cost) == 1 or study.origin.rows is None:
         return options
-    return replace(options, cost=options.cost[study.kept])
+    return replace(options, cost=options.cost[study.origin.rows])
 
 
 @dataclass(frozen=True)

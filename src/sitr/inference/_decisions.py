@@ -30,6 +30,10 @@ def ipw_value(
     strata: Any = None,
     event: Any = None,
     exposure: Any = None,
+    received: Any = None,
+    competing: Any = None,
+    earlier: Any = None,
+    frequency: Any = None,
 ) -> float:
     """Return the inverse-probability estimate of the mean outcome under the rule.
 

@@ -39,7 +39,11 @@ def _count(block: Trial, scores: BlockScores, codes: Array, count: int) -> tuple
 
 
 def group_effects(
-    evaluation: Evaluation, groups: Subgroups, tested: bool = False, which: slice = slice(None)
+    evaluation: Evaluation,
+    groups: Subgroups,
+    tested: bool = False,
+    which: slice = slice(None),
+    population: str = "all",
 ) -> tuple[Estimate, Array]:
     """Return the comparisons, or `which` of them, in each group in turn, and their sizes.
 
@@ -47,7 +51,7 @@ def group_effects(
     """
     held, count = evaluation.rows.held, len(groups.labels)
     counts = evaluation.rows.reduce(_count, evaluation.scores.blocks, groups.codes, count)
-    means = evaluation.mean_effect(groups.codes, count, which).result()
+    means = evaluation.mean_effect(groups.codes, count, which, population).result()
     sizes, units = counts.result()
     unit = "patients" if held.design.clusters is None else "clusters"
     unit += " with an outcome" * (held.imputed is not None)
@@ -62,7 +66,7 @@ def group_effects(
         cause: arms[:, :1] | arms[:, 1:][:, which] if is_arms else arms.any(axis=1, keepdims=True)
         for cause, arms in causes.items()
     }
-    each["an arm's mean is estimated as 0 or less"] = np.isnan(means.value).reshape(count, -1)
+    each[evaluation.score.undefined] = np.isnan(means.value).reshape(count, -1)
     for cause, marks in each.items():
         if (new := (marks & ~lacking).any(axis=1)).any():
             warn(

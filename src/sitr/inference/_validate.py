@@ -1,7 +1,7 @@
 """A rule on the patients of another trial."""
 
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,9 +9,11 @@ import numpy as np
 from sitr._document import Section, listed, percent, sections_of
 from sitr._typing import Array
 from sitr._warn import warn
+from sitr.estimators._design_checks import estimand_sentence, left_out, warn_if_not_as_designed
 from sitr.estimators._estimator import EffectEstimator, fitted_state, policy_in
 from sitr.estimators._options import read_seed
 from sitr.exceptions import DataWarning, ExtrapolationWarning
+from sitr.fitting._balance import balance_test
 from sitr.fitting._cores import running
 from sitr.fitting._evaluation import Evaluation
 from sitr.fitting._ranking import rank
@@ -22,12 +24,13 @@ from sitr.inference._calibration import QUINTILES, CalibrationTable, calibrate
 from sitr.inference._held_out import PolicyValue, value_figures
 from sitr.inference._ranking import RankingCurve, benefit_name, summarise
 from sitr.nuisance._baseline import OutcomeModel
+from sitr.nuisance._propensity import with_propensity
 from sitr.rows._by_row import ByRow
 from sitr.rows._rows import Rows
 from sitr.rules._outside import Unlike, outside, same_means, unlike_covariates
 from sitr.rules._rule import Policy, Rule
 from sitr.scores._columns import COLUMNS
-from sitr.scores._registry import choose_score
+from sitr.scores._registry import choose_score, options_of
 from sitr.scores._score import Score
 from sitr.trial._arguments import RawTrial
 from sitr.trial._assemble import Study, assemble_study
@@ -72,7 +75,9 @@ def _evaluate(
     policy: Policy, score: Score, study: Study, curves: ByRow[Array], seed: int
 ) -> Evaluation:
     """Every nuisance model is fitted afresh: only the effect is the rule's."""
-    fitted = score.fit(Rows(study.trial, seed), study.outcome, OutcomeModel)
+    rows = with_propensity(Rows(study.trial, seed), study.propensity_model)
+    warn_if_not_as_designed(study, rows.held, balance_test(rows).result())
+    fitted = score.fit(rows, study.outcome, OutcomeModel)
     stakes = policy.basis, policy.sign, study.outcome.possible
     return Evaluation(fitted, fitted.influence(curves), *stakes, None, lambda: curves)
 
@@ -94,7 +99,7 @@ def _unlike_design(policy: Policy, old: Study | None, new: Study, given: Array) 
     """An outcome or a dose far outside the old one's range may be in other units."""
     found, level = [], policy.level
     seen = old.outcome.range if old else (level.low, level.high) if level else None
-    if seen is not None and not new.outcome.columns:
+    if seen is not None and new.outcome.is_as_given:
         found += outside(new.column_names["y"], new.outcome.values, seen)
     if isinstance(basis := policy.basis, Dose):
         found += outside("the dose", new.treatment, (basis.low, basis.high))
@@ -131,7 +136,8 @@ def _context(policy: Policy, score: Score, study: Study, given: Array, value: Va
         else "No other treatment is shown to be better here."
     )
     better = f"{'Higher' if policy.sign > 0 else 'Lower'} is better for {study.outcome_name}."
-    return " ".join([better, *score.coding(study), f"The rule gives {gives}.", verdict])
+    read = [*score.coding(study), *left_out(study), estimand_sentence(score, study)]
+    return " ".join([better, *read, f"The rule gives {gives}.", verdict])
 
 
 def validate(
@@ -146,6 +152,10 @@ def validate(
     groups: Any = None,
     event: Any = None,
     exposure: Any = None,
+    received: Any = None,
+    competing: Any = None,
+    earlier: Any = None,
+    frequency: Any = None,
     missing_outcomes: str | None = None,
     random_state: Any = 0,
 ) -> Validation:
@@ -154,10 +164,11 @@ def validate(
     Parameters
     ----------
     rule : fitted SingleIndexEffect or MultiIndexEffect, or a loaded Rule
-    X, y, treatment, propensity, strata, sample_weight, groups, event, exposure
+    X, y, treatment, propensity, strata, sample_weight, groups, frequency
+    event, exposure, received, competing, earlier
         The new trial, as for `fit`. It has the rule's arms, and its own design.
-    missing_outcomes : {"raise", "weight"}, optional
-        As for the estimators. By default a model's own, and "raise" for a loaded rule.
+    missing_outcomes : {"raise", "drop", "weight"}, optional
+        As for the estimators. By default what the rule was fitted with.
     random_state : optional
         For the folds of the new trial's baseline.
 
@@ -172,21 +183,23 @@ def validate(
     raw = RawTrial.of(locals(), COLUMNS)
     policy, seed = policy_in(rule, absolute=True), read_seed(random_state)
     basis, trained_on, backend, n_jobs = policy.basis, None, None, None
-    score, needed = choose_score(asdict(policy.estimand)), set(policy.columns)
+    options, needed = options_of(policy), set(policy.columns)
     if not isinstance(rule, Rule):
         fitted = fitted_state(rule)
-        trained_on, score, backend, n_jobs = fitted.study, fitted.score, rule.backend, rule.n_jobs
+        trained_on, backend, n_jobs = fitted.study, rule.backend, rule.n_jobs
+        options = dict(fitted.options)
         policy, needed = (
             replace(policy, seen=trained_on.covariates.ranges),
             set(trained_on.outcome.columns),
         )
     if missing_outcomes is not None:
-        score = choose_score(asdict(policy.estimand) | {"missing_outcomes": missing_outcomes})
+        options["missing_outcomes"] = missing_outcomes
+    score = choose_score(options, needed)
     score.require_columns(raw.columns, needed, "rule")
     with running(backend, n_jobs):
         table = policy.encoding.read(X)
         study = assemble_study(raw, lambda _: basis, None, score, table)
-        table = table if study.kept.all() else table.take(np.flatnonzero(study.kept))
+        table = study.origin.of_patients(table)
         curves = policy.values(encoded := policy.encoding.encode(table))
         evaluation = _evaluate(policy, score, study, ByRow(curves), seed)
         given, predicted = policy.best(curves), ByRow(policy.differences(encoded, curves))

@@ -106,6 +106,10 @@ class SingleIndexCate(_BaseCateEstimator, BaseEstimator):
         sample_weight: Any = None,
         groups: Any = None,
         event: Any = None,
+        received: Any = None,
+        competing: Any = None,
+        earlier: Any = None,
+        frequency: Any = None,
         inference: Any = "auto",
     ) -> Self:
         """Fit to outcome Y and treatment T. The other arguments are `SingleIndexEffect.fit`'s."""
@@ -124,6 +128,10 @@ class SingleIndexCate(_BaseCateEstimator, BaseEstimator):
             sample_weight=sample_weight,
             groups=groups,
             event=event,
+            received=received,
+            competing=competing,
+            earlier=earlier,
+            frequency=frequency,
         )
         sources = self._fitted.policy.encoding.sources
         self._set_input_names(Y, T, None)
@@ -311,6 +319,10 @@ class SingleIndexCate(_BaseCateEstimator, BaseEstimator):
         propensity: Any = None,
         strata: Any = None,
         event: Any = None,
+        received: Any = None,
+        competing: Any = None,
+        earlier: Any = None,
+        frequency: Any = None,
     ) -> float:
         """Return the mean squared residual on these data. As in EconML, lower is better.
 

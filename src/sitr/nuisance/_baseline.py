@@ -8,9 +8,11 @@ from functools import cached_property
 from typing import Any, Protocol
 
 import numpy as np
+from scipy.special import logit
 
 from sitr._arrays import row_dot
 from sitr._typing import Array
+from sitr.nuisance._learned import cross_predict, is_classifier
 from sitr.nuisance._level import mean_treatment
 from sitr.nuisance._regression import Offered, Regression
 from sitr.nuisance._strata import without_levels
@@ -19,11 +21,8 @@ from sitr.nuisance._training import Training
 from sitr.rows._by_row import ByRow
 from sitr.rows._future import Future
 from sitr.rows._rows import Rows
-from sitr.trial._folds import FOLDS
 from sitr.trial._trial import Trial
 from sitr.trial.design._units import Positions
-
-_MAX_CLASSES = 20  # With more values than this, an outcome is no set of classes.
 
 
 class Baseline(Protocol):
@@ -89,18 +88,18 @@ class OutcomeModel:
             regression = Regression(self.terms, target, _offered(rows, effect), weights)
             del target  # It would add to a large trial's peak of memory.
             return rows.apply(np.subtract, y, regression.held_out())
-        if effect is None or _classifies(self.learner):
+        if effect is None or is_classifier(self.learner):
             return self._plain_residual
         # Only the part of e'g that is no function of the index need be spared the learner.
         offset = rows.by_row(_offset, effect, mean_treatment(rows))
         if y.held.min() >= 0 > (target - offset.held).min():  # A model of counts would refuse it.
             return self._plain_residual
-        fitted = _cross_predict(self.learner, rows, target - offset.held)
+        fitted = cross_predict(self.learner, rows, target - offset.held)
         return rows.apply(np.subtract, rows.apply(np.subtract, y, offset), fitted)
 
     @cached_property
     def _plain_residual(self) -> ByRow[Array]:
-        fitted = _cross_predict(self.learner, self.rows, self.outcome.held)
+        fitted = cross_predict(self.learner, self.rows, self.outcome.held)
         return self.rows.apply(np.subtract, self.outcome, fitted)
 
 
@@ -142,8 +141,13 @@ def _offered_in(block: Trial, effect: Array | None, arms: Array, less: Array | f
 
     def terms(at: Positions) -> Array:
         if effect is None:
-            return np.vstack([mean[at].T, mean[at].sum(axis=1), 0 * mean[at, 0]]) - less
-        return row_dot(mean[at], effect[at]) - np.dot(arms, effect[at].T) - less
+            each = np.vstack([mean[at].T, mean[at].sum(axis=1), 0 * mean[at, 0]])
+        else:
+            each = row_dot(mean[at], effect[at]) - np.dot(arms, effect[at].T)
+        if block.design.propensity.estimated:
+            by_arm = block.design.propensity.block(at).by_arm.T
+            each = np.vstack([each, by_arm, logit(by_arm.clip(1e-6, 1 - 1e-6))])
+        return each - less
 
     return terms
 
@@ -152,7 +156,8 @@ def _offered(rows: Rows, effect: ByRow[Array] | None) -> ByRow[Offered]:
     """Return K + 2 terms for what the propensity score and the effect add to m.
 
     m is f + e'g where f is the control's mean, and likewise about any other arm, whose own mean may
-    be the simpler. Until there is an effect, each arm's propensity stands in.
+    be the simpler. Until there is an effect, each arm's propensity stands in. An estimated one and
+    its log odds are always terms, since a misfit along it is then a bias.
     """
     held = rows.held
     arms = np.zeros((held.k + 2, held.k))
@@ -164,65 +169,3 @@ def _offered(rows: Rows, effect: ByRow[Array] | None) -> ByRow[Offered]:
     # Less the first row's, a term that is constant becomes exactly 0.
     first = _offered_in(held, None if effect is None else effect.held, arms, 0.0)(slice(1))
     return rows.by_row(_offered_in, effect, arms, first)
-
-
-def _classifies(learner: Any) -> bool:
-    """scikit-learn cannot say, of a learner that has its methods but not its base class."""
-    from sklearn.base import is_classifier  # Here, since it would cost every Dask worker 50 MB.
-
-    return hasattr(learner, "__sklearn_tags__") and is_classifier(learner)
-
-
-def _cross_predict(template: Any, rows: Rows, target: Array) -> ByRow[Array]:
-    """Cross-fit the user's learner to the held rows, on the encoded columns in their own units."""
-    from sklearn.base import clone
-
-    trial, classifies = rows.held, _classifies(template)
-    if classifies and not hasattr(template, "predict_proba"):
-        raise ValueError("baseline is a classifier without predict_proba, so it gives no mean")
-    cause = (
-        ". Missing or censored outcomes give every patient an AIPW pseudo-outcome, which may be "
-        "any number. Use a regressor with squared error, or baseline='auto'"
-    ) * (trial.imputed is not None)
-    if classifies and (count := len(np.unique(target))) > _MAX_CLASSES:
-        raise ValueError(
-            f"baseline is a classifier, but y has {count} values{cause or '; use a regressor'}"
-        )
-    unseeded = [k for k, v in template.get_params().items() if "random_state" in k and v is None]
-    encoded, prediction = trial.centre + trial.scale * trial.x, np.empty(trial.n)
-
-    for seen in rows.folds.outside(min(FOLDS, trial.design.n_units)):
-        learner = clone(template).set_params(**dict.fromkeys(unseeded, rows.seed % 2**31))
-        values, classes = np.unique(target[seen], return_inverse=True)
-        if len(values) == 1:  # Every event is in the fold that is left out.
-            model = _Learned(None, values)
-        else:
-            try:
-                learner.fit(encoded[seen], classes if classifies else target[seen])
-            except ValueError as error:
-                if cause and target.min() < 0:
-                    raise ValueError(f"baseline failed: {str(error).rstrip('.')}{cause}") from error
-                raise
-            model = _Learned(learner, values if classifies else None)
-        prediction[~seen] = model.predict(encoded[~seen])
-    return rows.cross_fitted(prediction, model)
-
-
-@dataclass(frozen=True)
-class _Learned:
-    learner: Any  # None where the outcome had one value
-    values: Array | None  # of a classifier's classes
-
-    def predict(self, encoded: Array) -> Array:
-        if self.values is None:
-            prediction = np.ravel(self.learner.predict(encoded))
-        elif self.learner is None:
-            prediction = np.full(len(encoded), self.values[0])
-        else:
-            prediction = self.learner.predict_proba(encoded) @ self.values
-        if not np.isfinite(prediction).all():
-            raise ValueError("baseline predicted values that are not finite")
-        return prediction
-
-    def __call__(self, block: Trial) -> Array:
-        return self.predict(block.centre + block.scale * block.x)

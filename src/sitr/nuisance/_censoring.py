@@ -13,10 +13,13 @@ outcome, summed by parts. G is exact in time, so a coarse grid leaves no bias wh
 Both are Cox models whose relative hazards are cross-fitted, and whose baselines come from all of an
 arm's patients. Without covariates, the mean of an arm's outcomes is then exactly Kaplan-Meier's.
 
+A competing event has a third Cox model, for Q. Without covariates the mean is Aalen and Johansen's.
+
 On partitions both come from the held rows. The mean then errs by the product of their two errors,
 which falls as one over the number held.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Literal, NamedTuple, Self
 
@@ -25,6 +28,7 @@ import numpy as np
 from sitr._arrays import TINY
 from sitr._typing import Array
 from sitr.nuisance._cox import Risks, cell_edges, held_out_log_hazards
+from sitr.nuisance._predictors import with_predictors
 from sitr.rows._by_row import ByRow
 from sitr.rows._rows import Rows
 from sitr.trial._estimand import Estimand
@@ -32,7 +36,8 @@ from sitr.trial._follow_up import FollowUp
 from sitr.trial._trial import Trial
 
 _GRID = 64  # cells of time, each with about as many exits, over which the integral is summed
-_ROUNDING = 32  # steps in a unit of log risk. Patients who round alike share their sums.
+# Steps in a unit of each log risk. Patients who round alike share their sums.
+_ROUNDING = np.array([[32], [32], [8]])
 _LEAST_PROBABILITY = 0.02  # Inverse-probability-of-censoring weights are capped at 50.
 _LEAST_HELD = 200  # of a group's arm, for its baselines to serve the rows that are not held
 
@@ -92,7 +97,7 @@ class _Patients:
     known: Array  # whether the target was seen
     target: Array
     passed: Array  # how many times of a grid each is known to have passed
-    log_risks: Array  # (2, n): of the event, and of censoring
+    log_risks: Array  # (3, n): of the event, of censoring, and of a competing event
     losses: Array  # how many times of censoring came before each. The known leave first at a tie.
 
 
@@ -109,16 +114,17 @@ class _Arm:
     time: Array
     patients: _Patients
     weights: Array
-    failed: Array  # whether there was an event by the horizon
+    failed: Array  # whether there was an event by the horizon, of either kind
     starts: Array  # of each run of ties
     grid: Array
     events: _Exits
     losses: _Exits
+    competing: _Exits
 
     @classmethod
     def of(cls, trial: Trial, rows: Array, horizon: float, log_risks: Array) -> "_Arm":
         in_arm = _follow_up(trial).take(rows)
-        time, failed = in_arm.time.clip(0, horizon), in_arm.events_by(horizon)
+        time, failed = in_arm.time.clip(0, horizon), in_arm.ended_by(horizon)
         # The bits of floats that are not negative sort as they do, and the sign's is spare.
         key = time.view(np.uint64) << np.uint64(1) | ~failed
         key = key[order := np.argsort(key)]
@@ -127,33 +133,47 @@ class _Arm:
         starts = np.flatnonzero(np.r_[True, key[1:] != key[:-1]])
         early = time[failed & (time < horizon)]
         grid = np.union1d(0, cell_edges(early[:: 1 + len(early) // _GRID**2], _GRID))
-        events, losses = (_Exits.of(time, starts, exits, weights) for exits in (failed, lost))
-        passed, before = _passed(grid, time, lost), losses.before(len(rows))
+        own = in_arm.event[order]
+        each = failed & own, lost, failed & ~own
+        exits = [_Exits.of(time, starts, marks, weights) for marks in each]
+        passed, before = _passed(grid, time, lost), exits[1].before(len(rows))
         patients = _Patients(~lost, trial.y[rows], passed, log_risks.take(rows, axis=1), before)
-        return cls(rows, time, patients, weights, failed, starts, grid, events, losses)
+        return cls(rows, time, patients, weights, failed, starts, grid, *exits)
 
 
 def _follow_up(block: Trial) -> FollowUp:
-    return FollowUp(block.columns["time"], block.columns["event"], "")
-
-
-def _expected_targets(arm: _Arm, hazard: _Hazard, risks: Array, estimand: Estimand) -> Array:
-    """Return (risks, 1 + grid) values of Q: at the start, and having passed each time."""
-    ends = np.r_[arm.grid, estimand.horizon]
-    whole = hazard.at(ends)
-    # A cell's mean survival is about that at its middle, and exactly so where times are discrete.
-    lasting, halfway = (
-        np.exp(-np.outer(risks, cumulative - whole[:-1]))
-        for cumulative in (whole[1:], hazard.at((ends[:-1] + ends[1:]) / 2))
+    return FollowUp(
+        block.columns["time"], block.columns["event"], "", block.columns.get("competing")
     )
+
+
+def _expected_targets(
+    arm: _Arm, hazards: tuple[_Hazard, _Hazard], risks: Array, estimand: Estimand
+) -> Array:
+    """Return (pairs, 1 + grid) values of Q: at the start, and having passed each time.
+
+    The baseline hazards, and the (pairs, 2) relative risks, are of the event and a competing one.
+    """
+    ends = np.r_[arm.grid, estimand.horizon]
+    whole = np.array([hazard.at(ends) for hazard in hazards])
+    middle = np.array([hazard.at((ends[:-1] + ends[1:]) / 2) for hazard in hazards])
+
+    def after(cumulative: Array) -> tuple[Array, Array]:
+        """Return the probabilities of neither event since each cell began, and of the other."""
+        either = risks @ (steps := cumulative - whole[:, :-1])
+        neither = np.exp(-either)
+        return neither, (1 - neither) * np.outer(risks[:, 1], steps[1]) / (either + TINY)
+
+    # A cell's mean survival is about that at its middle, and exactly so where times are discrete.
+    (lasting, spared), halfway = after(whole[:, 1:]), np.add(*after(middle))
     by_time = estimand.target == "mean_time"
+    gained = spared * (ends[-1] - ends[1:]) + halfway * np.diff(ends) if by_time else spared
     left = np.full((len(risks), len(ends)), 0.0 if by_time else 1.0)
     for j in reversed(range(len(arm.grid))):
-        left[:, j] = lasting[:, j] * left[:, j + 1] + by_time * halfway[:, j] * (
-            ends[j + 1] - ends[j]
-        )
+        left[:, j] = lasting[:, j] * left[:, j + 1] + gained[:, j]
     targets = left[:, :-1] + by_time * arm.grid
-    return np.column_stack([targets[:, 0] * np.exp(-risks * whole[0]), targets])
+    targets = np.column_stack([targets[:, 0] * np.exp(-risks[:, 0] * whole[0, 0]), targets])
+    return 1 - targets if estimand.target == "risk" else targets
 
 
 def _one_event(arm: _Arm, estimand: Estimand) -> float:
@@ -163,10 +183,10 @@ def _one_event(arm: _Arm, estimand: Estimand) -> float:
     As in Agresti and Caffo's interval, the event comes with one more survivor.
     """
     time, events = arm.time, arm.events
-    if arm.failed[-1]:
+    if arm.failed[-1] or len(arm.competing.times):
         events = _Exits.of(time, arm.starts, np.r_[arm.failed[:-1], False], arm.weights)
     survival = np.exp(-events.hazard(arm.weights).values)
-    if estimand.target == "survival":
+    if estimand.target != "mean_time":
         at_stake = survival[-1]
         at_risk = np.maximum(1.0, np.sum(arm.patients.known & ~arm.failed))
     else:
@@ -194,10 +214,11 @@ def _rounded(log_risks: Array, shares: Array) -> Array:
 class _Curves:
     """Both models in one arm, at each rounded relative risk."""
 
-    shares: Array  # (2,): of the log risks, that are kept
-    lowest: Array  # (2, 1): of those, in steps
+    shares: Array  # (3,): of the log risks, that are kept
+    lowest: Array  # (3, 1): of those, in steps
+    highest: Array  # (3, 1): in steps from there
     grid: Array
-    q: Array  # (risks of the event, 1 + grid)
+    q: Array  # (pairs of risks of the event and of a competing one, 1 + grid)
     of_loss: Array  # the risks of censoring
     losses: _Hazard
     on_grid: Array  # (risks of censoring, grid): the weights
@@ -207,8 +228,9 @@ class _Curves:
         q, width = self.q, len(self.of_loss)
         if places is None:  # among the rounded risks
             places = _rounded(patients.log_risks, self.shares) - self.lowest
-            places = places.clip(0, [[len(q) - 1], [width - 1]])
-        (a, b), passed, known = places, patients.passed, patients.known
+            places = places.clip(0, self.highest)
+        a, b = places[0] * (self.highest[2] + 1) + places[2], places[1]
+        passed, known = patients.passed, patients.known
         pairs = a * width + b
         present = np.bincount(pairs, minlength=1) > 0
         first, second = np.divmod(np.flatnonzero(present), width)
@@ -234,15 +256,18 @@ class _Fitted:
         """Also return the arm's own pseudo-outcomes, and their weights."""
         places, weights = _rounded(arm.patients.log_risks, shares), arm.weights
         places -= (lowest := places.min(axis=1, keepdims=True))
-        of_event, of_loss = (
-            np.exp((low + np.arange(each.max() + 1)) / _ROUNDING)
-            for low, each in zip(lowest, places, strict=True)
+        highest = places.max(axis=1, keepdims=True)
+        of_event, of_loss, of_other = (
+            np.exp((low + np.arange(high + 1)) / steps)
+            for low, high, steps in zip(lowest, highest[:, 0], _ROUNDING, strict=True)
         )
         events = arm.events.hazard(weights * of_event[places[0]])
         losses = arm.losses.hazard(weights * of_loss[places[1]])
-        q = _expected_targets(arm, events, of_event, estimand)
+        others = arm.competing.hazard(weights * of_other[places[2]])
+        pairs = np.c_[of_event.repeat(len(of_other)), np.tile(of_other, len(of_event))]
+        q = _expected_targets(arm, (events, others), pairs, estimand)
         on_grid = _inverse(np.outer(of_loss, losses.at(arm.grid, "left")))
-        curves = _Curves(shares, lowest, arm.grid, q, of_loss, losses, on_grid)
+        curves = _Curves(shares, lowest, highest, arm.grid, q, of_loss, losses, on_grid)
         plain, added, excess = curves.apply(arm.patients, places)
         # Normalised, the weights add no more than the lost took away, as Kaplan-Meier's do.
         share = min(1, weights @ ~arm.patients.known / (weights @ excess + TINY))
@@ -287,6 +312,14 @@ def _elsewhere(
     return found
 
 
+def _columns(block: Trial, names: Sequence[str]) -> Array:
+    return np.column_stack([1.0 * block.columns[name] for name in names])
+
+
+def _three(log_risks: Array) -> Array:
+    return np.pad(log_risks, [(0, 3 - len(log_risks)), (0, 0)])
+
+
 @dataclass(frozen=True)
 class Censoring:
     """Rows whose y is their target wherever that was seen, and the two models."""
@@ -294,21 +327,26 @@ class Censoring:
     rows: Rows
     estimand: Estimand
     horizon: float
-    log_risks: ByRow[Array]  # (2, n): held-out log relative hazards, of the event and of censoring
+    log_risks: ByRow[Array]  # held-out log relative hazards, as `_Patients` has them
 
     @classmethod
-    def of(cls, rows: Rows, estimand: Estimand) -> Self:
+    def of(cls, rows: Rows, estimand: Estimand, predictors: Sequence[str] = ()) -> Self:
+        """The models may also use the outcome's columns that `predictors` names."""
         trial, horizon = rows.held, estimand.horizon
         assert horizon is not None
 
         def models(some: Array | slice) -> list[Risks]:
             sample, arm = _follow_up(trial).take(some), trial.arm[some]
-            time, failed = sample.time.clip(0, horizon), sample.events_by(horizon)
+            time, failed = sample.time.clip(0, horizon), sample.ended_by(horizon)
             # An event precedes a loss at its time.
             earlier = np.where(failed, np.nextafter(time, -1), time)
-            return [Risks.of(arm, time, failed), Risks.of(arm, earlier, sample.lost_by(horizon))]
+            each = [(time, failed & sample.event), (earlier, sample.lost_by(horizon))]
+            if (other := failed & ~sample.event).any():
+                each.append((time, other))
+            return [Risks.of(arm, *exits) for exits in each]
 
-        return cls(rows, estimand, horizon, held_out_log_hazards(rows, models))
+        wider = with_predictors(rows, rows.by_row(_columns, predictors)) if predictors else rows
+        return cls(rows, estimand, horizon, rows.apply(_three, held_out_log_hazards(wider, models)))
 
     def arms(self, groups: ByRow[Array] | None = None) -> dict[int, _Arm]:
         """Return the held rows', or those of each group in turn."""
@@ -323,7 +361,8 @@ class Censoring:
         """
         count, expected = 0, 0.0
         for arm in arms.values():
-            (of_event, of_loss), reached = arm.patients.log_risks, arm.patients.known & ~arm.failed
+            of_event, of_loss, _ = arm.patients.log_risks
+            reached = arm.patients.known & ~arm.failed
             if (beyond := of_loss > of_loss[reached].max(initial=-np.inf)).any():
                 risks = np.exp(of_event)
                 lasts = np.exp(-risks * arm.events.hazard(arm.weights * risks).values[-1])
@@ -343,7 +382,7 @@ class Censoring:
         chi_squared, censored = 0.0, [arm for arm in arms.values() if len(arm.losses.times)]
         for arm in censored:
             plain, halfway = (
-                _Fitted.of(arm, np.array([0, share]), self.estimand)[1] for share in (0, 1 / 2)
+                _Fitted.of(arm, np.array([0, share, 0]), self.estimand)[1] for share in (0, 1 / 2)
             )
             moves = arm.weights * (halfway - plain)
             errors = self.rows.held.design.unit_sums(moves - moves.mean(), arm.rows)
@@ -378,7 +417,7 @@ class Weighting:
         found = PseudoOutcomes(*np.empty((3, rows.held.n)))
         for cell, arm in arms.items():
             fit, found.values[arm.rows], found.weights[arm.rows] = _Fitted.of(
-                arm, np.array([1, self.share]), estimand
+                arm, np.array([1, self.share, 1]), estimand
             )
             least = len(arm.rows) * _one_event(arm, estimand) * rows.held.n / rows.size
             fits[cell], found.least_variance[arm.rows] = replace(fit, least_variance=least), least

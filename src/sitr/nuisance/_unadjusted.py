@@ -68,17 +68,20 @@ class _Shrinkage:
         return BlockScores.of(block.design, block.centred, left, shrunk)
 
 
-def _best_shrinkage(trial: Trial, residual: Array, effect: Array) -> _Shrinkage:
+def _best_shrinkage(
+    trial: Trial, residual: Array, effect: Array, added: Array | float
+) -> _Shrinkage:
     fitted = BlockScores.of(trial.design, trial.centred, residual, effect)
     design, loading, means, errors = fitted.design, fitted.loading, [], []
     for share, left in enumerate((trial.y, residual - row_dot(trial.centred, effect))):
         means.append(_solve(_equations(trial, loading, left)[0])[1][0])
-        values = _Shrinkage(share, means[-1]).scores(trial, residual, effect).values
+        values = _Shrinkage(share, means[-1]).scores(trial, residual, effect).values + added
         errors.append(design.unit_sums((values - design.w @ values / trial.n) * design.w[:, None]))
     step = errors[0] - errors[1]
     scaled = step @ design.propensity.variance.mean(axis=0)  # So the choice of control is idle.
     gain, length = float(np.vdot(errors[0], scaled)), float(np.vdot(step, scaled))
-    best = 1.0 if gain >= length else max(0.0, gain / length)
+    # An estimated propensity may be wrong, and the outcome model then guards against bias.
+    best = 1.0 if gain >= length or design.propensity.estimated else max(0.0, gain / length)
     return _Shrinkage(best, (1 - best) * means[0] + best * means[1])
 
 
@@ -115,10 +118,21 @@ def normalised(scores: AIPW, groups: ByRow[Array] | None = None, count: int = 1)
     return replace(scores, blocks=rows.by_row(_normalised, scores.blocks, groups, *sums))
 
 
-def shrunk_scores(rows: Rows, residual: ByRow[Array], effect: ByRow[Array]) -> AIPW:
-    """Return the scores for a residual and an (n, K) effect that have not seen their own rows."""
+def _plus(scores: BlockScores, added: Array) -> BlockScores:
+    return replace(scores, effect=scores.effect + added)
+
+
+def shrunk_scores(
+    rows: Rows, residual: ByRow[Array], effect: ByRow[Array], added: ByRow[Array] | None = None
+) -> AIPW:
+    """Return the scores for a residual and an (n, K) effect that have not seen their own rows.
+
+    Any (n, K) term that is `added` to them counts in their variance.
+    """
     sample, some = rows.sample(VARIANCE_ROWS), rows.sampled(VARIANCE_ROWS)
-    shrinkage = _best_shrinkage(sample.held, residual.held[some], effect.held[some])
+    given = residual.held[some], effect.held[some], added.held[some] if added else 0.0
+    shrinkage = _best_shrinkage(sample.held, *given)
     scores = AIPW(rows, rows.by_row(shrinkage.scores, residual, effect), effect)
     # In a trial that is large enough to be sampled, the weights' sums are as good as exact.
-    return normalised(scores) if sample is rows else scores
+    scores = normalised(scores) if sample is rows else scores
+    return scores.mapped(_plus, added) if added else scores

@@ -23,6 +23,8 @@ Answer = tuple[str, str]  # in a few words, and then in full
 def _change(trial: Description, value: float, limits: tuple[float, float], se: float) -> str:
     """Say which way the outcome moves, and how far in its own units."""
     factor, unit = (100, " percentage points") if trial.is_risk else (1, "")
+    if not np.isfinite(limits).all():
+        return f"the change in {trial.outcome} could be of any size"
     figures = value, *sorted(limits, key=abs)
     size, *ends = (number(factor * abs(figure), factor * se) for figure in figures)
     way, *ways = ("lower" if figure < 0 else "higher" for figure in figures)
@@ -46,6 +48,9 @@ def _works(trial: Description, found: Findings, average: AverageEffect) -> Answe
         change = f"{trial.outcome} is {number(value, se)} times as high"
         change += f" (95% interval {interval(low, high, se)})"
     text = f"With {names[j]} in place of {control}, {change}."
+    if offer := average.intention_to_treat:
+        change = _change(trial, offer.estimate[0], tuple(np.ravel(offer.conf_int())), offer.se[0])
+        text = f"Among compliers, w{text[1:]} By intention to treat, {change}."
     if len(names) > 1 and not helps[j] and not harms[j]:
         text += f" The best of {len(names)} comparisons could look as good by chance."
     for word, marks in (("better", helps), ("worse", harms)):

@@ -24,6 +24,7 @@ from sitr.inference import (
     simple_rule,
 )
 from sitr.inference._ranking import ranking_verdict
+from sitr.inference._reporting._checks import checks
 from sitr.inference._reporting._description import Description, describe
 from sitr.inference._reporting._findings import Findings, findings, held_out_tertiles
 from sitr.report import _curve_plots as curves
@@ -68,7 +69,7 @@ def _first_screen(
         which = _of_which(trial, found)
         caption += f" Groups are by a prediction{which} that never saw their outcomes."
     better = "Higher" if trial.sign > 0 else "Lower"
-    context = f"{trial.n:,} patients. {better} is better for {trial.outcome}."
+    context = f"{trial.n:,} patients. {better} is better for {trial.outcome}. {trial.estimand}"
     pairs = (
         f"<dt>{question}</dt><dd><strong>{short}</strong> {escape(printable(long))}</dd>"
         for question, (short, long) in answered.items()
@@ -81,7 +82,8 @@ def _survival(model: Model, trial: Description) -> list[str]:
     if trial.horizon is None:
         return []
     caption = (
-        "Kaplan-Meier curves by arm. Any groups are made by a rule that never saw their patients. "
+        f"{'Aalen-Johansen' if trial.is_incidence else 'Kaplan-Meier'} curves by arm. "
+        "Any groups are made by a rule that never saw their patients. "
         "Unlike the estimates, the curves take censoring to be unrelated to the covariates."
     )
     return [figure(partial(survival, model), caption, panels=True)]
@@ -162,6 +164,7 @@ def _index(model: SingleIndexEffect, trial: Description, progress: bool | None) 
     else:
         caption = "The unshrunk curve, against what the search finds under no effect."
         caption += " Both are of differences, not ratios." * trial.is_ratio
+        caption += " Both are by intention to treat." * trial.of_compliers
         parts += [
             *sections(test),
             figure(partial(curves.permutation_envelope, model, test), caption),
@@ -221,6 +224,7 @@ def write_report(
     average, variation, gets_what, gain, *form, diagnostics = sections(model.summary())
     parts = _first_screen(model, trial, found, answers(model, trial, found, rule))
     parts += ["<h2>The evidence</h2>", average]
+    parts += [part for table in checks(model).tables for part in sections(table)]
     parts += [*_survival(model, trial), *_dose(model), variation, *named]
     if not found.has_subgroups:
         parts += [gets_what, *profile, *budgets, "<h2>For the statistician</h2>"]

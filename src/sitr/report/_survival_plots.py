@@ -16,6 +16,7 @@ _HEIGHT = 2.8  # inches
 def survival(model: Model, *, figure: "Figure | None" = None) -> list["Axes"]:
     """Draw each arm's Kaplan-Meier curve to the horizon, for each group that the rule makes.
 
+    For a risk, or with a competing event, it is Aalen and Johansen's cumulative incidence.
     Patients are weighted by the inverse of their arm's chance. A given `figure` is resized to fit.
     """
     groups, trial = kaplan_meier_curves(model), describe(model)
@@ -27,7 +28,8 @@ def survival(model: Model, *, figure: "Figure | None" = None) -> list["Axes"]:
         ax.set_title(label(f"{group.name} (n = {group.n:,})", 36), fontsize="medium")
         for curve in group.curves:
             name = label(curve.name, 24)
-            ax.step(curve.times, curve.survival, where="post", **line(curve.arm), label=name)
+            shown = 1 - curve.survival if trial.is_incidence else curve.survival
+            ax.step(curve.times, shown, where="post", **line(curve.arm), label=name)
         ax.set_xlim(0, trial.horizon)
-    axes[0].set_ylabel("share without an event")
+    axes[0].set_ylabel("cumulative incidence" if trial.is_incidence else "share without an event")
     return finish_panels(axes)

@@ -13,11 +13,12 @@ from sitr._typing import Array
 from sitr.rows._categories import joined
 from sitr.rows._dask import DaskRows, Layout, Passes
 from sitr.rows._dask_table import DaskTable, Unsteady
+from sitr.rows._frequency import expand
 from sitr.rows._roles import Chunk, Roles
 from sitr.rows._rows import Rows
 from sitr.rows._shuffle import shuffle
 from sitr.rows._survey import Moments, Reading, Tallies
-from sitr.trial._arguments import NO_WEIGHT
+from sitr.trial._arguments import NO_OUTCOME, NO_WEIGHT
 from sitr.trial._assemble import (
     Study,
     assemble_study,
@@ -28,6 +29,7 @@ from sitr.trial._assemble import (
 )
 from sitr.trial._basis import Arms, learn_arms
 from sitr.trial._levels import text_levels
+from sitr.trial._origin import Origin
 from sitr.trial._outcome import Outcome, arm_names
 from sitr.trial._propensity import warn_if_implausible
 from sitr.trial._warnings import warn_of_events, warn_of_outcomes
@@ -63,7 +65,7 @@ def _settle(roles: Roles, tallies: Tallies | None, control: Any, seed: int) -> R
     if tallies is None:
         raise ValueError("the table has no rows")
     if not (n := tallies.n):
-        raise ValueError(NO_WEIGHT)
+        raise ValueError(NO_OUTCOME if tallies.dropped and tallies.dropped.present else NO_WEIGHT)
     counts, weights = tallies.treatment.seen, tallies.weights
     arms = learn_arms(Column(np.arange(len(counts)), tuple(counts)), control)
     require_enough(arms, sizes := np.array([counts[label] for label in arms.labels]))
@@ -120,7 +122,8 @@ def _check_outcome(reading: Reading, moments: Moments, held: Chunk) -> tuple[flo
     if moments.at_ends.sum() == sizes.sum():
         return ends
     far = max(ends, key=lambda end: abs(end - reading.usual))
-    warn_of_outcomes(np.array([far]), (far - reading.usual) ** 2 / moments.squares, "")
+    if outcome.bounds is None:
+        warn_of_outcomes(np.array([far]), (far - reading.usual) ** 2 / moments.squares, "")
     return *ends, float(np.mean(ends))
 
 
@@ -160,6 +163,8 @@ def _require_in_sample(outcome: Outcome, arm: Array, arms: Arms) -> None:
 
 def _assemble(source: DaskTable, roles: Roles, control: Any, seed: int) -> tuple[Study, Rows]:
     unsettled = replace(roles, score=roles.score.before_tally())
+    if roles.frequency is not None:
+        expand(source, unsettled)
     tallies = source.sum(partial(Tallies.of, unsettled))
     reading = _settle(unsettled, tallies, control, seed)
     if reading.straddling is None:
@@ -169,7 +174,9 @@ def _assemble(source: DaskTable, roles: Roles, control: Any, seed: int) -> tuple
     raw, arms, n = reading.roles.arguments(frame), reading.arms, tallies.n
     if reading.held == 1:
         study = assemble_study(raw, lambda column: arms, roles.baseline, roles.score)
-        study = replace(study, n_unweighted=tallies.n_unweighted, partitioned=True)
+        study = replace(
+            study, n_unweighted=tallies.n_unweighted, dropped=tallies.dropped, partitioned=True
+        )
         return study, Rows(study.trial, seed)
 
     held = reading.roles.read(frame, arms)
@@ -227,10 +234,12 @@ def _assemble(source: DaskTable, roles: Roles, control: Any, seed: int) -> tuple
         column_names=raw.names,
         incomplete_strata=incomplete,
         cluster_names=(),
-        kept=np.ones(trial.n, bool),
+        origin=Origin(trial.n),
         row_index=RowIndex(None),
         n_strata=len(strata) if whole is None else whole.count,
         n_unweighted=tallies.n_unweighted,
+        dropped=tallies.dropped,
+        propensity_model=roles.propensity_model,
         partitioned=True,
     )
     return study, DaskRows(

@@ -39,6 +39,13 @@ class DaskTable:
         """From now on, read these delayed frames, which hold the same rows."""
         self._partitions, self._marks, self._in_order = partitions, None, False
 
+    def divide(self, pieces: Sequence[tuple[int, Callable[[Any], Any]]]) -> None:
+        """From now on, read what each function makes of the partition with that number."""
+        delayed, old = self._dask.delayed, self._partitions
+        if self._in_order:
+            old = [delayed(_in_order)(partition) for partition in old]
+        self.continue_with([delayed(make)(old[number]) for number, make in pieces])
+
     @contextmanager
     def announcing(self, announce: Callable[[int], object]) -> Iterator[Self]:
         self._announce = announce
@@ -71,12 +78,16 @@ class _Visit:
         self.work, self.in_order = work, in_order
 
 
+def _in_order(frame: Any) -> Any:
+    hashed = import_extra("pandas.util", "dask").hash_pandas_object
+    return frame.take(np.argsort(hashed(frame, index=False).to_numpy()))
+
+
 def _visit(visit: _Visit, frame: Any, number: int, mark: int | None) -> tuple[Any, dict[int, int]]:
     """Folds and the sample go by a row's position, so a partition must come the same each time."""
     hashed = import_extra("pandas.util", "dask").hash_pandas_object
     try:
-        if visit.in_order:
-            frame = frame.take(np.argsort(hashed(frame, index=False).to_numpy()))
+        frame = _in_order(frame) if visit.in_order else frame
         with serial_blas(), _scratch():
             sums = visit.work(frame, number) if len(frame) else None
     except (ValueError, TypeError) as error:

@@ -12,7 +12,7 @@ from sitr.trial._arguments import Given, RawTrial
 from sitr.trial._basis import Arms
 from sitr.trial._follow_up import EventColumn, NamedEvents
 from sitr.trial._outcome import OutcomeReader
-from sitr.trial._propensity import columns_of_arms, state_randomization
+from sitr.trial._propensity import columns_of_arms, is_to_estimate, state_randomization
 from sitr.trial.design._randomization import Randomization
 from sitr.trial.tables._columns import Column, is_number, read_column
 from sitr.trial.tables._tables import read_table
@@ -46,8 +46,17 @@ class Roles:
     sample_weight: Hashable | None
     baseline: Callable[[Any], Any] | None  # the user's f*
     score: OutcomeReader
-    columns: Mapping[str, Hashable]  # the names of the rest of the outcome, by `fit`'s keyword
+    columns: Mapping[
+        str, Any
+    ]  # the names of the rest of the outcome, by `fit`'s keyword. Or lists.
+    frequency: Hashable | None = None
+    propensity_model: Any = None  # as `RawTrial` has it
     wide_strata: bool = False  # If so they are read by their labels, and otherwise by `own_codes`.
+
+    @property
+    def _outcome_columns(self) -> list[tuple[str, Any]]:
+        each = self.columns.items()
+        return [(role, n) for role, own in each for n in (own if type(own) is list else [own])]
 
     def checked(self, table: Any) -> "Roles":
         if not (hasattr(table, "to_delayed") and hasattr(table, "columns")):
@@ -66,7 +75,7 @@ class Roles:
         for role, name in [
             ("outcome", self.outcome),
             ("treatment", self.treatment),
-            *self.columns.items(),
+            *self._outcome_columns,
             *(("a covariate", name) for name in names),
         ]:
             _require_column(table, name, role)
@@ -74,9 +83,14 @@ class Roles:
                 raise ValueError(f"column {name!r} is given twice: as {roles[name]}, and as {role}")
             roles[name] = role
         optional = {"strata": self.strata, "sample_weight": self.sample_weight}
-        for role, name in optional.items():
+        for role, name in (optional | {"frequency": self.frequency}).items():
             if name is not None:
                 _require_column(table, name, role)
+        is_a_column = isinstance(self.propensity, str) and self.propensity in table.columns
+        if not is_a_column and is_to_estimate(self.propensity):
+            return replace(
+                self, covariates=names, propensity=None, propensity_model=self.propensity
+            )
         if hasattr(self.propensity, "to_delayed"):
             raise TypeError("propensity must be in the table, and be given by its column's name")
         for name in _named_by(self.propensity):
@@ -86,7 +100,8 @@ class Roles:
     def needed(self, table: Any) -> Any:
         """Return the table without its other columns. To reorder these would copy them."""
         named = {self.outcome, self.treatment, self.strata, self.sample_weight, *self.covariates}
-        named.update(_named_by(self.propensity), self.columns.values())
+        named.update(_named_by(self.propensity), [self.frequency])
+        named.update(name for _, name in self._outcome_columns)
         columns = [name for name in table.columns if name in named]
         return table if len(columns) == len(table.columns) else table[columns]
 
@@ -131,7 +146,8 @@ class Roles:
         # Only a function of the user's needs the covariates as a frame, which is a copy.
         wanted = callable(self.baseline) or callable(propensity)
         X = frame[self.covariates] if wanted else {name: frame[name] for name in self.covariates}
-        return RawTrial.of({"X": X, "propensity": propensity, **given}, self.columns)
+        raw = RawTrial.of({"X": X, "propensity": propensity, **given}, self.columns)
+        return replace(raw, propensity_model=self.propensity_model)
 
     def read(self, frame: Any, arms: Arms | None = None) -> "Chunk":
         """Read every row, so that an error counts them as the partition does."""

@@ -34,7 +34,7 @@ def _require_few(tally: Tally | None, limit: int, remedy: str) -> None:
 
 @dataclass(frozen=True)
 class Tallies(Summable):
-    """Of the rows whose weight is not 0."""
+    """Of the rows that are analysed."""
 
     covariates: list[Tally]
     histograms: list[Histogram | None]  # of each covariate that is a number
@@ -44,6 +44,7 @@ class Tallies(Summable):
     weights: Tally | None
     of_score: Any
     n_unweighted: int
+    dropped: Tally | None
 
     def __post_init__(self) -> None:
         for tally in self.covariates:
@@ -63,6 +64,7 @@ class Tallies(Summable):
         rows = roles.read(frame)
         covariates, kept = tally_table(rows.given.table), rows.given.kept  # with rows' own numbers
         of_score = roles.score.tally(rows.given.outcome, roles.arguments(frame).columns, kept)
+        left_out = rows.given.n_unweighted, rows.given.tally_dropped()
         if not kept.all():
             rows = rows.take(np.flatnonzero(kept))
             covariates = tally_table(rows.given.table)
@@ -75,7 +77,7 @@ class Tallies(Summable):
             None if rows.strata is None else StrataTally.of(frame[roles.strata], kept),
             None if given.weights is None else Tally.of(Column(given.weights), "sample_weight"),
             of_score,
-            len(kept) - len(y),
+            *left_out,
         )
 
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from sitr._atomic import write_atomically
 from sitr._typing import Array
+from sitr.rules._compliance import Compliance
 from sitr.rules._effect import Curve, EffectModel, Term
 from sitr.rules._level import Level
 from sitr.rules._rule import Policy, Rule
@@ -22,6 +23,7 @@ from sitr.trial.tables._tables import MAX_FEATURES
 _FORMAT, _VERSIONS = "sitr-rule", (1, 2, 3, 4)
 _MAX_BYTES = 16 * 2**20  # A rule at every limit takes a few MiB.
 _MAX_TERMS = 2 * MAX_FEATURES  # Every level of every column may be one.
+_MARKED = ("exposure", "competing")  # columns of the outcome that have a field of their own
 _HUGE = 1e150  # Sums of products of smaller numbers are finite.
 
 
@@ -64,7 +66,9 @@ def _dump_source(source: Source) -> dict[str, Any]:
 def _version(policy: Policy) -> int:
     """Return the oldest format that can hold the rule."""
     has_limits = any(source.limits for source in policy.encoding.sources)
-    if has_limits or (policy.level and policy.level.margin is not None):
+    is_new = policy.estimand.scale == "rank" or policy.estimand.target == "risk"
+    is_new |= policy.compliance is not None or "competing" in policy.columns
+    if has_limits or is_new or (policy.level and policy.level.margin is not None):
         return 4
     return 3 if policy.estimand != Estimand() else 1 if policy.has_index else 2
 
@@ -89,8 +93,12 @@ def save(policy: Policy, path: str | os.PathLike[str]) -> None:
         content["level"] = _dump_level(policy.level)
     if policy.seen is not None:
         content["seen"] = policy.seen
-    if "exposure" in policy.columns:
-        content["exposure"] = True
+    content |= dict.fromkeys((name for name in _MARKED if name in policy.columns), True)
+    if (compliance := policy.compliance) is not None:
+        arms = {"control": _dump_sum(compliance.control), "treated": _dump_sum(compliance.treated)}
+        content["compliance"] = arms | {"least": compliance.least}
+    if policy.missing_outcomes != "raise":
+        content["missing_outcomes"] = policy.missing_outcomes
     in_bounds = policy.has_index and isinstance(policy.basis, Arms)  # Its one curve is cut to them.
     if policy.bound < np.inf and not in_bounds:
         content["bound"] = policy.bound
@@ -243,6 +251,14 @@ def _read_estimand(content: Any, basis: Basis) -> Estimand:
     return estimand
 
 
+def _read_compliance(owner: Any, means: Array, basis: Basis) -> Compliance:
+    least = float(_numbers(owner, "least", 0))
+    _check(0 < least <= 1, "the compliers' 'least' share must be above 0, and at most 1")
+    _check(isinstance(basis, Arms) and basis.k == 1, "'compliance' is for two arms")
+    arms = (_read_sum(_field(owner, arm, dict), means, 1) for arm in ("control", "treated"))
+    return Compliance(next(arms), next(arms), least)
+
+
 def _read_rule(content: Any) -> Rule:
     basis, version = _read_basis(_field(content, "treatment", dict)), content["version"]
     sources = tuple(_read_source(entry, version) for entry in _field(content, "columns", list))
@@ -258,9 +274,15 @@ def _read_rule(content: Any) -> Rule:
     level = _read_level(content["level"], means, basis.k, version) if "level" in content else None
     seen = _read_seen(content, len(sources)) if "seen" in content else None
     estimand = _read_estimand(content, basis)
-    columns = ("exposure",) * ("exposure" in content and _field(content, "exposure", bool))
+    columns = tuple(name for name in _MARKED if name in content and _field(content, name, bool))
     columns += ("event",) * (estimand.horizon is not None)
-    return Rule(Policy(encoding, effect, basis, sign, bound, estimand, level, seen, columns))
+    compliance, missing = None, content.get("missing_outcomes", "raise")
+    if version >= 4 and "compliance" in content:
+        compliance = _read_compliance(content["compliance"], means, basis)
+        columns += ("received",)
+    _check(missing in ("raise", "drop", "weight"), "its 'missing_outcomes' is unknown")
+    outcome = level, seen, columns, compliance, missing
+    return Rule(Policy(encoding, effect, basis, sign, bound, estimand, *outcome))
 
 
 def load(path: str | os.PathLike[str]) -> Rule:

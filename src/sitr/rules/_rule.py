@@ -13,6 +13,7 @@ from sitr._checks import as_finite
 from sitr._typing import Array
 from sitr._warn import warn
 from sitr.exceptions import ExtrapolationWarning
+from sitr.rules._compliance import Compliance
 from sitr.rules._costs import read_cost
 from sitr.rules._effect import Curve, EffectModel, Term
 from sitr.rules._level import Level
@@ -36,6 +37,8 @@ class Policy:
     level: Level | None = None
     seen: tuple[Range | None, ...] | None = None  # the trial's range in each of the user's columns
     columns: tuple[str, ...] = ()  # that the trial's outcome had beside y, by `fit`'s keywords
+    compliance: Compliance | None = None  # if the effect is the compliers'
+    missing_outcomes: str = "raise"
 
     @property
     def has_index(self) -> bool:
@@ -118,10 +121,15 @@ class Policy:
         """Return effects on the user's scale."""
         return np.exp(np.minimum(effect, 700)) if self.estimand.is_ratio else self.bounded(effect)
 
+    def of_assignment(self, encoded: Array, curves: Array) -> Array:
+        """Return the curves for being assigned an arm, which only compliers then take."""
+        return curves if self.compliance is None else curves * self.compliance(encoded)
+
     def outcomes(self, encoded: Array, curves: Array, dose: ArrayLike | None = None) -> Array:
         """Return the expected outcome under each arm, (m, arms), or under a dose, (m, 1)."""
         if self.level is None:
             raise ValueError("this rule was saved without expected outcomes; fit and save it again")
+        curves = self.of_assignment(encoded, curves)
         effects = row_dot(curves[:, None], self.contrasts(len(curves), dose))
         if isinstance(self.basis, Arms):
             effects = np.insert(effects, 0, 0, axis=1)
@@ -130,7 +138,7 @@ class Policy:
     def differences(self, encoded: Array, curves: Array) -> Array:
         """Return the curves on the outcome's own scale, on which costs act."""
         if not self.estimand.is_ratio:
-            return curves
+            return self.of_assignment(encoded, curves)
         outcomes = self.outcomes(encoded, curves)
         return outcomes[:, 1:] - outcomes[:, :1]
 
@@ -158,12 +166,15 @@ class Rule:
         The labels, control first. None for a dose.
     scale, horizon, target
         As the estimator had them.
+    of_compliers : bool
+        Whether it was fitted with `received`, so that `effect` is the compliers'.
     """
 
     def __init__(self, policy: Policy):
         self._policy, basis = policy, policy.basis
         self.coef_ = policy.coef if policy.has_index else None
         self.scale, self.horizon, self.target = astuple(policy.estimand)
+        self.of_compliers = policy.compliance is not None
         self.arms_ = basis.label(np.arange(basis.k + 1)) if isinstance(basis, Arms) else None
 
     def __repr__(self) -> str:

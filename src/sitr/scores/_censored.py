@@ -1,6 +1,8 @@
-"""A censored time to an event: its restricted mean (RMST), or survival, up to a horizon.
+"""A censored time to an event: its restricted mean (RMST), survival or risk, up to a horizon.
 
 The target is replaced by an augmented IPCW pseudo-outcome, which `nuisance/_censoring.py` makes.
+A competing event makes the target known: that patient never has the event. So the risk is the
+cumulative incidence, and the mean time is the horizon less the time that is lost to the event.
 """
 
 from collections.abc import Collection, Mapping
@@ -10,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from sitr._arrays import TINY
+from sitr._checks import require
 from sitr._document import Block, Table, percent
 from sitr._typing import Array
 from sitr._warn import warn
@@ -28,7 +31,7 @@ from sitr.trial._outcome import Outcome, arm_names
 from sitr.trial._propensity import SURPRISE
 from sitr.trial._trial import Trial
 from sitr.trial._warnings import FEW_EVENTS
-from sitr.trial.tables._columns import read_column
+from sitr.trial.tables._columns import read_column, read_flags
 from sitr.trial.tables._durations import DAY, in_units_of, reported_unit, split_duration, unit_name
 
 _MANY = 0.01  # of the patients
@@ -38,7 +41,7 @@ _UNLIKE = 2.5  # times as many events: a coding or a unit of time differs by mor
 
 @dataclass(frozen=True)
 class CensoredTime(PseudoOutcome):
-    columns = ("event",)
+    columns = ("event", "competing")
     if_missing = ". For a patient who was lost, give the time of the last contact, as censored"
 
     unit: np.timedelta64 | None = None  # of the horizon, if that was given as a duration
@@ -47,11 +50,17 @@ class CensoredTime(PseudoOutcome):
     @classmethod
     def around(cls, inner: Score, options: Mapping[str, Any], columns: Collection[str]) -> Score:
         estimand = inner.estimand
-        asked = "event" in columns or estimand != Estimand(estimand.scale)
-        return cls(estimand, inner, split_duration(options["horizon"])[1]) if asked else inner
+        if estimand == Estimand(estimand.scale) and not set(cls.columns) & set(columns):
+            return inner
+        if estimand.scale == "rank":
+            raise ValueError(
+                "scale='rank' cannot go with a time to an event, since censored times cannot be "
+                "put in order. Compare the mean time up to a horizon, which has no heavy tail"
+            )
+        return cls(estimand, inner, split_duration(options["horizon"])[1])
 
     def reads(self) -> tuple[str, ...]:
-        return self.columns
+        return tuple(name for name in super().reads() if name != "exposure")
 
     def read(
         self, y: Any, columns: Mapping[str, Any], n: int, like: Outcome | None = None
@@ -70,6 +79,8 @@ class CensoredTime(PseudoOutcome):
         return super().read(y if times is None else times, columns, n, like)
 
     def outcome_of(self, y: Array, columns: Mapping[str, Any], like: Outcome | None) -> Outcome:
+        if "event" not in columns and "competing" in columns:
+            raise ValueError("competing needs event too: whether each time is of the event itself")
         if "event" not in columns:
             raise ValueError(
                 "horizon and target are for a time to an event, and need event: whether each "
@@ -81,10 +92,20 @@ class CensoredTime(PseudoOutcome):
             follow_up = as_meant(follow_up, estimand, is_cut(follow_up, estimand))
         else:
             follow_up = self.settled.read(y.copy(), columns["event"], estimand)
-        given = {"time": follow_up.time, "event": follow_up.event}, {"event": follow_up.label}
+        given = {"time": follow_up.time, "event": follow_up.event}
+        if "competing" in columns:
+            meaning = "another event ended follow-up"
+            given["competing"] = other = read_flags(
+                columns["competing"], "competing", len(y), meaning
+            )
+            both = "be true only where the time is not of the event itself"
+            require(~(other & follow_up.event), other, "competing", both)
+        labels = {"event": follow_up.label}
         if estimand.horizon is None:  # `check` refuses it, and offers one.
-            return Outcome(estimand, y, *given)
-        return Outcome(estimand, follow_up.cut(estimand), *given, (0.0, estimand.longest))
+            return Outcome(estimand, y, given, labels)
+        outcome = self.inner.outcome_of(follow_up.cut(estimand), columns, like)
+        given |= outcome.columns
+        return Outcome(estimand, outcome.values, given, labels, (0.0, estimand.longest))
 
     def check(self, outcome: Outcome, basis: Basis, arm: Array, weights: Array) -> None:
         y, names = outcome.values, arm_names(basis, int(arm.max()) + 1)
@@ -97,12 +118,13 @@ class CensoredTime(PseudoOutcome):
         self.inner.check(outcome, basis, arm, weights)
 
     def counts(self, outcome: Outcome, arm: Array, arms: int) -> Array | None:
-        """Return each arm's patients, its events by the horizon, and those censored before it."""
+        """Return each arm's patients, and by the horizon its events, censored and competing."""
         if outcome.counts is not None or (horizon := self.estimand.horizon) is None:
             return outcome.counts
         follow_up = _follow_up(outcome)
         each = None, follow_up.events_by(horizon), follow_up.lost_by(horizon)
-        return np.array([np.bincount(arm, marks, arms) for marks in each], int)
+        other = follow_up.ended_by(horizon) & ~follow_up.event
+        return np.array([np.bincount(arm, marks, arms) for marks in (*each, other)], int)
 
     def before_tally(self) -> Score:
         return replace(self, settled=EventCoding())
@@ -118,7 +140,9 @@ class CensoredTime(PseudoOutcome):
         counts = self.counts(outcome, rows.held.arm, rows.held.k + 1)
         if counts is None or not counts[2].any():
             return Completion(rows)
-        models = Censoring.of(rows, self.estimand)
+        models = Censoring.of(
+            rows, self.estimand, [c for c in self.inner.columns if c in outcome.columns]
+        )
         share = models.informative_share(arms := models.arms())
         weighting, found = Weighting.of(models, share, arms)
         _warn_if_out_of_sight(*models.out_of_sight(arms), rows.held.n)
@@ -130,7 +154,7 @@ class CensoredTime(PseudoOutcome):
         longest, w = self.estimand.longest, trial.design.w
         shares = np.array([usual, np.average(trial.y, weights=w)]) / longest
         old, new = shares = shares.clip(1 / (trial.n + 1), trial.n / (trial.n + 1))
-        hazards = -np.log(shares)
+        hazards = -np.log(1 - shares if self.estimand.target == "risk" else shares)
         error = np.sqrt(max(old * (1 - old), (trial.y / longest).var()) * (w @ w)) / trial.n
         if hazards.max() < _UNLIKE * hazards.min() or abs(new - old) < SURPRISE * error:
             return []
@@ -140,10 +164,21 @@ class CensoredTime(PseudoOutcome):
             "that the events are coded alike"
         ]
 
+    def assumptions(self, study: Study) -> list[str]:
+        censoring = [
+            "censoring is independent of the event, given the covariates and the treatment"
+        ]
+        return self.inner.assumptions(study) + censoring * bool(self._counts(study)[2].any())
+
     def meaning(self, study: Study) -> list[str]:
+        competes = (
+            "A patient who has the competing event never has this one, as in Aalen and Johansen's "
+            "cumulative incidence. So an arm may lower the risk by causing the other event."
+        )
         return [
             f"Effects are {self.estimand.scale}s.",
             *["1 is no effect."] * self.estimand.is_ratio,
+            *[competes] * ("competing" in study.outcome.columns),
         ]
 
     def coding(self, study: Study) -> list[str]:
@@ -162,20 +197,25 @@ class CensoredTime(PseudoOutcome):
         return counts
 
     def details(self, study: Study) -> list[Block]:
-        counts = self._counts(study)
+        sizes, events, censored, competing = self._counts(study)
+        counts = {"events": events, "competing": competing, "censored": censored}
+        counts["reached it"] = sizes - events - competing - censored
+        if "competing" not in study.outcome.columns:
+            del counts["competing"]
         names = arm_names(study.basis, study.trial.k + 1, str)
         rows = [
-            [name, f"{n:,}", *(f"{count:,} ({percent(count / n)})" for count in (a, b, n - a - b))]
-            for name, n, a, b in zip(names, *counts, strict=True)
+            [name, f"{n:,}", *(f"{count:,} ({percent(count / n)})" for count in own)]
+            for name, n, *own in zip(names, sizes, *counts.values(), strict=True)
             if n
         ]
-        table = Table(["", "patients", "events", "censored", "reached it"], rows)
+        table = Table(["", "patients", *counts], rows)
         return [" ".join([*self.coding(study), "To the horizon:"]), table]
 
     def facts(self, study: Study) -> dict[str, Any]:
-        _, events, censored = self._counts(study).tolist()
-        label = study.outcome.labels["event"]
-        return asdict(self.estimand) | {"event": label, "events": events, "censored": censored}
+        _, events, censored, competing = self._counts(study).tolist()
+        facts = {"event": study.outcome.labels["event"], "events": events, "censored": censored}
+        facts |= {"competing": competing} if "competing" in study.outcome.columns else {}
+        return asdict(self.estimand) | facts
 
 
 def _follow_up(outcome: Outcome) -> FollowUp:

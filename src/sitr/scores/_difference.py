@@ -15,7 +15,7 @@ from sitr.rows._by_row import ByRow
 from sitr.rows._dask import for_learners
 from sitr.rows._future import Future
 from sitr.rows._rows import Rows
-from sitr.scores._score import CrossFit, Fit, FittedScore, MakeBaseline, Score, Working
+from sitr.scores._score import Average, CrossFit, Fit, FittedScore, MakeBaseline, Score, Working
 from sitr.trial._assemble import Study
 from sitr.trial._outcome import Outcome
 from sitr.trial.design._estimate import Estimate
@@ -25,7 +25,7 @@ from sitr.trial.design._estimate import Estimate
 class Difference(Score):
     def fit(self, rows: Rows, outcome: Outcome, baseline: MakeBaseline) -> FittedScore:
         is_amount = not outcome.is_bounded and outcome.range[0] == 0
-        return _FittedDifference(rows, baseline, (0, np.inf) if is_amount else outcome.possible)
+        return FittedDifference(rows, baseline, (0, np.inf) if is_amount else outcome.possible)
 
     def meaning(self, study: Study) -> list[str]:
         is_risk = study.outcome.possible == (0, 1)
@@ -33,7 +33,7 @@ class Difference(Score):
 
 
 @dataclass(frozen=True)
-class _FittedDifference(FittedScore):
+class FittedDifference(FittedScore):
     baseline: MakeBaseline
     bounds: tuple[float, float]
 
@@ -48,10 +48,9 @@ class _FittedDifference(FittedScore):
             return self.influence(folds.predictions())  # The learners' rows were independent.
         return folds.scores
 
-    def average(
-        self, scores: AIPW, contrasts: Array, bound: float, groups: ByRow[Array] | None
-    ) -> Future[Estimate]:
-        return scores.mean(contrasts, groups).then(lambda mean: mean.within(-bound, bound))
+    def estimate(self, scores: AIPW, asked: Average) -> Future[Estimate]:
+        mean = self.prepared(scores, asked).mean(asked.contrasts, asked.groups)
+        return mean.then(lambda found: found.within(-asked.bound, asked.bound))
 
     def predicted_average(
         self, effect: Array, contrast: Array, groups: Array, bound: float

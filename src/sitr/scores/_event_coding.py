@@ -27,7 +27,7 @@ def _at_horizon(time: Array, horizon: float) -> Array:
 
 def _were_cut(events: int, censored: int, latest: float, estimand: Estimand) -> bool:
     """Whether survivors' times were cut at the horizon, given the counts of those at it."""
-    if (horizon := estimand.horizon) is None or estimand.target != "survival":
+    if (horizon := estimand.horizon) is None or estimand.target == "mean_time":
         return False
     if cut := bool(events >= _FEW and not censored and _at_horizon(np.array(latest), horizon)):
         warn(

@@ -4,273 +4,239 @@ Let R be 1 where Y is known, p the probability of that, and m the mean of Y. The
 
     m + R (Y - m) / p
 
-has Y's mean if either model is right. Both are cross-fitted sparse regressions on the baseline's
-terms, in which the treatment, the propensity score and the sampling weight are more covariates.
-Each then gains a random effect of the stratum, and of each arm within it.
+has Y's mean if either model is right. With earlier visits that is done backward, a visit at a time
+(Bang and Robins): among those who came to one, R marks those who came again, Y is the later step's
+pseudo-outcome, and both models also have the visits so far.
 """
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
-from itertools import product
+from functools import cache
 from typing import Any
 
 import numpy as np
-from scipy.special import expit, log_expit, logit
 
-from sitr._arrays import TINY, sums_by
-from sitr._checks import check_choice
+from sitr._arrays import TINY
+from sitr._checks import check_choice, require
 from sitr._document import Block, percent
-from sitr._sizes import thinned
 from sitr._typing import Array
 from sitr._warn import warn
 from sitr.exceptions import DataWarning
-from sitr.nuisance._regression import Offered, Regression
-from sitr.nuisance._terms import Terms
+from sitr.nuisance._response import LEAST_PROBABILITY, History
 from sitr.rows._by_row import ByRow
-from sitr.rows._future import Future, gather
 from sitr.rows._rows import Rows
+from sitr.scores._rank import grades
 from sitr.scores._score import Completion, PseudoOutcome, Score
 from sitr.trial._assemble import Study
 from sitr.trial._outcome import Outcome
 from sitr.trial._trial import Trial
+from sitr.trial.tables._columns import read_column
+from sitr.trial.tables._tables import has_names, read_table
 
-_LEAST_PROBABILITY = 0.02  # Inverse-probability weights are capped at 50, as for censoring.
 _UNLIKELY, _MANY = 0.05, 0.01  # a probability of being seen, and the share under it that warns
-_RIDGES = (np.inf, *4.0 ** np.arange(3, -3, -1))  # the noise's variance, over a random effect's
-_STEPS = 4  # of Fisher scoring. The model need only be close.
 _LEAST_KNOWN = 10  # outcomes: as few as a fit of two arms has
+_VISIT = "visit "  # starts the name of each among the outcome's columns
+
+
+def _read_visits(earlier: Any, n: int) -> dict[str, Array]:
+    is_one = np.ndim(earlier) == 1 and not has_names(earlier)
+    table = None if is_one else read_table(earlier, "earlier")
+    columns, visits = table.columns if table else [read_column(earlier, "earlier", n)], {}
+    for j, column in enumerate(columns):
+        if (count := len(values := np.array(grades(column, "earlier")))) != n:
+            raise ValueError(f"earlier has {count} rows, but X has {n}")
+        require(~np.isinf(values), values, "earlier", "be finite, or NaN once a patient has left")
+        visits[f"{_VISIT}{j + 1}"] = values
+    return visits
+
+
+def _visits(outcome: Outcome) -> list[str]:
+    return [name for name in outcome.columns if name.startswith(_VISIT)]
 
 
 @dataclass(frozen=True)
 class MissingAtRandom(PseudoOutcome):
-    allows_missing = True
+    columns = ("earlier",)
 
     @classmethod
     def around(cls, inner: Score, options: Mapping[str, Any], columns: Collection[str]) -> Score:
         choice = options.get("missing_outcomes", "raise")
-        check_choice(choice, "missing_outcomes", ("raise", "weight"))
-        if choice == "raise":
-            return inner
+        check_choice(choice, "missing_outcomes", ("raise", "drop", "weight"))
+        if choice != "weight":
+            return replace(inner, missing=choice)
         if "event" in inner.reads():
             raise ValueError(
                 "missing outcomes cannot be weighted for a time to an event. Give a patient who "
                 "was lost the time of the last contact, as a censored one"
             )
-        return cls(inner.estimand, inner)
+        return cls(inner.estimand, replace(inner, missing=choice), missing=choice)
+
+    def read(
+        self, y: Any, columns: Mapping[str, Any], n: int, like: Outcome | None = None
+    ) -> Outcome:
+        others = {name: values for name, values in columns.items() if name != "earlier"}
+        outcome = self.inner.read(y, others, n, like)
+        visits = _read_visits(columns["earlier"], n) if "earlier" in columns else {}
+        return replace(outcome, columns={**outcome.columns, **visits})
+
+    def tally(self, outcome: Outcome, columns: Mapping[str, Any], kept: Array) -> Any:
+        return self.inner.tally(outcome, columns, kept)
+
+    def after_tally(self, tally: Any) -> tuple[Score, int]:
+        return self, self.inner.after_tally(tally)[1]
 
     def complete(self, rows: Rows, outcome: Outcome) -> Completion:
         if not outcome.n_missing:
-            return Completion(rows)
-        held = rows.held
+            return self.inner.complete(rows, outcome)
+        held, visits = rows.held, _visits(outcome)
         if (count := len(held.y[outcome.observed])) < _LEAST_KNOWN:
             raise ValueError(f"weighting needs {_LEAST_KNOWN} outcomes that are known; got {count}")
-        known, added = 1.0 * ~np.isnan(held.y), _other_predictors(held)
-        if (np.bincount(held.arm, known) < np.bincount(held.arm).clip(max=1)).any():
+        if (np.bincount(held.arm, ~np.isnan(held.y)) < np.bincount(held.arm).clip(max=1)).any():
             raise ValueError("weighting needs an outcome that is known in every arm; one has none")
-        added = added[:, varies := np.ptp(added, axis=0) > 0]
-        wider = rows.map(_with_predictors, varies, added.mean(axis=0), added.std(axis=0))
-        offered = rows.by_row(_treatment_terms)
-        filled = wider.map(_filled, float(np.nanmean(held.y)))
-        mean = Regression(Terms(filled, True), filled.held.y, offered, known).held_out()
-        responded, probability = (
-            rows.map(_responded),
-            _response_model(wider.map(_responded), offered),
-        )
-        both = gather(_with_strata(rows, mean), _with_strata(responded, probability))
-        mean, probability = both.result()
-        probability = _normalise(responded, probability)
-        if (unlikely := float(np.mean(probability.held < _UNLIKELY))) > _MANY:
-            warn(
-                f"outcomes are nearly all missing for some kinds of patient: {percent(unlikely)} "
-                f"had under a {_UNLIKELY:.0%} probability of having one. Their effects rest on a "
-                f"model, and weights are capped at {1 / _LEAST_PROBABILITY:.0f}",
-                DataWarning,
-            )
-        return _Weighted(rows.map(_pseudo_outcome, mean, probability), mean, probability)
+        others, steps = [c for c in outcome.columns if c not in visits], range(len(visits) + 1)
+        histories = [_history(rows, others, visits[:j]) for j in steps]
+        last = rows.by_row(_last_seen, visits)
+        stays = [each.probability(rows.apply(_stays, last, j)) for j, each in enumerate(histories)]
+
+        @cache
+        def weights(j: int) -> ByRow[Array] | float:
+            """Return the inverse probabilities of getting past j steps. They may take a pass."""
+            return 1.0 if j == 0 else _inverse(rows, weights(j - 1), stays[j - 1].result(), last, j)
+
+        rows = self.inner.on_scale(rows, lambda: weights(len(steps)))
+        value, means = rows.y, []
+        for j in reversed(steps):
+            means.append(histories[j].mean(value).result())
+            value = rows.apply(_step, value, means[-1], weights(j), weights(j + 1), last, j)
+        _warn_if_unlikely([each.result() for each in stays], last)
+        final = weights(len(steps))
+        assert isinstance(final, ByRow)
+        rest = rows.by_row(_less_last_term, value, means[0], final)
+        return _Weighted(rows.map(_completed, value), rest, final)
+
+    def assumptions(self, study: Study) -> list[str]:
+        given = "the covariates, the treatment" + ", earlier visits" * bool(_visits(study.outcome))
+        at_random = f"outcomes are missing at random, given {given} and any strata"
+        return self.inner.assumptions(study) + [at_random] * bool(study.outcome.n_missing)
 
     def details(self, study: Study) -> list[Block]:
         if not (missing := study.outcome.n_missing):
             return [*self.inner.details(study), "No outcome is missing."]
         return [
             *self.inner.details(study),
-            f"Missing outcomes: {missing:,}. The estimates are for all patients, by augmented "
-            "inverse-probability weighting (AIPW). They assume that outcomes are missing at "
-            "random, given the covariates, the treatment and any strata.",
+            f"Missing outcomes: {missing:,}. The estimates include those patients, by augmented "
+            "inverse-probability weighting (AIPW).",
         ]
+
+    def coding(self, study: Study) -> list[str]:
+        return self.inner.coding(study)
 
     def facts(self, study: Study) -> dict[str, Any]:
         return self.inner.facts(study) | {"n_missing_outcomes": study.outcome.n_missing}
 
 
+def _last_seen(block: Trial, visits: Sequence[str]) -> Array:
+    """Return the number of each patient's last visit, from 1, where y is the last of all; or 0."""
+    seen = ~np.isnan([*(block.columns[name] for name in visits), block.y])
+    return (seen * np.arange(1, len(seen) + 1, dtype=np.uint16)[:, None]).max(axis=0)
+
+
+def _stays(last: Array, j: int) -> Array:
+    return np.where(last < j, np.nan, last > j)
+
+
+def _measured(block: Trial, others: Sequence[str], visits: Sequence[str]) -> Array:
+    """A visit that was missed by one who came back has an indicator, as a covariate's gap does."""
+    values = [block.columns[name] for name in (*others, *visits)]
+    return np.array([*values, *map(np.isnan, values[len(others) :])]).reshape(-1, block.n).T
+
+
+def _latest(block: Trial, name: str, usual: float) -> Array:
+    return np.nan_to_num(block.columns[name] - usual)
+
+
+def _history(rows: Rows, others: Sequence[str], visits: Sequence[str]) -> History:
+    latest = None
+    if visits and len(seen := (values := rows.held.columns[visits[-1]])[~np.isnan(values)]):
+        latest = rows.by_row(_latest, visits[-1], seen.mean())
+    return History(rows, rows.by_row(_measured, others, visits), latest)
+
+
+def _capped(probability: Array, before: Array | float, factors: Array | float = 1.0) -> Array:
+    return 1 / np.maximum(probability.clip(0, 1) / before * factors, LEAST_PROBABILITY)
+
+
+def _normalised(block: Trial, probability: Array, before: Array | float, factors: Array) -> Array:
+    return _capped(probability, before, factors[block.arm])
+
+
+def _inverse(
+    rows: Rows, before: ByRow[Array] | float, stays: ByRow[Array], last: ByRow[Array], j: int
+) -> ByRow[Array]:
+    """Make the weights of each arm's patients who stay sum to its size, as Hajek's do."""
+    held = rows.held
+    inverse = (last.held >= j) * rows.apply(_capped, stays, before).held
+    weighted, size = (
+        np.bincount(held.arm, held.design.w * each, held.k + 1) + TINY for each in (inverse, 1)
+    )
+    return rows.by_row(_normalised, stays, before, weighted / size)
+
+
+def _step(
+    value: Array, mean: Array, before: Array | float, after: Array, last: Array, j: int
+) -> Array:
+    return np.where(last < j, np.nan, mean + np.nan_to_num(value - mean) * (after / before))
+
+
+def _warn_if_unlikely(stays: list[ByRow[Array]], last: ByRow[Array]) -> None:
+    each = [np.where(last.held < j, 1, own.held) for j, own in enumerate(stays)]
+    if (unlikely := float(np.mean(np.prod(each, axis=0) < _UNLIKELY))) > _MANY:
+        warn(
+            f"outcomes are nearly all missing for some kinds of patient: {percent(unlikely)} "
+            f"had under a {_UNLIKELY:.0%} probability of having one. Their effects rest on a "
+            f"model, and weights are capped at {1 / LEAST_PROBABILITY:.0f}",
+            DataWarning,
+        )
+
+
+def _less_last_term(block: Trial, value: Array, mean: Array, weights: Array) -> Array:
+    return value - np.nan_to_num(block.y - mean) * weights
+
+
+def _completed(block: Trial, value: Array) -> Trial:
+    return replace(block, y=value, imputed=np.isnan(block.y))
+
+
 @dataclass(frozen=True)
 class _Weighted(Completion):
-    mean: ByRow[Array]
-    probability: ByRow[Array]
+    mean: ByRow[Array]  # all of the pseudo-outcome but the weighted residual of a known outcome
+    weights: ByRow[Array]
 
     def within(self, groups: ByRow[Array], count: int) -> Rows:
-        given = self.mean, self.probability, groups
+        given = self.mean, self.weights, groups
         residual, weight, size = self.rows.reduce(_group_sums, *given, count).result()
         return self.rows.map(
             _reweighted, *given, *np.array([residual, size]) / np.where(weight > 0, weight, 1)
         )
 
 
-def _inverse_weights(block: Trial, probability: Array) -> Array:
+def _if_known(block: Trial, weights: Array) -> Array:
     assert block.imputed is not None
-    return ~block.imputed / np.maximum(probability, _LEAST_PROBABILITY)
+    return ~block.imputed * weights
 
 
 def _group_sums(
-    block: Trial, mean: Array, probability: Array, groups: Array, count: int
+    block: Trial, mean: Array, weights: Array, groups: Array, count: int
 ) -> list[Array]:
     """Return the weighted residuals of each group's arms, their weights, and the arms' sizes."""
-    terms = block.y - mean, _inverse_weights(block, probability), 1
+    terms = block.y - mean, _if_known(block, weights), 1
     return [block.sums_by_arm(groups, count, block.design.w * each) for each in terms]
 
 
 def _reweighted(
-    block: Trial, mean: Array, probability: Array, groups: Array, levels: Array, factors: Array
+    block: Trial, mean: Array, weights: Array, groups: Array, levels: Array, factors: Array
 ) -> Trial:
     """Give each group's arms their own level, and weights that sum to their size."""
     level, factor = levels[groups, block.arm], factors[groups, block.arm]
-    residual = block.y - mean - level * _inverse_weights(block, probability)
+    residual = block.y - mean - level * _if_known(block, weights)
     return block.with_outcome(mean + level + factor * residual)
-
-
-def _other_predictors(block: Trial) -> Array:
-    """Return the treatment's basis columns, any others of the outcome, and the design's."""
-    propensity = np.broadcast_to(block.design.propensity.mean, block.centred.shape)
-    # The sum leaves rounding error, which would make an arm that is absent seem to vary.
-    treatment = np.round(block.centred + propensity, 12)
-    return np.column_stack([treatment, *block.columns.values(), propensity, block.design.w])
-
-
-def _with_predictors(block: Trial, varies: Array, centre: Array, scale: Array) -> Trial:
-    """Return a plain regression, in which those are covariates. Strata are fitted apart."""
-    x = np.hstack([block.x, (_other_predictors(block)[:, varies] - centre) / scale])
-    design = replace(block.design, strata=None, wide_strata=None)
-    return replace(block, x=x, centred=0 * block.centred, design=design)
-
-
-def _filled(block: Trial, mean: float) -> Trial:
-    return block.with_outcome(np.where(np.isnan(block.y), mean, block.y))
-
-
-def _responded(block: Trial) -> Trial:
-    return block.with_outcome(1.0 * ~np.isnan(block.y))
-
-
-def _treatment_terms(block: Trial) -> Offered:
-    """Offered as terms, they need less evidence to enter than a covariate."""
-    treatment = block.centred + block.design.propensity.mean
-    return lambda at: treatment[at].T
-
-
-def _by_arm(block: Trial, fitted: Array) -> Array:
-    """Return the residual of each known outcome and a count of 1, in its arm: (n, arms, 2)."""
-    terms, known = np.zeros((block.n, block.k + 1, 2)), np.flatnonzero(~np.isnan(block.y))
-    terms[known, block.arm[known]] = np.c_[(block.y - fitted)[known], np.ones(len(known))]
-    return terms
-
-
-def _strata(block: Trial) -> Array:
-    strata = block.design.before_levelling().strata
-    assert strata is not None
-    return strata
-
-
-def _stratum_sums(block: Trial, fitted: Array, count: int) -> Array:
-    return sums_by(_by_arm(block, fitted), _strata(block), count=count)
-
-
-def _of_others(block: Trial, fitted: Array, sums: Array | None) -> Array:
-    """Return (n, 4) sums over the rest of a row's stratum, less its cluster: all, then its arm.
-
-    Only strata that span blocks need the `sums` of all rows.
-    """
-    left_out, strata = _by_arm(block, fitted), _strata(block)
-    sums = sums_by(left_out, strata) if sums is None else sums
-    if (clusters := block.design.clusters) is not None:
-        codes = np.unique(clusters * len(sums) + strata, return_inverse=True)[1]
-        left_out = sums_by(left_out, codes)[codes]
-    others = sums[strata] - left_out
-    return np.hstack([others.sum(axis=1), others[np.arange(block.n), block.arm]])
-
-
-def _plus_random_effects(fitted: Array, others: Array, ridges: tuple[float, float]) -> Array:
-    total, count, arm_total, arm_count = others.T
-    level = total / (count + ridges[0])
-    return fitted + level + (arm_total - arm_count * level) / (arm_count + ridges[1])
-
-
-def _with_strata(rows: Rows, fitted: ByRow[Array]) -> Future[ByRow[Array]]:
-    """Add the strata's leave-one-out mean residuals, shrunk as far as predicts best."""
-    if rows.held.design.before_levelling().strata is None:
-        return Future.of(fitted)
-    sums: Future[Any] = Future.of(None)
-    if rows.held.design.wide_strata is not None:
-        sums = rows.reduce(_stratum_sums, fitted, rows.n_wide_strata)
-    return sums.then(partial(_with_random_effects, rows, fitted))
-
-
-def _with_random_effects(rows: Rows, fitted: ByRow[Array], sums: Array | None) -> ByRow[Array]:
-    held, others = rows.held, rows.by_row(_of_others, fitted, sums)
-    known = np.flatnonzero(~np.isnan(held.y))
-    y, *given = (each[known[thinned(len(known))]] for each in (held.y, fitted.held, others.held))
-
-    def loss(ridges: tuple[float, float]) -> float:
-        return float(np.sum((y - _plus_random_effects(given[0], given[1], ridges)) ** 2))
-
-    best = min(product(_RIDGES, _RIDGES), key=loss)
-    return rows.apply(_plus_random_effects, fitted, others, best)
-
-
-def _shrunk(block: Trial, log_odds: Array, by_arm: Array, share: float) -> Array:
-    return by_arm[block.arm] + share * (log_odds - by_arm[block.arm])
-
-
-def _normalised(block: Trial, probability: Array, factors: Array) -> Array:
-    return probability.clip(0, 1) * factors[block.arm]
-
-
-def _normalise(rows: Rows, probability: ByRow[Array]) -> ByRow[Array]:
-    """Make each arm's weights sum to its size, as in Hajek's estimator."""
-    held = rows.held
-    inverse = held.y / probability.held.clip(_LEAST_PROBABILITY, 1)
-    weighted, size = (
-        np.bincount(held.arm, held.design.w * each, held.k + 1) + TINY for each in (inverse, 1)
-    )
-    return rows.by_row(_normalised, probability, weighted / size)
-
-
-def _response_model(rows: Rows, offered: ByRow[Offered]) -> ByRow[Array]:
-    """Return each row's probability of a known outcome, by a logistic regression of `rows.y`.
-
-    It starts from each arm's response rate, and moves only as far as predicts best out of fold.
-    """
-    held, terms = rows.held, Terms(rows, True)
-    known, w, trained = held.y, held.design.w, terms.positions
-    by_arm = partial(np.bincount, held.arm, minlength=held.k + 1)
-    rates = logit((by_arm(w * known) + 1 / 2) / (by_arm(w) + 1))
-    log_odds = rates[held.arm]
-    for _ in range(_STEPS):
-        p = expit(log_odds).clip(_LEAST_PROBABILITY, 1 - _LEAST_PROBABILITY)
-        weights = p * (1 - p)
-        regression = Regression(
-            terms, log_odds + (known - expit(log_odds)) / weights, offered, weights / weights.mean()
-        )
-        log_odds[trained] = regression.of_training_rows()
-    fitted, sign = regression.held_out(), 2 * known - 1
-
-    def likelihood(share: float) -> float:
-        return float(w @ log_expit(sign * _shrunk(held, fitted.held, rates, share)))
-
-    shrunk = rows.by_row(_shrunk, fitted, rates, max(np.linspace(0, 1, 11), key=likelihood))
-    return rows.apply(expit, shrunk)
-
-
-def _pseudo_outcome(block: Trial, mean: Array, probability: Array) -> Trial:
-    block = replace(block, imputed=np.isnan(block.y))
-    residual = np.nan_to_num(block.y - mean)
-    return replace(block, y=mean + residual * _inverse_weights(block, probability))

@@ -24,7 +24,7 @@ from sitr.rows._future import Future, gather
 from sitr.rows._rows import Rows
 from sitr.rules._effect import EffectModel
 from sitr.scores._ratio_steps import LogLinear
-from sitr.scores._score import Fit, FittedScore, MakeBaseline, Score, Unseen, Working
+from sitr.scores._score import Average, Fit, FittedScore, MakeBaseline, Score, Unseen, Working
 from sitr.trial._assemble import Study
 from sitr.trial._basis import Arms, Basis
 from sitr.trial._outcome import Outcome, arm_names
@@ -38,6 +38,7 @@ from sitr.trial.tables._columns import read_column
 @dataclass(frozen=True)
 class Ratio(Score):
     columns = ("exposure",)
+    works_on_outcome = False
 
     def outcome_of(self, y: Array, columns: Mapping[str, Any], like: Outcome | None) -> Outcome:
         require(~(y < 0), y, "y", "be 0 or more for scale='ratio'")
@@ -47,6 +48,10 @@ class Ratio(Score):
         require(exposure > 0, exposure, name, "be more than 0")
         return Outcome(self.estimand, y / exposure, {name: exposure.copy()}, is_rate=True)
 
+    @property
+    def _counts_events(self) -> bool:
+        return self.estimand.horizon is None or self.estimand.target == "risk"
+
     def check(self, outcome: Outcome, basis: Basis, arm: Array, weights: Array) -> None:
         if not isinstance(basis, Arms):
             raise ValueError(
@@ -54,9 +59,7 @@ class Ratio(Score):
             )
         super().check(outcome, basis, arm, weights)
         if not (totals := np.bincount(arm, outcome.values)).all():
-            what = (
-                "has no event: y" if self.estimand.horizon is None else "does not last: its target"
-            )
+            what = "has no event: y" if self._counts_events else "does not last: its target"
             raise ValueError(
                 f"{arm_names(basis, len(totals))[totals.argmin()]} {what} is 0 in every row, so it "
                 "has no ratio. Use scale='difference'"
@@ -67,7 +70,7 @@ class Ratio(Score):
         low, high = outcome.range
         most = high if outcome.is_bounded and low == 0 else np.inf
         model = LogLinear.of(baseline(rows), most)
-        return _FittedRatio(rows, model, "event" if self.estimand.horizon is None else "survivor")
+        return _FittedRatio(rows, model, "event" if self._counts_events else "survivor")
 
     def value_weights(self, outcome: Outcome) -> Array | None:
         return outcome.columns.get("exposure")
@@ -137,6 +140,7 @@ class _FittedRatio(FittedScore):
     counted: str  # what an outcome above 0 is
 
     is_additive = False
+    undefined = "an arm's mean is estimated as 0 or less"
 
     def solve(self, fit: Callable[[Working], Fit]) -> Fit:
         return self.model.solve(fit)
@@ -173,10 +177,9 @@ class _FittedRatio(FittedScore):
         events = self.rows.reduce(_events, groups, count).result()
         return super().unseen(groups, count) | {f"an arm has no {self.counted}": events == 0}
 
-    def average(
-        self, scores: AIPW, contrasts: Array, bound: float, groups: ByRow[Array] | None
-    ) -> Future[Estimate]:
+    def estimate(self, scores: AIPW, asked: Average) -> Future[Estimate]:
         """Return each arm's mean over the control's, by the delta method; NaN without both."""
+        scores, contrasts, groups = self.prepared(scores, asked), asked.contrasts, asked.groups
         arms, compared = np.eye(len(contrasts) + 1), block_diag(1.0, contrasts)
 
         def means(weights: Array, of: AIPW = scores) -> Future[Estimate]:

@@ -21,13 +21,15 @@ from sitr._typing import Array
 from sitr.nuisance._aipw import AIPW
 from sitr.nuisance._baseline import Baseline, OutcomeModel
 from sitr.nuisance._level import LevelFit
+from sitr.nuisance._population import in_population
 from sitr.nuisance._terms import Terms
 from sitr.nuisance._unadjusted import normalised
 from sitr.rows._by_row import ByRow
 from sitr.rows._future import Future
 from sitr.rows._rows import Rows
+from sitr.rules._compliance import Compliance
 from sitr.rules._effect import EffectModel
-from sitr.scores._columns import COLUMNS
+from sitr.scores._columns import COLUMNS, filled_in
 from sitr.trial._assemble import Study
 from sitr.trial._basis import Basis
 from sitr.trial._estimand import Estimand
@@ -91,6 +93,17 @@ Fit = TypeVar("Fit", bound=WorkingFit)
 
 
 @dataclass(frozen=True)
+class Average:
+    """Which average effects are asked for."""
+
+    contrasts: Array  # (J, K)
+    bound: float  # that no difference exceeds
+    groups: ByRow[Array] | None = None  # each row's, as codes
+    count: int = 1  # of those
+    population: str = "all"
+
+
+@dataclass(frozen=True)
 class Completion:
     """An outcome that is known in every row. Subclasses make one by weighting within each arm."""
 
@@ -115,6 +128,12 @@ class FittedScore(ABC):
     completion: Completion | None = field(default=None, kw_only=True)  # that made it so
 
     is_additive: ClassVar[bool] = True  # If not, patients with one g may differ in their benefit.
+    undefined: ClassVar[str] = ""  # why an average is NaN, if it can be
+
+    @property
+    def compliance(self) -> Compliance | None:
+        """What makes the arms' difference of g, if that is the compliers' effect."""
+        return None
 
     @abstractmethod
     def solve(self, fit: Callable[[Working], Fit]) -> Fit:
@@ -144,17 +163,20 @@ class FittedScore(ABC):
     def unseen(self, groups: ByRow[Array], count: int) -> Unseen:
         return self.completion.unseen(groups, count) if self.completion else {}
 
+    def prepared(self, scores: AIPW, asked: Average) -> AIPW:
+        """Return the scores whose means are the differences that are asked for."""
+        scores = self.scores_to_average(scores, asked.groups, asked.count)
+        return in_population(scores, asked.population, asked.groups, asked.count)
+
     @abstractmethod
-    def average(
-        self, scores: AIPW, contrasts: Array, bound: float, groups: ByRow[Array] | None
-    ) -> Future[Estimate]:
-        """Estimate the average effects on the estimand's scale. No difference exceeds `bound`."""
+    def estimate(self, scores: AIPW, asked: Average) -> Future[Estimate]:
+        """Estimate the average effects on the estimand's scale."""
 
     @abstractmethod
     def predicted_average(
         self, effect: Array, contrast: Array, groups: Array, bound: float
     ) -> Array:
-        """Return what the held rows' (n, K) differences predict of `average`, by group."""
+        """Return what the held rows' (n, K) differences predict of `estimate`, by group."""
 
     def constant(self, effect: EffectModel, average: Callable[[], Estimate]) -> EffectModel:
         """Return a constant g that agrees with the average effect."""
@@ -172,24 +194,39 @@ class FittedScore(ABC):
 @dataclass(frozen=True)
 class Score(ABC):
     estimand: Estimand
+    missing: str = field(default="raise", kw_only=True)  # the option `missing_outcomes`
 
     columns: ClassVar[tuple[str, ...]] = ()  # the keywords of `fit` that it reads, beside y
-    allows_missing: ClassVar[bool] = False  # whether y may be NaN
-    if_missing: ClassVar[str] = ". Leave out those rows, or use missing_outcomes='weight'"
+    if_missing: ClassVar[str] = ". Leave out those rows, or use missing_outcomes='weight' or 'drop'"
+    works_on_outcome: ClassVar[bool] = True  # If not, the paper's own equation does not apply.
+
+    @property
+    def allows_missing(self) -> bool:
+        """Whether a patient whose y is NaN is analysed."""
+        return self.missing == "weight"
+
+    @property
+    def drops_missing(self) -> bool:
+        return self.missing == "drop"
 
     def read(
         self, y: Any, columns: Mapping[str, Any], n: int, like: Outcome | None = None
     ) -> Outcome:
         """Read n rows. New patients' outcomes are coded `like` those that a model was fitted to."""
         values = read_column(y, "y", n).numbers("y")
-        valid = ~np.isinf(values) if self.allows_missing else np.isfinite(values)
+        valid = np.isfinite(values) if self.missing == "raise" else ~np.isinf(values)
         try:
             require(valid, values, "y", "hold an outcome that is not missing or infinite")
         except ValueError as error:
             advice = self.if_missing * bool(np.isnan(values[~valid]).any())
             raise ValueError(f"{error}{advice}") from None
         self.require_columns(columns, (), "model")
-        return self.outcome_of(values, columns, like)
+        if not (self.drops_missing and (gaps := np.isnan(values)).any()):
+            return self.outcome_of(values, columns, like)
+        # Those rows may lack the outcome's other columns too, and yet errors must count them.
+        others = {name: filled_in(column, name, gaps) for name, column in columns.items()}
+        outcome = self.outcome_of(np.where(gaps, 1.0, values), others, like)
+        return replace(outcome, values=np.where(gaps, np.nan, outcome.values))
 
     def reads(self) -> tuple[str, ...]:
         return self.columns
@@ -199,7 +236,7 @@ class Score(ABC):
         for name, column in COLUMNS.items():
             if name in given and name not in self.reads():
                 raise ValueError(column.misplaced.format(whose))
-            if name in needed and name not in given:
+            if name in needed and name not in given and column.lacking:
                 raise ValueError(column.lacking.format(whose))
 
     def outcome_of(self, y: Array, columns: Mapping[str, Any], like: Outcome | None) -> Outcome:
@@ -231,6 +268,10 @@ class Score(ABC):
         """Return the score that reads every partition alike, and the count of events."""
         return self, int(tally.min())
 
+    def on_scale(self, rows: Rows, inverse_weights: Callable[[], ByRow[Array] | float]) -> Rows:
+        """Return them with y on the estimand's scale, before any that is missing is predicted."""
+        return rows
+
     def complete(self, rows: Rows, outcome: Outcome) -> Completion:
         return Completion(rows)
 
@@ -246,13 +287,21 @@ class Score(ABC):
         """Return what each row counts for in a mean outcome, if they do not count alike."""
         return None
 
+    def population(self) -> str:
+        """Say whose effects are estimated, if not all patients'."""
+        return ""
+
+    def assumptions(self, study: Study) -> list[str]:
+        """Return what must hold beside the design, as clauses."""
+        return []
+
     @abstractmethod
     def meaning(self, study: Study) -> list[str]:
         """Return sentences that say what an effect is, where that is not plain."""
 
     def details(self, study: Study) -> list[Block]:
         """Return what the summary adds below the average effect."""
-        return []
+        return [*self.coding(study)]
 
     def coding(self, study: Study) -> list[str]:
         """Return sentences that say how the user's columns were read."""
@@ -275,8 +324,12 @@ class PseudoOutcome(Score):
     def reads(self) -> tuple[str, ...]:
         return (*self.columns, *self.inner.reads())
 
-    def outcome_of(self, y: Array, columns: Mapping[str, Any], like: Outcome | None) -> Outcome:
-        return self.inner.outcome_of(y, columns, like)
+    @property
+    def works_on_outcome(self) -> bool:  # type: ignore[override]
+        return self.inner.works_on_outcome
+
+    def population(self) -> str:
+        return self.inner.population()
 
     def check(self, outcome: Outcome, basis: Basis, arm: Array, weights: Array) -> None:
         self.inner.check(outcome, basis, arm, weights)

@@ -12,15 +12,18 @@ from sitr._warn import warn
 from sitr.exceptions import DataWarning
 from sitr.trial._basis import Basis, require_present
 from sitr.trial._follow_up import structured_fields
+from sitr.trial._origin import NO_PATIENT, Origin, read_frequency
 from sitr.trial._outcome import Outcome, OutcomeReader
-from sitr.trial._propensity import state_randomization
+from sitr.trial._propensity import is_to_estimate, state_randomization
 from sitr.trial.design._design import share_weights
 from sitr.trial.design._randomization import Randomization, observe_randomization
 from sitr.trial.tables._columns import Column, Label, check_same_rows, read_column
 from sitr.trial.tables._spelling import warn_of_slips
 from sitr.trial.tables._tables import Table
+from sitr.trial.tables._tally import Tally
 
-DESIGN_ARGUMENTS = ("propensity", "strata", "sample_weight", "groups")
+DESIGN_ARGUMENTS = ("propensity", "strata", "sample_weight", "groups", "frequency")
+NO_OUTCOME = "y is missing in every row"
 NO_WEIGHT = "sample_weight is zero in every row; some weights must be non-zero"
 
 
@@ -39,6 +42,8 @@ class RawTrial:
     strata: Any = None
     sample_weight: Any = None
     groups: Any = None
+    frequency: Any = None
+    propensity_model: Any = None  # "estimate" or a classifier, where that was given as `propensity`
     columns: Mapping[str, Any] = field(default_factory=dict)  # those of the outcome that were given
     names: dict[str, str] = field(default_factory=dict)  # the user's, for y, treatment and event
 
@@ -46,6 +51,8 @@ class RawTrial:
     def of(cls, arguments: Mapping[str, Any], outcome_columns: Iterable[str]) -> "RawTrial":
         """Pick them from a function's arguments. A structured y becomes a time and an event."""
         design = {name: arguments.get(name) for name in DESIGN_ARGUMENTS}
+        if is_to_estimate(design["propensity"]):
+            design |= {"propensity": None, "propensity_model": design["propensity"]}
         columns = given_columns(arguments, outcome_columns)
         y, treatment = arguments["y"], arguments["treatment"]
         names = {
@@ -68,21 +75,20 @@ class RawTrial:
         self,
         basis: Basis,
         expanded: Array,
-        n: int,
-        kept: Array | None,
+        origin: Origin,
         weights: Array | None,
         strata: Array | None,
         clusters: Array | None = None,
     ) -> Randomization:
-        """Return the stated one for the rows that are `kept` of n, or else that which they show.
+        """Return the stated one for these patients, or else that which they show.
 
         `expanded` is their treatment's basis columns, and any `clusters` were randomized whole.
         """
         if self.propensity is None:
             counted = share_weights(weights, strata, clusters, expanded)
             return observe_randomization(expanded, strata, counted)
-        stated = state_randomization(self.propensity, basis, self.X, n)
-        return stated if kept is None else stated.take(kept)
+        stated = state_randomization(self.propensity, basis, self.X, origin.n)
+        return origin.of_patients(stated)
 
 
 def read_weights(sample_weight: Any, n: int, whole: bool = True) -> Array | None:
@@ -97,14 +103,13 @@ def read_weights(sample_weight: Any, n: int, whole: bool = True) -> Array | None
     return weights
 
 
-def read_codes(
-    values: Any, name: str, n: int, rows: Array | None = None
-) -> tuple[Array | None, tuple[Label, ...]]:
+def read_codes(values: Any, name: str, origin: Origin) -> tuple[Array | None, tuple[Label, ...]]:
     if values is None:
         return None, ()
-    column = read_column(values, name, n, labels=True)
-    require_present(column, name)
-    codes, labels = (column if rows is None else column.take(rows)).coded()
+    column = read_column(values, name, origin.n, labels=True)
+    if (own := origin.of_patients(column)).missing.any():
+        require_present(column, name, origin.means(own.missing[:, None])[:, 0] > 0)
+    codes, labels = own.coded()
     warn_of_slips(codes, labels, name)
     if column.values.dtype.kind == "f":
         digits = np.finfo(column.values.dtype).nmant + 1
@@ -131,6 +136,8 @@ class Given:
     treatment: Column
     known: Array | None  # the user's f*
     weights: Array | None
+    frequency: Array | None = None
+    dropped: Array | None = None  # marks the rows that are left out for lack of an outcome
 
     @classmethod
     def read(
@@ -149,23 +156,41 @@ class Given:
             score.read(raw.y, raw.columns, n, like),
             read_column(raw.treatment, "treatment", n),
         )
-        require_present(treatment, "treatment")
+        dropped = np.isnan(outcome.values) if score.drops_missing else None
+        require_present(treatment, "treatment", None if dropped is None else ~dropped)
         if baseline is not None:
             name, known = "baseline(X)", baseline(raw.X)
             known = np.full(n, known) if np.ndim(known) == 0 else known
             known = as_finite(read_column(known, name, n).numbers(name), name)
-        return cls(table, outcome, treatment, known, read_weights(raw.sample_weight, n, whole))
+        counts = read_weights(raw.sample_weight, n, whole), read_frequency(raw.frequency, n)
+        return cls(table, outcome, treatment, known, *counts, dropped)
+
+    @property
+    def n_unweighted(self) -> int:
+        return 0 if self.weights is None else int(np.count_nonzero(self.weights == 0))
+
+    @property
+    def _weighted(self) -> Array:
+        return np.ones(len(self.table), bool) if self.weights is None else self.weights > 0
 
     @property
     def kept(self) -> Array:
-        """Mark the rows whose weight is not 0."""
-        return np.ones(len(self.table), bool) if self.weights is None else self.weights > 0
+        """Mark the rows that are analysed."""
+        return self._weighted if self.dropped is None else self._weighted & ~self.dropped
 
-    def without_zero_weights(self) -> tuple["Given", Array | None]:
-        """Also return the positions of the rows that are left, unless all are."""
-        if self.weights is None or self.weights.all():
-            return self, None
-        return self.take(rows := np.flatnonzero(self.weights)), rows
+    def tally_dropped(self) -> Tally | None:
+        """Return the treatments of the patients who are left out for lack of an outcome."""
+        if self.dropped is None:
+            return None
+        origin = Origin.of(self._weighted & self.dropped, self.frequency, 0)
+        return Tally.of(origin.of_patients(self.treatment), "treatment", as_labels=True)
+
+    def as_patients(self) -> tuple["Given", Origin]:
+        """Return it with one row for each patient who is analysed."""
+        origin = Origin.of(self.kept, self.frequency, len(self.table.columns))
+        if origin.rows is not None and not len(origin.rows):
+            raise ValueError(NO_PATIENT if self.kept.any() else NO_OUTCOME)
+        return origin.of_patients(self), origin
 
     def take(self, rows: Array) -> "Given":
         known, weights = (

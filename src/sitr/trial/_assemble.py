@@ -11,6 +11,7 @@ from sitr._typing import Array
 from sitr.trial._arguments import Given, RawTrial, read_codes
 from sitr.trial._basis import Arms, Basis
 from sitr.trial._levels import level_covariance, text_levels
+from sitr.trial._origin import Origin
 from sitr.trial._outcome import Outcome, OutcomeReader, arm_names
 from sitr.trial._propensity import compare_with_stated, warn_if_implausible
 from sitr.trial._trial import Trial
@@ -26,6 +27,7 @@ from sitr.trial.tables._covariates import (
 from sitr.trial.tables._outliers import EVERYWHERE, find_outliers, warn_of_table
 from sitr.trial.tables._spelling import find_slips, warn_of_slips
 from sitr.trial.tables._tables import Table, read_table
+from sitr.trial.tables._tally import Tally
 
 _LEAST_PER_ARM = 5  # so that each of five folds can hold one
 
@@ -42,10 +44,12 @@ class Study:
     column_names: dict[str, str]  # of y, treatment and event
     incomplete_strata: dict[Label, list[Label]]  # arm: the strata without it
     cluster_names: tuple[Label, ...]
-    kept: Array  # (rows of X,) bool: False for a weight of 0
+    origin: Origin
     row_index: RowIndex
     n_strata: int  # 0 for none
     n_unweighted: int  # rows of weight 0
+    dropped: Tally | None  # the treatments of those who were left out for lack of an outcome
+    propensity_model: Any  # "estimate" or a classifier. The trial then has the observed shares.
     partitioned: bool = False  # If so, the arrays here may be those of a sample.
 
     def require_rows(self, question: str) -> None:
@@ -151,15 +155,14 @@ def assemble_study(
     """
     raw.check_rows()
     remark, table = table is None, read_table(raw.X) if table is None else table
-    given = Given.read(raw, table, baseline, score)
-    n, kept = len(table), given.kept
-    given, rows = given.without_zero_weights()
+    read = Given.read(raw, table, baseline, score)
+    given, origin = read.as_patients()
     table, outcome, column = given.table, given.outcome, given.treatment
     known, weights = given.known, given.weights
     y, given_weights = outcome.values, weights
     weights = None if weights is None or np.ptp(weights) == 0 else weights / weights.mean()
-    strata, strata_names = read_codes(raw.strata, "strata", n, rows)
-    groups, group_names = read_codes(raw.groups, "groups", n, rows)
+    strata, strata_names = read_codes(raw.strata, "strata", origin)
+    groups, group_names = read_codes(raw.groups, "groups", origin)
     # One stratum, or clusters of one row, are none at all.
     strata = strata if len(strata_names) > 1 else None
     groups = groups if len(group_names) < len(y) else None
@@ -181,7 +184,7 @@ def assemble_study(
 
     incomplete = _find_incomplete(basis, arm, strata, strata_names)
     by_cluster = groups if randomized_by_cluster(treatment, groups) else None
-    randomization = raw.randomization(basis, columns, n, rows, weights, strata, by_cluster)
+    randomization = raw.randomization(basis, columns, origin, weights, strata, by_cluster)
     if randomization.stated:
         units = slice(None) if by_cluster is None else np.unique(by_cluster, return_index=True)[1]
         warn_if_implausible(compare_with_stated(randomization.block(units), columns[units]), basis)
@@ -189,7 +192,7 @@ def assemble_study(
 
     outliers, use = find_outliers(table), EVERYWHERE if remark else "in the nuisance models"
     covariates = prepare_covariates(table, weights, {} if keep_outliers else outliers, remark)
-    warn_of_table(table, outliers, None if keep_outliers else use, kept)
+    warn_of_table(table, outliers, None if keep_outliers else use, origin.row)
     refuse_restated_treatment(covariates, *treatment_products(covariates.x, columns, weights))
     columns -= randomization.mean
     trial = Trial(
@@ -204,11 +207,12 @@ def assemble_study(
         known_baseline=None if known is None else known.copy(),
         levels=tuple(text_levels(covariates, partial(level_covariance, covariates, weights))),
         columns=outcome.columns,
+        is_dose=not isinstance(basis, Arms),
     )
     if strata is not None:
         within = trial.design.centre(trial.centred)
         require_comparison(within.T @ within / trial.n)
-    if given_weights is not None:
+    if given_weights is not None and raw.frequency is None:
         warn_if_counts(given_weights, trial)
     warn_if_crossovers(trial, group_names)
     warn_if_few_events(outcome, arm, basis)
@@ -221,10 +225,12 @@ def assemble_study(
         column_names=raw.names,
         incomplete_strata=incomplete,
         cluster_names=() if groups is None else group_names,
-        kept=kept,
+        origin=origin,
         row_index=RowIndex.of(raw.X),
         n_strata=0 if strata is None else int(strata.max()) + 1,
-        n_unweighted=n - len(y),
+        n_unweighted=read.n_unweighted,
+        dropped=read.tally_dropped(),
+        propensity_model=raw.propensity_model,
     )
 
 

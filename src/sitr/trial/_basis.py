@@ -192,8 +192,9 @@ def _filled_out(bins: Array, counts: Array, n_groups: int) -> Array:
     return np.searchsorted(cuts, np.arange(len(counts)), "right").astype(np.uint8)
 
 
-def require_present(column: Column, name: str) -> None:
-    missing = column.missing
+def require_present(column: Column, name: str, among: Array | None = None) -> None:
+    """`among` marks the rows that need a value, unless all do."""
+    missing = column.missing if among is None else column.missing & among
     require(~missing, np.broadcast_to("missing", missing.shape), name, "have a value in every row")
 
 

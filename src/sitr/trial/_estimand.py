@@ -5,14 +5,19 @@ from typing import Any
 
 from sitr._checks import check_choice, check_positive
 
-SCALES, TARGETS = ("difference", "ratio"), ("mean_time", "survival")
+SCALES, TARGETS = ("difference", "ratio", "rank"), ("mean_time", "survival", "risk")
+_NAMES = {
+    "mean_time": "mean event-free time up to",
+    "survival": "chance of no event by",
+    "risk": "risk of an event by",
+}
 
 
 @dataclass(frozen=True)
 class Estimand:
     scale: str = "difference"
     horizon: float | None = None  # where the outcome is a time to an event
-    target: str = "mean_time"  # the restricted mean survival time (RMST), or else the survival
+    target: str = "mean_time"  # the restricted mean survival time (RMST), the survival, or the risk
 
     @classmethod
     def checked(cls, scale: Any, horizon: Any, target: Any) -> "Estimand":
@@ -26,15 +31,13 @@ class Estimand:
 
     @property
     def longest(self) -> float:
-        """The target's value for a patient who passes the horizon."""
+        """The target's greatest value."""
         assert self.horizon is not None
         return self.horizon if self.target == "mean_time" else 1.0
 
     def name_of(self, outcome: str) -> str:
         """Name the target, given the name of the column."""
         if self.horizon is None:
-            return outcome
-        what = (
-            "mean event-free time up to" if self.target == "mean_time" else "chance of no event by"
-        )
+            return f"the rank of {outcome}" if self.scale == "rank" else outcome
+        what = _NAMES[self.target]
         return f"the {what} {self.horizon:g}" + f" ({outcome})" * (outcome != "the outcome")

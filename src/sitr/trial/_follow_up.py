@@ -53,38 +53,62 @@ class FollowUp:
     time: Array  # (n,): of the event, or of censoring
     event: Array  # (n,) bool
     label: str  # the value of the user's column that was taken as the event
+    competing: Array | None = None  # (n,) bool: whether the time is of another event
 
     @classmethod
     def of(cls, outcome: Outcome) -> "FollowUp | None":
         """Return an outcome's, if it is a time to an event."""
         if "event" not in (columns := outcome.columns):
             return None
-        return cls(columns["time"], columns["event"], outcome.labels["event"])
+        return cls(
+            columns["time"], columns["event"], outcome.labels["event"], columns.get("competing")
+        )
 
     def take(self, rows: Array | slice) -> "FollowUp":
-        return FollowUp(self.time[rows], self.event[rows], self.label)
+        competing = None if self.competing is None else self.competing[rows]
+        return FollowUp(self.time[rows], self.event[rows], self.label, competing)
+
+    @property
+    def ended(self) -> Array:
+        """Mark the times that are of an event of either kind, and not of censoring."""
+        return self.event if self.competing is None else self.event | self.competing
+
+    def ended_by(self, horizon: float) -> Array:
+        return self.ended & (self.time <= horizon)
 
     def events_by(self, horizon: float) -> Array:
         return self.event & (self.time <= horizon)
 
     def lost_by(self, horizon: float) -> Array:
         """Mark the patients whose target is not known. Censoring at a time means passing it."""
-        return ~self.event & (self.time < horizon)
+        return ~self.ended & (self.time < horizon)
 
     def cut(self, estimand: Estimand) -> Array:
         """Return each patient's target, as if those who were lost had passed the horizon."""
         assert estimand.horizon is not None
+        if estimand.target == "risk":
+            return 1.0 * self.events_by(estimand.horizon)
         early = self.time if estimand.target == "mean_time" else 0.0
         return np.where(self.events_by(estimand.horizon), early, estimand.longest)
 
     def kaplan_meier(self, weights: Array, of_censoring: bool = False) -> Steps:
-        """Return the chance of no event, or of no censoring. At a tie, the event is first."""
+        """Return the chance of neither event, or of no censoring. At a tie, an event is first."""
         times, which = np.unique(self.time, return_inverse=True)
-        leaving, events = np.bincount(which, weights), np.bincount(which, weights * self.event)
+        leaving, events = np.bincount(which, weights), np.bincount(which, weights * self.ended)
         at_risk = leaving[::-1].cumsum()[::-1] - (events if of_censoring else 0)
         steps = leaving - events if of_censoring else events
         hazard = np.divide(steps, at_risk, out=np.zeros(len(times)), where=at_risk > 0)
         return Steps(times, np.cumprod(1 - hazard.clip(0, 1)))
+
+    def aalen_johansen(self, weights: Array) -> Steps:
+        """Return 1 less the cumulative incidence. With no competing event, it is Kaplan-Meier's."""
+        either = self.kaplan_meier(weights)
+        if self.competing is None:
+            return either
+        which = np.searchsorted(either.times, self.time)
+        events, ends = (np.bincount(which, weights * marks) for marks in (self.event, self.ended))
+        falls = -np.diff(either.values, prepend=1) * events / np.where(ends > 0, ends, 1)
+        return Steps(either.times, 1 - falls.cumsum())
 
 
 def structured_fields(y: Any) -> tuple[str, str] | None:

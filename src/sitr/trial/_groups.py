@@ -115,8 +115,8 @@ def read_rows(values: Any, name: str, study: Study, labels: bool = False) -> Col
     if isinstance(values, str):
         return study.covariates.named(values, name)
     study.row_index.check(values, name)
-    column = read_column(values, name, len(study.kept), labels)
-    return column if study.kept.all() else column.take(np.flatnonzero(study.kept))
+    column = read_column(values, name, study.origin.n, labels)
+    return study.origin.of_patients(column)
 
 
 def read_grouping(by: Any, study: Study, count: int | None = None) -> Grouping:
@@ -124,7 +124,7 @@ def read_grouping(by: Any, study: Study, count: int | None = None) -> Grouping:
     names = [source.name for source in study.covariates.encoding.sources]
     if (
         type(by) in (list, tuple)
-        and 0 < len(by) < len(study.kept)
+        and 0 < len(by) < study.origin.n
         and all(isinstance(name, str) and name in names for name in by)
     ):
         raise ValueError("by takes one covariate at a time; plot.subgroups takes a list of them")

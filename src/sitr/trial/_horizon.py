@@ -29,14 +29,14 @@ def _supported_horizon(arms: list[tuple[FollowUp, Array]]) -> str:
 
 def falls_short(arm: FollowUp, weights: Array, horizon: float) -> bool:
     """Follow-up may end before the horizon only if next to no one is left without an event."""
-    if (end := arm.time.max()) >= horizon or arm.event.all():
+    if (end := arm.time.max()) >= horizon or arm.ended.all():
         return False
     return bool(arm.kaplan_meier(weights).before(end) * horizon >= _NEGLIGIBLE * end)
 
 
 def _probability_of_follow_up(arm: FollowUp, weights: Array, horizon: float) -> float:
     """Return the probability of no censoring by the horizon, or until next to no one is left."""
-    failed, lost = arm.events_by(horizon), arm.lost_by(horizon)
+    failed, lost = arm.ended_by(horizon), arm.lost_by(horizon)
     if (least := 1 - (weights @ lost) / (weights @ ~failed + TINY)) >= NOISY:
         return float(
             least

@@ -39,6 +39,11 @@ class Outcome:
         return replace(self, values=self.values[rows], columns=columns)
 
     @property
+    def is_as_given(self) -> bool:
+        """Whether the user's own numbers are analysed."""
+        return self.bounds is None and not self.is_rate
+
+    @property
     def observed(self) -> Array | slice:
         """The rows whose value is known."""
         missing = np.isnan(self.values)
@@ -81,6 +86,9 @@ class Outcome:
 
 class OutcomeReader(Protocol):
     """What the edge needs of a score."""
+
+    @property
+    def drops_missing(self) -> bool: ...
 
     def read(self, y: Any, columns: Mapping[str, Any], n: int, like: Outcome | None) -> Outcome: ...
 

@@ -145,12 +145,31 @@ def _stated_dose(propensity: Any, dose: Dose, n: int) -> Randomization:
     return Randomization(mean, variance, True, distribution)
 
 
+def is_to_estimate(propensity: Any) -> bool:
+    """Whether it is "estimate", or a learner. The arms' observed shares are then only a start."""
+    if isinstance(propensity, str):
+        return propensity == "estimate"
+    if not (hasattr(propensity, "get_params") and hasattr(type(propensity), "fit")):
+        if isinstance(propensity, type) and hasattr(propensity, "get_params"):
+            raise TypeError(f"propensity is a class; pass an instance, {propensity.__name__}()")
+        return False
+    if not hasattr(propensity, "predict_proba"):
+        raise TypeError(
+            f"propensity is a {type(propensity).__name__} without predict_proba, so it gives no "
+            "probabilities. Use a classifier that has it, or propensity='estimate'"
+        )
+    return True
+
+
 def state_randomization(propensity: Any, basis: Basis, X: Any, n: int) -> Randomization:
     """Read the user's `propensity`."""
     if callable(propensity) and not hasattr(propensity, "moment"):
         propensity = propensity(X)
     if isinstance(propensity, str):
-        raise TypeError(f"propensity must hold chances, not a name; got {propensity!r}")
+        raise TypeError(
+            f"propensity must hold chances, not a name; got {propensity!r}. The only word that it "
+            "takes is 'estimate'"
+        )
     if isinstance(basis, Dose):
         return _stated_dose(propensity, basis, n)
     return _stated_arms(propensity, basis, n)

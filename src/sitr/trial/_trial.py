@@ -37,6 +37,7 @@ class Trial:
     least_variance: Array | None = None
     levels: tuple[Levels, ...] = ()  # of each text column
     columns: Mapping[str, Array] = field(default_factory=dict)  # the rest of the outcome, each (n,)
+    is_dose: bool = False
 
     @property
     def n(self) -> int:
@@ -99,8 +100,7 @@ class Trial:
 
     def own_propensity(self) -> Array:
         """Return each patient's propensity score for the arm that was given, (n,)."""
-        others = self.design.propensity.mean
-        each = np.broadcast_to(np.c_[1 - others.sum(axis=1), others], (self.n, self.k + 1))
+        each = np.broadcast_to(self.design.propensity.by_arm, (self.n, self.k + 1))
         return np.take_along_axis(each, self.arm[:, None], 1)[:, 0]
 
     def sums_by_arm(self, groups: Array, count: int, values: Array | None) -> Array:

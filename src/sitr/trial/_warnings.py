@@ -9,6 +9,7 @@ from sitr._typing import Array
 from sitr._warn import warn
 from sitr.exceptions import DataWarning
 from sitr.trial._basis import Arms, Basis
+from sitr.trial._origin import Origin
 from sitr.trial._outcome import Outcome
 from sitr.trial._propensity import SURPRISE
 from sitr.trial._trial import Trial
@@ -29,7 +30,7 @@ def warn_if_counts(weights: Array, trial: Trial) -> None:
         warn(
             "sample_weight looks like counts of identical patients, but is taken as sampling "
             f"weights: the errors are those of {trial.n:,} patients, not {weights.sum():,.0f}. If "
-            "they are frequencies, repeat each row instead; if not, divide them by their mean",
+            "they are frequencies, pass them as frequency; if not, divide them by their mean",
             DataWarning,
         )
 
@@ -71,9 +72,9 @@ def warn_if_one_cluster_rules(trial: Trial, exposure: Array | float) -> None:
         )
 
 
-def warn_if_outcomes_are_wild(outcome: Outcome, kept: Array) -> None:
+def warn_if_outcomes_are_wild(outcome: Outcome, origin: Origin) -> None:
     """Name the few outcomes that each hold more of the variance than all of the others together."""
-    if outcome.columns or outcome.extremes:  # It is not as the user gave it, or is only a sample.
+    if outcome.extremes or not outcome.is_as_given:  # With those, it is only a sample.
         return
     y = outcome.values[observed := outcome.observed]
     if len(y) < _MANY_ROWS or np.isin(y, (y.min(), y.max())).all():
@@ -94,7 +95,7 @@ def warn_if_outcomes_are_wild(outcome: Outcome, kept: Array) -> None:
     are_few = 2 * np.arange(1, most + 1) < np.maximum(3, np.count_nonzero(deviation))
     rules = (-np.diff(left) > left[1:]) & are_few
     if count := int(np.flatnonzero(rules).max(initial=-1)) + 1:
-        row = np.flatnonzero(kept)[observed][far[:count].min()]
+        row = origin.row(np.arange(len(outcome.values))[observed][far[:count].min()])
         warn_of_outcomes(y[far[:count]], 1 - left[count] / left[0], f" (first: row {row})")
 
 
@@ -108,7 +109,7 @@ def warn_of_outcomes(values: Array, share: float, where: str) -> None:
     warn(
         f"{who} {share:.0%} of the variance{where}, and may hide differences between the other "
         f"patients. Check {'it' if len(values) == 1 else 'them'}, and consider capping or "
-        "transforming the outcome",
+        "transforming the outcome, or scale='rank'",
         DataWarning,
     )
 

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
+from sitr.estimators._design_checks import estimand_sentence
 from sitr.estimators._estimator import EffectEstimator, fitted_state
 
 
@@ -21,6 +22,9 @@ class Description:
     is_ratio: bool
     is_risk: bool  # whether a difference in the outcome is one in percentage points
     horizon: float | None  # None, unless the outcome is a time to an event
+    is_incidence: bool  # whether that is better shown by the share who have had the event
+    of_compliers: bool
+    estimand: str  # in a sentence, with what it assumes
 
 
 def describe(model: EffectEstimator) -> Description:
@@ -37,9 +41,12 @@ def describe(model: EffectEstimator) -> Description:
         treatment_names=list(map(basis.name, basis.singles())),
         comparisons=basis.comparisons(),
         n=fitted.rows.size,
-        n_rows=len(study.kept),
+        n_rows=study.origin.n,
         sign=fitted.sign,
         is_ratio=estimand.is_ratio,
         is_risk=study.outcome.possible == (0, 1) and not is_mean_time,
         horizon=estimand.horizon,
+        is_incidence=estimand.target == "risk" or "competing" in study.outcome.columns,
+        of_compliers=fitted.fitted_score.compliance is not None,
+        estimand=estimand_sentence(fitted.score, study),
     )

@@ -83,7 +83,7 @@ def _benefit(fitted: FitResult, effects: Array, comparison: int) -> Array:
 def held_out_tertiles(model: EffectEstimator, comparison: int) -> Tertiles:
     fitted = fitted_state(model)
     evaluation = fitted.evaluation
-    names = _BY_BENEFIT if evaluation.score.is_additive else _BY_RATIO
+    names = _BY_RATIO if fitted.estimand.is_ratio else _BY_BENEFIT
     groups = _tertiles(
         _benefit(fitted, evaluation.variation().held, comparison), evaluation.folds(), names
     )

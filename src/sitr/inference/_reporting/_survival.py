@@ -1,4 +1,4 @@
-"""Kaplan-Meier curves by arm, within the groups that the rule makes."""
+"""Kaplan-Meier or Aalen-Johansen curves by arm, within the groups that the rule makes."""
 
 from dataclasses import dataclass
 
@@ -59,7 +59,7 @@ def kaplan_meier_curves(model: EffectEstimator) -> list[SurvivalGroup]:
         curves = []
         for arm, name in zip(arms.tolist(), names, strict=True):
             if len(rows := np.flatnonzero(members & (trial.arm == arm))):
-                curve = follow_up.take(rows).kaplan_meier(weights[rows])
+                curve = follow_up.take(rows).aalen_johansen(weights[rows])
                 times = curve.times[curve.times < horizon][:: 1 + len(curve.times) // _POINTS]
                 times = np.r_[0, times, min(horizon, curve.times[-1])]
                 curves.append(SurvivalCurve(arm, name, times, curve.after(times)))

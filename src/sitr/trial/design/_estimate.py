@@ -1,12 +1,15 @@
 """Estimates with their covariance, and their confidence intervals."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy.special import stdtrit
 
 from sitr._arrays import TINY
 from sitr._typing import Array
+
+OFFER, SHARE = "intention to treat", "share of compliers"
 
 
 def critical_value(freedom: Array | float, level: float) -> Array:
@@ -21,6 +24,7 @@ class Estimate:
     possible: tuple[float, float] = (-np.inf, np.inf)  # the range that a value must lie in
     # (J,): the part of each variance that is an allowance for rare events. Limits and tests use it.
     surplus: Array | float = 0.0
+    parts: Mapping[str, "Estimate"] = field(default_factory=dict)  # that it is made of, by name
 
     @property
     def se(self) -> Array:
@@ -53,3 +57,46 @@ class RatioEstimate(Estimate):
     def limits(self, level: float) -> tuple[Array, Array]:
         factor = np.exp(np.minimum(self._margin(level) / self.value, 700))
         return self.value / factor, self.value * factor
+
+
+@dataclass(frozen=True)
+class FiellerEstimate(Estimate):
+    """The compliers' effect: a ratio of two averages, whose denominator may be near 0."""
+
+    cross: Array | float = 0.0  # (J,): the covariance of the two
+
+    @classmethod
+    def of(
+        cls, offer: Estimate, share: Estimate, both: Estimate, factor: float, bound: float
+    ) -> "FiellerEstimate":
+        """`both` is of the first plus `factor` times the second. No effect exceeds `bound`."""
+        first, second, summed = (
+            each.covariance - np.diag(each.surplus + 0 * each.value)
+            for each in (offer, share, both)
+        )
+        most = np.outer(offer.se, share.se)
+        most = np.maximum(most, most.T)
+        cross = ((summed - first - factor**2 * second) / (2 * factor)).clip(-most, most)
+        size = np.where(share.value > 0, share.value, np.nan)
+        value = offer.value / size
+        covariance = offer.covariance - np.add.outer(value, value) * cross
+        covariance = (covariance + np.outer(value, value) * second) / np.outer(size, size)
+        parts = {OFFER: offer.within(-bound, bound), SHARE: share.within(-1, 1)}
+        given = offer.freedom, (-bound, bound), offer.surplus / size**2, parts, np.diag(cross)
+        return cls(value.clip(-bound, bound), covariance, *given)
+
+    @property
+    def t(self) -> Array:
+        return self.parts[OFFER].t
+
+    def limits(self, level: float) -> tuple[Array, Array]:
+        """Fieller's are the effects that a test would not reject. Two rays count as all effects."""
+        offer, share = self.parts[OFFER], self.parts[SHARE]
+        square = critical_value(self.freedom, level) ** 2
+        a = share.value**2 - square * share.se**2
+        b = offer.value * share.value - square * self.cross
+        c = offer.value**2 - square * np.diag(offer.covariance)
+        root, below = np.sqrt(np.maximum(b**2 - a * c, 0)), np.where(a > 0, a, 1)
+        low, high = np.where(a > 0, [(b - root) / below, (b + root) / below], [[-np.inf], [np.inf]])
+        low, high = (np.where(np.isnan(self.value), np.nan, end) for end in (low, high))
+        return low.clip(*self.possible), high.clip(*self.possible)

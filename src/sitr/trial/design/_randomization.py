@@ -20,10 +20,16 @@ class Randomization:
     distribution: Any = None  # of the dose, frozen, where the user gave one
     # (K, K), of a partitioned trial's strata: by which the others speak for those that lack an arm
     stretch: Array | None = None
+    estimated: bool = False  # from the covariates, where the design is not known
 
     @property
     def varies(self) -> bool:
         return len(self.mean) > 1
+
+    @property
+    def by_arm(self) -> Array:
+        """(n or 1, arms): the probabilities, with the control's first."""
+        return np.c_[1 - self.mean.sum(axis=1), self.mean]
 
     @property
     def variance(self) -> Array:
@@ -37,7 +43,7 @@ class Randomization:
         if not self.varies:
             return self
         covariance = None if self.covariance is None else self.covariance[rows]
-        return Randomization(self.mean[rows], covariance, self.stated, None, self.stretch)
+        return replace(self, mean=self.mean[rows], covariance=covariance, distribution=None)
 
     def take(self, rows: Array) -> "Randomization":
         if not self.varies:

@@ -11,7 +11,7 @@ from typing import Any, NoReturn
 import narwhals.stable.v2 as nw
 import numpy as np
 
-from sitr._checks import as_floats
+from sitr._checks import as_floats, require
 from sitr._typing import Array
 
 Label = str | int | float | bool
@@ -27,6 +27,7 @@ class Column:
 
     values: Array
     levels: tuple[Label, ...] | None = None
+    is_ordered: bool = False  # whether the levels were declared to run from low to high
 
     @property
     def missing(self) -> Array:
@@ -109,7 +110,8 @@ def _from_objects(
 def _from_categorical(values: Any, name: str) -> Column:
     """Read pandas' Categorical by its codes, in which -1 is missing."""
     order = values.categories.tolist()
-    return _from_objects([*order, None], name, order).take(values.codes)
+    column = _from_objects([*order, None], name, order).take(values.codes)
+    return replace(column, is_ordered=bool(values.ordered))
 
 
 def _from_arrow(array: Any, name: str, as_labels: bool) -> Column:
@@ -118,7 +120,8 @@ def _from_arrow(array: Any, name: str, as_labels: bool) -> Column:
     if getattr(array.type, "ordered", False):
         chunks = getattr(array, "chunks", [array])
         order = list(dict.fromkeys(v for chunk in chunks for v in chunk.dictionary.to_pylist()))
-    return _from_objects(array.to_pylist(), name, order, as_labels)
+    column = _from_objects(array.to_pylist(), name, order, as_labels)
+    return replace(column, is_ordered=order is not None)
 
 
 def _from_array(array: Array, name: str, as_labels: bool) -> Column:
@@ -153,7 +156,8 @@ def _from_series(series: Any, name: str, as_labels: bool) -> Column:
         codes, distinct = native.factorize()
         return _from_objects([*distinct, None], name, as_labels=as_labels).take(codes)
     order = list(dtype.categories) if dtype == nw.Enum else None
-    return _from_objects(series.to_list(), name, order, as_labels)
+    column = _from_objects(series.to_list(), name, order, as_labels)
+    return replace(column, is_ordered=order is not None)
 
 
 def is_sparse(values: Any) -> bool:
@@ -197,6 +201,8 @@ def read_column(values: Any, name: str, n: int | None = None, labels: bool = Fal
 
     `labels` says that the values only name groups. Dates then serve, and none is made a float.
     """
+    if isinstance(values, Column):
+        return values
     frame = values if type(values) is np.ndarray else as_frame(values, name)
     if isinstance(frame, nw.DataFrame) and len(frame.columns) == 1:
         frame = frame.get_column(frame.columns[0])
@@ -216,6 +222,19 @@ def read_column(values: Any, name: str, n: int | None = None, labels: bool = Fal
     if n is not None and len(column.values) != n:
         raise ValueError(f"{name} has {len(column.values)} rows, but X has {n}")
     return column
+
+
+def read_flags(values: Any, name: str, n: int, meaning: str) -> Array:
+    """Return (n,) marks, from 1 and 0, true and false, or yes and no."""
+    column = read_column(values, name, n)
+    numbers, shown = column.values, column.values
+    if column.levels is not None:
+        words = [TRUTH.get(str(level).strip().lower(), level) for level in column.levels]
+        known = [word if word in (0, 1) else np.nan for word in words]
+        numbers = np.array([*known, np.nan], float)[column.values]
+        shown = np.array([*map(repr, column.levels), "missing"])[column.values]
+    require((numbers == 0) | (numbers == 1), shown, name, f"be 1 or 0, to say whether {meaning}")
+    return numbers == 1
 
 
 def is_number(value: object) -> bool:

@@ -10,7 +10,7 @@ An outlier is treated as missing. Winsorising would put it where it has the most
 outcome that does not belong there: one such row in 2,000 can double the error of a curve.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -162,9 +162,9 @@ def warn_of_outliers(name: str, outliers: Outliers, use: str | None, where: str 
 
 
 def warn_of_table(
-    table: Table, found: Mapping[int, Outliers], use: str | None, rows: Array
+    table: Table, found: Mapping[int, Outliers], use: str | None, row_of: Callable[[int], int]
 ) -> None:
-    """`rows` marks the user's rows that the table holds."""
+    """`row_of` gives the user's row for one of the table's."""
     for j, outliers in found.items():
-        row = np.flatnonzero(rows)[np.argmax(is_beyond(table.columns[j].values, outliers.limits))]
+        row = row_of(int(np.argmax(is_beyond(table.columns[j].values, outliers.limits))))
         warn_of_outliers(table.names[j], outliers, use, f" (first: row {row})")

@@ -1,0 +1,125 @@
+"""From a file's columns to the outcome, and the rest of what a score reads."""
+
+from argparse import Namespace
+from typing import Any
+
+import numpy as np
+
+from sitr._extras import import_extra
+from sitr._typing import Array
+from sitr.files._sheet import suggest
+from sitr.files.cells._cells import Cells
+from sitr.scores._columns import COLUMNS
+from sitr.scores._rank import grades
+from sitr.scores._registry import OPTIONS, choose_score
+from sitr.scores._score import Score
+from sitr.trial._follow_up import NamedEvents
+from sitr.trial.tables._columns import read_column
+from sitr.trial.tables._spelling import warn_of_slips
+
+# The flags that name one column, without which a row has no outcome; and their keywords in `fit`
+OUTCOME_FLAGS = {COLUMNS[keyword].flag: keyword for keyword in ("event", "exposure", "received")}
+
+
+def score_options(options: Namespace) -> dict[str, Any]:
+    """Return the estimator's parameters that choose its score. A flag has its parameter's name."""
+    given = {name: value for name in OPTIONS if (value := getattr(options, name, None)) is not None}
+    scale = "ratio" if options.ratio else "rank" if options.rank else "difference"
+    return {"horizon": None, **given, "scale": scale}
+
+
+def given_keywords(options: Namespace) -> list[str]:
+    if options.competing and (options.observed is None or options.event is None):
+        raise ValueError(
+            "--competing names a value of the --observed column, so it needs that, and --event for "
+            "the value that is the event itself"
+        )
+    return [keyword for keyword, column in COLUMNS.items() if getattr(options, column.flag)]
+
+
+def score_of(options: Namespace) -> Score:
+    return choose_score(score_options(options), given_keywords(options))
+
+
+def has_outcome(y: Array, score: Score) -> Array:
+    """Mark the rows that the score can use, or will itself leave out."""
+    return np.isfinite(y) if score.missing == "raise" else ~np.isinf(y)
+
+
+def outcome_flags(options: Namespace) -> dict[str, str]:
+    given = {flag: getattr(options, flag) for flag in OUTCOME_FLAGS}
+    return {flag: name for flag, name in given.items() if name is not None}
+
+
+def value_named(cells: Cells, typed: str, flag: str) -> Array:
+    found = cells.match(typed)
+    if not found.any():
+        known = sorted(str(cells.label_of(value)) for value in cells.values)
+        raise ValueError(
+            f"{flag} {typed} is not a value of {cells.name!r}. {suggest(typed, known)}"
+        )
+    return found
+
+
+def _in_order(cells: Cells, order: list[str]) -> Array:
+    places = np.full(len(cells.values) + 1, np.nan)
+    for place, typed in enumerate(order):
+        places[:-1][cells.match(typed)] = place
+    if len(lacking := np.flatnonzero(np.isnan(places[:-1]))):
+        label = cells.label_of(cells.values[lacking[0]])
+        raise ValueError(f"--order must list every value of {cells.name!r}, and lacks {label!r}")
+    return places[cells.codes]
+
+
+def read_outcome(cells: Cells, options: Namespace, score: Score, notes: list[str]) -> Array:
+    """It also reads an earlier visit."""
+    is_rank, event = score.estimand.scale == "rank", options.event
+    if options.order and not is_rank:
+        raise ValueError("--order is for --rank; give that too")
+    if options.observed:
+        return cells.numbers()
+    if event is not None:
+        notes.append(f"{cells.name} counts as 1 where it is {event}, and otherwise as 0.")
+        if cells.plain is None:
+            levels = cells.categories()
+            warn_of_slips(levels.codes, levels.categories.tolist(), f"column {cells.name!r}")
+        return np.append(value_named(cells, event, "--event"), np.nan)[cells.codes]
+    if options.order:
+        return _in_order(cells, options.order)
+    if cells.plain is not None:
+        return cells.plain
+    if is_rank and cells.values and all(isinstance(value, str) for value in cells.values):
+        try:
+            y = grades(read_column(cells.categories(), cells.name), f"column {cells.name!r}")
+        except TypeError as error:
+            cause = str(error).rpartition(". ")[0]
+            raise ValueError(f"{cause}. List its values from low to high, with --order") from None
+    else:
+        few = len(cells.values) <= 3
+        y = cells.numbers(". For an outcome with two values, name the --event" * few)
+    coding = sorted(
+        {
+            f"{y[np.argmax(cells.codes == code)]:g} = {cells.label_of(value)}"
+            for code, value in enumerate(cells.values[:12])
+            if isinstance(cells.label_of(value), str)
+        }
+    )
+    if coding:
+        notes.append(f"{cells.name} is analysed as the numbers {', '.join(coding)}.")
+    return y
+
+
+def read_events(cells: Cells, options: Namespace, kept: Array, notes: list[str]) -> Any:
+    if (event := options.event) is None:
+        return import_extra("pandas", "cli").Series(cells.categories()[kept], name=cells.name)
+    if len(cells.values) > 2 + len(options.competing):
+        named = " and ".join([event, *options.competing])
+        notes.append(f"Every other value of {cells.name} than {named} counts as censoring.")
+    return NamedEvents(value_named(cells, event, "--event")[cells.codes[kept]], cells.name, event)
+
+
+def read_competing(cells: Cells, options: Namespace) -> Array:
+    found = np.any([value_named(cells, typed, "--competing") for typed in options.competing], 0)
+    if (found & value_named(cells, options.event, "--event")).any():
+        raise ValueError(f"--competing and --event both name {options.event}")
+    return np.append(found, False)[cells.codes]

@@ -1,0 +1,106 @@
+"""Propensity scores that are estimated from the covariates, where treatment was not randomized.
+
+Each arm is set against the largest by a logistic regression, which together make a multinomial one
+(Begg and Gray). With strata, a stratum's observed shares are moved by how its patients differ from
+each other.
+"""
+
+from dataclasses import replace
+from functools import cache
+from typing import Any
+
+import numpy as np
+from scipy.special import softmax
+
+from sitr._typing import Array
+from sitr.nuisance._learned import cross_predict
+from sitr.nuisance._logistic import Logistic, calibrated
+from sitr.nuisance._terms import Terms
+from sitr.rows._by_row import ByRow
+from sitr.rows._rows import Rows
+from sitr.trial._trial import Trial
+
+LEAST_SHARE = 0.02  # of an arm's own share. So stabilised weights are capped at 50.
+
+
+def _labelled(block: Trial, arm: int) -> Trial:
+    return replace(block, y=1.0 * (block.arm == arm), centred=0 * block.centred, imputed=None)
+
+
+def _shares(block: Trial) -> Array:
+    return np.broadcast_to(block.design.propensity.by_arm, (block.n, block.k + 1)).clip(0)
+
+
+def _log_ratio(first: Array, second: Array, least: float) -> Array:
+    return np.log(np.maximum(first, least) / np.maximum(second, least))
+
+
+def _of_strata(block: Trial, arm: int, reference: int) -> Array:
+    shares = _shares(block)
+    return _log_ratio(shares[:, arm], shares[:, reference], 1e-6)
+
+
+def _within_strata(block: Trial, values: Array, means: Array | None) -> Array:
+    """Only strata that span blocks need their `means`."""
+    strata = block.design.wide_strata
+    return block.design.centre(values) if means is None else values - means[strata]
+
+
+def _centred(rows: Rows, values: ByRow[Array]) -> ByRow[Array]:
+    means, count = None, rows.n_wide_strata
+    if (strata := rows.held.design.wide_strata) is not None:
+        sums, sizes = (np.bincount(strata, each, count) for each in (values.held, None))
+        means = (sums + values.held.mean() * (sizes == 0)) / np.maximum(sizes, 1)
+    return rows.by_row(_within_strata, values, means)
+
+
+def _with_propensity(block: Trial, *log_odds: Array | float) -> Trial:
+    shares, old = _shares(block), block.design.propensity
+    logits = np.column_stack([np.broadcast_to(each, block.n) for each in log_odds])
+    # An arm that a stratum lacks stays impossible there.
+    each = softmax(np.where(shares > 1e-12, logits, -np.inf), axis=1)
+    each = np.maximum(each, LEAST_SHARE * shares)
+    mean = each[:, 1:] / each.sum(axis=1, keepdims=True)
+    propensity = replace(old, mean=mean, covariance=None, estimated=True)
+    centred = (block.arm[:, None] == np.arange(1, block.k + 1)) - mean
+    return replace(block, centred=centred, design=replace(block.design, propensity=propensity))
+
+
+def with_propensity(rows: Rows, model: Any) -> Rows:
+    """Return the rows with scores by any `model`: "estimate", or a scikit-learn classifier."""
+    if model is None:
+        return rows
+    if (held := rows.held).is_dose:
+        raise ValueError(
+            "a dose's propensity cannot be estimated here, since that takes a model of its whole "
+            "distribution. Fit one, and pass its moments as propensity"
+        )
+    sizes, shares = np.bincount(held.arm, minlength=held.k + 1), _shares(held)
+    if not sizes.all():
+        raise ValueError("estimating the propensity needs patients in every arm; one has none")
+    reference = int(held.arm[np.argmax(sizes[held.arm] == sizes.max())])  # not by its label
+
+    @cache
+    def learned(arm: int) -> ByRow[Array]:
+        if held.k == 1 and arm == reference:
+            return rows.apply(np.subtract, 1, learned(1 - arm))
+        return cross_predict(model, rows, 1.0 * (held.arm == arm), "propensity")
+
+    def against_reference(arm: int) -> ByRow[Array] | float:
+        if arm == reference:
+            return 0.0
+        among = np.isin(held.arm, (arm, reference)) & (shares[:, [arm, reference]] > 1e-12).all(1)
+        terms = Terms(labelled := rows.map(_labelled, arm), isinstance(model, str))
+        y = labelled.held.y
+        if len(set(y[terms.positions][among[terms.positions]])) < 2:  # They share no stratum.
+            return rows.by_row(_of_strata, arm, reference)
+        if isinstance(model, str):
+            candidates = Logistic.of(terms, y, among).candidates
+        else:
+            candidates = [rows.apply(_log_ratio, learned(arm), learned(reference), 1 / held.n)]
+        if held.design.before_levelling().strata is not None:
+            candidates = [_centred(rows, each) for each in candidates]
+            candidates.append(rows.by_row(_of_strata, arm, reference))
+        return calibrated(terms, y, among, candidates)[0]
+
+    return rows.map(_with_propensity, *map(against_reference, range(held.k + 1)))

@@ -1,0 +1,153 @@
+"""Models for outcomes that are missing: of whether one is seen, and the strata's part in each."""
+
+from dataclasses import replace
+from functools import partial
+from itertools import product
+from typing import Any
+
+import numpy as np
+from scipy.special import expit, log_expit, logit
+
+from sitr._arrays import sums_by
+from sitr._sizes import thinned
+from sitr._typing import Array
+from sitr.nuisance._predictors import with_predictors
+from sitr.nuisance._regression import Offered, Regression
+from sitr.nuisance._terms import Terms
+from sitr.rows._by_row import ByRow
+from sitr.rows._future import Future
+from sitr.rows._rows import Rows
+from sitr.trial._trial import Trial
+
+LEAST_PROBABILITY = 0.02  # Inverse-probability weights are capped at 50, as for censoring.
+_RIDGES = (np.inf, *4.0 ** np.arange(3, -3, -1))  # the noise's variance, over a random effect's
+_STEPS = 4  # of Fisher scoring. The model need only be close.
+
+
+def _other_predictors(block: Trial, measured: Array) -> Array:
+    """Return the treatment's basis columns, what else has been measured, and the design's."""
+    propensity = np.broadcast_to(block.design.propensity.mean, block.centred.shape)
+    # The sum leaves rounding error, which would make an arm that is absent seem to vary.
+    treatment = np.round(block.centred + propensity, 12)
+    return np.column_stack([treatment, measured, propensity, block.design.w])
+
+
+def _as_regression(block: Trial) -> Trial:
+    design = replace(block.design, strata=None, wide_strata=None)
+    return replace(block, centred=0 * block.centred, design=design)
+
+
+def _filled(block: Trial, y: Array, mean: float) -> Trial:
+    return block.with_outcome(np.where(np.isnan(y), mean, y))
+
+
+def _favoured(block: Trial, latest: Array | None) -> Offered:
+    """Offered as terms, they need less evidence to enter than a covariate."""
+    treatment = block.centred + block.design.propensity.mean
+    terms = treatment if latest is None else np.c_[treatment, latest]
+    return lambda at: terms[at].T
+
+
+class History:
+    """Regressions on the covariates, the treatment, the design, and (n, J) other measurements.
+
+    Each is of the rows whose target is not NaN. Strata are fitted apart.
+    """
+
+    def __init__(self, rows: Rows, measured: ByRow[Array], latest: ByRow[Array] | None):
+        wider = with_predictors(rows, rows.by_row(_other_predictors, measured))
+        self._rows, self._wider = rows, wider.map(_as_regression)
+        self._offered = rows.by_row(_favoured, latest)
+
+    def _terms(self, y: ByRow[Array]) -> Terms:
+        return Terms(self._wider.map(_filled, y, float(np.nanmean(y.held))), True)
+
+    def mean(self, y: ByRow[Array]) -> Future[ByRow[Array]]:
+        terms = self._terms(y)
+        fit = Regression(terms, terms.rows.held.y, self._offered, 1.0 * ~np.isnan(y.held))
+        return _with_strata(self._rows.map(Trial.with_outcome, y), fit.held_out())
+
+    def probability(self, y: ByRow[Array]) -> Future[ByRow[Array]]:
+        """It starts from each arm's rate, and moves only as far as predicts best out of fold."""
+        terms, among = self._terms(y), ~np.isnan(y.held)
+        held, rows = terms.rows.held, terms.rows
+        seen, w, trained = held.y, held.design.w * among, terms.positions
+        by_arm = partial(np.bincount, held.arm, minlength=held.k + 1)
+        rates = logit((by_arm(w * seen) + 1 / 2) / (by_arm(w) + 1))
+        log_odds = rates[held.arm]
+        for _ in range(_STEPS):
+            p = expit(log_odds).clip(LEAST_PROBABILITY, 1 - LEAST_PROBABILITY)
+            weights = p * (1 - p) * among
+            target = log_odds + (seen - expit(log_odds)) * among / (p * (1 - p))
+            regression = Regression(terms, target, self._offered, weights / weights.mean())
+            log_odds[trained] = regression.of_training_rows()
+        fitted, sign = regression.held_out(), 2 * seen - 1
+
+        def likelihood(share: float) -> float:
+            return float(w @ log_expit(sign * _shrunk(held, fitted.held, rates, share)))
+
+        shrunk = rows.by_row(_shrunk, fitted, rates, max(np.linspace(0, 1, 11), key=likelihood))
+        return _with_strata(self._rows.map(Trial.with_outcome, y), rows.apply(expit, shrunk))
+
+
+def _shrunk(block: Trial, log_odds: Array, by_arm: Array, share: float) -> Array:
+    return by_arm[block.arm] + share * (log_odds - by_arm[block.arm])
+
+
+def _by_arm(block: Trial, fitted: Array) -> Array:
+    """Return the residual of each known outcome and a count of 1, in its arm: (n, arms, 2)."""
+    terms, known = np.zeros((block.n, block.k + 1, 2)), np.flatnonzero(~np.isnan(block.y))
+    terms[known, block.arm[known]] = np.c_[(block.y - fitted)[known], np.ones(len(known))]
+    return terms
+
+
+def _strata(block: Trial) -> Array:
+    strata = block.design.before_levelling().strata
+    assert strata is not None
+    return strata
+
+
+def _stratum_sums(block: Trial, fitted: Array, count: int) -> Array:
+    return sums_by(_by_arm(block, fitted), _strata(block), count=count)
+
+
+def _of_others(block: Trial, fitted: Array, sums: Array | None) -> Array:
+    """Return (n, 4) sums over the rest of a row's stratum, less its cluster: all, then its arm.
+
+    Only strata that span blocks need the `sums` of all rows.
+    """
+    left_out, strata = _by_arm(block, fitted), _strata(block)
+    sums = sums_by(left_out, strata) if sums is None else sums
+    if (clusters := block.design.clusters) is not None:
+        codes = np.unique(clusters * len(sums) + strata, return_inverse=True)[1]
+        left_out = sums_by(left_out, codes)[codes]
+    others = sums[strata] - left_out
+    return np.hstack([others.sum(axis=1), others[np.arange(block.n), block.arm]])
+
+
+def _plus_random_effects(fitted: Array, others: Array, ridges: tuple[float, float]) -> Array:
+    total, count, arm_total, arm_count = others.T
+    level = total / (count + ridges[0])
+    return fitted + level + (arm_total - arm_count * level) / (arm_count + ridges[1])
+
+
+def _with_strata(rows: Rows, fitted: ByRow[Array]) -> Future[ByRow[Array]]:
+    """Add the strata's leave-one-out mean residuals, shrunk as far as predicts best."""
+    if rows.held.design.before_levelling().strata is None:
+        return Future.of(fitted)
+    sums: Future[Any] = Future.of(None)
+    if rows.held.design.wide_strata is not None:
+        sums = rows.reduce(_stratum_sums, fitted, rows.n_wide_strata)
+    return sums.then(partial(_with_random_effects, rows, fitted))
+
+
+def _with_random_effects(rows: Rows, fitted: ByRow[Array], sums: Array | None) -> ByRow[Array]:
+    held, others = rows.held, rows.by_row(_of_others, fitted, sums)
+    known = np.flatnonzero(~np.isnan(held.y))
+    y, *given = (each[known[thinned(len(known))]] for each in (held.y, fitted.held, others.held))
+
+    def loss(ridges: tuple[float, float]) -> float:
+        return float(np.sum((y - _plus_random_effects(given[0], given[1], ridges)) ** 2))
+
+    best = min(product(_RIDGES, _RIDGES), key=loss)
+    return rows.apply(_plus_random_effects, fitted, others, best)

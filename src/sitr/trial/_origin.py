@@ -1,0 +1,68 @@
+"""Which of the user's rows each patient is. A row may be left out, or stand for many patients."""
+
+import os
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import numpy as np
+
+from sitr._checks import as_finite, require
+from sitr._typing import Array
+from sitr.trial.tables._columns import read_column
+
+NO_PATIENT = "frequency is 0 in every row, so there is no patient"
+_PEAK = 3.2  # a fit's memory, over that of its input
+
+_T = TypeVar("_T", bound=Any)
+
+
+def read_frequency(frequency: Any, n: int) -> Array | None:
+    if frequency is None:
+        return None
+    name = "frequency"
+    counts = as_finite(read_column(frequency, name, n).numbers(name), name)
+    is_count = (counts >= 0) & (counts % 1 == 0)
+    try:
+        require(is_count, counts, name, "count patients, by whole numbers that are 0 or more")
+    except ValueError as error:
+        raise ValueError(f"{error}. For sampling weights, use sample_weight") from None
+    return counts
+
+
+def _require_room(patients: float, columns: int) -> None:
+    if not hasattr(os, "sysconf"):
+        return
+    needed = _PEAK * 8 * patients * (columns + 2)
+    if needed > (room := os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")):
+        raise ValueError(
+            f"frequency adds up to {patients:,.0f} patients, who would take {needed / 1e9:,.0f} GB "
+            f"of this machine's {room / 1e9:,.0f}. Use fit_partitions, which needs no such room"
+        )
+
+
+@dataclass(frozen=True)
+class Origin:
+    n: int  # the user's rows
+    rows: Array | None = None  # each patient's, in order. None where each row is one patient.
+
+    @classmethod
+    def of(cls, kept: Array, frequency: Array | None, columns: int) -> "Origin":
+        if frequency is None:
+            return cls(len(kept), None if kept.all() else np.flatnonzero(kept))
+        _require_room(float(frequency @ kept), columns)
+        return cls(len(kept), np.arange(len(kept)).repeat((frequency * kept).astype(np.intp)))
+
+    def of_patients(self, by_row: _T) -> _T:
+        """Return a column, or anything else that can `take` rows, with one for each patient."""
+        return by_row if self.rows is None else by_row.take(self.rows)
+
+    def row(self, patient: Any) -> int:
+        return int(patient if self.rows is None else self.rows[patient])
+
+    def means(self, by_patient: Array) -> Array:
+        """Return each row's mean of (patients, J) values. It is NaN for a row without a patient."""
+        if self.rows is None:
+            return by_patient
+        sums = np.column_stack([np.bincount(self.rows, each, self.n) for each in by_patient.T])
+        counts = np.bincount(self.rows, minlength=self.n)[:, None]
+        return np.divide(sums, counts, out=np.full(sums.shape, np.nan), where=counts > 0)
