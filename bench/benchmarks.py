@@ -1,9 +1,10 @@
 """Both estimators beside BCF, on the field's benchmarks with known effects.
 
 benchtm is Sun et al.'s synthetic drug trials, and IHDP is Hill's (2011) children with simulated
-outcomes, randomized by a fair coin or as they were confounded. ACIC 2016 is Dorie et al.'s. It needs
-SITR_BENCHMARKS, a folder with `benchtm_x.csv.gz`; `ihdp.npz`, with the arrays X, z, y0, y1, mu0, mu1
-and test; and `acic2016_x.csv.gz` with `acic2016.npz`, which has those but for X and test.
+outcomes, randomized by a fair coin or as they were confounded. ACIC 2016 is Dorie et al.'s.
+
+It needs SITR_BENCHMARKS, a folder with `benchtm_x.csv.gz`; `ihdp.npz`, with the arrays X, z, y0,
+y1, mu0, mu1 and test; and `acic2016_x.csv.gz` with `acic2016.npz`, which has all but X and test.
 """
 
 import argparse

@@ -50,7 +50,8 @@ def double_ml(X, y, treatment, population):
     data = DoubleMLData.from_arrays(*(np.asarray(each, float) for each in (X, y, treatment)))
     forest = {"n_estimators": 200, "min_samples_leaf": 10, "max_features": 0.5, "random_state": 0}
     learners = RandomForestRegressor(**forest), RandomForestClassifier(**forest)
-    np.random.seed(0)  # noqa: NPY002. Its folds are drawn from numpy's global generator.
+    # Its folds are drawn from numpy's global generator.
+    np.random.seed(0)  # noqa: NPY002
     fit = DoubleMLIRM(data, *learners, score="ATE" if population == "all" else "ATTE").fit()
     return fit.coef[0], fit.se[0]
 

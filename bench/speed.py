@@ -405,6 +405,7 @@ def main():
             signals,
             several_terms,
             outcome_types,
+            as_run,
             decisions,
             scaling,
         )

@@ -10,6 +10,7 @@ import zlib
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, redirect_stdout
 from functools import cache
+from importlib import import_module
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -95,6 +96,8 @@ def run(
     wanted = [cell for cell in cells if set(options.only) <= {measure.__name__, *map(str, cell)}]
     if not wanted:  # A peer that is not asked for need not be installed.
         return {}
+    if measure.__module__ == "__main__":  # Workers could not find a script's own names there.
+        measure = getattr(import_module(Path(measure.__code__.co_filename).stem), measure.__name__)
     code = _code_version() if peer is None else version(peer)
     folder = options.output / f"{measure.__name__}-{code}-{options.seed}"
     folder.mkdir(exist_ok=True)

@@ -52,7 +52,9 @@ def compare_arms(y, arm, told, scale="difference", horizon=None, target="mean_ti
     if isinstance(design["propensity"], str):
         weights = 1 / logistic_propensity(X, arm)
     else:
-        design["sample_weight"] = told.get("frequency", design["sample_weight"])
+        design["sample_weight"] = told.get("frequency", 1) * told.get(
+            "sample_weight", np.ones(len(y))
+        )
         weights = inverse_probability_weights(arm, **design)
     weights, y = weights * ~np.isnan(y), np.nan_to_num(y)
     control, *others = members = arm == np.arange(arm.max() + 1)[:, None]

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sitr._arrays import TINY
+from sitr._arrays import ROUNDING, TINY
 from sitr._typing import Array
 from sitr.learners.terms._axis import Axes, Axis, basis_of
 from sitr.learners.terms._bins import Binned, Binning
@@ -16,6 +16,8 @@ from sitr.smoothing._rows import Columns, column_products
 from sitr.smoothing._sum_types import Bins, KnotProducts
 from sitr.smoothing._sums import curve_products, knot_sums, subtract_curves
 from sitr.trial._trial import Trial
+
+_RARE = 0.1  # of an arm's usual propensity. Above it, the two variances differ only by chance.
 
 
 @dataclass(frozen=True)
@@ -42,6 +44,19 @@ def _total_and_freedom(trial: Trial, weights: Array, k: int) -> tuple[float, flo
     return total, total * max(1, int(count - k - levels)) / count
 
 
+def design_spread(trial: Trial) -> Array | None:
+    """Return factors that give a score the mean of its variance as seen, and by the design.
+
+    Where an arm is improbable and no one had it, D is small and constant. A misfit of the baseline
+    then looks just like a huge effect, and only the design's variance shows that it is no evidence.
+    """
+    each = trial.design.propensity.by_arm
+    if trial.is_dose or not ((each > ROUNDING) & (each < _RARE * each.mean(axis=0))).any():
+        return None
+    own = trial.own_propensity()
+    return np.sqrt((1 + trial.k * own / np.maximum(1 - own, ROUNDING)) / 2)
+
+
 @dataclass(frozen=True)
 class Instrument:
     """What the curves multiply, in one training set: D, whitened so that no arm is singled out."""
@@ -52,6 +67,7 @@ class Instrument:
     weights: Array  # (n,): 0 for a row that is left out
     total: float  # of the weights
     freedom: float  # the weight of the rows that are left to tell of the noise
+    spread: Array | None = None  # (n,): on a residual, in a score's variance. See `design_spread`.
 
     @classmethod
     def of(cls, binning: Binning, regressor: Array, weights: Array) -> "Instrument":
@@ -131,4 +147,8 @@ class Instrument:
 
     def sums(self, residual: Array, axes: Sequence[Axis]) -> tuple[Array, KnotProducts, Array]:
         """Return `knot_sums` of (n,) residuals."""
-        return knot_sums([axis.bins for axis in axes], self.values, self.weights, residual)
+        bins = [axis.bins for axis in axes]
+        scores, meats, totals = knot_sums(bins, self.values, self.weights, residual)
+        if self.spread is not None and bins:
+            meats = knot_sums(bins, self.values, self.weights, residual * self.spread)[1]
+        return scores, meats, totals

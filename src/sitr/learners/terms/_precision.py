@@ -1,6 +1,6 @@
 """Weighted least squares, where the covariates predict how noisy a patient's outcome is."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from sitr.learners.terms._axis import Axes
 from sitr.learners.terms._bins import Binning
 from sitr.learners.terms._covariates import Covariates
 from sitr.learners.terms._first import covariate_axes
-from sitr.learners.terms._instrument import Instrument
+from sitr.learners.terms._instrument import Instrument, design_spread
 from sitr.learners.terms._risk import Risk
 from sitr.learners.terms._sum import fit_sum
 from sitr.learners.terms._tables import Tables
@@ -55,8 +55,9 @@ def precision_factor(block: Trial, variance: Variance) -> Array:
 def stabilised(binning: Binning, response: Array, variance: Variance | None) -> Tables:
     """Return the tables of D and a response, both scaled to even out any variance."""
     trial = binning.rows.held
-    if variance is None:
-        return Tables.of(Instrument.of(binning, trial.centred, trial.design.w), response)
-    factor = precision_factor(trial, variance)
-    instrument = Instrument.of(binning, trial.centred * factor[:, None], trial.design.w)
-    return Tables.of(instrument, response * factor)
+    regressor = trial.centred
+    if variance is not None:
+        factor = precision_factor(trial, variance)
+        regressor, response = regressor * factor[:, None], response * factor
+    instrument = Instrument.of(binning, regressor, trial.design.w)
+    return Tables.of(replace(instrument, spread=design_spread(trial)), response)

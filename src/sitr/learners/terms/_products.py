@@ -1,7 +1,7 @@
 """Products of two curves: how likely each pair is, and what shape its second side has."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -162,6 +162,7 @@ def _shaped(
     first = fit_alone(tables, [_side(fit, sides[0], instrument, guess)], passes=1)
     signal = instrument.signal(fit.axes[sides[0]], first.curves)[:, None]
     other = Instrument.of(instrument.binning, signal, instrument.weights)
+    other = replace(other, spread=instrument.spread)
     second = fit_alone(Tables.of(other, residual), [_side(fit, sides[1], other, None)], passes=1)
     squares = np.vdot(second.curves, second.own_scores(0)) ** 2
     squares /= second.sizes[0] * second.units[0] ** 4 + TINY
