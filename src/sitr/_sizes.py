@@ -9,7 +9,7 @@ SMALL_ROWS = 12_000  # up to which five folds, sorted windows and a thorough sea
 # The rows in each step's sample. A trial of under twice as many is used whole.
 VARIANCE_ROWS = 50_000  # give a standard error to about 1%
 BASELINE_ROWS = 2**15  # Which rows are drawn then moves an estimate by about 0.03 of its error.
-CENSORING_ROWS = 2**14  # Either Cox model's error matters only times the other's.
+CENSORING_ROWS = 2**14  # for who is lost. That model's error matters only times the other's.
 NOISE_ROWS = 4000  # on which the variance is modelled. It only sets weights, so may be rough.
 START_ROWS = 16_000  # on which many starts for an index are tried. On all, moments are precise.
 SPECIFICATION_ROWS = 2500  # for the variances of that test's terms. Their sums are of all rows.

@@ -312,8 +312,8 @@ def _elsewhere(
     return found
 
 
-def _columns(block: Trial, names: Sequence[str]) -> Array:
-    return np.column_stack([1.0 * block.columns[name] for name in names])
+def _columns(block: Trial, names: Sequence[str]) -> list[Array]:
+    return [block.columns[name] for name in names]
 
 
 def _three(log_risks: Array) -> Array:
@@ -345,7 +345,7 @@ class Censoring:
                 each.append((time, other))
             return [Risks.of(arm, *exits) for exits in each]
 
-        wider = with_predictors(rows, rows.by_row(_columns, predictors)) if predictors else rows
+        wider = with_predictors(rows, rows.by_row(_columns, predictors))[0] if predictors else rows
         return cls(rows, estimand, horizon, rows.apply(_three, held_out_log_hazards(wider, models)))
 
     def arms(self, groups: ByRow[Array] | None = None) -> dict[int, _Arm]:

@@ -1,22 +1,34 @@
 """Things that were measured after randomization, as covariates of a nuisance model alone."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
+from sitr._sizes import thinned
 from sitr._typing import Array
 from sitr.rows._by_row import ByRow
 from sitr.rows._rows import Rows
-from sitr.trial._trial import Trial
+from sitr.trial._trial import Trial, empty_covariates
 
 
-def _widened(block: Trial, values: Array, varies: Array, centre: Array, scale: Array) -> Trial:
-    added = np.nan_to_num((values[:, varies] - centre) / scale, copy=False)
-    return replace(block, x=np.hstack([block.x, added]))
+def _widened(block: Trial, columns: Sequence[Array], scales: dict[int, Array]) -> Trial:
+    x = empty_covariates(block.n, block.p + len(scales))
+    x[:, : block.p] = block.x
+    for added, (j, (centre, scale)) in zip(x.T[block.p :], scales.items(), strict=True):
+        np.divide(columns[j] - centre, scale, out=added)
+        added[np.isnan(added)] = 0
+    return replace(block, x=x)
 
 
-def with_predictors(rows: Rows, values: ByRow[Array]) -> Rows:
-    """Return the rows with (n, J) more covariates. A value that is missing is given the mean."""
-    varies = np.fmax.reduce(values.held) > np.fmin.reduce(values.held)
-    held = values.held[:, varies]
-    return rows.map(_widened, values, varies, np.nanmean(held, axis=0), np.nanstd(held, axis=0))
+def with_predictors(rows: Rows, columns: ByRow[Sequence[Array]]) -> tuple[Rows, list[int]]:
+    """Return the rows with those of some (n,) columns that vary as covariates; and which those are.
+
+    A value that is missing is given the mean.
+    """
+    scales = {}
+    for j, column in enumerate(columns.held):
+        values = 1.0 * column[thinned(len(column))]
+        if len(values := values[~np.isnan(values)]) and np.ptp(values) > 0:
+            scales[j] = np.array([values.mean(), values.std()])
+    return rows.map(_widened, columns, scales), list(scales)

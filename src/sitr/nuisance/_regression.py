@@ -85,7 +85,7 @@ class Regression:
         # Strata's means come from each fit's own rows, or the outcomes left out would leak in.
         weights, centred = terms.without_each(len(inside), self.target, self.weights)
         if self.blocks:
-            sides = np.hsplit(centred * weights / np.sqrt(self.weights), terms.edges[1:-1])
+            sides = np.hsplit(centred * weights / np.sqrt(self.weights + TINY), terms.edges[1:-1])
             cross = np.sum([a @ block.T for a, block in zip(sides, self.blocks, strict=True)], 0)
         else:  # These sum to 0 in each stratum, so the columns need no centring.
             cross = terms.times(self.added, centred * weights)

@@ -1,15 +1,17 @@
 """Models for outcomes that are missing: of whether one is seen, and the strata's part in each."""
 
-from dataclasses import replace
+from bisect import bisect_left
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import product
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from scipy.special import expit, log_expit, logit
 
 from sitr._arrays import sums_by
-from sitr._sizes import thinned
+from sitr._sizes import BASELINE_ROWS, CENSORING_ROWS, thinned
 from sitr._typing import Array
 from sitr.nuisance._predictors import with_predictors
 from sitr.nuisance._regression import Offered, Regression
@@ -24,12 +26,27 @@ _RIDGES = (np.inf, *4.0 ** np.arange(3, -3, -1))  # the noise's variance, over a
 _STEPS = 4  # of Fisher scoring. The model need only be close.
 
 
-def _other_predictors(block: Trial, measured: Array) -> Array:
-    """Return the treatment's basis columns, what else has been measured, and the design's."""
+def _other_predictors(block: Trial, others: Sequence[str], visits: Sequence[str]) -> list[Array]:
+    """Return the treatment's basis columns, the design's, and what else has been measured.
+
+    A visit that was missed by one who came back has an indicator, as a covariate's gap does.
+    """
     propensity = np.broadcast_to(block.design.propensity.mean, block.centred.shape)
     # The sum leaves rounding error, which would make an arm that is absent seem to vary.
     treatment = np.round(block.centred + propensity, 12)
-    return np.column_stack([treatment, measured, propensity, block.design.w])
+    columns = [*treatment.T, *map(block.columns.__getitem__, others), *propensity.T, block.design.w]
+    last = last_seen(block, visits)
+    for j, name in enumerate(visits):
+        columns += [block.columns[name], np.isnan(block.columns[name]) & (last > j)]
+    return columns
+
+
+def last_seen(block: Trial, visits: Sequence[str]) -> Array:
+    """Return the number of each patient's last visit, from 1, where y is the last of all; or 0."""
+    last = np.zeros(block.n, np.uint16)
+    for j, values in enumerate([*(block.columns[name] for name in visits), block.y]):
+        last[~np.isnan(values)] = j + 1
+    return last
 
 
 def _as_regression(block: Trial) -> Trial:
@@ -41,53 +58,67 @@ def _filled(block: Trial, y: Array, mean: float) -> Trial:
     return block.with_outcome(np.where(np.isnan(y), mean, y))
 
 
-def _favoured(block: Trial, latest: Array | None) -> Offered:
+def _first_columns(block: Trial, count: int) -> Trial:
+    return replace(block, x=block.x[:, :count])
+
+
+def _favoured(block: Trial, wider: Array, latest: list[int]) -> Offered:
     """Offered as terms, they need less evidence to enter than a covariate."""
-    treatment = block.centred + block.design.propensity.mean
-    terms = treatment if latest is None else np.c_[treatment, latest]
+    terms = np.hstack([block.centred + block.design.propensity.mean, wider[:, latest]])
     return lambda at: terms[at].T
 
 
+@dataclass(frozen=True)
 class History:
-    """Regressions on the covariates, the treatment, the design, and (n, J) other measurements.
+    """Regressions on what was known at one visit, of the rows whose target is not NaN."""
 
-    Each is of the rows whose target is not NaN. Strata are fitted apart.
-    """
+    rows: Rows
+    wider: Rows  # with all of that as covariates. Strata are fitted apart.
+    offered: ByRow[Offered]
 
-    def __init__(self, rows: Rows, measured: ByRow[Array], latest: ByRow[Array] | None):
-        wider = with_predictors(rows, rows.by_row(_other_predictors, measured))
-        self._rows, self._wider = rows, wider.map(_as_regression)
-        self._offered = rows.by_row(_favoured, latest)
+    @classmethod
+    def by_visit(cls, rows: Rows, others: Sequence[str], visits: Sequence[str]) -> list[Self]:
+        """Return that of the start, and of each visit. The names are of the outcome's columns."""
+        columns = rows.by_row(_other_predictors, others, visits)
+        (wider, kept), each = with_predictors(rows, columns), []
+        wider, p = wider.map(_as_regression), rows.held.p
+        for later in range(2 * len(visits), -1, -2):
+            end = len(columns.held) - later
+            latest = [p + kept.index(end - 2)] if each and end - 2 in kept else []
+            offered = rows.by_row(_favoured, wider.by_row(getattr, "x"), latest)
+            each.append(cls(rows, wider.map(_first_columns, p + bisect_left(kept, end)), offered))
+        return each
 
-    def _terms(self, y: ByRow[Array]) -> Terms:
-        return Terms(self._wider.map(_filled, y, float(np.nanmean(y.held))), True)
+    def _terms(self, y: ByRow[Array], size: int) -> Terms:
+        return Terms(self.wider.map(_filled, y, float(np.nanmean(y.held))), True, size)
 
     def mean(self, y: ByRow[Array]) -> Future[ByRow[Array]]:
-        terms = self._terms(y)
-        fit = Regression(terms, terms.rows.held.y, self._offered, 1.0 * ~np.isnan(y.held))
-        return _with_strata(self._rows.map(Trial.with_outcome, y), fit.held_out())
+        terms = self._terms(y, BASELINE_ROWS)
+        fit = Regression(terms, terms.rows.held.y, self.offered, 1.0 * ~np.isnan(y.held))
+        return _with_strata(self.rows.map(Trial.with_outcome, y), fit.held_out())
 
     def probability(self, y: ByRow[Array]) -> Future[ByRow[Array]]:
         """It starts from each arm's rate, and moves only as far as predicts best out of fold."""
-        terms, among = self._terms(y), ~np.isnan(y.held)
-        held, rows = terms.rows.held, terms.rows
-        seen, w, trained = held.y, held.design.w * among, terms.positions
+        terms = self._terms(y, CENSORING_ROWS)
+        held, rows, at = terms.rows.held, terms.rows, terms.positions
+        w = held.design.w * ~np.isnan(y.held)
         by_arm = partial(np.bincount, held.arm, minlength=held.k + 1)
-        rates = logit((by_arm(w * seen) + 1 / 2) / (by_arm(w) + 1))
-        log_odds = rates[held.arm]
+        rates = logit((by_arm(w * held.y) + 1 / 2) / (by_arm(w) + 1))
+        seen, among, start = held.y[at], w[at] > 0, rates[held.arm[at]]
+        log_odds, (target, weights) = start, np.zeros((2, held.n))
         for _ in range(_STEPS):
             p = expit(log_odds).clip(LEAST_PROBABILITY, 1 - LEAST_PROBABILITY)
-            weights = p * (1 - p) * among
-            target = log_odds + (seen - expit(log_odds)) * among / (p * (1 - p))
-            regression = Regression(terms, target, self._offered, weights / weights.mean())
-            log_odds[trained] = regression.of_training_rows()
-        fitted, sign = regression.held_out(), 2 * seen - 1
+            target[at] = log_odds + (seen - expit(log_odds)) * among / (p * (1 - p))
+            weights[at] = (variance := p * (1 - p) * among) / variance.mean()
+            regression = Regression(terms, target, self.offered, weights)
+            log_odds = regression.of_training_rows()
 
         def likelihood(share: float) -> float:
-            return float(w @ log_expit(sign * _shrunk(held, fitted.held, rates, share)))
+            return float(w[at] @ log_expit((2 * seen - 1) * (start + share * (log_odds - start))))
 
-        shrunk = rows.by_row(_shrunk, fitted, rates, max(np.linspace(0, 1, 11), key=likelihood))
-        return _with_strata(self._rows.map(Trial.with_outcome, y), rows.apply(expit, shrunk))
+        share = max(np.linspace(0, 1, 11), key=likelihood)
+        shrunk = rows.by_row(_shrunk, regression.held_out(), rates, share)
+        return _with_strata(self.rows.map(Trial.with_outcome, y), rows.apply(expit, shrunk))
 
 
 def _shrunk(block: Trial, log_odds: Array, by_arm: Array, share: float) -> Array:

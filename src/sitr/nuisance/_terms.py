@@ -32,8 +32,8 @@ class Terms:
     part's outcomes. The rows are in order of their parts.
     """
 
-    def __init__(self, rows: Rows, screened: bool):
-        some = np.arange(rows.held.n)[rows.sampled(BASELINE_ROWS)]
+    def __init__(self, rows: Rows, screened: bool, size: int = BASELINE_ROWS):
+        some = np.arange(rows.held.n)[rows.sampled(size)]
         self.rows, folds = rows, rows.folds
         self.positions = some[np.argsort(folds.part[some], kind="stable")]  # among the held rows
         sample, self.part = rows.held.take(self.positions), folds.part[self.positions]

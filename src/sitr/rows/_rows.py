@@ -61,7 +61,7 @@ class Rows:
 
     def map(self, function: Callable[..., Trial], *arguments: Any) -> Self:
         """Return the same rows, with each block changed to `function(block, *arguments)`."""
-        return replace(self, held=self.by_row(function, *arguments).held)
+        return replace(self, held=self.by_row(function, *arguments).held, dealt=self.folds)
 
     def apply(self, function: Callable[..., _T], *arguments: Any) -> ByRow[_T]:
         """As `by_row`, for a function that does not need the block."""

@@ -99,7 +99,8 @@ class CensoredTime(PseudoOutcome):
                 columns["competing"], "competing", len(y), meaning
             )
             both = "be true only where the time is not of the event itself"
-            require(~(other & follow_up.event), other, "competing", both)
+            if self.settled != EventCoding():  # Before the tally, every time counts as an event.
+                require(~(other & follow_up.event), other, "competing", both)
         labels = {"event": follow_up.label}
         if estimand.horizon is None:  # `check` refuses it, and offers one.
             return Outcome(estimand, y, given, labels)

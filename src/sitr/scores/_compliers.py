@@ -132,7 +132,7 @@ def _uptake(taken: Rows, arm: int) -> tuple[ByRow[Array], EffectModel]:
     if min(trained.sum(), np.sum(1 - trained)) < _LEAST_OF_EACH:
         log_odds = logit([usual]).clip(-CERTAIN, CERTAIN)
         return taken.by_row(_alike, log_odds[0]), EffectModel(log_odds, ())
-    terms = Terms(replace(taken.map(_as_regression, arm, usual), dealt=taken.folds), True)
+    terms = Terms(taken.map(_as_regression, arm, usual), True)
     fit = Logistic.of(terms, y, among)
     held_out, coef = calibrated(terms, y, among, fit.candidates)
     return held_out, fit.as_model(coef)

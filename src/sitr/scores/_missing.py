@@ -9,7 +9,7 @@ has Y's mean if either model is right. With earlier visits that is done backward
 pseudo-outcome, and both models also have the visits so far.
 """
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any
@@ -22,7 +22,7 @@ from sitr._document import Block, percent
 from sitr._typing import Array
 from sitr._warn import warn
 from sitr.exceptions import DataWarning
-from sitr.nuisance._response import LEAST_PROBABILITY, History
+from sitr.nuisance._response import LEAST_PROBABILITY, History, last_seen
 from sitr.rows._by_row import ByRow
 from sitr.rows._rows import Rows
 from sitr.scores._rank import grades
@@ -94,8 +94,8 @@ class MissingAtRandom(PseudoOutcome):
         if (np.bincount(held.arm, ~np.isnan(held.y)) < np.bincount(held.arm).clip(max=1)).any():
             raise ValueError("weighting needs an outcome that is known in every arm; one has none")
         others, steps = [c for c in outcome.columns if c not in visits], range(len(visits) + 1)
-        histories = [_history(rows, others, visits[:j]) for j in steps]
-        last = rows.by_row(_last_seen, visits)
+        histories = History.by_visit(rows, others, visits)
+        last = rows.by_row(last_seen, visits)
         stays = [each.probability(rows.apply(_stays, last, j)) for j, each in enumerate(histories)]
 
         @cache
@@ -135,31 +135,8 @@ class MissingAtRandom(PseudoOutcome):
         return self.inner.facts(study) | {"n_missing_outcomes": study.outcome.n_missing}
 
 
-def _last_seen(block: Trial, visits: Sequence[str]) -> Array:
-    """Return the number of each patient's last visit, from 1, where y is the last of all; or 0."""
-    seen = ~np.isnan([*(block.columns[name] for name in visits), block.y])
-    return (seen * np.arange(1, len(seen) + 1, dtype=np.uint16)[:, None]).max(axis=0)
-
-
 def _stays(last: Array, j: int) -> Array:
     return np.where(last < j, np.nan, last > j)
-
-
-def _measured(block: Trial, others: Sequence[str], visits: Sequence[str]) -> Array:
-    """A visit that was missed by one who came back has an indicator, as a covariate's gap does."""
-    values = [block.columns[name] for name in (*others, *visits)]
-    return np.array([*values, *map(np.isnan, values[len(others) :])]).reshape(-1, block.n).T
-
-
-def _latest(block: Trial, name: str, usual: float) -> Array:
-    return np.nan_to_num(block.columns[name] - usual)
-
-
-def _history(rows: Rows, others: Sequence[str], visits: Sequence[str]) -> History:
-    latest = None
-    if visits and len(seen := (values := rows.held.columns[visits[-1]])[~np.isnan(values)]):
-        latest = rows.by_row(_latest, visits[-1], seen.mean())
-    return History(rows, rows.by_row(_measured, others, visits), latest)
 
 
 def _capped(probability: Array, before: Array | float, factors: Array | float = 1.0) -> Array:
