@@ -80,7 +80,7 @@ class History:
     def by_visit(cls, rows: Rows, others: Sequence[str], visits: Sequence[str]) -> list[Self]:
         """Return that of the start, and of each visit. The names are of the outcome's columns."""
         columns = rows.by_row(_other_predictors, others, visits)
-        (wider, kept), each = with_predictors(rows, columns), []
+        (wider, kept), each = with_predictors(rows, columns), list[Self]()
         wider, p = wider.map(_as_regression), rows.held.p
         for later in range(2 * len(visits), -1, -2):
             end = len(columns.held) - later
