@@ -86,8 +86,18 @@ def confounded(rng, x, _, wrong):
     return y, z, {"baseline": None} if wrong == "outcome" else {}, told, 1
 
 
+def many_confounders(rng, x, _, wrong):
+    """Each of twenty covariates confounds a little."""
+    z = 1 * (rng.random(x.shape[1]) < expit(0.2 * (total := x.sum(axis=0))))
+    y, told = total / 4 + z + rng.normal(size=len(z)), {"propensity": "estimate"}
+    if wrong == "outcome":
+        return y + awkward(x), z, {}, told, 1
+    return y, z, {}, {"propensity": DummyClassifier()}, 1
+
+
 DESIGNS = {
-    d.__name__: d for d in (missing, visits, missing_ranks, competing, compliers, confounded)
+    d.__name__: d
+    for d in (missing, visits, missing_ranks, competing, compliers, confounded, many_confounders)
 }
 CELLS = [
     (name, wrong, n) for name in DESIGNS for wrong in ("outcome", "weights") for n in (400, 4000)
@@ -95,7 +105,7 @@ CELLS = [
 
 
 def one_model_wrong(rng, name, wrong, n):
-    x = rng.normal(size=(6, n))
+    x = rng.normal(size=(20 if name == "many_confounders" else 6, n))
     y, z, options, told, truth = DESIGNS[name](rng, x, rng.integers(2, size=n), wrong)
     average = sitr.average_effect(
         sitr.SingleIndexEffect(**options, n_jobs=1).fit(x.T, y, z, **told)

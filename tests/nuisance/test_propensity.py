@@ -109,6 +109,7 @@ def test_imbalance_is_named_with_both_causes():
     ):
         model = fit(confounded())
     assert sitr.balance_table(model).pvalue < 1e-6
+    assert "Caution: the arms are out of balance" in str(model.summary())
     with pytest.warns(DataWarning, match="out of balance"):
         sitr.validate(model, **given(confounded(seed=1), {}))
 
@@ -138,7 +139,23 @@ def test_poor_overlap_is_described_and_a_baselines_misfit_there_is_no_effect():
         model = fit(frame, None, sitr.MultiIndexEffect, **ESTIMATE)
     assert rms(model.effect(frame[NAMES]) - 1) < 1
     assert_near(sitr.average_effect(model, population="treated"), 1, 0.05)
-    assert "raised to 0.02" in " ".join(str(model.summary()).split())
+    summary = " ".join(str(model.summary()).split())
+    assert "Caution: poor overlap" in summary
+    assert "raised to 0.02" in summary
+
+
+def test_arms_that_a_covariate_decides_are_refused():
+    frame = confounded(200)
+    with pytest.raises(ValueError, match="arms do not overlap"):
+        fit(frame.assign(c=frame.arm * 4 + frame.c.clip(-1, 1)), **ESTIMATE)
+
+
+def test_many_covariates_that_each_confound_a_little():
+    rng = np.random.default_rng(7)
+    total = (X := rng.normal(size=(300, 20))).sum(axis=1)
+    z, y = rng.random(300) < expit(total / 5), total / 2 + rng.normal(size=300)
+    with warnings.catch_warnings(action="ignore", category=DataWarning):
+        assert_near(sitr.average_effect(sitr.SingleIndexEffect().fit(X, y, z, **ESTIMATE)), 0, 0.3)
 
 
 def test_censoring_goes_with_an_estimated_propensity():

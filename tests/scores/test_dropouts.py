@@ -111,6 +111,20 @@ def test_a_tipping_point_is_0_without_a_finding_and_infinite_without_a_missing_o
     assert "none can" in str(found)
 
 
+def test_a_shift_that_a_risk_cannot_make_is_not_printed():
+    frame, rng = patients(1000, 3)
+    y = np.where(rng.random(1000) < 0.3, np.nan, rng.random(1000) < 0.05 + 0.4 * frame.arm)
+    found = sitr.tipping_point(fit(frame.assign(y=y), WEIGHT))
+    assert found.shift[0] < -0.6
+    assert "none can" in str(found).splitlines()[-1].split("vs 0")[1][:20]
+
+
+def test_wide_strata_in_a_table_that_is_sorted_by_the_outcome():
+    frame, rng = patients(32_000, 4)
+    frame = frame.assign(y=frame.arm + rng.normal(size=32_000), site=np.arange(32_000) % 5)
+    assert_agree(fit_sampled(frame.sort_values("y"), strata="site"), fit(frame, strata="site"))
+
+
 def test_the_command_takes_earlier_visits(tmp_path, capsys):
     frame = visits(600)
     found = command(frame, tmp_path, capsys, "--missing-outcomes weight --earlier v1,v2")
@@ -119,7 +133,7 @@ def test_the_command_takes_earlier_visits(tmp_path, capsys):
         sitr.tipping_point(model).shift[0], 1e-3
     )
     assert "need --missing-outcomes weight" in command(frame, tmp_path, capsys, "--earlier v1")
-    dropped = command(frame, tmp_path, capsys, "--missing-outcomes drop")
+    dropped = command(frame.assign(w=1 + 0 * frame.y), tmp_path, capsys, "--weights w")
     assert (dropped["n"], dropped["n_dropped"]) == (frame.y.count(), frame.y.isna().sum())
     assert "completely at random" in dropped["estimand"]
 

@@ -67,10 +67,11 @@ def test_grades_are_read_in_their_own_order():
     frame = heavy(400)
     expected = sitr.average_effect(fit(frame.assign(y=frame.grade), RANK)).estimate
     ordered = pd.Categorical.from_codes(frame.grade, GRADES, ordered=True)
-    numbered = np.array(["8 poor", "9 fair", "10 good", "11 best"])[frame.grade]
+    numbered = np.array(["8_poor", "9. fair", "10 - good", "11: best"])[frame.grade]
     for y in (ordered, numbered):
         assert sitr.average_effect(fit(frame.assign(y=y), RANK)).estimate == expected
-    for y in (ordered.as_unordered(), np.array(GRADES)[frame.grade]):
+    times = np.array(["2 weeks", "3 weeks", "6 months", "1 year"])[frame.grade]
+    for y in (ordered.as_unordered(), np.array(GRADES)[frame.grade], times):
         with pytest.raises(TypeError, match="order cannot be told"):
             fit(frame.assign(y=y), RANK)
 
@@ -93,9 +94,19 @@ def test_with_several_arms_it_is_the_difference_in_mean_ranks():
     assert average.estimate == pytest.approx(means[1:] - means[0], abs=average.se.min() / 2)
 
 
-@pytest.mark.parametrize("column", ["y", "grade"])
-def test_partitions_agree_with_memory(column):
-    frame = heavy(32_000).assign(y=lambda f: f[column])
+def test_outcomes_that_are_missing_at_random_leave_mann_and_whitneys_error():
+    frame, rng = patients(2000, 5)
+    y = (frame.arm + rng.normal(size=2000)).mask(rng.random(2000) < 0.1 + 0.5 * frame.arm)
+    average = sitr.average_effect(fit(frame.assign(y=y), RANK | {"missing_outcomes": "weight"}))
+    test = stats.brunnermunzel(y[frame.arm == 0].dropna(), y[frame.arm == 1].dropna())
+    assert average.estimate[0] / average.se[0] == pytest.approx(test.statistic, rel=0.1)
+
+
+@pytest.mark.parametrize("graded", [False, True])
+def test_partitions_agree_with_memory(graded):
+    frame = heavy(32_000)
+    if graded:  # Their order is not that of their labels.
+        frame["y"] = pd.Categorical.from_codes(frame.grade, [3, 2, 1, 0], ordered=True)
     assert_agree(fit_sampled(frame, RANK), fit(frame, RANK))
 
 

@@ -76,10 +76,11 @@ def _run_partitioned(options: Namespace) -> list[str]:
             checked = checks(model)
     fitted, count = fitted_state(model), given.count()
     dropped = count - fitted.rows.size - fitted.study.n_unweighted
+    unit = "rows" if options.frequency is None else "patients"
     notes.append(
-        f"Dropped {dropped:,} of {count:,} rows, which lack a finite outcome or a treatment."
+        f"Dropped {dropped:,} of {count:,} {unit}, which lack a finite outcome or a treatment."
         if dropped
-        else f"All {count:,} rows were used; none was dropped."
+        else f"All {count:,} {unit} were used; none was dropped."
     )
     _print(options, model, count, subgroups, (), checked)
     return notes + [f"wrote {options.save}"] * bool(options.save)
@@ -87,6 +88,8 @@ def _run_partitioned(options: Namespace) -> list[str]:
 
 def run(options: Namespace) -> list[str]:
     check_outputs([options.file], {"--report": options.report, "--save": options.save})
+    with speaking_of_file(str, []):
+        score = score_of(options)
     if options.partitioned:
         return _run_partitioned(options)
     if options.scheduler is not None:
@@ -100,7 +103,7 @@ def run(options: Namespace) -> list[str]:
     ):
         raise ValueError(f"--budget is a share of the patients, such as 0.2; got {budget:g}")
     notes: list[str] = []
-    given = read_trial(options, notes, score_of(options))
+    given = read_trial(options, notes, score)
     if pyarrow := sys.modules.get("pyarrow"):  # Its allocator would hold on to the file's memory.
         pyarrow.default_memory_pool().release_unused()
     model = _estimator(options, given.control)

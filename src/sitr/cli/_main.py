@@ -105,7 +105,8 @@ def _add_trial(parser: argparse.ArgumentParser) -> None:
         "--missing-outcomes",
         choices=["drop", "weight"],
         help="weight keeps the patients who lack an outcome, taking it to be missing at random "
-        "given the covariates, the treatment and any strata (default: drop them)",
+        "given the covariates, the treatment and any strata (default: drop them, unless a "
+        "rule was fitted with weight)",
     )
     add(
         "--earlier",
@@ -162,7 +163,7 @@ def _make_parser() -> argparse.ArgumentParser:
         choices=["mean_time", "survival", "risk"],
         default="mean_time",
         help="the mean event-free time to the horizon (the default), the chance of passing it, "
-        "or the risk of an event by then",
+        "or the risk of an event by then. The risk of a harm needs --lower-is-better",
     )
     add(
         "--categorical",

@@ -7,7 +7,7 @@ import numpy as np
 
 from sitr._extras import import_extra
 from sitr._typing import Array
-from sitr.files._sheet import suggest
+from sitr.files._sheet import fold, suggest
 from sitr.files.cells._cells import Cells
 from sitr.scores._columns import COLUMNS
 from sitr.scores._rank import grades
@@ -25,7 +25,7 @@ def score_options(options: Namespace) -> dict[str, Any]:
     """Return the estimator's parameters that choose its score. A flag has its parameter's name."""
     given = {name: value for name in OPTIONS if (value := getattr(options, name, None)) is not None}
     scale = "ratio" if options.ratio else "rank" if options.rank else "difference"
-    return {"horizon": None, **given, "scale": scale}
+    return {"horizon": None, "missing_outcomes": "drop", **given, "scale": scale}
 
 
 def given_keywords(options: Namespace) -> list[str]:
@@ -42,8 +42,8 @@ def score_of(options: Namespace) -> Score:
 
 
 def has_outcome(y: Array, score: Score) -> Array:
-    """Mark the rows that the score can use, or will itself leave out."""
-    return np.isfinite(y) if score.missing == "raise" else ~np.isinf(y)
+    """Mark the rows that will be analysed."""
+    return ~np.isinf(y) if score.allows_missing else np.isfinite(y)
 
 
 def outcome_flags(options: Namespace) -> dict[str, str]:
@@ -62,6 +62,8 @@ def value_named(cells: Cells, typed: str, flag: str) -> Array:
 
 
 def _in_order(cells: Cells, order: list[str]) -> Array:
+    if len(set(map(fold, order))) < len(order):
+        raise ValueError("--order names a value twice")
     places = np.full(len(cells.values) + 1, np.nan)
     for place, typed in enumerate(order):
         places[:-1][cells.match(typed)] = place
@@ -83,8 +85,11 @@ def read_outcome(cells: Cells, options: Namespace, score: Score, notes: list[str
         if cells.plain is None:
             levels = cells.categories()
             warn_of_slips(levels.codes, levels.categories.tolist(), f"column {cells.name!r}")
-        return np.append(value_named(cells, event, "--event"), np.nan)[cells.codes]
+        is_visit = cells.name in options.earlier  # No one need have had the event by then.
+        found = cells.match(event) if is_visit else value_named(cells, event, "--event")
+        return np.append(found, np.nan)[cells.codes]
     if options.order:
+        notes.append(f"The order of {cells.name} is {' < '.join(options.order)}.")
         return _in_order(cells, options.order)
     if cells.plain is not None:
         return cells.plain

@@ -112,12 +112,18 @@ class _Reader:
         return self.frame(part.read(self.schema))
 
     def frame(self, table: Any) -> Any:
-        """Return the rows that have an outcome and a treatment, indexed by their place."""
+        """Return the rows that have a treatment, indexed by their place.
+
+        The fit itself drops and counts those that lack an outcome, but needs their stratum.
+        """
         cells = {name: column.read(table) for name, column in self.columns.items()}
         frame = import_extra("pandas", "cli").DataFrame(cells, copy=False)
-        kept = has_outcome(frame.iloc[:, 0], self.score) & frame.iloc[:, 1].notna()
-        for name in [] if self.score.allows_missing else self.parts:
-            kept &= frame[name].notna()
+        kept = has_outcome(y := frame.iloc[:, 0], self.score)
+        if self.score.drops_missing:
+            kept &= frame[self.parts].notna().all(axis=1)
+            frame[y.name] = y.where(kept)
+            kept |= frame["(strata)"].notna() if "(strata)" in frame else True
+        kept &= frame.iloc[:, 1].notna()
         return frame if kept.all() else frame[kept]
 
 

@@ -115,10 +115,8 @@ def read_groups(cells: Cells, notes: list[str], levels: bool = False) -> Any:
 
 
 def _usable_rows(y: Array, score: Score, treatment: Cells, notes: list[str]) -> Array:
+    """Return the rows that are analysed."""
     no_outcome = ~has_outcome(y, score)
-    kept = ~(no_outcome | treatment.missing)
-    if score.drops_missing:  # The fit leaves those out, and so can count them by arm.
-        no_outcome = ~np.isfinite(y)
     no_treatment = treatment.missing & ~no_outcome
     if (dropped := no_outcome | no_treatment).all():
         raise ValueError(NO_ROWS)
@@ -128,7 +126,7 @@ def _usable_rows(y: Array, score: Score, treatment: Cells, notes: list[str]) -> 
         if dropped.any()
         else f"All {len(y):,} rows were used; none was dropped."
     )
-    return kept
+    return ~dropped
 
 
 @dataclass(frozen=True)
@@ -190,7 +188,10 @@ def read_trial(
             notes.append(f"Warning: {lacking:,} rows lack {part.name}, and so have no outcome.")
         y = np.where(part.missing, np.inf, y)
     cells = Cells(sheet, options.treatment, options.decimal, spells_dates=False)
-    kept, control, design = _usable_rows(y, score, cells, notes), None, {}
+    kept = used = _usable_rows(y, score, cells, notes)
+    control, design = None, {}
+    if score.drops_missing:  # The fit leaves those out itself, and so can count them by arm.
+        kept, y = ~cells.missing, np.where(used, y, np.nan)
     for flag, part in parts.items():
         is_event = (keyword := OUTCOME_FLAGS[flag]) == "event"
         design[keyword] = (
@@ -211,7 +212,7 @@ def read_trial(
         if asks_to_estimate(options.propensity, sheet):
             design["propensity"] = options.propensity
         elif options.propensity is not None:
-            stated = stated_chances(options.propensity, cells, treatment, kept)
+            stated = stated_chances(options.propensity, cells, treatment, used)
             design["propensity"] = (
                 read(options.propensity).numbers()[kept] if stated is None else stated
             )

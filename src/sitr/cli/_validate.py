@@ -3,7 +3,7 @@
 import json
 from argparse import Namespace
 
-from sitr.cli._outcome import given_keywords
+from sitr.cli._outcome import given_keywords, has_outcome
 from sitr.cli._results import validation_results
 from sitr.cli._trial import read_trial
 from sitr.cli._wording import note_imputed, speaking_of_file
@@ -19,7 +19,8 @@ def run(options: Namespace) -> list[str]:
     options.covariates = [source.name for source in policy.encoding.sources]
     options.dose_degree = None if isinstance(policy.basis, Arms) else policy.basis.k
     notes: list[str] = []
-    missing = {"missing_outcomes": options.missing_outcomes or policy.missing_outcomes}
+    usual = "weight" if policy.missing_outcomes == "weight" else "drop"
+    missing = {"missing_outcomes": options.missing_outcomes or usual}
     score = choose_score(options_of(policy) | missing, policy.columns)
     with speaking_of_file(str, notes):
         score.require_columns(given_keywords(options), policy.columns, "rule")
@@ -27,4 +28,5 @@ def run(options: Namespace) -> list[str]:
     with speaking_of_file(given.rows, notes):
         found = validate(rule, **given.arguments, **missing)
     print(json.dumps(validation_results(found, given.n_rows), indent=2) if options.json else found)
-    return notes + note_imputed(given.arguments["X"].isna().sum(), len(given.rows))
+    used = given.arguments["X"][has_outcome(given.arguments["y"], score)]
+    return notes + note_imputed(used.isna().sum(), len(used))

@@ -38,6 +38,8 @@ _WORDING = {
     r"pass them as frequency": "give them as --frequency",
     r"^(received|earlier|competing|frequency)\b": r"--\1",
     r"need (received|competing)$": r"need --\1",
+    r"leave out received": "leave out --received",
+    r"mark any competing event as competing": "name any competing event with --competing",
     r"and control must": "and --control must",
     r"\bhorizon=": "--horizon ",
     r"needs a horizon": "needs --horizon",

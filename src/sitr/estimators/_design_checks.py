@@ -8,15 +8,14 @@ from sitr._typing import Array
 from sitr._warn import warn
 from sitr.exceptions import DataWarning
 from sitr.fitting._balance import Balance
+from sitr.fitting._result import FitResult
 from sitr.nuisance._propensity import LEAST_SHARE
-from sitr.scores._score import Score
+from sitr.nuisance._response import MANY, UNLIKELY
+from sitr.scores._score import FittedScore, Score
 from sitr.trial._assemble import Study
 from sitr.trial._outcome import arm_names
 from sitr.trial._propensity import SURPRISE
 from sitr.trial._trial import Trial
-
-# As for missing outcomes: a probability, here over the arm's own share, and the patients under it
-_UNLIKELY, _MANY = 0.05, 0.01
 
 
 def covariate_names(study: Study) -> list[str]:
@@ -37,7 +36,7 @@ def estimand_sentence(score: Score, study: Study) -> str:
     unknown = "nothing unmeasured bears on both treatment and outcome (no unmeasured confounding)"
     clauses = ["treatment was randomized" if study.propensity_model is None else unknown]
     clauses += score.assumptions(study)
-    who = score.population()
+    who = score.whose()
     if _n_dropped(study):
         who = f"{who} and" if who else "patients"
         who += " who have an outcome (a complete-case analysis)"
@@ -71,52 +70,64 @@ def propensity_sentences(study: Study, trial: Trial) -> list[str]:
     how = "logistic regression" if isinstance(model, str) else type(model).__name__
     shown = each[:, 1:] if trial.k == 1 else each
     floored = (_relative_propensity(study, trial) <= LEAST_SHARE).any(axis=1).mean()
+    raised = (
+        f" For {percent(floored)} of patients it was raised to {LEAST_SHARE:g} of an arm's share."
+    )
     return [
         f"The propensity score was estimated by {how}, cross-fitted and calibrated. It runs from "
-        f"{shown.min():.2g} to {shown.max():.2g}."
-        + f" For {percent(floored)} of patients it was raised to {LEAST_SHARE:g} of an arm's share."
-        * bool(floored)
+        f"{shown.min():.2g} to {shown.max():.2g}." + raised * bool(floored)
     ]
 
 
-def _warn_if_no_overlap(study: Study, trial: Trial) -> None:
-    lacks, w = _relative_propensity(study, trial) < _UNLIKELY, trial.design.w
-    if (share := np.average(lacks.any(axis=1), weights=w)) <= _MANY:
-        return
-    arm = int(np.argmax(w @ lacks))
+def _poor_overlap(study: Study, trial: Trial) -> list[str]:
+    lacks, w = _relative_propensity(study, trial) < UNLIKELY, trial.design.w
+    if (share := np.average(lacks.any(axis=1), weights=w)) <= MANY:
+        return []
+    arm, treated = int(np.argmax(w @ lacks)), trial.arm > 0
     gaps = trial.one_hot.expand(w * lacks[:, arm] @ trial.x)
     widest = int(np.argmax(np.abs(gaps)))
-    treated = trial.arm > 0
-    has_controls = np.average(lacks[treated, 0], weights=w[treated]) <= _MANY
+    has_controls = np.average(lacks[treated, 0], weights=w[treated]) <= MANY
     others = "population='treated' or 'overlap'" if has_controls else "population='overlap'"
-    warn(
+    return [
         f"poor overlap: {percent(share)} of patients have next to no counterpart in some arm, most "
         f"often in {arm_names(study.basis, trial.k + 1)[arm]}. They tend to have a "
         f"{'higher' if gaps[widest] > 0 else 'lower'} {covariate_names(study)[widest]!r}. Their "
-        "effects, and so the average for all, rest on the outcome model, and stabilised weights "
-        f"are capped at {1 / LEAST_SHARE:.0f}. average_effect can still speak for {others}",
-        DataWarning,
-    )
+        "effects, and so the average for all, are extrapolated, and those intervals may be too "
+        f"narrow. Stabilised weights are capped at {1 / LEAST_SHARE:.0f}. average_effect can "
+        f"still speak for {others}"
+    ]
 
 
-def warn_if_not_as_designed(study: Study, trial: Trial, balance: Balance) -> None:
-    """`trial` has the propensity scores that were used."""
-    if study.propensity_model is not None:
-        _warn_if_no_overlap(study, trial)
-        return
-    pvalues, order = balance.pvalues, np.argsort(-balance.z)
+def _imbalance(study: Study, balance: Balance) -> list[str]:
+    pvalues, order, trial = balance.pvalues, np.argsort(-balance.z), study.trial
     if not len(apart := order[pvalues[order] < 2 * ndtr(-SURPRISE)]):
-        return
+        return []
     names = study.covariates.encoding.sources_of(trial.one_hot.source[apart])
-    remedy = (
-        "give its design" if trial.is_dose else "give its design, or pass propensity='estimate'"
-    )
-    warn(
+    remedy = "give its design" + ", or pass propensity='estimate'" * (not trial.is_dose)
+    return [
         f"the arms are out of balance in {listed(list(map(repr, names)), 3)}, by more than "
         f"randomization allows ({pvalue(pvalues.min())}), so the effects may be biased. Either "
         f"treatment was not randomized as is assumed: {remedy}. Or a covariate was measured after "
         "treatment: leave it out"
         + ". Leaving out the patients who lack an outcome can do this too"
-        * bool(_n_dropped(study)),
-        DataWarning,
-    )
+        * bool(_n_dropped(study))
+    ]
+
+
+def _cautions(study: Study, score: FittedScore, balance: Balance) -> list[str]:
+    if study.propensity_model is None:
+        return [*_imbalance(study, balance), *score.cautions()]
+    return [*_poor_overlap(study, score.rows.held), *score.cautions()]
+
+
+def warn_of_design(study: Study, score: FittedScore, balance: Balance) -> None:
+    for message in _cautions(study, score, balance):
+        warn(message, DataWarning)
+
+
+def cautions_of(fitted: FitResult) -> list[str]:
+    """Return those warnings as sentences, since a summary or a report is read without them."""
+    found = _cautions(fitted.study, fitted.fitted_score, fitted.balance)
+    if fitted.estimand.target == "risk" and fitted.sign > 0:
+        found.append("the rule seeks the event. If that is a harm, fit again with lower as better")
+    return [f"Caution: {message}." for message in found]

@@ -18,7 +18,7 @@ from sitr._checks import check_level
 from sitr._extras import import_extra
 from sitr._progress import has_console, show_passes, show_stages
 from sitr._typing import Array
-from sitr.estimators._design_checks import warn_if_not_as_designed
+from sitr.estimators._design_checks import warn_of_design
 from sitr.estimators._fit_checks import warn_if_misfit, warn_if_unsure
 from sitr.estimators._options import check_flag, with_baseline
 from sitr.estimators._score import Rollout, value_without_routing
@@ -267,7 +267,7 @@ class EffectEstimator(BaseEstimator):
         self._say(
             f"fitted {article} {fitted.form} effect, on the {current_engine().backend} backend"
         )
-        warn_if_not_as_designed(fitted.study, fitted.held, fitted.balance)
+        warn_of_design(fitted.study, fitted.fitted_score, fitted.balance)
         warn_if_unsure(fitted)
         return self
 
@@ -290,7 +290,7 @@ class EffectEstimator(BaseEstimator):
         """Return the effect against control, in the outcome's own units and sign, or as a ratio.
 
         The shape is (m,) for two arms and (m, arms - 1) for more. For a dose it is (m,), the effect
-        of `dose`, a number or (m,), against dose 0.
+        of `dose`, a number or (m,), against dose 0. With `received`, it is the compliers' effect.
         """
         with self._on_backend():
             return self._rule().effect(X, dose)
@@ -317,7 +317,8 @@ class EffectEstimator(BaseEstimator):
         `cost` is in the outcome's units. For arms it is a number, the cost of any arm over the
         control; a dict, Series or table by label; or an array with a column for each arm. For a
         dose it is the cost of one unit. For two arms or a dose it may be (m,), one a patient.
-        On the ratio scale it is set against the absolute effect, from `expected_outcome`.
+        On the ratio scale it is set against the absolute effect, from `expected_outcome`. So it
+        is with `received`: a cost is then that of assigning the arm, which only compliers take.
         """
         with self._on_backend():
             return Rule(fitted_state(self).policy_for(cost is not None)).recommend(X, cost)

@@ -79,8 +79,9 @@ class Rollout:
         score.require_columns(raw.columns, study.outcome.columns, "model")
         table = policy.encoding.read(raw.X)
         given, origin = Given.read(raw, table, None, score, like=study.outcome).as_patients()
-        outcome, weights, treatment = given.outcome, given.weights, basis.read(given.treatment)
-        curves = policy.values(encoded := policy.encoding.encode(given.table))
+        with origin.naming_rows():
+            treatment, encoded = basis.read(given.treatment), policy.encoding.encode(given.table)
+        outcome, weights, curves = given.outcome, given.weights, policy.values(encoded)
         effect = fitted.policy_for(absolute=True).differences(encoded, curves)
         if (counted := score.value_weights(outcome)) is not None:
             weights = counted * (1 if weights is None else weights)

@@ -4,13 +4,28 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from sitr._document import Printable, Section, Table, interval, listed, number, percent, pvalue
-from sitr.estimators._design_checks import estimand_sentence, left_out, propensity_sentences
+from sitr._document import (
+    Block,
+    Printable,
+    Section,
+    Table,
+    interval,
+    listed,
+    number,
+    percent,
+    pvalue,
+)
+from sitr.estimators._design_checks import (
+    cautions_of,
+    estimand_sentence,
+    left_out,
+    propensity_sentences,
+)
 from sitr.estimators._model_summary import DOSE_RANKS, along_index, coefficients, terms
 from sitr.estimators._outcome_summary import absolute_effects
 from sitr.fitting._result import FitResult
 from sitr.trial._basis import Arms
-from sitr.trial.design._estimate import Estimate
+from sitr.trial.design._estimate import OFFER, SHARE, Estimate
 
 _METHODS = {"efficient": "I", "u_only": "II", "g_only": "III", "least_squares": "IV"}
 
@@ -33,7 +48,7 @@ class Summary(Printable):
         return self._parts
 
 
-def average_table(names: Sequence[str], average: Estimate) -> Table:
+def average_blocks(names: Sequence[str], average: Estimate) -> list[Block]:
     each = [([f"{name}, compliers" for name in names] if average.parts else names, average)]
     each += [([name], part) for name, part in average.parts.items()]
     rows = [
@@ -41,7 +56,11 @@ def average_table(names: Sequence[str], average: Estimate) -> Table:
         for labels, own in each
         for name, v, se, a, b in zip(labels, own.value, own.se, *own.limits(0.95), strict=True)
     ]
-    return Table(["comparison", "estimate", "SE", "95% interval"], rows)
+    blocks: list[Block] = [Table(["comparison", "estimate", "SE", "95% interval"], rows)]
+    if average.parts and abs(average.value[0]) == average.possible[1]:
+        ratio = average.parts[OFFER].value[0] / average.parts[SHARE].value[0]
+        blocks.append(f"Their ratio is {ratio:.3g}, and was cut to the largest possible effect.")
+    return blocks
 
 
 def _average(fitted: FitResult) -> Section:
@@ -54,10 +73,11 @@ def _average(fitted: FitResult) -> Section:
     better = "Higher" if fitted.sign > 0 else "Lower"
     context = f"{fitted.rows.size:,} patients, {design}. {better} is better."
     context = " ".join([context, *score.meaning(study)])
-    table = average_table(basis.comparisons(), fitted.average)
+    table = average_blocks(basis.comparisons(), fitted.average)
+    told = [estimand_sentence(score, study), *left_out(study), *cautions_of(fitted)]
     return Section(
         f"Average effect of {study.treatment_name} on {study.outcome_name}",
-        [context, table, estimand_sentence(score, study), *left_out(study), *score.details(study)],
+        [context, *table, *told, *score.details(study)],
     )
 
 

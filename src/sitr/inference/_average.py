@@ -10,7 +10,7 @@ from sitr._checks import check_choice, check_count, check_level
 from sitr._document import Printable, Section, Table, interval, listed, number, pvalue
 from sitr._typing import Array
 from sitr.estimators._estimator import EffectEstimator, fitted_state, rows_state
-from sitr.estimators._summary import average_table
+from sitr.estimators._summary import average_blocks
 from sitr.inference._subgroups import equality_pvalue, group_effects
 from sitr.nuisance._population import POPULATIONS
 from sitr.rows._groups import read_subgroups
@@ -38,12 +38,13 @@ class AverageEffect(Printable):
     se: Array
     _average: Estimate
     population: str = field(default="all", kw_only=True)
+    _name: str = field(default="", kw_only=True)  # of a part of the compliers' effect
 
     def _part(self, name: str) -> Self | None:
         if (part := self._average.parts.get(name)) is None:
             return None
         value, se = (each.reshape(self.se.shape).copy() for each in (part.value, part.se))
-        return replace(self, estimate=value, se=se, _average=part)
+        return replace(self, estimate=value, se=se, _average=part, _name=name)
 
     @property
     def intention_to_treat(self) -> Self | None:
@@ -56,7 +57,12 @@ class AverageEffect(Printable):
     @property
     def _title(self) -> str:
         whom = {"all": "", "treated": " on the treated", "overlap": " in the overlap population"}
-        return f"Average effect{whom[self.population]}"
+        what = {
+            "": "Average effect",
+            OFFER: "Intention-to-treat effect",
+            SHARE: "Share of compliers",
+        }
+        return what[self._name] + whom[self.population]
 
     def conf_int(self, level: float = 0.95) -> tuple[Array, Array]:
         """Return (lower, upper) limits for `estimate`."""
@@ -73,7 +79,7 @@ class AverageEffect(Printable):
         return {"comparison": self.comparisons * (self.se.size // len(self.comparisons)), **columns}
 
     def _sections(self) -> Sequence[Section]:
-        return [Section(self._title, [average_table(self.comparisons, self._average)])]
+        return [Section(self._title, average_blocks(self.comparisons, self._average))]
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -121,14 +127,14 @@ class SubgroupEffects(AverageEffect):
                 for group, n, (v, se, a, b) in zip(self.groups, self.n, figures[:, j], strict=True)
             ]
             blocks.append(Table([self.by, "patients", name, "95% interval"], rows))
-        lacking = [
-            g
-            for g, estimate in zip(self.groups, self.estimate, strict=True)
-            if np.isnan(estimate).any()
-        ]
-        whose = ["Effects are the compliers'."] * bool(self._average.parts)
+        tested = self._average.is_near_normal.reshape(self.se.shape).all(axis=1)
+        lacking = [self.groups[g] for g in np.flatnonzero(~tested)]
+        weak = "Effects are the compliers'. A group with a weak instrument is not tested."
+        whose = [weak] * bool(self._average.parts)
         test = f"The same effect in every group: {pvalue(self.pvalue)}."
-        if np.isnan(self.pvalue):
+        if self._name:
+            test = "The groups were not tested."
+        elif np.isnan(self.pvalue):
             test = "The groups cannot be compared: too few of them, or of their clusters, are left."
         elif lacking:
             test += f" That leaves out what could not be estimated in {listed(lacking)}."

@@ -73,7 +73,8 @@ class CalibrationTable(Printable):
                 rows.append(
                     [str(g + 1), f"{self.n[g, j]:,}", predicted, observed, f"{low} to {high}"]
                 )
-            sections.append(Section(f"Effect by predicted group: {name}", [Table(header, rows)]))
+            what = "Compliers' effect" if self._means[j].parts else "Effect"
+            sections.append(Section(f"{what} by predicted group: {name}", [Table(header, rows)]))
         return sections
 
 

@@ -75,6 +75,7 @@ class AssignmentTable(Printable):
 
     labels: list[Any]
     counts: Array
+    _given: str = "received"  # or assigned, where patients did not all comply
 
     def to_dict(self) -> dict[str, list[Any]]:
         """Return columns for a dataframe: a row for each pair of treatments."""
@@ -86,18 +87,16 @@ class AssignmentTable(Printable):
     def _sections(self) -> Sequence[Section]:
         names = [str(label) for label in self.labels]
         rows = [[name, *map(str, row)] for name, row in zip(names, self.counts, strict=True)]
-        return [
-            Section(
-                "Treatment received (rows) and recommended (columns)", [Table(["", *names], rows)]
-            )
-        ]
+        title = f"Treatment {self._given} (rows) and recommended (columns)"
+        return [Section(title, [Table(["", *names], rows)])]
 
 
 def assignment_table(model: EffectEstimator) -> AssignmentTable:
     """Count the trial's patients by the treatment that they had and the one that the rule gives."""
     fitted = fitted_state(model)
     if isinstance(basis := fitted.study.basis, Arms):
-        return AssignmentTable(list(basis.labels), fitted.assignments[0].astype(int))
+        given = "received" if fitted.fitted_score.compliance is None else "assigned"
+        return AssignmentTable(list(basis.labels), fitted.assignments[0].astype(int), given)
     with fitted.running():
         pair = fitted.study.treatment, fitted.choices().held
     edges = np.linspace(min(map(np.min, pair)), max(map(np.max, pair)), _DOSE_RANGES + 1)

@@ -12,6 +12,7 @@ from sitr._checks import as_points, check_level, require
 from sitr._document import Printable, Section, Table, interval, number, percent, pvalue
 from sitr._typing import Array
 from sitr.estimators._estimator import EffectEstimator, fitted_state
+from sitr.fitting._evaluation import Evaluation
 from sitr.fitting._ranking import Ranking, rank
 from sitr.fitting._toc import FRACTIONS
 from sitr.learners._pvalues import LEVEL
@@ -131,9 +132,10 @@ def summarise(
     return RankingCurve(fractions, *figures, p, estimate, context)
 
 
-def benefit_name(basis: Basis, names: Sequence[str]) -> str:
+def benefit_name(evaluation: Evaluation, names: Sequence[str]) -> str:
+    basis, is_offer = evaluation.basis, evaluation.score.compliance is not None
     if len(names) == 1:
-        return f"The benefit is that of {names[0]}."
+        return f"The benefit is that of {names[0]}{', by intention to treat' * is_offer}."
     reference = basis.name(basis.singles()[0])
     return f"The benefit is that of each patient's likeliest best treatment vs {reference}."
 
@@ -203,5 +205,5 @@ def ranking_curve(
         context = "Patients are ranked by a predicted benefit that never saw them."
         if not fitted.ranks_patients:
             context += " The model itself found no variation, and ranks no one."
-    context += " " + benefit_name(basis, basis.comparisons()[chosen])
+    context += " " + benefit_name(fitted.evaluation, basis.comparisons()[chosen])
     return summarise(ranking.estimate, fractions, context, ranking.shared)

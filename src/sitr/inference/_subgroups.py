@@ -98,7 +98,7 @@ def equality_pvalue(means: Estimate, groups: Subgroups, trial: Trial) -> float:
     n_groups = len(groups.labels)
     at = np.arange(len(means.value)).reshape(n_groups, -1)
     at = at[:, -trial.k :].T  # Past K doses, an effect follows from the others.
-    comparison, group = np.nonzero(np.isfinite(means.value[at]))
+    comparison, group = np.nonzero(means.is_near_normal[at])
     if not (count := np.count_nonzero(np.diff(comparison) == 0)):
         return np.nan
     at = at[comparison, group]

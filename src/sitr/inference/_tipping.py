@@ -38,7 +38,7 @@ class TippingPoint(Printable):
     shift: Array
     control_shift: Array
     level: float
-    _span: float  # of the outcome, if it is bounded
+    _possible: Array  # (comparisons, 2): whether each shift leaves the outcomes in their range
 
     def to_dict(self) -> dict[str, list[Any]]:
         """Return columns for a dataframe: a row for each comparison."""
@@ -46,11 +46,9 @@ class TippingPoint(Printable):
         return {"comparison": list(self.comparisons), **shifts}
 
     def _sections(self) -> Sequence[Section]:
-        def shown(shift: float) -> str:
-            return number(shift) if abs(shift) < self._span else "none can"
-
-        each = zip(self.comparisons, self.shift, self.control_shift, strict=True)
-        rows = [[name, shown(own), shown(control)] for name, own, control in each]
+        shifts = [list(map(number, pair)) for pair in np.c_[self.shift, self.control_shift]]
+        shown = np.where(self._possible, shifts, "none can").tolist()
+        rows = [[name, *pair] for name, pair in zip(self.comparisons, shown, strict=True)]
         context = (
             "How far one arm's missing outcomes must lie from their predictions, for the "
             f"{100 * self.level:g}% confidence interval to reach no effect."
@@ -72,10 +70,37 @@ def _average(fitted: FitResult, arm: int, shift: float) -> Future[Estimate]:
     return replace(evaluation, score=score, scores=scores).mean_effect()
 
 
-def _missing_shares(block: Trial) -> Array:
-    assert block.imputed is not None
-    weights = block.design.w * block.imputed / block.own_propensity()
-    return np.bincount(block.arm, weights, block.k + 1)
+def _missing(block: Trial) -> Array:
+    """Return each arm's count of missing outcomes, and the sum of their predictions."""
+    at = np.flatnonzero(False if block.imputed is None else block.imputed)
+    return np.array([np.bincount(block.arm[at], each, block.k + 1) for each in (None, block.y[at])])
+
+
+def _nearer_limit(average: Estimate, j: int, side: float, level: float) -> float:
+    """Fieller's limit is at no effect just when the offer's is."""
+    return float(average.parts.get(OFFER, average).limits(level)[int(side < 0)][j])
+
+
+def _search(fitted: FitResult, j: int, arm: int, level: float, has_missing: bool) -> Future[float]:
+    """Return one comparison's shift in one of its arms, by the secant method."""
+    average, null = fitted.average.parts.get(OFFER, fitted.average), fitted.estimand.is_ratio
+    side = float(np.sign(average.value[j] - null))
+    way, gap = -side if arm else side, _nearer_limit(average, j, side, level) - null
+    if gap * side <= 0 or not has_missing:
+        return Future.of(way * np.inf if gap * side > 0 else 0.0)
+
+    def go(shift: float, gap: float, step: float, left: int) -> Future[float]:
+        def onward(found: Estimate) -> Future[float]:
+            now = _nearer_limit(found, j, side, level) - null
+            if not np.isfinite(now) or now == gap:  # A ratio has no value past a mean of 0.
+                return go(shift, gap, step / 2, left - 1)
+            return go(shift + step, now, step * now / (gap - now), left - 1)
+
+        if not left or abs(gap) < _CLOSE * average.se[j]:
+            return Future.of(shift)
+        return _average(fitted, arm, shift + step).then(onward)
+
+    return go(0.0, gap, way * float(fitted.held.y.std()), _STEPS)
 
 
 def tipping_point(model: EffectEstimator, level: float = 0.95) -> TippingPoint:
@@ -103,37 +128,13 @@ def tipping_point(model: EffectEstimator, level: float = 0.95) -> TippingPoint:
             "tipping_point needs the patients whose outcome is missing: fit the model with "
             "missing_outcomes='weight'"
         )
-    null, k = float(fitted.estimand.is_ratio), fitted.held.k
-    side = np.sign(fitted.average.parts.get(OFFER, fitted.average).value - null)
-
-    def margin(average: Estimate, j: int) -> float:
-        """Return the nearer limit's distance from no effect. Fieller's is 0 with the offer's."""
-        limits = average.parts.get(OFFER, average).limits(level)
-        return float(side[j] * (limits[int(side[j] < 0)][j] - null))
-
-    # Each comparison is searched twice: by its own arm, and then by the control.
-    comparison, arm = np.tile(np.arange(k), 2), np.r_[1 : k + 1, [0] * k]
-    gap, way = np.array([margin(fitted.average, j) for j in comparison]), np.r_[-side, side]
-    shift, step = np.zeros(2 * k), np.full(2 * k, fitted.held.y.std())
     with fitted.running():
-        has_missing = np.zeros(k + 1, bool)
-        if fitted.held.imputed is not None:
-            has_missing = fitted.rows.reduce(_missing_shares).result() > 0
-        shift[(gap > 0) & ~has_missing[arm]] = np.inf
-        searching, close = (gap > 0) & has_missing[arm], _CLOSE * fitted.average.se[comparison]
-        for _ in range(_STEPS):
-            if not len(at := np.flatnonzero(searching)):
-                break
-            shift[at] += step[at]
-            found = gather(*(_average(fitted, arm[i], way[i] * shift[i]) for i in at)).result()
-            now = np.array(list(map(margin, found, comparison[at])))
-            # A ratio has no value past the shift at which an arm's mean is 0, so step back.
-            failed = ~np.isfinite(now) | (now == gap[at])
-            shift[at[failed]] -= step[at[failed]]
-            with np.errstate(divide="ignore", invalid="ignore"):
-                step[at] *= np.where(failed, 1 / 2, now / (gap[at] - now))
-            gap[at] = np.where(failed, gap[at], now)
-            searching[at] = np.abs(gap[at]) > close[at]
+        counts, sums = fitted.rows.reduce(_missing).result()
+        pairs = [(j, arm) for j in range(fitted.held.k) for arm in (j + 1, 0)]
+        found = gather(*(_search(fitted, j, arm, level, counts[arm] > 0) for j, arm in pairs))
+        shifts = np.array(found.result())
     low, high = fitted.study.outcome.possible
-    own, control = np.split(np.where(shift > 0, way, 0) * shift, 2)
-    return TippingPoint(fitted.study.basis.comparisons(), own, control, level, high - low)
+    moved = (sums / np.maximum(counts, 1))[[arm for _, arm in pairs]] + shifts
+    possible = (shifts == 0) | (np.isfinite(shifts) & (low <= moved) & (moved <= high))
+    names = fitted.study.basis.comparisons()
+    return TippingPoint(names, shifts[::2], shifts[1::2], level, possible.reshape(-1, 2))

@@ -9,7 +9,7 @@ import numpy as np
 from sitr._document import Section, listed, percent, sections_of
 from sitr._typing import Array
 from sitr._warn import warn
-from sitr.estimators._design_checks import estimand_sentence, left_out, warn_if_not_as_designed
+from sitr.estimators._design_checks import estimand_sentence, left_out, warn_of_design
 from sitr.estimators._estimator import EffectEstimator, fitted_state, policy_in
 from sitr.estimators._options import read_seed
 from sitr.exceptions import DataWarning, ExtrapolationWarning
@@ -76,8 +76,8 @@ def _evaluate(
 ) -> Evaluation:
     """Every nuisance model is fitted afresh: only the effect is the rule's."""
     rows = with_propensity(Rows(study.trial, seed), study.propensity_model)
-    warn_if_not_as_designed(study, rows.held, balance_test(rows).result())
     fitted = score.fit(rows, study.outcome, OutcomeModel)
+    warn_of_design(study, fitted, balance_test(rows).result())
     stakes = policy.basis, policy.sign, study.outcome.possible
     return Evaluation(fitted, fitted.influence(curves), *stakes, None, lambda: curves)
 
@@ -218,7 +218,9 @@ def validate(
         warn(f"these patients are unlike the rule's: {'; '.join(notes)}", ExtrapolationWarning)
     _warn_if_same(policy, trained_on, study)
     names = basis.comparisons()
-    ranking = f"Patients are ranked by the rule's predicted benefit. {benefit_name(basis, names)}"
+    ranking = (
+        f"Patients are ranked by the rule's predicted benefit. {benefit_name(evaluation, names)}"
+    )
     return Validation(
         *value_figures(value, policy.sign),
         n=evaluation.rows.held.n,

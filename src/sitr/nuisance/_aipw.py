@@ -240,6 +240,11 @@ class AIPW:
         return self.rows.reduce(_group_weights, groups).then(estimate)
 
 
+def residual_of(block: Trial, scores: BlockScores) -> Array:
+    """Return the r from which they can be made again."""
+    return scores.noise + row_dot(block.centred, scores.effect)
+
+
 def _scores(block: Trial, residual: Array, effect: Array) -> BlockScores:
     return BlockScores.of(block.design, block.centred, residual, effect)
 

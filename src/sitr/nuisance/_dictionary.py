@@ -123,6 +123,10 @@ class Dictionary:
             curves.append(replace(curve, factor=factor))
         return tuple(curves)
 
+    def lines(self, covariates: Array) -> Array:
+        """Return their straight terms."""
+        return _LINE * len(self.can_bend) + covariates
+
     def uses(self, terms: Array) -> Array:
         """Mark the covariates that are in any of the terms."""
         p = len(self.can_bend)

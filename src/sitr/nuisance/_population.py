@@ -14,7 +14,8 @@ import numpy as np
 
 from sitr._arrays import TINY, row_dot, sums_by
 from sitr._typing import Array
-from sitr.nuisance._aipw import AIPW, BlockScores
+from sitr.nuisance._aipw import AIPW, BlockScores, residual_of
+from sitr.nuisance._propensity import as_fitted
 from sitr.nuisance._unadjusted import normalised
 from sitr.rows._by_row import ByRow
 from sitr.rows._rows import Rows
@@ -44,14 +45,15 @@ def weighted_toward(rows: Rows, population: str) -> Rows:
     """Return the rows with that population's weights."""
     if population == "all":
         return rows
+    # Where h falls with an arm's propensity, the weights are bounded without that being raised.
+    rows = rows.map(as_fitted, population == "overlap")
     tilt = rows.by_row(_tilt, population)
     return rows.map(_weighted, tilt, rows.reduce(_mass, tilt).result() / rows.size)
 
 
 def _afresh(block: Trial, scores: BlockScores) -> BlockScores:
     """Their loadings were normalised for all patients."""
-    residual = scores.noise + row_dot(block.centred, scores.effect)
-    return BlockScores.of(block.design, block.centred, residual, scores.effect)
+    return BlockScores.of(block.design, block.centred, residual_of(block, scores), scores.effect)
 
 
 def _predictions(block: Trial, scores: BlockScores) -> Array:

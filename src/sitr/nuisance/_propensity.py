@@ -20,7 +20,12 @@ from sitr.rows._by_row import ByRow
 from sitr.rows._rows import Rows
 from sitr.trial._trial import Trial
 
-LEAST_SHARE = 0.02  # of an arm's own share. So stabilised weights are capped at 50.
+# Of an arm's own share, so stabilised weights are capped at 50. The learners need it too: where D
+# is next to 0, an effect of any size would fit.
+LEAST_SHARE = 0.02
+_TINY_SHARE = 1e-6  # at which a variance still keeps its digits
+_AS_FITTED = "propensity as fitted"  # among a block's columns
+_LEAST_OVERLAP = 2.5  # the sum of D^2 in the smallest randomized trial, of five patients an arm
 
 
 def _labelled(block: Trial, arm: int) -> Trial:
@@ -37,7 +42,7 @@ def _log_ratio(first: Array, second: Array, least: float) -> Array:
 
 def _of_strata(block: Trial, arm: int, reference: int) -> Array:
     shares = _shares(block)
-    return _log_ratio(shares[:, arm], shares[:, reference], 1e-6)
+    return _log_ratio(shares[:, arm], shares[:, reference], _TINY_SHARE)
 
 
 def _within_strata(block: Trial, values: Array, means: Array | None) -> Array:
@@ -54,16 +59,29 @@ def _centred(rows: Rows, values: ByRow[Array]) -> ByRow[Array]:
     return rows.by_row(_within_strata, values, means)
 
 
-def _with_propensity(block: Trial, *log_odds: Array | float) -> Trial:
-    shares, old = _shares(block), block.design.propensity
-    logits = np.column_stack([np.broadcast_to(each, block.n) for each in log_odds])
-    # An arm that a stratum lacks stays impossible there.
-    each = softmax(np.where(shares > 1e-12, logits, -np.inf), axis=1)
-    each = np.maximum(each, LEAST_SHARE * shares)
-    mean = each[:, 1:] / each.sum(axis=1, keepdims=True)
-    propensity = replace(old, mean=mean, covariance=None, estimated=True)
+def _given(block: Trial, mean: Array) -> Trial:
+    propensity = replace(block.design.propensity, mean=mean, covariance=None, estimated=True)
     centred = (block.arm[:, None] == np.arange(1, block.k + 1)) - mean
     return replace(block, centred=centred, design=replace(block.design, propensity=propensity))
+
+
+def _with_propensity(block: Trial, *log_odds: Array | float) -> Trial:
+    shares = _shares(block)
+    logits = np.column_stack([np.broadcast_to(each, block.n) for each in log_odds])
+    # An arm that a stratum lacks stays impossible there.
+    fitted = softmax(np.where(shares > 1e-12, logits, -np.inf), axis=1)
+    raised = (np.maximum(fitted, least * shares) for least in (_TINY_SHARE, LEAST_SHARE))
+    as_fitted, mean = (each[:, 1:] / each.sum(axis=1, keepdims=True) for each in raised)
+    return replace(_given(block, mean), columns={**block.columns, _AS_FITTED: as_fitted})
+
+
+def as_fitted(block: Trial, control_too: bool) -> Trial:
+    """Return it with any estimates as they were before being raised, or all but the control's."""
+    if (fitted := block.columns.get(_AS_FITTED)) is None:
+        return block
+    return _given(
+        block, fitted if control_too else np.minimum(fitted, block.design.propensity.mean)
+    )
 
 
 def with_propensity(rows: Rows, model: Any) -> Rows:
@@ -103,4 +121,13 @@ def with_propensity(rows: Rows, model: Any) -> Rows:
             candidates.append(rows.by_row(_of_strata, arm, reference))
         return calibrated(terms, y, among, candidates)[0]
 
-    return rows.map(_with_propensity, *map(against_reference, range(held.k + 1)))
+    rows = rows.map(_with_propensity, *map(against_reference, range(held.k + 1)))
+    d = as_fitted(rows.held, True).centred
+    d = np.c_[d.sum(axis=1), d]
+    if np.min(np.einsum("na,na->a", d, d)) * rows.size / held.n < _LEAST_OVERLAP:
+        raise ValueError(
+            "the arms do not overlap: the covariates all but decide a patient's arm, so next to no "
+            "one can be compared with like patients in another. Leave out any covariate that was "
+            "measured after treatment. If treatment followed a rule, its effect cannot be told here"
+        )
+    return rows

@@ -9,7 +9,7 @@ import numpy as np
 from sitr._arrays import TINY, row_dot
 from sitr._typing import Array
 from sitr.nuisance._sparse import Grams, sparse_regression
-from sitr.nuisance._terms import Terms
+from sitr.nuisance._terms import FORCED, Terms
 from sitr.rows._by_row import ByRow
 from sitr.rules._effect import EffectModel
 from sitr.smoothing._engine import current_engine
@@ -22,7 +22,7 @@ Offered = Callable[[Positions], Array]  # from some of a block's rows to (J, row
 _MAX_TERMS = 60  # bounds the time where there is no noise to end the selection
 _CHUNK = 2**14  # rows predicted at once: few enough for the cache, and enough for threads to pay
 _SURE = 0.02  # of the target's variance. With less left, clipping the end rows would be most of it.
-_FORCED, _AKAIKE = 1e-9, 2.0  # bars: one that any term passes, and that of a lone candidate
+_AKAIKE = 2.0  # the bar of a lone candidate
 
 
 @dataclass(frozen=True)
@@ -72,7 +72,7 @@ class Regression:
     def _bars(self) -> Array:
         """Return the z^2 that each column must pass, in the fits that leave out each fold."""
         terms, count = self.terms, len(self.terms.bars)
-        fixed = np.hstack([terms.bars, np.full((count, terms.fixed - terms.one), _FORCED)])
+        fixed = np.hstack([terms.bars, np.full((count, terms.fixed - terms.one), FORCED)])
         added = np.tile([*[_AKAIKE] * (len(self.added) - 1), np.inf], (count, 1))
         return np.hstack([fixed * terms.inflation, added])
 
@@ -100,12 +100,13 @@ class Regression:
             sizes = np.r_[[design.n] * self.terms.fixed, row_dot(self.added, self.added)]
             diagonal *= diagonal > 1e-20 * sizes
         rows = total * (1 if design.strata is None else 1 - (design.strata.max() + 1) / design.n)
+        most = len(self.added) - 1 + len(self.terms.forced) + _MAX_TERMS
         coefficients = sparse_regression(
             Grams(diagonal, lambda terms: np.einsum("bg,gbj->bj", inside, self.grams[:, terms])),
             cross,
             np.maximum(cross[:, -1], 0) / (rows + TINY) + TINY,
             bars[np.arange(len(inside)) % len(bars)],
-            int(min(len(self.added) - 1 + _MAX_TERMS, rows.min() / 3)),  # Most rows stay for noise.
+            int(min(most, rows.min() / 3)),  # Most rows stay for noise.
             rows,
         )
         return coefficients, 1 - row_dot(coefficients, cross) / (np.abs(cross[:, -1]) + TINY)

@@ -32,29 +32,25 @@ def _sums(block: Trial, residual: Array, weights: Array, average: Array, count: 
     return sums_by(terms, block.design.wide_strata, count=count)
 
 
-def _with_own_sums(
-    block: Trial, residual: Array, weights: Array, average: Array, of_held: Array
-) -> Array:
-    return of_held + _sums(block, residual, weights, average, len(of_held))
-
-
-def _levels(
-    block: Trial, residual: Array, weights: Array, average: Array, sums: Array, usable: Array
-) -> Array:
-    strata, propensity = block.design.wide_strata, block.design.propensity
-    noise, mass, _ = np.moveaxis(sums[strata] - _by_arm(block, residual, weights, average), 2, 0)
-    shares = np.c_[1 - propensity.mean.sum(axis=1), propensity.mean] * (usable[strata] & (mass > 0))
+def _levels(block: Trial, others: Array, usable: Array) -> Array:
+    """`others` are the (n, arms, 3) sums over the rest of each row's stratum."""
+    strata, (noise, mass, _) = block.design.wide_strata, np.moveaxis(others, 2, 0)
+    shares = block.design.propensity.by_arm * (usable[strata] & (mass > 0))
     means = noise / np.where(mass > 0, mass, 1)
     return row_dot(shares, means) / (shares.sum(axis=1) + TINY)
 
 
 def _less_levels(
-    block: Trial, residual: Array, weights: Array, average: Array, sums: Array
+    block: Trial, residual: Array, weights: Array, average: Array, sums: Array, own: bool = True
 ) -> Array:
+    """`own` says whether the sums hold this block's rows."""
     # Observed shares fix the numbers, so a row that is alone in its arm must serve no other.
     counts, stated = sums[..., 2], block.design.propensity.stated
     usable = (counts > (not stated)) & ~is_small(counts.sum(1)[:, None], block.k + 1)
-    return residual - _levels(block, residual, weights, average, sums, usable)
+    others = sums[block.design.wide_strata]
+    if own:
+        others -= _by_arm(block, residual, weights, average)
+    return residual - _levels(block, others, usable)
 
 
 def _less_own_levels(
@@ -64,8 +60,9 @@ def _less_own_levels(
     counts = (sums := _sums(block, residual, weights, average, 0))[..., 2]
     others = counts.sum(axis=1) - 1
     kept = others * correlation / (1 + (others - 1) * correlation + TINY)
-    levels = _levels(block, residual, weights, average, sums, counts > fixed)
-    return residual - kept[block.design.wide_strata] * levels
+    strata = block.design.wide_strata
+    rest = sums[strata] - _by_arm(block, residual, weights, average)
+    return residual - kept[strata] * _levels(block, rest, counts > fixed)
 
 
 def _numbers_are_fixed(trial: Trial) -> bool:
@@ -98,8 +95,9 @@ def without_levels(
         return Future.of(rows.by_row(_less_own_levels, *given, *design))
     count = rows.n_wide_strata
     if np.bincount(held.design.wide_strata, minlength=count).min() >= _ENOUGH_HELD:
-        of_held = _sums(held, residual.held, weights.held, constant.average, count)
-        known = rows.cross_fitted(of_held, _with_own_sums, *given, of_held)
-        return Future.of(rows.by_row(_less_levels, *given, known))
+        # A block's own rows must not count: in a table that is sorted by y, they are no sample.
+        own = held, residual.held, weights.held, constant.average
+        left = _less_levels(*own, of_held := _sums(*own, count))
+        return Future.of(rows.cross_fitted(left, _less_levels, *given, of_held, False))
     sums = rows.reduce(_sums, *given, count)
     return sums.then(lambda totals: rows.by_row(_less_levels, *given, totals))

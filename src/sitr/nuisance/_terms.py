@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sitr._arrays import sums_by
 from sitr._blocks import columns_at_once
 from sitr._sizes import BASELINE_ROWS
 from sitr._typing import Array
@@ -12,11 +13,30 @@ from sitr.nuisance._dictionary import Dictionary
 from sitr.rows._rows import Rows
 from sitr.smoothing._engine import current_engine
 from sitr.trial._folds import PARTS
+from sitr.trial._trial import Trial
 from sitr.trial.design._centring import WithinStrata
 from sitr.trial.design._units import ALL, Positions, members_of
 
 _LANES = 2  # runs under way at once. The GIL would leave more of them waiting.
 _RUN = 3000  # rows whose columns are made at once: fewer would leave numpy mostly overhead
+FORCED = 1e-9  # a bar that any term passes
+_CONFOUNDERS, _ROWS_EACH = 100, 10  # the most lines that are forced, and the rows that each needs
+
+
+def _confounders(trial: Trial) -> Array:
+    """Return the covariates that differ most between arms that were not randomized.
+
+    Selection by the outcome alone would leave out many that each confound a little, and the more so
+    once the propensity is a term (Belloni, Chernozhukov and Hansen).
+    """
+    if not (trial.design.propensity.estimated and trial.centred.any()):
+        return np.empty(0, int)
+    sums = trial.one_hot.expand(sums_by(trial.x - trial.x.mean(axis=0), trial.arm))
+    apart = (1 / np.bincount(trial.arm).clip(1)) @ sums**2
+    order = np.argsort(-apart, kind="stable")
+    # Without the rows of a very rare level, its line is the constant, and predicts them wildly.
+    order = order[trial.indicator_odds[order] * trial.n >= _ROWS_EACH]
+    return order[: min(_CONFOUNDERS, trial.n // _ROWS_EACH)]
 
 
 class _Products(NamedTuple):
@@ -44,9 +64,8 @@ class Terms:
         weights, centred = self.without_each(folds.count, sample.y, self.design.w)
         signals = list(weights * centred) if screened else []
         screens = current_engine().map(partial(self.dictionary.screen, self._x), signals, sample.n)
-        self.terms = np.unique(
-            np.concatenate([np.empty(0, int), *(picked for picked, _ in screens)])
-        )
+        self.forced = self.dictionary.lines(_confounders(sample) if screened else np.empty(0, int))
+        self.terms = np.unique(np.concatenate([self.forced, *(picked for picked, _ in screens)]))
         self.one = len(self.terms)  # the constant's place
         self.fixed = self.one + 1 + sample.k  # columns that are not the caller's
 
@@ -55,6 +74,7 @@ class Terms:
         self.bars = np.full((folds.count, self.one), np.inf)  # the z^2 that each term must pass
         for fold, (picked, bars) in enumerate(screens):
             self.bars[fold, np.searchsorted(self.terms, picked)] = bars
+        self.bars[:, np.searchsorted(self.terms, self.forced)] = FORCED
         self._kept: _Products | None = None
 
     def without_each(self, count: int, target: Array, weights: Array) -> tuple[Array, Array]:

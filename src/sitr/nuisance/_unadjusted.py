@@ -118,7 +118,7 @@ def normalised(scores: AIPW, groups: ByRow[Array] | None = None, count: int = 1)
     return replace(scores, blocks=rows.by_row(_normalised, scores.blocks, groups, *sums))
 
 
-def _plus(scores: BlockScores, added: Array) -> BlockScores:
+def _with_term(scores: BlockScores, added: Array) -> BlockScores:
     return replace(scores, effect=scores.effect + added)
 
 
@@ -135,4 +135,4 @@ def shrunk_scores(
     scores = AIPW(rows, rows.by_row(shrinkage.scores, residual, effect), effect)
     # In a trial that is large enough to be sampled, the weights' sums are as good as exact.
     scores = normalised(scores) if sample is rows else scores
-    return scores.mapped(_plus, added) if added else scores
+    return scores.mapped(_with_term, added) if added else scores

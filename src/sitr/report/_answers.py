@@ -20,9 +20,13 @@ _MOST_LISTED = 3  # covariates that a sentence can hold
 Answer = tuple[str, str]  # in a few words, and then in full
 
 
+def points_of(trial: Description) -> str:
+    return "percentiles" if trial.is_rank else "percentage points"
+
+
 def _change(trial: Description, value: float, limits: tuple[float, float], se: float) -> str:
     """Say which way the outcome moves, and how far in its own units."""
-    factor, unit = (100, " percentage points") if trial.is_risk else (1, "")
+    factor, unit = (100, f" {points_of(trial)}") if trial.is_risk else (1, "")
     if not np.isfinite(limits).all():
         return f"the change in {trial.outcome} could be of any size"
     figures = value, *sorted(limits, key=abs)

@@ -31,7 +31,7 @@ from sitr.report import _curve_plots as curves
 from sitr.report import _decision_plots as decisions
 from sitr.report import _estimate_plots as estimates
 from sitr.report import _term_plots as term_plots
-from sitr.report._answers import Answer, answers
+from sitr.report._answers import Answer, answers, points_of
 from sitr.report._html import figure, page, sections
 from sitr.report._style import Model
 from sitr.report._survival_plots import survival
@@ -58,7 +58,7 @@ def _overview(model: Model, trial: Description, found: Findings, ax: "Axes") -> 
     decisions.forest(trial, rows, ax, numbers=False)
     if trial.is_risk and not trial.is_ratio:
         ax.xaxis.set_major_formatter(lambda value, _: f"{100 * value:.3g}")
-        ax.set_xlabel(f"{ax.get_xlabel()}, in percentage points")
+        ax.set_xlabel(f"{ax.get_xlabel()}, in {points_of(trial)}")
 
 
 def _first_screen(
@@ -75,7 +75,8 @@ def _first_screen(
         for question, (short, long) in answered.items()
     )
     picture = figure(partial(_overview, model, trial, found), caption, width=5.5)
-    return [f"<p>{escape(context)}</p><dl>{''.join(pairs)}</dl>", picture]
+    cautions = (f"<p><strong>{escape(printable(each))}</strong></p>" for each in trial.cautions)
+    return [f"<p>{escape(context)}</p>{''.join(cautions)}<dl>{''.join(pairs)}</dl>", picture]
 
 
 def _survival(model: Model, trial: Description) -> list[str]:

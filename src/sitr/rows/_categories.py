@@ -18,7 +18,8 @@ def _union(columns: list[Any]) -> Any:
     if others and all(its.is_monotonic_increasing for its in (first, *others)):
         order = order.sort_values()
     codes = [np.append(order.get_indexer(its.categories), -1)[its.codes] for its in each]
-    return pandas.Categorical.from_codes(np.concatenate(codes), order)
+    is_ordered = not others and all(its.ordered for its in each)
+    return pandas.Categorical.from_codes(np.concatenate(codes), order, is_ordered)
 
 
 def joined(frames: Sequence[Any]) -> Any:

@@ -76,6 +76,7 @@ class Roles:
             ("outcome", self.outcome),
             ("treatment", self.treatment),
             *self._outcome_columns,
+            *[("frequency", self.frequency)] * (self.frequency is not None),
             *(("a covariate", name) for name in names),
         ]:
             _require_column(table, name, role)
@@ -83,7 +84,7 @@ class Roles:
                 raise ValueError(f"column {name!r} is given twice: as {roles[name]}, and as {role}")
             roles[name] = role
         optional = {"strata": self.strata, "sample_weight": self.sample_weight}
-        for role, name in (optional | {"frequency": self.frequency}).items():
+        for role, name in optional.items():
             if name is not None:
                 _require_column(table, name, role)
         is_a_column = isinstance(self.propensity, str) and self.propensity in table.columns
@@ -158,7 +159,7 @@ class Roles:
         elif raw.strata is not None:
             strata = own_codes(raw.strata)[0]
         if arms is not None and raw.propensity is not None:
-            stated = state_randomization(raw.propensity, arms, raw.X, len(frame))
+            stated = state_randomization(raw.propensity, arms, raw.X, len(frame), given.dropped)
         return Chunk(given, strata, stated)
 
 

@@ -62,12 +62,16 @@ class Tallies(Summable):
     @classmethod
     def of(cls, roles: Roles, frame: Any, number: int) -> "Tallies":
         rows = roles.read(frame)
-        covariates, kept = tally_table(rows.given.table), rows.given.kept  # with rows' own numbers
+        table, kept = rows.given.table, rows.given.kept
         of_score = roles.score.tally(rows.given.outcome, roles.arguments(frame).columns, kept)
         left_out = rows.given.n_unweighted, rows.given.tally_dropped()
         if not kept.all():
             rows = rows.take(np.flatnonzero(kept))
+        try:
             covariates = tally_table(rows.given.table)
+        except ValueError:
+            tally_table(table)  # Its error has the partition's own row.
+            raise
         given, y = rows.given, rows.given.outcome.values
         return cls(
             covariates,

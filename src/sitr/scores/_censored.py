@@ -24,6 +24,7 @@ from sitr.scores._event_coding import EventCoding, EventTally, as_meant, is_cut
 from sitr.scores._score import Completion, PseudoOutcome, Score, Unseen
 from sitr.trial._assemble import Study
 from sitr.trial._basis import Basis
+from sitr.trial._dropped import filled_in
 from sitr.trial._estimand import Estimand
 from sitr.trial._follow_up import FollowUp, read_follow_up
 from sitr.trial._horizon import check_horizon, falls_short
@@ -131,7 +132,8 @@ class CensoredTime(PseudoOutcome):
         return replace(self, settled=EventCoding())
 
     def tally(self, outcome: Outcome, columns: Mapping[str, Any], kept: Array) -> EventTally:
-        return EventTally.of(outcome.columns["time"], columns["event"], kept, self.estimand)
+        event = filled_in(columns["event"], "event", np.isnan(outcome.values))
+        return EventTally.of(outcome.columns["time"], event, kept, self.estimand)
 
     def after_tally(self, tally: EventTally) -> tuple[Score, int]:
         coding, events = tally.settle(self.estimand)
@@ -173,8 +175,8 @@ class CensoredTime(PseudoOutcome):
 
     def meaning(self, study: Study) -> list[str]:
         competes = (
-            "A patient who has the competing event never has this one, as in Aalen and Johansen's "
-            "cumulative incidence. So an arm may lower the risk by causing the other event."
+            "A patient who has the competing event counts as free of this one from then on, as in "
+            "Aalen and Johansen's cumulative incidence. So an arm may gain by causing the other."
         )
         return [
             f"Effects are {self.estimand.scale}s.",

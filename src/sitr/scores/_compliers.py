@@ -19,8 +19,6 @@ from scipy.special import expit, logit
 
 from sitr._sizes import BASELINE_ROWS, VARIANCE_ROWS
 from sitr._typing import Array
-from sitr._warn import warn
-from sitr.exceptions import DataWarning
 from sitr.nuisance._aipw import AIPW, BlockScores
 from sitr.nuisance._loadings import inverse_weights
 from sitr.nuisance._logistic import Logistic, calibrated
@@ -39,10 +37,9 @@ from sitr.trial._assemble import Study
 from sitr.trial._basis import Arms, Basis
 from sitr.trial._outcome import Outcome
 from sitr.trial._trial import Trial
-from sitr.trial.design._estimate import Estimate, FiellerEstimate
+from sitr.trial.design._estimate import WEAK, Estimate, FiellerEstimate
 from sitr.trial.tables._columns import read_flags
 
-_WEAK = 10.0  # the first stage's F, by Staiger and Stock's rule of thumb
 _LEAST_SHARE = 0.05  # of the compliers' overall share. With none, a window would be singular.
 _LEAST_OF_EACH = 5  # who take the treatment, and who do not, for an arm to have a model of that
 _WHY_NOT = {
@@ -87,18 +84,18 @@ class Compliers(Difference):
             raise ValueError(
                 f"received is 1 for {treated:.0%} of the treated arm and {control:.0%} of the "
                 "control arm, so no one is seen to comply. It must say who took the treatment, and "
-                "control must name the arm that was not offered it"
+                "control must name the arm that was not offered it. If they do, the instrument is "
+                "too weak: leave out received, for the intention-to-treat effect"
             )
         log_odds, models = zip(*(_uptake(taken, arm) for arm in (0, 1)), strict=True)
         compliance = Compliance(models[0], models[1], _LEAST_SHARE * float(share))
         local = rows.apply(complier_share, *log_odds, compliance.least)
         residual = without_levels(taken, taken.by_row(_uptake_residual, *log_odds)).result()
         uptake = shrunk_scores(taken, residual, local)
-        uptake.mean(np.eye(1)).then(_warn_if_weak)
-        given = compliance, local, uptake, float(offer / share)
+        given = compliance, local, uptake, uptake.mean(np.eye(1)), float(offer / share)
         return _FittedCompliers(rows, baseline, (-np.inf, np.inf), *given)
 
-    def population(self) -> str:
+    def whose(self) -> str:
         return "compliers, who take the treatment only if they are assigned it"
 
     def assumptions(self, study: Study) -> list[str]:
@@ -113,7 +110,7 @@ def _taken(block: Trial) -> Trial:
     return replace(block, y=y, known_baseline=None, imputed=None, least_variance=None)
 
 
-def _as_regression(block: Trial, arm: int, usual: float) -> Trial:
+def _in_one_arm(block: Trial, arm: int, usual: float) -> Trial:
     """A rule has no strata, so its compliers are told by the covariates alone."""
     design = replace(block.design, strata=None, wide_strata=None)
     y = np.where(block.arm == arm, block.y, usual)
@@ -132,7 +129,7 @@ def _uptake(taken: Rows, arm: int) -> tuple[ByRow[Array], EffectModel]:
     if min(trained.sum(), np.sum(1 - trained)) < _LEAST_OF_EACH:
         log_odds = logit([usual]).clip(-CERTAIN, CERTAIN)
         return taken.by_row(_alike, log_odds[0]), EffectModel(log_odds, ())
-    terms = Terms(taken.map(_as_regression, arm, usual), True)
+    terms = Terms(taken.map(_in_one_arm, arm, usual), True)
     fit = Logistic.of(terms, y, among)
     held_out, coef = calibrated(terms, y, among, fit.candidates)
     return held_out, fit.as_model(coef)
@@ -141,17 +138,6 @@ def _uptake(taken: Rows, arm: int) -> tuple[ByRow[Array], EffectModel]:
 def _uptake_residual(block: Trial, control: Array, treated: Array) -> Array:
     propensity = block.design.propensity.mean[:, 0]
     return block.y - (1 - propensity) * expit(control) - propensity * expit(treated)
-
-
-def _warn_if_weak(share: Estimate) -> None:
-    if (strength := float(share.t[0]) ** 2) < _WEAK:
-        warn(
-            f"the arm is a weak instrument: it moves the share who take the treatment by only "
-            f"{share.value[0]:.3f} (first-stage F = {strength:.1f}, under {_WEAK:.0f}). The "
-            "compliers' average has Fieller's interval, which holds but may be unbounded, and "
-            "their other effects are unreliable. The intention-to-treat effect is unaffected",
-            DataWarning,
-        )
 
 
 def _working_trial(block: Trial, share: Array, start: Array | float, usual: float) -> Trial:
@@ -182,6 +168,7 @@ class _FittedCompliers(FittedDifference):
     model: Compliance
     share: ByRow[Array]  # (n, 1): c, held out
     uptake: AIPW  # the scores of the arm's effect on R
+    first_stage: Future[Estimate]  # their mean
     start: float  # the unadjusted Wald ratio
 
     is_additive = False
@@ -190,6 +177,17 @@ class _FittedCompliers(FittedDifference):
     @property
     def compliance(self) -> Compliance:
         return self.model
+
+    def cautions(self) -> list[str]:
+        share = self.first_stage.result()
+        if (strength := float(share.t[0]) ** 2) >= WEAK:
+            return []
+        return [
+            f"the arm is a weak instrument: it moves the share who take the treatment by only "
+            f"{share.value[0]:.3f} (first-stage F = {strength:.1f}, under {WEAK:.0f}). The "
+            "compliers' average has Fieller's interval, which holds but may be unbounded, and "
+            "their other effects are unreliable. The intention-to-treat effect is unaffected"
+        ]
 
     def _working(self, rows: Rows, share: ByRow[Array], start: ByRow[Array] | float) -> Working:
         usual = np.sqrt(np.average(share.held[:, 0] ** 2, weights=rows.held.design.w))

@@ -22,7 +22,7 @@ from sitr._document import Block, percent
 from sitr._typing import Array
 from sitr._warn import warn
 from sitr.exceptions import DataWarning
-from sitr.nuisance._response import LEAST_PROBABILITY, History, last_seen
+from sitr.nuisance._response import LEAST_PROBABILITY, MANY, UNLIKELY, History, last_seen
 from sitr.rows._by_row import ByRow
 from sitr.rows._rows import Rows
 from sitr.scores._rank import grades
@@ -33,14 +33,16 @@ from sitr.trial._trial import Trial
 from sitr.trial.tables._columns import read_column
 from sitr.trial.tables._tables import has_names, read_table
 
-_UNLIKELY, _MANY = 0.05, 0.01  # a probability of being seen, and the share under it that warns
 _LEAST_KNOWN = 10  # outcomes: as few as a fit of two arms has
 _VISIT = "visit "  # starts the name of each among the outcome's columns
 
 
 def _read_visits(earlier: Any, n: int) -> dict[str, Array]:
-    is_one = np.ndim(earlier) == 1 and not has_names(earlier)
-    table = None if is_one else read_table(earlier, "earlier")
+    is_one = not has_names(earlier) and (np.ndim(earlier) < 2 or not np.size(earlier))
+    try:
+        table = None if is_one else read_table(earlier, "earlier")
+    except TypeError as error:
+        raise TypeError(f"in earlier, {error}") from None
     columns, visits = table.columns if table else [read_column(earlier, "earlier", n)], {}
     for j, column in enumerate(columns):
         if (count := len(values := np.array(grades(column, "earlier")))) != n:
@@ -167,10 +169,10 @@ def _step(
 
 def _warn_if_unlikely(stays: list[ByRow[Array]], last: ByRow[Array]) -> None:
     each = [np.where(last.held < j, 1, own.held) for j, own in enumerate(stays)]
-    if (unlikely := float(np.mean(np.prod(each, axis=0) < _UNLIKELY))) > _MANY:
+    if (unlikely := float(np.mean(np.prod(each, axis=0) < UNLIKELY))) > MANY:
         warn(
             f"outcomes are nearly all missing for some kinds of patient: {percent(unlikely)} "
-            f"had under a {_UNLIKELY:.0%} probability of having one. Their effects rest on a "
+            f"had under a {UNLIKELY:.0%} probability of having one. Their effects rest on a "
             f"model, and weights are capped at {1 / LEAST_PROBABILITY:.0f}",
             DataWarning,
         )

@@ -10,17 +10,16 @@ probability of an outcome above y. The average's scores have that term. Elsewher
 """
 
 import re
-from collections import Counter
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from sitr._arrays import TINY, row_dot, sums_by
+from sitr._arrays import TINY, sums_by
 from sitr._document import listed
 from sitr._typing import Array
-from sitr.nuisance._aipw import AIPW, BlockScores
+from sitr.nuisance._aipw import AIPW, BlockScores, residual_of
 from sitr.nuisance._unadjusted import shrunk_scores
 from sitr.rows._by_row import ByRow
 from sitr.rows._future import Future
@@ -36,7 +35,7 @@ from sitr.trial.design._estimate import Estimate
 from sitr.trial.tables._columns import TRUTH, Column, read_column
 
 _STEPS = 4096  # of F, in its tables. A rank is then right to a part in so many.
-_NUMBERED = re.compile(r"\s*(-?\d+)(?!\d|[.,]\d)")
+_NUMBERED = re.compile(r"\s*(-?\d+)\s*(?:$|[-_.:=)](?!\s*\d))")  # as 1_Dead is, and 2 weeks is not
 
 
 def grades(column: Column, name: str) -> Array:
@@ -61,13 +60,33 @@ def grades(column: Column, name: str) -> Array:
 
 
 @dataclass(frozen=True)
+class _Declared:
+    """A partition's order of categories, by which its grades are numbered."""
+
+    order: str | None
+
+    def __add__(self, other: "_Declared") -> "_Declared":
+        if self != other:
+            raise ValueError(
+                f"y's categories differ between partitions: {self.order}; and {other.order}. Give "
+                "them all one ordered dtype"
+            )
+        return self
+
+
+@dataclass(frozen=True)
 class Rank(Score):
     def read(
         self, y: Any, columns: Mapping[str, Any], n: int, like: Outcome | None = None
     ) -> Outcome:
-        outcome = super().read(grades(column := read_column(y, "y", n), "y"), columns, n, like)
-        order = {"order": " < ".join(map(str, column.levels or ()))} if column.is_ordered else {}
-        return replace(outcome, labels=order)
+        values = grades(column := read_column(y, "y", n), "y")
+        outcome, levels = super().read(values, columns, n, like), column.levels or ()
+        if not column.is_ordered:
+            first = np.unique(values, return_index=True)[1] if levels else ()
+            shown = [levels[code] for code in column.values[list(first)] if code >= 0]
+            return replace(outcome, labels={"order": " < ".join(map(str, shown))} if shown else {})
+        order = " < ".join(map(str, levels))
+        return replace(outcome, labels={"order": order, "declared": order})
 
     def outcome_of(self, y: Array, columns: Mapping[str, Any], like: Outcome | None) -> Outcome:
         return Outcome(self.estimand, y.copy(), bounds=(0.0, 1.0))
@@ -77,14 +96,9 @@ class Rank(Score):
             raise ValueError("y is the same in every row, so there is no effect to estimate")
 
     def tally(self, outcome: Outcome, columns: Mapping[str, Any], kept: Array) -> Any:
-        return super().tally(outcome, columns, kept), Counter(outcome.labels.values())
+        return super().tally(outcome, columns, kept), _Declared(outcome.labels.get("declared"))
 
     def after_tally(self, tally: Any) -> tuple[Score, int]:
-        if len(orders := list(tally[1])) > 1:
-            raise ValueError(
-                f"y's categories differ between partitions: {orders[0]}; and {orders[1]}. Give "
-                "them all one ordered dtype"
-            )
         return super().after_tally(tally[0])
 
     def on_scale(self, rows: Rows, inverse_weights: Callable[[], ByRow[Array] | float]) -> Rows:
@@ -121,7 +135,8 @@ class Rank(Score):
         ]
 
     def coding(self, study: Study) -> list[str]:
-        return [f"The outcome's order is {order}." for order in study.outcome.labels.values()]
+        order = study.outcome.labels.get("order")
+        return [f"The outcome's order is {order}."] * bool(order)
 
     def facts(self, study: Study) -> dict[str, Any]:
         return {"scale": "rank"}
@@ -139,7 +154,8 @@ def _interpolated(block: Trial, values: Array, ranks: Array) -> Array:
 
 
 def _ranked(block: Trial, ranks: Array, weights: Array, seen: Array | float) -> Trial:
-    added = {_RANK: np.nan_to_num(ranks), _IN_F: weights, _SEEN: np.broadcast_to(seen, block.n)}
+    known = ~np.isnan(ranks)
+    added = {_RANK: np.nan_to_num(ranks), _IN_F: known * weights, _SEEN: known * seen}
     return replace(block, y=ranks, columns={**block.columns, **added})
 
 
@@ -149,10 +165,6 @@ def _steps(block: Trial) -> Array:
 
 def _through_ranks(block: Trial, table: Array, means: Array) -> Array:
     return block.columns[_IN_F][:, None] * (table[_steps(block)] - means[block.arm])
-
-
-def _residual(block: Trial, scores: BlockScores) -> Array:
-    return scores.noise + row_dot(block.centred, scores.effect)
 
 
 def _effect(scores: BlockScores) -> Array:
@@ -176,7 +188,7 @@ class _FittedRank(FittedDifference):
         if asked.groups is None and asked.population == "all":
             # Where the arms hardly overlap, that term leaves no noise for a model to take out.
             rows, blocks = scores.rows, scores.blocks
-            models = rows.by_row(_residual, blocks), rows.apply(_effect, blocks)
+            models = rows.by_row(residual_of, blocks), rows.apply(_effect, blocks)
             scores = shrunk_scores(rows, *models, _term_of_ranks(scores))
         return super().estimate(scores, asked)
 

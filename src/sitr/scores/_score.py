@@ -29,9 +29,10 @@ from sitr.rows._future import Future
 from sitr.rows._rows import Rows
 from sitr.rules._compliance import Compliance
 from sitr.rules._effect import EffectModel
-from sitr.scores._columns import COLUMNS, filled_in
+from sitr.scores._columns import COLUMNS
 from sitr.trial._assemble import Study
 from sitr.trial._basis import Basis
+from sitr.trial._dropped import filled_in
 from sitr.trial._estimand import Estimand
 from sitr.trial._outcome import Outcome
 from sitr.trial._trial import Trial
@@ -135,6 +136,10 @@ class FittedScore(ABC):
         """What makes the arms' difference of g, if that is the compliers' effect."""
         return None
 
+    def cautions(self) -> list[str]:
+        """Return what a reader must be told of the fit, as a warning is worded."""
+        return []
+
     @abstractmethod
     def solve(self, fit: Callable[[Working], Fit]) -> Fit:
         """Return the last of as many fits to working trials as g needs."""
@@ -213,7 +218,11 @@ class Score(ABC):
         self, y: Any, columns: Mapping[str, Any], n: int, like: Outcome | None = None
     ) -> Outcome:
         """Read n rows. New patients' outcomes are coded `like` those that a model was fitted to."""
-        values = read_column(y, "y", n).numbers("y")
+        if (column := read_column(y, "y", n)).is_ordered and str in map(type, column.levels or ()):
+            raise TypeError(
+                "y must hold numbers, but has ordered grades. For those, use scale='rank'"
+            )
+        values = column.numbers("y")
         valid = np.isfinite(values) if self.missing == "raise" else ~np.isinf(values)
         try:
             require(valid, values, "y", "hold an outcome that is not missing or infinite")
@@ -223,9 +232,8 @@ class Score(ABC):
         self.require_columns(columns, (), "model")
         if not (self.drops_missing and (gaps := np.isnan(values)).any()):
             return self.outcome_of(values, columns, like)
-        # Those rows may lack the outcome's other columns too, and yet errors must count them.
         others = {name: filled_in(column, name, gaps) for name, column in columns.items()}
-        outcome = self.outcome_of(np.where(gaps, 1.0, values), others, like)
+        outcome = self.outcome_of(filled_in(values, "y", gaps).values, others, like)
         return replace(outcome, values=np.where(gaps, np.nan, outcome.values))
 
     def reads(self) -> tuple[str, ...]:
@@ -287,7 +295,7 @@ class Score(ABC):
         """Return what each row counts for in a mean outcome, if they do not count alike."""
         return None
 
-    def population(self) -> str:
+    def whose(self) -> str:
         """Say whose effects are estimated, if not all patients'."""
         return ""
 
@@ -328,8 +336,8 @@ class PseudoOutcome(Score):
     def works_on_outcome(self) -> bool:  # type: ignore[override]
         return self.inner.works_on_outcome
 
-    def population(self) -> str:
-        return self.inner.population()
+    def whose(self) -> str:
+        return self.inner.whose()
 
     def check(self, outcome: Outcome, basis: Basis, arm: Array, weights: Array) -> None:
         self.inner.check(outcome, basis, arm, weights)

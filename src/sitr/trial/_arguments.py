@@ -11,6 +11,7 @@ from sitr._typing import Array
 from sitr._warn import warn
 from sitr.exceptions import DataWarning
 from sitr.trial._basis import Basis, require_present
+from sitr.trial._dropped import filled_in
 from sitr.trial._follow_up import structured_fields
 from sitr.trial._origin import NO_PATIENT, Origin, read_frequency
 from sitr.trial._outcome import Outcome, OutcomeReader
@@ -87,8 +88,8 @@ class RawTrial:
         if self.propensity is None:
             counted = share_weights(weights, strata, clusters, expanded)
             return observe_randomization(expanded, strata, counted)
-        stated = state_randomization(self.propensity, basis, self.X, origin.n)
-        return origin.of_patients(stated)
+        stated = state_randomization(self.propensity, basis, self.X, origin.n, origin.left_out)
+        return origin.of_patients(stated).simplified()
 
 
 def read_weights(sample_weight: Any, n: int, whole: bool = True) -> Array | None:
@@ -108,7 +109,7 @@ def read_codes(values: Any, name: str, origin: Origin) -> tuple[Array | None, tu
         return None, ()
     column = read_column(values, name, origin.n, labels=True)
     if (own := origin.of_patients(column)).missing.any():
-        require_present(column, name, origin.means(own.missing[:, None])[:, 0] > 0)
+        require_present(column, name, None if origin.left_out is None else ~origin.left_out)
     codes, labels = own.coded()
     warn_of_slips(codes, labels, name)
     if column.values.dtype.kind == "f":
@@ -162,7 +163,8 @@ class Given:
             name, known = "baseline(X)", baseline(raw.X)
             known = np.full(n, known) if np.ndim(known) == 0 else known
             known = as_finite(read_column(known, name, n).numbers(name), name)
-        counts = read_weights(raw.sample_weight, n, whole), read_frequency(raw.frequency, n)
+        weights = filled_in(raw.sample_weight, "sample_weight", dropped)
+        counts = read_weights(weights, n, whole), read_frequency(raw.frequency, n)
         return cls(table, outcome, treatment, known, *counts, dropped)
 
     @property

@@ -167,8 +167,9 @@ def assemble_study(
     strata = strata if len(strata_names) > 1 else None
     groups = groups if len(group_names) < len(y) else None
 
-    basis = basis_of(column)
-    treatment = basis.read(column)
+    with origin.naming_rows():
+        basis = basis_of(column)
+        treatment = basis.read(column)
     columns, arm = basis.expand(treatment), basis.bins(treatment)
     require_enough(basis, np.bincount(arm, minlength=basis.k + 1), arm, groups)
     if outcome.n_missing:
@@ -191,7 +192,8 @@ def assemble_study(
         strata = pool_singletons(strata, by_cluster)
 
     outliers, use = find_outliers(table), EVERYWHERE if remark else "in the nuisance models"
-    covariates = prepare_covariates(table, weights, {} if keep_outliers else outliers, remark)
+    with origin.naming_rows():
+        covariates = prepare_covariates(table, weights, {} if keep_outliers else outliers, remark)
     warn_of_table(table, outliers, None if keep_outliers else use, origin.row)
     refuse_restated_treatment(covariates, *treatment_products(covariates.x, columns, weights))
     columns -= randomization.mean

@@ -172,7 +172,8 @@ def read_follow_up(time: Array, event: Any, known: str | None = None) -> FollowU
     if len(labels) > 2:
         raise ValueError(
             f"event must have two values, for an event and for censoring; it has {len(labels)}, "
-            f"such as {list(labels[:4])}. {_advice(labels[:4])}"
+            f"such as {list(labels[:4])}. {_advice(labels[:4])}, and mark any competing event "
+            "as competing"
         )
     if is_cnsr or (known == "0" and not is_flag):
         warn(

@@ -1,6 +1,9 @@
 """Which of the user's rows each patient is. A row may be left out, or stand for many patients."""
 
 import os
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
@@ -56,8 +59,24 @@ class Origin:
         """Return a column, or anything else that can `take` rows, with one for each patient."""
         return by_row if self.rows is None else by_row.take(self.rows)
 
+    @property
+    def left_out(self) -> Array | None:
+        """Mark the rows that have no patient, if there may be any."""
+        return None if self.rows is None else np.bincount(self.rows, minlength=self.n) == 0
+
     def row(self, patient: Any) -> int:
         return int(patient if self.rows is None else self.rows[patient])
+
+    @contextmanager
+    def naming_rows(self) -> Iterator[None]:
+        """Make an error that names a patient name the user's row."""
+        try:
+            yield
+        except ValueError as error:
+            found = re.sub(r"(?<=first: row )\d+", lambda m: str(self.row(int(m[0]))), str(error))
+            if found == str(error):
+                raise
+            raise ValueError(found) from None
 
     def means(self, by_patient: Array) -> Array:
         """Return each row's mean of (patients, J) values. It is NaN for a row without a patient."""

@@ -65,7 +65,7 @@ def _by_field(fields: dict[str, Any], labels: list[Any]) -> dict[Any, Any]:
     return dict(zip(labels, fields.values(), strict=True))
 
 
-def _probabilities(propensity: Any, arms: Arms, n: int) -> Array:
+def _probabilities(propensity: Any, arms: Arms, n: int, ignored: Array | None) -> Array:
     """Return the (n or 1, arms) probabilities, in the order of the labels."""
     labels = list(arms.labels)
 
@@ -95,7 +95,7 @@ def _probabilities(propensity: Any, arms: Arms, n: int) -> Array:
     if shape == (len(labels),) and n != len(labels):
         return as_floats(propensity, "propensity")[None]
     if arms.k == 1 and shape in ((), (n,), (n, 1)):
-        treated = numbers(propensity)
+        treated = _without(numbers(propensity), ignored, 1 / 2)
         _require_probabilities(treated)
         names = list(getattr(propensity, "columns", [getattr(propensity, "name", None)]))
         of_control = isinstance(names[0], str) and names[0] == labels[0]
@@ -116,8 +116,14 @@ def _require_probabilities(probabilities: Array) -> None:
     require(inside, probabilities, "propensity", requirement)
 
 
-def _stated_arms(propensity: Any, arms: Arms, n: int) -> Randomization:
-    probabilities = _probabilities(propensity, arms, n)
+def _without(values: Array, ignored: Array | None, usual: float) -> Array:
+    return values if ignored is None or len(values) == 1 else np.where(ignored, usual, values.T).T
+
+
+def _stated_arms(propensity: Any, arms: Arms, n: int, ignored: Array | None) -> Randomization:
+    probabilities = _without(
+        _probabilities(propensity, arms, n, ignored), ignored, 1 / (arms.k + 1)
+    )
     _require_probabilities(probabilities)
     total = probabilities.sum(axis=1)
     near = np.abs(total - 1) <= _SUM_TOLERANCE * (arms.k + 1) / 2
@@ -161,8 +167,10 @@ def is_to_estimate(propensity: Any) -> bool:
     return True
 
 
-def state_randomization(propensity: Any, basis: Basis, X: Any, n: int) -> Randomization:
-    """Read the user's `propensity`."""
+def state_randomization(
+    propensity: Any, basis: Basis, X: Any, n: int, ignored: Array | None = None
+) -> Randomization:
+    """Read the user's `propensity`. For arms, the rows that are `ignored` may hold anything."""
     if callable(propensity) and not hasattr(propensity, "moment"):
         propensity = propensity(X)
     if isinstance(propensity, str):
@@ -172,7 +180,7 @@ def state_randomization(propensity: Any, basis: Basis, X: Any, n: int) -> Random
         )
     if isinstance(basis, Dose):
         return _stated_dose(propensity, basis, n)
-    return _stated_arms(propensity, basis, n)
+    return _stated_arms(propensity, basis, n, ignored)
 
 
 def compare_with_stated(

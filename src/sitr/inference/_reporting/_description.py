@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
-from sitr.estimators._design_checks import estimand_sentence
+from sitr.estimators._design_checks import cautions_of, estimand_sentence
 from sitr.estimators._estimator import EffectEstimator, fitted_state
 
 
@@ -25,6 +25,8 @@ class Description:
     is_incidence: bool  # whether that is better shown by the share who have had the event
     of_compliers: bool
     estimand: str  # in a sentence, with what it assumes
+    cautions: list[str]
+    is_rank: bool
 
 
 def describe(model: EffectEstimator) -> Description:
@@ -49,4 +51,6 @@ def describe(model: EffectEstimator) -> Description:
         is_incidence=estimand.target == "risk" or "competing" in study.outcome.columns,
         of_compliers=fitted.fitted_score.compliance is not None,
         estimand=estimand_sentence(fitted.score, study),
+        cautions=cautions_of(fitted),
+        is_rank=estimand.scale == "rank",
     )

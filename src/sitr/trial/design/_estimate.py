@@ -10,6 +10,7 @@ from sitr._arrays import TINY
 from sitr._typing import Array
 
 OFFER, SHARE = "intention to treat", "share of compliers"
+WEAK = 10.0  # the first stage's F, by Staiger and Stock's rule of thumb
 
 
 def critical_value(freedom: Array | float, level: float) -> Array:
@@ -38,6 +39,11 @@ class Estimate:
     def t(self) -> Array:
         """Student's statistics, for values of 0."""
         return self.value / (self._cautious_se + TINY)
+
+    @property
+    def is_near_normal(self) -> Array:
+        """(J,): whether Wald's test can use each."""
+        return np.isfinite(self.value)
 
     def _margin(self, level: float) -> Array:
         return critical_value(self.freedom, level) * self._cautious_se
@@ -88,6 +94,10 @@ class FiellerEstimate(Estimate):
     @property
     def t(self) -> Array:
         return self.parts[OFFER].t
+
+    @property
+    def is_near_normal(self) -> Array:
+        return np.isfinite(self.value) & (self.parts[SHARE].t ** 2 >= WEAK)
 
     def limits(self, level: float) -> tuple[Array, Array]:
         """Fieller's are the effects that a test would not reject. Two rays count as all effects."""

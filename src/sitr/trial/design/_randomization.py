@@ -45,6 +45,11 @@ class Randomization:
         covariance = None if self.covariance is None else self.covariance[rows]
         return replace(self, mean=self.mean[rows], covariance=covariance, distribution=None)
 
+    def simplified(self) -> "Randomization":
+        """Return arms' probabilities as a single row, if all rows have the same."""
+        is_same = self.covariance is None and (self.mean == self.mean[:1]).all()
+        return replace(self, mean=self.mean[:1]) if is_same else self
+
     def take(self, rows: Array) -> "Randomization":
         if not self.varies:
             return self
