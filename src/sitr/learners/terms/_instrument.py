@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.linalg.lapack import dpotrf
 
 from sitr._arrays import ROUNDING, TINY
 from sitr._typing import Array
@@ -42,6 +43,20 @@ def _total_and_freedom(trial: Trial, weights: Array, k: int) -> tuple[float, flo
     strata = trial.design.strata
     levels = 0 if strata is None else np.count_nonzero(np.bincount(strata, weights))
     return total, total * max(1, int(count - k - levels)) / count
+
+
+def _semidefinite(correlation: Array) -> Array:
+    """Return it with no eigenvalue below 0, along which a fit would grow without end.
+
+    A fold borrows the covariates' correlations from all rows, and has its own for an index. Where
+    the index is nearly a sum of the covariates' curves, the two can contradict each other.
+    """
+    if not dpotrf(correlation + ROUNDING * np.eye(len(correlation)))[1]:
+        return correlation
+    strengths, turn = np.linalg.eigh(correlation)
+    root = turn * np.sqrt(strengths.clip(0))
+    root /= np.linalg.norm(root, axis=1, keepdims=True)
+    return root @ root.T
 
 
 def design_spread(trial: Trial) -> Array | None:
@@ -126,6 +141,7 @@ class Instrument:
             (products,) = curve_products(*given, start=start)
             whole[start:], whole[:, start:] = products, products.T
             np.fill_diagonal(whole, 1)  # It is so already, but for an axis that no row sees.
+            return _semidefinite(whole)
         return whole
 
     def signal(self, axis: Axis, curve: Array) -> Array:
