@@ -1,4 +1,4 @@
-"""Coverage and false findings of subgroups, rankings, budgets, simple rules and validation."""
+"""Coverage and false findings of what is asked of a fit, from arms' means to validation."""
 
 import numpy as np
 from calibration import COMPARED
@@ -6,6 +6,8 @@ from grid import OPTIONS, control_mean, covariates, draw, exposure, full_effect,
 from study import arguments, inside, percent, print_table, run
 
 import sitr
+from sitr.estimators._estimator import fitted_state
+from sitr.inference._risk import _groups
 
 SETTINGS = [
     *((own, "normal", "two arms") for own in ("simple", "pairs", "clusters", "weights", "chances")),
@@ -30,12 +32,55 @@ def areas_covered(curve, truth):
     return inside(truth, np.transpose([curve.autoc_conf_int(), curve.qini_area_conf_int()])).mean()
 
 
-def decisions(rng, setting, level):
-    (design, outcome, kind), (effect, strength) = setting.split(", "), EFFECTS[level]
+def fitted(rng, design, outcome, effect, kind, strength):
     X, y, treatment, told = draw(rng, design, outcome, effect, kind, strength)
     dose = {"dose_degree": 2, "dose_range": (0, 1)} if kind == "dose" else {}
     model = sitr.SingleIndexEffect(n_jobs=1, **dose, **OPTIONS.get(outcome, {}))
-    model.fit(X, y, treatment, **told)
+    return model.fit(X, y, treatment, **told), X, told
+
+
+def analyses(rng, setting, level):
+    """A risk group's truth is that of its own patients."""
+    (design, outcome, kind), (effect, strength) = setting.split(", "), EFFECTS[level]
+    model, X, told = fitted(rng, design, outcome, effect, kind, strength)
+
+    def means(x):
+        full, control = full_effect(x, outcome, effect, strength), control_mean(x, outcome)
+        each = (moved(control, exposure(own, kind) * full, outcome) for own in COMPARED[kind])
+        return np.c_[control, *each]
+
+    def covered(truth, result):
+        return inside(truth, result.conf_int()).mean()
+
+    each = means(new := covariates(rng, 10 * NEW_PATIENTS))
+    overall, arms, risk = each.mean(axis=0), sitr.arm_table(model), sitr.risk_table(model)
+    line = np.linalg.lstsq(np.c_[np.ones(len(new)), new], each[:, 1:] - each[:, :1])[0]
+    with (state := fitted_state(model)).running():
+        groups = _groups(state, 4, outcome == "time").codes.held
+    weights = told.get("sample_weight", np.ones(len(X)))
+    own = np.array([np.average(means(X), 0, weights * (groups == g)) for g in np.unique(groups)])
+    first, second = np.triu_indices(len(overall), 1)
+    pairs = sitr.average_effect(model, scale="difference", contrasts="pairs")
+    found = dict.fromkeys(("arms' means", "ratio", "odds ratio", "risk groups' ratios"), np.nan)
+    if kind != "dose":
+        found["arms' means"] = np.mean(np.abs(arms.adjusted - overall) < 1.96 * arms.adjusted_se)
+    if risk.ratio is not None:
+        ratio = sitr.average_effect(model, scale="ratio")
+        found["ratio"] = covered(overall[1:] / overall[0], ratio)
+        found["risk groups' ratios"] = covered(own[:, 1:] / own[:, :1], risk.ratio)
+    if outcome == "30%":
+        odds, ratio = overall / (1 - overall), sitr.average_effect(model, scale="odds_ratio")
+        found["odds ratio"] = covered(odds[1:] / odds[0], ratio)
+    return found | {
+        "pairs": covered(overall[second] - overall[first], pairs),
+        "risk groups": covered(own[:, 1:] - own[:, :1], risk.difference),
+        "projection": covered(line, sitr.linear_projection(model)),
+    }
+
+
+def decisions(rng, setting, level):
+    (design, outcome, kind), (effect, strength) = setting.split(", "), EFFECTS[level]
+    (model, X, _), dose = fitted(rng, design, outcome, effect, kind, strength), kind == "dose"
     new = covariates(rng, NEW_PATIENTS)
     full, control = full_effect(new, outcome, effect, strength), control_mean(new, outcome)
 
@@ -82,8 +127,7 @@ def pooled(records, key):
     return percent(values[~np.isnan(values)]) if not np.isnan(values).all() else "-"
 
 
-def main():
-    results = run(decisions, CELLS, arguments(__doc__, data_sets=200))
+def show(results):
     keys = list(next(iter(results.values())))
     levels = {own: [r for cell, r in results.items() if cell[1] == own] for own in EFFECTS}
     levels = {own: records for own, records in levels.items() if records}
@@ -91,6 +135,13 @@ def main():
     print_table("Covered, or found, % (Monte Carlo SE)", ["", *levels], rows)
     rows = [[*cell, *(pooled([r], key) for key in keys)] for cell, r in results.items()]
     print_table("Every cell", ["setting", "effect", *keys], rows)
+
+
+def main():
+    options = arguments(__doc__, data_sets=200)
+    for measure in (decisions, analyses):
+        if results := run(measure, CELLS, options):
+            show(results)
 
 
 if __name__ == "__main__":

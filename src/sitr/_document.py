@@ -27,6 +27,11 @@ def pvalue(value: float) -> str:
     return "p < 0.001" if value < 0.001 else f"p = {value:.{3 if value < 0.1 else 2}f}"
 
 
+def plain_pvalue(value: float) -> str:
+    """Format it for a table."""
+    return pvalue(value).removeprefix("p ").removeprefix("= ") if math.isfinite(value) else "-"
+
+
 def interval(low: float, high: float, se: float) -> str:
     if math.isinf(low) and math.isinf(high):
         return "unbounded"

@@ -43,7 +43,7 @@ def test_without_censoring_a_kaplan_meier_curve_is_the_share_still_alive():
     X, arm = rng.normal(size=(400, 2)), np.arange(400) % 2
     time = rng.exponential(size=400) + 5 * arm
     model = sitr.SingleIndexEffect(horizon=6).fit(X, time, arm, event=np.ones(400, bool))
-    (group,) = kaplan_meier_curves(model)
+    (group,) = kaplan_meier_curves(model, by_rule=True)
     assert_plain(group)
     assert [curve.name for curve in group.curves] == ["arm 0", "arm 1"]
     for curve in group.curves:

@@ -1,8 +1,7 @@
-import base64
-import re
+from concurrent.futures import ThreadPoolExecutor
 from html.parser import HTMLParser
-from xml.etree import ElementTree
 
+import matplotlib as mpl
 import numpy as np
 import pandas as pd
 import pytest
@@ -68,15 +67,20 @@ def test_dose_plots_need_a_dose():
 class Page(HTMLParser):
     def __init__(self, text):
         super().__init__()
-        self.tags, self.sources, self.text = set(), [], ""
+        self.tags, self.sources, self.text, self.drawn, self.within = set(), [], "", "", 0
         self.feed(text)
 
     def handle_starttag(self, tag, attrs):
         self.tags.add(tag)
-        self.sources += [value for name, value in attrs if name in ("src", "href")]
+        self.within += tag == "svg"
+        self.sources += [value for name, value in attrs if name.endswith(("src", "href"))]
+
+    def handle_endtag(self, tag):
+        self.within -= tag == "svg"
 
     def handle_data(self, data):
-        self.text += data
+        self.text += data * (not self.within)
+        self.drawn += data * self.within
 
 
 def test_the_report_stands_alone_and_users_text_stays_text(tmp_path):
@@ -89,13 +93,8 @@ def test_the_report_stands_alone_and_users_text_stays_text(tmp_path):
     assert not page.tags & {"script", "iframe", "b", "i", "link"}
     assert all(text in page.text for text in [*names, "Dropped <i>3</i> rows.", sitr.__version__])
 
-    images = [
-        re.fullmatch(r"data:image/svg\+xml;base64,(.*)", source)[1] for source in page.sources
-    ]
-    labels = " ".join(
-        "".join(ElementTree.fromstring(base64.b64decode(i)).itertext()) for i in images
-    )
-    assert all(text in labels for text in [*names, "_drug $1$ vs <b>", "_$a$ (300)"])
+    assert all(source.startswith(("#", "data:")) for source in page.sources)
+    assert all(text in page.drawn for text in [*names, "_drug $1$ vs <b>", "_$a$ (300)"])
 
 
 def report(model, folder):
@@ -142,11 +141,25 @@ def test_those_who_gain_most_are_by_the_absolute_effect_that_varies(tmp_path, se
 
 
 @pytest.mark.by_chance
-def test_where_nothing_varies_the_report_offers_no_subgroups(tmp_path, seed):
+def test_where_nothing_varies_the_report_claims_nothing_and_shows_the_evidence(tmp_path, seed):
     page = report(fitted("constant", 600, seed)[1], tmp_path)
     assert "No group stands out." in page.text
-    assert len(page.sources) == 1
-    assert not any(own in page.text for own in ("The index", "Patients by", "predicted", "if x"))
+    assert not any(own in page.text for own in ("The index", "People by", "hold up?", "if x"))
+    order = "Who was analysed", "Each arm", "could have been missed", "modifiers, ranked"
+    order += "Subgroups", "By baseline risk", "The decision", "Checks", "with seed"
+    places = [page.text.index(own) for own in order]
+    assert places == sorted(places)
+
+
+def test_threads_write_the_same_page_and_leave_the_users_settings(tmp_path):
+    model, paths = fitted("constant", 600)[1], [tmp_path / f"{j}.html" for j in range(3)]
+    sitr.write_report(model, paths[0], unit="mmHg")
+    with mpl.rc_context({"text.usetex": True, "font.size": 30}), ThreadPoolExecutor(2) as pool:
+        before = mpl.rcParams.copy()
+        list(pool.map(lambda path: sitr.write_report(model, path, unit="mmHg"), paths[1:]))
+        assert mpl.rcParams.copy() == before
+    (text,) = {path.read_text(encoding="utf-8") for path in paths}
+    assert "mmHg" in Page(text).drawn
 
 
 def test_decisions_are_drawn_where_they_are():

@@ -5,11 +5,19 @@ import sys
 from argparse import Namespace
 from typing import Any
 
+from sitr._atomic import write_atomically
 from sitr._extras import import_extra
 from sitr.cli._outcome import score_of, score_options
 from sitr.cli._outputs import check_outputs
 from sitr.cli._partitioned import check_flags, cluster, open_folder, read_partitioned
-from sitr.cli._results import budget_results, check_results, results, subgroup_results
+from sitr.cli._results import (
+    analysis_results,
+    budget_results,
+    check_results,
+    decision_results,
+    results,
+    subgroup_results,
+)
 from sitr.cli._trial import design_flags, read_trial
 from sitr.cli._wording import speaking_of_file
 from sitr.estimators import MultiIndexEffect, SingleIndexEffect
@@ -17,7 +25,9 @@ from sitr.estimators._estimator import EffectEstimator, fitted_state
 from sitr.files._sheet import fold
 from sitr.inference import SubgroupEffects, average_effect, budget_curve, profile_table
 from sitr.inference._reporting._checks import Checks, checks
-from sitr.report import write_report
+from sitr.inference._reporting._contents import analyses, decisions
+from sitr.report._chapters import Report
+from sitr.report._page import as_html
 from sitr.trial._groups import QUARTILES
 
 
@@ -44,21 +54,18 @@ def _print(
     subgroups: list[SubgroupEffects],
     spent: tuple[Any, ...],
     checked: Checks,
+    tables: dict[str, Any],
 ) -> None:
+    """`tables` are those that only the JSON and the report have."""
     if options.json:
-        found = results(model, n_rows) | check_results(checked)
+        found = results(model, n_rows) | check_results(checked) | tables
         found |= {"subgroups": list(map(subgroup_results, subgroups))} if subgroups else {}
         found |= {"budget": budget_results(*spent)} if spent else {}
         print(json.dumps(found, indent=2))
     else:
         by_lot = model.form_ == "constant" and not options.ratio  # A lottery has no profile.
-        print(
-            model.summary(),
-            *checked.tables,
-            *subgroups,
-            *(spent[:1] if by_lot else spent),
-            sep="\n\n",
-        )
+        shown = *checked.tables, *subgroups, *(spent[:1] if by_lot else spent)
+        print(model.summary(), *shown, sep="\n\n")
 
 
 def _run_partitioned(options: Namespace) -> list[str]:
@@ -74,6 +81,8 @@ def _run_partitioned(options: Namespace) -> list[str]:
             covariates = {fold(name): name for name in options.covariates}
             subgroups = [average_effect(model, covariates[fold(by)]) for by in options.by]
             checked = checks(model)
+        with speaking_of_file(given.locate, []):  # The tables themselves show what they lack.
+            tables = analysis_results(analyses(model, subgroups)) if options.json else {}
     fitted, count = fitted_state(model), given.count()
     dropped = count - fitted.rows.size - fitted.study.n_unweighted
     unit = "rows" if options.frequency is None else "patients"
@@ -82,7 +91,7 @@ def _run_partitioned(options: Namespace) -> list[str]:
         if dropped
         else f"All {count:,} {unit} were used; none was dropped."
     )
-    _print(options, model, count, subgroups, (), checked)
+    _print(options, model, count, subgroups, (), checked, tables)
     return notes + [f"wrote {options.save}"] * bool(options.save)
 
 
@@ -118,9 +127,15 @@ def run(options: Namespace) -> list[str]:
             if budget is None
             else (budget_curve(model, budget=budget), profile_table(model, budget=budget))
         )
+    tables: dict[str, Any] = {}
+    if options.report or options.json:
+        with speaking_of_file(given.rows, []):
+            tables = analysis_results(analysed := analyses(model, subgroups))
     if options.report:
         design = [f"{flag.capitalize()}: {text}." for flag, text in design_flags(options).items()]
         told = [f"From {given.source}.", *notes, *design]
-        write_report(model, options.report, notes=told, by=subgroups, budget=budget)
-    _print(options, model, given.n_rows, subgroups, spent, checked)
+        report = Report(model, subgroups, checked, analysed, decisions(model), told, budget)
+        write_atomically(options.report, as_html(report, options.unit))
+        tables |= decision_results(report.decided)
+    _print(options, model, given.n_rows, subgroups, spent, checked, tables)
     return notes + [f"wrote {name}" for name in (options.save, options.report) if name]

@@ -70,7 +70,20 @@ def _add_trial(parser: argparse.ArgumentParser) -> None:
         "A=0.5,B=0.25,C=0.25; or the word estimate, if treatment was not randomized (default: the "
         "observed shares)",
     )
-    add("--strata", metavar="COL", help="the strata within which treatment was randomized")
+    add(
+        "--where",
+        metavar="COL=VALUE",
+        action="append",
+        default=[],
+        help="use only these rows. If it is repeated, each column must have one of its values",
+    )
+    add("--id", metavar="COL", help="who each row is of. No one may have two, unless --groups")
+    add(
+        "--strata",
+        metavar="COL",
+        action="append",
+        help="the strata within which treatment was randomized; repeat it to cross several columns",
+    )
     add("--groups", metavar="COL", help="the clusters of a cluster-randomized trial")
     add("--weights", metavar="COL", help="sampling weights")
     add("--frequency", metavar="COL", help="how many identical patients each row stands for")
@@ -89,8 +102,9 @@ def _add_trial(parser: argparse.ArgumentParser) -> None:
     add(
         "--event",
         metavar="LABEL",
+        action="append",
         help="count this value of the outcome as 1, and others as 0; or with --observed, the value "
-        "of that column that is an event",
+        "of that column that is an event. It may be repeated",
     )
     add("--exposure", metavar="COL", help="for ratios: the time at risk behind each count")
     add("--observed", metavar="COL", help="whether the outcome, a time, is of an event or censored")
@@ -195,6 +209,7 @@ def _make_parser() -> argparse.ArgumentParser:
         help="Dask's, for --partitioned (default: a cluster on this machine)",
     )
     add("--report", metavar="FILE.html", help="write an HTML report")
+    add("--unit", metavar="WORD", help="the outcome's, for the report: days, say")
     add("--save", metavar="RULE.json", help="save the rule, for sitr predict and sitr validate")
     _add_file(fit)
 

@@ -51,14 +51,16 @@ def outcome_flags(options: Namespace) -> dict[str, str]:
     return {flag: name for flag, name in given.items() if name is not None}
 
 
-def value_named(cells: Cells, typed: str, flag: str) -> Array:
-    found = cells.match(typed)
-    if not found.any():
-        known = sorted(str(cells.label_of(value)) for value in cells.values)
-        raise ValueError(
-            f"{flag} {typed} is not a value of {cells.name!r}. {suggest(typed, known)}"
-        )
-    return found
+def value_named(cells: Cells, labels: list[str], flag: str) -> Array:
+    """Mark the distinct values that any of some labels names."""
+    each = [cells.match(typed) for typed in labels]
+    for typed, found in zip(labels, each, strict=True):
+        if not found.any():
+            known = sorted(str(cells.label_of(value)) for value in cells.values)
+            raise ValueError(
+                f"{flag} {typed} is not a value of {cells.name!r}. {suggest(typed, known)}"
+            )
+    return np.any(each, axis=0)
 
 
 def _in_order(cells: Cells, order: list[str]) -> Array:
@@ -81,12 +83,18 @@ def read_outcome(cells: Cells, options: Namespace, score: Score, notes: list[str
     if options.observed:
         return cells.numbers()
     if event is not None:
-        notes.append(f"{cells.name} counts as 1 where it is {event}, and otherwise as 0.")
+        notes.append(
+            f"{cells.name} counts as 1 where it is {' or '.join(event)}, and otherwise as 0."
+        )
         if cells.plain is None:
             levels = cells.categories()
             warn_of_slips(levels.codes, levels.categories.tolist(), f"column {cells.name!r}")
         is_visit = cells.name in options.earlier  # No one need have had the event by then.
-        found = cells.match(event) if is_visit else value_named(cells, event, "--event")
+        found = (
+            np.any(list(map(cells.match, event)), 0)
+            if is_visit
+            else value_named(cells, event, "--event")
+        )
         return np.append(found, np.nan)[cells.codes]
     if options.order:
         notes.append(f"The order of {cells.name} is {' < '.join(options.order)}.")
@@ -117,14 +125,18 @@ def read_outcome(cells: Cells, options: Namespace, score: Score, notes: list[str
 def read_events(cells: Cells, options: Namespace, kept: Array, notes: list[str]) -> Any:
     if (event := options.event) is None:
         return import_extra("pandas", "cli").Series(cells.categories()[kept], name=cells.name)
-    if len(cells.values) > 2 + len(options.competing):
-        named = " and ".join([event, *options.competing])
+    if len(cells.values) > 1 + len(event) + len(options.competing):
+        named = " and ".join([*event, *options.competing])
         notes.append(f"Every other value of {cells.name} than {named} counts as censoring.")
-    return NamedEvents(value_named(cells, event, "--event")[cells.codes[kept]], cells.name, event)
+    return NamedEvents(
+        value_named(cells, event, "--event")[cells.codes[kept]], cells.name, " or ".join(event)
+    )
 
 
 def read_competing(cells: Cells, options: Namespace) -> Array:
-    found = np.any([value_named(cells, typed, "--competing") for typed in options.competing], 0)
-    if (found & value_named(cells, options.event, "--event")).any():
-        raise ValueError(f"--competing and --event both name {options.event}")
+    found = value_named(cells, options.competing, "--competing")
+    if (both := found & value_named(cells, options.event, "--event")).any():
+        raise ValueError(
+            f"--competing and --event both name {cells.label_of(cells.values[both.argmax()])}"
+        )
     return np.append(found, False)[cells.codes]

@@ -22,11 +22,13 @@ from sitr.cli._outcome import (
     read_outcome,
     score_of,
 )
+from sitr.cli._selection import conditions, meets
 from sitr.cli._trial import (
     NO_ROWS,
     arm_named,
     asks_to_estimate,
     check_roles,
+    crossed,
     names_a_column,
     read_covariate,
     read_groups,
@@ -40,7 +42,8 @@ from sitr.scores._score import Score
 from sitr.trial._follow_up import EventColumn
 from sitr.trial.tables._columns import Label
 
-_NEED_ROWS = ("groups", "dose_degree", "budget", "report")
+_STRATA, _WHERE = "(strata) ", "(where) "  # These start the names of the columns of those flags.
+_NEED_ROWS = ("groups", "dose_degree", "budget", "report", "id")
 
 
 def check_flags(options: Namespace) -> None:
@@ -111,19 +114,28 @@ class _Reader:
     def __call__(self, part: ParquetPart) -> Any:
         return self.frame(part.read(self.schema))
 
+    @property
+    def conditions(self) -> list[_Column]:
+        return [column for name, column in self.columns.items() if name.startswith(_WHERE)]
+
+    def selected(self, table: Any) -> Array:
+        return np.all([np.ones(len(table)), *(c.read(table) == 1 for c in self.conditions)], axis=0)
+
     def frame(self, table: Any) -> Any:
         """Return the rows that have a treatment, indexed by their place.
 
         The fit itself drops and counts those that lack an outcome, but needs their stratum.
         """
         cells = {name: column.read(table) for name, column in self.columns.items()}
+        if strata := [cells.pop(name) for name in self.columns if name.startswith(_STRATA)]:
+            cells["(strata)"] = crossed(strata)
         frame = import_extra("pandas", "cli").DataFrame(cells, copy=False)
         kept = has_outcome(y := frame.iloc[:, 0], self.score)
         if self.score.drops_missing:
             kept &= frame[self.parts].notna().all(axis=1)
             frame[y.name] = y.where(kept)
             kept |= frame["(strata)"].notna() if "(strata)" in frame else True
-        kept &= frame.iloc[:, 1].notna()
+        kept &= frame.iloc[:, 1].notna() & self.selected(table)
         return frame if kept.all() else frame[kept]
 
 
@@ -135,10 +147,12 @@ class PartitionedFile:
     arguments: dict[str, Any]  # of `fit_partitions`
 
     def count(self) -> int:
-        """Return that of the rows, or of the patients that they stand for."""
-        if (column := self.reader.columns.get("(frequency)")) is None:
+        """Return that of the rows that are selected, or of the patients that they stand for."""
+        reader, column = self.reader, self.reader.columns.get("(frequency)")
+        if column is None and not reader.conditions:
             return sum(part.rows for part in self.parts)
-        each = (column.read(part.read(self.reader.schema)) for part in self.parts)
+        tables = (part.read(reader.schema) for part in self.parts)
+        each = (reader.selected(own) * (column.read(own) if column else 1) for own in tables)
         return int(sum(np.nansum(counts) for counts in each))
 
     def locate(self, message: str) -> str:
@@ -166,7 +180,7 @@ def _outcome_parts(options: Namespace, folder: Folder) -> dict[str, str]:
     parts = {key: folder.field(name).name for key, name in typed.items() if name is not None}
     if "event" in parts and options.event is not None:
         parts["event"] = marked = EventColumn(parts["event"])
-        marked.label = options.event
+        marked.label = " or ".join(options.event)
     return parts
 
 
@@ -196,7 +210,14 @@ def _wanted(
         },
         **{name: _Wanted(name, outcome, is_label) for name in options.earlier},
         **{name: _Wanted(name, covariate, fold(name) in codes) for name in options.covariates},
-        "(strata)": _Wanted(options.strata, partial(read_groups, notes=notes), True),
+        **{
+            f"{_STRATA}{j}": _Wanted(name, partial(read_groups, notes=notes), True)
+            for j, name in enumerate(options.strata or ())
+        },
+        **{
+            f"{_WHERE}{name}": _Wanted(name, partial(_meets, values=values), True)
+            for name, values in conditions(options).items()
+        },
         "(sample_weight)": _Wanted(options.weights, Cells.numbers),
         "(frequency)": _Wanted(options.frequency, Cells.numbers),
         "(competing)": _Wanted(
@@ -211,7 +232,7 @@ def _wanted(
 
 def _digests(folder: Folder, labels: dict[str, _Wanted]) -> dict[str, Digest]:
     """Strata may be too many to have one."""
-    rest = [want.typed for name, want in labels.items() if name != "(strata)"]
+    rest = [want.typed for name, want in labels.items() if not name.startswith(_STRATA)]
     if len(rest) < len(labels):
         with suppress(TooManyLabels):
             return folder.digests(want.typed for want in labels.values())
@@ -249,7 +270,8 @@ def read_partitioned(options: Namespace, folder: Folder, notes: list[str]) -> Pa
 
     arguments = {key: getattr(options, key) for key in ("outcome", "treatment", "covariates")}
     arguments |= parts
-    roles = "strata", "sample_weight", "propensity", "frequency", "competing"
+    arguments["strata"] = options.strata and "(strata)"
+    roles = "sample_weight", "propensity", "frequency", "competing"
     arguments |= {key: f"({key})" for key in roles if f"({key})" in wanted}
     arguments["earlier"] = options.earlier or None
     treatment, control = cells[options.treatment], None
@@ -268,6 +290,10 @@ def read_partitioned(options: Namespace, folder: Folder, notes: list[str]) -> Pa
         reader, folder.parts, meta=meta, enforce_metadata=False
     )
     return PartitionedFile(folder.parts, reader, control, arguments)
+
+
+def _meets(cells: Cells, values: list[str]) -> Array:
+    return 1.0 * meets(cells, values)
 
 
 def _arms(cells: Cells) -> Array:

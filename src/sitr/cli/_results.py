@@ -11,6 +11,7 @@ from sitr.estimators._single import SingleIndexEffect
 from sitr.estimators._terms import EffectTerm, describe_terms
 from sitr.inference import (
     AverageEffect,
+    BalanceTable,
     BudgetCurve,
     ProfileTable,
     SubgroupEffects,
@@ -21,6 +22,7 @@ from sitr.inference import (
     policy_value,
 )
 from sitr.inference._reporting._checks import Checks
+from sitr.inference._reporting._contents import Analyses, Decisions
 
 _DIGITS = 6  # The last few of a double's 16 differ from one processor to another.
 
@@ -84,19 +86,73 @@ def budget_results(curve: BudgetCurve, profile: ProfileTable) -> dict[str, Any]:
     return {**_records(curve)[0], "allocated": given, "profile": _records(profile)}
 
 
+def _balance(table: BalanceTable) -> dict[str, Any]:
+    return {"balance": {"pvalue": _rounded(table.pvalue), "covariates": _records(table)}}
+
+
 def check_results(checked: Checks) -> dict[str, Any]:
     found: dict[str, Any] = {
-        f"average_effects_{each.population}": _records(each) for each in checked.populations
+        f"average_effects_{each.population}": _tested(each) for each in checked.populations
     }
-    if (balance := checked.balance) is not None:
-        found["balance"] = {"pvalue": _rounded(balance.pvalue), "covariates": _records(balance)}
+    found |= _balance(checked.balance) if checked.balance else {}
     return found | ({"tipping_point": _records(checked.tipping)} if checked.tipping else {})
+
+
+def _tested(average: AverageEffect) -> list[dict[str, Any]]:
+    each = zip(_records(average), average.effect_pvalue.flat, average.holm_pvalue.flat, strict=True)
+    records = [
+        own | {"pvalue": _rounded(p), "holm_pvalue": _rounded(holm)} for own, p, holm in each
+    ]
+    if (needed := average.number_needed_to_treat) is None:
+        return records
+    pairs = zip(records, needed.flat, strict=True)
+    return [own | {"number_needed_to_treat": _rounded(count)} for own, count in pairs]
+
+
+def _present(**tables: Any) -> dict[str, Any]:
+    return {name: _records(table) for name, table in tables.items() if table is not None}
+
+
+def analysis_results(own: Analyses) -> dict[str, Any]:
+    averages = {f"average_{scale}s": each for scale, each in own.other_scales.items()}
+    averages |= {
+        name: each
+        for name, each in (("pairs", own.pairs), ("hazard_ratios", own.arms.hazard_ratio))
+        if each
+    }
+    risk = own.risk
+    tests = {
+        f"{name}_pvalue": _rounded(e.pvalue)
+        for name in ("difference", "ratio")
+        if (e := getattr(risk, name))
+    }
+    return {
+        "arm_table": _records(own.arms),
+        **{name: _tested(each) for name, each in averages.items()},
+        "detectable_slope": _rounded(own.detectable),
+        **_present(importance=own.modifiers, linear_projection=own.projection),
+        "explored_subgroups": list(map(subgroup_results, own.explored)),
+        "risk_table": {**tests, "groups": _records(risk)},
+        **_balance(own.balance),
+    }
+
+
+def decision_results(own: Decisions) -> dict[str, Any]:
+    return _present(
+        numbers_at_risk=own.at_risk,
+        calibration=own.calibration,
+        ranking=own.ranking,
+        profile=own.found.profile,
+        simple_rule=own.simple_rule,
+        assignments=own.assignments,
+        budget_curve=own.budgets,
+    )
 
 
 def _averages(average: AverageEffect) -> dict[str, Any]:
     names = "intention_to_treat", "complier_share"
-    parts = {name: _records(part) for name in names if (part := getattr(average, name))}
-    return {"average_effects": _records(average), **parts}
+    parts = {name: _tested(part) for name in names if (part := getattr(average, name))}
+    return {"average_effects": _tested(average), **parts}
 
 
 def validation_results(found: Validation, n_rows: int) -> dict[str, Any]:

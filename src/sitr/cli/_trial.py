@@ -19,6 +19,7 @@ from sitr.cli._outcome import (
     read_outcome,
     value_named,
 )
+from sitr.cli._selection import conditions, repeated_identifiers, require_one_row_each, selected
 from sitr.files._formats import read_file
 from sitr.files._options import ReadOptions
 from sitr.files._sheet import Sheet, fold
@@ -36,6 +37,7 @@ NO_ROWS = "no row has both an outcome and a treatment"
 def design_flags(options: Namespace) -> dict[str, str]:
     flags = "propensity", "strata", "groups", "weights", "frequency"
     given = {flag: getattr(options, flag) for flag in flags}
+    given["strata"] = options.strata and ", ".join(options.strata)
     return {flag: text for flag, text in given.items() if text is not None}
 
 
@@ -58,7 +60,7 @@ def check_roles(options: Namespace, sheet: Sheet) -> None:
 
 
 def arm_named(cells: Cells, arms: Any, typed: str, flag: str) -> Label:
-    row = np.argmax(np.append(value_named(cells, typed, flag), False)[cells.codes])
+    row = np.argmax(np.append(value_named(cells, [typed], flag), False)[cells.codes])
     return arms.categories.tolist()[arms.codes[row]]
 
 
@@ -114,6 +116,24 @@ def read_groups(cells: Cells, notes: list[str], levels: bool = False) -> Any:
     return cells.as_identifiers(levels).categories()
 
 
+def crossed(columns: list[Any]) -> Any:
+    """Return a label for each combination of some columns' labels. It is missing where one is."""
+    if len(columns) == 1:
+        return columns[0]
+    pandas = import_extra("pandas", "cli")
+    each = [pandas.Categorical(column) for column in columns]
+    distinct, codes = np.unique([own.codes for own in each], axis=1, return_inverse=True)
+    labels = [
+        None
+        if -1 in row
+        else repr(
+            tuple(own.categories[[code]].tolist()[0] for own, code in zip(each, row, strict=True))
+        )
+        for row in distinct.T.tolist()
+    ]
+    return pandas.Categorical(labels)[codes.ravel()]
+
+
 def _usable_rows(y: Array, score: Score, treatment: Cells, notes: list[str]) -> Array:
     """Return the rows that are analysed."""
     no_outcome = ~has_outcome(y, score)
@@ -165,11 +185,18 @@ def read_trial(
         *options.earlier,
         *options.by,
     ]
-    needed = [*wanted, *design_flags(options).values()]
-    reading = ReadOptions(wanted, needed, options.encoding, options.sheet)
+    needed = [
+        *wanted,
+        *design_flags(options).values(),
+        *(options.strata or ()),
+        *conditions(options),
+    ]
+    needed += [options.id] * (options.id is not None)
+    reading = ReadOptions(wanted, needed, options.encoding, options.sheet, identifiers=True)
     sheet = read_file(Path(options.file), reading)
     check_roles(options, sheet)
     notes += sheet.notes
+    sheet = selected(sheet, options, notes)
 
     def read(name: str) -> Cells:
         return Cells(sheet, name, options.decimal)
@@ -220,9 +247,14 @@ def read_trial(
         treatment = cells.numbers()
     else:
         raise ValueError("--control and --propensity apply to arms, and not with --dose-degree")
-    for argument, name in (("strata", options.strata), ("groups", options.groups)):
-        if name is not None:
-            design[argument] = read_groups(read(name), notes)[kept]
+    if options.strata is not None:
+        design["strata"] = crossed([read_groups(read(name), notes) for name in options.strata])[
+            kept
+        ]
+    if options.groups is not None:
+        design["groups"] = read_groups(read(options.groups), notes)[kept]
+    if options.id is not None:
+        require_one_row_each(sheet, options, used)
     if options.weights is not None:
         design["sample_weight"] = read(options.weights).numbers()[kept]
     n_rows = len(sheet.rows)
@@ -237,6 +269,8 @@ def read_trial(
         }
     )
     X = pandas.DataFrame({name: columns.pop(name)[kept] for name in list(columns)}, copy=False)
+    alike = [cells.codes[kept], *(getattr(X[c].array, "codes", X[c]) for c in X)]
+    notes += repeated_identifiers(sheet, options, kept, alike)
     by = [_subgroups(options, sheet, name, kept, notes) for name in options.by]
     arguments = {
         "X": X,

@@ -93,7 +93,7 @@ class EffectEstimator(BaseEstimator):
         )
         fit = fit_effect(study, rows, score, settings, stage)
         sign = 1 if self.higher_is_better else -1
-        return FitResult(study, score, *fit, sign, self.backend, self.n_jobs, self._options())
+        return FitResult(study, rows, score, *fit, sign, self.backend, self.n_jobs, self._options())
 
     def fit(
         self,

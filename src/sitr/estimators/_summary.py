@@ -1,11 +1,11 @@
 """The findings of a fit, in words: the answer first, then the coefficients and diagnostics."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from sitr._document import (
-    Block,
     Printable,
     Section,
     Table,
@@ -15,6 +15,7 @@ from sitr._document import (
     percent,
     pvalue,
 )
+from sitr.estimators._average_table import average_blocks, benefit_sign
 from sitr.estimators._design_checks import (
     cautions_of,
     estimand_sentence,
@@ -25,7 +26,6 @@ from sitr.estimators._model_summary import DOSE_RANKS, along_index, coefficients
 from sitr.estimators._outcome_summary import absolute_effects
 from sitr.fitting._result import FitResult
 from sitr.trial._basis import Arms
-from sitr.trial.design._estimate import OFFER, SHARE, Estimate
 
 _METHODS = {"efficient": "I", "u_only": "II", "g_only": "III", "least_squares": "IV"}
 
@@ -44,23 +44,13 @@ class Summary(Printable):
                 self._parts.append(coefficients(fitted))
             self._parts.append(_diagnostics(fitted))
 
+    def to_dict(self) -> dict[str, list[Any]]:
+        """Return columns for a dataframe: a row for each section, with its text."""
+        texts = [part.text().partition("\n  ")[2] for part in self._parts]
+        return {"section": [part.title for part in self._parts], "text": texts}
+
     def _sections(self) -> Sequence[Section]:
         return self._parts
-
-
-def average_blocks(names: Sequence[str], average: Estimate) -> list[Block]:
-    each = [([f"{name}, compliers" for name in names] if average.parts else names, average)]
-    each += [([name], part) for name, part in average.parts.items()]
-    rows = [
-        [name, number(v, se), number(se, se), interval(a, b, se)]
-        for labels, own in each
-        for name, v, se, a, b in zip(labels, own.value, own.se, *own.limits(0.95), strict=True)
-    ]
-    blocks: list[Block] = [Table(["comparison", "estimate", "SE", "95% interval"], rows)]
-    if average.parts and abs(average.value[0]) == average.possible[1]:
-        ratio = average.parts[OFFER].value[0] / average.parts[SHARE].value[0]
-        blocks.append(f"Their ratio is {ratio:.3g}, and was cut to the largest possible effect.")
-    return blocks
 
 
 def _average(fitted: FitResult) -> Section:
@@ -73,7 +63,9 @@ def _average(fitted: FitResult) -> Section:
     better = "Higher" if fitted.sign > 0 else "Lower"
     context = f"{fitted.rows.size:,} patients, {design}. {better} is better."
     context = " ".join([context, *score.meaning(study)])
-    table = average_blocks(basis.comparisons(), fitted.average)
+    table = average_blocks(
+        basis.comparisons(), fitted.average, benefit_sign(study, fitted.sign, fitted.average)
+    )
     told = [estimand_sentence(score, study), *left_out(study), *cautions_of(fitted)]
     return Section(
         f"Average effect of {study.treatment_name} on {study.outcome_name}",

@@ -103,7 +103,7 @@ def _reader(path: Path, options: ReadOptions) -> Iterator[Callable[[], Iterator[
         if isinstance(found := _kind_or_text(path, closing), Text):
             text, notes = as_utf8(found, options.encoding, closing)
             header = read_header(text, options.wanted)
-            sheets = partial(read_delimited, header, options.needed, options.whole)
+            sheets = partial(read_delimited, header, options.needs(header.names), options.whole)
         else:
             sheets = partial(_read_binary, path, found, options)
         yield read

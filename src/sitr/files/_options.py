@@ -1,7 +1,13 @@
 """What a reader is asked for."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+
+# The names of columns that may say who a row is of
+IDENTIFIER = re.compile(
+    r"id$|^id\b|^id_|subj|patient|partic|person|custom|user|member|record", re.I
+)
 
 
 @dataclass(frozen=True)
@@ -11,3 +17,10 @@ class ReadOptions:
     encoding: str | None = None
     sheet: str | None = None  # of a workbook, or a transport file's member
     whole: bool = True  # Otherwise a reader may yield the rows in several batches.
+    identifiers: bool = False  # whether columns that are named as those are needed too
+
+    def needs(self, names: Sequence[str]) -> Sequence[str] | None:
+        """Return `needed`, among a file's own names."""
+        if self.needed is None or not self.identifiers:
+            return self.needed
+        return [*self.needed, *filter(IDENTIFIER.search, names)]

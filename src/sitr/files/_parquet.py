@@ -157,11 +157,11 @@ def _ranges(dataset: Any, indexes: list[Any]) -> dict[str, range]:
 
 
 def read_parquet(path: Path, kind: str, options: ReadOptions) -> Iterator[Sheet]:
-    dataset, needed = open_dataset(path), options.needed
+    dataset = open_dataset(path)
     names = [name for name in dataset.schema.names if not name.startswith("__index_level_")]
     indexes = (dataset.schema.pandas_metadata or {}).get("index_columns", [])
     names.sort(key=lambda name: name not in indexes)
-    keys = set(map(fold, names if needed is None else needed))
+    keys = set(map(fold, names if (needed := options.needs(names)) is None else needed))
     chosen = [name for name in names if fold(name) in keys]
     ranges = _ranges(dataset, indexes) if path.is_file() else {}
     levels: dict[str, _Levels] = {}

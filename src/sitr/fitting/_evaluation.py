@@ -1,12 +1,13 @@
 """A trial's AIPW scores on the outcome's own scale, beside predictions that have not seen them."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from sitr._typing import Array
-from sitr.nuisance._aipw import AIPW
+from sitr.nuisance._aipw import AIPW, BlockScores
+from sitr.nuisance._arm_means import arm_means
 from sitr.rows._by_row import ByRow
 from sitr.rows._future import Future
 from sitr.rows._rows import Rows
@@ -46,13 +47,23 @@ class Evaluation:
         """Return each fold's held rows."""
         return [np.arange(self.rows.held.n)] if self.fold is None else rows_by_fold(self.fold.held)
 
-    def mean_effect(
-        self,
-        groups: ByRow[Array] | None = None,
-        count: int = 1,
-        which: slice = slice(None),
-        population: str = "all",
+    @property
+    def usual(self) -> Average:
+        """Each arm against the control, on the estimand's scale."""
+        treatments = self.basis.expand(self.basis.singles())
+        each = np.eye(len(treatments))
+        return Average(treatments, each[1:] - each[0], self.score.scale, self.bound)
+
+    def mean_effect(self, asked: Average | None = None) -> Future[Estimate]:
+        return self.score.estimate(self.scores, asked or self.usual)
+
+    def arm_means(
+        self, groups: ByRow[Array] | None = None, count: int = 1, treatments: Array | None = None
     ) -> Future[Estimate]:
-        """Return some comparisons' average treatment effects, for all patients or each group."""
-        asked = Average(self.basis.contrasts()[1][which], self.bound, groups, count, population)
-        return self.score.estimate(self.scores, asked)
+        """Return the mean outcome under each arm, or (M, K) treatments, in each group in turn."""
+        scores = self.score.prepared(self.scores, replace(self.usual, groups=groups, count=count))
+        # A block's level cancels in a contrast, but not here, and new blocks have new levels.
+        scores = scores.mapped(BlockScores.with_sampled_blocks)
+        return arm_means(
+            scores, self.usual.treatments if treatments is None else treatments, groups
+        )

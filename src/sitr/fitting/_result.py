@@ -88,6 +88,7 @@ def _assignments(block: Trial, choices: Array) -> Array:
 @dataclass(frozen=True)
 class FitResult:
     study: Study
+    given: Rows  # as they were read, before any outcome was completed or propensity estimated
     score: Score
     fitted_score: FittedScore
     fit: Combination

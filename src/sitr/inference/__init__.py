@@ -1,5 +1,6 @@
 """Inference, as functions of a fitted estimator."""
 
+from sitr.inference._arms import ArmTable, arm_table
 from sitr.inference._average import AverageEffect, SubgroupEffects, average_effect, effect_scores
 from sitr.inference._balance import BalanceTable, balance_table
 from sitr.inference._bootstrap import BootstrapResult, bootstrap
@@ -17,15 +18,19 @@ from sitr.inference._held_out import (
     heterogeneity_test,
     policy_value,
 )
+from sitr.inference._importance import Importance, importance
 from sitr.inference._permutation import PermutationResult, permutation_test
 from sitr.inference._profile import ProfileTable, profile_table
+from sitr.inference._projection import LinearProjection, linear_projection
 from sitr.inference._ranking import RankingCurve, ranking_curve
+from sitr.inference._risk import RiskTable, risk_table
 from sitr.inference._simple_rule import SimpleRule, simple_rule
 from sitr.inference._specification import SpecificationResult, specification_test
 from sitr.inference._tipping import TippingPoint, tipping_point
 from sitr.inference._validate import Validation, validate
 
 __all__ = [
+    "ArmTable",
     "AssignmentTable",
     "AverageEffect",
     "BalanceTable",
@@ -33,16 +38,20 @@ __all__ = [
     "BudgetCurve",
     "CalibrationTable",
     "HeterogeneityResult",
+    "Importance",
+    "LinearProjection",
     "PermutationResult",
     "PolicyValue",
     "ProfileTable",
     "RankingCurve",
+    "RiskTable",
     "SimpleRule",
     "SpecificationResult",
     "SubgroupEffects",
     "TippingPoint",
     "Validation",
     "allocate",
+    "arm_table",
     "assignment_table",
     "average_effect",
     "balance_table",
@@ -52,11 +61,14 @@ __all__ = [
     "correct_decisions",
     "effect_scores",
     "heterogeneity_test",
+    "importance",
     "ipw_value",
+    "linear_projection",
     "permutation_test",
     "policy_value",
     "profile_table",
     "ranking_curve",
+    "risk_table",
     "simple_rule",
     "specification_test",
     "tipping_point",

@@ -6,17 +6,29 @@ from typing import Any, Self, overload
 
 import numpy as np
 
-from sitr._checks import check_choice, check_count, check_level
-from sitr._document import Printable, Section, Table, interval, listed, number, pvalue
+from sitr._checks import check_count, check_level
+from sitr._document import Printable, Section, Table, interval, listed, number, plain_pvalue, pvalue
 from sitr._typing import Array
+from sitr.estimators._average_table import average_blocks, benefit_sign, holm
 from sitr.estimators._estimator import EffectEstimator, fitted_state, rows_state
-from sitr.estimators._summary import average_blocks
+from sitr.fitting._result import FitResult
+from sitr.inference._comparisons import Comparisons
 from sitr.inference._subgroups import equality_pvalue, group_effects
-from sitr.nuisance._population import POPULATIONS
-from sitr.rows._groups import read_subgroups
-from sitr.trial._basis import Arms, Basis
+from sitr.rows._groups import Subgroups, read_subgroups
 from sitr.trial._groups import MAX_GROUPS
 from sitr.trial.design._estimate import OFFER, SHARE, Estimate
+
+HAZARD = "hazard ratio"
+_TITLES = {
+    "": "Average effect",
+    "difference": "Average effect, as a difference",
+    "ratio": "Average effect, as a ratio",
+    "odds_ratio": "Average effect, as an odds ratio",
+    OFFER: "Intention-to-treat effect",
+    SHARE: "Share of compliers",
+    HAZARD: "Unadjusted hazard ratio, for reference",
+}
+_WHOM = {"all": "", "treated": " on the treated", "overlap": " in the overlap population"}
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -27,6 +39,10 @@ class AverageEffect(Printable):
     ----------
     comparisons : list of str
     estimate, se : (comparisons,) arrays
+    effect_pvalue, holm_pvalue : (comparisons,) arrays
+        Two-sided, for no effect. Only the second allows for the number of comparisons.
+    number_needed_to_treat : (comparisons,) array or None
+        For a difference in probabilities. It is negative for a harm.
     population : str
     intention_to_treat, complier_share : AverageEffect or None
         For a model that was fitted with `received`: the two effects of the arm, on the outcome and
@@ -38,13 +54,40 @@ class AverageEffect(Printable):
     se: Array
     _average: Estimate
     population: str = field(default="all", kw_only=True)
-    _name: str = field(default="", kw_only=True)  # of a part of the compliers' effect
+    _name: str = field(default="", kw_only=True)  # among the titles, unless it is the model's own
+    _benefit: int = field(default=0, kw_only=True)  # as `benefit_sign` gives it
+
+    @staticmethod
+    def of(names: list[str], found: Estimate, **more: Any) -> "AverageEffect":
+        return AverageEffect(names, found.value.copy(), found.se, found, **more)
+
+    @property
+    def effect_pvalue(self) -> Array:
+        return np.where(
+            np.isnan(self.estimate), np.nan, self._average.pvalue.reshape(self.se.shape)
+        )
+
+    @property
+    def holm_pvalue(self) -> Array:
+        return holm(self.effect_pvalue.ravel()).reshape(self.se.shape)
+
+    @property
+    def number_needed_to_treat(self) -> Array | None:
+        with np.errstate(divide="ignore"):
+            return self._benefit / self.estimate if self._benefit else None
 
     def _part(self, name: str) -> Self | None:
         if (part := self._average.parts.get(name)) is None:
             return None
         value, se = (each.reshape(self.se.shape).copy() for each in (part.value, part.se))
-        return replace(self, estimate=value, se=se, _average=part, _name=name)
+        return replace(
+            self,
+            estimate=value,
+            se=se,
+            _average=part,
+            _name=name,
+            _benefit=self._benefit * (name == OFFER),
+        )
 
     @property
     def intention_to_treat(self) -> Self | None:
@@ -56,13 +99,8 @@ class AverageEffect(Printable):
 
     @property
     def _title(self) -> str:
-        whom = {"all": "", "treated": " on the treated", "overlap": " in the overlap population"}
-        what = {
-            "": "Average effect",
-            OFFER: "Intention-to-treat effect",
-            SHARE: "Share of compliers",
-        }
-        return what[self._name] + whom[self.population]
+        what, comma, scale = _TITLES[self._name].partition(", ")
+        return f"{what}{_WHOM[self.population]}{comma}{scale}"
 
     def conf_int(self, level: float = 0.95) -> tuple[Array, Array]:
         """Return (lower, upper) limits for `estimate`."""
@@ -79,7 +117,9 @@ class AverageEffect(Printable):
         return {"comparison": self.comparisons * (self.se.size // len(self.comparisons)), **columns}
 
     def _sections(self) -> Sequence[Section]:
-        return [Section(self._title, average_blocks(self.comparisons, self._average))]
+        return [
+            Section(self._title, average_blocks(self.comparisons, self._average, self._benefit))
+        ]
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -92,6 +132,7 @@ class SubgroupEffects(AverageEffect):
     estimate, se : (groups, comparisons) arrays
         NaN where the trial did not see it: a group has too few of an arm, say, or none who was
         followed to the horizon.
+    effect_pvalue, holm_pvalue, number_needed_to_treat : (groups, comparisons) arrays
     by : str
     groups : list
         The labels, or the ranges into which numbers were cut.
@@ -120,43 +161,89 @@ class SubgroupEffects(AverageEffect):
         }
 
     def _sections(self) -> Sequence[Section]:
-        figures, blocks = np.stack([self.estimate, self.se, *self.conf_int()], axis=2), []
+        figures, blocks = (
+            np.stack([self.estimate, self.se, *self.conf_int(), self.effect_pvalue], axis=2),
+            [],
+        )
         for j, name in enumerate(self.comparisons):
             rows = [
-                [str(group), f"{n:,}", number(v, se), "-" if np.isnan(v) else interval(a, b, se)]
-                for group, n, (v, se, a, b) in zip(self.groups, self.n, figures[:, j], strict=True)
+                [
+                    str(group),
+                    f"{n:,}",
+                    number(v, se),
+                    "-" if np.isnan(v) else interval(a, b, se),
+                    plain_pvalue(p),
+                ]
+                for group, n, (v, se, a, b, p) in zip(
+                    self.groups, self.n, figures[:, j], strict=True
+                )
             ]
-            blocks.append(Table([self.by, "patients", name, "95% interval"], rows))
+            blocks.append(Table([self.by, "patients", name, "95% interval", "p"], rows))
         tested = self._average.is_near_normal.reshape(self.se.shape).all(axis=1)
         lacking = [self.groups[g] for g in np.flatnonzero(~tested)]
         weak = "Effects are the compliers'. A group with a weak instrument is not tested."
         whose = [weak] * bool(self._average.parts)
         test = f"The same effect in every group: {pvalue(self.pvalue)}."
-        if self._name:
+        if self._name in (OFFER, SHARE):
             test = "The groups were not tested."
         elif np.isnan(self.pvalue):
             test = "The groups cannot be compared: too few of them, or of their clusters, are left."
         elif lacking:
             test += f" That leaves out what could not be estimated in {listed(lacking)}."
-        return [Section(f"{self._title} by {self.by}", [*whose, *blocks, test])]
+        return [
+            Section(
+                f"{self._title} by {self.by}",
+                [*whose, *blocks, f"{test} No p-value here allows for multiplicity."],
+            )
+        ]
 
 
-def check_population(population: str, basis: Basis) -> None:
-    check_choice(population, "population", POPULATIONS)
-    if population != "all" and not isinstance(basis, Arms):
-        raise ValueError(f"population={population!r} is defined by arms, so it is not for a dose")
+def _labels(fitted: FitResult, compared: Comparisons, found: Estimate) -> dict[str, Any]:
+    asked = compared.asked
+    return {
+        "population": asked.population,
+        "_name": asked.scale * (asked.scale != fitted.fitted_score.scale),
+        "_benefit": benefit_sign(fitted.study, fitted.sign, found),
+    }
+
+
+def effects_by_group(
+    fitted: FitResult, groups: Subgroups, compared: Comparisons
+) -> SubgroupEffects:
+    means, sizes = group_effects(fitted.evaluation, groups, compared.asked, tested=True)
+    test = equality_pvalue(means, compared.asked.contrasts, groups, fitted.held)
+    value, se = (each.reshape(-1, len(compared.names)).copy() for each in (means.value, means.se))
+    found = compared.names, value, se, means, groups.name, groups.labels, sizes, test
+    return SubgroupEffects(*found, **_labels(fitted, compared, means))
 
 
 @overload
 def average_effect(
-    model: EffectEstimator, by: None = None, *, population: str = "all"
+    model: EffectEstimator,
+    by: None = None,
+    *,
+    scale: str | None = None,
+    contrasts: Any = None,
+    population: str = "all",
 ) -> AverageEffect: ...
 @overload
 def average_effect(
-    model: EffectEstimator, by: Any, *, n_groups: int | None = None, population: str = "all"
+    model: EffectEstimator,
+    by: Any,
+    *,
+    n_groups: int | None = None,
+    scale: str | None = None,
+    contrasts: Any = None,
+    population: str = "all",
 ) -> SubgroupEffects: ...
 def average_effect(
-    model: EffectEstimator, by: Any = None, *, n_groups: int | None = None, population: str = "all"
+    model: EffectEstimator,
+    by: Any = None,
+    *,
+    n_groups: int | None = None,
+    scale: str | None = None,
+    contrasts: Any = None,
+    population: str = "all",
 ) -> AverageEffect:
     """Estimate each arm's effect against control, averaged over the population or over subgroups.
 
@@ -174,6 +261,11 @@ def average_effect(
     n_groups : int, optional
         Cuts numbers at their quantiles. Without it, a covariate's numbers, and any with fractions,
         are cut into four groups; whole numbers in an array are labels.
+    scale : {"difference", "ratio", "odds_ratio"}, optional
+        Of the arms' adjusted means, so it is marginal. By default the model's own.
+    contrasts : "pairs" or dict, optional
+        Every pair of arms; or for each name, a dict from arm or dose to weight, such as a factorial
+        trial's main effect. Weights sum to 0. On a ratio scale they are of the logarithms.
     population : {"all", "treated", "overlap"}
         All patients (ATE); those who were given any arm but the control (ATT); or those who might
         well have had any arm, weighted by e (1 - e) for a propensity score e (ATO). The last two
@@ -193,26 +285,20 @@ def average_effect(
     (4, 1)
     """
     fitted = fitted_state(model)
-    names = fitted.study.basis.comparisons()
-    check_population(population, fitted.study.basis)
     if by is None and n_groups is not None:
         raise ValueError("n_groups is the number of groups to cut `by` into; give by as well")
-    if by is None:
-        with fitted.running():
-            mean = fitted.average
-            if population != "all":
-                mean = fitted.evaluation.mean_effect(population=population).result()
-        return AverageEffect(names, mean.value.copy(), mean.se, mean, population=population)
     count = None if n_groups is None else check_count(n_groups, "n_groups", 2)
     if count is not None and count > MAX_GROUPS:
         raise ValueError(f"n_groups is {count}, and the limit is {MAX_GROUPS}")
+    compared = Comparisons.of(fitted, scale, contrasts, population)
     with fitted.running():
-        groups = read_subgroups(by, fitted.rows, fitted.study, count)
-        means, sizes = group_effects(fitted.evaluation, groups, True, population=population)
-        test = equality_pvalue(means, groups, fitted.held)
-    value, se = (values.reshape(-1, len(names)).copy() for values in (means.value, means.se))
-    found = names, value, se, means, groups.name, groups.labels, sizes, test
-    return SubgroupEffects(*found, population=population)
+        if by is not None:
+            groups = read_subgroups(by, fitted.rows, fitted.study, count)
+            return effects_by_group(fitted, groups, compared)
+        mean = fitted.average
+        if not compared.is_usual:
+            mean = fitted.evaluation.mean_effect(compared.asked).result()
+    return AverageEffect.of(compared.names, mean, **_labels(fitted, compared, mean))
 
 
 def effect_scores(model: EffectEstimator) -> Array:

@@ -11,7 +11,7 @@ from sitr._document import Printable, Section, Table, pvalue
 from sitr._typing import Array
 from sitr.estimators._design_checks import covariate_names
 from sitr.estimators._estimator import EffectEstimator, fitted_state
-from sitr.inference._average import check_population
+from sitr.inference._comparisons import check_population
 from sitr.nuisance._loadings import inverse_weights
 from sitr.nuisance._population import weighted_toward
 from sitr.rows._future import gather

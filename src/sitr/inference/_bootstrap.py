@@ -151,6 +151,12 @@ class BootstrapResult(Printable):
         reported, most = self._reported(t), self._bound
         return np.clip(centre - margin, -most, reported), np.clip(centre + margin, reported, most)
 
+    def to_dict(self) -> dict[str, list[Any]]:
+        """Return columns for a dataframe: a row for each coefficient, with its 95% limits."""
+        lower, upper = self.conf_int().T.tolist()
+        figures = {"estimate": self._estimate.tolist(), "lower": lower, "upper": upper}
+        return {"covariate": list(self._names), **figures}
+
     def _sections(self) -> Sequence[Section]:
         blocks: list[str | Table] = [f"{len(self.coef)} draws, of which {self.n_failed} failed."]
         if len(self._curves) >= 2:

@@ -1,7 +1,7 @@
 """Predicted against observed effects, in groups by the prediction."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -92,7 +92,8 @@ def calibrate(evaluation: Evaluation, count: int) -> CalibrationTable:
             [f"group {g + 1}" for g in np.flatnonzero(present)],
             ByRow(group),
         )
-        means.append(group_effects(evaluation, groups, which=slice(j, j + 1))[0])
+        asked = replace(evaluation.usual, weights=evaluation.usual.weights[[j]])
+        means.append(group_effects(evaluation, groups, asked)[0])
         observed[present, j], se[present, j] = means[j].value, means[j].se
         predicted[present, j] = evaluation.score.predicted_average(
             effect, contrast, group, evaluation.bound

@@ -132,6 +132,11 @@ class PermutationResult(Printable):
         """
         return self._envelope(self._to_link, level)(read_index(t))
 
+    def to_dict(self) -> dict[str, list[Any]]:
+        """Return columns for a dataframe of one row."""
+        names = "pvalue", "benefit_region", "level", "n_permutations"
+        return {name: [getattr(self, name)] for name in names}
+
     def _sections(self) -> Sequence[Section]:
         where = "; ".join(f"{number(low)} to {number(high)}" for low, high in self.benefit_region)
         if not where:

@@ -15,6 +15,7 @@ from sitr.fitting._evaluation import Evaluation
 from sitr.inference._wald import wald
 from sitr.nuisance._aipw import BlockScores
 from sitr.rows._groups import Subgroups
+from sitr.scores._score import Average
 from sitr.trial._basis import Arms
 from sitr.trial._trial import Trial
 from sitr.trial.design._design import Design
@@ -39,19 +40,16 @@ def _count(block: Trial, scores: BlockScores, codes: Array, count: int) -> tuple
 
 
 def group_effects(
-    evaluation: Evaluation,
-    groups: Subgroups,
-    tested: bool = False,
-    which: slice = slice(None),
-    population: str = "all",
+    evaluation: Evaluation, groups: Subgroups, asked: Average | None = None, tested: bool = False
 ) -> tuple[Estimate, Array]:
-    """Return the comparisons, or `which` of them, in each group in turn, and their sizes.
+    """Return the comparisons in each group in turn, and their sizes.
 
     What the trial did not see is NaN, since its scores are only the model.
     """
     held, count = evaluation.rows.held, len(groups.labels)
     counts = evaluation.rows.reduce(_count, evaluation.scores.blocks, groups.codes, count)
-    means = evaluation.mean_effect(groups.codes, count, which, population).result()
+    asked = replace(asked or evaluation.usual, groups=groups.codes, count=count)
+    means = evaluation.mean_effect(asked).result()
     sizes, units = counts.result()
     unit = "patients" if held.design.clusters is None else "clusters"
     unit += " with an outcome" * (held.imputed is not None)
@@ -60,10 +58,12 @@ def group_effects(
     )
     causes = {f"an arm has under {_LEAST_PER_ARM} {unit}": units < _LEAST_PER_ARM}
     causes |= evaluation.score.unseen(groups.codes, count)
+    if asked.scale != "difference":
+        causes |= evaluation.score.without_ratio(groups.codes, count)
     lacking = np.zeros((count, len(means.value) // count), bool)
     is_arms = isinstance(evaluation.basis, Arms)
     each = {
-        cause: arms[:, :1] | arms[:, 1:][:, which] if is_arms else arms.any(axis=1, keepdims=True)
+        cause: arms @ (asked.weights != 0).T if is_arms else arms.any(axis=1, keepdims=True)
         for cause, arms in causes.items()
     }
     each[evaluation.score.undefined] = np.isnan(means.value).reshape(count, -1)
@@ -90,14 +90,25 @@ def _overlap(design: Design, codes: Array, count: int) -> Array:
     return products / np.sqrt(np.outer(np.diag(products), np.diag(products)))
 
 
-def equality_pvalue(means: Estimate, groups: Subgroups, trial: Trial) -> float:
+def _independent(contrasts: Array) -> list[int]:
+    """Return the last that span them all. The rest follow from those, as a dose's do past K."""
+    kept: list[int] = []
+    for j in reversed(range(len(contrasts))):
+        if len(kept) < contrasts.shape[1] and np.linalg.matrix_rank(contrasts[[j, *kept]]) > len(
+            kept
+        ):
+            kept.insert(0, j)
+    return kept
+
+
+def equality_pvalue(means: Estimate, contrasts: Array, groups: Subgroups, trial: Trial) -> float:
     """Test by Wald's statistic, as Hotelling's with as much freedom as its covariance has.
 
     That is Krishnamoorthy and Yu's for separate groups, and the clusters' if groups share them.
     """
     n_groups = len(groups.labels)
     at = np.arange(len(means.value)).reshape(n_groups, -1)
-    at = at[:, -trial.k :].T  # Past K doses, an effect follows from the others.
+    at = at[:, _independent(contrasts)].T
     comparison, group = np.nonzero(means.is_near_normal[at])
     if not (count := np.count_nonzero(np.diff(comparison) == 0)):
         return np.nan

@@ -9,6 +9,7 @@ import numpy as np
 from sitr._document import Section, listed, percent, sections_of
 from sitr._typing import Array
 from sitr._warn import warn
+from sitr.estimators._average_table import benefit_sign
 from sitr.estimators._design_checks import estimand_sentence, left_out, warn_of_design
 from sitr.estimators._estimator import EffectEstimator, fitted_state, policy_in
 from sitr.estimators._options import read_seed
@@ -224,7 +225,7 @@ def validate(
     return Validation(
         *value_figures(value, policy.sign),
         n=evaluation.rows.held.n,
-        average=AverageEffect(names, mean.value.copy(), mean.se, mean),
+        average=AverageEffect.of(names, mean, _benefit=benefit_sign(study, policy.sign, mean)),
         calibration=calibration,
         ranking=summarise(ranked, FRACTIONS.copy(), ranking),
         outside=shares,

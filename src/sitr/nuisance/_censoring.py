@@ -316,6 +316,10 @@ def _columns(block: Trial, names: Sequence[str]) -> list[Array]:
     return [block.columns[name] for name in names]
 
 
+def _alike(block: Trial) -> Array:
+    return np.zeros((3, block.n))
+
+
 def _three(log_risks: Array) -> Array:
     return np.pad(log_risks, [(0, 3 - len(log_risks)), (0, 0)])
 
@@ -347,6 +351,11 @@ class Censoring:
 
         wider = with_predictors(rows, rows.by_row(_columns, predictors))[0] if predictors else rows
         return cls(rows, estimand, horizon, rows.apply(_three, held_out_log_hazards(wider, models)))
+
+    @classmethod
+    def without_covariates(cls, rows: Rows, estimand: Estimand) -> Self:
+        assert estimand.horizon is not None
+        return cls(rows, estimand, estimand.horizon, rows.by_row(_alike))
 
     def arms(self, groups: ByRow[Array] | None = None) -> dict[int, _Arm]:
         """Return the held rows', or those of each group in turn."""

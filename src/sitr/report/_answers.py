@@ -26,7 +26,9 @@ def points_of(trial: Description) -> str:
 
 def _change(trial: Description, value: float, limits: tuple[float, float], se: float) -> str:
     """Say which way the outcome moves, and how far in its own units."""
-    factor, unit = (100, f" {points_of(trial)}") if trial.is_risk else (1, "")
+    factor, unit = (
+        (100, f" {points_of(trial)}") if trial.is_risk else (1, f" {trial.unit}".rstrip())
+    )
     if not np.isfinite(limits).all():
         return f"the change in {trial.outcome} could be of any size"
     figures = value, *sorted(limits, key=abs)

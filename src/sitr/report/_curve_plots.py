@@ -1,5 +1,6 @@
 """Plots along the index, or along the dose."""
 
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from sitr.estimators import SingleIndexEffect
 from sitr.inference import PermutationResult
 from sitr.inference._reporting._curves import (
+    Band,
     IndexDistribution,
     best_doses,
     dose_response_bands,
@@ -33,11 +35,15 @@ _HISTOGRAM_HEIGHT = 0.12  # of the axes
 
 
 def _index_name(index: IndexDistribution) -> str:
-    return f"index ({', '.join(index.covariates)})"
+    return index.lone or f"index ({', '.join(index.covariates)})"
+
+
+def _as_covariate(band: Band, index: IndexDistribution) -> Band:
+    return replace(band, x=band.x / index.per_unit)
 
 
 def _draw_patients(ax: "Axes", index: IndexDistribution) -> None:
-    counts, edges = index.counts, index.edges
+    counts, edges = index.counts, index.edges / index.per_unit
     scale = ax.yaxis.get_transform()
     low, high = scale.transform(np.array(ax.get_ylim()))
     ax.stairs(
@@ -49,7 +55,7 @@ def _draw_patients(ax: "Axes", index: IndexDistribution) -> None:
         label="patients",
     )
     limits = np.array([low - 1.3 * _HISTOGRAM_HEIGHT * (high - low), high])
-    ax.set(xlim=(edges[0], edges[-1]), ylim=scale.inverted().transform(limits))
+    ax.set(xlim=(edges.min(), edges.max()), ylim=scale.inverted().transform(limits))
 
 
 def effect_curve(
@@ -67,10 +73,11 @@ def effect_curve(
     ax = prepare(ax, _index_name(index), effect_name(trial))
     mark_no_effect(ax, trial.is_ratio)
     for j, band in enumerate(bands):
-        draw_band(ax, band, j)
+        draw_band(ax, _as_covariate(band, index), j)
     _draw_patients(ax, index)
-    for j, (start, end) in enumerate([] if test is None else test.benefit_region):
+    for j, ends in enumerate([] if test is None else test.benefit_region):
         hint = "benefit shown" if j == 0 else None
+        start, end = np.divide(ends, index.per_unit)
         ax.axvspan(start, end, color="#F0E442", alpha=0.22, linewidth=0, zorder=0, label=hint)
     return finish(ax)
 
@@ -86,11 +93,11 @@ def permutation_envelope(
 
     The range runs from the quantile 1 - `level` to the quantile `level`. The curve is unshrunk.
     """
-    envelopes = null_envelopes(model, test, level)
-    ax = prepare(ax, _index_name(index_distribution(model)), effect_name(describe(model), False))
+    envelopes, index = null_envelopes(model, test, level), index_distribution(model)
+    ax = prepare(ax, _index_name(index), effect_name(describe(model), False))
     for j, band in enumerate(envelopes):
         hint = f"no effect: {1 - level:.0%} to {level:.0%}" if j == 0 else None
-        draw_band(ax, band, j, 0.15, hint)
+        draw_band(ax, _as_covariate(band, index), j, 0.15, hint)
     ax.axhline(0, color=GREY, linewidth=0.8)
     return finish(ax)
 
@@ -115,6 +122,6 @@ def best_dose(model: SingleIndexEffect, *, ax: "Axes | None" = None) -> "Axes":
     ax = prepare(ax, _index_name(index), f"best {describe(model).treatment_column}")
     for end in best.dose_range:
         ax.axhline(end, color=GREY, linewidth=0.8, linestyle=":")
-    ax.plot(best.index, best.dose, **line(0), label="recommended dose")
+    ax.plot(best.index / index.per_unit, best.dose, **line(0), label="recommended dose")
     _draw_patients(ax, index)
     return finish(ax)

@@ -6,7 +6,7 @@ import numpy as np
 
 from sitr._typing import Array
 from sitr.estimators import SingleIndexEffect
-from sitr.inference import BootstrapResult, calibration_table
+from sitr.inference import BootstrapResult, CalibrationTable, calibration_table
 from sitr.inference._reporting._description import describe
 from sitr.inference._reporting._parameters import (
     bandwidth_losses,
@@ -87,7 +87,13 @@ def calibration(
     model: Model, n_groups: int = 5, *, level: float = 0.95, ax: "Axes | None" = None
 ) -> "Axes":
     """Draw each quantile group's observed effect beside its out-of-fold prediction."""
-    table, trial = calibration_table(model, n_groups), describe(model)
+    return draw_calibration(model, calibration_table(model, n_groups), level, ax)
+
+
+def draw_calibration(
+    model: Model, table: CalibrationTable, level: float, ax: "Axes | None"
+) -> "Axes":
+    trial, n_groups = describe(model), len(table.n)
     ax = prepare(ax, "group, from lowest predicted effect to highest", effect_name(trial))
     groups, count = np.arange(1, n_groups + 1), len(table.comparisons)
     margins = np.abs(np.array(table.conf_int(level)) - table.observed)

@@ -1,15 +1,18 @@
 """The page's frame, and figures that need no other file."""
 
-import base64
 import io
+import re
+import threading
 import warnings
 from collections.abc import Callable
 from html import escape
 from typing import Any
+from zlib import crc32
 
-from sitr._document import Printable, sections_of
+from sitr._document import Printable, printable, sections_of
 from sitr._extras import import_extra
 
+_DRAWING = threading.Lock()  # matplotlib's settings, and Python's filters of warnings, are global.
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1b1b1b; background: white; max-width: 46rem;
        margin: 1.5rem auto; padding: 0 1rem; overflow-wrap: anywhere; }
@@ -29,7 +32,7 @@ th:first-child, td:first-child { text-align: left; padding-left: 0; white-space:
 pre { border: 1px solid #ccc; padding: 0.7rem 1rem; white-space: pre-wrap; }
 figure { margin: 1rem 0; }
 figure, pre, table { break-inside: avoid; }
-img { width: 100%; }
+svg { width: 100%; stroke-linejoin: round; }
 figcaption { color: #555; font-size: 0.9rem; }
 @media (max-width: 34rem) {
   body { font-size: 15px; margin-top: 1rem; }
@@ -42,28 +45,39 @@ figcaption { color: #555; font-size: 0.9rem; }
 """
 
 
-def figure(draw: Callable[..., Any], caption: str, panels: bool = False, width: float = 6.4) -> str:
-    """`draw` takes `ax`, or for `panels` a `figure`. The narrower, the larger its text looks."""
-    matplotlib, image = import_extra("matplotlib", "plot"), io.BytesIO()
-    # The browser sets the text, so a script that matplotlib's font lacks still shows.
-    with (
-        matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": "sitr"}),
-        warnings.catch_warnings(),
-    ):
+def _drawn(draw: Callable[..., Any], panels: bool, width: float) -> str:
+    matplotlib, image = import_extra("matplotlib", "plot"), io.StringIO()
+    style = import_extra("matplotlib.style", "plot")
+    # The browser sets the text, so it can be searched, and any script shows.
+    own = {"svg.fonttype": "none", "svg.hashsalt": "sitr"}
+    with _DRAWING, style.context("default"), matplotlib.rc_context(own), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
         figure = import_extra("matplotlib.figure", "plot").Figure(
             (width, 3.6), layout="constrained"
         )
         draw(**{"figure": figure} if panels else {"ax": figure.subplots()})
-        figure.savefig(
-            image, format="svg", metadata=dict.fromkeys(("Date", "Creator", "Format", "Type"))
-        )
-    source = f"data:image/svg+xml;base64,{base64.b64encode(image.getvalue()).decode()}"
-    caption = escape(caption)
-    return (
-        f'<figure><img src="{source}" alt="{caption}" style="max-width: {7 * width:.0f}rem">'
-        f"<figcaption>{caption}</figcaption></figure>"
+        metadata = dict.fromkeys(("Date", "Creator", "Format", "Type"))
+        figure.savefig(image, format="svg", metadata=metadata)
+    return image.getvalue()
+
+
+def figure(draw: Callable[..., Any], caption: str, panels: bool = False, width: float = 6.4) -> str:
+    """`draw` takes `ax`, or for `panels` a `figure`. The narrower, the larger its text looks."""
+    head, _, body = (drawn := _drawn(draw, panels, width))[drawn.index("<svg") :].partition(">")
+    # Within a page, its style sheet would reach everything, and its ids would clash with others'.
+    body, prefix = re.sub(r"<style.*?</style>", "", body, count=1), f"f{crc32(body.encode()):x}-"
+    body = re.sub(
+        r"<[^>]*>", lambda tag: re.sub(r'( id="|href="#|url\(#)', rf"\1{prefix}", tag[0]), body
     )
+    box, caption = re.findall(r'viewBox="[^"]*"', head)[0], escape(printable(caption))
+    return (
+        f'<figure><svg {box} style="max-width: {7 * width:.0f}rem" role="img" '
+        f'aria-label="{caption}">{body}<figcaption>{caption}</figcaption></figure>'
+    )
+
+
+def paragraph(text: str) -> str:
+    return f"<p>{escape(printable(text))}</p>"
 
 
 def sections(result: Printable) -> list[str]:

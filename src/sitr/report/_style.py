@@ -45,9 +45,10 @@ def draw_band(ax: "Axes", band: Band, j: int, alpha: float = 0.18, hint: str | N
 
 
 def effect_name(trial: Description, scaled: bool = True) -> str:
-    if scaled and trial.of_compliers:
-        return f"compliers' effect on {trial.outcome}"
-    return f"{'ratio of' if scaled and trial.is_ratio else 'effect on'} {trial.outcome}"
+    if scaled and trial.is_ratio:
+        return f"ratio of {trial.outcome}"
+    whose = "compliers' " * (scaled and trial.of_compliers)
+    return f"{whose}effect on {trial.outcome}" + f", in {trial.unit}" * bool(trial.unit)
 
 
 def label(text: object, width: int = 60) -> str:

@@ -3,7 +3,7 @@
 from typing import TYPE_CHECKING
 
 from sitr.inference._reporting._description import describe
-from sitr.inference._reporting._survival import kaplan_meier_curves
+from sitr.inference._reporting._survival import kaplan_meier_curves, numbers_at_risk
 from sitr.report._style import Model, finish_panels, label, line, panels, prepare
 
 if TYPE_CHECKING:
@@ -19,7 +19,11 @@ def survival(model: Model, *, figure: "Figure | None" = None) -> list["Axes"]:
     For a risk, or with a competing event, it is Aalen and Johansen's cumulative incidence.
     Patients are weighted by the inverse of their arm's chance. A given `figure` is resized to fit.
     """
-    groups, trial = kaplan_meier_curves(model), describe(model)
+    return draw_survival(model, True, figure)
+
+
+def draw_survival(model: Model, by_rule: bool, figure: "Figure | None") -> list["Axes"]:
+    groups, trial = kaplan_meier_curves(model, by_rule), describe(model)
     axes = panels(figure, len(groups), _HEIGHT)
     for ax, group in zip(axes, groups, strict=True):
         prepare(ax, trial.outcome_column.replace("the outcome", "time"), "")
@@ -31,5 +35,7 @@ def survival(model: Model, *, figure: "Figure | None" = None) -> list["Axes"]:
             shown = 1 - curve.survival if trial.is_incidence else curve.survival
             ax.step(curve.times, shown, where="post", **line(curve.arm), label=name)
         ax.set_xlim(0, trial.horizon)
+        if not by_rule:  # The numbers at risk are at these.
+            ax.set_xticks(at_risk.times if (at_risk := numbers_at_risk(model)) else ())
     axes[0].set_ylabel("cumulative incidence" if trial.is_incidence else "share without an event")
     return finish_panels(axes)

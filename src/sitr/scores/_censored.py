@@ -21,7 +21,7 @@ from sitr.nuisance._censoring import Censoring, PseudoOutcomes, Weighting
 from sitr.rows._by_row import ByRow
 from sitr.rows._rows import Rows
 from sitr.scores._event_coding import EventCoding, EventTally, as_meant, is_cut
-from sitr.scores._score import Completion, PseudoOutcome, Score, Unseen
+from sitr.scores._score import EVENTS, Completion, PseudoOutcome, Score, Unseen
 from sitr.trial._assemble import Study
 from sitr.trial._basis import Basis
 from sitr.trial._dropped import filled_in
@@ -153,6 +153,11 @@ class CensoredTime(PseudoOutcome):
             _warn_if_few_rule(found.held, rows.held)
         return _Weighted(rows.map(_completed, found), weighting, _follow_up(outcome))
 
+    def unadjusted(self, rows: Rows, outcome: Outcome) -> Rows:
+        models = Censoring.without_covariates(rows, self.estimand)
+        found = Weighting.of(models, 0.0, models.arms())[1]
+        return rows.map(_completed, found).map(_with_events, models.horizon)
+
     def unlike(self, usual: float, trial: Trial) -> list[str]:
         longest, w = self.estimand.longest, trial.design.w
         shares = np.array([usual, np.average(trial.y, weights=w)]) / longest
@@ -229,6 +234,11 @@ def _follow_up(outcome: Outcome) -> FollowUp:
 
 def _completed(block: Trial, found: PseudoOutcomes) -> Trial:
     return replace(block, y=found.values, least_variance=found.least_variance)
+
+
+def _with_events(block: Trial, horizon: float) -> Trial:
+    events = block.columns["event"] & (block.columns["time"] <= horizon)
+    return replace(block, columns={**block.columns, EVENTS: events})
 
 
 def _followed(block: Trial, groups: Array, count: int, horizon: float) -> Array:

@@ -178,6 +178,10 @@ class _FittedCompliers(FittedDifference):
     def compliance(self) -> Compliance:
         return self.model
 
+    @property
+    def uptake_scores(self) -> AIPW:
+        return self.uptake
+
     def cautions(self) -> list[str]:
         share = self.first_stage.result()
         if (strength := float(share.t[0]) ** 2) >= WEAK:

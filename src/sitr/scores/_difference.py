@@ -13,12 +13,10 @@ from sitr.nuisance._terms import Terms
 from sitr.nuisance._unadjusted import shrunk_scores
 from sitr.rows._by_row import ByRow
 from sitr.rows._dask import for_learners
-from sitr.rows._future import Future
 from sitr.rows._rows import Rows
-from sitr.scores._score import Average, CrossFit, Fit, FittedScore, MakeBaseline, Score, Working
+from sitr.scores._score import CrossFit, Fit, FittedScore, MakeBaseline, Score, Working
 from sitr.trial._assemble import Study
 from sitr.trial._outcome import Outcome
-from sitr.trial.design._estimate import Estimate
 
 
 @dataclass(frozen=True)
@@ -47,10 +45,6 @@ class FittedDifference(FittedScore):
         if self.rows.held.design.strata is not None and folds.rows.held.design.strata is None:
             return self.influence(folds.predictions())  # The learners' rows were independent.
         return folds.scores
-
-    def estimate(self, scores: AIPW, asked: Average) -> Future[Estimate]:
-        mean = self.prepared(scores, asked).mean(asked.contrasts, asked.groups)
-        return mean.then(lambda found: found.within(-asked.bound, asked.bound))
 
     def predicted_average(
         self, effect: Array, contrast: Array, groups: Array, bound: float

@@ -22,7 +22,6 @@ from sitr._typing import Array
 from sitr.nuisance._aipw import AIPW, BlockScores, residual_of
 from sitr.nuisance._unadjusted import shrunk_scores
 from sitr.rows._by_row import ByRow
-from sitr.rows._future import Future
 from sitr.rows._rows import Rows
 from sitr.rules._effect import EffectModel
 from sitr.scores._difference import FittedDifference
@@ -119,6 +118,9 @@ class Rank(Score):
     def complete(self, rows: Rows, outcome: Outcome) -> Completion:
         return Completion(rows if _RANK in rows.held.columns else self.on_scale(rows, lambda: 1.0))
 
+    def unadjusted(self, rows: Rows, outcome: Outcome) -> Rows:
+        return self.complete(rows, outcome).rows
+
     def fit(self, rows: Rows, outcome: Outcome, baseline: MakeBaseline) -> FittedScore:
         return _FittedRank(self.complete(rows, outcome).rows, baseline, (-np.inf, np.inf))
 
@@ -184,13 +186,13 @@ def _term_of_ranks(scores: AIPW) -> ByRow[Array]:
 
 @dataclass(frozen=True)
 class _FittedRank(FittedDifference):
-    def estimate(self, scores: AIPW, asked: Average) -> Future[Estimate]:
+    def prepared(self, scores: AIPW, asked: Average) -> AIPW:
         if asked.groups is None and asked.population == "all":
             # Where the arms hardly overlap, that term leaves no noise for a model to take out.
             rows, blocks = scores.rows, scores.blocks
             models = rows.by_row(residual_of, blocks), rows.apply(_effect, blocks)
             scores = shrunk_scores(rows, *models, _term_of_ranks(scores))
-        return super().estimate(scores, asked)
+        return super().prepared(scores, asked)
 
     def constant(self, effect: EffectModel, average: Callable[[], Estimate]) -> EffectModel:
         return effect if self.rows.held.is_dose else replace(effect, average=average().value)

@@ -5,33 +5,29 @@ Averages, values and scores are of the absolute effect that the ratio and the me
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from sitr._arrays import TINY, row_dot
 from sitr._checks import as_finite, require
 from sitr._typing import Array
-from sitr.nuisance._aipw import AIPW, BlockScores, Targets
+from sitr.nuisance._aipw import AIPW
 from sitr.nuisance._level import LevelFit, fit_log_level
 from sitr.nuisance._strata import without_levels
 from sitr.nuisance._terms import Terms
 from sitr.nuisance._unadjusted import normalised, shrunk_scores
 from sitr.rows._by_row import ByRow
-from sitr.rows._future import Future, gather
 from sitr.rows._rows import Rows
 from sitr.rules._effect import EffectModel
 from sitr.scores._ratio_steps import LogLinear
-from sitr.scores._score import Average, Fit, FittedScore, MakeBaseline, Score, Unseen, Working
+from sitr.scores._score import EVENTS, Fit, FittedScore, MakeBaseline, Score, Working
 from sitr.trial._assemble import Study
 from sitr.trial._basis import Arms, Basis
 from sitr.trial._outcome import Outcome, arm_names
 from sitr.trial._trial import Trial
 from sitr.trial._warnings import warn_if_one_cluster_rules
-from sitr.trial.design._estimate import Estimate, RatioEstimate
-from sitr.trial.design._units import Positions
+from sitr.trial.design._estimate import Estimate
 from sitr.trial.tables._columns import read_column
 
 
@@ -70,7 +66,10 @@ class Ratio(Score):
         low, high = outcome.range
         most = high if outcome.is_bounded and low == 0 else np.inf
         model = LogLinear.of(baseline(rows), most)
-        return _FittedRatio(rows, model, "event" if self._counts_events else "survivor")
+        return _FittedRatio(rows, model, counted="event" if self._counts_events else "survivor")
+
+    def unadjusted(self, rows: Rows, outcome: Outcome) -> Rows:
+        return rows.map(_as_counts) if outcome.is_rate else super().unadjusted(rows, outcome)
 
     def value_weights(self, outcome: Outcome) -> Array | None:
         return outcome.columns.get("exposure")
@@ -118,28 +117,17 @@ def _by_person_time(block: Trial, exposure: Array, usual: float) -> Trial:
     return replace(block, design=replace(block.design, weights=block.design.w * exposure / usual))
 
 
-def _events(block: Trial, groups: Array, count: int) -> Array:
-    seen = True if block.imputed is None else ~block.imputed
-    return block.sums_by_arm(groups, count, seen & (block.y > 0))
-
-
-def _arm_means(
-    block: Trial, scores: BlockScores, at: Positions, weights: Array, groups: Array | None
-) -> Targets:
-    """The targets are (groups or 1, J, arms) combinations of the arms' means."""
-    each = weights if groups is None or len(weights) == 1 else weights[groups[at]]
-    total = each.sum(axis=2)
-    moves = each[..., 1:] - total[..., None] * block.design.propensity.block(at).mean[:, None]
-    moves = np.broadcast_to(moves, (len(block.y[at]), *moves.shape[1:]))
-    return moves, scores.at_mean(block, at)[:, None] * total
+def _as_counts(block: Trial) -> Trial:
+    exposure = block.columns["exposure"]
+    return replace(_by_person_time(block, exposure, 1.0), columns={EVENTS: block.y * exposure})
 
 
 @dataclass(frozen=True)
 class _FittedRatio(FittedScore):
     model: LogLinear
-    counted: str  # what an outcome above 0 is
 
     is_additive = False
+    scale = "ratio"
     undefined = "an arm's mean is estimated as 0 or less"
 
     def solve(self, fit: Callable[[Working], Fit]) -> Fit:
@@ -172,49 +160,6 @@ class _FittedRatio(FittedScore):
         rows = self.rows_within(groups, count).map(_by_person_time, exposure, usual)
         scores = self._scores(rows, scores.predictions)
         return scores if groups is None else normalised(scores, groups, count)
-
-    def unseen(self, groups: ByRow[Array], count: int) -> Unseen:
-        events = self.rows.reduce(_events, groups, count).result()
-        return super().unseen(groups, count) | {f"an arm has no {self.counted}": events == 0}
-
-    def estimate(self, scores: AIPW, asked: Average) -> Future[Estimate]:
-        """Return each arm's mean over the control's, by the delta method; NaN without both."""
-        scores, contrasts, groups = self.prepared(scores, asked), asked.contrasts, asked.groups
-        arms, compared = np.eye(len(contrasts) + 1), block_diag(1.0, contrasts)
-
-        def means(weights: Array, of: AIPW = scores) -> Future[Estimate]:
-            return of.mean_of(_arm_means, weights @ compared, groups, groups=groups)
-
-        def gradients(levels: Array) -> Array:
-            return (arms[1:] - arms[0]) / np.where(levels > 0, levels, 1).reshape(-1, 1, len(arms))
-
-        def ratios(levels: Array, logs: Estimate) -> Estimate:
-            levels = levels.reshape(-1, len(arms))
-            both = (levels[:, 1:] > 0) & (levels[:, :1] > 0)
-            value = (
-                np.where(both, levels[:, 1:], np.nan) / np.where(both, levels[:, :1], 1)
-            ).ravel()
-            covariance = np.einsum("ab,a,b->ab", logs.covariance, value, value)
-            return RatioEstimate(value, covariance, logs.freedom, surplus=logs.surplus * value**2)
-
-        def at(levels: Array) -> Future[Estimate]:
-            return means(gradients(levels)).then(partial(ratios, levels))
-
-        rows = scores.rows
-        if rows.size == rows.held.n or groups is not None:
-            return means(arms[None]).then(lambda first: first.value).then(at)
-
-        # The held rows' means serve for the gradient, so that both sums share a pass.
-        held = means(arms[None], replace(scores, rows=Rows(rows.held, rows.seed)))
-        rough = gradients(held.result().value)[0]
-
-        def corrected(results: list[Estimate]) -> Estimate:
-            first, logs = results
-            exact = gradients(first.value)[0]
-            missed = exact @ first.covariance @ exact.T - rough @ first.covariance @ rough.T
-            return ratios(first.value, replace(logs, covariance=logs.covariance + missed))
-
-        return gather(means(arms[None]), means(rough[None])).then(corrected)
 
     def predicted_average(
         self, effect: Array, contrast: Array, groups: Array, bound: float

@@ -19,6 +19,7 @@ from sitr._checks import require
 from sitr._document import Block
 from sitr._typing import Array
 from sitr.nuisance._aipw import AIPW
+from sitr.nuisance._arm_means import ratios_of_means
 from sitr.nuisance._baseline import Baseline, OutcomeModel
 from sitr.nuisance._level import LevelFit
 from sitr.nuisance._population import in_population
@@ -40,6 +41,8 @@ from sitr.trial.design._estimate import Estimate
 from sitr.trial.tables._columns import read_column
 
 _WIDEST = 1e60  # Covariances hold fourth powers of the outcome.
+
+EVENTS = "events"  # a block's column, that counts each row's
 
 MakeBaseline = Callable[[Rows], OutcomeModel]
 Unseen = dict[str, Array]  # for each cause, the (groups, arms) whose mean the trial did not see
@@ -97,11 +100,18 @@ Fit = TypeVar("Fit", bound=WorkingFit)
 class Average:
     """Which average effects are asked for."""
 
-    contrasts: Array  # (J, K)
+    treatments: Array  # (M, K) basis columns
+    weights: Array  # (J, M): contrasts of their means, or on a ratio scale of the logs or log odds
+    scale: str
     bound: float  # that no difference exceeds
     groups: ByRow[Array] | None = None  # each row's, as codes
     count: int = 1  # of those
     population: str = "all"
+
+    @property
+    def contrasts(self) -> Array:
+        """(J, K)"""
+        return self.weights @ self.treatments
 
 
 @dataclass(frozen=True)
@@ -121,19 +131,31 @@ class Completion:
         return {}
 
 
+def _positive(block: Trial, groups: Array, count: int) -> Array:
+    seen = True if block.imputed is None else ~block.imputed
+    return block.sums_by_arm(groups, count, seen & (block.y > 0))
+
+
 @dataclass(frozen=True)
 class FittedScore(ABC):
     """The defaults are for a g that is the difference in the outcome's own units."""
 
     rows: Rows  # whose y is in the outcome's own units, and known in every row
     completion: Completion | None = field(default=None, kw_only=True)  # that made it so
+    counted: str = field(default="outcome above 0", kw_only=True)  # what one is
 
     is_additive: ClassVar[bool] = True  # If not, patients with one g may differ in their benefit.
-    undefined: ClassVar[str] = ""  # why an average is NaN, if it can be
+    scale: ClassVar[str] = "difference"  # of its own average
+    undefined: ClassVar[str] = "an arm's mean is estimated at or past the end of its range"
 
     @property
     def compliance(self) -> Compliance | None:
         """What makes the arms' difference of g, if that is the compliers' effect."""
+        return None
+
+    @property
+    def uptake_scores(self) -> AIPW | None:
+        """Those of the arm's effect on taking the treatment, if g is the compliers' effect."""
         return None
 
     def cautions(self) -> list[str]:
@@ -168,14 +190,22 @@ class FittedScore(ABC):
     def unseen(self, groups: ByRow[Array], count: int) -> Unseen:
         return self.completion.unseen(groups, count) if self.completion else {}
 
+    def without_ratio(self, groups: ByRow[Array], count: int) -> Unseen:
+        events = self.rows.reduce(_positive, groups, count).result()
+        return {f"an arm has no {self.counted}": events == 0}
+
     def prepared(self, scores: AIPW, asked: Average) -> AIPW:
         """Return the scores whose means are the differences that are asked for."""
         scores = self.scores_to_average(scores, asked.groups, asked.count)
         return in_population(scores, asked.population, asked.groups, asked.count)
 
-    @abstractmethod
     def estimate(self, scores: AIPW, asked: Average) -> Future[Estimate]:
-        """Estimate the average effects on the estimand's scale."""
+        scores = self.prepared(scores, asked)
+        if asked.scale != "difference":
+            of_odds = asked.scale == "odds_ratio"
+            return ratios_of_means(scores, asked.treatments, asked.weights, of_odds, asked.groups)
+        mean = scores.mean(asked.contrasts, asked.groups)
+        return mean.then(lambda found: found.within(-asked.bound, asked.bound))
 
     @abstractmethod
     def predicted_average(
@@ -283,6 +313,13 @@ class Score(ABC):
     def complete(self, rows: Rows, outcome: Outcome) -> Completion:
         return Completion(rows)
 
+    def unadjusted(self, rows: Rows, outcome: Outcome) -> Rows:
+        """Return them so that an arm's weighted mean of the known y is the textbook's estimate.
+
+        If the outcome has events, they are the column `EVENTS`.
+        """
+        return rows.map(_with_events, outcome.range[1]) if outcome.is_bounded else rows
+
     def unlike(self, usual: float, trial: Trial) -> list[str]:
         """Say if new patients' outcomes are as far from the `usual` mean as misread ones are."""
         return []
@@ -320,6 +357,10 @@ class Score(ABC):
         return {}
 
 
+def _with_events(block: Trial, high: float) -> Trial:
+    return replace(block, columns={**block.columns, EVENTS: block.y == high})
+
+
 @dataclass(frozen=True)
 class PseudoOutcome(Score):
     inner: Score
@@ -338,6 +379,9 @@ class PseudoOutcome(Score):
 
     def whose(self) -> str:
         return self.inner.whose()
+
+    def unadjusted(self, rows: Rows, outcome: Outcome) -> Rows:
+        return self.inner.unadjusted(rows, outcome)
 
     def check(self, outcome: Outcome, basis: Basis, arm: Array, weights: Array) -> None:
         self.inner.check(outcome, basis, arm, weights)

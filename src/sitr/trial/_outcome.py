@@ -44,6 +44,13 @@ class Outcome:
         return self.bounds is None and not self.is_rate
 
     @property
+    def is_risk(self) -> bool:
+        """Whether a mean outcome is a probability."""
+        estimand = self.estimand
+        is_time = estimand.horizon is not None and estimand.target == "mean_time"
+        return self.possible == (0, 1) and not is_time and estimand.scale != "rank"
+
+    @property
     def observed(self) -> Array | slice:
         """The rows whose value is known."""
         missing = np.isnan(self.values)

@@ -31,6 +31,8 @@ class IndexDistribution:
     covariates: list[str]  # the main ones, each with its sign
     counts: Array  # a histogram of the patients, over the range of the curves
     edges: Array
+    lone: str | None  # the covariate, if the index has only one
+    per_unit: float  # the index's rise for one unit of that, or else 1
 
 
 @dataclass(frozen=True)
@@ -51,7 +53,12 @@ def index_distribution(model: EffectEstimator) -> IndexDistribution:
     histogram = np.histogram(
         fitted.index.values, 40, (low, high), weights=fitted.held.design.weights
     )
-    return IndexDistribution(signed_names(fitted, fitted.index.direction), *histogram)
+    names, (used, *others) = (
+        signed_names(fitted, fitted.index.direction),
+        np.flatnonzero(coef := fitted.policy.coef),
+    )
+    lone = None if others else fitted.study.covariates.encoding.names[used]
+    return IndexDistribution(names, *histogram, lone, 1.0 if others else float(coef[used]))
 
 
 def effect_limits(fitted: FitResult, index: Array, contrasts: Array, level: float) -> Array:

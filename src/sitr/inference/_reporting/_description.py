@@ -1,10 +1,25 @@
 """What a fit is about: its names, its size and its scale."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Any
 
 from sitr.estimators._design_checks import cautions_of, estimand_sentence
 from sitr.estimators._estimator import EffectEstimator, fitted_state
+
+_UNIT = ContextVar("unit", default="")
+
+
+@contextmanager
+def in_unit(unit: str) -> Iterator[None]:
+    """Give the outcome a unit, in whatever this thread describes meanwhile."""
+    token = _UNIT.set(unit)
+    try:
+        yield
+    finally:
+        _UNIT.reset(token)
 
 
 @dataclass(frozen=True)
@@ -26,14 +41,20 @@ class Description:
     of_compliers: bool
     estimand: str  # in a sentence, with what it assumes
     cautions: list[str]
+    words: list[str]  # all of the user's names and labels
     is_rank: bool
+    unit: str  # of a difference in the outcome, if it has one and that is known
 
 
 def describe(model: EffectEstimator) -> Description:
     fitted = fitted_state(model)
     study = fitted.study
     basis, estimand = study.basis, study.outcome.estimand
-    is_mean_time = estimand.horizon is not None and estimand.target == "mean_time"
+    is_risk = study.outcome.is_risk or estimand.scale == "rank"
+    words = [*study.column_names.values(), *study.outcome.labels.values(), *basis.comparisons()]
+    words += [
+        str(w) for s in study.covariates.encoding.sources for w in (s.name, *(s.levels or ()))
+    ]
     return Description(
         outcome=study.outcome_name,
         outcome_column=study.column_names["y"],
@@ -46,11 +67,13 @@ def describe(model: EffectEstimator) -> Description:
         n_rows=study.origin.n,
         sign=fitted.sign,
         is_ratio=estimand.is_ratio,
-        is_risk=study.outcome.possible == (0, 1) and not is_mean_time,
+        is_risk=is_risk,
         horizon=estimand.horizon,
         is_incidence=estimand.target == "risk" or "competing" in study.outcome.columns,
         of_compliers=fitted.fitted_score.compliance is not None,
         estimand=estimand_sentence(fitted.score, study),
         cautions=cautions_of(fitted),
+        words=list(map(str, words)),
         is_rank=estimand.scale == "rank",
+        unit=_UNIT.get() * (not is_risk),
     )

@@ -1,16 +1,21 @@
 """Kaplan-Meier or Aalen-Johansen curves by arm, within the groups that the rule makes."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
+from sitr._document import Printable, Section, Table
 from sitr._typing import Array
 from sitr.estimators._estimator import EffectEstimator, fitted_state, on_its_backend
 from sitr.fitting._result import FitResult
+from sitr.trial._assemble import Study
 from sitr.trial._basis import Arms
 from sitr.trial._follow_up import FollowUp
 
 _LEAST_SHARE = 0.05  # of the patients, for a group to be given
+_TIMES = 5  # at which those at risk are counted, from 0 to the horizon
 _POINTS = 500  # on a curve. More would only make a page heavy.
 
 
@@ -29,10 +34,45 @@ class SurvivalGroup:
     curves: list[SurvivalCurve]
 
 
-def _groups(fitted: FitResult) -> list[tuple[str, Array]]:
+@dataclass(frozen=True, repr=False, eq=False)
+class NumbersAtRisk(Printable):
+    arms: list[str]
+    times: Array
+    counts: Array  # (arms, times): still followed, and without an event
+
+    def to_dict(self) -> dict[str, list[Any]]:
+        arms, times = [arm for arm in self.arms for _ in self.times], self.times.tolist()
+        return {"arm": arms, "time": times * len(self.arms), "n": self.counts.ravel().tolist()}
+
+    def _sections(self) -> Sequence[Section]:
+        rows = [
+            [arm, *(f"{n:,}" for n in own)] for arm, own in zip(self.arms, self.counts, strict=True)
+        ]
+        return [
+            Section("Numbers at risk", [Table(["time", *(f"{t:g}" for t in self.times)], rows)])
+        ]
+
+
+def _arm_names(study: Study) -> list[str]:
+    if isinstance(study.basis, Arms):
+        return [f"arm {label}" for label in study.basis.labels]
+    by_arm = (study.treatment[study.trial.arm == arm] for arm in np.unique(study.trial.arm))
+    return [f"dose {doses.min():.3g} to {doses.max():.3g}" for doses in by_arm]
+
+
+def numbers_at_risk(model: EffectEstimator) -> NumbersAtRisk | None:
+    study = fitted_state(model).study
+    if (follow_up := FollowUp.of(study.outcome)) is None:
+        return None
+    times, arm = np.linspace(0, study.outcome.estimand.horizon or 0, _TIMES), study.trial.arm
+    counts = np.transpose([np.bincount(arm, follow_up.time >= time) for time in times])
+    return NumbersAtRisk(_arm_names(study), times, counts[np.unique(arm)].astype(int))
+
+
+def _groups(fitted: FitResult, by_rule: bool) -> list[tuple[str, Array]]:
     """Group by the held-out rule, so that no patient's own time has chosen the group."""
     basis = fitted.study.basis
-    if fitted.treats_alike or not isinstance(basis, Arms):
+    if not by_rule or fitted.treats_alike or not isinstance(basis, Arms):
         return [("all patients", np.ones(fitted.held.n, bool))]
     best = fitted.policy.best(fitted.evaluation.scores.predictions.held)
     shown = np.flatnonzero(np.bincount(best) >= _LEAST_SHARE * len(best))
@@ -40,7 +80,7 @@ def _groups(fitted: FitResult) -> list[tuple[str, Array]]:
 
 
 @on_its_backend
-def kaplan_meier_curves(model: EffectEstimator) -> list[SurvivalGroup]:
+def kaplan_meier_curves(model: EffectEstimator, by_rule: bool) -> list[SurvivalGroup]:
     """They run to the horizon. Patients are weighted by the inverse of their propensity score."""
     fitted = fitted_state(model)
     study, trial, horizon = fitted.study, fitted.held, fitted.study.outcome.estimand.horizon
@@ -50,14 +90,10 @@ def kaplan_meier_curves(model: EffectEstimator) -> list[SurvivalGroup]:
         )
     arms, weights, groups = np.unique(trial.arm), trial.design.w, []
     if isinstance(study.basis, Arms):
-        names = [f"arm {label}" for label in study.basis.labels]
         weights = weights / trial.own_propensity()
-    else:
-        by_arm = (study.treatment[trial.arm == arm] for arm in arms)
-        names = [f"dose {doses.min():.3g} to {doses.max():.3g}" for doses in by_arm]
-    for title, members in _groups(fitted):
+    for title, members in _groups(fitted, by_rule):
         curves = []
-        for arm, name in zip(arms.tolist(), names, strict=True):
+        for arm, name in zip(arms.tolist(), _arm_names(study), strict=True):
             if len(rows := np.flatnonzero(members & (trial.arm == arm))):
                 curve = follow_up.take(rows).aalen_johansen(weights[rows])
                 times = curve.times[curve.times < horizon][:: 1 + len(curve.times) // _POINTS]

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
 import numpy as np
-from scipy.special import stdtrit
+from scipy.special import stdtr, stdtrit
 
 from sitr._arrays import TINY
 from sitr._typing import Array
@@ -41,6 +41,11 @@ class Estimate:
         return self.value / (self._cautious_se + TINY)
 
     @property
+    def pvalue(self) -> Array:
+        """(J,): two-sided, for no effect."""
+        return 2 * stdtr(self.freedom, -np.abs(self.t))
+
+    @property
     def is_near_normal(self) -> Array:
         """(J,): whether Wald's test can use each."""
         return np.isfinite(self.value)
@@ -59,6 +64,10 @@ class Estimate:
 
 class RatioEstimate(Estimate):
     """Its limits are symmetric on the log scale."""
+
+    @property
+    def t(self) -> Array:
+        return np.log(self.value) * self.value / (self._cautious_se + TINY)
 
     def limits(self, level: float) -> tuple[Array, Array]:
         factor = np.exp(np.minimum(self._margin(level) / self.value, 700))

@@ -1,0 +1,62 @@
+"""Average effects as a table, with their tests and any number needed to treat."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from sitr._document import Block, Table, interval, number, plain_pvalue
+from sitr._typing import Array
+from sitr.trial._assemble import Study
+from sitr.trial.design._estimate import OFFER, SHARE, Estimate, RatioEstimate
+
+
+def holm(pvalues: Array) -> Array:
+    """Return them adjusted for their number, along the last axis. NaN counts as no test."""
+    order = np.argsort(pvalues, axis=-1)
+    left = np.isfinite(pvalues).sum(axis=-1, keepdims=True) - np.arange(pvalues.shape[-1])
+    steps = np.maximum.accumulate(np.take_along_axis(pvalues, order, -1) * left, axis=-1)
+    return np.take_along_axis(np.minimum(steps, 1), np.argsort(order, axis=-1), -1)
+
+
+def benefit_sign(study: Study, sign: int, average: Estimate) -> int:
+    """Return that of a benefit, if the average is a difference in probabilities, or else 0."""
+    return sign * (study.outcome.is_risk and not isinstance(average, RatioEstimate))
+
+
+def _needed_to_treat(value: float, low: float, high: float) -> str:
+    """Its interval passes through infinity where the difference's holds 0 (Altman)."""
+
+    def count(benefit: float) -> str:
+        return f"{np.ceil(1 / abs(benefit) - 1e-9):,.0f}" if benefit else "infinity"
+
+    low, high = sorted((low, high))
+    limits = f"{count(high)} to benefit, through infinity, to {count(low)} to harm"
+    if low * high > 0:
+        limits = " to ".join(map(count, sorted((low, high), key=abs, reverse=True)))
+    return f"{count(value)} to {'harm' if value < 0 else 'benefit'} (95% interval {limits})"
+
+
+def average_blocks(names: Sequence[str], average: Estimate, benefit: int = 0) -> list[Block]:
+    each = [([f"{name}, compliers" for name in names] if average.parts else names, average)]
+    each += [([name], part) for name, part in average.parts.items()]
+    rows = [
+        [name, number(v, se), number(se, se), interval(a, b, se), plain_pvalue(p)]
+        for labels, own in each
+        for name, v, se, a, b, p in zip(
+            labels, own.value, own.se, *own.limits(0.95), own.pvalue, strict=True
+        )
+    ]
+    header, remarks = ["comparison", "estimate", "SE", "95% interval", "p"], []
+    if len(names) > 1:
+        header.append("Holm's p")
+        rows = [[*row, plain_pvalue(p)] for row, p in zip(rows, holm(average.pvalue), strict=True)]
+        remarks.append(f"Only Holm's p-values allow for there being {len(names)} comparisons.")
+    if average.parts and abs(average.value[0]) == average.possible[1]:
+        ratio = average.parts[OFFER].value[0] / average.parts[SHARE].value[0]
+        remarks.append(f"Their ratio is {ratio:.3g}, and was cut to the largest possible effect.")
+    figures = np.array([average.value, *average.limits(0.95)]).T
+    for name, own in zip(names, figures, strict=True) if benefit else ():
+        which = f", {name}" * (len(names) > 1)
+        if np.isfinite(own).all():
+            remarks.append(f"Number needed to treat{which}: {_needed_to_treat(*benefit * own)}.")
+    return [Table(header, rows), *remarks]

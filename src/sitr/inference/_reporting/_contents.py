@@ -1,0 +1,112 @@
+"""Every result that a report shows. The command line's JSON has the same ones."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtri
+
+from sitr.estimators._estimator import EffectEstimator, fitted_state
+from sitr.inference._arms import ArmTable, arm_table
+from sitr.inference._average import AverageEffect, SubgroupEffects, average_effect
+from sitr.inference._balance import BalanceTable, balance_table
+from sitr.inference._budget import BudgetCurve, budget_curve
+from sitr.inference._calibration import CalibrationTable, calibration_table
+from sitr.inference._comparisons import why_no_ratio
+from sitr.inference._decisions import AssignmentTable, assignment_table
+from sitr.inference._importance import Importance, importance
+from sitr.inference._projection import LinearProjection, linear_projection
+from sitr.inference._ranking import RankingCurve, ranking_curve
+from sitr.inference._reporting._findings import Findings, findings
+from sitr.inference._reporting._survival import NumbersAtRisk, numbers_at_risk
+from sitr.inference._risk import RiskTable, risk_table
+from sitr.inference._simple_rule import SimpleRule, simple_rule
+from sitr.learners._pvalues import LEVEL
+
+POWER = 0.8
+_MOST_PAIRED = 5  # arms, whose pairs still make a short table
+_EXPLORED, _MOST_LEVELS = 3, 8  # covariates in the forest plot, unless some are named; their levels
+_MOST_PROJECTED = 30  # encoded columns
+_ROWS_EACH = 10  # patients or clusters, for each column that is projected on
+
+
+@dataclass(frozen=True)
+class Analyses:
+    """What a trial's paper gives, whatever was found. These need no row in memory."""
+
+    arms: ArmTable
+    other_scales: dict[str, AverageEffect]
+    pairs: AverageEffect | None
+    detectable: float  # the slope in one covariate, per SD, that the test would find with `POWER`
+    modifiers: Importance
+    explored: list[SubgroupEffects]  # by the covariates that rank highest, if none was named
+    projection: LinearProjection | None
+    risk: RiskTable
+    balance: BalanceTable
+
+
+@dataclass(frozen=True)
+class Decisions:
+    """What bears on the rule. Each is None where there is nothing to show."""
+
+    found: Findings
+    at_risk: NumbersAtRisk | None
+    calibration: CalibrationTable | None
+    ranking: RankingCurve | None
+    simple_rule: SimpleRule | None
+    assignments: AssignmentTable | None
+    budgets: BudgetCurve | None
+
+
+def _detectable(model: EffectEstimator, average: AverageEffect) -> float:
+    """A slope per SD has about the average's standard error. Bonferroni's bound sets the bar."""
+    fitted = fitted_state(model)
+    errors = average.se / average.estimate if fitted.estimand.is_ratio else average.se
+    return float((ndtri(POWER) - ndtri(LEVEL / 2 / len(fitted.held.one_hot))) * np.min(errors))
+
+
+def _explored(model: EffectEstimator, ranked: Importance) -> list[SubgroupEffects]:
+    sources = fitted_state(model).study.covariates.encoding.sources
+    few = {source.name for source in sources if len(source.levels or ()) <= _MOST_LEVELS}
+    names = [name for name, share in zip(ranked.covariates, ranked.share, strict=True) if share]
+    return [average_effect(model, name) for name in [n for n in names if n in few][:_EXPLORED]]
+
+
+def _projection(model: EffectEstimator) -> LinearProjection | None:
+    """Covariates that the data had picked would have p-values that mean nothing."""
+    fitted = fitted_state(model)
+    has_room = fitted.held.p <= min(_MOST_PROJECTED, fitted.rows.n_units / _ROWS_EACH)
+    return linear_projection(model) if has_room else None
+
+
+def analyses(model: EffectEstimator, named: Sequence[Any]) -> Analyses:
+    fitted = fitted_state(model)
+    scales = ["difference", *(s for s in ("ratio", "odds_ratio") if not why_no_ratio(fitted, s))]
+    scales.remove(fitted.fitted_score.scale)
+    has_pairs = not fitted.held.is_dose and 2 < fitted.held.k + 1 <= _MOST_PAIRED
+    return Analyses(
+        arms=arm_table(model),
+        other_scales={scale: average_effect(model, scale=scale) for scale in scales},
+        pairs=average_effect(model, contrasts="pairs") if has_pairs else None,
+        detectable=_detectable(model, average_effect(model)),
+        modifiers=(ranked := importance(model)),
+        explored=[] if named else _explored(model, ranked),
+        projection=_projection(model),
+        risk=risk_table(model),
+        balance=balance_table(model),
+    )
+
+
+def decisions(model: EffectEstimator) -> Decisions:
+    found, basis = findings(model), fitted_state(model).study.basis
+    arm = basis.label(basis.singles()).tolist()[found.most_varied + 1]
+    return Decisions(
+        found=found,
+        at_risk=numbers_at_risk(model),
+        calibration=calibration_table(model) if found.has_subgroups else None,
+        ranking=ranking_curve(model, arm=arm) if found.has_subgroups else None,
+        simple_rule=None if found.treats_alike else simple_rule(model),
+        assignments=None if found.treats_alike else assignment_table(model),
+        budgets=budget_curve(model) if found.benefit_varies else None,
+    )

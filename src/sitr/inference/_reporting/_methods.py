@@ -1,0 +1,72 @@
+"""A paragraph for a manuscript's methods."""
+
+from sitr._config import version
+from sitr._document import listed
+from sitr.estimators._design_checks import estimand_sentence
+from sitr.estimators._estimator import EffectEstimator, fitted_state
+from sitr.fitting._result import FitResult
+
+_MOST_NAMED = 30  # covariates
+
+
+def _outcome(fitted: FitResult) -> list[str]:
+    study, estimand, said = fitted.study, fitted.estimand, []
+    if estimand.horizon is not None:
+        said.append(
+            "Censoring was allowed for by augmented inverse-probability-of-censoring weighting."
+            + " Competing events were not censored." * ("competing" in study.outcome.columns)
+        )
+    if fitted.held.imputed is not None:
+        said.append("Missing outcomes were allowed for by augmented inverse-probability weighting.")
+    if fitted.fitted_score.compliance is not None:
+        said.append(
+            "The assigned arm was an instrument for the treatment that was taken, with Fieller's "
+            "confidence interval."
+        )
+    return said
+
+
+def _design(fitted: FitResult) -> list[str]:
+    study, design = fitted.study, fitted.held.design
+    within = f", within {study.n_strata:,} strata" * bool(study.n_strata)
+    if design.propensity.estimated:
+        said = [f"Propensity scores were estimated with cross-fitting, and calibrated{within}."]
+    elif design.propensity.stated:
+        said = [f"Propensity scores were those of the design{within}."]
+    else:
+        said = [f"Propensity scores were taken from the observed allocation{within}."]
+    if design.clusters is not None:
+        said.append(f"Folds and standard errors respected {design.by_cluster.n_units:,} clusters.")
+    return said + ["Sampling weights were used."] * (design.weights is not None)
+
+
+def methods(model: EffectEstimator) -> str:
+    fitted = fitted_state(model)
+    study, names = fitted.study, [s.name for s in fitted.study.covariates.encoding.sources]
+    form = (
+        "a sum of curves in single covariates, indexes and products, averaged by their evidence"
+        if fitted.by_terms
+        else "a function of a single index of the covariates"
+    )
+    shrunk = ", with shrinkage toward a constant" * fitted.settings.regularize
+    gaps = ["Missing covariates were given their mean, with an indicator."]
+    return " ".join(
+        [
+            f"The effect of {study.treatment_name} on {study.outcome_name} was estimated in "
+            f"{fitted.rows.size:,} patients, as a {fitted.fitted_score.scale}.",
+            estimand_sentence(fitted.score, study),
+            "Averages were estimated by augmented inverse-probability weighting (AIPW), with a "
+            f"cross-fitted outcome model in {listed(names, _MOST_NAMED)}.",
+            *_design(fitted),
+            *_outcome(fitted),
+            *gaps * bool(study.covariates.imputed),
+            f"The conditional average treatment effect was modelled as {form}{shrunk} (after "
+            "Ghosh, Ma, Song and Zhong).",
+            "Heterogeneity was tested by one omnibus test, which allows for the number of "
+            "covariates. Subgroups, the ranking of modifiers and the linear projection were not "
+            "adjusted for multiplicity.",
+            "Baseline risk was predicted out of fold, from all arms together.",
+            "Confidence intervals are at 95%, and tests of effects are two-sided.",
+            f"The analysis used sitr {version()}, with seed {fitted.settings.seed}.",
+        ]
+    )

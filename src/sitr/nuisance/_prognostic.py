@@ -1,0 +1,51 @@
+"""Each patient's baseline risk, by a model that has seen neither their outcome nor anyone's arm.
+
+A model of the controls alone fits their noise, and so invents a benefit at high risk (Abadie,
+Chingos and West). The outcome is first put between 0 and 1, by its range or else by its ranks.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from sitr._sizes import thinned
+from sitr._typing import Array
+from sitr.nuisance._loadings import inverse_weights
+from sitr.nuisance._logistic import Logistic, calibrated
+from sitr.nuisance._terms import Terms
+from sitr.rows._by_row import ByRow
+from sitr.rows._rows import Rows
+from sitr.trial._trial import Trial
+
+_TIE_BREAK = (
+    1e-6  # of the ridge, which still ranks patients where it predicts no better than chance
+)
+
+
+def _placed(block: Trial, known: Array, by_rank: bool) -> Trial:
+    if not by_rank:
+        return block.with_outcome((block.y - known[0]) / (known[1] - known[0]))
+    below, within = (np.searchsorted(known, block.y, side) for side in ("left", "right"))
+    return block.with_outcome((below + within) / (2 * len(known)))
+
+
+def _blind(block: Trial, effect: Array, usual: Array) -> Trial:
+    """Where the propensity varies, the effect would otherwise pass for risk."""
+    y = block.y - (block.centred + block.design.propensity.mean - usual) @ effect
+    return replace(block, y=y, centred=0 * block.centred)
+
+
+def _with_ties_broken(stacked: Array, ridge: Array) -> Array:
+    return stacked + _TIE_BREAK * ridge
+
+
+def prognostic_score(rows: Rows, possible: tuple[float, float]) -> ByRow[Array]:
+    """Return one that rises with the outcome, whose mean is known to lie in that range."""
+    by_rank = not np.isfinite(possible).all()
+    known = np.sort(rows.held.y[thinned(rows.held.n)]) if by_rank else np.array(possible)
+    held = (rows := rows.map(_placed, known, by_rank)).held
+    w, usual = held.design.w, held.design.propensity.mean.mean(axis=0)
+    effect = w * (held.y - held.y.mean()) @ inverse_weights(held.design, held.centred) / held.n
+    terms, every = Terms(rows.map(_blind, effect, usual), True), np.ones(held.n, bool)
+    candidates = Logistic.of(terms, y := terms.rows.held.y, every).candidates
+    return rows.apply(_with_ties_broken, calibrated(terms, y, every, candidates)[0], candidates[0])
