@@ -325,6 +325,10 @@ def decisions(_):
     # Each turn fits the model again, since it keeps some of its answers.
     fitting, *times = race(5, lambda: model.fit(X, y, z), *works.values())
     rows = [[name, f"{t:.2f}", f"{t / fitting:.2f}"] for name, t in zip(works, times, strict=True)]
+    RUNS.mkdir(exist_ok=True)
+    write = partial(sitr.write_report, model, RUNS / "report.html")
+    again, writing = race(5, lambda: model.fit(X, y, z), write)
+    rows.append(["write_report", f"{writing:.2f}", f"{writing / again:.2f}"])
     print_table(
         f"A million rows, whose fit takes {fitting:.2f} s", ["work", "seconds", "fits"], rows
     )

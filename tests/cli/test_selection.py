@@ -35,6 +35,7 @@ def test_where_is_as_if_the_file_had_only_those_rows(run, visits):
 
 def test_visits_are_not_counted_as_patients_in_silence(run, visits):
     assert "USUBJID has 150 values in 450 rows" in run("fit", "visits.csv", *FIT)[2]
+    assert "USUBJID has 150" in run("fit", "visits.csv", *FIT[:-1], "age,visit")[2]
     for flags in (["--where", "visit=1"], ["--groups", "USUBJID", "--id", "USUBJID"]):
         status, _, err = run("fit", "visits.csv", *FIT, *flags)
         assert (status, "150 values" in err) == (0, False)

@@ -107,7 +107,7 @@ def test_the_projection_is_least_squares_of_the_scores(binary):
         np.testing.assert_allclose(found.estimate[:, j], peer.params, rtol=1e-6)
         np.testing.assert_allclose(found.se[:, j], peer.bse, rtol=0.02)
     own = sitr.linear_projection(model, X[["age"]])
-    np.testing.assert_allclose(own.estimate, sitr.linear_projection(model, "age").estimate)
+    np.testing.assert_allclose(own.estimate, sitr.linear_projection(model, X.columns[:1]).estimate)
 
 
 @pytest.mark.by_chance
@@ -132,3 +132,47 @@ def test_importance_names_the_users_columns_and_not_what_is_only_prognostic(seed
     found = sitr.importance(sitr.SingleIndexEffect().fit(X, y, z))
     assert found.covariates == ["site", "age", "risk"]
     np.testing.assert_allclose(found.share, [0.75, 0.25, 0], atol=0.15)
+
+
+@pytest.mark.filterwarnings("ignore::sitr.exceptions.DataWarning")
+@pytest.mark.parametrize("target", [None, "risk", "survival"])
+@pytest.mark.parametrize("draw", range(3))
+def test_an_arm_without_events_has_no_odds_ratio(target, draw):
+    rng = np.random.default_rng(draw)
+    X, z = rng.normal(size=(300, 2)), np.arange(300) % 2
+    fails, leaves = rng.exponential(np.exp(X[:, 0] + 99 * z)), rng.uniform(0, 4, 300)
+    if target is None:
+        model = sitr.SingleIndexEffect().fit(X, fails < 1, z)
+    else:
+        model = sitr.SingleIndexEffect(horizon=1, target=target)
+        model.fit(X, np.minimum(fails, leaves), z, event=fails < leaves)
+    with pytest.warns(sitr.exceptions.DataWarning, match="an arm has no events"):
+        found = sitr.average_effect(model, scale="odds_ratio")
+    assert np.isnan([found.estimate, found.effect_pvalue, *found.conf_int()]).all()
+
+
+def test_a_weight_of_zero_hides_no_one_elses_missing_outcome(binary):
+    _, X, y, arm = binary
+    weights = np.arange(len(y)) != 200  # the first who has an outcome
+    model = sitr.SingleIndexEffect(missing_outcomes="drop").fit(X, y, arm, sample_weight=weights)
+    assert sitr.arm_table(model).missing.sum() == 200
+
+
+def test_an_interaction_has_no_number_needed_to_treat(binary):
+    bend = {"bend": {"A": 1, "B": -2, "C": 1}}
+    assert sitr.average_effect(binary[0], contrasts=bend).number_needed_to_treat is None
+
+
+def test_patients_who_are_alike_are_in_one_risk_group():
+    rng = np.random.default_rng(0)
+    x, z = 1.0 * (np.arange(2000) % 10 == 0), rng.integers(2, size=2000)
+    model = sitr.SingleIndexEffect().fit(x[:, None], rng.random(2000) < 0.1 + x / 2, z)
+    assert sitr.risk_table(model).n.tolist() == [1800, 200]
+
+
+@pytest.mark.by_chance
+def test_noise_is_not_likely_to_be_a_modifier(seed):
+    rng = np.random.default_rng(seed)
+    trials = ((*np.hsplit(rng.normal(size=(500, 3)), [2]), np.arange(500) % 2) for _ in range(5))
+    models = (sitr.SingleIndexEffect().fit(X, y[:, 0], z) for X, y, z in trials)
+    assert np.median([sitr.importance(model).chance for model in models]) < 0.4

@@ -75,7 +75,7 @@ def _term(term: EffectTerm) -> dict[str, Any]:
 
 
 def subgroup_results(effects: SubgroupEffects) -> dict[str, Any]:
-    return {"by": effects.by, "pvalue": _rounded(effects.pvalue), "effects": _records(effects)}
+    return {"by": effects.by, "pvalue": _rounded(effects.pvalue), "effects": _tested(effects)}
 
 
 def budget_results(curve: BudgetCurve, profile: ProfileTable) -> dict[str, Any]:

@@ -62,11 +62,12 @@ def require_one_row_each(sheet: Sheet, options: Namespace, used: Array) -> None:
 
 
 def _are_alike_within(codes: Array, others: list[Any]) -> bool:
-    """Whether a value's rows share their treatment and covariates, as a patient's visits do."""
+    """Whether a value's rows share their treatment and most covariates, as visits do."""
     leader = np.zeros(codes.max() + 1, np.intp)
     leader[codes] = np.arange(len(codes))
     each = (np.asarray(column) for column in others)
-    return all(np.mean((own == own[leader[codes]]) | (own != own)) > 1 - _REPEATS for own in each)
+    alike = [np.mean((own == own[leader[codes]]) | (own != own)) > 1 - _REPEATS for own in each]
+    return bool(alike[0]) and 2 * sum(alike[1:]) >= len(alike[1:])
 
 
 def repeated_identifiers(

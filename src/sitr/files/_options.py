@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 # The names of columns that may say who a row is of
 IDENTIFIER = re.compile(
-    r"id$|^id\b|^id_|subj|patient|partic|person|custom|user|member|record", re.I
+    r"id$|^id\b|^id_|subj|patient|^pa?t_?n[or]|partic|person|custom|user|member|record", re.I
 )
 
 

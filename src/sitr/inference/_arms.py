@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from sitr._arrays import TINY, sums_by
-from sitr._document import Printable, Section, Table, number, percent, sections_of
+from sitr._document import Printable, Section, Table, number, sections_of
 from sitr._typing import Array
 from sitr.estimators._estimator import EffectEstimator, fitted_state
 from sitr.fitting._result import FitResult
@@ -43,6 +43,7 @@ class ArmTable(Printable):
         The mean if all had been assigned that arm, by AIPW. `average_effect` compares these.
     hazard_ratio : AverageEffect or None
         For a time to an event in arms, from `fit`: Cox's, unadjusted, over all of follow-up.
+        With a competing event it is cause-specific.
     """
 
     arms: list[Any]
@@ -73,7 +74,7 @@ class ArmTable(Printable):
             columns["missing"] = [f"{count:,}" for count in self.missing]
         if np.isfinite(self.events).all():
             each = zip(self.events, self.events / np.maximum(self.n - self.missing, 1), strict=True)
-            columns["events"] = [f"{e:,.0f}" + f" ({percent(s)})" * self._is_share for e, s in each]
+            columns["events"] = [f"{e:,.0f}" + f" ({s:.1%})" * self._is_share for e, s in each]
         columns["unadjusted (SE)"] = means(self.unadjusted, self.unadjusted_se)
         columns["adjusted (SE)"] = means(self.adjusted, self.adjusted_se)
         table = Table(list(columns), list(zip(*columns.values(), strict=True)))

@@ -13,7 +13,7 @@ from sitr.estimators._average_table import average_blocks, benefit_sign, holm
 from sitr.estimators._estimator import EffectEstimator, fitted_state, rows_state
 from sitr.fitting._result import FitResult
 from sitr.inference._comparisons import Comparisons
-from sitr.inference._subgroups import equality_pvalue, group_effects
+from sitr.inference._subgroups import equality_pvalue, group_effects, overall_effects
 from sitr.rows._groups import Subgroups, read_subgroups
 from sitr.trial._groups import MAX_GROUPS
 from sitr.trial.design._estimate import OFFER, SHARE, Estimate
@@ -200,10 +200,12 @@ class SubgroupEffects(AverageEffect):
 
 def _labels(fitted: FitResult, compared: Comparisons, found: Estimate) -> dict[str, Any]:
     asked = compared.asked
+    # An interaction is no one's benefit, and so has no number needed to treat.
+    is_effect = np.allclose(asked.weights.clip(0).sum(axis=1), 1, atol=1e-2)
     return {
         "population": asked.population,
         "_name": asked.scale * (asked.scale != fitted.fitted_score.scale),
-        "_benefit": benefit_sign(fitted.study, fitted.sign, found),
+        "_benefit": benefit_sign(fitted.study, fitted.sign, found) * is_effect,
     }
 
 
@@ -297,7 +299,7 @@ def average_effect(
             return effects_by_group(fitted, groups, compared)
         mean = fitted.average
         if not compared.is_usual:
-            mean = fitted.evaluation.mean_effect(compared.asked).result()
+            mean = overall_effects(fitted, compared.asked)
     return AverageEffect.of(compared.names, mean, **_labels(fitted, compared, mean))
 
 

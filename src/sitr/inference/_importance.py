@@ -26,7 +26,8 @@ class Importance(Printable):
     share : (covariates,) array
         Of whatever variation there is. They sum to 1.
     chance : (covariates,) array
-        The posterior probability that each modifies the effect at all.
+        The posterior probability that each modifies the effect at all. The prior gives a constant
+        effect one half.
     """
 
     covariates: list[str]
@@ -71,7 +72,7 @@ def importance(model: EffectEstimator) -> Importance:
     """
     fitted = fitted_state(model)
     with fitted.running():
-        squares, without = modifiers(fitted.fit.sums or fitted.fit.combined)
+        squares, without, varies = modifiers(fitted.fit.sums or fitted.fit.combined)
     encoding = fitted.study.covariates.encoding
     column = np.array([feature.source for feature in encoding.features])[fitted.held.one_hot.source]
     squares, logs = (
@@ -80,4 +81,5 @@ def importance(model: EffectEstimator) -> Importance:
     )
     order = np.argsort(-squares, kind="stable")
     names = [encoding.sources[j].name for j in order]
-    return Importance(names, squares[order] / (squares.sum() + TINY), 0.0 - np.expm1(logs[order]))
+    chance = varies * (1 - np.exp(logs[order])).clip(0)
+    return Importance(names, squares[order] / (squares.sum() + TINY), chance)

@@ -83,6 +83,8 @@ def _regressors(fitted: FitResult, covariates: Any) -> tuple[ByRow[Array], list[
     """Return 1 and the standardised columns; and their names, means and standard deviations."""
     study, own = fitted.study, fitted.study.covariates
     given = [covariates] if isinstance(covariates, str) else covariates
+    if np.ndim(given) == 1 and len(given) != study.origin.n:  # such as a dataframe's `columns`
+        given = list(given)
     if given is None:
         columns = np.arange(fitted.held.p)
     elif type(given) in (list, tuple) and all(isinstance(name, str) for name in given):

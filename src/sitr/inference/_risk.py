@@ -95,7 +95,8 @@ def risk_table(model: EffectEstimator, n_groups: int = 4) -> RiskTable:
     """Give the absolute and the relative benefit, in groups of predicted baseline risk.
 
     The risk is that of a high outcome, or for a time, of the event. It comes from a model of all
-    arms together, which has not seen the patient's own outcome. Patients who tie stay together.
+    arms together, which has not seen the patient's own outcome. Patients with the same covariates
+    share the mean of their predictions, and so stay together.
 
     Examples
     --------
@@ -121,13 +122,15 @@ def risk_table(model: EffectEstimator, n_groups: int = 4) -> RiskTable:
         if not why_no_ratio(fitted, "ratio"):
             ratio = effects_by_group(fitted, groups, Comparisons.of(fitted, "ratio"))
         means = fitted.evaluation.arm_means(groups.codes, len(groups.labels)).result()
-    what = fitted.study.outcome_name if is_time else f"its mean of {fitted.study.outcome_name}"
+    measure = "" if is_time else f"its {'rate' if fitted.study.outcome.is_rate else 'mean'} of "
+    what = measure + fitted.study.outcome_name
     context = (
         f"Groups are by the predicted risk of {'the event' if is_time else 'a high outcome'}, from "
         f"a model of all arms that never saw their own outcomes. Each arm's figure is {what}, and "
         "95% intervals are in brackets."
-        + " Differences are the compliers'."
-        * (fitted.fitted_score.compliance is not None)
+        + " Higher is better, so the highest group has the best outlook."
+        * (fitted.sign > 0 and not is_time)
+        + " Differences are the compliers'." * (fitted.fitted_score.compliance is not None)
     )
     arms, names = basis.label(basis.singles()).tolist(), list(map(basis.name, basis.singles()))
     risk = means.value.reshape(-1, len(arms))

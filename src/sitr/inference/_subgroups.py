@@ -6,12 +6,13 @@ import numpy as np
 from scipy import sparse
 from scipy.special import fdtrc
 
-from sitr._arrays import TINY
+from sitr._arrays import ROUNDING, TINY
 from sitr._document import listed
 from sitr._typing import Array
 from sitr._warn import warn
 from sitr.exceptions import DataWarning
 from sitr.fitting._evaluation import Evaluation
+from sitr.fitting._result import FitResult
 from sitr.inference._wald import wald
 from sitr.nuisance._aipw import BlockScores
 from sitr.rows._groups import Subgroups
@@ -39,6 +40,38 @@ def _count(block: Trial, scores: BlockScores, codes: Array, count: int) -> tuple
     return np.bincount(codes, minlength=count), block.sums_by_arm(codes, count, telling)
 
 
+def _touched(evaluation: Evaluation, asked: Average, arms: Array) -> Array:
+    """Mark each group's comparisons that involve one of its marked arms."""
+    if isinstance(evaluation.basis, Arms):
+        return arms @ (asked.weights != 0).T
+    return arms.any(axis=1, keepdims=True).repeat(len(asked.weights), axis=1)
+
+
+def _without(means: Estimate, unseen: Array) -> Estimate:
+    means.covariance[unseen], means.covariance[:, unseen] = np.nan, np.nan
+    return replace(means, value=np.where(unseen, np.nan, means.value))
+
+
+def _totals(block: Trial) -> Array:
+    each = np.nan_to_num(block.y), ~np.isnan(block.y)
+    return np.array([np.bincount(block.arm, block.design.w * own, block.k + 1) for own in each])
+
+
+def overall_effects(fitted: FitResult, asked: Average) -> Estimate:
+    """An arm without events has no ratio, though adjustment may leave it a mean above 0."""
+    means = fitted.evaluation.mean_effect(asked).result()
+    if asked.scale in ("difference", fitted.fitted_score.scale):
+        return means
+    plain = fitted.score.unadjusted(fitted.given, fitted.study.outcome)
+    total, size = plain.reduce(_totals).result()
+    room = np.minimum(total, size - total) if asked.scale == "odds_ratio" else total
+    is_flat = room <= ROUNDING * room.max()
+    if (unseen := _touched(fitted.evaluation, asked, is_flat[None])[0]).any():
+        name = asked.scale.replace("_", " ")
+        warn(f"the {name} is NaN, since an arm has no events, or only events", DataWarning)
+    return _without(means, unseen)
+
+
 def group_effects(
     evaluation: Evaluation, groups: Subgroups, asked: Average | None = None, tested: bool = False
 ) -> tuple[Estimate, Array]:
@@ -61,11 +94,7 @@ def group_effects(
     if asked.scale != "difference":
         causes |= evaluation.score.without_ratio(groups.codes, count)
     lacking = np.zeros((count, len(means.value) // count), bool)
-    is_arms = isinstance(evaluation.basis, Arms)
-    each = {
-        cause: arms @ (asked.weights != 0).T if is_arms else arms.any(axis=1, keepdims=True)
-        for cause, arms in causes.items()
-    }
+    each = {cause: _touched(evaluation, asked, arms) for cause, arms in causes.items()}
     each[evaluation.score.undefined] = np.isnan(means.value).reshape(count, -1)
     for cause, marks in each.items():
         if (new := (marks & ~lacking).any(axis=1)).any():
@@ -76,9 +105,7 @@ def group_effects(
                 DataWarning,
             )
         lacking |= marks
-    unseen = lacking.ravel()
-    means.covariance[unseen], means.covariance[:, unseen] = np.nan, np.nan
-    return replace(means, value=np.where(unseen, np.nan, means.value)), sizes
+    return _without(means, lacking.ravel()), sizes
 
 
 def _overlap(design: Design, codes: Array, count: int) -> Array:

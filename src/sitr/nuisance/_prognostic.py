@@ -17,9 +17,7 @@ from sitr.rows._by_row import ByRow
 from sitr.rows._rows import Rows
 from sitr.trial._trial import Trial
 
-_TIE_BREAK = (
-    1e-6  # of the ridge, which still ranks patients where it predicts no better than chance
-)
+_TIE_BREAK = 1e-6  # of the ridge, which ranks patients even where it predicts nothing
 
 
 def _placed(block: Trial, known: Array, by_rank: bool) -> Trial:
@@ -39,6 +37,29 @@ def _with_ties_broken(stacked: Array, ridge: Array) -> Array:
     return stacked + _TIE_BREAK * ridge
 
 
+def _keys(block: Trial) -> Array:
+    """Return a number that is the same for rows with the same covariates, in any block."""
+    multiples = np.random.default_rng(0).uniform(1, 2, block.p)
+    return sum((by * own for by, own in zip(multiples, block.x.T, strict=True)), np.zeros(block.n))
+
+
+def _looked_up(score: Array, keys: Array, known: Array, means: Array) -> Array:
+    at = np.searchsorted(known, keys).clip(max=len(known) - 1)
+    return np.where(known[at] == keys, means[at], score)
+
+
+def _shared_by_ties(rows: Rows, score: ByRow[Array]) -> ByRow[Array]:
+    """Patients with the same covariates get their mean, or their folds would set them apart."""
+    keys = rows.by_row(_keys)
+    ordered = np.sort(keys.held)
+    if not len(known := np.unique(ordered[1:][ordered[1:] == ordered[:-1]])):
+        return score
+    at = np.searchsorted(known, keys.held).clip(max=len(known) - 1)
+    is_tied = known[at] == keys.held
+    means = np.bincount(at, is_tied * score.held) / np.bincount(at, is_tied)
+    return rows.apply(_looked_up, score, keys, known, means)
+
+
 def prognostic_score(rows: Rows, possible: tuple[float, float]) -> ByRow[Array]:
     """Return one that rises with the outcome, whose mean is known to lie in that range."""
     by_rank = not np.isfinite(possible).all()
@@ -48,4 +69,5 @@ def prognostic_score(rows: Rows, possible: tuple[float, float]) -> ByRow[Array]:
     effect = w * (held.y - held.y.mean()) @ inverse_weights(held.design, held.centred) / held.n
     terms, every = Terms(rows.map(_blind, effect, usual), True), np.ones(held.n, bool)
     candidates = Logistic.of(terms, y := terms.rows.held.y, every).candidates
-    return rows.apply(_with_ties_broken, calibrated(terms, y, every, candidates)[0], candidates[0])
+    stacked = calibrated(terms, y, every, candidates)[0]
+    return _shared_by_ties(rows, rows.apply(_with_ties_broken, stacked, candidates[0]))

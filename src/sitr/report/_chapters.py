@@ -86,7 +86,9 @@ def _survival(report: Report, trial: Description, by_rule: bool) -> str:
     caption = f"{kind} curves by arm" + (
         ", in groups that are made by a rule that never saw their patients."
         if by_rule
-        else ". Unlike the estimates, they take censoring to be unrelated to the covariates."
+        else ". Unlike the estimates, they take censoring to be unrelated to the covariates. Where "
+        "the propensity score varies, they are weighted by its inverse, as the unadjusted figures "
+        "are not."
     )
     return figure(partial(draw_survival, report.model, by_rule), caption, panels=True)
 
@@ -102,10 +104,12 @@ def _average(report: Report, trial: Description, summarised: Section) -> list[st
     model, own = report.model, report.analysed
     parts = [paragraph(f"Differences are in {trial.unit}.")] * bool(trial.unit)
     parts += [summarised.html(3), *_tables(*own.other_scales.values())]
+    if any(np.isnan(each.estimate).any() for each in own.other_scales.values()):
+        parts.append(paragraph("An arm with no events, or only events, may have no ratio."))
     if own.pairs is not None:
         parts.append(replace(sections_of(own.pairs)[0], title="Every pair of arms").html(3))
     if model.arms_ is None and isinstance(model, SingleIndexEffect):
-        caption = "The effect of each dose against none, with 95% bands."
+        caption = "The effect of each dose against a dose of 0, with 95% bands."
         parts.append(figure(partial(curves.dose_response, model), caption))
     return parts + _tables(*report.checked.populations)
 
@@ -128,8 +132,9 @@ def _missable(trial: Description, size: float) -> str:
 
 def _variation(report: Report, trial: Description, summarised: Section) -> list[str]:
     model, decided = report.model, report.decided
-    parts = [paragraph(block) for block in summarised.blocks if isinstance(block, str)]
-    parts.append(paragraph("That test allows for the number of covariates, and for the search."))
+    tested, *others = (block for block in summarised.blocks if isinstance(block, str))
+    tested += " The test allows for the number of covariates, and for the search."
+    parts = [replace(summarised, blocks=[tested, *others]).html(3)]
     if not decided.found.heterogeneous:
         parts.append(paragraph(_missable(trial, report.analysed.detectable)))
     if decided.ranking is None:

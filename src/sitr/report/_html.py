@@ -41,7 +41,12 @@ figcaption { color: #555; font-size: 0.9rem; }
   dd { border: 0; padding-top: 0; }
   th, td { padding: 0.2rem 0.3rem; font-size: 0.8rem; white-space: normal; }
 }
-@media print { body { font-size: 10.5pt; margin: 0 auto; } td { white-space: normal; } }
+@media print {
+  body { font-size: 10.5pt; margin: 0 auto; }
+  td { white-space: normal; }
+  svg { max-height: 20cm; }
+  p:has(+ table) { break-after: avoid; }
+}
 """
 
 

@@ -88,7 +88,8 @@ def as_html(report: Report, unit: str | None) -> str:
         parts += [f"<h2>{title}</h2>", *own]
     whole = page(f"Who benefits: {trial.treatment_column} and {trial.outcome_column}", parts)
     groups = [str(name) for each in report.named for name in (each.by, *each.groups)]
-    return _in_neutral_words(whole, [*trial.words, *report.notes, *groups, unit or ""])
+    notes = [note for note in report.notes if not note.startswith("Warning:")]  # Those are ours.
+    return _in_neutral_words(whole, [*trial.words, *notes, *groups, unit or ""])
 
 
 def write_report(

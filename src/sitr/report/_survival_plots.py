@@ -25,8 +25,9 @@ def survival(model: Model, *, figure: "Figure | None" = None) -> list["Axes"]:
 def draw_survival(model: Model, by_rule: bool, figure: "Figure | None") -> list["Axes"]:
     groups, trial = kaplan_meier_curves(model, by_rule), describe(model)
     axes = panels(figure, len(groups), _HEIGHT)
+    unit = f", in {trial.column_unit}" * bool(trial.column_unit)
     for ax, group in zip(axes, groups, strict=True):
-        prepare(ax, trial.outcome_column.replace("the outcome", "time"), "")
+        prepare(ax, trial.outcome_column.replace("the outcome", "time") + unit, "")
         if ax is not axes[0]:
             ax.sharey(axes[0])
         ax.set_title(label(f"{group.name} (n = {group.n:,})", 36), fontsize="medium")

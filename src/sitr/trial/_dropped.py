@@ -24,5 +24,7 @@ def filled_in(values: Any, name: str, dropped: Array | None) -> Any:
         usable = ~column.missing
     if not usable.any():
         return Column(np.where(dropped, 1.0, np.nan))
-    filled = np.where(dropped, column.values[np.argmax(usable)], column.values)
+    # A weight of 0 would hide them from the count of those who were dropped.
+    filler = column.values[np.argmax(usable * (1 + (column.values != 0)))]
+    filled = np.where(dropped, filler, column.values)
     return _Named(filled, column.levels, name=getattr(values, "name", None))

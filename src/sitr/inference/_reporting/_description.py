@@ -44,6 +44,7 @@ class Description:
     words: list[str]  # all of the user's names and labels
     is_rank: bool
     unit: str  # of a difference in the outcome, if it has one and that is known
+    column_unit: str  # of the outcome as it was measured
 
 
 def describe(model: EffectEstimator) -> Description:
@@ -76,4 +77,5 @@ def describe(model: EffectEstimator) -> Description:
         words=list(map(str, words)),
         is_rank=estimand.scale == "rank",
         unit=_UNIT.get() * (not is_risk),
+        column_unit=_UNIT.get(),
     )

@@ -11,11 +11,17 @@ _MOST_NAMED = 30  # covariates
 
 def _outcome(fitted: FitResult) -> list[str]:
     study, estimand, said = fitted.study, fitted.estimand, []
+    has_competing = "competing" in study.outcome.columns
     if estimand.horizon is not None:
         said.append(
             "Censoring was allowed for by augmented inverse-probability-of-censoring weighting."
-            + " Competing events were not censored." * ("competing" in study.outcome.columns)
+            + " Competing events were not censored in that." * has_competing
         )
+        if not fitted.held.is_dose:
+            said.append(
+                f"The unadjusted {'cause-specific ' * has_competing}hazard ratio is from Cox's "
+                "model, with Efron's rule for ties."
+            )
     if fitted.held.imputed is not None:
         said.append("Missing outcomes were allowed for by augmented inverse-probability weighting.")
     if fitted.fitted_score.compliance is not None:
@@ -57,6 +63,8 @@ def methods(model: EffectEstimator) -> str:
             estimand_sentence(fitted.score, study),
             "Averages were estimated by augmented inverse-probability weighting (AIPW), with a "
             f"cross-fitted outcome model in {listed(names, _MOST_NAMED)}.",
+            "Any ratio is of the arms' adjusted means, and so is marginal.",
+            *["Holm's method adjusted for the number of comparisons."] * (fitted.held.k > 1),
             *_design(fitted),
             *_outcome(fitted),
             *gaps * bool(study.covariates.imputed),

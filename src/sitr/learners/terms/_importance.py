@@ -4,6 +4,7 @@ Its prior favours no covariate, and it has no index, so that each term is some c
 """
 
 import numpy as np
+from scipy.special import expit
 
 from sitr._typing import Array
 from sitr.learners._learner import Candidate
@@ -13,8 +14,11 @@ from sitr.learners.terms._fit import Nuisances, enough_rows
 from sitr.learners.terms._search import Scope, search
 
 
-def modifiers(fit: Candidate) -> tuple[Array, Array]:
-    """Return (L,) each: the posterior mean square of its terms, and the probability of none."""
+def modifiers(fit: Candidate) -> tuple[Array, Array, float]:
+    """Return (L,) each: the posterior mean square of its terms, and the probability of none.
+
+    Both suppose that the effect varies. Last is the probability of that, from even odds.
+    """
     rows = fit.training.rows
     part = rows.sample(size := enough_rows(rows, fit.log_odds))
     residual = fit.training.left().held[rows.sampled(size)]
@@ -30,4 +34,4 @@ def modifiers(fit: Candidate) -> tuple[Array, Array]:
     ):
         own[list(product.sides)] += square / 2
         without[list(product.sides)] *= 1 - chance
-    return own, without
+    return own, without, float(expit(model.log_odds))
