@@ -82,7 +82,7 @@ def _run_partitioned(options: Namespace) -> list[str]:
             subgroups = [average_effect(model, covariates[fold(by)]) for by in options.by]
             checked = checks(model)
         with speaking_of_file(given.locate, []):  # The tables themselves show what they lack.
-            tables = analysis_results(analyses(model, subgroups)) if options.json else {}
+            tables = analysis_results(analyses(model, subgroups, checked)) if options.json else {}
     fitted, count = fitted_state(model), given.count()
     dropped = count - fitted.rows.size - fitted.study.n_unweighted
     unit = "rows" if options.frequency is None else "patients"
@@ -130,7 +130,7 @@ def run(options: Namespace) -> list[str]:
     tables: dict[str, Any] = {}
     if options.report or options.json:
         with speaking_of_file(given.rows, []):
-            tables = analysis_results(analysed := analyses(model, subgroups))
+            tables = analysis_results(analysed := analyses(model, subgroups, checked))
     if options.report:
         design = [f"{flag.capitalize()}: {text}." for flag, text in design_flags(options).items()]
         told = [f"From {given.source}.", *notes, *design]

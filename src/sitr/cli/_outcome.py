@@ -63,6 +63,11 @@ def value_named(cells: Cells, labels: list[str], flag: str) -> Array:
     return np.any(each, axis=0)
 
 
+def rows_named(cells: Cells, labels: list[str], flag: str) -> Array:
+    """Mark the rows that have one of those values."""
+    return np.append(value_named(cells, labels, flag), False)[cells.codes]
+
+
 def _in_order(cells: Cells, order: list[str]) -> Array:
     if len(set(map(fold, order))) < len(order):
         raise ValueError("--order names a value twice")

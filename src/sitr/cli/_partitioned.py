@@ -20,9 +20,10 @@ from sitr.cli._outcome import (
     read_competing,
     read_events,
     read_outcome,
+    rows_named,
     score_of,
 )
-from sitr.cli._selection import conditions, meets
+from sitr.cli._selection import conditions
 from sitr.cli._trial import (
     NO_ROWS,
     arm_named,
@@ -293,7 +294,7 @@ def read_partitioned(options: Namespace, folder: Folder, notes: list[str]) -> Pa
 
 
 def _meets(cells: Cells, values: list[str]) -> Array:
-    return 1.0 * meets(cells, values)
+    return 1.0 * rows_named(cells, values, "--where")
 
 
 def _arms(cells: Cells) -> Array:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from sitr._typing import Array
-from sitr.cli._outcome import value_named
+from sitr.cli._outcome import rows_named
 from sitr.files._options import IDENTIFIER
 from sitr.files._sheet import Sheet, factorize
 from sitr.files.cells._cells import Cells
@@ -27,15 +27,14 @@ def conditions(options: Namespace) -> dict[str, list[str]]:
     return allowed
 
 
-def meets(cells: Cells, values: list[str]) -> Array:
-    return np.append(value_named(cells, values, "--where"), False)[cells.codes]
-
-
 def selected(sheet: Sheet, options: Namespace, notes: list[str]) -> Sheet:
     """Return the rows that meet every condition. The others may hold anything."""
     if not (allowed := conditions(options)):
         return sheet
-    each = [meets(Cells(sheet, name, options.decimal), values) for name, values in allowed.items()]
+    each = [
+        rows_named(Cells(sheet, name, options.decimal), values, "--where")
+        for name, values in allowed.items()
+    ]
     said = " and ".join(f"{name} is {' or '.join(values)}" for name, values in allowed.items())
     if not len(rows := np.flatnonzero(np.all(each, axis=0))):
         raise ValueError(f"no row meets all of --where: {said}")

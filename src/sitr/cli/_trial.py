@@ -17,7 +17,7 @@ from sitr.cli._outcome import (
     read_competing,
     read_events,
     read_outcome,
-    value_named,
+    rows_named,
 )
 from sitr.cli._selection import conditions, repeated_identifiers, require_one_row_each, selected
 from sitr.files._formats import read_file
@@ -60,7 +60,7 @@ def check_roles(options: Namespace, sheet: Sheet) -> None:
 
 
 def arm_named(cells: Cells, arms: Any, typed: str, flag: str) -> Label:
-    row = np.argmax(np.append(value_named(cells, [typed], flag), False)[cells.codes])
+    row = np.argmax(rows_named(cells, [typed], flag))
     return arms.categories.tolist()[arms.codes[row]]
 
 

@@ -11,11 +11,9 @@ from sitr.trial.design._estimate import OFFER, SHARE, Estimate, RatioEstimate
 
 
 def holm(pvalues: Array) -> Array:
-    """Return them adjusted for their number, along the last axis. NaN counts as no test."""
-    order = np.argsort(pvalues, axis=-1)
-    left = np.isfinite(pvalues).sum(axis=-1, keepdims=True) - np.arange(pvalues.shape[-1])
-    steps = np.maximum.accumulate(np.take_along_axis(pvalues, order, -1) * left, axis=-1)
-    return np.take_along_axis(np.minimum(steps, 1), np.argsort(order, axis=-1), -1)
+    """Return (J,) p-values adjusted for their number. NaN counts as no test."""
+    order, left = np.argsort(pvalues), np.isfinite(pvalues).sum() - np.arange(len(pvalues))
+    return np.minimum(np.maximum.accumulate(pvalues[order] * left), 1)[np.argsort(order)]
 
 
 def benefit_sign(study: Study, sign: int, average: Estimate) -> int:

@@ -10,19 +10,21 @@ from scipy.special import expit, logit
 from sitr._arrays import TINY, row_dot
 from sitr._typing import Array
 from sitr.nuisance._level import from_mean_treatment, mean_treatment, regress
-from sitr.nuisance._ridge import LEAST_VARIANCE, WIDEST_RIDGE, Ridge, as_line, log_likelihood
+from sitr.nuisance._ridge import (
+    LEAST_VARIANCE,
+    WIDEST_RIDGE,
+    Ridge,
+    as_line,
+    linear_index,
+    log_likelihood,
+)
 from sitr.nuisance._terms import Terms
 from sitr.rules._effect import EffectModel, Term
 from sitr.rules._level import Level
-from sitr.trial._trial import Trial
 
 _ROUNDS = 4  # selections of curves, at most
 _MOST_LOG_RATIO = 5.0  # by which an outcome is rescaled. Beyond it an arm has next to no events.
 _MARGINS = np.r_[0.01, 0.03, np.arange(1, 10) / 10]  # The least allows an efficacy of 99.5%.
-
-
-def _index(block: Trial, slopes: Array) -> Array:
-    return block.x @ slopes
 
 
 def _fit_logit(terms: Terms, y: Array, prior_weights: Array) -> EffectModel:
@@ -49,7 +51,7 @@ def _fit_logit(terms: Terms, y: Array, prior_weights: Array) -> EffectModel:
         variance = np.maximum((mean := expit(logits)) * (1 - mean), LEAST_VARIANCE)
         target[rows] = logits + (ridge.y - mean) / variance
         weights[rows] = prior_weights[rows] * variance / np.mean(prior_weights[rows] * variance)
-        index = terms.rows.by_row(_index, coef[1:]) if coef[1:].any() else None
+        index = terms.rows.by_row(linear_index, coef[1:]) if coef[1:].any() else None
         found = regress(terms, target, weights, index).as_model()
         # A whole step may overshoot. One that gains less than a parameter's worth is not taken.
         steps = (around(found.shrunk(share).terms) for share in (1, 1 / 2))

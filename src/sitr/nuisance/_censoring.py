@@ -29,6 +29,7 @@ from sitr._arrays import TINY
 from sitr._typing import Array
 from sitr.nuisance._cox import Risks, cell_edges, held_out_log_hazards
 from sitr.nuisance._predictors import with_predictors
+from sitr.nuisance._response import LEAST_PROBABILITY
 from sitr.rows._by_row import ByRow
 from sitr.rows._rows import Rows
 from sitr.trial._estimand import Estimand
@@ -38,7 +39,6 @@ from sitr.trial._trial import Trial
 _GRID = 64  # cells of time, each with about as many exits, over which the integral is summed
 # Steps in a unit of each log risk. Patients who round alike share their sums.
 _ROUNDING = np.array([[32], [32], [8]])
-_LEAST_PROBABILITY = 0.02  # Inverse-probability-of-censoring weights are capped at 50.
 _LEAST_HELD = 200  # of a group's arm, for its baselines to serve the rows that are not held
 
 
@@ -203,7 +203,7 @@ class PseudoOutcomes(NamedTuple):
 
 
 def _inverse(hazard: Array) -> Array:
-    return 1 / np.maximum(np.exp(-hazard), _LEAST_PROBABILITY)
+    return 1 / np.maximum(np.exp(-hazard), LEAST_PROBABILITY)
 
 
 def _rounded(log_risks: Array, shares: Array) -> Array:

@@ -16,11 +16,17 @@ from scipy.special import expit, logit
 from sitr._typing import Array
 from sitr.nuisance._level import regress
 from sitr.nuisance._regression import Regression
-from sitr.nuisance._ridge import LEAST_VARIANCE, WIDEST_RIDGE, Ridge, as_line, log_likelihood
+from sitr.nuisance._ridge import (
+    LEAST_VARIANCE,
+    WIDEST_RIDGE,
+    Ridge,
+    as_line,
+    linear_index,
+    log_likelihood,
+)
 from sitr.nuisance._terms import Terms
 from sitr.rows._by_row import ByRow
 from sitr.rules._effect import EffectModel
-from sitr.trial._trial import Trial
 
 _STEPS = 3  # of Fisher scoring, from the ridge's fit
 
@@ -57,10 +63,6 @@ def calibrated(
     return terms.rows.apply(_sum, coef, *candidates), coef
 
 
-def _index(block: Trial, slopes: Array) -> Array:
-    return block.x @ slopes
-
-
 @dataclass(frozen=True)
 class Logistic:
     """The two regressions, before they are `calibrated`."""
@@ -81,7 +83,7 @@ class Logistic:
         coef, penalties = ridge.fit(start)
         slopes = one_hot.direction(coef[1:]) if x.size else np.zeros(trial.p)
         index, each = (
-            _index(trial, slopes),
+            linear_index(trial, slopes),
             ridge.without_parts(start, coef, penalties, terms.edges),
         )
         index[at] = np.einsum("nj,nj->n", x, each[terms.part, 1:])
@@ -93,7 +95,7 @@ class Logistic:
             precision[at] = among[at] * variance / np.mean(among[at] * variance)
             regression = regress(terms, target, precision, None)
             logits = regression.of_training_rows()
-        candidates = [rows.cross_fitted(index, _index, slopes), regression.held_out()]
+        candidates = [rows.cross_fitted(index, linear_index, slopes), regression.held_out()]
         return cls(slopes, regression, candidates)
 
     def as_model(self, coef: Array) -> EffectModel:

@@ -21,7 +21,7 @@ from sitr.rows._future import Future
 from sitr.rows._rows import Rows
 from sitr.trial._trial import Trial
 
-LEAST_PROBABILITY = 0.02  # Inverse-probability weights are capped at 50, as for censoring.
+LEAST_PROBABILITY = 0.02  # Inverse-probability weights are capped at 50, censoring's too.
 UNLIKELY, MANY = 0.05, 0.01  # a probability, and the share of patients under it that warns
 _RIDGES = (np.inf, *4.0 ** np.arange(3, -3, -1))  # the noise's variance, over a random effect's
 _STEPS = 4  # of Fisher scoring. The model need only be close.

@@ -8,6 +8,7 @@ from scipy.special import expit
 from sitr._arrays import TINY
 from sitr._typing import Array
 from sitr.rules._effect import Curve, Term
+from sitr.trial._trial import Trial
 
 WIDEST_RIDGE = 100  # covariates. Among more, lines are selected as curves are, which is quicker.
 LEAST_VARIANCE = 0.002  # of a row, so that one unforeseen event cannot select a curve
@@ -63,6 +64,10 @@ class Ridge:
         information = each.sum(axis=0) + np.diag(penalties) - each
         gradient = scores.sum(axis=0) - penalties * coef - scores
         return coef + np.linalg.solve(information, gradient[:, :, None])[:, :, 0]
+
+
+def linear_index(block: Trial, slopes: Array) -> Array:
+    return block.x @ slopes
 
 
 def as_line(slopes: Array, x: Array) -> tuple[Term, ...]:

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from html import escape
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -33,9 +32,6 @@ from sitr.report._answers import points_of
 from sitr.report._html import figure, paragraph, sections
 from sitr.report._style import Model
 from sitr.report._survival_plots import draw_survival
-
-if TYPE_CHECKING:
-    pass
 
 _DRAWS = 199
 _RESAMPLED_ROWS = 20_000  # Past this, resampling would take minutes.

@@ -125,7 +125,6 @@ def write_report(
     import_extra("matplotlib", "plot")
     decided, named = decisions(model), [] if by is None else forests.subgroup_effects(model, by)
     notes = [notes] if isinstance(notes, str) else list(notes)
-    report = Report(
-        model, named, checks(model), analyses(model, named), decided, notes, budget, progress
-    )
+    analysed = analyses(model, named, checked := checks(model))
+    report = Report(model, named, checked, analysed, decided, notes, budget, progress)
     write_atomically(path, as_html(report, unit))

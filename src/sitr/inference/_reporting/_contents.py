@@ -18,6 +18,7 @@ from sitr.inference._decisions import AssignmentTable, assignment_table
 from sitr.inference._importance import Importance, importance
 from sitr.inference._projection import LinearProjection, linear_projection
 from sitr.inference._ranking import RankingCurve, ranking_curve
+from sitr.inference._reporting._checks import Checks
 from sitr.inference._reporting._findings import Findings, findings
 from sitr.inference._reporting._survival import NumbersAtRisk, numbers_at_risk
 from sitr.inference._risk import RiskTable, risk_table
@@ -80,7 +81,7 @@ def _projection(model: EffectEstimator) -> LinearProjection | None:
     return linear_projection(model) if has_room else None
 
 
-def analyses(model: EffectEstimator, named: Sequence[Any]) -> Analyses:
+def analyses(model: EffectEstimator, named: Sequence[Any], checked: Checks) -> Analyses:
     fitted = fitted_state(model)
     scales = ["difference", *(s for s in ("ratio", "odds_ratio") if not why_no_ratio(fitted, s))]
     scales.remove(fitted.fitted_score.scale)
@@ -94,7 +95,7 @@ def analyses(model: EffectEstimator, named: Sequence[Any]) -> Analyses:
         explored=[] if named else _explored(model, ranked),
         projection=_projection(model),
         risk=risk_table(model),
-        balance=balance_table(model),
+        balance=checked.balance or balance_table(model),
     )
 
 

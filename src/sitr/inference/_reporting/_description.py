@@ -43,8 +43,12 @@ class Description:
     cautions: list[str]
     words: list[str]  # all of the user's names and labels
     is_rank: bool
-    unit: str  # of a difference in the outcome, if it has one and that is known
     column_unit: str  # of the outcome as it was measured
+
+    @property
+    def unit(self) -> str:
+        """That of a difference in the outcome, if it has one and that is known."""
+        return self.column_unit * (not self.is_risk)
 
 
 def describe(model: EffectEstimator) -> Description:
@@ -52,10 +56,12 @@ def describe(model: EffectEstimator) -> Description:
     study = fitted.study
     basis, estimand = study.basis, study.outcome.estimand
     is_risk = study.outcome.is_risk or estimand.scale == "rank"
-    words = [*study.column_names.values(), *study.outcome.labels.values(), *basis.comparisons()]
-    words += [
-        str(w) for s in study.covariates.encoding.sources for w in (s.name, *(s.levels or ()))
+    words: list[object] = [
+        *study.column_names.values(),
+        *study.outcome.labels.values(),
+        *basis.comparisons(),
     ]
+    words += [w for s in study.covariates.encoding.sources for w in (s.name, *(s.levels or ()))]
     return Description(
         outcome=study.outcome_name,
         outcome_column=study.column_names["y"],
@@ -76,6 +82,5 @@ def describe(model: EffectEstimator) -> Description:
         cautions=cautions_of(fitted),
         words=list(map(str, words)),
         is_rank=estimand.scale == "rank",
-        unit=_UNIT.get() * (not is_risk),
         column_unit=_UNIT.get(),
     )
