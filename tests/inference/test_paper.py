@@ -151,6 +151,23 @@ def test_an_arm_without_events_has_no_odds_ratio(target, draw):
     assert np.isnan([found.estimate, found.effect_pvalue, *found.conf_int()]).all()
 
 
+@pytest.mark.parametrize("is_time", [False, True])
+def test_a_group_in_which_an_arm_has_only_events_has_no_odds_ratio(is_time):
+    rng = np.random.default_rng(0)
+    X, z, group = rng.normal(size=(1200, 2)), rng.integers(2, size=1200), np.arange(1200) % 6 == 0
+    event = (X[:, 0] + rng.normal(size=1200) > 0) | (group & (z == 1))
+    if is_time:
+        time = np.where(event, rng.uniform(0.1, 0.5, 1200), rng.uniform(0.6, 3, 1200))
+        model = sitr.SingleIndexEffect(horizon=1, target="risk", higher_is_better=False)
+        model.fit(X, time, z, event=event)
+    else:
+        model = sitr.SingleIndexEffect().fit(X, event, z)
+    with pytest.warns(sitr.exceptions.DataWarning, match="or only events, there: True"):
+        odds = sitr.average_effect(model, group, scale="odds_ratio")
+    assert np.isnan(odds.estimate[:, 0]).tolist() == [False, True]
+    assert np.isfinite(sitr.average_effect(model, group, scale="ratio").estimate).all()
+
+
 def test_a_weight_of_zero_hides_no_one_elses_missing_outcome(binary):
     _, X, y, arm = binary
     weights = np.arange(len(y)) != 200  # the first who has an outcome

@@ -96,3 +96,22 @@ def test_a_sum_of_terms_is_found():
     assert model.form_ == "additive"
     assert sorted(term.covariates for term in model.terms_[:2]) == [["a"], ["b"]]
     assert np.std(model.effect(frame[NAMES]) - frame.effect) < frame.effect.std() / 4
+
+
+def test_a_papers_tables_are_of_all_rows_and_not_of_the_sample():
+    frame = CLEAR.assign(y=1.0 * (CLEAR.y > CLEAR.y.quantile(0.7))).sort_values("y")
+    model = fit(as_table(frame, 5), NAMES, sitr.MultiIndexEffect())
+    assert model._fitted.held.n < N / 2
+    arms, by_arm = sitr.arm_table(model), frame.groupby("arm").y
+    assert (arms.n.tolist(), arms.events.tolist()) == (list(by_arm.size()), list(by_arm.sum()))
+    np.testing.assert_allclose(arms.unadjusted, by_arm.mean())
+    whole = sitr.MultiIndexEffect().fit(frame[NAMES], frame.y, frame.arm)
+    for ask in (
+        sitr.linear_projection,
+        lambda fitted: sitr.average_effect(fitted, scale="odds_ratio"),
+        lambda fitted: sitr.risk_table(fitted).difference,
+    ):
+        ours, theirs = ask(model), ask(whole)
+        assert (np.abs(ours.estimate - theirs.estimate) < 1.5 * theirs.se).all()
+        np.testing.assert_allclose(ours.se, theirs.se, rtol=0.1)
+    assert sitr.risk_table(model).n.sum() == N

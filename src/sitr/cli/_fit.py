@@ -25,7 +25,7 @@ from sitr.estimators._estimator import EffectEstimator, fitted_state
 from sitr.files._sheet import fold
 from sitr.inference import SubgroupEffects, average_effect, budget_curve, profile_table
 from sitr.inference._reporting._checks import Checks, checks
-from sitr.inference._reporting._contents import analyses, decisions
+from sitr.inference._reporting._contents import analyses, contents
 from sitr.report._chapters import Report
 from sitr.report._page import as_html
 from sitr.trial._groups import QUARTILES
@@ -128,14 +128,16 @@ def run(options: Namespace) -> list[str]:
             else (budget_curve(model, budget=budget), profile_table(model, budget=budget))
         )
     tables: dict[str, Any] = {}
-    if options.report or options.json:
-        with speaking_of_file(given.rows, []):
-            tables = analysis_results(analysed := analyses(model, subgroups, checked))
     if options.report:
+        with speaking_of_file(given.rows, []):
+            analysed, decided = contents(model, subgroups, checked)
         design = [f"{flag.capitalize()}: {text}." for flag, text in design_flags(options).items()]
         told = [f"From {given.source}.", *notes, *design]
-        report = Report(model, subgroups, checked, analysed, decisions(model), told, budget)
+        report = Report(model, subgroups, checked, analysed, decided, told, budget)
         write_atomically(options.report, as_html(report, options.unit))
-        tables |= decision_results(report.decided)
+        tables = analysis_results(analysed) | decision_results(decided)
+    elif options.json:
+        with speaking_of_file(given.rows, []):
+            tables = analysis_results(analyses(model, subgroups, checked))
     _print(options, model, given.n_rows, subgroups, spent, checked, tables)
     return notes + [f"wrote {name}" for name in (options.save, options.report) if name]

@@ -29,6 +29,8 @@ _DIGITS = 6  # The last few of a double's 16 differ from one processor to anothe
 
 def _rounded(value: Any) -> Any:
     """JSON has no NaN, so a figure that is missing is null."""
+    if isinstance(value, (list, tuple)):
+        return list(map(_rounded, value))
     if not isinstance(value, float):
         return value
     return float(f"{value:.{_DIGITS}g}") + 0.0 if np.isfinite(value) else None
@@ -146,6 +148,7 @@ def decision_results(own: Decisions) -> dict[str, Any]:
         simple_rule=own.simple_rule,
         assignments=own.assignments,
         budget_curve=own.budgets,
+        permutation_test=own.permutation,
     )
 
 

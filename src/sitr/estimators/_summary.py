@@ -234,7 +234,10 @@ def _diagnostics(fitted: FitResult) -> Section:
     if aside := study.covariates.set_aside:
         lines.append(f"Set aside: {listed([f'{name} ({why})' for name, why in aside.items()])}.")
     if fitted.has_index and fitted.terms:
-        ends = fitted.index.span
+        ends, what = fitted.index.span, "The index"
+        if len(used := np.flatnonzero(coef := fitted.policy.coef)) == 1:
+            ends, what = np.sort(ends / coef[used]), study.covariates.encoding.names[used[0]]
+            what = f"The index is {what}, which"
         low, high = map(number, ends * (np.abs(ends) > 1e-9 * np.ptp(ends)))
-        lines.append(f"The index runs from {low} to {high}. Beyond that, effects are extrapolated.")
+        lines.append(f"{what} runs from {low} to {high}. Beyond that, effects are extrapolated.")
     return Section("Diagnostics", lines)

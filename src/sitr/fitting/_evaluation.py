@@ -64,6 +64,7 @@ class Evaluation:
         scores = self.score.prepared(self.scores, replace(self.usual, groups=groups, count=count))
         # A block's level cancels in a contrast, but not here, and new blocks have new levels.
         scores = scores.mapped(BlockScores.with_sampled_blocks)
-        return arm_means(
+        means = arm_means(
             scores, self.usual.treatments if treatments is None else treatments, groups
         )
+        return means.then(lambda found: found.within(*self.possible))

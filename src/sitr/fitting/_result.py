@@ -124,6 +124,11 @@ class FitResult:
     def held(self) -> Trial:
         return self.rows.held
 
+    @_Answer
+    def unadjusted(self) -> Rows:
+        """With the y whose plain means are the textbook's estimates."""
+        return self.score.unadjusted(self.given, self.study.outcome)
+
     @property
     def mean_outcome(self) -> float:
         return float(np.average(self.held.y, weights=self.held.design.w))

@@ -143,7 +143,7 @@ def arm_table(model: EffectEstimator) -> ArmTable:
     fitted = fitted_state(model)
     study, (labels, treatments, dropped) = fitted.study, _arms(fitted)
     with fitted.running():
-        rows = fitted.score.unadjusted(fitted.given, study.outcome)
+        rows = fitted.unadjusted
         each = (
             rows.reduce(_counts),
             _unadjusted(rows),

@@ -13,7 +13,7 @@ from sitr.estimators._average_table import average_blocks, benefit_sign, holm
 from sitr.estimators._estimator import EffectEstimator, fitted_state, rows_state
 from sitr.fitting._result import FitResult
 from sitr.inference._comparisons import Comparisons
-from sitr.inference._subgroups import equality_pvalue, group_effects, overall_effects
+from sitr.inference._subgroups import equality_pvalue, flat_arms, group_effects, overall_effects
 from sitr.rows._groups import Subgroups, read_subgroups
 from sitr.trial._groups import MAX_GROUPS
 from sitr.trial.design._estimate import OFFER, SHARE, Estimate
@@ -212,7 +212,8 @@ def _labels(fitted: FitResult, compared: Comparisons, found: Estimate) -> dict[s
 def effects_by_group(
     fitted: FitResult, groups: Subgroups, compared: Comparisons
 ) -> SubgroupEffects:
-    means, sizes = group_effects(fitted.evaluation, groups, compared.asked, tested=True)
+    asked = replace(compared.asked, groups=groups.codes, count=len(groups.labels))
+    means, sizes = group_effects(fitted.evaluation, groups, asked, True, flat_arms(fitted, asked))
     test = equality_pvalue(means, compared.asked.contrasts, groups, fitted.held)
     value, se = (each.reshape(-1, len(compared.names)).copy() for each in (means.value, means.se))
     found = compared.names, value, se, means, groups.name, groups.labels, sizes, test

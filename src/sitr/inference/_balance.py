@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from sitr._arrays import TINY, sums_by
+from sitr._arrays import TINY
+from sitr._blocks import row_blocks
 from sitr._document import Printable, Section, Table, pvalue
 from sitr._typing import Array
 from sitr.estimators._design_checks import covariate_names
@@ -73,8 +74,12 @@ def _equations(block: Trial, weighted: bool) -> Array:
 
 
 def _moments(block: Trial) -> Array:
-    x, w, arms = block.one_hot.expand(block.x), block.design.w, block.k + 1
-    return np.array([sums_by(x**power, block.arm, w, arms) for power in range(3)])
+    def moments(at: slice) -> Array:
+        x = block.one_hot.expand(block.x[at])
+        w = (block.arm[at] == np.arange(block.k + 1)[:, None]) * block.design.w[at]
+        return np.array([np.outer(w.sum(axis=1), np.ones(x.shape[1])), w @ x, w @ (x * x)])
+
+    return np.sum([moments(at) for at in row_blocks(block.n, block.p)], axis=0)
 
 
 def balance_table(model: EffectEstimator, *, population: str = "all") -> BalanceTable:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from sitr._blocks import row_blocks
 from sitr._checks import check_level
 from sitr._document import Printable, Section, Table, interval, number, plain_pvalue
 from sitr._typing import Array
@@ -76,7 +77,7 @@ class LinearProjection(Printable):
 
 
 def _with_one(block: Trial, columns: Array) -> Array:
-    return np.c_[np.ones(block.n), block.x[:, columns]]
+    return np.array([np.ones(block.n), *(block.x[:, j] for j in columns)]).T
 
 
 def _regressors(fitted: FitResult, covariates: Any) -> tuple[ByRow[Array], list[str], Array, Array]:
@@ -117,10 +118,14 @@ def _regressors(fitted: FitResult, covariates: Any) -> tuple[ByRow[Array], list[
 
 def _products(block: Trial, a: Array, scores: BlockScores, uptake: BlockScores | None) -> Array:
     """Return the sums of a times: a, a times any score of uptake, and the scores."""
-    weighted = a.T * block.design.w
-    gram = weighted @ a
-    moved = gram if uptake is None else weighted @ (a * uptake.values)
-    return np.hstack([gram, moved, weighted @ scores.values])
+    values, taken = scores.values, None if uptake is None else uptake.values
+
+    def products(at: slice) -> Array:
+        gram = (weighted := a[at].T * block.design.w[at]) @ a[at]
+        moved = gram if taken is None else weighted @ (a[at] * taken[at])
+        return np.hstack([gram, moved, weighted @ values[at]])
+
+    return np.sum([products(at) for at in row_blocks(*a.shape)], axis=0)
 
 
 def _residual(
@@ -129,7 +134,8 @@ def _residual(
     """Return the scores less the projection, with each unit's leverage made up for."""
     design, fitted = scores.design, a @ coef
     sums, mass = (design.unit_sums(each) for each in (a * design.w[:, None], design.w))
-    restoring = design.to_rows(leverage_factor(np.einsum("up,up->u", sums @ inverse, sums) / mass))
+    each = (np.sum(inverse @ sums[at].T * sums[at].T, axis=0) for at in row_blocks(*sums.shape))
+    restoring = design.to_rows(leverage_factor(np.concatenate(list(each)) / mass))
     if uptake is None:
         return replace(scores, effect=scores.effect - fitted, restoring=restoring)
     effect, noise = (

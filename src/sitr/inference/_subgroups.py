@@ -16,7 +16,7 @@ from sitr.fitting._result import FitResult
 from sitr.inference._wald import wald
 from sitr.nuisance._aipw import BlockScores
 from sitr.rows._groups import Subgroups
-from sitr.scores._score import Average
+from sitr.scores._score import EVENTS, Average, Unseen
 from sitr.trial._basis import Arms
 from sitr.trial._trial import Trial
 from sitr.trial.design._design import Design
@@ -52,28 +52,44 @@ def _without(means: Estimate, unseen: Array) -> Estimate:
     return replace(means, value=np.where(unseen, np.nan, means.value))
 
 
-def _totals(block: Trial) -> Array:
-    each = np.nan_to_num(block.y), ~np.isnan(block.y)
-    return np.array([np.bincount(block.arm, block.design.w * own, block.k + 1) for own in each])
+def _totals(block: Trial, groups: Array | None, count: int, events_lower: bool) -> Array:
+    """Return each group's arms' sums of y and of 1 - y, and then the counts behind those."""
+    codes = np.zeros(block.n, np.uint8) if groups is None else groups
+    w, y = block.design.w * ~np.isnan(block.y), np.nan_to_num(block.y)
+    events = np.nan_to_num(block.columns.get(EVENTS, y))
+    each = y, 1 - y, *((1 - events, events) if events_lower else (events, 1 - events))
+    return np.array([block.sums_by_arm(codes, count, w * own) for own in each])
+
+
+def flat_arms(fitted: FitResult, asked: Average) -> Unseen:
+    """An arm without events has no ratio, though adjustment may leave it a mean above 0."""
+    if asked.scale in ("difference", fitted.fitted_score.scale):
+        return {}
+    estimand, given = fitted.estimand, (asked.groups, asked.count)
+    lasts = estimand.horizon is not None and estimand.target != "risk"
+    sums = fitted.unadjusted.reduce(_totals, *given, lasts).result()
+    # Under censoring a sum of pseudo-outcomes need not be 0 without events, so those count too.
+    kept = sums if fitted.study.outcome.is_risk else sums[:1]
+    kept = kept if asked.scale == "odds_ratio" else kept[::2]
+    is_flat = (kept <= ROUNDING * kept.max(axis=(1, 2), keepdims=True)).any(axis=0)
+    return {"an arm has no events, or only events,": is_flat}
 
 
 def overall_effects(fitted: FitResult, asked: Average) -> Estimate:
-    """An arm without events has no ratio, though adjustment may leave it a mean above 0."""
     means = fitted.evaluation.mean_effect(asked).result()
-    if asked.scale in ("difference", fitted.fitted_score.scale):
-        return means
-    plain = fitted.score.unadjusted(fitted.given, fitted.study.outcome)
-    total, size = plain.reduce(_totals).result()
-    room = np.minimum(total, size - total) if asked.scale == "odds_ratio" else total
-    is_flat = room <= ROUNDING * room.max()
-    if (unseen := _touched(fitted.evaluation, asked, is_flat[None])[0]).any():
-        name = asked.scale.replace("_", " ")
-        warn(f"the {name} is NaN, since an arm has no events, or only events", DataWarning)
-    return _without(means, unseen)
+    for cause, arms in flat_arms(fitted, asked).items():
+        if (unseen := _touched(fitted.evaluation, asked, arms)[0]).any():
+            warn(f"the {asked.scale.replace('_', ' ')} is NaN, since {cause[:-1]}", DataWarning)
+        means = _without(means, unseen)
+    return means
 
 
 def group_effects(
-    evaluation: Evaluation, groups: Subgroups, asked: Average | None = None, tested: bool = False
+    evaluation: Evaluation,
+    groups: Subgroups,
+    asked: Average | None = None,
+    tested: bool = False,
+    unseen: Unseen | None = None,
 ) -> tuple[Estimate, Array]:
     """Return the comparisons in each group in turn, and their sizes.
 
@@ -90,9 +106,9 @@ def group_effects(
         held.design.strata is not None and not held.design.propensity.stated
     )
     causes = {f"an arm has under {_LEAST_PER_ARM} {unit}": units < _LEAST_PER_ARM}
-    causes |= evaluation.score.unseen(groups.codes, count)
-    if asked.scale != "difference":
-        causes |= evaluation.score.without_ratio(groups.codes, count)
+    causes |= evaluation.score.unseen(groups.codes, count) | (unseen or {})
+    if asked.scale == evaluation.score.scale:
+        causes |= evaluation.score.undefined_in(groups.codes, count)
     lacking = np.zeros((count, len(means.value) // count), bool)
     each = {cause: _touched(evaluation, asked, arms) for cause, arms in causes.items()}
     each[evaluation.score.undefined] = np.isnan(means.value).reshape(count, -1)

@@ -15,16 +15,19 @@ from sitr.nuisance._logistic import Logistic, calibrated
 from sitr.nuisance._terms import Terms
 from sitr.rows._by_row import ByRow
 from sitr.rows._rows import Rows
+from sitr.rules._effect import Curve
 from sitr.trial._trial import Trial
 
 _TIE_BREAK = 1e-6  # of the ridge, which ranks patients even where it predicts nothing
 
 
-def _placed(block: Trial, known: Array, by_rank: bool) -> Trial:
-    if not by_rank:
-        return block.with_outcome((block.y - known[0]) / (known[1] - known[0]))
-    below, within = (np.searchsorted(known, block.y, side) for side in ("left", "right"))
-    return block.with_outcome((below + within) / (2 * len(known)))
+def _ranks(y: Array) -> Curve:
+    known, counts = np.unique(y[thinned(len(y))], return_counts=True)
+    return Curve(known, (counts.cumsum() - counts / 2)[:, None] / counts.sum())
+
+
+def _placed(block: Trial, place: Curve | None, low: float, high: float) -> Trial:
+    return block.with_outcome(place(block.y)[:, 0] if place else (block.y - low) / (high - low))
 
 
 def _blind(block: Trial, effect: Array, usual: Array) -> Trial:
@@ -62,9 +65,8 @@ def _shared_by_ties(rows: Rows, score: ByRow[Array]) -> ByRow[Array]:
 
 def prognostic_score(rows: Rows, possible: tuple[float, float]) -> ByRow[Array]:
     """Return one that rises with the outcome, whose mean is known to lie in that range."""
-    by_rank = not np.isfinite(possible).all()
-    known = np.sort(rows.held.y[thinned(rows.held.n)]) if by_rank else np.array(possible)
-    held = (rows := rows.map(_placed, known, by_rank)).held
+    place = None if np.isfinite(possible).all() else _ranks(rows.held.y)
+    held = (rows := rows.map(_placed, place, *possible)).held
     w, usual = held.design.w, held.design.propensity.mean.mean(axis=0)
     effect = w * (held.y - held.y.mean()) @ inverse_weights(held.design, held.centred) / held.n
     terms, every = Terms(rows.map(_blind, effect, usual), True), np.ones(held.n, bool)

@@ -10,12 +10,7 @@ import numpy as np
 from sitr._config import describe_installation
 from sitr._document import Printable, Section, Table, number, printable, sections_of
 from sitr.estimators import SingleIndexEffect
-from sitr.inference import (
-    SubgroupEffects,
-    budget_curve,
-    permutation_test,
-    profile_table,
-)
+from sitr.inference import SubgroupEffects, budget_curve, profile_table
 from sitr.inference._ranking import ranking_verdict
 from sitr.inference._reporting._checks import Checks
 from sitr.inference._reporting._contents import Analyses, Decisions
@@ -33,9 +28,6 @@ from sitr.report._html import figure, paragraph, sections
 from sitr.report._style import Model
 from sitr.report._survival_plots import draw_survival
 
-_DRAWS = 199
-_RESAMPLED_ROWS = 20_000  # Past this, resampling would take minutes.
-
 
 @dataclass(frozen=True)
 class Report:
@@ -48,7 +40,6 @@ class Report:
     decided: Decisions
     notes: Sequence[str] = ()
     budget: float | None = None
-    progress: bool | None = None
 
 
 def _tables(*results: Printable | None) -> list[str]:
@@ -71,6 +62,8 @@ def _who(report: Report, trial: Description) -> list[str]:
             else f" Another {lacking:,} were left out, for lack of"
         )
         said += " an outcome."
+    if trial.n_unweighted:
+        said += f" Another {trial.n_unweighted:,} were left out, for a sampling weight of 0."
     return [
         paragraph(text)
         for text in (said, *report.notes, f"Covariates: {', '.join(trial.covariates)}.")
@@ -100,6 +93,8 @@ def _average(report: Report, trial: Description, summarised: Section) -> list[st
     model, own = report.model, report.analysed
     parts = [paragraph(f"Differences are in {trial.unit}.")] * bool(trial.unit)
     parts += [summarised.html(3), *_tables(*own.other_scales.values())]
+    if own.other_scales.keys() - {"difference"}:
+        parts.append(paragraph(f"Each ratio compares the arms in {trial.outcome}, as adjusted."))
     if any(np.isnan(each.estimate).any() for each in own.other_scales.values()):
         parts.append(paragraph("An arm with no events, or only events, may have no ratio."))
     if own.pairs is not None:
@@ -173,9 +168,7 @@ def _index(report: Report, trial: Description, form: list[Section]) -> tuple[lis
     """Return what describes it, and what checks it."""
     model = report.model
     assert isinstance(model, SingleIndexEffect)
-    test, lone = None, index_distribution(model).lone
-    if trial.n <= _RESAMPLED_ROWS:
-        test = permutation_test(model, _DRAWS, progress=report.progress)
+    test, lone = report.decided.permutation, index_distribution(model).lone
     along = lone or "the index"
     caption = f"The effect along {along}, with a pointwise 95% band."
     parts = (
@@ -189,9 +182,7 @@ def _index(report: Report, trial: Description, form: list[Section]) -> tuple[lis
     if not lone:
         parts.append(figure(partial(estimates.coefficients, model), "The index's coefficients."))
     if test is None:
-        checked = [
-            paragraph(f"Reports on over {_RESAMPLED_ROWS:,} patients have no permutation test.")
-        ]
+        checked = [paragraph("With so many patients, the report leaves out the permutation test.")]
     else:
         caption = "The unshrunk curve, against what the search finds under no effect."
         caption += " Both are of differences, not ratios." * trial.is_ratio

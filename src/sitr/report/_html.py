@@ -61,6 +61,11 @@ def _drawn(draw: Callable[..., Any], panels: bool, width: float) -> str:
             (width, 3.6), layout="constrained"
         )
         draw(**{"figure": figure} if panels else {"ax": figure.subplots()})
+        # Otherwise saving would draw it all once more, only to lay it out.
+        import_extra("matplotlib.backends.backend_svg", "plot").FigureCanvasSVG(figure)
+        figure.set_dpi(72)
+        figure.get_layout_engine().execute(figure)
+        figure.set_layout_engine(None)
         metadata = dict.fromkeys(("Date", "Creator", "Format", "Type"))
         figure.savefig(image, format="svg", metadata=metadata)
     return image.getvalue()

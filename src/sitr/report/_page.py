@@ -12,11 +12,9 @@ import numpy as np
 from sitr._atomic import write_atomically
 from sitr._document import printable
 from sitr._extras import import_extra
-from sitr.inference import (
-    average_effect,
-)
+from sitr.inference import average_effect
 from sitr.inference._reporting._checks import checks
-from sitr.inference._reporting._contents import analyses, decisions
+from sitr.inference._reporting._contents import contents
 from sitr.inference._reporting._description import Description, describe, in_unit
 from sitr.inference._reporting._findings import Findings, held_out_tertiles
 from sitr.report import _decision_plots as forests
@@ -123,8 +121,9 @@ def write_report(
         The outcome's, such as "days".
     """
     import_extra("matplotlib", "plot")
-    decided, named = decisions(model), [] if by is None else forests.subgroup_effects(model, by)
+    named, checked = [] if by is None else forests.subgroup_effects(model, by), checks(model)
     notes = [notes] if isinstance(notes, str) else list(notes)
-    analysed = analyses(model, named, checked := checks(model))
-    report = Report(model, named, checked, analysed, decided, notes, budget, progress)
+    report = Report(
+        model, named, checked, *contents(model, named, checked, progress), notes, budget
+    )
     write_atomically(path, as_html(report, unit))

@@ -21,7 +21,7 @@ from sitr.rows._by_row import ByRow
 from sitr.rows._rows import Rows
 from sitr.rules._effect import EffectModel
 from sitr.scores._ratio_steps import LogLinear
-from sitr.scores._score import EVENTS, Fit, FittedScore, MakeBaseline, Score, Working
+from sitr.scores._score import EVENTS, Fit, FittedScore, MakeBaseline, Score, Unseen, Working
 from sitr.trial._assemble import Study
 from sitr.trial._basis import Arms, Basis
 from sitr.trial._outcome import Outcome, arm_names
@@ -66,7 +66,7 @@ class Ratio(Score):
         low, high = outcome.range
         most = high if outcome.is_bounded and low == 0 else np.inf
         model = LogLinear.of(baseline(rows), most)
-        return _FittedRatio(rows, model, counted="event" if self._counts_events else "survivor")
+        return _FittedRatio(rows, model, "event" if self._counts_events else "survivor")
 
     def unadjusted(self, rows: Rows, outcome: Outcome) -> Rows:
         return rows.map(_as_counts) if outcome.is_rate else super().unadjusted(rows, outcome)
@@ -122,9 +122,15 @@ def _as_counts(block: Trial) -> Trial:
     return replace(_by_person_time(block, exposure, 1.0), columns={EVENTS: block.y * exposure})
 
 
+def _positive(block: Trial, groups: Array, count: int) -> Array:
+    seen = True if block.imputed is None else ~block.imputed
+    return block.sums_by_arm(groups, count, seen & (block.y > 0))
+
+
 @dataclass(frozen=True)
 class _FittedRatio(FittedScore):
     model: LogLinear
+    counted: str  # what an outcome above 0 is
 
     is_additive = False
     scale = "ratio"
@@ -132,6 +138,10 @@ class _FittedRatio(FittedScore):
 
     def solve(self, fit: Callable[[Working], Fit]) -> Fit:
         return self.model.solve(fit)
+
+    def undefined_in(self, groups: ByRow[Array], count: int) -> Unseen:
+        events = self.rows.reduce(_positive, groups, count).result()
+        return {f"an arm has no {self.counted}": events == 0}
 
     def differences(self, effect: ByRow[Array], at: slice = slice(None)) -> ByRow[Array]:
         return self.rows.by_row(self.model.link.differences, self.model.mean, effect, at)

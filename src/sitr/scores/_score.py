@@ -131,18 +131,12 @@ class Completion:
         return {}
 
 
-def _positive(block: Trial, groups: Array, count: int) -> Array:
-    seen = True if block.imputed is None else ~block.imputed
-    return block.sums_by_arm(groups, count, seen & (block.y > 0))
-
-
 @dataclass(frozen=True)
 class FittedScore(ABC):
     """The defaults are for a g that is the difference in the outcome's own units."""
 
     rows: Rows  # whose y is in the outcome's own units, and known in every row
     completion: Completion | None = field(default=None, kw_only=True)  # that made it so
-    counted: str = field(default="outcome above 0", kw_only=True)  # what one is
 
     is_additive: ClassVar[bool] = True  # If not, patients with one g may differ in their benefit.
     scale: ClassVar[str] = "difference"  # of its own average
@@ -190,9 +184,9 @@ class FittedScore(ABC):
     def unseen(self, groups: ByRow[Array], count: int) -> Unseen:
         return self.completion.unseen(groups, count) if self.completion else {}
 
-    def without_ratio(self, groups: ByRow[Array], count: int) -> Unseen:
-        events = self.rows.reduce(_positive, groups, count).result()
-        return {f"an arm has no {self.counted}": events == 0}
+    def undefined_in(self, groups: ByRow[Array], count: int) -> Unseen:
+        """Return the arms of groups that have a mean, but no effect on its own scale."""
+        return {}
 
     def prepared(self, scores: AIPW, asked: Average) -> AIPW:
         """Return the scores whose means are the differences that are asked for."""

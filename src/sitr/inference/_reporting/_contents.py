@@ -2,12 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy.special import ndtri
 
-from sitr.estimators._estimator import EffectEstimator, fitted_state
+from sitr.estimators._estimator import EffectEstimator, fitted_state, rows_state
+from sitr.estimators._single import SingleIndexEffect
 from sitr.inference._arms import ArmTable, arm_table
 from sitr.inference._average import AverageEffect, SubgroupEffects, average_effect
 from sitr.inference._balance import BalanceTable, balance_table
@@ -16,6 +18,7 @@ from sitr.inference._calibration import CalibrationTable, calibration_table
 from sitr.inference._comparisons import why_no_ratio
 from sitr.inference._decisions import AssignmentTable, assignment_table
 from sitr.inference._importance import Importance, importance
+from sitr.inference._permutation import PermutationResult, permutation_test
 from sitr.inference._projection import LinearProjection, linear_projection
 from sitr.inference._ranking import RankingCurve, ranking_curve
 from sitr.inference._reporting._checks import Checks
@@ -24,8 +27,11 @@ from sitr.inference._reporting._survival import NumbersAtRisk, numbers_at_risk
 from sitr.inference._risk import RiskTable, risk_table
 from sitr.inference._simple_rule import SimpleRule, simple_rule
 from sitr.learners._pvalues import LEVEL
+from sitr.smoothing._engine import current_engine
 
 POWER = 0.8
+_RESAMPLED_ROWS = 20_000  # Past this, the permutation test would take minutes.
+_DRAWS = 199
 _MOST_PAIRED = 5  # arms, whose pairs still make a short table
 _EXPLORED, _MOST_LEVELS = 3, 8  # covariates in the forest plot, unless some are named; their levels
 _MOST_PROJECTED = 30  # encoded columns
@@ -58,6 +64,7 @@ class Decisions:
     simple_rule: SimpleRule | None
     assignments: AssignmentTable | None
     budgets: BudgetCurve | None
+    permutation: PermutationResult | None
 
 
 def _detectable(model: EffectEstimator, average: AverageEffect) -> float:
@@ -99,9 +106,12 @@ def analyses(model: EffectEstimator, named: Sequence[Any], checked: Checks) -> A
     )
 
 
-def decisions(model: EffectEstimator) -> Decisions:
+def _decisions(model: EffectEstimator, progress: bool | None) -> Decisions:
     found, basis = findings(model), fitted_state(model).study.basis
     arm = basis.label(basis.singles()).tolist()[found.most_varied + 1]
+    test, is_small = None, fitted_state(model).rows.size <= _RESAMPLED_ROWS
+    if found.has_subgroups and is_small and isinstance(model, SingleIndexEffect):
+        test = permutation_test(model, _DRAWS, progress=progress)
     return Decisions(
         found=found,
         at_risk=numbers_at_risk(model),
@@ -110,4 +120,17 @@ def decisions(model: EffectEstimator) -> Decisions:
         simple_rule=None if found.treats_alike else simple_rule(model),
         assignments=None if found.treats_alike else assignment_table(model),
         budgets=budget_curve(model) if found.benefit_varies else None,
+        permutation=test,
     )
+
+
+def contents(
+    model: EffectEstimator, named: Sequence[Any], checked: Checks, progress: bool | None = None
+) -> tuple[Analyses, Decisions]:
+    """Return all of a report's results. The two halves are worked out side by side."""
+    fitted = rows_state(model, "write_report")
+    halves = partial(analyses, model, named, checked), partial(_decisions, model, progress)
+    with fitted.running():
+        _ = fitted.average  # Both start from its scores.
+        analysed, decided = current_engine().map(lambda half: half(), halves, fitted.held.n)
+    return analysed, decided

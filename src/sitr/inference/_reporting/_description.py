@@ -33,6 +33,7 @@ class Description:
     comparisons: list[str]
     n: int
     n_rows: int  # that `fit` was given, those of weight 0 included
+    n_unweighted: int  # those
     sign: int  # 1 where higher is better, and otherwise -1
     is_ratio: bool
     is_risk: bool  # whether a difference in the outcome is one in percentage points
@@ -72,6 +73,7 @@ def describe(model: EffectEstimator) -> Description:
         comparisons=basis.comparisons(),
         n=fitted.rows.size,
         n_rows=study.origin.n,
+        n_unweighted=study.n_unweighted,
         sign=fitted.sign,
         is_ratio=estimand.is_ratio,
         is_risk=is_risk,

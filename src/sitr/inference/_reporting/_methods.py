@@ -22,6 +22,11 @@ def _outcome(fitted: FitResult) -> list[str]:
                 f"The unadjusted {'cause-specific ' * has_competing}hazard ratio is from Cox's "
                 "model, with Efron's rule for ties."
             )
+    if estimand.scale == "rank":
+        said.append(
+            "The outcome was replaced by its mid-rank among all patients, scaled from 0 to 1, so "
+            "that a difference is one in the Mann-Whitney probability."
+        )
     if fitted.held.imputed is not None:
         said.append("Missing outcomes were allowed for by augmented inverse-probability weighting.")
     if fitted.fitted_score.compliance is not None:
