@@ -94,7 +94,7 @@ def _average(report: Report, trial: Description, summarised: Section) -> list[st
     parts = [paragraph(f"Differences are in {trial.unit}.")] * bool(trial.unit)
     parts += [summarised.html(3), *_tables(*own.other_scales.values())]
     if own.other_scales.keys() - {"difference"}:
-        parts.append(paragraph(f"Each ratio compares the arms in {trial.outcome}, as adjusted."))
+        parts.append(paragraph(f"Each ratio is of the arms' adjusted figures for {trial.outcome}."))
     if any(np.isnan(each.estimate).any() for each in own.other_scales.values()):
         parts.append(paragraph("An arm with no events, or only events, may have no ratio."))
     if own.pairs is not None:
