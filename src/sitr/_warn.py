@@ -2,10 +2,29 @@
 
 import sys
 import warnings
+from collections.abc import Callable
+from contextvars import ContextVar
 from types import FrameType
+from typing import TypeVar
+
+_T = TypeVar("_T")
+Held = list[tuple[str, type[Warning]]]
+
+_held: ContextVar[Held | None] = ContextVar("held", default=None)
+
+
+def holding_warnings(work: Callable[[], _T]) -> tuple[_T, Held]:
+    """Return a result, and its warnings unsaid. A worker's thread has no user's line to name."""
+    token = _held.set(held := Held())
+    try:
+        return work(), held
+    finally:
+        _held.reset(token)
 
 
 def warn(message: str, category: type[Warning]) -> None:
+    if (held := _held.get()) is not None:
+        return held.append((message, category))
     frame: FrameType | None = sys._getframe()
     level = 1
     while frame and frame.f_globals.get("__name__", "").startswith(("sitr.", "contextlib")):

@@ -168,6 +168,17 @@ def test_a_group_in_which_an_arm_has_only_events_has_no_odds_ratio(is_time):
     assert np.isfinite(sitr.average_effect(model, group, scale="ratio").estimate).all()
 
 
+@pytest.mark.parametrize("seed", [4, 5, 6])
+def test_a_ratio_of_risks_needs_an_event_in_each_arm_of_a_group(seed):
+    rng, group = np.random.default_rng(seed), np.arange(1200) < 200
+    X, z, lost = rng.normal(size=(1200, 2)), rng.integers(2, size=1200), rng.exponential(3, 1200)
+    time = np.where(group & (z == 1), 50, rng.exponential(np.exp(X[:, 0] / 2)))
+    model = sitr.SingleIndexEffect(horizon=1, target="risk", scale="ratio", higher_is_better=False)
+    model.fit(X, np.minimum(time, lost), z, event=time < lost)
+    with pytest.warns(sitr.exceptions.DataWarning, match="an arm has no event"):
+        assert np.isnan(sitr.average_effect(model, group).estimate[:, 0]).tolist() == [False, True]
+
+
 def test_a_weight_of_zero_hides_no_one_elses_missing_outcome(binary):
     _, X, y, arm = binary
     weights = np.arange(len(y)) != 200  # the first who has an outcome

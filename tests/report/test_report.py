@@ -190,3 +190,12 @@ def test_unconfirmed_variation_is_no_finding_though_a_few_are_treated_apart(tmp_
     assert sitr.heterogeneity_test(model).pvalue > 0.05
     assert 0.99 < model.recommend(X).mean() < 1
     assert "No group stands out" in report(model, tmp_path).text
+
+
+def test_a_large_reports_warnings_point_at_the_users_line(tmp_path):
+    rng, n = np.random.default_rng(0), 21_000
+    X = {"a": rng.normal(size=n), "site": np.where(np.arange(n) < 3, "rare", "usual")}
+    model = sitr.MultiIndexEffect(n_jobs=2).fit(X, rng.normal(size=n), np.arange(n) % 2)
+    with pytest.warns(sitr.exceptions.DataWarning, match="rare") as caught:
+        sitr.write_report(model, tmp_path / "report.html")
+    assert {each.filename for each in caught} == {__file__}

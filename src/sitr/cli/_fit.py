@@ -18,7 +18,7 @@ from sitr.cli._results import (
     results,
     subgroup_results,
 )
-from sitr.cli._trial import design_flags, read_trial
+from sitr.cli._trial import design_flags, none_dropped, read_trial
 from sitr.cli._wording import speaking_of_file
 from sitr.estimators import MultiIndexEffect, SingleIndexEffect
 from sitr.estimators._estimator import EffectEstimator, fitted_state
@@ -89,7 +89,7 @@ def _run_partitioned(options: Namespace) -> list[str]:
     notes.append(
         f"Dropped {dropped:,} of {count:,} {unit}, which lack a finite outcome or a treatment."
         if dropped
-        else f"All {count:,} {unit} were used; none was dropped."
+        else none_dropped(count, unit, fitted.study.n_unweighted > 0)
     )
     _print(options, model, count, subgroups, (), checked, tables)
     return notes + [f"wrote {options.save}"] * bool(options.save)

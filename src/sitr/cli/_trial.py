@@ -134,8 +134,15 @@ def crossed(columns: list[Any]) -> Any:
     return pandas.Categorical(labels)[codes.ravel()]
 
 
-def _usable_rows(y: Array, score: Score, treatment: Cells, notes: list[str]) -> Array:
-    """Return the rows that are analysed."""
+def none_dropped(count: int, unit: str, some_weigh_nothing: bool) -> str:
+    but = ", but for those of weight 0" * some_weigh_nothing
+    return f"All {count:,} {unit} were used{but or '; none was dropped'}."
+
+
+def _usable_rows(
+    y: Array, score: Score, treatment: Cells, weights: Array | None, notes: list[str]
+) -> Array:
+    """Return the rows that are analysed, unless their weight is 0."""
     no_outcome = ~has_outcome(y, score)
     no_treatment = treatment.missing & ~no_outcome
     if (dropped := no_outcome | no_treatment).all():
@@ -144,7 +151,7 @@ def _usable_rows(y: Array, score: Score, treatment: Cells, notes: list[str]) -> 
         f"Dropped {dropped.sum():,} of {len(y):,} rows: {no_outcome.sum():,} with a missing or "
         f"infinite outcome, and {no_treatment.sum():,} more with a missing treatment."
         if dropped.any()
-        else f"All {len(y):,} rows were used; none was dropped."
+        else none_dropped(len(y), "rows", weights is not None and not weights.all())
     )
     return ~dropped
 
@@ -215,7 +222,8 @@ def read_trial(
             notes.append(f"Warning: {lacking:,} rows lack {part.name}, and so have no outcome.")
         y = np.where(part.missing, np.inf, y)
     cells = Cells(sheet, options.treatment, options.decimal, spells_dates=False)
-    kept = used = _usable_rows(y, score, cells, notes)
+    weights = None if options.weights is None else read(options.weights).numbers()
+    kept = used = _usable_rows(y, score, cells, weights, notes)
     control, design = None, {}
     if score.drops_missing:  # The fit leaves those out itself, and so can count them by arm.
         kept, y = ~cells.missing, np.where(used, y, np.nan)
@@ -255,8 +263,8 @@ def read_trial(
         design["groups"] = read_groups(read(options.groups), notes)[kept]
     if options.id is not None:
         require_one_row_each(sheet, options, used)
-    if options.weights is not None:
-        design["sample_weight"] = read(options.weights).numbers()[kept]
+    if weights is not None:
+        design["sample_weight"] = weights[kept]
     n_rows = len(sheet.rows)
     if options.frequency is not None:
         design["frequency"] = (counts := read(options.frequency).numbers())[kept]

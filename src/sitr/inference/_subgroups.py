@@ -63,7 +63,7 @@ def _totals(block: Trial, groups: Array | None, count: int, events_lower: bool) 
 
 def flat_arms(fitted: FitResult, asked: Average) -> Unseen:
     """An arm without events has no ratio, though adjustment may leave it a mean above 0."""
-    if asked.scale in ("difference", fitted.fitted_score.scale):
+    if asked.scale == "difference":
         return {}
     estimand, given = fitted.estimand, (asked.groups, asked.count)
     lasts = estimand.horizon is not None and estimand.target != "risk"
@@ -106,9 +106,10 @@ def group_effects(
         held.design.strata is not None and not held.design.propensity.stated
     )
     causes = {f"an arm has under {_LEAST_PER_ARM} {unit}": units < _LEAST_PER_ARM}
-    causes |= evaluation.score.unseen(groups.codes, count) | (unseen or {})
+    causes |= evaluation.score.unseen(groups.codes, count)
     if asked.scale == evaluation.score.scale:
         causes |= evaluation.score.undefined_in(groups.codes, count)
+    causes |= unseen or {}
     lacking = np.zeros((count, len(means.value) // count), bool)
     each = {cause: _touched(evaluation, asked, arms) for cause, arms in causes.items()}
     each[evaluation.score.undefined] = np.isnan(means.value).reshape(count, -1)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtri
 
+from sitr._warn import holding_warnings, warn
 from sitr.estimators._estimator import EffectEstimator, fitted_state, rows_state
 from sitr.estimators._single import SingleIndexEffect
 from sitr.inference._arms import ArmTable, arm_table
@@ -132,5 +133,8 @@ def contents(
     halves = partial(analyses, model, named, checked), partial(_decisions, model, progress)
     with fitted.running():
         _ = fitted.average  # Both start from its scores.
-        analysed, decided = current_engine().map(lambda half: half(), halves, fitted.held.n)
+        done = current_engine().map(holding_warnings, halves, fitted.held.n)
+    (analysed, first), (decided, second) = done
+    for warning in first + second:
+        warn(*warning)
     return analysed, decided
