@@ -77,7 +77,7 @@ def test_only_public_signatures_and_the_saved_rule_name_a_scores_column():
         "estimators/_estimator.py",
         "inference/_decisions.py",
         "inference/_validate.py",
-        "rules/_file.py",
+        "rules/_save.py",
     }
 
 

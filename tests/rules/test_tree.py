@@ -8,29 +8,39 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import sitr
-from sitr.rules._tree import Search
+from sitr.rules._tree import Split, best_trees
 
 
-def brute_force(X, rewards, depth):
+def brute_force(X, rewards, depth, least):
     """Return the most that any tree gets of (n, actions) rewards."""
     sides = (column > cut for column in X.T for cut in np.unique(column)[:-1] if depth)
-    splits = (sum(brute_force(X[own], rewards[own], depth - 1) for own in (s, ~s)) for s in sides)
+    splits = (
+        sum(brute_force(X[own], rewards[own], depth - 1, least) for own in (s, ~s))
+        for s in sides
+        if min(s.sum(), (~s).sum()) >= least
+    )
     return max(itertools.chain([rewards.sum(axis=0).max()], splits))
 
 
-@given(st.integers(0, 10**6), st.integers(1, 3), st.integers(1, 3), st.integers(1, 2))
-def test_the_search_equals_brute_force_with_and_without_a_fold(seed, p, k, depth):
-    rng, fold = np.random.default_rng(seed), np.arange(24) % 3
+def action(tree, row):
+    while isinstance(tree, Split):
+        tree = tree.above if row[tree.column] > tree.cut else tree.below
+    return tree
+
+
+@given(
+    st.integers(0, 10**6),
+    st.integers(1, 3),
+    st.integers(1, 3),
+    st.integers(1, 2),
+    st.integers(1, 13),
+)
+def test_the_search_equals_brute_force(seed, p, k, depth, least):
+    rng = np.random.default_rng(seed)
     X, values = rng.integers(4, size=(24, p), dtype=np.uint8), rng.normal(size=(k, 24)).round(1)
-    search, rewards = Search.run(list(X.T), values, fold, depth), np.insert(values.T, 0, 0, axis=1)
-    for without in (None, 1):
-        rows, actions = (
-            np.flatnonzero(fold != without),
-            search.actions(search.tree(2**depth - 1, without)),
-        )
-        assert rewards[rows, actions[rows]].sum() == pytest.approx(
-            brute_force(X[rows], rewards[rows], depth)
-        )
+    tree, rewards = best_trees(list(X.T), values, depth, least)[-1], np.insert(values.T, 0, 0, 1)
+    found = sum(own[action(tree, row)] for own, row in zip(rewards, X, strict=True))
+    assert found == pytest.approx(brute_force(X, rewards, depth, least))
 
 
 @pytest.fixture(scope="module")

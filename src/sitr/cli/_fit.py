@@ -7,6 +7,7 @@ from typing import Any
 
 from sitr._atomic import write_atomically
 from sitr._extras import import_extra
+from sitr.cli._costs import by_arm, parse_cost
 from sitr.cli._outcome import score_of, score_options
 from sitr.cli._outputs import check_outputs
 from sitr.cli._partitioned import check_flags, cluster, open_folder, read_partitioned
@@ -23,9 +24,10 @@ from sitr.cli._wording import speaking_of_file
 from sitr.estimators import MultiIndexEffect, SingleIndexEffect
 from sitr.estimators._estimator import EffectEstimator, fitted_state
 from sitr.files._sheet import fold
-from sitr.inference import SubgroupEffects, average_effect, budget_curve, profile_table
+from sitr.inference import SubgroupEffects, average_effect, policy_value
 from sitr.inference._reporting._checks import Checks, checks
 from sitr.inference._reporting._contents import analyses, contents
+from sitr.inference._reporting._spending import Spending, spending
 from sitr.report._chapters import Report
 from sitr.report._page import as_html
 from sitr.trial._groups import QUARTILES
@@ -52,23 +54,28 @@ def _print(
     model: EffectEstimator,
     n_rows: int,
     subgroups: list[SubgroupEffects],
-    spent: tuple[Any, ...],
+    spent: Spending,
     checked: Checks,
     tables: dict[str, Any],
 ) -> None:
     """`tables` are those that only the JSON and the report have."""
     if options.json:
-        found = results(model, n_rows) | check_results(checked) | tables
+        found = results(model, n_rows, spent) | check_results(checked) | tables
         found |= {"subgroups": list(map(subgroup_results, subgroups))} if subgroups else {}
-        found |= {"budget": budget_results(*spent)} if spent else {}
+        found |= budget_results(spent)
         print(json.dumps(found, indent=2))
     else:
-        by_lot = model.form_ == "constant" and not options.ratio  # A lottery has no profile.
-        shown = *checked.tables, *subgroups, *(spent[:1] if by_lot else spent)
-        print(model.summary(), *shown, sep="\n\n")
+        print(model.summary(), *checked.tables, *subgroups, *spent.tables, sep="\n\n")
 
 
-def _run_partitioned(options: Namespace) -> list[str]:
+def _save(model: EffectEstimator, cost: Any, options: Namespace, notes: list[str]) -> None:
+    if options.save:
+        (rule := model.rule(cost, options.budget)).save(options.save)
+        if rule.budget is not None:
+            notes.append(f"The saved rule keeps to the budget of {rule.budget:g}.")
+
+
+def _run_partitioned(options: Namespace, cost: Any) -> list[str]:
     check_flags(options)
     notes: list[str] = []
     folder = open_folder(options)
@@ -76,8 +83,8 @@ def _run_partitioned(options: Namespace) -> list[str]:
         given = read_partitioned(options, folder, notes)
         with speaking_of_file(given.locate, notes):
             model = _estimator(options, given.control).fit_partitions(**given.arguments)
-            if options.save:
-                model.save(options.save)
+            _save(model, cost := by_arm(cost, model.arms_), options, notes)
+            spent = Spending(cost, None if cost is None else policy_value(model, cost=cost))
             covariates = {fold(name): name for name in options.covariates}
             subgroups = [average_effect(model, covariates[fold(by)]) for by in options.by]
             checked = checks(model)
@@ -91,7 +98,7 @@ def _run_partitioned(options: Namespace) -> list[str]:
         if dropped
         else none_dropped(count, unit, fitted.study.n_unweighted > 0)
     )
-    _print(options, model, count, subgroups, (), checked, tables)
+    _print(options, model, count, subgroups, spent, checked, tables)
     return notes + [f"wrote {options.save}"] * bool(options.save)
 
 
@@ -99,18 +106,13 @@ def run(options: Namespace) -> list[str]:
     check_outputs([options.file], {"--report": options.report, "--save": options.save})
     with speaking_of_file(str, []):
         score = score_of(options)
+    cost = parse_cost(options, options.dose_degree is not None)
     if options.partitioned:
-        return _run_partitioned(options)
+        return _run_partitioned(options, cost)
     if options.scheduler is not None:
         raise ValueError("--scheduler is for --partitioned; give that too")
     if options.report:
         import_extra("matplotlib", "cli")
-    if (
-        (budget := options.budget) is not None
-        and options.dose_degree is None
-        and not 0 <= budget <= 1
-    ):
-        raise ValueError(f"--budget is a share of the patients, such as 0.2; got {budget:g}")
     notes: list[str] = []
     given = read_trial(options, notes, score)
     if pyarrow := sys.modules.get("pyarrow"):  # Its allocator would hold on to the file's memory.
@@ -118,22 +120,16 @@ def run(options: Namespace) -> list[str]:
     model = _estimator(options, given.control)
     with speaking_of_file(given.rows, notes):
         model.fit(**given.arguments)
-    if options.save:
-        model.save(options.save)
-    with speaking_of_file(given.rows, notes):
+        _save(model, cost := by_arm(cost, model.arms_), options, notes)
         subgroups, checked = [_subgroups(model, by) for by in given.subgroups], checks(model)
-        spent = (
-            ()
-            if budget is None
-            else (budget_curve(model, budget=budget), profile_table(model, budget=budget))
-        )
+        spent = spending(model, cost, options.budget)
     tables: dict[str, Any] = {}
     if options.report:
         with speaking_of_file(given.rows, []):
             analysed, decided = contents(model, subgroups, checked)
         design = [f"{flag.capitalize()}: {text}." for flag, text in design_flags(options).items()]
         told = [f"From {given.source}.", *notes, *design]
-        report = Report(model, subgroups, checked, analysed, decided, told, budget)
+        report = Report(model, subgroups, checked, analysed, decided, told, spent)
         write_atomically(options.report, as_html(report, options.unit))
         tables = analysis_results(analysed) | decision_results(decided)
     elif options.json:

@@ -129,6 +129,18 @@ def _add_trial(parser: argparse.ArgumentParser) -> None:
         default=[],
         help="with --missing-outcomes weight: the outcome at earlier visits, in order",
     )
+    add(
+        "--cost",
+        metavar="C|A=C,B=C",
+        help="of any arm but the control, of each arm, or of a unit of dose. It is in the "
+        "outcome's units, unless there is a --budget",
+    )
+    add(
+        "--budget",
+        metavar="SHARE",
+        type=float,
+        help="the share who can be treated, or the mean dose; with --cost, the mean cost",
+    )
     add("--json", action="store_true", help="print the results as JSON")
 
 
@@ -195,12 +207,6 @@ def _make_parser() -> argparse.ArgumentParser:
         "unless it is --categorical; it may be repeated",
     )
     add(
-        "--budget",
-        metavar="SHARE",
-        type=float,
-        help="say whom to treat if only this share can be, and what it gains; or the mean dose",
-    )
-    add(
         "--partitioned", action="store_true", help="fit Parquet that is larger than memory, on Dask"
     )
     add(
@@ -210,7 +216,11 @@ def _make_parser() -> argparse.ArgumentParser:
     )
     add("--report", metavar="FILE.html", help="write an HTML report")
     add("--unit", metavar="WORD", help="the outcome's, for the report: days, say")
-    add("--save", metavar="RULE.json", help="save the rule, for sitr predict and sitr validate")
+    add(
+        "--save",
+        metavar="RULE.json",
+        help="save the rule, with any cost and budget, for sitr predict and sitr validate",
+    )
     _add_file(fit)
 
     predict = command("predict", "Apply a saved rule to the patients in a file.")

@@ -30,10 +30,13 @@ from sitr.files._options import ReadOptions
 from sitr.files._sheet import Sheet, fold
 from sitr.files._writing import CsvFile, as_csv
 from sitr.files.cells._survey import Covariates, Survey
-from sitr.rules._file import load
-from sitr.rules._rule import Policy, policy_of
+from sitr.rules._card import UNSEEN
+from sitr.rules._policy import Policy
+from sitr.rules._rule import load, policy_of
 from sitr.smoothing._threads import resolve_threads
 from sitr.trial._basis import Arms
+from sitr.trial.tables._encoding import AVERAGED
+from sitr.trial.tables._tables import Table
 
 _STRIDE = 64  # rows: a multiple of the number that any BLAS takes in one step
 _THREADS = 2  # beside the one that predicts. Each holds a batch in memory.
@@ -42,7 +45,7 @@ _THREADS = 2  # beside the one that predicts. Each holds a batch in memory.
 def _predictions(policy: Policy, encoded: Array, expected: bool) -> dict[str, Array]:
     """An arm is recommended by its position."""
     basis, curves = policy.basis, policy.values(encoded)
-    best = policy.best(curves)
+    best = policy.decide(encoded, curves)
     if isinstance(basis, Arms):
         names = [f"effect_{arm}" for arm in basis.label(np.arange(1, basis.k + 1))]
         effects = dict(zip(names if basis.k > 1 else ["effect"], curves.T, strict=True))
@@ -93,16 +96,18 @@ class _Output:
         self._coming: deque[Future[bytes]] = deque()
         self.n_rows, self._missing = 0, Counter[str]()
         self._beyond, self._outliers = np.zeros(1, int), np.zeros(len(policy.encoding.limits), int)
+        self._feed = np.zeros((len(policy.feed.used), 2), int)
 
     def add(self, sheet: Sheet, covariates: Covariates, rows_after: int, pool: Executor) -> None:
         policy, table = self._policy, covariates.table
         try:
-            encoded = policy.encoding.encode(table)
-            padded, place = _in_place(encoded, self.n_rows, rows_after)
-            found = _predictions(policy, padded, self._expected)
+            found = (
+                {"recommended": policy.by_card(table)}
+                if policy.card
+                else self._by_effect(table, rows_after)
+            )
         except ValueError as error:
             raise ValueError(in_file_terms(str(error), sheet.rows)) from None
-        found = {name: values[place] for name, values in found.items()}
         self._coming.append(
             pool.submit(self._as_csv, sheet, found, covariates.plain, not self.n_rows)
         )
@@ -110,8 +115,15 @@ class _Output:
         self.n_rows += len(table)
         for name, column in zip(table.names, table.columns, strict=True):
             self._missing[name] += int(np.count_nonzero(column.missing))
+        self._feed += policy.feed.count(table)
+
+    def _by_effect(self, table: Table, rows_after: int) -> dict[str, Array]:
+        encoded = (policy := self._policy).encoding.encode(table)
+        padded, place = _in_place(encoded, self.n_rows, rows_after)
+        found = _predictions(policy, padded, self._expected)
         self._beyond = self._beyond + policy.count_beyond(encoded)
         self._outliers += policy.encoding.count_outliers(table)
+        return {name: values[place] for name, values in found.items()}
 
     def _as_csv(self, sheet: Sheet, found: dict[str, Array], plain: set[int], first: bool) -> bytes:
         taken, basis = set(map(fold, found)), self._policy.basis
@@ -129,12 +141,16 @@ class _Output:
 
     def finish(self) -> list[str]:
         """Warn, and return the notes."""
+        for fault in self._policy.feed.faults(self._feed, self.n_rows):
+            warn(*fault)
+        if self._policy.card is not None:
+            return note_imputed(self._missing, self.n_rows, True)
         for message in (
             *self._policy.encoding.describe_outliers(self._outliers, self.n_rows),
             *self._policy.describe_beyond(self._beyond, self.n_rows),
         ):
             warn(message, ExtrapolationWarning)
-        return note_imputed(self._missing, self.n_rows)
+        return note_imputed(self._missing, self.n_rows, False)
 
 
 @contextmanager
@@ -177,10 +193,14 @@ def _show(lines: bytes) -> None:
 def run(options: Namespace) -> list[str]:
     check_outputs([options.rule, options.file], {"--output": options.output})
     policy = policy_of(load(options.rule))
+    if policy.card is not None and options.expected:
+        raise ValueError("a card holds only its decisions, so it has no --expected")
+    narrow = policy.narrowed(decides=True, outcomes=options.expected, index=True)
+    policy = narrow if narrow.encoding.sources else policy  # Some column must show the header.
     wanted = [source.name for source in policy.encoding.sources]
     reading = ReadOptions(wanted, encoding=options.encoding, sheet=options.sheet)
     survey, to = (
-        Survey(policy.encoding, options.decimal),
+        Survey(policy.encoding, options.decimal, UNSEEN if policy.card else AVERAGED),
         partial(_Output, policy, options.expected),
     )
     with open_batches(Path(options.file), reading) as batches, serial_blas():

@@ -12,17 +12,18 @@ from sitr.estimators._terms import EffectTerm, describe_terms
 from sitr.inference import (
     AverageEffect,
     BalanceTable,
-    BudgetCurve,
-    ProfileTable,
+    RankingCurve,
+    SimpleRule,
     SubgroupEffects,
     Validation,
-    assignment_table,
     average_effect,
     heterogeneity_test,
     policy_value,
 )
+from sitr.inference._decisions import assignments_under
 from sitr.inference._reporting._checks import Checks
 from sitr.inference._reporting._contents import Analyses, Decisions
+from sitr.inference._reporting._spending import Spending
 
 _DIGITS = 6  # The last few of a double's 16 differ from one processor to another.
 
@@ -80,12 +81,14 @@ def subgroup_results(effects: SubgroupEffects) -> dict[str, Any]:
     return {"by": effects.by, "pvalue": _rounded(effects.pvalue), "effects": _tested(effects)}
 
 
-def budget_results(curve: BudgetCurve, profile: ProfileTable) -> dict[str, Any]:
+def budget_results(spent: Spending) -> dict[str, Any]:
+    if (curve := spent.curve) is None or (profile := spent.profile) is None:
+        return _present(profile_with_costs=spent.profile)
     given = [
         {"treatment": label, "n": int(n)}
         for label, n in zip(profile.groups, profile.n, strict=True)
     ]
-    return {**_records(curve)[0], "allocated": given, "profile": _records(profile)}
+    return {"budget": {**_records(curve)[0], "allocated": given, "profile": _records(profile)}}
 
 
 def _balance(table: BalanceTable) -> dict[str, Any]:
@@ -139,17 +142,28 @@ def analysis_results(own: Analyses) -> dict[str, Any]:
     }
 
 
+def _card(card: SimpleRule) -> dict[str, Any]:
+    names = "n", "effect", "se", "lower", "upper"
+    each = (
+        {name: _rounded(np.asarray(getattr(leaf, name)).tolist()) for name in names}
+        for leaf in card.leaves
+    )
+    return {
+        "simple_rule": [row | more for row, more in zip(_records(card), each, strict=True)],
+        "simple_rule_gain": _estimate(card.gain, card.gain_se, *card.gain_conf_int()),
+    }
+
+
 def decision_results(own: Decisions) -> dict[str, Any]:
     return _present(
         numbers_at_risk=own.at_risk,
         calibration=own.calibration,
         ranking=own.ranking,
         profile=own.found.profile,
-        simple_rule=own.simple_rule,
         assignments=own.assignments,
         budget_curve=own.budgets,
         permutation_test=own.permutation,
-    )
+    ) | (_card(own.simple_rule) if own.simple_rule else {})
 
 
 def _averages(average: AverageEffect) -> dict[str, Any]:
@@ -158,27 +172,35 @@ def _averages(average: AverageEffect) -> dict[str, Any]:
     return {"average_effects": _tested(average), **parts}
 
 
-def validation_results(found: Validation, n_rows: int) -> dict[str, Any]:
-    ranking = found.ranking
+def _ranking(ranking: RankingCurve) -> dict[str, Any]:
+    area = ranking.qini_area, ranking.qini_area_se, *ranking.qini_area_conf_int()
+    return {
+        "autoc": _estimate(ranking.autoc, ranking.autoc_se, *ranking.autoc_conf_int()),
+        "qini_area": _estimate(*area),
+        "ranking_pvalue": _rounded(ranking.pvalue),
+    }
+
+
+def validation_results(found: Validation, n_rows: int, has_costs: bool) -> dict[str, Any]:
+    others = {"not_estimable": found.not_estimable, "other_gains": _records(found)[2:]}
     return {
         "n": found.n,
         "n_dropped": n_rows - found.n,
         **_averages(found.average),
         "policy_value": _estimate(found.estimate, found.se, *found.conf_int()),
         "gain": _estimate(found.gain, found.gain_se, *found.gain_conf_int()),
-        "calibration": _records(found.calibration),
-        "autoc": _estimate(ranking.autoc, ranking.autoc_se, *ranking.autoc_conf_int()),
-        "qini_area": _estimate(
-            ranking.qini_area, ranking.qini_area_se, *ranking.qini_area_conf_int()
-        ),
-        "ranking_pvalue": _rounded(ranking.pvalue),
+        **({"mean_cost": _rounded(found.mean_cost)} if has_costs else {}),
+        **(others if found.not_estimable else {}),
+        **_present(calibration=found.calibration),
+        **(_ranking(found.ranking) if found.ranking else {}),
         "outside": {name: _rounded(share) for name, share in found.outside.items()},
         "notes": found.notes,
     }
 
 
-def results(model: EffectEstimator, n_rows: int) -> dict[str, Any]:
-    fitted, value, table = fitted_state(model), policy_value(model), assignment_table(model)
+def results(model: EffectEstimator, n_rows: int, spent: Spending) -> dict[str, Any]:
+    fitted, value = fitted_state(model), spent.net or policy_value(model)
+    table = assignments_under(model, spent.cost if spent.net else None)
     return {
         "n": fitted.rows.size,
         "n_dropped": n_rows - fitted.rows.size,
@@ -197,6 +219,7 @@ def results(model: EffectEstimator, n_rows: int) -> dict[str, Any]:
         ],
         "policy_value": _estimate(value.estimate, value.se, *value.conf_int()),
         "gain": _estimate(value.gain, value.gain_se, *value.gain_conf_int()),
+        **({"mean_cost": _rounded(value.mean_cost)} if spent.net else {}),
         **(
             _index(model)
             if isinstance(model, SingleIndexEffect)

@@ -25,7 +25,7 @@ from sitr.files._options import ReadOptions
 from sitr.files._sheet import Sheet, fold
 from sitr.files.cells._cells import Cells
 from sitr.files.cells._trained import as_trained
-from sitr.rules._rule import Policy
+from sitr.rules._policy import Policy
 from sitr.scores._score import Score
 from sitr.trial._basis import Arms
 from sitr.trial.tables._columns import Label
@@ -201,6 +201,10 @@ def read_trial(
     needed += [options.id] * (options.id is not None)
     reading = ReadOptions(wanted, needed, options.encoding, options.sheet, identifiers=True)
     sheet = read_file(Path(options.file), reading)
+    if rule is not None:  # It needs only the columns that it uses. Others serve the baseline.
+        there = [name for name in options.covariates if fold(name) in map(fold, sheet.names)]
+        rule = rule.for_trial(there)
+        options.covariates = [source.name for source in rule.encoding.sources]
     check_roles(options, sheet)
     notes += sheet.notes
     sheet = selected(sheet, options, notes)

@@ -46,7 +46,7 @@ _WORDING = {
     r"^horizon and target .*": "--horizon and --target are for times, and need --observed",
     r"^exposure (is .*), and no event": r"--exposure \1, and no --observed",
     r"times need event$": "times need --observed",
-    r"^budget\b": "--budget",
+    r"^(budget|cost)\b": r"--\1",
     r"^event\b": "--observed",
     r"Pass whichever": "Give whichever",
     r"\bevent == ": "--event ",
@@ -74,10 +74,9 @@ def in_file_terms(message: str, rows: Array | Locator) -> str:
     return re.sub(r"(?<=first: row )\d+", lambda row: str(rows[int(row[0])]), message)
 
 
-def note_imputed(missing: Any, n_rows: int) -> list[str]:
+def note_imputed(missing: Any, n_rows: int, by_card: bool) -> list[str]:
     """`missing` counts the missing values, by column."""
     counts = [f"{name} {count:,}" for name, count in missing.items() if count]
-    note = (
-        f"Missing values, of {n_rows:,} rows, were given the trial's average: {', '.join(counts)}."
-    )
+    fate = "were left missing for the card" if by_card else "were given the trial's average"
+    note = f"Missing values, of {n_rows:,} rows, {fate}: {', '.join(counts)}."
     return [note] if counts else []

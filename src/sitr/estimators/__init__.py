@@ -5,8 +5,7 @@ from sitr.estimators._regressor import SingleIndexRegressor
 from sitr.estimators._single import SingleIndexEffect
 from sitr.estimators._summary import Summary
 from sitr.estimators._terms import EffectTerm
-from sitr.rules._file import load
-from sitr.rules._rule import Rule
+from sitr.rules._rule import Rule, load
 
 __all__ = [
     "EffectTerm",

@@ -24,12 +24,14 @@ from sitr.estimators._options import check_flag, with_baseline
 from sitr.estimators._score import Rollout, value_without_routing
 from sitr.estimators._summary import Summary
 from sitr.fitting._cores import running
+from sitr.fitting._costed import priced_policy
 from sitr.fitting._fit import STAGES, fit_effect
 from sitr.fitting._result import FitResult
 from sitr.learners._settings import Settings
 from sitr.rows._rows import Rows
-from sitr.rules._file import save
-from sitr.rules._rule import Policy, Rule, policy_of
+from sitr.rules._policy import Policy
+from sitr.rules._pricing import read_pricing
+from sitr.rules._rule import ModelsRule, Rule, policy_of
 from sitr.scores._columns import COLUMNS
 from sitr.scores._registry import OPTIONS, choose_score
 from sitr.scores._score import Score
@@ -272,7 +274,7 @@ class EffectEstimator(BaseEstimator):
         return self
 
     def _rule(self) -> Rule:
-        return Rule(fitted_state(self).policy)
+        return ModelsRule(fitted_state(self).policy)
 
     def _on_backend(self) -> AbstractContextManager[None]:
         """Predictions leave the cores to the caller, who may be serving several at once."""
@@ -305,7 +307,7 @@ class EffectEstimator(BaseEstimator):
         """
         check_same_rows(X=X, dose=dose)
         fitted = fitted_state(self)
-        policy, encoded = fitted.policy, fitted.policy.encoding.transform(X)
+        policy, encoded = fitted.policy, fitted.policy.encoded(X)
         contrasts = policy.contrasts(len(encoded), dose)
         lower, upper = fitted.limits(encoded, contrasts, check_level(level))
         warn_if_misfit(fitted)
@@ -321,7 +323,7 @@ class EffectEstimator(BaseEstimator):
         is with `received`: a cost is then that of assigning the arm, which only compliers take.
         """
         with self._on_backend():
-            return Rule(fitted_state(self).policy_for(cost is not None)).recommend(X, cost)
+            return ModelsRule(fitted_state(self).policy_for(cost is not None)).recommend(X, cost)
 
     def expected_outcome(self, X: Any, dose: ArrayLike | None = None) -> Array:
         """Return each patient's mean outcome under each arm, (m, arms), or under `dose`, (m,).
@@ -331,7 +333,7 @@ class EffectEstimator(BaseEstimator):
         A bounded outcome's has a logit link, so a risk is 0 or 1 only where an effect is -1 or 1.
         """
         with self._on_backend():
-            return Rule(fitted_state(self).whole_policy).expected_outcome(X, dose)
+            return ModelsRule(fitted_state(self).whole_policy).expected_outcome(X, dose)
 
     def predict(self, X: Any) -> Array:
         """Return `recommend(X)`."""
@@ -368,9 +370,35 @@ class EffectEstimator(BaseEstimator):
         """Return the findings, which print as text and render as HTML in a notebook."""
         return Summary(fitted_state(self))
 
+    def rule(self, cost: Any = None, budget: float | None = None) -> Rule:
+        """Return the rule to serve. It holds its costs, and decides one patient at a time.
+
+        Parameters
+        ----------
+        cost : optional
+            As for `recommend`, but the same for every patient. Without a budget it is in the
+            outcome's units, and an arm is given where it is worth its cost.
+        budget : float, optional
+            The mean cost a patient; or without `cost`, the share who are treated or the mean dose.
+            Costs are then in the budget's units. The rule holds the threshold on benefit for cost
+            that spends it on the trial's patients, and so on others like them.
+
+        Examples
+        --------
+        >>> import sitr
+        >>> trial = sitr.datasets.simulate("sim3", 600, random_state=0)
+        >>> model = sitr.SingleIndexEffect().fit(trial.X, trial.y, trial.treatment)
+        >>> print(model.rule(budget=0.2).recommend(trial.X).mean().round(2))
+        0.2
+        """
+        study = (fitted := fitted_state(self)).study
+        pricing = read_pricing(cost, budget, study, study.basis)
+        with fitted.running():
+            return Rule(fitted.whole_policy if pricing is None else priced_policy(fitted, pricing))
+
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the rule as JSON, for `sitr.load`. It holds no patient's row."""
-        save(fitted_state(self).whole_policy, path)
+        self.rule().save(path)
 
 
 def fitted_state(model: Any) -> FitResult:

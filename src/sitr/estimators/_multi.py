@@ -106,7 +106,7 @@ class MultiIndexEffect(EffectEstimator):
         """
         check_same_rows(X=X, dose=dose)
         fitted = fitted_state(self)
-        policy, encoded = fitted.policy, fitted.policy.encoding.transform(X)
+        policy, encoded = fitted.policy, fitted.policy.encoded(X)
         x = fitted.standardise(encoded)
         terms = np.empty((len(x), len(fitted.terms), policy.basis.k))
         with self._on_backend():

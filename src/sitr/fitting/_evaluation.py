@@ -5,9 +5,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from sitr._arrays import row_dot
 from sitr._typing import Array
 from sitr.nuisance._aipw import AIPW, BlockScores
 from sitr.nuisance._arm_means import arm_means
+from sitr.nuisance._baseline import OutcomeModel
 from sitr.rows._by_row import ByRow
 from sitr.rows._future import Future
 from sitr.rows._rows import Rows
@@ -19,6 +21,21 @@ from sitr.trial.design._estimate import Estimate
 def rows_by_fold(fold: Array) -> list[Array]:
     members = (np.flatnonzero(fold == k) for k in range(fold.max() + 1))
     return [rows for rows in members if len(rows)]
+
+
+def _own_arms(score: FittedScore, curves: ByRow[Array]) -> AIPW:
+    """Return scores in which each patient tells only of the arms that they could have had.
+
+    The usual ones scale an arm's weights up to the whole trial.
+    """
+    rows, effect = score.rows, score.differences(curves)
+    held, residual = rows.held, OutcomeModel(rows).residual()
+    weighted, left = (
+        held.centred.T * held.design.w,
+        residual.held - row_dot(held.centred, effect.held),
+    )
+    shift = np.linalg.lstsq(weighted @ held.centred, weighted @ left)[0]
+    return replace(AIPW.of(rows, residual, ByRow(effect.held + shift)), predictions=effect)
 
 
 @dataclass(frozen=True)
@@ -33,6 +50,21 @@ class Evaluation:
     fold: ByRow[Array] | None  # Folds' levels differ by chance, so ranks are within folds.
     # Gives (n, K) variation on the model's scale. It varies even where a constant effect won.
     variation: Callable[[], ByRow[Array]]
+    impossible: Array | None = None  # (n, arms): those that a patient could not have received
+
+    @classmethod
+    def of_new(
+        cls,
+        score: FittedScore,
+        curves: ByRow[Array],
+        basis: Basis,
+        sign: int,
+        possible: tuple[float, float],
+        impossible: Array | None = None,
+    ) -> "Evaluation":
+        """`curves` are an (n, K) effect that has seen none of these rows."""
+        scores = score.influence(curves) if impossible is None else _own_arms(score, curves)
+        return cls(score, scores, basis, sign, possible, None, lambda: curves, impossible)
 
     @property
     def rows(self) -> Rows:

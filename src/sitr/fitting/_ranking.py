@@ -67,28 +67,43 @@ def _toc(
     return ranks.targets(at, fractions)
 
 
+def _toc_less(
+    block: Trial, scores: BlockScores, at: Positions, ranks: Ranks, other: Ranks, fractions: Array
+) -> Targets:
+    (weights, shifts), (less, fewer) = (each.targets(at, fractions) for each in (ranks, other))
+    return weights - less, shifts - fewer
+
+
 def rank(
     evaluation: Evaluation,
     effect: ByRow[Array],
     priority: ByRow[Array] | None,
     contrasts: Array,
     fractions: Array,
+    against: ByRow[Array] | None = None,
 ) -> tuple[Future[Estimate], Ranks]:
     """Judge each patient on the best of some (J, K) contrasts, by a predicted (n, K) `effect`.
 
-    Also return the held rows' ranks.
+    Given another priority, it is the difference from that. Also return the held rows' ranks.
     """
     rows, signed = evaluation.rows, evaluation.sign * contrasts
     benefits = rows.apply(np.matmul, effect, signed.T)
     scores = evaluation.scores.mapped(_along_best, benefits, signed)
-    order, fold = priority or rows.apply(np.max, benefits, 1), None if priority else evaluation.fold
-    if rows.effort.sorts:
+
+    def ranks_by(order: ByRow[Array], fold: ByRow[Array] | None = None) -> ByRow[Ranks]:
+        if not rows.effort.sorts:
+            return _binned_ranks(scores, order, fold, fractions)
         folds = [np.arange(rows.held.n)] if fold is None else evaluation.folds()
-        ranks = ByRow(
-            Ranks.of(order.held, scores.held.values[:, 0], rows.held.design.w, folds, fractions)
-        )
-    else:
-        ranks = _binned_ranks(scores, order, fold, fractions)
+        values, w = scores.held.values[:, 0], rows.held.design.w
+        return ByRow(Ranks.of(order.held, values, w, folds, fractions))
+
+    ranks = (
+        ranks_by(priority)
+        if priority
+        else ranks_by(rows.apply(np.max, benefits, 1), evaluation.fold)
+    )
+    if against is not None:
+        return scores.mean_of(_toc_less, ranks, ranks_by(against), fractions), ranks.held
     return scores.mean_of(_toc, ranks, fractions), ranks.held
 
 
@@ -101,7 +116,11 @@ class Ranking:
 
 
 def rank_by_folds(
-    evaluation: Evaluation, final: Array, contrasts: Array, fractions: Array
+    evaluation: Evaluation,
+    final: Array,
+    contrasts: Array,
+    fractions: Array,
+    against: ByRow[Array] | None = None,
 ) -> Future[Ranking]:
     """`final` is the final fit's effect, for the held rows that `thinned` gives.
 
@@ -116,7 +135,7 @@ def rank_by_folds(
     )
     if evaluation.score.is_additive:
         effect = rows.apply(np.add, evaluation.variation(), evaluation.scores.average.result())
-    estimate, ranks = rank(evaluation, effect, None, contrasts, fractions)
+    estimate, ranks = rank(evaluation, effect, None, contrasts, fractions, against)
     place = 1 - ranks.start[some] - ranks.width[some] / 2
     benefit = (evaluation.sign * final @ contrasts.T).max(axis=1)
     gap = place - (rankdata(benefit) - 0.5) / len(final)

@@ -35,7 +35,7 @@ from sitr.rows._future import Future, gather
 from sitr.rows._rows import Rows
 from sitr.rules._effect import Curve, EffectModel, Term
 from sitr.rules._level import Level
-from sitr.rules._rule import Policy
+from sitr.rules._policy import Policy
 from sitr.scores._score import FittedScore, Score
 from sitr.trial._assemble import Study
 from sitr.trial._basis import Arms
@@ -202,6 +202,10 @@ class FitResult:
         columns *= 1 / self.held.scale[:, None]
         return columns.T
 
+    def encoded(self, at: slice = slice(None)) -> Array:
+        """Return the held rows' columns, in the user's units."""
+        return self.held.x[at] * self.held.scale + self.held.centre
+
     def limits(self, encoded: Array, contrasts: Array, level: float) -> tuple[Array, Array]:
         """Return the confidence limits of (m, J, K) contrasts, each (m, J)."""
         with self.running():
@@ -218,9 +222,8 @@ class FitResult:
         study, (low, high) = self.study, self.study.outcome.possible
         effect = in_units(self.effect, self.units_of)
         bound = np.inf if self.estimand.is_ratio else high - low
-        policy = Policy(
-            study.covariates.encoding, effect, study.basis, self.sign, bound, self.estimand
-        )
+        encoding, seen = study.covariates.encoding, study.covariates.ranges
+        policy = Policy(encoding, effect, study.basis, self.sign, bound, self.estimand, seen=seen)
         if not policy.has_index:
             return policy
         kept, constant = slice(None) if self.terms else [0, -1], effect.average
@@ -248,14 +251,13 @@ class FitResult:
         if (compliance := self.fitted_score.compliance) is not None:
             control, treated = moved(compliance.control), moved(compliance.treated)
             compliance = replace(compliance, control=control, treated=treated)
-        return replace(
-            self.policy,
-            level=replace(level, model=moved(level.model)),
-            seen=self.study.covariates.ranges,
-            columns=tuple(name for name in self.score.reads() if name in outcome.columns),
-            compliance=compliance,
-            missing_outcomes=self.score.missing,
-        )
+        level = replace(level, model=moved(level.model))
+        return replace(self.described(self.policy), level=level, compliance=compliance)
+
+    def described(self, policy: Policy) -> Policy:
+        """Return a rule with what `validate` must know of the outcome."""
+        columns = tuple(name for name in self.score.reads() if name in self.study.outcome.columns)
+        return replace(policy, columns=columns, missing_outcomes=self.score.missing)
 
     def policy_for(self, absolute: bool) -> Policy:
         """Return the rule, with its level if that is needed to give `absolute` effects."""
@@ -278,10 +280,13 @@ class FitResult:
         """(1,): what the rule gives the first patient."""
         return self.policy.best(self.effects(slice(1)).held)
 
+    def assigned(self, choices: ByRow[Array]) -> Future[Array]:
+        """Return (2, arms, arms): the patients, and their weight, by arm received and chosen."""
+        return self.rows.reduce(_assignments, choices)
+
     @_Answer
     def assignments(self) -> Future[Array]:
-        """(2, arms, arms): the patients, and their weight, by the arm received and recommended."""
-        return self.rows.reduce(_assignments, self.choices())
+        return self.assigned(self.choices())
 
     @_Answer
     def treats_alike(self) -> bool:
@@ -347,9 +352,11 @@ class FitResult:
         )
         return value_of_rule(evaluation, final, by_folds, effect)
 
-    def ranked(self, contrasts: Array, fractions: Array) -> Future[Ranking]:
+    def ranked(
+        self, contrasts: Array, fractions: Array, against: ByRow[Array] | None = None
+    ) -> Future[Ranking]:
         final = self.differences(thinned(self.held.n)).held
-        return rank_by_folds(self.evaluation, final, contrasts, fractions)
+        return rank_by_folds(self.evaluation, final, contrasts, fractions, against)
 
     @_Answer
     def ranking(self) -> Future[Ranking]:

@@ -9,7 +9,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from sitr._typing import Array
-from sitr.nuisance._aipw import Targets
 from sitr.trial.design._units import Positions
 
 FRACTIONS = np.arange(1, 21) / 20
@@ -44,7 +43,7 @@ class Ranks:
         by_row = (each[..., rows] for each in (self.start, self.width, self.areas, self.shifts))
         return Ranks(*by_row, self.at_cuts)  # type: ignore[call-arg]
 
-    def targets(self, rows: Positions, fractions: Array) -> Targets:
+    def targets(self, rows: Positions, fractions: Array) -> tuple[Array, Array]:
         """Return the TOC at each fraction, then AUTOC and the Qini area, of one contrast."""
         weights, shifts = self._terms(rows, fractions)
         return weights.T[:, :, None], shifts.T

@@ -5,14 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from sitr._arrays import row_dot
+from sitr._arrays import ROUNDING, row_dot
 from sitr._blocks import row_blocks
 from sitr._typing import Array
 from sitr.fitting._evaluation import Evaluation
 from sitr.nuisance._aipw import BlockScores, Targets
 from sitr.rows._by_row import ByRow
 from sitr.rows._future import Future, gather
-from sitr.trial._basis import Basis
+from sitr.rules._costs import spend
+from sitr.rules._pricing import Pricing
+from sitr.trial._basis import Arms, Basis
 from sitr.trial._trial import Trial
 from sitr.trial.design._estimate import Estimate
 from sitr.trial.design._units import Positions
@@ -21,7 +23,9 @@ from sitr.trial.design._units import Positions
 @dataclass(frozen=True)
 class Value:
     rule: Estimate  # (1,): the mean outcome under the rule
-    gains: Estimate  # over giving everyone each single treatment
+    gains: Estimate  # over giving everyone each of the rivals
+    rivals: Array  # single treatments
+    spent: float = 0.0  # the rule's mean cost
 
     @property
     def best(self) -> int:
@@ -41,86 +45,131 @@ class Value:
         return float(low.min()), float(high.min())
 
 
+@dataclass(frozen=True)
+class _Stakes:
+    basis: Basis
+    sign: int
+    cost: Array | None  # in the outcome's units
+
+    def charge(self, treatment: Array, at: Positions) -> Array:
+        """Return what some rows' (..., m) treatments add to the outcome by their cost."""
+        if self.cost is None:
+            return np.zeros(1)
+        return -self.sign * spend(self.cost if len(self.cost) == 1 else self.cost[at], treatment)
+
+    def between(self, first: Array, second: Array, at: Positions) -> Targets:
+        """Return the targets of (m,) treatments less each of (J, m or 1) others."""
+        others = self.basis.expand(second).reshape(*second.shape, -1).swapaxes(0, 1)
+        moves = self.sign * (self.basis.expand(first)[:, None] - others)
+        if self.cost is None:
+            return moves, None
+        second = np.broadcast_to(second, (len(second), len(first)))
+        return moves, self.sign * (self.charge(first, at) - self.charge(second, at)).T
+
+
 def _under_rule(
-    block: Trial, scores: BlockScores, at: Positions, basis: Basis, rule: Array
+    block: Trial, scores: BlockScores, at: Positions, stakes: _Stakes, rule: Array
 ) -> Targets:
     """The outcome at the mean treatment gains the effect of moving from that to the rule's."""
-    moves = basis.expand(rule[at]) - block.design.propensity.block(at).mean
-    return moves[:, None], scores.at_mean(block, at)
+    moves = stakes.basis.expand(rule[at]) - block.design.propensity.block(at).mean
+    return moves[:, None], scores.at_mean(block, at) + stakes.charge(rule[at], at)
 
 
 def _over_rivals(
-    block: Trial,
-    scores: BlockScores,
-    at: Positions,
-    basis: Basis,
-    rule: Array,
-    rivals: Array,
-    sign: int,
+    block: Trial, scores: BlockScores, at: Positions, stakes: _Stakes, rule: Array, rivals: Array
 ) -> Targets:
-    return sign * (basis.expand(rule[at])[:, None] - rivals), None
+    return stakes.between(rule[at], rivals[:, None], at)
 
 
 def _between_rules(
-    block: Trial, scores: BlockScores, at: Positions, basis: Basis, final: Array, by_folds: Array
+    block: Trial, scores: BlockScores, at: Positions, stakes: _Stakes, final: Array, by_folds: Array
 ) -> Targets:
-    return (basis.expand(final[at]) - basis.expand(by_folds[at]))[:, None], None
+    return stakes.between(final[at], by_folds[None, at], at)
 
 
 def _predicted_loss(
-    block: Trial, basis: Basis, final: Array, by_folds: Array, effect: Array
+    block: Trial, stakes: _Stakes, final: Array, by_folds: Array, effect: Array
 ) -> Any:
-    return sum(
-        block.design.w[at]
-        @ row_dot(basis.expand(final[at]) - basis.expand(by_folds[at]), effect[at])
-        for at in row_blocks(block.n)
-    )
+    def lost(at: slice) -> Array:
+        moves, saved = stakes.between(final[at], by_folds[None, at], at)
+        each = row_dot(moves[:, 0], effect[at])
+        return block.design.w[at] @ (each if saved is None else each + saved[:, 0])
+
+    return sum(map(lost, row_blocks(block.n)))
+
+
+def _spent(block: Trial, pricing: Pricing | None, rule: Array) -> Any:
+    return 0.0 if pricing is None else block.design.w @ spend(pricing.cost, rule)
+
+
+def _rivals(evaluation: Evaluation, leader: Array, pricing: Pricing | None) -> Array:
+    """Return the single treatments, the leader first. A budget leaves out those that exceed it."""
+    basis, singles = evaluation.basis, evaluation.basis.singles()
+    rivals = np.r_[leader, singles[singles != leader]]
+    if pricing is None or pricing.budget is None:
+        return rivals
+    cost = _mean_cost(evaluation, pricing)
+    if not isinstance(basis, Arms) and cost[0] > 0:
+        rivals = np.r_[rivals, np.clip(pricing.budget / cost, basis.low, basis.high)]
+    each = spend(cost, rivals)
+    return rivals[each <= max(pricing.budget + ROUNDING * abs(pricing.budget), each.min())]
+
+
+def _mean_cost(evaluation: Evaluation, pricing: Pricing) -> Array:
+    weights = evaluation.rows.held.design.w if len(pricing.cost) > 1 else None
+    return np.average(pricing.cost, axis=0, weights=weights, keepdims=True)
 
 
 def value_of_rule(
-    evaluation: Evaluation, final: ByRow[Array], by_folds: ByRow[Array], fitted: ByRow[Array]
+    evaluation: Evaluation,
+    final: ByRow[Array],
+    by_folds: ByRow[Array],
+    fitted: ByRow[Array],
+    pricing: Pricing | None = None,
+    rival: Array | None = None,
 ) -> Future[Value]:
     """Treat each fold by the other folds' rule. Rules are (n,) arm positions, or doses.
 
     If the `final` rule treats everyone alike, it is that one treatment, whatever some fold's did.
-    `fitted` is the final model's (n, K) effect, on the outcome's own scale.
+    `fitted` is the final model's (n, K) effect, on the outcome's own scale. Costs are taken off,
+    unless they are a budget's. Gains are over one (1,) `rival`, or else over each single treatment.
     """
-    rows, scores, basis, sign = (
-        evaluation.rows,
-        evaluation.scores,
-        evaluation.basis,
-        evaluation.sign,
-    )
+    rows, scores, basis = evaluation.rows, evaluation.scores, evaluation.basis
+    net = None if pricing is None or pricing.budget is not None else pricing
+    stakes = _Stakes(basis, evaluation.sign, None if net is None else net.cost)
 
     # On partitions, any that differ from all of the held rows are too few to count.
-    alike, singles = bool(final.held.min() == final.held.max()), basis.singles()
+    alike = bool(final.held.min() == final.held.max())
     chosen = final if alike else by_folds
 
     def estimate(leader: Array) -> Future[Value]:
-        rivals = basis.expand(np.r_[leader, singles[singles != leader]])
+        rivals = _rivals(evaluation, leader, pricing) if rival is None else rival
         return gather(
             # A block's level cancels in a contrast, but not here, and new blocks have new levels.
-            scores.mapped(BlockScores.with_sampled_blocks).mean_of(_under_rule, basis, chosen),
-            scores.mean_of(_over_rivals, basis, chosen, rivals, sign),
-            scores.mean_of(_between_rules, basis, final, by_folds),
-            rows.reduce(_predicted_loss, basis, final, by_folds, fitted),
-        ).then(widen)
+            scores.mapped(BlockScores.with_sampled_blocks).mean_of(_under_rule, stakes, chosen),
+            scores.mean_of(_over_rivals, stakes, chosen, rivals),
+            scores.mean_of(_between_rules, stakes, final, by_folds),
+            rows.reduce(_predicted_loss, stakes, final, by_folds, fitted),
+            rows.reduce(_spent, pricing, final),
+        ).then(lambda results: widen(rivals, *results))
 
-    def widen(results: list[Any]) -> Value:
-        rule, gains, gap, lost = results
-        if (
-            alike
-        ):  # That treatment was picked for looking best, by about what the folds' picks lose.
+    def widen(
+        rivals: Array, rule: Estimate, gains: Estimate, gap: Estimate, lost: float, spent: float
+    ) -> Value:
+        if alike:
+            # That treatment was picked for looking best, by about what the folds' picks lose.
             rule = replace(rule, covariance=rule.covariance + gap.value**2)
         else:
             # The folds' rules stand in for the final one. What the model says they lose is error.
             # So is the noise in that, again: folds train each other, so close decisions err alike.
             extra = (lost / rows.size) ** 2 + gap.covariance[0, 0]
             rule, gains = (replace(e, covariance=e.covariance + extra) for e in (rule, gains))
-        return Value(
-            rule.within(*evaluation.possible), gains.within(-evaluation.bound, evaluation.bound)
-        )
+        if net is None:
+            rule = rule.within(*evaluation.possible)
+            gains = gains.within(-evaluation.bound, evaluation.bound)
+        return Value(rule, gains, rivals, float(spent) / rows.size)
 
     if alike:
         return estimate(final.held[:1])
-    return scores.average.then(lambda average: estimate(basis.best(sign * average[None])))
+    cost = 0.0 if net is None else _mean_cost(evaluation, net)
+    return scores.average.then(lambda mean: estimate(basis.best(stakes.sign * mean[None], cost)))

@@ -12,22 +12,18 @@ from sitr.inference._decisions import (
     correct_decisions,
     ipw_value,
 )
-from sitr.inference._held_out import (
-    HeterogeneityResult,
-    PolicyValue,
-    heterogeneity_test,
-    policy_value,
-)
+from sitr.inference._heterogeneity import HeterogeneityResult, heterogeneity_test
 from sitr.inference._importance import Importance, importance
 from sitr.inference._permutation import PermutationResult, permutation_test
 from sitr.inference._profile import ProfileTable, profile_table
 from sitr.inference._projection import LinearProjection, linear_projection
 from sitr.inference._ranking import RankingCurve, ranking_curve
 from sitr.inference._risk import RiskTable, risk_table
-from sitr.inference._simple_rule import SimpleRule, simple_rule
+from sitr.inference._simple_rule import Leaf, SimpleRule, simple_rule
 from sitr.inference._specification import SpecificationResult, specification_test
 from sitr.inference._tipping import TippingPoint, tipping_point
 from sitr.inference._validate import Validation, validate
+from sitr.inference._value import PolicyValue, policy_value
 
 __all__ = [
     "ArmTable",
@@ -39,6 +35,7 @@ __all__ = [
     "CalibrationTable",
     "HeterogeneityResult",
     "Importance",
+    "Leaf",
     "LinearProjection",
     "PermutationResult",
     "PolicyValue",

@@ -24,7 +24,7 @@ from sitr.learners.index._newton import Candidates
 from sitr.learners.index._uncertainty import interval_bandwidth
 from sitr.learners.index._units import Units
 from sitr.rules._effect import Curve
-from sitr.rules._rule import read_index
+from sitr.rules._policy import read_index
 from sitr.trial._basis import Arms
 
 _KNOTS = 48  # of each kind: enough to draw a band

@@ -19,7 +19,7 @@ from sitr.fitting._evaluation import rows_by_fold
 from sitr.fitting._result import FitResult
 from sitr.nuisance._aipw import BlockScores
 from sitr.rules._budget import Brackets, Options, allocate_within
-from sitr.rules._costs import read_cost
+from sitr.rules._costs import read_cost, trial_costs
 from sitr.rules._rule import Rule
 from sitr.smoothing._engine import using
 from sitr.trial.design._estimate import Estimate
@@ -54,7 +54,8 @@ def allocate(
     120
     """
     policy, budget = policy_in(model, absolute=True), check_number(budget, "budget")
-    rng, encoded = np.random.default_rng(read_seed(random_state)), policy.encoding.transform(X)
+    policy = policy.narrowed(costed=True) if isinstance(model, Rule) else policy
+    rng, encoded = np.random.default_rng(read_seed(random_state)), policy.encoded(X)
     costs = read_cost(cost, policy.basis, X, len(encoded), all_named=True)
     with using(None if isinstance(model, Rule) else model.backend, 1):
         benefit = policy.sign * policy.differences(encoded, policy.curves(encoded))
@@ -107,11 +108,9 @@ class BudgetCurve(Printable):
 def own_options(fitted: FitResult, cost: Any, effect: Array, all_named: bool = True) -> Options:
     """Return the options of the trial's patients. `cost` is for the rows that were fitted."""
     study = fitted.study
-    costs = read_cost(cost, study.basis, study.row_index, study.origin.n, all_named)
-    options = Options.of(study.basis, fitted.sign * effect, costs)
-    if len(options.cost) == 1 or study.origin.rows is None:
-        return options
-    return replace(options, cost=options.cost[study.origin.rows])
+    return Options(
+        study.basis, fitted.sign * effect, trial_costs(cost, study, study.basis, all_named)
+    )
 
 
 @dataclass(frozen=True)

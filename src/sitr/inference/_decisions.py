@@ -13,6 +13,9 @@ from sitr._document import Printable, Section, Table
 from sitr._typing import Array
 from sitr.estimators._estimator import EffectEstimator, fitted_state
 from sitr.estimators._score import Rollout
+from sitr.fitting._costed import own_choices
+from sitr.rows._by_row import ByRow
+from sitr.rules._pricing import read_pricing
 from sitr.scores._columns import COLUMNS
 from sitr.trial._arguments import RawTrial
 from sitr.trial._basis import Arms
@@ -93,12 +96,22 @@ class AssignmentTable(Printable):
 
 def assignment_table(model: EffectEstimator) -> AssignmentTable:
     """Count the trial's patients by the treatment that they had and the one that the rule gives."""
-    fitted = fitted_state(model)
+    return assignments_under(model, None)
+
+
+def assignments_under(model: EffectEstimator, cost: Any) -> AssignmentTable:
+    study = (fitted := fitted_state(model)).study
+    pricing = read_pricing(cost, None, study, study.basis)
+
+    def choices() -> ByRow[Array]:
+        with fitted.running():
+            return fitted.choices() if pricing is None else own_choices(fitted, pricing)[0]
+
     if isinstance(basis := fitted.study.basis, Arms):
         given = "received" if fitted.fitted_score.compliance is None else "assigned"
-        return AssignmentTable(list(basis.labels), fitted.assignments[0].astype(int), given)
-    with fitted.running():
-        pair = fitted.study.treatment, fitted.choices().held
+        counts = fitted.assignments if pricing is None else fitted.assigned(choices()).result()
+        return AssignmentTable(list(basis.labels), counts[0].astype(int), given)
+    pair = fitted.study.treatment, choices().held
     edges = np.linspace(min(map(np.min, pair)), max(map(np.max, pair)), _DOSE_RANGES + 1)
     labels = [f"{low:.3g} to {high:.3g}" for low, high in itertools.pairwise(edges)]
     counts = np.zeros((len(labels), len(labels)), int)

@@ -28,7 +28,7 @@ from sitr.nuisance._training import Training
 from sitr.rows._by_row import ByRow
 from sitr.rows._rows import Rows
 from sitr.rules._effect import Curve
-from sitr.rules._rule import read_index
+from sitr.rules._policy import read_index
 from sitr.trial._redraw import Redraw
 from sitr.trial._trial import Trial
 from sitr.trial._warnings import warn_if_crossovers

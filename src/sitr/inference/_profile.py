@@ -181,6 +181,7 @@ def profile_table(
             name = f"treatment under a budget of {budget:g}"
         elif cost is not None:
             given = own_options(fitted, cost, fitted.differences().held, all_named=False).at(1)
+            name += ", with costs"
         else:
             given = fitted.choices().held
         if isinstance(basis := fitted.study.basis, Arms):

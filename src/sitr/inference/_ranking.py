@@ -53,6 +53,7 @@ class RankingCurve(Printable):
     pvalue: float
     _estimate: Estimate
     _context: str
+    _is_paired: bool = False  # whether it is the difference between two priorities
 
     def _limits(self, level: float) -> Array:
         return np.array(self._estimate.limits(check_level(level)))
@@ -98,7 +99,7 @@ class RankingCurve(Printable):
         )
         rows = [[name, number(v, se), interval(a, b, se)] for name, v, se, a, b in figures]
         table = Table(
-            ["", "benefit over average", "95% interval"],
+            ["", "difference" if self._is_paired else "benefit over average", "95% interval"],
             [r for r, s in zip(rows, shown, strict=True) if s],
         )
         return [Section("Ranking", [self._context, table, ranking_verdict(self)])]
@@ -107,7 +108,8 @@ class RankingCurve(Printable):
 def ranking_verdict(curve: RankingCurve) -> str:
     verdict = "better" if curve.autoc > 0 else "worse"
     verdict = verdict if curve.pvalue <= LEVEL else "not shown to be better"
-    return f"The ranking is {verdict} than chance ({pvalue(curve.pvalue)})."
+    rival = "the other" if curve._is_paired else "chance"
+    return f"The ranking is {verdict} than {rival} ({pvalue(curve.pvalue)})."
 
 
 def read_fractions(fraction: ArrayLike | None) -> Array:
@@ -159,6 +161,7 @@ def ranking_curve(
     *,
     arm: Any = None,
     fraction: ArrayLike | None = None,
+    against: Any = None,
 ) -> RankingCurve:
     """Estimate how much more than average the patients of highest priority benefit.
 
@@ -173,6 +176,9 @@ def ranking_curve(
         The arm to set against the control. By default, each patient's best, out of fold.
     fraction : array, optional
         Where to give the curves. By default at every twentieth.
+    against : (n,) array or a covariate's name, optional
+        Another priority. Every figure is then the first's less this one's, with a paired standard
+        error and a two-sided test.
 
     Examples
     --------
@@ -187,23 +193,29 @@ def ranking_curve(
     basis, context = fitted.study.basis, AS_GIVEN
     chosen = _chosen_contrasts(basis, arm)
     contrasts = basis.contrasts()[1][chosen]
-    if priority is not None:
-        with fitted.running():
-            evaluation, order = (
-                fitted.evaluation,
-                read_priority(priority, fitted.rows, fitted.study),
-            )
+    with fitted.running():
+        evaluation, where = fitted.evaluation, (fitted.rows, fitted.study)
+        other = None if against is None else read_priority(against, *where, "against")
+        if priority is not None:
+            order, effect = read_priority(priority, *where), evaluation.scores.predictions
             ranking = Ranking(
-                rank(evaluation, evaluation.scores.predictions, order, contrasts, fractions)[
-                    0
-                ].result()
+                rank(evaluation, effect, order, contrasts, fractions, other)[0].result()
             )
-    else:
-        usual = fraction is None and len(contrasts) == len(basis.comparisons())
-        with fitted.running():
-            ranking = fitted.ranking if usual else fitted.ranked(contrasts, fractions).result()
-        context = "Patients are ranked by a predicted benefit that never saw them."
-        if not fitted.ranks_patients:
-            context += " The model itself found no variation, and ranks no one."
-    context += " " + benefit_name(fitted.evaluation, basis.comparisons()[chosen])
-    return summarise(ranking.estimate, fractions, context, ranking.shared)
+        else:
+            usual = (
+                fraction is None and other is None and len(contrasts) == len(basis.comparisons())
+            )
+            ranking = (
+                fitted.ranking if usual else fitted.ranked(contrasts, fractions, other).result()
+            )
+            context = "Patients are ranked by a predicted benefit that never saw them."
+            if not fitted.ranks_patients:
+                context += " The model itself found no variation, and ranks no one."
+    context += " " + benefit_name(evaluation, basis.comparisons()[chosen])
+    if other is None:
+        return summarise(ranking.estimate, fractions, context, ranking.shared)
+    context += " Each figure is less that of the other priority."
+    estimate = replace(
+        ranking.estimate, covariance=ranking.estimate.covariance * (1 + (ranking.shared or 0))
+    )
+    return replace(summarise(estimate, fractions, context), _is_paired=True)

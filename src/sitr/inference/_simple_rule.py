@@ -1,26 +1,55 @@
 """A rule that fits on a card, and what it gains."""
 
+import os
+import zlib
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Integral
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import ndtri, stdtr
 
-from sitr._checks import check_level
-from sitr._document import Block, Listing, Printable, Section, Table, interval, number
+from sitr._checks import check_count, check_level
+from sitr._document import (
+    Block,
+    Listing,
+    Printable,
+    Section,
+    Table,
+    interval,
+    number,
+    with_interval,
+)
 from sitr._typing import Array
 from sitr.estimators._estimator import EffectEstimator, rows_state
-from sitr.fitting._evaluation import Evaluation
+from sitr.fitting._cards import CardSearch
+from sitr.fitting._costed import own_choices
+from sitr.fitting._result import FitResult
 from sitr.fitting._value import Value, value_of_rule
-from sitr.learners._pvalues import LEVEL
-from sitr.nuisance._aipw import BlockScores, Targets
+from sitr.inference._subgroups import unwarned_effects
 from sitr.rows._by_row import ByRow
-from sitr.rules._card import Card, questions_on
-from sitr.rules._tree import Search
-from sitr.trial._trial import Trial
-from sitr.trial.design._units import Positions
+from sitr.rows._groups import Subgroups
+from sitr.rules._card import Card
+from sitr.rules._effect import EffectModel
+from sitr.rules._pricing import read_pricing
+from sitr.rules._rule import Rule, policy_of
+from sitr.trial._groups import Grouping
+
+
+class Leaf(NamedTuple):
+    """One of a card's groups. Its figures are (comparisons,) arrays, with 95% limits.
+
+    They are of the patients whom a card that never saw them put in its nearest leaf, so they are
+    not flattered by the search. They are NaN where too few were.
+    """
+
+    condition: str
+    treatment: Any
+    n: int
+    effect: Array
+    se: Array
+    lower: Array
+    upper: Array
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -30,24 +59,39 @@ class SimpleRule(Printable):
     Attributes
     ----------
     gain, gain_se : float
-        Over giving everyone the best single treatment, out of fold. Positive is better.
+        Over giving everyone the best single treatment, out of fold, and net of any cost. Positive
+        is better.
     full_gain : float
         The same for the model's own rule, as `policy_value` gives it.
     covariates : list of str
-        Those that it asks about. It is empty where the data support no split.
+        Those that it asks about. It is empty where no split is likely to gain.
+    leaves : list of Leaf
+        Each one's `condition`, `treatment`, patients `n`, and held-out `effect`, `se`, `lower` and
+        `upper`.
     """
 
     gain: float
     gain_se: float
     full_gain: float
     covariates: list[str]
-    _card: Card
+    leaves: list[Leaf]
+    _rule: Rule
     _value: Value
     _full: Value
+    _is_net: bool
+    _held_out: tuple[int, Array]  # its trial's checksum, and what the other folds' cards give
 
     def recommend(self, X: Any) -> Array:
         """Return each patient's arm or dose, (m,). A dataframe needs only `covariates`."""
-        return self._card.basis.label(self._card.treatments(X))
+        return self._rule.recommend(X)
+
+    def predict(self, X: Any) -> Array:
+        """Return `recommend(X)`."""
+        return self.recommend(X)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write it as JSON, for `sitr.load`, with any cost that is the same for everyone."""
+        self._rule.save(path)
 
     def gain_conf_int(self, level: float = 0.95) -> tuple[float, float]:
         """Return (lower, upper) limits for `gain`."""
@@ -55,18 +99,29 @@ class SimpleRule(Printable):
 
     def to_dict(self) -> dict[str, list[Any]]:
         """Return columns for a dataframe: a row for each leaf, with the answers that lead to it."""
-        who, given = zip(*self._card.leaves(), strict=True)
         return {
-            "patients": list(who),
-            "treatment": self._card.basis.label(np.array(given)).tolist(),
+            "patients": [leaf.condition for leaf in self.leaves],
+            "treatment": [leaf.treatment for leaf in self.leaves],
         }
 
+    def _leaf_table(self, card: Card) -> Table:
+        def effects(leaf: Leaf) -> list[str]:
+            each = zip(leaf.effect, leaf.lower, leaf.upper, leaf.se, strict=True)
+            return ["-" if np.isnan(figures[0]) else with_interval(*figures) for figures in each]
+
+        rows = [
+            [f"{j}: {card.basis.name(given)}", f"{leaf.n:,}", *effects(leaf)]
+            for j, (leaf, given) in enumerate(zip(self.leaves, card.given, strict=True), 1)
+        ]
+        return Table(["leaf", "patients", *card.basis.comparisons()], rows)
+
     def _sections(self) -> Sequence[Section]:
-        title, lines = "A simple rule", self._card.lines()
+        title, card = "A simple rule", policy_of(self._rule).card
+        assert card is not None
         if not self.covariates:
             blocks: list[Block] = [
-                Listing([f"{lines[0]} to everyone"]),
-                "The data support no split.",
+                Listing([f"{card.lines()[0]} to everyone"]),
+                "No split is likely to gain.",
             ]
             if self._full.gain_limits(0.95)[0] > 0:
                 gain = number(self.full_gain, self._full.gain_se)
@@ -80,44 +135,68 @@ class SimpleRule(Printable):
             ]
             for name, value in (("this rule", self._value), ("the full rule", self._full))
         ]
-        asked = self._card.questions.values()
-        gaps = any(question.has_gaps and question.kind != "missing" for question in asked)
-        notes = ["A missing value takes the else."] if gaps else []
-        table = Table(["over the best single treatment", "held-out gain", "95% interval"], rows)
-        return [Section(title, [Listing(lines), *notes, table])]
+        gaps = any(question.has_gaps and question.kind != "missing" for question in card.questions)
+        notes = ["A missing value takes the else."] * gaps
+        notes.append("Each leaf's effect is held out, with its 95% interval.")
+        gain = f"held-out {'net ' * self._is_net}gain"
+        table = Table(["over the best single treatment", gain, "95% interval"], rows)
+        doubt = ["The card is the best guess. The trial does not show that it gains."]
+        doubt *= not self.gain_conf_int()[0] > 0
+        blocks = [Listing(card.lines()), " ".join(notes), self._leaf_table(card), table, *doubt]
+        return [Section(title, blocks)]
 
 
-def _own_contrasts(block: Trial, scores: BlockScores, at: Positions, contrasts: Array) -> Targets:
-    return contrasts[at], None
+def _checksum(fitted: FitResult) -> int:
+    return zlib.crc32(np.ascontiguousarray(fitted.study.outcome.values).data)
 
 
-def _supported_size(search: Search, evaluation: Evaluation, columns: Array, doubted: bool) -> int:
-    """Return the splits that are worth having. `columns` are each action's (A, K) contrast.
-
-    Each one more must raise the reward by as much as the luckiest of all questions seldom would.
-    Where the model itself treats all alike, the first is `doubted`, and counts as two.
-    """
-    bar, size = ndtri(LEVEL / (2 * len(search.rewards.bins))) ** 2, 0
-    current = search.actions(search.tree(0))
-    for larger in range(1, len(search.shapes[0])):
-        offered = search.actions(search.tree(larger))
-        if (offered == current).all():
-            continue
-        moves = (columns.take(offered, axis=0) - columns.take(current, axis=0))[:, None]
-        lead = evaluation.scores.mean_of(_own_contrasts, ByRow(moves)).result()
-        z = -ndtri(stdtr(lead.freedom[0], -lead.t[0]))
-        if z > np.sqrt(bar * (larger - size + (doubted and not size))):
-            size, current = larger, offered
-    return size
+def rule_of(card: SimpleRule) -> Rule:
+    return card._rule
 
 
-def simple_rule(model: EffectEstimator, max_depth: int = 2) -> SimpleRule:
-    """Find the best tree of one or two levels for the held-out scores, and judge it out of fold.
+def held_out_choices(card: SimpleRule, fitted: FitResult) -> Array | None:
+    """Return what the other folds' cards give each patient, if the card came from this trial."""
+    checksum, given = card._held_out
+    is_own = checksum == _checksum(fitted)
+    return policy_of(card._rule).basis.label(given) if is_own else None
 
-    The search is exact over each level of a text column and up to 99 round cuts in a number. Past
-    24 such questions, the second level is among the 24 along which the effect varies most. A split
-    is kept only where its gain is beyond what such a search finds by chance. For a dose, each leaf
-    has one of the doses that `average_effect` compares.
+
+def _read_least(min_leaf: Any, n: int) -> int:
+    if isinstance(min_leaf, float | np.floating) and 0 < min_leaf < 1:
+        return int(np.ceil(float(min_leaf) * n))
+    return check_count(min_leaf, "min_leaf, unless it is a share,")
+
+
+def _leaves(fitted: FitResult, card: Card, final: Array, held_out: Array) -> list[Leaf]:
+    groups = Grouping.among("leaf", range(count := len(card.given)), held_out)
+    codes = Subgroups(groups.name, groups.labels, ByRow(groups.codes))
+    means = unwarned_effects(fitted.evaluation, codes)[0]
+    figures = np.full((4, count, len(means.value) // len(groups.labels)), np.nan)
+    each = np.array([means.value, means.se, *means.limits(0.95)])
+    figures[:, np.array(groups.labels)] = each.reshape(4, len(groups.labels), -1)
+    given, sizes = card.basis.label(card.given).tolist(), np.bincount(final).tolist()
+    return list(map(Leaf, card.conditions, given, sizes, *figures))
+
+
+def simple_rule(
+    model: EffectEstimator, max_depth: int = 2, *, min_leaf: float = 1, cost: Any = None
+) -> SimpleRule:
+    """Find the tree of one or two levels with the most expected gain, and judge it out of fold.
+
+    The search is exact over each level of a text column, sets of its levels in order of their
+    effect, and up to 99 round cuts in a number. Past 24 such questions, the second level is among
+    the 24 along which the effect varies most. A card is a decision and no test: it splits wherever
+    the model expects a gain worth the reading, and its held-out gain is the claim. For a dose, each
+    leaf has one of the doses that `average_effect` compares.
+
+    Parameters
+    ----------
+    model : fitted SingleIndexEffect or MultiIndexEffect
+    max_depth : {1, 2}
+    min_leaf : int or float
+        The fewest patients in a leaf, or a share of them.
+    cost : optional
+        In the outcome's units, as for `recommend`.
 
     Examples
     --------
@@ -135,19 +214,32 @@ def simple_rule(model: EffectEstimator, max_depth: int = 2) -> SimpleRule:
         or max_depth not in (1, 2)
     ):
         raise ValueError(f"max_depth must be 1 or 2; got {max_depth!r}")
-    evaluation, basis, covariates = fitted.evaluation, fitted.study.basis, fitted.study.covariates
-    singles, fold = basis.singles(), fitted.held_out.fold.held
-    columns = fitted.sign * (basis.expand(singles) - basis.expand(singles[:1]))
+    study, least = fitted.study, _read_least(min_leaf, fitted.held.n)
+    pricing = read_pricing(cost, None, study, study.basis)
     with fitted.running():
-        questions, bins = questions_on(covariates)
-        rewards = columns[1:] @ evaluation.scores.held.values.T * fitted.held.design.w
-        search = Search.run(bins, rewards, fold, max_depth)
-        size = _supported_size(search, evaluation, columns, fitted.treats_alike)
-        by_folds = final = search.actions(tree := search.tree(size))
-        for k in range(search.rewards.folds):
-            by_folds = np.where(fold == k, search.actions(search.tree(size, k)), by_folds)
-        value = value_of_rule(
-            evaluation, ByRow(singles[final]), ByRow(singles[by_folds]), fitted.differences()
-        ).result()
-    card, full = Card.of(covariates.encoding, basis, tree, questions), fitted.value
-    return SimpleRule(value.gain, value.gain_se, full.gain, card.covariates, card, value, full)
+        evaluation, search = fitted.evaluation, CardSearch(fitted, pricing, max_depth, least)
+        card, without = search.choose()
+        final = search.leaves(card)
+        by_folds, nearest, count = card.given[final], final.copy(), len(card.given)
+        for rows in evaluation.folds():
+            own = without(int(fitted.held_out.fold.held[rows[0]]))
+            by_folds[rows] = own.given[leaf := search.leaves(own, rows)]
+            overlap = np.bincount(leaf * count + final[rows], minlength=len(own.given) * count)
+            nearest[rows] = overlap.reshape(-1, count).argmax(axis=1)[leaf]
+        effect, choices = fitted.differences(), (ByRow(card.given[final]), ByRow(by_folds))
+        value, full = value_of_rule(evaluation, *choices, effect, pricing).result(), fitted.value
+        if pricing is not None:
+            full = value_of_rule(
+                evaluation, *own_choices(fitted, pricing), effect, pricing
+            ).result()
+        leaves = _leaves(fitted, card, final, nearest)
+    policy = replace(
+        fitted.described(fitted.policy),
+        effect=EffectModel.none(study.basis.k),
+        pricing=pricing if pricing is not None and len(pricing.cost) == 1 else None,
+        card=card,
+    )
+    shown = value.gain, value.gain_se, full.gain, card.covariates, leaves
+    return SimpleRule(
+        *shown, Rule(policy), value, full, pricing is not None, (_checksum(fitted), by_folds)
+    )

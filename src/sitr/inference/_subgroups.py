@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 from scipy.special import fdtrc
 
-from sitr._arrays import ROUNDING, TINY
+from sitr._arrays import ROUNDING, TINY, sums_by
 from sitr._document import listed
 from sitr._typing import Array
 from sitr._warn import warn
@@ -21,6 +21,7 @@ from sitr.trial._basis import Arms
 from sitr.trial._trial import Trial
 from sitr.trial.design._design import Design
 from sitr.trial.design._estimate import Estimate, RatioEstimate
+from sitr.trial.tables._columns import Label
 
 _LEAST_PER_ARM = 2  # patients or clusters, to have a variance
 
@@ -45,11 +46,6 @@ def _touched(evaluation: Evaluation, asked: Average, arms: Array) -> Array:
     if isinstance(evaluation.basis, Arms):
         return arms @ (asked.weights != 0).T
     return arms.any(axis=1, keepdims=True).repeat(len(asked.weights), axis=1)
-
-
-def _without(means: Estimate, unseen: Array) -> Estimate:
-    means.covariance[unseen], means.covariance[:, unseen] = np.nan, np.nan
-    return replace(means, value=np.where(unseen, np.nan, means.value))
 
 
 def _totals(block: Trial, groups: Array | None, count: int, events_lower: bool) -> Array:
@@ -80,18 +76,17 @@ def overall_effects(fitted: FitResult, asked: Average) -> Estimate:
     for cause, arms in flat_arms(fitted, asked).items():
         if (unseen := _touched(fitted.evaluation, asked, arms)[0]).any():
             warn(f"the {asked.scale.replace('_', ' ')} is NaN, since {cause[:-1]}", DataWarning)
-        means = _without(means, unseen)
+        means = means.without(unseen)
     return means
 
 
-def group_effects(
+def unwarned_effects(
     evaluation: Evaluation,
     groups: Subgroups,
     asked: Average | None = None,
-    tested: bool = False,
     unseen: Unseen | None = None,
-) -> tuple[Estimate, Array]:
-    """Return the comparisons in each group in turn, and their sizes.
+) -> tuple[Estimate, Array, dict[str, list[Label]]]:
+    """Return the comparisons in each group in turn, their sizes, and who lacks any for each cause.
 
     What the trial did not see is NaN, since its scores are only the model.
     """
@@ -113,16 +108,33 @@ def group_effects(
     lacking = np.zeros((count, len(means.value) // count), bool)
     each = {cause: _touched(evaluation, asked, arms) for cause, arms in causes.items()}
     each[evaluation.score.undefined] = np.isnan(means.value).reshape(count, -1)
+    if (impossible := evaluation.impossible) is not None:  # That has been said already.
+        lacking |= _touched(evaluation, asked, sums_by(impossible * 1.0, groups.codes.held) > 0)
+    found = {}
     for cause, marks in each.items():
         if (new := (marks & ~lacking).any(axis=1)).any():
-            warn(
-                f"{groups.name} has groups whose effect is NaN, "
-                + "and is left out of the test, " * tested
-                + f"since {cause} there: {listed([groups.labels[g] for g in np.flatnonzero(new)])}",
-                DataWarning,
-            )
+            found[cause] = [groups.labels[g] for g in np.flatnonzero(new)]
         lacking |= marks
-    return _without(means, lacking.ravel()), sizes
+    return means.without(lacking.ravel()), sizes, found
+
+
+def group_effects(
+    evaluation: Evaluation,
+    groups: Subgroups,
+    asked: Average | None = None,
+    tested: bool = False,
+    unseen: Unseen | None = None,
+) -> tuple[Estimate, Array]:
+    """Return the comparisons in each group in turn, and their sizes. Warn of any that is NaN."""
+    means, sizes, causes = unwarned_effects(evaluation, groups, asked, unseen)
+    for cause, labels in causes.items():
+        warn(
+            f"{groups.name} has groups whose effect is NaN, "
+            + "and is left out of the test, " * tested
+            + f"since {cause} there: {listed(labels)}",
+            DataWarning,
+        )
+    return means, sizes
 
 
 def _overlap(design: Design, codes: Array, count: int) -> Array:

@@ -1,7 +1,7 @@
 """A rule on the patients of another trial."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -11,31 +11,34 @@ from sitr._typing import Array
 from sitr._warn import warn
 from sitr.estimators._average_table import benefit_sign
 from sitr.estimators._design_checks import estimand_sentence, left_out, warn_of_design
-from sitr.estimators._estimator import EffectEstimator, fitted_state, policy_in
+from sitr.estimators._estimator import EffectEstimator, fitted_state
 from sitr.estimators._options import read_seed
-from sitr.exceptions import DataWarning, ExtrapolationWarning
+from sitr.exceptions import DataWarning
 from sitr.fitting._balance import balance_test
 from sitr.fitting._cores import running
 from sitr.fitting._evaluation import Evaluation
 from sitr.fitting._ranking import rank
 from sitr.fitting._toc import FRACTIONS
 from sitr.fitting._value import Value, value_of_rule
+from sitr.inference._any_rule import OtherOutcome, policy_behind
 from sitr.inference._average import AverageEffect
 from sitr.inference._calibration import QUINTILES, CalibrationTable, calibrate
-from sitr.inference._held_out import PolicyValue, value_figures
+from sitr.inference._new_trial import TOLD, NewTrial
+from sitr.inference._positivity import (
+    among_all,
+    unseen_value,
+    why_not_estimable,
+)
 from sitr.inference._ranking import RankingCurve, benefit_name, summarise
+from sitr.inference._unlike import differences_from
+from sitr.inference._value import PolicyValue, value_fields
 from sitr.nuisance._baseline import OutcomeModel
 from sitr.nuisance._propensity import with_propensity
 from sitr.rows._by_row import ByRow
 from sitr.rows._rows import Rows
-from sitr.rules._outside import Unlike, outside, same_means, unlike_covariates
-from sitr.rules._rule import Policy, Rule
 from sitr.scores._columns import COLUMNS
-from sitr.scores._registry import choose_score, options_of
-from sitr.scores._score import Score
-from sitr.trial._arguments import RawTrial
-from sitr.trial._assemble import Study, assemble_study
-from sitr.trial._basis import Arms, Dose
+from sitr.trial._arguments import RawTrial, given_columns
+from sitr.trial._basis import Arms
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -50,6 +53,9 @@ class Validation(PolicyValue):
     average : AverageEffect
     calibration : CalibrationTable
     ranking : RankingCurve
+        Both are None for a rule that predicts no effect: a card, a function or labels.
+    not_estimable : str
+        If some patients could not have received some arm, why figures are NaN.
     outside : dict
         The share of patients that lies outside the rule's trial, in each covariate where any does
         to speak of.
@@ -59,67 +65,43 @@ class Validation(PolicyValue):
 
     n: int
     average: AverageEffect
-    calibration: CalibrationTable
-    ranking: RankingCurve
+    calibration: CalibrationTable | None
+    ranking: RankingCurve | None
     outside: dict[str, float]
     notes: list[str]
     _context: str
+    not_estimable: str = field(default="", kw_only=True)
 
     def _sections(self) -> Sequence[Section]:
-        first = [Section(f"The rule on {self.n:,} new patients", [self._context, self._table()])]
+        first = [Section(f"The rule on {self.n:,} new patients", [self._context, *self._blocks()])]
         first += [Section("Unlike the rule's own trial", self.notes)] * bool(self.notes)
-        parts = (self.average, self.calibration) + (self.ranking,) * (self.ranking.autoc_se > 0)
-        return [*first, *(section for part in parts for section in sections_of(part))]
-
-
-def _evaluate(
-    policy: Policy, score: Score, study: Study, curves: ByRow[Array], seed: int
-) -> Evaluation:
-    """Every nuisance model is fitted afresh: only the effect is the rule's."""
-    rows = with_propensity(Rows(study.trial, seed), study.propensity_model)
-    fitted = score.fit(rows, study.outcome, OutcomeModel)
-    warn_of_design(study, fitted, balance_test(rows).result())
-    stakes = policy.basis, policy.sign, study.outcome.possible
-    return Evaluation(fitted, fitted.influence(curves), *stakes, None, lambda: curves)
-
-
-def _warn_if_same(policy: Policy, old: Study | None, new: Study) -> None:
-    """A loaded rule has no patients, but has their means."""
-    if same_means(policy.encoding, new.covariates.encoding) and (
-        old is None
-        or np.array_equal(np.sort(old.outcome.values), np.sort(new.outcome.values), equal_nan=True)
-    ):
-        warn(
-            "these look like the patients that the rule was fitted to, and if so the results "
-            "flatter it. The fit's own summary judges it on them out of fold",
-            DataWarning,
+        parts = (
+            self.average if np.isfinite(self.average.estimate).any() else None,
+            self.calibration,
+            self.ranking if self.ranking and self.ranking.autoc_se > 0 else None,
         )
+        return [*first, *(section for part in parts if part for section in sections_of(part))]
 
 
-def _unlike_design(policy: Policy, old: Study | None, new: Study, given: Array) -> list[Unlike]:
-    """An outcome or a dose far outside the old one's range may be in other units."""
-    found, level = [], policy.level
-    seen = old.outcome.range if old else (level.low, level.high) if level else None
-    if seen is not None and new.outcome.is_as_given:
-        found += outside(new.column_names["y"], new.outcome.values, seen)
-    if isinstance(basis := policy.basis, Dose):
-        found += outside("the dose", new.treatment, (basis.low, basis.high))
-        tried = new.treatment.min(), new.treatment.max()
-        found += outside("the rule's dose", given, tried, "this trial's")
-    return found
+def _evaluate(new: NewTrial, curves: Array | None, seed: int) -> Evaluation:
+    """Every nuisance model is fitted afresh: only the effect is the rule's."""
+    study = new.study
+    rows = with_propensity(Rows(study.trial, seed), study.propensity_model)
+    fitted = new.score.fit(rows, study.outcome, OutcomeModel)
+    warn_of_design(study, fitted, balance_test(rows).result())
+    effect = ByRow(np.zeros((study.trial.n, study.basis.k)) if curves is None else curves)
+    stakes = study.basis, new.sign, study.outcome.possible, new.impossible
+    return Evaluation.of_new(fitted, effect, *stakes)
 
 
-def _usual_outcome(rule: EffectEstimator | Rule, policy: Policy, encoded: Array) -> float | None:
-    """Return the mean outcome of the rule's own trial, or what a loaded rule expects of these."""
-    if not isinstance(rule, Rule):
-        return fitted_state(rule).mean_outcome
-    if policy.level is None:
-        return None
-    return float(np.mean(policy.level.mean(encoded, policy.estimand.is_ratio)))
-
-
-def _context(policy: Policy, score: Score, study: Study, given: Array, value: Value) -> str:
-    basis, (low, high) = policy.basis, value.gain_limits(0.95)
+def _context(new: NewTrial, value: Value) -> str:
+    given, is_limited = new.given, new.pricing is not None and new.pricing.budget is not None
+    study, score, basis, (low, high) = (
+        new.study,
+        new.score,
+        new.study.basis,
+        value.gain_limits(0.95),
+    )
     if np.ptp(given) == 0:
         gives = f"{basis.name(given[0])} to everyone"
     elif isinstance(basis, Arms):
@@ -127,22 +109,58 @@ def _context(policy: Policy, score: Score, study: Study, given: Array, value: Va
         gives = listed([f"{basis.name(a)} to {percent(shares[a])}" for a in np.flatnonzero(shares)])
     else:
         gives = f"doses from {given.min():.3g} to {given.max():.3g}"
+    one = "one treatment for all" + " that the budget allows" * is_limited
     verdict = (
-        "It does better here than any one treatment for all."
+        f"These data cannot say whether it beats the best {one}."
+        if np.isnan(value.gain)
+        else f"It does better here than any {one}."
         if low > 0
-        else "It does worse here than the best one treatment for all."
+        else f"It does worse here than the best {one}."
         if high < 0
-        else "These patients do not show that it beats the best one treatment for all."
+        else f"These patients do not show that it beats the best {one}."
         if np.ptp(given)
         else "No other treatment is shown to be better here."
     )
-    better = f"{'Higher' if policy.sign > 0 else 'Lower'} is better for {study.outcome_name}."
+    better = f"{'Higher' if new.sign > 0 else 'Lower'} is better for {study.outcome_name}."
     read = [*score.coding(study), *left_out(study), estimand_sentence(score, study)]
     return " ".join([better, *read, f"The rule gives {gives}.", verdict])
 
 
+def _in_whole(new: NewTrial, value: Value, every: bool) -> Value:
+    """Return it in the rule's own arms. With `every`, those that no one had are rivals too."""
+    if not new.lacks_arms:
+        return value
+    absent = np.setdiff1d(new.whole.singles(), new.places)[: None if every else 0]
+    if (pricing := new.pricing) is not None and pricing.budget is not None:
+        absent = absent[pricing.cost.mean(axis=0)[absent] <= pricing.budget]
+    rivals = np.r_[new.places[value.rivals], absent]
+    gains = among_all(value.gains, np.arange(len(value.rivals)), len(rivals))
+    return replace(value, gains=gains, rivals=rivals)
+
+
+def _average(new: NewTrial, evaluation: Evaluation) -> AverageEffect:
+    mean, names = evaluation.mean_effect().result(), new.whole.comparisons()
+    if (impossible := evaluation.impossible) is not None:
+        mean = mean.without(np.sum(impossible[:, :1] | impossible[:, 1:], axis=0) > 0)
+    if new.lacks_arms:
+        mean = among_all(mean, new.places[1:] - 1, len(names))
+    return AverageEffect.of(names, mean, _benefit=benefit_sign(new.study, new.sign, mean))
+
+
+def _ranking(evaluation: Evaluation, predicted: ByRow[Array]) -> RankingCurve:
+    basis = evaluation.basis
+    ranked = rank(evaluation, predicted, None, basis.contrasts()[1], FRACTIONS)[0].result()
+    if (impossible := evaluation.impossible) is not None:
+        best = 1 + (evaluation.sign * predicted.held).argmax(axis=1)
+        lacks = impossible[:, 0] | impossible[np.arange(len(best)), best]
+        ranked = ranked.without(np.full(len(ranked.value), lacks.any()))
+    benefit = benefit_name(evaluation, basis.comparisons())
+    context = f"Patients are ranked by the rule's predicted benefit. {benefit}"
+    return summarise(ranked, FRACTIONS.copy(), context)
+
+
 def validate(
-    rule: EffectEstimator | Rule,
+    rule: Any,
     X: Any,
     y: Any,
     treatment: Any,
@@ -159,19 +177,36 @@ def validate(
     frequency: Any = None,
     missing_outcomes: str | None = None,
     random_state: Any = 0,
+    cost: Any = None,
+    budget: float | None = None,
+    outcome: Any = None,
+    higher_is_better: bool | None = None,
+    control: Any = None,
+    dose_degree: int | None = None,
+    scale: str | None = None,
+    horizon: float | None = None,
+    target: str | None = None,
 ) -> Validation:
     """Judge a rule on randomized patients that it has not seen.
 
+    They may be a rollout, in which each had the rule's arm or a holdout. Whatever needs an arm that
+    some could not have received is then NaN, with the reason.
+
     Parameters
     ----------
-    rule : fitted SingleIndexEffect or MultiIndexEffect, or a loaded Rule
+    rule : fitted model, Rule, card, function of X, or a treatment for each row
     X, y, treatment, propensity, strata, sample_weight, groups, frequency
     event, exposure, received, competing, earlier
-        The new trial, as for `fit`. It has the rule's arms, and its own design.
+        The new trial, as for `fit`. It has the rule's arms, and its own design. A propensity score
+        may be 0.
     missing_outcomes : {"raise", "drop", "weight"}, optional
         As for the estimators. By default what the rule was fitted with.
     random_state : optional
         For the folds of the new trial's baseline.
+    cost, budget, outcome : optional
+        As for `policy_value`. A budget that is given here is spent on these patients.
+    higher_is_better, control, dose_degree, scale, horizon, target : optional
+        As for the estimators, and only for a function or labels. Other rules hold their own.
 
     Examples
     --------
@@ -181,54 +216,43 @@ def validate(
     >>> sitr.validate(model, new.X, new.y, new.treatment).gain_conf_int()[0] > 0
     True
     """
-    raw = RawTrial.of(locals(), COLUMNS)
-    policy, seed = policy_in(rule, absolute=True), read_seed(random_state)
-    basis, trained_on, backend, n_jobs = policy.basis, None, None, None
-    options, needed = options_of(policy), set(policy.columns)
-    if not isinstance(rule, Rule):
-        fitted = fitted_state(rule)
-        trained_on, backend, n_jobs = fitted.study, rule.backend, rule.n_jobs
-        options = dict(fitted.options)
-        policy, needed = (
-            replace(policy, seen=trained_on.covariates.ranges),
-            set(trained_on.outcome.columns),
-        )
-    if missing_outcomes is not None:
-        options["missing_outcomes"] = missing_outcomes
-    score = choose_score(options, needed)
-    score.require_columns(raw.columns, needed, "rule")
-    with running(backend, n_jobs):
-        table = policy.encoding.read(X)
-        study = assemble_study(raw, lambda _: basis, None, score, table)
-        table = study.origin.of_patients(table)
-        curves = policy.values(encoded := policy.encoding.encode(table))
-        evaluation = _evaluate(policy, score, study, ByRow(curves), seed)
-        given, predicted = policy.best(curves), ByRow(policy.differences(encoded, curves))
-        value = value_of_rule(evaluation, ByRow(given), ByRow(given), predicted).result()
-        ranked = rank(evaluation, predicted, None, basis.contrasts()[1], FRACTIONS)[0].result()
-        mean, calibration = evaluation.mean_effect().result(), calibrate(evaluation, QUINTILES)
-    unlike, shares = list(unlike_covariates(policy, table.columns)), dict[str, float]()
-    for each in unlike:
-        shares[each.name] = shares.get(each.name, 0) + each.share
-    unlike += _unlike_design(policy, trained_on, study, given)
-    notes = [*map(str, unlike), *policy.beyond(encoded)]
-    notes += policy.encoding.describe_outliers(policy.encoding.count_outliers(table), len(table))
-    if (usual := _usual_outcome(rule, policy, encoded)) is not None:
-        notes += score.unlike(usual, evaluation.rows.held)
-    if notes:
-        warn(f"these patients are unlike the rule's: {'; '.join(notes)}", ExtrapolationWarning)
-    _warn_if_same(policy, trained_on, study)
-    names = basis.comparisons()
-    ranking = (
-        f"Patients are ranked by the rule's predicted benefit. {benefit_name(evaluation, names)}"
+    raw, told = RawTrial.of(locals(), COLUMNS), given_columns(locals(), TOLD)
+    raw, policy, seed = (
+        replace(raw, may_lack_arms=True),
+        policy_behind(rule),
+        read_seed(random_state),
     )
+    fitted = fitted_state(rule) if isinstance(rule, EffectEstimator) else None
+    with running(*((rule.backend, rule.n_jobs) if fitted else (None, None))):
+        if policy is None:
+            new = NewTrial.for_function(rule, raw, told, cost, budget)
+        else:
+            new = NewTrial.for_policy(policy, fitted, raw, told, cost, budget)
+        curves, differences = new.effects() or (None, None)
+        evaluation, given = _evaluate(new, curves, seed), ByRow(new.given)
+        effect, calibration, ranking, other = evaluation.scores.predictions, None, None, None
+        value = value_of_rule(evaluation, given, given, effect, new.own_pricing).result()
+        value, average = unseen_value(value, new.given, new.impossible), _average(new, evaluation)
+        context = _context(new, _in_whole(new, value, True))
+        if differences is not None:
+            calibration = calibrate(evaluation, QUINTILES)
+            ranking = _ranking(evaluation, ByRow(differences))
+        if outcome is not None:
+            may_lack = new.score.missing != "raise"
+            other = OtherOutcome.of(outcome, new.study, may_lack, seed, new.impossible)
+            value = unseen_value(other.value(value, given, given), new.given, new.impossible)
+    shares, notes = differences_from(fitted, new, evaluation.rows.held)
+    if reason := why_not_estimable(new.whole, new.study, new.impossible):
+        warn(reason[0].lower() + reason[1:-1], DataWarning)
+    value = _in_whole(new, value, other is None)
     return Validation(
-        *value_figures(value, policy.sign),
-        n=evaluation.rows.held.n,
-        average=AverageEffect.of(names, mean, _benefit=benefit_sign(study, policy.sign, mean)),
+        **value_fields(value, new.whole, new.sign, new.pricing, other),
+        n=new.study.trial.n,
+        average=average,
         calibration=calibration,
-        ranking=summarise(ranked, FRACTIONS.copy(), ranking),
+        ranking=ranking,
         outside=shares,
         notes=[f"{note}." for note in notes],
-        _context=_context(policy, score, study, given, value),
+        _context=f"{context} {reason}".rstrip(),
+        not_estimable=reason,
     )

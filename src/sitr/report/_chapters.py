@@ -10,7 +10,7 @@ import numpy as np
 from sitr._config import describe_installation
 from sitr._document import Printable, Section, Table, number, printable, sections_of
 from sitr.estimators import SingleIndexEffect
-from sitr.inference import SubgroupEffects, budget_curve, profile_table
+from sitr.inference import SubgroupEffects
 from sitr.inference._ranking import ranking_verdict
 from sitr.inference._reporting._checks import Checks
 from sitr.inference._reporting._contents import Analyses, Decisions
@@ -18,6 +18,7 @@ from sitr.inference._reporting._curves import index_distribution
 from sitr.inference._reporting._description import Description
 from sitr.inference._reporting._findings import Findings
 from sitr.inference._reporting._methods import methods
+from sitr.inference._reporting._spending import Spending
 from sitr.report import _curve_plots as curves
 from sitr.report import _decision_plots as forests
 from sitr.report import _estimate_plots as estimates
@@ -38,8 +39,8 @@ class Report:
     checked: Checks
     analysed: Analyses
     decided: Decisions
-    notes: Sequence[str] = ()
-    budget: float | None = None
+    notes: Sequence[str]
+    spent: Spending
 
 
 def _tables(*results: Printable | None) -> list[str]:
@@ -233,10 +234,11 @@ def _budgets(report: Report) -> list[str]:
             "<h3>If not all can be treated</h3>",
             figure(partial(forests.budget, curve), caption),
         ]
-    if (budget := report.budget) is not None:
-        parts += sections(budget_curve(model, budget=budget))
-        parts += [] if curve is None else sections(profile_table(model, budget=budget))
-    return parts
+    if report.spent.cost is not None:
+        parts.append(
+            paragraph("The figures above leave out the costs. Those below allow for them.")
+        )
+    return parts + _tables(*report.spent.tables)
 
 
 def _decision(report: Report, trial: Description, gets_what: Section, gain: Section) -> list[str]:

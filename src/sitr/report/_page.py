@@ -17,6 +17,7 @@ from sitr.inference._reporting._checks import checks
 from sitr.inference._reporting._contents import contents
 from sitr.inference._reporting._description import Description, describe, in_unit
 from sitr.inference._reporting._findings import Findings, held_out_tertiles
+from sitr.inference._reporting._spending import spending
 from sitr.report import _decision_plots as forests
 from sitr.report._answers import answers, points_of
 from sitr.report._chapters import Report, chapters, of_which
@@ -99,6 +100,7 @@ def write_report(
     by: Any = None,
     budget: float | None = None,
     unit: str | None = None,
+    cost: Any = None,
 ) -> None:
     """Write the answers, their evidence and the methods as one HTML page that stands alone.
 
@@ -115,15 +117,14 @@ def write_report(
     by : optional
         Subgroups for the forest plot, as for `plot.subgroups`. By default, those of the three
         covariates that `importance` ranks highest.
-    budget : float, optional
-        The share of patients who can be treated, or the mean dose.
+    budget, cost : optional
+        As for `model.rule`. They add a part to the decision.
     unit : str, optional
         The outcome's, such as "days".
     """
     import_extra("matplotlib", "plot")
     named, checked = [] if by is None else forests.subgroup_effects(model, by), checks(model)
+    spent = spending(model, cost, budget)
     notes = [notes] if isinstance(notes, str) else list(notes)
-    report = Report(
-        model, named, checked, *contents(model, named, checked, progress), notes, budget
-    )
+    report = Report(model, named, checked, *contents(model, named, checked, progress), notes, spent)
     write_atomically(path, as_html(report, unit))

@@ -91,13 +91,13 @@ def read_subgroups(by: Any, rows: Rows, study: Study, count: int | None) -> Subg
     return Subgroups(groups.name, groups.labels, ByRow(groups.codes))
 
 
-def read_priority(priority: Any, rows: Rows, study: Study) -> ByRow[Array]:
+def read_priority(priority: Any, rows: Rows, study: Study, name: str = "priority") -> ByRow[Array]:
     if not isinstance(priority, str):
-        study.require_rows("priority, unless it is a covariate's name,")
+        study.require_rows(f"{name}, unless it is a covariate's name,")
     if not isinstance(rows, DaskRows):
-        column = read_rows(priority, "priority", study)
-        return ByRow(as_finite(column.numbers("priority"), "priority"))
-    at = study.covariates.position(priority, "priority")
+        column = read_rows(priority, name, study)
+        return ByRow(as_finite(column.numbers(name), name))
+    at = study.covariates.position(priority, name)
     if study.covariates.encoding.sources[at].levels or priority in study.covariates.imputed:
-        raise ValueError(f"priority must hold numbers, with none missing; {priority!r} does not")
+        raise ValueError(f"{name} must hold numbers, with none missing; {priority!r} does not")
     return _covariate(rows, study, at)

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from sitr._typing import Array
+from sitr.rules._costs import spend
 from sitr.trial._basis import Arms, Basis, Dose
 from sitr.trial._polynomials import Concave, values_at
 
@@ -29,7 +30,6 @@ class Options:
     @classmethod
     def of(cls, basis: Basis, benefit: Array, cost: Array) -> "Options":
         """`cost` is as `read_cost` gives it."""
-        cost = np.atleast_2d(cost) if isinstance(basis, Arms) else cost
         return cls(basis, benefit, cost[:1] if (cost == cost[:1]).all() else cost)
 
     def take(self, rows: Array | slice) -> "Options":
@@ -38,11 +38,7 @@ class Options:
 
     def spend(self, treatment: Array) -> Array:
         """Return the cost of (..., m) treatments."""
-        if not isinstance(self.basis, Arms):
-            return self.cost * treatment
-        if len(self.cost) == 1:
-            return self.cost[0].take(treatment)
-        return self.cost[np.arange(len(self.cost)), treatment]
+        return spend(self.cost, treatment)
 
     def at(self, price: float) -> Array:
         return self.basis.best(self.benefit, price * self.cost)
@@ -131,13 +127,15 @@ class Brackets:
     price: Array  # (J,): the benefit of one more unit of budget
 
     @classmethod
-    def of(cls, options: Options, weights: Array, budgets: Array) -> "Brackets":
+    def of(
+        cls, options: Options, weights: Array, budgets: Array, of_dose: float = _DOSE_TOLERANCE
+    ) -> "Brackets":
         """`budgets` are weighted totals. One below the least gets the cheapest treatments."""
         basis, dear, count = options.basis, options.at(0), len(budgets)
         cheap, ample = options.cheapest(dear), budgets >= weights @ options.spend(dear)
         found = cls(np.tile(cheap, (count, 1)), np.tile(dear, (count, 1)), *np.zeros((2, count)))
         found.cheap[ample] = dear
-        tolerance = _ROUNDING if isinstance(basis, Arms) else _DOSE_TOLERANCE
+        tolerance = _ROUNDING if isinstance(basis, Arms) else of_dose
         chosen = (
             _ArmChoices(options) if isinstance(basis, Arms) else _DoseChoices.of(basis, options)
         )

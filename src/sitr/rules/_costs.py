@@ -9,6 +9,7 @@ from sitr._checks import as_finite
 from sitr._typing import Array
 from sitr._warn import warn
 from sitr.exceptions import DataWarning
+from sitr.trial._assemble import Study
 from sitr.trial._basis import Arms, Basis
 from sitr.trial.tables._columns import check_same_rows
 from sitr.trial.tables._tables import conflicts, has_labelled_rows, read_table
@@ -57,7 +58,8 @@ def _by_label(cost: Any, arms: Arms, m: int) -> dict[Any, Any] | None:
 def read_cost(cost: Any, basis: Basis, X: Any, m: int, all_named: bool = False) -> Array:
     """Return the cost to each of X's m patients of each arm, (m, arms), or of a unit dose, (m,).
 
-    An arm that is not named is free. That defeats a budget, which so wants them `all_named`.
+    One row may stand for all. An arm that is not named is free. That defeats a budget, which so
+    wants them `all_named`.
     """
     labelled = _by_label(cost, basis, m) if isinstance(basis, Arms) else None
     if labelled is None or getattr(cost, "ndim", 2) == 2:
@@ -84,10 +86,26 @@ def read_cost(cost: Any, basis: Basis, X: Any, m: int, all_named: bool = False) 
     if costs.ndim == 0 or (k == 1 and costs.shape == (m,)):
         costs = np.repeat(_per_patient(costs, m)[:, None], k, axis=1)
     if costs.shape in ((k,), (m, k)):
-        return np.insert(costs, 0, 0, axis=-1)
+        return np.atleast_2d(np.insert(costs, 0, 0, axis=-1))
     if costs.shape in ((k + 1,), (m, k + 1)):
-        return costs
+        return np.atleast_2d(costs)
     raise ValueError(
         f"cost must be a number, a dict by arm, or an array with a column for each arm "
         f"({k + 1}, or {k} without the control); got shape {costs.shape}"
     )
+
+
+def trial_costs(cost: Any, study: Study, basis: Basis, all_named: bool) -> Array:
+    """Return those of a trial's patients, or one row for all. `cost` is for the user's rows."""
+    costs = read_cost(cost, basis, study.row_index, study.origin.n, all_named)
+    if (costs == costs[:1]).all():
+        return costs[:1].copy()
+    study.require_rows("a cost that differs by patient")
+    return costs if study.origin.rows is None else costs[study.origin.rows]
+
+
+def spend(cost: Array, treatment: Array) -> Array:
+    """Return the cost of (..., m) treatments."""
+    if cost.ndim == 1:
+        return cost * treatment
+    return cost[0].take(treatment) if len(cost) == 1 else cost[np.arange(len(cost)), treatment]

@@ -65,6 +65,10 @@ class Term:
         offset = np.dot(self.offset + np.zeros(self.curve.values.shape[1]), by)
         return replace(self, curve=curve, offset=offset)
 
+    def on(self, columns: Array) -> "Term":
+        factor = self.factor and self.factor.on(columns)
+        return replace(self, direction=self.direction[columns], factor=factor)
+
     def less(self, level: Array) -> "Term":
         if self.factor is None:
             return replace(self, curve=Curve(self.curve.knots, self.curve.values - level))
@@ -80,6 +84,14 @@ class EffectModel:
     def along(cls, direction: Array, curve: Curve, index: Array, weights: Array) -> "EffectModel":
         average = weights @ curve(index) / weights.sum()
         return cls(average, (Term(direction, Curve(curve.knots, curve.values - average)),))
+
+    @classmethod
+    def none(cls, k: int) -> "EffectModel":
+        return cls(np.zeros(k), ())
+
+    def on(self, columns: Array) -> "EffectModel":
+        """Return it as a function of some columns, among which are all that it uses."""
+        return EffectModel(self.average, tuple(term.on(columns) for term in self.terms))
 
     def variation(self, x: Array) -> Array:
         """Return each patient's effect less the average, (m, K)."""

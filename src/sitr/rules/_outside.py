@@ -7,13 +7,13 @@ import numpy as np
 
 from sitr._document import listed, percent
 from sitr._typing import Array
-from sitr.rules._rule import Policy
+from sitr.rules._feed import widened
+from sitr.rules._policy import Policy
 from sitr.trial.tables._columns import Column
 from sitr.trial.tables._encoding import Encoding
-from sitr.trial.tables._outliers import Range
+from sitr.trial.tables._outliers import Range, is_beyond
 
-# Any new sample has a few patients just past the old one's extremes. These are more, or further.
-_MANY, _FAR = 0.01, 0.1  # a share of the patients, and of the range
+_MANY = 0.01  # of the patients
 
 
 @dataclass(frozen=True)
@@ -28,8 +28,7 @@ class Unlike:
 
 def outside(name: str, values: Array, seen: Range, whose: str = "the rule's") -> list[Unlike]:
     low, high = seen
-    far = (values < low - _FAR * (high - low)) | (values > high + _FAR * (high - low))
-    if far.mean() <= _MANY:
+    if is_beyond(values, widened(seen)).mean() <= _MANY:
         return []
     share = float(np.mean((values < low) | (values > high)))
     return [Unlike(name, share, f"is outside {whose} {low:g} to {high:g}")]
@@ -54,14 +53,10 @@ def unlike_covariates(policy: Policy, columns: Sequence[Column]) -> Iterator[Unl
 
 def same_means(first: Encoding, second: Encoding) -> bool:
     """Whether two trials' columns have the very same means, as the same patients' would."""
-    old, new = ({f.name: f.fill for f in encoding.features} for encoding in (first, second))
-    if old.keys() != new.keys():
-        return False
     # A mean without the outliers cannot be compared with one that has them.
-    pairs = zip(first.features, second.features, strict=True)
-    alike = [
-        a.name
-        for a, b in pairs
-        if first.sources[a.source].limits == second.sources[b.source].limits
-    ]
+    old, new = (
+        {(f.name, own.sources[f.source].limits): f.fill for f in own.features}
+        for own in (first, second)
+    )
+    alike = old.keys() & new.keys()
     return bool(alike) and all(np.isclose(old[k], new[k], 1e-12, 0) for k in alike)

@@ -31,14 +31,14 @@ from sitr.trial._assemble import Study
 from sitr.trial._outcome import Outcome
 from sitr.trial._trial import Trial
 from sitr.trial.tables._columns import read_column
-from sitr.trial.tables._tables import has_names, read_table
+from sitr.trial.tables._tables import names_in, read_table
 
 _LEAST_KNOWN = 10  # outcomes: as few as a fit of two arms has
 _VISIT = "visit "  # starts the name of each among the outcome's columns
 
 
 def _read_visits(earlier: Any, n: int) -> dict[str, Array]:
-    is_one = not has_names(earlier) and (np.ndim(earlier) < 2 or not np.size(earlier))
+    is_one = not names_in(earlier) and (np.ndim(earlier) < 2 or not np.size(earlier))
     try:
         table = None if is_one else read_table(earlier, "earlier")
     except TypeError as error:

@@ -4,7 +4,7 @@ from collections.abc import Collection, Mapping
 from dataclasses import asdict
 from typing import Any
 
-from sitr.rules._rule import Policy
+from sitr.rules._policy import Policy
 from sitr.scores._censored import CensoredTime
 from sitr.scores._compliers import Compliers
 from sitr.scores._difference import Difference

@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from sitr._arrays import ROUNDING, row_dot
 from sitr._checks import as_finite, require
 from sitr._typing import Array
 from sitr._warn import warn
 from sitr.exceptions import DataWarning
-from sitr.trial._basis import Basis, require_present
+from sitr.trial._basis import Arms, Basis, require_present
 from sitr.trial._dropped import filled_in
 from sitr.trial._follow_up import structured_fields
 from sitr.trial._origin import NO_PATIENT, Origin, read_frequency
@@ -47,11 +48,12 @@ class RawTrial:
     propensity_model: Any = None  # "estimate" or a classifier, where that was given as `propensity`
     columns: Mapping[str, Any] = field(default_factory=dict)  # those of the outcome that were given
     names: dict[str, str] = field(default_factory=dict)  # the user's, for y, treatment and event
+    may_lack_arms: bool = False  # whether a propensity score may be 0
 
     @classmethod
     def of(cls, arguments: Mapping[str, Any], outcome_columns: Iterable[str]) -> "RawTrial":
         """Pick them from a function's arguments. A structured y becomes a time and an event."""
-        design = {name: arguments.get(name) for name in DESIGN_ARGUMENTS}
+        design: dict[str, Any] = {name: arguments.get(name) for name in DESIGN_ARGUMENTS}
         if is_to_estimate(design["propensity"]):
             design |= {"propensity": None, "propensity_model": design["propensity"]}
         columns = given_columns(arguments, outcome_columns)
@@ -88,8 +90,13 @@ class RawTrial:
         if self.propensity is None:
             counted = share_weights(weights, strata, clusters, expanded)
             return observe_randomization(expanded, strata, counted)
-        stated = state_randomization(self.propensity, basis, self.X, origin.n, origin.left_out)
-        return origin.of_patients(stated).simplified()
+        rows = self.X, origin.n, origin.left_out, self.may_lack_arms
+        stated = origin.of_patients(state_randomization(self.propensity, basis, *rows)).simplified()
+        if self.may_lack_arms and isinstance(basis, Arms):
+            own = row_dot(stated.by_arm, np.c_[1 - expanded.sum(axis=1), expanded])
+            with origin.naming_rows():
+                require(own > ROUNDING, own, "propensity", "be above 0 for the arm that was given")
+        return stated
 
 
 def read_weights(sample_weight: Any, n: int, whole: bool = True) -> Array | None:

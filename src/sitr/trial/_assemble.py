@@ -1,7 +1,7 @@
 """From the arguments of `fit` to a Trial, and the labels that go with it."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
@@ -25,6 +25,7 @@ from sitr.trial.tables._covariates import (
     treatment_products,
 )
 from sitr.trial.tables._outliers import EVERYWHERE, find_outliers, warn_of_table
+from sitr.trial.tables._remake import TableKind
 from sitr.trial.tables._spelling import find_slips, warn_of_slips
 from sitr.trial.tables._tables import Table, read_table
 from sitr.trial.tables._tally import Tally
@@ -51,6 +52,7 @@ class Study:
     dropped: Tally | None  # the treatments of those who were left out for lack of an outcome
     propensity_model: Any  # "estimate" or a classifier. The trial then has the observed shares.
     partitioned: bool = False  # If so, the arrays here may be those of a sample.
+    table_kind: TableKind = field(default_factory=TableKind)
 
     def require_rows(self, question: str) -> None:
         if self.partitioned:
@@ -58,6 +60,12 @@ class Study:
                 f"{question} needs every row in memory, which a model from fit_partitions does not "
                 "have. Use fit, on a sample of the table if need be"
             )
+
+    def users_table(self) -> Any:
+        """Return the patients' covariates, in the kind of table that they came in."""
+        sources = (encoding := self.covariates.encoding).sources
+        columns = {source.name: self.covariates.named(source.name, "X") for source in sources}
+        return self.table_kind.make(columns, encoding.named)
 
     @property
     def outcome_name(self) -> str:
@@ -233,6 +241,7 @@ def assemble_study(
         n_unweighted=read.n_unweighted,
         dropped=read.tally_dropped(),
         propensity_model=raw.propensity_model,
+        table_kind=TableKind.of(raw.X),
     )
 
 

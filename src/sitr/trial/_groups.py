@@ -14,6 +14,7 @@ from sitr.trial.tables._columns import Column, Label, read_column
 
 QUARTILES = 4
 MAX_GROUPS = 100
+_SINGLE = float(np.finfo(np.float32).eps)
 _SLACK = 0.0005  # of the patients, by which a cut may miss its quantile in order to be round
 
 
@@ -28,6 +29,8 @@ def plain(value: Any) -> Any:
 
 def _roundest(low: float, high: float) -> float:
     """Return a number from `low` up to but not `high`, with as few digits as may be."""
+    # In single precision `high` may stand for a round number just below it.
+    high = below if (below := high - abs(high) * _SINGLE) > low else high
     fine = -int(np.floor(np.log10(high - low)))
     for digits in (fine - 1, fine, fine + 1):
         value = round(low, digits)

@@ -65,7 +65,9 @@ def _by_field(fields: dict[str, Any], labels: list[Any]) -> dict[Any, Any]:
     return dict(zip(labels, fields.values(), strict=True))
 
 
-def _probabilities(propensity: Any, arms: Arms, n: int, ignored: Array | None) -> Array:
+def _probabilities(
+    propensity: Any, arms: Arms, n: int, ignored: Array | None, may_be_zero: bool
+) -> Array:
     """Return the (n or 1, arms) probabilities, in the order of the labels."""
     labels = list(arms.labels)
 
@@ -96,7 +98,7 @@ def _probabilities(propensity: Any, arms: Arms, n: int, ignored: Array | None) -
         return as_floats(propensity, "propensity")[None]
     if arms.k == 1 and shape in ((), (n,), (n, 1)):
         treated = _without(numbers(propensity), ignored, 1 / 2)
-        _require_probabilities(treated)
+        _require_probabilities(treated, may_be_zero)
         names = list(getattr(propensity, "columns", [getattr(propensity, "name", None)]))
         of_control = isinstance(names[0], str) and names[0] == labels[0]
         return np.column_stack([1 - treated, treated][:: -1 if of_control else 1])
@@ -106,11 +108,12 @@ def _probabilities(propensity: Any, arms: Arms, n: int, ignored: Array | None) -
     )
 
 
-def _require_probabilities(probabilities: Array) -> None:
-    requirement = "lie strictly between 0 and 1"
+def _require_probabilities(probabilities: Array, may_be_zero: bool) -> None:
+    requirement = f"lie {'strictly ' * (not may_be_zero)}between 0 and 1"
     if ((probabilities > 1) & (probabilities <= 100)).any():
         requirement += " (a chance, not a percentage)"
     inside = (probabilities > 0) & (probabilities < 1)
+    inside |= may_be_zero & ((probabilities == 0) | (probabilities == 1))
     if len(probabilities) == 1 and not inside.all():
         raise ValueError(f"propensity must {requirement}; got {probabilities[~inside][0]}")
     require(inside, probabilities, "propensity", requirement)
@@ -120,11 +123,13 @@ def _without(values: Array, ignored: Array | None, usual: float) -> Array:
     return values if ignored is None or len(values) == 1 else np.where(ignored, usual, values.T).T
 
 
-def _stated_arms(propensity: Any, arms: Arms, n: int, ignored: Array | None) -> Randomization:
+def _stated_arms(
+    propensity: Any, arms: Arms, n: int, ignored: Array | None, may_be_zero: bool
+) -> Randomization:
     probabilities = _without(
-        _probabilities(propensity, arms, n, ignored), ignored, 1 / (arms.k + 1)
+        _probabilities(propensity, arms, n, ignored, may_be_zero), ignored, 1 / (arms.k + 1)
     )
-    _require_probabilities(probabilities)
+    _require_probabilities(probabilities, may_be_zero)
     total = probabilities.sum(axis=1)
     near = np.abs(total - 1) <= _SUM_TOLERANCE * (arms.k + 1) / 2
     require(near, total, "propensity", "sum to 1 over the arms")
@@ -168,7 +173,12 @@ def is_to_estimate(propensity: Any) -> bool:
 
 
 def state_randomization(
-    propensity: Any, basis: Basis, X: Any, n: int, ignored: Array | None = None
+    propensity: Any,
+    basis: Basis,
+    X: Any,
+    n: int,
+    ignored: Array | None = None,
+    may_be_zero: bool = False,
 ) -> Randomization:
     """Read the user's `propensity`. For arms, the rows that are `ignored` may hold anything."""
     if callable(propensity) and not hasattr(propensity, "moment"):
@@ -180,7 +190,7 @@ def state_randomization(
         )
     if isinstance(basis, Dose):
         return _stated_dose(propensity, basis, n)
-    return _stated_arms(propensity, basis, n, ignored)
+    return _stated_arms(propensity, basis, n, ignored, may_be_zero)
 
 
 def compare_with_stated(

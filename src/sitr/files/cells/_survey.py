@@ -180,6 +180,7 @@ class _Numbers(_Sample):
 class _Levels(_Sample):
     """Keeps every distinct cell."""
 
+    fate: str = ""  # of those that the rule has not seen
     labels: dict[Any, Label | None] = field(default_factory=dict)  # by cell: guessed, or settled
     latest: tuple[Array, Array] = field(init=False)  # the last batch's codes and distinct cells
 
@@ -215,7 +216,7 @@ class _Levels(_Sample):
 
     def check(self, reword: Reword) -> None:
         """Warn of unseen levels, as the rule would for the whole column."""
-        read_as(self._column, self.source)
+        read_as(self._column, self.source, self.fate)
 
     def read(self, sheet: Sheet) -> tuple[Column, bool]:
         codes, distinct = Cells(sheet, self.source.name, self.decimal).factorized()
@@ -227,10 +228,12 @@ class _Levels(_Sample):
 class Survey:
     """`add` every batch, and then `settle`. After that, any batch can be `read`."""
 
-    def __init__(self, encoding: Encoding, decimal: str | None):
+    def __init__(self, encoding: Encoding, decimal: str | None, fate: str):
         self._encoding = encoding
         self._samples = [
-            _Numbers(source, decimal) if source.levels is None else _Levels(source, decimal)
+            _Numbers(source, decimal)
+            if source.levels is None
+            else _Levels(source, decimal, fate=fate)
             for source in encoding.sources
         ]
 

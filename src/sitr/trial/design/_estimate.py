@@ -58,6 +58,13 @@ class Estimate:
         least, most = self.possible
         return np.maximum(self.value - margin, least), np.minimum(self.value + margin, most)
 
+    def without(self, unseen: Array) -> "Estimate":
+        """Return it with NaN for those that are marked."""
+        covariance = np.where(unseen | unseen[:, None], np.nan, self.covariance)
+        parts = {name: part.without(unseen) for name, part in self.parts.items()}
+        value = np.where(unseen, np.nan, self.value)
+        return replace(self, value=value, covariance=covariance, parts=parts)
+
     def within(self, low: float, high: float) -> "Estimate":
         return replace(self, value=np.clip(self.value, low, high), possible=(low, high))
 

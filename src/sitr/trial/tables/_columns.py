@@ -33,7 +33,7 @@ class Column:
     def missing(self) -> Array:
         return np.isnan(self.values) if self.levels is None else self.values < 0
 
-    def take(self, rows: Array) -> "Column":
+    def take(self, rows: Array | slice) -> "Column":
         return replace(self, values=self.values[rows])
 
     def coded(self) -> tuple[Array, tuple[Label, ...]]:

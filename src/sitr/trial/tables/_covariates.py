@@ -1,6 +1,6 @@
 """Standardising the encoded covariates, and setting aside those that add nothing."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -36,6 +36,18 @@ class Covariates:
     flags: set[int]  # those that came as true and false
     ends: tuple[Array | None, ...] | None = None  # of each column of numbers, if x is a sample
 
+    def _restored(self, source: int, pick: Callable[[Array], Array]) -> Array:
+        j = [feature.source for feature in self.encoding.features].index(source)
+        values = pick(self.x[:, j]) * self.scale[j]
+        values += self.centre[j]
+        digits = _DIGITS - int(np.ceil(np.log10(abs(self.centre[j]) + self.scale[j])))
+        return np.round(values, digits, out=values)
+
+    def _extremes(self, source: int) -> Array | None:
+        if source not in self.whole:
+            return self._restored(source, lambda x: np.array([x.min(), x.max()]))
+        return self.whole[source].values if self.whole[source].levels is None else None
+
     def column(self, source: int) -> Column:
         """Return one of the user's columns. Numbers are right to 13 digits of their usual size."""
         if source in self.whole:
@@ -45,11 +57,7 @@ class Covariates:
                 if column.levels == self.encoding.sources[source].levels
                 else Column(*column.coded())
             )
-        j = [feature.source for feature in self.encoding.features].index(source)
-        values = self.x[:, j] * self.scale[j]
-        values += self.centre[j]
-        digits = _DIGITS - int(np.ceil(np.log10(abs(self.centre[j]) + self.scale[j])))
-        np.round(values, digits, out=values)
+        values = self._restored(source, lambda x: x)
         if source in self.gaps:
             values[self.gaps[source]] = np.nan
         return Column(np.add(values, 0.0, out=values))
@@ -70,10 +78,7 @@ class Covariates:
     @cached_property
     def ranges(self) -> tuple[Range | None, ...]:
         """Of each column of numbers, rounded outward so that it is no patient's own value."""
-        columns = map(self.column, range(len(self.encoding.sources)))
-        numbers = self.ends or (
-            column.values if column.levels is None else None for column in columns
-        )
+        numbers = self.ends or map(self._extremes, range(len(self.encoding.sources)))
         return tuple(None if values is None else _rough_range(values) for values in numbers)
 
 

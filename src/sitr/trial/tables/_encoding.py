@@ -16,6 +16,7 @@ from sitr.trial.tables._spelling import skeleton, warn_of_rare_twins
 from sitr.trial.tables._tables import MAX_FEATURES, Table, read_table
 from sitr.trial.tables._tally import Tally
 
+AVERAGED = "are given the average over the known levels"
 _IDENTIFIER_SHARE = 0.9  # Text that is this nearly unique is a label for the row.
 
 
@@ -44,6 +45,7 @@ class Encoding:
     sources: tuple[Source, ...]
     features: tuple[Feature, ...]
     named: bool  # whether a dataframe's columns are matched by name
+    among: tuple[str, ...] = ()  # the names of all that were fitted, if the sources are only some
 
     @property
     def names(self) -> list[str]:
@@ -60,6 +62,15 @@ class Encoding:
 
     def keep(self, positions: Sequence[int] | Array) -> "Encoding":
         return replace(self, features=tuple(self.features[j] for j in positions))
+
+    def of_sources(self, used: Sequence[int]) -> tuple["Encoding", Array]:
+        """Return that of some sources alone, and the positions of their features."""
+        place = {j: at for at, j in enumerate(used)}
+        kept = [j for j, feature in enumerate(self.features) if feature.source in place]
+        features = (replace(f := self.features[j], source=place[f.source]) for j in kept)
+        sources = tuple(self.sources[j] for j in used)
+        among = self.among or tuple(source.name for source in self.sources)
+        return Encoding(sources, tuple(features), self.named, among), np.array(kept, int)
 
     @property
     def limits(self) -> dict[int, Range]:
@@ -106,21 +117,29 @@ class Encoding:
 
     def transform(self, X: Any) -> Array:
         """Return the (m, p) encoded columns of new data. The result may be the input itself."""
-        encoded = self.encode(table := self.read(X))
+        return self.transform_table(self.read(X))
+
+    def transform_table(self, table: Table) -> Array:
+        encoded = self.encode(table)
         for message in self.describe_outliers(self.count_outliers(table), len(table)):
             warn(message, ExtrapolationWarning)
         return encoded
 
     def read(self, X: Any) -> Table:
         """Return the columns of new data that the sources name."""
-        names = [source.name for source in self.sources]
-        levels = {j for j, source in enumerate(self.sources) if source.levels is not None}
-        table = read_table(X, wanted=names if self.named else None, levels=levels)
+        names = self.among or [source.name for source in self.sources]
+        at = [names.index(s.name) for s in self.sources] if self.among else range(len(names))
+        levels = {
+            j for j, source in zip(at, self.sources, strict=True) if source.levels is not None
+        }
+        table = read_table(X, wanted=names if self.named else None, levels=levels, only=at)
+        if self.named and table.named:
+            return table
         if len(table.columns) != len(names):
             raise ValueError(
                 f"X has {len(table.columns)} columns, but the model was fitted on {len(names)}"
             )
-        return table
+        return table.of_columns(at) if self.among else table
 
     def _masked(self, table: Table) -> Table:
         """Return the table with its outliers missing."""
@@ -161,9 +180,7 @@ class Encoding:
         return encoded.T
 
 
-def read_as(
-    column: Column, source: Source, fate: str = "are given the average over the known levels"
-) -> Array:
+def read_as(column: Column, source: Source, fate: str = AVERAGED) -> Array:
     """Return a column's numbers, or its codes among the source's levels. Others have a `fate`."""
     name = f"column {source.name!r}"
     if source.levels is None:

@@ -24,7 +24,11 @@ class Table:
     matrix: Array | None = None  # the columns as one float array, where they came as one
 
     def __len__(self) -> int:
-        return len(self.columns[0].values)
+        return len(self.columns[0].values if self.matrix is None else self.matrix)
+
+    def of_columns(self, at: Sequence[int]) -> "Table":
+        names, columns = tuple(self.names[j] for j in at), tuple(self.columns[j] for j in at)
+        return Table(names, self.named, columns, None if at else np.empty((len(self), 0)))
 
     def take(self, rows: Array) -> "Table":
         return Table(self.names, self.named, tuple(column.take(rows) for column in self.columns))
@@ -88,8 +92,9 @@ def _by_label(values: Any, name: str, wanted: Sequence[str] | None) -> Mapping[A
     return values if isinstance(values, Mapping) and values else None
 
 
-def has_names(values: Any) -> bool:
-    return _by_label(values, "X", None) is not None
+def names_in(values: Any) -> list[str]:
+    """Return a table's names, if it has any."""
+    return list(map(str, _by_label(values, "X", None) or ()))
 
 
 class _Lazily(Mapping[Any, Any]):
@@ -114,11 +119,16 @@ def _require_narrow(count: int, name: str) -> None:
 
 
 def read_table(
-    values: Any, name: str = "X", wanted: Sequence[str] | None = None, levels: Collection[int] = ()
+    values: Any,
+    name: str = "X",
+    wanted: Sequence[str] | None = None,
+    levels: Collection[int] = (),
+    only: Sequence[int] | None = None,
 ) -> Table:
     """Read a table; if it has labels, only the columns `wanted`, in that order.
 
-    `levels` are the positions of columns that are known to hold labels.
+    `levels` are the positions of columns that are known to hold labels. Of those that are wanted
+    by name, `only` some may be needed.
     """
     if is_sparse(values):
         _require_narrow(values.shape[-1], name)
@@ -127,18 +137,21 @@ def read_table(
         keys = {str(key): key for key in labelled}
         names = tuple(keys if wanted is None else wanted)
         _require_narrow(len(names), name)
-        if absent := [column for column in names if column not in keys]:
+        only = range(len(names)) if only is None or wanted is None else only
+        if absent := [names[j] for j in only if names[j] not in keys]:
             if not _renamed(list(keys), names):
                 raise ValueError(f"{name} lacks columns that the model was fitted on: {absent}")
             warn(f"{name} lacks the names {absent}, so they are matched by position", DataWarning)
             keys = dict(zip(names, keys.values(), strict=True))
         columns = [
-            read_column(labelled[keys[c]], f"column {c!r}", labels=j in levels)
-            for j, c in enumerate(names)
+            read_column(labelled[keys[names[j]]], f"column {names[j]!r}", labels=j in levels)
+            for j in only
         ]
+        if not columns:
+            return Table((), True, (), np.empty((len(next(iter(labelled.values()))), 0)))
         if len(sizes := {len(column.values) for column in columns}) > 1:
             raise ValueError(f"{name} has columns of different lengths: {sorted(sizes)}")
-        return Table(names, True, tuple(columns))
+        return Table(tuple(names[j] for j in only), True, tuple(columns))
     array = as_array(values, name)
     if array.ndim != 2 or array.shape[1] == 0:
         raise ValueError(

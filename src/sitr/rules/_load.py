@@ -1,18 +1,19 @@
-"""The saved rule: versioned JSON, described in docs/saved-rules.md."""
+"""Reading a saved rule of any version. docs/saved-rules.md describes them."""
 
 import json
-import os
-from dataclasses import asdict, fields, replace
+from dataclasses import fields, replace
 from typing import Any
 
 import numpy as np
 
-from sitr._atomic import write_atomically
 from sitr._typing import Array
+from sitr.rules._card import KINDS, Branch, Card, Node, Question
 from sitr.rules._compliance import Compliance
 from sitr.rules._effect import Curve, EffectModel, Term
 from sitr.rules._level import Level
-from sitr.rules._rule import Policy, Rule
+from sitr.rules._policy import Policy
+from sitr.rules._pricing import Pricing
+from sitr.rules._save import FORMAT, MARKED, VERSION, checksum
 from sitr.trial._basis import MAX_ARMS, MAX_DEGREE, Arms, Basis, Dose
 from sitr.trial._estimand import Estimand
 from sitr.trial.tables._columns import Label
@@ -20,93 +21,9 @@ from sitr.trial.tables._encoding import Encoding, Feature, Source
 from sitr.trial.tables._outliers import Range
 from sitr.trial.tables._tables import MAX_FEATURES
 
-_FORMAT, _VERSIONS = "sitr-rule", (1, 2, 3, 4)
-_MAX_BYTES = 16 * 2**20  # A rule at every limit takes a few MiB.
 _MAX_TERMS = 2 * MAX_FEATURES  # Every level of every column may be one.
-_MARKED = ("exposure", "competing")  # columns of the outcome that have a field of their own
+_MAX_DEPTH = 8  # of a card, whose leaves are counted in a byte
 _HUGE = 1e150  # Sums of products of smaller numbers are finite.
-
-
-def _dump_basis(basis: Basis) -> dict[str, Any]:
-    if isinstance(basis, Arms):
-        return {"kind": "arms", "labels": basis.labels}
-    return {
-        "kind": "dose",
-        "centre": basis.centre,
-        "scale": basis.scale,
-        "mix": basis.mix.tolist(),
-        "range": [basis.low, basis.high],
-    }
-
-
-def _dump_curve(side: Term) -> dict[str, Any]:
-    arrays = {"coef": side.direction, "knots": side.curve.knots, "curve": side.curve.values}
-    return {name: values.tolist() for name, values in arrays.items()}
-
-
-def _dump_sum(model: EffectModel) -> dict[str, Any]:
-    terms = [
-        _dump_curve(term) | ({"factor": _dump_curve(term.factor)} if term.factor else {})
-        for term in model.terms
-    ]
-    return {"constant": model.average.tolist(), "terms": terms}
-
-
-def _dump_level(level: Level) -> dict[str, Any]:
-    fields = {"treatment": level.treatment.tolist(), "range": [level.low, level.high]}
-    link = {} if level.margin is None else {"link": "logit", "margin": level.margin}
-    return _dump_sum(level.model) | fields | link
-
-
-def _dump_source(source: Source) -> dict[str, Any]:
-    limits = [end if np.isfinite(end) else None for end in source.limits or ()]
-    return {"name": source.name, "levels": source.levels} | ({"limits": limits} if limits else {})
-
-
-def _version(policy: Policy) -> int:
-    """Return the oldest format that can hold the rule."""
-    has_limits = any(source.limits for source in policy.encoding.sources)
-    is_new = policy.estimand.scale == "rank" or policy.estimand.target == "risk"
-    is_new |= policy.compliance is not None or "competing" in policy.columns
-    if has_limits or is_new or (policy.level and policy.level.margin is not None):
-        return 4
-    return 3 if policy.estimand != Estimand() else 1 if policy.has_index else 2
-
-
-def save(policy: Policy, path: str | os.PathLike[str]) -> None:
-    encoding, version = policy.encoding, _version(policy)
-    content = {
-        "format": _FORMAT,
-        "version": version,
-        **(asdict(policy.estimand) if version >= 3 else {}),
-        "treatment": _dump_basis(policy.basis),
-        "higher_is_better": policy.sign > 0,
-        "by_name": encoding.named,
-        "columns": [_dump_source(source) for source in encoding.sources],
-        "features": [
-            {"name": f.name, "column": f.source, "kind": f.kind, "level": f.level, "fill": f.fill}
-            for f in encoding.features
-        ],
-        **(_dump_curve(policy.effect.terms[0]) if policy.has_index else _dump_sum(policy.effect)),
-    }
-    if policy.level is not None:
-        content["level"] = _dump_level(policy.level)
-    if policy.seen is not None:
-        content["seen"] = policy.seen
-    content |= dict.fromkeys((name for name in _MARKED if name in policy.columns), True)
-    if (compliance := policy.compliance) is not None:
-        arms = {"control": _dump_sum(compliance.control), "treated": _dump_sum(compliance.treated)}
-        content["compliance"] = arms | {"least": compliance.least}
-    if policy.missing_outcomes != "raise":
-        content["missing_outcomes"] = policy.missing_outcomes
-    in_bounds = policy.has_index and isinstance(policy.basis, Arms)  # Its one curve is cut to them.
-    if policy.bound < np.inf and not in_bounds:
-        content["bound"] = policy.bound
-    lines = [f" {json.dumps(k)}: {json.dumps(v, allow_nan=False)}" for k, v in content.items()]
-    text = "{\n" + ",\n".join(lines) + "\n}\n"
-    if len(text) > _MAX_BYTES:
-        raise ValueError(f"the rule's names and labels take over {_MAX_BYTES >> 20} MiB to save")
-    write_atomically(path, text)
 
 
 def _check(holds: object, problem: str) -> None:
@@ -259,14 +176,61 @@ def _read_compliance(owner: Any, means: Array, basis: Basis) -> Compliance:
     return Compliance(next(arms), next(arms), least)
 
 
-def _read_rule(content: Any) -> Rule:
+def _read_node(node: Any, sources: tuple[Source, ...], basis: Basis, depth: int = 0) -> Node:
+    if isinstance(node, dict) and "give" in node:
+        if not isinstance(basis, Arms):
+            return float(_numbers(node, "give", 0))
+        _check(0 <= _field(node, "give", int) <= basis.k, "the card gives an unknown arm")
+        return node["give"]
+    column, kind, values = (
+        _field(node, "column", int),
+        _field(node, "kind", str),
+        _labels(node, "values"),
+    )
+    _check(0 <= column < len(sources), "the card refers to no column")
+    _check(depth < _MAX_DEPTH, f"the card has over {_MAX_DEPTH} levels")
+    levels = sources[column].levels
+    if levels is None:
+        fits = all(not isinstance(value, str) and abs(value) < np.inf for value in values)
+    else:
+        fits = kind != "over" and set(values) <= set(levels)
+    counted = {"over": len(values) == 1, "in": bool(values), "missing": not values}
+    _check(kind in KINDS and fits and counted[kind], "a question does not fit its column")
+    question = Question(sources[column], kind, values, _field(node, "has_gaps", bool))
+    sides = (_read_node(_field(node, s, dict), sources, basis, depth + 1) for s in ("yes", "no"))
+    return Branch(question, next(sides), next(sides))
+
+
+def _read_pricing(owner: Any, basis: Basis, p: int) -> Pricing:
+    cost = _numbers(owner, "cost", int(isinstance(basis, Arms)))
+    _check(cost.size == (basis.k + 1 if cost.ndim else 1), "'cost' does not match the arms")
+    if "budget" not in owner:
+        return Pricing(cost[None])
+    is_none = _field(owner, "threshold", object) is None
+    threshold = np.inf if is_none else float(_numbers(owner, "threshold", 0))
+    _check(threshold >= 0, "'threshold' must be 0 or more")
+    pricing = Pricing(cost[None], float(_numbers(owner, "budget", 0)), threshold)
+    if "lottery" not in owner:
+        return pricing
+    _check(
+        len(lottery := _numbers(owner, "lottery", 1)) == p, "'lottery' does not match 'features'"
+    )
+    return replace(pricing, lottery=lottery, share=float(_numbers(owner, "share", 0)))
+
+
+def _read_rule(content: Any) -> Policy:
     basis, version = _read_basis(_field(content, "treatment", dict)), content["version"]
     sources = tuple(_read_source(entry, version) for entry in _field(content, "columns", list))
     entries = _field(content, "features", list)
     _check(1 <= len(entries) <= MAX_FEATURES, f"it must have 1 to {MAX_FEATURES} features")
     features = tuple(_read_feature(entry, sources) for entry in entries)
     means = np.array([feature.fill for feature in features])
-    effect = _read_effect(content, means, basis.k)
+    card = pricing = None
+    if version >= 4 and "card" in content:
+        card = Card(basis, _read_node(content["card"], sources, basis))
+    effect = EffectModel.none(basis.k) if card else _read_effect(content, means, basis.k)
+    if version >= 4 and "pricing" in content:
+        pricing = _read_pricing(content["pricing"], basis, len(features))
     encoding = Encoding(sources, features, _field(content, "by_name", bool))
     sign = 1 if _field(content, "higher_is_better", bool) else -1
     bound = float(_numbers(content, "bound", 0)) if "bound" in content else np.inf
@@ -274,48 +238,39 @@ def _read_rule(content: Any) -> Rule:
     level = _read_level(content["level"], means, basis.k, version) if "level" in content else None
     seen = _read_seen(content, len(sources)) if "seen" in content else None
     estimand = _read_estimand(content, basis)
-    columns = tuple(name for name in _MARKED if name in content and _field(content, name, bool))
+    columns = tuple(name for name in MARKED if name in content and _field(content, name, bool))
     columns += ("event",) * (estimand.horizon is not None)
     compliance, missing = None, content.get("missing_outcomes", "raise")
     if version >= 4 and "compliance" in content:
         compliance = _read_compliance(content["compliance"], means, basis)
-        columns += ("received",)
     _check(missing in ("raise", "drop", "weight"), "its 'missing_outcomes' is unknown")
     outcome = level, seen, columns, compliance, missing
-    return Rule(Policy(encoding, effect, basis, sign, bound, estimand, *outcome))
+    return Policy(encoding, effect, basis, sign, bound, estimand, *outcome, pricing, card)
 
 
-def load(path: str | os.PathLike[str]) -> Rule:
-    """Read a rule written by an estimator's `save`. Nothing in the file is executed.
-
-    Raises
-    ------
-    ValueError
-        If the file is truncated, damaged, not a sitr rule, too large, or from a newer sitr.
-    """
-    name = os.fspath(path)
-    with open(name, "rb") as file:
-        raw = file.read(_MAX_BYTES + 1)
-    _check(
-        len(raw) <= _MAX_BYTES, f"{name} is too large for a sitr rule: over {_MAX_BYTES >> 20} MiB"
-    )
+def from_document(raw: bytes, name: str) -> Policy:
+    """`name` is the file's, for errors."""
     try:
         content = json.loads(raw)
     except (ValueError, RecursionError):
-        opening = f'{{"format":"{_FORMAT}"'.encode()
+        opening = f'{{"format":"{FORMAT}"'.encode()
         ours = opening.startswith(b"".join(raw[:200].split())[: len(opening)])
         problem = "truncated or corrupt: its JSON is incomplete" if ours else "not a sitr rule file"
         raise ValueError(f"{name} is {problem}") from None
-    ours = isinstance(content, dict) and content.get("format") == _FORMAT
+    ours = isinstance(content, dict) and content.get("format") == FORMAT
     _check(ours, f"{name} is not a sitr rule file")
-    version = content.get("version")
-    if type(version) is int and version > _VERSIONS[-1]:
+    version: Any = content.get("version")
+    if type(version) is int and version > VERSION:
         raise ValueError(
-            f"{name} has format version {version}, newer than the {_VERSIONS[-1]} that this sitr "
+            f"{name} has format version {version}, newer than the {VERSION} that this sitr "
             "reads. Upgrade sitr"
         )
     try:
-        _check(_field(content, "version", int) in _VERSIONS, "its version is unknown")
-        return _read_rule(content)
+        _check(_field(content, "version", int) >= 1, "its version is unknown")
+        policy = _read_rule(content)
+        if version >= 4 or "checksum" in content:
+            is_whole = _field(content, "checksum", str) == checksum(content)
+            _check(is_whole, "its checksum does not match, so it has changed since it was saved")
+        return policy
     except (ValueError, OverflowError, RuntimeError) as error:
         raise ValueError(f"{name} is a damaged sitr rule: {error}") from None

@@ -1,0 +1,122 @@
+"""What a rule of any kind gives a trial's patients, and what it does to another outcome."""
+
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from sitr._typing import Array
+from sitr.estimators._estimator import EffectEstimator, fitted_state
+from sitr.fitting._evaluation import Evaluation
+from sitr.fitting._value import Value, value_of_rule
+from sitr.inference._simple_rule import SimpleRule, rule_of
+from sitr.nuisance._baseline import OutcomeModel
+from sitr.nuisance._propensity import with_propensity
+from sitr.rows._by_row import ByRow
+from sitr.rows._rows import Rows
+from sitr.rules._policy import Policy
+from sitr.rules._rule import Rule, policy_of
+from sitr.scores._registry import choose_score
+from sitr.trial._arguments import name_of
+from sitr.trial._assemble import Study, require_observed
+from sitr.trial._basis import Arms, Basis, require_present
+from sitr.trial.tables._columns import read_column
+
+KINDS = (
+    "a fitted model, a rule from sitr.load or model.rule, a card, a function of X, or a treatment "
+    "for each row"
+)
+
+
+def policy_behind(rule: Any) -> Policy | None:
+    """Return None for a function, or for labels."""
+    if isinstance(rule, EffectEstimator):
+        fitted = fitted_state(rule)
+        return fitted.described(fitted.policy_for(absolute=True))
+    rule = rule_of(rule) if isinstance(rule, SimpleRule) else rule
+    return policy_of(rule) if isinstance(rule, Rule) else None
+
+
+def or_held(policy: Policy | None, cost: Any, budget: Any) -> tuple[Any, Any]:
+    """Return a rule's own costs and budget, in place of any that were not given."""
+    if policy is None or (held := policy.pricing) is None:
+        return cost, budget
+    return (
+        held.as_given(policy.basis) if cost is None else cost,
+        held.budget if budget is None else budget,
+    )
+
+
+def read_treatments(labels: Any, basis: Basis, n: int, whose: str = "rule") -> Array:
+    """Return n arm positions, or doses. One label stands for everyone's."""
+    if np.isscalar(labels) and (
+        labels in basis.labels if isinstance(basis, Arms) else type(labels) is not str
+    ):
+        labels = np.full(n, labels)
+    if not hasattr(labels, "__len__") or isinstance(labels, str):
+        raise TypeError(f"rule must be {KINDS}; got {labels!r}")
+    require_present(column := read_column(labels, whose, n), whose)
+    try:
+        return basis.read(column)
+    except (ValueError, TypeError) as error:
+        raise type(error)(f"in {whose}, {error}") from None
+
+
+def plain_treatments(rule: Any, X: Any, study: Study) -> Array:
+    """Return what a function or labels give the patients. `X` has the user's rows."""
+    labels = rule(X) if callable(rule) else rule
+    whose = "what the rule returns" if callable(rule) else "rule"
+    study.row_index.check(labels, whose)
+    if (
+        (rows := study.origin.rows) is not None
+        and hasattr(labels, "__len__")
+        and not np.isscalar(labels)
+    ):
+        labels = read_column(labels, whose, study.origin.n).take(rows)
+    with study.origin.naming_rows():
+        return read_treatments(labels, study.basis, study.trial.n, whose)
+
+
+@dataclass(frozen=True)
+class OtherOutcome:
+    name: str
+    evaluation: Evaluation  # in which a gain is a plain difference
+
+    @classmethod
+    def of(
+        cls, values: Any, study: Study, may_lack: bool, seed: int, impossible: Array | None = None
+    ) -> "OtherOutcome":
+        """Where the trial's own outcome could be missing, this one's gaps are weighted for."""
+        study.require_rows("outcome")
+        study.row_index.check(values, "outcome")
+        column = study.origin.of_patients(read_column(values, "outcome", study.origin.n))
+        options = {"scale": "difference", "horizon": None, "target": "mean_time"}
+        score = choose_score(options | {"missing_outcomes": "weight" if may_lack else "raise"})
+        trial, basis = study.trial, study.basis
+        with study.origin.naming_rows(), _of_outcome():
+            seen = (outcome := score.read(column, {}, trial.n)).observed
+            require_observed(basis, np.bincount(trial.arm[seen], minlength=basis.k + 1))
+            score.check(outcome.take(seen), basis, trial.arm[seen], trial.design.w[seen])
+        trial = replace(trial, y=outcome.values, columns={}, known_baseline=None)
+        rows = with_propensity(Rows(trial, seed), study.propensity_model)
+        fitted, none = score.fit(rows, outcome, OutcomeModel), ByRow(np.zeros((trial.n, trial.k)))
+        found = Evaluation.of_new(fitted, none, basis, 1, outcome.possible, impossible)
+        return cls(name_of(values, "the other outcome"), found)
+
+    def value(self, own: Value, final: ByRow[Array], by_folds: ByRow[Array]) -> Value:
+        """Compare the rule with the single treatment that is best for the trial's `own` outcome."""
+        rival = own.rivals[[np.nan_to_num(own.gains.value, nan=np.inf).argmin()]]
+        none = self.evaluation.scores.predictions
+        found = value_of_rule(self.evaluation, final, by_folds, none, rival=rival).result()
+        return replace(found, spent=own.spent)
+
+
+@contextmanager
+def _of_outcome() -> Iterator[None]:
+    try:
+        yield
+    except (ValueError, TypeError) as error:
+        raise type(error)(re.sub(r"^y\b", "outcome", str(error))) from None

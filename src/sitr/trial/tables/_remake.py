@@ -1,0 +1,48 @@
+"""Making a table again, of the kind that the user gave, for a function of theirs to read."""
+
+import sys
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import narwhals.stable.v2 as nw
+import numpy as np
+
+from sitr._typing import Array
+from sitr.trial.tables._columns import Column
+
+
+def _cells(column: Column) -> Array:
+    if column.levels is None:
+        return column.values
+    return np.array([*column.levels, None], object)[column.values]
+
+
+@dataclass(frozen=True)
+class TableKind:
+    library: Any = ""  # of a dataframe. Any other table with names becomes a dict.
+    types: Any = None  # in that library's terms; or an array's
+
+    @classmethod
+    def of(cls, X: Any) -> "TableKind":
+        frame = nw.from_native(X, pass_through=True, eager_only=True)
+        if not isinstance(frame, nw.DataFrame):
+            return cls(types=X.dtype if type(X) is np.ndarray and X.dtype.kind in "biuf" else None)
+        if frame.implementation.is_pandas():
+            return cls("pandas", dict(X.dtypes))
+        return cls(str(frame.implementation), dict(frame.schema))
+
+    def make(self, columns: Mapping[str, Column], named: bool) -> Any:
+        cells = {name: _cells(column) for name, column in columns.items()}
+        if self.library == "pandas":
+            each = zip(self.types, cells.values(), strict=True)
+            return sys.modules["pandas"].DataFrame(dict(each)).astype(self.types)
+        if self.library:
+            lists = {
+                name: np.where(columns[name].missing, np.array(None), own)
+                for name, own in cells.items()
+            }
+            frame = nw.from_dict({k: v.tolist() for k, v in lists.items()}, backend=self.library)
+            plain = {k: v for k, v in self.types.items() if v.is_numeric() or v == nw.Boolean}
+            return frame.with_columns(nw.col(k).cast(v) for k, v in plain.items()).to_native()
+        return cells if named else np.asarray(np.column_stack(list(cells.values())), self.types)
