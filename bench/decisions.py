@@ -122,6 +122,56 @@ def decisions(rng, setting, level):
     }
 
 
+def rules(rng, setting, level):
+    """The cost is the mean benefit, so that whom to treat is always in doubt."""
+    (design, outcome, kind), (effect, strength) = setting.split(", "), EFFECTS[level]
+    model, X, told = fitted(rng, design, outcome, effect, kind, strength)
+    new, dose = covariates(rng, NEW_PATIENTS), kind == "dose"
+    full, control = full_effect(new, outcome, effect, strength), control_mean(new, outcome)
+    singles = np.linspace(0, 1, 41) if dose else model.arms_
+
+    def units(given):
+        return np.asarray(given if dose else given > 0, float)
+
+    def value(given, cost=0):
+        return np.mean(moved(control, exposure(given, kind) * full, outcome) - cost * units(given))
+
+    def gain(given, cost=0, most=np.inf):
+        return value(given, cost) - max(value(own, cost) for own in singles if units(own) <= most)
+
+    def simple(x):
+        return (x[:, 0] > 0.3) * 1
+
+    cost = value(1) - value(0)
+    costed, limited = model.rule(cost), model.rule(budget=0.3)
+    net, spent, other = costed.recommend(new), limited.recommend(new), simple(new)
+    own, within = sitr.policy_value(model, cost=cost), sitr.policy_value(model, budget=0.3)
+    given, card = sitr.policy_value(model, simple, cost=cost), sitr.simple_rule(model, cost=cost)
+    *trial, again = draw(rng, design, outcome, effect, kind, strength)
+    validated = sitr.validate(costed, *trial, **again)
+    paired = sitr.ranking_curve(model, "x0", arm=1, against="x1")
+    benefit = moved(control, exposure(1, kind) * full, outcome) - control
+    weights = told.get("sample_weight", np.ones(len(X)))
+    error = units(spent).std() * np.hypot(np.linalg.norm(weights) / weights.sum(), len(new) ** -0.5)
+    is_binding = limited.threshold > 0
+    return {
+        "net value": inside(value(net, cost), own.conf_int()),
+        "net gain": inside(gain(net, cost), own.gain_conf_int()),
+        "gain under a budget": inside(gain(spent, most=0.3), within.gain_conf_int()),
+        "a given rule's value": inside(value(other, cost), given.conf_int()),
+        "a given rule's gain": inside(gain(other, cost), given.gain_conf_int()),
+        "a card's net gain": inside(gain(card.recommend(new), cost), card.gain_conf_int()),
+        "validated net gain": inside(gain(net, cost), validated.gain_conf_int()),
+        "paired areas": areas_covered(
+            paired, areas(benefit, new[:, 0]) - areas(benefit, new[:, 1])
+        ),
+        "budget spent": abs(units(spent).mean() - 0.3) < 1.96 * error + 1e-4
+        if is_binding
+        else np.nan,
+        "finds: a split": bool(card.covariates),
+    }
+
+
 def pooled(records, key):
     values = np.concatenate([np.asarray(r[key], float) for r in records])
     return percent(values[~np.isnan(values)]) if not np.isnan(values).all() else "-"
@@ -139,7 +189,7 @@ def show(results):
 
 def main():
     options = arguments(__doc__, data_sets=200)
-    for measure in (decisions, analyses):
+    for measure in (decisions, analyses, rules):
         if results := run(measure, CELLS, options):
             show(results)
 

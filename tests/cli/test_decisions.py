@@ -72,3 +72,47 @@ def test_a_saved_rule_is_validated_as_the_library_does_whatever_the_letter_case(
     new.drop(columns="age").to_csv("new.csv", index=False)
     status, _, err = run(*command)
     assert (status, "age" in err) == (1, True)
+
+
+def test_costs_and_a_budget_go_from_the_fit_to_predict_and_validate(run, files):
+    model, old, new = files
+    found = json.loads(run(*FIT, "--cost", "DRUG=1", "--save", "rule.json", "--json")[1])
+    assert found["gain"]["estimate"] == pytest.approx(sitr.policy_value(model, cost=1).gain, 1e-4)
+    assert found["recommended"][1]["n"] == np.sum(model.recommend(old, 1) == "drug")
+    assert run("predict", "rule.json", "new.csv", "--output", "out.csv")[0] == 0
+    assert pd.read_csv("out.csv").recommended.tolist() == model.recommend(new, 1).tolist()
+    command = ["validate", "rule.json", "new.csv", *COLUMNS, "--json"]
+    for flags, terms in (
+        ([], {"cost": 1}),
+        (["--cost", "2", "--budget", "0.4"], {"cost": 2, "budget": 0.4}),
+    ):
+        expected, found = sitr.validate(model, new, new.y, new.arm, **terms), run(*command, *flags)
+        assert json.loads(found[1])["gain"]["estimate"] == pytest.approx(expected.gain, rel=1e-4)
+    status, _, err = run(
+        *FIT, "--cost", "10", "--budget", "2", "--save", "rule.json", "--report", "r.html"
+    )
+    assert (status, "keeps to the budget of 2" in err) == (0, True)
+    assert "under a budget of 2" in Path("r.html").read_text()
+    run("predict", "rule.json", "old.csv", "--output", "out.csv")
+    assert (pd.read_csv("out.csv").recommended == "drug").mean() == pytest.approx(0.2, abs=0.02)
+
+
+@pytest.mark.parametrize(
+    ("cost", "message"),
+    [("dear", "must be a number"), ("pill=1", "--cost names 'pill'"), ("drug=1,DRUG=2", "twice")],
+)
+def test_a_bad_cost_is_named(run, files, cost, message):
+    status, out, err = run(*FIT, "--cost", cost)
+    assert (status, out, message in err) == (1, "", True)
+
+
+def test_a_card_is_served_from_a_file_of_only_its_columns(run, files):
+    model, _, new = files
+    (card := sitr.simple_rule(model, 1)).save("card.json")
+    new.drop(columns="sex").to_csv("new.csv", index=False)
+    assert run("predict", "card.json", "new.csv", "--output", "out.csv")[0] == 0
+    assert pd.read_csv("out.csv").recommended.tolist() == card.recommend(new).tolist()
+    found = json.loads(run("validate", "card.json", "new.csv", *COLUMNS, "--json")[1])
+    assert found["gain"]["lower"] > 0
+    new.assign(age=new.age * 12).to_csv("new.csv", index=False)
+    assert "'age' is far outside" in run("predict", "card.json", "new.csv")[2]

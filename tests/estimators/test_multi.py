@@ -156,7 +156,7 @@ def test_where_one_index_or_none_is_enough_it_is_the_single_fit(tmp_path, name, 
     assert multi.effect_terms(trial.X).shape == (n, len(multi.terms_)) == (n, name == "sim2")
     assert "The terms" in str(multi.summary())
     multi.save(tmp_path / "rule.json")
-    assert '"version": 1' in (tmp_path / "rule.json").read_text()
+    assert sitr.load(tmp_path / "rule.json").coef_ is not None
 
 
 def two_hinges(x):

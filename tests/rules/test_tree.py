@@ -111,3 +111,62 @@ def test_noise_gets_no_split(seed, regularize):
 def test_the_depth_is_one_or_two(depth):
     with pytest.raises(ValueError, match="max_depth must be 1 or 2"):
         sitr.simple_rule(fitted("sim3")[1], depth)
+
+
+@pytest.fixture(scope="module")
+def shops():
+    rng, n = np.random.default_rng(0), 4000
+    X = pd.DataFrame({"shop": rng.choice(list("ABCDEFGH"), n), "member": rng.random(n) < 0.3})
+    X["score"] = rng.choice(np.float32([0.1, 0.2, 0.3]), n)
+    return X, rng.choice(["drug", "placebo"], n), rng.normal(0, 0.5, n)
+
+
+def test_a_card_asks_of_sets_and_booleans_and_is_saved(shops, tmp_path):
+    X = shops[0]
+    helped = X.shop.isin(list("BCF")) & ~X.member
+    (card := sitr.simple_rule(fit(shops, helped))).save(tmp_path / "card.json")
+    assert all(text in repr(card) for text in ("shop is one of", "member is True"))
+    for own in (card, sitr.load(tmp_path / "card.json")):
+        np.testing.assert_array_equal(own.recommend(X[["shop", "member"]]) == "drug", helped)
+    assert sum(leaf.n for leaf in card.leaves if leaf.treatment == "drug") == helped.sum()
+    for leaf in card.leaves:
+        truth = 1 if leaf.treatment == "drug" else -1
+        assert leaf.effect == pytest.approx([truth], abs=4 * leaf.se[0])
+    with pytest.raises(ValueError, match="only its decisions"):
+        sitr.load(tmp_path / "card.json").effect(X)
+
+
+def test_a_cut_in_single_precision_holds_in_double(shops):
+    card = sitr.simple_rule(fit(shops, shops[0].score > 0.15))
+    for kind in (np.float32, np.float64):
+        assert card.recommend({"score": kind([0.1, 0.2, 0.3])}).tolist() == [
+            "placebo",
+            *["drug"] * 2,
+        ]
+
+
+def test_a_cost_moves_the_cut_and_a_least_leaf_holds_it_back(clinic):
+    X, arm, noise = clinic
+    model = sitr.SingleIndexEffect(control="placebo").fit(
+        X, (arm == "drug") * X.age / 10 + noise, arm
+    )
+    assert sitr.simple_rule(model).covariates == []
+    card = sitr.simple_rule(model, cost=7.95)
+    assert np.mean((card.recommend(X) == "drug") == (X.age >= 80)) > 0.97
+    assert card.gain == pytest.approx(np.maximum(X.age / 10 - 7.95, 0).mean(), abs=4 * card.gain_se)
+    for least in (1000, 0.25):
+        sizes = [leaf.n for leaf in sitr.simple_rule(model, cost=7.95, min_leaf=least).leaves]
+        assert 1000 <= min(sizes) < 1150
+    with pytest.raises(ValueError, match="min_leaf"):
+        sitr.simple_rule(model, min_leaf=0)
+
+
+@pytest.mark.by_chance
+def test_a_card_splits_where_that_is_likely_to_gain_though_no_test_shows_it(seed):
+    """The best rule gains 0.16, by one split."""
+    gains, rng = [], np.random.default_rng(seed)
+    for _ in range(12):
+        X, z, new = rng.normal(size=(500, 6)), np.arange(500) % 2, rng.normal(size=(5000, 6))
+        model = sitr.MultiIndexEffect().fit(X, 0.4 * z * X[:, 0] + rng.normal(size=500), z)
+        gains.append(np.mean((sitr.simple_rule(model).recommend(new) - 0.5) * 0.4 * new[:, 0]))
+    assert np.mean(gains) > 0.08

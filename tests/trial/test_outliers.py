@@ -119,7 +119,7 @@ def test_the_papers_estimator_keeps_the_values(tmp_path):
         model = fit(X, y, z, sitr.SingleIndexEffect(regularize=False), "used as given")
     np.testing.assert_allclose(model.index(X), X @ model.coef_)
     model.save(tmp_path / "rule.json")
-    assert json.loads((tmp_path / "rule.json").read_text())["version"] == 1
+    assert '"limits"' not in (tmp_path / "rule.json").read_text()
 
 
 def test_the_regressor_leaves_them_out_too():

@@ -5,7 +5,7 @@ from typing import Any
 
 from sitr.files._sheet import fold
 from sitr.files.cells._numbers import parse_number
-from sitr.trial._groups import plain
+from sitr.trial.tables._columns import plain
 
 
 def _amount(text: str) -> float:

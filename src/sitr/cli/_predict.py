@@ -190,20 +190,25 @@ def _show(lines: bytes) -> None:
     print(lines.replace(b"\r\n", b"\n").decode(), end="")
 
 
+def _for_file(policy: Policy, names: list[str], expected: bool) -> Policy:
+    """Return the rule without any column that it does not use, and that the file lacks."""
+    folded = set(map(fold, names))
+    there = [source.name for source in policy.encoding.sources if fold(source.name) in folded]
+    narrow = policy.narrowed(decides=True, outcomes=expected, also=there)
+    return narrow if narrow.encoding.sources else policy
+
+
 def run(options: Namespace) -> list[str]:
     check_outputs([options.rule, options.file], {"--output": options.output})
     policy = policy_of(load(options.rule))
     if policy.card is not None and options.expected:
         raise ValueError("a card holds only its decisions, so it has no --expected")
-    narrow = policy.narrowed(decides=True, outcomes=options.expected, index=True)
-    policy = narrow if narrow.encoding.sources else policy  # Some column must show the header.
     wanted = [source.name for source in policy.encoding.sources]
     reading = ReadOptions(wanted, encoding=options.encoding, sheet=options.sheet)
-    survey, to = (
-        Survey(policy.encoding, options.decimal, UNSEEN if policy.card else AVERAGED),
-        partial(_Output, policy, options.expected),
-    )
     with open_batches(Path(options.file), reading) as batches, serial_blas():
+        policy = _for_file(policy, batches.names(), options.expected)
+        survey = Survey(policy.encoding, options.decimal, UNSEEN if policy.card else AVERAGED)
+        to = partial(_Output, policy, options.expected)
         if options.output is None:
             _survey(batches, survey, None)
             imputed = _read_again(batches, survey, to(_show)).finish()

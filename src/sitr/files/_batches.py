@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor
+from itertools import chain
 
 from sitr._typing import Array
 from sitr.files._sheet import HEAD_ROWS, Sheet
@@ -20,13 +21,20 @@ class Batches:
     def __init__(self, read: Callable[[], Iterator[Sheet]]):
         self._read = read
         self._only: Sheet | None = None  # A file of one batch need not be read again.
+        self._begun: list[Iterator[Sheet]] = []  # a reading that `names` has started
         self.notes: list[str] = []
         self.head: list[Array] = []  # as `Sheet.head`, but a column may be in several parts
         self.n_rows = 0
 
+    def names(self) -> list[str]:
+        first = next(sheets := self._read())
+        self._begun = [chain([first], sheets)]
+        return first.names
+
     def __iter__(self) -> Iterator[Sheet]:
         notes, head, count = [], [], 0
-        for sheet in [self._only] if self._only else self._read():
+        sheets = self._begun.pop() if self._begun else [self._only] if self._only else self._read()
+        for sheet in sheets:
             notes += sheet.notes
             if len(sheet.rows) and count < HEAD_ROWS:
                 head += [column[: HEAD_ROWS - count].copy() for column in sheet.head]

@@ -15,8 +15,8 @@ from sitr.fitting._result import FitResult
 from sitr.inference._budget import own_options
 from sitr.rules._budget import allocate_within
 from sitr.trial._basis import Arms
-from sitr.trial._groups import QUARTILES, Grouping, plain
-from sitr.trial.tables._columns import Column
+from sitr.trial._groups import QUARTILES, Grouping
+from sitr.trial.tables._columns import Column, plain
 
 _PRINTED = 30  # rows. Of more, those that differ most are shown.
 

@@ -14,7 +14,6 @@ from sitr.rows._rows import Rows
 from sitr.trial._assemble import Study
 from sitr.trial._groups import (
     QUARTILES,
-    plain,
     range_labels,
     read_grouping,
     read_rows,
@@ -22,7 +21,7 @@ from sitr.trial._groups import (
     with_missing,
 )
 from sitr.trial._trial import Trial
-from sitr.trial.tables._columns import Column, Label
+from sitr.trial.tables._columns import Column, Label, plain
 from sitr.trial.tables._encoding import Source, read_as
 from sitr.trial.tables._tables import Table
 

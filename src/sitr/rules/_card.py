@@ -9,8 +9,7 @@ from sitr._typing import Array
 from sitr._warn import warn
 from sitr.exceptions import DataWarning
 from sitr.trial._basis import Arms, Basis
-from sitr.trial._groups import plain
-from sitr.trial.tables._columns import Column, Label
+from sitr.trial.tables._columns import Column, Label, plain
 from sitr.trial.tables._encoding import Source, read_as
 
 UNSEEN = "match no level on the card"

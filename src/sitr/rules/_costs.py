@@ -1,7 +1,7 @@
 """Reading the cost of treatment. Whatever has labels is matched by them."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -9,10 +9,12 @@ from sitr._checks import as_finite
 from sitr._typing import Array
 from sitr._warn import warn
 from sitr.exceptions import DataWarning
-from sitr.trial._assemble import Study
 from sitr.trial._basis import Arms, Basis
 from sitr.trial.tables._columns import check_same_rows
 from sitr.trial.tables._tables import conflicts, has_labelled_rows, read_table
+
+if TYPE_CHECKING:  # Serving a rule needs no scipy, which a trial does.
+    from sitr.trial._assemble import Study
 
 
 def _per_patient(cost: Any, m: int) -> Array:
@@ -95,7 +97,7 @@ def read_cost(cost: Any, basis: Basis, X: Any, m: int, all_named: bool = False) 
     )
 
 
-def trial_costs(cost: Any, study: Study, basis: Basis, all_named: bool) -> Array:
+def trial_costs(cost: Any, study: "Study", basis: Basis, all_named: bool) -> Array:
     """Return those of a trial's patients, or one row for all. `cost` is for the user's rows."""
     costs = read_cost(cost, basis, study.row_index, study.origin.n, all_named)
     if (costs == costs[:1]).all():

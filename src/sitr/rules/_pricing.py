@@ -1,7 +1,7 @@
 """A rule's costs, and the threshold at which it spends a budget one patient at a time."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -10,8 +10,10 @@ from sitr._checks import check_number
 from sitr._typing import Array
 from sitr.rules._budget import Brackets, Options
 from sitr.rules._costs import trial_costs
-from sitr.trial._assemble import Study
 from sitr.trial._basis import Arms, Basis
+
+if TYPE_CHECKING:  # Serving a rule needs no scipy, which a trial does.
+    from sitr.trial._assemble import Study
 
 _DOSE_TOLERANCE = 1e-6  # A dose's budget is met to about this share of it.
 _TURNS = 1000  # of a lot, for each standard deviation. Single precision then hardly moves it.
@@ -85,7 +87,7 @@ class Pricing:
         return replace(found, lottery=lottery, share=float(share))
 
 
-def read_pricing(cost: Any, budget: Any, study: Study, basis: Basis) -> Pricing | None:
+def read_pricing(cost: Any, budget: Any, study: "Study", basis: Basis) -> Pricing | None:
     """Under a budget, any arm but the control costs 1 by default, as does a unit of dose."""
     if budget is None:
         return None if cost is None else Pricing(trial_costs(cost, study, basis, False))

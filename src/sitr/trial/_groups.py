@@ -10,21 +10,12 @@ import numpy as np
 from sitr._typing import Array
 from sitr.trial._arguments import name_of
 from sitr.trial._assemble import Study
-from sitr.trial.tables._columns import Column, Label, read_column
+from sitr.trial.tables._columns import Column, Label, plain, read_column
 
 QUARTILES = 4
 MAX_GROUPS = 100
 _SINGLE = float(np.finfo(np.float32).eps)
 _SLACK = 0.0005  # of the patients, by which a cut may miss its quantile in order to be round
-
-
-def plain(value: Any) -> Any:
-    """Return a whole number as an int, so that it prints as the user wrote it."""
-    return (
-        int(value)
-        if isinstance(value, float) and value.is_integer() and abs(value) < 1e15
-        else value
-    )
 
 
 def _roundest(low: float, high: float) -> float:

@@ -59,6 +59,15 @@ class Column:
         return np.array([*numbers, np.nan], dtype=float)[self.values]
 
 
+def plain(value: Any) -> Any:
+    """Return a whole number as an int, so that it prints as the user wrote it."""
+    return (
+        int(value)
+        if isinstance(value, float) and value.is_integer() and abs(value) < 1e15
+        else value
+    )
+
+
 def _refuse_dates(name: str) -> NoReturn:
     raise TypeError(f"{name} holds dates or times; convert them to numbers first")
 
