@@ -137,7 +137,9 @@ def rules(rng, setting, level):
         return np.mean(moved(control, exposure(given, kind) * full, outcome) - cost * units(given))
 
     def gain(given, cost=0, most=np.inf):
-        return value(given, cost) - max(value(own, cost) for own in singles if units(own) <= most)
+        return value(given, cost) - max(
+            value(own, cost) for own in singles if units(own) < most + 1e-9
+        )
 
     def simple(x):
         return (x[:, 0] > 0.3) * 1
@@ -152,7 +154,9 @@ def rules(rng, setting, level):
     paired = sitr.ranking_curve(model, "x0", arm=1, against="x1")
     benefit = moved(control, exposure(1, kind) * full, outcome) - control
     weights = told.get("sample_weight", np.ones(len(X)))
-    error = units(spent).std() * np.hypot(np.linalg.norm(weights) / weights.sum(), len(new) ** -0.5)
+    apart = weights / weights.sum() * (units(limited.recommend(X)) - 0.3)
+    error = np.linalg.norm(np.bincount(told.get("groups", np.arange(len(X))), apart))
+    error = np.hypot(error, units(spent).std() / np.sqrt(len(new)))
     is_binding = limited.threshold > 0
     return {
         "net value": inside(value(net, cost), own.conf_int()),

@@ -334,6 +334,22 @@ def decisions(_):
     )
 
 
+def serving(_):
+    trial = simulate("u_shaped", 8000, 0)
+    frame = pd.DataFrame(trial.X).add_prefix("x")
+    rule = (
+        sitr.MultiIndexEffect()
+        .fit(frame, trial.y, trial.treatment, propensity=trial.propensity)
+        .rule(budget=0.2)
+    )
+    forest, rows = causal_forest(trial.X, trial.y, trial.treatment, -1), []
+    kinds = {"a dataframe": frame[:1], "a dict": frame.iloc[0].to_dict(), "an array": trial.X[:1]}
+    for name, row in kinds.items():
+        ours, theirs = race(101, partial(rule.recommend, row), partial(forest.effect, trial.X[:1]))
+        rows.append([name, f"{1000 * ours:.2f}", f"{theirs / ours:.0f}"])
+    print_table("One row's recommend", ["row", "ms", "times faster than the forest"], rows)
+
+
 def peak_bytes():
     status = Path("/proc/self/status")
     if status.exists():  # Unlike getrusage, this does not count the parent's peak.
@@ -411,6 +427,7 @@ def main():
             outcome_types,
             as_run,
             decisions,
+            serving,
             scaling,
         )
     }

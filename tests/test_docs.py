@@ -3,6 +3,7 @@
 import doctest
 import pkgutil
 import re
+import shutil
 from importlib import import_module
 from pathlib import Path
 
@@ -14,6 +15,11 @@ import sitr
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 WITH_EXAMPLES = [page for page in PAGES if blocks(page.read_text(), "python")]
+EMAIL = "hillstrom.csv"  # which is not distributed here
+
+
+def sections(page):
+    return re.split("(?m)^(?=## )", page.read_text())
 
 
 def test_docstring_examples():
@@ -26,7 +32,15 @@ def test_docstring_examples():
 @pytest.mark.parametrize("page", WITH_EXAMPLES, ids=lambda p: p.name)
 def test_a_pages_examples_run_in_order(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    run_examples(page.read_text())
+    run_examples("".join(own for own in sections(page) if EMAIL not in own))
+
+
+def test_the_tutorial_serves_a_rule_for_the_email_trial(trials, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    shutil.copy(trials / EMAIL, EMAIL)
+    (section,) = (own for own in sections(ROOT / "docs" / "tutorial.md") if EMAIL in own)
+    run_examples(section)
+    assert sitr.load("mailing.json").budget == 0.3
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)

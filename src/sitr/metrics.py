@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sitr._checks import require
+from sitr.fitting._ranking import Ranking
 from sitr.fitting._toc import Ranks
 from sitr.inference._ranking import AS_GIVEN, RankingCurve, read_fractions, summarise
 from sitr.nuisance._aipw import BlockScores
@@ -71,4 +72,4 @@ def ranking_curve(
     ranks = Ranks.of(priority[rows], scores, design.w, [np.arange(len(rows))], fractions)
     targets = partial(ranks.targets, fractions=fractions)
     sums = BlockScores(design, mean * ones, ones, scores - mean).sums(targets, np.array([design.n]))
-    return summarise(sums.estimate(), fractions, AS_GIVEN)
+    return summarise(Ranking(sums.estimate()), fractions, AS_GIVEN)

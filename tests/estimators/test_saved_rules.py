@@ -1,7 +1,9 @@
 """Saving and loading. The files in rules/ are of released formats, and never change."""
 
+import hashlib
 import json
 import os
+import re
 import tempfile
 import warnings
 from pathlib import Path
@@ -156,6 +158,56 @@ def test_a_version_4_file_means_what_the_manual_says():
     np.testing.assert_allclose(rule.expected_outcome(patients), np.c_[control, control + effect])
 
 
+CUSTOMERS = pd.DataFrame({"age": range(30, 90), "site": list("abcde") * 12})
+CUSTOMERS["member"] = CUSTOMERS.age % 2 == 0
+
+
+def fixture(name):
+    content = json.loads((path := RULES / f"v4-{name}.json").read_text())
+    fields = {key: own for key, own in content.items() if key != "checksum"}
+    text = json.dumps(fields, sort_keys=True, separators=(",", ":"))
+    assert hashlib.sha256(text.encode()).hexdigest() == content["checksum"]
+    as_sum = content if "terms" in content else content | {"constant": 0, "terms": [content]}
+    return as_sum, sitr.load(path)
+
+
+def for_customers(content):
+    return np.array([by_the_manual(content, row) for row in CUSTOMERS.to_dict("records")])
+
+
+@pytest.mark.parametrize("name", ["rank", "competing", "compliers"])
+def test_each_kind_of_outcome_in_version_4_means_what_the_manual_says(name):
+    content, rule = fixture(name)
+    np.testing.assert_allclose(rule.effect(CUSTOMERS), effect := for_customers(content)[:, 0])
+    kinds = rule.scale == "rank", rule.target == "risk", rule.of_compliers
+    assert kinds == (name == "rank", name == "competing", name == "compliers")
+    if name == "compliers":
+        each = (
+            for_customers(content | content["compliance"][arm]) for arm in ("control", "treated")
+        )
+        control, treated = (1 / (1 + np.exp(-own.reshape(-1))) for own in each)
+        np.testing.assert_array_equal(rule.recommend(CUSTOMERS), effect * (treated - control) > 0.5)
+
+
+def test_a_saved_budget_means_what_the_manual_says():
+    content, rule = fixture("budget")
+    pricing, benefit = content["pricing"], np.insert(-for_customers(content), 0, 0, axis=1)
+    line = {"coef": pricing["lottery"], "knots": [0, 2.0**20], "curve": [[0], [2.0**20]]}
+    wins = (0.5 + for_customers(content | {"constant": 0, "terms": [line]})) % 1 < pricing["share"]
+    price = pricing["threshold"] * np.where(wins, 1 - 1e-9, 1 + 1e-9)
+    expected = np.array(content["treatment"]["labels"])[
+        (benefit - price * pricing["cost"]).argmax(1)
+    ]
+    np.testing.assert_array_equal(rule.recommend(CUSTOMERS), expected)
+    assert set(expected[CUSTOMERS.member & (CUSTOMERS.site != "a")]) == {"none", "A"}
+
+
+def test_a_saved_card_means_what_the_manual_says():
+    helped = CUSTOMERS.site.isin(["b", "d"]) & (CUSTOMERS.age > 50)
+    np.testing.assert_array_equal((rule := fixture("card")[1]).recommend(CUSTOMERS), helped)
+    assert rule.cost == {0: 0, 1: 0.1}
+
+
 @pytest.mark.parametrize(
     ("old", "new"),
     [
@@ -224,7 +276,16 @@ def test_a_bad_file_is_refused_with_the_reason(tmp_path, damage, message):
 
 
 SAVED = st.sampled_from(
-    ["v1-two-arms", "v1-three-arms", "v1-dose", "v2-three-arms", "v3-ratio", "v4-risk"]
+    [
+        "v1-two-arms",
+        "v1-three-arms",
+        "v1-dose",
+        "v2-three-arms",
+        "v3-ratio",
+        "v4-risk",
+        "v4-budget",
+        "v4-card",
+    ]
 ).map(lambda name: (RULES / f"{name}.json").read_bytes())
 PATIENTS = pd.DataFrame(json.loads((RULES / "v1-expected.json").read_text())["patients"])
 
@@ -239,7 +300,7 @@ def assert_usable_or_refused(content):
             effect = rule.effect(PATIENTS, 40 if rule.arms_ is None else None)
             answered = np.isfinite(effect).all() and len(rule.recommend(PATIENTS)) == len(PATIENTS)
         except (ValueError, TypeError) as error:
-            answered = "rule.json" in str(error) or "column" in str(error)
+            answered = "rule.json" in str(error) or re.search("column|card", str(error))
     assert answered
 
 

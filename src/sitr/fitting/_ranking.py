@@ -1,6 +1,6 @@
 """Ranking a trial's patients by a priority, and judging that by their scores."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -110,9 +110,22 @@ def rank(
 @dataclass(frozen=True)
 class Ranking:
     estimate: Estimate
-    shared: float | None = (
-        None  # where folds made the priority: the share of their ranks that is noise
-    )
+    # Where folds made the priority: the share of their ranks that is noise, and how much less than
+    # the final fit's ranking the model says that theirs gains.
+    shared: float | None = None
+    lost: Array | float = 0.0
+
+    @property
+    def widened(self) -> Estimate:
+        """Folds train each other, and their rankings stand in for the final one."""
+        covariance = self.estimate.covariance * (1 + (self.shared or 0))
+        return replace(self.estimate, covariance=covariance + np.outer(self.lost, self.lost))
+
+
+def _expected(priority: Array, benefit: Array, weights: Array, fractions: Array) -> Array:
+    """Return the curve and the areas that a priority would have, if this were the benefit."""
+    ranks = Ranks.of(priority, benefit, weights, [np.arange(len(benefit))], fractions)
+    return (weights * benefit) @ ranks.targets(slice(None), fractions)[0][:, :, 0] / weights.sum()
 
 
 def rank_by_folds(
@@ -140,4 +153,6 @@ def rank_by_folds(
     benefit = (evaluation.sign * final @ contrasts.T).max(axis=1)
     gap = place - (rankdata(benefit) - 0.5) / len(final)
     shared = float(min(1, len(evaluation.folds()) * gap.var() / (place.var() + TINY)))
-    return estimate.then(lambda found: Ranking(found, shared))
+    own = benefit, rows.held.design.w[some], fractions
+    lost = _expected(benefit, *own) - _expected(place, *own)
+    return estimate.then(lambda found: Ranking(found, shared, lost))

@@ -40,9 +40,13 @@ class Value:
         return float(self.gains.se[self.best])
 
     def gain_limits(self, level: float) -> tuple[float, float]:
-        """The gain over the best single treatment is the least gain, whichever that may be."""
+        """The gain over the best single treatment is the least gain, whichever that may be.
+
+        Any rival that may be the best could pull the upper limit down, so they share its level.
+        """
         low, high = self.gains.limits(level)
-        return float(low.min()), float(high.min())
+        contenders = int(np.sum((self.gains.value <= high.min()) & (high > low))) or 1
+        return float(low.min()), float(self.gains.limits(1 - (1 - level) / contenders)[1].min())
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,7 @@
 """How well a priority puts those who benefit most first."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -119,19 +119,18 @@ def read_fractions(fraction: ArrayLike | None) -> Array:
 
 
 def summarise(
-    estimate: Estimate, fractions: Array, context: str, shared: float | None = None
+    ranking: Ranking, fractions: Array, context: str, paired: bool = False
 ) -> RankingCurve:
-    """`shared` is for a priority from folds that trained each other: the variance that it adds.
-
-    With nothing to find it adds as much again, and only a positive area could be a finding.
-    """
-    t = estimate.t[-2]
-    tail = stdtr(estimate.freedom[-2], -abs(t) if shared is None else -t / np.sqrt(2))
-    estimate = replace(estimate, covariance=estimate.covariance * (1 + (shared or 0)))
+    """With nothing to find, folds double the variance, and only a positive area is a finding."""
+    estimate = ranking.widened
+    if ranking.shared is None or paired:
+        p = float(estimate.pvalue[-2])
+    else:
+        p = float(stdtr(estimate.freedom[-2], -ranking.estimate.t[-2] / np.sqrt(2)))
     (*_, autoc, area), (*_, autoc_se, area_se) = estimate.value.tolist(), estimate.se.tolist()
-    toc, p = estimate.value[:-2].copy(), float(tail * (2 if shared is None else 1))
+    toc = estimate.value[:-2].copy()
     figures = toc, estimate.se[:-2], toc * fractions, autoc, autoc_se, area, area_se
-    return RankingCurve(fractions, *figures, p, estimate, context)
+    return RankingCurve(fractions, *figures, p, estimate, context, paired)
 
 
 def benefit_name(evaluation: Evaluation, names: Sequence[str]) -> str:
@@ -212,10 +211,5 @@ def ranking_curve(
             if not fitted.ranks_patients:
                 context += " The model itself found no variation, and ranks no one."
     context += " " + benefit_name(evaluation, basis.comparisons()[chosen])
-    if other is None:
-        return summarise(ranking.estimate, fractions, context, ranking.shared)
-    context += " Each figure is less that of the other priority."
-    estimate = replace(
-        ranking.estimate, covariance=ranking.estimate.covariance * (1 + (ranking.shared or 0))
-    )
-    return replace(summarise(estimate, fractions, context), _is_paired=True)
+    context += " Each figure is less that of the other priority." * (other is not None)
+    return summarise(ranking, fractions, context, other is not None)

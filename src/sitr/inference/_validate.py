@@ -17,7 +17,7 @@ from sitr.exceptions import DataWarning
 from sitr.fitting._balance import balance_test
 from sitr.fitting._cores import running
 from sitr.fitting._evaluation import Evaluation
-from sitr.fitting._ranking import rank
+from sitr.fitting._ranking import Ranking, rank
 from sitr.fitting._toc import FRACTIONS
 from sitr.fitting._value import Value, value_of_rule
 from sitr.inference._any_rule import OtherOutcome, policy_behind
@@ -156,7 +156,7 @@ def _ranking(evaluation: Evaluation, predicted: ByRow[Array]) -> RankingCurve:
         ranked = ranked.without(np.full(len(ranked.value), lacks.any()))
     benefit = benefit_name(evaluation, basis.comparisons())
     context = f"Patients are ranked by the rule's predicted benefit. {benefit}"
-    return summarise(ranked, FRACTIONS.copy(), context)
+    return summarise(Ranking(ranked), FRACTIONS.copy(), context)
 
 
 def validate(

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sitr._typing import Array
+from sitr.smoothing._engine import one_engine
 from sitr.smoothing._rows import curve_along
 
 
@@ -95,9 +96,10 @@ class EffectModel:
 
     def variation(self, x: Array) -> Array:
         """Return each patient's effect less the average, (m, K)."""
-        total = self.terms[0](x) if self.terms else np.zeros((len(x), len(self.average)))
-        for term in self.terms[1:]:
-            total += term(x)
+        with one_engine():
+            total = self.terms[0](x) if self.terms else np.zeros((len(x), len(self.average)))
+            for term in self.terms[1:]:
+                total += term(x)
         return total
 
     def __call__(self, x: Array) -> Array:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from sitr._typing import Array
 from sitr._warn import warn
 from sitr.exceptions import DataWarning, ExtrapolationWarning
 from sitr.trial.tables._encoding import Encoding
-from sitr.trial.tables._outliers import Range, is_beyond
+from sitr.trial.tables._outliers import Range
 from sitr.trial.tables._tables import Table
 
 _FAR = 0.1  # of the range. Any new sample has a few patients just past the old one's extremes.
@@ -28,15 +29,23 @@ class Feed:
     used: Sequence[int]  # among its sources
     seen: Sequence[Range | None] | None
 
+    @cached_property
+    def _limits(self) -> Array:
+        """(2, used, 1)"""
+        each = (self.seen[j] if self.seen else None for j in self.used)
+        limits = [widened(seen) if seen else (-np.inf, np.inf) for seen in each]
+        return np.reshape(limits, (-1, 2)).T[..., None]
+
     def count(self, table: Table, rows: slice = slice(None)) -> Array:
         """Return (used, 2): the values that are missing, and far outside. Tables' counts add."""
-        counts = np.zeros((len(self.used), 2), int)
-        for own, j in zip(counts, self.used, strict=True):
-            column = table.columns[j].take(rows)
-            own[0] = np.count_nonzero(column.missing)
-            if self.seen and (seen := self.seen[j]) is not None and column.levels is None:
-                own[1] = np.count_nonzero(is_beyond(column.values, widened(seen)))
-        return counts
+        values, (low, high) = np.empty((len(self.used), len(range(len(table))[rows]))), self._limits
+        for own, column in zip(values, (table.columns[j] for j in self.used), strict=True):
+            own[:] = column.values[rows]
+            if column.levels is not None:
+                own[:] = np.where(own < 0, np.nan, 0)
+        is_number = [table.columns[j].levels is None for j in self.used]
+        far = ((values < low) | (values > high)).sum(axis=1) * np.array(is_number, int)
+        return np.array([np.isnan(values).sum(axis=1), far]).T
 
     def faults(self, counts: Array, m: int) -> Iterator[tuple[str, type[Warning]]]:
         rates = {f.source: f.fill for f in self.encoding.features if f.kind == "missing"}
@@ -55,6 +64,7 @@ class Feed:
     def check(self, table: Table) -> None:
         """Warn. Each fault is of most rows, so a few show that there is none."""
         m, some = len(table), thinned(len(table), OUTLIER_SCREEN_ROWS)
-        if any(self.faults(self.count(table, some), len(range(m)[some]))):
+        counts = self.count(table, some)
+        if counts.any() and any(self.faults(counts, len(range(m)[some]))):
             for fault in self.faults(self.count(table), m):
                 warn(*fault)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sitr._arrays import index_of, row_dot
+from sitr._arrays import row_dot
 from sitr._blocks import row_blocks
 from sitr._checks import as_finite
 from sitr._typing import Array
@@ -151,19 +151,31 @@ class Policy:
         """Say along which of its curves new patients lie well outside the trial's."""
         return self.describe_beyond(self.count_beyond(encoded), len(encoded))
 
-    @property
+    @cached_property
     def _sides(self) -> list[Term]:
         return [side for term in self.effect.terms for side in term.sides]
 
+    @cached_property
+    def _spans(self) -> tuple[Array, Array]:
+        """Return each curve's direction, (sides, p), and its first and last knots, (sides, 2)."""
+        count, sides = len(self._sides), self._sides
+        directions = np.reshape(
+            [side.direction for side in sides], (count, len(self.encoding.features))
+        )
+        return directions, np.reshape([side.curve.knots[[0, -1]] for side in sides], (count, 2))
+
     def count_beyond(self, encoded: Array) -> Array:
         """Count the patients outside each curve's knots. The counts of several tables add."""
-        each = ((index_of(encoded, side.direction), side.curve.knots) for side in self._sides)
-        return np.array([np.count_nonzero((t < knots[0]) | (t > knots[-1])) for t, knots in each])
+        (directions, ends), counts = self._spans, np.zeros(len(self._sides), int)
+        for rows in row_blocks(len(encoded), len(counts) + 1):
+            index = directions @ encoded[rows].T
+            counts += ((index < ends[:, :1]) | (index > ends[:, 1:])).sum(axis=1)
+        return counts
 
     def describe_beyond(self, counts: Array, m: int) -> Iterator[str]:
-        for side, count in zip(self._sides, counts, strict=True):
-            low, high = side.curve.knots[[0, -1]]
+        for side, count in zip(self._sides, counts.tolist(), strict=True):
             if count and np.ptp(side.curve.values, axis=0).any():
+                low, high = side.curve.knots[[0, -1]]
                 names = ", ".join(self.encoding.sources_of(side.covariates))
                 what = "an index" if len(side.covariates) > 1 or self.has_index else "a value"
                 what += "" if self.has_index else f" of {names}"

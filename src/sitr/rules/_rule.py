@@ -59,9 +59,7 @@ class Rule:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
-        if (document := vars(self).pop("document", None)) is not None:
-            self._policy = from_document(document.encode(), "the pickle")
-        Rule.__init__(self, self._policy)
+        Rule.__init__(self, from_document(vars(self).pop("document").encode(), "the pickle"))
 
     def __repr__(self) -> str:
         treatment = "a dose" if self.arms_ is None else f"arms {self.arms_.tolist()}"
@@ -74,7 +72,7 @@ class Rule:
 
     def _for(self, **use: bool) -> Policy:
         if (key := tuple(use.items())) not in self._narrowed:
-            self._narrowed[key] = self._policy.narrowed(**use, also=())
+            self._narrowed[key] = self._policy.narrowed(also=(), **use)
         return self._narrowed[key]
 
     @property

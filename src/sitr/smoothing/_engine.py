@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Collection, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from typing import Any, TypeVar
 
@@ -117,6 +117,11 @@ def using(backend: str | None, n_threads: int | None) -> Iterator[None]:
 def current_engine() -> Engine:
     """Return the engine that `using` set; or else the default backend's, on one thread."""
     return _current.get() or Engine(None, 1)
+
+
+def one_engine() -> AbstractContextManager[None]:
+    """Let many small calls share the current engine, since the default is made anew for each."""
+    return _as_current(current_engine())
 
 
 def _allocate(problem: Problem, request: Request, want: Collection[str]) -> Profile:

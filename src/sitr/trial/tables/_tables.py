@@ -44,7 +44,9 @@ def labelled_row(row: Any) -> Mapping[Any, Any] | None:
         return row.to_dict()
     if hasattr(row, "keys") and not hasattr(row, "items") and hasattr(row, "__iter__"):
         return dict(zip(row.keys(), row, strict=True))  # a database's row
-    is_row = isinstance(row, Mapping) and all(np.ndim(value) == 0 for value in row.values())
+    is_row = isinstance(row, Mapping) and all(
+        isinstance(value, str | float) or np.ndim(value) == 0 for value in row.values()
+    )
     return row if is_row else None
 
 
@@ -68,6 +70,11 @@ def _renamed(given: Sequence[str], wanted: Sequence[str]) -> bool:
     return len(given) == len(wanted) and all(a == b or f"_{j}" in (a, b) for j, (a, b) in pairs)
 
 
+def _gathered(values: list[Any]) -> Any:
+    """An array is much the quicker to read."""
+    return np.array(values) if all(isinstance(value, float) for value in values) else values
+
+
 def _by_label(values: Any, name: str, wanted: Sequence[str] | None) -> Mapping[Any, Any] | None:
     """Return a table's columns by their labels, or None if it has none."""
     frame = as_frame(values, name)
@@ -88,7 +95,7 @@ def _by_label(values: Any, name: str, wanted: Sequence[str] | None) -> Mapping[A
         # Rows that are only numbered are plain sequences.
         numbered = list(labels) == list(range(len(labels))) and not isinstance(values, Mapping)
         if not numbered or set(wanted or ()) & set(map(str, labels)):
-            return {label: [row.get(label) for row in rows] for label in labels}
+            return {label: _gathered([row.get(label) for row in rows]) for label in labels}
     return values if isinstance(values, Mapping) and values else None
 
 
@@ -101,16 +108,21 @@ class _Lazily(Mapping[Any, Any]):
     """A dataframe's columns, of which only those asked for are touched."""
 
     def __init__(self, frame: Any):
-        self._frame = frame
+        self._frame, self._labels = frame, frame.columns
+        self._pandas = frame.to_native() if frame.implementation.is_pandas() else None
 
     def __getitem__(self, label: Any) -> Any:
+        # For one row, wrapping a column of plain numbers would cost more than all the rest.
+        values = None if self._pandas is None else self._pandas[label].values
+        if type(values) is np.ndarray and values.dtype.kind in "biuf":
+            return values
         return self._frame.get_column(label)
 
     def __iter__(self) -> Any:
-        return iter(self._frame.columns)
+        return iter(self._labels)
 
     def __len__(self) -> int:
-        return len(self._frame.columns)
+        return len(self._labels)
 
 
 def _require_narrow(count: int, name: str) -> None:
