@@ -164,10 +164,15 @@ def rollout(seed, rule, holdout=0.2):
     chances = {own: (1 - holdout) * (given == own) for own in ("A", "B")}
     chances["none"] = 1 - chances["A"] - chances["B"]
     designs = {"strata": {"strata": given}, "propensity": {"propensity": chances}, "untold": {}}
+    designs |= {"sites": {"strata": X.a.round()}}
+    designs |= {
+        f"by {size}": {"strata": np.char.add(given, (np.arange(N) // size).astype(str))}
+        for size in (9, 60)
+    }
     return (X, under(means(X), arm) + rng.normal(size=N), arm), designs
 
 
-@pytest.mark.parametrize("design", ["strata", "propensity", "untold"])
+@pytest.mark.parametrize("design", ["strata", "propensity", "untold", "sites", "by 9", "by 60"])
 @pytest.mark.parametrize("cost", [COST, {"A": 99, "B": 0}])
 def test_a_rollout_shows_the_gain_over_its_holdout_and_no_more(model, design, cost):
     rule = model.rule(cost)
@@ -188,6 +193,43 @@ def test_a_rule_that_was_not_the_one_rolled_out_has_no_value(model):
         assert np.isnan(sitr.validate(model, *data, **designs["propensity"]).estimate)
     with pytest.raises(ValueError, match="above 0 for the arm that was given"):
         sitr.validate(model, *trial(1), **designs["propensity"])
+
+
+def test_a_rollout_whose_design_is_unknown_is_refused_or_has_a_caution(model):
+    data = rollout(1, by_hand)[0]
+    with pytest.raises(ValueError, match="as in a rollout"):
+        sitr.validate(by_hand, *data, propensity="estimate")
+    with pytest.warns(DataWarning, match="out of balance"):
+        assert "Caution:" in str(sitr.validate(lambda X: by_hand(X[::-1]), *data))
+
+
+@pytest.mark.parametrize("degree", [1, 2])
+def test_a_rollout_of_doses_shows_no_other_dose(degree):
+    rng = np.random.default_rng(0)
+    (X, new), dose = rng.normal(size=(2, 1500, 2)), rng.random(1500)
+    model = sitr.SingleIndexEffect(dose_degree=degree, dose_range=(0, 1))
+    model.fit(X, dose * (1 + X[:, 0] - dose) + rng.normal(0, 0.3, 1500), dose)
+    dose = model.recommend(new).round(2) * (rng.random(1500) < 0.8)
+    with pytest.warns(DataWarning) as caught:
+        found = sitr.validate(model, new, dose + rng.normal(size=1500), dose)
+    assert any("the rule's dose or else" in str(each.message) for each in caught)
+    assert np.isnan([found.gain, *found.average.estimate]).all()
+
+
+def test_labels_and_a_functions_index_are_of_the_users_rows():
+    X, y, arm = trial(0)
+    X.index, counts = X.index[::-1], 1 + np.arange(N) % 2
+    y, labels = np.where(np.arange(N) % 7, y, np.nan), pd.Series(by_hand(X), X.index)
+    model = sitr.SingleIndexEffect(missing_outcomes="drop").fit(X, y, arm, frequency=counts)
+    found = sitr.policy_value(model, labels)
+    assert found == sitr.policy_value(model, lambda own: labels[own.index])
+    again = sitr.validate(by_hand, X, y, arm, frequency=counts, missing_outcomes="drop")
+    assert again.estimate == pytest.approx(found.estimate, abs=found.se)
+    with pytest.raises(ValueError, match="different row indexes"):
+        sitr.policy_value(model, lambda own: labels[own.index].sort_index())
+    assert "which is over the budget" in " ".join(
+        str(sitr.policy_value(model, "B", budget=0.1)).split()
+    )
 
 
 def test_small_blocks_that_lack_an_arm_by_chance_still_give_averages(model):

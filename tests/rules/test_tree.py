@@ -132,6 +132,8 @@ def test_a_card_asks_of_sets_and_booleans_and_is_saved(shops, tmp_path):
     for leaf in card.leaves:
         truth = 1 if leaf.treatment == "drug" else -1
         assert leaf.effect == pytest.approx([truth], abs=4 * leaf.se[0])
+    with pytest.warns(sitr.exceptions.ExtrapolationWarning, match="'member' is far outside"):
+        card.recommend(X.assign(member=X.member + 1))
     with pytest.raises(ValueError, match="only its decisions"):
         sitr.load(tmp_path / "card.json").effect(X)
 

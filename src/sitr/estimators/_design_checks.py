@@ -120,9 +120,15 @@ def _cautions(study: Study, score: FittedScore, balance: Balance) -> list[str]:
     return [*_poor_overlap(study, score.rows.held), *score.cautions()]
 
 
-def warn_of_design(study: Study, score: FittedScore, balance: Balance) -> None:
-    for message in _cautions(study, score, balance):
+def warn_of_design(study: Study, score: FittedScore, balance: Balance) -> list[str]:
+    """Also return the warnings as sentences."""
+    for message in (found := _cautions(study, score, balance)):
         warn(message, DataWarning)
+    return _as_sentences(found)
+
+
+def _as_sentences(cautions: list[str]) -> list[str]:
+    return [f"Caution: {message}." for message in cautions]
 
 
 def cautions_of(fitted: FitResult) -> list[str]:
@@ -130,4 +136,4 @@ def cautions_of(fitted: FitResult) -> list[str]:
     found = _cautions(fitted.study, fitted.fitted_score, fitted.balance)
     if fitted.estimand.target == "risk" and fitted.sign > 0:
         found.append("the rule seeks the event. If that is a harm, fit again with lower as better")
-    return [f"Caution: {message}." for message in found]
+    return _as_sentences(found)

@@ -23,7 +23,8 @@ from sitr.scores._registry import choose_score
 from sitr.trial._arguments import name_of
 from sitr.trial._assemble import Study, require_observed
 from sitr.trial._basis import Arms, Basis, require_present
-from sitr.trial.tables._columns import read_column
+from sitr.trial._origin import Origin
+from sitr.trial.tables._columns import check_same_rows, read_column
 
 KINDS = (
     "a fitted model, a rule from sitr.load or model.rule, a card, a function of X, or a treatment "
@@ -50,34 +51,27 @@ def or_held(policy: Policy | None, cost: Any, budget: Any) -> tuple[Any, Any]:
     )
 
 
-def read_treatments(labels: Any, basis: Basis, n: int, whose: str = "rule") -> Array:
-    """Return n arm positions, or doses. One label stands for everyone's."""
-    if np.isscalar(labels) and (
-        labels in basis.labels if isinstance(basis, Arms) else type(labels) is not str
-    ):
-        labels = np.full(n, labels)
-    if not hasattr(labels, "__len__") or isinstance(labels, str):
+def read_treatments(labels: Any, basis: Basis, origin: Origin, whose: str = "rule") -> Array:
+    """Return the patients' arm positions, or doses. One label stands for everyone's."""
+    is_one = np.isscalar(labels)
+    if is_one and (labels in basis.labels if isinstance(basis, Arms) else type(labels) is not str):
+        labels = np.full(origin.n, labels)
+    elif is_one or not hasattr(labels, "__len__"):
         raise TypeError(f"rule must be {KINDS}; got {labels!r}")
-    require_present(column := read_column(labels, whose, n), whose)
+    column = origin.of_patients(read_column(labels, whose, origin.n))
+    with origin.naming_rows():
+        require_present(column, whose)
     try:
         return basis.read(column)
     except (ValueError, TypeError) as error:
         raise type(error)(f"in {whose}, {error}") from None
 
 
-def plain_treatments(rule: Any, X: Any, study: Study) -> Array:
-    """Return what a function or labels give the patients. `X` has the user's rows."""
-    labels = rule(X) if callable(rule) else rule
-    whose = "what the rule returns" if callable(rule) else "rule"
-    study.row_index.check(labels, whose)
-    if (
-        (rows := study.origin.rows) is not None
-        and hasattr(labels, "__len__")
-        and not np.isscalar(labels)
-    ):
-        labels = read_column(labels, whose, study.origin.n).take(rows)
-    with study.origin.naming_rows():
-        return read_treatments(labels, study.basis, study.trial.n, whose)
+def plain_treatments(rule: Any, X: Any, basis: Basis, origin: Origin) -> Array:
+    """Return what a function of X, or labels for its rows, give the patients."""
+    labels, whose = (rule(X), "what the rule returns") if callable(rule) else (rule, "rule")
+    check_same_rows(**{"X": X, whose: labels})
+    return read_treatments(labels, basis, origin, whose)
 
 
 @dataclass(frozen=True)

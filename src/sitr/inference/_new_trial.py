@@ -54,7 +54,7 @@ class NewTrial:
         basis_of = partial(learn_basis, told.get("control"), told.get("dose_degree"), None)
         basis = (study := assemble_study(raw, basis_of, None, score)).basis
         given, pricing = (
-            plain_treatments(rule, raw.X, study),
+            plain_treatments(rule, raw.X, basis, study.origin),
             read_pricing(cost, budget, study, basis),
         )
         return cls(*impossible_arms(study, given), given, score, sign, basis, pricing)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtr
 
-from sitr._arrays import ROUNDING
+from sitr._arrays import ROUNDING, TINY, sums_by
 from sitr._document import listed, percent
 from sitr._typing import Array
 from sitr.fitting._value import Value
@@ -21,6 +21,10 @@ from sitr.trial._trial import Trial
 from sitr.trial.design._estimate import Estimate
 from sitr.trial.design._randomization import observe_randomization
 from sitr.trial.tables._columns import read_column
+
+_UNLIKELY = 2 * ndtr(-SURPRISE)
+_LEAST_EXPECTED = 10  # patients in a stratum's rarest arm, for its own shares to be used
+_SAME_DOSE = 0.01  # of the range: a dose may have been rounded
 
 
 def of_arms_given(raw: RawTrial, basis: Basis, n: int) -> tuple[RawTrial, Basis]:
@@ -44,15 +48,51 @@ def of_arms_given(raw: RawTrial, basis: Basis, n: int) -> tuple[RawTrial, Basis]
     return replace(raw, propensity=chances), fewer
 
 
-def _never_given(trial: Trial, groups: Array) -> Array:
-    """Mark the (n, arms) that no one in a patient's group had, if chance cannot explain it."""
-    cells = np.c_[groups, trial.arm]
-    if (clusters := trial.design.clusters) is not None:
-        cells = np.unique(np.c_[cells, clusters], axis=0)
-    counts = np.zeros((groups.max() + 1, trial.k + 1))
-    np.add.at(counts, (cells[:, 0], cells[:, 1]), 1)
-    by_chance = (1 - counts.sum(axis=0) / counts.sum()) ** counts.sum(axis=1, keepdims=True)
-    return ((counts == 0) & (by_chance < 2 * ndtr(-SURPRISE) / len(counts)))[groups]
+def _never_given(trial: Trial, groups: Array, usual: Array) -> Array:
+    """Mark the (n, arms) that no one in a patient's group had, if chance cannot explain it.
+
+    `usual` are the (n, arms) probabilities by which it would. A cluster may be only one draw.
+    """
+    clusters = trial.design.clusters
+    draws = None if clusters is None else 1 / np.bincount(clusters)[clusters]
+    by_chance = np.exp(sums_by(np.log1p(-usual.clip(max=1 - ROUNDING)), groups, draws))
+    counts = trial.sums_by_arm(groups, len(by_chance), None)
+    return ((counts == 0) & (by_chance < _UNLIKELY / len(counts)))[groups]
+
+
+def _shares(trial: Trial, groups: Array) -> Array:
+    """Return (n, arms): each arm's share of a patient's group."""
+    counts = trial.sums_by_arm(groups, groups.max() + 1, None)
+    return (counts / counts.sum(axis=1, keepdims=True).clip(1))[groups]
+
+
+def _codes(*columns: Array) -> Array:
+    return np.unique(np.column_stack(columns), axis=0, return_inverse=True)[1].ravel()
+
+
+def _drawn_alike(trial: Trial, given: Array, marks: Array) -> Array:
+    """Return the groups within which a rollout's arms were drawn, as far as the data can show.
+
+    They are by the rule's arm and the stratum. A stratum too small to show its shares is pooled.
+    """
+    pools = _codes(given, *marks.T)
+    if trial.design.strata is None:
+        return pools
+    cells, shares = _codes(pools, trial.design.strata), _shares(trial, pools)
+    expected = np.bincount(cells)[cells] * np.where(shares > 0, shares, 1).min(axis=1)
+    return _codes(pools, np.where(expected >= _LEAST_EXPECTED, cells, -1))
+
+
+def _follows_doses(doses: Array, given: Array) -> bool:
+    """Whether each had the rule's dose or else one fixed dose, and chance cannot explain it."""
+    ordered, near = np.sort(doses), _SAME_DOSE * np.ptp(doses)
+    others = doses[np.abs(doses - given) > near]
+    if len(others) and np.ptp(others) > 0:
+        return False
+    like = np.searchsorted(ordered, given + near, "right") - np.searchsorted(ordered, given - near)
+    if len(others):
+        like += np.count_nonzero(doses == others[0]) * (np.abs(given - others[0]) > near)
+    return bool(np.log((like / len(doses)).clip(TINY, 1)).sum() < np.log(_UNLIKELY))
 
 
 def impossible_arms(study: Study, given: Array) -> tuple[Study, Array | None]:
@@ -60,36 +100,50 @@ def impossible_arms(study: Study, given: Array) -> tuple[Study, Array | None]:
 
     Strata are then only a propensity score: none can speak for another.
     """
-    trial, design = study.trial, study.trial.design
+    trial, design, shape = study.trial, study.trial.design, (study.trial.n, study.trial.k + 1)
     if trial.is_dose:
-        return study, None
+        return study, np.ones(shape, bool) if _follows_doses(study.treatment, given) else None
     if (propensity := design.propensity).stated:
-        marks = np.broadcast_to(propensity.by_arm < ROUNDING, (trial.n, trial.k + 1))
+        marks = np.broadcast_to(propensity.by_arm < ROUNDING, shape)
     else:
-        marks = _never_given(trial, given)
-        marks |= False if design.strata is None else _never_given(trial, design.strata)
+        marks = _never_given(trial, given, _shares(trial, 0 * given))
+        if design.strata is not None:
+            marks |= _never_given(trial, design.strata, _shares(trial, given))
     if not marks.any():
         return study, None
-    if not propensity.stated and study.propensity_model is None:
-        # Where no design was given, the arms show that they were drawn given the rule's.
-        strata = (
-            np.unique(given, return_inverse=True)[1] if design.strata is None else design.strata
+    if study.propensity_model is not None:
+        raise ValueError(
+            "some of these patients could not have received some arm, as in a rollout, and an "
+            "estimated propensity score cannot allow for that. Give the design's, or leave it out"
         )
-        propensity = observe_randomization(study.basis.expand(trial.arm), strata, design.w)
+    columns = study.basis.expand(trial.arm)
+    if not propensity.stated:
+        propensity = observe_randomization(columns, _drawn_alike(trial, given, marks), design.w)
         propensity = replace(propensity, covariance=None, stated=True)
-    centred = study.basis.expand(trial.arm) - propensity.mean
     design = replace(design, propensity=propensity, strata=None)
-    return replace(study, trial=replace(trial, centred=centred, design=design)), marks
+    return replace(
+        study, trial=replace(trial, centred=columns - propensity.mean, design=design)
+    ), marks
 
 
 def unseen_value(value: Value, given: Array, impossible: Array | None) -> Value:
     """A gain needs both treatments, for each patient to whom they are not the same."""
     if impossible is None:
         return value
-    lacks = impossible[np.arange(len(given)), given]
-    gains = [(lacks | impossible[:, rival])[given != rival].any() for rival in value.rivals]
+    if impossible.all():
+        lacks, gains = impossible[:, 0], [True] * len(value.rivals)
+    else:
+        lacks = impossible[np.arange(len(given)), given]
+        gains = [(lacks | impossible[:, rival])[given != rival].any() for rival in value.rivals]
     rule = value.rule.without(np.array([lacks.any()]))
     return replace(value, rule=rule, gains=value.gains.without(np.array(gains)))
+
+
+def unseen_average(mean: Estimate, impossible: Array | None) -> Estimate:
+    if impossible is None:
+        return mean
+    lacks = [True] if impossible.all() else (impossible[:, :1] | impossible[:, 1:]).any(axis=0)
+    return mean.without(np.broadcast_to(lacks, len(mean.value)))
 
 
 def among_all(found: Estimate, places: Array, count: int) -> Estimate:
@@ -109,7 +163,11 @@ def among_all(found: Estimate, places: Array, count: int) -> Estimate:
 
 def why_not_estimable(whole: Basis, study: Study, impossible: Array | None) -> str:
     if not (isinstance(whole, Arms) and isinstance(study.basis, Arms)):
-        return ""
+        return (
+            "Each of these patients had the rule's dose or else one fixed dose, so they cannot "
+            "show what other doses would do, and the figures are NaN. To judge the rule against "
+            "that dose, fit two arms: whether or not the rule was followed."
+        ) * (impossible is not None)
     shares = np.zeros(study.basis.k + 1) if impossible is None else impossible.mean(axis=0)
     share = dict(zip(study.basis.labels, shares, strict=True))
     lacking = [

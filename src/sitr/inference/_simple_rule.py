@@ -105,15 +105,18 @@ class SimpleRule(Printable):
         }
 
     def _leaf_table(self, card: Card) -> Table:
-        def effects(leaf: Leaf) -> list[str]:
+        """With several comparisons, each has a row."""
+        rows, names = [], card.basis.comparisons()
+        for j, (leaf, given) in enumerate(zip(self.leaves, card.given, strict=True), 1):
+            who = [f"{j}: {card.basis.name(given)}", f"{leaf.n:,}"]
             each = zip(leaf.effect, leaf.lower, leaf.upper, leaf.se, strict=True)
-            return ["-" if np.isnan(figures[0]) else with_interval(*figures) for figures in each]
-
-        rows = [
-            [f"{j}: {card.basis.name(given)}", f"{leaf.n:,}", *effects(leaf)]
-            for j, (leaf, given) in enumerate(zip(self.leaves, card.given, strict=True), 1)
-        ]
-        return Table(["leaf", "patients", *card.basis.comparisons()], rows)
+            for name, figures in zip(names, each, strict=True):
+                effect = "-" if np.isnan(figures[0]) else with_interval(*figures)
+                rows.append([*who, *[name] * (len(names) > 1), effect])
+                who = ["", ""]
+        return Table(
+            ["leaf", "patients", *(["comparison", "effect"] if names[1:] else names)], rows
+        )
 
     def _sections(self) -> Sequence[Section]:
         title, card = "A simple rule", policy_of(self._rule).card
@@ -137,7 +140,11 @@ class SimpleRule(Printable):
         ]
         gaps = any(question.has_gaps and question.kind != "missing" for question in card.questions)
         notes = ["A missing value takes the else."] * gaps
-        notes.append("Each leaf's effect is held out, with its 95% interval.")
+        policy = policy_of(self._rule)
+        kind = "a ratio, " * policy.estimand.is_ratio + "the compliers', " * (
+            "received" in policy.columns
+        )
+        notes.append(f"Each leaf's effect is {kind}held out, with its 95% interval.")
         gain = f"held-out {'net ' * self._is_net}gain"
         table = Table(["over the best single treatment", gain, "95% interval"], rows)
         doubt = ["The card is the best guess. The trial does not show that it gains."]

@@ -26,6 +26,7 @@ from sitr.inference._calibration import QUINTILES, CalibrationTable, calibrate
 from sitr.inference._new_trial import TOLD, NewTrial
 from sitr.inference._positivity import (
     among_all,
+    unseen_average,
     unseen_value,
     why_not_estimable,
 )
@@ -83,15 +84,15 @@ class Validation(PolicyValue):
         return [*first, *(section for part in parts if part for section in sections_of(part))]
 
 
-def _evaluate(new: NewTrial, curves: Array | None, seed: int) -> Evaluation:
-    """Every nuisance model is fitted afresh: only the effect is the rule's."""
+def _evaluate(new: NewTrial, curves: Array | None, seed: int) -> tuple[Evaluation, list[str]]:
+    """Fit every nuisance model afresh: only the effect is the rule's. Also return any cautions."""
     study = new.study
     rows = with_propensity(Rows(study.trial, seed), study.propensity_model)
     fitted = new.score.fit(rows, study.outcome, OutcomeModel)
-    warn_of_design(study, fitted, balance_test(rows).result())
+    cautions = warn_of_design(study, fitted, balance_test(rows).result())
     effect = ByRow(np.zeros((study.trial.n, study.basis.k)) if curves is None else curves)
     stakes = study.basis, new.sign, study.outcome.possible, new.impossible
-    return Evaluation.of_new(fitted, effect, *stakes)
+    return Evaluation.of_new(fitted, effect, *stakes), cautions
 
 
 def _context(new: NewTrial, value: Value) -> str:
@@ -139,9 +140,8 @@ def _in_whole(new: NewTrial, value: Value, every: bool) -> Value:
 
 
 def _average(new: NewTrial, evaluation: Evaluation) -> AverageEffect:
-    mean, names = evaluation.mean_effect().result(), new.whole.comparisons()
-    if (impossible := evaluation.impossible) is not None:
-        mean = mean.without(np.sum(impossible[:, :1] | impossible[:, 1:], axis=0) > 0)
+    mean = unseen_average(evaluation.mean_effect().result(), evaluation.impossible)
+    names = new.whole.comparisons()
     if new.lacks_arms:
         mean = among_all(mean, new.places[1:] - 1, len(names))
     return AverageEffect.of(names, mean, _benefit=benefit_sign(new.study, new.sign, mean))
@@ -229,7 +229,7 @@ def validate(
         else:
             new = NewTrial.for_policy(policy, fitted, raw, told, cost, budget)
         curves, differences = new.effects() or (None, None)
-        evaluation, given = _evaluate(new, curves, seed), ByRow(new.given)
+        (evaluation, cautions), given = _evaluate(new, curves, seed), ByRow(new.given)
         effect, calibration, ranking, other = evaluation.scores.predictions, None, None, None
         value = value_of_rule(evaluation, given, given, effect, new.own_pricing).result()
         value, average = unseen_value(value, new.given, new.impossible), _average(new, evaluation)
@@ -253,6 +253,6 @@ def validate(
         ranking=ranking,
         outside=shares,
         notes=[f"{note}." for note in notes],
-        _context=f"{context} {reason}".rstrip(),
+        _context=" ".join([context, *cautions, reason]).rstrip(),
         not_estimable=reason,
     )

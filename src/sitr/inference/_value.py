@@ -26,6 +26,7 @@ from sitr.rows._by_row import ByRow
 from sitr.rules._policy import Policy
 from sitr.rules._pricing import Pricing, read_pricing
 from sitr.trial._basis import Basis
+from sitr.trial._origin import Origin
 from sitr.trial.design._estimate import Estimate
 
 _MEASURES = "mean outcome under the rule", "gain over best single"
@@ -146,7 +147,10 @@ def value_fields(
     names, measures, costs = list(map(basis.name, value.rivals)), _MEASURES, ""
     if pricing is not None:
         costs = f"The rule costs {value.spent:.3g} a patient"
-        costs += "." if pricing.budget is None else f", of a budget of {pricing.budget:g}."
+        if (budget := pricing.budget) is not None:
+            is_over = float(f"{value.spent:.3g}") > float(f"{budget:.3g}")
+            costs += f", {'which is over the' if is_over else 'of a'} budget of {budget:g}"
+        costs += "."
     if other is not None:
         measures, sign = (
             (f"mean of {other.name} under the rule", f"change from {names[0]} for all"),
@@ -188,13 +192,18 @@ def _given_choices(
     rule: Any, policy: Policy | None, fitted: FitResult, terms: tuple[Any, Any]
 ) -> tuple[ByRow[Array], ByRow[Array]]:
     """`terms` are a cost and a budget, if they are to take the place of the rule's own."""
-    study, basis, n, by_folds = fitted.study, fitted.study.basis, fitted.held.n, None
+    study, basis, patients, by_folds = (
+        fitted.study,
+        fitted.study.basis,
+        Origin(fitted.held.n),
+        None,
+    )
     study.require_rows("a rule other than the model's own")
-    if policy is None and not callable(rule):
-        return (given := ByRow(plain_treatments(rule, None, study))), given
     if policy is None:
-        given = ByRow(read_treatments(rule(study.users_table()), basis, n, "what the rule returns"))
-        return given, given
+        rows = (
+            (study.users_table(), patients) if callable(rule) else (study.row_index, study.origin)
+        )
+        return (given := ByRow(plain_treatments(rule, rows[0], basis, rows[1]))), given
     if isinstance(rule, SimpleRule):
         by_folds = held_out_choices(rule, fitted)
     if by_folds is None:
@@ -205,7 +214,9 @@ def _given_choices(
     table = policy.read(study.users_table())
     final = policy.basis.label(policy.treatments(table, pricing, study.trial.design.w))
     first, second = (final, final if by_folds is None else by_folds)
-    return ByRow(read_treatments(first, basis, n)), ByRow(read_treatments(second, basis, n))
+    return ByRow(read_treatments(first, basis, patients)), ByRow(
+        read_treatments(second, basis, patients)
+    )
 
 
 def policy_value(

@@ -1,6 +1,6 @@
 """Signs that a column which a rule uses is no longer what it was in the trial."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -28,6 +28,7 @@ class Feed:
     encoding: Encoding
     used: Sequence[int]  # among its sources
     seen: Sequence[Range | None] | None
+    coded: Collection[str] = ()  # numbers that a card takes as codes, of which any other is a fault
 
     @cached_property
     def _limits(self) -> Array:
@@ -54,7 +55,11 @@ class Feed:
             if 0 < m == missing and min(max(rates.get(j, 0), 0), 1) ** m < _UNLIKELY:
                 whole = f"all {rows}" if m > 1 else rows
                 yield f"column {name!r} is missing in {whole}. Has its feed broken?", DataWarning
-            elif 2 * far > m - missing and self.seen and (seen := self.seen[j]):
+            elif (
+                2 * far > (m - missing) * (name not in self.coded)
+                and self.seen
+                and (seen := self.seen[j])
+            ):
                 message = (
                     f"column {name!r} is far outside the trial's {seen[0]:g} to {seen[1]:g} in "
                     f"{f'{far:,} of ' * (m > 1)}{rows}. Have its units or its codes changed?"

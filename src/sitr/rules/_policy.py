@@ -81,7 +81,8 @@ class Policy:
         asked = self.card.covariates if self.card else ()
         used = {j for j, source in enumerate(self.encoding.sources) if source.name in asked}
         used |= self._sources_in(self._without_flat_index)
-        return Feed(self.encoding, sorted(used), self.seen)
+        coded = {q.source.name for q in self.card.questions if q.kind == "in"} if self.card else ()
+        return Feed(self.encoding, sorted(used), self.seen, coded)
 
     def narrowed(
         self,

@@ -65,7 +65,9 @@ class Study:
         """Return the patients' covariates, in the kind of table that they came in."""
         sources = (encoding := self.covariates.encoding).sources
         columns = {source.name: self.covariates.named(source.name, "X") for source in sources}
-        return self.table_kind.make(columns, encoding.named)
+        index = self.row_index.index
+        index = None if index is None else self.origin.of_patients(index)
+        return self.table_kind.make(columns, encoding.named, index)
 
     @property
     def outcome_name(self) -> str:

@@ -32,11 +32,11 @@ class TableKind:
             return cls("pandas", dict(X.dtypes))
         return cls(str(frame.implementation), dict(frame.schema))
 
-    def make(self, columns: Mapping[str, Column], named: bool) -> Any:
+    def make(self, columns: Mapping[str, Column], named: bool, index: Any) -> Any:
         cells = {name: _cells(column) for name, column in columns.items()}
         if self.library == "pandas":
             each = zip(self.types, cells.values(), strict=True)
-            return sys.modules["pandas"].DataFrame(dict(each)).astype(self.types)
+            return sys.modules["pandas"].DataFrame(dict(each), index).astype(self.types)
         if self.library:
             lists = {
                 name: np.where(columns[name].missing, np.array(None), own)
