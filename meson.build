@@ -2,7 +2,7 @@ project(
   'sitr',
   'c',
   'cython',
-  version: '0.1.0',
+  version: '0.2.0',
   license: 'BSD-3-Clause',
   meson_version: '>=1.3',
   default_options: ['buildtype=release', 'cpp_std=c++17', 'b_ndebug=if-release'],

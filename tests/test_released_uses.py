@@ -7,11 +7,14 @@ from collections import namedtuple
 
 import numpy as np
 import pandas as pd
+import polars as pl
 import pytest
 from fits import fitted
+from scipy import stats
 
 import sitr
 from sitr.cli import main
+from sitr.interop.econml import SingleIndexCate
 
 RNG = np.random.default_rng(0)
 FRAME = pd.DataFrame(RNG.normal(size=(240, 3)), columns=["age (y)", "bmi", "class"])
@@ -124,3 +127,66 @@ def test_long_codes_that_were_saved_rounded_are_still_known(tmp_path, monkeypatc
     assert main(["predict", "rule.json", "new.csv", "--output", "out.csv"]) == 0
     np.testing.assert_allclose(pd.read_csv("out.csv").effect, GROUP, atol=0.1)
     assert capsys.readouterr().err.count("only when rounded") == 1
+
+
+@pytest.mark.filterwarnings("ignore::sitr.exceptions.DataWarning")
+@pytest.mark.parametrize("control", [0, 2])
+def test_costs_with_default_labels_are_by_position(control):
+    model = sitr.SingleIndexEffect(control=control).fit(FRAME, GROUP % 2 + NOISE, GROUP)
+    for costs in ([2, 0], [0, 2], [0, 2, -1], [-2, 0, 0]):
+        expected, rows = model.recommend(FRAME, costs), np.tile(costs, (240, 1))
+        for cost in pd.Series(costs), pd.DataFrame(rows), pl.DataFrame(rows):
+            np.testing.assert_array_equal(model.recommend(FRAME, cost), expected)
+
+
+def test_named_tuples_are_by_position_where_their_names_say_nothing(tmp_path):
+    rows = list(map(namedtuple("Row", "p q r")._make, FRAME.to_numpy()))
+    by_rows = sitr.SingleIndexEffect(anchor="x0").fit(rows, Y, Z)
+    by_rows.save(tmp_path / "rule.json")
+    each = (by_rows, FRAME), (sitr.load(tmp_path / "rule.json"), FRAME)
+    for model, X in (*each, (sitr.SingleIndexEffect().fit(FRAME, Y, Z), rows)):
+        with pytest.warns(sitr.exceptions.DataWarning, match="by position"):
+            np.testing.assert_allclose(model.effect(X), FRAME["age (y)"], atol=0.15)
+
+
+@pytest.mark.parametrize("shift", [0, FRAME.bmi.to_numpy()])
+@pytest.mark.parametrize("kind", ["norm", "Normal"])
+def test_either_kind_of_scipys_distributions_is_a_doses_propensity(kind, shift):
+    if not hasattr(stats, kind):
+        pytest.skip("this scipy has only the older kind")
+    known = stats.norm(shift) if kind == "norm" else stats.Normal(mu=shift, sigma=1)
+    dose = shift + np.random.default_rng(1).normal(size=240)
+    model = sitr.SingleIndexEffect(dose_degree=1)
+    y, weights = dose * FRAME["age (y)"] + NOISE, (GROUP > 0) * 1.0
+    model.fit(FRAME, y, dose, propensity=known, sample_weight=weights)
+    assert np.corrcoef(model.effect(FRAME, 1), FRAME["age (y)"])[0, 1] > 0.98
+    assert sitr.permutation_test(model, 39).pvalue < 0.1
+
+
+class OwnScale(sitr.SingleIndexEffect):
+    def __init__(self, scale=2.0, horizon=5, target="sales"):
+        self.scale, self.horizon = scale, horizon
+        super().__init__()
+        self.target = target
+
+    def fit(
+        self, X, y, treatment, *, propensity=None, strata=None, sample_weight=None, groups=None
+    ):
+        self.rule = "its own"
+        return super().fit(X, self.scale * y, treatment, propensity=propensity)
+
+
+def test_a_subclass_keeps_its_own_attributes_and_its_own_fit(tmp_path):
+    cate = SingleIndexCate(OwnScale(3)).fit(Y, Z, X=FRAME)
+    np.testing.assert_allclose(cate.effect(FRAME), 3 * FRAME["age (y)"], atol=0.5)
+    cate.model_.save(tmp_path / "rule.json")
+    assert (cate.model_.horizon, sitr.load(tmp_path / "rule.json").scale) == (5, "difference")
+
+
+def test_a_subclass_that_means_our_option_is_told_of_a_slip():
+    class Forwarding(sitr.SingleIndexEffect):
+        def __init__(self, scale="difference"):
+            super().__init__(scale=scale)
+
+    with pytest.raises(ValueError, match="scale must be"):
+        Forwarding("ratoi").fit(FRAME, Y, Z)

@@ -4,7 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from sitr import datasets, exceptions, interop, metrics, plot, smoothing
+    from sitr import datasets, estimators, exceptions, inference, interop, metrics, plot, smoothing
     from sitr._config import get_include, show_config
     from sitr.estimators import (
         MultiIndexEffect,
@@ -56,10 +56,12 @@ __all__ = [
     "correct_decisions",
     "datasets",
     "effect_scores",
+    "estimators",
     "exceptions",
     "get_include",
     "heterogeneity_test",
     "importance",
+    "inference",
     "interop",
     "ipw_value",
     "linear_projection",
@@ -80,21 +82,34 @@ __all__ = [
     "write_report",
 ]
 
-_SUBMODULES = ("datasets", "exceptions", "interop", "metrics", "plot", "smoothing")
+_SUBMODULES = (
+    "datasets",
+    "estimators",
+    "exceptions",
+    "inference",
+    "interop",
+    "metrics",
+    "plot",
+    "smoothing",
+)
 _HOMES = ("_config", "estimators", "inference", "report")
 
 
-def __getattr__(name: str) -> Any:
-    # Names load on first use, so that importing sitr.smoothing needs numpy alone.
-    if name in _SUBMODULES:
-        return import_module(f"sitr.{name}")
-    if name == "__version__":
-        return import_module("sitr._config").version()
-    if name in __all__:
-        for home in _HOMES:
-            if name in (module := import_module(f"sitr.{home}")).__all__:
-                return getattr(module, name)
-    raise AttributeError(f"module 'sitr' has no attribute {name!r}")
+if TYPE_CHECKING:
+    __version__: str
+else:  # A type checker would take any name as one that this gives.
+
+    def __getattr__(name: str) -> Any:
+        # Names load on first use, so that importing sitr.smoothing needs numpy alone.
+        if name in _SUBMODULES:
+            return import_module(f"sitr.{name}")
+        if name == "__version__":
+            return import_module("sitr._config").version()
+        if name in __all__:
+            for home in _HOMES:
+                if name in (module := import_module(f"sitr.{home}")).__all__:
+                    return getattr(module, name)
+        raise AttributeError(f"module 'sitr' has no attribute {name!r}")
 
 
 def __dir__() -> list[str]:

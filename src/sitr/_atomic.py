@@ -1,9 +1,12 @@
 """Writing a file so that a failure leaves the old one whole."""
 
+import errno
 import os
 import secrets
 import shutil
+import signal
 import tempfile
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -23,6 +26,40 @@ def _descriptor_named(path: Path) -> int | None:
             break
         path = path.parent / path.readlink()
     return None
+
+
+def require_writable(path: str | os.PathLike[str]) -> None:
+    """Replacing a file asks only for its folder's permission, but read-only means to keep it."""
+    if os.path.isfile(path) and not (os.access(path, os.W_OK) and os.stat(path).st_mode & 0o222):
+        raise PermissionError(errno.EACCES, "the file is read-only", os.fspath(path))
+
+
+class _Stopped(BaseException):
+    pass
+
+
+@contextmanager
+def cleaning_up_if_stopped() -> Iterator[None]:
+    """Let SIGTERM or SIGHUP unwind this block before it ends the program, as it would at once."""
+
+    def stop(number: int, frame: object) -> None:
+        raise _Stopped(number)
+
+    numbers = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
+    is_main = threading.current_thread() is threading.main_thread()
+    taken = [number for number in numbers if is_main and signal.getsignal(number) == signal.SIG_DFL]
+    try:
+        for number in taken:
+            signal.signal(number, stop)
+        yield
+    except _Stopped as stopped:
+        if taken:
+            signal.signal(number := stopped.args[0], signal.SIG_DFL)
+            signal.raise_signal(number)
+        raise
+    finally:
+        for number in taken:
+            signal.signal(number, signal.SIG_DFL)
 
 
 def scratch_file() -> IO[bytes]:
@@ -46,20 +83,22 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[IO[bytes]]:
                 shutil.copyfileobj(file, stream)
         return
     target = Path(path).resolve()
+    require_writable(path)
     draft = target.with_name(f".sitr-{secrets.token_hex(8)}.tmp")
-    try:
-        with draft.open("x+b") as file:
-            if target.exists():
-                shutil.copymode(target, draft)
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
-        os.replace(draft, target)
-    except OSError as error:
-        raise OSError(error.errno, error.strerror or str(error), os.fspath(path)) from None
-    finally:
-        if draft.exists():
-            draft.unlink()
+    with cleaning_up_if_stopped():
+        try:
+            with draft.open("x+b") as file:
+                if target.exists():
+                    shutil.copymode(target, draft)
+                yield file
+                file.flush()
+                os.fsync(file.fileno())
+            os.replace(draft, target)
+        except OSError as error:
+            raise OSError(error.errno, error.strerror or str(error), os.fspath(path)) from None
+        finally:
+            if draft.exists():
+                draft.unlink()
 
 
 def write_atomically(path: str | os.PathLike[str], text: str) -> None:

@@ -15,8 +15,7 @@ import pytest
 from trial_files import FRAME
 
 import sitr
-from sitr.cli import _predict
-from sitr.files import _batches, _writing
+from sitr.files import _batches, _sinks, _writing
 from sitr.files.text import _text
 
 COVARIATES = ["age", "weight", "site"]
@@ -86,13 +85,13 @@ WRITERS = {
 @pytest.mark.parametrize("kind", WRITERS)
 def test_batches_give_the_librarys_predictions_and_the_same_bytes(predict, rule, monkeypatch, kind):
     WRITERS[kind]("new")
-    whole, sizes, as_csv = predict("new", "--expected", whole=True), [], _predict.as_csv
+    whole, sizes, as_csv = predict("new", "--expected", whole=True), [], _sinks.as_csv
 
     def counted(names, columns, *rest):
         sizes.append(len(columns[0]))
         return as_csv(names, columns, *rest)
 
-    monkeypatch.setattr(_predict, "as_csv", counted)
+    monkeypatch.setattr(_sinks, "as_csv", counted)
     assert predict("new", "--expected") == whole
     assert max(sizes) < len(NEW) / 3
     assert_predicts(whole[1], rule)
@@ -224,7 +223,7 @@ def test_a_failure_half_way_leaves_the_old_output_whole(predict, monkeypatch, fa
 
     NEW.to_csv("t.csv")
     Path("out.csv").write_text("old")
-    monkeypatch.setattr(_predict, "as_csv", first_batch_only)
+    monkeypatch.setattr(_sinks, "as_csv", first_batch_only)
     assert predict("t.csv", "--output", "out.csv")[0] != 0
     assert (sorted(os.listdir()), Path("out.csv").read_text()) == (["out.csv", "t.csv"], "old")
 

@@ -83,11 +83,12 @@ def test_codes_that_are_stored_as_text_have_their_labels(run, codes):
         (pyreadstat.write_sav, "t.sav", "MOYR8"),
     ],
 )
-def test_a_date_is_a_label_and_no_number(run, write, name, form):
+def test_a_date_or_a_month_is_a_covariate_and_a_label(run, write, name, form):
     frame = PLAIN.assign(day=700.0 + PLAIN.id % 3)
     write(frame, name, variable_format={"day": form})
     frame.to_csv("t.csv", index=False)
-    assert "'day' holds dates" in refusal(run, name, "--covariates", "age,day")
+    ours, plain = (findings(run, own, "--covariates", "age,day") for own in (name, "t.csv"))
+    assert ours["average_effects"] == plain["average_effects"]
     assert findings(run, name, "--strata", "day") == findings(run, "t.csv", "--strata", "day")
 
 
@@ -98,8 +99,11 @@ def arms_in_parquet(run, arm, write=pq.write_table):
 
 
 def test_only_a_declared_order_in_parquet_is_kept(run):
-    drug_first = pa.array(pd.Categorical(FRAME.arm, ["drug", "control"]))
-    assert arms_in_parquet(run, drug_first) == ["control", "drug"]
+    as_r_writes = pa.array(pd.Categorical(FRAME.arm, ["drug", "control"]))
+    assert arms_in_parquet(run, as_r_writes) == ["drug", "control"]
+    drug_first = pl.from_pandas(FRAME.sort_values("arm", ascending=False))
+    drug_first.cast({"arm": pl.Categorical}).write_parquet("polars.parquet")
+    assert findings(run, "polars.parquet")["arms"] == ["control", "drug"]
     ordered = pa.array(pd.Categorical(FRAME.arm, ["drug", "control"], ordered=True))
     assert arms_in_parquet(run, ordered) == ["drug", "control"]
     FRAME.assign(arm=pd.Categorical(FRAME.arm, ["drug", "control"])).to_parquet("pandas.parquet")

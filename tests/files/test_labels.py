@@ -86,9 +86,10 @@ def test_a_slip_is_named_beside_its_twin(run, column, slip, twin, flags):
 @pytest.mark.parametrize(
     "form", ["2024-03-0{}", "0{}/03/2024", "{}-Mar-2024", "0{}MAR2024", "{}/3/24"]
 )
-def test_dates_in_text_are_labels_and_no_numbers(run, form):
+def test_a_few_dates_in_text_are_levels(run, form):
     FRAME.assign(day=[form.format(1 + i % 3) for i in FRAME.id]).to_csv("t.csv", index=False)
-    assert "convert them to numbers" in run("fit", "t.csv", *FLAGS, "--covariates", "age,day")[2]
+    _, out, err = run("fit", "t.csv", *FLAGS, "--covariates", "age,day", "--json")
+    assert (f"day={form.format(3)}" in out, "taken as a level" in err) == (True, True)
     assert "within 3 strata" in run("fit", "t.csv", *FLAGS, "--strata", "day")[1]
 
 

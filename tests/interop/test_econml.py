@@ -10,8 +10,10 @@ from econml.dr import DRLearner
 from econml.score import RScorer
 from econml.validate import DRTester
 from fits import rms, simulate
+from scipy.stats import norm
 from sklearn.linear_model import LinearRegression, LogisticRegression
 
+import sitr
 from sitr import MultiIndexEffect, SingleIndexEffect, SingleIndexRegressor
 from sitr.exceptions import DataWarning
 from sitr.interop.econml import SingleIndexCate
@@ -208,3 +210,17 @@ def test_shap_values_add_up_to_the_effect_with_text_among_the_columns(seed):
     assert list(values.feature_names) == ["age", "site"]
     np.testing.assert_allclose(values.base_values + values.values.sum(axis=1), cate.effect(X[:20]))
     np.testing.assert_allclose(values.values[:, 0], X.age[:20] - X.age[:20].mean(), atol=0.25)
+
+
+@pytest.mark.parametrize("name", ["sim2", "sim5", "constant"])
+def test_the_mean_is_as_sure_as_the_average_effect_and_z_agrees_with_p(name):
+    trial, cate = cate_for(name)
+    average, (low, high) = sitr.average_effect(cate.model_), cate.ate_interval(trial.X)
+    assert high - low == pytest.approx(2 * 1.96 * average.se[0], rel=0.02)
+    assert (low + high) / 2 == pytest.approx(average.estimate[0], abs=average.se[0])
+    assert (
+        cate.ate_inference(trial.X[:1]).stderr_mean
+        >= cate.effect_inference(trial.X[:1]).stderr * 0.9
+    )
+    found = cate.effect_inference(trial.X)
+    np.testing.assert_allclose(2 * norm.sf(np.abs(found.zstat(0.3))), found.pvalue(0.3), atol=1e-12)

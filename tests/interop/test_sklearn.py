@@ -1,11 +1,17 @@
+import pickle
+
 import numpy as np
+import pandas as pd
 import pytest
 import sklearn
 from fits import rms, simulate
 from sklearn.base import clone
+from sklearn.frozen import FrozenEstimator
+from sklearn.linear_model import LinearRegression, LogisticRegression
 from sklearn.model_selection import GridSearchCV, cross_val_score
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
+from sklearn.utils import get_tags
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from sitr import MultiIndexEffect, SingleIndexEffect, SingleIndexRegressor
@@ -80,3 +86,37 @@ def test_a_search_without_routing_still_chooses_and_says_what_to_do():
     assert search.best_params_ == {"bandwidth": 0.5}
     with pytest.raises(TypeError, match="score needs treatment"):
         search.score(trial.X, trial.y)
+
+
+@pytest.mark.usefixtures("routing")
+def test_a_search_over_a_pipeline_has_scores():
+    pipeline = make_pipeline(StandardScaler(), SingleIndexEffect())
+    search = GridSearchCV(pipeline, {"singleindexeffect__bandwidth": [0.5, 1.0]}, cv=2)
+    assert np.isfinite(search.fit(TRIAL.X, TRIAL.y, **DESIGN).cv_results_["mean_test_score"]).all()
+
+
+@pytest.mark.parametrize("estimator", [SingleIndexEffect, MultiIndexEffect])
+def test_the_tags_allow_what_is_accepted(estimator):
+    X = np.where(np.arange(600)[:, None] % 9, TRIAL.X, np.nan)
+    assert np.isfinite(estimator().fit(X, TRIAL.y, **DESIGN).effect(X)).all()
+    assert get_tags(estimator()).input_tags.allow_nan
+
+
+def test_frozen_models_serve_as_they_were_fitted_elsewhere():
+    rng = np.random.default_rng(0)
+    old, X = (pd.DataFrame(rng.normal(size=(500, 2)), columns=["a", "b"]) for _ in range(2))
+    outcome = LinearRegression().fit(old, 3 * old.a)
+    chosen = LogisticRegression().fit(old, old.b + rng.logistic(size=500) > 0)
+    z = rng.random(500) < (chances := chosen.predict_proba(X)[:, 1])
+    y = 3 * X.a + z * X.b + rng.normal(size=500)
+    frozen = clone(SingleIndexEffect(baseline=FrozenEstimator(outcome)))
+    frozen.fit(X, y, z, propensity=FrozenEstimator(chosen))
+    plain = SingleIndexEffect(baseline=outcome.predict).fit(X, y, z, propensity=chances)
+    np.testing.assert_allclose(frozen.effect(X), plain.effect(X), atol=1e-6)
+
+
+@pytest.mark.parametrize("regularize", [True, False])
+def test_the_regressors_pickle_holds_no_trial(regularize):
+    X = np.random.default_rng(0).normal(size=(50_000, 10))
+    model = SingleIndexRegressor(regularize).fit(X, np.sin(X[:, 0]) + X[:, 1] * X[:, 2])
+    assert len(pickle.dumps(model)) < X.nbytes / 5

@@ -104,7 +104,7 @@ def test_ten_arms_give_nine_columns_in_order():
         ({"X": X[:0]}, "X has no rows"),
         ({"X": np.ones((N, 2))}, "every covariate in X is constant"),
         ({"X": np.where(X.max() == X, np.inf, X)}, "column 'x.' must be finite"),
-        ({"X": pd.DataFrame({"when": pd.date_range("2020", periods=N)})}, "'when' holds dates"),
+        ({"y": pd.date_range("2020", periods=N)}, "y holds dates"),
         ({"X": pd.DataFrame({"a": [*X[1:, 0], "n/a"]})}, "'a' mixes numbers and text.*row 399"),
         ({"X": np.zeros((N, 1001))}, "1001 columns, and the limit is 1000"),
         ({"propensity": 0}, "strictly between 0 and 1; got 0"),

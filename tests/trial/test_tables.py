@@ -2,6 +2,7 @@
 
 import datetime
 import sqlite3
+import warnings
 from collections import namedtuple
 from contextlib import closing
 from decimal import Decimal
@@ -13,6 +14,7 @@ import pyarrow as pa
 import pytest
 from fits import simulate
 from scipy import sparse
+from scipy.stats import sem
 
 import sitr
 from sitr.exceptions import DataWarning
@@ -132,9 +134,15 @@ def test_dates_and_long_numbers_name_groups(kind, role):
 
 
 @pytest.mark.parametrize("kind", list(NAMES)[:6])
-def test_a_date_is_no_covariate(kind):
-    with pytest.raises(TypeError, match="'day' holds dates or times; convert them to numbers"):
-        fit({"age": FRAME.age, "day": NAMES[kind]})
+def test_a_date_is_a_covariate_in_days(kind):
+    days = (DAYS - np.datetime64("1970-01-01")).astype(float)
+    plain = fit({"age": FRAME.age, "day": days})
+    with pytest.warns(sitr.exceptions.DataWarning, match="'day' holds dates, which count as days"):
+        model = fit(X := {"age": FRAME.age, "day": NAMES[kind]})
+    for new in (X, X | {"day": DAYS.astype(str)}):
+        np.testing.assert_allclose(model.index(new), plain.index(X | {"day": days}))
+    with pytest.raises(TypeError, match="in the trial it held numbers"):
+        plain.effect(X)
 
 
 def test_identifiers_that_were_floats_warn():
@@ -196,3 +204,53 @@ def test_one_missing_identifier_does_not_round_the_others(convert):
     model = fit({"site": pd.Categorical(ids)})
     own = model.effect({"site": convert([None, *ids[1:]])})
     np.testing.assert_array_equal(own[1:], model.effect({"site": pd.Categorical(ids)})[1:])
+
+
+@pytest.mark.parametrize("none", [None, pd.DataFrame(index=range(N)), np.empty((N, 0))])
+@pytest.mark.parametrize("estimator", [sitr.SingleIndexEffect, sitr.MultiIndexEffect])
+def test_without_covariates_there_is_the_difference_in_means(estimator, none):
+    y, z = np.random.default_rng(0).normal(size=N), np.arange(N) % 2
+    model, (treated, control) = estimator().fit(none, y + z, z), (y[1::2] + 1, y[::2])
+    average, error = sitr.average_effect(model), np.hypot(sem(treated), sem(control))
+    assert average.estimate == pytest.approx(treated.mean() - control.mean(), abs=error / 10)
+    assert average.se == pytest.approx(error, rel=0.05)
+    assert (model.form_, sitr.heterogeneity_test(model).pvalue) == ("constant", 1)
+    assert model.recommend(FRAME[:3]).tolist() == [1] * 3
+    assert "(none)" not in str(model.summary())
+
+
+def test_rare_levels_are_pooled_where_there_are_too_many(tmp_path):
+    rng, z = np.random.default_rng(0), np.arange(8000) % 2
+    X = {"city": (rng.zipf(1.2, 8000) % 4000).astype(str)}
+    with pytest.warns(sitr.exceptions.DataWarning, match="commonest are pooled"):
+        model = sitr.MultiIndexEffect().fit(X, z * (X["city"] == "2") + rng.normal(0, 0.3, 8000), z)
+    model.save(tmp_path / "rule.json")
+    for own in (model, sitr.load(tmp_path / "rule.json")):
+        with warnings.catch_warnings(action="error"):
+            assert own.effect({"city": ["2", "1", "new"]}) == pytest.approx([1, 0, 0], abs=0.15)
+    seen = []
+    sitr.policy_value(model, lambda own: seen.extend(own["city"]) or 0)
+    assert seen == X["city"].tolist()
+
+
+def test_many_written_dates_are_days():
+    with pytest.warns(sitr.exceptions.DataWarning, match="'day' holds dates"):
+        model = fit({"day": (np.datetime64("2024-01-01") + np.arange(N)).astype(str)})
+    assert model.get_feature_names_out().tolist() == ["day"]
+
+
+@pytest.mark.parametrize("usual", ["placebo", "Control", "none"])
+def test_an_arm_that_sounds_like_the_control_and_is_not_gets_a_warning(usual):
+    arms = np.where(np.arange(N) % 2, "Active", usual)
+    with pytest.warns(sitr.exceptions.DataWarning, match=f"the control is 'Active'.*{usual}"):
+        assert fit(treatment=arms).arms_[0] == "Active"
+    with warnings.catch_warnings(action="error"):
+        sitr.SingleIndexEffect(control="Active").fit(FRAME, np.arange(N) % 7, arms)
+
+
+def test_arms_in_single_precision_answer_to_the_decimals_that_they_print_as():
+    arms, y = np.float32([0.1, 0.7])[np.arange(N) % 2], np.arange(N) % 7
+    model = sitr.SingleIndexEffect(control=0.7).fit(FRAME, y, arms, propensity={0.1: 0.5, 0.7: 0.5})
+    assert sitr.average_effect(model).comparisons == ["0.1 vs 0.7"]
+    assert (model.recommend(FRAME, {0.7: 99}) == np.float32(0.1)).all()
+    assert np.isfinite(model.score(FRAME, y, np.array([0.1, 0.7])[np.arange(N) % 2]))

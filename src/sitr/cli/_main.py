@@ -165,7 +165,7 @@ def _make_parser() -> argparse.ArgumentParser:
         metavar="A,B,C",
         required=True,
         type=_names,
-        help="measured before randomization",
+        help="measured before randomization; or none",
     )
     add(
         "--model",
@@ -225,7 +225,9 @@ def _make_parser() -> argparse.ArgumentParser:
 
     predict = command("predict", "Apply a saved rule to the patients in a file.")
     predict.add_argument("rule", metavar="RULE.json")
-    predict.add_argument("--output", metavar="FILE.csv", help="default: standard output")
+    predict.add_argument(
+        "--output", metavar="FILE", help=".csv, .tsv, .parquet or .xlsx (default: standard output)"
+    )
     predict.add_argument(
         "--expected", action="store_true", help="add the expected outcome under each arm"
     )

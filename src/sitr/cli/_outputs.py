@@ -3,6 +3,8 @@
 import os
 from pathlib import Path
 
+from sitr._atomic import require_writable
+
 
 def check_outputs(inputs: list[str], outputs: dict[str, str | None]) -> None:
     """Refuse an output that is an input, another output, or cannot be written."""
@@ -21,4 +23,5 @@ def check_outputs(inputs: list[str], outputs: dict[str, str | None]) -> None:
             raise ValueError(f"{flag} {name} is a folder; give a file name")
         if not os.path.exists(name) and not os.access(path.parent, os.W_OK):
             raise ValueError(f"{flag} {name}: its folder does not exist, or cannot be written to")
+        require_writable(name)
         taken[name] = f"the file for {flag}"

@@ -36,7 +36,7 @@ from sitr.cli._trial import (
     stated_chances,
 )
 from sitr.files._formats import is_parquet
-from sitr.files._parts import Digest, Folder, ParquetPart, TooManyLabels, plain
+from sitr.files._parts import Digest, Folder, ParquetPart, TooManyLabels, as_numpy, plain
 from sitr.files._sheet import Sheet, fold
 from sitr.files.cells._cells import Cells
 from sitr.scores._score import Score
@@ -67,6 +67,8 @@ def open_folder(options: Namespace) -> Folder:
         raise ValueError(f"--partitioned reads Parquet, and {path.name} is not that")
     folder = Folder.open(path)
     check_roles(options, folder.header)
+    if not options.covariates:
+        raise ValueError("--partitioned needs at least one covariate")
     return folder
 
 
@@ -98,7 +100,7 @@ class _Column:
         if self.as_stored:
             return import_extra("pandas", "cli").arrays.ArrowExtensionArray(column)
         if self.distinct is None:
-            return column.to_numpy().astype(float, copy=False)
+            return as_numpy(column)
         pc = import_extra("pyarrow.compute", "cli")
         take = import_extra("pandas", "cli").api.extensions.take
         codes = pc.fill_null(pc.index_in(column, self.distinct), -1).to_numpy()
@@ -202,7 +204,7 @@ def _wanted(
     chances = options.propensity if names_a_column(options.propensity, header) else None
     wanted = {
         options.outcome: _Wanted(options.outcome, outcome, is_label),
-        options.treatment: _Wanted(options.treatment, _arms, True),
+        options.treatment: _Wanted(options.treatment, Cells.arms, True),
         **{
             str(name): _Wanted(name, events, True)
             if key == "event"
@@ -252,8 +254,11 @@ def read_partitioned(options: Namespace, folder: Folder, notes: list[str]) -> Pa
     numbers = {
         name
         for name, field in fields.items()
-        if types.is_integer(field.type) or types.is_floating(field.type)
+        if any(
+            is_one(field.type) for is_one in (types.is_integer, types.is_floating, types.is_decimal)
+        )
     }
+    numbers |= {name for name in options.covariates if types.is_temporal(fields[name].type)}
     labels = {name: want for name, want in wanted.items() if want.is_label or name not in numbers}
     digests, cells = _digests(folder, labels), {}
     for name, labelled in labels.items():
@@ -265,7 +270,7 @@ def read_partitioned(options: Namespace, folder: Folder, notes: list[str]) -> Pa
         )
         if not len(first) and name in (options.outcome, options.treatment):
             raise ValueError(NO_ROWS)
-        cells[name] = Cells(sheet, labelled.typed, options.decimal, name != options.treatment)
+        cells[name] = Cells(sheet, labelled.typed, options.decimal)
         columns[name] = _Column(fields[name].name, distinct, labelled.read(cells[name])[first])
         notes += sheet.notes
 
@@ -295,8 +300,3 @@ def read_partitioned(options: Namespace, folder: Folder, notes: list[str]) -> Pa
 
 def _meets(cells: Cells, values: list[str]) -> Array:
     return 1.0 * rows_named(cells, values, "--where")
-
-
-def _arms(cells: Cells) -> Array:
-    cells.is_numeric("")
-    return cells.categories()

@@ -8,11 +8,12 @@ earlier one means. Standard output has no draft, and waits for a second reading.
 import warnings
 from argparse import Namespace
 from collections import Counter, deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -28,7 +29,7 @@ from sitr.files._batches import Batches
 from sitr.files._formats import open_batches
 from sitr.files._options import ReadOptions
 from sitr.files._sheet import Sheet, fold
-from sitr.files._writing import CsvFile, as_csv
+from sitr.files._sinks import Batch, Sink, TextSink, sink_for
 from sitr.files.cells._survey import Covariates, Survey
 from sitr.rules._card import UNSEEN
 from sitr.rules._policy import Policy
@@ -91,9 +92,9 @@ def _in_place(encoded: Array, start: int, rows_after: int) -> tuple[Array, slice
 class _Output:
     """Writes each batch with its predictions, and counts what is to be said of the whole file."""
 
-    def __init__(self, policy: Policy, expected: bool, write: Callable[[bytes], None]):
-        self._policy, self._expected, self._write = policy, expected, write
-        self._coming: deque[Future[bytes]] = deque()
+    def __init__(self, policy: Policy, expected: bool, sink: Sink):
+        self._policy, self._expected, self._sink = policy, expected, sink
+        self._coming: deque[Future[Any]] = deque()
         self.n_rows, self._missing = 0, Counter[str]()
         self._beyond, self._outliers = np.zeros(1, int), np.zeros(len(policy.encoding.limits), int)
         self._feed = np.zeros((len(policy.feed.used), 2), int)
@@ -109,7 +110,7 @@ class _Output:
         except ValueError as error:
             raise ValueError(in_file_terms(str(error), sheet.rows)) from None
         self._coming.append(
-            pool.submit(self._as_csv, sheet, found, covariates.plain, not self.n_rows)
+            pool.submit(self._prepare, sheet, found, covariates.plain, not self.n_rows)
         )
         self.flush(leaving=_THREADS)
         self.n_rows += len(table)
@@ -125,19 +126,19 @@ class _Output:
         self._outliers += policy.encoding.count_outliers(table)
         return {name: values[place] for name, values in found.items()}
 
-    def _as_csv(self, sheet: Sheet, found: dict[str, Array], plain: set[int], first: bool) -> bytes:
+    def _prepare(self, sheet: Sheet, found: dict[str, Array], plain: set[int], first: bool) -> Any:
         taken, basis = set(map(fold, found)), self._policy.basis
         names = [f"{name}_input" if fold(name) in taken else name for name in sheet.names]
         labels = [sheet.labels.get(name, {}) for name in sheet.names] + [{} for _ in found]
         if isinstance(basis, Arms):
             labels[-1] = dict(enumerate(basis.label(np.arange(basis.k + 1)).tolist()))
         columns = [*sheet.columns, *found.values()]
-        return as_csv([*names, *found] if first else None, columns, labels, plain)
+        return self._sink.prepare(Batch(sheet, [*names, *found], columns, labels, plain, first))
 
     def flush(self, leaving: int = 0) -> None:
         """Write on the caller's thread, where Ctrl-C can interrupt a pipe that is full."""
         while len(self._coming) > leaving:
-            self._write(self._coming.popleft().result())
+            self._sink.write(self._coming.popleft().result())
 
     def finish(self) -> list[str]:
         """Warn, and return the notes."""
@@ -195,25 +196,26 @@ def _for_file(policy: Policy, names: list[str], expected: bool) -> Policy:
     folded = set(map(fold, names))
     there = [source.name for source in policy.encoding.sources if fold(source.name) in folded]
     narrow = policy.narrowed(decides=True, outcomes=expected, also=there)
-    return narrow if narrow.encoding.sources else policy
+    # A file that has none of its columns is more likely the wrong one.
+    return narrow if narrow.encoding.sources or not policy.encoding.columns else policy
 
 
 def run(options: Namespace) -> list[str]:
     check_outputs([options.rule, options.file], {"--output": options.output})
-    policy = policy_of(load(options.rule))
+    start, policy = sink_for(options.output or ""), policy_of(load(options.rule))
     if policy.card is not None and options.expected:
         raise ValueError("a card holds only its decisions, so it has no --expected")
-    wanted = [source.name for source in policy.encoding.sources]
-    reading = ReadOptions(wanted, encoding=options.encoding, sheet=options.sheet)
+    reading = ReadOptions(policy.encoding.columns, encoding=options.encoding, sheet=options.sheet)
     with open_batches(Path(options.file), reading) as batches, serial_blas():
         policy = _for_file(policy, batches.names(), options.expected)
         survey = Survey(policy.encoding, options.decimal, UNSEEN if policy.card else AVERAGED)
         to = partial(_Output, policy, options.expected)
         if options.output is None:
             _survey(batches, survey, None)
-            imputed = _read_again(batches, survey, to(_show)).finish()
+            imputed = _read_again(batches, survey, to(TextSink(_show))).finish()
             return [*batches.notes, *imputed]
         with replacing(options.output) as file:
-            if not _survey(batches, survey, output := to(CsvFile(file).write)):
-                output = _read_again(batches, survey, to(CsvFile(file).write))
+            if not _survey(batches, survey, output := to(sink := start(file))):
+                output = _read_again(batches, survey, to(sink := start(file)))
+            sink.close()
     return [*batches.notes, *output.finish(), f"wrote {options.output}"]

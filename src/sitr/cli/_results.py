@@ -13,6 +13,7 @@ from sitr.inference import (
     AverageEffect,
     BalanceTable,
     RankingCurve,
+    RiskTable,
     SimpleRule,
     SubgroupEffects,
     Validation,
@@ -118,6 +119,12 @@ def _present(**tables: Any) -> dict[str, Any]:
     return {name: _records(table) for name, table in tables.items() if table is not None}
 
 
+def _risk(table: RiskTable) -> dict[str, Any]:
+    each = {"difference": table.difference, "ratio": table.ratio}
+    tests = {f"{name}_pvalue": _rounded(own.pvalue) for name, own in each.items() if own}
+    return {"risk_table": {**tests, "groups": _records(table)}}
+
+
 def analysis_results(own: Analyses) -> dict[str, Any]:
     averages = {f"average_{scale}s": each for scale, each in own.other_scales.items()}
     averages |= {
@@ -125,20 +132,14 @@ def analysis_results(own: Analyses) -> dict[str, Any]:
         for name, each in (("pairs", own.pairs), ("hazard_ratios", own.arms.hazard_ratio))
         if each
     }
-    risk = own.risk
-    tests = {
-        f"{name}_pvalue": _rounded(e.pvalue)
-        for name in ("difference", "ratio")
-        if (e := getattr(risk, name))
-    }
     return {
         "arm_table": _records(own.arms),
         **{name: _tested(each) for name, each in averages.items()},
         "detectable_slope": _rounded(own.detectable),
         **_present(importance=own.modifiers, linear_projection=own.projection),
         "explored_subgroups": list(map(subgroup_results, own.explored)),
-        "risk_table": {**tests, "groups": _records(risk)},
-        **_balance(own.balance),
+        **(_risk(own.risk) if own.risk else {}),
+        **(_balance(own.balance) if own.balance else {}),
     }
 
 
@@ -222,7 +223,7 @@ def results(model: EffectEstimator, n_rows: int, spent: Spending) -> dict[str, A
         **({"mean_cost": _rounded(value.mean_cost)} if spent.net else {}),
         **(
             _index(model)
-            if isinstance(model, SingleIndexEffect)
+            if isinstance(model, SingleIndexEffect) and not fitted.study.covariates.are_absent
             else {"terms": list(map(_term, describe_terms(fitted)))}
         ),
     }

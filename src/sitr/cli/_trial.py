@@ -29,6 +29,7 @@ from sitr.rules._policy import Policy
 from sitr.scores._score import Score
 from sitr.trial._basis import Arms
 from sitr.trial.tables._columns import Label
+from sitr.trial.tables._dates import as_temporal
 from sitr.trial.tables._encoding import Source
 
 NO_ROWS = "no row has both an outcome and a treatment"
@@ -42,8 +43,8 @@ def design_flags(options: Namespace) -> dict[str, str]:
 
 
 def check_roles(options: Namespace, sheet: Sheet) -> None:
-    if not options.covariates:
-        raise ValueError("--covariates needs at least one column")
+    if options.covariates == ["none"] and "none" not in map(fold, sheet.names):
+        options.covariates = []
     roles: dict[int, str] = {}
     named = [("the outcome", options.outcome), ("the treatment", options.treatment)]
     named += [(f"--{flag}", name) for flag, name in outcome_flags(options).items()]
@@ -103,8 +104,12 @@ def stated_chances(text: str, treatment: Cells, arms: Any, kept: Array) -> Any:
 
 def read_covariate(cells: Cells, categorical: list[str], notes: list[str]) -> Any:
     advice = f". Correct it, or give --categorical {cells.name}"
-    is_number = fold(cells.name) not in map(fold, categorical) and cells.is_numeric(advice)
-    return cells.numbers() if is_number else read_groups(cells, notes, levels=True)
+    kind = "labels" if fold(cells.name) in map(fold, categorical) else cells.kind(advice)
+    if kind == "dates":
+        return as_temporal((days := cells.days()).values, days.unit)
+    if kind == "written dates":
+        notes.append(f"{cells.name} looks like a few dates, each of which is taken as a level.")
+    return cells.numbers() if kind == "numbers" else read_groups(cells, notes, levels=True)
 
 
 def read_groups(cells: Cells, notes: list[str], levels: bool = False) -> Any:
@@ -176,6 +181,8 @@ def _subgroups(options: Namespace, sheet: Sheet, name: str, kept: Array, notes: 
     if position in map(sheet.find, after):
         raise ValueError(f"--by {name}: subgroups must be known before randomization")
     values = read_covariate(Cells(sheet, name, options.decimal), options.categorical, notes)[kept]
+    if values.dtype.kind in "mM":
+        raise ValueError(f"--by {name}: to cut dates into groups, make it a covariate")
     return import_extra("pandas", "cli").Series(values, name=name)
 
 
@@ -204,7 +211,7 @@ def read_trial(
     if rule is not None:  # It needs only the columns that it uses. Others serve the baseline.
         there = [name for name in options.covariates if fold(name) in map(fold, sheet.names)]
         rule = rule.for_trial(there)
-        options.covariates = [source.name for source in rule.encoding.sources]
+        options.covariates = rule.encoding.columns
     check_roles(options, sheet)
     notes += sheet.notes
     sheet = selected(sheet, options, notes)
@@ -225,7 +232,7 @@ def read_trial(
         if lacking := np.count_nonzero(part.missing & np.isfinite(y)):
             notes.append(f"Warning: {lacking:,} rows lack {part.name}, and so have no outcome.")
         y = np.where(part.missing, np.inf, y)
-    cells = Cells(sheet, options.treatment, options.decimal, spells_dates=False)
+    cells = Cells(sheet, options.treatment, options.decimal)
     weights = None if options.weights is None else read(options.weights).numbers()
     kept = used = _usable_rows(y, score, cells, weights, notes)
     control, design = None, {}
@@ -242,8 +249,7 @@ def read_trial(
         visits = (read_outcome(read(name), options, score, notes) for name in options.earlier)
         design["earlier"] = np.column_stack([each[kept] for each in visits])
     if options.dose_degree is None:
-        cells.is_numeric("")
-        treatment = cells.categories()
+        treatment = cells.arms()
         if rule is not None and isinstance(rule.basis, Arms):
             treatment = as_trained(cells, Source(cells.name, rule.basis.labels))
         if options.control is not None:
@@ -277,10 +283,15 @@ def read_trial(
         {c: read_covariate(read(c), options.categorical, notes) for c in options.covariates}
         if rule is None
         else {
-            source.name: as_trained(read(source.name), source) for source in rule.encoding.sources
+            source.name: as_trained(read(source.name), source)
+            for source in rule.encoding.sources
+            if source.name in options.covariates
         }
     )
-    X = pandas.DataFrame({name: columns.pop(name)[kept] for name in list(columns)}, copy=False)
+    index = pandas.RangeIndex(np.count_nonzero(kept))
+    X = pandas.DataFrame(
+        {name: columns.pop(name)[kept] for name in list(columns)}, index, copy=False
+    )
     alike = [cells.codes[kept], *(getattr(X[c].array, "codes", X[c]) for c in X)]
     notes += repeated_identifiers(sheet, options, kept, alike)
     by = [_subgroups(options, sheet, name, kept, notes) for name in options.by]

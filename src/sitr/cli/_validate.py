@@ -18,7 +18,7 @@ from sitr.trial._basis import Arms
 
 def run(options: Namespace) -> list[str]:
     policy = policy_of(rule := load(options.rule))
-    options.covariates = [source.name for source in policy.encoding.sources]
+    options.covariates = policy.encoding.columns
     cost = parse_cost(options, rule.arms_ is None) if options.cost or rule.cost is None else None
     options.dose_degree = None if isinstance(policy.basis, Arms) else policy.basis.k
     notes: list[str] = []

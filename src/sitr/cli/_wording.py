@@ -17,6 +17,7 @@ _WORDING = {
     r"\bdose_degree=?": "--dose-degree ",
     r"pass propensity=None": "leave out --propensity",
     r"\bsample_weight\b": "--weights",
+    r"pass control$": "give --control",
     r"pass groups": "give --groups",
     r"^every covariate in X": "every covariate",
     r"\b(in|:) X\b": r"\1 --covariates",

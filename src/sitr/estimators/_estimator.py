@@ -11,16 +11,22 @@ from typing import Any, ClassVar, Concatenate, ParamSpec, Self, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
-from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
 from sitr._checks import check_level
 from sitr._extras import import_extra
 from sitr._progress import has_console, show_passes, show_stages
 from sitr._typing import Array
+from sitr.estimators._base import BaseEstimator
 from sitr.estimators._design_checks import warn_of_design
 from sitr.estimators._fit_checks import warn_if_misfit, warn_if_unsure
-from sitr.estimators._options import check_flag, with_baseline
+from sitr.estimators._options import (
+    DEFAULTS,
+    as_function,
+    check_flag,
+    outcome_options,
+    with_baseline,
+)
 from sitr.estimators._score import Rollout, value_without_routing
 from sitr.estimators._summary import Summary
 from sitr.fitting._cores import running
@@ -33,7 +39,7 @@ from sitr.rules._policy import Policy
 from sitr.rules._pricing import read_pricing
 from sitr.rules._rule import ModelsRule, Rule, policy_of
 from sitr.scores._columns import COLUMNS
-from sitr.scores._registry import OPTIONS, choose_score
+from sitr.scores._registry import choose_score
 from sitr.scores._score import Score
 from sitr.smoothing._engine import current_engine, using
 from sitr.trial._arguments import RawTrial, given_columns
@@ -60,14 +66,29 @@ class EffectEstimator(BaseEstimator):
     scale: str
     horizon: float | None
     target: str
+    missing_outcomes: str
+    random_state: Any
+
+    arms_: Array | None
+    form_: str
+    n_features_in_: int
+    feature_names_in_: Array
 
     # The design goes wherever scikit-learn routes metadata, without being asked for.
     __metadata_request__fit: ClassVar = dict.fromkeys(
-        ("treatment", "propensity", "strata", "groups", "frequency", *COLUMNS), True
+        ("treatment", "propensity", "strata", "sample_weight", "groups", "frequency", *COLUMNS),
+        True,
     )
     __metadata_request__score: ClassVar = dict.fromkeys(
-        ("treatment", "propensity", "strata", "frequency", *COLUMNS), True
+        ("treatment", "propensity", "strata", "sample_weight", "frequency", *COLUMNS), True
     )
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        inputs = tags.input_tags
+        inputs.allow_nan = inputs.sparse = inputs.categorical = inputs.string = True
+        tags.target_tags.required = True
+        return tags
 
     def _settings(self) -> Settings:
         raise NotImplementedError
@@ -95,7 +116,8 @@ class EffectEstimator(BaseEstimator):
         )
         fit = fit_effect(study, rows, score, settings, stage)
         sign = 1 if self.higher_is_better else -1
-        return FitResult(study, rows, score, *fit, sign, self.backend, self.n_jobs, self._options())
+        options = self._options(score.reads())
+        return FitResult(study, rows, score, *fit, sign, self.backend, self.n_jobs, options)
 
     def fit(
         self,
@@ -119,14 +141,15 @@ class EffectEstimator(BaseEstimator):
         Parameters
         ----------
         X : (n, q) array or dataframe
-            Covariates measured before randomization. Text and missing values are allowed.
+            Covariates measured before randomization. Text, dates and missing values are allowed.
+            With no columns, or None, there is only the average effect.
         y, treatment : (n,) arrays
             The outcome, and each patient's arm or dose. A time to an event may be a structured
             array, as scikit-survival makes it.
         propensity : optional
             The known randomization. For two arms, a number or an (n,) array: the chance of the
             non-control arm. For any number of arms, a dict from label to chance, an (n, arms)
-            array in the order of `arms_`, or a function of X that returns one. For a dose, a frozen
+            array in the order of `arms_`, or a function of X that returns one. For a dose, a
             scipy distribution, whose parameters may be (n,) arrays, or an (n, 2K) array of
             E(Z^k | x). By default the observed shares or moments, within any strata. For arms that
             were not randomized, "estimate" or a scikit-learn classifier, which is cross-fitted.
@@ -155,7 +178,7 @@ class EffectEstimator(BaseEstimator):
         """
         raw = RawTrial.of(locals(), COLUMNS)
         settings, score = self._checked(raw.columns)
-        known = self.baseline if settings.fixed_baseline else None
+        known = as_function(self.baseline) if settings.fixed_baseline else None
         with running(self.backend, self.n_jobs):
             with show_stages(STAGES) as stage:
                 basis = partial(learn_basis, self.control, self.dose_degree, self.dose_range)
@@ -222,7 +245,7 @@ class EffectEstimator(BaseEstimator):
         self._require_sums(settings)
         import_extra("dask.dataframe", "dask")
         partitions = import_module("sitr.rows._assemble")
-        known = self.baseline if settings.fixed_baseline else None
+        known = as_function(self.baseline) if settings.fixed_baseline else None
         named = outcome, treatment, covariates, propensity, strata, sample_weight
         roles = partitions.Roles(*named, known, score, columns, frequency)
         with running(self.backend, self.n_jobs):
@@ -250,12 +273,19 @@ class EffectEstimator(BaseEstimator):
             )
 
     def _checked(self, columns: Collection[str]) -> tuple[Settings, Score]:
-        settings = with_baseline(self._settings(), self.baseline)
+        settings = with_baseline(self._settings(), as_function(self.baseline))
         check_flag(self.higher_is_better, "higher_is_better")
-        return settings, choose_score(self._options(), columns)
+        return settings, choose_score(self._options(columns), columns)
 
-    def _options(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in OPTIONS}
+    def _options(self, columns: Collection[str]) -> dict[str, Any]:
+        is_subclass = not type(self).__module__.startswith("sitr.")
+        return outcome_options(self, is_subclass, "event" in columns)
+
+    def _set_options(self, **options: Any) -> None:
+        """A default leaves alone what a subclass already has under that name."""
+        for name, value in options.items():
+            if value is not DEFAULTS[name] or not hasattr(self, name):
+                setattr(self, name, value)
 
     def _keep(self, fitted: FitResult) -> Self:
         self._describe(fitted)
@@ -398,7 +428,7 @@ class EffectEstimator(BaseEstimator):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the rule as JSON, for `sitr.load`. It holds no patient's row."""
-        self.rule().save(path)
+        Rule(fitted_state(self).whole_policy).save(path)
 
 
 def fitted_state(model: Any) -> FitResult:

@@ -27,6 +27,8 @@ def find_anchor(anchor: Any, study: Study) -> int | None:
         if not -len(sources) <= int(anchor) < len(sources):
             raise ValueError(f"anchor is {anchor}, but X has {len(sources)} columns")
         name = sources[int(anchor)]
+    if encoding.or_position and name not in sources:
+        name = {f"x{j}": own for j, own in enumerate(sources)}.get(name, name)
     if name in encoding.names:
         return encoding.names.index(name)
     if name in study.covariates.set_aside:

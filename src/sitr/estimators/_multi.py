@@ -1,6 +1,6 @@
 """MultiIndexEffect."""
 
-from typing import Any, NoReturn
+from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -79,17 +79,18 @@ class MultiIndexEffect(EffectEstimator):
         self.n_jobs = n_jobs
         self.random_state = random_state
         self.verbose = verbose
-        self.scale = scale
-        self.horizon = horizon
-        self.target = target
-        self.missing_outcomes = missing_outcomes
-
-    def __getattr__(self, name: str) -> NoReturn:
-        hint = ", since it need not have one index. See terms_, or use SingleIndexEffect"
-        raise AttributeError(
-            f"{type(self).__name__!r} object has no attribute {name!r}"
-            + hint * (name in _OF_ONE_INDEX)
+        self._set_options(
+            scale=scale, horizon=horizon, target=target, missing_outcomes=missing_outcomes
         )
+
+    if not TYPE_CHECKING:  # It would make every name a valid one.
+
+        def __getattr__(self, name: str) -> NoReturn:
+            hint = ", since it need not have one index. See terms_, or use SingleIndexEffect"
+            raise AttributeError(
+                f"{type(self).__name__!r} object has no attribute {name!r}"
+                + hint * (name in _OF_ONE_INDEX)
+            )
 
     def _settings(self) -> Settings:
         return Settings(seed=read_seed(self.random_state), one_index=False)

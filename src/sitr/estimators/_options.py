@@ -1,13 +1,26 @@
 """Checking the options that estimators and resampling share."""
 
+import inspect
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from sitr._checks import check_choice, check_count, check_positive
 from sitr.learners._settings import Settings
+from sitr.nuisance._learned import is_classifier
 from sitr.smoothing._types import KERNEL_DEGREES
+from sitr.trial._estimand import SCALES, TARGETS
+from sitr.trial._propensity import is_frozen
+
+DEFAULTS = {
+    "scale": "difference",
+    "horizon": None,
+    "target": "mean_time",
+    "missing_outcomes": "raise",
+}
+_CHOICES = {"scale": SCALES, "target": TARGETS, "missing_outcomes": ("raise", "drop", "weight")}
 
 
 def read_seed(random_state: Any) -> int:
@@ -34,6 +47,49 @@ def shared_settings(regularize: Any, bandwidth: Any, kernel: Any, random_state: 
         degree=KERNEL_DEGREES[kernel],
         seed=read_seed(random_state),
     )
+
+
+def _expected_by(model: Any, X: Any) -> Any:
+    if not is_classifier(model):
+        return model.predict(X)
+    if not hasattr(model, "predict_proba") or np.asarray(model.classes_).dtype.kind not in "biuf":
+        raise ValueError(
+            "baseline is a classifier, so it needs predict_proba, and numbers as classes"
+        )
+    return model.predict_proba(X) @ model.classes_
+
+
+def as_function(baseline: Any) -> Any:
+    """A model that was fitted elsewhere is a known function of X."""
+    return partial(_expected_by, baseline) if is_frozen(baseline) else baseline
+
+
+def _is_a_choice(name: str, value: Any, has_times: bool) -> bool:
+    if name == "horizon":
+        return value is None or has_times
+    return isinstance(value, str) and value in _CHOICES[name]
+
+
+def outcome_options(model: Any, is_subclass: bool, has_times: bool) -> dict[str, Any]:
+    """Return those that choose the score.
+
+    A subclass may have had an attribute of its own under one of these names before sitr did. It is
+    known by a value that sitr cannot use, unless its constructor shows that it means sitr's.
+    """
+    options = {name: getattr(model, name, default) for name, default in DEFAULTS.items()}
+    parameters = inspect.signature(type(model).__init__).parameters if is_subclass else {}
+
+    def is_its_own(name: str, value: Any) -> bool:
+        default = parameters[name].default if name in parameters else inspect.Parameter.empty
+        if default is inspect.Parameter.empty:
+            return not isinstance(value, str)
+        return not _is_a_choice(name, default, False)
+
+    return options | {
+        name: DEFAULTS[name]
+        for name, value in options.items()
+        if is_subclass and not _is_a_choice(name, value, has_times) and is_its_own(name, value)
+    }
 
 
 def with_baseline(settings: Settings, baseline: Any) -> Settings:

@@ -3,11 +3,11 @@
 from typing import Any, Self
 
 import numpy as np
-from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from sitr._typing import Array
 from sitr._warn import warn
+from sitr.estimators._base import BaseEstimator, RegressorMixin
 from sitr.estimators._options import shared_settings
 from sitr.exceptions import ConvergenceWarning
 from sitr.fitting._cores import running

@@ -26,7 +26,8 @@ class SingleIndexEffect(EffectEstimator):
         The paper's Methods I to IV. II to IV, like a given `bandwidth`, ask for the paper's index
         alone: it is weighed against a constant effect, and against no sum of terms.
     baseline : "auto", scikit-learn regressor or classifier, function of X, or None
-        The working baseline f*. "auto" and learners are cross-fitted; None is f* = 0.
+        The working baseline f*. "auto" and learners are cross-fitted; None is f* = 0. A
+        `FrozenEstimator` is a prognostic model that was fitted elsewhere, and is given X as it is.
     regularize : bool
         Average a constant effect, sums of terms and the paper's index by their evidence, and report
         the closest function of one index. False gives the plain root of the estimating equation.
@@ -143,10 +144,9 @@ class SingleIndexEffect(EffectEstimator):
         self.g_star = g_star
         self.h_star = h_star
         self.u_star = u_star
-        self.scale = scale
-        self.horizon = horizon
-        self.target = target
-        self.missing_outcomes = missing_outcomes
+        self._set_options(
+            scale=scale, horizon=horizon, target=target, missing_outcomes=missing_outcomes
+        )
 
     def _suited(self, settings: Settings, study: Study) -> Settings:
         require_support(study, settings)

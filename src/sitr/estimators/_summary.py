@@ -39,8 +39,9 @@ class Summary(Printable):
             # First, while the held-out scores take no memory beside it.
             variation = _variation(fitted)
             self._parts = [_average(fitted), variation, *(part(fitted) for part in parts)]
-            self._parts += [terms(fitted)] if fitted.by_terms else []
-            if fitted.has_index and (fitted.terms or not fitted.by_terms):
+            has_any = not fitted.study.covariates.are_absent
+            self._parts += [terms(fitted)] if fitted.by_terms and has_any else []
+            if has_any and fitted.has_index and (fitted.terms or not fitted.by_terms):
                 self._parts.append(coefficients(fitted))
             self._parts.append(_diagnostics(fitted))
 
@@ -86,7 +87,10 @@ def misfit(fitted: FitResult) -> tuple[str, str, str]:
 
 
 def _variation(fitted: FitResult) -> Section:
-    evidence = fitted.test
+    what = "ratio" if fitted.estimand.is_ratio else "benefit"
+    title, evidence = f"Do patients differ in their {what}?", fitted.test
+    if fitted.study.covariates.are_absent:
+        return Section(title, ["There are no covariates, so every patient is given the average."])
     test = f"heterogeneity test {pvalue(evidence.pvalue)}"
     if not evidence.rejects:
         verdict = f"No evidence that they do ({test}). A trial can miss small differences."
@@ -126,8 +130,7 @@ def _variation(fitted: FitResult) -> Section:
             f"{finding} Each effect is then a mean over {alike}. "
             f"The average and the rule's gain still hold. {remedy}."
         )
-    what = "ratio" if fitted.estimand.is_ratio else "benefit"
-    return Section(f"Do patients differ in their {what}?", blocks)
+    return Section(title, blocks)
 
 
 def _who_gets_what(fitted: FitResult) -> Section:

@@ -16,7 +16,7 @@ from sitr.files._strings import content, end_bytes
 _TEXT = pa.large_string()  # A batch of long cells may pass the 2 GiB of the other kind.
 # Text that `as_text` leaves as it is: by its first character, or as a number with a sign.
 _HARMLESS = r"^([^=+\-@[:cntrl:]\x{85}\pZ]|[+-][0-9]+[.,]?[0-9]*([eE][+-]?[0-9]+)?$)"
-_QUOTED = ',"\r\n'  # A cell with any of these goes in quotation marks.
+_QUOTED = '"\r\n'  # A cell with any of these, or the delimiter, goes in quotation marks.
 _POSITIONAL = 1e-4, 1e10  # Between these, neither Python nor Arrow writes an exponent.
 
 
@@ -75,20 +75,25 @@ def _texts(column: Any, labels: dict[Any, str], numeric: bool) -> Any:
     return pa.array(as_texts(column, labels), _TEXT)
 
 
-def _quoted(texts: Any) -> Any:
+def _quoted(texts: Any, delimiter: str) -> Any:
     together = content(texts)
-    if not (marks := [mark for mark in _QUOTED if mark.encode() in together]):
+    if not (marks := [mark for mark in _QUOTED + delimiter if mark.encode() in together]):
         return texts
-    needed = pc.match_substring_regex(texts, f"[{_QUOTED}]")
+    needed = pc.match_substring_regex(texts, f"[{_QUOTED}{delimiter}]")
     inside = pc.replace_substring(texts, '"', '""') if '"' in marks else texts
     return pc.if_else(needed, _joined('"', inside, '"'), texts)
 
 
 def as_lines(
-    columns: Sequence[Any], labels: Sequence[dict[Any, str]], numeric: Collection[int]
+    columns: Sequence[Any],
+    labels: Sequence[dict[Any, str]],
+    numeric: Collection[int],
+    delimiter: str,
 ) -> bytes:
     each = enumerate(zip(columns, labels, strict=True))
-    *rest, last = (_quoted(_texts(column, its, j in numeric)) for j, (column, its) in each)
+    *rest, last = (
+        _quoted(_texts(column, its, j in numeric), delimiter) for j, (column, its) in each
+    )
     if not rest:  # An empty line would be no row.
         last = pc.replace_substring_regex(last, "^$", '""')
-    return content(_joined(*rest, _joined(last, "\r\n"), between=","))
+    return content(_joined(*rest, _joined(last, "\r\n"), between=delimiter))

@@ -8,10 +8,16 @@ from sitr.files.cells._numbers import is_number
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "\n")
 
 
-def as_text(cell: Any) -> str:
+def plain_text(cell: Any) -> str:
     if isinstance(cell, float):
-        return "" if cell != cell else repr(cell).removesuffix(".0")
-    text = "" if cell is None or type(cell).__name__ in ("NAType", "NaTType") else str(cell)
+        return "" if cell != cell else repr(float(cell)).removesuffix(".0")
+    return "" if cell is None or type(cell).__name__ in ("NAType", "NaTType") else str(cell)
+
+
+def as_text(cell: Any) -> str:
+    text = plain_text(cell)
+    if isinstance(cell, float):
+        return text
     risky = text.startswith(_FORMULA_STARTS) or text.lstrip().startswith(_FORMULA_STARTS)
     if risky and not is_number(text):
         return f"'{text}"

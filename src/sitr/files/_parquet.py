@@ -1,26 +1,44 @@
 """Reading a Parquet file, or a folder of them."""
 
+import re
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
+from sitr._document import listed
 from sitr._extras import import_extra
 from sitr._typing import Array
 from sitr.files._batches import batch_rows
 from sitr.files._options import ReadOptions
 from sitr.files._sheet import Sheet, Unreadable, fold, require_narrow
 
+_UNNAMED_INDEX = r"__index_level_\d+__|__null_dask_index__"
 _BUFFER = 2**16  # bytes read at a time for each column; without a buffer, a row group's worth
+
+
+def _in_natural_order(file: str) -> list[Any]:
+    """Put part.2 before part.10."""
+    return [int(piece) if j % 2 else piece for j, piece in enumerate(re.split("([0-9]+)", file))]
+
+
+def _without_views(schema: Any) -> Any:
+    """Most of Arrow's functions do not take them."""
+    pa = import_extra("pyarrow", "cli")
+    plain = {pa.string_view(): pa.large_string(), pa.binary_view(): pa.large_binary()}
+    return pa.schema([f.with_type(plain.get(f.type, f.type)) for f in schema], schema.metadata)
 
 
 def open_dataset(path: Path) -> Any:
     pa, ds = (import_extra(name, "cli") for name in ("pyarrow", "pyarrow.dataset"))
-    found = ds.dataset(path := path.absolute(), format="parquet")
-    if not found.files:
+    files = sorted(
+        ds.dataset(path := path.absolute(), format="parquet").files, key=_in_natural_order
+    )
+    if not files:
         raise Unreadable(f"{path.name} is a folder with no Parquet file in it")
-    schemas = [part.physical_schema for part in found.get_fragments()]
+    found = ds.dataset(files, format="parquet")
+    schemas = [_without_views(part.physical_schema) for part in found.get_fragments()]
     require_narrow(len(schemas[0].names), path.name)
     for file, schema in zip(found.files, schemas, strict=True):
         # Arrow would go by the first file, and take what another lacks as missing.
@@ -30,13 +48,19 @@ def open_dataset(path: Path) -> Any:
                 f"{Path(file).name}, only one has the column {min(odd)!r}"
             )
     if path.is_file():
-        return found
+        return ds.dataset(files, schemas[0], "parquet")
     # The values in folders' names stay text, so that 042 is not 42.
     folders = (part for file in found.files for part in Path(file).relative_to(path).parts[:-1])
     named = dict.fromkeys(part.partition("=")[0] for part in folders if "=" in part)
     keys = pa.schema([(key, pa.string()) for key in named if key not in schemas[0].names])
     whole = pa.unify_schemas([*schemas, keys], promote_options="permissive")
-    return ds.dataset(path, whole, "parquet", partitioning=ds.partitioning(keys, flavor="hive"))
+    layout = {"partitioning": ds.partitioning(keys, flavor="hive"), "partition_base_dir": str(path)}
+    return ds.dataset(files, whole, "parquet", **layout)
+
+
+def own_names(schema: Any) -> list[str]:
+    """Leave out an index that has no name, which pandas and Dask store as a column."""
+    return [name for name in schema.names if not re.fullmatch(_UNNAMED_INDEX, name)]
 
 
 def _cells(column: Any, is_batch: bool) -> Any:
@@ -113,28 +137,41 @@ def _tables(dataset: Any, names: list[str]) -> Iterator[Any]:
         yield pa.Table.from_batches(held)
 
 
+def _kind(field: Any, described: dict[str, Any]) -> Literal["levels", "pandas", "cells"]:
+    """Decide how a column is read. `described` is what pandas has saved of it, if anything.
+
+    R writes a factor as a plain dictionary, in the order of its levels. Only in polars'
+    Categorical, which is known by its unsigned codes, is that the order of the rows.
+    """
+    pa = import_extra("pyarrow", "cli")
+    if described.get("numpy_type", "").startswith(("period", "interval")):
+        return "pandas"  # Only it knows what their numbers stand for.
+    if not pa.types.is_dictionary(field.type) or pa.types.is_primitive(field.type.value_type):
+        return "cells"
+    is_declared = field.type.ordered or described or "ENUM" in str(field.metadata)
+    return "levels" if is_declared or field.type.index_type != pa.uint32() else "cells"
+
+
 def _columns(
     table: Any, schema: Any, levels: dict[str, _Levels], is_batch: bool
 ) -> tuple[dict[str, Array], list[str]]:
     """Return a table's cells, and notes. `levels` gains those of each coded column."""
-    pa = import_extra("pyarrow", "cli")
-    described = (schema.pandas_metadata or {}).get("columns", [])
-    declared = {c["name"] for c in described if c["pandas_type"] == "categorical"}
-    ordered = {c["name"] for c in described if (c["metadata"] or {}).get("ordered")}
-    declared |= {field.name for field in schema if "ENUM" in str(field.metadata)}  # by polars
-    own_types = {c["name"] for c in described if c["numpy_type"].startswith(("period", "interval"))}
+    described = {c["name"]: c for c in (schema.pandas_metadata or {}).get("columns", [])}
     columns, notes = {}, []
     for name, column in zip(table.column_names, table.columns, strict=True):
-        kind = column.type
-        # Unless it was declared, a dictionary's order is that of the rows.
-        coded = pa.types.is_dictionary(kind) and (kind.ordered or name in declared)
-        if coded and not pa.types.is_primitive(kind.value_type):
-            columns[name] = levels.setdefault(name, _Levels(kind)).codes(column)
-        elif name in own_types:  # Only pandas knows what their numbers stand for.
+        kind = _kind(field := schema.field(name), own := described.get(name, {}))
+        if kind == "levels":
+            columns[name] = levels.setdefault(name, _Levels(column.type)).codes(column)
+            if not (is_batch or own or field.type.ordered) and _is_unsorted(column):
+                order = listed(list(levels[name].labels.values()), 5)
+                notes.append(f"The levels of {name} are in the file's own order: {order}.")
+        elif kind == "pandas":
             columns[name] = table.select([name]).to_pandas().reset_index()[name].to_numpy()
         else:
             columns[name] = _cells(column, is_batch)
-            if not is_batch and (name in ordered or _is_unsorted(column)):
+            if not is_batch and (
+                (own.get("metadata") or {}).get("ordered") or _is_unsorted(column)
+            ):
                 notes.append(f"The levels of {name} are sorted: the file does not fix their order.")
     return columns, notes
 
@@ -158,7 +195,7 @@ def _ranges(dataset: Any, indexes: list[Any]) -> dict[str, range]:
 
 def read_parquet(path: Path, kind: str, options: ReadOptions) -> Iterator[Sheet]:
     dataset = open_dataset(path)
-    names = [name for name in dataset.schema.names if not name.startswith("__index_level_")]
+    names = own_names(dataset.schema)
     indexes = (dataset.schema.pandas_metadata or {}).get("index_columns", [])
     names.sort(key=lambda name: name not in indexes)
     keys = set(map(fold, names if (needed := options.needs(names)) is None else needed))
@@ -173,4 +210,6 @@ def read_parquet(path: Path, kind: str, options: ReadOptions) -> Iterator[Sheet]
         numbered = {name: span.start + span.step * rows for name, span in ranges.items()}
         columns = numbered | dict.fromkeys(names) | cells
         labels = {name: found.labels for name, found in levels.items()}
-        yield Sheet(path.name, list(columns), list(columns.values()), rows + 1, labels, notes=notes)
+        stored = {} if options.whole else dict(zip(table.column_names, table.columns, strict=True))
+        each = list(columns), list(columns.values())
+        yield Sheet(path.name, *each, rows + 1, labels, notes=notes, stored=stored)

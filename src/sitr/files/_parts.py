@@ -16,7 +16,7 @@ import numpy as np
 from sitr._extras import import_extra
 from sitr._typing import Array
 from sitr.files._formats import as_format
-from sitr.files._parquet import as_sheet, conformed, open_dataset
+from sitr.files._parquet import as_sheet, conformed, open_dataset, own_names
 from sitr.files._sheet import Sheet, damaged, nested, require_rows
 
 _PART_ROWS = 2**20  # or one row group, if that is larger
@@ -80,13 +80,13 @@ class Folder:
     def open(cls, path: Path) -> "Folder":
         with as_format(path, "parquet"):
             dataset = open_dataset(path)
-            parts, names = _find_parts(dataset, path), dataset.schema.names
+            parts, names = _find_parts(dataset, path), own_names(dataset.schema)
         require_rows(len(parts), path.name)
         header = Sheet(path.name, names, [None] * len(names), np.empty(0))
         return cls(header, dataset.schema, parts)
 
     def field(self, typed: str) -> Any:
-        return self.schema.field(self.header.find(typed))
+        return self.schema.field(self.header.names[self.header.find(typed)])
 
     def fields(self, typed: Iterable[str]) -> Any:
         """Return the schema of some columns, each once."""
@@ -112,6 +112,18 @@ def _merge(first: list["Digest"], second: list["Digest"]) -> list["Digest"]:
 def plain(column: Any) -> Any:
     """Return a column without its dictionary."""
     return column.cast(column.type.value_type) if hasattr(column.type, "index_type") else column
+
+
+def as_numpy(column: Any) -> Array:
+    """Return numbers as floats, and dates, times or durations as numpy's own."""
+    pa = import_extra("pyarrow", "cli")
+    if pa.types.is_time(column.type):
+        column = column.cast(pa.time64("ns")).cast(pa.int64()).cast(pa.duration("ns"))
+    if pa.types.is_temporal(column.type):
+        return column.to_numpy()
+    if pa.types.is_decimal(column.type):  # Arrow's own cast to a float is not the nearest.
+        column = column.cast(pa.string()).cast(pa.float64())
+    return column.to_numpy().astype(float, copy=False)
 
 
 @dataclass

@@ -89,7 +89,7 @@ class Sheet:
     delimiter: str | None = None
     notes: list[str] = field(default_factory=list)
     head: list[Array] = field(default_factory=list)  # the first HEAD_ROWS of every column
-    dated: set[str] = field(default_factory=set)  # columns whose numbers stand for dates
+    stored: dict[str, Any] = field(default_factory=dict)  # Parquet's columns, in their own types
     is_workbook: bool = False
 
     def __post_init__(self) -> None:

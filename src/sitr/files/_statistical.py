@@ -1,14 +1,17 @@
 """Reading SAS, Stata and SPSS files, through pyreadstat."""
 
+import datetime
 import mmap
 import re
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from sitr._atomic import cleaning_up_if_stopped
 from sitr._extras import import_extra
 from sitr.files._options import ReadOptions
 from sitr.files._sheet import Sheet, Unreadable, fold, require_narrow
@@ -21,13 +24,8 @@ _READERS = {
     "zsav": "read_sav",
     "por": "read_por",
 }
+_DAY = 86_400  # seconds
 _RECORD = 80  # bytes, in which a transport file is laid out
-# pyreadstat converts only the commonest of these, and gives the rest as plain numbers.
-_DATE_FORMATS = re.compile(
-    r"%-?(t[bcCdwmqh]|d).*|(?i:[AEJS]?DATE|DATETIME|DATEAMPM|(DDMMYY|MMDDYY|YYMMDD|MMYY|YYMM|YYQR?)"
-    r"[BCDNPS]?|MONYY|YYMON|WEEKDAT[EX]|WORDDAT[EX]|JULIAN|NLDAT[EM]|DTDATE|(IS|[BE])8601[A-Z]+|QYR|"
-    r"MOYR|WKYR)[0-9.]*"
-)
 
 
 def _headers(content: mmap.mmap, kind: bytes) -> list[int]:
@@ -76,6 +74,37 @@ def _read(read: Any, path: Path, encoding: str | None, notes: list[str], **optio
     return read(str(path), encoding="WINDOWS-1252", **options)
 
 
+def _convert(read: Callable[..., Any], frame: Any, names: list[str], notes: list[str]) -> None:
+    """Turn some columns' numbers into dates, but for any that has one out of range."""
+    try:
+        frame[names] = read(usecols=names)[0][names]
+    except (OverflowError, ValueError):
+        if len(names) == 1:
+            notes.append(f"{names[0]} has a date that is out of range, so it is read as numbers.")
+        for half in (names[::2], names[1::2]) if len(names) > 1 else ():
+            _convert(read, frame, half, notes)
+
+
+def _with_dates(read: Callable[..., Any], kind: str, notes: list[str]) -> Any:
+    """Read a file with pyreadstat's dates and times, where those are right.
+
+    It converts only the commonest formats. Months and quarters stay numbers, in their own units.
+    """
+    raw = partial(read, disable_datetime_conversion=True)
+    try:
+        frame, meta = read()
+    except (OverflowError, ValueError):
+        frame, meta = raw()
+        _convert(read, frame, list(frame.select_dtypes("number")), notes)
+    # It takes a duration as a time of day. Stata's are that, and the others' are seconds.
+    texts = [] if kind == "dta" else frame.select_dtypes(object).items()
+    times = [name for name, own in texts if any(type(c) is datetime.time for c in own.dropna()[:1])]
+    for name, seconds in raw(usecols=times)[0].items() if times else ():
+        if ((seconds < 0) | (seconds >= _DAY)).any():
+            frame[name] = np.array([None if s != s else datetime.timedelta(0, s) for s in seconds])
+    return frame, meta
+
+
 def _bare(sas_format: str) -> str:
     """Drop a format's width, as from ARMF8. Its own name never ends in a digit."""
     return sas_format.upper().rstrip("0123456789.")
@@ -103,13 +132,13 @@ def read_statistical(path: Path, kind: str, options: ReadOptions) -> Iterator[Sh
     if kind == "por" and encoding:
         encoding = None
         notes = ["A .por file names its own characters, so --encoding was not used."]
-    with tempfile.TemporaryDirectory() as folder:
+    with cleaning_up_if_stopped(), tempfile.TemporaryDirectory() as folder:
         file = _one_member(path, member, Path(folder, "member.xpt")) if kind == "xpt" else path
         meta = _read(read, file, encoding, notes, metadataonly=True)[1]
         require_narrow(len(meta.column_names), path.name)
         if kind in ("xpt", "por", "dta") and not _is_whole(file, kind, meta):
             raise Unreadable(f"{path.name} is cut off: it ends at byte {path.stat().st_size}")
-        frame, full = _read(read, file, encoding, notes)
+        frame, full = _with_dates(partial(_read, read, file, encoding, notes), kind, notes)
     if len(frame) < (meta.number_rows or 0):
         raise Unreadable(
             f"{path.name} is cut off after {len(frame)} of its {meta.number_rows} rows"
@@ -132,5 +161,4 @@ def read_statistical(path: Path, kind: str, options: ReadOptions) -> Iterator[Sh
         np.arange(len(frame)) + 1,
         labels,
         notes=list(dict.fromkeys(notes)),
-        dated={name for name, written in formats.items() if _DATE_FORMATS.fullmatch(written)},
     )

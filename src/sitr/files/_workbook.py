@@ -31,6 +31,9 @@ from sitr.files.cells._values import simplest
 Row = list[Any]  # "" for an empty cell
 _SheetReader = Callable[[int | None], list[Row]]  # gives a sheet's first rows, or all of them
 
+_STRICT = b"http://purl.oclc.org/ooxml/"
+_STRICT_NAME = re.compile(rb"(=[\"'])" + re.escape(_STRICT) + rb"(\w+)/")
+_USUAL_NAME = rb"\1http://schemas.openxmlformats.org/\2/2006/"
 _MOST_INFLATION = 100  # A real table's XML packs to a tenth or so.
 _HARMLESS_BYTES = 2**24
 _MOST_ROWS = 2**20  # Excel's own limit
@@ -69,11 +72,22 @@ def _inspect_archive(path: Path) -> bool:
         return any(re.search(rb'fullCalcOnLoad="(1|true)"', archive.read(book)) for book in books)
 
 
+def _as_transitional(content: bytes) -> bytes:
+    """Strict Open XML differs in its namespaces. openpyxl knows only the usual ones."""
+    with zipfile.ZipFile(BytesIO(content)) as old:
+        if "_rels/.rels" not in old.namelist() or _STRICT not in old.read("_rels/.rels"):
+            return content
+        with zipfile.ZipFile(usual := BytesIO(), "w") as new:
+            for name in old.namelist():
+                new.writestr(name, _STRICT_NAME.sub(_USUAL_NAME, old.read(name)))
+    return usual.getvalue()
+
+
 def _xlsx(path: Path) -> dict[str, _SheetReader]:
     openpyxl, stale = import_extra("openpyxl", "cli"), _inspect_archive(path)
     empty = import_extra("openpyxl.cell.read_only", "cli").EMPTY_CELL
 
-    saved_bytes = path.read_bytes()
+    saved_bytes = _as_transitional(path.read_bytes())
 
     @cache
     def book(values: bool) -> Any:

@@ -11,8 +11,8 @@ from sitr.files._cell_text import as_text, as_texts
 _MOVED = 2**22  # bytes held at a time, when a file's content is shifted
 
 
-def _lines(rows: Iterable[Iterable[str]]) -> bytes:
-    csv.writer(text := io.StringIO()).writerows(rows)
+def _lines(rows: Iterable[Iterable[str]], delimiter: str) -> bytes:
+    csv.writer(text := io.StringIO(), delimiter=delimiter).writerows(rows)
     return text.getvalue().encode()
 
 
@@ -21,18 +21,19 @@ def as_csv(
     columns: Sequence[Any],
     labels: Sequence[dict[Any, str]],
     numeric: Collection[int] = (),
+    delimiter: str = ",",
 ) -> bytes:
     """Write a table in UTF-8, under any `names`.
 
     Each column has `labels`, which stand in for its codes. `numeric` has the positions of any that
     `plain_numbers` has read, whose cells need no second look.
     """
-    header = b"" if names is None else _lines([map(as_text, names)])
+    header = b"" if names is None else _lines([map(as_text, names)], delimiter)
     try:
         from sitr.files._arrow_lines import as_lines
     except ImportError:
-        return header + _lines(zip(*map(as_texts, columns, labels), strict=True))
-    return header + as_lines(columns, labels, numeric)
+        return header + _lines(zip(*map(as_texts, columns, labels), strict=True), delimiter)
+    return header + as_lines(columns, labels, numeric, delimiter)
 
 
 def _prepend(file: IO[bytes], carried: bytes) -> None:

@@ -308,6 +308,8 @@ class FitResult:
 
     @_Answer
     def test(self) -> Future[Heterogeneity]:
+        if self.study.covariates.are_absent:
+            return Future.of(Heterogeneity({"no covariates": 1.0}))
         return self._folds.test
 
     @property

@@ -1,10 +1,10 @@
 """EconML's InferenceResults, with sitr's own intervals and the p-values that agree with them."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
-from scipy.special import stdtr
+from scipy.special import ndtri, stdtr
 
 from sitr._arrays import TINY
 from sitr._extras import import_extra
@@ -20,8 +20,18 @@ class Intervals(_Normal):
     `stderr` counts the gap between the two as error, for EconML's summaries of a population.
     """
 
-    def __init__(self, estimate: Array, spread: Sequence[Array], bound: float, **names: Any):
-        """`spread` holds the centres, their errors and their degrees of freedom."""
+    def __init__(
+        self,
+        estimate: Array,
+        spread: Sequence[Array],
+        bound: float,
+        of_mean: Callable[[Array], Array | None],
+        **names: Any,
+    ):
+        """`spread` holds the centres, their errors and their degrees of freedom.
+
+        `of_mean` gives the standard error of the mean, from each estimate's.
+        """
         self._centre, self._se, self._freedom = spread
         estimate = np.clip(estimate, -bound, bound)
         self._range = np.array([np.full(estimate.shape, end) for end in (-bound, bound)])
@@ -30,7 +40,7 @@ class Intervals(_Normal):
             d_y=1,
             pred=estimate,
             pred_stderr=stderr,
-            mean_pred_stderr=None,
+            mean_pred_stderr=of_mean(stderr),
             inf_type="effect",
             **names,
         )
@@ -47,6 +57,11 @@ class Intervals(_Normal):
         """Return the least alpha at which `conf_int` leaves the value out."""
         tail = 2 * stdtr(self._freedom, -np.abs(self._centre - value) / (self._se + TINY))
         return np.where((self._centre - value) * (self.pred - value) <= 0, 1.0, tail)
+
+    def zstat(self, value: float = 0) -> Array:
+        """Return the normal quantile that has `pvalue`, or Student's own where that is 0."""
+        t, tail = (self._centre - value) / (self._se + TINY), self.pvalue(value)
+        return np.where(tail > TINY, -np.sign(t) * ndtri(np.maximum(tail, TINY) / 2), t)
 
     def translate(self, offset: Any) -> None:
         super().translate(offset)

@@ -1,6 +1,7 @@
 """Either estimator in EconML's conventions."""
 
 import warnings
+from functools import partial
 from typing import Any, NoReturn, Self
 
 import numpy as np
@@ -10,6 +11,7 @@ from sklearn.utils.validation import check_is_fitted
 from sitr._arrays import row_dot
 from sitr._checks import check_level
 from sitr._extras import import_extra
+from sitr._sizes import thinned
 from sitr._typing import Array
 from sitr._warn import warn
 from sitr.estimators._estimator import EffectEstimator, fitted_state
@@ -21,7 +23,7 @@ from sitr.fitting._result import FitResult
 from sitr.interop._econml_results import Intervals
 from sitr.scores._columns import COLUMNS
 from sitr.smoothing._engine import using
-from sitr.trial._arguments import RawTrial
+from sitr.trial._arguments import RawTrial, given_columns
 from sitr.trial._basis import Arms
 from sitr.trial.tables._columns import Column, check_same_rows, read_column
 from sitr.trial.tables._tables import Table
@@ -43,6 +45,29 @@ def _require_covariates(X: Any, W: Any = None) -> None:
         raise ValueError("X is required: the effect is a function of X")
     if W is not None:
         raise ValueError("W is not supported: put it in X, and give the design as propensity")
+
+
+def _of_mean(
+    fitted: FitResult, encoded: Array, contrasts: Array, shape: tuple[int, ...], errors: Array
+) -> Array | None:
+    """Return the standard error of the mean over some patients, whose own `errors` are given.
+
+    Theirs is the average effect's, and a part that cancels over the trial's patients. The share of
+    that part which is left is the squared distance between these patients' means and the trial's.
+    """
+    if not len(encoded) or (contrasts != contrasts[:1]).any():
+        return None
+    with fitted.running():
+        of_average = fitted.held_out.scores.mean(contrasts[0]).result().se.reshape(shape) ** 2
+        own, usual = (
+            np.hstack([x, x**2, *(term(x) for term in fitted.terms)])
+            for x in (fitted.standardise(encoded[thinned(len(encoded))]), fitted.sample.x)
+        )
+    weights = fitted.sample.design.w
+    gap = own.mean(axis=0) - np.average(usual, axis=0, weights=weights)
+    distance = gap @ np.linalg.lstsq(np.cov(usual.T, aweights=weights), gap)[0]
+    beyond = np.maximum(np.mean(errors**2, axis=0) - of_average, 0)
+    return np.sqrt(of_average + min(distance, 1) * beyond)
 
 
 def _warn_of_conventions(fitted: FitResult) -> None:
@@ -113,25 +138,19 @@ class SingleIndexCate(_BaseCateEstimator, BaseEstimator):
         inference: Any = "auto",
     ) -> Self:
         """Fit to outcome Y and treatment T. The other arguments are `SingleIndexEffect.fit`'s."""
+        arguments = dict(locals())
         _require_covariates(X, W)
         if inference not in ("auto", None):
             raise ValueError(f"inference must be 'auto' or None; got {inference!r}")
         model = SingleIndexEffect() if self.estimator is None else clone(self.estimator)
-        if model.scale == "ratio":
+        # A subclass's own `fit` may know only the first four.
+        design = {
+            name: arguments[name] for name in ("propensity", "strata", "sample_weight", "groups")
+        }
+        if isinstance(model.scale, str) and model.scale == "ratio":
             raise ValueError("EconML's effects are differences; scale='ratio' is not supported")
         self.model_ = model.fit(
-            X,
-            Y,
-            T,
-            propensity=propensity,
-            strata=strata,
-            sample_weight=sample_weight,
-            groups=groups,
-            event=event,
-            received=received,
-            competing=competing,
-            earlier=earlier,
-            frequency=frequency,
+            X, Y, T, **design, **given_columns(arguments, (*COLUMNS, "frequency"))
         )
         sources = self._fitted.policy.encoding.sources
         self._set_input_names(Y, T, None)
@@ -217,6 +236,7 @@ class SingleIndexCate(_BaseCateEstimator, BaseEstimator):
             self._estimate(encoded, contrasts, shape),
             [values.reshape(-1, *shape) for values in spread],
             fitted.policy.bound if bounded else np.inf,
+            partial(_of_mean, fitted, encoded, contrasts, shape),
             d_t=contrasts.shape[1] if by_column else None,
             feature_names=self.cate_feature_names(),
             output_names=self.cate_output_names(),
@@ -265,11 +285,11 @@ class SingleIndexCate(_BaseCateEstimator, BaseEstimator):
         return self.const_marginal_effect(X).mean(axis=0)
 
     def const_marginal_ate_inference(self, X: Any = None) -> Any:
-        """Return `const_marginal_ate` with a conservative standard error."""
+        """Return `const_marginal_ate` with its standard error."""
         return self.const_marginal_effect_inference(X).population_summary()
 
     def const_marginal_ate_interval(self, X: Any = None, *, alpha: float = 0.05) -> Any:
-        """Return conservative (lower, upper) limits for `const_marginal_ate`."""
+        """Return (lower, upper) limits for `const_marginal_ate`."""
         return self.const_marginal_ate_inference(X).conf_int_mean(alpha=alpha)
 
     def marginal_effect(self, T: Any, X: Any = None) -> Array:
@@ -287,11 +307,11 @@ class SingleIndexCate(_BaseCateEstimator, BaseEstimator):
         return self._results(*self._slope(T, X))
 
     def marginal_ate_inference(self, T: Any, X: Any = None) -> Any:
-        """Return the mean of `marginal_effect` over X, with a conservative standard error."""
+        """Return the mean of `marginal_effect` over X, with its standard error."""
         return self.marginal_effect_inference(T, X).population_summary()
 
     def marginal_ate_interval(self, T: Any, X: Any = None, *, alpha: float = 0.05) -> Any:
-        """Return conservative (lower, upper) limits for `marginal_ate`."""
+        """Return (lower, upper) limits for `marginal_ate`."""
         return self.marginal_ate_inference(T, X).conf_int_mean(alpha=alpha)
 
     def ate(self, X: Any = None, *, T0: Any = None, T1: Any = None) -> Array:
@@ -299,13 +319,13 @@ class SingleIndexCate(_BaseCateEstimator, BaseEstimator):
         return self.effect(X, T0=T0, T1=T1).mean(axis=0)
 
     def ate_inference(self, X: Any = None, *, T0: Any = None, T1: Any = None) -> Any:
-        """Return `ate` with a conservative standard error."""
+        """Return `ate` with its standard error."""
         return self.effect_inference(X, T0=T0, T1=T1).population_summary()
 
     def ate_interval(
         self, X: Any = None, *, T0: Any = None, T1: Any = None, alpha: float = 0.05
     ) -> Any:
-        """Return conservative (lower, upper) limits for `ate`."""
+        """Return (lower, upper) limits for `ate`."""
         return self.ate_inference(X, T0=T0, T1=T1).conf_int_mean(alpha=alpha)
 
     def score(

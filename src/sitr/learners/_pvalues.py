@@ -14,10 +14,12 @@ LEVEL = 0.05  # of the tests behind a claim
 def join_pvalues(pvalues: Sequence[float]) -> float:
     """By Liu and Xie's Cauchy rule, whose tail barely feels the parts' dependence.
 
-    A part over one half counts as one half: it is no evidence against the others.
+    A part over one half counts as one half: it is no evidence against the others. Each part's
+    term then has a positive mean, up to the size of the sum, and the others' are taken off.
     """
     parts = np.array(pvalues)
-    statistic = np.mean(1 / np.tan(np.pi * np.clip(parts, TINY, 1 / 2)))
+    total = np.sum(1 / np.tan(np.pi * np.clip(parts, TINY, 1 / 2)))
+    statistic = (total - (len(parts) - 1) * np.log(np.hypot(1, total)) / np.pi) / len(parts)
     return float(np.arctan2(1, statistic) / np.pi if parts.min() < 1 / 2 else parts.min())
 
 

@@ -67,6 +67,8 @@ def _works(trial: Description, found: Findings, average: AverageEffect) -> Answe
 
 def _differs(model: Model, trial: Description, found: Findings) -> Answer:
     p, what = heterogeneity_test(model).pvalue, "ratio" if trial.is_ratio else "effect"
+    if not trial.covariates:
+        return "Not asked.", "There are no covariates."
     if not found.heterogeneous:
         text = (
             f"Patients differ in the {what} no more than chance could explain ({pvalue(p)}). "

@@ -67,7 +67,7 @@ def _who(report: Report, trial: Description) -> list[str]:
         said += f" Another {trial.n_unweighted:,} were left out, for a sampling weight of 0."
     return [
         paragraph(text)
-        for text in (said, *report.notes, f"Covariates: {', '.join(trial.covariates)}.")
+        for text in (said, *report.notes, f"Covariates: {', '.join(trial.covariates) or 'none'}.")
     ]
 
 
@@ -124,6 +124,8 @@ def _missable(trial: Description, size: float) -> str:
 
 def _variation(report: Report, trial: Description, summarised: Section) -> list[str]:
     model, decided = report.model, report.decided
+    if not trial.covariates:
+        return [summarised.html(3)]
     tested, *others = (block for block in summarised.blocks if isinstance(block, str))
     tested += " The test allows for the number of covariates, and for the search."
     parts = [replace(summarised, blocks=[tested, *others]).html(3)]
@@ -209,12 +211,16 @@ def _form(report: Report, trial: Description, form: list[Section]) -> tuple[list
 
 def _modifiers(report: Report) -> list[str]:
     ranked, caption = report.analysed.modifiers, "The covariates, from the largest share down."
+    if ranked is None:
+        return _forest(report)
     picture = figure(partial(modifier_plots.modifiers, ranked), caption, width=5.5)
     return [*sections(ranked), picture, *_forest(report), *_tables(report.analysed.projection)]
 
 
 def _risk(report: Report, trial: Description) -> list[str]:
     table, absolute = report.analysed.risk, replace(trial, is_ratio=False)
+    if table is None:
+        return []
     caption = "The absolute effect by baseline risk, with 95% intervals."
     picture = figure(
         partial(modifier_plots.risk_groups, absolute, table.difference), caption, width=5.5

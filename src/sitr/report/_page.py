@@ -84,7 +84,7 @@ def as_html(report: Report, unit: str | None) -> str:
         trial = describe(report.model)
         parts, evidence = _first_screen(report, trial), chapters(report, trial)
     for title, own in evidence.items():
-        parts += [f"<h2>{title}</h2>", *own]
+        parts += [f"<h2>{title}</h2>", *own] * bool(own)
     whole = page(f"Who benefits: {trial.treatment_column} and {trial.outcome_column}", parts)
     groups = [str(name) for each in report.named for name in (each.by, *each.groups)]
     notes = [note for note in report.notes if not note.startswith("Warning:")]  # Those are ours.

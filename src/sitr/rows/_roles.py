@@ -12,7 +12,7 @@ from sitr.trial._arguments import Given, RawTrial
 from sitr.trial._basis import Arms
 from sitr.trial._follow_up import EventColumn, NamedEvents
 from sitr.trial._outcome import OutcomeReader
-from sitr.trial._propensity import columns_of_arms, is_to_estimate, state_randomization
+from sitr.trial._propensity import columns_of_arms, is_frozen, is_to_estimate, state_randomization
 from sitr.trial.design._randomization import Randomization
 from sitr.trial.tables._columns import Column, is_number, read_column
 from sitr.trial.tables._tables import read_table
@@ -26,6 +26,10 @@ def _require_column(table: Any, name: Any, role: str) -> None:
             f"the table has {count} columns of that name" if count else "there is no such column"
         )
         raise ValueError(f"{role} is {name!r}, but {found}. It has {listed(list(table.columns))}")
+
+
+def _reads_covariates(propensity: Any) -> bool:
+    return callable(propensity) or is_frozen(propensity)
 
 
 def _named_by(propensity: Any) -> list[str]:
@@ -109,7 +113,7 @@ class Roles:
     def among(self, arms: Arms, n: int) -> "Roles":
         """Give a propensity that needs no rows, or names several columns, as a dict by arm."""
         propensity, labels = self.propensity, list(arms.labels)
-        if propensity is None or callable(propensity) or isinstance(propensity, Mapping):
+        if propensity is None or _reads_covariates(propensity) or isinstance(propensity, Mapping):
             return self
         if names := _named_by(propensity):
             if isinstance(propensity, str) and arms.k == 1:
@@ -145,7 +149,7 @@ class Roles:
         if isinstance(event := self.columns.get("event"), EventColumn):
             given["event"] = NamedEvents(given["event"].to_numpy(bool), str(event), event.label)
         # Only a function of the user's needs the covariates as a frame, which is a copy.
-        wanted = callable(self.baseline) or callable(propensity)
+        wanted = callable(self.baseline) or _reads_covariates(propensity)
         X = frame[self.covariates] if wanted else {name: frame[name] for name in self.covariates}
         raw = RawTrial.of({"X": X, "propensity": propensity, **given}, self.columns)
         return replace(raw, propensity_model=self.propensity_model)

@@ -10,6 +10,7 @@ from sitr._warn import warn
 from sitr.exceptions import DataWarning
 from sitr.trial._basis import Arms, Basis
 from sitr.trial.tables._columns import Column, Label, plain
+from sitr.trial.tables._dates import DATE, as_temporal
 from sitr.trial.tables._encoding import Source, read_as
 
 UNSEEN = "match no level on the card"
@@ -34,6 +35,10 @@ class Question:
     def answers(self) -> tuple[str, str]:
         """Say who answers yes, and who no."""
         name, values = self.source.name, [str(plain(value)) for value in self.values]
+        if self.source.unit == DATE:
+            values = list(
+                np.datetime_as_string(as_temporal(np.array(self.values, float), DATE), "auto")
+            )
         if self.kind == "missing":
             return f"{name} is missing", f"{name} is not missing"
         if self.kind == "over":

@@ -1,6 +1,6 @@
 """Reading the cost of treatment. Whatever has labels is matched by them."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -24,6 +24,14 @@ def _per_patient(cost: Any, m: int) -> Array:
     return np.broadcast_to(costs, m)
 
 
+def _has_default_labels(cost: Any, keys: Sequence[Any]) -> bool:
+    """Whether pandas or polars has numbered them, and not the user."""
+    labels: Any = getattr(cost, "columns", getattr(cost, "index", None))
+    if type(labels).__name__ == "RangeIndex":
+        return list(labels) == list(range(len(keys)))
+    return list(keys) == [f"column_{j}" for j in range(len(keys))]
+
+
 def _by_label(cost: Any, arms: Arms, m: int) -> dict[Any, Any] | None:
     """Return a table, Series or named tuple as a dict by arm, unless it is not by arm."""
     label_of = {key: label for label in arms.labels for key in (str(label), label)}
@@ -42,6 +50,14 @@ def _by_label(cost: Any, arms: Arms, m: int) -> dict[Any, Any] | None:
     numbered = list(map(str, keys)) == list(map(str, range(len(keys))))
     known = [key in label_of for key in keys]
     if by_row or (numbered and not all(known)):
+        return None
+    if _has_default_labels(cost, keys):
+        if all(known) and [label_of[key] for key in keys] != list(arms.labels[-len(keys) :]):
+            warn(
+                f"cost has the default labels, and the arms are {list(arms.labels)}; it is matched "
+                "by position. To be sure, pass a dict by arm",
+                DataWarning,
+            )
         return None
     agrees = len(keys) - arms.k in (0, 1) and not conflicts(keys[::-1], arms.labels[::-1], label_of)
     by_position = not any(known) or (agrees and not all(known))
@@ -70,6 +86,7 @@ def read_cost(cost: Any, basis: Basis, X: Any, m: int, all_named: bool = False) 
         return _per_patient(cost, m)
     cost, k = labelled or cost, basis.k
     if isinstance(cost, Mapping):
+        cost = {basis.own(label): own for label, own in cost.items()}
         if unknown := [label for label in cost if label not in basis.labels]:
             raise ValueError(f"cost names {unknown[0]!r}; the arms are {list(basis.labels)}")
         if all_named and (free := [label for label in basis.labels[1:] if label not in cost]):

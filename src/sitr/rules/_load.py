@@ -17,6 +17,7 @@ from sitr.rules._save import FORMAT, MARKED, VERSION, checksum
 from sitr.trial._basis import MAX_ARMS, MAX_DEGREE, Arms, Basis, Dose
 from sitr.trial._estimand import Estimand
 from sitr.trial.tables._columns import Label
+from sitr.trial.tables._dates import MEANINGS
 from sitr.trial.tables._encoding import Encoding, Feature, Source
 from sitr.trial.tables._outliers import Range
 from sitr.trial.tables._tables import MAX_FEATURES
@@ -83,7 +84,11 @@ def _read_limits(entry: Any) -> Range:
 def _read_source(entry: Any, version: int) -> Source:
     name = _field(entry, "name", str)
     levels = None if _field(entry, "levels", object) is None else _labels(entry, "levels")
-    return Source(name, levels, _read_limits(entry) if version >= 4 and "limits" in entry else None)
+    if version < 4:
+        return Source(name, levels)
+    unit, is_pooled = entry.get("unit", ""), "pooled" in entry and _field(entry, "pooled", bool)
+    _check(unit in ("", *MEANINGS), "a column's 'unit' is unknown")
+    return Source(name, levels, _read_limits(entry) if "limits" in entry else None, unit, is_pooled)
 
 
 def _read_feature(entry: Any, sources: tuple[Source, ...]) -> Feature:
@@ -232,6 +237,7 @@ def _read_rule(content: Any) -> Policy:
     if version >= 4 and "pricing" in content:
         pricing = _read_pricing(content["pricing"], basis, len(features))
     encoding = Encoding(sources, features, _field(content, "by_name", bool))
+    encoding = replace(encoding, or_position=content.get("or_position") is True)
     sign = 1 if _field(content, "higher_is_better", bool) else -1
     bound = float(_numbers(content, "bound", 0)) if "bound" in content else np.inf
     _check(bound > 0, "'bound' must be positive")

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from sitr._atomic import write_atomically
+from sitr._config import version
 from sitr.rules._card import Branch, Node
 from sitr.rules._effect import EffectModel, Term
 from sitr.rules._level import Level
@@ -59,7 +60,8 @@ def _dump_level(level: Level) -> dict[str, Any]:
 
 def _dump_source(source: Source) -> dict[str, Any]:
     limits = [end if np.isfinite(end) else None for end in source.limits or ()]
-    return {"name": source.name, "levels": source.levels} | ({"limits": limits} if limits else {})
+    optional = {"limits": limits, "unit": source.unit, "pooled": source.is_pooled}
+    return {"name": source.name, "levels": source.levels} | {k: v for k, v in optional.items() if v}
 
 
 def _dump_node(node: Node, policy: Policy) -> dict[str, Any]:
@@ -91,6 +93,7 @@ def _content(policy: Policy) -> dict[str, Any]:
     content = {
         "format": FORMAT,
         "version": VERSION,
+        "written_by": f"sitr {version()}",
         **asdict(policy.estimand),
         "treatment": _dump_basis(policy.basis),
         "higher_is_better": policy.sign > 0,
@@ -109,6 +112,8 @@ def _content(policy: Policy) -> dict[str, Any]:
         content |= _dump_sum(policy.effect)
     if policy.pricing is not None:
         content["pricing"] = _dump_pricing(policy.pricing)
+    if encoding.or_position:
+        content["or_position"] = True
     if policy.level is not None:
         content["level"] = _dump_level(policy.level)
     if policy.seen is not None:

@@ -68,7 +68,13 @@ class RawTrial:
                 raise ValueError(f"y already holds the events, as {parts[1]!r}; leave out event")
             names["y"], names["event"] = parts
             y, columns["event"] = y[parts[0]], y[parts[1]]
-        return cls(arguments["X"], y, treatment, **design, columns=columns, names=names)
+        X = arguments["X"]
+        X = (
+            np.empty((len(read_column(treatment, "treatment", labels=True).values), 0))
+            if X is None
+            else X
+        )
+        return cls(X, y, treatment, **design, columns=columns, names=names)
 
     def check_rows(self) -> None:
         design = {name: getattr(self, name) for name in DESIGN_ARGUMENTS}

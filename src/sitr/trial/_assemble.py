@@ -24,6 +24,7 @@ from sitr.trial.tables._covariates import (
     refuse_restated_treatment,
     treatment_products,
 )
+from sitr.trial.tables._encoding import with_written_dates
 from sitr.trial.tables._outliers import EVERYWHERE, find_outliers, warn_of_table
 from sitr.trial.tables._remake import TableKind
 from sitr.trial.tables._spelling import find_slips, warn_of_slips
@@ -64,7 +65,7 @@ class Study:
     def users_table(self) -> Any:
         """Return the patients' covariates, in the kind of table that they came in."""
         sources = (encoding := self.covariates.encoding).sources
-        columns = {source.name: self.covariates.named(source.name, "X") for source in sources}
+        columns = {source.name: self.covariates.as_given(j) for j, source in enumerate(sources)}
         index = self.row_index.index
         index = None if index is None else self.origin.of_patients(index)
         return self.table_kind.make(columns, encoding.named, index)
@@ -164,7 +165,7 @@ def assemble_study(
     A `table` is X as a rule has read it. Its columns were chosen elsewhere, and get no remarks.
     """
     raw.check_rows()
-    remark, table = table is None, read_table(raw.X) if table is None else table
+    remark, table = table is None, with_written_dates(read_table(raw.X)) if table is None else table
     read = Given.read(raw, table, baseline, score)
     given, origin = read.as_patients()
     table, outcome, column = given.table, given.outcome, given.treatment

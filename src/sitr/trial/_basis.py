@@ -11,12 +11,19 @@ import numpy as np
 from sitr._blocks import row_blocks
 from sitr._checks import as_finite, check_count, require
 from sitr._typing import Array
+from sitr._warn import warn
+from sitr.exceptions import DataWarning
 from sitr.trial._polynomials import highest
-from sitr.trial.tables._columns import Column, Label, is_number
+from sitr.trial.tables._columns import Column, Label, is_number, plain
 
 MAX_ARMS = 20
 MAX_DEGREE = 10  # Beyond this, moments of order 2K keep too few digits.
+_CONTROLS = ("placebo", "control", "none")
 _DOSE_CONTRASTS = 4  # doses, evenly spread, at which a dose's effect is reported and tested
+
+
+def _shown(label: Label) -> Label:
+    return plain(label) if isinstance(label, float) and not label.is_integer() else label
 
 
 @dataclass(frozen=True)
@@ -28,6 +35,12 @@ class Arms:
     @property
     def k(self) -> int:
         return len(self.labels) - 1
+
+    def own(self, label: Any) -> Any:
+        """Return the label as the trial had it, which may be in another precision."""
+        if not isinstance(label, float | np.float32) or label in self.labels:
+            return label
+        return next((own for own in self.labels if plain(own) == plain(label)), label)
 
     def expand(self, values: Array) -> Array:
         return np.eye(self.k + 1)[:, 1:].take(values, axis=0)
@@ -41,7 +54,8 @@ class Arms:
         return list(self.labels[1:]), np.eye(self.k)
 
     def comparisons(self) -> list[str]:
-        return [f"{label} vs {self.labels[0]}" for label in self.labels[1:]]
+        control, *others = map(_shown, self.labels)
+        return [f"{label} vs {control}" for label in others]
 
     def singles(self) -> Array:
         """Return the treatments that are reported on: the reference, and then each comparison's."""
@@ -52,7 +66,7 @@ class Arms:
 
     def name(self, value: Any) -> str:
         label = self.labels[value]
-        return label if isinstance(label, str) else f"arm {label}"
+        return label if isinstance(label, str) else f"arm {_shown(label)}"
 
     def label(self, values: Array) -> Array:
         mixed = len({isinstance(label, str) for label in self.labels}) > 1
@@ -60,6 +74,7 @@ class Arms:
 
     def read(self, column: Column) -> Array:
         codes, levels = column.coded()
+        levels = tuple(map(self.own, levels))
         if unknown := [level for level in levels if level not in self.labels]:
             raise ValueError(f"treatment {unknown[0]!r} is not among the arms {list(self.labels)}")
         return np.array([self.labels.index(level) for level in levels], np.uint8)[codes]
@@ -198,6 +213,16 @@ def require_present(column: Column, name: str, among: Array | None = None) -> No
     require(~missing, np.broadcast_to("missing", missing.shape), name, "have a value in every row")
 
 
+def _warn_if_another_is_the_control(labels: tuple[Label, ...]) -> None:
+    usual = [label for label in labels if str(label).strip().casefold() in _CONTROLS]
+    if usual and usual[0] != labels[0]:
+        warn(
+            f"the control is {labels[0]!r}, the first arm in order, though another is called "
+            f"{usual[0]!r}. Effects are against the control: to choose it, pass control",
+            DataWarning,
+        )
+
+
 def learn_arms(column: Column, control: Any) -> Arms:
     _, labels = column.coded()
     if len(labels) < 2:
@@ -209,8 +234,9 @@ def learn_arms(column: Column, control: Any) -> Arms:
             + (". If it is a dose, set dose_degree (1 for linear, 2 for quadratic)" * numeric)
         )
     if control is None:
+        _warn_if_another_is_the_control(labels)
         return Arms(labels)
-    if control not in labels:
+    if (control := Arms(labels).own(control)) not in labels:
         raise ValueError(f"control is {control!r}, which is not among the arms {list(labels)}")
     first = labels.index(control)
     return Arms((labels[first], *labels[:first], *labels[first + 1 :]))

@@ -11,7 +11,7 @@ from sitr._typing import Array
 from sitr._warn import warn
 from sitr.exceptions import DataWarning
 from sitr.trial._basis import Arms, Basis, Dose
-from sitr.trial.design._randomization import Randomization
+from sitr.trial.design._randomization import DoseDistribution, Randomization
 from sitr.trial.tables._columns import is_number, read_column
 from sitr.trial.tables._tables import conflicts, has_labelled_rows, read_table
 
@@ -81,6 +81,7 @@ def _probabilities(
     if hasattr(propensity, "_asdict"):
         propensity = _by_field(propensity._asdict(), labels)
     if isinstance(propensity, Mapping):
+        propensity = {arms.own(label): own for label, own in propensity.items()}
         if set(propensity) != set(labels):
             raise ValueError(
                 f"propensity must give a chance for each of the arms {labels}; it names "
@@ -144,7 +145,7 @@ def _stated_dose(propensity: Any, dose: Dose, n: int) -> Randomization:
         propensity = np.stack([distribution.moment(k + 1) for k in range(orders)], axis=-1)
     if np.shape(propensity) not in ((orders,), (1, orders), (n, orders)):
         raise ValueError(
-            "for a dose, propensity must be a frozen scipy distribution, or an array of shape "
+            "for a dose, propensity must be a scipy distribution, or an array of shape "
             f"({n}, {orders}) that holds E(Z^k | x) for k = 1..{orders}; got shape "
             f"{np.shape(propensity)}"
         )
@@ -153,13 +154,22 @@ def _stated_dose(propensity: Any, dose: Dose, n: int) -> Randomization:
     spectrum = np.linalg.eigvalsh(variance)
     valid = (spectrum[:, -1] > 0) & (spectrum[:, 0] > -1e-6 * spectrum[:, -1])
     require(valid, spectrum[:, 0], "propensity", "give the dose's powers a positive variance")
-    return Randomization(mean, variance, True, distribution)
+    can_draw = hasattr(distribution, "rvs") or hasattr(distribution, "sample")
+    source = DoseDistribution(distribution, n if len(raw) > 1 else None) if can_draw else None
+    return Randomization(mean, variance, True, source)
+
+
+def is_frozen(learner: Any) -> bool:
+    """Whether it is scikit-learn's FrozenEstimator, which was fitted elsewhere."""
+    return any(kind.__name__ == "FrozenEstimator" for kind in type(learner).__mro__)
 
 
 def is_to_estimate(propensity: Any) -> bool:
     """Whether it is "estimate", or a learner. The arms' observed shares are then only a start."""
     if isinstance(propensity, str):
         return propensity == "estimate"
+    if is_frozen(propensity):
+        return False
     if not (hasattr(propensity, "get_params") and hasattr(type(propensity), "fit")):
         if isinstance(propensity, type) and hasattr(propensity, "get_params"):
             raise TypeError(f"propensity is a class; pass an instance, {propensity.__name__}()")
@@ -181,6 +191,10 @@ def state_randomization(
     may_be_zero: bool = False,
 ) -> Randomization:
     """Read the user's `propensity`. For arms, the rows that are `ignored` may hold anything."""
+    if is_frozen(propensity):
+        propensity = dict(
+            zip(propensity.classes_.tolist(), propensity.predict_proba(X).T, strict=True)
+        )
     if callable(propensity) and not hasattr(propensity, "moment"):
         propensity = propensity(X)
     if isinstance(propensity, str):

@@ -51,7 +51,7 @@ class Redraw:
             beyond = propensity.mean[self.first_row, ::-1].cumsum(axis=1)
             values = (rng.random((units, 1)) < beyond).sum(axis=1)
         elif propensity.distribution is not None:
-            values = propensity.distribution.rvs(size=trial.n, random_state=rng)[self.first_row]
+            values = propensity.distribution.draw(trial.n, rng)[self.first_row]
         else:
             # Only moments are known. Random signs keep the two that the statistics depend on.
             signs = rng.choice([-1.0, 1.0], units)[self.unit_of_row]

@@ -3,18 +3,18 @@
 import re
 from collections.abc import Collection, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
 from sitr._extras import import_extra
 from sitr._typing import Array
 from sitr.files._sheet import UNCALCULATED, Sheet, factorize, fold, is_missing, nested, tidy
-from sitr.files.cells._numbers import evident_mark, parse_exactly, parse_number
+from sitr.files.cells._dates import is_date, readings
+from sitr.files.cells._numbers import evident_mark, is_number, parse_exactly, parse_number
 from sitr.files.cells._plain import plain_numbers
 from sitr.files.cells._values import (
     ALL_BUT_PADDING,
-    DATE,
     SPREADSHEET_ERROR,
     TRIVIA,
     Value,
@@ -23,7 +23,8 @@ from sitr.files.cells._values import (
     label_key,
     simplest,
 )
-from sitr.trial.tables._columns import EXACT_FLOATS, TEMPORAL, TRUTH, Label
+from sitr.trial.tables._columns import EXACT_FLOATS, TEMPORAL, TRUTH, Column, Label, plain
+from sitr.trial.tables._dates import DATE, as_temporal, days_of
 
 _STRAY_SHARE = 0.05  # Text rarer than this, among numbers, is a slip and not a category.
 _MANY = 12  # distinct numbers: more than a set of codes is likely to have
@@ -35,13 +36,10 @@ class Cells:
     A column of plain numbers may have as many values as rows, so they are listed only on demand.
     """
 
-    def __init__(self, sheet: Sheet, name: str, decimal: str | None, spells_dates: bool = True):
-        """Text that looks like a date need not be one: an arm may be the schedule 5/10/20."""
-        self._spells_dates = spells_dates
+    def __init__(self, sheet: Sheet, name: str, decimal: str | None):
         self._position = j = sheet.find(name)
         self._sheet, self._column, self._decimal = sheet, sheet.columns[j], decimal
         self.name, self.rows = name, sheet.rows
-        self._dated = sheet.names[j] in sheet.dated
         labels = sheet.labels.get(sheet.names[j], {})
         codes = [tidy(code) for code in labels if isinstance(code, str) and not is_missing(code)]
         numbers = as_numbers(codes, "point", TRIVIA)
@@ -54,7 +52,7 @@ class Cells:
 
     def _unread(self) -> "Cells":
         """Return the same column, with none of its values cached."""
-        return Cells(self._sheet, self.name, self._decimal, self._spells_dates)
+        return Cells(self._sheet, self.name, self._decimal)
 
     def as_identifiers(self, levels: bool = False) -> "Cells":
         """Return the column with 042 apart from 42, and unless they are `levels`, 1.10 from 1.1."""
@@ -71,7 +69,7 @@ class Cells:
     @cached_property
     def plain(self) -> Array | None:
         """The column's numbers, if it has no labels and nothing in it needs a closer look."""
-        return None if self.labels or self._dated else plain_numbers(self._column, self._decimal)
+        return None if self.labels else plain_numbers(self._column, self._decimal)
 
     def _require_values(self, codes: Array, distinct: Array) -> None:
         for code, cell in enumerate(distinct if distinct.dtype == object else ()):
@@ -81,6 +79,8 @@ class Cells:
                 isinstance(cell, str)
                 and SPREADSHEET_ERROR.fullmatch(tidy(cell))
                 and not is_missing(cell)
+                and tidy(cell) not in self._kept
+                and (tidy(cell).strip("#") or _has_numbers(distinct))
             ):
                 fault = f"the error {tidy(cell)}. Correct it, or empty the cell if it is missing"
             else:
@@ -96,14 +96,12 @@ class Cells:
             raise nested(self.name) from None
 
     @cached_property
-    def _distinct(self) -> tuple[Array, list[Value], bool, str]:
+    def _distinct(self) -> tuple[Array, list[Value], str, list[Any]]:
         codes, distinct = self.factorized()
         self._require_values(codes, distinct)
         kept = self._kept
         cleaned = [clean(cell, kept) for cell in distinct]
         texts = [value for value in cleaned if isinstance(value, str)]
-        dated = self._dated or any(isinstance(cell, TEMPORAL) for cell in distinct[:50])
-        dated |= self._spells_dates and 2 * sum(map(bool, map(DATE.fullmatch, texts))) > len(texts)
         mark = self._decimal or evident_mark(texts)
         mark = mark or _mark_from_file(self._sheet, self.name, texts)
         if self._trivia is not None:  # In a workbook, 42 may be a number while 042 is text.
@@ -111,12 +109,14 @@ class Cells:
         numbers = as_numbers(texts, mark, self._trivia)
         position: dict[Value, int] = {}
         recode = np.full(len(cleaned) + 1, -1)
+        firsts = []
         for code, value in enumerate(cleaned):
             if isinstance(value, str) and value not in kept:
                 value = numbers.get(value, value)
             if value is not None:
+                firsts += [distinct[code]] * (value not in position)
                 recode[code] = position.setdefault(value, len(position))
-        return recode[codes], list(position), dated, mark
+        return recode[codes], list(position), mark, firsts
 
     @property
     def codes(self) -> Array:
@@ -131,10 +131,15 @@ class Cells:
     @property
     def mark(self) -> str:
         """The decimal mark by which the values were read."""
-        return self._distinct[3]
+        return self._distinct[2]
 
-    def _refuse_dates(self) -> None:
-        if self._distinct[2]:
+    @property
+    def _holds_dates(self) -> bool:
+        """Whether the file itself says so. Text that looks like one may be the schedule 5/10/20."""
+        return any(isinstance(cell, TEMPORAL) for cell in self._distinct[3][:50])
+
+    def refuse_dates(self) -> None:
+        if self.plain is None and self._holds_dates:
             raise ValueError(
                 f"column {self.name!r} holds dates or times; convert them to numbers, such as "
                 "days since the trial began"
@@ -176,7 +181,7 @@ class Cells:
         """Return floats, with NaN for missing. Yes and no, or true and false, are 1 and 0."""
         if self.plain is not None:
             return self.plain
-        self._refuse_dates()
+        self.refuse_dates()
         values: list[Any] = self.values
         if all(fold(value) in TRUTH for value in values):
             values = [TRUTH[fold(value)] for value in values]
@@ -184,25 +189,65 @@ class Cells:
             self._refuse_text(advice)
         return np.array([*values, np.nan], float)[self.codes]
 
-    def is_numeric(self, advice: str) -> bool:
-        """Whether the column holds numbers, not labels. Numbers with stray text are an error."""
+    def kind(self, advice: str = "") -> Literal["numbers", "labels", "dates", "written dates"]:
+        """Decide what the column holds. Numbers with stray text are an error.
+
+        Written dates are few, and serve as labels. Many are plain dates.
+        """
         if self.plain is not None:
-            return True
-        self._refuse_dates()
+            return "numbers"
+        if self._holds_dates:
+            return "dates"
         is_text, counts = np.array([isinstance(v, str) for v in self.values], bool), self.counts()
         if not is_text.any():
-            return not self.values or not all(value in self.labels for value in self.values)
+            are_codes = self.values and all(value in self.labels for value in self.values)
+            return "labels" if are_codes else "numbers"
+        if 2 * sum(is_date(str(value)) for value in self.values) > len(self.values):
+            return "dates" if len(self.values) > _MANY else "written dates"
         stray = counts[is_text].sum()
         mostly_numbers = stray < counts.sum() / 2
         rare = stray <= max(1, _STRAY_SHARE * counts.sum())
-        # Such as 12%, $5 or 01/02/2024, which would otherwise become a level each.
+        # Such as 12% or $5, which would otherwise become a level each.
         dressed = sum(bool(re.match(r"\W?\s?[0-9]", str(value))) for value in self.values)
         if (mostly_numbers and rare) or dressed > max(_MANY, len(self.values) / 2):
             self._refuse_text(advice)
-        return False
+        return "labels"
+
+    def arms(self) -> Any:
+        self.refuse_dates()
+        self.kind()
+        return self.categories()
+
+    def days(self) -> Column:
+        """Return dates or durations as days, whether the file holds them as such or as text."""
+        each = [
+            cell if isinstance(cell, TEMPORAL) else value
+            for cell, value in zip(self._distinct[3], self.values, strict=True)
+        ]
+        written = [cell for cell in each if isinstance(cell, str)]
+        if odd := [
+            c for c in each if not (is_date(c) if isinstance(c, str) else isinstance(c, TEMPORAL))
+        ]:
+            row = self.rows[np.argmax(self.codes == each.index(odd[0]))]
+            raise ValueError(
+                f"column {self.name!r} should hold dates, but row {row} holds {odd[0]!r}"
+            )
+        if len(ways := readings(written)) != 1:
+            raise ValueError(
+                f"column {self.name!r} holds dates such as {written[0]!r}, in which the day and "
+                "the month cannot be told apart. Write them as 2024-03-01"
+            )
+        read = dict(zip(written, as_temporal(np.array(ways.pop()), DATE), strict=True))
+        found = days_of([read[cell] if isinstance(cell, str) else cell for cell in each])
+        if found is None and each:
+            raise ValueError(f"column {self.name!r} mixes dates with times or durations")
+        days, unit = (found.values, found.unit) if found else (np.empty(0), DATE)
+        return Column(np.append(days, np.nan)[self.codes], unit=unit)
 
     def label_of(self, value: Value) -> Label:
-        return self.labels.get(value) or (value if isinstance(value, str) else simplest(value))
+        return self.labels.get(value) or (
+            value if isinstance(value, str) else plain(simplest(value))
+        )
 
     def categories(self) -> Any:
         """Return a pandas Categorical: in order of code or sorted, in the commonest case."""
@@ -234,6 +279,12 @@ class Cells:
         )
         by_code = [value == number or fold(value) == fold(typed) for value in self.values]
         return found if found.any() else np.array(by_code, bool)
+
+
+def _has_numbers(cells: Array) -> bool:
+    """Whether a row of # may stand for one that was too wide to show, and not for itself."""
+    each = (clean(cell) for cell in cells)
+    return any(is_number(v) or is_date(v) if isinstance(v, str) else v is not None for v in each)
 
 
 def _mark_from_file(sheet: Sheet, name: str, texts: list[str]) -> str:

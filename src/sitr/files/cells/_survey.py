@@ -225,17 +225,33 @@ class _Levels(_Sample):
         return self._coded(codes, distinct)
 
 
+@dataclass
+class _Days(_Levels):
+    """Keeps every distinct cell too, since any one may show whether the day comes first."""
+
+    def _label(self, like: Sheet, rows: dict[Any, int]) -> dict[Any, Label | None]:
+        self._column = days = self._as_cells(like, rows).days()
+        if days.missing.all():
+            self._column = replace(days, unit=self.source.unit)
+        return dict(zip(rows, np.where(days.missing, np.array(None), days.values), strict=True))
+
+    def _coded(self, codes: Array, distinct: Array) -> tuple[Column, bool]:
+        days = np.array([*(self.labels[cell] for cell in distinct), None], float)
+        return Column(days[codes], unit=self.source.unit), False
+
+
+def _sample(source: Source, decimal: str | None, fate: str) -> "_Numbers | _Levels":
+    if source.levels is None and not source.unit:
+        return _Numbers(source, decimal)
+    return (_Days if source.unit else _Levels)(source, decimal, fate=fate)
+
+
 class Survey:
     """`add` every batch, and then `settle`. After that, any batch can be `read`."""
 
     def __init__(self, encoding: Encoding, decimal: str | None, fate: str):
         self._encoding = encoding
-        self._samples = [
-            _Numbers(source, decimal)
-            if source.levels is None
-            else _Levels(source, decimal, fate=fate)
-            for source in encoding.sources
-        ]
+        self._samples = [_sample(source, decimal, fate) for source in encoding.sources]
 
     def add(self, sheet: Sheet) -> None:
         self._latest = sheet
@@ -259,6 +275,7 @@ class Survey:
         return self._together(sheet, [sample.read(sheet) for sample in self._samples])
 
     def _together(self, sheet: Sheet, found: list[tuple[Column, bool]]) -> Covariates:
-        names = tuple(source.name for source in self._encoding.sources)
+        if not (names := tuple(source.name for source in self._encoding.sources)):
+            return Covariates(Table((), True, (), np.empty((len(sheet.rows), 0))), set())
         columns, plain = zip(*found, strict=True)
         return Covariates(Table(names, True, columns), set(map(sheet.find, compress(names, plain))))

@@ -8,6 +8,7 @@ from sitr._warn import warn
 from sitr.exceptions import DataWarning
 from sitr.files.cells._cells import Cells
 from sitr.trial.tables._columns import Label
+from sitr.trial.tables._dates import as_temporal
 from sitr.trial.tables._encoding import Source
 
 
@@ -20,6 +21,8 @@ def _rounded(label: Label) -> Label | None:
 
 def as_trained(cells: Cells, source: Source) -> Any:
     """Read a column as the rule's own was: as numbers, or as its levels in its spelling."""
+    if source.unit:
+        return as_temporal((days := cells.days()).values, days.unit)
     if source.levels is None:
         return cells.numbers()
     cells = cells.keeping(source.levels)

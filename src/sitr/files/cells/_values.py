@@ -10,15 +10,10 @@ import numpy as np
 
 from sitr.files._sheet import fold, is_missing, tidy
 from sitr.files.cells._numbers import parse_exactly
-from sitr.trial.tables._columns import EXACT_FLOATS
+from sitr.trial.tables._columns import EXACT_FLOATS, plain
 
 # What a spreadsheet shows in place of a value, in any language: #DIV/0!, #NAME?, #####, Err:502.
 SPREADSHEET_ERROR = re.compile(r"#[¡¿]?[^\Wa-z0-9][^\sa-z]*[!?]|#{3,}|Err:[0-9]{3}|#GETTING_DATA")
-_NAMED_MONTH = "(?i:jan|feb|ma[ry]|apr|ju[nl]|aug|sep|oct|nov|dec)"
-DATE = re.compile(
-    r"((19|20)\d\d[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.](19|20)\d\d|\d\d?/\d\d?/\d\d|"
-    rf"\d\d?[-/ ]?{_NAMED_MONTH}[-/ ]?\d\d(\d\d)?)([ T:]\d.*)?"
-)
 _ISO_MOMENT = re.compile(r"(\d{4}-\d\d-\d\d)(?:[ t]00:00(?::00)?|[ t]([\d:]+))?(?:\.0+)?")
 # What does not tell one identifier from another. Among a covariate's levels, 0.50 is 0.5 too.
 TRIVIA = re.compile(r"^\+|[.,]0*$")
@@ -44,7 +39,7 @@ def simplest(value: float) -> int | float:
 
 def label_key(label: object) -> str:
     """Spell a label without its case, and a date as every format would."""
-    text = fold(label)
+    text = fold(plain(label) if isinstance(label, float) and not label.is_integer() else label)
     return (
         " ".join(filter(None, match.groups())) if (match := _ISO_MOMENT.fullmatch(text)) else text
     )

@@ -49,7 +49,8 @@ class _Forgiving:
             if self.footnote or len(record) < width or "".join(record[width:]).strip():
                 line, count = (self.footnote, 1) if self.footnote else (line, len(record))
                 # A wrong name is the likelier fault.
-                Sheet(source, names, [], np.empty(0)).find(self.header.wanted[0])
+                for name in self.header.wanted[:1]:
+                    Sheet(source, names, [], np.empty(0)).find(name)
                 raise ValueError(
                     f"{source}, row {line}, has {count} cells, but the header has {width}. Is a "
                     f"{delimiter!r} missing, or inside a cell that is not quoted? Is the file cut "

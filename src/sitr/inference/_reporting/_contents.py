@@ -47,11 +47,11 @@ class Analyses:
     other_scales: dict[str, AverageEffect]
     pairs: AverageEffect | None
     detectable: float  # the slope in one covariate, per SD, that the test would find with `POWER`
-    modifiers: Importance
+    modifiers: Importance | None  # Without covariates there is none of these.
     explored: list[SubgroupEffects]  # by the covariates that rank highest, if none was named
     projection: LinearProjection | None
-    risk: RiskTable
-    balance: BalanceTable
+    risk: RiskTable | None
+    balance: BalanceTable | None
 
 
 @dataclass(frozen=True)
@@ -94,16 +94,17 @@ def analyses(model: EffectEstimator, named: Sequence[Any], checked: Checks) -> A
     scales = ["difference", *(s for s in ("ratio", "odds_ratio") if not why_no_ratio(fitted, s))]
     scales.remove(fitted.fitted_score.scale)
     has_pairs = not fitted.held.is_dose and 2 < fitted.held.k + 1 <= _MOST_PAIRED
+    ranked = None if fitted.study.covariates.are_absent else importance(model)
     return Analyses(
         arms=arm_table(model),
         other_scales={scale: average_effect(model, scale=scale) for scale in scales},
         pairs=average_effect(model, contrasts="pairs") if has_pairs else None,
         detectable=_detectable(model, average_effect(model)),
-        modifiers=(ranked := importance(model)),
-        explored=[] if named else _explored(model, ranked),
-        projection=_projection(model),
-        risk=risk_table(model),
-        balance=checked.balance or balance_table(model),
+        modifiers=ranked,
+        explored=[] if named or not ranked else _explored(model, ranked),
+        projection=_projection(model) if ranked else None,
+        risk=risk_table(model) if ranked else None,
+        balance=checked.balance or (balance_table(model) if ranked else None),
     )
 
 

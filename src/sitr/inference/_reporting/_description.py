@@ -67,7 +67,7 @@ def describe(model: EffectEstimator) -> Description:
         outcome=study.outcome_name,
         outcome_column=study.column_names["y"],
         treatment_column=study.treatment_name,
-        covariates=[source.name for source in study.covariates.encoding.sources],
+        covariates=study.covariates.encoding.columns,
         treatments=basis.label(basis.singles()).tolist(),
         treatment_names=list(map(basis.name, basis.singles())),
         comparisons=basis.comparisons(),

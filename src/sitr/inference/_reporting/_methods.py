@@ -53,7 +53,7 @@ def _design(fitted: FitResult) -> list[str]:
 
 def methods(model: EffectEstimator) -> str:
     fitted = fitted_state(model)
-    study, names = fitted.study, [s.name for s in fitted.study.covariates.encoding.sources]
+    study, names = fitted.study, fitted.study.covariates.encoding.columns
     form = (
         "a sum of curves in single covariates, indexes and products, averaged by their evidence"
         if fitted.by_terms
@@ -61,24 +61,31 @@ def methods(model: EffectEstimator) -> str:
     )
     shrunk = ", with shrinkage toward a constant" * fitted.settings.regularize
     gaps = ["Missing covariates were given their mean, with an indicator."]
+    variation = [
+        f"The conditional average treatment effect was modelled as {form}{shrunk} (after "
+        "Ghosh, Ma, Song and Zhong).",
+        "Heterogeneity was tested by one omnibus test, which allows for the number of "
+        "covariates. Subgroups, the ranking of modifiers and the linear projection were not "
+        "adjusted for multiplicity.",
+        "Baseline risk was predicted out of fold, from all arms together.",
+    ]
     return " ".join(
         [
             f"The effect of {study.treatment_name} on {study.outcome_name} was estimated in "
             f"{fitted.rows.size:,} patients, as a {fitted.fitted_score.scale}.",
             estimand_sentence(fitted.score, study),
-            "Averages were estimated by augmented inverse-probability weighting (AIPW), with a "
-            f"cross-fitted outcome model in {listed(names, _MOST_NAMED)}.",
+            "Averages were estimated by augmented inverse-probability weighting (AIPW), with "
+            + (
+                f"a cross-fitted outcome model in {listed(names, _MOST_NAMED)}."
+                if names
+                else "no covariates."
+            ),
             "Any ratio is of the arms' adjusted means, and so is marginal.",
             *["Holm's method adjusted for the number of comparisons."] * (fitted.held.k > 1),
             *_design(fitted),
             *_outcome(fitted),
             *gaps * bool(study.covariates.imputed),
-            f"The conditional average treatment effect was modelled as {form}{shrunk} (after "
-            "Ghosh, Ma, Song and Zhong).",
-            "Heterogeneity was tested by one omnibus test, which allows for the number of "
-            "covariates. Subgroups, the ranking of modifiers and the linear projection were not "
-            "adjusted for multiplicity.",
-            "Baseline risk was predicted out of fold, from all arms together.",
+            *variation * bool(names),
             "Confidence intervals are at 95%, and tests of effects are two-sided.",
             f"The analysis used sitr {version()}, with seed {fitted.settings.seed}.",
         ]

@@ -11,13 +11,32 @@ _ROUNDING = 1e-14  # of a moment of the basis, whose columns have a variance of 
 
 
 @dataclass(frozen=True)
+class DoseDistribution:
+    """scipy's, frozen or of its newer kind. Any parameters by row are of the user's rows."""
+
+    given: Any
+    n: int | None  # of those, if there are such parameters
+    rows: Array | None = None  # each patient's
+
+    def take(self, rows: Array) -> "DoseDistribution":
+        return replace(self, rows=rows if self.rows is None else self.rows[rows])
+
+    def draw(self, patients: int, rng: np.random.Generator) -> Array:
+        if hasattr(self.given, "rvs"):
+            doses = self.given.rvs(size=self.n or patients, random_state=rng)
+        else:
+            doses = self.given.sample(() if self.n else patients, rng=rng).ravel()
+        return doses if self.n is None or self.rows is None else doses[self.rows]
+
+
+@dataclass(frozen=True)
 class Randomization:
     """Moments by row, or a single row where they are the same for everyone."""
 
     mean: Array  # (n or 1, K)
     covariance: Array | None  # (n or 1, K, K). None for arms whose probabilities settle it
     stated: bool
-    distribution: Any = None  # of the dose, frozen, where the user gave one
+    distribution: DoseDistribution | None = None  # where the user gave one
     # (K, K), of a partitioned trial's strata: by which the others speak for those that lack an arm
     stretch: Array | None = None
     estimated: bool = False  # from the covariates, where the design is not known
@@ -53,16 +72,9 @@ class Randomization:
     def take(self, rows: Array) -> "Randomization":
         if not self.varies:
             return self
-        distribution = self.distribution
-        if distribution is not None:
-            n = len(self.mean)
-            distribution = distribution.dist(
-                *(np.broadcast_to(value, n)[rows] for value in distribution.args),
-                **{
-                    key: np.broadcast_to(value, n)[rows] for key, value in distribution.kwds.items()
-                },
-            )
-        return replace(self.block(rows), distribution=distribution)
+        return replace(
+            self.block(rows), distribution=self.distribution and self.distribution.take(rows)
+        )
 
 
 def observe_randomization(columns: Array, strata: Array | None, weights: Array) -> Randomization:

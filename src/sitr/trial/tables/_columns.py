@@ -28,6 +28,7 @@ class Column:
     values: Array
     levels: tuple[Label, ...] | None = None
     is_ordered: bool = False  # whether the levels were declared to run from low to high
+    unit: str = ""  # "date" or "duration", where the numbers are days that stand for those
 
     @property
     def missing(self) -> Array:
@@ -60,21 +61,31 @@ class Column:
 
 
 def plain(value: Any) -> Any:
-    """Return a whole number as an int, so that it prints as the user wrote it."""
-    return (
-        int(value)
-        if isinstance(value, float) and value.is_integer() and abs(value) < 1e15
-        else value
-    )
+    """Return a number as the user wrote it: a whole one as an int, and 0.1 for its single float."""
+    if not (isinstance(value, float | np.float32) and abs(float(value)) < 1e15):
+        return value
+    if (value := float(value)).is_integer():
+        return int(value)
+    # A covariate's values keep 13 digits.
+    is_single = abs(float(single := np.float32(value)) - value) <= 1e-11 * abs(value)
+    return float(str(single)) if is_single else value
+
+
+class HoldsDates(TypeError):
+    """Only covariates and labels may."""
 
 
 def _refuse_dates(name: str) -> NoReturn:
-    raise TypeError(f"{name} holds dates or times; convert them to numbers first")
+    raise HoldsDates(f"{name} holds dates or times; convert them to numbers first")
+
+
+def is_missing(value: Any) -> bool:
+    return value is None or type(value).__name__ in ("NAType", "NaTType") or value != value
 
 
 def _as_label(value: Any) -> Label | None:
     """Return None for a missing value. A whole number stays exact, however long."""
-    if value is None or type(value).__name__ in ("NAType", "NaTType") or value != value:
+    if is_missing(value):
         return None
     if isinstance(value, np.generic) and not isinstance(value, TEMPORAL):
         value = value.item()
@@ -148,7 +159,7 @@ def _from_array(array: Array, name: str, as_labels: bool) -> Column:
 
 def _from_series(series: Any, name: str, as_labels: bool) -> Column:
     dtype, native = series.dtype, series.to_native()
-    if dtype.is_temporal() and not as_labels:
+    if (dtype.is_temporal() or dtype == nw.Time) and not as_labels:
         _refuse_dates(name)
     # numpy would make floats of these.
     wide = dtype in (nw.Decimal, nw.Int128, nw.UInt128)

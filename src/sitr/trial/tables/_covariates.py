@@ -13,9 +13,9 @@ from sitr._warn import warn
 from sitr.exceptions import DataWarning
 from sitr.trial._trial import empty_covariates
 from sitr.trial.tables._columns import Column
-from sitr.trial.tables._encoding import Encoding, learn_encoding
+from sitr.trial.tables._encoding import Encoding, learn_encoding, read_as, remark_on
 from sitr.trial.tables._outliers import Outliers, Range
-from sitr.trial.tables._tables import Table
+from sitr.trial.tables._tables import NO_COVARIATES, Table
 
 _EXPLAINED = 1e-9  # A column with less of its variance left than this is a copy of others.
 _ROUNDING = 1e-13  # A standard deviation this small beside the mean is rounding error.
@@ -51,12 +51,10 @@ class Covariates:
     def column(self, source: int) -> Column:
         """Return one of the user's columns. Numbers are right to 13 digits of their usual size."""
         if source in self.whole:
-            column = self.whole[source]
-            return (
-                column
-                if column.levels == self.encoding.sources[source].levels
-                else Column(*column.coded())
-            )
+            column, own = self.whole[source], self.encoding.sources[source]
+            if own.is_pooled:
+                return Column(read_as(column, own), own.levels)
+            return column if column.levels == own.levels else Column(*column.coded())
         values = self._restored(source, lambda x: x)
         if source in self.gaps:
             values[self.gaps[source]] = np.nan
@@ -64,6 +62,8 @@ class Covariates:
 
     def position(self, name: str, argument: str) -> int:
         names = [source.name for source in self.encoding.sources]
+        if self.encoding.or_position and name not in names:
+            names = [f"x{j}" if name == f"x{j}" else own for j, own in enumerate(names)]
         if name not in names:
             raise ValueError(
                 f"{argument} is {name!r}, which is not among the covariates: {listed(names)}. "
@@ -71,9 +71,22 @@ class Covariates:
             )
         return names.index(name)
 
+    def as_given(self, source: int) -> Column:
+        """Return `column`, but with its own kind of number, and with no level pooled."""
+        own = self.encoding.sources[source]
+        return (
+            self.whole[source]
+            if own.is_pooled
+            else replace(self.named(own.name, "X"), unit=own.unit)
+        )
+
     def named(self, name: str, argument: str) -> Column:
         column = self.column(source := self.position(name, argument))
         return Column(column.values.astype(bool)) if source in self.flags else column
+
+    @property
+    def are_absent(self) -> bool:
+        return self.encoding.names == [NO_COVARIATES]
 
     @cached_property
     def ranges(self) -> tuple[Range | None, ...]:
@@ -131,6 +144,10 @@ def keep_independent(
 ) -> tuple[Array, Array, Array, dict[str, str]]:
     """Return the encoded columns to keep, their scales and correlation, and why the others go."""
     names, scale = encoding.names, np.sqrt(np.maximum(np.diag(covariance), 0))
+    if names == [NO_COVARIATES]:
+        return np.zeros(1, int), np.ones(1), np.eye(1), {}
+    if remark:
+        remark_on(encoding)
     if not np.isfinite(scale).all():
         raise ValueError(f"column {names[np.argmin(np.isfinite(scale))]!r} is too large to square")
     is_constant = scale <= _ROUNDING * np.abs(centre)

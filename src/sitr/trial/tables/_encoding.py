@@ -10,13 +10,16 @@ from sitr._checks import require
 from sitr._typing import Array
 from sitr._warn import warn
 from sitr.exceptions import DataWarning, ExtrapolationWarning
-from sitr.trial.tables._columns import Column, Label
+from sitr.trial.tables._columns import Column, Label, plain
+from sitr.trial.tables._dates import DATE, MEANINGS, from_iso
 from sitr.trial.tables._outliers import Outliers, Range, describe_limits, is_beyond
 from sitr.trial.tables._spelling import skeleton, warn_of_rare_twins
-from sitr.trial.tables._tables import MAX_FEATURES, Table, read_table
+from sitr.trial.tables._tables import MAX_FEATURES, NO_COVARIATES, Table, read_table
 from sitr.trial.tables._tally import Tally
 
 AVERAGED = "are given the average over the known levels"
+OTHER = "(other)"
+_MOST_LEVELS = 100
 _IDENTIFIER_SHARE = 0.9  # Text that is this nearly unique is a label for the row.
 
 
@@ -27,6 +30,8 @@ class Source:
     name: str
     levels: tuple[Label, ...] | None  # None for numbers
     limits: Range | None = None  # beyond which a number is an outlier, and is encoded as missing
+    unit: str = ""  # as a `Column` has it
+    is_pooled: bool = False  # If so, the first level stands for all that are not among the others.
 
 
 @dataclass(frozen=True)
@@ -46,10 +51,16 @@ class Encoding:
     features: tuple[Feature, ...]
     named: bool  # whether a dataframe's columns are matched by name
     among: tuple[str, ...] = ()  # the names of all that were fitted, if the sources are only some
+    or_position: bool = False  # whether a table with other names is read by position
 
     @property
     def names(self) -> list[str]:
         return [feature.name for feature in self.features]
+
+    @property
+    def columns(self) -> list[str]:
+        """The names of the user's."""
+        return [source.name for source in self.sources if source.name != NO_COVARIATES]
 
     def sources_of(self, positions: Iterable[int]) -> list[str]:
         """Name the user's columns behind some encoded ones, each once."""
@@ -70,7 +81,9 @@ class Encoding:
         features = (replace(f := self.features[j], source=place[f.source]) for j in kept)
         sources = tuple(self.sources[j] for j in used)
         among = self.among or tuple(source.name for source in self.sources)
-        return Encoding(sources, tuple(features), self.named, among), np.array(kept, int)
+        return replace(self, sources=sources, features=tuple(features), among=among), np.array(
+            kept, int
+        )
 
     @property
     def limits(self) -> dict[int, Range]:
@@ -132,7 +145,13 @@ class Encoding:
         levels = {
             j for j, source in zip(at, self.sources, strict=True) if source.levels is not None
         }
-        table = read_table(X, wanted=names if self.named else None, levels=levels, only=at)
+        table = read_table(
+            X,
+            wanted=names if self.named else None,
+            levels=levels,
+            only=at,
+            or_position=self.or_position,
+        )
         if self.named and table.named:
             return table
         if len(table.columns) != len(names):
@@ -165,7 +184,7 @@ class Encoding:
             if feature.kind == "missing":
                 encoded[j] = column.missing
                 continue
-            if column.levels is None and feature.kind == "number":
+            if column.levels is None and feature.kind == "number" and not column.unit:
                 encoded[j] = column.values
                 if np.isfinite(encoded[j]).all():  # the usual column, with no gap to fill
                     continue
@@ -184,11 +203,22 @@ def read_as(column: Column, source: Source, fate: str = AVERAGED) -> Array:
     """Return a column's numbers, or its codes among the source's levels. Others have a `fate`."""
     name = f"column {source.name!r}"
     if source.levels is None:
+        column = (from_iso(column) or column) if source.unit == DATE else column
+        if column.unit not in ("", source.unit):
+            raise TypeError(
+                f"{name} holds dates or times, but in the trial it held "
+                f"{source.unit or 'number'}s; convert them to those"
+            )
         numbers = column.numbers(name)
         require(~np.isinf(numbers), numbers, name, "be finite")
         return numbers
     codes, levels = column.coded()
     position = {level: code for code, level in enumerate(source.levels)}
+    if any(level not in position for level in levels):  # They may be in another precision.
+        printed = {plain(level): level for level in source.levels}
+        levels = tuple(printed.get(plain(level), level) for level in levels)
+    if source.is_pooled:
+        return np.array([*(position.get(level, 0) for level in levels), -1])[codes]
     if unseen := [level for level in levels if level not in position]:
         known = {skeleton(level): level for level in source.levels}
         twins = [known[key] for level in unseen[:5] if (key := skeleton(level)) in known]
@@ -204,17 +234,32 @@ def _indicator(name: str, at: int, share: float) -> Feature:
     return Feature(f"{name} (missing)", at, "missing", 0, share)
 
 
-def _describe(tally: Tally, name: str, at: int) -> tuple[Source, list[Feature]]:
+def _pooled(counts: dict[Label, int], most: int) -> dict[Label, int]:
+    """Keep the commonest levels. Those that tie for the last place go, whatever their names."""
+    bar = sorted(counts.values(), reverse=True)[most]
+    kept = {level: count for level, count in counts.items() if count > bar and level != OTHER}
+    return {OTHER: sum(counts.values()) - sum(kept.values()), **kept}
+
+
+def _is_like_identifier(levels: int, present: int) -> bool:
+    return levels > max(10, _IDENTIFIER_SHARE * present)
+
+
+def _describe(tally: Tally, name: str, at: int, most: int | None) -> tuple[Source, list[Feature]]:
+    """`most` is of the levels that text may keep."""
     if tally.counts is None:
-        source, features = Source(name, None), [Feature(name, at, "number", 0, tally.mean)]
+        source = Source(name, None, unit=tally.unit)
+        features = [Feature(name, at, "number", 0, tally.mean)]
     else:
-        if len(counts := tally.seen) > max(10, _IDENTIFIER_SHARE * tally.present):
+        if _is_like_identifier(len(counts := tally.seen), tally.present):
             raise ValueError(
                 f"column {name!r} is text with {len(counts)} different values in {tally.present} "
                 "rows, like an identifier. Leave it out, or convert it to numbers"
             )
         warn_of_rare_twins(counts, tally.name)
-        source = Source(name, tuple(counts))
+        if is_pooled := most is not None and len(counts) > most:
+            counts = _pooled(counts, most or 0)
+        source = Source(name, tuple(counts), is_pooled=is_pooled)
         # The first level is the reference. A lone level stays, to be set aside as constant.
         features = [
             Feature(f"{name}={level}", at, "level", code, count / tally.present)
@@ -235,12 +280,41 @@ def learn_encoding(table: Table) -> Encoding:
         tallies = [Tally("", 1, 0, None, total=float(mean)) for mean in means]
     else:
         tallies = tally_table(table)
-    return encoding_of(tallies, table.names, table.named)
+    return replace(encoding_of(tallies, table.names, table.named), or_position=table.or_position)
+
+
+def with_written_dates(table: Table) -> Table:
+    """Return it with text as days, where that is dates, and too many of them to be levels."""
+
+    def read(column: Column) -> Column:
+        count = len(column.levels or ())
+        is_many = count > _MOST_LEVELS or _is_like_identifier(count, len(column.values))
+        return (from_iso(column) or column) if is_many and not column.is_ordered else column
+
+    return replace(table, columns=tuple(map(read, table.columns)))
+
+
+def remark_on(encoding: Encoding) -> None:
+    """Say how a column was read, where the user might expect otherwise."""
+    for source in encoding.sources:
+        if source.unit:
+            warn(f"column {source.name!r} holds {MEANINGS[source.unit]}", DataWarning)
+        if source.is_pooled:
+            warn(
+                f"column {source.name!r} has too many levels, so all but its "
+                f"{len(source.levels or ()) - 1} commonest are pooled as {OTHER!r}",
+                DataWarning,
+            )
 
 
 def encoding_of(tallies: Sequence[Tally], names: Sequence[str], named: bool) -> Encoding:
-    """Work out an encoding, refusing one too wide before it is allocated."""
-    described = [_describe(tally, names[j], j) for j, tally in enumerate(tallies)]
+    """Work out an encoding, refusing one too wide before it is allocated.
+
+    Rare levels are pooled only where it would otherwise be too wide.
+    """
+    width = sum(max(1, len(tally.seen) - 1) + bool(tally.missing) for tally in tallies)
+    most = _MOST_LEVELS if width > MAX_FEATURES else None
+    described = [_describe(tally, names[j], j, most) for j, tally in enumerate(tallies)]
     features = tuple(feature for _, its_features in described for feature in its_features)
     if len(features) > MAX_FEATURES:
         widest, its_features = max(described, key=lambda pair: len(pair[1]))

@@ -10,11 +10,13 @@ import numpy as np
 
 from sitr._typing import Array
 from sitr.trial.tables._columns import Column
+from sitr.trial.tables._dates import as_temporal
+from sitr.trial.tables._tables import NO_COVARIATES
 
 
 def _cells(column: Column) -> Array:
     if column.levels is None:
-        return column.values
+        return as_temporal(column.values, column.unit) if column.unit else column.values
     return np.array([*column.levels, None], object)[column.values]
 
 
@@ -33,10 +35,18 @@ class TableKind:
         return cls(str(frame.implementation), dict(frame.schema))
 
     def make(self, columns: Mapping[str, Column], named: bool, index: Any) -> Any:
+        if list(columns) == [NO_COVARIATES]:
+            return np.empty((len(columns[NO_COVARIATES].values), 0))
         cells = {name: _cells(column) for name, column in columns.items()}
         if self.library == "pandas":
             each = zip(self.types, cells.values(), strict=True)
-            return sys.modules["pandas"].DataFrame(dict(each), index).astype(self.types)
+            frame = sys.modules["pandas"].DataFrame(dict(each), index)
+            for (label, kind), column in zip(self.types.items(), columns.values(), strict=True):
+                if (zone := getattr(kind, "tz", None)) is not None:
+                    frame[label] = frame[label].dt.tz_localize("UTC").dt.tz_convert(zone)
+                elif not column.unit:
+                    frame[label] = frame[label].astype(kind)
+            return frame
         if self.library:
             lists = {
                 name: np.where(columns[name].missing, np.array(None), own)

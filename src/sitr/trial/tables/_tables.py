@@ -1,7 +1,7 @@
 """Reading a table of any library. Whatever has labels is matched by them."""
 
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import narwhals.stable.v2 as nw
@@ -11,8 +11,17 @@ from sitr._checks import as_floats
 from sitr._typing import Array
 from sitr._warn import warn
 from sitr.exceptions import DataWarning
-from sitr.trial.tables._columns import Column, as_array, as_frame, is_sparse, read_column
+from sitr.trial.tables._columns import (
+    Column,
+    HoldsDates,
+    as_array,
+    as_frame,
+    is_sparse,
+    read_column,
+)
+from sitr.trial.tables._dates import as_days
 
+NO_COVARIATES = "(none)"
 MAX_FEATURES = 1000  # encoded columns: the search holds dozens of p by p matrices
 
 
@@ -22,6 +31,7 @@ class Table:
     named: bool  # whether the names are the user's
     columns: tuple[Column, ...]
     matrix: Array | None = None  # the columns as one float array, where they came as one
+    or_position: bool = False  # whether its rows were sequences, whose names may be incidental
 
     def __len__(self) -> int:
         return len(self.columns[0].values if self.matrix is None else self.matrix)
@@ -31,7 +41,7 @@ class Table:
         return Table(names, self.named, columns, None if at else np.empty((len(self), 0)))
 
     def take(self, rows: Array) -> "Table":
-        return Table(self.names, self.named, tuple(column.take(rows) for column in self.columns))
+        return replace(self, columns=tuple(own.take(rows) for own in self.columns), matrix=None)
 
 
 def labelled_row(row: Any) -> Mapping[Any, Any] | None:
@@ -130,18 +140,48 @@ def _require_narrow(count: int, name: str) -> None:
         raise ValueError(f"{name} has {count} columns, and the limit is {MAX_FEATURES}")
 
 
+def _read_one(values: Any, column: str, is_label: bool, takes_dates: bool) -> Column:
+    try:
+        return read_column(values, f"column {column!r}", labels=is_label)
+    except HoldsDates:
+        if not takes_dates or (days := as_days(values, column)) is None:
+            raise
+        return days
+
+
+def _has_sequences(values: Any) -> bool:
+    """Whether its rows are named tuples or the like, which have an order as well as names."""
+    return has_labelled_rows(values) and not isinstance(values[0], Mapping)
+
+
+def _count_rows(values: Any, labelled: Mapping[Any, Any] | None, name: str) -> int:
+    if labelled:
+        return len(next(iter(labelled.values())))
+    frame = as_frame(values, name)
+    return len(frame) if isinstance(frame, nw.DataFrame) else len(as_array(values, name))
+
+
+def no_covariates(n: int) -> Table:
+    """Return one constant column, since every step of a fit has at least one."""
+    return Table((NO_COVARIATES,), True, (Column(np.zeros(n)),))
+
+
 def read_table(
     values: Any,
     name: str = "X",
     wanted: Sequence[str] | None = None,
     levels: Collection[int] = (),
     only: Sequence[int] | None = None,
+    or_position: bool = False,
 ) -> Table:
     """Read a table; if it has labels, only the columns `wanted`, in that order.
 
     `levels` are the positions of columns that are known to hold labels. Of those that are wanted
-    by name, `only` some may be needed.
+    by name, `only` some may be needed. With `or_position`, other names will do if they are as many.
     """
+    are_covariates = name in ("X", "covariates")
+    if wanted is not None and list(wanted) == [NO_COVARIATES]:
+        return no_covariates(_count_rows(values, _by_label(values, name, None), name))
     if is_sparse(values):
         _require_narrow(values.shape[-1], name)
         values = values.toarray()
@@ -151,20 +191,29 @@ def read_table(
         _require_narrow(len(names), name)
         only = range(len(names)) if only is None or wanted is None else only
         if absent := [names[j] for j in only if names[j] not in keys]:
-            if not _renamed(list(keys), names):
+            in_order = len(keys) == len(names) and not conflicts(
+                list(keys), names, {n: n for n in names}
+            )
+            if not (
+                _renamed(list(keys), names)
+                or (in_order and (or_position or _has_sequences(values)))
+            ):
                 raise ValueError(f"{name} lacks columns that the model was fitted on: {absent}")
             warn(f"{name} lacks the names {absent}, so they are matched by position", DataWarning)
             keys = dict(zip(names, keys.values(), strict=True))
         columns = [
-            read_column(labelled[keys[names[j]]], f"column {names[j]!r}", labels=j in levels)
-            for j in only
+            _read_one(labelled[keys[names[j]]], names[j], j in levels, are_covariates) for j in only
         ]
         if not columns:
-            return Table((), True, (), np.empty((len(next(iter(labelled.values()))), 0)))
+            return Table((), True, (), np.empty((_count_rows(values, labelled, name), 0)))
         if len(sizes := {len(column.values) for column in columns}) > 1:
             raise ValueError(f"{name} has columns of different lengths: {sorted(sizes)}")
-        return Table(tuple(names[j] for j in only), True, tuple(columns))
+        return Table(
+            tuple(names[j] for j in only), True, tuple(columns), None, _has_sequences(values)
+        )
     array = as_array(values, name)
+    if name == "X" and wanted is None and array.ndim == 2 and array.shape[1] == 0:
+        return no_covariates(len(array))
     if array.ndim != 2 or array.shape[1] == 0:
         raise ValueError(
             f"{name} must be a table with a row for each patient and at least one column; got "
@@ -174,7 +223,5 @@ def read_table(
     names = tuple(f"x{j}" for j in range(array.shape[1]))
     matrix = as_floats(array, name) if array.dtype.kind in "biuf" else None
     cells = array if matrix is None else matrix
-    columns = [
-        read_column(cells[:, j], f"column {c!r}", labels=j in levels) for j, c in enumerate(names)
-    ]
+    columns = [_read_one(cells[:, j], c, j in levels, are_covariates) for j, c in enumerate(names)]
     return Table(names, False, tuple(columns), matrix)

@@ -19,6 +19,7 @@ class Tally:
     total: float = 0.0
     low: float = np.inf
     high: float = -np.inf
+    unit: str = ""  # as a `Column` has it
 
     @classmethod
     def of(cls, column: Column, name: str, as_labels: bool = False) -> "Tally":
@@ -30,7 +31,8 @@ class Tally:
             require(~np.isinf(numbers), numbers, name, "be finite")
             known = numbers[~missing] if gaps else numbers
             ends = known.min(initial=np.inf), known.max(initial=-np.inf)
-            return cls(name, *sizes, None, True, float(known.sum()), *map(float, ends))
+            low, high = map(float, ends)
+            return cls(name, *sizes, None, True, float(known.sum()), low, high, column.unit)
         codes, levels = column.coded() if column.levels is None else (column.values, column.levels)
         counts = np.bincount(codes[~missing], minlength=len(levels)).tolist()
         is_sorted = list(levels) == sorted(levels, key=_rank)
@@ -55,6 +57,7 @@ class Tally:
             self.total + other.total,
             min(self.low, other.low),
             max(self.high, other.high),
+            self.unit or other.unit,
         )
 
     @property

@@ -1,0 +1,73 @@
+"""Where a table goes, a batch at a time, in the format that the file's name says."""
+
+from collections.abc import Callable, Collection
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import IO, Any, NamedTuple
+
+from sitr.files._sheet import Sheet
+from sitr.files._tables_out import as_arrow, write_table
+from sitr.files._writing import CsvFile, as_csv
+
+_DELIMITERS = {"": ",", ".csv": ",", ".txt": ",", ".tsv": "\t"}
+_TABLES = {".parquet": "parquet", ".pq": "parquet", ".xlsx": "xlsx"}
+
+
+class Batch(NamedTuple):
+    """A sheet's columns, and then some new ones."""
+
+    sheet: Sheet
+    names: list[str]
+    columns: list[Any]
+    labels: list[dict[Any, Any]]  # that stand in for each column's codes
+    numeric: Collection[int]  # the positions of those that `plain_numbers` has read
+    is_first: bool
+
+
+@dataclass
+class TextSink:
+    write: Callable[[bytes], None]
+    delimiter: str = ","
+
+    def prepare(self, batch: Batch) -> Any:
+        """Return what `write` takes. This may run on any thread."""
+        names = batch.names if batch.is_first else None
+        return as_csv(names, batch.columns, batch.labels, batch.numeric, self.delimiter)
+
+    def close(self) -> None:
+        """Each batch has been written already."""
+
+
+@dataclass
+class TableSink:
+    file: IO[bytes]
+    kind: str
+    _batches: list[list[Any]] = field(default_factory=list)
+
+    def prepare(self, batch: Batch) -> Any:
+        sheet, self._names = batch.sheet, batch.names
+        self._were_text = len(sheet.names) * (sheet.delimiter is not None)
+        stored = {
+            j: sheet.stored[name] for j, name in enumerate(sheet.names) if name in sheet.stored
+        }
+        each = enumerate(zip(batch.columns, batch.labels, strict=True))
+        return [stored[j] if j in stored else as_arrow(*own) for j, own in each]
+
+    def write(self, columns: list[Any]) -> None:
+        self._batches.append(columns)
+
+    def close(self) -> None:
+        write_table(self.kind, self._names, self._batches, self._were_text, self.file)
+
+
+Sink = TextSink | TableSink
+
+
+def sink_for(name: str) -> Callable[[IO[bytes]], Sink]:
+    """Return what starts that file afresh. A name without an ending, such as a pipe's, gets CSV."""
+    if (suffix := Path(name).suffix.lower()) in _TABLES:
+        return lambda file: TableSink(file, _TABLES[suffix])
+    if suffix not in _DELIMITERS:
+        known = ", ".join(ending for ending in (*_DELIMITERS, *_TABLES) if ending)
+        raise ValueError(f"{name} ends in {suffix}, which sitr does not write. Use one of {known}")
+    return lambda file: TextSink(CsvFile(file).write, _DELIMITERS[suffix])
