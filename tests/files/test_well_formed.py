@@ -89,7 +89,7 @@ def meaning(cells):
     """Everything that the commands ask of a column."""
     return (
         attempt(lambda: cells.numbers().tobytes()),
-        attempt(cells.is_numeric, ""),
+        attempt(cells.kind, ""),
         attempt(lambda: cells.missing.tolist()),
         attempt(lambda: (repr(cells.values), cells.codes.tolist())),
     )
