@@ -1,10 +1,8 @@
-"""A type checker sees a client's mistakes. The linters' group has mypy."""
+"""A type checker sees a client's mistakes."""
 
 import subprocess
 import sys
 from pathlib import Path
-
-import pytest
 
 import sitr
 
@@ -22,7 +20,6 @@ model.rule(budget="half")  # wrong
 
 
 def test_mypy_names_each_mistake_and_nothing_else(tmp_path):
-    pytest.importorskip("mypy")
     (tmp_path / "client.py").write_text(CLIENT)
     command = [sys.executable, "-m", "mypy", "--no-error-summary", "client.py"]
     found = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True).stdout

@@ -323,4 +323,8 @@ def test_a_damaged_field_gives_a_rule_or_a_reason(saved, steps, value):
             break
         owner = owner[key]
     owner[key] = value
+    if "checksum" in content:  # as another program might write it, or the fields go unread
+        rest = {name: field for name, field in content.items() if name != "checksum"}
+        text = json.dumps(rest, sort_keys=True, separators=(",", ":"))
+        content["checksum"] = hashlib.sha256(text.encode()).hexdigest()
     assert_usable_or_refused(json.dumps(content).encode())

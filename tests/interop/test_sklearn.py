@@ -1,4 +1,5 @@
 import pickle
+from contextlib import nullcontext
 
 import numpy as np
 import pandas as pd
@@ -92,7 +93,10 @@ def test_a_search_without_routing_still_chooses_and_says_what_to_do():
 def test_a_search_over_a_pipeline_has_scores():
     pipeline = make_pipeline(StandardScaler(), SingleIndexEffect())
     search = GridSearchCV(pipeline, {"singleindexeffect__bandwidth": [0.5, 1.0]}, cv=2)
-    assert np.isfinite(search.fit(TRIAL.X, TRIAL.y, **DESIGN).cv_results_["mean_test_score"]).all()
+    is_old = sklearn.__version__.startswith(("1.6.", "1.7."))  # Their scorer asks for no metadata.
+    with pytest.warns(UserWarning, match="1.8 or later") if is_old else nullcontext():
+        scores = search.fit(TRIAL.X, TRIAL.y, **DESIGN).cv_results_["mean_test_score"]
+    assert scores == pytest.approx(TRIAL.best_value, abs=1)
 
 
 @pytest.mark.parametrize("estimator", [SingleIndexEffect, MultiIndexEffect])

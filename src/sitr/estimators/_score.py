@@ -24,6 +24,9 @@ from sitr.trial.design._design import Design
 
 _LEAST_ROWS = 10  # as for a fit of two arms
 _ROUTING = "turn on metadata routing, with sklearn.set_config(enable_metadata_routing=True)"
+_PIPELINE = (
+    "use scikit-learn 1.8 or later: before it, a search routes nothing to a Pipeline's score"
+)
 
 
 def value_without_routing(fitted: FitResult) -> float:
@@ -32,14 +35,14 @@ def value_without_routing(fitted: FitResult) -> float:
     It would turn an error into a score of NaN, and then call its first candidate the best.
     """
     callers = (frame.f_globals.get("__name__", "") for frame, _ in walk_stack(None))
-    if get_config()["enable_metadata_routing"]:
-        raise TypeError("score needs treatment")
+    is_routed = get_config()["enable_metadata_routing"]
     if "sklearn.model_selection._validation" not in callers:  # where folds are scored
-        raise TypeError(f"score needs treatment. For scikit-learn to pass it on, {_ROUTING}")
+        advice = "" if is_routed else f". For scikit-learn to pass it on, {_ROUTING}"
+        raise TypeError(f"score needs treatment{advice}")
     warn(
         "scikit-learn did not pass treatment to score, so each fit is scored by its own "
-        "policy_value, and not on the test rows. To score those, and to pass on groups, "
-        + _ROUTING,
+        "policy_value, and not on the test rows. To score those, "
+        + (_PIPELINE if is_routed else f"and to pass on groups, {_ROUTING}"),
         SitrWarning,
     )
     return float(fitted.value.rule.value[0])
