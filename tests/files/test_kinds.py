@@ -20,6 +20,11 @@ import pyreadstat
 import pytest
 from trial_files import FLAGS, FRAME, PLAIN
 
+from sitr.files._sheet import Sheet
+from sitr.files.cells._cells import Cells
+from sitr.files.cells._trained import as_trained
+from sitr.trial.tables._encoding import Source
+
 DAY = FRAME.age * 9  # so that the effect follows it
 JOINED = pd.Timestamp("2020-01-01") + pd.to_timedelta(DAY, "D")
 
@@ -45,6 +50,8 @@ DATED = {
     "clock.csv": as_text("%Y-%m-%dT%H:%M:%S"),
     "british.csv": as_text("%d/%m/%Y"),
     "american.csv": as_text("%m/%d/%y"),
+    "named.csv": as_text("%B %d, %Y"),
+    "zoned.csv": as_text("%Y-%m-%dT05:30:00+05:30"),
     "sas.csv": as_text("%d%b%Y"),
     "t.parquet": PLAIN.assign(age=JOINED).to_parquet,
     "t.xlsx": PLAIN.assign(age=JOINED).to_excel,
@@ -62,7 +69,7 @@ def test_dates_are_days_in_the_fit_and_in_any_later_file(run, name):
     fitted(run, name)
     for own in {name, "iso.csv", "t.parquet"}:
         np.testing.assert_allclose(predicted(run, own).effect, expected, atol=1e-4)
-    assert "should hold dates, but row 2" in run("predict", "rule.json", "days.csv")[2]
+    assert "should hold dates or times, but row 2" in run("predict", "rule.json", "days.csv")[2]
     assert run("validate", "rule.json", name, *FLAGS[:4])[0] == 0
 
 
@@ -213,3 +220,75 @@ def test_a_write_that_is_terminated_leaves_no_file(tmp_path):
     )
     assert subprocess.run([sys.executable, "-c", code], cwd=tmp_path).returncode == -signal.SIGTERM
     assert list(tmp_path.iterdir()) == []
+
+
+def test_a_birth_date_without_its_century_is_refused(run):
+    born = pd.Timestamp("1950-01-01") + pd.to_timedelta(DAY * 20, "D")
+    PLAIN.assign(age=born.dt.strftime("%d-%b-%y")).to_csv("t.csv", index=False)
+    assert "century cannot be told" in run("fit", "t.csv", *FLAGS)[2]
+
+
+@pytest.mark.parametrize(
+    "column",
+    [
+        pd.to_timedelta(DAY - 400, "h"),
+        (JOINED + pd.to_timedelta(DAY, "min")).dt.time,
+        JOINED.dt.tz_localize("Asia/Kolkata"),
+    ],
+)
+def test_a_rule_reads_the_times_that_predict_writes(run, column):
+    PLAIN.assign(age=column).to_parquet("t.parquet")
+    fitted(run, "t.parquet")
+    assert run("predict", "rule.json", "t.parquet", "--output", "out.csv")[0] == 0
+    first = pd.read_csv("out.csv").effect
+    assert first.std() > 0
+    assert predicted(run, "out.csv").effect.to_numpy() == pytest.approx(first)
+
+
+@pytest.mark.parametrize("levels", [["10:00:00", "06:00:00"], [36 * 10**12, 108 * 10**12]])
+def test_an_earlier_rule_knows_its_durations(levels):
+    spans = np.array([30, 10], "m8[h]").astype("m8[ns]")
+    cells = Cells(Sheet("t", ["took"], [spans], np.arange(2)), "took", None)
+    assert list(as_trained(cells, Source("took", tuple(levels)))) == levels[::-1]
+
+
+def test_labels_that_are_alike_in_single_precision_or_beside_hashes_stay_apart(run):
+    for levels in ([1234567.125, 1234567.1, 2.5], ["1", "a", "###"]):
+        PLAIN.assign(age=np.array(levels)[PLAIN.id % 3]).to_csv("t.csv", index=False)
+        fitted(run, "t.csv", "--categorical", "age")
+        saved = json.loads(Path("rule.json").read_text())["columns"]
+        assert set(next(own["levels"] for own in saved if own["name"] == "age")) == set(levels)
+
+
+def test_an_empty_list_of_covariates_is_a_slip(run, clean):
+    assert "or give none" in run("fit", "clean.csv", *FLAGS, "--covariates", " ,")[2]
+
+
+@pytest.mark.parametrize(
+    ("cells", "flags", "expected"),
+    [
+        (["0,5", "NA"], [], [0.5, None]),
+        (["1.234", "2.345"], [], ["1.234", "2.345"]),
+        (["1.234", "2.345"], ["--decimal", "comma"], ["1.234", "2.345"]),
+        (["1.234", "2.345"], ["--decimal", "point"], [1.234, 2.345]),
+        (["250.10", "250.1"], [], ["250.10", "250.1"]),
+        (["1E5", "2E3"], [], ["1E5", "2E3"]),
+        (["123456789012345678", "1.5"], [], ["123456789012345678", "1.5"]),
+    ],
+)
+def test_text_becomes_numbers_in_parquet_only_where_nothing_is_lost(run, cells, flags, expected):
+    PLAIN.to_csv("clean.csv", index=False)
+    fitted(run, "clean.csv", "--covariates", "age")
+    pd.DataFrame({"age": [40, 50], "own": cells}).to_csv("t.csv", sep=";", index=False)
+    assert run("predict", "rule.json", "t.csv", "--output", "out.parquet", *flags)[0] == 0
+    assert pq.read_table("out.parquet")["own"].to_pylist() == expected
+
+
+def test_a_workbook_shows_parquets_values(run, clean):
+    fitted(run, "clean.csv", "--covariates", "age")
+    row = {"age": 40, "month": pd.Period("2020-01"), "fee": Decimal("1.25"), "odd": "a\uffff"}
+    row |= {"took": pd.Timedelta(hours=30), "dose": np.float32(0.1)}
+    pd.DataFrame([row]).astype({"dose": "float32"}).to_parquet("t.parquet")
+    assert run("predict", "rule.json", "t.parquet", "--output", "out.xlsx")[0] == 0
+    shown = list(openpyxl.load_workbook("out.xlsx").active.values)[1][:6]
+    assert shown == (40, "2020-01", 1.25, "a_xFFFF_", pd.Timedelta(hours=30), 0.1)

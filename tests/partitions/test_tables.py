@@ -53,7 +53,7 @@ def test_a_bad_value_is_reported_with_its_partition_and_row(column, value, messa
         ({"arm": FRAME.a}, {}, "limit is 20 arms. A dose needs fit"),
         ({"y": 3.0}, {}, "3.0 in every row"),
         ({"c": 2 * FRAME.arm}, {}, "'c' restates the treatment"),
-        ({"c": FRAME.a.astype(str)}, {}, "different values, and the limit is 1,000"),
+        ({"c": FRAME.a.astype(str)}, {}, "like an identifier"),
         ({"w": 0.0}, {"sample_weight": "w"}, "zero in every row"),
         ({"site": FRAME.arm}, {"strata": "site"}, "strata restate the treatment"),
         ({"y": 1.0 * (np.arange(N) < 3)}, {}, "events are too rare"),
@@ -169,3 +169,17 @@ def test_a_model_is_judged_on_new_patients(model):
     low, high = sitr.validate(model, new[NAMES], new.y, new.arm).conf_int(0.999)
     assert low < truth < high
     assert sitr.allocate(model, new[NAMES], 0.25).mean() == pytest.approx(0.25, abs=0.001)
+
+
+def test_rare_levels_are_pooled_and_dates_are_days():
+    rng, n = np.random.default_rng(0), 8000
+    days, z = rng.integers(400, size=n), np.arange(n) % 2
+    frame = pd.DataFrame({"city": (rng.zipf(1.2, n) % 4000).astype(str), "z": z})
+    frame["day"] = pd.Timestamp("2020-01-01") + pd.to_timedelta(days, "D")
+    frame["y"] = z * ((frame.city == "2") + days / 400) + rng.normal(0, 0.3, n)
+    with pytest.warns(sitr.exceptions.DataWarning, match="pooled|holds dates"):
+        model = sitr.MultiIndexEffect().fit_partitions(
+            dd.from_pandas(frame, 4), outcome="y", treatment="z", covariates=["city", "day"]
+        )
+    new = pd.DataFrame({"city": ["2", "new"], "day": pd.to_datetime(["2020-07-19"] * 2)})
+    assert model.effect(new) == pytest.approx([1.5, 0.5], abs=0.15)

@@ -228,9 +228,28 @@ def test_rare_levels_are_pooled_where_there_are_too_many(tmp_path):
     for own in (model, sitr.load(tmp_path / "rule.json")):
         with warnings.catch_warnings(action="error"):
             assert own.effect({"city": ["2", "1", "new"]}) == pytest.approx([1, 0, 0], abs=0.15)
+    with pytest.warns(sitr.exceptions.DataWarning, match=r"meant as \['2'\]"):
+        model.effect({"city": ["2."]})
+    with pytest.warns(sitr.exceptions.DataWarning, match="Have its codes changed"):
+        model.effect({"city": np.char.add("city ", X["city"][:50])})
+    assert not sitr.validate(model, X, rng.normal(size=8000), z).outside
     seen = []
     sitr.policy_value(model, lambda own: seen.extend(own["city"]) or 0)
     assert seen == X["city"].tolist()
+
+
+def test_without_covariates_no_stand_in_shows():
+    y = np.random.default_rng(0).normal(size=N)
+    model = sitr.SingleIndexEffect().fit(None, y, np.arange(N) % 2)
+    assert model.n_features_in_ == 0
+    assert model.effect(None) == pytest.approx([y[1::2].mean() - y[::2].mean()], abs=0.01)
+    with pytest.raises(ValueError, match="needs covariates"):
+        sitr.importance(model)
+
+
+def test_some_written_dates_are_levels_with_a_warning():
+    with pytest.warns(sitr.exceptions.DataWarning, match="15 dates as text"):
+        fit({"day": (np.datetime64("2024-01-01") + np.arange(N) % 15).astype(str)})
 
 
 def test_many_written_dates_are_days():

@@ -45,6 +45,12 @@ def _names(text: str) -> list[str]:
     return [name.strip() for name in text.split(",") if name.strip()]
 
 
+def _some_names(text: str) -> list[str]:
+    if not (names := _names(text)):
+        raise argparse.ArgumentTypeError("name some columns, or give none")
+    return names
+
+
 def _add_file(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "file",
@@ -164,7 +170,7 @@ def _make_parser() -> argparse.ArgumentParser:
         "--covariates",
         metavar="A,B,C",
         required=True,
-        type=_names,
+        type=_some_names,
         help="measured before randomization; or none",
     )
     add(

@@ -202,7 +202,7 @@ def _for_file(policy: Policy, names: list[str], expected: bool) -> Policy:
 
 def run(options: Namespace) -> list[str]:
     check_outputs([options.rule, options.file], {"--output": options.output})
-    start, policy = sink_for(options.output or ""), policy_of(load(options.rule))
+    start, policy = sink_for(options.output or "", options.decimal), policy_of(load(options.rule))
     if policy.card is not None and options.expected:
         raise ValueError("a card holds only its decisions, so it has no --expected")
     reading = ReadOptions(policy.encoding.columns, encoding=options.encoding, sheet=options.sheet)

@@ -291,10 +291,10 @@ class EffectEstimator(BaseEstimator):
         self._describe(fitted)
         self._fitted, self.arms_, self.form_ = fitted, Rule(fitted.policy).arms_, fitted.form
         encoding = fitted.study.covariates.encoding
-        self.n_features_in_ = len(encoding.sources)
+        self.n_features_in_ = len(encoding.columns)
         self.__dict__.pop("feature_names_in_", None)
         if encoding.named:
-            self.feature_names_in_ = np.array([s.name for s in encoding.sources], dtype=object)
+            self.feature_names_in_ = np.array(encoding.columns, dtype=object)
         article = "an" if fitted.form == "additive" else "a"
         self._say(
             f"fitted {article} {fitted.form} effect, on the {current_engine().backend} backend"

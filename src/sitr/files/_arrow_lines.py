@@ -66,7 +66,7 @@ def _texts(column: Any, labels: dict[Any, str], numeric: bool) -> Any:
         return _floats(column.astype(float))
     if kind in "iu" and not labels:
         return pa.array(column).cast(_TEXT)
-    if kind in "mM" and not labels:
+    if kind == "M" and not labels:
         return _strings(pa.chunked_array([column.astype(str)]).cast(_TEXT).combine_chunks(), False)
     # In a mixed column, cells that are equal may be written differently, like 1 and True.
     inferred = import_extra("pandas", "cli").api.types.infer_dtype(column)

@@ -1,5 +1,6 @@
 """A cell as text that a spreadsheet shows, and never runs."""
 
+import datetime
 from typing import Any
 
 from sitr._typing import Array
@@ -24,7 +25,17 @@ def as_text(cell: Any) -> str:
     return text
 
 
+def _on_a_clock(span: datetime.timedelta | None) -> str:
+    """Write it as a spreadsheet does, with hours past 24."""
+    if span is None:
+        return ""
+    hours, rest = divmod(abs(span), datetime.timedelta(hours=1))
+    return f"{'-' * (span.days < 0)}{hours:02}{str(rest)[1:]}"
+
+
 def as_texts(column: Array, labels: dict[Any, str]) -> list[str]:
     """The `labels` stand in for the column's codes."""
-    cells = column.astype(str).tolist() if column.dtype.kind in "mM" else column.tolist()
+    if column.dtype.kind == "m":
+        return list(map(_on_a_clock, column.astype("m8[us]").tolist()))
+    cells = column.astype(str).tolist() if column.dtype.kind == "M" else column.tolist()
     return [as_text(labels.get(cell, cell) if labels else cell) for cell in cells]

@@ -42,14 +42,18 @@ class TextSink:
 class TableSink:
     file: IO[bytes]
     kind: str
+    decimal: str | None
     _batches: list[list[Any]] = field(default_factory=list)
 
     def prepare(self, batch: Batch) -> Any:
         sheet, self._names = batch.sheet, batch.names
         self._were_text = len(sheet.names) * (sheet.delimiter is not None)
-        stored = {
-            j: sheet.stored[name] for j, name in enumerate(sheet.names) if name in sheet.stored
-        }
+        self._mark = self.decimal or ("point" if sheet.delimiter == "," else None)
+        stored = {j: sheet.stored[n] for j, n in enumerate(sheet.names) if n in sheet.stored}
+        if self.kind == "xlsx":  # Such as a period, which is stored as a count of months.
+            stored = {
+                j: own for j, own in stored.items() if not hasattr(own.type, "extension_name")
+            }
         each = enumerate(zip(batch.columns, batch.labels, strict=True))
         return [stored[j] if j in stored else as_arrow(*own) for j, own in each]
 
@@ -57,16 +61,16 @@ class TableSink:
         self._batches.append(columns)
 
     def close(self) -> None:
-        write_table(self.kind, self._names, self._batches, self._were_text, self.file)
+        write_table(self.kind, self._names, self._batches, self._were_text, self._mark, self.file)
 
 
 Sink = TextSink | TableSink
 
 
-def sink_for(name: str) -> Callable[[IO[bytes]], Sink]:
+def sink_for(name: str, decimal: str | None) -> Callable[[IO[bytes]], Sink]:
     """Return what starts that file afresh. A name without an ending, such as a pipe's, gets CSV."""
     if (suffix := Path(name).suffix.lower()) in _TABLES:
-        return lambda file: TableSink(file, _TABLES[suffix])
+        return lambda file: TableSink(file, _TABLES[suffix], decimal)
     if suffix not in _DELIMITERS:
         known = ", ".join(ending for ending in (*_DELIMITERS, *_TABLES) if ending)
         raise ValueError(f"{name} ends in {suffix}, which sitr does not write. Use one of {known}")

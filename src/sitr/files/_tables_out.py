@@ -2,6 +2,9 @@
 
 import re
 from collections.abc import Sequence
+from datetime import timedelta
+from decimal import Decimal
+from itertools import filterfalse
 from typing import IO, Any
 
 import numpy as np
@@ -9,11 +12,13 @@ import numpy as np
 from sitr._extras import import_extra
 from sitr.files._cell_text import plain_text
 from sitr.files._sheet import UNCALCULATED
+from sitr.files.cells._plain import plain_numbers
+from sitr.trial.tables._columns import TEMPORAL, is_missing
 
 _MOST_ROWS, _MOST_COLUMNS, _LONGEST_CELL = 2**20 - 1, 2**14, 2**15 - 1  # Excel's own limits
 _DIGITS = 15  # that a float, or a workbook, keeps of a number
-_NUMBER = r"^-?(0|[1-9][0-9]*)(\.[0-9]+)?([eE][+-]?[0-9]{1,2})?$"
-_ESCAPED = re.compile(r"[\x00-\x08\x0b-\x1f]|_(?=x[0-9A-Fa-f]{4}_)")
+_NUMBER = rf"^-?(0|[1-9][0-9]{{0,{_DIGITS - 1}}})([.,][0-9]+)?([eE][+-][0-9]{{1,2}})?$"
+_ESCAPED = re.compile(r"[\x00-\x08\x0b-\x1f\ufffe\uffff]|_(?=x[0-9A-Fa-f]{4}_)")
 
 
 def _texts(cells: Sequence[Any]) -> Any:
@@ -30,14 +35,33 @@ def as_arrow(column: Any, labels: dict[Any, str]) -> Any:
         return pa.array(column, from_pandas=True)
     cells = [labels.get(cell, cell) for cell in column.tolist()] if labels else column
     cells = [None if c is UNCALCULATED or (type(c) is str and not c) else c for c in cells]
+    kinds = set(map(type, filterfalse(is_missing, cells)))
+    # Arrow would take a number beside a date for a moment in 1970, and a period for a number.
+    if len({issubclass(kind, TEMPORAL) for kind in kinds}) > 1 or any(
+        kind.__name__ in ("Period", "Interval") for kind in kinds
+    ):
+        return _texts(cells)
     try:
         return pa.array(cells, from_pandas=True)
     except (pa.ArrowException, OverflowError):
         return _texts(cells)
 
 
-def _joined(parts: list[Any], was_text: bool) -> Any:
-    """Text from a text file becomes numbers only where that loses nothing, such as the 0 of 042."""
+def _numbers(texts: Any, mark: str | None) -> Any:
+    """Text becomes numbers only where that loses nothing, such as the 0 of 042 or of 250.10."""
+    pa, pc = (import_extra(name, "cli") for name in ("pyarrow", "pyarrow.compute"))
+    if (numbers := plain_numbers(texts, mark)) is None or (gaps := np.isnan(numbers)).all():
+        return texts
+    known = texts.filter(pa.array(~gaps))
+    if not pc.all(pc.match_substring_regex(known, _NUMBER)).as_py():
+        return texts
+    if pc.count_distinct(known).as_py() > len(np.unique(numbers[~gaps].view(np.int64))):
+        return texts
+    are_whole = not pc.any(pc.match_substring_regex(known, "[.,eE]")).as_py()
+    return pa.array(numbers, mask=gaps).cast(pa.int64() if are_whole else pa.float64())
+
+
+def _joined(parts: list[Any], was_text: bool, mark: str | None) -> Any:
     pa, pc = (import_extra(name, "cli") for name in ("pyarrow", "pyarrow.compute"))
     kinds = {part.type for part in parts} - {pa.null()}
     if len(kinds) > 1 or (was_text and kinds <= {pa.string(), pa.large_string()}):
@@ -47,20 +71,25 @@ def _joined(parts: list[Any], was_text: bool) -> Any:
     column = pa.chunked_array([chunk.cast(kind) for each in chunks for chunk in each], kind)
     if not (was_text and kind == pa.large_string()):
         return column
-    column = pc.if_else(pc.equal(column, ""), None, column)
-    if not pc.all(pc.match_substring_regex(column, _NUMBER)).as_py():
-        return column
-    if pc.any(pc.match_substring_regex(column, "[.eE]")).as_py():
-        return column.cast(pa.float64())
-    return column.cast(pa.int64()) if pc.max(pc.utf8_length(column)).as_py() <= _DIGITS else column
+    return _numbers(pc.if_else(pc.equal(column, ""), None, column), mark)
+
+
+def _as_shown(column: Any) -> list[Any]:
+    """A single float is the decimal that it prints as."""
+    pa = import_extra("pyarrow", "cli")
+    if column.type == pa.float32():
+        column = column.cast(pa.string()).cast(pa.float64())
+    return list(column.to_pylist())
 
 
 def _cell(sheet: Any, value: Any) -> Any:
     """Return what a workbook shows as it is, and never runs."""
+    if isinstance(value, Decimal) and len(value.normalize().as_tuple().digits) <= _DIGITS:
+        value = float(value)
     is_exact = type(value) is not int or abs(value) < 10**_DIGITS
     is_plain = isinstance(value, bool | int) or (type(value) is float and np.isfinite(value))
     is_naive = hasattr(value, "isoformat") and getattr(value, "tzinfo", None) is None
-    if value is None or (is_plain and is_exact) or is_naive:
+    if value is None or (is_plain and is_exact) or is_naive or isinstance(value, timedelta):
         return value
     if (
         len(text := _ESCAPED.sub(lambda c: f"_x{ord(c[0]):04X}_", plain_text(value)))
@@ -82,17 +111,25 @@ def _write_workbook(table: Any, file: IO[bytes]) -> None:
     sheet = book.create_sheet("predictions")
     sheet.append([_cell(sheet, name) for name in table.column_names])
     for batch in table.to_batches(2**12):
-        for row in zip(*(column.to_pylist() for column in batch.columns), strict=True):
+        for row in zip(*map(_as_shown, batch.columns), strict=True):
             sheet.append([_cell(sheet, value) for value in row])
     book.save(file)
 
 
 def write_table(
-    kind: str, names: list[str], batches: list[list[Any]], were_text: int, file: IO[bytes]
+    kind: str,
+    names: list[str],
+    batches: list[list[Any]],
+    were_text: int,
+    mark: str | None,
+    file: IO[bytes],
 ) -> None:
-    """`batches` have a column for each name. So many of the first came from a text file."""
+    """`batches` have a column for each name. So many of the first came from a text file.
+
+    Without a decimal `mark`, a column that could be read by either stays text.
+    """
     each = enumerate(zip(*batches, strict=True))
-    columns = [_joined(list(parts), j < were_text) for j, parts in each]
+    columns = [_joined(list(parts), j < were_text, mark) for j, parts in each]
     table = import_extra("pyarrow", "cli").table(columns, names)
     if kind == "xlsx":
         return _write_workbook(table, file)

@@ -107,6 +107,7 @@ def balance_table(model: EffectEstimator, *, population: str = "all") -> Balance
     [ True] [ True]
     """
     fitted = fitted_state(model)
+    fitted.study.covariates.require_some("balance_table")
     check_population(population, basis := fitted.study.basis)
     with fitted.running():
         rows, count = fitted.rows, basis.k + 1

@@ -207,6 +207,7 @@ def bootstrap(
     ((2, 2), True, False)
     """
     fitted, count = index_state(model, "bootstrap"), check_count(n_resamples, "n_resamples", 2)
+    fitted.study.covariates.require_some("bootstrap")
     fitted.study.require_rows("bootstrap")
     with fitted.running():
         job = _Refit(fitted)

@@ -71,6 +71,7 @@ def importance(model: EffectEstimator) -> Importance:
     'x2'
     """
     fitted = fitted_state(model)
+    fitted.study.covariates.require_some("importance")
     with fitted.running():
         squares, without, varies = modifiers(fitted.fit.sums or fitted.fit.combined)
     encoding = fitted.study.covariates.encoding

@@ -176,6 +176,8 @@ def linear_projection(model: EffectEstimator, covariates: Any = None) -> LinearP
     """
     fitted = fitted_state(model)
     basis = fitted.study.basis
+    if covariates is None:
+        fitted.study.covariates.require_some("linear_projection")
     with fitted.running():
         a, names, centre, scale = _regressors(fitted, covariates)
         if 2 * (count := 1 + len(names)) > fitted.rows.n_units:

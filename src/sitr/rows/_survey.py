@@ -18,10 +18,10 @@ from sitr.trial.tables._columns import Column
 from sitr.trial.tables._encoding import Encoding, Source, read_as, tally_table
 from sitr.trial.tables._histogram import Histogram
 from sitr.trial.tables._outliers import Outliers, outliers_in
-from sitr.trial.tables._tables import MAX_FEATURES
 from sitr.trial.tables._tally import Tally
 
 _CHUNK_CELLS, _LEAST_CHUNK = 2**20, 2**13  # of a partition, worked on at once, to bound the memory
+_MOST_LEVELS = 2**16
 
 
 def _require_few(tally: Tally | None, limit: int, remedy: str) -> None:
@@ -48,7 +48,7 @@ class Tallies(Summable):
 
     def __post_init__(self) -> None:
         for tally in self.covariates:
-            _require_few(tally, MAX_FEATURES, ". Leave it out, or group its values")
+            _require_few(tally, _MOST_LEVELS, ". Leave it out, or group its values")
         _require_few(self.treatment, MAX_ARMS, " arms. A dose needs fit")
 
     @property

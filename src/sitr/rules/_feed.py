@@ -1,7 +1,7 @@
 """Signs that a column which a rule uses is no longer what it was in the trial."""
 
 from collections.abc import Collection, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -21,6 +21,12 @@ _UNLIKELY = 1e-4  # that so many patients all lack a value, at the trial's rate
 def widened(seen: Range) -> Range:
     low, high = seen
     return low - _FAR * (high - low), high + _FAR * (high - low)
+
+
+def are_too_many_pooled(count: int, m: int, usual: float) -> bool:
+    """Whether over half of the rows that should have a level of their own lack one."""
+    excess = count / max(m, 1) - usual
+    return bool(2 * excess > 1 - usual and np.exp(-2 * m * excess**2) < _UNLIKELY)  # Hoeffding's
 
 
 @dataclass(frozen=True)
@@ -46,6 +52,10 @@ class Feed:
                 own[:] = np.where(own < 0, np.nan, 0)
         is_number = [table.columns[j].levels is None for j in self.used]
         far = ((values < low) | (values > high)).sum(axis=1) * np.array(is_number, int)
+        for at, j in enumerate(self.used):
+            if self.encoding.sources[j].is_pooled:
+                column = table.columns[j]
+                far[at] = self.encoding.count_pooled(j, replace(column, values=column.values[rows]))
         return np.array([np.isnan(values).sum(axis=1), far]).T
 
     def faults(self, counts: Array, m: int) -> Iterator[tuple[str, type[Warning]]]:
@@ -55,6 +65,13 @@ class Feed:
             if 0 < m == missing and min(max(rates.get(j, 0), 0), 1) ** m < _UNLIKELY:
                 whole = f"all {rows}" if m > 1 else rows
                 yield f"column {name!r} is missing in {whole}. Has its feed broken?", DataWarning
+            elif self.encoding.sources[j].is_pooled:
+                if are_too_many_pooled(far, m - missing, usual := self.encoding.pooled_share(j)):
+                    message = (
+                        f"column {name!r} has none of the rule's levels in {far:,} of {rows}, "
+                        f"against {usual:.0%} in the trial. Have its codes changed?"
+                    )
+                    yield message, DataWarning
             elif (
                 2 * far > (m - missing) * (name not in self.coded)
                 and self.seen

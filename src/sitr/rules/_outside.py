@@ -7,7 +7,7 @@ import numpy as np
 
 from sitr._document import listed, percent
 from sitr._typing import Array
-from sitr.rules._feed import widened
+from sitr.rules._feed import are_too_many_pooled, widened
 from sitr.rules._policy import Policy
 from sitr.trial.tables._columns import Column
 from sitr.trial.tables._encoding import Encoding
@@ -42,7 +42,11 @@ def unlike_covariates(policy: Policy, columns: Sequence[Column]) -> Iterator[Unl
     for j, (source, column) in enumerate(zip(policy.encoding.sources, columns, strict=True)):
         if j in never_missing and (gaps := float(column.missing.mean())) > _MANY:
             yield Unlike(source.name, gaps, "is missing, and taken to be average,")
-        if source.levels is not None:
+        if source.is_pooled:
+            count, m = policy.encoding.count_pooled(j, column), len(column.values)
+            if are_too_many_pooled(count, m, policy.encoding.pooled_share(j)):
+                yield Unlike(source.name, count / m, "has none of the rule's own levels")
+        elif source.levels is not None:
             codes, levels = column.coded()
             if new := [code for code, level in enumerate(levels) if level not in source.levels]:
                 how = f"has levels that the rule never saw ({listed([levels[c] for c in new], 5)})"

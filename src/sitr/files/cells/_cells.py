@@ -10,7 +10,7 @@ import numpy as np
 from sitr._extras import import_extra
 from sitr._typing import Array
 from sitr.files._sheet import UNCALCULATED, Sheet, factorize, fold, is_missing, nested, tidy
-from sitr.files.cells._dates import is_date, readings
+from sitr.files.cells._dates import duration, is_date, lacks_century, readings
 from sitr.files.cells._numbers import evident_mark, is_number, parse_exactly, parse_number
 from sitr.files.cells._plain import plain_numbers
 from sitr.files.cells._values import (
@@ -24,7 +24,7 @@ from sitr.files.cells._values import (
     simplest,
 )
 from sitr.trial.tables._columns import EXACT_FLOATS, TEMPORAL, TRUTH, Column, Label, plain
-from sitr.trial.tables._dates import DATE, as_temporal, days_of
+from sitr.trial.tables._dates import DATE, FEW_DATES, as_temporal, days_of
 
 _STRAY_SHARE = 0.05  # Text rarer than this, among numbers, is a slip and not a category.
 _MANY = 12  # distinct numbers: more than a set of codes is likely to have
@@ -134,9 +134,14 @@ class Cells:
         return self._distinct[2]
 
     @property
+    def saved(self) -> list[Any]:
+        """A cell for each of the values, as the file has it."""
+        return self._distinct[3]
+
+    @property
     def _holds_dates(self) -> bool:
         """Whether the file itself says so. Text that looks like one may be the schedule 5/10/20."""
-        return any(isinstance(cell, TEMPORAL) for cell in self._distinct[3][:50])
+        return any(isinstance(cell, TEMPORAL) for cell in self.saved[:50])
 
     def refuse_dates(self) -> None:
         if self.plain is None and self._holds_dates:
@@ -203,7 +208,7 @@ class Cells:
             are_codes = self.values and all(value in self.labels for value in self.values)
             return "labels" if are_codes else "numbers"
         if 2 * sum(is_date(str(value)) for value in self.values) > len(self.values):
-            return "dates" if len(self.values) > _MANY else "written dates"
+            return "dates" if len(self.values) > FEW_DATES else "written dates"
         stray = counts[is_text].sum()
         mostly_numbers = stray < counts.sum() / 2
         rare = stray <= max(1, _STRAY_SHARE * counts.sum())
@@ -222,15 +227,22 @@ class Cells:
         """Return dates or durations as days, whether the file holds them as such or as text."""
         each = [
             cell if isinstance(cell, TEMPORAL) else value
-            for cell, value in zip(self._distinct[3], self.values, strict=True)
+            for cell, value in zip(self.saved, self.values, strict=True)
         ]
+        spans = (duration(cell) if isinstance(cell, str) else None for cell in each)
+        each = [cell if span is None else span for cell, span in zip(each, spans, strict=True)]
         written = [cell for cell in each if isinstance(cell, str)]
         if odd := [
             c for c in each if not (is_date(c) if isinstance(c, str) else isinstance(c, TEMPORAL))
         ]:
             row = self.rows[np.argmax(self.codes == each.index(odd[0]))]
             raise ValueError(
-                f"column {self.name!r} should hold dates, but row {row} holds {odd[0]!r}"
+                f"column {self.name!r} should hold dates or times, but row {row} holds {odd[0]!r}"
+            )
+        if short := next(filter(lacks_century, written), None):
+            raise ValueError(
+                f"column {self.name!r} holds dates such as {short!r}, whose century cannot be "
+                "told. Write the year with four digits"
             )
         if len(ways := readings(written)) != 1:
             raise ValueError(
@@ -283,8 +295,10 @@ class Cells:
 
 def _has_numbers(cells: Array) -> bool:
     """Whether a row of # may stand for one that was too wide to show, and not for itself."""
-    each = (clean(cell) for cell in cells)
-    return any(is_number(v) or is_date(v) if isinstance(v, str) else v is not None for v in each)
+    others = [v for v in map(clean, cells) if v is not None and str(v).strip("#")]
+    return bool(others) and all(
+        not isinstance(v, str) or is_number(v) or is_date(v) for v in others
+    )
 
 
 def _mark_from_file(sheet: Sheet, name: str, texts: list[str]) -> str:

@@ -19,6 +19,12 @@ def _rounded(label: Label) -> Label | None:
     return int(float(label)) if abs(label) < 1e308 else None
 
 
+def _aliases(span: np.timedelta64) -> tuple[Label, Label]:
+    """Rules of versions 1 to 3 name a duration by its nanoseconds, or as a time of day."""
+    clock = (np.datetime64(0, "us") + span.astype("m8[us]")).item().time()
+    return int(span.astype("m8[ns]").astype(int)), str(clock)
+
+
 def as_trained(cells: Cells, source: Source) -> Any:
     """Read a column as the rule's own was: as numbers, or as its levels in its spelling."""
     if source.unit:
@@ -30,6 +36,9 @@ def as_trained(cells: Cells, source: Source) -> Any:
     for level in source.levels:
         for code in np.flatnonzero(cells.match(level)):
             labels[code] = labels[code] if labels[code] in source.levels else level
+    for j, cell in enumerate(cells.saved):
+        if isinstance(cell, np.timedelta64) and labels[j] not in source.levels:
+            labels[j] = next((own for own in _aliases(cell) if own in source.levels), labels[j])
     # The first release saved a code of over 15 digits as the nearest float.
     if all(_rounded(level) == level for level in source.levels):
         exact, rounded = labels, map(_rounded, labels)

@@ -64,8 +64,10 @@ def plain(value: Any) -> Any:
     """Return a number as the user wrote it: a whole one as an int, and 0.1 for its single float."""
     if not (isinstance(value, float | np.float32) and abs(float(value)) < 1e15):
         return value
-    if (value := float(value)).is_integer():
+    if (value := float(given := value)).is_integer():
         return int(value)
+    if isinstance(given, float) and float(f"{value:.10g}") == value:  # as one might type it
+        return value
     # A covariate's values keep 13 digits.
     is_single = abs(float(single := np.float32(value)) - value) <= 1e-11 * abs(value)
     return float(str(single)) if is_single else value

@@ -88,6 +88,10 @@ class Covariates:
     def are_absent(self) -> bool:
         return self.encoding.names == [NO_COVARIATES]
 
+    def require_some(self, question: str) -> None:
+        if self.are_absent:
+            raise ValueError(f"{question} needs covariates, and the model was fitted without any")
+
     @cached_property
     def ranges(self) -> tuple[Range | None, ...]:
         """Of each column of numbers, rounded outward so that it is no patient's own value."""

@@ -12,6 +12,7 @@ from sitr.trial.tables._columns import TEMPORAL, Column, as_frame, is_missing
 from sitr.trial.tables._durations import DAY
 
 DATE, DURATION = "date", "duration"
+FEW_DATES = 12  # So many may well be meant as levels, such as waves or months.
 MEANINGS = {DATE: "dates, which count as days since 1970-01-01", DURATION: "durations, in days"}
 _EPOCH = np.datetime64("1970-01-01")
 _ISO = re.compile(r"\d{4}-\d\d-\d\d([ T]\d\d:\d\d(:\d\d(\.\d+)?)?)?")

@@ -11,7 +11,7 @@ from sitr._typing import Array
 from sitr._warn import warn
 from sitr.exceptions import DataWarning, ExtrapolationWarning
 from sitr.trial.tables._columns import Column, Label, plain
-from sitr.trial.tables._dates import DATE, MEANINGS, from_iso
+from sitr.trial.tables._dates import DATE, FEW_DATES, MEANINGS, from_iso
 from sitr.trial.tables._outliers import Outliers, Range, describe_limits, is_beyond
 from sitr.trial.tables._spelling import skeleton, warn_of_rare_twins
 from sitr.trial.tables._tables import MAX_FEATURES, NO_COVARIATES, Table, read_table
@@ -61,6 +61,16 @@ class Encoding:
     def columns(self) -> list[str]:
         """The names of the user's."""
         return [source.name for source in self.sources if source.name != NO_COVARIATES]
+
+    def count_pooled(self, j: int, column: Column) -> int:
+        """Count the rows that are in none of a source's own levels."""
+        codes, levels = column.coded()
+        own = set(self.sources[j].levels or ())
+        return int(np.array([*(level not in own for level in levels), False])[codes].sum())
+
+    def pooled_share(self, j: int) -> float:
+        """Return the share of the trial's rows that were."""
+        return max(0, 1 - sum(f.fill for f in self.features if (f.source, f.kind) == (j, "level")))
 
     def sources_of(self, positions: Iterable[int]) -> list[str]:
         """Name the user's columns behind some encoded ones, each once."""
@@ -204,7 +214,7 @@ def read_as(column: Column, source: Source, fate: str = AVERAGED) -> Array:
     name = f"column {source.name!r}"
     if source.levels is None:
         column = (from_iso(column) or column) if source.unit == DATE else column
-        if column.unit not in ("", source.unit):
+        if column.unit not in ("", source.unit) and not column.missing.all():
             raise TypeError(
                 f"{name} holds dates or times, but in the trial it held "
                 f"{source.unit or 'number'}s; convert them to those"
@@ -217,10 +227,15 @@ def read_as(column: Column, source: Source, fate: str = AVERAGED) -> Array:
     if any(level not in position for level in levels):  # They may be in another precision.
         printed = {plain(level): level for level in source.levels}
         levels = tuple(printed.get(plain(level), level) for level in levels)
-    if source.is_pooled:
-        return np.array([*(position.get(level, 0) for level in levels), -1])[codes]
     if unseen := [level for level in levels if level not in position]:
         known = {skeleton(level): level for level in source.levels}
+        if source.is_pooled:
+            if alike := [level for level in unseen if skeleton(level) in known][:5]:
+                twins = [known[skeleton(level)] for level in alike]
+                warn(
+                    f"{name} has {alike}, pooled as rare. Were they meant as {twins}?", DataWarning
+                )
+            return np.array([*(position.get(level, 0) for level in levels), -1])[codes]
         twins = [known[key] for level in unseen[:5] if (key := skeleton(level)) in known]
         warn(
             f"{name} has levels unseen in training, such as {unseen[:5]}; they {fate}"
@@ -286,12 +301,20 @@ def learn_encoding(table: Table) -> Encoding:
 def with_written_dates(table: Table) -> Table:
     """Return it with text as days, where that is dates, and too many of them to be levels."""
 
-    def read(column: Column) -> Column:
+    def read(column: Column, name: str) -> Column:
+        if column.is_ordered or (days := from_iso(column)) is None:
+            return column
         count = len(column.levels or ())
-        is_many = count > _MOST_LEVELS or _is_like_identifier(count, len(column.values))
-        return (from_iso(column) or column) if is_many and not column.is_ordered else column
+        if count > _MOST_LEVELS or _is_like_identifier(count, len(column.values)):
+            return days
+        if count > FEW_DATES:
+            message = (
+                f"column {name!r} has {count} dates as text, each of which is taken as a level"
+            )
+            warn(f"{message}. To count them as days, convert them to dates", DataWarning)
+        return column
 
-    return replace(table, columns=tuple(map(read, table.columns)))
+    return replace(table, columns=tuple(map(read, table.columns, table.names)))
 
 
 def remark_on(encoding: Encoding) -> None:
@@ -300,9 +323,14 @@ def remark_on(encoding: Encoding) -> None:
         if source.unit:
             warn(f"column {source.name!r} holds {MEANINGS[source.unit]}", DataWarning)
         if source.is_pooled:
+            kept = len(source.levels or ()) - 1
+            how = (
+                f"so all but its {kept} commonest"
+                if kept
+                else "none commoner than the rest, so all"
+            )
             warn(
-                f"column {source.name!r} has too many levels, so all but its "
-                f"{len(source.levels or ()) - 1} commonest are pooled as {OTHER!r}",
+                f"column {source.name!r} has too many levels, {how} are pooled as {OTHER!r}",
                 DataWarning,
             )
 

@@ -181,7 +181,8 @@ def read_table(
     """
     are_covariates = name in ("X", "covariates")
     if wanted is not None and list(wanted) == [NO_COVARIATES]:
-        return no_covariates(_count_rows(values, _by_label(values, name, None), name))
+        count = 1 if values is None else _count_rows(values, _by_label(values, name, None), name)
+        return no_covariates(count)
     if is_sparse(values):
         _require_narrow(values.shape[-1], name)
         values = values.toarray()
