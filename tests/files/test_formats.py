@@ -113,6 +113,21 @@ def test_only_a_declared_order_in_parquet_is_kept(run):
     assert findings(run, "polars.parquet")["arms"] == ["drug", "control"]
 
 
+@pytest.mark.parametrize("flags", [[], ["--partitioned"]])
+@pytest.mark.parametrize(
+    ("bits", "first_row", "control"),
+    [("int8", "drug", "drug"), ("int32", "drug", "control"), ("int32", "control", "drug")],
+)
+def test_an_order_that_only_follows_the_rows_is_not_kept(run, bits, first_row, control, flags):
+    """R writes 8 bits, and Arrow's dictionary_encode 32."""
+    rows = FRAME.sort_values("arm", ascending=first_row == "control")
+    codes = pa.array((rows.arm == "control").to_numpy().astype(bits))
+    arm = pa.DictionaryArray.from_arrays(codes, ["drug", "control"])
+    table = pa.Table.from_pandas(rows.drop(columns="arm"), preserve_index=False)
+    pq.write_table(table.replace_schema_metadata().append_column("arm", arm), "t.parquet")
+    assert findings(run, "t.parquet", *flags)["arms"][0] == control
+
+
 def test_a_folders_names_are_a_column(run):
     FRAME.assign(site=np.array(["042", "42", "7"])[FRAME.id % 3]).to_parquet(
         "t", partition_cols=["site"]

@@ -137,19 +137,30 @@ def _tables(dataset: Any, names: list[str]) -> Iterator[Any]:
         yield pa.Table.from_batches(held)
 
 
-def _kind(field: Any, described: dict[str, Any]) -> Literal["levels", "pandas", "cells"]:
-    """Decide how a column is read. `described` is what pandas has saved of it, if anything.
+def _follows_rows(column: Any) -> bool:
+    """Whether a dictionary's order is no more than that in which its levels first appear.
 
-    R writes a factor as a plain dictionary, in the order of its levels. Only in polars'
-    Categorical, which is known by its unsigned codes, is that the order of the rows.
+    polars' Categorical is known by its unsigned codes, and Arrow's own encoding has 32 bits. R
+    writes a factor with the fewest bits that will do, in the order of its levels.
     """
+    pa = import_extra("pyarrow", "cli")
+    if column.type.index_type != pa.int32():
+        return bool(column.type.index_type == pa.uint32())
+    each = (chunk.indices.drop_null().unique().to_numpy() for chunk in column.chunks[:1])
+    return all((np.diff(codes) > 0).all() for codes in each)
+
+
+def _kind(
+    field: Any, column: Any, described: dict[str, Any]
+) -> Literal["levels", "pandas", "cells"]:
+    """Decide how a column is read. `described` is what pandas has saved of it, if anything."""
     pa = import_extra("pyarrow", "cli")
     if described.get("numpy_type", "").startswith(("period", "interval")):
         return "pandas"  # Only it knows what their numbers stand for.
     if not pa.types.is_dictionary(field.type) or pa.types.is_primitive(field.type.value_type):
         return "cells"
     is_declared = field.type.ordered or described or "ENUM" in str(field.metadata)
-    return "levels" if is_declared or field.type.index_type != pa.uint32() else "cells"
+    return "levels" if is_declared or not _follows_rows(column) else "cells"
 
 
 def _columns(
@@ -159,8 +170,8 @@ def _columns(
     described = {c["name"]: c for c in (schema.pandas_metadata or {}).get("columns", [])}
     columns, notes = {}, []
     for name, column in zip(table.column_names, table.columns, strict=True):
-        kind = _kind(field := schema.field(name), own := described.get(name, {}))
-        if kind == "levels":
+        kind = _kind(field := schema.field(name), column, own := described.get(name, {}))
+        if kind == "levels" or name in levels:  # Later batches follow the first.
             columns[name] = levels.setdefault(name, _Levels(column.type)).codes(column)
             if not (is_batch or own or field.type.ordered) and _is_unsorted(column):
                 order = listed(list(levels[name].labels.values()), 5)

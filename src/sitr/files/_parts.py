@@ -132,7 +132,7 @@ class Digest:
 
     name: str
     counts: Counter[Any]  # in the order of any dictionary
-    places: dict[Any, str]  # of the first row that has each
+    places: dict[Any, str]  # of the first row that has each, in the order of those rows
 
     @classmethod
     def of(cls, part: ParquetPart, name: str, column: Any) -> "Digest":
@@ -161,21 +161,25 @@ class Digest:
 
     def __add__(self, other: "Digest") -> "Digest":
         (counts := self.counts.copy()).update(other.counts)
-        return Digest(self.name, counts, other.places | self.places)
+        return Digest(self.name, counts, self.places | other.places | self.places)
 
     def as_sheet(self, source: str, schema: Any) -> tuple[Sheet, Any, Array]:
         """Return a short column like the whole; its distinct values; and the first row of each."""
         pa, kind = import_extra("pyarrow", "cli"), schema.field(self.name).type
         counts = np.array(list(self.counts.values()), int)
         repeats = np.ceil(counts * min(1, _DIGEST_ROWS / max(1, counts.sum()))).astype(int)
-        codes, coded = np.repeat(np.arange(len(counts)), repeats), pa.types.is_dictionary(kind)
+        position = {level: code for code, level in enumerate(self.counts)}
+        seen = np.array([position[level] for level in self.places], int)
+        codes, coded = np.repeat(seen, repeats := repeats[seen]), pa.types.is_dictionary(kind)
         values = pa.array(list(self.counts), kind.value_type if coded else kind)
+        # Parts' levels together may be too many for any one's own small codes.
+        is_small = coded and kind.index_type.bit_width < 32
+        index = kind.index_type if coded and not is_small else pa.int64()
         column = (
-            pa.DictionaryArray.from_arrays(codes, values, ordered=kind.ordered)
+            pa.DictionaryArray.from_arrays(pa.array(codes, index), values, ordered=kind.ordered)
             if coded
             else values.take(codes)
         )
         places = np.array([self.places.get(level) for level in self.counts], object)[codes]
         sheet = as_sheet(pa.table({self.name: column}), schema, source, places)
-        seen = np.flatnonzero(counts)
-        return sheet, values.take(seen), (repeats.cumsum() - repeats)[seen]
+        return sheet, values.take(seen), repeats.cumsum() - repeats
