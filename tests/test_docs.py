@@ -1,5 +1,6 @@
 """Every example runs: in the docstrings, the README and the manual."""
 
+import ast
 import doctest
 import pkgutil
 import re
@@ -15,11 +16,7 @@ import sitr
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 WITH_EXAMPLES = [page for page in PAGES if blocks(page.read_text(), "python")]
-EMAIL = "hillstrom.csv"  # which is not distributed here
-
-
-def sections(page):
-    return re.split("(?m)^(?=## )", page.read_text())
+FILES = {"experiment.md": "hillstrom.csv", "clinical-trial.md": "actg175.csv"}  # not distributed
 
 
 def test_docstring_examples():
@@ -30,23 +27,33 @@ def test_docstring_examples():
 
 
 @pytest.mark.parametrize("page", WITH_EXAMPLES, ids=lambda p: p.name)
-def test_a_pages_examples_run_in_order(page, tmp_path, monkeypatch):
+def test_a_pages_examples_run_in_order(page, tmp_path, monkeypatch, request):
     monkeypatch.chdir(tmp_path)
-    run_examples("".join(own for own in sections(page) if EMAIL not in own))
+    if page.name in FILES:
+        shutil.copy(request.getfixturevalue("trials") / FILES[page.name], tmp_path)
+    run_examples(page.read_text())
 
 
-def test_the_tutorial_serves_a_rule_for_the_email_trial(trials, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    shutil.copy(trials / EMAIL, EMAIL)
-    (section,) = (own for own in sections(ROOT / "docs" / "tutorial.md") if EMAIL in own)
-    run_examples(section)
-    assert sitr.load("mailing.json").budget == 0.3
+def anchors(page):
+    titles = re.findall(r"(?m)^#+ (.*)", page.read_text())
+    return {re.sub(r"[^\w -]", "", title).lower().replace(" ", "-") for title in titles}
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)
 def test_links_lead_somewhere(page):
-    targets = re.findall(r"\]\((?!http)([^)#]+)", page.read_text())
-    assert [target for target in targets if not (page.parent / target).exists()] == []
+    for name, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+        assert (target := page.parent / (name or page.name)).exists()
+        assert not anchor or anchor in anchors(target), (name, anchor)
+
+
+def test_each_warning_in_the_manual_is_in_the_source():
+    trees = (ast.parse(file.read_text()) for file in Path(sitr.__file__).parent.rglob("*.py"))
+    nodes = (node for tree in trees for node in ast.walk(tree) if isinstance(node, ast.Constant))
+    texts = "\n".join(str(node.value) for node in nodes)
+    cells = re.findall(r'(?m)^\| (".*?") \|', (ROOT / "docs" / "warnings.md").read_text())
+    quoted = re.findall('"(.*?)"', " ".join(cells))
+    assert len(quoted) > 50
+    assert [words for words in quoted if words not in texts] == []
 
 
 def test_the_api_page_names_everything_public():
