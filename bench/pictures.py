@@ -1,9 +1,10 @@
-"""Redraws the README's and the tutorial's pictures. It needs causaldata."""
+"""Redraws the README's and the tutorial's pictures. It needs causaldata, and SITR_TRIALS."""
 
+import os
 from pathlib import Path
 
 import matplotlib.pyplot as plt
-import numpy as np
+import pandas as pd
 from causaldata import thornton_hiv
 
 import sitr
@@ -18,11 +19,13 @@ def save(name, plot, *arguments):
 
 
 def main():
-    trial = sitr.datasets.simulate("u_shaped", 2000, random_state=1)
-    arm = np.where(trial.treatment, "drug", "placebo")
-    model = sitr.SingleIndexEffect(control="placebo")
-    model.fit(trial.X, trial.y, arm, propensity=trial.propensity)
-    save("effect-curve.png", sitr.plot.effect_curve, model, sitr.permutation_test(model, 199))
+    trial = pd.read_csv(Path(os.environ["SITR_TRIALS"], "gusto.csv"))
+    X = trial[["age", "sex", "Killip", "sysbp", "pulse", "pmi", "miloc"]]
+    arm = trial["tx"].replace({"SK": "streptokinase"})
+    model = sitr.SingleIndexEffect(control="streptokinase")
+    model.fit(X, (1 - trial["day30"]).rename("30-day survival"), arm)
+    print(model.summary())
+    save("effect-curve.png", sitr.plot.effect_curve, model)
 
     data = thornton_hiv.load_pandas().data.dropna(subset=["got", "tinc"])
     model = sitr.SingleIndexEffect(dose_degree=2).fit(data[["age", "distvct"]], data.got, data.tinc)

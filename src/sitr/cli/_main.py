@@ -58,7 +58,7 @@ def _add_file(parser: argparse.ArgumentParser) -> None:
         help="CSV, TSV, Excel, Parquet or a folder of it, SAS, Stata or SPSS",
     )
     reading = parser.add_argument_group("reading a file that is ambiguous")
-    reading.add_argument("--encoding", metavar="NAME", help="such as cp1250")
+    reading.add_argument("--encoding", metavar="NAME", help="the text's encoding, such as cp1250")
     reading.add_argument("--decimal", choices=["point", "comma"], help="the decimal mark")
     reading.add_argument(
         "--sheet", metavar="NAME", help="a workbook's sheet, or an XPT file's member"
@@ -67,14 +67,19 @@ def _add_file(parser: argparse.ArgumentParser) -> None:
 
 def _add_trial(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("--outcome", metavar="COL", required=True)
+    add(
+        "--outcome",
+        metavar="COL",
+        required=True,
+        help="a measurement, yes or no, a count or a time",
+    )
     add("--treatment", metavar="COL", required=True, help="the arm or the dose")
     add(
         "--propensity",
         metavar="P|COL",
-        help="the chance of the non-control arm, as a number or a column; or each arm's, as "
-        "A=0.5,B=0.25,C=0.25; or the word estimate, if treatment was not randomized (default: the "
-        "observed shares)",
+        help="the propensity score: the probability of the non-control arm, as a number or a "
+        "column; or each arm's, as A=0.5,B=0.25,C=0.25; or the word estimate, if treatment was not "
+        "randomized (default: the observed shares)",
     )
     add(
         "--where",
@@ -83,7 +88,11 @@ def _add_trial(parser: argparse.ArgumentParser) -> None:
         default=[],
         help="use only these rows. If it is repeated, each column must have one of its values",
     )
-    add("--id", metavar="COL", help="who each row is of. No one may have two, unless --groups")
+    add(
+        "--id",
+        metavar="COL",
+        help="the patient's identifier. It may repeat only if --groups is given",
+    )
     add(
         "--strata",
         metavar="COL",
@@ -96,7 +105,8 @@ def _add_trial(parser: argparse.ArgumentParser) -> None:
     add(
         "--received",
         metavar="COL",
-        help="whether the treatment was taken, as 1 or 0: gives the compliers' effect",
+        help="whether the treatment was taken, as 1 or 0: gives the complier average causal "
+        "effect (CACE)",
     )
     add(
         "--order",
@@ -112,8 +122,16 @@ def _add_trial(parser: argparse.ArgumentParser) -> None:
         help="count this value of the outcome as 1, and others as 0; or with --observed, the value "
         "of that column that is an event. It may be repeated",
     )
-    add("--exposure", metavar="COL", help="for ratios: the time at risk behind each count")
-    add("--observed", metavar="COL", help="whether the outcome, a time, is of an event or censored")
+    add(
+        "--exposure",
+        metavar="COL",
+        help="the time at risk of each count: with --ratio, gives rate ratios",
+    )
+    add(
+        "--observed",
+        metavar="COL",
+        help="for a time to an event: the column that says event or censored",
+    )
     add(
         "--competing",
         metavar="LABEL",
@@ -124,9 +142,9 @@ def _add_trial(parser: argparse.ArgumentParser) -> None:
     add(
         "--missing-outcomes",
         choices=["drop", "weight"],
-        help="weight keeps the patients who lack an outcome, taking it to be missing at random "
-        "given the covariates, the treatment and any strata (default: drop them, unless a "
-        "rule was fitted with weight)",
+        help="drop gives the complete-case analysis. weight keeps every patient, by AIPW, and "
+        "assumes that outcomes are missing at random given the covariates, the treatment and any "
+        "strata (default: drop, unless a rule was fitted with weight)",
     )
     add(
         "--earlier",
@@ -138,8 +156,8 @@ def _add_trial(parser: argparse.ArgumentParser) -> None:
     add(
         "--cost",
         metavar="C|A=C,B=C",
-        help="of any arm but the control, of each arm, or of a unit of dose. It is in the "
-        "outcome's units, unless there is a --budget",
+        help="the cost of any arm but the control, of each arm, or of a unit of dose. It is in "
+        "the outcome's units, unless there is a --budget",
     )
     add(
         "--budget",
@@ -163,7 +181,9 @@ def _make_parser() -> argparse.ArgumentParser:
     demo = command("demo", "Fit a simulated trial, and show the truth beside the findings.")
     demo.add_argument("--report", metavar="FILE.html", help="also write an HTML report")
 
-    fit = command("fit", "Analyse a trial file.")
+    fit = command(
+        "fit", "Estimate the average treatment effect, the CATE and a treatment rule from a file."
+    )
     _add_trial(fit)
     add = fit.add_argument
     add(
@@ -171,17 +191,26 @@ def _make_parser() -> argparse.ArgumentParser:
         metavar="A,B,C",
         required=True,
         type=_some_names,
-        help="measured before randomization; or none",
+        help="the columns of baseline covariates, all measured before randomization; or none",
     )
     add(
         "--model",
         choices=["single", "multi"],
         default="single",
-        help="an effect in one index (the default), or a sum of a few terms",
+        help="model the CATE as a curve in one index (the default), or as a sum of a few terms",
     )
     add("--control", metavar="LABEL", help="the reference arm (default: the first in order)")
-    add("--dose-degree", metavar="K", type=int, help="treat the treatment as a dose of this degree")
-    add("--lower-is-better", action="store_true")
+    add(
+        "--dose-degree",
+        metavar="K",
+        type=int,
+        help="take the treatment as a dose, whose effect is a polynomial of this degree",
+    )
+    add(
+        "--lower-is-better",
+        action="store_true",
+        help="the outcome is a harm, such as death or pain",
+    )
     add_scale = fit.add_mutually_exclusive_group().add_argument
     add_scale("--ratio", action="store_true", help="give ratios of risks, rates or means")
     add_scale(
@@ -194,8 +223,8 @@ def _make_parser() -> argparse.ArgumentParser:
         "--target",
         choices=["mean_time", "survival", "risk"],
         default="mean_time",
-        help="the mean event-free time to the horizon (the default), the chance of passing it, "
-        "or the risk of an event by then. The risk of a harm needs --lower-is-better",
+        help="compare the restricted mean survival time (RMST, the default), survival to the "
+        "horizon, or the risk of an event by then. The risk of a harm needs --lower-is-better",
     )
     add(
         "--categorical",
@@ -218,10 +247,10 @@ def _make_parser() -> argparse.ArgumentParser:
     add(
         "--scheduler",
         metavar="ADDRESS",
-        help="Dask's, for --partitioned (default: a cluster on this machine)",
+        help="a Dask scheduler, for --partitioned (default: a cluster on this machine)",
     )
     add("--report", metavar="FILE.html", help="write an HTML report")
-    add("--unit", metavar="WORD", help="the outcome's, for the report: days, say")
+    add("--unit", metavar="WORD", help="the outcome's unit in the report, such as days")
     add(
         "--save",
         metavar="RULE.json",

@@ -53,7 +53,7 @@ def _warn_if_design_is_lost(fitted: FitResult) -> None:
         lacking = "strata" if fitted.study.n_strata else "a propensity that differs by patient"
         warn(
             f"the model was fitted with {lacking}, but is scored with neither strata nor "
-            "propensity. If these patients' chances differ too, the value is biased",
+            "propensity. If these patients' propensity scores differ too, the value is biased",
             DataWarning,
         )
 

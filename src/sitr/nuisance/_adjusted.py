@@ -127,8 +127,3 @@ def adjust_block(
     """As `adjust`, for plain arrays. The weights are the design's, unless they are given."""
     weights = trial.design.w if weights is None else weights
     return adjust(Rows(trial), ByRow(list(columns)), ByRow(response), ByRow(weights)).result()
-
-
-def less_average(trial: Trial, values: Array) -> Array:
-    """Return what a constant effect leaves of (n,) values, within strata."""
-    return adjust_block(trial, values).residual().held

@@ -1,11 +1,10 @@
 """The outcome's level: its mean, or its log, under the trial's average mix of treatments."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from sitr._arrays import TINY
-from sitr._sizes import NOISE_ROWS
 from sitr._typing import Array
 from sitr.nuisance._regression import Offered, Regression
 from sitr.nuisance._terms import Terms
@@ -15,8 +14,6 @@ from sitr.rules._effect import EffectModel
 from sitr.trial._trial import Trial
 
 _STEPS, _SETTLED = 5, 0.1  # of scoring, and the root mean square of a step that ends them
-_WILD = 50.0  # times the mean square: one larger residual says no more of the variance
-_EVEN, _UNEVEN = 0.2, 1.5  # in log variance: a spread not worth a weight; the most that is believed
 _SPAN = 3.5  # how far a log mean may lie from the usual ones: a factor of 33
 
 
@@ -61,18 +58,6 @@ def regress(
     terms: Terms, target: Array, weights: Array | None, hint: ByRow[Array] | None
 ) -> Regression:
     return Regression(terms, target, terms.rows.by_row(_offering, hint), weights)
-
-
-def variance_stabiliser(rows: Rows, noise: Array) -> Array | None:
-    """Return (n,) factors, functions of x, that make noise homoscedastic; or None if it is."""
-    sample, squares = rows.sample(NOISE_ROWS).held, noise[rows.sampled(NOISE_ROWS)] ** 2
-    if not squares.mean() > 1e4 * rows.held.noise_floor:
-        return None
-    squares = np.minimum(squares / squares.mean(), _WILD)
-    terms = Terms(Rows(replace(sample, y=squares), rows.seed), True)
-    model = fit_log_level(terms, np.zeros(sample.n), None).as_model()
-    logs = model(rows.held.x)[:, 0] - model(sample.x).mean()
-    return np.exp(-logs.clip(-_UNEVEN, _UNEVEN) / 2) if logs.std() > _EVEN else None
 
 
 def fit_level(terms: Terms, offset: Array) -> LevelFit:

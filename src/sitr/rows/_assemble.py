@@ -36,7 +36,8 @@ from sitr.trial._warnings import warn_of_events, warn_of_outcomes
 from sitr.trial.design._randomization import Randomization, informed_weight
 from sitr.trial.tables._columns import Column, RowIndex
 from sitr.trial.tables._covariates import Covariates, keep_independent, refuse_restated_treatment
-from sitr.trial.tables._encoding import Source, encoding_of
+from sitr.trial.tables._encoding import Source
+from sitr.trial.tables._learn_encoding import encoding_of
 from sitr.trial.tables._outliers import EVERYWHERE, warn_of_outliers
 from sitr.trial.tables._spelling import warn_of_rare_twins
 

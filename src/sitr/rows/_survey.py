@@ -15,8 +15,9 @@ from sitr.trial._basis import MAX_ARMS, Arms
 from sitr.trial._propensity import compare_with_stated
 from sitr.trial.design._design import Design
 from sitr.trial.tables._columns import Column
-from sitr.trial.tables._encoding import Encoding, Source, read_as, tally_table
+from sitr.trial.tables._encoding import Encoding, Source, read_as
 from sitr.trial.tables._histogram import Histogram
+from sitr.trial.tables._learn_encoding import tally_table
 from sitr.trial.tables._outliers import Outliers, outliers_in
 from sitr.trial.tables._tally import Tally
 

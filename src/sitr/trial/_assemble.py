@@ -24,7 +24,7 @@ from sitr.trial.tables._covariates import (
     refuse_restated_treatment,
     treatment_products,
 )
-from sitr.trial.tables._encoding import with_written_dates
+from sitr.trial.tables._learn_encoding import with_written_dates
 from sitr.trial.tables._outliers import EVERYWHERE, find_outliers, warn_of_table
 from sitr.trial.tables._remake import TableKind
 from sitr.trial.tables._spelling import find_slips, warn_of_slips

@@ -79,8 +79,8 @@ def check_horizon(
     followed = [_probability_of_follow_up(*arm, horizon) for arm in arms]
     if (least := min(followed)) < NOISY:
         warn(
-            f"censoring is heavy: in {names[followed.index(least)]}, the chance of being followed "
-            f"to the horizon is {least:.0%}, so the results are "
+            f"censoring is heavy: in {names[followed.index(least)]}, the probability of being "
+            f"followed to the horizon is {least:.0%}, so the results are "
             f"{'not credible' if least < INCREDIBLE else 'noisy'}. {_supported_horizon(arms)}",
             DataWarning,
         )

@@ -13,7 +13,8 @@ from sitr._warn import warn
 from sitr.exceptions import DataWarning
 from sitr.trial._trial import empty_covariates
 from sitr.trial.tables._columns import Column
-from sitr.trial.tables._encoding import Encoding, learn_encoding, read_as, remark_on
+from sitr.trial.tables._encoding import Encoding, read_as
+from sitr.trial.tables._learn_encoding import learn_encoding, remark_on
 from sitr.trial.tables._outliers import Outliers, Range
 from sitr.trial.tables._tables import NO_COVARIATES, Table
 
