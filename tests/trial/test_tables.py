@@ -273,3 +273,16 @@ def test_arms_in_single_precision_answer_to_the_decimals_that_they_print_as():
     assert sitr.average_effect(model).comparisons == ["0.1 vs 0.7"]
     assert (model.recommend(FRAME, {0.7: 99}) == np.float32(0.1)).all()
     assert np.isfinite(model.score(FRAME, y, np.array([0.1, 0.7])[np.arange(N) % 2]))
+
+
+def test_an_outcome_of_ones_and_twos_may_be_codes():
+    rng = np.random.default_rng(0)
+    with pytest.warns(sitr.exceptions.DataWarning, match="holds only 1 and 2"):
+        sitr.SingleIndexEffect().fit(None, rng.integers(1, 3, N), np.arange(N) % 2)
+
+
+@pytest.mark.parametrize(("clusters", "is_said"), [(8, True), (100, False)])
+def test_few_degrees_of_freedom_are_named(clusters, is_said):
+    y, groups = np.random.default_rng(0).normal(size=400), np.arange(400) % clusters
+    model = sitr.SingleIndexEffect().fit(None, y, groups % 2, groups=groups)
+    assert ("Student's" in str(sitr.average_effect(model))) == is_said

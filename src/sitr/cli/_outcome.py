@@ -18,6 +18,7 @@ from sitr.trial.tables._columns import read_column
 from sitr.trial.tables._spelling import warn_of_slips
 
 # The flags that name one column, without which a row has no outcome; and their keywords in `fit`
+_OBSERVED = ". For a time to an event, name the event's column with --observed"
 OUTCOME_FLAGS = {COLUMNS[keyword].flag: keyword for keyword in ("event", "exposure", "received")}
 
 
@@ -51,14 +52,14 @@ def outcome_flags(options: Namespace) -> dict[str, str]:
     return {flag: name for flag, name in given.items() if name is not None}
 
 
-def value_named(cells: Cells, labels: list[str], flag: str) -> Array:
+def value_named(cells: Cells, labels: list[str], flag: str, advice: str = "") -> Array:
     """Mark the distinct values that any of some labels names."""
     each = [cells.match(typed) for typed in labels]
     for typed, found in zip(labels, each, strict=True):
         if not found.any():
             known = sorted(str(cells.label_of(value)) for value in cells.values)
             raise ValueError(
-                f"{flag} {typed} is not a value of {cells.name!r}. {suggest(typed, known)}"
+                f"{flag} {typed} is not a value of {cells.name!r}. {suggest(typed, known)}{advice}"
             )
     return np.any(each, axis=0)
 
@@ -98,7 +99,7 @@ def read_outcome(cells: Cells, options: Namespace, score: Score, notes: list[str
         found = (
             np.any(list(map(cells.match, event)), 0)
             if is_visit
-            else value_named(cells, event, "--event")
+            else value_named(cells, event, "--event", _OBSERVED * (len(cells.values) > 3))
         )
         return np.append(found, np.nan)[cells.codes]
     if options.order:

@@ -9,6 +9,9 @@ from sitr._typing import Array
 from sitr.trial._assemble import Study
 from sitr.trial.design._estimate import OFFER, SHARE, Estimate, RatioEstimate
 
+# Each widens an interval by about a tenth, which a reader would notice.
+_FEW_DEGREES, _NOTABLE = 13, 0.2
+
 
 def holm(pvalues: Array) -> Array:
     """Return (J,) p-values adjusted for their number. NaN counts as no test."""
@@ -52,6 +55,16 @@ def average_blocks(names: Sequence[str], average: Estimate, benefit: int = 0) ->
     if average.parts and abs(average.value[0]) == average.possible[1]:
         ratio = average.parts[OFFER].value[0] / average.parts[SHARE].value[0]
         remarks.append(f"Their ratio is {ratio:.3g}, and was cut to the largest possible effect.")
+    if (freedom := np.min(average.freedom)) < _FEW_DEGREES:
+        remarks.append(
+            "A few patients or clusters hold most of the variance, so confidence intervals and "
+            f"p-values are from Student's t, with as few as {freedom:.1f} degrees of freedom."
+        )
+    if np.any(average.surplus > _NOTABLE * average.se**2):
+        remarks.append(
+            "Confidence intervals and p-values allow for rare or extreme outcomes, and so are "
+            "more cautious than the standard error implies."
+        )
     figures = np.array([average.value, *average.limits(0.95)]).T
     for name, own in zip(names, figures, strict=True) if benefit else ():
         which = f", {name}" * (len(names) > 1)

@@ -24,7 +24,7 @@ def absolute_effects(fitted: FitResult) -> list[str]:
         return []
     least, most = sizes * np.sign(effects[:, arm].mean())
     return [
-        "The ratio is constant, but the absolute effect is not, since patients differ in their "
+        "The fitted ratio is constant, but the absolute effect is not: patients differ in their "
         f"outcome under control. For {arm_names(basis, basis.k + 1, str)[arm + 1]} it runs from "
         f"{interval(least, most, sizes[0])} over the central 80% of patients"
         + (", though the ratio itself may be 1." if low[arm] <= 1 <= high[arm] else ".")

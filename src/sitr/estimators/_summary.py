@@ -222,7 +222,7 @@ def _diagnostics(fitted: FitResult) -> Section:
     else:
         what = "shares" if isinstance(study.basis, Arms) else "moments of the dose"
         within = f" within {study.n_strata} strata" * (study.n_strata > 0)
-        lines.append(f"The propensity was estimated, as the observed {what}{within}.")
+        lines.append(f"The propensity score is taken from the observed {what}{within}.")
     for label, strata in study.incomplete_strata.items():
         told = "" if design.propensity.stated else " They say nothing on that arm."
         lines.append(f"Strata that lack arm {label}: {listed(strata)}.{told}")

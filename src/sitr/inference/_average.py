@@ -183,7 +183,7 @@ class SubgroupEffects(AverageEffect):
         lacking = [self.groups[g] for g in np.flatnonzero(~tested)]
         weak = "Effects are the compliers'. A group with a weak instrument is not tested."
         whose = [weak] * bool(self._average.parts)
-        test = f"The same effect in every group: {pvalue(self.pvalue)}."
+        test = f"Test of interaction, for a difference between the groups: {pvalue(self.pvalue)}."
         if self._name in (OFFER, SHARE):
             test = "The groups were not tested."
         elif np.isnan(self.pvalue):

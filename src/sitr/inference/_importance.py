@@ -46,7 +46,7 @@ class Importance(Printable):
             "A share is of whatever variation there is, and the probability is that the covariate "
             "modifies the effect at all. Some covariate comes first even where none does."
         )
-        rest = [f"The other {len(self.covariates) - len(rows)} have less."] * (
+        rest = [f"Not shown: {len(self.covariates) - len(rows)} with a smaller share."] * (
             len(self.covariates) > len(rows)
         )
         table = Table(["covariate", "share", "probability"], rows)

@@ -53,7 +53,9 @@ class TippingPoint(Printable):
             "How far one arm's missing outcomes must lie from their predictions, for the "
             f"{100 * self.level:g}% confidence interval to reach no effect."
         )
-        context += " At 0 it does already." * bool((self.shift == 0).any())
+        context += " A shift of 0 means that the interval already holds no effect." * bool(
+            (self.shift == 0).any()
+        )
         table = Table(["comparison", "in that arm", "in the control"], rows)
         return [Section("Tipping point", [context, table])]
 

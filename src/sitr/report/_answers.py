@@ -124,7 +124,8 @@ def _for_everyone(trial: Description, found: Findings) -> Answer:
         return "No group stands out.", text
     control, arm = trial.treatment_names[0], trial.treatment_names[found.most_varied + 1]
     opening = f"Those who do best on {arm}, against {control}, differ from those who do worst"
-    return "One treatment, but unequal effects.", f"{text} {_by_covariates(found, opening)}"
+    verdict = "but unequal effects" if found.heterogeneous else "and no difference is confirmed"
+    return f"One treatment, {verdict}.", f"{text} {_by_covariates(found, opening)}"
 
 
 def _for_whom(model: Model, trial: Description, found: Findings, rule: SimpleRule | None) -> Answer:

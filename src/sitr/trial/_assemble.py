@@ -15,7 +15,12 @@ from sitr.trial._origin import Origin
 from sitr.trial._outcome import Outcome, OutcomeReader, arm_names
 from sitr.trial._propensity import compare_with_stated, warn_if_implausible
 from sitr.trial._trial import Trial
-from sitr.trial._warnings import warn_if_counts, warn_if_crossovers, warn_if_few_events
+from sitr.trial._warnings import (
+    warn_if_coded,
+    warn_if_counts,
+    warn_if_crossovers,
+    warn_if_few_events,
+)
 from sitr.trial.design._design import LEAST_UNITS, Design
 from sitr.trial.tables._columns import Column, Label, RowIndex
 from sitr.trial.tables._covariates import (
@@ -229,6 +234,7 @@ def assemble_study(
         warn_if_counts(given_weights, trial)
     warn_if_crossovers(trial, group_names)
     warn_if_few_events(outcome, arm, basis)
+    warn_if_coded(outcome)
     return Study(
         trial=trial,
         covariates=covariates,

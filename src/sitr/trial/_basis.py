@@ -18,7 +18,7 @@ from sitr.trial.tables._columns import Column, Label, is_number, plain
 
 MAX_ARMS = 20
 MAX_DEGREE = 10  # Beyond this, moments of order 2K keep too few digits.
-_CONTROLS = ("placebo", "control", "none")
+_CONTROLS = ("placebo", "control", "none", "sham", "usual care", "standard care", "tau")
 _DOSE_CONTRASTS = 4  # doses, evenly spread, at which a dose's effect is reported and tested
 
 

@@ -121,6 +121,18 @@ def warn_if_few_events(outcome: Outcome, arm: Array, basis: Basis) -> None:
     warn_of_events(np.bincount(arm[observed], y != usual), usual, len(y), basis)
 
 
+def warn_if_coded(outcome: Outcome) -> None:
+    """Yes and no are often stored as 1 and 2, in either order."""
+    y = outcome.values[outcome.observed]
+    if outcome.is_as_given and (y.min(), y.max()) == (1, 2) and np.isin(y, (1, 2)).all():
+        warn(
+            "the outcome holds only 1 and 2, which are analysed as numbers. If they are codes for "
+            "yes and no, make the event 1 and the other 0 (--event on the command line), and for "
+            "a harm say that lower is better",
+            DataWarning,
+        )
+
+
 def warn_of_events(events: Array, usual: float, n: int, basis: Basis) -> None:
     """`events` counts each arm's outcomes that are not the usual one."""
     if events.sum() <= n / 2 and events.min() < FEW_EVENTS:

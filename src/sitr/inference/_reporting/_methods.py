@@ -13,6 +13,8 @@ def _outcome(fitted: FitResult) -> list[str]:
     study, estimand, said = fitted.study, fitted.estimand, []
     has_competing = "competing" in study.outcome.columns
     if estimand.horizon is not None:
+        if estimand.target == "mean_time" and not has_competing:
+            said.append("The arms were compared on the restricted mean survival time (RMST).")
         said.append(
             "Censoring was allowed for by augmented inverse-probability-of-censoring weighting."
             + " Competing events were not censored in that." * has_competing
@@ -47,7 +49,10 @@ def _design(fitted: FitResult) -> list[str]:
     else:
         said = [f"Propensity scores were taken from the observed allocation{within}."]
     if design.clusters is not None:
-        said.append(f"Folds and standard errors respected {design.by_cluster.n_units:,} clusters.")
+        said.append(
+            f"Standard errors were cluster-robust, and each of the {design.by_cluster.n_units:,} "
+            "clusters was kept whole in cross-fitting."
+        )
     return said + ["Sampling weights were used."] * (design.weights is not None)
 
 
@@ -69,10 +74,12 @@ def methods(model: EffectEstimator) -> str:
         "adjusted for multiplicity.",
         "Baseline risk was predicted out of fold, from all arms together.",
     ]
+    scale = "risk " * study.outcome.is_risk * (fitted.estimand.horizon is None)
+    scale = scale * (fitted.estimand.scale != "rank") + fitted.fitted_score.scale
     return " ".join(
         [
             f"The effect of {study.treatment_name} on {study.outcome_name} was estimated in "
-            f"{fitted.rows.size:,} patients, as a {fitted.fitted_score.scale}.",
+            f"{fitted.rows.size:,} patients, as a {scale}.",
             estimand_sentence(fitted.score, study),
             "Averages were estimated by augmented inverse-probability weighting (AIPW), with "
             + (
