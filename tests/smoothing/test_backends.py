@@ -217,7 +217,9 @@ def test_compiled_entry_matches_reference(entry, seed):
             allowed = (
                 1 if entry == "bin_rows" else tolerance * scale
             )  # A half may round either way.
-            np.testing.assert_allclose(actual, wanted, 0, allowed, False, backend, strict=True)
+            actual, wanted = np.asarray(actual), np.asarray(wanted)
+            assert (actual.shape, actual.dtype) == (wanted.shape, wanted.dtype)
+            np.testing.assert_allclose(actual, wanted, 0, allowed, False, backend)
 
 
 @pytest.mark.parametrize("backend", BACKENDS)

@@ -34,7 +34,7 @@ def _own_arms(score: FittedScore, curves: ByRow[Array]) -> AIPW:
         held.centred.T * held.design.w,
         residual.held - row_dot(held.centred, effect.held),
     )
-    shift = np.linalg.lstsq(weighted @ held.centred, weighted @ left)[0]
+    shift = np.linalg.lstsq(weighted @ held.centred, weighted @ left, None)[0]
     return replace(AIPW.of(rows, residual, ByRow(effect.held + shift)), predictions=effect)
 
 

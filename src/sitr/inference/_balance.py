@@ -120,7 +120,7 @@ def balance_table(model: EffectEstimator, *, population: str = "all") -> Balance
     present = size[:, 0] > 0
     variance = np.mean(squares[present] / size[present] - (total[present] / size[present]) ** 2, 0)
     weighted, plain = (
-        (basis.contrasts()[1] @ np.linalg.lstsq(e[:, :count], e[:, count:])[0][1:]).T
+        (basis.contrasts()[1] @ np.linalg.lstsq(e[:, :count], e[:, count:], None)[0][1:]).T
         / np.sqrt(variance + TINY)[:, None]
         for e in equations
     )

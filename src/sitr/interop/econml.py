@@ -65,7 +65,7 @@ def _of_mean(
         )
     weights = fitted.sample.design.w
     gap = own.mean(axis=0) - np.average(usual, axis=0, weights=weights)
-    distance = gap @ np.linalg.lstsq(np.cov(usual.T, aweights=weights), gap)[0]
+    distance = gap @ np.linalg.lstsq(np.cov(usual.T, aweights=weights), gap, None)[0]
     beyond = np.maximum(np.mean(errors**2, axis=0) - of_average, 0)
     return np.sqrt(of_average + min(distance, 1) * beyond)
 

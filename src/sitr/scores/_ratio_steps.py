@@ -177,7 +177,7 @@ class LogLinear:
         trial = self.rows.held
         some = (eventful := np.flatnonzero(trial.y > 0))[thinned(len(eventful))]
         columns = np.c_[np.ones(len(some)), index_of(trial.x, direction)[some]]
-        line = np.linalg.lstsq(columns, log_ratios.held[some])[0]
+        line = np.linalg.lstsq(columns, log_ratios.held[some], None)[0]
         events = (
             np.bincount(bins.held[eventful], minlength=len(_CUTS) + 1) * self.rows.size / trial.n
         )

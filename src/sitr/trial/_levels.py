@@ -44,7 +44,7 @@ def text_levels(
         added = np.empty((0, p))
         if aside:
             cross = np.array([covariance(source, level) for level in aside])
-            added = np.linalg.lstsq(correlation, cross.T)[0].T
+            added = np.linalg.lstsq(correlation, cross.T, None)[0].T
         # The indicators sum to 1, and so do the fills of a missing value.
         reference = -covariates.scale * np.isin(np.arange(p), columns) - added.sum(axis=0)
         added = np.vstack([added, reference])
