@@ -38,7 +38,8 @@ def test_a_series_by_row_is_one_cost_for_each_patient():
     ("arms", "cost", "message", "expected"),
     [
         (("a", "b"), [0, 2], "one for each patient", ["b", "a"]),
-        ((0, 1, 2), pd.Series({0: 0, 1: 5}), "matched by label", [2, 2]),
+        ((0, 1, 2), pd.Series([0, 5], pd.Index([0, 1])), "matched by label", [2, 2]),
+        ((0, 1, 2), pd.Series([0, 5]), "matched by position", [1, 1]),
         ((0, 1, 2), pd.Series({"first": 0, "second": 5}), "matched by position", [1, 1]),
     ],
 )
