@@ -17,8 +17,8 @@ from sitr.trial._follow_up import NamedEvents
 from sitr.trial.tables._columns import read_column
 from sitr.trial.tables._spelling import warn_of_slips
 
-# The flags that name one column, without which a row has no outcome; and their keywords in `fit`
 _OBSERVED = ". For a time to an event, name the event's column with --observed"
+# The flags that name one column, without which a row has no outcome; and their keywords in `fit`
 OUTCOME_FLAGS = {COLUMNS[keyword].flag: keyword for keyword in ("event", "exposure", "received")}
 
 

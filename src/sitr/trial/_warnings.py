@@ -123,8 +123,7 @@ def warn_if_few_events(outcome: Outcome, arm: Array, basis: Basis) -> None:
 
 def warn_if_coded(outcome: Outcome) -> None:
     """Yes and no are often stored as 1 and 2, in either order."""
-    y = outcome.values[outcome.observed]
-    if outcome.is_as_given and (y.min(), y.max()) == (1, 2) and np.isin(y, (1, 2)).all():
+    if outcome.is_as_given and outcome.possible == (1, 2):
         warn(
             "the outcome holds only 1 and 2, which are analysed as numbers. If they are codes for "
             "yes and no, make the event 1 and the other 0 (--event on the command line), and for "

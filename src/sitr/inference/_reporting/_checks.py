@@ -21,9 +21,9 @@ class Checks:
 
 
 def checks(model: EffectEstimator) -> Checks:
-    trial = fitted_state(model).held
+    trial = (fitted := fitted_state(model)).held
     tipping = None if trial.imputed is None or trial.is_dose else tipping_point(model)
-    if not trial.design.propensity.estimated or fitted_state(model).study.covariates.are_absent:
+    if not trial.design.propensity.estimated or fitted.study.covariates.are_absent:
         return Checks([], None, tipping)
     populations = [average_effect(model, population=whom) for whom in ("treated", "overlap")]
     return Checks(populations, balance_table(model), tipping)

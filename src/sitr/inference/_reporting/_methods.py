@@ -74,8 +74,8 @@ def methods(model: EffectEstimator) -> str:
         "adjusted for multiplicity.",
         "Baseline risk was predicted out of fold, from all arms together.",
     ]
-    scale = "risk " * study.outcome.is_risk * (fitted.estimand.horizon is None)
-    scale = scale * (fitted.estimand.scale != "rank") + fitted.fitted_score.scale
+    is_binary = study.outcome.is_risk and fitted.estimand.horizon is None
+    scale = "risk " * is_binary + fitted.fitted_score.scale
     return " ".join(
         [
             f"The effect of {study.treatment_name} on {study.outcome_name} was estimated in "
