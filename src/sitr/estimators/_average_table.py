@@ -9,23 +9,23 @@ from sitr._typing import Array
 from sitr.trial._assemble import Study
 from sitr.trial.design._estimate import OFFER, SHARE, Estimate, RatioEstimate
 
-# Each widens an interval by about a tenth, which a reader would notice.
+# So few degrees of freedom, or this share of extra variance, widen an interval by about a tenth.
 _FEW_DEGREES, _NOTABLE = 13, 0.2
 
 
 def holm(pvalues: Array) -> Array:
-    """Return (J,) p-values adjusted for their number. NaN counts as no test."""
+    """Return (J,) p-values with Holm's adjustment for multiplicity. NaN counts as no test."""
     order, left = np.argsort(pvalues), np.isfinite(pvalues).sum() - np.arange(len(pvalues))
     return np.minimum(np.maximum.accumulate(pvalues[order] * left), 1)[np.argsort(order)]
 
 
 def benefit_sign(study: Study, sign: int, average: Estimate) -> int:
-    """Return that of a benefit, if the average is a difference in probabilities, or else 0."""
+    """Return the sign of a benefit if the average is a risk difference, and otherwise 0."""
     return sign * (study.outcome.is_risk and not isinstance(average, RatioEstimate))
 
 
 def _needed_to_treat(value: float, low: float, high: float) -> str:
-    """Its interval passes through infinity where the difference's holds 0 (Altman)."""
+    """Word the NNT. Its interval passes through infinity if the difference's holds 0 (Altman)."""
 
     def count(benefit: float) -> str:
         return f"{np.ceil(1 / abs(benefit) - 1e-9):,.0f}" if benefit else "infinity"
@@ -42,9 +42,9 @@ def average_blocks(names: Sequence[str], average: Estimate, benefit: int = 0) ->
     each += [([name], part) for name, part in average.parts.items()]
     rows = [
         [name, number(v, se), number(se, se), interval(a, b, se), plain_pvalue(p)]
-        for labels, own in each
+        for labels, found in each
         for name, v, se, a, b, p in zip(
-            labels, own.value, own.se, *own.limits(0.95), own.pvalue, strict=True
+            labels, found.value, found.se, *found.limits(0.95), found.pvalue, strict=True
         )
     ]
     header, remarks = ["comparison", "estimate", "SE", "95% interval", "p"], []
@@ -54,7 +54,9 @@ def average_blocks(names: Sequence[str], average: Estimate, benefit: int = 0) ->
         remarks.append(f"Only Holm's p-values allow for there being {len(names)} comparisons.")
     if average.parts and abs(average.value[0]) == average.possible[1]:
         ratio = average.parts[OFFER].value[0] / average.parts[SHARE].value[0]
-        remarks.append(f"Their ratio is {ratio:.3g}, and was cut to the largest possible effect.")
+        remarks.append(
+            f"The Wald ratio is {ratio:.3g}, and was cut to the largest possible effect."
+        )
     if (freedom := np.min(average.freedom)) < _FEW_DEGREES:
         remarks.append(
             "A few patients or clusters hold most of the variance, so confidence intervals and "
@@ -66,8 +68,8 @@ def average_blocks(names: Sequence[str], average: Estimate, benefit: int = 0) ->
             "more cautious than the standard error implies."
         )
     figures = np.array([average.value, *average.limits(0.95)]).T
-    for name, own in zip(names, figures, strict=True) if benefit else ():
+    for name, row in zip(names, figures, strict=True) if benefit else ():
         which = f", {name}" * (len(names) > 1)
-        if np.isfinite(own).all():
-            remarks.append(f"Number needed to treat{which}: {_needed_to_treat(*benefit * own)}.")
+        if np.isfinite(row).all():
+            remarks.append(f"Number needed to treat{which}: {_needed_to_treat(*benefit * row)}.")
     return [Table(header, rows), *remarks]

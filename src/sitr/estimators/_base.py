@@ -1,4 +1,4 @@
-"""scikit-learn's base classes. They have no types, which would make any use of ours a valid one."""
+"""scikit-learn's base classes, with stubs: untyped, they would let any attribute type-check."""
 
 from typing import TYPE_CHECKING, Any, Self
 

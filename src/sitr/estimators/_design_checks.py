@@ -1,4 +1,4 @@
-"""What the covariates say of how treatment was assigned, and what an estimate assumes."""
+"""Checks of covariate balance and overlap, and the sentences on what an estimate assumes."""
 
 import numpy as np
 from scipy.special import ndtr
@@ -19,7 +19,7 @@ from sitr.trial._trial import Trial
 
 
 def covariate_names(study: Study) -> list[str]:
-    """Return those of the one-hot coding."""
+    """Return the column names in the one-hot coding, which has the reference levels too."""
     names = (encoding := study.covariates.encoding).names
     for levels in study.trial.levels:
         source = encoding.sources[encoding.features[levels.columns[0]].source]
@@ -58,7 +58,7 @@ def left_out(study: Study) -> list[str]:
 
 
 def _relative_propensity(study: Study, trial: Trial) -> Array:
-    """Return (n, arms): each estimate over the arm's observed share, or 1 where that is 0."""
+    """Return (n, arms): each propensity score over the arm's share, or 1 where that is 0."""
     shares = study.trial.design.propensity.by_arm
     each = trial.design.propensity.by_arm
     return np.divide(each, shares, out=np.ones(each.shape), where=shares > 1e-12)
@@ -121,7 +121,7 @@ def _cautions(study: Study, score: FittedScore, balance: Balance) -> list[str]:
 
 
 def warn_of_design(study: Study, score: FittedScore, balance: Balance) -> list[str]:
-    """Also return the warnings as sentences."""
+    """Warn of imbalance, poor overlap and the score's own cautions. Return them as sentences."""
     for message in (found := _cautions(study, score, balance)):
         warn(message, DataWarning)
     return _as_sentences(found)
@@ -132,7 +132,7 @@ def _as_sentences(cautions: list[str]) -> list[str]:
 
 
 def cautions_of(fitted: FitResult) -> list[str]:
-    """Return those warnings as sentences, since a summary or a report is read without them."""
+    """Return the fit's warnings as sentences, for a summary or report, which is read alone."""
     found = _cautions(fitted.study, fitted.fitted_score, fitted.balance)
     if fitted.estimand.target == "risk" and fitted.sign > 0:
         found.append("the rule seeks the event. If that is a harm, fit again with lower as better")

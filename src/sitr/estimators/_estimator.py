@@ -147,12 +147,13 @@ class EffectEstimator(BaseEstimator):
             The outcome, and each patient's arm or dose. A time to an event may be a structured
             array, as scikit-survival makes it.
         propensity : optional
-            The known randomization. For two arms, a number or an (n,) array: the chance of the
-            non-control arm. For any number of arms, a dict from label to chance, an (n, arms)
-            array in the order of `arms_`, or a function of X that returns one. For a dose, a
-            scipy distribution, whose parameters may be (n,) arrays, or an (n, 2K) array of
-            E(Z^k | x). By default the observed shares or moments, within any strata. For arms that
-            were not randomized, "estimate" or a scikit-learn classifier, which is cross-fitted.
+            The known randomization. For two arms, a number or an (n,) array: the propensity score,
+            or probability of the non-control arm. For any number of arms, a dict from label to
+            probability, an (n, arms) array in the order of `arms_`, or a function of X that
+            returns one. For a dose, a scipy distribution, whose parameters may be (n,) arrays, or
+            an (n, 2K) array of E(Z^k | x). By default the observed shares or moments, within any
+            strata. For arms that were not randomized, "estimate" or a scikit-learn classifier,
+            which is cross-fitted.
         strata : (n,) array, optional
             The strata within which treatment was randomized.
         sample_weight : (n,) array, optional
@@ -166,13 +167,13 @@ class EffectEstimator(BaseEstimator):
             For scale="ratio": the time at risk, or the like, over which y was counted.
         received : (n,) array, optional
             For two arms: whether the treatment was taken, where `treatment` is the arm that was
-            assigned. Effects are then the compliers'. Values, costs and expected outcomes are of
-            the assignment.
+            assigned. Effects are then complier average causal effects (CACE). Policy values, costs
+            and expected outcomes remain those of the assignment (intention to treat).
         competing : (n,) array, optional
             With `event`: whether the time is of another event, after which this one cannot happen.
         earlier : (n, visits) array, optional
             For missing_outcomes="weight": the outcome at earlier visits, in order, and NaN once a
-            patient has left. Leaving may then depend on them.
+            patient has dropped out. Dropout may then depend on them.
         frequency : (n,) array, optional
             How many identical patients each row stands for. Time and memory go by their total.
         """
@@ -218,10 +219,10 @@ class EffectEstimator(BaseEstimator):
         covariates : list of column names
             Measured before randomization. Text and missing values are allowed.
         propensity : optional
-            For two arms, a number or a column's name: the chance of the non-control arm. For any
-            number, a dict from label to a number or a name, or a function of a partition's
-            covariates, as for `fit`. By default the observed shares, within any strata. Or
-            "estimate", unless a column has that name, or a classifier.
+            For two arms, a number or a column's name: the propensity score. For any number of
+            arms, a dict from label to a number or a name, or a function of a partition's
+            covariates, as for `fit`. By default the observed shares, within any strata. To estimate
+            it, pass a classifier, or "estimate" if no column has that name.
         strata, sample_weight, event, exposure, received, competing, frequency : column names
         earlier : list of column names
             These are optional, and are as for `fit`.
@@ -282,7 +283,7 @@ class EffectEstimator(BaseEstimator):
         return outcome_options(self, is_subclass, "event" in columns)
 
     def _set_options(self, **options: Any) -> None:
-        """A default leaves alone what a subclass already has under that name."""
+        """Set them, but let no default overwrite a subclass's attribute of the same name."""
         for name, value in options.items():
             if value is not DEFAULTS[name] or not hasattr(self, name):
                 setattr(self, name, value)
@@ -319,7 +320,9 @@ class EffectEstimator(BaseEstimator):
         return self._rule().get_feature_names_out()
 
     def effect(self, X: Any, dose: ArrayLike | None = None) -> Array:
-        """Return the effect against control, in the outcome's own units and sign, or as a ratio.
+        """Return the conditional average treatment effect (CATE) against control.
+
+        It is in the outcome's own units and sign, or a ratio if `scale` says so.
 
         The shape is (m,) for two arms and (m, arms - 1) for more. For a dose it is (m,), the effect
         of `dose`, a number or (m,), against dose 0. With `received`, it is the compliers' effect.
@@ -330,7 +333,7 @@ class EffectEstimator(BaseEstimator):
     def effect_interval(
         self, X: Any, level: float = 0.95, dose: ArrayLike | None = None
     ) -> tuple[Array, Array]:
-        """Return pointwise (lower, upper) limits, each shaped as `effect`.
+        """Return the CATE's pointwise confidence limits, (lower, upper), each shaped as `effect`.
 
         They allow for the uncertainty of both the curves and the coefficients. Where
         `specification_test` rejects, a `FitWarning` says what they are still good for.
@@ -349,8 +352,9 @@ class EffectEstimator(BaseEstimator):
         `cost` is in the outcome's units. For arms it is a number, the cost of any arm over the
         control; a dict, Series or table by label; or an array with a column for each arm. For a
         dose it is the cost of one unit. For two arms or a dose it may be (m,), one a patient.
-        On the ratio scale it is set against the absolute effect, from `expected_outcome`. So it
-        is with `received`: a cost is then that of assigning the arm, which only compliers take.
+        On the ratio scale it is set against the absolute effect, from `expected_outcome`. With
+        `received` it is the cost of assigning the arm, and is set against the intention-to-treat
+        effect.
         """
         with self._on_backend():
             return ModelsRule(fitted_state(self).policy_for(cost is not None)).recommend(X, cost)
@@ -359,8 +363,9 @@ class EffectEstimator(BaseEstimator):
         """Return each patient's mean outcome under each arm, (m, arms), or under `dose`, (m,).
 
         It is within the outcome's range: a risk, a rate for one unit of exposure, or the target of
-        a time to an event. Arms differ by `effect`. The level comes from the built-in baseline.
-        A bounded outcome's has a logit link, so a risk is 0 or 1 only where an effect is -1 or 1.
+        a time to an event. Arms differ by `effect`, and their mean comes from the built-in outcome
+        model. For a bounded outcome that has a logit link, so a risk is 0 or 1 only where an effect
+        is -1 or 1.
         """
         with self._on_backend():
             return ModelsRule(fitted_state(self).whole_policy).expected_outcome(X, dose)
@@ -409,9 +414,9 @@ class EffectEstimator(BaseEstimator):
             As for `recommend`, but the same for every patient. Without a budget it is in the
             outcome's units, and an arm is given where it is worth its cost.
         budget : float, optional
-            The mean cost a patient; or without `cost`, the share who are treated or the mean dose.
-            Costs are then in the budget's units. The rule holds the threshold on benefit for cost
-            that spends it on the trial's patients, and so on others like them.
+            The mean cost per patient; or without `cost`, the share who are treated or the mean
+            dose. Costs are then in the budget's units. The rule stores the threshold on the ratio
+            of benefit to cost at which the trial's patients, and so others like them, spend it.
 
         Examples
         --------

@@ -28,7 +28,7 @@ def find_anchor(anchor: Any, study: Study) -> int | None:
             raise ValueError(f"anchor is {anchor}, but X has {len(sources)} columns")
         name = sources[int(anchor)]
     if encoding.or_position and name not in sources:
-        name = {f"x{j}": own for j, own in enumerate(sources)}.get(name, name)
+        name = {f"x{j}": source for j, source in enumerate(sources)}.get(name, name)
     if name in encoding.names:
         return encoding.names.index(name)
     if name in study.covariates.set_aside:

@@ -23,7 +23,7 @@ DOSE_RANKS = (0.1, 0.3, 0.5, 0.7, 0.9)
 
 
 def along_index(fitted: FitResult) -> Table | None:
-    """Return who gets what, by stretches of the index, unless those are too many."""
+    """Return the best treatment in each range of the index, unless there are too many ranges."""
     basis, (index, weights) = fitted.study.basis, fitted.index.distribution()
     spread, n = float(fitted.index.values.std()) / 3, fitted.rows.size
     best = fitted.policy.best_along(index)
@@ -99,10 +99,10 @@ def terms(fitted: FitResult) -> Section:
         notes.append(f"{more} smaller ones are in terms_.")
     notes += ["The terms are unconfirmed."] * fitted.is_unconfirmed
     if not fitted.has_index:
-        header.append("real")
-        for row, chance in zip(rows, fitted.fit.combined.probabilities, strict=False):
-            row.append(percent(min(chance, 0.999)))
-        notes.append('"Real" is the chance that a term is not noise; a doubtful one is shrunk.')
+        header.append("probability")
+        for row, inclusion in zip(rows, fitted.fit.combined.probabilities, strict=False):
+            row.append(percent(min(inclusion, 0.999)))
+        notes.append("Each term is shrunk by its posterior inclusion probability.")
         indexes = {
             index_name(fitted, side.direction): coef
             for account, term in zip(described, fitted.terms, strict=False)

@@ -22,8 +22,8 @@ class MultiIndexEffect(EffectEstimator):
     """Estimate who benefits from which treatment, as an average plus a few terms.
 
     A term is a curve in a sparse index, a curve or a step in one covariate, or a product of two.
-    Each is weighed by its evidence, so a doubtful one is small, and without evidence there is none.
-    Only `heterogeneity_test` says that patients differ.
+    The estimate is a posterior mean, so a term with little evidence is shrunk toward 0 or dropped.
+    A term is no proof of heterogeneity: `heterogeneity_test` tests that.
 
     Parameters
     ----------
@@ -83,7 +83,7 @@ class MultiIndexEffect(EffectEstimator):
             scale=scale, horizon=horizon, target=target, missing_outcomes=missing_outcomes
         )
 
-    if not TYPE_CHECKING:  # It would make every name a valid one.
+    if not TYPE_CHECKING:  # To a type checker, __getattr__ would make every name a valid one.
 
         def __getattr__(self, name: str) -> NoReturn:
             hint = ", since it need not have one index. See terms_, or use SingleIndexEffect"
@@ -119,7 +119,7 @@ class MultiIndexEffect(EffectEstimator):
         else:
             contrasts = policy.contrasts(len(x), dose)
             terms = row_dot(terms[:, :, None], contrasts[:, None])
-            if policy.bound < np.inf:  # An effect that is cut to what is possible cuts its terms.
+            if policy.bound < np.inf:  # If the effect is clipped to its range, so are its terms.
                 effect = policy.bounded(row_dot(curves[:, None], contrasts))
                 excess = terms.sum(axis=1) + contrasts @ fitted.effect.average - effect
                 terms -= (

@@ -71,10 +71,11 @@ def _is_a_choice(name: str, value: Any, has_times: bool) -> bool:
 
 
 def outcome_options(model: Any, is_subclass: bool, has_times: bool) -> dict[str, Any]:
-    """Return those that choose the score.
+    """Return the options that choose the score.
 
-    A subclass may have had an attribute of its own under one of these names before sitr did. It is
-    known by a value that sitr cannot use, unless its constructor shows that it means sitr's.
+    A subclass written for an earlier release may use one of these names for something else. Such
+    an attribute is ignored if its value is not one of sitr's choices, unless the subclass's
+    constructor shows that it is meant as sitr's option.
     """
     options = {name: getattr(model, name, default) for name, default in DEFAULTS.items()}
     parameters = inspect.signature(type(model).__init__).parameters if is_subclass else {}

@@ -1,4 +1,4 @@
-"""A rule's value on data that it is handed."""
+"""A rule's policy value on given data, for `score` and the scorers."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -30,9 +30,9 @@ _PIPELINE = (
 
 
 def value_without_routing(fitted: FitResult) -> float:
-    """Score for a search that keeps the treatment from `score`.
+    """Return the held-out policy value, for a search that does not pass the treatment to `score`.
 
-    It would turn an error into a score of NaN, and then call its first candidate the best.
+    The search would turn an error into a score of NaN, and then call its first candidate the best.
     """
     callers = (frame.f_globals.get("__name__", "") for frame, _ in walk_stack(None))
     is_routed = get_config()["enable_metadata_routing"]
@@ -129,7 +129,7 @@ class Rollout:
         return float(sums.value[0])
 
     def squared_error(self) -> float:
-        """Return the mean square of what the effect leaves, given these rows' own baseline."""
+        """Return the R-loss, with an outcome model that is cross-fitted on these rows."""
         if (trial := self.trial).n < _LEAST_ROWS:
             raise ValueError(f"a baseline needs {_LEAST_ROWS} rows to be fitted; got {trial.n}")
         residual = OutcomeModel(Rows(trial)).residual().held

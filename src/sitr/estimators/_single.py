@@ -23,11 +23,12 @@ class SingleIndexEffect(EffectEstimator):
     Parameters
     ----------
     method : {"efficient", "u_only", "g_only", "least_squares"}
-        The paper's Methods I to IV. II to IV, like a given `bandwidth`, ask for the paper's index
-        alone: it is weighed against a constant effect, and against no sum of terms.
+        The paper's Methods I to IV. With II to IV, or a given `bandwidth`, the paper's index is
+        averaged only with a constant effect, and no sum of terms is fitted.
     baseline : "auto", scikit-learn regressor or classifier, function of X, or None
-        The working baseline f*. "auto" and learners are cross-fitted; None is f* = 0. A
-        `FrozenEstimator` is a prognostic model that was fitted elsewhere, and is given X as it is.
+        The outcome model, or working baseline f*. "auto" and learners are cross-fitted; None is
+        f* = 0. A `FrozenEstimator` is a prognostic model that was fitted elsewhere, and is given X
+        as it is.
     regularize : bool
         Average a constant effect, sums of terms and the paper's index by their evidence, and report
         the closest function of one index. False gives the plain root of the estimating equation.
@@ -59,12 +60,13 @@ class SingleIndexEffect(EffectEstimator):
     scale : {"difference", "ratio", "rank"}
         "ratio" gives risk ratios, rate ratios or ratios of means, for arms. `link` is then the log.
         "rank" gives differences in the outcome's rank, from 0 to 1, for ordered grades or a heavy
-        tail. With two arms, their average is Mann and Whitney's probability less a half.
+        tail. With two arms, their average is the Mann-Whitney probability minus a half.
     horizon : float or duration, optional
         For a time to an event: the time up to which arms are compared.
     target : {"mean_time", "survival", "risk"}
-        What is compared: the mean event-free time up to `horizon`, the chance of passing it, or
-        the risk of an event by then. For the risk of a harm, set higher_is_better=False.
+        What is compared at `horizon`: the restricted mean survival time (RMST), the survival
+        probability, or the cumulative incidence. For the risk of a harm, set
+        higher_is_better=False.
     missing_outcomes : {"raise", "drop", "weight"}
         "weight" allows NaN in y, and estimates the effects for all patients by AIPW. It assumes
         that outcomes are missing at random, given the covariates, the treatment and the design.

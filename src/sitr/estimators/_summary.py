@@ -75,7 +75,7 @@ def _average(fitted: FitResult) -> Section:
 
 
 def misfit(fitted: FitResult) -> tuple[str, str, str]:
-    """Say what the specification test found, whom an effect is then a mean over, and a remedy."""
+    """Return the specification test's finding, the patients that a CATE averages, and a remedy."""
     what, alike, remedy = (
         ("The fit", "terms", "fit a more flexible regression to effect_scores")
         if fitted.by_terms
@@ -95,13 +95,8 @@ def _variation(fitted: FitResult) -> Section:
     if not evidence.rejects:
         verdict = f"No evidence that they do ({test}). A trial can miss small differences."
     else:
-        strength = (
-            "strong"
-            if evidence.pvalue < 0.001
-            else "moderate"
-            if evidence.pvalue < 0.01
-            else "weak"
-        )
+        p = evidence.pvalue
+        strength = "strong" if p < 0.001 else "moderate" if p < 0.01 else "weak"
         verdict = f"There is {strength} evidence that they do ({test})."
     if not fitted.settings.regularize:
         outcome = (
@@ -109,7 +104,7 @@ def _variation(fitted: FitResult) -> Section:
             "its subgroups only as far as this test supports them."
         )
     elif fitted.form == "additive":
-        outcome = "The effect is fitted as a sum of terms, each weighed by its evidence."
+        outcome = "The effect is fitted as a sum of terms, each shrunk according to its evidence."
     elif fitted.form == "constant":
         outcome = "A constant effect won, so every patient is given the average."
         if evidence.rejects:
@@ -117,12 +112,11 @@ def _variation(fitted: FitResult) -> Section:
     else:
         shape = {"linear": "A straight line in", "flexible": "A curve in"}[fitted.form]
         outcome = (
-            f"{shape} one index (the {fitted.form} fit) won. {percent(fitted.shrinkage)} of its "
-            "variation is kept"
-            + ("." if fitted.shrinkage > 0.995 else "; the rest is shrunk toward the average.")
+            f"{shape} one index (the {fitted.form} fit) won the comparison of models. After "
+            f"shrinkage toward the average, {percent(fitted.shrinkage)} of its variation remains."
         )
     if fitted.settings.regularize and fitted.is_unconfirmed:
-        outcome += " That variation is unconfirmed: it is the best estimate, and may be chance."
+        outcome += " That variation is unconfirmed: it is the best estimate, but may be noise."
     blocks = [verdict, outcome, *absolute_effects(fitted)]
     if fitted.missed:
         finding, alike, remedy = misfit(fitted)
@@ -173,7 +167,7 @@ def _gain(fitted: FitResult) -> Section:
     what = "rate" if fitted.study.outcome.is_rate else "outcome"
     blocks = [
         f"Under the rule the mean {what} is {number(value.rule.value[0], se)} (95% interval "
-        f"{interval(low, high, se)}), judged on held-out patients."
+        f"{interval(low, high, se)}). That is the policy value, estimated on held-out patients."
     ]
     if fitted.fitted_score.compliance is not None:
         blocks.append("That is for assigning arms by the rule, to compliers and others alike.")
@@ -200,7 +194,7 @@ def _diagnostics(fitted: FitResult) -> Section:
         baseline = "learned" if settings.learner is None else type(settings.learner).__name__
     if fitted.estimand.is_ratio and (settings.fixed_baseline or settings.learner is not None):
         baseline = "learned" + f", and {baseline}" * (baseline != "none")
-    lines = [f"Baseline {baseline}."]
+    lines = [f"Outcome model (baseline): {baseline}."]
     if not fitted.by_terms:
         width = f"bandwidth {fit.solver.bandwidth:.2f} SD of the index; " * (not fit.solver.linear)
         if fit.solution.flat:
@@ -212,11 +206,11 @@ def _diagnostics(fitted: FitResult) -> Section:
         else:
             verdict = "DID NOT CONVERGE: do not rely on the index."
         lines = [
-            f"Method {_METHODS[settings.method]} ({settings.method}); baseline {baseline}; {width}"
-            + verdict
+            f"Method {_METHODS[settings.method]} ({settings.method}); outcome model (baseline) "
+            f"{baseline}; {width}{verdict}"
         ]
     if design.propensity.stated:
-        lines.append("The propensity is as stated.")
+        lines.append("The propensity score is as stated.")
     elif design.propensity.estimated:
         lines += propensity_sentences(study, trial)
     else:

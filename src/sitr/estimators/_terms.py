@@ -12,7 +12,7 @@ from sitr.fitting._result import FitResult
 from sitr.rules._effect import Term
 
 _ALIKE = 0.97  # of a curve's variance: what a line or a step must explain for it to be called one
-_BLUR = 0.92  # of that, for a step: doubt of its place rounds it off
+_BLUR = 0.92  # of that, for a step, which is blurred by the uncertainty of its cut point
 MOST_SHOWN = 12  # terms, in a summary or a plot
 _NAMED, _FAINT = 4, 0.05  # covariates in an index's name, and a weight too small to be in it
 
@@ -31,10 +31,10 @@ class EffectTerm:
     covariates : list of str
         The columns of X that it uses.
     share : float
-        Of the effect's variance: its covariance with the whole. The shares sum to 1.
+        Of the CATE's variance, by its covariance with the CATE. The shares sum to 1.
     chance : float
-        The posterior chance that it is not noise. A doubtful term is shrunk by that. Where a text
-        column's levels are pooled, it is the chance that they differ, and the same for each.
+        Its posterior inclusion probability, by which it is shrunk. Where a text column's levels
+        are partially pooled, it is the probability that they differ, and is the same for each.
     coef : list of dict
         For its one index, or a product's two, the coefficient of each encoded column.
     """
@@ -88,7 +88,7 @@ def _shape(index: Array, values: Array) -> tuple[str, float]:
 
 
 def kind_of(fitted: FitResult, term: Term) -> tuple[str, str]:
-    """Return a term's kind, and for the summary its course in words."""
+    """Return a term's kind, and its shape in words for the summary, such as "step up at 65"."""
     if term.factor is not None:
         return "product", "product"
     x, units = fitted.sample.x, fitted.units_of(term.direction)
@@ -108,7 +108,8 @@ def describe_terms(fitted: FitResult) -> list[EffectTerm]:
     whole = fitted.effect.variation(trial.x) @ spread
     sizes = [max(0.0, float(w @ row_dot(term(trial.x), whole))) + TINY for term in terms]
     described = []
-    for term, size, chance in zip(terms, sizes, fitted.fit.combined.probabilities, strict=True):
+    probabilities = fitted.fit.combined.probabilities
+    for term, size, inclusion in zip(terms, sizes, probabilities, strict=True):
         kind, sides = kind_of(fitted, term)[0], named_sides(term)
         names = " and ".join(index_name(fitted, side.direction) for side in sides)
         coefs = [fitted.units_of(side.direction).coef for side in sides]
@@ -118,7 +119,7 @@ def describe_terms(fitted: FitResult) -> list[EffectTerm]:
                 kind,
                 encoding.sources_of(np.concatenate([side.covariates for side in sides])),
                 float(size / sum(sizes)),
-                chance,
+                inclusion,
                 [
                     {encoding.names[j]: float(coef[j]) for j in np.flatnonzero(coef)}
                     for coef in coefs

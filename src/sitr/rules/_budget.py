@@ -1,6 +1,6 @@
-"""The most benefit for a budget.
+"""The allocation with the most benefit for a budget, by Lagrangian relaxation.
 
-Put a price on cost, and give each patient the treatment whose benefit most exceeds its priced cost.
+At a given price, or multiplier, each patient gets the most benefit minus price times cost.
 That is a vertex of the upper hull of the patient's (cost, benefit) pairs, and solves the linear
 programme for whatever it spends. Two such solutions bracket a budget. The price at which they tie
 gives a third between them, and so on, until they differ only in patients who are indifferent at it.
@@ -16,7 +16,9 @@ from sitr.trial._basis import Arms, Basis, Dose
 from sitr.trial._polynomials import Concave, values_at
 
 _ROUNDING = 1e-12
-_DOSE_TOLERANCE = 0.01  # A dose's hull has no last vertex. This loses about its square of the gain.
+# A dose has infinitely many vertices, so the search stops once a new one adds under this share of
+# its bracket's gain. The share of the total gain that is lost is about its square.
+_DOSE_TOLERANCE = 0.01
 
 
 @dataclass(frozen=True)
@@ -84,7 +86,7 @@ class _ArmChoices:
         return benefit[np.arange(len(arms)), arms.astype(np.intp) - 1] * (arms > 0)
 
     def at(self, price: float, cheap: Array, dear: Array) -> Array:
-        """Return them at a price, given those at a higher one and at a lower."""
+        """Return the choices at a price, given those at a higher price and at a lower one."""
         return self.options.at(price)
 
 
@@ -189,7 +191,7 @@ def _upgrades(options: Options, given: Array, left: Array) -> tuple[Array, Array
 def allocate_within(
     options: Options, budget: float, rng: np.random.Generator, weights: Array | None = None
 ) -> Array:
-    """Return (m,) treatments whose mean cost is at most the budget. Ties are drawn by lot."""
+    """Return (m,) treatments whose mean cost is at most the budget. Ties are broken at random."""
     weights = np.ones(len(options.benefit)) if weights is None else weights
     options.require_affordable(budget, weights)
     budget = min(budget, options.span(weights)[1])

@@ -1,4 +1,4 @@
-"""A tree of questions, in the user's columns, units and labels."""
+"""A card: a shallow policy tree, in the user's columns, units and labels."""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
@@ -19,7 +19,7 @@ KINDS = ("over", "in", "missing")
 
 @dataclass(frozen=True)
 class Question:
-    """Of one of the user's columns. A missing value is over no number, and in no set."""
+    """A split on one of the user's columns. A missing value is over no number, and in no set."""
 
     source: Source
     kind: str  # "over" the one value, "in" the values, or "missing"

@@ -11,7 +11,7 @@ CERTAIN = 40.0  # log odds, at which a probability rounds to 1
 
 
 def complier_share(control: Array, treated: Array, least: float) -> Array:
-    """Return it, (m, 1), from the log odds of taking the treatment in each arm."""
+    """Return the compliance score, (m, 1), from the log odds of taking treatment in each arm."""
     return np.maximum((np.tanh(treated / 2) - np.tanh(control / 2)) / 2, least).reshape(-1, 1)
 
 
@@ -19,7 +19,7 @@ def complier_share(control: Array, treated: Array, least: float) -> Array:
 class Compliance:
     control: EffectModel  # the log odds of taking the treatment there
     treated: EffectModel
-    least: float  # of the share
+    least: float  # the floor of the compliers' share
 
     def __call__(self, x: Array) -> Array:
         return complier_share(self.control(x), self.treated(x), self.least)

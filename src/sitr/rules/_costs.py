@@ -76,8 +76,8 @@ def _by_label(cost: Any, arms: Arms, m: int) -> dict[Any, Any] | None:
 def read_cost(cost: Any, basis: Basis, X: Any, m: int, all_named: bool = False) -> Array:
     """Return the cost to each of X's m patients of each arm, (m, arms), or of a unit dose, (m,).
 
-    One row may stand for all. An arm that is not named is free. That defeats a budget, which so
-    wants them `all_named`.
+    One row may stand for all. An arm that is not named is free, so that no budget would limit it.
+    `all_named` warns of that.
     """
     labelled = _by_label(cost, basis, m) if isinstance(basis, Arms) else None
     if labelled is None or getattr(cost, "ndim", 2) == 2:
@@ -86,7 +86,7 @@ def read_cost(cost: Any, basis: Basis, X: Any, m: int, all_named: bool = False) 
         return _per_patient(cost, m)
     cost, k = labelled or cost, basis.k
     if isinstance(cost, Mapping):
-        cost = {basis.own(label): own for label, own in cost.items()}
+        cost = {basis.own(label): value for label, value in cost.items()}
         if unknown := [label for label in cost if label not in basis.labels]:
             raise ValueError(f"cost names {unknown[0]!r}; the arms are {list(basis.labels)}")
         if all_named and (free := [label for label in basis.labels[1:] if label not in cost]):
@@ -115,7 +115,7 @@ def read_cost(cost: Any, basis: Basis, X: Any, m: int, all_named: bool = False) 
 
 
 def trial_costs(cost: Any, study: "Study", basis: Basis, all_named: bool) -> Array:
-    """Return those of a trial's patients, or one row for all. `cost` is for the user's rows."""
+    """Return a trial's patients' costs, or one row for all. `cost` is for the user's rows."""
     costs = read_cost(cost, basis, study.row_index, study.origin.n, all_named)
     if (costs == costs[:1]).all():
         return costs[:1].copy()

@@ -16,8 +16,8 @@ class Level:
     treatment: Array  # (K,) basis columns
     low: float  # the outcome's range
     high: float
-    # If set, the link is the logit of the mean's place in the range, and this is the least share of
-    # the mean's distance from either end that every arm keeps. Otherwise a ratio's link is the log.
+    # If set, the link is the logit of the mean's position in the range, and every arm stays at
+    # least this share of the mean's distance away from each end. If not, a ratio has a log link.
     margin: float | None = None
 
     def _place(self, encoded: Array) -> Array:
@@ -53,7 +53,7 @@ class Level:
     def outcomes(self, encoded: Array, effects: Array, curves: Array, logged: bool) -> Array:
         """Return (m, J) outcomes, for (m, J) effects that come from (m, K) curves.
 
-        Where they would leave the range, all of a patient's move together, so the effects stand.
+        Outcomes that would leave the range are shifted together, which preserves the effects.
         """
         if self.margin is not None:
             centred = effects - (curves @ self.treatment)[:, None]

@@ -70,7 +70,7 @@ class Policy:
 
     @property
     def _without_flat_index(self) -> EffectModel:
-        """A constant effect is kept as a flat curve, along the best index that lost."""
+        """The effect, without terms if it is constant. It is stored as a flat curve."""
         if self.has_index and not np.ptp(self.curve.values, axis=0).any():
             return EffectModel(self.curve.values[0], ())
         return self.effect
@@ -95,7 +95,7 @@ class Policy:
     ) -> "Policy":
         """Return it with only the columns that its effect needs, and whatever else is asked for.
 
-        It `decides` with its own costs, and may be `costed` with others.
+        `decides` keeps what its own costs need, and `costed` what any other costs would.
         """
         if not self.encoding.named:
             return self
@@ -145,7 +145,7 @@ class Policy:
         return self._only(encoded) if self.has_index else self.possible(self.effect(encoded))
 
     def possible(self, values: Array) -> Array:
-        """A dose's columns are no effects, so only arms' can be bounded."""
+        """Clip arms' effects to their possible range. A dose's basis coefficients have none."""
         return self.bounded(values) if isinstance(self.basis, Arms) else values
 
     def beyond(self, encoded: Array) -> Iterator[str]:
@@ -272,7 +272,7 @@ class Policy:
         return self.card.given[self.card.leaves(columns, len(table))]
 
     def best_along(self, index: Array) -> Array:
-        """Return them at values of the one index."""
+        """Return the best treatments at values of the one index."""
         return np.concatenate([self.best(self.curve(index[at])) for at in row_blocks(len(index))])
 
 

@@ -16,7 +16,9 @@ if TYPE_CHECKING:  # Serving a rule needs no scipy, which a trial does.
     from sitr.trial._assemble import Study
 
 _DOSE_TOLERANCE = 1e-6  # A dose's budget is met to about this share of it.
-_TURNS = 1000  # of a lot, for each standard deviation. Single precision then hardly moves it.
+# A lot wraps from 1 to 0 about so often in one SD of a covariate. That looks random, and yet
+# rounding the covariates to single precision hardly changes it.
+_TURNS = 1000
 
 
 def _lots(x: Array, lottery: Array) -> Array:
@@ -71,10 +73,10 @@ class Pricing:
         found = Pricing(self.cost, self.budget, float(price))
         cheap, dear = map(options.spend, found._either_side(options))
         extra, left = weights * (dear - cheap), self.budget - weights @ cheap
-        # A lottery needs every covariate, which is not worth less than chance would miss by.
-        if min(left, extra.sum()) <= spending_error(cheap, weights) / 2 + ROUNDING**0.5 * abs(
-            self.budget
-        ):
+        # A lottery makes the rule need every covariate, so it is not used for a remainder that is
+        # small beside the sampling error of the spending.
+        negligible = spending_error(cheap, weights) / 2 + ROUNDING**0.5 * abs(self.budget)
+        if min(left, extra.sum()) <= negligible:
             return found
         spread = x.std(axis=0)
         lottery = np.random.default_rng(0).uniform(1, 2, len(spread)) * _TURNS

@@ -69,7 +69,7 @@ def _scales(source: Source, column: Column, is_flag: bool) -> Iterator[_Scale]:
 
 
 def _in_order(source: Source, column: Column, rewards: Array, rows: Array) -> Iterator[_Scale]:
-    """The best set of levels for one treatment against another is a run of them by that effect."""
+    """Sort the levels by each pair of treatments' effect: the best split cuts such an order."""
     levels, codes = source.levels or (), column.values[rows].astype(np.intp) + 1
     counts = np.bincount(codes, minlength=len(levels) + 1)
     means = sums_by(rewards.T, codes, None, len(counts)) / (counts[:, None] + TINY)
@@ -107,7 +107,7 @@ class Questions:
         return cls(basis, columns, list(itertools.chain(*each)), many)
 
     def best_cards(self, rewards: Array, rows: Array | slice, depth: int, least: int) -> list[Card]:
-        """Return the best with no split, with one, and so on, and so many rows in each leaf.
+        """Return the best card with no split, with one, and so on, with `least` rows in each leaf.
 
         `rewards` are (A, rows): each of the basis's single treatments against the first.
         """

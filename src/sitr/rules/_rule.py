@@ -30,7 +30,7 @@ class Rule:
         Those that `recommend` needs.
     cost : dict by arm, the cost of a unit of dose, or None
     budget, threshold : float or None
-        The mean cost a patient, and the benefit that a unit of cost must bring to keep within it.
+        The mean cost per patient, and the benefit that a unit of cost must bring to keep within it.
     coef_ : (p,) array or None
         None for a sum of terms or a card, which have no `index` or `link` either.
     arms_ : array or None
@@ -54,8 +54,8 @@ class Rule:
 
     def __getstate__(self) -> dict[str, Any]:
         """A pickle holds the saved rule's text, so that later releases can open it."""
-        own = vars(self).keys() - vars(Rule(self._policy)).keys()
-        return {"document": as_document(self._policy)} | {name: vars(self)[name] for name in own}
+        added = vars(self).keys() - vars(Rule(self._policy)).keys()
+        return {"document": as_document(self._policy)} | {name: vars(self)[name] for name in added}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
@@ -93,7 +93,7 @@ class Rule:
         return self._policy.curve(read_index(t)) @ self._policy.basis.to_link()
 
     def effect(self, X: Any, dose: ArrayLike | None = None) -> Array:
-        """Return the effect against control, (m,) or (m, arms - 1); of a dose, against 0, (m,)."""
+        """Return the CATE against control, (m,) or (m, arms - 1); of a dose, against 0, (m,)."""
         check_same_rows(X=X, dose=dose)
         policy = self._for()
         curves = policy.curves(policy.encoded(X))

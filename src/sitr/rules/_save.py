@@ -20,11 +20,8 @@ from sitr.trial.tables._encoding import Source
 
 FORMAT, VERSION = "sitr-rule", 4
 MAX_BYTES = 16 * 2**20  # A rule at every limit takes a few MiB.
-MARKED = (
-    "exposure",
-    "competing",
-    "received",
-)  # columns of the outcome that have a field of their own
+# Columns of the outcome that have a field of their own
+MARKED = ("exposure", "competing", "received")
 
 
 def _dump_basis(basis: Basis) -> dict[str, Any]:

@@ -82,7 +82,7 @@ class _Children:
 
 
 def _screen(rewards: _Rewards, margins: list[Array]) -> list[int]:
-    """Return the columns along which the rewards stray most from even."""
+    """Return the columns with the largest CUSUM statistics of the rewards."""
     if len(margins) <= MOST_COLUMNS:
         return list(range(len(margins)))
     strays = []
