@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 
 import sitr
 from sitr import plot
+from sitr.inference._reporting._clusters import anova_icc
 
 
 def drawn(function, *arguments):
@@ -199,3 +200,28 @@ def test_a_large_reports_warnings_point_at_the_users_line(tmp_path):
     with pytest.warns(sitr.exceptions.DataWarning, match="rare") as caught:
         sitr.write_report(model, tmp_path / "report.html")
     assert {each.filename for each in caught} == {__file__}
+
+
+def test_the_icc_is_that_of_an_anova_worked_by_hand():
+    # Arm 0 has (1, 3) and (4, 6, 8), with mean 4.4. Arm 1 has (10, 12) and (15, 17), with 13.5.
+    y = np.array([1.0, 3, 4, 6, 8, 10, 12, 15, 17])
+    cluster, arm = np.repeat([0, 1, 2, 3], [2, 3, 2, 2]), np.repeat([0, 1], [5, 4])
+    between = (2 * 2.4**2 + 3 * 1.6**2 + 4 * 2.5**2) / 2
+    within, m0 = (2 + 8 + 2 + 2) / 5, (9 - 13 / 5 - 8 / 4) / 2
+    expected = (between - within) / (between + (m0 - 1) * within)
+    assert anova_icc(y, cluster, arm) == pytest.approx(expected)
+    assert np.isnan(anova_icc(y, np.arange(9), arm))
+    assert np.isnan(anova_icc(1.0 * arm, cluster, arm))
+
+
+def test_a_cluster_trials_report_counts_each_arms_clusters_and_gives_the_icc(tmp_path):
+    rng, cluster = np.random.default_rng(0), np.repeat(np.arange(30), 10)
+    arm = np.where(cluster < 12, "usual", "visits")
+    y = 3 * (cluster >= 12) + 0.5 * rng.normal(size=30)[cluster] + rng.normal(size=300)
+    text = report(sitr.MultiIndexEffect().fit(None, y, arm, groups=cluster), tmp_path).text
+    means = y.reshape(30, 10).mean(axis=1)
+    between = 10 * (12 * means[:12].var() + 18 * means[12:].var()) / 28
+    within = y.reshape(30, 10).var(axis=1, ddof=1).mean()
+    assert "30 clusters, of size 10. Clusters by arm: usual, 12; visits, 18." in text
+    assert f"(ICC) of the outcome is {(between - within) / (between + 9 * within):.3f}," in text
+    assert "ICC" not in report(sitr.MultiIndexEffect().fit(None, y, arm), tmp_path).text

@@ -13,6 +13,7 @@ from sitr.estimators import SingleIndexEffect
 from sitr.inference import SubgroupEffects
 from sitr.inference._ranking import ranking_verdict
 from sitr.inference._reporting._checks import Checks
+from sitr.inference._reporting._clusters import clusters
 from sitr.inference._reporting._contents import Analyses, Decisions
 from sitr.inference._reporting._curves import index_distribution
 from sitr.inference._reporting._description import Description
@@ -51,6 +52,32 @@ def of_which(trial: Description, found: Findings) -> str:
     return f" of {trial.comparisons[found.most_varied]}" * (len(trial.comparisons) > 1)
 
 
+def _clustering(report: Report, trial: Description) -> list[str]:
+    if (found := clusters(report.model)) is None:
+        return []
+    is_dose, sizes = report.model.arms_ is None, found.sizes
+    names = [f"dose {d}" for d in report.analysed.arms.arms] if is_dose else trial.treatment_names
+    counts = "; ".join(f"{name}, {n:,}" for name, n in zip(names, found.by_arm, strict=True))
+    arm, arms = ("range of dose", "ranges of dose") if is_dose else ("arm", "arms")
+    size = f"{sizes.min():,} to {sizes.max():,} (mean {sizes.mean():,.1f})"
+    counted = (
+        f"There were {len(sizes):,} clusters, of size {size if np.ptp(sizes) else sizes[0]}. "
+        f"Clusters by {arm}: {counts}."
+    )
+    if found.by_arm.sum() > len(sizes):
+        counted += f" A cluster that spans {arms} is counted in each."
+    if np.isnan(found.icc):
+        return [f"{counted} The intracluster correlation (ICC) cannot be estimated."]
+    measured = trial.outcome
+    if trial.horizon is not None:
+        measured = f"the censoring-weighted pseudo-outcome for {measured}"
+    return [
+        f"{counted} The intracluster correlation (ICC) of {measured} is "
+        f"{round(found.icc, 3) + 0.0:.3f}, by one-way analysis of variance within {arms}, "
+        "unweighted and without adjustment for covariates or strata."
+    ]
+
+
 def _who(report: Report, trial: Description) -> list[str]:
     arms = report.analysed.arms
     lacking = arms.missing.sum()
@@ -65,10 +92,8 @@ def _who(report: Report, trial: Description) -> list[str]:
         said += " an outcome."
     if trial.n_unweighted:
         said += f" Another {trial.n_unweighted:,} were left out, for a sampling weight of 0."
-    return [
-        paragraph(text)
-        for text in (said, *report.notes, f"Covariates: {', '.join(trial.covariates) or 'none'}.")
-    ]
+    covariates = f"Covariates: {', '.join(trial.covariates) or 'none'}."
+    return list(map(paragraph, (said, *_clustering(report, trial), *report.notes, covariates)))
 
 
 def _survival(report: Report, trial: Description, by_rule: bool) -> str:
