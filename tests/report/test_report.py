@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 import sitr
 from sitr import plot
 from sitr.inference._reporting._clusters import anova_icc
+from sitr.inference._reporting._methods import methods
 
 
 def drawn(function, *arguments):
@@ -98,8 +99,8 @@ def test_the_report_stands_alone_and_users_text_stays_text(tmp_path):
     assert all(text in page.drawn for text in [*names, "_drug $1$ vs <b>", "_$a$ (300)"])
 
 
-def report(model, folder):
-    sitr.write_report(model, folder / "report.html")
+def report(model, folder, **options):
+    sitr.write_report(model, folder / "report.html", **options)
     return Page((folder / "report.html").read_text(encoding="utf-8"))
 
 
@@ -225,3 +226,28 @@ def test_a_cluster_trials_report_counts_each_arms_clusters_and_gives_the_icc(tmp
     assert "30 clusters, of size 10. Clusters by arm: usual, 12; visits, 18." in text
     assert f"(ICC) of the outcome is {(between - within) / (between + 9 * within):.3f}," in text
     assert "ICC" not in report(sitr.MultiIndexEffect().fit(None, y, arm), tmp_path).text
+
+
+def test_the_methods_name_the_earlier_visits():
+    rng, arm = np.random.default_rng(0), np.arange(300) % 2
+    visits = pd.DataFrame(rng.normal(size=(300, 2)), columns=["week 4", "week 8"])
+    y = np.where(np.arange(300) < 60, np.nan, visits["week 8"] + rng.normal(size=300))
+
+    def text(earlier):
+        model = sitr.MultiIndexEffect(missing_outcomes="weight")
+        return methods(model.fit(None, y, arm, earlier=earlier), "")
+
+    assert "at earlier visits: week 4, week 8." in text(visits)
+    assert "at earlier visits: week 8." in text(visits["week 8"])
+    assert "at earlier visits:" not in text(visits.to_numpy())
+
+
+def test_the_methods_give_the_horizons_unit_where_it_is_known(tmp_path):
+    days, arm = np.random.default_rng(0).integers(1, 200, 300), np.arange(300) % 2
+    event = np.arange(300) % 5 > 0
+    model = sitr.MultiIndexEffect(horizon=90, target="risk").fit(None, days, arm, event=event)
+    assert "The horizon was 90 days." in report(model, tmp_path, unit="days").text
+    assert "The horizon was 90. An event" in methods(model, "")
+    model = sitr.MultiIndexEffect(horizon=np.timedelta64(90, "D"))
+    model.fit(None, days.astype("m8[D]"), arm, event=event)
+    assert "The horizon was 90. Times are in days." in methods(model, "")

@@ -314,5 +314,5 @@ def chapters(report: Report, trial: Description) -> dict[str, list[str]]:
         "By baseline risk": _risk(report, trial),
         "The decision": _decision(report, trial, gets_what, gain),
         "Checks": [*tables, *checked, diagnostics.html(3)],
-        "Methods": [paragraph(methods(model)), _settings(model)],
+        "Methods": [paragraph(methods(model, trial.column_unit)), _settings(model)],
     }

@@ -9,10 +9,18 @@ from sitr.fitting._result import FitResult
 _MOST_NAMED = 30  # covariates
 
 
-def _outcome(fitted: FitResult) -> list[str]:
+def _horizon(horizon: float, unit: str) -> str:
+    if not unit:
+        return f"The horizon was {horizon:g}."
+    return f"The horizon was {horizon:g}{', in' * (horizon == 1)} {unit}."  # Not "1 years".
+
+
+def _outcome(fitted: FitResult, unit: str) -> list[str]:
     study, estimand, said = fitted.study, fitted.estimand, []
     has_competing = "competing" in study.outcome.columns
     if estimand.horizon is not None:
+        # If the horizon was a duration, the score's sentences name its unit.
+        said += [_horizon(estimand.horizon, unit), *fitted.score.coding(study)]
         if estimand.target == "mean_time" and not has_competing:
             said.append("The arms were compared on the restricted mean survival time (RMST).")
         said.append(
@@ -31,6 +39,8 @@ def _outcome(fitted: FitResult) -> list[str]:
         )
     if fitted.held.imputed is not None:
         said.append("Missing outcomes were allowed for by augmented inverse-probability weighting.")
+        if visits := study.column_names.get("earlier"):
+            said.append(f"Its models also used the outcome at earlier visits: {visits}.")
     if fitted.fitted_score.compliance is not None:
         said.append(
             "The assigned arm was an instrument for the treatment that was taken, with Fieller's "
@@ -56,7 +66,8 @@ def _design(fitted: FitResult) -> list[str]:
     return said + ["Sampling weights were used."] * (design.weights is not None)
 
 
-def methods(model: EffectEstimator) -> str:
+def methods(model: EffectEstimator, unit: str) -> str:
+    """`unit` is that of the outcome as it was measured, or empty."""
     fitted = fitted_state(model)
     study, names = fitted.study, fitted.study.covariates.encoding.columns
     form = (
@@ -90,7 +101,7 @@ def methods(model: EffectEstimator) -> str:
             "Any ratio is of the arms' adjusted means, and so is marginal.",
             *["Holm's method adjusted for the number of comparisons."] * (fitted.held.k > 1),
             *_design(fitted),
-            *_outcome(fitted),
+            *_outcome(fitted, unit),
             *gaps * bool(study.covariates.imputed),
             *variation * bool(names),
             "Confidence intervals are at 95%, and tests of effects are two-sided.",
