@@ -10,8 +10,14 @@ from matplotlib.figure import Figure
 
 import sitr
 from sitr import plot
+from sitr.estimators._estimator import fitted_state
 from sitr.inference._reporting._clusters import anova_icc
+from sitr.inference._reporting._description import describe
+from sitr.inference._reporting._findings import findings
 from sitr.inference._reporting._methods import methods
+from sitr.learners._held_out import Heterogeneity
+from sitr.report._answers import answers
+from sitr.rows._future import Future
 
 
 def drawn(function, *arguments):
@@ -251,3 +257,15 @@ def test_the_methods_give_the_horizons_unit_where_it_is_known(tmp_path):
     model = sitr.MultiIndexEffect(horizon=np.timedelta64(90, "D"))
     model.fit(None, days.astype("m8[D]"), arm, event=event)
     assert "The horizon was 90. Times are in days." in methods(model, "")
+
+
+@pytest.mark.parametrize(
+    ("p", "answer", "strength"),
+    [(0.0005, "Yes.", "strong"), (0.005, "Probably.", "moderate"), (0.03, "Possibly.", "weak")],
+)
+def test_the_headline_claims_no_more_than_the_summary(monkeypatch, p, answer, strength):
+    model = fitted("sim2")[1]
+    test = Future.of(Heterogeneity({"largest interaction": p}))
+    monkeypatch.setitem(fitted_state(model).answers, "test", test)
+    assert answers(model, describe(model), findings(model), None)["Does it differ?"][0] == answer
+    assert f"{strength} evidence" in str(model.summary())

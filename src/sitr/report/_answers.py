@@ -81,7 +81,8 @@ def _differs(model: Model, trial: Description, found: Findings) -> Answer:
         text += " But the model could not tell for whom."
     elif found.missed:
         text += f" The model misses part of that, in {listed(found.missed, 3)}."
-    return ("Yes." if p < 0.01 else "Probably."), text
+    # These match the summary's strong, moderate and weak evidence, which the page also shows.
+    return ("Yes." if p < 0.001 else "Probably." if p < 0.01 else "Possibly."), text
 
 
 def _in_words(items: list[str]) -> str:
