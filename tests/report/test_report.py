@@ -269,3 +269,12 @@ def test_the_headline_claims_no_more_than_the_summary(monkeypatch, p, answer, st
     monkeypatch.setitem(fitted_state(model).answers, "test", test)
     assert answers(model, describe(model), findings(model), None)["Does it differ?"][0] == answer
     assert f"{strength} evidence" in str(model.summary())
+
+
+def test_arms_are_said_to_be_assigned_and_to_be_given_to_everyone():
+    model = fitted("sim2")[1]
+    assert "Treatment assigned (rows)" in str(sitr.assignment_table(model))
+    assert "giving arm 0 to everyone" in " ".join(str(sitr.budget_curve(model, budget=0.5)).split())
+    arm = np.arange(100) % 2
+    alike = sitr.MultiIndexEffect().fit(None, arm + np.linspace(0, 1, 100), arm)
+    assert "The rule gives arm 1 to everyone." in str(alike.summary())

@@ -237,8 +237,8 @@ def budget_curve(
             gain = replace(gain, covariance=gain.covariance + np.diag(doubt))
     gain = gain.within(-evaluation.bound, evaluation.bound)
     context = (
-        f"The gain is in the mean outcome of all patients, over giving everyone "
-        f"{basis.name(basis.singles()[0])}, judged on held-out patients."
+        "The gain is in the mean outcome of all patients, over giving "
+        f"{basis.name(basis.singles()[0])} to everyone. It is estimated on held-out patients."
     )
     context += " No one is shown to gain more, so a lottery decides who is treated." * (not ranks)
     return BudgetCurve(budgets, gain.value, gain.se, gain, context)

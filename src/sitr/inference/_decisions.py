@@ -73,15 +73,17 @@ class AssignmentTable(Printable):
     labels : list
         The arms, or ranges of dose.
     counts : (labels, labels) array
-        Patients, by the treatment received (rows) and recommended (columns).
+        Patients, by the treatment assigned (rows) and recommended (columns).
     """
 
     labels: list[Any]
     counts: Array
-    _given: str = "received"  # or assigned, where patients did not all comply
 
     def to_dict(self) -> dict[str, list[Any]]:
-        """Return columns for a dataframe: a row for each pair of treatments."""
+        """Return columns for a dataframe: a row for each pair of treatments.
+
+        The column `received` holds the assigned treatment, even if a patient did not comply.
+        """
         received, recommended = map(
             list, zip(*itertools.product(self.labels, repeat=2), strict=True)
         )
@@ -90,12 +92,12 @@ class AssignmentTable(Printable):
     def _sections(self) -> Sequence[Section]:
         names = [str(label) for label in self.labels]
         rows = [[name, *map(str, row)] for name, row in zip(names, self.counts, strict=True)]
-        title = f"Treatment {self._given} (rows) and recommended (columns)"
+        title = "Treatment assigned (rows) and recommended (columns)"
         return [Section(title, [Table(["", *names], rows)])]
 
 
 def assignment_table(model: EffectEstimator) -> AssignmentTable:
-    """Count the trial's patients by the treatment that they had and the one that the rule gives."""
+    """Count the trial's patients by their assigned treatment and the one that the rule gives."""
     return assignments_under(model, None)
 
 
@@ -108,9 +110,8 @@ def assignments_under(model: EffectEstimator, cost: Any) -> AssignmentTable:
             return fitted.choices() if pricing is None else own_choices(fitted, pricing)[0]
 
     if isinstance(basis := fitted.study.basis, Arms):
-        given = "received" if fitted.fitted_score.compliance is None else "assigned"
         counts = fitted.assignments if pricing is None else fitted.assigned(choices()).result()
-        return AssignmentTable(list(basis.labels), counts[0].astype(int), given)
+        return AssignmentTable(list(basis.labels), counts[0].astype(int))
     pair = fitted.study.treatment, choices().held
     edges = np.linspace(min(map(np.min, pair)), max(map(np.max, pair)), _DOSE_RANGES + 1)
     labels = [f"{low:.3g} to {high:.3g}" for low, high in itertools.pairwise(edges)]
