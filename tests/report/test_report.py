@@ -278,3 +278,23 @@ def test_arms_are_said_to_be_assigned_and_to_be_given_to_everyone():
     arm = np.arange(100) % 2
     alike = sitr.MultiIndexEffect().fit(None, arm + np.linspace(0, 1, 100), arm)
     assert "The rule gives arm 1 to everyone." in str(alike.summary())
+
+
+@pytest.mark.filterwarnings("ignore::sitr.exceptions.DataWarning")
+def test_saying_people_for_patients_alters_none_of_the_users_text(tmp_path):
+    y, arm = np.random.default_rng(0).normal(size=120), np.arange(120) % 2
+    note = "Warning: column 'patient id' was not used."
+    text = report(sitr.MultiIndexEffect().fit(None, y, arm), tmp_path, notes=[note]).text
+    assert "120 people" in text
+    assert note in text
+
+    arms, outcome = np.where(arm, "Patient choice", "usual"), pd.Series(y, name="patients seen")
+    strata = np.where((np.arange(120) < 20) & (arm == 0), "patient homes", "clinic")
+    for model, label in (
+        (sitr.MultiIndexEffect().fit(None, y, arms), "Patient choice"),
+        (sitr.MultiIndexEffect().fit(None, outcome, arm), "patients seen"),
+        (sitr.MultiIndexEffect().fit(None, y, arm, strata=strata), "patient homes"),
+    ):
+        text = report(model, tmp_path).text
+        assert label in text
+        assert "people" not in text

@@ -15,7 +15,7 @@ from sitr._extras import import_extra
 from sitr.inference import average_effect
 from sitr.inference._reporting._checks import checks
 from sitr.inference._reporting._contents import contents
-from sitr.inference._reporting._description import Description, describe, in_unit
+from sitr.inference._reporting._description import Description, describe, in_unit, user_labels
 from sitr.inference._reporting._findings import Findings, held_out_tertiles
 from sitr.inference._reporting._spending import spending
 from sitr.report import _decision_plots as forests
@@ -67,16 +67,24 @@ def _first_screen(report: Report, trial: Description) -> list[str]:
 _NEUTRAL = {"patients'": "people's", "patients": "people", "patient": "person"}
 
 
-def _in_neutral_words(text: str, users: Sequence[str]) -> str:
-    """Those in a trial may be customers. If the user's own words say patients, they are."""
-    if any("patient" in words.casefold() for words in users):
-        return text
+def _in_neutral_words(html: str, labels: Sequence[str], warnings: Sequence[str]) -> str:
+    """Replace "patients" by "people", since a trial's subjects may be customers.
+
+    The user's text is never altered. If any of their `labels` contains "patient", nothing is
+    replaced. `warnings` may quote other text of theirs, so they are skipped.
+    """
+    if any("patient" in label.casefold() for label in labels):
+        return html
 
     def neutral(found: re.Match[str]) -> str:
-        word = escape(_NEUTRAL[found[0].lower().replace("&#x27;", "'")])
-        return word.capitalize() if found[0][0].isupper() else word
+        if (old := found["word"]) is None:
+            return found[0]
+        new = escape(_NEUTRAL[old.lower().replace("&#x27;", "'")])
+        return new.capitalize() if old[0].isupper() else new
 
-    return re.sub(r"\b[Pp]atient(s(&#x27;|')|s\b|\b)", neutral, text)
+    skipped = [re.escape(paragraph(warning)) for warning in warnings]
+    word = r"(?P<word>\b[Pp]atient(s(&#x27;|')|s\b|\b))"
+    return re.sub("|".join([*skipped, word]), neutral, html)
 
 
 def as_html(report: Report, unit: str | None) -> str:
@@ -87,8 +95,11 @@ def as_html(report: Report, unit: str | None) -> str:
         parts += [f"<h2>{title}</h2>", *own] * bool(own)
     whole = page(f"Who benefits: {trial.treatment_column} and {trial.outcome_column}", parts)
     groups = [str(name) for each in report.named for name in (each.by, *each.groups)]
-    notes = [note for note in report.notes if not note.startswith("Warning:")]  # Those are ours.
-    return _in_neutral_words(whole, [*trial.words, *notes, *groups, unit or ""])
+    # The command line's warnings often say "patients", which tells nothing of the user's trial.
+    warnings = [note for note in report.notes if note.startswith("Warning:")]
+    notes = [note for note in report.notes if note not in warnings]
+    labels = [*user_labels(report.model), *notes, *groups, unit or ""]
+    return _in_neutral_words(whole, labels, warnings)
 
 
 def write_report(

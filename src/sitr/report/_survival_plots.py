@@ -26,8 +26,9 @@ def draw_survival(model: Model, by_rule: bool, figure: "Figure | None") -> list[
     groups, trial = kaplan_meier_curves(model, by_rule), describe(model)
     axes = panels(figure, len(groups), _HEIGHT)
     unit = f", in {trial.column_unit}" * bool(trial.column_unit)
+    time = "time" if trial.outcome_column == "the outcome" else trial.outcome_column  # if unnamed
     for ax, group in zip(axes, groups, strict=True):
-        prepare(ax, trial.outcome_column.replace("the outcome", "time") + unit, "")
+        prepare(ax, time + unit, "")
         if ax is not axes[0]:
             ax.sharey(axes[0])
         ax.set_title(label(f"{group.name} (n = {group.n:,})", 36), fontsize="medium")

@@ -42,7 +42,6 @@ class Description:
     of_compliers: bool
     estimand: str  # in a sentence, with what it assumes
     cautions: list[str]
-    words: list[str]  # all of the user's names and labels
     is_rank: bool
     column_unit: str  # of the outcome as it was measured
 
@@ -57,12 +56,6 @@ def describe(model: EffectEstimator) -> Description:
     study = fitted.study
     basis, estimand = study.basis, study.outcome.estimand
     is_risk = study.outcome.is_risk or estimand.scale == "rank"
-    words: list[object] = [
-        *study.column_names.values(),
-        *study.outcome.labels.values(),
-        *basis.comparisons(),
-    ]
-    words += [w for s in study.covariates.encoding.sources for w in (s.name, *(s.levels or ()))]
     return Description(
         outcome=study.outcome_name,
         outcome_column=study.column_names["y"],
@@ -82,7 +75,23 @@ def describe(model: EffectEstimator) -> Description:
         of_compliers=fitted.fitted_score.compliance is not None,
         estimand=estimand_sentence(fitted.score, study),
         cautions=cautions_of(fitted),
-        words=list(map(str, words)),
         is_rank=estimand.scale == "rank",
         column_unit=_UNIT.get(),
     )
+
+
+def user_labels(model: EffectEstimator) -> list[str]:
+    """Return every name, label and setting of the user's that a report may print."""
+    study = fitted_state(model).study
+    labels: list[object] = [
+        *study.column_names.values(),
+        *study.outcome.labels.values(),
+        *study.basis.comparisons(),
+        *study.cluster_names,
+        *(stratum for strata in study.incomplete_strata.values() for stratum in strata),
+        type(study.propensity_model).__name__,
+        *model.get_params(deep=False).values(),
+    ]
+    for source in study.covariates.encoding.sources:
+        labels += [source.name, *(source.levels or ())]
+    return list(map(str, labels))
