@@ -18,6 +18,7 @@ from sitr.inference._reporting._methods import methods
 from sitr.learners._held_out import Heterogeneity
 from sitr.report._answers import answers
 from sitr.rows._future import Future
+from sitr.scores._censored import CensoredTime
 
 
 def drawn(function, *arguments):
@@ -298,3 +299,20 @@ def test_saying_people_for_patients_alters_none_of_the_users_text(tmp_path):
         text = report(model, tmp_path).text
         assert label in text
         assert "people" not in text
+
+
+def test_a_profile_without_covariates_shows_no_stand_in_column():
+    model = sitr.MultiIndexEffect().fit(None, np.linspace(0, 1, 100), np.arange(100) % 2)
+    table = sitr.profile_table(model)
+    assert (table.rows, table.values.shape, table.to_dict()["covariate"]) == ([], (0, 1), [])
+    assert "(none)" not in str(table)
+
+
+def test_a_report_builds_the_unadjusted_outcome_once(tmp_path, monkeypatch):
+    rng, calls, build = np.random.default_rng(0), [], CensoredTime.unadjusted
+    monkeypatch.setattr(CensoredTime, "unadjusted", lambda *given: calls.append(1) or build(*given))
+    model = sitr.MultiIndexEffect(horizon=1, target="risk")
+    time, event, arm = rng.exponential(size=300), rng.random(300) < 0.8, np.arange(300) % 2
+    model.fit(None, time, arm, event=event, groups=np.arange(300) % 60)
+    assert "(ICC) of the censoring-weighted" in report(model, tmp_path).text
+    assert len(calls) == 1

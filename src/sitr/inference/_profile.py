@@ -79,7 +79,7 @@ class ProfileTable(Printable):
 
     @property
     def values(self) -> Array:
-        return np.array([trait.values for trait in self._traits])
+        return np.reshape([trait.values for trait in self._traits], (-1, len(self.groups)))
 
     def to_dict(self) -> dict[str, list[Any]]:
         """Return columns for a dataframe: `covariate`, `level`, and one for each group."""
@@ -139,7 +139,7 @@ def profile_of(fitted: FitResult, groups: Grouping) -> ProfileTable:
     sizes = np.bincount(groups.codes, weights)
     traits = [
         trait
-        for j, source in enumerate(covariates.encoding.sources)
+        for j, source in enumerate(() if covariates.are_absent else covariates.encoding.sources)
         for trait in _traits(source.name, covariates.column(j), groups.codes, weights, sizes)
     ]
     title = f"Patients by {groups.name}"
