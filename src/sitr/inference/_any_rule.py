@@ -1,4 +1,4 @@
-"""What a rule of any kind gives a trial's patients, and what it does to another outcome."""
+"""The treatments that a rule of any kind assigns, and its effect on a secondary outcome."""
 
 import re
 from collections.abc import Iterator
@@ -26,14 +26,14 @@ from sitr.trial._basis import Arms, Basis, require_present
 from sitr.trial._origin import Origin
 from sitr.trial.tables._columns import check_same_rows, read_column
 
-KINDS = (
+_KINDS = (
     "a fitted model, a rule from sitr.load or model.rule, a card, a function of X, or a treatment "
     "for each row"
 )
 
 
 def policy_behind(rule: Any) -> Policy | None:
-    """Return None for a function, or for labels."""
+    """Return the policy of a model, a `Rule` or a card. A function or labels have none."""
     if isinstance(rule, EffectEstimator):
         fitted = fitted_state(rule)
         return fitted.described(fitted.policy_for(absolute=True))
@@ -41,8 +41,8 @@ def policy_behind(rule: Any) -> Policy | None:
     return policy_of(rule) if isinstance(rule, Rule) else None
 
 
-def or_held(policy: Policy | None, cost: Any, budget: Any) -> tuple[Any, Any]:
-    """Return a rule's own costs and budget, in place of any that were not given."""
+def cost_and_budget(policy: Policy | None, cost: Any, budget: Any) -> tuple[Any, Any]:
+    """Return the cost and the budget. Either defaults to that which the rule was saved with."""
     if policy is None or (held := policy.pricing) is None:
         return cost, budget
     return (
@@ -52,12 +52,12 @@ def or_held(policy: Policy | None, cost: Any, budget: Any) -> tuple[Any, Any]:
 
 
 def read_treatments(labels: Any, basis: Basis, origin: Origin, whose: str = "rule") -> Array:
-    """Return the patients' arm positions, or doses. One label stands for everyone's."""
+    """Return the patients' arm positions, or doses. A single label applies to everyone."""
     is_one = np.isscalar(labels)
     if is_one and (labels in basis.labels if isinstance(basis, Arms) else type(labels) is not str):
         labels = np.full(origin.n, labels)
     elif is_one or not hasattr(labels, "__len__"):
-        raise TypeError(f"rule must be {KINDS}; got {labels!r}")
+        raise TypeError(f"rule must be {_KINDS}; got {labels!r}")
     column = origin.of_patients(read_column(labels, whose, origin.n))
     with origin.naming_rows():
         require_present(column, whose)
@@ -68,7 +68,7 @@ def read_treatments(labels: Any, basis: Basis, origin: Origin, whose: str = "rul
 
 
 def plain_treatments(rule: Any, X: Any, basis: Basis, origin: Origin) -> Array:
-    """Return what a function of X, or labels for its rows, give the patients."""
+    """Return the patients' treatments, from a function of X or a label for each row."""
     labels, whose = (rule(X), "what the rule returns") if callable(rule) else (rule, "rule")
     check_same_rows(**{"X": X, whose: labels})
     return read_treatments(labels, basis, origin, whose)
@@ -76,6 +76,8 @@ def plain_treatments(rule: Any, X: Any, basis: Basis, origin: Origin) -> Array:
 
 @dataclass(frozen=True)
 class OtherOutcome:
+    """A secondary outcome of the same patients, such as a side effect."""
+
     name: str
     evaluation: Evaluation  # in which a gain is a plain difference
 
@@ -83,7 +85,7 @@ class OtherOutcome:
     def of(
         cls, values: Any, study: Study, may_lack: bool, seed: int, impossible: Array | None = None
     ) -> "OtherOutcome":
-        """Where the trial's own outcome could be missing, this one's gaps are weighted for."""
+        """Fit its nuisance models. With `may_lack`, missing values are handled by AIPW."""
         study.require_rows("outcome")
         study.row_index.check(values, "outcome")
         column = study.origin.of_patients(read_column(values, "outcome", study.origin.n))
@@ -91,25 +93,28 @@ class OtherOutcome:
         score = choose_score(options | {"missing_outcomes": "weight" if may_lack else "raise"})
         trial, basis = study.trial, study.basis
         with study.origin.naming_rows(), _of_outcome():
-            seen = (outcome := score.read(column, {}, trial.n)).observed
-            require_observed(basis, np.bincount(trial.arm[seen], minlength=basis.k + 1))
-            score.check(outcome.take(seen), basis, trial.arm[seen], trial.design.w[seen])
+            observed = (outcome := score.read(column, {}, trial.n)).observed
+            require_observed(basis, np.bincount(trial.arm[observed], minlength=basis.k + 1))
+            score.check(
+                outcome.take(observed), basis, trial.arm[observed], trial.design.w[observed]
+            )
         trial = replace(trial, y=outcome.values, columns={}, known_baseline=None)
         rows = with_propensity(Rows(trial, seed), study.propensity_model)
         fitted, none = score.fit(rows, outcome, OutcomeModel), ByRow(np.zeros((trial.n, trial.k)))
         found = Evaluation.of_new(fitted, none, basis, 1, outcome.possible, impossible)
         return cls(name_of(values, "the other outcome"), found)
 
-    def value(self, own: Value, final: ByRow[Array], by_folds: ByRow[Array]) -> Value:
-        """Compare the rule with the single treatment that is best for the trial's `own` outcome."""
-        rival = own.rivals[[np.nan_to_num(own.gains.value, nan=np.inf).argmin()]]
+    def value(self, primary: Value, final: ByRow[Array], by_folds: ByRow[Array]) -> Value:
+        """Compare the rule with the single treatment that is best for the `primary` outcome."""
+        rival = primary.rivals[[np.nan_to_num(primary.gains.value, nan=np.inf).argmin()]]
         none = self.evaluation.scores.predictions
         found = value_of_rule(self.evaluation, final, by_folds, none, rival=rival).result()
-        return replace(found, spent=own.spent)
+        return replace(found, spent=primary.spent)
 
 
 @contextmanager
 def _of_outcome() -> Iterator[None]:
+    """Make errors name the argument `outcome`, and not y."""
     try:
         yield
     except (ValueError, TypeError) as error:

@@ -1,4 +1,4 @@
-"""Each arm: who was in it, what happened to them, and its mean before and after adjustment."""
+"""Each arm's size, missing outcomes, events, and mean before and after adjustment."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -83,12 +83,13 @@ class ArmTable(Printable):
 
 
 def _known(block: Trial) -> Trial:
+    """Give missing outcomes a weight of 0, and ignore strata."""
     weights = block.design.w * ~np.isnan(block.y)
     design = replace(block.design, weights=weights, strata=None, wide_strata=None)
     return replace(block, y=np.nan_to_num(block.y), design=design)
 
 
-def _about(block: Trial, means: Array) -> BlockScores:
+def _scores_about(block: Trial, means: Array) -> BlockScores:
     fitted = means[block.arm]
     return BlockScores(block.design, fitted[:, None], np.ones((block.n, 1)), block.y - fitted)
 
@@ -96,18 +97,19 @@ def _about(block: Trial, means: Array) -> BlockScores:
 def _unadjusted(rows: Rows) -> Future[Estimate]:
     held = (rows := rows.map(_known)).held
     sums, sizes = (np.bincount(held.arm, held.design.w * y, held.k + 1) for y in (held.y, 1))
-    scores = AIPW(rows, rows.by_row(_about, sums / (sizes + TINY)), rows.y)
+    scores = AIPW(rows, rows.by_row(_scores_about, sums / (sizes + TINY)), rows.y)
     return scores.mean(np.eye(1), rows.by_row(getattr, "arm"))
 
 
 def _counts(block: Trial) -> Array:
+    """Return (3, arms): the patients, the missing outcomes and the events."""
     events = np.nan_to_num(block.columns.get(EVENTS, np.zeros(block.n)))
     each = None, np.isnan(block.y), events
     return np.array([np.bincount(block.arm, values, block.k + 1) for values in each])
 
 
 def _arms(fitted: FitResult) -> tuple[list[Any], Array, Array]:
-    """Return their labels, their (arms, K) treatments, and the patients who were dropped."""
+    """Return the arms' labels, their (arms, K) treatments, and the patients who were dropped."""
     study, trial, basis = fitted.study, fitted.held, fitted.study.basis
     if isinstance(basis, Arms):
         dropped = study.dropped.seen if study.dropped else {}

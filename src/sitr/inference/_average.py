@@ -1,4 +1,4 @@
-"""The effect averaged over the population or over subgroups, and the scores it is the mean of."""
+"""The effect averaged over the population or over subgroups, and the AIPW scores behind it."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -45,8 +45,9 @@ class AverageEffect(Printable):
         For a difference in probabilities. It is negative for a harm.
     population : str
     intention_to_treat, complier_share : AverageEffect or None
-        For a model that was fitted with `received`: the two effects of the arm, on the outcome and
-        on taking the treatment. The compliers' effect is their ratio, with Fieller's limits.
+        For a model that was fitted with `received`: the effects of assignment on the outcome, and
+        on taking the treatment. The complier average causal effect is their ratio, with Fieller's
+        confidence limits.
     """
 
     comparisons: list[str]
@@ -54,7 +55,7 @@ class AverageEffect(Printable):
     se: Array
     _average: Estimate
     population: str = field(default="all", kw_only=True)
-    _name: str = field(default="", kw_only=True)  # among the titles, unless it is the model's own
+    _name: str = field(default="", kw_only=True)  # a key of _TITLES; empty on the model's scale
     _benefit: int = field(default=0, kw_only=True)  # as `benefit_sign` gives it
 
     @staticmethod
@@ -130,8 +131,8 @@ class SubgroupEffects(AverageEffect):
     ----------
     comparisons : list of str
     estimate, se : (groups, comparisons) arrays
-        NaN where the trial did not see it: a group has too few of an arm, say, or none who was
-        followed to the horizon.
+        NaN where it cannot be estimated: a group has too few patients in an arm, say, or none who
+        was followed to the horizon.
     effect_pvalue, holm_pvalue, number_needed_to_treat : (groups, comparisons) arrays
     by : str
     groups : list
@@ -147,7 +148,7 @@ class SubgroupEffects(AverageEffect):
     pvalue: float
 
     def _part(self, name: str) -> Self | None:
-        """Its groups were not tested."""
+        """The test of interaction is of the compliers' effect, so its parts have no p-value."""
         return (part := super()._part(name)) and replace(part, pvalue=np.nan)
 
     def to_dict(self) -> dict[str, list[Any]]:
@@ -199,8 +200,9 @@ class SubgroupEffects(AverageEffect):
 
 
 def _labels(fitted: FitResult, compared: Comparisons, found: Estimate) -> dict[str, Any]:
+    """Return the keyword fields of an `AverageEffect`."""
     asked = compared.asked
-    # An interaction is no one's benefit, and so has no number needed to treat.
+    # A contrast such as an interaction is no treatment effect, so has no number needed to treat.
     is_effect = np.allclose(asked.weights.clip(0).sum(axis=1), 1, atol=1e-2)
     return {
         "population": asked.population,
@@ -305,7 +307,7 @@ def average_effect(
 
 
 def effect_scores(model: EffectEstimator) -> Array:
-    """Return each patient's doubly robust score, (n, comparisons), in the order of X's rows.
+    """Return each patient's doubly robust (AIPW) score, (n, comparisons), in the order of X's rows.
 
     A score is noisy, but unbiased for that patient's effect, and comes from fits that left the
     patient out, shrunk toward the arms' means as far as that adds precision. Rows that were left

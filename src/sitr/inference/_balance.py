@@ -28,7 +28,7 @@ class BalanceTable(Printable):
     rows, comparisons : list of str
         The covariates, with a row for each level of text; and each arm against the control.
     smd, weighted_smd : (rows, comparisons) arrays
-        Standardised mean differences: as they are, and weighted by the propensity score.
+        Standardised mean differences: unweighted, and under inverse-probability weights.
     pvalue : float
         For the hypothesis that the arms differ no more than their propensity scores allow.
     """
@@ -52,10 +52,13 @@ class BalanceTable(Printable):
         figures = np.stack([self.smd, self.weighted_smd], axis=2).round(2) + 0.0
         tables = [
             Table(
-                [name, "as they are", "weighted"],
-                [[row, f"{a:.2f}", f"{b:.2f}"] for row, (a, b) in zip(self.rows, own, strict=True)],
+                [name, "unweighted", "weighted"],
+                [
+                    [row, f"{a:.2f}", f"{b:.2f}"]
+                    for row, (a, b) in zip(self.rows, smds, strict=True)
+                ],
             )
-            for name, own in zip(self.comparisons, figures.swapaxes(0, 1), strict=True)
+            for name, smds in zip(self.comparisons, figures.swapaxes(0, 1), strict=True)
         ]
         context = "Standardised mean differences. Under 0.1 is the usual mark of good balance."
         test = f"Test that the arms were assigned by the propensity score: {pvalue(self.pvalue)}."
@@ -63,7 +66,7 @@ class BalanceTable(Printable):
 
 
 def _equations(block: Trial, weighted: bool) -> Array:
-    """Return instruments times (1, T, x). Their solution has the arms' plain or weighted means."""
+    """Return estimating equations for the arms' covariate means: instruments times (1, T, x)."""
     propensity = block.design.propensity.mean
     instruments = regressors = np.c_[np.ones(block.n), block.centred + propensity]
     if weighted:
@@ -83,17 +86,17 @@ def _moments(block: Trial) -> Array:
 
 
 def balance_table(model: EffectEstimator, *, population: str = "all") -> BalanceTable:
-    """Compare the arms' covariates, as they are and under inverse-probability weights.
+    """Compare the arms' covariates, unweighted and under inverse-probability weights.
 
-    Each difference is over the root of the arms' mean variance, before weighting. The p-value is
-    that of the largest imbalance, allowing for their number. With an estimated propensity it is
-    conservative, since that was fitted to balance them.
+    Each difference is divided by the root of the arms' mean variance, before weighting. The p-value
+    is that of the largest imbalance, adjusted for multiplicity. With an estimated propensity score
+    it is conservative, since that score was fitted to balance the covariates.
 
     Parameters
     ----------
     model : fitted SingleIndexEffect or MultiIndexEffect
     population : {"all", "treated", "overlap"}
-        Whose weights are used, as for `average_effect`.
+        The target population of the weights, as for `average_effect`.
 
     Examples
     --------

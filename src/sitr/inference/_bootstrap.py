@@ -27,15 +27,16 @@ from sitr.rules._effect import Curve
 from sitr.rules._policy import read_index
 from sitr.trial._basis import Arms
 
-_KNOTS = 48  # of each kind: enough to draw a band
-_MAX_SPREAD = 1.3  # More uneven weights than this make sparse windows unstable.
+_KNOTS = 48  # Enough to draw a band.
+_MAX_WEIGHT_VARIANCE = 1.3  # More uneven weights than this make sparse windows unstable.
 
 
 def _weight_variance(fitted: FitResult) -> float:
     """Return the variance to give the weights, which is 1 in a large trial.
 
-    Refits feel in-sample residuals, which are too small by the factor 1 - leverage, and slopes
-    whose noise overstates the information by about as much. This makes up for both.
+    The refits depend on in-sample residuals, which are too small by the factor 1 - leverage, and on
+    estimated slopes, whose noise overstates the information by about as much. A larger variance
+    corrects for both.
     """
     solver, trial, units = fitted.fit.index.solver, fitted.held, fitted.held.design.n_units
     share = 1.0
@@ -48,18 +49,18 @@ def _weight_variance(fitted: FitResult) -> float:
         left_out = weights * profile.residual[0] * gradient
         kept = np.divide(profile.pull[0], left_out, out=np.ones(trial.n), where=left_out != 0)
         share = max(float(np.average(kept, weights=weights * gradient**2 + TINY)), 0.1)
-    spent = int(np.count_nonzero(fitted.index.direction)) + trial.k
-    return float(np.clip(units / max(1, units - spent) / share**3, 1, _MAX_SPREAD))
+    n_parameters = int(np.count_nonzero(fitted.index.direction)) + trial.k
+    return float(np.clip(units / max(1, units - n_parameters) / share**3, 1, _MAX_WEIGHT_VARIANCE))
 
 
 class _Refit(Job):
-    """Refits with random weights. Repeating rows instead would defeat leave-one-out."""
+    """Refits with random weights. A resampled row's copies would defeat the leave-one-out fits."""
 
     rows_per_task = 40_000
 
     def __init__(self, fitted: FitResult):
         fit, self.trial, self.direction = fitted.fit.index, fitted.held, fitted.index.direction
-        self.solver, self.spread = fit.solver, _weight_variance(fitted)
+        self.solver, self.weight_variance = fit.solver, _weight_variance(fitted)
         self.knots = Knots.on(self.trial.x @ self.direction, self.trial.arm, _KNOTS)
         self.scores = fitted.held_out.scores.held.values if fitted.form == "constant" else None
         if fitted.settings.method in ("u_only", "least_squares"):
@@ -77,7 +78,10 @@ class _Refit(Job):
 
     def run(self, rngs: Sequence[np.random.Generator]) -> tuple[Array, ...]:
         design = self.trial.design
-        draws = [self.spread * rng.standard_gamma(1 / self.spread, design.n_units) for rng in rngs]
+        draws = [
+            self.weight_variance * rng.standard_gamma(1 / self.weight_variance, design.n_units)
+            for rng in rngs
+        ]
         multipliers = design.to_rows(np.array(draws))
         solution = self.solver.solve(self.direction, multipliers)
         curves = self.curves(solution.directions, multipliers)
@@ -104,7 +108,7 @@ class BootstrapResult(Printable):
     _reported: Curve  # these curves are on the user's index, and hold the user's g_1..g_K
     _centre: Curve
     _curves: list[Curve]
-    _variance: Curve  # the sandwich's, with the coefficients' share
+    _variance: Curve  # the sandwich variance, plus that due to the estimated coefficients
     _freedom: Curve
     _bound: float
 
@@ -114,9 +118,10 @@ class BootstrapResult(Printable):
         return np.quantile(solved_draws(self), [tail, 1 - tail], axis=0, method="weibull").T
 
     def contains(self, coef: ArrayLike, level: float = 0.95) -> bool:
-        """Return whether `coef` lies in the joint region: among the deepest `level` of the draws.
+        """Return whether `coef` lies in the joint confidence region.
 
-        The depth is Mahalanobis's, between directions, so the scale of `coef` does not matter.
+        The region holds the share `level` of the draws that are nearest their mean, by Mahalanobis
+        distance. Only directions are compared, so the scale of `coef` does not matter.
         """
         point = as_finite(coef, "coef")
         if point.shape != self._estimate.shape or not point.any():
@@ -145,9 +150,12 @@ class BootstrapResult(Printable):
         spread = np.sqrt((errors**2).mean(axis=0)) + TINY
         ratios = errors / spread
         ratios = ratios.max(axis=1, keepdims=True, initial=0) if simultaneous else ratios
-        # The draws set the chance at each point. A variance from few patients needs Student's t.
-        chance = ndtr(np.quantile(ratios, level, axis=0, method="weibull").clip(0, 6))
-        margin = stdtrit(self._freedom(t), chance) * np.maximum(spread, np.sqrt(self._variance(t)))
+        # The draws give a critical value at each point. It is turned into the same quantile of
+        # Student's t, since a variance may rest on few patients.
+        probability = ndtr(np.quantile(ratios, level, axis=0, method="weibull").clip(0, 6))
+        margin = stdtrit(self._freedom(t), probability) * np.maximum(
+            spread, np.sqrt(self._variance(t))
+        )
         reported, most = self._reported(t), self._bound
         return np.clip(centre - margin, -most, reported), np.clip(centre + margin, reported, most)
 
@@ -167,7 +175,7 @@ class BootstrapResult(Printable):
 
 
 def solved_draws(draws: BootstrapResult) -> Array:
-    """Return the coefficients of those that did not fail, of which there must be two."""
+    """Return the coefficients of the draws that did not fail. There must be at least two."""
     solved = draws.coef[~np.isnan(draws.coef).any(axis=1)]
     if len(solved) < 2:
         raise ValueError(f"{draws.n_failed} of {len(draws.coef)} draws failed; too few are left")
@@ -184,7 +192,7 @@ def bootstrap(
 ) -> BootstrapResult:
     """Refit the index and its curves under random weights on patients, or on clusters.
 
-    The baseline, the bandwidth and the form of the effect stay as fitted. Any selection of
+    The outcome model, the bandwidth and the form of the effect stay as fitted. Any selection of
     covariates is repeated.
 
     Parameters

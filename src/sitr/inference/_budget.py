@@ -38,7 +38,7 @@ def allocate(
     model : fitted SingleIndexEffect or MultiIndexEffect, or a loaded Rule
     X : (m, q) array or dataframe
     budget : float
-        The mean cost a patient. With a cost of 1 it is the share treated. It is never exceeded,
+        The mean cost per patient. With a cost of 1 it is the share treated. It is never exceeded,
         and is left unspent where no one else would benefit.
     cost : optional
         In any unit, and in any of the forms that `recommend` takes.
@@ -73,10 +73,10 @@ class BudgetCurve(Printable):
     Attributes
     ----------
     budget
-        The mean cost a patient.
+        The mean cost per patient.
     gain, se
-        The improvement in the mean outcome of all patients, treated or not, over giving everyone
-        the control or the lowest dose. Positive is better.
+        The improvement in the mean outcome of all patients, treated or not, over giving the control
+        or the lowest dose to everyone. Positive is better.
     """
 
     budget: Array
@@ -105,7 +105,7 @@ class BudgetCurve(Printable):
         return [Section("What each budget gains", [self._context, table])]
 
 
-def own_options(fitted: FitResult, cost: Any, effect: Array, all_named: bool = True) -> Options:
+def trial_options(fitted: FitResult, cost: Any, effect: Array, all_named: bool = True) -> Options:
     """Return the options of the trial's patients. `cost` is for the rows that were fitted."""
     study = fitted.study
     return Options(
@@ -115,7 +115,10 @@ def own_options(fitted: FitResult, cost: Any, effect: Array, all_named: bool = T
 
 @dataclass(frozen=True)
 class _Allocations:
-    """Each fold's own solutions. Tied patients count as partly treated, so there is no lottery."""
+    """Each fold's best allocation, at each of J budgets.
+
+    Patients who are tied at the threshold count as partly treated, so there is no lottery.
+    """
 
     options: Options
     cheap: Array  # (J, n)
@@ -130,7 +133,7 @@ class _Allocations:
         cls, options: Options, weights: Array, folds: list[Array], budgets: Array
     ) -> "_Allocations":
         each, fold = [], np.zeros(len(weights), np.uint8)
-        # A fold's cheapest treatments may cost more than others'. Each gets as much beyond them.
+        # The least possible cost differs by fold. Each fold gets the same amount above its own.
         least = np.array([options.take(rows).span(weights[rows])[0] for rows in folds])
         budgets = budgets[:, None] + (least - options.span(weights)[0])
         for k, rows in enumerate(folds):
@@ -163,7 +166,8 @@ class _Allocations:
         def parts(rows: Positions) -> tuple[Array, Array]:
             (columns, over), fold = self.given(rows), self.fold[rows]
             columns *= sign
-            # One more patient who is treated means one fewer at the margin. This term's mean is 0.
+            # The influence of the estimated threshold: treating one more patient displaces one at
+            # the margin. This term's mean is 0.
             over -= self.budgets.take(fold, axis=1)
             over *= -self.price.take(fold, axis=1)
             return columns.transpose(1, 0, 2), over.T
@@ -174,9 +178,10 @@ class _Allocations:
 def _stand_in_variance(
     fitted: FitResult, folds: _Allocations, budgets: Array, variance: Array
 ) -> Array:
-    """Return the variance that comes of the folds' rules standing in for the final one.
+    """Return the variance added by evaluating the folds' rules in place of the final rule.
 
-    As for `policy_value`, it is what the model says they lose, and the noise where they differ.
+    As for `policy_value`, it is the square of the value that the model predicts they lose, plus the
+    sampling variance due to the patients whom they treat differently.
     """
     rows = thinned(fitted.held.n, ALLOCATION_ROWS)
     w, benefit = fitted.held.design.w[rows], fitted.sign * fitted.differences(rows).held
@@ -221,9 +226,9 @@ def budget_curve(
     fitted = rows_state(model, "budget_curve")
     with fitted.running():
         evaluation, w, basis = fitted.evaluation, fitted.held.design.w, fitted.study.basis
-        # A constant effect ranks no one, whatever some fold's fit did.
+        # If the final effect is constant, no one has priority, even if some fold's effect varies.
         ranks = fitted.ranks_patients
-        options = own_options(
+        options = trial_options(
             fitted, cost, evaluation.scores.predictions.held if ranks else fitted.effects().held
         )
         least, most = options.span(w)
@@ -233,8 +238,8 @@ def budget_curve(
         folds = _Allocations.of(options, w, evaluation.folds(), budgets)
         gain = folds.gain(evaluation.scores.held, fitted.sign)
         if ranks:
-            doubt = _stand_in_variance(fitted, folds, budgets, gain.se**2)
-            gain = replace(gain, covariance=gain.covariance + np.diag(doubt))
+            added = _stand_in_variance(fitted, folds, budgets, gain.se**2)
+            gain = replace(gain, covariance=gain.covariance + np.diag(added))
     gain = gain.within(-evaluation.bound, evaluation.bound)
     context = (
         "The gain is in the mean outcome of all patients, over giving "

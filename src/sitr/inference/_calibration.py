@@ -104,7 +104,7 @@ def calibrate(evaluation: Evaluation, count: int) -> CalibrationTable:
 def calibration_table(model: EffectEstimator, n_groups: int = QUINTILES) -> CalibrationTable:
     """Group patients by quantile of their out-of-fold predicted effect, and estimate each group's.
 
-    Where a constant effect won, the groups are those of the best index that lost.
+    If the fitted effect is constant, the groups come from the best index that was not selected.
 
     Examples
     --------

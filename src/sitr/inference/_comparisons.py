@@ -24,10 +24,10 @@ def check_population(population: str, basis: Basis) -> None:
 
 
 def why_no_ratio(fitted: FitResult, scale: str) -> str:
-    """Say why the model has no average on that scale, if so."""
+    """Say why the model has no average on that scale. Return an empty string if it has one."""
     outcome = fitted.study.outcome
     if fitted.fitted_score.compliance is not None:
-        return "only the arms' difference is a multiple of the compliers'"
+        return "the compliers' effect is estimated only as a difference"
     if fitted.estimand.scale == "rank":
         return "ranks have no natural zero"
     if scale == "odds_ratio" and not outcome.is_risk:
@@ -65,16 +65,18 @@ def _named(basis: Basis, contrasts: Any) -> tuple[list[str], Array, Array]:
     each = [
         {
             _treatment(basis, arm, name): check_number(w, f"each weight in {name!r}")
-            for arm, w in own.items()
+            for arm, w in by_arm.items()
         }
-        for name, own in contrasts.items()
+        for name, by_arm in contrasts.items()
     ]
     given = (
-        basis.singles() if isinstance(basis, Arms) else np.unique([d for own in each for d in own])
+        basis.singles()
+        if isinstance(basis, Arms)
+        else np.unique([d for by_arm in each for d in by_arm])
     )
-    weights = np.array([[own.get(value, 0.0) for value in given.tolist()] for own in each])
+    weights = np.array([[by_arm.get(value, 0.0) for value in given.tolist()] for by_arm in each])
     for name, row in zip(contrasts, weights, strict=True):
-        # Thirds may be written to three decimals.
+        # The sum may miss 0 by rounding, as where a third is written 0.333.
         if not (np.isfinite(row).all() and abs(row.sum()) < 1e-3 * np.abs(row).sum()):
             raise ValueError(
                 f"the weights of contrast {name!r} must sum to 0, and not all be 0; got "
@@ -88,7 +90,7 @@ def _named(basis: Basis, contrasts: Any) -> tuple[list[str], Array, Array]:
 class Comparisons:
     names: list[str]
     asked: Average
-    is_usual: bool  # whether it is the model's own average
+    is_usual: bool  # whether it is the model's by_arm average
 
     @classmethod
     def of(

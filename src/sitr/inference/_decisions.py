@@ -1,4 +1,4 @@
-"""The paper's measures of a rule: its value, its share of correct decisions, and whom it moves."""
+"""The paper's measures of a rule: its IPW value, its correct decisions and its assignments."""
 
 import itertools
 from collections.abc import Sequence
@@ -38,11 +38,11 @@ def ipw_value(
     earlier: Any = None,
     frequency: Any = None,
 ) -> float:
-    """Return the inverse-probability estimate of the mean outcome under the rule.
+    """Return the inverse-probability-weighted (IPW) estimate of the mean outcome under the rule.
 
-    For arms it is the mean of y * [treatment is the recommended one] / (its chance). No patient has
-    exactly the recommended dose, so for a dose the weight is the polynomial in dose that is
-    unbiased under the model. On the training data it is optimistic: see `policy_value`.
+    For arms it is the mean of y * [treatment is the recommended one] / (its propensity score). No
+    patient has exactly the recommended dose, so for a dose the weight is the polynomial in dose
+    that is unbiased under the model. On the training data it is optimistic: see `policy_value`.
     The other arguments are as for `SingleIndexEffect.fit`.
     """
     raw, fitted = RawTrial.of(locals(), COLUMNS), fitted_state(model)
@@ -116,5 +116,5 @@ def assignments_under(model: EffectEstimator, cost: Any) -> AssignmentTable:
     edges = np.linspace(min(map(np.min, pair)), max(map(np.max, pair)), _DOSE_RANGES + 1)
     labels = [f"{low:.3g} to {high:.3g}" for low, high in itertools.pairwise(edges)]
     counts = np.zeros((len(labels), len(labels)), int)
-    np.add.at(counts, tuple(np.digitize(doses_of_one, edges[1:-1]) for doses_of_one in pair), 1)
+    np.add.at(counts, tuple(np.digitize(doses, edges[1:-1]) for doses in pair), 1)
     return AssignmentTable(labels, counts)

@@ -37,9 +37,10 @@ class HeterogeneityResult(Printable):
 def heterogeneity_test(model: EffectEstimator) -> HeterogeneityResult:
     """Test that the effect is the same for every patient.
 
-    The index is not identified under that hypothesis, so no part of the test estimates it on the
-    rows that judge it. It joins four parts: the strongest linear interaction, all of them together,
-    the strongest bend in one covariate, and the out-of-fold calibration of the flexible index.
+    The index is not identified under that hypothesis, so it is never estimated and tested on the
+    same rows. The p-value combines four tests: of the largest linear interaction with treatment, of
+    the sum of those interactions, of the largest nonlinear interaction in one covariate, and of the
+    out-of-fold calibration of the single-index curve.
 
     Examples
     --------

@@ -12,7 +12,7 @@ from sitr._typing import Array
 from sitr.estimators._estimator import EffectEstimator, fitted_state
 from sitr.learners.terms._importance import modifiers
 
-MOST_SHOWN = 12
+_MOST_SHOWN = 12
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -24,10 +24,10 @@ class Importance(Printable):
     covariates : list of str
         The columns of X, most important first.
     share : (covariates,) array
-        Of whatever variation there is. They sum to 1.
+        Each covariate's share of the estimated variation in the effect. They sum to 1.
     chance : (covariates,) array
-        The posterior probability that each modifies the effect at all. The prior gives a constant
-        effect one half.
+        The posterior inclusion probability: that the covariate modifies the effect at all. The
+        prior probability of a constant effect is one half.
     """
 
     covariates: list[str]
@@ -40,11 +40,12 @@ class Importance(Printable):
         return {"covariate": list(self.covariates), **figures}
 
     def _sections(self) -> Sequence[Section]:
-        each = zip(self.covariates[:MOST_SHOWN], self.share, self.chance, strict=False)
+        each = zip(self.covariates[:_MOST_SHOWN], self.share, self.chance, strict=False)
         rows = [[name, percent(share), percent(chance)] for name, share, chance in each]
         context = (
-            "A share is of whatever variation there is, and the probability is that the covariate "
-            "modifies the effect at all. Some covariate comes first even where none does."
+            "The share is of the estimated variation in the effect. The probability is the "
+            "posterior probability that the covariate modifies the effect at all. Some covariate "
+            "comes first even where none does."
         )
         rest = [f"Not shown: {len(self.covariates) - len(rows)} with a smaller share."] * (
             len(self.covariates) > len(rows)
@@ -58,8 +59,8 @@ def importance(model: EffectEstimator) -> Importance:
 
     The effect is fitted again as a sum of curves in single covariates and products of two, under a
     prior that favours none. A covariate's share is the posterior mean square of its terms, with
-    half of each product's. So the estimator hardly matters, and near copies divide the credit.
-    On the ratio scale it is of the log ratio.
+    half of each product's. So the choice of estimator hardly matters, and highly correlated
+    covariates divide a share between them. On the ratio scale the effect is the log ratio.
 
     Examples
     --------

@@ -10,7 +10,7 @@ import numpy as np
 from sitr._typing import Array
 from sitr.estimators._options import check_flag
 from sitr.fitting._result import FitResult
-from sitr.inference._any_rule import or_held, plain_treatments
+from sitr.inference._any_rule import cost_and_budget, plain_treatments
 from sitr.inference._positivity import impossible_arms, of_arms_given
 from sitr.rules._policy import Policy
 from sitr.rules._pricing import Pricing, read_pricing
@@ -22,12 +22,13 @@ from sitr.trial._basis import Arms, Basis, learn_basis
 from sitr.trial._estimand import Estimand
 from sitr.trial.tables._tables import Table, names_in
 
-TOLD = (*OPTIONS, "higher_is_better", "control", "dose_degree")  # what a plain function lacks
+# The options that a model or a saved rule holds, and that a function or labels must be given.
+TOLD = (*OPTIONS, "higher_is_better", "control", "dose_degree")
 
 
-def _places(whole: Basis, own: Basis) -> Array:
-    if isinstance(whole, Arms) and isinstance(own, Arms):
-        return np.array([whole.labels.index(label) for label in own.labels])
+def _places(whole: Basis, present: Basis) -> Array:
+    if isinstance(whole, Arms) and isinstance(present, Arms):
+        return np.array([whole.labels.index(label) for label in present.labels])
     return np.arange(len(whole.singles()))
 
 
@@ -35,19 +36,19 @@ def _places(whole: Basis, own: Basis) -> Array:
 class NewTrial:
     study: Study  # which has only the arms that were given
     impossible: Array | None  # (n, arms): those of them that a patient could not have received
-    given: Array  # by the rule
+    given: Array  # (n,): the treatments that the rule gives
     score: Score
     sign: int
-    whole: Basis  # the rule's
+    whole: Basis  # all of the rule's arms, or its doses
     pricing: Pricing | None  # of the rule's arms
     policy: Policy | None = None  # unless the rule is a function, or labels
-    table: Table | None = None  # of that one's columns
+    table: Table | None = None  # the covariates that `policy` reads
 
     @classmethod
     def for_function(
         cls, rule: Any, raw: RawTrial, told: Mapping[str, Any], cost: Any, budget: Any
     ) -> "NewTrial":
-        """Or for labels."""
+        """Read the trial for a rule that is a function of X, or a label for each row."""
         options = asdict(Estimand()) | {"missing_outcomes": "raise", **told}
         (score := choose_score(options, raw.columns)).require_columns(raw.columns, (), "rule")
         sign = 1 if check_flag(told.get("higher_is_better", True), "higher_is_better") else -1
@@ -83,14 +84,14 @@ class NewTrial:
         raw, basis = of_arms_given(raw, whole, len(table))
         study = assemble_study(raw, lambda _: basis, None, score, table)
         table = study.origin.of_patients(table)
-        pricing = read_pricing(*or_held(policy, cost, budget), study, whole)
+        pricing = read_pricing(*cost_and_budget(policy, cost, budget), study, whole)
         anew = None if cost is None and budget is None else pricing
         given = policy.treatments(table, anew, study.trial.design.w)
         if basis is not whole:
             if len(never := np.setdiff1d(given, places := _places(whole, basis))):
                 raise ValueError(
                     f"the rule gives {whole.name(never[0])} to some of these patients, but none of "
-                    "them had it, so the rule cannot be judged here"
+                    "them had it, so the rule cannot be evaluated here"
                 )
             given = np.searchsorted(places, given)
         study, impossible = impossible_arms(study, given)
@@ -98,7 +99,7 @@ class NewTrial:
 
     @property
     def places(self) -> Array:
-        """Of the trial's single treatments, among the rule's."""
+        """The positions of the trial's arms, or compared doses, among the rule's."""
         return _places(self.whole, self.study.basis)
 
     @property
@@ -106,8 +107,8 @@ class NewTrial:
         return self.study.basis is not self.whole
 
     @property
-    def own_pricing(self) -> Pricing | None:
-        """That of the trial's arms."""
+    def trial_pricing(self) -> Pricing | None:
+        """The costs and budget, for only the arms that the trial has."""
         if self.pricing is None or not self.lacks_arms:
             return self.pricing
         return replace(self.pricing, cost=self.pricing.cost[:, self.places])
@@ -117,5 +118,5 @@ class NewTrial:
         if (policy := self.policy) is None or self.table is None or policy.card is not None:
             return None
         curves = policy.values(encoded := policy.encoding.encode(self.table))
-        own = self.places[1:] - 1 if self.lacks_arms else slice(None)
-        return curves[:, own], policy.differences(encoded, curves)[:, own]
+        kept = self.places[1:] - 1 if self.lacks_arms else slice(None)
+        return curves[:, kept], policy.differences(encoded, curves)[:, kept]

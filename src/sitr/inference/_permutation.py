@@ -34,29 +34,34 @@ from sitr.trial._trial import Trial
 from sitr.trial._warnings import warn_if_crossovers
 from sitr.trial.tables._columns import Label
 
-# Each draw has its own index, so curves are compared at like quantiles. The ranks are symmetric.
+# Each draw has its own index, so curves are compared at the same quantiles of their indexes.
+# These are symmetric about the median, so that reversing a curve changes the sign of its index.
 _RANKS = np.linspace(0.01, 0.99, 50)
 
 Intervals = list[tuple[float, float]]
 
 
 class _Rerandomize(Job):
-    """Repeats the search under a new treatment. Nothing held fixed has seen the real one."""
+    """Repeats the search for an index after re-randomizing treatment.
+
+    Nothing that the test statistics hold fixed may depend on the observed assignment.
+    """
 
     rows_per_task = 10_000
 
     def __init__(self, fitted: FitResult):
         self.trial, self.settings = fitted.held, fitted.settings  # on the outcome's own scale
         self.redraw = Redraw.of(fitted.study, self.trial)
-        # The baseline's folds, and its fit, would otherwise depend on the real treatment.
+        # The outcome model's folds, and its fit, would otherwise depend on the real treatment.
         blind = replace(self.trial, centred=0 * self.trial.centred, arm=0 * self.trial.arm)
         fixed = self.settings.fixed_baseline and self.settings.regularize
         baseline = OutcomeModel(Rows(blind, self.settings.seed), self.settings.learner, fixed)
         self.residual = baseline.residual().held
         self.bandwidth = self.settings.bandwidth or pilot_bandwidth(self.trial.n)
-        # This one has seen it, and so draws the curves, but has no part in the p-value.
-        own = fitted.fit.index.solver.windows.bandwidth
-        self.drawn_at = own, min(own, self.bandwidth)  # A wide window alone would flatten a peak.
+        # The model's bandwidth depends on the observed assignment. So it is used for the curves,
+        # but not for the p-value. A narrow one is used too, since a wide window flattens a peak.
+        chosen = fitted.fit.index.solver.windows.bandwidth
+        self.curve_bandwidths = chosen, min(chosen, self.bandwidth)
 
     def profiler(self, trial: Trial) -> Profiler:
         training = Training.of_all_rows(Rows(trial, self.settings.seed), ByRow(self.residual))
@@ -65,14 +70,15 @@ class _Rerandomize(Job):
     def curves_along(self, profiler: Profiler, direction: Array) -> tuple[Array, Array]:
         """Return knots, and (knots, 2, K) curves: by the model's window, and by a narrow one."""
         knots = np.quantile(self.trial.x @ direction, _RANKS)
-        each = (Candidates.of(direction, bandwidth) for bandwidth in self.drawn_at)
+        each = (Candidates.of(direction, bandwidth) for bandwidth in self.curve_bandwidths)
         curves = [profiler(found, ("curve",), knots[None]).curve[0] for found in each]
         return knots, np.stack(curves, axis=1)
 
     def statistics(self, trial: Trial) -> tuple[Array, Array, Array]:
         """Return the curves along the best direction found, the constant effect, and chi-squareds.
 
-        Those are of that direction, the largest interaction, their sum, and the largest bend.
+        The chi-squareds are of that direction, the largest linear interaction, the sum of the
+        linear interactions, and the largest nonlinear interaction.
         """
         profiler = self.profiler(trial)
         found = best_basins(profiler, self.settings.regularize, np.array([self.bandwidth]), QUICK)
@@ -81,7 +87,7 @@ class _Rerandomize(Job):
             chi_squared(interactions(rows, ByRow(self.residual), rows.weights, bent).result())
             for bent in (False, True)
         )
-        # Whatever inflates the gain, one such draw in a hundred would set the critical value.
+        # The gain is capped, since even one inflated draw in a hundred can set the critical value.
         gain = replace(profiler, capped=True).gain(found)
         squares = np.r_[gain, lines.max(), lines.sum(), bends.max()]
         average = adjust_block(trial, self.residual).average
@@ -105,7 +111,7 @@ class PermutationResult(Printable):
     benefit_regions : dict
         The same for each arm, or for each of a few doses against the lowest in range.
     level : float
-        With no effect, the chance of reporting any region is at most 1 - level.
+        With no effect, the probability of reporting any region is at most 1 - level.
     n_permutations : int
     """
 
@@ -160,7 +166,7 @@ def curves_of(test: PermutationResult, weights: Array, levels: Sequence[float]) 
 
 
 def _standardise(values: Array) -> tuple[Array, Array]:
-    """Divide (draws, knots, ...) by their spread, pooled over both signs of index."""
+    """Divide (draws, knots, ...) by their root mean square, pooled over both signs of index."""
     square = (values**2).mean(axis=0)
     spread = np.sqrt((square + square[::-1]) / 2) + TINY
     return values / spread, spread
@@ -169,7 +175,8 @@ def _standardise(values: Array) -> tuple[Array, Array]:
 def _joint_pvalue(squares: Array) -> float:
     """Return the first draw's p-value, by the most extreme of its (draws, J) chi-squareds.
 
-    Their ranks would tie: each statistic has its own best draw, so p could not be under J / draws.
+    Each is standardised by its quantiles over the draws. Ranks would tie instead: each statistic
+    has its own most extreme draw, so p could not be under J / draws.
     """
     roots = np.sqrt(squares - squares.min(axis=0))
     median, upper = np.quantile(roots, [0.5, 0.9], axis=0)
@@ -178,10 +185,11 @@ def _joint_pvalue(squares: Array) -> float:
 
 
 def _extended(excess: Array, benefit: Array, detailed: Array) -> Array:
-    """Go on from each run of positive `excess`, while the benefit is more than its least there.
+    """Extend each run of positive `excess`, while the benefit exceeds its minimum over that run.
 
-    The error grows toward the ends of the index, which would leave out those who gain most. A wide
-    window would hide harm to a few of them, so the `detailed` benefit must be positive too.
+    The standard error grows toward the ends of the index, which would leave out those who gain
+    most. A wide window would hide harm to a few of them, so the `detailed` benefit, from a narrow
+    window, must be positive too.
     """
     (runs, count), excess = ndimage.label(excess > 0), excess.copy()
     for run in runs == np.arange(1, count + 1)[:, None]:
@@ -211,11 +219,11 @@ def permutation_test(
 ) -> PermutationResult:
     """Test that treatment changes no one's outcome, and find where it helps.
 
-    Treatment is drawn again from the design, or permuted among patients with the same chances, and
-    the search for an index is repeated each time. The p-value joins the evidence of the average
-    effect, of the curve along the index, and of the covariates' interactions with treatment. It
-    works on differences, on either scale. With censoring it is approximate, since the censoring
-    models are held fixed.
+    Treatment is drawn again from the design, or permuted among patients with the same propensity
+    score, and the search for an index is repeated each time. The p-value combines the evidence of
+    the average effect, of the curve along the index, and of the covariates' interactions with
+    treatment. The statistics are of differences, even for a model on the ratio scale. With
+    censoring the test is approximate, since the censoring models are held fixed.
 
     Parameters
     ----------
@@ -258,13 +266,13 @@ def permutation_test(
         rank = int(np.ceil(level * (count + 1) - 1e-9))
         return np.sort(z[1:].reshape(count, -1).max(axis=1))[rank - 1] if rank <= count else np.inf
 
-    # To cut a region out is to claim that patients differ.
+    # A region that holds only some patients would claim heterogeneity.
     if alike := not fitted.fit.varies or (fitted.settings.regularize and fitted.is_unconfirmed):
         excess = np.repeat(overall[0], len(knots), axis=0) - critical(overall)
     else:
         excess = (observed @ to_benefit / spread).max(axis=1) - critical(along)
         benefit, detailed = observed.swapaxes(0, 1) @ to_benefit
-        if isinstance(fitted.fit.combined, Projected):  # Its curve can be both steady and sharp.
+        if isinstance(fitted.fit.combined, Projected):  # Its one curve is stable, and keeps detail.
             effect = fitted.effect.average + fitted.effect.terms[0].curve(knots)
             benefit = detailed = effect @ to_benefit
         excess = np.column_stack(list(map(_extended, excess.T, benefit.T, detailed.T)))

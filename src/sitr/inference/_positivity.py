@@ -1,6 +1,6 @@
 """Arms that some patients could not have received, as in a rollout with a holdout.
 
-Such an arm has no estimate among them, and neither has anything that needs it.
+Positivity fails there, so nothing that needs such an arm among those patients can be estimated.
 """
 
 from dataclasses import replace
@@ -23,7 +23,7 @@ from sitr.trial.design._randomization import observe_randomization
 from sitr.trial.tables._columns import read_column
 
 _UNLIKELY = 2 * ndtr(-SURPRISE)
-_LEAST_EXPECTED = 10  # patients in a stratum's rarest arm, for its own shares to be used
+_LEAST_EXPECTED = 10  # patients in a stratum's rarest arm, for its values shares to be used
 _SAME_DOSE = 0.01  # of the range: a dose may have been rounded
 
 
@@ -39,19 +39,20 @@ def of_arms_given(raw: RawTrial, basis: Basis, n: int) -> tuple[RawTrial, Basis]
     if raw.propensity is None:
         return raw, fewer
     try:
-        chances = state_randomization(raw.propensity, basis, raw.X, n, None, True).by_arm
-    except ValueError:  # It may be of only those that were given.
+        propensity = state_randomization(raw.propensity, basis, raw.X, n, None, True).by_arm
+    except ValueError:  # The propensity scores may be of only the arms that were given.
         return raw, fewer
-    if chances[:, ~kept].max() > ROUNDING:
+    if propensity[:, ~kept].max() > ROUNDING:
         return raw, basis
-    chances = np.broadcast_to(chances[:, kept].clip(0), (n, fewer.k + 1))
-    return replace(raw, propensity=chances), fewer
+    propensity = np.broadcast_to(propensity[:, kept].clip(0), (n, fewer.k + 1))
+    return replace(raw, propensity=propensity), fewer
 
 
 def _never_given(trial: Trial, groups: Array, usual: Array) -> Array:
     """Mark the (n, arms) that no one in a patient's group had, if chance cannot explain it.
 
-    `usual` are the (n, arms) probabilities by which it would. A cluster may be only one draw.
+    `usual` are the (n, arms) probabilities of assignment, were every arm possible. A cluster counts
+    as one draw, since it may have been randomized whole.
     """
     clusters = trial.design.clusters
     draws = None if clusters is None else 1 / np.bincount(clusters)[clusters]
@@ -84,7 +85,7 @@ def _drawn_alike(trial: Trial, given: Array, marks: Array) -> Array:
 
 
 def _follows_doses(doses: Array, given: Array) -> bool:
-    """Whether each had the rule's dose or else one fixed dose, and chance cannot explain it."""
+    """Whether each patient had the rule's dose or one fixed dose, beyond what chance explains."""
     ordered, near = np.sort(doses), _SAME_DOSE * np.ptp(doses)
     others = doses[np.abs(doses - given) > near]
     if len(others) and np.ptp(others) > 0:
@@ -98,7 +99,7 @@ def _follows_doses(doses: Array, given: Array) -> bool:
 def impossible_arms(study: Study, given: Array) -> tuple[Study, Array | None]:
     """Return the (n, arms) that patients could not have had, if any, and the design that follows.
 
-    Strata are then only a propensity score: none can speak for another.
+    If there are any, strata serve only to set the propensity score, and are dropped from the design.
     """
     trial, design, shape = study.trial, study.trial.design, (study.trial.n, study.trial.k + 1)
     if trial.is_dose:
@@ -126,8 +127,11 @@ def impossible_arms(study: Study, given: Array) -> tuple[Study, Array | None]:
     ), marks
 
 
-def unseen_value(value: Value, given: Array, impossible: Array | None) -> Value:
-    """A gain needs both treatments, for each patient to whom they are not the same."""
+def estimable_value(value: Value, given: Array, impossible: Array | None) -> Value:
+    """Set to NaN whatever needs an impossible arm.
+
+    A gain needs both the rule's arm and the rival, for each patient for whom they differ.
+    """
     if impossible is None:
         return value
     if impossible.all():
@@ -139,7 +143,7 @@ def unseen_value(value: Value, given: Array, impossible: Array | None) -> Value:
     return replace(value, rule=rule, gains=value.gains.without(np.array(gains)))
 
 
-def unseen_average(mean: Estimate, impossible: Array | None) -> Estimate:
+def estimable_average(mean: Estimate, impossible: Array | None) -> Estimate:
     if impossible is None:
         return mean
     lacks = [True] if impossible.all() else (impossible[:, :1] | impossible[:, 1:]).any(axis=0)
@@ -150,7 +154,9 @@ def among_all(found: Estimate, places: Array, count: int) -> Estimate:
     """Return some estimates in their places among more, of which the rest are NaN."""
     at = np.zeros(count, int)
     at[places] = np.arange(len(places))
-    each: Any = (np.broadcast_to(own, len(places))[at] for own in (found.freedom, found.surplus))
+    each: Any = (
+        np.broadcast_to(values, len(places))[at] for values in (found.freedom, found.surplus)
+    )
     wider = replace(
         found,
         value=found.value[at],
@@ -165,7 +171,7 @@ def why_not_estimable(whole: Basis, study: Study, impossible: Array | None) -> s
     if not (isinstance(whole, Arms) and isinstance(study.basis, Arms)):
         return (
             "Each of these patients had the rule's dose or else one fixed dose, so they cannot "
-            "show what other doses would do, and the figures are NaN. To judge the rule against "
+            "show what other doses would do, and the figures are NaN. To compare the rule with "
             "that dose, fit two arms: whether or not the rule was followed."
         ) * (impossible is not None)
     shares = np.zeros(study.basis.k + 1) if impossible is None else impossible.mean(axis=0)

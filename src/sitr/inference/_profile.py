@@ -1,4 +1,4 @@
-"""Who the patients are that a rule sends each way."""
+"""The patients' covariates, by the treatment that a rule gives them."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -12,7 +12,7 @@ from sitr._document import Printable, Section, Table, number, percent
 from sitr._typing import Array
 from sitr.estimators._estimator import EffectEstimator, rows_state
 from sitr.fitting._result import FitResult
-from sitr.inference._budget import own_options
+from sitr.inference._budget import trial_options
 from sitr.rules._budget import allocate_within
 from sitr.trial._basis import Arms
 from sitr.trial._groups import QUARTILES, Grouping
@@ -153,14 +153,14 @@ def profile_table(
 ) -> ProfileTable:
     """Describe the trial's patients by the treatment that the rule gives them.
 
-    A covariate differs between the groups if it drives the effect, or goes with one that does.
+    A covariate differs between the groups if it drives the effect, or correlates with one that does.
 
     Parameters
     ----------
     model : fitted SingleIndexEffect or MultiIndexEffect
     budget, cost : optional
-        With a budget, the groups are as `allocate` makes them, but for any sampling weights: the
-        budget is the population's. With only a cost, they are as `recommend` makes them.
+        With a budget, the groups are as `allocate` makes them, except that any sampling weights
+        apply to the budget. With only a cost, they are as `recommend` makes them.
         Costs that differ by patient are for the rows that were fitted.
 
     Examples
@@ -175,12 +175,12 @@ def profile_table(
     fitted, name = rows_state(model, "profile_table"), "recommended treatment"
     with fitted.running():
         if budget is not None:
-            options = own_options(fitted, 1 if cost is None else cost, fitted.differences().held)
+            options = trial_options(fitted, 1 if cost is None else cost, fitted.differences().held)
             budget, rng = check_number(budget, "budget"), np.random.default_rng(0)
             given = allocate_within(options, budget, rng, fitted.held.design.weights)
             name = f"treatment under a budget of {budget:g}"
         elif cost is not None:
-            given = own_options(fitted, cost, fitted.differences().held, all_named=False).at(1)
+            given = trial_options(fitted, cost, fitted.differences().held, all_named=False).at(1)
             name += ", with costs"
         else:
             given = fitted.choices().held

@@ -64,10 +64,10 @@ class LinearProjection(Printable):
                 [name, "coefficient", "95% interval", "p"],
                 [
                     [row, number(value, se), interval(low, high, se), plain_pvalue(p)]
-                    for row, (value, se, low, high, p) in zip(self.rows, own, strict=True)
+                    for row, (value, se, low, high, p) in zip(self.rows, by_row, strict=True)
                 ],
             )
-            for name, own in zip(self.comparisons, figures.swapaxes(0, 1), strict=True)
+            for name, by_row in zip(self.comparisons, figures.swapaxes(0, 1), strict=True)
         ]
         context = (
             f"The change in {self._of} for one unit of each covariate, with the others held fixed. "
@@ -82,16 +82,17 @@ def _with_one(block: Trial, columns: Array) -> Array:
 
 def _regressors(fitted: FitResult, covariates: Any) -> tuple[ByRow[Array], list[str], Array, Array]:
     """Return 1 and the standardised columns; and their names, means and standard deviations."""
-    study, own = fitted.study, fitted.study.covariates
+    study, prepared = fitted.study, fitted.study.covariates
     given = [covariates] if isinstance(covariates, str) else covariates
     if np.ndim(given) == 1 and len(given) != study.origin.n:  # such as a dataframe's `columns`
         given = list(given)
     if given is None:
         columns = np.arange(fitted.held.p)
     elif type(given) in (list, tuple) and all(isinstance(name, str) for name in given):
-        sources = np.array([feature.source for feature in own.encoding.features])
+        sources = np.array([feature.source for feature in prepared.encoding.features])
         each = [
-            np.flatnonzero(sources == own.position(n, "a covariate")) for n in dict.fromkeys(given)
+            np.flatnonzero(sources == prepared.position(n, "a covariate"))
+            for n in dict.fromkeys(given)
         ]
         if aside := [
             name for name, at in zip(dict.fromkeys(given), each, strict=True) if not len(at)
@@ -108,16 +109,29 @@ def _regressors(fitted: FitResult, covariates: Any) -> tuple[ByRow[Array], list[
         if len(table) != study.origin.n:
             raise ValueError(f"covariates has {len(table)} rows, but X has {study.origin.n}")
         with study.origin.naming_rows():
-            own = prepare_covariates(
+            prepared = prepare_covariates(
                 study.origin.of_patients(table), fitted.held.design.weights, {}
             )
-        return ByRow(np.c_[np.ones(len(own.x)), own.x]), own.encoding.names, own.centre, own.scale
-    names = [own.encoding.names[j] for j in columns]
-    return fitted.rows.by_row(_with_one, columns), names, own.centre[columns], own.scale[columns]
+        return (
+            ByRow(np.c_[np.ones(len(prepared.x)), prepared.x]),
+            prepared.encoding.names,
+            prepared.centre,
+            prepared.scale,
+        )
+    names = [prepared.encoding.names[j] for j in columns]
+    return (
+        fitted.rows.by_row(_with_one, columns),
+        names,
+        prepared.centre[columns],
+        prepared.scale[columns],
+    )
 
 
 def _products(block: Trial, a: Array, scores: BlockScores, uptake: BlockScores | None) -> Array:
-    """Return the sums of a times: a, a times any score of uptake, and the scores."""
+    """Return A'WA, A'WUA and A'WG side by side, for regressors A, weights W and AIPW scores G.
+
+    U is diagonal. It holds the AIPW scores of treatment uptake, or 1 if compliance is not modelled.
+    """
     values, taken = scores.values, None if uptake is None else uptake.values
 
     def products(at: slice) -> Array:
@@ -131,7 +145,7 @@ def _products(block: Trial, a: Array, scores: BlockScores, uptake: BlockScores |
 def _residual(
     scores: BlockScores, a: Array, uptake: BlockScores | None, coef: Array, inverse: Array
 ) -> BlockScores:
-    """Return the scores less the projection, with each unit's leverage made up for."""
+    """Return the scores less the projection, with a correction for each unit's leverage."""
     design, fitted = scores.design, a @ coef
     sums, mass = (design.unit_sums(each) for each in (a * design.w[:, None], design.w))
     each = (np.sum(inverse @ sums[at].T * sums[at].T, axis=0) for at in row_blocks(*sums.shape))

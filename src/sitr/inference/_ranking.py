@@ -1,4 +1,4 @@
-"""How well a priority puts those who benefit most first."""
+"""How well a priority ranks patients by benefit: the TOC and Qini curves, and their areas."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -33,9 +33,9 @@ class RankingCurve(Printable):
     fraction : (J,) array
         The share of patients who are taken, from the top.
     toc, toc_se : (J,) arrays
-        Their mean benefit, less that of all patients.
+        The targeting operator characteristic: their mean benefit, less that of all patients.
     qini : (J,) array
-        `fraction` times `toc`: the gain, a patient, over treating as many at random.
+        `fraction` times `toc`: the gain per patient over treating as many at random.
     autoc, autoc_se, qini_area, qini_area_se : float
         The mean of each curve over every cut, as grf defines them.
     pvalue : float
@@ -121,7 +121,11 @@ def read_fractions(fraction: ArrayLike | None) -> Array:
 def summarise(
     ranking: Ranking, fractions: Array, context: str, paired: bool = False
 ) -> RankingCurve:
-    """With nothing to find, folds double the variance, and only a positive area is a finding."""
+    """Return the curve, with its test.
+
+    The test of a cross-fitted priority is one-sided. It also doubles the variance, since under the
+    null hypothesis the folds, which train each other, are correlated.
+    """
     estimate = ranking.widened
     if ranking.shared is None or paired:
         p = float(estimate.pvalue[-2])
@@ -168,9 +172,9 @@ def ranking_curve(
     ----------
     model : fitted SingleIndexEffect or MultiIndexEffect
     priority : (n,) array or a covariate's name, optional
-        The highest comes first. It must not have seen these patients' outcomes. By default it is
-        the benefit that is predicted out of fold, and the test is then one-sided. Where a constant
-        effect won, that is the prediction of the best index that lost.
+        The highest comes first. It must not depend on these patients' outcomes. By default it is
+        the benefit that is predicted out of fold, and the test is then one-sided. If the fitted
+        effect is constant, the prediction is that of the best index that was not selected.
     arm : label, optional
         The arm to set against the control. By default, each patient's best, out of fold.
     fraction : array, optional
@@ -207,9 +211,9 @@ def ranking_curve(
             ranking = (
                 fitted.ranking if usual else fitted.ranked(contrasts, fractions, other).result()
             )
-            context = "Patients are ranked by a predicted benefit that never saw them."
+            context = "Patients are ranked by their predicted benefit, out of fold."
             if not fitted.ranks_patients:
                 context += " The model itself found no variation, and ranks no one."
     context += " " + benefit_name(evaluation, basis.comparisons()[chosen])
-    context += " Each figure is less that of the other priority." * (other is not None)
+    context += " Each figure is this priority's minus the other's." * (other is not None)
     return summarise(ranking, fractions, context, other is not None)

@@ -25,7 +25,7 @@ class Job(ABC):
     """The data that every draw needs, and what a task does with them."""
 
     trial: Trial
-    rows_per_task: int  # times draws: about a tenth of a second, so that Ctrl-C is prompt
+    rows_per_task: int  # rows times draws. A task takes about 0.1 s, so that Ctrl-C is prompt.
 
     @abstractmethod
     def run(self, rngs: Sequence[np.random.Generator]) -> tuple[Array, ...]:

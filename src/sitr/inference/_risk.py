@@ -54,9 +54,9 @@ class RiskTable(Printable):
         columns["control_risk"] = self.risk[:, 0].repeat(len(self.arms) - 1).tolist()
         columns["risk"] = self.risk[:, 1:].ravel().tolist()
         for scale, effects in self._scales.items():
-            own = effects.to_dict()
-            columns[scale] = own["estimate"]
-            columns |= {f"{scale}_{key}": own[key] for key in ("se", "lower", "upper")}
+            table = effects.to_dict()
+            columns[scale] = table["estimate"]
+            columns |= {f"{scale}_{key}": table[key] for key in ("se", "lower", "upper")}
         return columns
 
     def _sections(self) -> Sequence[Section]:
@@ -78,6 +78,7 @@ class RiskTable(Printable):
 
 
 def _groups(fitted: FitResult, count: int, falls: bool) -> Subgroups:
+    """Cut the prognostic score at its quantiles. With `falls`, a high outcome is a low risk."""
     rows = fitted.rows
     risk = rows.apply(
         np.multiply, prognostic_score(rows, fitted.study.outcome.possible), 1 - 2 * falls
@@ -95,7 +96,7 @@ def risk_table(model: EffectEstimator, n_groups: int = 4) -> RiskTable:
     """Give the absolute and the relative benefit, in groups of predicted baseline risk.
 
     The risk is that of a high outcome, or for a time, of the event. It comes from a model of all
-    arms together, which has not seen the patient's own outcome. Patients with the same covariates
+    arms together, fitted without the patient's own outcome. Patients with the same covariates
     share the mean of their predictions, and so stay together.
 
     Examples
@@ -126,7 +127,7 @@ def risk_table(model: EffectEstimator, n_groups: int = 4) -> RiskTable:
     what = measure + fitted.study.outcome_name
     context = (
         f"Groups are by the predicted risk of {'the event' if is_time else 'a high outcome'}, from "
-        f"a model of all arms that never saw their own outcomes. Each arm's figure is {what}, and "
+        f"a cross-fitted model of all arms together. Each arm's figure is {what}, and "
         "95% intervals are in brackets."
         + " Higher is better, so the highest group has the best outlook."
         * (fitted.sign > 0 and not is_time)

@@ -1,4 +1,4 @@
-"""A rule that fits on a card, and what it gains."""
+"""A shallow policy tree, or card, and what it gains."""
 
 import os
 import zlib
@@ -39,8 +39,9 @@ from sitr.trial._groups import Grouping
 class Leaf(NamedTuple):
     """One of a card's groups. Its figures are (comparisons,) arrays, with 95% limits.
 
-    They are of the patients whom a card that never saw them put in its nearest leaf, so they are
-    not flattered by the search. They are NaN where too few were.
+    They are estimated out of fold, so the search does not bias them. Each patient is placed by a
+    card that was fitted without their fold, and each leaf of that card is matched to the final leaf
+    that it overlaps most. The figures are NaN where too few patients are matched to this leaf.
     """
 
     condition: str
@@ -64,7 +65,7 @@ class SimpleRule(Printable):
     full_gain : float
         The same for the model's own rule, as `policy_value` gives it.
     covariates : list of str
-        Those that it asks about. It is empty where no split is likely to gain.
+        Those that it splits on. It is empty where no split is likely to gain.
     leaves : list of Leaf
         Each one's `condition`, `treatment`, patients `n`, and held-out `effect`, `se`, `lower` and
         `upper`.
@@ -119,7 +120,7 @@ class SimpleRule(Printable):
         )
 
     def _sections(self) -> Sequence[Section]:
-        title, card = "A simple rule", policy_of(self._rule).card
+        title, card = "A simple rule", (policy := policy_of(self._rule)).card
         assert card is not None
         if not self.covariates:
             blocks: list[Block] = [
@@ -139,17 +140,16 @@ class SimpleRule(Printable):
             for name, value in (("this rule", self._value), ("the full rule", self._full))
         ]
         gaps = any(question.has_gaps and question.kind != "missing" for question in card.questions)
-        notes = ["A missing value takes the else."] * gaps
-        policy = policy_of(self._rule)
+        notes = ["A missing value takes the else branch."] * gaps
         kind = "a ratio, " * policy.estimand.is_ratio + "the compliers', " * (
             "received" in policy.columns
         )
-        notes.append(f"Each leaf's effect is {kind}held out, with its 95% interval.")
+        notes.append(f"Each leaf's effect is {kind}estimated out of fold, with its 95% interval.")
         gain = f"held-out {'net ' * self._is_net}gain"
         table = Table(["over the best single treatment", gain, "95% interval"], rows)
-        doubt = ["The card is the best guess. The trial does not show that it gains."]
-        doubt *= not self.gain_conf_int()[0] > 0
-        blocks = [Listing(card.lines()), " ".join(notes), self._leaf_table(card), table, *doubt]
+        caveat = ["The card is the best guess. The trial does not show that it gains."]
+        caveat *= not self.gain_conf_int()[0] > 0
+        blocks = [Listing(card.lines()), " ".join(notes), self._leaf_table(card), table, *caveat]
         return [Section(title, blocks)]
 
 
@@ -164,8 +164,8 @@ def rule_of(card: SimpleRule) -> Rule:
 def held_out_choices(card: SimpleRule, fitted: FitResult) -> Array | None:
     """Return what the other folds' cards give each patient, if the card came from this trial."""
     checksum, given = card._held_out
-    is_own = checksum == _checksum(fitted)
-    return policy_of(card._rule).basis.label(given) if is_own else None
+    is_same_trial = checksum == _checksum(fitted)
+    return policy_of(card._rule).basis.label(given) if is_same_trial else None
 
 
 def _read_least(min_leaf: Any, n: int) -> int:
@@ -188,13 +188,13 @@ def _leaves(fitted: FitResult, card: Card, final: Array, held_out: Array) -> lis
 def simple_rule(
     model: EffectEstimator, max_depth: int = 2, *, min_leaf: float = 1, cost: Any = None
 ) -> SimpleRule:
-    """Find the tree of one or two levels with the most expected gain, and judge it out of fold.
+    """Find the tree of depth 1 or 2 with the most expected gain, and evaluate it out of fold.
 
     The search is exact over each level of a text column, sets of its levels in order of their
     effect, and up to 99 round cuts in a number. Past 24 such questions, the second level is among
-    the 24 along which the effect varies most. A card is a decision and no test: it splits wherever
-    the model expects a gain worth the reading, and its held-out gain is the claim. For a dose, each
-    leaf has one of the doses that `average_effect` compares.
+    the 24 along which the effect varies most. A split is not a significant finding: the tree splits
+    wherever the model expects enough gain to justify it, and the evidence is the held-out gain. For
+    a dose, each leaf has one of the doses that `average_effect` compares.
 
     Parameters
     ----------
@@ -229,9 +229,11 @@ def simple_rule(
         final = search.leaves(card)
         by_folds, nearest, count = card.given[final], final.copy(), len(card.given)
         for rows in evaluation.folds():
-            own = without(int(fitted.held_out.fold.held[rows[0]]))
-            by_folds[rows] = own.given[leaf := search.leaves(own, rows)]
-            overlap = np.bincount(leaf * count + final[rows], minlength=len(own.given) * count)
+            fold_card = without(int(fitted.held_out.fold.held[rows[0]]))
+            by_folds[rows] = fold_card.given[leaf := search.leaves(fold_card, rows)]
+            overlap = np.bincount(
+                leaf * count + final[rows], minlength=len(fold_card.given) * count
+            )
             nearest[rows] = overlap.reshape(-1, count).argmax(axis=1)[leaf]
         effect, choices = fitted.differences(), (ByRow(card.given[final]), ByRow(by_folds))
         value, full = value_of_rule(evaluation, *choices, effect, pricing).result(), fitted.value

@@ -1,4 +1,4 @@
-"""Whether the fitted form is enough."""
+"""The specification test: whether the fitted form of the effect is adequate."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -45,9 +45,9 @@ class SpecificationResult(Printable):
 def specification_test(model: EffectEstimator) -> SpecificationResult:
     """Test that the model's form, one index or its terms, is enough to describe the effect.
 
-    It asks whether lines, bends, steps or products of covariates predict what the fit leaves,
-    beyond what a better curve or direction would. It does not see three covariates that act
-    only together.
+    It is a score test of the fit's residuals against further interactions with treatment: linear
+    terms, nonlinear terms, steps and products of covariates, beyond what a better curve or
+    direction would explain. It cannot detect three covariates that act only together.
 
     Examples
     --------

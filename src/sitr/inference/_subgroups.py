@@ -27,18 +27,18 @@ _LEAST_PER_ARM = 2  # patients or clusters, to have a variance
 
 
 def _count(block: Trial, scores: BlockScores, codes: Array, count: int) -> tuple[Array, Array]:
-    """Return each group's patients; and in each arm, those who tell of it, or their clusters."""
-    telling = np.any(scores.loading, axis=1)  # A stratum of one arm may tell nothing.
+    """Return each group's size, and its count of informative patients or clusters in each arm."""
+    informative = np.any(scores.loading, axis=1)  # A stratum of one arm may carry no information.
     if block.imputed is not None:
-        telling &= ~block.imputed
+        informative &= ~block.imputed
     if (clusters := block.design.clusters) is not None:
         rows, cells = (
-            np.flatnonzero(telling),
+            np.flatnonzero(informative),
             (clusters * count + codes) * (block.k + 1) + block.arm,
         )
-        telling = np.zeros(block.n, bool)
-        telling[rows[np.unique(cells[rows], return_index=True)[1]]] = True
-    return np.bincount(codes, minlength=count), block.sums_by_arm(codes, count, telling)
+        informative = np.zeros(block.n, bool)
+        informative[rows[np.unique(cells[rows], return_index=True)[1]]] = True
+    return np.bincount(codes, minlength=count), block.sums_by_arm(codes, count, informative)
 
 
 def _touched(evaluation: Evaluation, asked: Average, arms: Array) -> Array:
@@ -49,16 +49,19 @@ def _touched(evaluation: Evaluation, asked: Average, arms: Array) -> Array:
 
 
 def _totals(block: Trial, groups: Array | None, count: int, events_lower: bool) -> Array:
-    """Return each group's arms' sums of y and of 1 - y, and then the counts behind those."""
+    """Return (4, groups, arms): the sums of y and of 1 - y, and the matching event counts."""
     codes = np.zeros(block.n, np.uint8) if groups is None else groups
     w, y = block.design.w * ~np.isnan(block.y), np.nan_to_num(block.y)
     events = np.nan_to_num(block.columns.get(EVENTS, y))
     each = y, 1 - y, *((1 - events, events) if events_lower else (events, 1 - events))
-    return np.array([block.sums_by_arm(codes, count, w * own) for own in each])
+    return np.array([block.sums_by_arm(codes, count, w * values) for values in each])
 
 
 def flat_arms(fitted: FitResult, asked: Average) -> Unseen:
-    """An arm without events has no ratio, though adjustment may leave it a mean above 0."""
+    """Mark each group's arms that have no ratio: those with no events, or for odds, only events.
+
+    Adjustment may leave such an arm a mean above 0, so this uses the unadjusted outcome.
+    """
     if asked.scale == "difference":
         return {}
     estimand, given = fitted.estimand, (asked.groups, asked.count)
@@ -86,9 +89,9 @@ def unwarned_effects(
     asked: Average | None = None,
     unseen: Unseen | None = None,
 ) -> tuple[Estimate, Array, dict[str, list[Label]]]:
-    """Return the comparisons in each group in turn, their sizes, and who lacks any for each cause.
+    """Return each group's comparisons, the groups' sizes, and for each cause of a NaN its groups.
 
-    What the trial did not see is NaN, since its scores are only the model.
+    A comparison without enough data is NaN, since its AIPW scores would be only the outcome model.
     """
     held, count = evaluation.rows.held, len(groups.labels)
     counts = evaluation.rows.reduce(_count, evaluation.scores.blocks, groups.codes, count)
@@ -108,7 +111,7 @@ def unwarned_effects(
     lacking = np.zeros((count, len(means.value) // count), bool)
     each = {cause: _touched(evaluation, asked, arms) for cause, arms in causes.items()}
     each[evaluation.score.undefined] = np.isnan(means.value).reshape(count, -1)
-    if (impossible := evaluation.impossible) is not None:  # That has been said already.
+    if (impossible := evaluation.impossible) is not None:  # `validate` warns of these itself.
         lacking |= _touched(evaluation, asked, sums_by(impossible * 1.0, groups.codes.held) > 0)
     found = {}
     for cause, marks in each.items():
@@ -138,7 +141,7 @@ def group_effects(
 
 
 def _overlap(design: Design, codes: Array, count: int) -> Array:
-    """Return the cosines between groups' spreads over the units: 1 if they share them all alike."""
+    """Return the cosines between the groups' weights by unit: 0 if two groups share no unit."""
     if design.units is None:
         return np.eye(count)
     shares = sparse.csr_array((np.array(design.w), (codes, design.units)))
@@ -147,7 +150,7 @@ def _overlap(design: Design, codes: Array, count: int) -> Array:
 
 
 def _independent(contrasts: Array) -> list[int]:
-    """Return the last that span them all. The rest follow from those, as a dose's do past K."""
+    """Return the positions of a linearly independent set of contrasts, preferring the last."""
     kept: list[int] = []
     for j in reversed(range(len(contrasts))):
         if len(kept) < contrasts.shape[1] and np.linalg.matrix_rank(contrasts[[j, *kept]]) > len(
@@ -158,9 +161,10 @@ def _independent(contrasts: Array) -> list[int]:
 
 
 def equality_pvalue(means: Estimate, contrasts: Array, groups: Subgroups, trial: Trial) -> float:
-    """Test by Wald's statistic, as Hotelling's with as much freedom as its covariance has.
+    """Test for interaction by Wald's statistic, referred to Hotelling's T-squared distribution.
 
-    That is Krishnamoorthy and Yu's for separate groups, and the clusters' if groups share them.
+    The degrees of freedom are Krishnamoorthy and Yu's for independent groups, and those of the
+    clusters if the groups share clusters.
     """
     n_groups = len(groups.labels)
     at = np.arange(len(means.value)).reshape(n_groups, -1)
@@ -177,10 +181,10 @@ def equality_pvalue(means: Estimate, contrasts: Array, groups: Subgroups, trial:
     if found is None:
         return np.nan
     statistic, parts = found
-    doubt = parts / np.sqrt(means.freedom[at])
-    by_group = np.bincount(group, doubt, n_groups)
+    noise = parts / np.sqrt(means.freedom[at])
+    by_group = np.bincount(group, noise, n_groups)
     shared = by_group @ _overlap(trial.design, groups.codes.held, n_groups) @ by_group
-    freedom = count * (count + 1) / (shared + doubt @ doubt + TINY)
+    freedom = count * (count + 1) / (shared + noise @ noise + TINY)
     if (left := freedom - count + 1) <= 0:
         return np.nan
     return float(fdtrc(count, left, max(0, statistic) * left / (freedom * count)))

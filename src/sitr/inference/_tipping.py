@@ -15,7 +15,7 @@ from sitr.rows._future import Future, gather
 from sitr.trial._trial import Trial
 from sitr.trial.design._estimate import OFFER, Estimate
 
-_STEPS, _CLOSE = 12, 1e-3  # of the secant method: the most, and the error that is left, in SEs
+_STEPS, _CLOSE = 12, 1e-3  # the secant method's most steps, and its tolerance in standard errors
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -67,8 +67,8 @@ def _shifted(block: Trial, arm: int, shift: float) -> Trial:
 
 def _average(fitted: FitResult, arm: int, shift: float) -> Future[Estimate]:
     rows, evaluation = fitted.rows.map(_shifted, arm, shift), fitted.evaluation
-    own = evaluation.scores.rows.map(_shifted, arm, shift)
-    score, scores = replace(evaluation.score, rows=rows), evaluation.scores.with_outcome(own)
+    working = evaluation.scores.rows.map(_shifted, arm, shift)
+    score, scores = replace(evaluation.score, rows=rows), evaluation.scores.with_outcome(working)
     return replace(evaluation, score=score, scores=scores).mean_effect()
 
 
@@ -79,7 +79,10 @@ def _missing(block: Trial) -> Array:
 
 
 def _nearer_limit(average: Estimate, j: int, side: float, level: float) -> float:
-    """Fieller's limit is at no effect just when the offer's is."""
+    """Return the confidence limit that is nearer to no effect.
+
+    For compliers it is the intention-to-treat effect's, which reaches 0 just when Fieller's does.
+    """
     return float(average.parts.get(OFFER, average).limits(level)[int(side < 0)][j])
 
 

@@ -1,4 +1,4 @@
-"""How a rule's new patients differ from those of its own trial, or that they do not at all."""
+"""Warnings that new patients differ from those a rule was fitted to, or are the very same."""
 
 import numpy as np
 
@@ -15,14 +15,14 @@ from sitr.trial._trial import Trial
 
 
 def warn_if_same(policy: Policy, old: Study | None, new: Study) -> None:
-    """A loaded rule has no patients, but has their means."""
+    """Warn if the rule was fitted to these patients. A loaded rule has only covariate means."""
     if same_means(policy.encoding, new.covariates.encoding) and (
         old is None
         or np.array_equal(np.sort(old.outcome.values), np.sort(new.outcome.values), equal_nan=True)
     ):
         warn(
             "these look like the patients that the rule was fitted to, and if so the results "
-            "flatter it. The fit's own summary, or a card's, judges it on them out of fold",
+            "are optimistic. The fit's own summary, or a card's, evaluates it on them out of fold",
             DataWarning,
         )
 
@@ -30,9 +30,9 @@ def warn_if_same(policy: Policy, old: Study | None, new: Study) -> None:
 def _unlike_design(policy: Policy, old: Study | None, new: Study, given: Array) -> list[Unlike]:
     """An outcome or a dose far outside the old one's range may be in other units."""
     found, level = [], policy.level
-    seen = old.outcome.range if old else (level.low, level.high) if level else None
-    if seen is not None and new.outcome.is_as_given:
-        found += outside(new.column_names["y"], new.outcome.values, seen)
+    known = old.outcome.range if old else (level.low, level.high) if level else None
+    if known is not None and new.outcome.is_as_given:
+        found += outside(new.column_names["y"], new.outcome.values, known)
     if isinstance(basis := policy.basis, Dose):
         found += outside("the dose", new.treatment, (basis.low, basis.high))
         tried = new.treatment.min(), new.treatment.max()
@@ -43,7 +43,7 @@ def _unlike_design(policy: Policy, old: Study | None, new: Study, given: Array) 
 def differences_from(
     fitted: FitResult | None, trial: NewTrial, completed: Trial
 ) -> tuple[dict[str, float], list[str]]:
-    """Warn, and return the share outside the rule's trial in each covariate, and all in words.
+    """Warn, and return each covariate's share outside the rule's trial, and the warning's notes.
 
     `fitted` is the rule's own fit, unless it was loaded.
     """
@@ -58,7 +58,7 @@ def differences_from(
     if policy.card is None:
         notes += policy.beyond(encoded := encoding.encode(table))
         notes += encoding.describe_outliers(encoding.count_outliers(table), len(table))
-        if fitted is None and policy.level is not None:  # what it expects of these
+        if fitted is None and policy.level is not None:  # the mean outcome that it predicts here
             usual = float(np.mean(policy.level.mean(encoded, policy.estimand.is_ratio)))
     notes += [] if usual is None else trial.score.unlike(usual, completed)
     if notes:

@@ -1,4 +1,4 @@
-"""A rule on the patients of another trial."""
+"""External validation: a rule's value in the patients of another trial."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -26,8 +26,8 @@ from sitr.inference._calibration import QUINTILES, CalibrationTable, calibrate
 from sitr.inference._new_trial import TOLD, NewTrial
 from sitr.inference._positivity import (
     among_all,
-    unseen_average,
-    unseen_value,
+    estimable_average,
+    estimable_value,
     why_not_estimable,
 )
 from sitr.inference._ranking import RankingCurve, benefit_name, summarise
@@ -58,8 +58,8 @@ class Validation(PolicyValue):
     not_estimable : str
         If some patients could not have received some arm, why figures are NaN.
     outside : dict
-        The share of patients that lies outside the rule's trial, in each covariate where any does
-        to speak of.
+        The share of patients that lies outside the rule's trial, for each covariate in which that
+        share is not negligible.
     notes : list of str
         The same in words, and likewise for the outcome and a dose.
     """
@@ -91,18 +91,14 @@ def _evaluate(new: NewTrial, curves: Array | None, seed: int) -> tuple[Evaluatio
     fitted = new.score.fit(rows, study.outcome, OutcomeModel)
     cautions = warn_of_design(study, fitted, balance_test(rows).result())
     effect = ByRow(np.zeros((study.trial.n, study.basis.k)) if curves is None else curves)
-    stakes = study.basis, new.sign, study.outcome.possible, new.impossible
-    return Evaluation.of_new(fitted, effect, *stakes), cautions
+    setting = study.basis, new.sign, study.outcome.possible, new.impossible
+    return Evaluation.of_new(fitted, effect, *setting), cautions
 
 
 def _context(new: NewTrial, value: Value) -> str:
     given, is_limited = new.given, new.pricing is not None and new.pricing.budget is not None
-    study, score, basis, (low, high) = (
-        new.study,
-        new.score,
-        new.study.basis,
-        value.gain_limits(0.95),
-    )
+    study, score, basis = new.study, new.score, new.study.basis
+    low, high = value.gain_limits(0.95)
     if np.ptp(given) == 0:
         gives = f"{basis.name(given[0])} to everyone"
     elif isinstance(basis, Arms):
@@ -128,7 +124,7 @@ def _context(new: NewTrial, value: Value) -> str:
 
 
 def _in_whole(new: NewTrial, value: Value, every: bool) -> Value:
-    """Return it in the rule's own arms. With `every`, those that no one had are rivals too."""
+    """Index the value by the rule's arms. With `every`, arms that no one had get a gain of NaN."""
     if not new.lacks_arms:
         return value
     absent = np.setdiff1d(new.whole.singles(), new.places)[: None if every else 0]
@@ -140,7 +136,7 @@ def _in_whole(new: NewTrial, value: Value, every: bool) -> Value:
 
 
 def _average(new: NewTrial, evaluation: Evaluation) -> AverageEffect:
-    mean = unseen_average(evaluation.mean_effect().result(), evaluation.impossible)
+    mean = estimable_average(evaluation.mean_effect().result(), evaluation.impossible)
     names = new.whole.comparisons()
     if new.lacks_arms:
         mean = among_all(mean, new.places[1:] - 1, len(names))
@@ -187,7 +183,7 @@ def validate(
     horizon: float | None = None,
     target: str | None = None,
 ) -> Validation:
-    """Judge a rule on randomized patients that it has not seen.
+    """Evaluate a rule on randomized patients that it was not fitted to.
 
     They may be a rollout, in which each had the rule's arm or a holdout. Whatever needs an arm that
     some could not have received is then NaN, with the reason.
@@ -202,7 +198,7 @@ def validate(
     missing_outcomes : {"raise", "drop", "weight"}, optional
         As for the estimators. By default what the rule was fitted with.
     random_state : optional
-        For the folds of the new trial's baseline.
+        For the folds of the new trial's outcome model.
     cost, budget, outcome : optional
         As for `policy_value`. A budget that is given here is spent on these patients.
     higher_is_better, control, dose_degree, scale, horizon, target : optional
@@ -217,11 +213,8 @@ def validate(
     True
     """
     raw, told = RawTrial.of(locals(), COLUMNS), given_columns(locals(), TOLD)
-    raw, policy, seed = (
-        replace(raw, may_lack_arms=True),
-        policy_behind(rule),
-        read_seed(random_state),
-    )
+    raw = replace(raw, may_lack_arms=True)
+    policy, seed = policy_behind(rule), read_seed(random_state)
     fitted = fitted_state(rule) if isinstance(rule, EffectEstimator) else None
     with running(*((rule.backend, rule.n_jobs) if fitted else (None, None))):
         if policy is None:
@@ -231,8 +224,11 @@ def validate(
         curves, differences = new.effects() or (None, None)
         (evaluation, cautions), given = _evaluate(new, curves, seed), ByRow(new.given)
         effect, calibration, ranking, other = evaluation.scores.predictions, None, None, None
-        value = value_of_rule(evaluation, given, given, effect, new.own_pricing).result()
-        value, average = unseen_value(value, new.given, new.impossible), _average(new, evaluation)
+        value = value_of_rule(evaluation, given, given, effect, new.trial_pricing).result()
+        value, average = (
+            estimable_value(value, new.given, new.impossible),
+            _average(new, evaluation),
+        )
         context = _context(new, _in_whole(new, value, True))
         if differences is not None:
             calibration = calibrate(evaluation, QUINTILES)
@@ -240,7 +236,7 @@ def validate(
         if outcome is not None:
             may_lack = new.score.missing != "raise"
             other = OtherOutcome.of(outcome, new.study, may_lack, seed, new.impossible)
-            value = unseen_value(other.value(value, given, given), new.given, new.impossible)
+            value = estimable_value(other.value(value, given, given), new.given, new.impossible)
     shares, notes = differences_from(fitted, new, evaluation.rows.held)
     if reason := why_not_estimable(new.whole, new.study, new.impossible):
         warn(reason[0].lower() + reason[1:-1], DataWarning)

@@ -1,4 +1,4 @@
-"""What a rule is worth to a trial's patients."""
+"""The policy value: the mean outcome of a trial's patients under a rule."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -15,7 +15,7 @@ from sitr.fitting._result import FitResult
 from sitr.fitting._value import Value, value_of_rule
 from sitr.inference._any_rule import (
     OtherOutcome,
-    or_held,
+    cost_and_budget,
     plain_treatments,
     policy_behind,
     read_treatments,
@@ -34,7 +34,7 @@ _COMPARED_ROWS = 100  # on which two rules that agree to rounding are the same r
 
 
 class _Plain(NamedTuple):
-    """What an estimate's limits need, without arrays, so that a result can be hashed or JSON."""
+    """What an estimate's limits need, without arrays, so that a result can be hashed or dumped."""
 
     value: tuple[float, ...]
     variance: tuple[float, ...]
@@ -62,16 +62,16 @@ class PolicyValue(Printable):
     Attributes
     ----------
     estimate, se : float
-        The mean outcome under the rule, net of any costs that are not a budget's.
+        The mean outcome under the rule. It is net of any costs, unless there is a budget.
     best_single : float
         The same if everyone has the best single treatment that any budget allows.
     gain, gain_se : float
         The rule's improvement on that. Positive is better, whichever way the outcome runs.
         For another `outcome`, it is the plain difference from that treatment.
     gains : dict
-        The gain over giving everyone each single treatment.
+        The gain over each single treatment, were it given to everyone.
     mean_cost : float
-        Of the rule, a patient.
+        The rule's cost per patient.
     """
 
     estimate: float
@@ -101,13 +101,16 @@ class PolicyValue(Printable):
         return float(low[0]), float(high[0])
 
     def gain_conf_int(self, level: float = 0.95) -> tuple[float, float]:
-        """Return (lower, upper) limits for `gain`, allowing for doubt of which single is best."""
+        """Return (lower, upper) limits for `gain`.
+
+        They allow for uncertainty in which single treatment is the best.
+        """
         return self._value.gain_limits(check_level(level))
 
     def to_dict(self) -> dict[str, list[Any]]:
         """Return columns for a dataframe: a row for the value and one for the gain.
 
-        Where that cannot be estimated, a row follows for each gain that can.
+        If that gain cannot be estimated, a row follows for each of `gains` that can.
         """
         rows: list[tuple[Any, ...]] = [
             (self._measures[0], self.estimate, self.se, *self.conf_int()),
@@ -118,9 +121,9 @@ class PolicyValue(Printable):
             figures = np.column_stack([gains.value, gains.se, *gains.limits(0.95)]).tolist()
             each = zip(self._rivals, figures, strict=True)
             rows += [
-                (f"gain over {name} for all", *own)
-                for (_, name), own in each
-                if not np.isnan(own[0])
+                (f"gain over {name} for all", *row)
+                for (_, name), row in each
+                if not np.isnan(row[0])
             ]
         names = "measure", "estimate", "se", "lower", "upper"
         return dict(zip(names, map(list, zip(*rows, strict=True)), strict=True))
@@ -143,7 +146,7 @@ def value_fields(
     pricing: Pricing | None,
     other: OtherOutcome | None = None,
 ) -> dict[str, Any]:
-    """Return those of a `PolicyValue`. The value may be of an `other` outcome."""
+    """Return the fields of a `PolicyValue`. The value may be of an `other` outcome."""
     names, measures, costs = list(map(basis.name, value.rivals)), _MEASURES, ""
     if pricing is not None:
         costs = f"The rule costs {value.spent:.3g} a patient"
@@ -177,13 +180,13 @@ def value_fields(
 
 
 def _is_own(policy: Policy, fitted: FitResult) -> bool:
-    own, some = fitted.policy, fitted.encoded(slice(_COMPARED_ROWS))
-    if policy.card is not None or policy.encoding.features != own.encoding.features:
+    model, some = fitted.policy, fitted.encoded(slice(_COMPARED_ROWS))
+    if policy.card is not None or policy.encoding.features != model.encoding.features:
         return False
-    ours, theirs = own.values(some), policy.values(some)
+    ours, theirs = model.values(some), policy.values(some)
     return (
         ours.shape == theirs.shape
-        and policy.sign == own.sign
+        and policy.sign == model.sign
         and np.allclose(ours, theirs, 1e-9, 0)
     )
 
@@ -191,13 +194,12 @@ def _is_own(policy: Policy, fitted: FitResult) -> bool:
 def _given_choices(
     rule: Any, policy: Policy | None, fitted: FitResult, terms: tuple[Any, Any]
 ) -> tuple[ByRow[Array], ByRow[Array]]:
-    """`terms` are a cost and a budget, if they are to take the place of the rule's own."""
-    study, basis, patients, by_folds = (
-        fitted.study,
-        fitted.study.basis,
-        Origin(fitted.held.n),
-        None,
-    )
+    """Return the rule's treatments, and those to evaluate: for this trial's card, out of fold.
+
+    `terms` are a cost and a budget, if they are to take the place of the rule's own.
+    """
+    study, basis = fitted.study, fitted.study.basis
+    patients, by_folds = Origin(fitted.held.n), None
     study.require_rows("a rule other than the model's own")
     if policy is None:
         rows = (
@@ -213,10 +215,9 @@ def _given_choices(
     policy = policy.narrowed(decides=True, costed=pricing is not None)
     table = policy.read(study.users_table())
     final = policy.basis.label(policy.treatments(table, pricing, study.trial.design.w))
-    first, second = (final, final if by_folds is None else by_folds)
-    return ByRow(read_treatments(first, basis, patients)), ByRow(
-        read_treatments(second, basis, patients)
-    )
+    each = final, final if by_folds is None else by_folds
+    given, evaluated = (ByRow(read_treatments(labels, basis, patients)) for labels in each)
+    return given, evaluated
 
 
 def policy_value(
@@ -229,8 +230,8 @@ def policy_value(
 ) -> PolicyValue:
     """Estimate the mean outcome under a rule, by AIPW, and its gain over one treatment for all.
 
-    The model's own rule, and its cards, are judged out of sample: each fold is treated by the rule
-    that the other folds choose. Any other rule must not have seen these patients' outcomes.
+    The model's own rule, and its cards, are cross-fitted: each fold is treated by the rule that the
+    other folds choose. Any other rule must not depend on these patients' outcomes.
 
     Parameters
     ----------
@@ -240,7 +241,8 @@ def policy_value(
         for all. By default the model's own.
     cost, budget : optional
         As for `model.rule`, but costs may differ by patient. By default any that the rule holds.
-        A rule that predicts effects decides by them; any other is only charged.
+        A rule that predicts effects chooses its treatments in light of them. Any other rule keeps
+        its treatments, and is charged their cost.
     outcome : (n,) array, optional
         Another measurement of the same patients, such as a side effect. The result is then of that.
 
@@ -255,7 +257,7 @@ def policy_value(
     True
     """
     fitted, policy, other = fitted_state(model), policy_behind(rule), None
-    study, terms = fitted.study, or_held(policy, cost, budget)
+    study, terms = fitted.study, cost_and_budget(policy, cost, budget)
     pricing = read_pricing(*terms, study, study.basis)
     if rule is None and pricing is None and outcome is None:
         return PolicyValue(**value_fields(fitted.value, study.basis, fitted.sign, None))

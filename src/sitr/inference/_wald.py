@@ -1,8 +1,8 @@
 """Wald's statistic for equal means, in no more memory than their covariance takes.
 
-For differences S of estimates v with covariance C, it is v'S'(SCS')^-1 Sv. An estimate's part in
-the statistic's mean is its entry on the diagonal of CS'(SCS')^-1 S, which is 1 less its weight in
-the pooled mean.
+For differences S of estimates v with covariance C, it is v'S'(SCS')^-1 Sv. An estimate's part, or
+contribution to the statistic's expectation, is its entry on the diagonal of CS'(SCS')^-1 S. That is
+1 minus its weight in the pooled mean.
 """
 
 from collections.abc import Callable
