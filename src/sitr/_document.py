@@ -17,7 +17,7 @@ def number(value: float, like: float | None = None) -> str:
     size = abs(like if digits == 2 and like else value)
     if size == 0:
         return "0"
-    value = 0.0 if abs(value) < 1e-9 * size else value  # It is rounding.
+    value = 0.0 if abs(value) < 1e-9 * size else value  # It is only rounding error.
     decimals = digits - 1 - math.floor(math.log10(size))
     if decimals > 6 or abs(value) >= 1e9:
         return f"{value:.3g}"

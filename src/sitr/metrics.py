@@ -1,4 +1,4 @@
-"""Judging any package's predictions, from plain arrays."""
+"""Evaluating any package's predictions, from plain arrays."""
 
 from functools import partial
 from typing import Any
@@ -33,10 +33,11 @@ def ranking_curve(
     Parameters
     ----------
     scores : (n,) array
-        Each is unbiased for a patient's benefit, as a column of `sitr.effect_scores` is.
+        Unbiased estimates of each patient's benefit, such as the AIPW scores in a column of
+        `sitr.effect_scores`.
     priority : (n,) array
-        The highest comes first. It must be fitted without these patients' outcomes, even out of
-        fold: folds that train each other make the test reject too often.
+        The highest comes first. It must be fitted without any of these patients' outcomes.
+        Cross-fitting is not enough: folds that train each other make the test reject too often.
     sample_weight, groups : (n,) arrays, optional
         Sampling weights, and clusters. A row of weight 0 is left out.
     fraction : array, optional
@@ -66,7 +67,7 @@ def ranking_curve(
 
     weights = None if weights is None else weights[rows] / weights[rows].mean()
     design = Design(len(rows), Randomization(np.zeros((1, 1)), None, True), weights, clusters)
-    # No curve changes with their level, and scores that are all alike become exactly 0.
+    # Subtracting a constant changes no curve, and makes scores that are all equal exactly 0.
     scores, ones = scores[rows] - scores[rows[0]], np.ones((len(rows), 1))
     mean = np.average(scores, weights=design.w)
     ranks = Ranks.of(priority[rows], scores, design.w, [np.arange(len(rows))], fractions)

@@ -81,7 +81,7 @@ def _clustering(report: Report, trial: Description) -> list[str]:
 def _who(report: Report, trial: Description) -> list[str]:
     arms = report.analysed.arms
     lacking = arms.missing.sum()
-    kept = arms.n.sum() == trial.n  # Those without an outcome were weighted for.
+    kept = arms.n.sum() == trial.n  # Those without an outcome were kept, by AIPW.
     said = f"{trial.n:,} patients were analysed, in the arms to which they were assigned."
     if lacking:
         said += (
@@ -99,11 +99,11 @@ def _who(report: Report, trial: Description) -> list[str]:
 def _survival(report: Report, trial: Description, by_rule: bool) -> str:
     kind = "Aalen-Johansen" if trial.is_incidence else "Kaplan-Meier"
     caption = f"{kind} curves by arm" + (
-        ", in groups that are made by a rule that never saw their patients."
+        ", within groups by the treatment that the rule recommends, out of fold."
         if by_rule
-        else ". Unlike the estimates, they take censoring to be unrelated to the covariates. Where "
-        "the propensity score varies, they are weighted by its inverse, as the unadjusted figures "
-        "are not."
+        else ". Unlike the adjusted estimates, they assume that censoring is unrelated to the "
+        "covariates. Unlike the unadjusted estimates, they are weighted by the inverse of the "
+        "propensity score, where that varies."
     )
     return figure(partial(draw_survival, report.model, by_rule), caption, panels=True)
 
@@ -116,15 +116,15 @@ def _arms(report: Report, trial: Description) -> list[str]:
 
 
 def _average(report: Report, trial: Description, summarised: Section) -> list[str]:
-    model, own = report.model, report.analysed
+    model, analysed = report.model, report.analysed
     parts = [paragraph(f"Differences are in {trial.unit}.")] * bool(trial.unit)
-    parts += [summarised.html(3), *_tables(*own.other_scales.values())]
-    if own.other_scales.keys() - {"difference"}:
+    parts += [summarised.html(3), *_tables(*analysed.other_scales.values())]
+    if analysed.other_scales.keys() - {"difference"}:
         parts.append(paragraph(f"Each ratio is of the arms' adjusted figures for {trial.outcome}."))
-    if any(np.isnan(each.estimate).any() for each in own.other_scales.values()):
+    if any(np.isnan(each.estimate).any() for each in analysed.other_scales.values()):
         parts.append(paragraph("An arm with no events, or only events, may have no ratio."))
-    if own.pairs is not None:
-        parts.append(replace(sections_of(own.pairs)[0], title="Every pair of arms").html(3))
+    if analysed.pairs is not None:
+        parts.append(replace(sections_of(analysed.pairs)[0], title="Every pair of arms").html(3))
     if model.arms_ is None and isinstance(model, SingleIndexEffect):
         caption = "The effect of each dose against a dose of 0, with 95% bands."
         parts.append(figure(partial(curves.dose_response, model), caption))
@@ -142,8 +142,8 @@ def _missable(trial: Description, size: float) -> str:
         change = f"the effect by {number(size, size)} {trial.unit}".rstrip()
     return (
         f"What could have been missed: a covariate that changes {change} for each of its standard "
-        "deviations would be found about four times in five. Less than that, or a pattern that is "
-        "not a straight line, could well go unseen."
+        "deviations would be detected with about 80% power. A smaller or nonlinear interaction "
+        "could well go undetected."
     )
 
 
@@ -159,12 +159,12 @@ def _variation(report: Report, trial: Description, summarised: Section) -> list[
     if decided.ranking is None:
         return parts
     groups = (
-        "Patients are grouped by a prediction that never saw them. Where the variation is real, "
+        "Patients are grouped by their predicted effect, out of fold. Where the variation is real, "
         "the observed effects, with their 95% intervals, rise from left to right."
     )
     top = (
-        "How much more than average those at the top of the prediction"
-        f"{of_which(trial, decided.found)} gain. {ranking_verdict(decided.ranking)}"
+        "The TOC curve: how much more than average is gained by those with the highest predicted "
+        f"benefit{of_which(trial, decided.found)}. {ranking_verdict(decided.ranking)}"
     )
     assert decided.calibration is not None
     return [
@@ -181,7 +181,7 @@ def _forest(report: Report) -> list[str]:
     which = "that was asked for" if report.named else "of the covariates that rank highest"
     caption = (
         f"The effect in each subgroup {which}, with its patients and its 95% interval. Go by the "
-        "test of equality, and not by whether one interval holds no effect. "
+        "test of interaction, and not by whether one interval includes no effect. "
     )
     caption += (
         "The p-values do not allow for multiplicity."
@@ -193,7 +193,7 @@ def _forest(report: Report) -> list[str]:
 
 
 def _index(report: Report, trial: Description, form: list[Section]) -> tuple[list[str], list[str]]:
-    """Return what describes it, and what checks it."""
+    """Return the HTML that describes the index, and that which checks it."""
     model = report.model
     assert isinstance(model, SingleIndexEffect)
     test, lone = report.decided.permutation, index_distribution(model).lone
@@ -235,9 +235,9 @@ def _form(report: Report, trial: Description, form: list[Section]) -> tuple[list
 
 
 def _modifiers(report: Report) -> list[str]:
-    ranked, caption = report.analysed.modifiers, "The covariates, from the largest share down."
-    if ranked is None:
+    if (ranked := report.analysed.modifiers) is None:
         return _forest(report)
+    caption = "Posterior inclusion probabilities, with the covariates in order of their share."
     picture = figure(partial(modifier_plots.modifiers, ranked), caption, width=5.5)
     return [*sections(ranked), picture, *_forest(report), *_tables(report.analysed.projection)]
 
@@ -259,7 +259,8 @@ def _budgets(report: Report) -> list[str]:
     if curve is not None:
         unit = "mean dose" if model.arms_ is None else "share of patients who are treated"
         caption = (
-            f"What each budget gains, when it goes to those who benefit most. It is the {unit}."
+            "What each budget gains, when it goes to those who benefit most. "
+            f"The budget is the {unit}."
         )
         parts += [
             "<h3>If not all can be treated</h3>",
@@ -298,7 +299,7 @@ def _settings(model: Model) -> str:
 
 
 def chapters(report: Report, trial: Description) -> dict[str, list[str]]:
-    """Return each one's title and HTML."""
+    """Return each chapter's title and HTML."""
     model, decided = report.model, report.decided
     average, variation, gets_what, gain, *form, diagnostics = sections_of(model.summary())
     described, checked = _form(report, trial, form)

@@ -42,7 +42,7 @@ class Row:
     """A line of a forest plot. One without figures is a heading."""
 
     name: str
-    figures: Array | None = None  # (4, comparisons): the estimate, its limits and its error
+    figures: Array | None = None  # (4, comparisons): the estimate, its limits and its SE
     note: str = ""
 
 
@@ -94,7 +94,7 @@ def forest(
 
 
 def subgroup_effects(model: Model, by: Any) -> list[SubgroupEffects]:
-    """`by` is one grouping, or a list of them. A list with an item for each row is one."""
+    """`by` is one grouping, or a list of them. A list with an item for each row is a grouping."""
     several = type(by) in (list, tuple) and len(by) != describe(model).n_rows
     each = by if several else [by]
     if any(item is None for item in each):
@@ -105,15 +105,15 @@ def subgroup_effects(model: Model, by: Any) -> list[SubgroupEffects]:
 
 
 def subgroups(model: Model, by: Any, *, level: float = 0.95, ax: "Axes | None" = None) -> "Axes":
-    """Draw the forest plot of a trial report: everyone, each subgroup, and the tests of equality.
+    """Draw the forest plot of a trial report: everyone, each subgroup, and tests of interaction.
 
     `by` is as for `average_effect`, or that function's result, or a list of either.
     """
     trial = describe(model)
     rows = [Row(f"everyone ({trial.n:,})", figures_of(average_effect(model), level))]
     for subgroups in subgroup_effects(model, by):
-        whose = "the rest equal" if np.isnan(subgroups.estimate).any() else "equal"
-        note = "" if np.isnan(subgroups.pvalue) else f"{whose}: {pvalue(subgroups.pvalue)}"
+        test = "interaction, in the rest" if np.isnan(subgroups.estimate).any() else "interaction"
+        note = "" if np.isnan(subgroups.pvalue) else f"{test}: {pvalue(subgroups.pvalue)}"
         rows.append(Row(subgroups.by, note=note))
         each = zip(subgroups.groups, subgroups.n, figures_of(subgroups, level), strict=True)
         rows += [Row(f"{group} ({n:,})", figures) for group, n, figures in each]
@@ -167,7 +167,7 @@ def budget(
         raise ValueError("cost is for a model; this curve has its costs already")
     cost = 1 if cost is None else cost
     curve: BudgetCurve = model if isinstance(model, BudgetCurve) else budget_curve(model, cost)
-    ax = prepare(ax, "budget: the mean cost a patient", "gain in the mean outcome")
+    ax = prepare(ax, "budget: the mean cost per patient", "gain in the mean outcome")
     _curve(ax, curve.budget, curve.gain, curve.conf_int(level), level)
     ax.axhline(0, color=GREY, linewidth=0.8)
     return finish(ax)

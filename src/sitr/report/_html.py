@@ -54,8 +54,13 @@ def _drawn(draw: Callable[..., Any], panels: bool, width: float) -> str:
     matplotlib, image = import_extra("matplotlib", "plot"), io.StringIO()
     style = import_extra("matplotlib.style", "plot")
     # The browser sets the text, so it can be searched, and any script shows.
-    own = {"svg.fonttype": "none", "svg.hashsalt": "sitr"}
-    with _DRAWING, style.context("default"), matplotlib.rc_context(own), warnings.catch_warnings():
+    settings = {"svg.fonttype": "none", "svg.hashsalt": "sitr"}
+    with (
+        _DRAWING,
+        style.context("default"),
+        matplotlib.rc_context(settings),
+        warnings.catch_warnings(),
+    ):
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
         figure = import_extra("matplotlib.figure", "plot").Figure(
             (width, 3.6), layout="constrained"

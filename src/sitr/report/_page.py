@@ -29,7 +29,7 @@ if TYPE_CHECKING:
 
 
 def _overview(model: Model, trial: Description, found: Findings, ax: "Axes") -> None:
-    """Draw everyone's effects, and the tertiles' in the comparison that they are tertiles of."""
+    """Draw the average effects, and the most varied comparison by tertile of its prediction."""
     rows = [forests.Row("everyone", forests.figures_of(average_effect(model), 0.95))]
     j = found.most_varied
     if found.has_subgroups and len((tertiles := held_out_tertiles(model, j)).names) > 1:
@@ -44,10 +44,10 @@ def _overview(model: Model, trial: Description, found: Findings, ax: "Axes") -> 
 
 def _first_screen(report: Report, trial: Description) -> list[str]:
     model, found = report.model, report.decided.found
-    caption = "A dot is an estimate, and its line the 95% interval. The upright line is no effect."
+    caption = "A dot is an estimate, and its line the 95% interval. The vertical line is no effect."
     if found.has_subgroups:
         which = of_which(trial, found)
-        caption += f" Groups are by a prediction{which} that never saw their outcomes."
+        caption += f" Groups are by the predicted effect{which}, out of fold."
     better = "Higher" if trial.sign > 0 else "Lower"
     context = f"{trial.n:,} patients. {better} is better for {trial.outcome}. {trial.estimand}"
     pairs = (
@@ -91,8 +91,8 @@ def as_html(report: Report, unit: str | None) -> str:
     with in_unit(unit or ""):
         trial = describe(report.model)
         parts, evidence = _first_screen(report, trial), chapters(report, trial)
-    for title, own in evidence.items():
-        parts += [f"<h2>{title}</h2>", *own] * bool(own)
+    for title, body in evidence.items():
+        parts += [f"<h2>{title}</h2>", *body] * bool(body)
     whole = page(f"Who benefits: {trial.treatment_column} and {trial.outcome_column}", parts)
     groups = [str(name) for each in report.named for name in (each.by, *each.groups)]
     # The command line's warnings often say "patients", which tells nothing of the user's trial.
@@ -131,7 +131,7 @@ def write_report(
     budget, cost : optional
         As for `model.rule`. They add a part to the decision.
     unit : str, optional
-        The outcome's, such as "days".
+        The outcome's unit, such as "days".
     """
     import_extra("matplotlib", "plot")
     named, checked = [] if by is None else forests.subgroup_effects(model, by), checks(model)

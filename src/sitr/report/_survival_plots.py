@@ -17,7 +17,8 @@ def survival(model: Model, *, figure: "Figure | None" = None) -> list["Axes"]:
     """Draw each arm's Kaplan-Meier curve to the horizon, for each group that the rule makes.
 
     For a risk, or with a competing event, it is Aalen and Johansen's cumulative incidence.
-    Patients are weighted by the inverse of their arm's chance. A given `figure` is resized to fit.
+    Patients are weighted by the inverse of their propensity score, except for a dose. A given
+    `figure` is resized to fit.
     """
     return draw_survival(model, True, figure)
 
@@ -37,7 +38,7 @@ def draw_survival(model: Model, by_rule: bool, figure: "Figure | None") -> list[
             shown = 1 - curve.survival if trial.is_incidence else curve.survival
             ax.step(curve.times, shown, where="post", **line(curve.arm), label=name)
         ax.set_xlim(0, trial.horizon)
-        if not by_rule:  # The numbers at risk are at these.
+        if not by_rule:  # The ticks match the table of numbers at risk.
             ax.set_xticks(at_risk.times if (at_risk := numbers_at_risk(model)) else ())
     axes[0].set_ylabel("cumulative incidence" if trial.is_incidence else "share without an event")
     return finish_panels(axes)

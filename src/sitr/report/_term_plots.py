@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _HEIGHT = 2.3  # inches
-_SURE = 0.95  # A term's title gives any lower chance.
+_SURE = 0.95  # A term's title gives its posterior inclusion probability, if that is lower.
 
 
 def _tick_values(axis: "Axis", grid: Grid) -> None:
@@ -52,8 +52,8 @@ def _draw_product(ax: "Axes", surface: TermSurface) -> None:
 def terms(model: Model, *, level: float = 0.95, figure: "Figure | None" = None) -> list["Axes"]:
     """Draw what each term adds to the average effect, in a panel of its own.
 
-    Curves have pointwise bands, and a product is a map. Only the largest twelve are drawn. A given
-    `figure` is resized to fit.
+    Curves have pointwise bands, and a product is a heat map. Only the largest twelve are drawn.
+    A given `figure` is resized to fit.
     """
     shapes, trial = term_shapes(model, level), describe(model)
     axes = panels(figure, max(1, len(shapes)), _HEIGHT)
@@ -65,8 +65,8 @@ def terms(model: Model, *, level: float = 0.95, figure: "Figure | None" = None) 
     for ax, shape in zip(axes, shapes, strict=False):
         prepare(ax, "", "").set_xlabel(label(shape.x.name, 24))
         term = shape.term
-        doubt = f" ({percent(term.chance)} real)" * (term.chance < _SURE)
-        ax.set_title(f"{term.kind}, {percent(term.share)}{doubt}", fontsize="medium")
+        inclusion = f"\n(probability {percent(term.chance)})" * (term.chance < _SURE)
+        ax.set_title(f"{term.kind}, {percent(term.share)}{inclusion}", fontsize="medium")
         if isinstance(shape, TermSurface):
             _draw_product(ax, shape)
             continue

@@ -1,4 +1,4 @@
-"""What stands beside an average that rests on more than randomization."""
+"""Sensitivity checks, for an estimated propensity score or for missing outcomes."""
 
 from dataclasses import dataclass
 
@@ -11,7 +11,7 @@ from sitr.inference._tipping import TippingPoint, tipping_point
 
 @dataclass(frozen=True)
 class Checks:
-    populations: list[AverageEffect]  # that need less overlap, if the propensity was estimated
+    populations: list[AverageEffect]  # the ATT and ATO, if the propensity score was estimated
     balance: BalanceTable | None  # likewise
     tipping: TippingPoint | None  # if outcomes were missing, and weighted
 

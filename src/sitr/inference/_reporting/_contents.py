@@ -69,7 +69,10 @@ class Decisions:
 
 
 def _detectable(model: EffectEstimator, average: AverageEffect) -> float:
-    """A slope per SD has about the average's standard error. Bonferroni's bound sets the bar."""
+    """Return the least interaction, per SD of a covariate, that is detected with `POWER`.
+
+    Its standard error is taken to be the average effect's, and its test to be Bonferroni's.
+    """
     fitted = fitted_state(model)
     errors = average.se / average.estimate if fitted.estimand.is_ratio else average.se
     return float((ndtri(POWER) - ndtri(LEVEL / 2 / len(fitted.held.one_hot))) * np.min(errors))
@@ -83,7 +86,7 @@ def _explored(model: EffectEstimator, ranked: Importance) -> list[SubgroupEffect
 
 
 def _projection(model: EffectEstimator) -> LinearProjection | None:
-    """Covariates that the data had picked would have p-values that mean nothing."""
+    """Project on all covariates or on none: selecting some would invalidate the p-values."""
     fitted = fitted_state(model)
     has_room = fitted.held.p <= min(_MOST_PROJECTED, fitted.rows.n_units / _ROWS_EACH)
     return linear_projection(model) if has_room else None
@@ -129,11 +132,11 @@ def _decisions(model: EffectEstimator, progress: bool | None) -> Decisions:
 def contents(
     model: EffectEstimator, named: Sequence[Any], checked: Checks, progress: bool | None = None
 ) -> tuple[Analyses, Decisions]:
-    """Return all of a report's results. The two halves are worked out side by side."""
+    """Return all of a report's results. A large trial's two halves run in parallel."""
     fitted = rows_state(model, "write_report")
     halves = partial(analyses, model, named, checked), partial(_decisions, model, progress)
     with fitted.running():
-        _ = fitted.average  # Both start from its scores.
+        _ = fitted.average  # Both halves need its AIPW scores, so compute those first.
         done = current_engine().map(holding_warnings, halves, fitted.held.n)
     (analysed, first), (decided, second) = done
     for warning in first + second:

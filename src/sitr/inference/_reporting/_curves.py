@@ -32,7 +32,7 @@ class IndexDistribution:
     counts: Array  # a histogram of the patients, over the range of the curves
     edges: Array
     lone: str | None  # the covariate, if the index has only one
-    per_unit: float  # the index's rise for one unit of that, or else 1
+    per_unit: float  # that covariate's coefficient, or else 1
 
 
 @dataclass(frozen=True)
@@ -53,10 +53,8 @@ def index_distribution(model: EffectEstimator) -> IndexDistribution:
     histogram = np.histogram(
         fitted.index.values, 40, (low, high), weights=fitted.held.design.weights
     )
-    names, (used, *others) = (
-        signed_names(fitted, fitted.index.direction),
-        np.flatnonzero(coef := fitted.policy.coef),
-    )
+    names = signed_names(fitted, fitted.index.direction)
+    used, *others = np.flatnonzero(coef := fitted.policy.coef)
     lone = None if others else fitted.study.covariates.encoding.names[used]
     return IndexDistribution(names, *histogram, lone, 1.0 if others else float(coef[used]))
 

@@ -33,12 +33,12 @@ class Description:
     comparisons: list[str]
     n: int
     n_rows: int  # that `fit` was given, those of weight 0 included
-    n_unweighted: int  # those
+    n_unweighted: int  # the rows of weight 0
     sign: int  # 1 where higher is better, and otherwise -1
     is_ratio: bool
     is_risk: bool  # whether a difference in the outcome is one in percentage points
     horizon: float | None  # None, unless the outcome is a time to an event
-    is_incidence: bool  # whether that is better shown by the share who have had the event
+    is_incidence: bool  # whether to plot the cumulative incidence, and not survival
     of_compliers: bool
     estimand: str  # in a sentence, with what it assumes
     cautions: list[str]
@@ -47,7 +47,7 @@ class Description:
 
     @property
     def unit(self) -> str:
-        """That of a difference in the outcome, if it has one and that is known."""
+        """The unit of a difference in the outcome. It is empty if unknown, or for a probability."""
         return self.column_unit * (not self.is_risk)
 
 

@@ -18,7 +18,7 @@ from sitr.trial._basis import Arms
 from sitr.trial._groups import Grouping, quantile_groups
 
 _NOTABLE = 0.5  # standard deviations between two groups. Less does not tell them apart.
-_FEW = 0.01  # of the patients: too few to be the headline, unless treating them apart shows a gain
+_FEW = 0.01  # A rule that treats a smaller share differently counts as tailoring only if it gains.
 _BY_BENEFIT = {
     2: ("less benefit", "more benefit"),
     3: ("least benefit", "in between", "most benefit"),
@@ -43,22 +43,22 @@ class Findings:
     heterogeneous: bool  # whether the test of heterogeneity rejects
     unconfirmed: bool  # whether the estimate varies, though that test does not reject
     missed: list[str]  # covariates in which the specification test finds a misfit
-    absolute_effects: list[str]  # a remark, where those of a constant ratio vary
-    has_subgroups: bool  # which the test bears out, or by which the rule tailors
-    benefit_varies: bool  # as it does under a constant ratio too
+    absolute_effects: list[str]  # a remark, where the ratio is constant but differences vary
+    has_subgroups: bool  # whether the estimate varies, and the test rejects or the rule tailors
+    benefit_varies: bool  # whether the absolute benefit does, as it can under a constant ratio
     most_varied: int  # the comparison whose effect varies most
     modifiers: list[str]  # the covariates that the effect depends on, each term's heaviest first
 
     recommended: Array  # the arms' positions, or the doses, that the rule gives anyone, in order
     shares: Array  # of the patients, for each of those
-    commonest: str  # of those
+    commonest: str  # the name of the one that most patients are given
     commonest_is_best: bool  # whether the trial shows that it is, on average
     treats_alike: bool
-    tailors: bool  # whether it treats more than a few apart, or gains by doing so
+    tailors: bool  # whether the rule treats more than a few differently, or has a significant gain
 
     profile: ProfileTable | None  # by treatment if the rule tailors, else by any varying benefit
     contrasted: tuple[int, int]  # two of its groups: the commonest arms, or the last and the first
-    gaps: list[CovariateGap]  # between those, the widest first
+    gaps: list[CovariateGap]  # between those two groups, the widest first
 
 
 @dataclass(frozen=True)
@@ -103,7 +103,7 @@ def _modifiers(fitted: FitResult) -> list[str]:
 def _gaps(
     profile: ProfileTable, pair: tuple[int, int], among: list[str] | None
 ) -> list[CovariateGap]:
-    """Return the notable ones, with one level at most of each covariate."""
+    """Return the notable differences between two groups, with at most one for each covariate."""
     traits, gaps = [trait.between(*pair) for trait in traits_of(profile)], {}
     for trait in sorted(traits, key=lambda trait: (-round(trait.contrast, 9), -trait.values[0])):
         name, figures = trait.covariate, (trait.shown(0), trait.shown(1))

@@ -1,4 +1,4 @@
-"""What costs, or a budget, make of the rule."""
+"""The rule's value and profile under costs or a budget."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -16,7 +16,7 @@ class Spending:
     net: PolicyValue | None = None  # under costs without a budget
     curve: BudgetCurve | None = None  # at the one budget
     profile: ProfileTable | None = None
-    by_lot: bool = False  # If so, the profile shows nothing.
+    by_lot: bool = False  # whether a lottery decides, so that the profile is uninformative
 
     @property
     def tables(self) -> list[Printable]:

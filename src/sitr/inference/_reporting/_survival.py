@@ -15,7 +15,7 @@ from sitr.trial._basis import Arms
 from sitr.trial._follow_up import FollowUp
 
 _LEAST_SHARE = 0.05  # of the patients, for a group to be given
-_TIMES = 5  # at which those at risk are counted, from 0 to the horizon
+_TIMES = 5  # at which the numbers at risk are counted, from 0 to the horizon
 _POINTS = 500  # on a curve. More would only make a page heavy.
 
 
@@ -46,7 +46,8 @@ class NumbersAtRisk(Printable):
 
     def _sections(self) -> Sequence[Section]:
         rows = [
-            [arm, *(f"{n:,}" for n in own)] for arm, own in zip(self.arms, self.counts, strict=True)
+            [arm, *(f"{n:,}" for n in counts)]
+            for arm, counts in zip(self.arms, self.counts, strict=True)
         ]
         return [
             Section("Numbers at risk", [Table(["time", *(f"{t:g}" for t in self.times)], rows)])
@@ -81,7 +82,7 @@ def _groups(fitted: FitResult, by_rule: bool) -> list[tuple[str, Array]]:
 
 @on_its_backend
 def kaplan_meier_curves(model: EffectEstimator, by_rule: bool) -> list[SurvivalGroup]:
-    """They run to the horizon. Patients are weighted by the inverse of their propensity score."""
+    """Return curves up to the horizon. For arms, they are inverse-probability weighted."""
     fitted = fitted_state(model)
     study, trial, horizon = fitted.study, fitted.held, fitted.study.outcome.estimand.horizon
     if (follow_up := FollowUp.of(study.outcome)) is None or horizon is None:
