@@ -137,7 +137,7 @@ def test_a_card_is_judged_out_of_fold_on_its_own_trial(model, tmp_path):
     card = sitr.simple_rule(model, cost=COST)
     assert sitr.policy_value(model, card).gain == pytest.approx(card.gain)
     card.save(tmp_path / "card.json")
-    with pytest.warns(DataWarning, match="flatter"):
+    with pytest.warns(DataWarning, match="are optimistic"):
         sitr.policy_value(model, loaded := sitr.load(tmp_path / "card.json"))
     assert_near_truth(sitr.validate(loaded, *trial(1)), card.recommend, COST)
 

@@ -230,7 +230,7 @@ def test_a_cluster_trials_report_counts_each_arms_clusters_and_gives_the_icc(tmp
     means = y.reshape(30, 10).mean(axis=1)
     between = 10 * (12 * means[:12].var() + 18 * means[12:].var()) / 28
     within = y.reshape(30, 10).var(axis=1, ddof=1).mean()
-    assert "30 clusters, of size 10. Clusters by arm: usual, 12; visits, 18." in text
+    assert "30 clusters, of size 10. Clusters by arm: 12 in usual; 18 in visits." in text
     assert f"(ICC) of the outcome is {(between - within) / (between + 9 * within):.3f}," in text
     assert "ICC" not in report(sitr.MultiIndexEffect().fit(None, y, arm), tmp_path).text
 

@@ -101,7 +101,7 @@ class BudgetCurve(Printable):
             [f"{b:.4g}", number(v, se), interval(low, high, se)] for b, v, se, low, high in figures
         ]
         rows = rows[2::2] if len(rows) == _STEPS + 1 else rows
-        table = Table(["budget a patient", "gain", "95% interval"], rows)
+        table = Table(["budget per patient", "gain", "95% interval"], rows)
         return [Section("What each budget gains", [self._context, table])]
 
 

@@ -90,7 +90,7 @@ def _named(basis: Basis, contrasts: Any) -> tuple[list[str], Array, Array]:
 class Comparisons:
     names: list[str]
     asked: Average
-    is_usual: bool  # whether it is the model's by_arm average
+    is_usual: bool  # whether it is the model's own average
 
     @classmethod
     def of(

@@ -23,7 +23,7 @@ from sitr.trial.design._randomization import observe_randomization
 from sitr.trial.tables._columns import read_column
 
 _UNLIKELY = 2 * ndtr(-SURPRISE)
-_LEAST_EXPECTED = 10  # patients in a stratum's rarest arm, for its values shares to be used
+_LEAST_EXPECTED = 10  # patients in a stratum's rarest arm, for its own shares to be used
 _SAME_DOSE = 0.01  # of the range: a dose may have been rounded
 
 
@@ -99,7 +99,7 @@ def _follows_doses(doses: Array, given: Array) -> bool:
 def impossible_arms(study: Study, given: Array) -> tuple[Study, Array | None]:
     """Return the (n, arms) that patients could not have had, if any, and the design that follows.
 
-    If there are any, strata serve only to set the propensity score, and are dropped from the design.
+    If there are any, strata only set the propensity score, and are dropped from the design.
     """
     trial, design, shape = study.trial, study.trial.design, (study.trial.n, study.trial.k + 1)
     if trial.is_dose:

@@ -153,7 +153,8 @@ def profile_table(
 ) -> ProfileTable:
     """Describe the trial's patients by the treatment that the rule gives them.
 
-    A covariate differs between the groups if it drives the effect, or correlates with one that does.
+    A covariate differs between the groups if it modifies the effect, or is correlated with one that
+    does.
 
     Parameters
     ----------

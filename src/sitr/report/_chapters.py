@@ -57,7 +57,7 @@ def _clustering(report: Report, trial: Description) -> list[str]:
         return []
     is_dose, sizes = report.model.arms_ is None, found.sizes
     names = [f"dose {d}" for d in report.analysed.arms.arms] if is_dose else trial.treatment_names
-    counts = "; ".join(f"{name}, {n:,}" for name, n in zip(names, found.by_arm, strict=True))
+    counts = "; ".join(f"{n:,} in {name}" for name, n in zip(names, found.by_arm, strict=True))
     arm, arms = ("range of dose", "ranges of dose") if is_dose else ("arm", "arms")
     size = f"{sizes.min():,} to {sizes.max():,} (mean {sizes.mean():,.1f})"
     counted = (
