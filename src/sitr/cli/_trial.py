@@ -247,7 +247,8 @@ def read_trial(
         design["competing"] = read_competing(parts["observed"], options)[kept]
     if options.earlier:
         visits = (read_outcome(read(name), options, score, notes) for name in options.earlier)
-        design["earlier"] = np.column_stack([each[kept] for each in visits])
+        by_visit = np.column_stack([each[kept] for each in visits]).T
+        design["earlier"] = dict(zip(options.earlier, by_visit, strict=True))
     if options.dose_degree is None:
         treatment = cells.arms()
         if rule is not None and isinstance(rule.basis, Arms):

@@ -134,7 +134,7 @@ def _who_gets_what(fitted: FitResult) -> Section:
         choice = (
             f"arm {basis.labels[best[0]]}" if isinstance(basis, Arms) else f"dose {best[0]:.3g}"
         )
-        blocks = [f"The rule gives everyone {choice}."]
+        blocks = [f"The rule gives {choice} to everyone."]
         if fitted.in_doubt:
             blocks.append("It leads on average, but the trial does not show that it is the best.")
         return Section(title, blocks)

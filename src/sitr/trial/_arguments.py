@@ -21,7 +21,7 @@ from sitr.trial.design._design import share_weights
 from sitr.trial.design._randomization import Randomization, observe_randomization
 from sitr.trial.tables._columns import Column, Label, check_same_rows, read_column
 from sitr.trial.tables._spelling import warn_of_slips
-from sitr.trial.tables._tables import Table
+from sitr.trial.tables._tables import Table, names_in
 from sitr.trial.tables._tally import Tally
 
 DESIGN_ARGUMENTS = ("propensity", "strata", "sample_weight", "groups", "frequency")
@@ -47,7 +47,7 @@ class RawTrial:
     frequency: Any = None
     propensity_model: Any = None  # "estimate" or a classifier, where that was given as `propensity`
     columns: Mapping[str, Any] = field(default_factory=dict)  # those of the outcome that were given
-    names: dict[str, str] = field(default_factory=dict)  # the user's, for y, treatment and event
+    names: dict[str, str] = field(default_factory=dict)  # the user's, as `Study.column_names`
     may_lack_arms: bool = False  # whether a propensity score may be 0
 
     @classmethod
@@ -63,6 +63,9 @@ class RawTrial:
             "treatment": name_of(treatment, "treatment"),
             "event": name_of(columns.get("event"), "event"),
         }
+        if (visits := columns.get("earlier")) is not None:
+            is_table = getattr(visits, "ndim", 2) > 1
+            names["earlier"] = ", ".join(names_in(visits)) if is_table else name_of(visits, "")
         if parts := structured_fields(y):
             if "event" in columns:
                 raise ValueError(f"y already holds the events, as {parts[1]!r}; leave out event")

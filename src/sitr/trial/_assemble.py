@@ -48,7 +48,7 @@ class Study:
     basis: Basis
     treatment: Array  # (n,): arm positions, or doses
     outcome: Outcome
-    column_names: dict[str, str]  # of y, treatment and event
+    column_names: dict[str, str]  # of y, treatment and event, and any of `earlier`, with commas
     incomplete_strata: dict[Label, list[Label]]  # arm: the strata without it
     cluster_names: tuple[Label, ...]
     origin: Origin
