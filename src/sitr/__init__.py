@@ -97,7 +97,7 @@ _HOMES = ("_config", "estimators", "inference", "report")
 
 if TYPE_CHECKING:
     __version__: str
-else:  # A type checker would take any name as one that this gives.
+else:  # Hidden from type checkers, which would otherwise accept any attribute name.
 
     def __getattr__(name: str) -> Any:
         # Names load on first use, so that importing sitr.smoothing needs numpy alone.

@@ -1,4 +1,4 @@
-"""Small steps on arrays that every numerical layer takes."""
+"""Small array operations that every numerical layer uses."""
 
 import numpy as np
 
@@ -10,12 +10,12 @@ ROUNDING = 1e-9  # Standardised values that are closer than this are tied.
 
 
 def row_dot(a: Array, b: Array) -> Array:
-    """Return the product of each row of `a` with that of `b`, which may be a single row."""
+    """Return the dot product of each row of `a` with that of `b`, which may be a single row."""
     return a[..., 0] * b[..., 0] if a.shape[-1] == 1 else np.einsum("...k,...k->...", a, b)
 
 
 def index_of(x: Array, direction: Array) -> Array:
-    """Return x @ direction. If it is sparse, only the columns in use are read."""
+    """Return x @ direction. If the direction is sparse, read only the columns that it uses."""
     used = np.flatnonzero(direction)
     if x.strides[0] != x.itemsize and 16 * len(used) < len(direction):
         return x[:, used] @ direction[used]
@@ -28,8 +28,8 @@ def index_of(x: Array, direction: Array) -> Array:
 
 
 def sums_by(values: Array, codes: Array, weights: Array | None = None, count: int = 0) -> Array:
-    """Return the sums of (n, ...) values for each code, of which there are at least `count`."""
-    from scipy import sparse  # which applying a saved rule can do without
+    """Return the weighted sums of (n, ...) values by code, for at least `count` codes."""
+    from scipy import sparse  # imported late, so that applying a saved rule needs no scipy
 
     n = len(codes)
     entries, shape = np.ones(n) if weights is None else weights, (max(count, codes.max() + 1), n)

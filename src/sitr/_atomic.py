@@ -12,12 +12,12 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import IO
 
-_MOST_LINKS = 40  # as Linux follows
+_MOST_LINKS = 40  # symbolic links that are followed, as in Linux
 _IN_MEMORY = 2**24  # bytes: most trials then need no temporary folder
 
 
 def _descriptor_named(path: Path) -> int | None:
-    """Return the open file that a name such as /dev/stdout stands for."""
+    """Return the file descriptor that a name such as /dev/stdout refers to, if any."""
     folders = Path("/dev/fd").resolve(), Path("/proc/self/fd").resolve()
     for _ in range(_MOST_LINKS):
         if path.name.isdecimal() and path.parent.resolve() in folders:
@@ -29,7 +29,7 @@ def _descriptor_named(path: Path) -> int | None:
 
 
 def require_writable(path: str | os.PathLike[str]) -> None:
-    """Replacing a file asks only for its folder's permission, but read-only means to keep it."""
+    """Refuse a read-only file, which a rename would replace as long as its folder is writable."""
     if os.path.isfile(path) and not (os.access(path, os.W_OK) and os.stat(path).st_mode & 0o222):
         raise PermissionError(errno.EACCES, "the file is read-only", os.fspath(path))
 
@@ -40,7 +40,7 @@ class _Stopped(BaseException):
 
 @contextmanager
 def cleaning_up_if_stopped() -> Iterator[None]:
-    """Let SIGTERM or SIGHUP unwind this block before it ends the program, as it would at once."""
+    """On SIGTERM or SIGHUP, run this block's cleanup, and then let the signal end the program."""
 
     def stop(number: int, frame: object) -> None:
         raise _Stopped(number)
@@ -69,7 +69,7 @@ def scratch_file() -> IO[bytes]:
 
 @contextmanager
 def replacing(path: str | os.PathLike[str]) -> Iterator[IO[bytes]]:
-    """Give a draft to write and read. It reaches `path` only if the block ends without an error."""
+    """Yield a temporary file, whose contents replace `path` only if the block raises no error."""
     descriptor = _descriptor_named(Path(path))
     # A pipe or a device must not be replaced. Nor is a descriptor opened again by name, which would
     # empty a file that the shell appends to.

@@ -1,7 +1,7 @@
 """Keeping BLAS on one thread while the kernel runs.
 
-BLAS workers spin between calls, on the cores that the kernel's threads want. One thread also makes
-its sums, and so every result, the same however many cores there are.
+BLAS workers spin between calls, on the cores that the kernel's threads need. One thread also fixes
+the order of BLAS's sums, so that no result depends on the number of cores.
 """
 
 import threading
@@ -15,7 +15,9 @@ Counts = dict[LibController, int]
 
 _lock = threading.Lock()
 _holders = 0
-_owed: Counts = {}  # by libraries whose count is the whole process's, so the last to leave restores
+# The original thread counts of libraries whose setting is process-wide. The last caller to leave
+# `serial_blas` restores them.
+_owed: Counts = {}
 
 
 @cache
@@ -42,7 +44,7 @@ def _read_elsewhere() -> Counts:
     reader = threading.Thread(target=lambda: seen.update(_read()))
     try:
         reader.start()
-    except RuntimeError:  # There are no threads to be had, and so none to differ.
+    except RuntimeError:  # No thread can be started, so there is none with a different count.
         return _read()
     reader.join()
     return seen

@@ -6,7 +6,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 
-PATIENCE = 2.0  # seconds before progress is shown unasked
+PATIENCE = 2.0  # seconds before progress is shown, unless the user asked for it
 _TICK = 0.25
 
 
@@ -58,7 +58,10 @@ def show_stages(
 def show_passes(
     names: tuple[str, ...], say: Callable[[str], object]
 ) -> Iterator[tuple[Callable[[str], object], Callable[[int], object]]]:
-    """Also yield a function that takes each pass's number. Off a terminal, `say` tells it."""
+    """As `show_stages`, but also yield a function that takes each pass's number as it starts.
+
+    If standard error is not a terminal, each pass is reported through `say` instead.
+    """
     reached, passes = [names[0]], [0]
 
     def count(number: int) -> None:

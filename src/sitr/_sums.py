@@ -9,7 +9,7 @@ from sitr._typing import Array
 
 
 def add(first: Any, second: Any) -> Any:
-    """Add two blocks' sums: anything that adds, or tuples of such. None is the sums of no rows."""
+    """Add two blocks' sums, or their tuples or lists of sums. None stands for an empty block."""
     if first is None or second is None:
         return second if first is None else first
     if isinstance(first, tuple | list):
@@ -27,12 +27,14 @@ class Summable:
 
 @dataclass(frozen=True)
 class Extremes:
+    """The minimum and maximum of some values in each group."""
+
     low: Array
     high: Array
 
     @classmethod
     def by(cls, codes: Array, values: Array, count: int) -> "Extremes":
-        """Return those of each code. One without a row has infinite ends, in the wrong order."""
+        """Return the extremes by code. A code without a row has low = inf and high = -inf."""
         low, high = np.full((2, count), [[np.inf], [-np.inf]])
         np.fmin.at(low, codes, values)
         np.fmax.at(high, codes, values)

@@ -14,7 +14,10 @@ _held: ContextVar[Held | None] = ContextVar("held", default=None)
 
 
 def holding_warnings(work: Callable[[], _T]) -> tuple[_T, Held]:
-    """Return a result, and its warnings unsaid. A worker's thread has no user's line to name."""
+    """Return the result of `work`, and the warnings that it would have issued.
+
+    A worker thread's stack has no line of the user's to point at, so the caller issues them later.
+    """
     token = _held.set(held := Held())
     try:
         return work(), held

@@ -27,7 +27,7 @@ class DataWarning(SitrWarning):
 
 
 class FitWarning(SitrWarning):
-    """The data reject the model's form."""
+    """The specification test rejects the fitted form of the effect."""
 
 
 class ExtrapolationWarning(SitrWarning):

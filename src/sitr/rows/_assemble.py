@@ -42,11 +42,13 @@ from sitr.trial.tables._outliers import EVERYWHERE, warn_of_outliers
 from sitr.trial.tables._spelling import warn_of_rare_twins
 
 _T = TypeVar("_T")
-_USUAL_ROWS = 2 * VARIANCE_ROWS  # in the sample, as the largest of a fit's own needs
-_PILOT_SHARE = 0.1  # of a larger trial: the more that the sample finds, the fewer passes it takes
-_HELD_OF_RARE = 1000  # patients of the rarest arm, and events, in the sample
-_MOST_CELLS, _FEWEST_ROWS = 2**23, 2**15  # of the sample: 64 MiB, unless a baseline needs more
-_LEAST_OF_RARE = 5  # without which nothing can be started from the sample
+_USUAL_ROWS = 2 * VARIANCE_ROWS  # in the sample: as many as a step of a fit in memory may use
+# the share that is sampled from a larger trial. A better pilot fit saves passes.
+_PILOT_SHARE = 0.1
+_HELD_OF_RARE = 1000  # patients of the rarest arm, and events, that the sample should have
+# The sample is limited to 64 MiB, unless that leaves too few rows for the outcome model.
+_MOST_CELLS, _FEWEST_ROWS = 2**23, 2**15
+_LEAST_OF_RARE = 5  # With fewer of either, no model can be fitted to the sample.
 
 
 def _most_held(p: int) -> tuple[float, float]:
@@ -56,13 +58,14 @@ def _most_held(p: int) -> tuple[float, float]:
 
 
 def _sample_size(n: int, p: int, rarest: int) -> tuple[float, float]:
-    """Return the share of the rows to hold in memory, and the `rarity` of arms and events."""
+    """Return the share of the rows to hold in memory, and `DaskRows.rarity`."""
     usual, most = _most_held(p)
     needed = float(np.clip(n * _HELD_OF_RARE / max(rarest, 1), usual, most))
     return min(max(needed, min(n * _PILOT_SHARE, most)) / n, 1 / 2), needed / usual
 
 
 def _settle(roles: Roles, tallies: Tallies | None, control: Any, seed: int) -> Reading:
+    """Decide from the first pass's tallies how to read, encode and sample the partitions."""
     if tallies is None:
         raise ValueError("the table has no rows")
     if not (n := tallies.n):
@@ -73,7 +76,7 @@ def _settle(roles: Roles, tallies: Tallies | None, control: Any, seed: int) -> R
     encoding = encoding_of(tallies.covariates, list(map(str, roles.covariates)), True)
     wide = tallies.strata and tallies.strata.wide(n)
     share, rarity = 1.0, 1.0
-    if n > 2 * _most_held(p := len(encoding.features))[0]:  # Otherwise it is just gathered.
+    if n > 2 * _most_held(p := len(encoding.features))[0]:  # Otherwise all rows are held.
         score, events = roles.score.after_tally(tallies.of_score)
         roles, (share, rarity) = (
             replace(roles, score=score),
@@ -99,7 +102,7 @@ def _settle(roles: Roles, tallies: Tallies | None, control: Any, seed: int) -> R
 
 
 def _with_extremes(sample: Outcome, extremes: list[Extremes]) -> Outcome:
-    """Add rows that have each arm's least values, and then its greatest."""
+    """Append rows with each arm's least values over all partitions, and then its greatest."""
     y, *others = (
         np.r_[held, np.r_[ends.low, ends.high].astype(held.dtype)]
         for held, ends in zip((sample.values, *sample.columns.values()), extremes, strict=True)
@@ -108,7 +111,7 @@ def _with_extremes(sample: Outcome, extremes: list[Extremes]) -> Outcome:
 
 
 def _check_outcome(reading: Reading, moments: Moments, held: Chunk) -> tuple[float, ...]:
-    """Return values that show its range, and whether there are more than two."""
+    """Check the outcome, warn of few events or an outlier, and return `Outcome.extremes`."""
     arms, sizes, ends = reading.arms, moments.observed, reading.ends
     require_observed(arms, sizes)
     given, seen, added = held.given, held.given.outcome.observed, np.arange(2 * len(sizes))

@@ -9,9 +9,9 @@ _T = TypeVar("_T", covariant=True)
 
 @dataclass(frozen=True, eq=False)
 class Formula:
-    """A function of a module, and its arguments: parameters, or other formulas.
+    """A module-level function, and its arguments: parameters, or other formulas.
 
-    It holds no array by row, so it is small, and is the same for every block.
+    It holds no array with a value for each row, so it is small, and is the same for every block.
     """
 
     function: Callable[..., Any] | None  # None stands for the block itself.
@@ -40,7 +40,7 @@ class ByRow(Generic[_T]):
     """Something that each row has, such as a residual. It is never changed once it is made."""
 
     held: _T  # of the rows in memory
-    formula: Formula | None = None  # for any others
+    formula: Formula | None = None  # computes it for the rows that are not in memory
 
 
 def held_values(arguments: tuple[Any, ...]) -> list[Any]:

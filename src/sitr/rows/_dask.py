@@ -45,7 +45,7 @@ class Layout:
     centre: Array
     scale: Array
     correlation: Array
-    observed: Randomization  # by stratum
+    observed: Randomization  # the arms' observed shares, by wide stratum
     levels: tuple[Levels, ...] = ()
 
     def trial(self, rows: Chunk) -> Trial:
@@ -59,7 +59,7 @@ class Layout:
                 self.observed if stratum is None else self.observed.block(stratum)
             )
             design = Design(len(arm), propensity, reading.weights(rows), wide_strata=stratum)
-        elif rows.propensity is None:  # A whole block may lack an arm.
+        elif rows.propensity is None:  # A small stratum may lack an arm.
             shares = replace(design.propensity, stretch=self.observed.stretch)
             design = replace(design, propensity=shares)
         return Trial(
@@ -110,7 +110,10 @@ class Passes:
         return future
 
     def work_for(self, future: Future[Any]) -> None:
-        """All that follows from one pass is done before the next, which it may add to."""
+        """Make passes until the future is done.
+
+        Every callback of one pass runs before the next pass, since it may ask for more statistics.
+        """
         with self._lock:
             while not future.done:
                 if self._summed:
@@ -136,9 +139,9 @@ class Passes:
 @dataclass(frozen=True, eq=False, kw_only=True)
 class DaskRows(Rows):
     passes: Passes
-    total: int  # rows
-    strata: int  # that span partitions. 0 where they are whole.
-    units: int  # that are independent
+    total: int  # the number of all rows
+    strata: int  # the number of wide strata: 1 if there are no strata, and 0 if they are whole
+    units: int  # the number of independent units
     rarity: float  # how many times larger a sample must be, for an arm or an event that is rare
     block: Formula = _TRIAL
 
@@ -184,9 +187,10 @@ class DaskRows(Rows):
 
 
 def for_learners(rows: Rows) -> Rows:
-    """Return rows that are independent, if they are partitioned.
+    """Return the rows as the learners need them: partitioned rows must be independent.
 
-    Strata that are whole in their blocks then count as wide: the baseline takes their levels.
+    So strata that are whole in their blocks are treated as wide, and the outcome model removes
+    their means.
     """
     if not isinstance(rows, DaskRows) or rows.strata:
         return rows
@@ -204,7 +208,7 @@ def _as_wide(block: Trial) -> Trial:
 
 
 def _random_parts(block: Trial, seed: int, by_stratum: bool) -> Array:
-    """Among so many rows, chance balances the folds."""
+    """Assign rows, or whole strata, to parts at random. So many rows need no balancing."""
     rng = random_stream(seed, f"deal {block.n}")
     parts = rng.integers(PARTS, size=block.n, dtype=np.uint8)
     return parts[_whole(block).strata] if by_stratum else parts

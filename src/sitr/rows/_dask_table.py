@@ -14,17 +14,21 @@ from sitr._sums import add
 Work = Callable[[Any, int], Any]  # from a partition that has rows, and its number, to sums
 
 _FAN_IN = 8  # results that one task adds
-_MARKED_ROWS = 256  # of a partition, by which it is known again
+_MARKED_ROWS = 256  # rows of a partition that are hashed, to detect a change between passes
 _SCRATCH = 2**26  # bytes, which take memory only as they are used
 _PIECE = 2**16  # bytes. glibc maps arrays of twice this size apart from the heap.
 
 
 class Unsteady(ValueError):
-    """A partition's rows, or their order, are not what they were."""
+    """A partition's rows, or their order, have changed since an earlier pass."""
 
 
 class DaskTable:
-    """`in_order` first sorts each partition by its contents, for a table that a shuffle made."""
+    """A Dask DataFrame's partitions, over which sums are made in passes.
+
+    With `in_order`, each partition is first sorted by a hash of its rows. That is for a table from
+    one of Dask's shuffles, whose rows come in no fixed order.
+    """
 
     def __init__(self, table: Any, in_order: bool):
         self._dask = import_extra("dask", "dask")
@@ -84,7 +88,11 @@ def _in_order(frame: Any) -> Any:
 
 
 def _visit(visit: _Visit, frame: Any, number: int, mark: int | None) -> tuple[Any, dict[int, int]]:
-    """Folds and the sample go by a row's position, so a partition must come the same each time."""
+    """Return a partition's sums and, on the first pass, its hash. Later passes check that hash.
+
+    Folds and the sample are drawn by a row's position, so a partition must be the same in each
+    pass.
+    """
     hashed = import_extra("pandas.util", "dask").hash_pandas_object
     try:
         frame = _in_order(frame) if visit.in_order else frame
@@ -107,8 +115,9 @@ def _visit(visit: _Visit, frame: Any, number: int, mark: int | None) -> tuple[An
 def _scratch() -> Iterator[None]:
     """Leave a gap in the heap, which a task's temporary arrays use again and again.
 
-    Dask starts its workers with glibc set to give back at once what is freed at the heap's end, so
-    that page faults take as long as the rest of a pass. What lies below a live array is kept.
+    Dask starts its workers with glibc set to release at once what is freed at the heap's end, and
+    the resulting page faults take as long as the rest of a pass. Freed memory that lies below a
+    live array is not released.
     """
     pieces = [np.empty(_PIECE, np.uint8) for _ in range(_SCRATCH // _PIECE)]
     del pieces[:-1]

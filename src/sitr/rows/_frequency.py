@@ -18,7 +18,7 @@ def _counts(roles: Roles, frame: Any) -> Any:
 
 
 def _patients(roles: Roles, frame: Any, number: int) -> Counter[int]:
-    roles.read(frame)  # while an error can still name its row
+    roles.read(frame)  # Check the rows now, while an error can name the user's row.
     return Counter({number: int(_counts(roles, frame).sum())})
 
 

@@ -29,7 +29,7 @@ from sitr.trial.tables._tables import Table
 @dataclass(frozen=True)
 class Subgroups:
     name: str
-    labels: list[Label]  # Each has a row.
+    labels: list[Label]  # Every subgroup has at least one row.
     codes: ByRow[Array]
 
 
@@ -59,7 +59,7 @@ def _count(block: Trial, codes: Array, count: int) -> Array:
 
 
 def _by_covariate(name: str, rows: Rows, study: Study, count: int) -> Subgroups:
-    """Any cuts come from the held rows."""
+    """Return a partitioned trial's subgroups by a covariate. Any cuts come from the sample."""
     at = study.covariates.position(name, "by")
     values, levels = _covariate(rows, study, at), study.covariates.encoding.sources[at].levels
     held = values.held

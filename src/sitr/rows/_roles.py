@@ -1,4 +1,4 @@
-"""Which of a table's columns is what, and reading a partition by that."""
+"""The role of each of a table's columns, and reading a partition by those roles."""
 
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, replace
@@ -48,11 +48,9 @@ class Roles:
     propensity: Any
     strata: Hashable | None
     sample_weight: Hashable | None
-    baseline: Callable[[Any], Any] | None  # the user's f*
+    baseline: Callable[[Any], Any] | None  # the user's own outcome model, f*
     score: OutcomeReader
-    columns: Mapping[
-        str, Any
-    ]  # the names of the rest of the outcome, by `fit`'s keyword. Or lists.
+    columns: Mapping[str, Any]  # by `fit`'s keyword: a name, or list of names, such as the event's
     frequency: Hashable | None = None
     propensity_model: Any = None  # as `RawTrial` has it
     wide_strata: bool = False  # If so they are read by their labels, and otherwise by `own_codes`.
@@ -111,7 +109,7 @@ class Roles:
         return table if len(columns) == len(table.columns) else table[columns]
 
     def among(self, arms: Arms, n: int) -> "Roles":
-        """Give a propensity that needs no rows, or names several columns, as a dict by arm."""
+        """Turn a `propensity` that is constant, or names several columns, into a dict by arm."""
         propensity, labels = self.propensity, list(arms.labels)
         if propensity is None or _reads_covariates(propensity) or isinstance(propensity, Mapping):
             return self
@@ -134,7 +132,7 @@ class Roles:
         return replace(self, propensity=dict(zip(labels, chances, strict=True)))
 
     def arguments(self, frame: Any) -> RawTrial:
-        """Return those of `fit`, for some rows."""
+        """Return the arguments that `fit` would take for some rows."""
         propensity = self.propensity
         if isinstance(propensity, str):
             propensity = frame[[propensity]]
@@ -155,7 +153,7 @@ class Roles:
         return replace(raw, propensity_model=self.propensity_model)
 
     def read(self, frame: Any, arms: Arms | None = None) -> "Chunk":
-        """Read every row, so that an error counts them as the partition does."""
+        """Read all of a partition's rows, so that an error gives the partition's row number."""
         raw, strata, stated = self.arguments(frame), None, None
         given = Given.read(raw, read_table(raw.X), self.baseline, self.score, whole=False)
         if self.wide_strata:

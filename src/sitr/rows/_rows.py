@@ -26,7 +26,7 @@ class Rows:
 
     held: Trial  # the rows in memory: all of them, or on Dask a random sample
     seed: int = 0
-    dealt: Folds | None = None  # if they were dealt for other rows that stand for the same patients
+    dealt: Folds | None = None  # the folds to reuse, from other `Rows` of the same patients
 
     @property
     def size(self) -> int:
@@ -56,7 +56,11 @@ class Rows:
         return self.cross_fitted(function(self.held, *held_values(arguments)), function, *arguments)
 
     def cross_fitted(self, held: _T, function: Callable[..., _T], *arguments: Any) -> ByRow[_T]:
-        """As `by_row`, for a model of the held rows, which have out-of-fold values instead."""
+        """As `by_row`, for a model that was fitted to the held rows.
+
+        Those rows take the out-of-fold values `held`. All others are out of sample, and use
+        `function`.
+        """
         return ByRow(held)
 
     def map(self, function: Callable[..., Trial], *arguments: Any) -> Self:
@@ -81,7 +85,7 @@ class Rows:
 
     @cached_property
     def folds(self) -> Folds:
-        """Of the held rows."""
+        """The folds of the held rows."""
         return self.dealt or Folds(self.held, self.seed)
 
     @cached_property
@@ -89,7 +93,7 @@ class Rows:
         return ByRow(self.folds.part)
 
     def in_folds(self, count: int) -> ByRow[Array]:
-        """Return each row's fold, among so many. A fold lies within one of any divisor's."""
+        """Return each row's fold, among `count`. These nest in the folds of any of its divisors."""
         return self.apply(_remainder, self.part, count)
 
     @cached_property
@@ -97,7 +101,7 @@ class Rows:
         return self.in_folds(self.folds.count)
 
     def holding(self, trial: Trial) -> "Rows":
-        """Return a trial of the held patients alone, in the same folds."""
+        """Return `Rows` in memory for another trial of the held patients, with the same folds."""
         return Rows(trial, self.seed, self.folds)
 
     @cached_property

@@ -25,7 +25,7 @@ _CELLS = 2**22  # of a new partition: 32 MiB
 
 
 def _destinations(strata: Any, count: int) -> Array:
-    """A label has one, however a partition stores it."""
+    """Return each row's new partition, by a hash of its stratum that is the same for any dtype."""
     codes, labels = own_codes(strata)
     labels = labels.infer_objects()
     if labels.dtype.kind in "biuf":
@@ -37,13 +37,15 @@ def _destinations(strata: Any, count: int) -> Array:
 
 
 def _write(folder: Path, reading: Reading, count: int, frame: Any, number: int) -> int:
-    reading.roles.read(frame, reading.arms)  # while an error can still name its partition
+    # Check the rows while an error can name their partition.
+    reading.roles.read(frame, reading.arms)
     if not folder.is_dir():
         raise ValueError(
             f"a worker does not see {folder}, where the rows are sorted into their strata. Set "
             "Dask's temporary_directory to a folder that all share, or sort the table by strata"
         )
-    if (strata := frame[reading.roles.strata]).dtype == "category":  # Each piece would hold all.
+    # Each piece would otherwise store every category.
+    if (strata := frame[reading.roles.strata]).dtype == "category":
         frame = frame.copy(deep=False)
         frame[reading.roles.strata] = strata.astype(strata.cat.categories.dtype)
     places = _destinations(strata, count)

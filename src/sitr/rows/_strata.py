@@ -1,7 +1,8 @@
 """Whether a table's strata are few enough to be listed, and how to keep each whole if they are not.
 
 A few large strata are *wide*: they span the blocks, and passes return sums for each. Many small
-ones are *whole*: each is in one block, or held, so a block has the design that `fit` would give it.
+ones are *whole*: each lies in one block or in the sample, so a block has the design that `fit`
+would give it.
 """
 
 from dataclasses import dataclass
@@ -19,9 +20,9 @@ from sitr.trial.design._randomization import Randomization, informed_weight, obs
 from sitr.trial.tables._columns import Column, read_column
 from sitr.trial.tables._tally import Tally
 
-_MOST_WIDE = 100_000  # Each pass that takes out their levels returns a few numbers for each.
-_PER_WIDE = 50  # rows on average, so that their levels take under 1% from a standard error
-_FEW_ALONE = 0.01  # of the rows, which then carry as little of a variance
+_MOST_WIDE = 100_000  # strata. Each pass that removes their means returns a few numbers for each.
+_PER_WIDE = 50  # rows on average, so that estimating their means moves a standard error under 1%
+_FEW_ALONE = 0.01  # a share of rows in strata of one, small enough to matter little to a variance
 
 
 def own_codes(strata: Any) -> tuple[Column, Any]:
@@ -33,7 +34,7 @@ def own_codes(strata: Any) -> tuple[Column, Any]:
 
 
 class _Span(NamedTuple):
-    """A partition's least and greatest label, and the rows of each."""
+    """A partition's least and greatest label, and the number of rows with each."""
 
     low: Any
     high: Any
@@ -66,15 +67,17 @@ class StrataTally:
         return StrataTally(both if few else None, self.spans + other.spans, *counts)
 
     def wide(self, n: int) -> dict[Any, int] | None:
-        """Return each one's rows, unless they must be whole."""
+        """Return each stratum's size if the strata are wide, or None if they must be kept whole."""
         few = self.labels is not None and _PER_WIDE * len(self.labels.seen) <= n
         return self.labels.seen if self.labels and few else None
 
     def straddling(self, held: float, pools: bool) -> tuple[Any, ...] | None:
-        """Return those that are in two partitions, or None if the table must be shuffled.
+        """Return the strata that straddle partitions, or None if the table must be shuffled.
 
-        It need not be if labels are in order, and those are a small part of the rows to be `held`.
-        But a block that `pools` the strata of one row needs a random sample of them.
+        No shuffle is needed if the partitions are in order of stratum, and the straddling strata
+        can join the sample, as at most half of its `held` rows. But if each block `pools` its
+        strata of one row, and those are many, a shuffle is needed to give it a random sample of
+        them.
         """
         if pools and self.alone > _FEW_ALONE * self.rows:
             return None
@@ -89,7 +92,7 @@ class StrataTally:
 def whole_design(
     labels: Array, basis: Array, stated: Randomization | None, weights: Array | None
 ) -> Design:
-    """Return that of a block of whole strata, given its (n, K) basis columns."""
+    """Return the design of a block of whole strata, given its (n, K) basis columns."""
     strata = np.unique(labels, return_inverse=True)[1]
     if stated is None:
         shares = observe_randomization(basis, strata, share_weights(weights, strata, None, basis))
@@ -100,10 +103,12 @@ def whole_design(
 
 @dataclass(frozen=True)
 class WholeStrata(Summable):
+    """Sums over whole strata."""
+
     count: int
-    units: int  # that are independent
-    lacking: Array  # (arms,): the strata without each
-    within: Array  # (K, K): the treatment's products within them
+    units: int  # the number of independent units
+    lacking: Array  # (arms,): the number of strata that lack each arm
+    within: Array  # (K, K): the cross products of the treatment, centred within strata
     informed: Array  # (K, K): their `informed_weight`
 
     @classmethod

@@ -26,7 +26,7 @@ _MOST_LEVELS = 2**16
 
 
 def _require_few(tally: Tally | None, limit: int, remedy: str) -> None:
-    """An identifier's values would otherwise all be gathered."""
+    """Refuse a column with too many levels, before an identifier's values are all collected."""
     if tally is not None and (count := len(tally.seen)) > limit:
         raise ValueError(
             f"{tally.name} has {count:,} different values, and the limit is {limit:,}{remedy}"
@@ -35,7 +35,7 @@ def _require_few(tally: Tally | None, limit: int, remedy: str) -> None:
 
 @dataclass(frozen=True)
 class Tallies(Summable):
-    """Of the rows that are analysed."""
+    """The first pass's sums, over the rows that are analysed."""
 
     covariates: list[Tally]
     histograms: list[Histogram | None]  # of each covariate that is a number
@@ -88,15 +88,18 @@ class Tallies(Summable):
 
 @dataclass(frozen=True)
 class Moments(Summable):
-    products: Array  # weighted, of 1, the encoded columns less their fills, and the basis columns
+    """The second pass's sums."""
+
+    # Weighted cross products of 1, the encoded columns less their fills, and the basis columns
+    products: Array
     cells: Array  # (2, arms, wide strata): the rows, and their weight
     whole: WholeStrata | None
     observed: Array  # (arms,): the rows whose outcome is known
-    outcomes: list[Extremes]  # of those, by arm: of y, and then of each of its other columns
-    counts: Array | None  # the score's
+    outcomes: list[Extremes]  # by arm, among those rows: of y, and then of its other columns
+    counts: Array | None  # the score's `counts`
     squares: float  # of the outcomes, about their mean
-    at_ends: Array  # (2, arms): the outcomes that are the least of all, and the greatest
-    compared: Array | None  # with the stated propensity
+    at_ends: Array  # (2, arms): how many outcomes equal the overall minimum, and the maximum
+    compared: Array | None  # from `compare_with_stated`, if the propensity score is stated
 
 
 @dataclass(frozen=True)
@@ -117,19 +120,21 @@ class Reading:
     shares: Array  # (arms,): of the rows
     strata: Source | None  # if they are wide, and several
     ends: tuple[float, float]  # of the outcome
-    usual: float  # its mean
-    weight: float | None  # the mean, unless all are equal
+    usual: float  # the outcome's mean
+    # the mean sampling weight. None if all weights are equal.
+    weight: float | None
     held: float  # the share of the rows that are held in memory
     rarity: float  # as `DaskRows` has it
     seed: int
-    straddling: tuple[Any, ...] | None = ()  # whole strata that are held. None: shuffle the table.
+    # Whole strata that straddle partitions, and so join the sample. None: shuffle the table.
+    straddling: tuple[Any, ...] | None = ()
 
     @property
     def has_whole_strata(self) -> bool:
         return self.roles.strata is not None and not self.roles.wide_strata and self.held < 1
 
     def is_held(self, frame: Any, rows: Chunk, number: int) -> Array:
-        """Draw rows, or whole strata."""
+        """Mark a partition's rows that are in the sample, drawing single rows or whole strata."""
         codes = rows.strata.values if rows.strata and self.has_whole_strata else None
         n = len(frame) if codes is None else codes.max() + 1
         rng, marks = np.random.default_rng([self.seed, number, *b"held"]), np.zeros(n, bool)
@@ -168,7 +173,7 @@ class Reading:
         )
 
     def survey(self, frame: Any, number: int) -> tuple[Moments | None, Sample]:
-        """Return the moments of the rows that are not held, and those that are."""
+        """Return the moments of a partition's unsampled rows, and its sampled rows."""
         rows = self.roles.read(frame, self.arms)
         kept, is_held = rows.given.kept, self.is_held(frame, rows, number)
         held = frame.take(np.flatnonzero(kept & is_held))

@@ -1,1 +1,1 @@
-"""The edge: tables and labels become a checked Trial of plain arrays. Private."""
+"""Input handling: the user's tables and labels become a checked Trial of arrays. Private."""

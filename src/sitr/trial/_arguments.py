@@ -46,13 +46,15 @@ class RawTrial:
     groups: Any = None
     frequency: Any = None
     propensity_model: Any = None  # "estimate" or a classifier, where that was given as `propensity`
-    columns: Mapping[str, Any] = field(default_factory=dict)  # those of the outcome that were given
-    names: dict[str, str] = field(default_factory=dict)  # the user's, as `Study.column_names`
+    # the outcome's other columns, such as event
+    columns: Mapping[str, Any] = field(default_factory=dict)
+    # the user's names for y, treatment, event and earlier, as in `Study.column_names`
+    names: dict[str, str] = field(default_factory=dict)
     may_lack_arms: bool = False  # whether a propensity score may be 0
 
     @classmethod
     def of(cls, arguments: Mapping[str, Any], outcome_columns: Iterable[str]) -> "RawTrial":
-        """Pick them from a function's arguments. A structured y becomes a time and an event."""
+        """Collect a function's arguments. A structured y becomes a time and an event."""
         design: dict[str, Any] = {name: arguments.get(name) for name in DESIGN_ARGUMENTS}
         if is_to_estimate(design["propensity"]):
             design |= {"propensity": None, "propensity_model": design["propensity"]}
@@ -92,9 +94,9 @@ class RawTrial:
         strata: Array | None,
         clusters: Array | None = None,
     ) -> Randomization:
-        """Return the stated one for these patients, or else that which they show.
+        """Return these patients' propensity scores: those stated, or else the observed shares.
 
-        `expanded` is their treatment's basis columns, and any `clusters` were randomized whole.
+        `expanded` is their treatment's basis columns. Give `clusters` only if they were randomized.
         """
         if self.propensity is None:
             counted = share_weights(weights, strata, clusters, expanded)
@@ -109,7 +111,7 @@ class RawTrial:
 
 
 def read_weights(sample_weight: Any, n: int, whole: bool = True) -> Array | None:
-    """Unless these rows are the `whole` trial, all of their weights may be 0."""
+    """Read sampling weights. They may all be 0 only if these rows are not the `whole` trial."""
     if sample_weight is None:
         return None
     name = "sample_weight"
@@ -146,12 +148,12 @@ def name_of(values: Any, default: str) -> str:
 
 @dataclass(frozen=True)
 class Given:
-    """What is read from each row by itself."""
+    """The arguments that can be read row by row, without knowing the rest of the trial."""
 
     table: Table
     outcome: Outcome
     treatment: Column
-    known: Array | None  # the user's f*
+    known: Array | None  # the user's own outcome model, f*, at each row
     weights: Array | None
     frequency: Array | None = None
     dropped: Array | None = None  # marks the rows that are left out for lack of an outcome
@@ -204,7 +206,7 @@ class Given:
         return Tally.of(origin.of_patients(self.treatment), "treatment", as_labels=True)
 
     def as_patients(self) -> tuple["Given", Origin]:
-        """Return it with one row for each patient who is analysed."""
+        """Return a copy with one row for each patient who is analysed, and those rows' origin."""
         origin = Origin.of(self.kept, self.frequency, len(self.table.columns))
         if origin.rows is not None and not len(origin.rows):
             raise ValueError(NO_PATIENT if self.kept.any() else NO_OUTCOME)

@@ -56,7 +56,9 @@ class Study:
     n_strata: int  # 0 for none
     n_unweighted: int  # rows of weight 0
     dropped: Tally | None  # the treatments of those who were left out for lack of an outcome
-    propensity_model: Any  # "estimate" or a classifier. The trial then has the observed shares.
+    # "estimate" or a classifier, if the propensity score is to be estimated. Until it is, `trial`
+    # has the arms' observed shares.
+    propensity_model: Any
     partitioned: bool = False  # If so, the arrays here may be those of a sample.
     table_kind: TableKind = field(default_factory=TableKind)
 
@@ -87,7 +89,10 @@ class Study:
 def require_enough(
     basis: Basis, counts: Array, arm: Array | None = None, groups: Array | None = None
 ) -> None:
-    """`counts` are each arm's patients. Any clusters need each row's arm too."""
+    """Refuse a trial with too few patients, or too few clusters, in an arm.
+
+    `counts` are the arms' sizes. With clusters in `groups`, each row's `arm` is needed too.
+    """
     least, unit = _LEAST_PER_ARM, "patients"
     if groups is not None and counts.min() >= least:
         least, unit = LEAST_UNITS, "clusters in groups"
@@ -113,7 +118,7 @@ def require_observed(
     least: int = _LEAST_PER_ARM,
     units: str = "patients whose outcome is known",
 ) -> None:
-    """`counts` are each arm's."""
+    """Refuse a trial with too few observed outcomes in an arm. `counts` are by arm."""
     if counts.min() < least:
         raise ValueError(
             f"each arm needs {least} {units}; "
@@ -132,7 +137,7 @@ def _find_incomplete(
 
 
 def strata_lacking(basis: Arms, seen: Array, names: tuple[Label, ...]) -> dict[Label, list[Label]]:
-    """`seen` is (arms, strata)."""
+    """Name the strata that lack each arm. `seen` is (arms, strata), and marks those that occur."""
     lacking = {
         a: [names[s] for s in np.flatnonzero(~row)]
         for a, row in zip(basis.labels, seen, strict=True)
@@ -148,7 +153,11 @@ def randomized_by_cluster(treatment: Array, groups: Array | None) -> bool:
 
 
 def pool_singletons(strata: Array | None, clusters: Array | None) -> Array | None:
-    """Where the propensity is known, those who were alone in a stratum can be compared."""
+    """Merge the strata of one patient or cluster into one. Return None if one stratum is left.
+
+    With known propensity scores those patients can be compared with each other, whereas centring
+    within their own strata would discard them.
+    """
     if strata is None:
         return None
     first = slice(None) if clusters is None else np.unique(clusters, return_index=True)[1]
@@ -165,9 +174,10 @@ def assemble_study(
     table: Table | None = None,
     keep_outliers: bool = False,
 ) -> Study:
-    """Check and convert a trial. `baseline` is the user's f*, if it is a function.
+    """Check and convert a trial. `baseline` is the user's outcome model f*, if it is a function.
 
-    A `table` is X as a rule has read it. Its columns were chosen elsewhere, and get no remarks.
+    `table` is X as a fitted rule has already read it. The rule chose those columns, so there is no
+    warning about how they are encoded or set aside.
     """
     raw.check_rows()
     remark, table = table is None, with_written_dates(read_table(raw.X)) if table is None else table
@@ -179,7 +189,7 @@ def assemble_study(
     weights = None if weights is None or np.ptp(weights) == 0 else weights / weights.mean()
     strata, strata_names = read_codes(raw.strata, "strata", origin)
     groups, group_names = read_codes(raw.groups, "groups", origin)
-    # One stratum, or clusters of one row, are none at all.
+    # A single stratum is no stratification, and clusters of one row each are no clustering.
     strata = strata if len(strata_names) > 1 else None
     groups = groups if len(group_names) < len(y) else None
 
@@ -255,7 +265,7 @@ def assemble_study(
 
 
 def require_comparison(within: Array) -> None:
-    """`within` is the treatment's covariance within strata."""
+    """Refuse strata if the treatment's covariance `within` them is singular."""
     if np.linalg.eigvalsh(within)[0] < 1e-10:
         raise ValueError(
             "strata restate the treatment: some arms never share a stratum with the others, so "

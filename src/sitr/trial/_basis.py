@@ -58,7 +58,7 @@ class Arms:
         return [f"{label} vs {control}" for label in others]
 
     def singles(self) -> Array:
-        """Return the treatments that are reported on: the reference, and then each comparison's."""
+        """Return the treatments that results list: the control, and then each other arm."""
         return np.arange(self.k + 1)
 
     def bins(self, values: Array) -> Array:
@@ -93,9 +93,10 @@ class Arms:
 
 @dataclass(frozen=True)
 class Dose:
-    """A dose z, as (s^k - s_0^k) @ mix for s = (z - centre) / scale and s_0 its value at z = 0.
+    """The basis for a dose z: (s^k - s_0^k) @ mix, for k = 1..K.
 
-    `mix` makes the columns uncorrelated, with unit variance, in the trial.
+    Here s = (z - centre) / scale, and s_0 is its value at z = 0. `mix` makes the columns
+    uncorrelated, with unit variance, in the trial.
     """
 
     centre: float
@@ -112,7 +113,7 @@ class Dose:
         return (np.asarray(doses, float) - self.centre) / self.scale
 
     def restore(self, s: Array, ends: Array) -> Array:
-        """Undo `standardise`, for doses between two ends. Those come back exactly."""
+        """Undo `standardise`, clipping to `ends`. A dose at either end is returned exactly."""
         (low, high), doses = self.standardise(ends), (s * self.scale + self.centre).clip(*ends)
         return np.where(s <= low, ends[0], np.where(s >= high, ends[1], doses))
 
@@ -150,7 +151,7 @@ class Dose:
         return (mean - self._powers(np.zeros(1))) @ self.mix, self.mix.T @ covariance @ self.mix
 
     def contrasts(self) -> tuple[list[Label], Array]:
-        """Return doses across the range, and (J, K) weights that compare each with its start."""
+        """Return doses across the range, and (J, K) weights that compare each with the lowest."""
         columns = self.expand(doses := self.singles())
         return doses[1:].tolist(), columns[1:] - columns[0]
 
@@ -161,7 +162,10 @@ class Dose:
         return np.linspace(self.low, self.high, (1 if self.k == 1 else _DOSE_CONTRASTS) + 1)
 
     def bins(self, values: Array) -> Array:
-        """Cut doses into K + 1 like-sized groups. A window with some of each fixes a polynomial."""
+        """Cut doses into K + 1 groups of similar size.
+
+        A window that has patients from each group identifies a polynomial of degree K.
+        """
         _, which, counts = np.unique(values, return_inverse=True, return_counts=True)
         # A common dose, such as 0, fills one group and no more: the others share what is left.
         left = len(values) - np.r_[0, np.sort(counts)[::-1][: self.k].cumsum()]
@@ -189,7 +193,7 @@ Basis = Arms | Dose
 
 
 def _filled_out(bins: Array, counts: Array, n_groups: int) -> Array:
-    """Return each dose's group, cut afresh if that can make the smallest group larger."""
+    """Return each distinct dose's group, cut again if that can make the smallest group larger."""
     below = np.r_[0, counts.cumsum()]
 
     def ends(size: int) -> list[int]:
@@ -208,7 +212,7 @@ def _filled_out(bins: Array, counts: Array, n_groups: int) -> Array:
 
 
 def require_present(column: Column, name: str, among: Array | None = None) -> None:
-    """`among` marks the rows that need a value, unless all do."""
+    """Refuse missing values: in every row, or only in those that `among` marks."""
     missing = column.missing if among is None else column.missing & among
     require(~missing, np.broadcast_to("missing", missing.shape), name, "have a value in every row")
 

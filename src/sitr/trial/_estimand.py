@@ -31,7 +31,7 @@ class Estimand:
 
     @property
     def longest(self) -> float:
-        """The target's greatest value."""
+        """The target's greatest possible value: the horizon for the RMST, and otherwise 1."""
         assert self.horizon is not None
         return self.horizon if self.target == "mean_time" else 1.0
 

@@ -12,7 +12,8 @@ from sitr.trial.design._design import LARGEST_BLOCK
 
 PARTS = 20  # A fit without one part has 95% of the rows, so the seed barely moves it.
 FOLDS = 5  # for cross-validation, whatever the trial's size
-_LEAST_PER_ARM = 200  # units of the rarest arm in a sample, and its strata
+# A sample has about this many units of the rarest arm, and this many strata, or more.
+_LEAST_PER_ARM = 200
 
 
 def random_stream(seed: int, purpose: str) -> np.random.Generator:
@@ -21,10 +22,10 @@ def random_stream(seed: int, purpose: str) -> np.random.Generator:
 
 
 def _in_batches(place: Array, stratum: Array, rng: np.random.Generator) -> tuple[Array, float]:
-    """Give a stratum's first few units one place, so that a sample has all of them or none.
+    """Give a stratum's first `LARGEST_BLOCK` units one place, so that a sample has all or none.
 
-    A sample's own means of fewer would take out too much. Also return the share at which
-    a sample has enough strata.
+    Centring a sample within strata of fewer units would remove too much of their variation. Also
+    return the least sampling fraction that gives a sample enough strata.
     """
     sizes = np.bincount(stratum)
     batches = np.minimum(sizes, LARGEST_BLOCK)
@@ -41,7 +42,10 @@ class Folds:
 
     @cached_property
     def _deal(self) -> tuple[Array, Array, float]:
-        """Return each row's part, its place in [0, 1), and the least share for a sample."""
+        """Return each row's part, its place in [0, 1), and the least sampling fraction.
+
+        A sample of a given fraction is the rows whose place is below that fraction.
+        """
         trial, design, rng = self.trial, self.trial.design, random_stream(self.seed, "deal")
         units = design.n_units
         arm, stratum = trial.arm, design.wide_strata if design.strata is None else design.strata
@@ -50,7 +54,8 @@ class Folds:
             arm[design.units] = trial.arm
             stratum[design.units] = 0 if design.strata is None else design.strata
         order = rng.permutation(units)
-        # Arms are taken as they turn up, so that their labels change no fold.
+        # Arms are numbered in the order in which they are drawn, so that relabelling them changes
+        # no fold.
         sizes, drawn = np.bincount(arm), arm[order]
         turn = np.argsort(np.argsort([np.argmax(drawn == a) for a in range(len(sizes))]))
         cell = (
@@ -76,13 +81,16 @@ class Folds:
 
     @property
     def count(self) -> int:
-        """Fewer than five only where the rest of the units are still many."""
+        """The number of folds: two for a large trial with many units, and otherwise up to five."""
         units = self.trial.design.n_units
         return effort_for(self.trial.n).folds if units > _LEAST_PER_ARM else min(FOLDS, units)
 
     @property
     def finer_count(self) -> int:
-        """At least five, for the sums of terms. Each of these folds lies within one of `count`."""
+        """The number of folds for the sums of terms: at least five, if there are so many units.
+
+        Each of these folds lies within one of the `count` folds.
+        """
         return min(self.count * -(-FOLDS // self.count), self.trial.design.n_units)
 
     @cached_property
@@ -94,9 +102,9 @@ class Folds:
         return self.part % count != np.arange(count)[:, None]
 
     def share_for(self, size: float) -> float:
-        """Return the share of the rows that makes about `size`, with enough of each arm."""
+        """Return the sampling fraction that gives about `size` rows, and enough of each arm."""
         return max(size / self.trial.n, self._deal[2])
 
     def sample(self, share: float) -> Array:
-        """Return a share of the rows, among which are all of a smaller share's."""
+        """Return the positions of a random share of the rows. A smaller sample is nested in it."""
         return np.flatnonzero(self._deal[1] < share)

@@ -21,7 +21,7 @@ _WORDS = TRUTH | {"1": 1, "0": 0}
 
 @dataclass(frozen=True)
 class Steps:
-    """A curve that starts at 1, and has each of `values` from its time on."""
+    """A right-continuous step function that starts at 1, and takes each value at its time."""
 
     times: Array
     values: Array
@@ -57,7 +57,7 @@ class FollowUp:
 
     @classmethod
     def of(cls, outcome: Outcome) -> "FollowUp | None":
-        """Return an outcome's, if it is a time to an event."""
+        """Return an outcome's follow-up, or None if it is not a time to an event."""
         if "event" not in (columns := outcome.columns):
             return None
         return cls(
@@ -80,11 +80,14 @@ class FollowUp:
         return self.event & (self.time <= horizon)
 
     def lost_by(self, horizon: float) -> Array:
-        """Mark the patients whose target is not known. Censoring at a time means passing it."""
+        """Mark the patients censored before the horizon. One censored exactly at it survived it."""
         return ~self.ended & (self.time < horizon)
 
     def cut(self, estimand: Estimand) -> Array:
-        """Return each patient's target, as if those who were lost had passed the horizon."""
+        """Return each patient's restricted time, or indicator of survival or of the event.
+
+        Those censored before the horizon are treated as if they had reached it without an event.
+        """
         assert estimand.horizon is not None
         if estimand.target == "risk":
             return 1.0 * self.events_by(estimand.horizon)
@@ -92,7 +95,10 @@ class FollowUp:
         return np.where(self.events_by(estimand.horizon), early, estimand.longest)
 
     def kaplan_meier(self, weights: Array, of_censoring: bool = False) -> Steps:
-        """Return the chance of neither event, or of no censoring. At a tie, an event is first."""
+        """Return the Kaplan-Meier curve for an event of either kind, or else for censoring.
+
+        At a tied time, events come before censoring.
+        """
         times, which = np.unique(self.time, return_inverse=True)
         leaving, events = np.bincount(which, weights), np.bincount(which, weights * self.ended)
         at_risk = leaving[::-1].cumsum()[::-1] - (events if of_censoring else 0)
@@ -143,10 +149,11 @@ def _spelled(label: object) -> str:
 
 
 def read_follow_up(time: Array, event: Any, known: str | None = None) -> FollowUp:
-    """The event is 1, true or yes; or else the larger of two numbers, as R codes 1 and 2.
+    """Read the event indicator: the event is 1, true or yes, or the larger of two other numbers.
 
-    Each sample is read for itself. One with a single value falls back on the label that is `known`
-    from another sample.
+    So R's coding, 1 for censored and 2 for the event, is understood. A column named CNSR follows
+    CDISC, in which 0 is the event. Each data set's coding is inferred from its own values. If it
+    has only one value, `known` decides: the event's label in an earlier data set.
     """
     require(time >= 0, time, "y", "hold times that are 0 or more")
     if isinstance(event, NamedEvents):

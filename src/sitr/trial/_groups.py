@@ -15,7 +15,7 @@ from sitr.trial.tables._columns import Column, Label, plain, read_column
 QUARTILES = 4
 MAX_GROUPS = 100
 _SINGLE = float(np.finfo(np.float32).eps)
-_SLACK = 0.0005  # of the patients, by which a cut may miss its quantile in order to be round
+_SLACK = 0.0005  # the share of patients by which a cut may miss its quantile, to be a round number
 
 
 def _roundest(low: float, high: float) -> float:
@@ -31,7 +31,7 @@ def _roundest(low: float, high: float) -> float:
 
 
 def round_cuts(values: Array, count: int) -> list[float]:
-    """Return the cuts between `count` like-sized groups, or between all distinct values."""
+    """Return round cuts between `count` groups of similar size, or between all distinct values."""
     ordered = np.sort(values[~np.isnan(values)]).astype(float, copy=False)
     ends = np.flatnonzero(ordered[1:] != ordered[:-1])  # the last of each value but the greatest
     reach = ends + 1
@@ -43,7 +43,10 @@ def round_cuts(values: Array, count: int) -> list[float]:
 
 
 def quantile_groups(values: Array, folds: list[Array], count: int) -> Array:
-    """Rank within folds, so that a fold's average cannot decide a group. Ties stay together."""
+    """Return each row's quantile group within its fold. Ties stay together.
+
+    Ranking within folds keeps a difference between the folds' means from deciding a row's group.
+    """
     group = np.empty(len(values), np.intp)
     for rows in folds:
         ordered, steps = np.sort(chosen := values[rows]), np.arange(1, count)
@@ -61,6 +64,7 @@ def range_labels(cuts: list[float]) -> list[Label]:
 
 
 def with_missing(name: str, labels: list[Label], is_text: bool) -> list[Label]:
+    """Refuse too many groups, and add a last label for missing values."""
     if len(labels) > MAX_GROUPS:
         raise ValueError(
             f"{name} has {len(labels)} different values, and the limit is {MAX_GROUPS} groups"
@@ -114,7 +118,11 @@ def read_rows(values: Any, name: str, study: Study, labels: bool = False) -> Col
 
 
 def read_grouping(by: Any, study: Study, count: int | None = None) -> Grouping:
-    """A covariate's numbers, and fractions, are measurements. Other values are labels."""
+    """Read `by`, which is a covariate's name or a value for each row, as subgroups.
+
+    A numeric covariate, or numbers with fractions, are cut at their quartiles. Other values are
+    labels. With `count`, any numbers are cut into that many groups.
+    """
     names = [source.name for source in study.covariates.encoding.sources]
     if (
         type(by) in (list, tuple)

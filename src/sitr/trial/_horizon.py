@@ -8,12 +8,12 @@ from sitr._warn import warn
 from sitr.exceptions import DataWarning
 from sitr.trial._follow_up import INCREDIBLE, NOISY, FollowUp
 
-_NEGLIGIBLE = 0.05  # of an arm
+_NEGLIGIBLE = 0.05  # a probability of being event-free, below which few in an arm are left
 _AT_RISK = 5  # patients whom each arm must still have at a horizon that is offered
 
 
 def _supported_horizon(arms: list[tuple[FollowUp, Array]]) -> str:
-    """Offer a round time at which each arm has a few patients, and is not heavily censored."""
+    """Suggest a round horizon at which no arm is heavily censored, or has too few at risk."""
     latest = np.inf
     for follow_up, weights in arms:
         followed = follow_up.kaplan_meier(weights, of_censoring=True)
@@ -28,19 +28,24 @@ def _supported_horizon(arms: list[tuple[FollowUp, Array]]) -> str:
 
 
 def falls_short(arm: FollowUp, weights: Array, horizon: float) -> bool:
-    """Follow-up may end before the horizon only if next to no one is left without an event."""
+    """Whether an arm's follow-up ends too early for the horizon.
+
+    It may end before the horizon only if almost no one is still event-free by then.
+    """
     if (end := arm.time.max()) >= horizon or arm.ended.all():
         return False
     return bool(arm.kaplan_meier(weights).before(end) * horizon >= _NEGLIGIBLE * end)
 
 
 def _probability_of_follow_up(arm: FollowUp, weights: Array, horizon: float) -> float:
-    """Return the probability of no censoring by the horizon, or until next to no one is left."""
+    """Return the probability of being uncensored at the horizon.
+
+    If almost no one is event-free by an earlier time, that time is used instead.
+    """
     failed, lost = arm.ended_by(horizon), arm.lost_by(horizon)
     if (least := 1 - (weights @ lost) / (weights @ ~failed + TINY)) >= NOISY:
-        return float(
-            least
-        )  # a lower bound, as if all were lost after the events. It needs no sort.
+        # A lower bound, as if all censoring came after the events. It needs no sort.
+        return float(least)
     curve = arm.kaplan_meier(weights)
     until = curve.times[curve.values < _NEGLIGIBLE].min(initial=horizon)
     return float(arm.kaplan_meier(weights, of_censoring=True).before(until))
@@ -49,7 +54,10 @@ def _probability_of_follow_up(arm: FollowUp, weights: Array, horizon: float) -> 
 def check_horizon(
     follow_up: FollowUp, horizon: float | None, arm: Array, names: list[str], weights: Array
 ) -> None:
-    """`names` are the arms', or the ranges of dose's."""
+    """Refuse a horizon that the follow-up does not reach, and warn of heavy censoring or no events.
+
+    `names` are those of the arms, or of the ranges of dose.
+    """
     members = [np.flatnonzero(arm == a) for a in range(len(names))]
     arms = [(follow_up.take(rows), weights[rows]) for rows in members]
     if horizon is None:

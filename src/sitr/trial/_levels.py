@@ -18,7 +18,7 @@ def _codes(covariates: Covariates, source: int) -> Array:
 def level_covariance(
     covariates: Covariates, weights: Array | None, source: int, level: int
 ) -> Array:
-    """Return the (p,) covariance of x with a level's indicator, filled as the encoding fills it."""
+    """Return the (p,) covariance of x with a level's indicator, mean-imputed as in the encoding."""
     codes = _codes(covariates, source)
     values = np.where(codes < 0, np.mean(codes[codes >= 0] == level), codes == level)
     return (values if weights is None else values * weights) @ covariates.x / len(codes)
@@ -27,10 +27,10 @@ def level_covariance(
 def text_levels(
     covariates: Covariates, covariance: Callable[[int, int], Array]
 ) -> Iterator[Levels]:
-    """Yield the levels of each text column that was not wholly set aside.
+    """Yield the levels of each text column that has any encoded column left.
 
-    `covariance` is as `level_covariance`. It is asked about levels that were set aside, which are
-    their own regressions on the columns that were kept.
+    A level that was set aside as collinear equals its regression on the columns that were kept.
+    `covariance(source, level)`, which is as `level_covariance`, gives that regression.
     """
     encoding, correlation = covariates.encoding, covariates.correlation
     p = len(correlation)
@@ -45,7 +45,7 @@ def text_levels(
         if aside:
             cross = np.array([covariance(source, level) for level in aside])
             added = np.linalg.lstsq(correlation, cross.T, None)[0].T
-        # The indicators sum to 1, and so do the fills of a missing value.
+        # The indicators sum to 1, and so do their imputed values where the level is missing.
         reference = -covariates.scale * np.isin(np.arange(p), columns) - added.sum(axis=0)
         added = np.vstack([added, reference])
         spread = np.sqrt(np.einsum("rp,rp->r", added @ correlation, added))
@@ -55,6 +55,7 @@ def text_levels(
         codes = _codes(covariates, source)
         first = np.full(count + 1, len(codes))  # The last is of missing values.
         np.minimum.at(first, codes, np.arange(len(codes)))
-        # Levels that a sample lacks go by their size.
+        # Levels are in order of first appearance. Any that a sample lacks are ordered by their
+        # variance.
         order = np.lexsort([np.r_[covariates.scale[columns], spread], first[[*kept, *aside, 0]]])
         yield Levels(columns, added, order, (*aside, 0))

@@ -1,8 +1,9 @@
 """The covariates in one-hot coding, where a text column has no reference level.
 
-A trial's p encoded columns are linearly independent, so some levels have none. A step that selects
-or tests single covariates works on the L of `OneHot`, which add those levels' indicators as
-directions. Levels are in the order in which they turn up, so that no tie is broken by a name.
+A trial's p encoded columns are linearly independent, so some levels have no column. A step that
+selects or tests single covariates works on the L covariates of `OneHot`, which add those levels'
+indicators as linear combinations of the columns. Levels are in order of first appearance, so that
+no tie is broken by a level's name.
 """
 
 from collections.abc import Sequence
@@ -19,10 +20,10 @@ from sitr._typing import Array
 class Levels:
     """The indicators of one text column. Of two levels, either one stands for both."""
 
-    columns: Array  # (m,): the encoded columns, of those that have one
-    added: Array  # (r, p): the directions of the rest, each of unit variance
-    order: Array  # (m + r,): positions among both, as the levels turn up
-    codes: tuple[int, ...] = ()  # of the rest, among the column's levels
+    columns: Array  # (m,): the encoded columns of the levels that have one
+    added: Array  # (r, p): the other levels' indicators, as directions of unit variance
+    order: Array  # (m + r,): positions among `columns` and then `added`, by first appearance
+    codes: tuple[int, ...] = ()  # the added levels' positions among the text column's levels
 
 
 @dataclass(frozen=True)
@@ -72,7 +73,7 @@ class OneHot:
         return np.moveaxis(both[..., self.order], -1, axis)
 
     def column(self, x: Array, covariate: int) -> Array:
-        """Return one covariate's (n,) values. An added level's are tied only to rounding error."""
+        """Return one covariate's (n,) values. An added level's carry rounding error."""
         j = self.order[covariate]
         if j < self.p:
             return x[:, j]
@@ -91,7 +92,7 @@ class OneHot:
 
     @cached_property
     def _relations(self) -> list[tuple[Array, Array]]:
-        """The covariates and the weights of each index that is 0, the pivot last.
+        """The linear dependences among the L covariates, as members and weights, the pivot last.
 
         They are in reduced echelon form, which does not depend on which levels were encoded.
         """
@@ -109,8 +110,8 @@ class OneHot:
     def weights(self, directions: Array) -> Array:
         """Return the (..., L) weights that give (..., p) directions with the fewest covariates.
 
-        A text column's weights are contrasts with its largest set of levels that are alike. Where
-        one text column is nested in another, there may be weights with fewer.
+        A text column's weights are contrasts with its largest set of levels that have equal
+        weights. Where one text column is nested in another, a sparser solution may exist.
         """
         if self.is_encoded:
             return directions

@@ -14,7 +14,7 @@ from sitr._typing import Array
 from sitr.trial.tables._columns import read_column
 
 NO_PATIENT = "frequency is 0 in every row, so there is no patient"
-_PEAK = 3.2  # a fit's memory, over that of its input
+_PEAK = 3.2  # a fit's peak memory, as a multiple of its input's size
 
 _T = TypeVar("_T", bound=Any)
 
@@ -45,8 +45,8 @@ def _require_room(patients: float, columns: int) -> None:
 
 @dataclass(frozen=True)
 class Origin:
-    n: int  # the user's rows
-    rows: Array | None = None  # each patient's, in order. None where each row is one patient.
+    n: int  # the number of rows that the user gave
+    rows: Array | None = None  # each patient's row, in order. None if each row is one patient.
 
     @classmethod
     def of(cls, kept: Array, frequency: Array | None, columns: int) -> "Origin":
@@ -69,7 +69,7 @@ class Origin:
 
     @contextmanager
     def naming_rows(self) -> Iterator[None]:
-        """Make an error that names a patient name the user's row."""
+        """Translate "first: row N" in a ValueError from a patient's position to the user's row."""
         try:
             yield
         except ValueError as error:

@@ -21,18 +21,17 @@ def arm_names(basis: Basis, count: int, spell: Callable[[Any], str] = repr) -> l
 @dataclass(frozen=True)
 class Outcome:
     estimand: Estimand
-    values: (
-        Array  # (n,), on the estimand's own scale. NaN where it is missing, if the score allows.
-    )
-    columns: Mapping[str, Array] = field(default_factory=dict)  # whatever else it has, each (n,)
-    labels: Mapping[str, str] = field(
-        default_factory=dict
-    )  # a column's value that was read as true
-    bounds: tuple[float, float] | None = None  # that hold by its definition
+    values: Array  # (n,), on the estimand's scale. NaN where missing, if the score allows that.
+    columns: Mapping[str, Array] = field(default_factory=dict)  # such as time and event, each (n,)
+    labels: Mapping[str, str] = field(default_factory=dict)  # by column: the value read as true
+    bounds: tuple[float, float] | None = None  # that hold by definition, such as 0 and 1 for a rank
     is_rate: bool = False  # If so, two distinct values do not make it binary.
-    extremes: tuple[float, ...] = ()  # if `values` are a sample: all rows', and any value between
-    missing_elsewhere: int = 0  # if they are a sample: the other rows whose value is missing
-    counts: Array | None = None  # if they are a sample: the score's `counts`, of all rows
+    # The last three fields are set only if `values` are a sample of a partitioned trial. `extremes`
+    # are the least and greatest of all rows, and a value between them unless there are only those
+    # two.
+    extremes: tuple[float, ...] = ()
+    missing_elsewhere: int = 0  # the missing outcomes outside the sample
+    counts: Array | None = None  # the score's `counts`, over all rows
 
     def take(self, rows: Array | slice) -> "Outcome":
         columns = {name: values[rows] for name, values in self.columns.items()}
@@ -66,7 +65,7 @@ class Outcome:
 
     @cached_property
     def is_bounded(self) -> bool:
-        """Whether it has a greatest possible value, and not only a greatest that was seen."""
+        """Whether its range is known: it is not a rate, and has `bounds` or only two values."""
         if self.bounds is not None or self.is_rate:
             return not self.is_rate
         y = self._seen
@@ -85,14 +84,15 @@ class Outcome:
         low, high = float((y := self._seen).min()), float(y.max())
         if self.is_bounded:
             return low, high
-        # A saved rule holds these, so they are rounded in from the two patients' own values.
+        # A saved rule holds these limits. They are rounded inward, so as not to disclose two
+        # patients' outcomes.
         unit = 10.0 ** (np.floor(np.log10(high - low)) - 2)
         rounded = np.ceil(low / unit) * unit, np.floor(high / unit) * unit
         return max(low, float(rounded[0])), min(high, float(rounded[1]))
 
 
 class OutcomeReader(Protocol):
-    """What the edge needs of a score."""
+    """What reading a trial needs of a score. `sitr.scores._score.Score` describes each method."""
 
     @property
     def drops_missing(self) -> bool: ...

@@ -14,9 +14,9 @@ import numpy as np
 from sitr._blocks import row_blocks
 from sitr._typing import Array
 
-_HALVINGS = 30  # Roots that are closer than this leaves them are one root, or none.
+_HALVINGS = 30  # Roots that this many bisections do not separate count as one root, or none.
 _FAR = 1e300  # No root is sought further out, so that differences stay finite.
-_LAST_STEP = 1e-6  # of Newton's, which leaves an error of about its square
+_LAST_STEP = 1e-6  # Newton's method stops at this step, which leaves an error of about its square.
 
 
 def values_at(coefficients: Array, s: Array) -> Array:
@@ -38,9 +38,10 @@ def _midway(low: Array, high: Array) -> Array:
 
 
 def _solve(coefficients: Array, low: Array, high: Array, first: Array, last: Array) -> Array:
-    """Return the root of each, between ends at which it has the values `first` > 0 >= `last`.
+    """Return each polynomial's root between ends at which its values are `first` > 0 >= `last`.
 
-    A step that leaves them, or is over half of the one before, gives way to bisection.
+    A Newton step that leaves the bracket, or is over half of the last step, is replaced by
+    bisection.
     """
     # The secant, but not at an end, where another root may make the sign a matter of rounding.
     s = low + (high - low) * np.nan_to_num(first / (first - last)).clip(0.01, 0.99)
@@ -68,8 +69,9 @@ def _solve(coefficients: Array, low: Array, high: Array, first: Array, last: Arr
 def _bernstein(degree: int, low: float, high: float) -> tuple[Array, Array, Array]:
     """Cut a range into as many equal arcs as the degree. Return their ends, and two matrices.
 
-    The first takes coefficients to those of each arc in turn, and the second halves an arc's.
-    Neighbours share a row, so that they agree on the sign between them.
+    The first takes a polynomial's coefficients to its Bernstein coefficients on each arc in turn.
+    The second takes an arc's Bernstein coefficients to those of its two halves. Neighbouring arcs
+    share a row, so that they agree on the sign at their common end.
     """
     angles, terms = np.linspace(np.arctan(low), np.arctan(high), degree + 1), range(degree + 1)
     points = np.array([np.sin(angles), np.cos(angles)])
@@ -89,7 +91,7 @@ def _bernstein(degree: int, low: float, high: float) -> tuple[Array, Array, Arra
 
 
 def _isolate(coefficients: Array, low: float, high: float) -> tuple[Array, Array, Array]:
-    """Return intervals with one change of sign: their rows, (2, r) ends, and whether it falls."""
+    """Return intervals with one sign change: their polynomials, (2, r) ends, and which fall."""
     degree, m = len(coefficients) - 1, coefficients.shape[1]
     points, matrix, halves = _bernstein(degree, low, high)
     values, rows, found = matrix @ coefficients, np.arange(m), []
@@ -116,7 +118,10 @@ def _isolate(coefficients: Array, low: float, high: float) -> tuple[Array, Array
 def _roots(
     coefficients: Array, low: float, high: float, rising: bool = False
 ) -> tuple[Array, Array]:
-    """Return the rows and the places at which they fall through 0, or with `rising`, cross it."""
+    """Return the roots at which polynomials fall through 0: each one's polynomial, and its place.
+
+    With `rising`, also return those at which they rise through 0.
+    """
     if len(coefficients) <= 1:
         return np.empty(0, np.intp), np.empty(0)
     if len(coefficients) == 2:
@@ -132,7 +137,10 @@ def _roots(
 
 
 def _best(coefficients: Array, ends: Array, rows: Array, peaks: Array) -> Array:
-    """Return the highest of each one's (2, m) ends and its peaks. Ties go to the lower end."""
+    """Return where each polynomial is highest, among its (2, m) ends and its local maxima.
+
+    `rows` says which polynomial each of `peaks` belongs to. Ties go to the lower end.
+    """
     first, last = values_at(coefficients, ends.clip(-_FAR, _FAR))
     best, most = np.where(last > first, ends[1], ends[0]), np.maximum(first, last)
     heights = values_at(coefficients.take(rows, axis=1), peaks)
@@ -143,9 +151,9 @@ def _best(coefficients: Array, ends: Array, rows: Array, peaks: Array) -> Array:
     return best
 
 
-@np.errstate(all="ignore")  # A huge end of the range stands for none.
+@np.errstate(all="ignore")  # An unbounded range has huge ends, at which values overflow.
 def highest(coefficients: Array, low: float, high: float) -> Array:
-    """Return where each is highest: at an end of the range, or at a turning point."""
+    """Return where each polynomial is highest: at an end of the range, or at a turning point."""
     best = np.empty(coefficients.shape[1])
     for at in row_blocks(len(best)):
         some = coefficients[:, at]
@@ -159,7 +167,7 @@ def highest(coefficients: Array, low: float, high: float) -> Array:
 class Concave:
     """Polynomials, and the pieces of a range on which they are concave.
 
-    Taking a straight line from one changes no piece, and a piece has at most one peak.
+    Subtracting a straight line changes no piece, and a piece has at most one local maximum.
     """
 
     coefficients: Array
@@ -192,7 +200,7 @@ class Concave:
 
     @np.errstate(all="ignore")
     def highest(self, slope: Array, ends: Array) -> Array:
-        """Return where each is highest between its (2, m) ends, less a line of this slope."""
+        """Return where each, less a line of this slope, is highest between its (2, m) ends."""
         tilted = self.coefficients.copy()
         tilted[1] -= slope
         within = ends.take(self.rows, axis=1).clip(*self.ends)

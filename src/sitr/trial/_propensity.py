@@ -15,8 +15,9 @@ from sitr.trial.design._randomization import DoseDistribution, Randomization
 from sitr.trial.tables._columns import is_number, read_column
 from sitr.trial.tables._tables import conflicts, has_labelled_rows, read_table
 
-_SUM_TOLERANCE = 1e-3  # allows chances written to three decimals, such as 0.333
-SURPRISE = 4.0  # standard errors between stated and observed: 1 true statement in 16,000
+_SUM_TOLERANCE = 1e-3  # allows probabilities written to three decimals, such as 0.333
+# A discrepancy of this many standard errors gets a warning. It arises by chance 1 time in 16,000.
+SURPRISE = 4.0
 
 
 def _once_if_same(rows: Array) -> Array:
@@ -24,7 +25,10 @@ def _once_if_same(rows: Array) -> Array:
 
 
 def columns_of_arms(names: tuple[str, ...], labels: list[Any]) -> Sequence[int]:
-    """Return the column of each arm's chances: the one named as it is, or ending in its name."""
+    """Return the position of each arm's column of propensity scores.
+
+    It is the column whose name is the arm's, or ends in it. Failing that, they go by position.
+    """
     texts = [str(label).removesuffix(".0") if is_number(label) else label for label in labels]
     if names == tuple(f"column_{j}" for j in range(len(names))):  # as polars names an array's
         return range(len(names))
@@ -49,7 +53,7 @@ def columns_of_arms(names: tuple[str, ...], labels: list[Any]) -> Sequence[int]:
 
 
 def _by_field(fields: dict[str, Any], labels: list[Any]) -> dict[Any, Any]:
-    """Return a named tuple by arm. It goes by position, if no field names another arm."""
+    """Key a named tuple's fields by arm: by position, unless a field names a different arm."""
     arms = {label: label for label in labels}
     if (
         len(fields) != len(labels)
@@ -121,6 +125,7 @@ def _require_probabilities(probabilities: Array, may_be_zero: bool) -> None:
 
 
 def _without(values: Array, ignored: Array | None, usual: float) -> Array:
+    """Put the `usual` value in the rows that are `ignored`, so that they pass the checks."""
     return values if ignored is None or len(values) == 1 else np.where(ignored, usual, values.T).T
 
 
@@ -165,7 +170,7 @@ def is_frozen(learner: Any) -> bool:
 
 
 def is_to_estimate(propensity: Any) -> bool:
-    """Whether it is "estimate", or a learner. The arms' observed shares are then only a start."""
+    """Whether propensity scores are to be estimated: by "estimate", or by a classifier."""
     if isinstance(propensity, str):
         return propensity == "estimate"
     if is_frozen(propensity):
@@ -210,9 +215,11 @@ def state_randomization(
 def compare_with_stated(
     stated_moments: Randomization, columns: Array, usual: Array | None = None
 ) -> Array:
-    """Return sums of 1, the stated mean, the (n, K) basis columns and their variance, (K, 2, 4).
+    """Return the (K, 2, 4) sums that compare stated propensity scores with the treatments given.
 
-    They are over all rows, and over those whose mean is above the `usual` (K,), or their own.
+    For each of the (n, K) basis columns they are the count of rows, and the sums of the stated
+    mean, of the column, and of the stated variance. They are taken over all rows, and then over
+    those whose stated mean is above `usual` (K,), which by default is its average in these rows.
     """
     mean = np.broadcast_to(stated_moments.mean, columns.shape)
     variance = np.broadcast_to(np.einsum("naa->na", stated_moments.variance), columns.shape)
@@ -225,7 +232,7 @@ def compare_with_stated(
 
 
 def warn_if_implausible(sums: Array, basis: Basis) -> None:
-    """Judge a stated randomization by `compare_with_stated`."""
+    """Warn if the treatments contradict the stated propensity scores, by `compare_with_stated`."""
     for k in range(basis.k if isinstance(basis, Arms) else 1):
         places = zip(sums[k], ("", " where it is above its average"), strict=True)
         for (count, stated, observed, variance), where in places:

@@ -12,14 +12,18 @@ from sitr.trial._trial import Trial
 
 @dataclass(frozen=True)
 class Redraw:
-    """Permutes labels only among units of one propensity; otherwise draws from the design."""
+    """Re-randomizes a trial, for a permutation test.
+
+    Treatments are permuted only among units with the same propensity score. If that varies within a
+    block, they are drawn afresh from the design.
+    """
 
     trial: Trial
     basis: Basis
     treatment: Array
     first_row: Array  # of each randomized unit
     unit_of_row: Array
-    blocks: Array | None  # by unit, where labels may be permuted within them
+    blocks: Array | None  # each unit's block, within which to permute. None: draw afresh.
 
     @classmethod
     def of(cls, study: Study, trial: Trial) -> "Redraw":

@@ -14,7 +14,7 @@ from sitr.trial.design._design import Design
 
 
 def empty_covariates(n: int, p: int) -> Array:
-    """Return room for them, laid out as the kernel will read them."""
+    """Return an empty (n, p) array, in the memory layout that the kernel will read."""
     return np.empty((n, p), order=effort_for(n).layout)  # type: ignore[call-overload]
 
 
@@ -28,12 +28,13 @@ class Trial:
     centred: Array  # (n, K): D, the treatment basis less its mean given the covariates
     arm: Array  # (n,) uint8: the arm, or the dose's bin
     design: Design
-    known_baseline: Array | None = None  # (n,): the user's f*
+    known_baseline: Array | None = None  # (n,): the user's own outcome model, f*
     has_baseline: bool = True  # False for plain regression, where D is 1
     # (n,): a function of x that y and D have been multiplied by, to make the noise homoscedastic
     stabiliser: Array | None = None
     imputed: Array | None = None  # (n,) bool: whether y is nothing but a model's prediction
-    # (n,): the variance that one more event in its arm would give y, where y's own may hide it
+    # (n,): the variance that one more event in the row's arm would give y. It is a floor for a
+    # censored outcome, whose observed variance may be too small.
     least_variance: Array | None = None
     levels: tuple[Levels, ...] = ()  # of each text column
     columns: Mapping[str, Array] = field(default_factory=dict)  # the rest of the outcome, each (n,)
@@ -68,15 +69,13 @@ class Trial:
 
     @cached_property
     def can_bend(self) -> Array:
-        """(L,): whether each is a number with more than two values. Most show it in a few rows."""
+        """(L,): whether each covariate is numeric with over two values, and so may have a curve."""
 
         def many(x: Array) -> Array:
             return ((x != x.min(axis=0)) & (x != x.max(axis=0))).any(axis=0)
 
-        early, each = (
-            many(self.x[:100]),
-            zip(self.one_hot.source, self.one_hot.is_level, strict=True),
-        )
+        early = many(self.x[:100])  # For most columns, the first rows settle it.
+        each = zip(self.one_hot.source, self.one_hot.is_level, strict=True)
         return np.array([not level and (early[j] or many(self.x[:, j])) for j, level in each])
 
     @cached_property
@@ -89,7 +88,11 @@ class Trial:
 
     @cached_property
     def rows_alike(self) -> float:
-        """A unit's mean size, times the largest share of a covariate's variance between units."""
+        """About how many rows share a covariate's value because they share a unit.
+
+        It is the units' mean size, times the largest share of any covariate's variance that lies
+        between units.
+        """
         if self.design.units is None:
             return 1.0
         sizes, shares = np.bincount(self.design.units), []
@@ -123,7 +126,7 @@ class Trial:
         return np.sqrt(np.maximum(row_dot(directions @ self.correlation, directions), TINY))
 
     def normalise(self, directions: Array) -> Array:
-        """Rescale to unit variance. A direction of nothing at all becomes the first covariate."""
+        """Rescale each index to variance 1. A zero direction becomes the first column."""
         length = self.length(directions)[..., None]
         return np.where(length > 1e-100, directions / length, np.arange(self.p) == 0)
 

@@ -1,4 +1,4 @@
-"""Warnings of a design that looks misdescribed, or too thin to support an answer."""
+"""Warnings of a design that looks misdescribed, or of outcomes too sparse or extreme to trust."""
 
 import numpy as np
 
@@ -15,14 +15,18 @@ from sitr.trial._propensity import SURPRISE
 from sitr.trial._trial import Trial
 from sitr.trial.tables._columns import Label
 
-_MANY_ROWS = 50  # among fewer, one normal value is at times half of the variance
-_WILD = 0.1  # of the outcomes, at most. More are a part of the distribution.
-_RULING = 0.5  # of the variance, or of an arm's events
+_MANY_ROWS = 50  # Among fewer rows, one normal value at times makes up half of the variance.
+# the greatest share of outcomes that can be outliers. More are part of the distribution.
+_WILD = 0.1
+_RULING = 0.5  # a dominant share of the variance, or of an arm's events
 FEW_EVENTS = 10  # the usual least count for a normal approximation to hold
 
 
 def warn_if_counts(weights: Array, trial: Trial) -> None:
-    """A table of counts has no continuous column, and yet its rows mostly differ."""
+    """Warn of sampling weights that look like frequencies.
+
+    They do if they are whole numbers, no covariate is continuous, and yet most rows are distinct.
+    """
     if np.ptp(weights) == 0 or (weights % 1).any():
         return
     discrete = all(len(np.unique(column)) <= trial.n / 2 for column in trial.x.T)
@@ -60,7 +64,11 @@ def warn_if_crossovers(trial: Trial, names: tuple[Label, ...]) -> None:
 
 
 def warn_if_one_cluster_rules(trial: Trial, exposure: Array | float) -> None:
-    """A ratio weighs clusters by their events, and the others cannot show the error of that one."""
+    """Warn if one cluster has most of an arm's events.
+
+    A ratio weights clusters by their events, and the other clusters cannot show that one's
+    variance.
+    """
     if (clusters := trial.design.clusters) is None:
         return
     events = _by_cluster_and_arm(clusters, trial.arm, trial.design.w * trial.y * exposure)
@@ -74,24 +82,25 @@ def warn_if_one_cluster_rules(trial: Trial, exposure: Array | float) -> None:
 
 def warn_if_outcomes_are_wild(outcome: Outcome, origin: Origin) -> None:
     """Name the few outcomes that each hold more of the variance than all of the others together."""
-    if outcome.extremes or not outcome.is_as_given:  # With those, it is only a sample.
+    if outcome.extremes or not outcome.is_as_given:  # With `extremes`, it is only a sample.
         return
     y = outcome.values[observed := outcome.observed]
     if len(y) < _MANY_ROWS or np.isin(y, (y.min(), y.max())).all():
         return
-    # About the mean, the wild would make the others seem to vary.
+    # Deviations are from the median: outliers would move the mean away from all other outcomes.
     deviation = y - np.median(y[thinned(len(y))])
     usual = len(y) - int(_WILD * len(y))
     is_far = (square := deviation**2) > np.partition(square, usual)[:usual].sum() / 2
     rest, far = deviation[~is_far], np.flatnonzero(is_far)
     far, most = far[np.argsort(-square[far], kind="stable")], len(far)
-    # The sums of squares, about their own mean, of those that are left without each number of them
+    # The sums of squares about the mean, after removing the 0, 1, 2, ... most extreme outcomes
     squares, sums = (
         np.r_[0, (deviation[far][::-1] ** power).cumsum()][::-1] + np.sum(rest**power)
         for power in (2, 1)
     )
     left = squares - sums**2 / (len(y) - np.arange(most + 1))
-    # Where most are alike, the others are events, and only the lesser part of those can be wild.
+    # Where most outcomes are equal the others are events, and only a minority of those can be
+    # outliers.
     are_few = 2 * np.arange(1, most + 1) < np.maximum(3, np.count_nonzero(deviation))
     rules = (-np.diff(left) > left[1:]) & are_few
     if count := int(np.flatnonzero(rules).max(initial=-1)) + 1:
@@ -115,7 +124,7 @@ def warn_of_outcomes(values: Array, share: float, where: str) -> None:
 
 
 def warn_if_few_events(outcome: Outcome, arm: Array, basis: Basis) -> None:
-    """Where most outcomes are one value, the others are events, and each arm needs some."""
+    """Warn if an arm has few events: outcomes that differ from a value that most patients have."""
     y = outcome.values[observed := outcome.observed]
     usual = np.partition(y, len(y) // 2)[len(y) // 2]
     warn_of_events(np.bincount(arm[observed], y != usual), usual, len(y), basis)

@@ -1,4 +1,4 @@
-"""Taking the strata's means out of columns that are made a block at a time, and never stored."""
+"""Centring columns within strata, where they are computed block by block and never stored."""
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import reduce
@@ -15,10 +15,11 @@ from sitr.trial.design._units import Positions, UnitBlock
 
 
 class WithinStrata:
-    """`Design.centre` for the (rows, J) `values` that a function gives of any rows.
+    """`Design.centre`, block by block, for the (rows, J) array that `values` gives for any rows.
 
-    `width` is that of the widest array that it makes.
-    Blocks are in order of their strata, so most strata lie in one. The means of the rest are kept.
+    `width` is the number of columns in the widest array that `values` makes. Blocks are in order of
+    stratum, so most strata lie in one block. The means of those that are cut across blocks are
+    computed beforehand.
     """
 
     def __init__(
@@ -42,7 +43,7 @@ class WithinStrata:
             self._means[low : low + len(means)] += means
 
     def _parts(self, values: Array, rows: Positions, codes: Array) -> Array:
-        """Return some rows' parts of their strata's means."""
+        """Return some rows' contributions to the weighted means of their strata."""
         return sums_by(values, codes, self._weights[rows] / self._mass[self._strata[rows]])
 
     def __iter__(self) -> Iterator[tuple[UnitBlock, Array, Array]]:
@@ -60,7 +61,7 @@ class WithinStrata:
             yield block, values, np.subtract(values, centred, out=centred)
 
     def attenuation(self) -> Array:
-        """Return `Design.attenuation` for each class of size, (classes, J)."""
+        """Return `Design.attenuation` for each `Design.size_class`, (classes, J)."""
         kind = self._design.size_class
         count = int(kind.max()) + 1
 
@@ -72,7 +73,7 @@ class WithinStrata:
 
 
 def products_within_strata(design: Design, columns: Sequence[Columns], weights: Array) -> Array:
-    """Return the weighted cross products of columns less any strata's means."""
+    """Return the weighted cross products of columns, centred within strata if there are any."""
     if design.strata is None:
         return column_products(columns, weights)
     width = count_columns(columns)

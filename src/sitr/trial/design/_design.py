@@ -13,19 +13,25 @@ from sitr.trial.design._randomization import Randomization
 from sitr.trial.design._units import ALL, Positions, UnitBlock, UnitOrder
 
 LEAST_UNITS = 3  # so that a fit without one of them still has a variance
-LARGEST_BLOCK = 25  # patients or clusters. A stratum of more is a site or a class of patient.
+# Patients or clusters in a randomization block. A larger stratum is taken to be a site or a class
+# of patient.
+LARGEST_BLOCK = 25
 
 
 @dataclass(frozen=True)
 class Design:
+    """A trial's design. A *unit* is an independently sampled patient, cluster or small stratum."""
+
     n: int
     propensity: Randomization
     weights: Array | None = None  # (n,), positive, with mean 1
     clusters: Array | None = None  # (n,) codes from 0
     strata: Array | None = None  # (n,) codes from 0
-    # In place of `strata`, where they span partitions. See `nuisance/_strata.py`.
+    # (n,) codes, in place of `strata`, where the outcome model removes the strata's means, as it
+    # does for strata that span partitions. See `nuisance/_strata.py`.
     wide_strata: Array | None = None
-    blocks_are_sampled: bool = False  # whether each of many small strata is a unit, as a pair is
+    # whether each of many randomization blocks is a unit, as a pair is
+    blocks_are_sampled: bool = False
 
     @property
     def w(self) -> Array:
@@ -34,7 +40,7 @@ class Design:
 
     @cached_property
     def stratum_sizes(self) -> Array:
-        """Each stratum's patients, or its clusters."""
+        """The number of patients in each stratum, or of clusters if there are any."""
         assert self.strata is not None
         return np.bincount(
             _stratum_of_members(self.n, self.strata, self.clusters)[0],
@@ -61,7 +67,7 @@ class Design:
 
     @cached_property
     def counts(self) -> Array:
-        """The rows, the sum of their squared weights, and the independent units."""
+        """The number of rows, the sum of their squared weights, and the number of units."""
         squares = self.n if self.weights is None else self.weights @ self.weights
         return np.array([self.n, squares, self.n_units], float)
 
@@ -79,21 +85,27 @@ class Design:
         return None if np.array_equal(sampled.whole, self.whole) else sampled
 
     def with_sampled_blocks(self) -> "Design":
-        """Return it with `blocks_are_sampled`, if that makes a unit of any stratum."""
+        """Return the design with `blocks_are_sampled`, if that makes a unit of any more strata."""
         return self._sampled or self
 
     def before_levelling(self) -> "Design":
-        """Return a sample's design for outcomes that still hold the levels of any wide strata."""
+        """Return the design with any `wide_strata` as ordinary strata.
+
+        That is the design for outcomes from which the strata's means have not been removed.
+        """
         wide = self.wide_strata
         return self if wide is None else replace(self, strata=wide, wide_strata=None)
 
     def blocks(self, width: int) -> list[slice]:
-        """Return runs of rows that can be worked on apart, since no unit or stratum spans two."""
+        """Return slices of rows that can be processed separately. No unit or stratum spans two."""
         return row_blocks(self.n, width) if self.units is None and self.strata is None else [ALL]
 
     @cached_property
     def by_cluster(self) -> "Design":
-        """Its clusters as the units. Within a pair, their residuals would cancel."""
+        """The design with any clusters as its units, and then without strata.
+
+        In a pair of clusters that was one unit, the two clusters' residuals would cancel.
+        """
         return self if self.clusters is None else replace(self, strata=None)
 
     def block(self, rows: slice) -> "Design":
@@ -117,7 +129,7 @@ class Design:
         return UnitOrder.by(stratum[member] * self.n + member, self.units)
 
     def unit_blocks(self, rows: int, units: int | None = None) -> Iterator[UnitBlock]:
-        """Yield blocks of about so many rows, or units, in order of their strata."""
+        """Yield blocks of whole units, by stratum: about `rows` rows, and at most `units` units."""
         return self._order.blocks(rows, units or rows)
 
     def among(self, rows: Positions) -> UnitBlock:
@@ -132,7 +144,7 @@ class Design:
         return values if self.units is None else _sums(values, self.units[rows])
 
     def centre(self, values: Array, weights: Array | None = None) -> Array:
-        """Take each stratum's mean out of (n, ...) values. Its level is no part of any effect."""
+        """Subtract each stratum's mean, which is no part of any effect, from (n, ...) values."""
         if self.strata is None:
             return values
         weights = self.weights if weights is None else weights
@@ -149,9 +161,10 @@ class Design:
         return classes.astype(np.uint8)[self.strata]
 
     def attenuation(self, values: Array) -> Array:
-        """Return the share of each column's sum of squares that lies within strata, by row.
+        """Return (n, J): the share of each column's sum of squares that lies within strata.
 
-        It is pooled by `size_class`.
+        Centring within strata attenuates a regression on the column by this factor. It is pooled
+        over the strata in the row's `size_class`.
         """
         kind = self.size_class
         sums = (_sums(each**2, kind, self.weights) for each in (self.centre(values), values))
@@ -159,13 +172,16 @@ class Design:
 
     @cached_property
     def _restoring(self) -> Array | None:
-        """(n,): makes up for what centring took from a unit that is a part of its stratum."""
+        """(n,): the correction of each residual for its unit's leverage on its stratum's mean.
+
+        It is None where no residual needs one.
+        """
         if self.strata is None:
             return None
         mass = self.w
         if self.units is not None:
             cell = self.units
-            if self.clusters is not None:  # One may lie in several strata.
+            if self.clusters is not None:  # A cluster may lie in several strata.
                 cell = np.unique(cell * self.n + self.strata, return_inverse=True)[1]
             mass = np.bincount(cell, self.w)[cell]
         factor = leverage_factor(mass / np.bincount(self.strata, self.w)[self.strata])
@@ -173,7 +189,10 @@ class Design:
 
     @cached_property
     def left_by_centring(self) -> float:
-        """The share of the variance between clusters that lies within strata."""
+        """The share of the clusters' degrees of freedom that centring within strata leaves.
+
+        It is taken to be at least a half.
+        """
         if self.clusters is None or self.strata is None:
             return 1.0
         return max(0.5, 1 - len(np.unique(self.strata)) / self.by_cluster.n_units)
@@ -207,15 +226,15 @@ class Design:
         return (expected + TINY) / (plain + TINY) + 1e-9
 
     def restored(self, terms: Array, rows: Positions) -> Array:
-        """Return (rows, J) terms that were made from centred residuals, as if they were not."""
+        """Correct (rows, J) terms, made from residuals centred within strata, for that centring."""
         return terms if self._restoring is None else terms * self._restoring[rows, None]
 
     def unit_terms(self, terms: Array, rows: Positions = ALL) -> Array:
-        """Return each unit's sum of such terms."""
+        """Return each unit's sum of the `restored` terms."""
         return self.unit_sums(self.restored(terms, rows), rows)
 
     def covariance(self, terms: Array, rows: Positions = ALL) -> Array:
-        """Return the covariance of the sum of (rows, J) terms made from centred residuals."""
+        """Return the cluster-robust covariance of the sum of (rows, J) terms, once `restored`."""
         sums = self.restored(terms, rows)
         if self.units is not None:
             sums = _sums(sums, _recode(self.units[rows])) if len(sums) else sums
@@ -223,7 +242,11 @@ class Design:
 
 
 def share_weights(w: Array | None, strata: Array | None, clusters: Array | None, t: Array) -> Array:
-    """Return each row's weight in observed shares of t. In a small stratum, all lots are alike."""
+    """Return each row's weight in the observed propensity score, for (n, K) basis columns t.
+
+    In a small stratum each randomized patient or cluster counts equally. Elsewhere the sampling
+    weights `w` apply.
+    """
     small = _in_small_stratum(len(t), strata, clusters, t.shape[1] + 1)
     alike = 1 if clusters is None else 1 / np.bincount(clusters)[clusters]
     return np.where(small, alike, 1.0 if w is None else w)
@@ -235,7 +258,7 @@ def is_small(members: Array, arms: int) -> Array:
 
 
 def _stratum_of_members(n: int, strata: Array, clusters: Array | None) -> tuple[Array, Array]:
-    """Return the stratum of each patient or cluster, and each row's place among those."""
+    """Return the stratum of each member (a patient or a cluster), and each row's member."""
     if clusters is None:
         return strata, np.arange(n)
     return strata[np.unique(clusters, return_index=True)[1]], clusters
@@ -244,9 +267,10 @@ def _stratum_of_members(n: int, strata: Array, clusters: Array | None) -> tuple[
 def _in_small_stratum(
     n: int, strata: Array | None, clusters: Array | None, arms: int, blocks: bool = False
 ) -> Array:
-    """Mark the rows of strata that are each one unit, provided that leaves units to compare.
+    """Mark the rows of the small strata that are each one unit, unless too few units would remain.
 
-    With `blocks`, so is one that has fewer members than there are blocks.
+    With `blocks`, a randomization block is also a unit if it has fewer members than there are
+    blocks.
     """
     if strata is None:
         return np.zeros(n, bool)
@@ -260,7 +284,7 @@ def _in_small_stratum(
 
 
 def _sums(values: Array, codes: Array, weights: Array | None = None) -> Array:
-    """As `sums_by`, without its matrix where there is one column."""
+    """As `sums_by`, but without building a sparse matrix where there is one column."""
     if values.size > len(values):
         return sums_by(values, codes, weights)
     column = values.ravel() if weights is None else values.ravel() * weights
@@ -274,12 +298,19 @@ def _recode(codes: Array) -> Array:
 
 
 def share_within(within: Array, total: Array) -> Array:
-    """It is a half for pairs that are unalike. Less is rare, and too little to scale back up."""
+    """Return the share of a sum of squares that lies within strata, but at least 0.4.
+
+    It is a half for pairs of independent values. Much less is rare, and dividing by it would be
+    unstable.
+    """
     return np.maximum(0.4, (within + TINY) / (total + TINY))
 
 
 def leverage_factor(leverage: Array) -> Array:
-    """Return Bell and McCaffrey's factor for a residual. One of leverage 1 has nothing to undo."""
+    """Return Bell and McCaffrey's factor, 1 / sqrt(1 - leverage).
+
+    At a leverage of 1 the residual is 0 and cannot be corrected, so the factor is 1.
+    """
     left = 1 - leverage
     left[left < 1e-9] = 1
     return np.reciprocal(np.sqrt(left, out=left), out=left)

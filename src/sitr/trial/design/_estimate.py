@@ -10,7 +10,7 @@ from sitr._arrays import TINY
 from sitr._typing import Array
 
 OFFER, SHARE = "intention to treat", "share of compliers"
-WEAK = 10.0  # the first stage's F, by Staiger and Stock's rule of thumb
+WEAK = 10.0  # An instrument is weak if its first-stage F is below this (Staiger and Stock).
 
 
 def critical_value(freedom: Array | float, level: float) -> Array:
@@ -23,9 +23,10 @@ class Estimate:
     covariance: Array  # (J, J)
     freedom: Array  # (J,): Student's degrees of freedom
     possible: tuple[float, float] = (-np.inf, np.inf)  # the range that a value must lie in
-    # (J,): the part of each variance that is an allowance for rare events. Limits and tests use it.
+    # (J,): the part of each variance that is an allowance for rare events. Confidence intervals and
+    # tests include it, and the standard error does not.
     surplus: Array | float = 0.0
-    parts: Mapping[str, "Estimate"] = field(default_factory=dict)  # that it is made of, by name
+    parts: Mapping[str, "Estimate"] = field(default_factory=dict)  # its components, by name
 
     @property
     def se(self) -> Array:
@@ -37,7 +38,7 @@ class Estimate:
 
     @property
     def t(self) -> Array:
-        """Student's statistics, for values of 0."""
+        """The t statistics for the null hypothesis of no effect."""
         return self.value / (self._cautious_se + TINY)
 
     @property
@@ -47,7 +48,7 @@ class Estimate:
 
     @property
     def is_near_normal(self) -> Array:
-        """(J,): whether Wald's test can use each."""
+        """(J,): whether each estimate is near enough to normal for a Wald test."""
         return np.isfinite(self.value)
 
     def _margin(self, level: float) -> Array:
@@ -59,7 +60,7 @@ class Estimate:
         return np.maximum(self.value - margin, least), np.minimum(self.value + margin, most)
 
     def without(self, unseen: Array) -> "Estimate":
-        """Return it with NaN for those that are marked."""
+        """Return a copy in which the marked estimates, and their covariances, are NaN."""
         covariance = np.where(unseen | unseen[:, None], np.nan, self.covariance)
         parts = {name: part.without(unseen) for name, part in self.parts.items()}
         value = np.where(unseen, np.nan, self.value)
@@ -70,7 +71,7 @@ class Estimate:
 
 
 class RatioEstimate(Estimate):
-    """Its limits are symmetric on the log scale."""
+    """Ratios, whose tests and confidence intervals are computed on the log scale."""
 
     @property
     def t(self) -> Array:
@@ -83,15 +84,22 @@ class RatioEstimate(Estimate):
 
 @dataclass(frozen=True)
 class FiellerEstimate(Estimate):
-    """The compliers' effect: a ratio of two averages, whose denominator may be near 0."""
+    """The complier average effect: the intention-to-treat effect over the share of compliers.
 
-    cross: Array | float = 0.0  # (J,): the covariance of the two
+    The denominator may be near 0, so confidence intervals are Fieller's.
+    """
+
+    cross: Array | float = 0.0  # (J,): the covariance of the numerator and the denominator
 
     @classmethod
     def of(
         cls, offer: Estimate, share: Estimate, both: Estimate, factor: float, bound: float
     ) -> "FiellerEstimate":
-        """`both` is of the first plus `factor` times the second. No effect exceeds `bound`."""
+        """Divide the intention-to-treat effect, `offer`, by the `share` of compliers.
+
+        `both` estimates offer + factor * share, and its variance gives their covariance. No effect
+        can exceed `bound` in size.
+        """
         first, second, summed = (
             each.covariance - np.diag(each.surplus + 0 * each.value)
             for each in (offer, share, both)
@@ -116,7 +124,10 @@ class FiellerEstimate(Estimate):
         return np.isfinite(self.value) & (self.parts[SHARE].t ** 2 >= WEAK)
 
     def limits(self, level: float) -> tuple[Array, Array]:
-        """Fieller's are the effects that a test would not reject. Two rays count as all effects."""
+        """Return Fieller's interval: the effects that a test would not reject.
+
+        Where that set is unbounded, as when it is two rays, return the whole possible range.
+        """
         offer, share = self.parts[OFFER], self.parts[SHARE]
         square = critical_value(self.freedom, level) ** 2
         a = share.value**2 - square * share.se**2

@@ -12,11 +12,11 @@ _ROUNDING = 1e-14  # of a moment of the basis, whose columns have a variance of 
 
 @dataclass(frozen=True)
 class DoseDistribution:
-    """scipy's, frozen or of its newer kind. Any parameters by row are of the user's rows."""
+    """A scipy distribution of doses: a frozen one, or one of its newer random variables."""
 
     given: Any
-    n: int | None  # of those, if there are such parameters
-    rows: Array | None = None  # each patient's
+    n: int | None  # the number of the user's rows, if its parameters vary by row
+    rows: Array | None = None  # each patient's row among those
 
     def take(self, rows: Array) -> "DoseDistribution":
         return replace(self, rows=rows if self.rows is None else self.rows[rows])
@@ -31,13 +31,14 @@ class DoseDistribution:
 
 @dataclass(frozen=True)
 class Randomization:
-    """Moments by row, or a single row where they are the same for everyone."""
+    """The moments of the treatment basis: by row, or one row if they are the same for everyone."""
 
     mean: Array  # (n or 1, K)
-    covariance: Array | None  # (n or 1, K, K). None for arms whose probabilities settle it
+    covariance: Array | None  # (n or 1, K, K). None for arms, where it follows from `mean`
     stated: bool
     distribution: DoseDistribution | None = None  # where the user gave one
-    # (K, K), of a partitioned trial's strata: by which the others speak for those that lack an arm
+    # (K, K), in a partitioned trial: rescales the AIPW weights to make up for strata that lack an
+    # arm, and so say nothing of its effect. See `informed_weight`.
     stretch: Array | None = None
     estimated: bool = False  # from the covariates, where the design is not known
 
@@ -96,16 +97,18 @@ def observe_randomization(columns: Array, strata: Array | None, weights: Array) 
     for a in range(k):
         for b in range(a + 1):
             variance[:, a, b] = variance[:, b, a] = average(centred[a] * centred[b])
-    # Blocks of one make-up differ only by the order in which their rows were summed.
+    # Strata with the same allocation have moments that differ only by rounding error.
     alike = max(np.ptp(each, axis=0).max() for each in (mean, variance)) <= _ROUNDING
     some = [0] if alike else strata
     return Randomization(mean[some], variance[some], False)
 
 
 def informed_weight(shares: Array, sizes: Array) -> Array:
-    """Return the (K, K) weight that tells of each arm, for (strata, K) shares and their weights.
+    """Return the (K, K) total weight of the strata in which each contrast can be estimated.
 
-    The `stretch` is the inverse of its mean.
+    `shares` are the strata's (strata, K) propensity scores, and `sizes` their weights. A stratum
+    adds its weight times the projection on the range of its treatment covariance.
+    `Randomization.stretch` is the inverse of the result over the total weight.
     """
     variance = Randomization(shares, None, False).variance
     informed = variance @ np.linalg.inv(variance + 1e-12 * np.eye(shares.shape[1]))

@@ -15,14 +15,17 @@ ALL = slice(None)
 
 
 def members_of(codes: Array, count: int = 0) -> list[Array]:
-    """Return the positions of each code, of which there are at least `count`."""
+    """Return the positions of the rows with each code, for at least `count` codes."""
     order = np.argsort(codes.astype(np.min_scalar_type(codes.max())), kind="stable")
     return np.split(order, np.bincount(codes, minlength=count).cumsum()[:-1])
 
 
 @dataclass(frozen=True)
 class UnitBlock:
-    """If its rows are in several groups, each of J columns has a sum for each group in turn."""
+    """Some rows, with their units and any subgroups.
+
+    Sums of J columns have groups * J entries: J for each subgroup in turn.
+    """
 
     rows: Positions
     units: Array | None  # each row's, as codes from 0. None: each row is one.
@@ -31,7 +34,7 @@ class UnitBlock:
 
     @cached_property
     def _cells(self) -> sparse.csc_array:
-        """Sums the rows of each unit in each group."""
+        """The sparse matrix that sums the rows of each unit in each group."""
         groups = 0 if self.groups is None else self.groups
         units = np.arange(np.size(groups)) if self.units is None else self.units
         n, count = len(units), (int(units.max()) + 1) * self.n_groups
@@ -45,13 +48,16 @@ class UnitBlock:
         return (self._cells @ values).reshape(-1, self.n_groups * values.shape[1])
 
     def totals(self, values: Array, weights: Array | None = None) -> Array:
-        """Return their (groups * J,) sums over all rows."""
+        """Return the (groups * J,) sums of (rows, J) values over all of the block's rows."""
         if self.groups is not None:
             return sums_by(values, self.groups, weights, self.n_groups).ravel()
         return values.sum(axis=0) if weights is None else weights @ values
 
     def expected_variance(self, loading: Array, correlation: float) -> Array:
-        """Return each unit's part in the variance, for residuals of variance 1."""
+        """Return the variance of each unit's sum of loading * residual.
+
+        The residuals are taken to have variance 1, and this intracluster `correlation`.
+        """
         squares = self.unit_sums(loading**2)
         if self.units is None:
             return squares
@@ -77,7 +83,7 @@ class UnitOrder:
         return cls(n, order, np.flatnonzero(np.r_[True, codes[1:] != codes[:-1], True]))
 
     def blocks(self, rows: int, units: int) -> Iterator[UnitBlock]:
-        """Yield blocks of at most so many units, and of so many rows and the rest of a unit."""
+        """Yield blocks of at most `units` units and `rows` rows, plus the rest of the last unit."""
         if (starts := self.starts) is None:
             for start in range(0, self.n, size := min(rows, units)):
                 yield UnitBlock(self._between(start, start + size), None)

@@ -1,7 +1,8 @@
 """The variance of anything that is estimated from a trial: a cluster-robust sandwich.
 
 Every statistic here is, to first order, a sum over rows of a known *loading* times a residual.
-Errors are summed by independent unit, with Bell and McCaffrey's correction for leverage.
+Those terms of the influence function are summed by independent unit, with Bell and McCaffrey's
+correction for leverage.
 """
 
 from collections.abc import Callable, Iterable, Sequence
@@ -45,7 +46,11 @@ def tail_sums(weights: Array, residual: Array) -> Array:
 
 
 def _spread(block: UnitBlock, loading: Array, correlation: float) -> Array:
-    """Return (2, 2, J) sums of parts in the variance, and of their squares: by row, by unit."""
+    """Return the (2, 2, J) sums that `_allowances` needs, for residuals of variance 1.
+
+    The first axis is by row, and then by unit. The second is the sum of their expected
+    contributions to the variance, and then the sum of the squares of those.
+    """
     squares = loading**2
     fourth = _column_squares(squares) if block.groups is None else block.totals(squares**2)
     by_row = by_unit = block.totals(squares), fourth
@@ -56,11 +61,12 @@ def _spread(block: UnitBlock, loading: Array, correlation: float) -> Array:
 
 
 def _allowances(counts: Array, tails: Array, spread: Array) -> tuple[Array, Array]:
-    """Return the variance of events that were not seen, and the degrees of freedom, each (J,).
+    """Return the variance to add for rare events, and the degrees of freedom, each (J,).
 
-    An arm that has had few of a rare or skewed outcome's large values looks least variable just
-    when its mean is furthest out, so a couple more are counted. Their size is 1 for a rare 0/1
-    outcome, and 0 for a normal one. The freedom is Satterthwaite's, as in Imbens and Kolesar.
+    With a rare or skewed outcome, an arm that happens to have few large values has too small a
+    variance just when its mean is most in error. So the variance of two more events is added. An
+    event's size is estimated from the residuals' tails: it is 1 for a rare binary outcome, and 0
+    for a normal one. The degrees of freedom are Satterthwaite's, as in Imbens and Kolesar.
     """
     n, squared_weights, n_units = counts
     variance, mean = tails[0] / squared_weights, tails[1] / n
@@ -78,23 +84,24 @@ class MeanTerms:
     block: UnitBlock
     share: Array  # (rows,): sums to 1 over all of a group's rows in the trial
     fitted: Array  # (rows, J), which is overwritten
-    loading: Array  # (rows, J) in a row's own group, or (rows, groups * J) in all. It is too.
+    # (rows, J) for the row's own group, or (rows, groups * J) for every group. Also overwritten.
+    loading: Array
     first: int = 0  # the block's first group, among the trial's
 
 
 @dataclass(frozen=True)
 class UnitSums:
-    """All that J weighted means, and their covariance, need of some units. Those of blocks add."""
+    """The sums over some units that give J weighted means and their covariance. They add."""
 
     value: Array  # (J,): these rows' part of each mean
-    centre: Array  # (J,): a guess at the means, which keeps the digits of the products
-    products: Array  # (J, J): over units, of their errors about the guess
-    cross: Array  # (J, groups): of those with their shares in each group
-    shares: Array  # (groups, groups): and of their shares
-    tails: Array
-    spread: Array
-    least: Array  # (J,): the variance of one event, where the rows' weights make that large
-    counts: Array
+    centre: Array  # (J,): a provisional estimate of the means, to avoid cancellation in `products`
+    products: Array  # (J, J): the cross products of the units' influence terms, about `centre`
+    cross: Array  # (J, groups): of those terms with the units' shares of each group's weight
+    shares: Array  # (groups, groups): of those shares with each other
+    tails: Array  # from `tail_sums`
+    spread: Array  # from `_spread`
+    least: Array  # (J,): a floor for the variance, that of one event. See `Trial.least_variance`.
+    counts: Array  # `Design.counts`
 
     @classmethod
     def of(
@@ -106,7 +113,10 @@ class UnitSums:
         restoring: Array | None = None,
         least_variance: Array | None = None,
     ) -> "UnitSums":
-        """`shape` is the groups, and the means in each. `restoring` makes up for leverage."""
+        """Sum the blocks' terms. `shape` is the number of groups, and of means in each.
+
+        `restoring` is an (n,) factor that corrects each residual for leverage.
+        """
         correlation, (count, width) = design.correlation(residual, design.w), shape
         value, centre, least = np.zeros((3, count, width))
         spread, tails, guessed = np.zeros((2, 2, *shape)), np.zeros(2), np.zeros(count, bool)
@@ -170,8 +180,8 @@ class UnitSums:
         """Return the means, given the sums of the whole trial."""
         unseen, freedom = _allowances(self.counts, self.tails, self.spread)
         covariance = self._about(self.value)[0]
-        # The standard error counts half of one such event, as Haldane and Anscombe's does, and only
-        # if the trial had less than that.
+        # The squared standard error is at least the variance of half an event, as in Haldane and
+        # Anscombe's correction. Confidence intervals and tests add the whole allowance.
         seen = np.diag(covariance).copy()
         honest = np.maximum(seen, np.maximum(unseen / _UNSEEN_EVENTS / 2, self.least))
         cautious = np.maximum(seen + unseen, _UNSEEN_EVENTS * self.least)
@@ -182,9 +192,10 @@ class UnitSums:
 def window_errors(
     design: Design, loadings: Iterable[tuple[Positions, Array]], residual: Array, least: float
 ) -> list[Estimate]:
-    """Sum some rows' (rows, J) loadings times the (n,) held-out residual, for each such set.
+    """Return the sum of loading * residual, with its covariance, for each window of rows.
 
-    The residual's variance is taken to be at `least` this, wherever they are.
+    `loadings` gives each window's rows and their (rows, J) loadings. The (n,) residual is out of
+    fold, and its variance is taken to be at least `least` in every window.
     """
     tails, correlation = tail_sums(design.w, residual), design.correlation(residual, design.w)
     sums = []
@@ -200,9 +211,10 @@ def window_errors(
 def sandwich_errors(
     sandwiches: Array, effective_rows: Array, counts: Array, tails: Array, least: float
 ) -> list[Estimate]:
-    """Return the errors of m fits to independent rows, each with so many effective rows.
+    """Return the covariances and degrees of freedom of m local fits to independent rows.
 
-    `sandwiches` are their (2, m, J, J) covariances: by the residuals, and for a variance of 1.
+    `sandwiches` are their (2, m, J, J) covariances: from the residuals, and for a residual variance
+    of 1. `effective_rows` are their effective sample sizes, and `least` is as in `window_errors`.
     """
     fits, rows = [], effective_rows * counts[0] / counts[1]
     for covariance, plain, count in zip(*sandwiches, rows, strict=True):
@@ -219,17 +231,21 @@ class Slopes:
 
     z: Array  # (J,): standard normal where the true slope is 0
     dispersion: Array  # (J,): the sum of squares that a column is expected to explain by chance
-    freedom: Array  # (J,): of that
-    terms: Callable[[], Array]  # gives an even sample of units' parts in each error, (units, J)
+    freedom: Array  # (J,): the degrees of freedom of `dispersion`
+    # gives the (units, J) influence terms of an evenly spaced sample of units
+    terms: Callable[[], Array]
 
 
 @dataclass(frozen=True)
 class Regressions:
-    """Of the last of J + 1 centred mixtures of some columns, on each of the others alone."""
+    """Simple regressions among J + 1 centred linear combinations of some columns.
+
+    The last combination is the response, and each of the others in turn is the regressor.
+    """
 
     mixture: Array  # (J + 1, columns)
-    score: Array  # (J,): their weighted products with the last
-    size: Array  # (J,): and with themselves
+    score: Array  # (J,): each regressor's weighted product with the response
+    size: Array  # (J,): each regressor's weighted sum of squares
 
     def sums(
         self, design: Design, columns: Sequence[Columns], weights: Array
@@ -240,7 +256,7 @@ class Regressions:
     def _terms(
         self, design: Design, block: UnitBlock, values: Array, w: Array
     ) -> tuple[Array, Array]:
-        """Return the loadings of (rows, J + 1) mixtures, and each unit's part in each error."""
+        """Return the loadings and the units' influence terms, given (rows, J + 1) combinations."""
         regressors = values[:, :-1]
         loading = regressors * w[block.rows, None]
         errors = loading * (values[:, -1:] - regressors * (self.score / self.size))
@@ -254,7 +270,10 @@ class Regressions:
     def by_rows(
         self, design: Design, columns: Sequence[Columns], weights: Array, sums: tuple[Array, Array]
     ) -> Slopes:
-        """For independent rows. The `sums` are of all rows, of which these may be only some."""
+        """Test the slopes, for independent rows.
+
+        `sums` are over all rows, whereas `columns` may be only a sample.
+        """
         (parts, counts), some = sums, slice(0, None, design.n // _OVERLAP_UNITS or 1)
 
         def sample() -> Array:
@@ -267,7 +286,10 @@ class Regressions:
     def by_units(
         self, design: Design, columns: Sequence[Columns], weights: Array, centre: bool = False
     ) -> Slopes:
-        """For a trial with units or strata. With `centre`, strata's means are yet to go."""
+        """Test the slopes, for a trial with clusters or strata.
+
+        With `centre`, the columns are first centred within strata.
+        """
         best, width, kept = self._best, max(self.mixture.shape), []
         misfit = self.mixture[-1] - self.score[best] / self.size[best] * self.mixture[best]
         misfit = mixed_values(columns, misfit)
@@ -304,18 +326,19 @@ class Regressions:
         sample: Callable[[], Array],
     ) -> Slopes:
         unseen, freedom = _allowances(counts, tails, spread)
-        # A level of one or two rows fits them exactly, so only other rows can tell their variance.
+        # An indicator of one or two rows fits them exactly, so its sandwich variance is near 0. The
+        # pooled residual variance gives a floor.
         least = tails[0] / counts[1] * spread[1, 0] / freedom
         variance = np.maximum(squares + unseen, least)
         t = self.score / np.sqrt(variance + TINY)
         z = -np.sign(t) * ndtri(np.maximum(stdtr(freedom, -np.abs(t)), TINY))
-        # Few units raise the bar as they widen an interval.
+        # Few degrees of freedom raise the dispersion, by the factor that widens a 95% t interval.
         stretch = critical_value(freedom, 0.95) / critical_value(np.inf, 0.95)
         return Slopes(z, variance * stretch**2 / self.size, freedom, sample)
 
 
 def simple_slopes(design: Design, columns: Array, response: Array, sizes: Array) -> Slopes:
-    """Regress an (n,) response on each of (n, J) centred columns, of these sums of squares."""
+    """Regress an (n,) response on each of (n, J) centred columns, with sums of squares `sizes`."""
     each = Regressions(np.eye(len(sizes) + 1), design.w * response @ columns, sizes)
     given = design, [Columns(columns), Columns(response[:, None])], design.w
     if design.units is not None or design.strata is not None:

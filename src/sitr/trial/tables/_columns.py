@@ -28,7 +28,7 @@ class Column:
     values: Array
     levels: tuple[Label, ...] | None = None
     is_ordered: bool = False  # whether the levels were declared to run from low to high
-    unit: str = ""  # "date" or "duration", where the numbers are days that stand for those
+    unit: str = ""  # "date" or "duration", if the numbers are those, in days
 
     @property
     def missing(self) -> Array:
@@ -61,7 +61,7 @@ class Column:
 
 
 def plain(value: Any) -> Any:
-    """Return a number as the user wrote it: a whole one as an int, and 0.1 for its single float."""
+    """Return a number as the user wrote it: 2 for 2.0, and 0.1 for the float32 nearest to 0.1."""
     if not (isinstance(value, float | np.float32) and abs(float(value)) < 1e15):
         return value
     if (value := float(given := value)).is_integer():
@@ -74,7 +74,7 @@ def plain(value: Any) -> Any:
 
 
 class HoldsDates(TypeError):
-    """Only covariates and labels may."""
+    """Raised for dates or times, which only covariates and labels may hold."""
 
 
 def _refuse_dates(name: str) -> NoReturn:
@@ -221,7 +221,8 @@ def as_frame(values: Any, name: str) -> Any:
 def read_column(values: Any, name: str, n: int | None = None, labels: bool = False) -> Column:
     """Read one value a row. A table of one column counts as that column.
 
-    `labels` says that the values only name groups. Dates then serve, and none is made a float.
+    `labels` says that the values only name groups. Dates are then allowed, and whole numbers are
+    not rounded to floats.
     """
     if isinstance(values, Column):
         return values

@@ -30,12 +30,13 @@ class Covariates:
     centre: Array  # (p,)
     scale: Array  # (p,)
     correlation: Array  # (p, p)
-    set_aside: dict[str, str]  # encoded column: why
-    imputed: dict[str, int]  # user's column: missing values
-    whole: dict[int, Column]  # by position: the user's columns that x does not give back
-    gaps: dict[int, Array]  # of the others: where they are missing, if anywhere
-    flags: set[int]  # those that came as true and false
-    ends: tuple[Array | None, ...] | None = None  # of each column of numbers, if x is a sample
+    set_aside: dict[str, str]  # the reason, by the encoded column's name
+    imputed: dict[str, int]  # the number of missing values, by the user's column
+    whole: dict[int, Column]  # by position: the user's columns that cannot be recovered from x
+    gaps: dict[int, Array]  # by position: marks of the missing rows, for columns that have any
+    flags: set[int]  # the positions of Boolean columns
+    # each numeric column's range, if x is only a sample
+    ends: tuple[Array | None, ...] | None = None
 
     def _restored(self, source: int, pick: Callable[[Array], Array]) -> Array:
         j = [feature.source for feature in self.encoding.features].index(source)
@@ -73,7 +74,7 @@ class Covariates:
         return names.index(name)
 
     def as_given(self, source: int) -> Column:
-        """Return `column`, but with its own kind of number, and with no level pooled."""
+        """As `column`, but with Booleans, dates and durations restored, and no level pooled."""
         own = self.encoding.sources[source]
         return (
             self.whole[source]
@@ -95,7 +96,7 @@ class Covariates:
 
     @cached_property
     def ranges(self) -> tuple[Range | None, ...]:
-        """Of each column of numbers, rounded outward so that it is no patient's own value."""
+        """Each numeric column's range, rounded outward so as not to disclose a patient's value."""
         numbers = self.ends or map(self._extremes, range(len(self.encoding.sources)))
         return tuple(None if values is None else _rough_range(values) for values in numbers)
 
@@ -111,7 +112,7 @@ def _rough_range(values: Array) -> Range | None:
 
 
 def _not_in(encoding: Encoding, table: Table) -> dict[int, Column]:
-    """Copy, compactly, the columns that are no encoded number, or have outliers."""
+    """Copy, compactly, the columns that x cannot give back: text, set aside, or with outliers."""
     numbers = {f.source for f in encoding.features if f.kind == "number"} - set(encoding.limits)
     columns = {}
     for j in set(range(len(table.columns))) - numbers:
@@ -175,7 +176,7 @@ def keep_independent(
 def prepare_covariates(
     table: Table, weights: Array | None, outliers: Mapping[int, Outliers], remark: bool = True
 ) -> Covariates:
-    """`outliers` are those to treat as missing."""
+    """Encode and standardise a table. `outliers` are the values to treat as missing."""
     encoding = learn_encoding(table).without(outliers)
     encoded = encoding.encode(table)
     n = len(encoded)

@@ -12,7 +12,7 @@ from sitr.trial.tables._columns import TEMPORAL, Column, as_frame, is_missing
 from sitr.trial.tables._durations import DAY
 
 DATE, DURATION = "date", "duration"
-FEW_DATES = 12  # So many may well be meant as levels, such as waves or months.
+FEW_DATES = 12  # Up to this many dates may well be meant as levels, such as waves or months.
 MEANINGS = {DATE: "dates, which count as days since 1970-01-01", DURATION: "durations, in days"}
 _EPOCH = np.datetime64("1970-01-01")
 _ISO = re.compile(r"\d{4}-\d\d-\d\d([ T]\d\d:\d\d(:\d\d(\.\d+)?)?)?")
@@ -25,7 +25,7 @@ def _of_array(array: Array) -> Column:
 
 
 def _one(value: Any) -> tuple[float, str]:
-    """A time of day is the time since midnight, and a moment in a zone is taken in UTC."""
+    """Return a value's days and unit. A time of day is a duration, and zoned times are in UTC."""
     if isinstance(value, datetime.time):
         value = datetime.datetime.combine(datetime.date.min, value, None) - datetime.datetime.min
     if isinstance(value, datetime.timedelta | np.timedelta64):
@@ -36,7 +36,7 @@ def _one(value: Any) -> tuple[float, str]:
 
 
 def days_of(cells: Any) -> Column | None:
-    """Read Python's, numpy's or pandas' own values, if all that are present are of one kind."""
+    """Read date or duration objects as days. Return None unless all values are of one such kind."""
     first = next((cell for cell in cells if not is_missing(cell)), None)
     if not isinstance(first, TEMPORAL):
         return None
@@ -51,7 +51,7 @@ def days_of(cells: Any) -> Column | None:
 
 
 def as_days(values: Any, name: str) -> Column | None:
-    """Return None unless a column holds dates, times or durations."""
+    """Return a column of dates, times or durations as days, or None if it holds anything else."""
     column = values if type(values) is np.ndarray else as_frame(values, name)
     if isinstance(column, nw.Series):
         if (kind := column.dtype) in (nw.Datetime, nw.Duration):
@@ -71,7 +71,7 @@ def as_days(values: Any, name: str) -> Column | None:
 
 
 def from_iso(column: Column) -> Column | None:
-    """Read text, if all of it is dates in the order of year, month and day."""
+    """Return text as days, if all of it is ISO 8601 dates; otherwise None."""
     if not column.levels or not all(type(t) is str and _ISO.fullmatch(t) for t in column.levels):
         return None
     try:

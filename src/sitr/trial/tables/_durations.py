@@ -19,7 +19,10 @@ def unit_name(unit: np.timedelta64) -> str:
 
 
 def reported_unit(unit: np.timedelta64) -> np.timedelta64:
-    """Return days, in which a saved rule is read; but months and years have no one length."""
+    """Return the unit of results and saved rules: days, unless `unit` is months or years.
+
+    Those have no fixed length in days.
+    """
     return unit if np.datetime_data(unit.dtype)[0] in ("M", "Y") else DAY
 
 
@@ -55,5 +58,6 @@ def in_units_of(unit: np.timedelta64, values: Any, name: str) -> Array | None:
         return None
     try:
         return column / unit
-    except TypeError:  # Months and years have no one length, so numpy divides only by their mean.
+    # numpy cannot divide by months or years, so convert them at their mean length.
+    except TypeError:
         return column.astype("m8[us]") / unit.astype("m8[us]")

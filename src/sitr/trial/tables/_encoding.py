@@ -46,7 +46,7 @@ class Encoding:
     sources: tuple[Source, ...]
     features: tuple[Feature, ...]
     named: bool  # whether a dataframe's columns are matched by name
-    among: tuple[str, ...] = ()  # the names of all that were fitted, if the sources are only some
+    among: tuple[str, ...] = ()  # the names of all fitted columns, if `sources` are only some
     or_position: bool = False  # whether a table with other names is read by position
 
     @property
@@ -55,17 +55,17 @@ class Encoding:
 
     @property
     def columns(self) -> list[str]:
-        """The names of the user's."""
+        """The names of the user's columns."""
         return [source.name for source in self.sources if source.name != NO_COVARIATES]
 
     def count_pooled(self, j: int, column: Column) -> int:
-        """Count the rows that are in none of a source's own levels."""
+        """Count the rows whose level is not among those that source j keeps, and so is pooled."""
         codes, levels = column.coded()
         own = set(self.sources[j].levels or ())
         return int(np.array([*(level not in own for level in levels), False])[codes].sum())
 
     def pooled_share(self, j: int) -> float:
-        """Return the share of the trial's rows that were."""
+        """Return the share of the training rows whose level of source j was pooled."""
         return max(0, 1 - sum(f.fill for f in self.features if (f.source, f.kind) == (j, "level")))
 
     def sources_of(self, positions: Iterable[int]) -> list[str]:
@@ -81,7 +81,7 @@ class Encoding:
         return replace(self, features=tuple(self.features[j] for j in positions))
 
     def of_sources(self, used: Sequence[int]) -> tuple["Encoding", Array]:
-        """Return that of some sources alone, and the positions of their features."""
+        """Return the encoding of some sources alone, and the positions of their features."""
         place = {j: at for at, j in enumerate(used)}
         kept = [j for j, feature in enumerate(self.features) if feature.source in place]
         features = (replace(f := self.features[j], source=place[f.source]) for j in kept)
@@ -93,12 +93,12 @@ class Encoding:
 
     @property
     def limits(self) -> dict[int, Range]:
-        """By the position of each source that has any, and is in use."""
+        """The outlier limits of each source that has any and is in use, by its position."""
         each = ((f.source, self.sources[f.source].limits) for f in self.features)
         return {j: limits for j, limits in each if limits is not None}
 
     def without(self, outliers: Mapping[int, Outliers]) -> "Encoding":
-        """Return one that treats some sources' outliers as missing. New indicators come last."""
+        """Return an encoding that treats `outliers` as missing. New indicators come last."""
         sources = (
             replace(source, limits=outliers[j].limits) if j in outliers else source
             for j, source in enumerate(self.sources)
@@ -206,7 +206,11 @@ class Encoding:
 
 
 def read_as(column: Column, source: Source, fate: str = AVERAGED) -> Array:
-    """Return a column's numbers, or its codes among the source's levels. Others have a `fate`."""
+    """Return a column's numbers, or its codes among the source's levels.
+
+    A level that the source lacks is pooled, or else coded -1. `fate` tells the user what that
+    means.
+    """
     name = f"column {source.name!r}"
     if source.levels is None:
         column = (from_iso(column) or column) if source.unit == DATE else column

@@ -7,13 +7,14 @@ import numpy as np
 
 from sitr._typing import Array
 
-_BINS = 512  # that are not empty: enough to place a quartile, and 16 KiB to send from a partition
+_BINS = 512  # non-empty bins at most: enough to place a quartile, and 16 KiB to send
 _EXPONENTS = range(-1074, 1024)  # of all the powers of 2 that a float can hold
 
 
 def _starts(ordered: Array, exponent: int) -> Array:
     """Return where each bin of width 2^exponent starts, among values in order."""
-    half = -exponent // 2  # In two factors, since the whole may be no float. ldexp is far slower.
+    # Scale in two steps, since 2^-exponent may overflow. ldexp is far slower.
+    half = -exponent // 2
     with np.errstate(over="ignore"):
         bins = ordered * 2.0**half
         bins *= 2.0 ** (-exponent - half)
@@ -40,12 +41,12 @@ class Histogram:
 
     @classmethod
     def of(cls, values: Array) -> "Histogram | None":
-        """Return that of the finite values, or None if there are none."""
+        """Return the histogram of the finite values, or None if there are none."""
         ordered = values[np.isfinite(values)].astype(float, copy=False)
         ordered.sort()
         if not (n := len(ordered)):
             return None
-        # Some of the values need no wider bins than all do, so they give a quick first binning.
+        # A subset needs bins no wider than all values do, so it gives a quick first binning.
         exponent = _finest(ordered[:: 1 + n // (8 * _BINS)], _EXPONENTS.start)
         edges = np.append(starts := _starts(ordered, exponent), n)
         with np.errstate(over="ignore", invalid="ignore"):

@@ -20,7 +20,7 @@ _IDENTIFIER_SHARE = 0.9  # Text that is this nearly unique is a label for the ro
 
 
 def _pooled(counts: dict[Label, int], most: int) -> dict[Label, int]:
-    """Keep the commonest levels. Those that tie for the last place go, whatever their names."""
+    """Keep the commonest levels, and pool the rest. All that tie for the last place are pooled."""
     bar = sorted(counts.values(), reverse=True)[most]
     kept = {level: count for level, count in counts.items() if count > bar and level != OTHER}
     return {OTHER: sum(counts.values()) - sum(kept.values()), **kept}
@@ -31,7 +31,7 @@ def _is_like_identifier(levels: int, present: int) -> bool:
 
 
 def _describe(tally: Tally, name: str, at: int, most: int | None) -> tuple[Source, list[Feature]]:
-    """`most` is of the levels that text may keep."""
+    """Return a column's source and features. Text keeps at most `most` levels, if that is given."""
     if tally.counts is None:
         source = Source(name, None, unit=tally.unit)
         features = [Feature(name, at, "number", 0, tally.mean)]
@@ -71,7 +71,7 @@ def learn_encoding(table: Table) -> Encoding:
 
 
 def with_written_dates(table: Table) -> Table:
-    """Return it with text as days, where that is dates, and too many of them to be levels."""
+    """Convert text columns of ISO dates to days, where the dates are too many to be levels."""
 
     def read(column: Column, name: str) -> Column:
         if column.is_ordered or (days := from_iso(column)) is None:

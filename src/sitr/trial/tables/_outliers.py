@@ -1,10 +1,11 @@
 """Gross outliers in a column of numbers, such as a code of 999, and limits that leave them out.
 
-They are known by the gap that parts them from the rest, and not by their size, since a long tail
-has large values but no such gap. A gap's *ratio* is the distance from the median to its far side,
-over that to its near side. Even in a Pareto tail, the chance of a ratio r with k values beyond it
-falls as a power of r^k. Many distinct values beyond a gap are no code, but a kind of patient,
-unless they are rare, and the gap is so wide that it would squash the rest of the column.
+They are recognised by the gap that separates them from the rest, and not by their size, since a
+long tail has large values but no such gap. A gap's *ratio* is the distance from the median to its
+far side, over that to its near side. Even in a Pareto tail, the probability of a ratio r with k
+values beyond it falls as a power of r^k. Many distinct values beyond a gap are taken as a
+subpopulation, and not as a code, unless they are rare and the gap is so wide that standardising
+would squash the rest of the column.
 
 An outlier is treated as missing. Winsorising would put it where it has the most leverage, with an
 outcome that does not belong there: one such row in 2,000 can double the error of a curve.
@@ -25,12 +26,14 @@ from sitr.trial.tables._tables import Table
 
 Range = tuple[float, float]
 
-_MOST = 0.1  # of the values, on one side. More are a part of the distribution.
-_STRAY = 0.02  # the same, if many of them differ
-_RATIO = 3.0  # the least. A code of -99 among adults' ages has about 4.
+_MOST = 0.1  # the greatest share of outliers on one side. More are part of the distribution.
+_STRAY = 0.02  # the greatest share, if they have many distinct values
+_RATIO = 3.0  # the least ratio of a gap. A code of -99 among adults' ages has about 4.
 _ENOUGH = 20.0  # a ratio that needs no other evidence. Doses may be spaced by factors of 10.
 _TAIL_POWER = 1.5  # by simulation: a lognormal column (sigma 1.5) then has a gap 1 time in 100
-_FEW_VALUES, _FEW_ROWS = 10, 50  # before a gap and off the median: fewer show no tail's shape
+# With fewer distinct values before a gap, or fewer rows there that are not at the median, the
+# tail's shape is unknown, and the gap needs a ratio of `_ENOUGH`.
+_FEW_VALUES, _FEW_ROWS = 10, 50
 _NEARLY_ALL = 0.9  # of the variance
 
 EVERYWHERE = "in the fit and in predictions"
@@ -38,12 +41,12 @@ EVERYWHERE = "in the fit and in predictions"
 
 @dataclass(frozen=True)
 class Outliers:
-    limits: Range  # in the gaps. A side without outliers has an infinite one.
+    limits: Range  # within the gaps; infinite on a side without outliers
     mean: float  # of the other values
     count: int
     rate: float  # their share of the values
-    values: tuple[Range, ...]  # in order: each alone, or from one to another where there are many
-    share: float  # of the column's variance, that would go if they did
+    values: tuple[Range, ...]  # in order: each is one value, or a range where there are many
+    share: float  # of the column's sum of squares that is due to them
 
     @property
     def are_a_group(self) -> bool:
@@ -61,7 +64,7 @@ def _upper_limit(low: Array, high: Array, counts: Array, median: float, spread: 
     above = counts.sum() - counts.cumsum()[:-1]
     near = np.maximum(high[:-1] - median, spread)
     ratio = (low[1:] - median) / near
-    # The longer the tail is before the gap, the less the gap says.
+    # The longer the tail is before a gap, the wider that gap must be.
     needed = np.maximum(np.minimum((near / spread) ** _TAIL_POWER, _ENOUGH) ** (1 / above), _RATIO)
     rows = np.cumsum(counts * ((low != median) | (high != median)))[:-1]
     needed[(np.arange(1, len(counts)) < _FEW_VALUES) | (rows < _FEW_ROWS)] = _ENOUGH
@@ -117,7 +120,7 @@ def _may_have_outliers(values: Array, ends: Range) -> bool:
 
 
 def find_outliers(table: Table) -> dict[int, Outliers]:
-    """Return them by the position of each column that has any."""
+    """Return the outliers of each column that has any, by its position."""
     found = {}
     for j, column in enumerate(table.columns):
         if column.levels is None and column.values.dtype != bool:
@@ -139,7 +142,7 @@ def describe_limits(limits: Range) -> str:
 
 
 def warn_of_outliers(name: str, outliers: Outliers, use: str | None, where: str = "") -> None:
-    """`use` says for what they are treated as missing, if they are."""
+    """Warn of a column's outliers. `use` says where they count as missing: None for nowhere."""
     ranges = (dict.fromkeys(f"{end:.7g}" for end in ends) for ends in outliers.values)
     values = listed(list(dict.fromkeys(map(" to ".join, ranges))), 5)
     share = "nearly all" if outliers.share >= _NEARLY_ALL else percent(outliers.share)

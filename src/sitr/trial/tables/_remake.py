@@ -1,4 +1,4 @@
-"""Making a table again, of the kind that the user gave, for a function of theirs to read."""
+"""Rebuilding the covariates as the kind of table that the user gave, to pass to their function."""
 
 import sys
 from collections.abc import Mapping
@@ -23,7 +23,7 @@ def _cells(column: Column) -> Array:
 @dataclass(frozen=True)
 class TableKind:
     library: Any = ""  # of a dataframe. Any other table with names becomes a dict.
-    types: Any = None  # in that library's terms; or an array's
+    types: Any = None  # the columns' dtypes in that library, or an array's dtype
 
     @classmethod
     def of(cls, X: Any) -> "TableKind":

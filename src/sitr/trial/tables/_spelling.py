@@ -1,4 +1,4 @@
-"""Finding a label that is likely a slip for another."""
+"""Finding a label that is probably a misspelling of another."""
 
 import re
 import unicodedata
@@ -11,7 +11,9 @@ from sitr._typing import Array
 from sitr._warn import warn
 from sitr.exceptions import DataWarning
 
-_RARE = 0.05  # of its twin's count. One seen once or twice is rare beside any commoner twin.
+# A label is suspect if its count is at most this share of a similar, commoner label's, or at most
+# 2.
+_RARE = 0.05
 
 
 def skeleton(label: object) -> str:
@@ -24,7 +26,10 @@ def skeleton(label: object) -> str:
 
 
 def find_slips(labels: Sequence[object], counts: Array) -> list[str]:
-    """Describe each rare text label that has the skeleton of a commoner one. O- is not O+."""
+    """Describe each rare text label that has the same `skeleton` as a commoner one.
+
+    Labels that end in opposite signs, such as the blood groups O- and O+, are different.
+    """
     texts = [j for j, label in enumerate(labels) if isinstance(label, str) and counts[j]]
     commonest: dict[str, int] = {}
     slips = []

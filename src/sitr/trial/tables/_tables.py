@@ -65,9 +65,9 @@ def has_labelled_rows(values: Any) -> bool:
 
 
 def conflicts(given: Sequence[Any], wanted: Sequence[Any], meaning: Mapping[Any, Any]) -> bool:
-    """Say if any given label means another of those wanted than the one in its place.
+    """Whether any given label refers to a wanted one other than that in its own position.
 
-    Labels that do not all match fall back to position, unless one conflicts.
+    Labels that do not all match are matched by position, unless there is such a conflict.
     """
     return any(
         meaning.get(label, place) != place for label, place in zip(given, wanted, strict=False)
@@ -75,13 +75,13 @@ def conflicts(given: Sequence[Any], wanted: Sequence[Any], meaning: Mapping[Any,
 
 
 def _renamed(given: Sequence[str], wanted: Sequence[str]) -> bool:
-    """Say if names differ only as a named tuple's do, where _2 stands for one that it refuses."""
+    """Whether names differ only where a named tuple renamed an invalid field, such as to _2."""
     pairs = enumerate(zip(given, wanted, strict=False))
     return len(given) == len(wanted) and all(a == b or f"_{j}" in (a, b) for j, (a, b) in pairs)
 
 
 def _gathered(values: list[Any]) -> Any:
-    """An array is much the quicker to read."""
+    """Return floats as an array, which is much quicker to read than a list."""
     return np.array(values) if all(isinstance(value, float) for value in values) else values
 
 
@@ -176,8 +176,9 @@ def read_table(
 ) -> Table:
     """Read a table; if it has labels, only the columns `wanted`, in that order.
 
-    `levels` are the positions of columns that are known to hold labels. Of those that are wanted
-    by name, `only` some may be needed. With `or_position`, other names will do if they are as many.
+    `levels` are the positions of columns that are known to hold labels. `only` gives the positions
+    in `wanted` of the columns that are needed, if not all are. With `or_position`, a table with
+    other names and the same number of columns is matched by position.
     """
     are_covariates = name in ("X", "covariates")
     if wanted is not None and list(wanted) == [NO_COVARIATES]:
