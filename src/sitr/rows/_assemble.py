@@ -12,7 +12,7 @@ from sitr._sums import Extremes, add
 from sitr._typing import Array
 from sitr.rows._categories import joined
 from sitr.rows._dask import DaskRows, Layout, Passes
-from sitr.rows._dask_table import DaskTable, Unsteady
+from sitr.rows._dask_table import DaskTable, PartitionChanged
 from sitr.rows._frequency import expand
 from sitr.rows._roles import Chunk, Roles
 from sitr.rows._rows import Rows
@@ -114,20 +114,20 @@ def _check_outcome(reading: Reading, moments: Moments, held: Chunk) -> tuple[flo
     """Check the outcome, warn of few events or an outlier, and return `Outcome.extremes`."""
     arms, sizes, ends = reading.arms, moments.observed, reading.ends
     require_observed(arms, sizes)
-    given, seen, added = held.given, held.given.outcome.observed, np.arange(2 * len(sizes))
-    arm = np.r_[arms.read(given.treatment)[seen], added % len(sizes)]
+    given, observed, added = held.given, held.given.outcome.observed, np.arange(2 * len(sizes))
+    arm = np.r_[arms.read(given.treatment)[observed], added % len(sizes)]
     weights = np.ones(len(arm))
     if (relative := reading.weights(held)) is not None:
-        weights[: -len(added)] = relative[seen]
-    outcome = _with_extremes(given.outcome.take(seen), moments.outcomes)
+        weights[: -len(added)] = relative[observed]
+    outcome = _with_extremes(given.outcome.take(observed), moments.outcomes)
     reading.roles.score.check(outcome, arms, arm, weights)
     usual = int(np.argmax(moments.at_ends.sum(axis=1)))
     warn_of_events(sizes - moments.at_ends[usual], ends[usual], sizes.sum(), arms)
     if moments.at_ends.sum() == sizes.sum():
         return ends
-    far = max(ends, key=lambda end: abs(end - reading.usual))
+    far = max(ends, key=lambda end: abs(end - reading.outcome_mean))
     if outcome.bounds is None:
-        warn_of_outcomes(np.array([far]), (far - reading.usual) ** 2 / moments.squares, "")
+        warn_of_outcomes(np.array([far]), (far - reading.outcome_mean) ** 2 / moments.squares, "")
     return *ends, float(np.mean(ends))
 
 
@@ -209,7 +209,7 @@ def _assemble(source: DaskTable, roles: Roles, control: Any, seed: int) -> tuple
         imputed={column.name: tally.missing for column, tally in columns if tally.missing},
         whole=dict(enumerate(table.columns)),
         gaps={},
-        flags={j for j, column in enumerate(table.columns) if column.values.dtype == bool},
+        flags=table.flags,
         ends=tuple(
             np.array([tally.low, tally.high]) if tally.low <= tally.high else None
             for _, tally in columns
@@ -274,6 +274,6 @@ def fit_table(
 
     try:
         return attempt(False)
-    except Unsteady:  # Dask's shuffles give a partition's rows in no fixed order.
+    except PartitionChanged:  # Dask's shuffles give a partition's rows in no fixed order.
         pass
     return attempt(True)

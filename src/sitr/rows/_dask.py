@@ -175,7 +175,9 @@ class DaskRows(Rows):
 
     @cached_property
     def folds(self) -> Folds:
-        held = self.held if self.strata else replace(self.held, design=_whole(self.held))
+        held = self.held
+        if not self.strata:
+            held = replace(held, design=held.design.before_levelling())
         return self.dealt or Folds(held, self.seed)
 
     @cached_property
@@ -197,10 +199,6 @@ def for_learners(rows: Rows) -> Rows:
     return replace(rows.map(_as_wide), units=rows.total)
 
 
-def _whole(block: Trial) -> Design:
-    return block.design.before_levelling()
-
-
 def _as_wide(block: Trial) -> Trial:
     return replace(
         block, design=replace(block.design, strata=None, wide_strata=block.design.strata)
@@ -211,4 +209,4 @@ def _random_parts(block: Trial, seed: int, by_stratum: bool) -> Array:
     """Assign rows, or whole strata, to parts at random. So many rows need no balancing."""
     rng = random_stream(seed, f"deal {block.n}")
     parts = rng.integers(PARTS, size=block.n, dtype=np.uint8)
-    return parts[_whole(block).strata] if by_stratum else parts
+    return parts[block.design.before_levelling().strata] if by_stratum else parts

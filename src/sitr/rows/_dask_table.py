@@ -19,7 +19,7 @@ _SCRATCH = 2**26  # bytes, which take memory only as they are used
 _PIECE = 2**16  # bytes. glibc maps arrays of twice this size apart from the heap.
 
 
-class Unsteady(ValueError):
+class PartitionChanged(ValueError):
     """A partition's rows, or their order, have changed since an earlier pass."""
 
 
@@ -104,7 +104,7 @@ def _visit(visit: _Visit, frame: Any, number: int, mark: int | None) -> tuple[An
     some = frame.iloc[:: 1 + len(frame) // _MARKED_ROWS]
     found = hash((len(frame), *hashed(some, index=False).tolist()))
     if mark is not None and found != mark:
-        raise Unsteady(
+        raise PartitionChanged(
             f"partition {number} has changed since it was first read. A fit reads the table "
             "several times: if it is being written to, or is random, save it to Parquet first"
         )

@@ -7,7 +7,7 @@ from typing import Any
 
 from sitr._document import listed
 from sitr._typing import Array
-from sitr.rows._strata import own_codes
+from sitr.rows._strata import partition_codes
 from sitr.trial._arguments import Given, RawTrial
 from sitr.trial._basis import Arms
 from sitr.trial._follow_up import EventColumn, NamedEvents
@@ -53,12 +53,16 @@ class Roles:
     columns: Mapping[str, Any]  # by `fit`'s keyword: a name, or list of names, such as the event's
     frequency: Hashable | None = None
     propensity_model: Any = None  # as `RawTrial` has it
-    wide_strata: bool = False  # If so they are read by their labels, and otherwise by `own_codes`.
+    wide_strata: bool = False  # If so, read by their labels; otherwise by `partition_codes`.
 
     @property
     def _outcome_columns(self) -> list[tuple[str, Any]]:
         each = self.columns.items()
-        return [(role, n) for role, own in each for n in (own if type(own) is list else [own])]
+        return [
+            (role, name)
+            for role, given in each
+            for name in (given if type(given) is list else [given])
+        ]
 
     def checked(self, table: Any) -> "Roles":
         if not (hasattr(table, "to_delayed") and hasattr(table, "columns")):
@@ -121,15 +125,15 @@ class Roles:
                     f"propensity must name a column for each of the arms {labels}, as a dict by "
                     f"arm; got {propensity!r}"
                 )
-            chances = [names[j] for j in columns_of_arms(tuple(names), labels)]
+            by_arm = [names[j] for j in columns_of_arms(tuple(names), labels)]
         elif not is_number(propensity) and len(propensity) != len(labels):
             raise ValueError(
                 "chances by row must be in the table: give propensity their column's name"
             )
         else:
             others = state_randomization(propensity, arms, None, n).mean[0]
-            chances = [1 - others.sum(), *others]
-        return replace(self, propensity=dict(zip(labels, chances, strict=True)))
+            by_arm = [1 - others.sum(), *others]
+        return replace(self, propensity=dict(zip(labels, by_arm, strict=True)))
 
     def arguments(self, frame: Any) -> RawTrial:
         """Return the arguments that `fit` would take for some rows."""
@@ -159,7 +163,7 @@ class Roles:
         if self.wide_strata:
             strata = read_column(raw.strata, "strata", labels=True)
         elif raw.strata is not None:
-            strata = own_codes(raw.strata)[0]
+            strata = partition_codes(raw.strata)[0]
         if arms is not None and raw.propensity is not None:
             stated = state_randomization(raw.propensity, arms, raw.X, len(frame), given.dropped)
         return Chunk(given, strata, stated)

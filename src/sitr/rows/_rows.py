@@ -5,6 +5,7 @@ that add across blocks. Its arguments are parameters, and values that `by_row` h
 way. Both take functions of a module, never closures, since Dask sends them to its workers.
 """
 
+import operator
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -36,7 +37,7 @@ class Rows:
     @property
     def n_units(self) -> int:
         """The count of all independent units."""
-        return self.held.design.n_units + self.size - self.held.n
+        return self.held.design.n_units
 
     @property
     def n_wide_strata(self) -> int:
@@ -94,7 +95,7 @@ class Rows:
 
     def in_folds(self, count: int) -> ByRow[Array]:
         """Return each row's fold, among `count`. These nest in the folds of any of its divisors."""
-        return self.apply(_remainder, self.part, count)
+        return self.apply(operator.mod, self.part, count)
 
     @cached_property
     def fold(self) -> ByRow[Array]:
@@ -133,10 +134,6 @@ class Rows:
 
 def _without_block(block: Trial, function: Callable[..., _T], *arguments: Any) -> _T:
     return function(*arguments)
-
-
-def _remainder(part: Array, count: int) -> Array:
-    return part % count
 
 
 def _at_covariates(block: Trial, model: Callable[[Array], Array]) -> Array:

@@ -18,7 +18,7 @@ from sitr._extras import import_extra
 from sitr._typing import Array
 from sitr.rows._categories import joined
 from sitr.rows._dask_table import DaskTable
-from sitr.rows._strata import own_codes
+from sitr.rows._strata import partition_codes
 from sitr.rows._survey import Reading
 
 _CELLS = 2**22  # of a new partition: 32 MiB
@@ -26,7 +26,7 @@ _CELLS = 2**22  # of a new partition: 32 MiB
 
 def _destinations(strata: Any, count: int) -> Array:
     """Return each row's new partition, by a hash of its stratum that is the same for any dtype."""
-    codes, labels = own_codes(strata)
+    codes, labels = partition_codes(strata)
     labels = labels.infer_objects()
     if labels.dtype.kind in "biuf":
         labels = labels.astype(float) + 0.0

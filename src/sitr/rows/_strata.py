@@ -25,7 +25,7 @@ _PER_WIDE = 50  # rows on average, so that estimating their means moves a standa
 _FEW_ALONE = 0.01  # a share of rows in strata of one, small enough to matter little to a variance
 
 
-def own_codes(strata: Any) -> tuple[Column, Any]:
+def partition_codes(strata: Any) -> tuple[Column, Any]:
     """Return codes that hold within one partition, and their labels as a pandas Index."""
     codes, labels = strata.factorize()
     require_present(Column(codes, ()), "strata")
@@ -50,7 +50,7 @@ class StrataTally:
 
     @classmethod
     def of(cls, strata: Any, kept: Array) -> Self:
-        (codes, labels), tally = own_codes(strata), None
+        (codes, labels), tally = partition_codes(strata), None
         if len(labels) <= _MOST_WIDE:
             column = read_column(strata, "strata", labels=True).take(np.flatnonzero(kept))
             tally = Tally.of(column, "strata", as_labels=True)
@@ -114,9 +114,11 @@ class WholeStrata(Summable):
     @classmethod
     def of(cls, design: Design, arm: Array, basis: Array) -> Self:
         assert design.strata is not None
-        seen = np.zeros((basis.shape[1] + 1, design.strata.max() + 1), bool)
-        seen[arm, design.strata] = True
+        present = np.zeros((basis.shape[1] + 1, design.strata.max() + 1), bool)
+        present[arm, design.strata] = True
         within = design.centre(basis)
         shares = design.propensity.mean
         informed = informed_weight(shares, design.w if len(shares) > 1 else design.w.sum()[None])
-        return cls(seen.shape[1], design.n_units, (~seen).sum(axis=1), within.T @ within, informed)
+        return cls(
+            present.shape[1], design.n_units, (~present).sum(axis=1), within.T @ within, informed
+        )

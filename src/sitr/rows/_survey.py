@@ -120,7 +120,7 @@ class Reading:
     shares: Array  # (arms,): of the rows
     strata: Source | None  # if they are wide, and several
     ends: tuple[float, float]  # of the outcome
-    usual: float  # the outcome's mean
+    outcome_mean: float
     # the mean sampling weight. None if all weights are equal.
     weight: float | None
     held: float  # the share of the rows that are held in memory
@@ -201,7 +201,7 @@ class Reading:
         with np.errstate(over="ignore", invalid="ignore"):
             products = columns @ columns.T
         known = given.outcome.take(observed := given.outcome.observed)
-        seen_arm, seen = arm[observed], known.values
+        known_arm, known_y = arm[observed], known.values
         design = self.whole_design(rows, basis)
         return Moments(
             products,
@@ -209,11 +209,14 @@ class Reading:
                 [np.bincount(cell, each, arms * count) for each in (None, weights)], (2, arms, -1)
             ),
             None if design is None else WholeStrata.of(design, arm, basis),
-            np.bincount(seen_arm, minlength=arms),
-            [Extremes.by(seen_arm, 1.0 * each, arms) for each in (seen, *known.columns.values())],
+            np.bincount(known_arm, minlength=arms),
+            [
+                Extremes.by(known_arm, 1.0 * each, arms)
+                for each in (known_y, *known.columns.values())
+            ],
             self.roles.score.counts(given.outcome, arm, arms),
-            float(np.sum((seen - self.usual) ** 2)),
-            np.array([np.bincount(seen_arm, seen == end, arms) for end in self.ends]),
+            float(np.sum((known_y - self.outcome_mean) ** 2)),
+            np.array([np.bincount(known_arm, known_y == end, arms) for end in self.ends]),
             None
             if rows.propensity is None
             else compare_with_stated(rows.propensity, basis, self.shares[1:]),

@@ -104,9 +104,10 @@ class RawTrial:
         rows = self.X, origin.n, origin.left_out, self.may_lack_arms
         stated = origin.of_patients(state_randomization(self.propensity, basis, *rows)).simplified()
         if self.may_lack_arms and isinstance(basis, Arms):
-            own = row_dot(stated.by_arm, np.c_[1 - expanded.sum(axis=1), expanded])
+            received = row_dot(stated.by_arm, np.c_[1 - expanded.sum(axis=1), expanded])
             with origin.naming_rows():
-                require(own > ROUNDING, own, "propensity", "be above 0 for the arm that was given")
+                requirement = "be above 0 for the arm that was given"
+                require(received > ROUNDING, received, "propensity", requirement)
         return stated
 
 
@@ -126,9 +127,9 @@ def read_codes(values: Any, name: str, origin: Origin) -> tuple[Array | None, tu
     if values is None:
         return None, ()
     column = read_column(values, name, origin.n, labels=True)
-    if (own := origin.of_patients(column)).missing.any():
+    if (analysed := origin.of_patients(column)).missing.any():
         require_present(column, name, None if origin.left_out is None else ~origin.left_out)
-    codes, labels = own.coded()
+    codes, labels = analysed.coded()
     warn_of_slips(codes, labels, name)
     if column.values.dtype.kind == "f":
         digits = np.finfo(column.values.dtype).nmant + 1

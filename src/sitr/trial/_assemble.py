@@ -22,6 +22,7 @@ from sitr.trial._warnings import (
     warn_if_few_events,
 )
 from sitr.trial.design._design import LEAST_UNITS, Design
+from sitr.trial.design._units import first_rows
 from sitr.trial.tables._columns import Column, Label, RowIndex
 from sitr.trial.tables._covariates import (
     Covariates,
@@ -131,16 +132,18 @@ def _find_incomplete(
 ) -> dict[Label, list[Label]]:
     if strata is None or not isinstance(basis, Arms):
         return {}
-    seen = np.zeros((basis.k + 1, len(names)), bool)
-    seen[arm, strata] = True
-    return strata_lacking(basis, seen, names)
+    present = np.zeros((basis.k + 1, len(names)), bool)
+    present[arm, strata] = True
+    return strata_lacking(basis, present, names)
 
 
-def strata_lacking(basis: Arms, seen: Array, names: tuple[Label, ...]) -> dict[Label, list[Label]]:
-    """Name the strata that lack each arm. `seen` is (arms, strata), and marks those that occur."""
+def strata_lacking(
+    basis: Arms, present: Array, names: tuple[Label, ...]
+) -> dict[Label, list[Label]]:
+    """Name the strata that lack each arm, given (arms, strata) marks of the cells that occur."""
     lacking = {
         a: [names[s] for s in np.flatnonzero(~row)]
-        for a, row in zip(basis.labels, seen, strict=True)
+        for a, row in zip(basis.labels, present, strict=True)
     }
     return {label: where for label, where in lacking.items() if where}
 
@@ -149,7 +152,7 @@ def randomized_by_cluster(treatment: Array, groups: Array | None) -> bool:
     """Whether every cluster had one treatment."""
     if groups is None:
         return False
-    return bool((treatment[np.unique(groups, return_index=True)[1]][groups] == treatment).all())
+    return bool((treatment[first_rows(groups)][groups] == treatment).all())
 
 
 def pool_singletons(strata: Array | None, clusters: Array | None) -> Array | None:
@@ -160,7 +163,7 @@ def pool_singletons(strata: Array | None, clusters: Array | None) -> Array | Non
     """
     if strata is None:
         return None
-    first = slice(None) if clusters is None else np.unique(clusters, return_index=True)[1]
+    first = slice(None) if clusters is None else first_rows(clusters)
     alone = np.bincount(strata[first], minlength=strata.max() + 1)[strata] == 1
     pooled = np.unique(np.where(alone, -1, strata), return_inverse=True)[1]
     return pooled if pooled.any() else None
@@ -180,7 +183,8 @@ def assemble_study(
     warning about how they are encoded or set aside.
     """
     raw.check_rows()
-    remark, table = table is None, with_written_dates(read_table(raw.X)) if table is None else table
+    remark = table is None
+    table = with_written_dates(read_table(raw.X)) if table is None else table
     read = Given.read(raw, table, baseline, score)
     given, origin = read.as_patients()
     table, outcome, column = given.table, given.outcome, given.treatment
@@ -204,8 +208,8 @@ def assemble_study(
         if groups is not None:
             each = np.unique(np.c_[known_arm, groups[outcome.observed]], axis=0)[:, 0]
             require_observed(basis, np.bincount(each), LEAST_UNITS, "clusters with an outcome")
-    seen, every = outcome.observed, np.broadcast_to(1.0, len(y)) if weights is None else weights
-    score.check(outcome.take(seen), basis, arm[seen], every[seen])
+    observed, w = outcome.observed, np.broadcast_to(1.0, len(y)) if weights is None else weights
+    score.check(outcome.take(observed), basis, arm[observed], w[observed])
     if isinstance(basis, Arms):
         warn_of_slips(arm, basis.labels, "treatment")
 
@@ -213,7 +217,7 @@ def assemble_study(
     by_cluster = groups if randomized_by_cluster(treatment, groups) else None
     randomization = raw.randomization(basis, columns, origin, weights, strata, by_cluster)
     if randomization.stated:
-        units = slice(None) if by_cluster is None else np.unique(by_cluster, return_index=True)[1]
+        units = slice(None) if by_cluster is None else first_rows(by_cluster)
         warn_if_implausible(compare_with_stated(randomization.block(units), columns[units]), basis)
         strata = pool_singletons(strata, by_cluster)
 

@@ -40,7 +40,7 @@ class Arms:
         """Return the label as the trial had it, which may be in another precision."""
         if not isinstance(label, float | np.float32) or label in self.labels:
             return label
-        return next((own for own in self.labels if plain(own) == plain(label)), label)
+        return next((arm for arm in self.labels if plain(arm) == plain(label)), label)
 
     def expand(self, values: Array) -> Array:
         return np.eye(self.k + 1)[:, 1:].take(values, axis=0)
@@ -171,7 +171,7 @@ class Dose:
         left = len(values) - np.r_[0, np.sort(counts)[::-1][: self.k].cumsum()]
         mass = np.minimum(counts, (left / (self.k + 1 - np.arange(len(left)))).min())
         bins = ((mass.cumsum() - mass / 2) / mass.sum() * (self.k + 1)).astype(np.uint8)
-        return _filled_out(bins, counts, self.k + 1)[which]
+        return _rebalanced(bins, counts, self.k + 1)[which]
 
     def name(self, value: Any) -> str:
         return f"dose {value:.3g}"
@@ -180,7 +180,7 @@ class Dose:
         return values
 
     def read(self, column: Column) -> Array:
-        return as_finite(column.numbers("treatment, as a dose,"), "treatment")
+        return _read_doses(column)
 
     def best(self, benefit: Array, cost: Array | float = 0) -> Array:
         """Return the dose with the most benefit, less `cost` a unit: an end, or a turning point."""
@@ -192,7 +192,11 @@ class Dose:
 Basis = Arms | Dose
 
 
-def _filled_out(bins: Array, counts: Array, n_groups: int) -> Array:
+def _read_doses(column: Column) -> Array:
+    return as_finite(column.numbers("treatment, as a dose,"), "treatment")
+
+
+def _rebalanced(bins: Array, counts: Array, n_groups: int) -> Array:
     """Return each distinct dose's group, cut again if that can make the smallest group larger."""
     below = np.r_[0, counts.cumsum()]
 
@@ -250,7 +254,7 @@ def learn_dose(column: Column, degree: Any, dose_range: Any) -> Dose:
     k = check_count(degree, "dose_degree")
     if k > MAX_DEGREE:
         raise ValueError(f"dose_degree is {k}, and the limit is {MAX_DEGREE}")
-    doses = as_finite(column.numbers("treatment, as a dose,"), "treatment")
+    doses = _read_doses(column)
     if (distinct := len(np.unique(doses))) <= k:
         raise ValueError(
             f"dose_degree={k} needs at least {k + 1} different doses; treatment has {distinct}"

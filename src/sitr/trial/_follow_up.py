@@ -15,7 +15,6 @@ from sitr.trial._estimand import Estimand
 from sitr.trial._outcome import Outcome
 from sitr.trial.tables._columns import TRUTH, read_column
 
-NOISY, INCREDIBLE = 0.2, 0.05  # probabilities of follow-up to the horizon; grf warns at both too
 _WORDS = TRUTH | {"1": 1, "0": 0}
 
 

@@ -6,8 +6,10 @@ from sitr._arrays import TINY
 from sitr._typing import Array
 from sitr._warn import warn
 from sitr.exceptions import DataWarning
-from sitr.trial._follow_up import INCREDIBLE, NOISY, FollowUp
+from sitr.trial._follow_up import FollowUp
 
+# Probabilities of follow-up to the horizon below which censoring gets a warning, as it does in grf
+_NOISY, _NOT_CREDIBLE = 0.2, 0.05
 _NEGLIGIBLE = 0.05  # a probability of being event-free, below which few in an arm are left
 _AT_RISK = 5  # patients whom each arm must still have at a horizon that is offered
 
@@ -17,7 +19,7 @@ def _supported_horizon(arms: list[tuple[FollowUp, Array]]) -> str:
     latest = np.inf
     for follow_up, weights in arms:
         followed = follow_up.kaplan_meier(weights, of_censoring=True)
-        sound = followed.times[followed.before(followed.times) >= NOISY]
+        sound = followed.times[followed.before(followed.times) >= _NOISY]
         latest = min(
             latest, sound[-1], np.sort(follow_up.time)[-min(_AT_RISK, len(follow_up.time))]
         )
@@ -43,7 +45,7 @@ def _probability_of_follow_up(arm: FollowUp, weights: Array, horizon: float) -> 
     If almost no one is event-free by an earlier time, that time is used instead.
     """
     failed, lost = arm.ended_by(horizon), arm.lost_by(horizon)
-    if (least := 1 - (weights @ lost) / (weights @ ~failed + TINY)) >= NOISY:
+    if (least := 1 - (weights @ lost) / (weights @ ~failed + TINY)) >= _NOISY:
         # A lower bound, as if all censoring came after the events. It needs no sort.
         return float(least)
     curve = arm.kaplan_meier(weights)
@@ -85,10 +87,10 @@ def check_horizon(
             raise ValueError(message)
         warn(message, DataWarning)
     followed = [_probability_of_follow_up(*arm, horizon) for arm in arms]
-    if (least := min(followed)) < NOISY:
+    if (least := min(followed)) < _NOISY:
         warn(
             f"censoring is heavy: in {names[followed.index(least)]}, the probability of being "
             f"followed to the horizon is {least:.0%}, so the results are "
-            f"{'not credible' if least < INCREDIBLE else 'noisy'}. {_supported_horizon(arms)}",
+            f"{'not credible' if least < _NOT_CREDIBLE else 'noisy'}. {_supported_horizon(arms)}",
             DataWarning,
         )

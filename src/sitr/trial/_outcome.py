@@ -60,7 +60,7 @@ class Outcome:
         return int(np.isnan(self.values).sum()) + self.missing_elsewhere
 
     @property
-    def _seen(self) -> Array:
+    def _known_values(self) -> Array:
         return np.array(self.extremes) if self.extremes else self.values[self.observed]
 
     @cached_property
@@ -68,7 +68,7 @@ class Outcome:
         """Whether its range is known: it is not a rate, and has `bounds` or only two values."""
         if self.bounds is not None or self.is_rate:
             return not self.is_rate
-        y = self._seen
+        y = self._known_values
         return bool(((y == y.min()) | (y == y.max())).all())
 
     @property
@@ -81,7 +81,7 @@ class Outcome:
         """The limits of an expected outcome."""
         if self.bounds is not None:
             return self.bounds
-        low, high = float((y := self._seen).min()), float(y.max())
+        low, high = float((y := self._known_values).min()), float(y.max())
         if self.is_bounded:
             return low, high
         # A saved rule holds these limits. They are rounded inward, so as not to disclose two

@@ -102,7 +102,7 @@ def _probabilities(
     if shape == (len(labels),) and n != len(labels):
         return as_floats(propensity, "propensity")[None]
     if arms.k == 1 and shape in ((), (n,), (n, 1)):
-        treated = _without(numbers(propensity), ignored, 1 / 2)
+        treated = _with_placeholder(numbers(propensity), ignored, 1 / 2)
         _require_probabilities(treated, may_be_zero)
         names = list(getattr(propensity, "columns", [getattr(propensity, "name", None)]))
         of_control = isinstance(names[0], str) and names[0] == labels[0]
@@ -124,7 +124,7 @@ def _require_probabilities(probabilities: Array, may_be_zero: bool) -> None:
     require(inside, probabilities, "propensity", requirement)
 
 
-def _without(values: Array, ignored: Array | None, usual: float) -> Array:
+def _with_placeholder(values: Array, ignored: Array | None, usual: float) -> Array:
     """Put the `usual` value in the rows that are `ignored`, so that they pass the checks."""
     return values if ignored is None or len(values) == 1 else np.where(ignored, usual, values.T).T
 
@@ -132,7 +132,7 @@ def _without(values: Array, ignored: Array | None, usual: float) -> Array:
 def _stated_arms(
     propensity: Any, arms: Arms, n: int, ignored: Array | None, may_be_zero: bool
 ) -> Randomization:
-    probabilities = _without(
+    probabilities = _with_placeholder(
         _probabilities(propensity, arms, n, ignored, may_be_zero), ignored, 1 / (arms.k + 1)
     )
     _require_probabilities(probabilities, may_be_zero)

@@ -8,6 +8,7 @@ from sitr._typing import Array
 from sitr.trial._assemble import Study, randomized_by_cluster
 from sitr.trial._basis import Arms, Basis
 from sitr.trial._trial import Trial
+from sitr.trial.design._units import first_rows
 
 
 @dataclass(frozen=True)
@@ -36,7 +37,7 @@ class Redraw:
                 unit_of_row = design.clusters
             else:
                 blocks = blocks * trial.n + design.clusters
-        first_row = np.unique(unit_of_row, return_index=True)[1]
+        first_row = first_rows(unit_of_row)
         _, leaders, block_of_row = np.unique(blocks, return_index=True, return_inverse=True)
         exchangeable = not design.propensity.varies or all(
             (moment == moment[leaders[block_of_row]]).all()

@@ -17,8 +17,8 @@ from sitr.trial.tables._columns import Label
 
 _MANY_ROWS = 50  # Among fewer rows, one normal value at times makes up half of the variance.
 # the greatest share of outcomes that can be outliers. More are part of the distribution.
-_WILD = 0.1
-_RULING = 0.5  # a dominant share of the variance, or of an arm's events
+_MOST_OUTLIERS = 0.1
+_DOMINANT = 0.5  # a dominant share of the variance, or of an arm's events
 FEW_EVENTS = 10  # the usual least count for a normal approximation to hold
 
 
@@ -39,20 +39,14 @@ def warn_if_counts(weights: Array, trial: Trial) -> None:
         )
 
 
-def _by_cluster_and_arm(clusters: Array, arm: Array, values: Array | float) -> Array:
-    sums = np.zeros((clusters.max() + 1, arm.max() + 1))
-    np.add.at(sums, (clusters, arm), values)
-    return sums
-
-
 def warn_if_crossovers(trial: Trial, names: tuple[Label, ...]) -> None:
     """Warn where far more clusters have one arm than chance would give, but not all."""
     if (clusters := trial.design.clusters) is None:
         return
-    counts = _by_cluster_and_arm(clusters, trial.arm, 1)
+    counts = trial.sums_by_arm(clusters, clusters.max() + 1, None)
     mixed = np.flatnonzero(np.count_nonzero(counts, axis=1) > 1)
-    chance = 1 - ((counts.sum(axis=0) / trial.n) ** counts.sum(axis=1, keepdims=True)).sum(axis=1)
-    expected, spread = chance.sum(), np.sqrt(abs(chance @ (1 - chance)))
+    p_mixed = 1 - ((counts.sum(axis=0) / trial.n) ** counts.sum(axis=1, keepdims=True)).sum(axis=1)
+    expected, spread = p_mixed.sum(), np.sqrt(abs(p_mixed @ (1 - p_mixed)))
     if 0 < len(mixed) < min(expected / 2, expected - SURPRISE * spread):
         warn(
             f"most clusters in groups had one treatment, but {len(mixed)} of {len(counts)} had "
@@ -71,8 +65,8 @@ def warn_if_one_cluster_rules(trial: Trial, exposure: Array | float) -> None:
     """
     if (clusters := trial.design.clusters) is None:
         return
-    events = _by_cluster_and_arm(clusters, trial.arm, trial.design.w * trial.y * exposure)
-    if (share := np.max(events / (events.sum(axis=0) + TINY))) > _RULING:
+    events = trial.sums_by_arm(clusters, clusters.max() + 1, trial.design.w * trial.y * exposure)
+    if (share := np.max(events / (events.sum(axis=0) + TINY))) > _DOMINANT:
         warn(
             f"one cluster has {share:.0%} of an arm's events, so the ratio mostly describes that "
             "cluster, and its confidence interval may be too narrow",
@@ -89,7 +83,7 @@ def warn_if_outcomes_are_wild(outcome: Outcome, origin: Origin) -> None:
         return
     # Deviations are from the median: outliers would move the mean away from all other outcomes.
     deviation = y - np.median(y[thinned(len(y))])
-    usual = len(y) - int(_WILD * len(y))
+    usual = len(y) - int(_MOST_OUTLIERS * len(y))
     is_far = (square := deviation**2) > np.partition(square, usual)[:usual].sum() / 2
     rest, far = deviation[~is_far], np.flatnonzero(is_far)
     far, most = far[np.argsort(-square[far], kind="stable")], len(far)
@@ -102,14 +96,14 @@ def warn_if_outcomes_are_wild(outcome: Outcome, origin: Origin) -> None:
     # Where most outcomes are equal the others are events, and only a minority of those can be
     # outliers.
     are_few = 2 * np.arange(1, most + 1) < np.maximum(3, np.count_nonzero(deviation))
-    rules = (-np.diff(left) > left[1:]) & are_few
-    if count := int(np.flatnonzero(rules).max(initial=-1)) + 1:
+    dominates = (-np.diff(left) > left[1:]) & are_few
+    if count := int(np.flatnonzero(dominates).max(initial=-1)) + 1:
         row = origin.row(np.arange(len(outcome.values))[observed][far[:count].min()])
         warn_of_outcomes(y[far[:count]], 1 - left[count] / left[0], f" (first: row {row})")
 
 
 def warn_of_outcomes(values: Array, share: float, where: str) -> None:
-    if share <= _RULING:
+    if share <= _DOMINANT:
         return
     named = listed(list(dict.fromkeys(f"{value:.7g}" for value in values)))
     who = (

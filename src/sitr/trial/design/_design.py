@@ -10,7 +10,7 @@ from sitr._arrays import TINY, sums_by
 from sitr._blocks import row_blocks, rows_at_once, totals
 from sitr._typing import Array
 from sitr.trial.design._randomization import Randomization
-from sitr.trial.design._units import ALL, Positions, UnitBlock, UnitOrder
+from sitr.trial.design._units import ALL, Positions, UnitBlock, UnitOrder, first_rows
 
 LEAST_UNITS = 3  # so that a fit without one of them still has a variance
 # Patients or clusters in a randomization block. A larger stratum is taken to be a site or a class
@@ -229,9 +229,9 @@ class Design:
         """Correct (rows, J) terms, made from residuals centred within strata, for that centring."""
         return terms if self._restoring is None else terms * self._restoring[rows, None]
 
-    def unit_terms(self, terms: Array, rows: Positions = ALL) -> Array:
+    def unit_terms(self, terms: Array) -> Array:
         """Return each unit's sum of the `restored` terms."""
-        return self.unit_sums(self.restored(terms, rows), rows)
+        return self.unit_sums(self.restored(terms, ALL))
 
     def covariance(self, terms: Array, rows: Positions = ALL) -> Array:
         """Return the cluster-robust covariance of the sum of (rows, J) terms, once `restored`."""
@@ -261,7 +261,7 @@ def _stratum_of_members(n: int, strata: Array, clusters: Array | None) -> tuple[
     """Return the stratum of each member (a patient or a cluster), and each row's member."""
     if clusters is None:
         return strata, np.arange(n)
-    return strata[np.unique(clusters, return_index=True)[1]], clusters
+    return strata[first_rows(clusters)], clusters
 
 
 def _in_small_stratum(

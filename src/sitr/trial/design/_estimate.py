@@ -59,11 +59,11 @@ class Estimate:
         least, most = self.possible
         return np.maximum(self.value - margin, least), np.minimum(self.value + margin, most)
 
-    def without(self, unseen: Array) -> "Estimate":
+    def without(self, marked: Array) -> "Estimate":
         """Return a copy in which the marked estimates, and their covariances, are NaN."""
-        covariance = np.where(unseen | unseen[:, None], np.nan, self.covariance)
-        parts = {name: part.without(unseen) for name, part in self.parts.items()}
-        value = np.where(unseen, np.nan, self.value)
+        covariance = np.where(marked | marked[:, None], np.nan, self.covariance)
+        parts = {name: part.without(marked) for name, part in self.parts.items()}
+        value = np.where(marked, np.nan, self.value)
         return replace(self, value=value, covariance=covariance, parts=parts)
 
     def within(self, low: float, high: float) -> "Estimate":

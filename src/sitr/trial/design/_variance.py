@@ -24,7 +24,7 @@ from sitr.trial.design._estimate import Estimate, critical_value
 from sitr.trial.design._units import Positions, UnitBlock
 
 _OVERLAP_UNITS = 10_000  # give a correlation between two slopes' errors to about 0.01
-_UNSEEN_EVENTS = 2  # as in Agresti and Caffo's interval for a difference of proportions
+_ADDED_EVENTS = 2  # as in Agresti and Caffo's interval for a difference of proportions
 
 
 def _column_squares(values: Array) -> Array:
@@ -70,11 +70,11 @@ def _allowances(counts: Array, tails: Array, spread: Array) -> tuple[Array, Arra
     """
     n, squared_weights, n_units = counts
     variance, mean = tails[0] / squared_weights, tails[1] / n
-    jump = max(0, (2 * variance / (mean + TINY)) ** 2 - 2 * np.pi * variance)
+    squared_event = max(0, (2 * variance / (mean + TINY)) ** 2 - 2 * np.pi * variance)
     (by_row, fourth_by_row), (total, fourth) = spread
-    unseen = _UNSEEN_EVENTS * jump * (fourth_by_row / (by_row + TINY))
+    allowance = _ADDED_EVENTS * squared_event * (fourth_by_row / (by_row + TINY))
     freedom = np.where(total > 0, total**2 / (fourth + TINY), n_units)
-    return unseen, np.maximum(freedom - 1, 1)
+    return allowance, np.maximum(freedom - 1, 1)
 
 
 @dataclass(frozen=True)
@@ -178,15 +178,15 @@ class UnitSums:
 
     def estimate(self) -> Estimate:
         """Return the means, given the sums of the whole trial."""
-        unseen, freedom = _allowances(self.counts, self.tails, self.spread)
+        allowance, freedom = _allowances(self.counts, self.tails, self.spread)
         covariance = self._about(self.value)[0]
         # The squared standard error is at least the variance of half an event, as in Haldane and
         # Anscombe's correction. Confidence intervals and tests add the whole allowance.
-        seen = np.diag(covariance).copy()
-        honest = np.maximum(seen, np.maximum(unseen / _UNSEEN_EVENTS / 2, self.least))
-        cautious = np.maximum(seen + unseen, _UNSEEN_EVENTS * self.least)
+        observed = np.diag(covariance).copy()
+        reported = np.maximum(observed, np.maximum(allowance / _ADDED_EVENTS / 2, self.least))
+        cautious = np.maximum(observed + allowance, _ADDED_EVENTS * self.least)
         np.fill_diagonal(covariance, cautious)
-        return Estimate(self.value, covariance, freedom, surplus=cautious - honest)
+        return Estimate(self.value, covariance, freedom, surplus=cautious - reported)
 
 
 def window_errors(
@@ -201,10 +201,10 @@ def window_errors(
     sums = []
     for rows, loading in loadings:
         spread = _spread(design.among(rows), loading, correlation)
-        unseen, freedom = _allowances(design.counts, tails, spread)
+        allowance, freedom = _allowances(design.counts, tails, spread)
         covariance = design.covariance(loading * residual[rows, None], rows)
-        unseen = np.maximum(unseen, least * _column_squares(loading) - np.diag(covariance))
-        sums.append(Estimate(residual[rows] @ loading, covariance + np.diag(unseen), freedom))
+        allowance = np.maximum(allowance, least * _column_squares(loading) - np.diag(covariance))
+        sums.append(Estimate(residual[rows] @ loading, covariance + np.diag(allowance), freedom))
     return sums
 
 
@@ -219,9 +219,9 @@ def sandwich_errors(
     fits, rows = [], effective_rows * counts[0] / counts[1]
     for covariance, plain, count in zip(*sandwiches, rows, strict=True):
         spread = np.array([[np.diag(plain), np.diag(plain) ** 2 / count]] * 2)
-        unseen, freedom = _allowances(counts, tails, spread)
-        unseen = np.maximum(unseen, np.diag(least * plain - covariance))
-        fits.append(Estimate(0 * unseen, covariance + np.diag(unseen), freedom))
+        allowance, freedom = _allowances(counts, tails, spread)
+        allowance = np.maximum(allowance, np.diag(least * plain - covariance))
+        fits.append(Estimate(0 * allowance, covariance + np.diag(allowance), freedom))
     return fits
 
 
@@ -325,11 +325,11 @@ class Regressions:
         counts: Array,
         sample: Callable[[], Array],
     ) -> Slopes:
-        unseen, freedom = _allowances(counts, tails, spread)
+        allowance, freedom = _allowances(counts, tails, spread)
         # An indicator of one or two rows fits them exactly, so its sandwich variance is near 0. The
         # pooled residual variance gives a floor.
         least = tails[0] / counts[1] * spread[1, 0] / freedom
-        variance = np.maximum(squares + unseen, least)
+        variance = np.maximum(squares + allowance, least)
         t = self.score / np.sqrt(variance + TINY)
         z = -np.sign(t) * ndtri(np.maximum(stdtr(freedom, -np.abs(t)), TINY))
         # Few degrees of freedom raise the dispersion, by the factor that widens a 95% t interval.

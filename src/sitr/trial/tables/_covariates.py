@@ -53,10 +53,10 @@ class Covariates:
     def column(self, source: int) -> Column:
         """Return one of the user's columns. Numbers are right to 13 digits of their usual size."""
         if source in self.whole:
-            column, own = self.whole[source], self.encoding.sources[source]
-            if own.is_pooled:
-                return Column(read_as(column, own), own.levels)
-            return column if column.levels == own.levels else Column(*column.coded())
+            column, described = self.whole[source], self.encoding.sources[source]
+            if described.is_pooled:
+                return Column(read_as(column, described), described.levels)
+            return column if column.levels == described.levels else Column(*column.coded())
         values = self._restored(source, lambda x: x)
         if source in self.gaps:
             values[self.gaps[source]] = np.nan
@@ -65,7 +65,7 @@ class Covariates:
     def position(self, name: str, argument: str) -> int:
         names = [source.name for source in self.encoding.sources]
         if self.encoding.or_position and name not in names:
-            names = [f"x{j}" if name == f"x{j}" else own for j, own in enumerate(names)]
+            names = [f"x{j}" if name == f"x{j}" else given for j, given in enumerate(names)]
         if name not in names:
             raise ValueError(
                 f"{argument} is {name!r}, which is not among the covariates: {listed(names)}. "
@@ -75,11 +75,11 @@ class Covariates:
 
     def as_given(self, source: int) -> Column:
         """As `column`, but with Booleans, dates and durations restored, and no level pooled."""
-        own = self.encoding.sources[source]
+        described = self.encoding.sources[source]
         return (
             self.whole[source]
-            if own.is_pooled
-            else replace(self.named(own.name, "X"), unit=own.unit)
+            if described.is_pooled
+            else replace(self.named(described.name, "X"), unit=described.unit)
         )
 
     def named(self, name: str, argument: str) -> Column:
@@ -200,9 +200,8 @@ def prepare_covariates(
     imputed = {table.names[j]: int(missing.sum()) for j, missing in gaps.items() if missing.any()}
     encoding, centre = encoding.keep(kept), centre[kept]
     whole = _not_in(encoding, table)
-    flags = {j for j, column in enumerate(table.columns) if column.values.dtype == bool}
     return Covariates(
-        encoding, x, centre, scale, correlation, set_aside, imputed, whole, gaps, flags
+        encoding, x, centre, scale, correlation, set_aside, imputed, whole, gaps, table.flags
     )
 
 

@@ -61,8 +61,8 @@ class Encoding:
     def count_pooled(self, j: int, column: Column) -> int:
         """Count the rows whose level is not among those that source j keeps, and so is pooled."""
         codes, levels = column.coded()
-        own = set(self.sources[j].levels or ())
-        return int(np.array([*(level not in own for level in levels), False])[codes].sum())
+        kept = set(self.sources[j].levels or ())
+        return int(np.array([*(level not in kept for level in levels), False])[codes].sum())
 
     def pooled_share(self, j: int) -> float:
         """Return the share of the training rows whose level of source j was pooled."""

@@ -49,8 +49,8 @@ class TableKind:
             return frame
         if self.library:
             lists = {
-                name: np.where(columns[name].missing, np.array(None), own)
-                for name, own in cells.items()
+                name: np.where(columns[name].missing, np.array(None), values)
+                for name, values in cells.items()
             }
             frame = nw.from_dict({k: v.tolist() for k, v in lists.items()}, backend=self.library)
             plain = {k: v for k, v in self.types.items() if v.is_numeric() or v == nw.Boolean}

@@ -11,8 +11,7 @@ from sitr._typing import Array
 from sitr._warn import warn
 from sitr.exceptions import DataWarning
 
-# A label is suspect if its count is at most this share of a similar, commoner label's, or at most
-# 2.
+# A label is suspect if it occurs at most twice, or at most this share as often as a similar one.
 _RARE = 0.05
 
 

@@ -36,12 +36,17 @@ class Table:
     def __len__(self) -> int:
         return len(self.columns[0].values if self.matrix is None else self.matrix)
 
+    @property
+    def flags(self) -> set[int]:
+        """The positions of the Boolean columns."""
+        return {j for j, column in enumerate(self.columns) if column.values.dtype == bool}
+
     def of_columns(self, at: Sequence[int]) -> "Table":
         names, columns = tuple(self.names[j] for j in at), tuple(self.columns[j] for j in at)
         return Table(names, self.named, columns, None if at else np.empty((len(self), 0)))
 
     def take(self, rows: Array) -> "Table":
-        return replace(self, columns=tuple(own.take(rows) for own in self.columns), matrix=None)
+        return replace(self, columns=tuple(each.take(rows) for each in self.columns), matrix=None)
 
 
 def labelled_row(row: Any) -> Mapping[Any, Any] | None:
