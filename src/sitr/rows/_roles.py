@@ -128,7 +128,8 @@ class Roles:
             by_arm = [names[j] for j in columns_of_arms(tuple(names), labels)]
         elif not is_number(propensity) and len(propensity) != len(labels):
             raise ValueError(
-                "chances by row must be in the table: give propensity their column's name"
+                "propensity does not have one value for each arm, and chances by row must be in "
+                "the table: put the propensity scores in a column, and give propensity its name"
             )
         else:
             others = state_randomization(propensity, arms, None, n).mean[0]

@@ -8,7 +8,7 @@ from sitr._checks import check_choice, check_positive
 SCALES, TARGETS = ("difference", "ratio", "rank"), ("mean_time", "survival", "risk")
 _NAMES = {
     "mean_time": "mean event-free time up to",
-    "survival": "chance of no event by",
+    "survival": "probability of no event by",
     "risk": "risk of an event by",
 }
 

@@ -39,7 +39,8 @@ def _require_room(patients: float, columns: int) -> None:
     if needed > (room := os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")):
         raise ValueError(
             f"frequency adds up to {patients:,.0f} patients, who would take {needed / 1e9:,.0f} GB "
-            f"of this machine's {room / 1e9:,.0f}. Use fit_partitions, which needs no such room"
+            f"of this machine's {room / 1e9:,.0f}. Use fit_partitions, which does not hold them "
+            "all in memory"
         )
 
 

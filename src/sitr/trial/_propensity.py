@@ -85,11 +85,11 @@ def _probabilities(
     if hasattr(propensity, "_asdict"):
         propensity = _by_field(propensity._asdict(), labels)
     if isinstance(propensity, Mapping):
-        propensity = {arms.own(label): own for label, own in propensity.items()}
+        propensity = {arms.own(label): value for label, value in propensity.items()}
         if set(propensity) != set(labels):
             raise ValueError(
-                f"propensity must give a chance for each of the arms {labels}; it names "
-                f"{list(propensity)}"
+                f"propensity must give a chance for each of the arms {labels}, which is that arm's "
+                f"propensity score; it names {list(propensity)}"
             )
         return np.column_stack(np.broadcast_arrays(*(numbers(propensity[a]) for a in labels)))
     shape = getattr(propensity, "shape", None) or np.shape(propensity)
@@ -116,7 +116,7 @@ def _probabilities(
 def _require_probabilities(probabilities: Array, may_be_zero: bool) -> None:
     requirement = f"lie {'strictly ' * (not may_be_zero)}between 0 and 1"
     if ((probabilities > 1) & (probabilities <= 100)).any():
-        requirement += " (a chance, not a percentage)"
+        requirement += " (a probability, not a percentage)"
     inside = (probabilities > 0) & (probabilities < 1)
     inside |= may_be_zero & ((probabilities == 0) | (probabilities == 1))
     if len(probabilities) == 1 and not inside.all():
@@ -204,8 +204,8 @@ def state_randomization(
         propensity = propensity(X)
     if isinstance(propensity, str):
         raise TypeError(
-            f"propensity must hold chances, not a name; got {propensity!r}. The only word that it "
-            "takes is 'estimate'"
+            f"propensity must hold propensity scores, not a name; got {propensity!r}. The only "
+            "word that it takes is 'estimate'"
         )
     if isinstance(basis, Dose):
         return _stated_dose(propensity, basis, n)

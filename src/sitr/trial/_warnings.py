@@ -33,8 +33,9 @@ def warn_if_counts(weights: Array, trial: Trial) -> None:
     if discrete and len(np.unique(np.c_[trial.x, trial.arm, trial.y], axis=0)) > trial.n / 2:
         warn(
             "sample_weight looks like counts of identical patients, but is taken as sampling "
-            f"weights: the errors are those of {trial.n:,} patients, not {weights.sum():,.0f}. If "
-            "they are frequencies, pass them as frequency; if not, divide them by their mean",
+            f"weights: standard errors are those of {trial.n:,} patients, not "
+            f"{weights.sum():,.0f}. If they are frequencies, pass them as frequency; if not, "
+            "divide them by their mean",
             DataWarning,
         )
 
@@ -142,7 +143,7 @@ def warn_of_events(events: Array, usual: float, n: int, basis: Basis) -> None:
         where = f"arm {basis.labels[least]!r}" if isinstance(basis, Arms) else "one range of dose"
         warn(
             f"too few events to support a firm answer: {where} has {events.min():.0f} outcomes "
-            f"other than {usual:g}. Intervals are widened, but are rough, and differences between "
-            "patients are unlikely to be seen",
+            f"other than {usual:g}. Confidence intervals are widened, but are rough, and "
+            "heterogeneity of the effect is unlikely to be detected",
             DataWarning,
         )

@@ -158,8 +158,9 @@ def warn_of_outliers(name: str, outliers: Outliers, use: str | None, where: str 
         f"replaced by the mean of the rest, {outliers.mean:.4g}"
     )
     warn(
-        f"{found} far from the rest: {values}{where}. {done}. Make a code for missing a missing "
-        "value; if the values are real, transform the column, as by a logarithm",
+        f"{found} far from the rest: {values}{where}. {done}. If this is a code for a missing "
+        "value, recode it as missing; if the values are real, transform the column, as by a "
+        "logarithm",
         DataWarning,
     )
 
