@@ -97,6 +97,11 @@ def test_doubts_come_from_all_rows():
     assert f"a share of 0.480, but the data show {FRAME.arm.mean():.3f}" in said
 
 
+def test_an_outcome_of_ones_and_twos_may_be_codes():
+    with pytest.warns(DataWarning, match="holds only 1 and 2"):
+        fit(as_table(FRAME.assign(y=1 + (FRAME.y > 0))))
+
+
 def test_outliers_get_the_limits_that_they_get_in_memory(model, tmp_path):
     frame, rules = FRAME.assign(a=FRAME.a.mask(FRAME.index < 600, -99)), []
     for fitting in (

@@ -32,7 +32,7 @@ from sitr.trial._levels import text_levels
 from sitr.trial._origin import Origin
 from sitr.trial._outcome import Outcome, arm_names
 from sitr.trial._propensity import warn_if_implausible
-from sitr.trial._warnings import warn_of_events, warn_of_outcomes
+from sitr.trial._warnings import warn_if_coded, warn_of_events, warn_of_outcomes
 from sitr.trial.design._randomization import Randomization, informed_weight
 from sitr.trial.tables._columns import Column, RowIndex
 from sitr.trial.tables._covariates import Covariates, keep_independent, refuse_restated_treatment
@@ -246,6 +246,7 @@ def _assemble(source: DaskTable, roles: Roles, control: Any, seed: int) -> tuple
         propensity_model=roles.propensity_model,
         partitioned=True,
     )
+    warn_if_coded(study.outcome)
     return study, DaskRows(
         trial,
         seed,
