@@ -97,6 +97,12 @@ def test_doubts_come_from_all_rows():
     assert f"a share of 0.480, but the data show {FRAME.arm.mean():.3f}" in said
 
 
+def test_text_dates_are_not_taken_as_levels_in_silence():
+    days = (np.datetime64("2020-01-01") + np.arange(N) % 110).astype(str)
+    with pytest.warns(DataWarning, match="column 'b' has 110 dates as text"):
+        fit(as_table(FRAME.assign(b=days)))
+
+
 def test_an_outcome_of_ones_and_twos_may_be_codes():
     with pytest.warns(DataWarning, match="holds only 1 and 2"):
         fit(as_table(FRAME.assign(y=1 + (FRAME.y > 0))))

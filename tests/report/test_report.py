@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 from fits import fitted, simulate
 from matplotlib.figure import Figure
+from scipy import stats
 
 import sitr
 from sitr import plot
@@ -37,6 +38,16 @@ def test_the_curve_drawn_is_the_link(name):
     np.testing.assert_allclose(effect, model.link(t)[:, 0])
     assert ("benefit shown" in ax.get_legend_handles_labels()[1]) == bool(test.benefit_region)
     assert "1 vs 0" in drawn(plot.permutation_envelope, model, test)[0]
+
+
+def test_the_bootstraps_whiskers_are_its_confidence_intervals():
+    trial, model = fitted("sim2")
+    draws = sitr.bootstrap(model, 39)
+    whiskers = plot.bootstrap_coefficients(model, draws).collections[0].get_segments()
+    expected = draws.conf_int() * trial.X.std(axis=0)[:, None]
+    np.testing.assert_allclose(
+        sorted(tuple(line[:, 0]) for line in whiskers), sorted(map(tuple, expected))
+    )
 
 
 def test_estimates_are_drawn_where_they_are():
@@ -316,3 +327,10 @@ def test_a_report_builds_the_unadjusted_outcome_once(tmp_path, monkeypatch):
     model.fit(None, time, arm, event=event, groups=np.arange(300) % 60)
     assert "(ICC) of the censoring-weighted" in report(model, tmp_path).text
     assert len(calls) == 1
+
+
+def test_an_arm_that_only_holms_test_finds_is_named_as_better():
+    # The second comparison has z = 2.1, so p = 0.036: over Bonferroni's 0.025, and under 0.05.
+    arm, noise = np.repeat([0, 1, 2], 400), np.tile(stats.norm.ppf(np.arange(0.5, 400) / 400), 3)
+    y = noise + np.sqrt(2 / 400) * np.array([0, 6, 2.1])[arm]
+    assert findings(sitr.SingleIndexEffect().fit(None, y, arm)).helps.tolist() == [True, True]

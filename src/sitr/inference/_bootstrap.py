@@ -115,7 +115,7 @@ class BootstrapResult(Printable):
     def conf_int(self, level: float = 0.95) -> Array:
         """Return percentile intervals for the coefficients, (p, 2)."""
         tail = (1 - check_level(level)) / 2
-        return np.quantile(solved_draws(self), [tail, 1 - tail], axis=0, method="weibull").T
+        return np.quantile(_solved_draws(self), [tail, 1 - tail], axis=0, method="weibull").T
 
     def contains(self, coef: ArrayLike, level: float = 0.95) -> bool:
         """Return whether `coef` lies in the joint confidence region.
@@ -126,7 +126,7 @@ class BootstrapResult(Printable):
         point = as_finite(coef, "coef")
         if point.shape != self._estimate.shape or not point.any():
             raise ValueError(f"coef must have shape {self._estimate.shape}, and not be all 0")
-        vectors = np.vstack([self._estimate, point, solved_draws(self)]) * self._scale
+        vectors = np.vstack([self._estimate, point, _solved_draws(self)]) * self._scale
         vectors /= np.linalg.norm(vectors, axis=1, keepdims=True)
         along = (vectors @ vectors[0])[:, None]
         across = (np.where(along < 0, -1, 1) * vectors - np.abs(along) * vectors[0])[1:]
@@ -144,7 +144,7 @@ class BootstrapResult(Printable):
         A simultaneous band holds each g_k at all of `t` at once.
         """
         t, level = read_index(t), check_level(level)
-        solved_draws(self)
+        _solved_draws(self)
         centre = self._centre(t)
         errors = np.abs(np.array([curve(t) for curve in self._curves]) - centre)
         spread = np.sqrt((errors**2).mean(axis=0)) + TINY
@@ -174,7 +174,7 @@ class BootstrapResult(Printable):
         return [Section("Bootstrap", blocks)]
 
 
-def solved_draws(draws: BootstrapResult) -> Array:
+def _solved_draws(draws: BootstrapResult) -> Array:
     """Return the coefficients of the draws that did not fail. There must be at least two."""
     solved = draws.coef[~np.isnan(draws.coef).any(axis=1)]
     if len(solved) < 2:

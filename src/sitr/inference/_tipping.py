@@ -15,7 +15,7 @@ from sitr.rows._future import Future, gather
 from sitr.trial._trial import Trial
 from sitr.trial.design._estimate import OFFER, Estimate
 
-_STEPS, _CLOSE = 12, 1e-3  # the secant method's most steps, and its tolerance in standard errors
+_STEPS, _CLOSE = 30, 1e-3  # the secant method's most steps, and its tolerance in standard errors
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -27,8 +27,8 @@ class TippingPoint(Printable):
     comparisons : list of str
     shift : (comparisons,) array
         What must be added to that arm's missing outcomes, beyond their predictions, for the
-        confidence interval to reach no effect. It is 0 if it does already, and infinite if the arm
-        has none missing.
+        confidence interval to reach no effect. It is 0 if it does already, infinite if the arm has
+        none missing, and NaN if the search finds no such shift.
     control_shift : (comparisons,) array
         The same for the control's missing outcomes.
     level : float
@@ -46,8 +46,9 @@ class TippingPoint(Printable):
         return {"comparison": list(self.comparisons), **shifts}
 
     def _sections(self) -> Sequence[Section]:
-        shifts = [list(map(number, pair)) for pair in np.c_[self.shift, self.control_shift]]
-        shown = np.where(self._possible, shifts, "none can").tolist()
+        pairs = np.c_[self.shift, self.control_shift]
+        shown = np.where(self._possible, [list(map(number, pair)) for pair in pairs], "none can")
+        shown = np.where(np.isnan(pairs), "not found", shown).tolist()
         rows = [[name, *pair] for name, pair in zip(self.comparisons, shown, strict=True)]
         context = (
             "How far one arm's missing outcomes must lie from their predictions, for the "
@@ -101,8 +102,10 @@ def _search(fitted: FitResult, j: int, arm: int, level: float, has_missing: bool
                 return go(shift, gap, step / 2, left - 1)
             return go(shift + step, now, step * now / (gap - now), left - 1)
 
-        if not left or abs(gap) < _CLOSE * average.se[j]:
+        if abs(gap) < _CLOSE * average.se[j]:
             return Future.of(shift)
+        if not left:
+            return Future.of(np.nan)
         return _average(fitted, arm, shift + step).then(onward)
 
     return go(0.0, gap, way * float(fitted.held.y.std()), _STEPS)

@@ -37,7 +37,7 @@ from sitr.trial.design._randomization import Randomization, informed_weight
 from sitr.trial.tables._columns import Column, RowIndex
 from sitr.trial.tables._covariates import Covariates, keep_independent, refuse_restated_treatment
 from sitr.trial.tables._encoding import Source
-from sitr.trial.tables._learn_encoding import encoding_of
+from sitr.trial.tables._learn_encoding import encoding_of, warn_if_dates_are_levels
 from sitr.trial.tables._outliers import EVERYWHERE, warn_of_outliers
 from sitr.trial.tables._spelling import warn_of_rare_twins
 
@@ -197,6 +197,9 @@ def _assemble(source: DaskTable, roles: Roles, control: Any, seed: int) -> tuple
     )
     reading = replace(reading, encoding=encoding.keep(kept))
     layout = Layout(reading, centre[kept], scale, correlation, shares)
+    for column, tally in zip(encoding.sources, tallies.covariates, strict=True):
+        if column.levels is not None:
+            warn_if_dates_are_levels(column.name, tuple(tally.seen))
     for j, outliers in tallies.outliers.items():
         warn_of_outliers(encoding.sources[j].name, outliers, EVERYWHERE)
 

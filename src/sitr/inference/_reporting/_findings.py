@@ -6,6 +6,7 @@ import numpy as np
 
 from sitr._sizes import thinned
 from sitr._typing import Array
+from sitr.estimators._average_table import holm
 from sitr.estimators._estimator import EffectEstimator, fitted_state, on_its_backend, rows_state
 from sitr.estimators._outcome_summary import absolute_effects
 from sitr.fitting._result import FitResult
@@ -38,7 +39,7 @@ class CovariateGap:
 
 @dataclass(frozen=True)
 class Findings:
-    helps: Array  # (comparisons,): whether the average effect is a benefit, after Bonferroni
+    helps: Array  # (comparisons,): whether the average effect is a benefit, by Holm's test
     harms: Array
     heterogeneous: bool  # whether the test of heterogeneity rejects
     unconfirmed: bool  # whether the estimate varies, though that test does not reject
@@ -117,7 +118,8 @@ def findings(model: EffectEstimator) -> Findings:
     fitted = rows_state(model, "write_report")
     basis, is_ratio = fitted.study.basis, fitted.estimand.is_ratio
     contrasts, modifiers = basis.contrasts()[1], _modifiers(fitted)
-    limits = fitted.sign * (np.array(fitted.average.limits(1 - LEVEL / len(contrasts))) - is_ratio)
+    is_significant = holm(fitted.average.pvalue) < LEVEL
+    mean_benefit = fitted.sign * (fitted.average.value - is_ratio)
 
     recommended, which = np.unique(fitted.choices().held, return_inverse=True)
     shares = np.bincount(which, fitted.held.design.w) / len(which)
@@ -142,8 +144,8 @@ def findings(model: EffectEstimator) -> Findings:
     # A ratio's absolute benefit follows the baseline risk, which any covariate may raise.
     relevant = None if is_ratio and not tailors else modifiers
     return Findings(
-        helps=limits.min(axis=0) > 0,
-        harms=limits.max(axis=0) < 0,
+        helps=is_significant & (mean_benefit > 0),
+        harms=is_significant & (mean_benefit < 0),
         heterogeneous=heterogeneous,
         unconfirmed=fitted.is_unconfirmed,
         missed=fitted.missed,

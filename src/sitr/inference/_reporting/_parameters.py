@@ -8,7 +8,7 @@ from sitr._typing import Array
 from sitr.estimators._estimator import index_state, on_its_backend
 from sitr.estimators._single import SingleIndexEffect
 from sitr.fitting._result import FitResult
-from sitr.inference._bootstrap import BootstrapResult, solved_draws
+from sitr.inference._bootstrap import BootstrapResult
 from sitr.learners.index._windows import bandwidth_grid, held_out_losses
 
 _MOST_COEFFICIENTS = 20
@@ -43,9 +43,9 @@ def wald_intervals(model: SingleIndexEffect, level: float) -> Coefficients:
 
 
 def percentile_intervals(model: SingleIndexEffect, draws: BootstrapResult) -> Coefficients:
-    """The intervals hold the central 95% of the draws, and the central 50%."""
+    """Return the bootstrap's percentile intervals, at 95% and at 50%."""
     fitted = index_state(model, "plot.bootstrap_coefficients")
-    intervals = np.quantile(solved_draws(draws), [[0.025, 0.975], [0.25, 0.75]], axis=0)
+    intervals = np.array([draws.conf_int(level).T for level in (0.95, 0.5)])
     return _largest(fitted, model.coef_, intervals)
 
 
