@@ -46,9 +46,9 @@ def test_the_moments_of_partitions_add_to_those_of_the_whole(backend, seed, cut,
         arrays = {name: getattr(request, name)[:, rows].copy() for name in ("responses", "weights")}
         return Engine(backend).cell_moments(part, replace(request, **arrays), 33)
 
-    whole, added = moments(slice(None)), moments(slice(cut)) + moments(slice(cut, None))
-    np.testing.assert_allclose(added.products, whole.products, atol=1e-9)
-    np.testing.assert_array_equal(added.counts, whole.counts)
+    whole, first, rest = map(moments, (slice(None), slice(cut), slice(cut, None)))
+    np.testing.assert_allclose(first.products + rest.products, whole.products, atol=1e-9)
+    np.testing.assert_array_equal(first.counts + rest.counts, whole.counts)
     present = (request.weights[request.weighting] > 0).sum(axis=1)
     np.testing.assert_array_equal(whole.counts.sum(axis=(1, 2)), present)
 

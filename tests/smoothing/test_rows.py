@@ -10,10 +10,10 @@ from hypothesis import strategies as st
 from kernel_cases import BACKENDS, COMPILED, draw_columns
 
 from sitr.smoothing import _reference, _sitr_cpp
+from sitr.smoothing._columns import Columns
 from sitr.smoothing._engine import using
 from sitr.smoothing._rows import (
     FUSED_COLUMNS,
-    Columns,
     column_products,
     curve_along,
     knot_moments,

@@ -18,7 +18,8 @@ from sitr.learners._weights import noticed
 from sitr.learners.index._knots import Knots
 from sitr.learners.terms._shapes import knots_on
 from sitr.rules._effect import Curve, EffectModel, Term
-from sitr.smoothing._rows import Columns, at_knots, knot_moments
+from sitr.smoothing._columns import Columns
+from sitr.smoothing._rows import at_knots, knot_moments
 from sitr.smoothing._sum_types import KnotProducts
 from sitr.trial._trial import Trial
 
@@ -82,10 +83,8 @@ class _Target:
     def along(self, direction: Array, penalty: float | None = None) -> _Fit:
         """Fit a penalised spline, so that what one index cannot follow leaves no wiggles in it."""
         n, knots = len(self.x), knots_on(np.sort(index_of(self.x, direction)), _PIECES)
-        moments, identity = (
-            knot_moments(knots, self.x, direction, self._columns),
-            np.eye(len(knots)),
-        )
+        moments = knot_moments(knots, self.x, direction, self._columns)
+        identity = np.eye(len(knots))
         sums, gram = at_knots(moments[:-1]).T, KnotProducts.of(moments[-1])(identity)
         gram += 1e-10 * identity
         slopes = (identity[1:] - identity[:-1]) / (knots[1:] - knots[:-1])[:, None]

@@ -18,9 +18,8 @@ _MODULES = {"cpp": "_sitr_cpp", "cython": "_sitr_cython", "numpy": "_reference"}
 def _load() -> dict[str, ModuleType]:
     built = {}
     for name, module in _MODULES.items():
-        if find_spec(
-            f"sitr.smoothing.{module}"
-        ):  # One that was built but will not load is an error.
+        # A backend that was built but fails to import is an error, not a reason to fall back.
+        if find_spec(f"sitr.smoothing.{module}"):
             built[name] = import_module(f"sitr.smoothing.{module}")
     return built
 

@@ -14,6 +14,11 @@ def aligned(array: Array) -> Array:
     return array if array.flags.aligned else array.copy("K")
 
 
+def contiguous(array: Array) -> Array:
+    """Return the array as aligned, C-ordered floats."""
+    return aligned(np.ascontiguousarray(array, float))
+
+
 @dataclass(frozen=True)
 class Columns:
     """Columns that need never be stored: a source, clipped to a limit, times any factor."""

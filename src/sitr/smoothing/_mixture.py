@@ -112,7 +112,7 @@ class Likelihood:
         each = members(self.grid, seen, squares, self.log_prior + of_deviation[:, :, None] / 2, k)
         evidence = each.log_evidence.copy()
         evidence[:, 0] -= np.log([basis.prior[0] for basis in self.bases])[:, None]
-        return Mixture(self, scores, information, free, spread, by_atom, each, evidence)
+        return Mixture(self, scores, free, spread, by_atom, each, evidence)
 
 
 @dataclass(frozen=True)
@@ -121,7 +121,6 @@ class Mixture:
 
     likelihood: Likelihood
     scores: Array  # (J, R, K)
-    information: Array  # (J, R)
     free: Array  # (J, T, R)
     spread: Array  # (J, T, R): the deviation's variances, given b
     by_atom: Array  # (J, K, T, A)
@@ -131,7 +130,7 @@ class Mixture:
     def given(self, sizes: Array) -> "Curves":
         """`sizes` are the posterior probabilities that go with `evidence`."""
         weights, kept, second = self.members.by_deviation(sizes)
-        given = self.likelihood, self.scores, self.information, self.free, self.spread
+        given = self.likelihood, self.scores, self.free, self.spread
         return Curves(*given, weights, kept[:, None] * self.by_atom, second)
 
 
@@ -141,7 +140,6 @@ class Curves:
 
     likelihood: Likelihood
     scores: Array
-    information: Array
     free: Array
     spread: Array
     weights: Array  # (J, T, A): each member's probability

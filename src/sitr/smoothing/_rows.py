@@ -2,22 +2,9 @@
 
 from collections.abc import Sequence
 
-import numpy as np
-
 from sitr._typing import Array
-from sitr.smoothing._columns import Columns, aligned, blas_products, column_values, count_columns
+from sitr.smoothing._columns import Columns, aligned, blas_products, contiguous, count_columns
 from sitr.smoothing._engine import current_engine
-
-__all__ = [
-    "FUSED_COLUMNS",
-    "Columns",
-    "at_knots",
-    "column_products",
-    "column_values",
-    "curve_along",
-    "knot_moments",
-    "slope_sums",
-]
 
 FUSED_COLUMNS = 32  # With more, BLAS makes their products faster than any backend does.
 
@@ -37,19 +24,19 @@ def slope_sums(
     sizes: Array,
 ) -> Array:
     """Return `_reference.slope_sums`, as (5, J), for a (J + 1, C) mixture of the columns."""
-    mixture, slopes, sizes = map(_contiguous, (mixture, slopes, sizes))
+    mixture, slopes, sizes = map(contiguous, (mixture, slopes, sizes))
     return current_engine().kernel.slope_sums(columns, aligned(weights), mixture, slopes, sizes).T
 
 
 def curve_along(knots: Array, values: Array, x: Array, direction: Array) -> Array:
     """Return the (m, K) values at sorted knots, interpolated at x @ direction, and flat outside."""
-    knots, values, direction = map(_contiguous, (knots, values, direction))
+    knots, values, direction = map(contiguous, (knots, values, direction))
     return current_engine().kernel.curve_along(knots, values, aligned(x), direction)
 
 
 def knot_moments(knots: Array, x: Array, direction: Array, columns: Sequence[Columns]) -> Array:
     """Return `_reference.knot_moments` of the columns along x @ direction. Those of rows add."""
-    knots, direction = _contiguous(knots), _contiguous(direction)
+    knots, direction = contiguous(knots), contiguous(direction)
     return current_engine().kernel.knot_moments(knots, aligned(x), direction, columns)
 
 
@@ -58,7 +45,3 @@ def at_knots(moments: Array) -> Array:
     sums = moments[:, :, 0] - moments[:, :, 1]
     sums[:, 1:] += moments[:, :-1, 1]
     return sums
-
-
-def _contiguous(array: Array) -> Array:
-    return aligned(np.ascontiguousarray(array, float))

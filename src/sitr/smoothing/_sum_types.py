@@ -50,9 +50,6 @@ class KnotProducts:
     def __getitem__(self, knots: slice) -> "KnotProducts":
         return KnotProducts(self.diagonal[knots], self.next[knots])
 
-    def __add__(self, other: "KnotProducts") -> "KnotProducts":
-        return KnotProducts(self.diagonal + other.diagonal, self.next + other.next)
-
     def __mul__(self, by: Array | float) -> "KnotProducts":
         return KnotProducts(self.diagonal * by, self.next * by)
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from sitr._typing import Array
 from sitr.smoothing import _propagation
-from sitr.smoothing._columns import Columns, aligned
+from sitr.smoothing._columns import Columns, aligned, contiguous
 from sitr.smoothing._engine import current_engine
 from sitr.smoothing._mixture import Likelihood
 from sitr.smoothing._sum_types import (
@@ -24,7 +24,7 @@ _MOST_INVERTED = 400  # shared components. With more, LAPACK makes up for all of
 
 def bin_rows(knots: Array, x: Array, direction: Array) -> Array:
     """Return the `Bins.at` of x @ direction, among rising knots."""
-    knots, direction = (aligned(np.ascontiguousarray(each, float)) for each in (knots, direction))
+    knots, direction = contiguous(knots), contiguous(direction)
     return current_engine().kernel.bin_rows(knots, aligned(x), direction)
 
 

@@ -137,11 +137,8 @@ class Profile:
 
 @dataclass(frozen=True)
 class CellMoments:
-    """Sums over the rows in each cell of B indexes t. Those of separate rows add."""
+    """Sums over the rows in each cell of B indexes t."""
 
     # With v = (1, instrument, response):
     products: Array  # (B, cells, 3, K + 2, K + 2): sum w t^j v v'
     counts: Array  # (B, cells, arms)
-
-    def __add__(self, other: "CellMoments") -> "CellMoments":
-        return CellMoments(self.products + other.products, self.counts + other.counts)

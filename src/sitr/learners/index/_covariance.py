@@ -9,7 +9,6 @@ from sitr._arrays import ROUNDING, TINY, index_of
 from sitr._sizes import VARIANCE_ROWS
 from sitr._typing import Array
 from sitr.nuisance._training import Training
-from sitr.rows._rows import Rows
 from sitr.trial._trial import Trial
 
 _ROWS_PER_BIN, _MAX_BINS = 60, 50  # a bin's means then cost under 2% of the information
@@ -88,8 +87,8 @@ class _Centring:
         block: Trial,
         weights: Array,
         influence: Influence,
-        sample: tuple[Trial, Array] | None = None,
-    ) -> tuple[Array, Array]:
+        sample: tuple[Trial, Array] | None,
+    ) -> tuple[Array, Array, Array]:
         """Return the covariance of a block's terms in the score, and their sum of J J'.
 
         A `sample` of the block may stand for it, with its rows' positions.
@@ -111,7 +110,7 @@ class _Centring:
             root = np.sqrt(weights)[:, None]
             jacobians = (part.design.centre(jacobians.T / root) * root).T
         meat = block.design.covariance(terms.T, rows[order])
-        return np.array([meat, jacobians @ jacobians.T]), terms.sum(axis=1)
+        return meat, jacobians @ jacobians.T, terms.sum(axis=1)
 
 
 def _sample(training: Training) -> tuple[Trial, Array]:
@@ -134,22 +133,8 @@ def direction_covariance(
     rows, (sample, positions) = training.rows, _sample(training)
     centring, weights = _Centring.of(training, direction, influence), training.weights.held[0]
     some = (sample, positions) if sample.x.var(axis=0).min() > 1 / 2 else None  # or lacks a level
-    share, sensitive = (sample.n / rows.size if some else 1), influence.sensitivity is not None
-    sums = centring.products(rows.held, weights, influence, some)
-    return _sandwich(rows, direction, support, share, score_slope, sensitive, biased, sums)
-
-
-def _sandwich(
-    rows: Rows,
-    direction: Array,
-    support: Array,
-    share: float,
-    score_slope: Callable[[Array], Array] | None,
-    has_information: bool,
-    biased: bool,
-    sums: tuple[Array, Array],
-) -> Covariance:
-    trial, ((meat, information), total) = rows.held, sums
+    trial, share = rows.held, (sample.n / rows.size if some else 1)
+    meat, information, total = centring.products(trial, weights, influence, some)
     meat = meat / max(1 / 2, 1 - (len(support) + trial.k) / rows.n_units)
     if biased:  # At the root, that error is what the terms sum to.
         meat += np.outer(total, total)
@@ -162,7 +147,7 @@ def _sandwich(
         return Covariance(np.zeros((trial.p, trial.p)), alone)
     # Noise in the fitted slopes inflates sum J J'. The score's own Jacobian is free of that, but
     # noisy itself. Where there are both, their mean gives intervals of the right coverage.
-    slopes = [basis.T @ information @ basis] if has_information else []
+    slopes = [basis.T @ information @ basis] if influence.sensitivity is not None else []
     slope = np.mean(slopes + ([] if score_slope is None else [share * score_slope(basis)]), axis=0)
     meat = basis.T @ meat @ basis
     # A direction with no information must come out as unknown, never as exact: the floor keeps

@@ -34,10 +34,8 @@ class _Sorted:
         self.order = order = np.argsort(index)
         self.index, which = index[order], candidates.weighting[item]
         self.weights = profiler.training.weights.held[which, order]
-        self.response, self.centred = (
-            profiler.training.residual(which).held[order],
-            trial.centred[order],
-        )
+        self.response = profiler.training.residual(which).held[order]
+        self.centred = trial.centred[order]
         self.regressor = self.centred if problem.regressor is None else problem.regressor[order]
         variance = trial.design.propensity.variance
         self.variance = np.broadcast_to(variance, (trial.n, trial.k, trial.k))[order]

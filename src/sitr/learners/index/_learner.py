@@ -145,12 +145,8 @@ def _backfit(
     # A large trial's misfit is lost in its noise, unless the effect is the larger of the two.
     ratio = inf if effort.thorough_backfit else _signal_to_noise(training, evidence.best.effect)
     for _ in range(BACKFITS if ratio > 1 else 1):
-        leader, at, last, weights = (
-            evidence.best,
-            evidence.fits.index(evidence.best),
-            training,
-            None,
-        )
+        leader, last, weights = evidence.best, training, None
+        at = evidence.fits.index(leader)
         if ratio > 1:  # Even for a line: a few rows in a steep tail can hide that a curve fits.
             profiler = Profiler.of(training, settings.degree)
             weights = precision_weights(profiler, leader.direction, leader.windows)

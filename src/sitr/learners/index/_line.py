@@ -13,18 +13,6 @@ from sitr.learners.index._newton import Candidates, Linearisation
 from sitr.nuisance._adjusted import adjust_block
 from sitr.nuisance._training import Training
 from sitr.smoothing._columns import Columns
-from sitr.trial._trial import Trial
-
-
-def _influence(
-    block: Trial, residual: Array, weights: Array, direction: Array, level: Array, slope: Array
-) -> Influence:
-    left = index_of(block.x, direction)
-    left *= -row_dot(block.centred, slope)
-    left += residual - row_dot(block.centred, level)
-    error = block.centred * block.design.centre(left, weights)[:, None]
-    loading = np.broadcast_to(slope, error.shape)
-    return Influence(error, loading, block.design.propensity.variance, block.centred, False)
 
 
 @dataclass(frozen=True)
@@ -87,6 +75,10 @@ class Line:
         return level + at[:, None] * slope
 
     def influence(self, direction: Array) -> Influence:
-        training, fit = self.training, self._fit(direction, 0)
-        residual, weights = training.residual().held, training.weight().held
-        return _influence(training.held, residual, weights, direction, *fit)
+        trial, (level, slope) = self.training.held, self._fit(direction, 0)
+        left = index_of(trial.x, direction)
+        left *= -row_dot(trial.centred, slope)
+        left += self.training.residual().held - row_dot(trial.centred, level)
+        error = trial.centred * trial.design.centre(left, self.training.weight().held)[:, None]
+        loading = np.broadcast_to(slope, error.shape)
+        return Influence(error, loading, trial.design.propensity.variance, trial.centred, False)

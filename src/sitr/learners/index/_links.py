@@ -57,10 +57,8 @@ class _Outline:
 
     @classmethod
     def of(cls, training: Training, which: int, direction: Array, count: int) -> "_Outline":
-        sample, some = (
-            training.rows.sample(VARIANCE_ROWS).held,
-            training.rows.sampled(VARIANCE_ROWS),
-        )
+        sample = training.rows.sample(VARIANCE_ROWS).held
+        some = training.rows.sampled(VARIANCE_ROWS)
         weights, index = training.weights.held[which, some], index_of(sample.x, direction)
         knots = Knots.on(index.compress(weights > 0), sample.arm.compress(weights > 0), count)
         return cls(direction, index, weights, knots)

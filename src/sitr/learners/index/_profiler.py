@@ -14,27 +14,10 @@ from sitr.nuisance._training import Training
 from sitr.smoothing._cells import LocalLines
 from sitr.smoothing._engine import current_engine
 from sitr.smoothing._types import Problem, Profile, Request
-from sitr.trial._trial import Trial
 
 _MIN_PER_ARM = 12  # at up to 1,000 rows, before tuning; fewer lets a noisy curve's tails swing
 _WIDEST = 150  # covariates, past which a sparse step's few rows of the information cost less
 _UNITS_PER_ARM = 3  # so that a window on clusters' own covariates never rests on one of them
-
-
-def _problem(
-    block: Trial, literal: bool, exact: bool, last_arm: int, degree: int, count: int
-) -> Problem:
-    return Problem(
-        x=block.x,
-        instrument=block.centred,
-        regressor=block.centred + block.design.propensity.mean if literal else None,
-        variance=block.treatment_variance() if exact else None,
-        arm=block.arm,
-        last_arm=last_arm,
-        min_per_arm=count,
-        level=block.has_baseline and not literal,
-        degree=degree,
-    )
 
 
 @dataclass(frozen=True)
@@ -52,12 +35,20 @@ class Profiler:
     ) -> "Profiler":
         """Regress on (1, D), whose local level absorbs the baseline; or, if `literal`, on T."""
         rows, held = training.rows, training.held
-        exact, usual = (
-            exact or rows.effort.sorted_windows,
-            _MIN_PER_ARM * max(1, rows.size / 1000) ** 0.3,
-        )
+        exact = exact or rows.effort.sorted_windows
+        usual = _MIN_PER_ARM * max(1, rows.size / 1000) ** 0.3
         count = round(max(usual, _UNITS_PER_ARM * held.rows_alike))
-        problem = _problem(held, literal, exact, int(held.arm.max()), degree, count)
+        problem = Problem(
+            x=held.x,
+            instrument=held.centred,
+            regressor=held.centred + held.design.propensity.mean if literal else None,
+            variance=held.treatment_variance() if exact else None,
+            arm=held.arm,
+            last_arm=int(held.arm.max()),
+            min_per_arm=count,
+            level=held.has_baseline and not literal,
+            degree=degree,
+        )
         # An indicator of fewer rows than a window holds may set apart rows of one arm. The level
         # alone can then miss them by far, and the effect would get the credit for undoing that.
         capped = rows.size * held.indicator_odds.min() < count * (held.k + 1)

@@ -36,7 +36,7 @@ def _whitened(sums: tuple[Array, Array, Array]) -> tuple[Array, Array]:
     return whiten @ first, np.tensordot(whiten, squares, 1)
 
 
-def interaction_moments(training: Training, which: int, second: bool) -> tuple[Array, Array]:
+def _interaction_moments(training: Training, which: int, second: bool) -> tuple[Array, Array]:
     """Return the sums of s x, (K, L), and if `second` of s x x', with x then clipped.
 
     s is D times what a constant effect leaves, scaled so that its sums are z's.
@@ -64,7 +64,7 @@ def _linear(training: Training, which: int, first: Array) -> Array:
 
 def linear_start(training: Training, which: int) -> Array:
     """Return the direction of the strongest linear interactions."""
-    weights = _linear(training, which, interaction_moments(training, which, False)[0])
+    weights = _linear(training, which, _interaction_moments(training, which, False)[0])
     return training.held.normalise(training.one_hot.direction(weights))
 
 
@@ -80,7 +80,7 @@ def starting_directions(
     symmetric effect, and with any random ones, the likeliest single covariates.
     """
     trial, one_hot = training.held, training.one_hot
-    first, second = interaction_moments(training, which, True)
+    first, second = _interaction_moments(training, which, True)
     alone = np.eye(len(one_hot))
     merit = (first**2).sum(axis=0) + ((second**2).sum(axis=0) / (1 + alone)).max(axis=1)
     merit /= training.inflation[which]

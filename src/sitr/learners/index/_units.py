@@ -20,11 +20,9 @@ def orient(trial: Trial, effect: EffectModel, settings: Settings) -> Array:
     index, total = trial.x @ direction, effect.variation(trial.x) @ settings.to_link.sum(axis=1)
     trend = total @ index / (np.linalg.norm(total) * np.linalg.norm(index) + TINY)
     lead = trend if abs(trend) > _TRENDING else direction[np.argmax(np.abs(direction))]
-    return (
-        direction
-        if (lead if settings.anchor is None else direction[settings.anchor]) >= 0
-        else -direction
-    )
+    if settings.anchor is not None:
+        lead = direction[settings.anchor]
+    return direction if lead >= 0 else -direction
 
 
 @dataclass(frozen=True)

@@ -46,12 +46,9 @@ def _widened(grid: Array, step: float, rows: Rows) -> Array:
 
     A faint effect in many rows is as a plain one in few, and needs windows as wide.
     """
-    pilot = pilot_bandwidth(rows.size)
-    more = (
-        0
-        if rows.effort.fine_bandwidth_grid
-        else round(np.log(pilot_bandwidth(_USUAL_ROWS) / pilot) / np.log(step))
-    )
+    pilot, more = pilot_bandwidth(rows.size), 0
+    if not rows.effort.fine_bandwidth_grid:
+        more = round(np.log(pilot_bandwidth(_USUAL_ROWS) / pilot) / np.log(step))
     return pilot * np.r_[grid, grid[-1] * step ** np.arange(1, more + 1)]
 
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from sitr._typing import Array
 from sitr.learners.terms._bins import Binned
+from sitr.learners.terms._design_effects import at_correlation
 from sitr.learners.terms._shapes import Shapes
 from sitr.rules._effect import Curve, Term
 from sitr.smoothing._sum_types import SHARED, Basis, Bins, KnotProducts
@@ -133,6 +134,10 @@ class Axes:
         for basis, at, width in zip(self.bases, self.spans, self.widths.tolist(), strict=True):
             shared[at, :width] = basis.shared
         return shared
+
+    def design_effects(self, correlation: float) -> Array:
+        """Return each axis's design effect at an intracluster correlation."""
+        return np.array([at_correlation(axis.design_effects, correlation).max() for axis in self])
 
     def sums(self, values: Array) -> Array:
         """Return each axis's, of (M, ...) values."""

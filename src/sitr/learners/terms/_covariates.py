@@ -73,6 +73,3 @@ class Covariates:
     def distinct(self, weights: Array) -> Array:
         """Return, from 0 to 1, how far each index says what no plainer term would."""
         return self.apart(weights) * self._is_graded(weights)
-
-    def weights_of(self, direction: Array) -> Array:
-        return self.one_hot.weights(direction)

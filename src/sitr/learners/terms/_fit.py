@@ -128,5 +128,5 @@ def fit_sums(
     first: First, hint: Array, bounds: tuple[float, float], scope: Scope = EVERYTHING
 ) -> Average:
     """`hint` is a direction to try."""
-    models = search(first, first.covariates.weights_of(hint), scope)
+    models = search(first, first.covariates.one_hot.weights(hint), scope)
     return Average.of(models, first, constant_ratios(first, bounds))

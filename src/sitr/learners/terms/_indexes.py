@@ -12,7 +12,7 @@ from sitr.learners.terms._slopes import Slopes
 from sitr.learners.terms._sum import Sum, fit_alone
 from sitr.learners.terms._tables import Tables
 from sitr.rules._effect import Curve
-from sitr.smoothing._rows import Columns
+from sitr.smoothing._columns import Columns
 from sitr.smoothing._sum_types import SharedPrior
 from sitr.trial._trial import Trial
 from sitr.trial.design._centring import products_within_strata
@@ -50,7 +50,7 @@ def _errors(fit: Sum, pulls: list[Array], directions: Array) -> Array:
     x, some = instrument.binning.sample.x @ directions.T, instrument.binning.some
     each = [instrument.design.of_columns(x * pull[some, None])[1] for pull in pulls]
     own = at_correlation(np.concatenate(each), fit.correlation)
-    return np.sqrt(own / fit.design_effects(fit.correlation).mean())
+    return np.sqrt(own / fit.axes.design_effects(fit.correlation).mean())
 
 
 def _turn(fit: Sum, covariates: Covariates, weights: Array) -> tuple[Array, Array, float]:

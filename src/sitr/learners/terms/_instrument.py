@@ -13,7 +13,8 @@ from sitr.learners.terms._bins import Binned, Binning
 from sitr.learners.terms._design_effects import DesignEffects
 from sitr.rows._rows import Rows
 from sitr.rules._effect import Term
-from sitr.smoothing._rows import Columns, column_products
+from sitr.smoothing._columns import Columns
+from sitr.smoothing._rows import column_products
 from sitr.smoothing._sum_types import Bins, KnotProducts
 from sitr.smoothing._sums import curve_products, knot_sums, subtract_curves
 from sitr.trial._trial import Trial

@@ -91,7 +91,8 @@ class Pairs:
         even = instrument.freedom * fit.noise * fit.inflation.min()
         squares = np.einsum("kab,kab->ab", sums[:-1], sums[:-1]) / np.maximum(sums[-1], even / 2)
         if fit.correlation:
-            clustering = (fit.design_effects(fit.correlation) / fit.design_effects(0))[owner]
+            effects = fit.axes.design_effects
+            clustering = (effects(fit.correlation) / effects(0))[owner]
             squares /= np.maximum.outer(clustering, clustering).clip(1)
 
         # Sides with large terms of their own are likelier to matter together.
@@ -134,10 +135,8 @@ class Pairs:
         found, likeliest = [], np.argsort(-odds, axis=None, kind="stable")[:most]
         for left, right in (divmod(at, len(odds)) for at in likeliest.tolist()):
             if odds[left, right] and np.log(odds[left, right]) + top > _PROMISING:
-                block, share = (
-                    self.log_odds[owner == left][:, owner == right],
-                    self.shares[left, right],
-                )
+                block = self.log_odds[owner == left][:, owner == right]
+                share = self.shares[left, right]
                 if fit.sizes[right] > fit.sizes[left]:  # not by the columns' order
                     left, right, block = right, left, block.T
                 guess = self.guesses[fit.axes.spans[right], block.max(axis=0).argmax(), None]

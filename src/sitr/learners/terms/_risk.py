@@ -13,7 +13,8 @@ from sitr.learners.terms._indexes import Indexes, fit_indexes
 from sitr.learners.terms._slopes import Slopes
 from sitr.learners.terms._tables import Tables
 from sitr.rules._effect import Term
-from sitr.smoothing._rows import Columns, column_products
+from sitr.smoothing._columns import Columns
+from sitr.smoothing._rows import column_products
 
 _SHOWN = (0.0, 5.0)  # log Bayes factors, over which covariates come to be taken as prognostic
 

@@ -21,7 +21,7 @@ def _plain(single: IndexCandidate, covariates: Covariates) -> float:
     One in a lone covariate is often a step, or very skewed. Several levels of one column are better
     pooled than selected. A line and a curve that nearly tie are better averaged, as the sums do.
     """
-    weights = covariates.weights_of(single.direction)
+    weights = covariates.one_hot.weights(single.direction)
     suits = single.solver.linear or covariates.distinct(weights)
     is_plain = bool(suits and ((weights != 0) @ covariates.membership).max() == 1)
     return is_plain * float(ramp(single.lead, *_CLEAR))
@@ -39,7 +39,7 @@ def contested(single: IndexCandidate, covariates: Covariates, average: Average) 
     A lone covariate is a term of the sums already.
     """
     established = float(ramp(single.log_odds, *_ESTABLISHED)) * bool(single.solution.converged[0])
-    weights, tables = covariates.weights_of(single.direction), average.plain.fit.tables
+    weights, tables = covariates.one_hot.weights(single.direction), average.plain.fit.tables
     established *= _plain(single, covariates)
     if not (established and np.count_nonzero(weights) > 1):
         return 0.0

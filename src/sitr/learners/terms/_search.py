@@ -72,11 +72,8 @@ EVERYTHING = Scope()
 
 
 def _with_products(model: Model, covariates: Covariates, scope: Scope) -> Model:
-    fit, products, allowed = (
-        model.fit,
-        model.products,
-        model.fit.tables.instrument.design.searchable,
-    )
+    fit, products = model.fit, model.products
+    allowed = fit.tables.instrument.design.searchable
     pairs = Pairs.of(fit, columns := (model.weights != 0) @ covariates.membership)
     for later in reversed(range(-(-scope.products // _PAIRS) * bool(allowed))):
         if not (new := pairs.likeliest(products, min(scope.products + 1, _PAIRS))):

@@ -18,10 +18,8 @@ _KNOTS_PER_WAVE, _FEW_WAVES = 5, 16  # A deviation is smooth, so needs fewer wav
 
 # The probability of each kind of atom, and how many there are: the line; exponentials; lines in the
 # ranks, which are immune to skew; logistic rises; hinges; and U's and V's. Steps have the rest.
-_CHANCES, _COUNTS = (
-    np.array([0.3, 0.05, 0.1, 0.2, 0.1, 0.1]),
-    [1, len(_RATES), 2, *[len(_RAMPS)] * 3],
-)
+_CHANCES = np.array([0.3, 0.05, 0.1, 0.2, 0.1, 0.1])
+_COUNTS = [1, len(_RATES), 2, *[len(_RAMPS)] * 3]
 _PRIOR = np.repeat(_CHANCES / _COUNTS, _COUNTS)
 
 
@@ -89,10 +87,8 @@ def knots_on(ordered: Array, pieces: int, finest: int = 0) -> Array:
 def _waves(knots: Array, ordered: Array) -> Array:
     """Return a cubic spline's prior, on a scale that draws in heavy tails."""
     last, tenth = len(ordered) - 1, len(ordered) // 10
-    middle, spread = (
-        ordered[last // 2] + ordered[-1 - last // 2],
-        ordered[-1 - tenth] - ordered[tenth],
-    )
+    middle = ordered[last // 2] + ordered[-1 - last // 2]
+    spread = ordered[-1 - tenth] - ordered[tenth]
     way = np.arcsinh((knots - middle / 2) / (spread if spread > 1e-9 else knots[-1] - knots[0]))
     count = max(len(knots) // _KNOTS_PER_WAVE, min(_FEW_WAVES, len(knots) - 2 * len(_MARGIN) - 2))
     way, order = (way[:, None] - way[0]) / (way[-1] - way[0]), np.arange(1.0, count + 1)

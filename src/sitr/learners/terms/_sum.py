@@ -9,7 +9,6 @@ from sitr._arrays import TINY
 from sitr._typing import Array
 from sitr.learners._weights import BEYOND_DOUBT
 from sitr.learners.terms._axis import Axes, Axis
-from sitr.learners.terms._design_effects import at_correlation
 from sitr.learners.terms._prior import HYPERPRIOR
 from sitr.learners.terms._tables import Residuals, Tables
 from sitr.rules._effect import EffectModel
@@ -85,9 +84,6 @@ class Sum:
             return self
         return replace(self, tables=replace(self.tables, inflation=median(self.inflation)))
 
-    def design_effects(self, correlation: float) -> Array:
-        return _design_effects(self.axes, correlation)
-
     def error_at_knots(self, j: int) -> Array:
         """Return one curve's (m,) posterior standard deviation, up to its sign."""
         return self.units[j] * error_at_knots(self.likelihood, HYPERPRIOR, self.posterior, j)
@@ -110,10 +106,6 @@ class Sum:
 def median(values: Array) -> float:
     ordered = sorted(values.tolist())
     return (ordered[len(ordered) // 2] + ordered[~(len(ordered) // 2)]) / 2
-
-
-def _design_effects(axes: Axes, correlation: float) -> Array:
-    return np.array([at_correlation(axis.design_effects, correlation).max() for axis in axes])
 
 
 def _squares(axes: Axes, coupling: Array, step: Array) -> tuple[Array, float]:
@@ -166,7 +158,7 @@ def fit_sum(
     for taken in range(1, passes + 1):
         if before is not None:
             correlation = design.intracluster(before, left.values)
-        least = 1.0 if plain else _design_effects(axes, correlation)
+        least = 1.0 if plain else axes.design_effects(correlation)
         likelihood, units, inflation = _in_errors(axes, left, curves, coupling, kept, least)
         posterior = propagate(likelihood, prior, HYPERPRIOR, posterior)
         step, average = posterior.means * units[axes.owner, None] - curves, average + left.shift
