@@ -25,14 +25,14 @@ def on_each_backend(request):
 def mixture(design, y, members):
     """Return the log Bayes factor, mean and variances, given each member's prior and covariance."""
     logs, means, squares = [], [], []
-    for chance, own in members:
-        marginal = design @ own @ design.T + np.eye(len(y))
+    for prior, covariance in members:
+        marginal = design @ covariance @ design.T + np.eye(len(y))
         logs.append(
-            np.log(chance) + multivariate_normal(cov=marginal, allow_singular=True).logpdf(y)
+            np.log(prior) + multivariate_normal(cov=marginal, allow_singular=True).logpdf(y)
         )
-        gain = own @ design.T @ np.linalg.inv(marginal)
+        gain = covariance @ design.T @ np.linalg.inv(marginal)
         means.append(gain @ y)
-        squares.append(np.diag(own - gain @ design @ own) + means[-1] ** 2)
+        squares.append(np.diag(covariance - gain @ design @ covariance) + means[-1] ** 2)
     weights = np.exp(logs - logsumexp(logs))
     mean, null = weights @ means, multivariate_normal(cov=np.eye(len(y))).logpdf(y)
     return logsumexp(logs) - null, mean, weights @ squares - mean**2

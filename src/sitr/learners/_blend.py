@@ -37,7 +37,7 @@ class Blend(Candidate):
 
     @classmethod
     def of(cls, index: Candidate, constant: Candidate, terms: SumCandidate) -> "Blend":
-        rest, share = 1 - terms.of_index, terms.shown * bool(terms.terms)
+        rest, share = 1 - terms.of_index, terms.variation_share * bool(terms.terms)
         members = [(rest * (1 - share), constant), (terms.of_index, index), (rest * share, terms)]
         possible = [(terms.of_index, index), (rest, terms)]
         members, possible = ([each for each in some if each[0]] for some in (members, possible))
@@ -70,7 +70,9 @@ class Blend(Candidate):
     @property
     def probabilities(self) -> tuple[float, ...]:
         return tuple(
-            weight * chance for weight, each in self.members for chance in each.probabilities
+            weight * probability
+            for weight, each in self.members
+            for probability in each.probabilities
         )
 
     @property
@@ -80,9 +82,9 @@ class Blend(Candidate):
     def term_variance(self, j: int, x: Array, contrasts: Array) -> Array:
         """The share of a term that is not reported counts as error."""
         owners = [(w, each, i) for w, each in self.members for i in range(len(each.terms))]
-        weight, member, own = owners[j]
-        left_out = (1 - weight) * row_dot(contrasts, member.terms[own](x)[:, None])
-        return member.term_variance(own, x, contrasts) + left_out**2
+        weight, member, position = owners[j]
+        left_out = (1 - weight) * row_dot(contrasts, member.terms[position](x)[:, None])
+        return member.term_variance(position, x, contrasts) + left_out**2
 
     def uncertainty(self) -> Uncertainty:
         members = tuple((weight, each.uncertainty()) for weight, each in self.possible)

@@ -39,8 +39,8 @@ def _by_fold(block: Trial, fold: Array, models: Sequence[Callable[[Array], Array
 
     def fill(at: slice) -> None:
         for j, model in enumerate(models):
-            if len(own := np.flatnonzero(fold[at] == j)):
-                values[at][own] = model(np.take(block.x[at].T, own, axis=1).T)
+            if len(members := np.flatnonzero(fold[at] == j)):
+                values[at][members] = model(np.take(block.x[at].T, members, axis=1).T)
 
     current_engine().map(fill, row_blocks(block.n), block.n)
     return values

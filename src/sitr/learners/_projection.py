@@ -14,7 +14,7 @@ from scipy.linalg import eigh
 from sitr._arrays import TINY, index_of, row_dot
 from sitr._sizes import NOISE_ROWS
 from sitr._typing import Array
-from sitr.learners._weights import noticed
+from sitr.learners._weights import retained_share
 from sitr.learners.index._knots import Knots
 from sitr.learners.terms._shapes import knots_on
 from sitr.rules._effect import Curve, EffectModel, Term
@@ -25,9 +25,9 @@ from sitr.trial._trial import Trial
 
 _PIECES = 48
 _STARTS = 3  # terms whose own directions are tried
-_STEPS, _STILL = 12, 1e-3  # the most, and a relative fall in the loss too small to go on for
+_STEPS, _TOLERANCE = 12, 1e-3  # the most, and a relative fall in the loss too small to go on for
 _PENALTIES = np.logspace(-6, 4, 21)  # on a curve's roughness
-_UNSEEN = 0.01  # squared standard errors: nor is such a fall worth going on for
+_NEGLIGIBLE = 0.01  # squared standard errors: nor is such a fall worth going on for
 _SAME = 0.995  # a correlation between two indexes, above which they lead to one fit
 _GOLDEN = (5**0.5 - 1) / 2  # Its multiples' fractions are spread evenly.
 
@@ -53,14 +53,14 @@ class _Target:
         """Return enough rows to search on. Those where the effect is unusual are likelier."""
         if len(self.x) < 2 * NOISE_ROWS:
             return self
-        squares = row_dot(seen := np.dot(self.values, self.metric), seen) / (self.whole + TINY)
-        chances = np.minimum(NOISE_ROWS * self.weights * (1 + squares) / 2, 1)
-        some = np.flatnonzero(np.arange(len(chances)) * _GOLDEN % 1 < chances)
-        weights, x = self.weights[some] / chances[some], np.asfortranarray(self.x[some])
+        squares = row_dot(scaled := np.dot(self.values, self.metric), scaled) / (self.whole + TINY)
+        probabilities = np.minimum(NOISE_ROWS * self.weights * (1 + squares) / 2, 1)
+        some = np.flatnonzero(np.arange(len(probabilities)) * _GOLDEN % 1 < probabilities)
+        weights, x = self.weights[some] / probabilities[some], np.asfortranarray(self.x[some])
         return replace(self, x=x, weights=weights / weights.sum(), values=self.values[some])
 
     def size(self, values: Array) -> float:
-        return float(self.weights @ row_dot(seen := np.dot(values, self.metric), seen))
+        return float(self.weights @ row_dot(scaled := np.dot(values, self.metric), scaled))
 
     @cached_property
     def whole(self) -> float:
@@ -70,8 +70,8 @@ class _Target:
     def _columns(self) -> list[Columns]:
         return [Columns(self.values, self.weights), Columns(self.weights[:, None])]
 
-    def noticed(self, shares: Array | float) -> Array:
-        return noticed(0.0, shares, shares * self.whole / self.resolution)
+    def retained_share(self, shares: Array | float) -> Array:
+        return retained_share(0.0, shares, shares * self.whole / self.resolution)
 
     def line(self, support: Array) -> Array:
         """Return the direction along which a straight line fits best, given (S, p) directions."""
@@ -121,7 +121,7 @@ class _Target:
                 gram = columns * (self.weights * row_dot(slope, slope)) @ columns.T
                 step = np.linalg.lstsq(gram, columns @ (self.weights * pulls), 1e-8)[0][:-1]
             new = self.along(self.trial.normalise(fit.direction + step @ support), fit.penalty)
-            if abs(new.loss - fit.loss) <= _STILL * fit.loss + _UNSEEN * self.resolution:
+            if abs(new.loss - fit.loss) <= _TOLERANCE * fit.loss + _NEGLIGIBLE * self.resolution:
                 return min(fit, new, key=lambda each: each.loss)
             fit, step = (new, None) if new.loss < fit.loss else (fit, step / 2)
         return fit
@@ -133,7 +133,7 @@ class _Target:
         """
         one_hot = self.trial.one_hot
         weights = one_hot.weights(fit.direction)
-        kept = one_hot.direction(weights * self.noticed(weights**2 / (weights @ weights)))
+        kept = one_hot.direction(weights * self.retained_share(weights**2 / (weights @ weights)))
         return self.along(self.trial.normalise(kept) if kept.any() else fit.direction)
 
     def straightened(self, direction: Array, curve: Curve) -> tuple[Curve, bool]:
@@ -143,7 +143,7 @@ class _Target:
         level, slope = self.weights @ values, (self.weights * index) @ values
         slope /= self.weights @ index**2 + TINY
         bends = self.size(values - level - np.outer(index, slope))
-        kept = float(self.noticed(bends / (self.size(values - level) + TINY)))
+        kept = float(self.retained_share(bends / (self.size(values - level) + TINY)))
         line = level + np.outer(curve.knots - middle, slope)
         return Curve(curve.knots, line + kept * (curve.values - line)), not kept
 
@@ -176,7 +176,7 @@ def closest_index(
     # A term as it is keeps any step sharp.
     each = [(term, centred(term(target.x))) for term in effect.terms]
     terms = sorted(each, key=lambda pair: -target.size(pair[1]))[:_STARTS]
-    own = [
+    of_terms = [
         _Fit(term.direction, term.curve, target.size(target.values - values))
         for term, values in terms
         if term.factor is None
@@ -187,8 +187,8 @@ def closest_index(
         ranked = sorted(map(target.along, starts), key=lambda fit: fit.loss)
         for start in ranked if thorough else ranked[:1]:
             fits += filter(None, [target.improved(start, support, fits)])
-    best, last = min([*own, *map(target.pruned, fits)], key=lambda fit: fit.loss), target
-    if best not in own:
+    best, last = min([*of_terms, *map(target.pruned, fits)], key=lambda fit: fit.loss), target
+    if best not in of_terms:
         if thorough and target is not every:
             best = (last := every).along(best.direction)
         knots = Knots(best.curve.knots, best.curve.knots[[0, -1]])

@@ -36,7 +36,7 @@ _PRODUCTS = 3  # of the fit's own, the largest
 _STEP = 0.25  # standard deviations either side of the mean, over which a step rises
 _PIECES = 13  # in which the curve may be refined
 _LEVEL_ROWS = 5  # In a rarer level, each row's baseline is mostly the others' noise.
-_SHOWN = 0.01  # of a sample: the 25 rows that a level needs for its own variances
+_COMMON = 0.01  # of a sample: the 25 rows that a level needs for its own variances
 _EXPLAINED = 0.02  # A term with less of itself left is the fit's own.
 
 
@@ -46,10 +46,10 @@ class Specification:
     missed: tuple[int, ...]  # encoded columns of the terms at fault, the worst first
 
 
-def _is_shown(sample: Trial, covariates: Array) -> Array:
+def _is_common(sample: Trial, covariates: Array) -> Array:
     """Mark the covariates that differ from their usual value in enough of these rows to go by."""
     x = sample.x @ sample.one_hot.directions(covariates).T
-    return np.mean(np.abs(x - np.median(x, axis=0)) > ROUNDING, axis=0) >= _SHOWN
+    return np.mean(np.abs(x - np.median(x, axis=0)) > ROUNDING, axis=0) >= _COMMON
 
 
 def _covariates(one_hot: OneHot, term: Term) -> Array:
@@ -150,7 +150,7 @@ class _Refinements:
         knots = knots[np.diff(knots, prepend=-np.inf) > ROUNDING]
         place = Curve(knots, np.arange(len(knots))[:, None])
         turns = np.union1d(turns, np.flatnonzero(sample.one_hot.weights(side.direction)))
-        turns = turns[_is_shown(sample, turns)]  # A turn would fit a few rows too well.
+        turns = turns[_is_common(sample, turns)]  # A turn would fit a few rows too well.
         return cls(side.direction, place, side.curve.slope(), turns, other)
 
     def _instrument(self, trial: Trial, rows: slice = slice(None)) -> Array:
@@ -319,8 +319,8 @@ def _verdict(
     tried = np.count_nonzero(squares) + 2 * (len(trial.one_hot) - len(lines))
     alone = np.minimum(1, tried * chdtrc(trial.k, squares))
     # The sample cannot tell how the other covariates' terms overlap.
-    shown = lines[_is_shown(sample, lines)]
-    groups = [together(shown[:count]) for count in {2, max(2, n_fitted)}]
+    common = lines[_is_common(sample, lines)]
+    groups = [together(common[:count]) for count in {2, max(2, n_fitted)}]
     pvalue = join_pvalues([alone.min(), *(group for group, _ in groups)])
     # At fault are the terms that stand out alone; or else the strongest of the likeliest group.
     blamed = alone <= LEVEL

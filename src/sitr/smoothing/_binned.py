@@ -25,8 +25,8 @@ def _values(bins: Sequence[Bins], curves: Array) -> list[Array]:
     """Return each curve's values by row, times any factor."""
     values, ends = [], np.cumsum([each.knots for each in bins])
     for each, end in zip(bins, ends, strict=True):
-        (below, above, fraction), own = _split(each), curves[end - each.knots : end]
-        plain = own[below] + (own[above] - own[below]) * fraction[:, None]
+        (below, above, fraction), curve = _split(each), curves[end - each.knots : end]
+        plain = curve[below] + (curve[above] - curve[below]) * fraction[:, None]
         values.append(plain if each.factor is None else plain * each.factor[:, None])
     return values
 
@@ -76,7 +76,7 @@ def curve_products(
     C weights. If `squared`, the last weight takes their squares.
     """
     each = zip(_values(bins, curves), widths, strict=True)
-    values, by = np.hstack([own[:, :width] for own, width in each]), column_values(weights)
+    values, by = np.hstack([curve[:, :width] for curve, width in each]), column_values(weights)
     sides = [values] * (len(by) - 1) + [values**2 if squared else values]
     return np.array([side[:, start:].T * w @ side for side, w in zip(sides, by, strict=True)])
 
@@ -84,5 +84,5 @@ def curve_products(
 def standardise(diagonal: Array, beside: Array, curves: Array) -> Array:
     information = KnotProducts(diagonal, beside)
     squares = information.squares(curves := information.centred(curves))
-    seen = squares > 1e-10 * information.mass.sum() * np.max(curves**2, axis=0) + 1e-200
-    return curves * seen / np.sqrt(np.where(seen, squares, 1))
+    varies = squares > 1e-10 * information.mass.sum() * np.max(curves**2, axis=0) + 1e-200
+    return curves * varies / np.sqrt(np.where(varies, squares, 1))

@@ -31,10 +31,12 @@ class Members:
     the deviation's own Bayes factor. The Cython backend has a twin of this class.
     """
 
-    def __init__(self, grid: Hyperprior, seen: Array, squares: Array, log_prior: Array, k: int):
+    def __init__(
+        self, grid: Hyperprior, on_height: Array, squares: Array, log_prior: Array, k: int
+    ):
         sizes, self.grid, self.k = grid.sizes[:, None, None], grid, k
         self.squares = squares[:, grid.paired]  # (J, S, P, A)
-        self.precision = seen[:, grid.paired] + sizes**-2
+        self.precision = on_height[:, grid.paired] + sizes**-2
         logs = self.squares / self.precision - k * np.log(self.precision) - 2 * k * np.log(sizes)
         logs /= 2
         logs += log_prior[:, grid.paired]
@@ -105,11 +107,13 @@ class Likelihood:
         of_deviation = (spread @ row_dot(scores, scores)[:, :, None])[:, :, 0]
         of_deviation += k * np.log(free).sum(axis=2)
         turned = self.overlap.swapaxes(1, 2)
-        seen = self.left[:, None] + (free * information[:, None]) @ turned**2
+        on_height = self.left[:, None] + (free * information[:, None]) @ turned**2
         by_atom = (free[:, None] * scores.swapaxes(1, 2)[:, :, None]) @ turned[:, None]
         by_atom += self.by_atom.swapaxes(1, 2)[:, :, None]  # (J, K, T, A)
         squares = np.einsum("jkta,jkta->jta", by_atom, by_atom)
-        each = members(self.grid, seen, squares, self.log_prior + of_deviation[:, :, None] / 2, k)
+        each = members(
+            self.grid, on_height, squares, self.log_prior + of_deviation[:, :, None] / 2, k
+        )
         evidence = each.log_evidence.copy()
         evidence[:, 0] -= np.log([basis.prior[0] for basis in self.bases])[:, None]
         return Mixture(self, scores, free, spread, by_atom, each, evidence)

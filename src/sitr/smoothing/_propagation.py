@@ -41,10 +41,12 @@ def propagate(
     knots = list(map(slice, np.r_[0, ends[:-1]], ends))
     scores = [data.scores[at] for at in knots]
     fitted = [basis.information(data.current[at]) for basis, at in zip(bases, knots, strict=True)]
-    own = [(score + fit) / by for score, fit, by in zip(scores, fitted, data.errors, strict=True)]
+    partial_scores = [
+        (score + fit) / by for score, fit, by in zip(scores, fitted, data.errors, strict=True)
+    ]
     shared, now, alone = (
         np.vstack([basis.shared.T @ sums for basis, sums in zip(bases, each, strict=True)])
-        for each in (scores, fitted, own)
+        for each in (scores, fitted, partial_scores)
     )
     total, unit = shared + coupling @ now, data.errors.repeat(widths)[:, None]
 
@@ -52,7 +54,7 @@ def propagate(
     bends = np.array([len(basis.prior) > 1 for basis in bases])
     groups = [np.flatnonzero(bends == kind).tolist() for kind in np.unique(bends)]
     likelihoods = [
-        Likelihood.of(grid, [(bases[j], own[j], data.meats[knots[j]]) for j in group])
+        Likelihood.of(grid, [(bases[j], partial_scores[j], data.meats[knots[j]]) for j in group])
         for group in groups
     ]
     used = np.arange(SHARED) < widths[:, None]
@@ -105,6 +107,6 @@ def propagate(
         out.rough[group] = found.weights[:, 1:].sum(axis=(1, 2))
         for at, j in enumerate(group):
             curve = out.means[knots[j]] = found.at_knots(at)
-            likelihood += np.vdot(curve, own[j] - bases[j].information(curve) / 2)
+            likelihood += np.vdot(curve, partial_scores[j] - bases[j].information(curve) / 2)
     entangled = -np.linalg.slogdet(out.covariance)[1] - np.log(out.information + precision).sum()
     out.totals[2] = likelihood - out.log_evidence + k / 2 * entangled

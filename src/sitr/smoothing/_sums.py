@@ -93,8 +93,10 @@ def error_at_knots(data: SumLikelihood, grid: Hyperprior, found: SumPosterior, j
     """Return one curve's (m,) posterior standard deviation, up to its sign, in standard errors."""
     basis, before = data.bases[j], data.bases[:j]
     knot, first = sum(len(each.atoms) for each in before), sum(len(b.shared.T) for b in before)
-    at, own = slice(knot, knot + len(basis.atoms)), slice(first, first + len(basis.shared.T))
+    at, shared = slice(knot, knot + len(basis.atoms)), slice(first, first + len(basis.shared.T))
     scores = (data.scores[at] + basis.information(data.current[at])) / data.errors[j]
     likelihood = Likelihood.of(grid, [(basis, scores, data.meats[at])])
-    mixture = likelihood.posterior(found.cavity_scores[None, own], found.information[None, own])
+    mixture = likelihood.posterior(
+        found.cavity_scores[None, shared], found.information[None, shared]
+    )
     return mixture.given(found.kinds[[j]]).error_at_knots(0)

@@ -74,7 +74,7 @@ def _restrained_twice(columns: Adjusted, plain: Array) -> Array:
     return values * (weights[cut] * (1 - weights[cut] / plain[cut])) @ values.T
 
 
-def _odds(fit: LinkFit, chi_squared: float) -> tuple[float, float]:
+def _log_odds(fit: LinkFit, chi_squared: float) -> tuple[float, float]:
     """Return the log odds of a fit's variation, and the parameters that it spends.
 
     A covariate that is shrunk to under two standard errors counts only in part, so that nothing
@@ -112,7 +112,7 @@ def weigh(training: Training, which: int, fits: Sequence[LinkFit]) -> Evidence:
     for fit, scale, fitted, chi_squared in zip(
         fits, scales, multiples, np.cumsum(gains), strict=True
     ):
-        left, (log_odds, spent) = residual - fitted, _odds(fit, chi_squared)
+        left, (log_odds, spent) = residual - fitted, _log_odds(fit, chi_squared)
         # James and Stein's factor is 1 less the share of the fit that noise would explain.
         squares = training.one_hot.weights(fit.direction) ** 2
         inflation = np.average(training.inflation[which], weights=squares)

@@ -12,7 +12,7 @@ from sitr.learners._held_out import HeldOut
 from sitr.learners._learner import Candidate, Task
 from sitr.learners._settings import Settings
 from sitr.learners._uncertainty import Uncertainty
-from sitr.learners._weights import believed
+from sitr.learners._weights import reported_share
 from sitr.learners.index._covariance import Covariance
 from sitr.learners.index._evidence import Evidence, weigh
 from sitr.learners.index._links import LinkFit, redraw, refine_links, search_links
@@ -105,7 +105,7 @@ class IndexLearner:
         solved = solver.effect(solution.directions[0])
         shrinkage = min(1.0, evidence.kept) if settings.regularize else None
         if shrinkage and settings.is_prescribed:
-            shrinkage *= believed(evidence.log_odds, as_index=True)
+            shrinkage *= reported_share(evidence.log_odds, as_index=True)
         found = solver, solution, solved, evidence.scale, shrinkage, evidence.lead
         return IndexCandidate(solver.training, evidence.log_odds, *found)
 

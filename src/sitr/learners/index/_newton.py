@@ -99,8 +99,10 @@ class Stepper:
         """Return the gain less what the covariates cost, in the least of their variances."""
         training = self.smoother.training
         inflation = training.inflation[candidates.weighting]
-        price = self.smoother.bar(np.log(max(1, inflation.shape[1] / _TYPICAL_SIZE))) * self.sparse
-        cost = price * row_dot(inflation, training.one_hot.weights(candidates.directions) != 0)
+        threshold = (
+            self.smoother.bar(np.log(max(1, inflation.shape[1] / _TYPICAL_SIZE))) * self.sparse
+        )
+        cost = threshold * row_dot(inflation, training.one_hot.weights(candidates.directions) != 0)
         return (gain - cost) / inflation.min(axis=1)
 
     def __call__(self, candidates: Candidates, at: Linearisation) -> Array:

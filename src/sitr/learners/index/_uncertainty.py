@@ -51,6 +51,6 @@ class AlongIndex(Uncertainty):
     ) -> tuple[Array, Array]:
         # Past the data nothing is known but the trend, so all of it counts as error.
         beyond = index - np.clip(index, *self.slope.knots[[0, -1]])
-        doubt = row_dot((self.direction_covariance @ x.T).T, x) + beyond**2
+        index_variance = row_dot((self.direction_covariance @ x.T).T, x) + beyond**2
         centre, slope = (row_dot(contrasts, values[:, None]) for values in curves)
-        return centre, variance + slope**2 * doubt[:, None]
+        return centre, variance + slope**2 * index_variance[:, None]

@@ -78,7 +78,10 @@ def coef_covariance(trial: Trial, direction: Array, anchor: int | None, covarian
     # At unit length, error across the direction shortens the true coefficients along it. To first
     # order that is nothing, and a dominant weight would look exact however weak the evidence.
     # It is the index's error that counts: near copies may trade large weights, and change nothing.
-    astray, covariance = np.vdot(covariance, trial.correlation), jacobian @ covariance @ jacobian.T
-    shortening = 1 - 1 / np.sqrt(1 + astray)
+    index_variance, covariance = (
+        np.vdot(covariance, trial.correlation),
+        jacobian @ covariance @ jacobian.T,
+    )
+    shortening = 1 - 1 / np.sqrt(1 + index_variance)
     coef = shortening * factor * direction / trial.scale
     return covariance + np.outer(coef, coef)

@@ -9,7 +9,7 @@ import numpy as np
 from sitr._arrays import ROUNDING, TINY, row_dot
 from sitr._sizes import VARIANCE_ROWS
 from sitr._typing import Array
-from sitr.learners._weights import noticed, ramp
+from sitr.learners._weights import ramp, retained_share
 from sitr.learners.terms._first import First
 from sitr.learners.terms._ratio import Ratio, RatioVariance
 from sitr.learners.terms._search import Model, Scope
@@ -113,10 +113,12 @@ class Average:
         values -= (means := values @ w)[:, :, None]
         values = np.linalg.inv(instrument.whiten) @ values
         values = (values * np.sqrt(w)).reshape(len(values), -1)
-        own, shared = row_dot(values, values), values @ values.sum(axis=0)
+        squares, shared = row_dot(values, values), values @ values.sum(axis=0)
         probabilities = np.minimum([probability for _, probability in merged], 1)
-        kept = noticed(probabilities, own / (shared.sum() + TINY), own / self.resolution)
-        order = [j for j in np.argsort(-shared * kept, kind="stable") if kept[j] * own[j] > 0]
+        kept = retained_share(
+            probabilities, squares / (shared.sum() + TINY), squares / self.resolution
+        )
+        order = [j for j in np.argsort(-shared * kept, kind="stable") if kept[j] * squares[j] > 0]
         terms = tuple(merged[j][0].less(means[j]).times(kept[j]) for j in order)
         average = sum((w * each.effect.average for w, each in self.weighed), means.sum(axis=0))
         return EffectModel(average, terms), tuple(probabilities[order].tolist())
@@ -150,11 +152,11 @@ class Average:
         total, reported = np.zeros(contrasts.shape[:2]), term(x)
         for (weight, member), (within, _) in zip(self.weighed, self.variances, strict=True):
             away = reported
-            for own in member.effect.terms:
-                if _axis_of(own) == _axis_of(term):
-                    away = reported - centred([own], self.trial)[0](x)
-            for j, own in enumerate(member.model.fit.effect.terms):
-                if _axis_of(own) == _axis_of(term):
+            for other in member.effect.terms:
+                if _axis_of(other) == _axis_of(term):
+                    away = reported - centred([other], self.trial)[0](x)
+            for j, other in enumerate(member.model.fit.effect.terms):
+                if _axis_of(other) == _axis_of(term):
                     total += weight * within.of_term(j, x, contrasts)
             total += weight * row_dot(contrasts, away[:, None]) ** 2
         return total

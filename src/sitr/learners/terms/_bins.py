@@ -34,8 +34,8 @@ class Binning:
     @classmethod
     def of(cls, rows: Rows, log_odds: float) -> "Binning":
         """For an effect whose variation has those odds. Few rows bound how sure a place can be."""
-        telling = np.clip(_ROWS_TO_ODDS * log_odds, 0, 2 * rows.size)
-        return cls(rows, int(np.clip(_PIECES[0] * np.sqrt(telling / _FEW_ROWS), *_PIECES)))
+        effective_rows = np.clip(_ROWS_TO_ODDS * log_odds, 0, 2 * rows.size)
+        return cls(rows, int(np.clip(_PIECES[0] * np.sqrt(effective_rows / _FEW_ROWS), *_PIECES)))
 
     @property
     def some(self) -> Array | slice:
@@ -60,9 +60,9 @@ class Binning:
 
     def coarse(self, size: int) -> "Binning":
         """Return that of a sample, in the fewest pieces."""
-        if (own := Binning(self.rows.sample(size))) == self:
+        if (binning := Binning(self.rows.sample(size))) == self:
             return self
-        return self._coarse.setdefault(own.rows.size, own)
+        return self._coarse.setdefault(binning.rows.size, binning)
 
     @cached_property
     def _covariates(self) -> dict[tuple[bytes, bool, bool], Binned]:

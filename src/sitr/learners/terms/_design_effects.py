@@ -88,7 +88,7 @@ class DesignEffects:
             return float(np.clip(sizes.sum() / whole, 0.5, 1)), sizes @ each / sizes.sum()
 
         line = Term(binned.direction, Curve(binned.shapes.knots, basis.components[:, :1]), factor)
-        kept, own = of(line)
+        kept, of_whole_term = of(line)
         # A slope may differ between clusters as a level does, so a product has its sides' too.
         sides = line.sides if factor is not None and design.clusters is not None else ()
-        return kept, np.array([own, *(of(side)[1] for side in sides)])
+        return kept, np.array([of_whole_term, *(of(side)[1] for side in sides)])

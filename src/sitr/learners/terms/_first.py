@@ -69,14 +69,20 @@ class First:
     @cached_property
     def _risk_share(self) -> float:
         risk = self.risk
-        return _RISK * risk.shown * float(self.covariates.distinct(risk.weights)) if risk else 0.0
+        return (
+            _RISK * risk.credibility * float(self.covariates.distinct(risk.weights))
+            if risk
+            else 0.0
+        )
 
     @cached_property
     def axes(self) -> Axes:
         if not (self.risk and self.of_risk and self._risk_share):
             return Axes(self.of_covariates)
-        own = self.of_risk.including(self.risk.mean.curve(self.of_risk.knots), np.array([_RISK]))
-        return Axes([*self.of_covariates, own])
+        of_risk = self.of_risk.including(
+            self.risk.mean.curve(self.of_risk.knots), np.array([_RISK])
+        )
+        return Axes([*self.of_covariates, of_risk])
 
     @cached_property
     def coupling(self) -> Array:
@@ -84,13 +90,13 @@ class First:
 
     @property
     def prior(self) -> SharedPrior:
-        prior, risk, own = self.covariates.prior, self.risk, self._risk_share
+        prior, risk, risk_share = self.covariates.prior, self.risk, self._risk_share
         if risk is None:
             return prior
         strengths = np.abs(risk.weights) / np.abs(risk.weights).sum()
-        shares = prior.shares + _PROGNOSTIC * risk.shown * (strengths - prior.shares)
-        prior = replace(prior, shares=(1 - own) * shares)
-        return prior.with_more(np.array([own])) if own else prior
+        shares = prior.shares + _PROGNOSTIC * risk.credibility * (strengths - prior.shares)
+        prior = replace(prior, shares=(1 - risk_share) * shares)
+        return prior.with_more(np.array([risk_share])) if risk_share else prior
 
     @property
     def weights(self) -> tuple[Array, tuple[Array, ...]]:

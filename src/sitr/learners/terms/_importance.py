@@ -26,12 +26,12 @@ def modifiers(fit: Candidate) -> tuple[Array, Array, float]:
     first = Nuisances(covariates, None).first(Binning(part), residual)
     (model,) = search(first, np.zeros(count := len(covariates.columns)), Scope(starts=0))
     # A term that is there has about one squared standard error of doubt beside its size.
-    chances = model.fit.probabilities
-    squares = (model.fit.sizes + chances) * model.fit.units**2
-    own, without = squares[:count].copy(), 1 - chances[:count]
-    for product, square, chance in zip(
-        model.products, squares[count:], chances[count:], strict=True
+    probabilities = model.fit.probabilities
+    squares = (model.fit.sizes + probabilities) * model.fit.units**2
+    importance, without = squares[:count].copy(), 1 - probabilities[:count]
+    for product, square, probability in zip(
+        model.products, squares[count:], probabilities[count:], strict=True
     ):
-        own[list(product.sides)] += square / 2
-        without[list(product.sides)] *= 1 - chance
-    return own, without, float(expit(model.log_odds))
+        importance[list(product.sides)] += square / 2
+        without[list(product.sides)] *= 1 - probability
+    return importance, without, float(expit(model.log_odds))

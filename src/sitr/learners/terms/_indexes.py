@@ -18,7 +18,10 @@ from sitr.trial._trial import Trial
 from sitr.trial.design._centring import products_within_strata
 
 _CHORD = 0.6  # standard deviations over which a slope is measured. A posterior mean has jags.
-_TURNS, _STILL = 8, 0.2  # the most steps, and a rise in the log evidence too small to go on for
+_TURNS, _LEAST_GAIN = (
+    8,
+    0.2,
+)  # the most steps, and a rise in the log evidence too small to go on for
 
 
 @dataclass(frozen=True)
@@ -44,13 +47,13 @@ def _linearised(trial: Trial, weights: Array, residual: Array, pulls: list[Array
     return products_within_strata(trial.design, columns, weights)
 
 
-def _errors(fit: Sum, pulls: list[Array], directions: Array) -> Array:
+def _design_factors(fit: Sum, pulls: list[Array], directions: Array) -> Array:
     """Return the root of each weight's design effect, over that of the curves."""
     instrument = fit.tables.instrument
     x, some = instrument.binning.sample.x @ directions.T, instrument.binning.some
     each = [instrument.design.of_columns(x * pull[some, None])[1] for pull in pulls]
-    own = at_correlation(np.concatenate(each), fit.correlation)
-    return np.sqrt(own / fit.axes.design_effects(fit.correlation).mean())
+    of_weights = at_correlation(np.concatenate(each), fit.correlation)
+    return np.sqrt(of_weights / fit.axes.design_effects(fit.correlation).mean())
 
 
 def _turn(fit: Sum, covariates: Covariates, weights: Array) -> tuple[Array, Array, float]:
@@ -72,7 +75,7 @@ def _turn(fit: Sum, covariates: Covariates, weights: Array) -> tuple[Array, Arra
         expand = np.kron(np.eye(count), covariates.directions)
         gram, score = expand @ gram @ expand.T, expand @ score
     if fit.correlation:
-        errors = _errors(fit, pulls, covariates.directions)
+        errors = _design_factors(fit, pulls, covariates.directions)
         gram, score = gram / np.outer(errors, errors), score / errors**2
     cross = score + gram @ weights.ravel()
 
@@ -117,7 +120,7 @@ def fit_indexes(
         found = Indexes(weights, fit, covariances, cost)
         gain = np.inf if best is None else found.log_evidence - best.log_evidence
         best = found if gain > 0 else best
-        if gain < _STILL:
+        if gain < _LEAST_GAIN:
             break
     assert best is not None
     return best

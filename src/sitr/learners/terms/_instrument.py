@@ -60,7 +60,7 @@ def _semidefinite(correlation: Array) -> Array:
     return root @ root.T
 
 
-def design_spread(trial: Trial) -> Array | None:
+def randomization_factors(trial: Trial) -> Array | None:
     """Return factors that give a score the mean of its variance as seen, and by the design.
 
     Where an arm is improbable and no one had it, D is small and constant. A misfit of the baseline
@@ -69,8 +69,8 @@ def design_spread(trial: Trial) -> Array | None:
     each = trial.design.propensity.by_arm
     if trial.is_dose or not ((each > ROUNDING) & (each < _RARE * each.mean(axis=0))).any():
         return None
-    own = trial.own_propensity()
-    return np.sqrt((1 + trial.k * own / np.maximum(1 - own, ROUNDING)) / 2)
+    propensity = trial.own_propensity()
+    return np.sqrt((1 + trial.k * propensity / np.maximum(1 - propensity, ROUNDING)) / 2)
 
 
 @dataclass(frozen=True)
@@ -120,10 +120,10 @@ class Instrument:
             bins, term = [Bins(each.at, each.knots, factor.values) for each in bins], factor.term
         information = knot_sums(bins, self.values, self.weights, None)[1]
         axes, start, design = [], 0, self.design
-        for each, own in zip(binned, bins, strict=True):
+        for each, axis_bins in zip(binned, bins, strict=True):
             at = slice(start, start := start + len(each.shapes.knots))
             basis = basis_of(each.shapes, information[at])
-            axes.append(Axis(each, basis, own, term, *design.of_line(each, basis, term)))
+            axes.append(Axis(each, basis, axis_bins, term, *design.of_line(each, basis, term)))
         return axes
 
     def _leverage(self) -> Columns:

@@ -10,14 +10,14 @@ from sitr.learners._constant import OfAverage
 from sitr.learners._held_out import HeldOut
 from sitr.learners._learner import Candidate, Task
 from sitr.learners._uncertainty import Uncertainty, mixed
-from sitr.learners._weights import believed
+from sitr.learners._weights import reported_share
 from sitr.learners.index._learner import BACKFITS, index_among
 from sitr.learners.terms._average import Average
 from sitr.learners.terms._bins import Binning
 from sitr.learners.terms._covariates import Covariates
 from sitr.learners.terms._fit import Nuisances, Sample, enough_rows, fit_sums
 from sitr.learners.terms._ratio import RatioVariance
-from sitr.learners.terms._rival import contested, unopposed
+from sitr.learners.terms._rival import weight_against_sums, weight_without_sums
 from sitr.learners.terms._variance import SumVariance
 from sitr.nuisance._training import Training
 from sitr.rows._by_row import ByRow
@@ -56,9 +56,9 @@ class SumCandidate(Candidate):
         return "additive"
 
     @property
-    def shown(self) -> float:
+    def variation_share(self) -> float:
         """The share of its variation that is reported."""
-        return believed(self.log_odds, self.nuisances.covariates.one_index)
+        return reported_share(self.log_odds, self.nuisances.covariates.one_index)
 
     @cached_property
     def effect(self) -> EffectModel:
@@ -106,16 +106,18 @@ class SumCandidate(Candidate):
             index, residual = folds.evidence[outer].best, folds.left[outer][some]
             sample = Sample(binning, weights * (rows.fold.held[some] != outer))
             known = index.effect.shrunk(sample.disturbance(residual, index.effect))
-            own = Nuisances.of(sample, residual, whole.covariates, known, whole)
+            nuisances = Nuisances.of(sample, residual, whole.covariates, known, whole)
             if whole.variance is None:
-                start = first.given(residual, own.risk)
+                start = first.given(residual, nuisances.risk)
             else:
-                start = own.first(binning, residual)
+                start = nuisances.first(binning, residual)
             for j in range(outer, count, outers):
                 inner = start.under(weights * (fold.held[some] != j), passes)
                 average = fit_sums(inner, index.direction, self.bounds, scope)
                 forms[j] = report(average.reported(binning.sample)[0])
-                effects[j] = forms[j].shrunk(believed(average.log_odds, whole.covariates.one_index))
+                effects[j] = forms[j].shrunk(
+                    reported_share(average.log_odds, whole.covariates.one_index)
+                )
         likeliest, reported = ([each[j] for j in range(count)] for each in (forms, effects))
         return replace(folds, fold=fold, likeliest_forms=likeliest, effects=reported)
 
@@ -126,7 +128,7 @@ class TermsLearner:
         if task.held_out is None or task.settings.is_prescribed:
             return None
         covariates = Covariates.of(rows.held, task.settings.one_index)
-        if (of_index := unopposed(single, covariates)) == 1:
+        if (of_index := weight_without_sums(single, covariates)) == 1:
             return None
         task.stage("averaging")
         binning, residual = Binning.of(rows, single.log_odds), task.held_out.residual.held
@@ -142,6 +144,6 @@ class TermsLearner:
                 break
             residual = task.baseline.residual(rows.at(known)).held
             binning = Binning.of(rows, average.log_odds)
-        of_index = max(of_index, contested(single, covariates, average))
+        of_index = max(of_index, weight_against_sums(single, covariates, average))
         training = Training.plain(rows, ByRow(residual))
         return SumCandidate(training, average.log_odds, bounds, nuisances, average, of_index)

@@ -5,19 +5,19 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sitr._typing import Array
-from sitr.learners._weights import believed
+from sitr.learners._weights import reported_share
 from sitr.learners.terms._axis import Axes
 from sitr.learners.terms._bins import Binning
 from sitr.learners.terms._covariates import Covariates
 from sitr.learners.terms._first import covariate_axes
-from sitr.learners.terms._instrument import Instrument, design_spread
+from sitr.learners.terms._instrument import Instrument, randomization_factors
 from sitr.learners.terms._risk import Risk
 from sitr.learners.terms._sum import fit_sum
 from sitr.learners.terms._tables import Tables
 from sitr.rules._effect import EffectModel
 from sitr.trial._trial import Trial
 
-_WILD = 50.0  # times the mean square: one larger residual says no more of the variance
+_MOST_SQUARED = 50.0  # times the mean square: one larger residual says no more of the variance
 _SLIGHT = 0.5  # squared standard errors, of a term that next to no weight would notice
 _FLOOR = 0.15  # of the mean variance. It is added to each, so that no weight is wild.
 
@@ -35,14 +35,14 @@ def variance_model(
 
     It may depend on those `among` the covariates. `alone` is 1 in the rows of `left`.
     """
-    squares = np.minimum(left.residual(left.average) ** 2 / left.noise, _WILD)
+    squares = np.minimum(left.residual(left.average) ** 2 / left.noise, _MOST_SQUARED)
     tables, prior = Tables.of(alone, squares), covariates.prior.take(among)
     axes = covariate_axes(tables, covariates.directions[among], covariates.can_bend[among])
     if risk is not None and np.count_nonzero(risk.weights) > 1:
         axes += alone.axes([alone.binning.along(risk.mean.direction)])
-        prior = prior.with_more(np.array([risk.shown]))
+        prior = prior.with_more(np.array([risk.credibility]))
     fit = fit_sum(tables, Axes(axes), prior, passes=2)
-    if not (share := believed(fit.log_evidence)):
+    if not (share := reported_share(fit.log_evidence)):
         return None
     sizes = fit.sizes[: len(among)]
     return Variance(fit.effect.shrunk(share), among[sizes >= min(_SLIGHT, sizes.max())])
@@ -60,4 +60,4 @@ def stabilised(binning: Binning, response: Array, variance: Variance | None) -> 
         factor = precision_factor(trial, variance)
         regressor, response = regressor * factor[:, None], response * factor
     instrument = Instrument.of(binning, regressor, trial.design.w)
-    return Tables.of(replace(instrument, spread=design_spread(trial)), response)
+    return Tables.of(replace(instrument, spread=randomization_factors(trial)), response)

@@ -96,9 +96,9 @@ class Pairs:
             squares /= np.maximum.outer(clustering, clustering).clip(1)
 
         # Sides with large terms of their own are likelier to matter together.
-        chances = fit.sizes[:count] / (fit.sizes[:count] + 1) + 1 / count
-        chances /= chances.sum()
-        shares = np.triu(2 * _EXPECTED * chances[:, None] * chances * (columns @ columns.T == 0))
+        heredity = fit.sizes[:count] / (fit.sizes[:count] + 1) + 1 / count
+        heredity /= heredity.sum()
+        shares = np.triu(2 * _EXPECTED * heredity[:, None] * heredity * (columns @ columns.T == 0))
         each = (shares * fit.posterior.count / (widths[:, None] * widths))[owner][:, owner]
         log_odds, possible = np.full(each.shape, np.log(TINY)), each > 0
         evidence = known_shape_evidence(squares[possible], instrument.k)

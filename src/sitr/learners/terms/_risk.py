@@ -16,13 +16,13 @@ from sitr.rules._effect import Term
 from sitr.smoothing._columns import Columns
 from sitr.smoothing._rows import column_products
 
-_SHOWN = (0.0, 5.0)  # log Bayes factors, over which covariates come to be taken as prognostic
+_CREDIBLE = (0.0, 5.0)  # log Bayes factors, over which covariates come to be taken as prognostic
 
 
 @dataclass(frozen=True)
 class Risk:
     index: Indexes  # of one
-    shown: float  # from 0 to 1
+    credibility: float  # from 0 to 1
 
     @property
     def weights(self) -> Array:
@@ -45,9 +45,9 @@ def prognostic_slopes(outcome: Tables, covariates: Covariates) -> Slopes:
 
 def fit_risk(outcome: Tables, covariates: Covariates, slopes: Slopes, turns: int) -> Risk | None:
     """Return None if nothing predicts the outcome."""
-    if not (shown := float(ramp(slopes.log_evidence, *_SHOWN))) or not slopes.means.any():
+    if not (credibility := float(ramp(slopes.log_evidence, *_CREDIBLE))) or not slopes.means.any():
         return None
     weights = covariates.normalised(slopes.means)
     if len(weights) == 1:
         return None
-    return Risk(fit_indexes(outcome, covariates, weights[None], turns), shown)
+    return Risk(fit_indexes(outcome, covariates, weights[None], turns), credibility)

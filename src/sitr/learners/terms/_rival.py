@@ -27,13 +27,13 @@ def _plain(single: IndexCandidate, covariates: Covariates) -> float:
     return is_plain * float(ramp(single.lead, *_CLEAR))
 
 
-def unopposed(single: IndexCandidate, covariates: Covariates) -> float:
+def weight_without_sums(single: IndexCandidate, covariates: Covariates) -> float:
     """Return its weight whatever the sums are. The closest index to those would be this one."""
     sought = covariates.one_index * _plain(single, covariates)
     return sought * float(ramp(single.log_odds, *BEYOND_DOUBT))
 
 
-def contested(single: IndexCandidate, covariates: Covariates, average: Average) -> float:
+def weight_against_sums(single: IndexCandidate, covariates: Covariates, average: Average) -> float:
     """It is priced as a sum would be, whose one term is a line or a smooth curve.
 
     A lone covariate is a term of the sums already.

@@ -13,7 +13,7 @@ from sitr.learners.terms._first import First
 from sitr.learners.terms._indexes import Indexes, fit_indexes
 from sitr.learners.terms._prior import NO_TERM
 from sitr.learners.terms._products import Pairs, Product
-from sitr.learners.terms._stairs import with_stairs
+from sitr.learners.terms._stairs import with_staircases
 from sitr.learners.terms._starts import is_new, likeliest_start
 from sitr.learners.terms._sum import Sum, fit_sum
 from sitr.learners.terms._tables import Tables
@@ -23,7 +23,10 @@ _STARTS = 4  # for indexes
 _ROUNDS, _PAIRS = 2, 3  # of adding products, and in each
 _WINDOW = (-2.0, 1.0)  # log odds over the simpler sums, between which one with an index fades in
 _REACH = 10.0  # log odds by which a sum may trail the best, and still be built on
-_VAGUE = (0.5, 0.8)  # shares of an index's variance that are error, between which it fades out
+_ERROR_SHARES = (
+    0.5,
+    0.8,
+)  # shares of an index's variance that are error, between which it fades out
 _MINOR = 0.15  # of an index's largest weight: a smaller one is likely to be noise
 
 
@@ -93,7 +96,7 @@ def _with_products(model: Model, covariates: Covariates, scope: Scope) -> Model:
 def _completed(model: Model, covariates: Covariates, scope: Scope) -> Model:
     """Return it with any products and staircases."""
     fit = (model := _with_products(model, covariates, scope) if scope.products else model).fit
-    axes = [with_stairs(fit, j) for j in range(len(fit.axes))]
+    axes = [with_staircases(fit, j) for j in range(len(fit.axes))]
     if any(new is not old for new, old in zip(axes, fit.axes, strict=True)):
         fit = fit.again(Axes(axes), fit.prior, fit.curves, fit.posterior)
     return replace(model, fit=fit)
@@ -114,7 +117,9 @@ def _beside(first: Model, last: Model, weights: Array) -> Array:
     return last.fit.curves[: axes.n_knots] * ~_within(first, weights)[axes.owner, None]
 
 
-def _turned(first: Model, others: Array, covariates: Covariates, weights: Array) -> Model | None:
+def _with_fitted_indexes(
+    first: Model, others: Array, covariates: Covariates, weights: Array
+) -> Model | None:
     """The indexes have first call on what `others` leave."""
     tables, axes = first.fit.tables, first.fit.axes
     left = tables.instrument.subtract(tables.response, axes.each, others, 0 * tables.average)
@@ -132,17 +137,17 @@ def _with_index(first: Model, last: Model, covariates: Covariates, start: Array)
     """A term that stood in for an index draws it aside. If that has gone, it is fitted again."""
     weights = np.vstack([last.index_weights, start])
     before = _beside(first, last, weights)
-    if (model := _turned(first, before, covariates, weights)) is None:
+    if (model := _with_fitted_indexes(first, before, covariates, weights)) is None:
         return None
     after = _beside(first, model, model.index_weights)
     moved = first.fit.axes.squares(after - before) / model.fit.units[: len(first.weights)] ** 2
     if moved.sum() < 2 * BEYOND_DOUBT[0] or model.log_odds < last.log_odds:
         return model
-    again = _turned(first, after, covariates, model.index_weights)
+    again = _with_fitted_indexes(first, after, covariates, model.index_weights)
     return again if again and again.log_odds > model.log_odds else model
 
 
-def _merit(model: Model) -> Array:
+def _covariate_sizes(model: Model) -> Array:
     """Return (L,): how much of a sum each covariate is in."""
     sizes = model.fit.sizes[: len(model.weights)].copy()
     for product, size in zip(model.products, model.fit.sizes[len(sizes) :], strict=True):
@@ -162,14 +167,17 @@ def _indexed(
     def add(model: Model | None) -> Model | None:
         if model is None:
             return None
-        own = model.index_weights
-        if any(not is_new(own, list(old), covariates).any() for old in weights(len(own))):
+        new_weights = model.index_weights
+        if any(
+            not is_new(new_weights, list(old), covariates).any()
+            for old in weights(len(new_weights))
+        ):
             return None
         found.append(model)
         return model
 
     for _ in range(1 if covariates.one_index else starts):
-        merit = _merit(plain if last is first else last)
+        merit = _covariate_sizes(plain if last is first else last)
         if (start := likeliest_start(last.fit, covariates, merit, tried)) is None:
             break
         tried.append(start)
@@ -189,7 +197,9 @@ def _definite(model: Model, covariates: Covariates) -> float:
     """
     covariances = model.covariances[-len(model.index_weights) :]
     errors = np.einsum("ilm,lm->i", covariances, covariates.correlation)
-    return float(np.prod(covariates.apart(model.index_weights) * (1 - ramp(errors, *_VAGUE))))
+    return float(
+        np.prod(covariates.apart(model.index_weights) * (1 - ramp(errors, *_ERROR_SHARES)))
+    )
 
 
 def _best(*models: Model) -> float:

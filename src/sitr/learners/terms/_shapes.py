@@ -18,9 +18,9 @@ _KNOTS_PER_WAVE, _FEW_WAVES = 5, 16  # A deviation is smooth, so needs fewer wav
 
 # The probability of each kind of atom, and how many there are: the line; exponentials; lines in the
 # ranks, which are immune to skew; logistic rises; hinges; and U's and V's. Steps have the rest.
-_CHANCES = np.array([0.3, 0.05, 0.1, 0.2, 0.1, 0.1])
+_KIND_PRIOR = np.array([0.3, 0.05, 0.1, 0.2, 0.1, 0.1])
 _COUNTS = [1, len(_RATES), 2, *[len(_RAMPS)] * 3]
-_PRIOR = np.repeat(_CHANCES / _COUNTS, _COUNTS)
+_PRIOR = np.repeat(_KIND_PRIOR / _COUNTS, _COUNTS)
 
 
 @dataclass(frozen=True)
@@ -62,7 +62,7 @@ class Shapes:
             *(past * past, size),
             np.tri(len(knots), len(knots) - 1, -1),
         ]
-        steps = (ranks[1:] - ranks[:-1]) * ((1 - _CHANCES.sum()) / (ranks[-1] - ranks[0]))
+        steps = (ranks[1:] - ranks[:-1]) * ((1 - _KIND_PRIOR.sum()) / (ranks[-1] - ranks[0]))
         return cls(knots, np.concatenate(each, axis=1), np.concatenate([_PRIOR, steps]), waves)
 
 

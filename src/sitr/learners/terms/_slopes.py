@@ -6,7 +6,7 @@ import numpy as np
 
 from sitr._arrays import TINY
 from sitr._typing import Array
-from sitr.learners._weights import noticed
+from sitr.learners._weights import retained_share
 from sitr.learners.terms._prior import HYPERPRIOR
 from sitr.smoothing._sum_types import Basis, KnotProducts, SharedPrior, SumLikelihood
 from sitr.smoothing._sums import propagate
@@ -33,7 +33,7 @@ class Slopes:
         lines = SumLikelihood([_LINE] * count, scores, even, 0 * scores, coupling, np.ones(count))
         posterior = propagate(lines, prior, HYPERPRIOR)
         whole = posterior.means[1::2, 0] / sizes
-        squares, chances = (whole * sizes) ** 2, posterior.kinds.sum(axis=(1, 2))
-        means = whole * noticed(chances, squares / (squares.sum() + TINY), squares)
+        squares, probabilities = (whole * sizes) ** 2, posterior.kinds.sum(axis=(1, 2))
+        means = whole * retained_share(probabilities, squares / (squares.sum() + TINY), squares)
         evidence = float(whole @ (cross - gram @ whole / 2) - posterior.cost)
         return cls(means, posterior.covariance / (scale + TINY), evidence)

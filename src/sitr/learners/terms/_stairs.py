@@ -18,7 +18,7 @@ def _staircases(score: Array, mass: Array) -> tuple[Array, Array]:
     `score` is (m,), in standard errors. A chance pays for having fitted the steps.
     """
     sums, masses, knots = np.r_[0, score.cumsum()], np.r_[0, mass.cumsum()], np.arange(len(score))
-    edges, shapes, chances = np.array([0, len(score)]), [], [1.0]
+    edges, shapes, priors = np.array([0, len(score)]), [], [1.0]
     for _ in range(min(_MOST, len(score) - 1)):
         run = np.searchsorted(edges, knots, "right")
         low, high = edges[run - 1], edges[run]
@@ -29,15 +29,13 @@ def _staircases(score: Array, mass: Array) -> tuple[Array, Array]:
         edges = np.union1d(edges, [best])
         levels = np.diff(sums[edges]) / (np.diff(masses[edges]) + 1e-9 * masses[-1])
         shapes.append(np.repeat(levels, np.diff(edges)))
-        height = (
-            known_shape_evidence(explained[best], 1) - explained[best] / 2 if chances[1:] else 0
-        )
+        height = known_shape_evidence(explained[best], 1) - explained[best] / 2 if priors[1:] else 0
         places = np.exp((explained - explained[best]) / 2) @ mass / masses[-1]
-        chances.append(chances[-1] * _ANOTHER * places * np.exp(height))
-    return np.transpose(shapes[1:]), np.array(chances[2:])
+        priors.append(priors[-1] * _ANOTHER * places * np.exp(height))
+    return np.transpose(shapes[1:]), np.array(priors[2:])
 
 
-def with_stairs(fit: Sum, j: int) -> Axis:
+def with_staircases(fit: Sum, j: int) -> Axis:
     """Return an axis with the likeliest staircases among its atoms, if its curve is rough."""
     axis = fit.axes[j]
     if fit.posterior.rough[j] < _ROUGH or len(axis.knots) < 4:

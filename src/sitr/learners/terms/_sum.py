@@ -70,10 +70,10 @@ class Sum:
         gain = self.tables.instrument.freedom / 2 * np.log(self.tables.noise / self.noise)
         pulls = self.axes.dots(self.curves, self.scores) / self.units**2
         shares = np.maximum(self.sizes + 2 * pulls, 0) + TINY
-        own = self.inflation @ (shares / shares.sum())
-        first = min(gain, own * BEYOND_DOUBT[0])
-        rest = (gain - first) / (self.tables.inflation or own)
-        return float(first / own + rest - self.posterior.cost)
+        inflation = self.inflation @ (shares / shares.sum())
+        first = min(gain, inflation * BEYOND_DOUBT[0])
+        rest = (gain - first) / (self.tables.inflation or inflation)
+        return float(first / inflation + rest - self.posterior.cost)
 
     def as_standard(self) -> "Sum":
         """Return it on tables whose sums can be compared, however large their gains.
@@ -163,10 +163,10 @@ def fit_sum(
         posterior = propagate(likelihood, prior, HYPERPRIOR, posterior)
         step, average = posterior.means * units[axes.owner, None] - curves, average + left.shift
         each, assumed = _squares(axes, coupling, step * np.sqrt(kept)[axes.owner, None])
-        moved = doubt = float((each / (kept * units**2)).sum())
+        moved = unsettled = float((each / (kept * units**2)).sum())
         if plain and len(axes) == instrument.k == 1:  # Its tables leave out only the fall in noise.
-            doubt *= moved / instrument.total * (taken < passes)
-        if doubt < _SETTLED**2 or (plain and taken == tables.passes and len(axes) > 1):
+            unsettled *= moved / instrument.total * (taken < passes)
+        if unsettled < _SETTLED**2 or (plain and taken == tables.passes and len(axes) > 1):
             fall = (2 * np.vdot(step, left.scores) - assumed) / instrument.freedom
             scores, noise = (
                 left.scores - kept[axes.owner, None] * axes.information(step),

@@ -19,7 +19,7 @@ _TWO_MODES = 0.3
 class _OfTerm:
     direction: Array
     table: Curve  # the standard deviation; then K columns each, on D, of the values and the slope
-    turning: Array | None  # (p, p): the direction's covariance
+    of_direction: Array | None  # (p, p): the direction's covariance
     factor: tuple[Term, Term] | None  # the other side of a product, and its error
 
     def __call__(self, x: Array, contrasts: Array, lengths: Array) -> Array:
@@ -27,10 +27,10 @@ class _OfTerm:
         rows = self.table(index)[:, None]
         value, slope = (row_dot(contrasts, each) for each in np.split(rows[:, :, 1:], 2, axis=2))
         # Past the data nothing is known but the trend, so all of it counts as error.
-        astray = (index - np.clip(index, *self.table.knots[[0, -1]])) ** 2
-        if self.turning is not None:
-            astray += row_dot(x @ self.turning, x)
-        of_curve = rows[:, :, 0] ** 2 * lengths + slope**2 * astray[:, None]
+        index_variance = (index - np.clip(index, *self.table.knots[[0, -1]])) ** 2
+        if self.of_direction is not None:
+            index_variance += row_dot(x @ self.of_direction, x)
+        of_curve = rows[:, :, 0] ** 2 * lengths + slope**2 * index_variance[:, None]
         if self.factor is None:
             return of_curve
         square, variance = (each(x) ** 2 for each in self.factor)
@@ -48,28 +48,30 @@ class SumVariance:
     @classmethod
     def of(cls, model: Model, covariates: Covariates) -> "SumVariance":
         fit, plain, terms = model.fit, len(model.weights), []
-        turnings = model.covariances
+        of_weights = model.covariances
         for j, term in enumerate(fit.effect.terms):
-            turning = factor = None
+            of_direction = factor = None
             if term.factor is not None:
                 factor = term.factor, model.products[j - plain].factor_error
-            elif plain - j <= len(turnings):
+            elif plain - j <= len(of_weights):
                 # A turn along the index itself is taken up by its curve.
                 weights = model.weights[j]
                 across = np.eye(len(weights)) - np.outer(covariates.correlation @ weights, weights)
                 across = covariates.directions.T @ across.T
-                turning = across @ turnings[j - plain] @ across.T
-            doubt = 4 * fit.probabilities[j] * (1 - fit.probabilities[j])
-            error = fit.error_at_knots(j) * (1 + _TWO_MODES * doubt)
+                of_direction = across @ of_weights[j - plain] @ across.T
+            bimodality = 4 * fit.probabilities[j] * (1 - fit.probabilities[j])
+            error = fit.error_at_knots(j) * (1 + _TWO_MODES * bimodality)
             columns = np.c_[error, term.curve.values, term.curve.slope().values]
-            terms.append(_OfTerm(term.direction, Curve(term.curve.knots, columns), turning, factor))
+            terms.append(
+                _OfTerm(term.direction, Curve(term.curve.knots, columns), of_direction, factor)
+            )
         shared, posterior = tuple(axis.term(axis.basis.shared) for axis in fit.axes), fit.posterior
         owner = np.arange(len(terms)).repeat(fit.axes.widths)
         # Errors that offset each other, as a column's levels' do, cancel only on one scale.
         joint = posterior.covariance * np.median(fit.units) ** 2
-        own = posterior.variances * fit.units[owner] ** 2
+        within = posterior.variances * fit.units[owner] ** 2
         between = joint * (owner[:, None] != owner)
-        between += np.diag((1 - posterior.information) * (np.diag(joint) - own))
+        between += np.diag((1 - posterior.information) * (np.diag(joint) - within))
         return cls(tuple(terms), shared, between, model.missed, fit.tables.instrument.whiten)
 
     def of_term(self, j: int, x: Array, contrasts: Array) -> Array:
