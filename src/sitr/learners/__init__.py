@@ -1,1 +1,1 @@
-"""The shapes that an effect may have, each with its evidence. Start at `_learner`. Private."""
+"""The models of the CATE, each with its evidence. Start at `_learner`. Private."""

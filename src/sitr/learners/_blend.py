@@ -1,4 +1,4 @@
-"""An average of candidates."""
+"""The weighted average of a constant effect, the paper's index and the sums of terms."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -31,8 +31,9 @@ class _Mixture(Uncertainty):
 
 @dataclass(frozen=True, eq=False)
 class Blend(Candidate):
-    members: Weighed  # of the estimate, simplest first. No weight is 0.
-    possible: Weighed  # of the confidence intervals, which allow for variation that is not reported
+    members: Weighed  # the candidates in the estimate, simplest first. No weight is 0.
+    # The candidates in the confidence intervals, which allow for variation that is not reported.
+    possible: Weighed
     sums: SumCandidate
 
     @classmethod
@@ -80,7 +81,7 @@ class Blend(Candidate):
         return self._last.unshrunk if len(self.members) == 1 else self.effect
 
     def term_variance(self, j: int, x: Array, contrasts: Array) -> Array:
-        """The share of a term that is not reported counts as error."""
+        """Return a term's variance, plus the square of the share that averaging removed."""
         owners = [(w, each, i) for w, each in self.members for i in range(len(each.terms))]
         weight, member, position = owners[j]
         left_out = (1 - weight) * row_dot(contrasts, member.terms[position](x)[:, None])
@@ -94,6 +95,10 @@ class Blend(Candidate):
         return _Mixture(last.direction, last.covariance, last.freedom, members)
 
     def cross_fitted(self, folds: HeldOut) -> HeldOut:
-        """A large trial's index has only two folds, which would sell a faint one short."""
+        """Cross-fit the most flexible member, or else the sums where the index has too few folds.
+
+        A large trial's index has only two folds, and fits to half of the rows would understate a
+        weak effect.
+        """
         too_few = self.varies and len(folds.evidence) < FOLDS and not folds.is_beyond_doubt
         return (self.sums if too_few else self._last).cross_fitted(folds)

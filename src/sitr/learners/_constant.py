@@ -48,7 +48,7 @@ class ConstantCandidate(Candidate):
 
     @cached_property
     def effect(self) -> EffectModel:
-        """It keeps the index that lost, with a flat curve."""
+        """The average treatment effect, with a flat curve along the rejected index."""
         return EffectModel(self.held_out.scores.average.result(), self.unshrunk.shrunk(0).terms)
 
     @property
@@ -64,7 +64,7 @@ class ConstantCandidate(Candidate):
         return self.rejected.least_squares
 
     def uncertainty(self) -> Uncertainty:
-        """Finding no variation does not prove that there is none."""
+        """Return the rejected index's: finding no heterogeneity does not prove its absence."""
         return self.rejected.uncertainty()
 
 

@@ -55,21 +55,22 @@ def out_of_fold(
 
 @dataclass(frozen=True)
 class HeldOut:
-    """Nothing that predicts a row here has seen that row's outcome."""
+    """The cross-fitted models. No row's prediction here comes from a fit to its own outcome."""
 
     rows: Rows
     residual: ByRow[Array]  # the outcome less the baseline
     left: Array  # (folds, held rows): the outcome less the baseline without each fold
     prognostic: Array | None  # (folds, L) bool: the covariates that the baseline uses
-    evidence: list[Evidence]  # by fold, on one index
-    fold: ByRow[Array]  # of the two below. Each lies within one of the index's folds.
+    evidence: list[Evidence]  # by fold: the evidence for a single index
+    # Each row's fold for the next two fields. These folds are nested in the index's.
+    fold: ByRow[Array]
     likeliest_forms: list[EffectModel]  # by fold, before shrinkage
     effects: list[EffectModel]  # as each fold's fit reports it
     test: Future[Heterogeneity]
 
     @property
     def is_beyond_doubt(self) -> bool:
-        """Whether one index is so clear that half of the rows would learn it as well as all."""
+        """Whether a single index is so clear that half of the rows estimate it as well as all."""
         return min(each.log_odds for each in self.evidence) >= BEYOND_DOUBT[0]
 
     def predictions(self) -> ByRow[Array]:

@@ -22,21 +22,21 @@ from sitr.scores._score import Working
 
 @dataclass(frozen=True)
 class Task:
-    """A working trial in memory, and what cross-fitting has found in it."""
+    """A working trial in memory, and the results of cross-fitting it."""
 
     working: Working
     baseline: Baseline
     settings: Settings
-    stage: Callable[[str], object]  # is told the name of each stage as it starts
-    held_out: HeldOut | None  # None where the user has asked for the plain root of an equation
+    stage: Callable[[str], object]  # called with the name of each stage as it starts
+    held_out: HeldOut | None  # None if `regularize=False`
 
 
 @dataclass(frozen=True, eq=False)
 class Candidate(ABC):
     """An effect, its evidence and its variance. What is costly is computed on first use."""
 
-    training: Training  # all rows, as it was fitted to them
-    log_odds: float  # of its variation, against a constant effect
+    training: Training  # all rows, with the residuals that it was fitted to
+    log_odds: float  # its log Bayes factor against a constant effect
 
     @property
     @abstractmethod
@@ -45,11 +45,11 @@ class Candidate(ABC):
     @property
     @abstractmethod
     def effect(self) -> EffectModel:
-        """As it is reported, on the standardised covariates."""
+        """The estimate that is reported, on the standardised covariates."""
 
     @property
     def terms(self) -> tuple[Term, ...]:
-        """Those by which it varies."""
+        """The terms by which the effect varies."""
         return self.effect.terms
 
     @property
@@ -58,12 +58,12 @@ class Candidate(ABC):
 
     @property
     def probabilities(self) -> tuple[float, ...]:
-        """The posterior probability that each of `terms` is real."""
+        """The posterior inclusion probability of each of `terms`."""
         return (float(expit(self.log_odds)),) * len(self.terms)
 
     @property
     def unshrunk(self) -> EffectModel:
-        """The best fit of its form, which is what could be misspecified."""
+        """The best fit of its form, which is what the specification test examines."""
         return self.effect
 
     @cached_property
@@ -75,11 +75,11 @@ class Candidate(ABC):
         """Return what the confidence intervals of each patient's effect are made from."""
 
     def term_variance(self, j: int, x: Array, contrasts: Array) -> Array:
-        """Return that of one of `terms`, as (m, J). A lone term has the whole effect's."""
+        """Return the (m, J) variance of term j. A lone term has that of the whole effect."""
         return self.uncertainty().spread(x, contrasts)[1] ** 2
 
     def cross_fitted(self, folds: HeldOut) -> HeldOut:
-        """Return the fits of its own form without each fold, given those of one index."""
+        """Return this form's fits without each fold, given the folds' single-index fits."""
         return folds
 
 

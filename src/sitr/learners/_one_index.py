@@ -19,12 +19,16 @@ from sitr.learners.index._units import orient
 from sitr.rules._effect import Curve, EffectModel, Term
 from sitr.trial._trial import Trial
 
-_SLIGHT = 1e-3  # of an index's standard deviation
+# The coefficient given to an anchor that has none, in standard deviations of the index.
+_SLIGHT = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
 class Projected(IndexCandidate):
-    """Its coefficients' errors are those of the paper's equation, at its own direction."""
+    """The projection of an average on one index.
+
+    Its coefficients' covariance is that of the paper's equation, at the projection's direction.
+    """
 
     average: Blend
     reported: EffectModel
@@ -51,7 +55,10 @@ def _closest(trial: Trial, resolution: float, effect: EffectModel) -> EffectMode
 
 
 def _anchored(effect: EffectModel, anchor: int | None) -> EffectModel:
-    """The other coefficients are ratios to an anchor's, so that cannot be 0. A warning says so."""
+    """Make the anchor's coefficient nonzero, since the others are reported as ratios to it.
+
+    The user is warned of such an anchor elsewhere.
+    """
     (term,) = effect.terms
     if anchor is None or term.direction[anchor]:
         return effect

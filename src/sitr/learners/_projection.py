@@ -25,11 +25,12 @@ from sitr.trial._trial import Trial
 
 _PIECES = 48
 _STARTS = 3  # terms whose own directions are tried
-_STEPS, _TOLERANCE = 12, 1e-3  # the most, and a relative fall in the loss too small to go on for
+# The most steps, and the relative change in the loss at which they stop.
+_STEPS, _TOLERANCE = 12, 1e-3
 _PENALTIES = np.logspace(-6, 4, 21)  # on a curve's roughness
-_NEGLIGIBLE = 0.01  # squared standard errors: nor is such a fall worth going on for
+_NEGLIGIBLE = 0.01  # squared standard errors. A change in the loss this small also stops them.
 _SAME = 0.995  # a correlation between two indexes, above which they lead to one fit
-_GOLDEN = (5**0.5 - 1) / 2  # Its multiples' fractions are spread evenly.
+_GOLDEN = (5**0.5 - 1) / 2  # The fractional parts of its multiples are spread evenly.
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,11 +47,11 @@ class _Target:
     x: Array  # (n, p): its rows, or some of them
     weights: Array  # (n,), which sum to 1
     values: Array  # (n, K), of mean 0
-    metric: Array  # (K, K): a root of D's covariance, under which no arm is singled out
+    metric: Array  # (K, K): a square root of D's covariance, so that all arms are treated alike
     resolution: float  # the `size` of one standard error
 
     def thinned(self) -> "_Target":
-        """Return enough rows to search on. Those where the effect is unusual are likelier."""
+        """Return a weighted sample to search on, which favours rows with an unusual effect."""
         if len(self.x) < 2 * NOISE_ROWS:
             return self
         squares = row_dot(scaled := np.dot(self.values, self.metric), scaled) / (self.whole + TINY)
@@ -81,7 +82,7 @@ class _Target:
         return self.trial.normalise(slopes @ np.linalg.eigh(cross.T @ slopes)[1][:, -1] @ support)
 
     def along(self, direction: Array, penalty: float | None = None) -> _Fit:
-        """Fit a penalised spline, so that what one index cannot follow leaves no wiggles in it."""
+        """Fit a penalised spline, so that variation in other directions is not fitted as noise."""
         n, knots = len(self.x), knots_on(np.sort(index_of(self.x, direction)), _PIECES)
         moments = knot_moments(knots, self.x, direction, self._columns)
         identity = np.eye(len(knots))
@@ -104,7 +105,7 @@ class _Target:
         return _Fit(direction, Curve(knots, values), float(loss), penalty)
 
     def improved(self, fit: _Fit, support: Array, found: Sequence[_Fit]) -> _Fit | None:
-        """Return None if it is bound for one of those that were found already."""
+        """Take Gauss-Newton steps. Return None if they approach a fit that was already `found`."""
         columns = np.vstack([support @ self.x.T, np.ones(len(self.x))])  # The curve may shift too.
         others = np.reshape([each.direction for each in found], (-1, support.shape[1]))
         others, step = others @ self.trial.correlation, None
@@ -127,9 +128,10 @@ class _Target:
         return fit
 
     def pruned(self, fit: _Fit) -> _Fit:
-        """Return it without the weights that are too slight to report.
+        """Refit without the weights that are too small to report.
 
-        A fit may rest on those: beside a discrete covariate, they spread each value into a range.
+        The fit may depend on those: added to a discrete covariate, they spread each of its values
+        into a range.
         """
         one_hot = self.trial.one_hot
         weights = one_hot.weights(fit.direction)
@@ -149,7 +151,7 @@ class _Target:
 
 
 def _starts(term: Term, trial: Trial) -> list[Array]:
-    """A product bends most along the sum and the difference of its sides."""
+    """Return directions to start from. A product's are the sum and difference of its sides."""
     if term.factor is None:
         return [term.direction]
     return [trial.normalise(term.direction + sign * term.factor.direction) for sign in (1, -1)]
@@ -158,9 +160,9 @@ def _starts(term: Term, trial: Trial) -> list[Array]:
 def closest_index(
     effect: EffectModel, trial: Trial, resolution: float, thorough: bool = True
 ) -> tuple[EffectModel, bool]:
-    """Return it for these patients, and whether it is a straight line.
+    """Return the projection of an effect for these patients, and whether it is a straight line.
 
-    Unless it is `thorough`, only the best start is followed, and only on enough rows to search on.
+    Unless it is `thorough`, only the best start is followed, and only on a sample of the rows.
     """
     w, variation = trial.design.w / trial.design.w.sum(), effect.variation(trial.x)
     strengths, turn = np.linalg.eigh(trial.centred.T @ trial.centred / trial.n)
@@ -173,7 +175,7 @@ def closest_index(
     def centred(values: Array) -> Array:
         return values - target.weights @ values
 
-    # A term as it is keeps any step sharp.
+    # Each large term is also a candidate as it stands, since a spline would blur a step.
     each = [(term, centred(term(target.x))) for term in effect.terms]
     terms = sorted(each, key=lambda pair: -target.size(pair[1]))[:_STARTS]
     of_terms = [

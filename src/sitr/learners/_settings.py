@@ -25,12 +25,12 @@ class Settings:
     u_star: IndexFunction | None = None
     to_link: Array = field(default_factory=lambda: np.eye(1))  # takes curves to the user's g_1..g_K
     seed: int = 0
-    one_index: bool = True  # whether the effect is reported as a function of one, or as terms
-    literal: bool = False  # whether the final equation is the paper's, to the letter
+    one_index: bool = True  # whether the effect is reported as a single index, or as a sum of terms
+    literal: bool = False  # whether the final equation is exactly the paper's
 
     @property
     def is_prescribed(self) -> bool:
-        """Whether the user has said how the paper's index is fitted, so that it has no rivals."""
+        """Whether the user has chosen a method or a bandwidth, so that no sums are fitted."""
         return self.method != "efficient" or self.bandwidth is not None
 
     @property

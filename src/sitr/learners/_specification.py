@@ -1,7 +1,8 @@
-"""The test that the fitted form is enough: nothing else in the covariates predicts what it leaves.
+"""The specification test: whether the covariates predict any effect in the fit's residuals.
 
-It is a score test of lines, bends, steps and their products. Whatever a better curve or a better
-direction could explain is first taken out of each, so errors in the fit are not held against it.
+It is a score test of lines, bends, steps and their products. Each is first made orthogonal to
+whatever a better curve or a better direction could explain, so that estimation error is not
+mistaken for a wrong form.
 """
 
 from collections.abc import Iterator
@@ -31,29 +32,30 @@ from sitr.trial._one_hot import OneHot
 from sitr.trial._trial import Trial
 from sitr.trial.design._variance import simple_slopes
 
-_LINES, _BENT = 10, 2  # covariates whose products are tried, and those that also bend and step
-_PRODUCTS = 3  # of the fit's own, the largest
+_LINES, _BENT = 10, 2  # the covariates that are tested, and how many also get a step and a V
+_PRODUCTS = 3  # the most of the fit's own products that are used as factors, largest first
 _STEP = 0.25  # standard deviations either side of the mean, over which a step rises
 _PIECES = 13  # in which the curve may be refined
-_LEVEL_ROWS = 5  # In a rarer level, each row's baseline is mostly the others' noise.
-_COMMON = 0.01  # of a sample: the 25 rows that a level needs for its own variances
-_EXPLAINED = 0.02  # A term with less of itself left is the fit's own.
+# The fewest rows in a tested level. With fewer, a row's baseline is mostly the other rows' noise.
+_LEVEL_ROWS = 5
+_COMMON = 0.01  # of the sample: the 25 rows that a level needs for its variances to be estimated
+_EXPLAINED = 0.02  # A term is not tested if the refinements leave less than this share of it.
 
 
 @dataclass(frozen=True)
 class Specification:
     pvalue: float
-    missed: tuple[int, ...]  # encoded columns of the terms at fault, the worst first
+    missed: tuple[int, ...]  # the encoded columns of the terms that the fit lacks, strongest first
 
 
 def _is_common(sample: Trial, covariates: Array) -> Array:
-    """Mark the covariates that differ from their usual value in enough of these rows to go by."""
+    """Mark the covariates that differ from their median in enough of the sample's rows."""
     x = sample.x @ sample.one_hot.directions(covariates).T
     return np.mean(np.abs(x - np.median(x, axis=0)) > ROUNDING, axis=0) >= _COMMON
 
 
 def _covariates(one_hot: OneHot, term: Term) -> Array:
-    """Return those that a term uses, each side's by weight."""
+    """Return the covariates that a term uses, each side's in order of weight."""
     weights = (np.abs(one_hot.weights(side.direction)) for side in term.sides)
     return np.concatenate([np.argsort(-w, kind="stable")[: np.sum(w > 0)] for w in weights])
 
@@ -75,7 +77,7 @@ def _likeliest(rows: Rows, used: Array, residual: ByRow[Array]) -> Future[Array]
     def merits(results: list[Any]) -> Array:
         (lines, bends, sizes, total), striking = results
         bends -= np.outer(total, sizes / rows.size)
-        merit = (lines**2 + (bends / 0.6) ** 2).sum(axis=0)  # 0.6: the SD of a normal's size
+        merit = (lines**2 + (bends / 0.6) ** 2).sum(axis=0)  # 0.6: the SD of |x|, for normal x
         merit[striking] = np.inf
         return merit
 
@@ -92,8 +94,10 @@ def _likeliest(rows: Rows, used: Array, residual: ByRow[Array]) -> Future[Array]
 
 @dataclass(frozen=True)
 class _Products:
-    """Every product of two factors. A factor is 1, a line, step or bend in one covariate,
-    or one of the fit's own products, by which three covariates that act together are seen.
+    """The terms that are tested: every product of two factors.
+
+    A factor is 1; or a line, step or V in one covariate; or one of the fit's own products, which
+    lets the test detect an interaction of three covariates.
     """
 
     one_hot: OneHot
@@ -118,7 +122,7 @@ class _Products:
 
     @property
     def covariates(self) -> Array:
-        """(terms, 2): those of each term. A term in one covariate has it twice."""
+        """(terms, 2): the covariates of each term. A term in one covariate has it twice."""
         leading = np.array(
             [_covariates(self.one_hot, product)[0] for product in self.products], int
         )
@@ -136,13 +140,13 @@ class _Products:
 
 @dataclass(frozen=True)
 class _Refinements:
-    """How one side of a term could fit better: piece by piece, and by its direction."""
+    """The nuisance scores of one side of a term: changes in its curve, and in its direction."""
 
     direction: Array
-    place: Curve  # along the index: the piece, counted from 0, and the way through it
+    place: Curve  # along the index: the piece's number from 0, plus the fraction of it passed
     slope: Curve
     turns: Array  # the covariates toward which the direction may turn
-    other: Term | None  # side of a product
+    other: Term | None  # a product's other side
 
     @classmethod
     def of(cls, side: Term, other: Term | None, sample: Trial, turns: Array) -> "_Refinements":
@@ -150,7 +154,7 @@ class _Refinements:
         knots = knots[np.diff(knots, prepend=-np.inf) > ROUNDING]
         place = Curve(knots, np.arange(len(knots))[:, None])
         turns = np.union1d(turns, np.flatnonzero(sample.one_hot.weights(side.direction)))
-        turns = turns[_is_common(sample, turns)]  # A turn would fit a few rows too well.
+        turns = turns[_is_common(sample, turns)]  # A rare covariate would overfit its few rows.
         return cls(side.direction, place, side.curve.slope(), turns, other)
 
     def _instrument(self, trial: Trial, rows: slice = slice(None)) -> Array:
@@ -171,7 +175,7 @@ class _Refinements:
         )
 
     def sums(self, trial: Trial, weighted: Array) -> Array:
-        """Return (2, refinements): their products with (n,) values, and each turn's squares."""
+        """Return (2, refinements): their products with (n,) values, and the turns' squares."""
 
         def part(rows: slice) -> tuple[Array]:
             x, d = trial.x[rows], self._instrument(trial, rows)
@@ -197,9 +201,10 @@ def _sums(
     contrasts: Array,
     sampled: bool,
 ) -> _Sums:
-    """Return the sums of the squared residual, the refinements, and each contrast's terms.
+    """Return the residual sum of squares, the refinements' sums, and the terms' sums by contrast.
 
-    Those are the scores, and if `sampled` the squares: alone, and times the squared residual.
+    The last are the scores and, if `sampled`, the terms' sums of squares: plain, and weighted by
+    the squared residual.
     """
     weighted, each = residual * trial.design.w, []
     for contrast in contrasts:
@@ -223,9 +228,9 @@ def _sums(
 def _statistics(
     rows: Rows, residual: Array, terms: _Products, refinements: list[_Refinements], sums: _Sums
 ) -> Iterator[tuple[float, Array, Array]]:
-    """For each contrast, yield its share of K, the terms' z, and the units' parts in their errors.
+    """For each contrast, yield its share of K, the terms' z, and each unit's influence on them.
 
-    A term that is the fit's own gets z = 0.
+    A term that the refinements explain gets z = 0.
     """
     trial, sample = rows.held, rows.sample(SPECIFICATION_ROWS).held
     design, weights, times = sample.design, sample.design.w, rows.size / sample.n
@@ -251,7 +256,8 @@ def _statistics(
         columns -= (slopes.T @ nuisance.T).T
         sizes = np.einsum("n,nj,nj->j", weights, columns, columns) + TINY
         errors = simple_slopes(design, columns, sampled_residual, sizes)
-        # A variance that rests on a few large residuals is as often too small as too large.
+        # A robust variance that rests on a few large residuals is as often too small as too large,
+        # so it is not allowed below the model-based one.
         dispersion = np.maximum(
             errors.dispersion, least * design.inflation(columns, sampled_residual, weights)
         )
@@ -284,7 +290,7 @@ def specification_test(training: Training, found: EffectModel) -> Future[Specifi
         products = [_standardised(term, sample.x) for term in found.terms if term.factor]
         bent = lines[sample.can_bend[lines]][:_BENT]
         terms = _Products(one_hot, lines, bent, products[:_PRODUCTS])
-        # Only a lone term's index was free to take in any covariate.
+        # Only in a fit of one term was the index free to include any covariate.
         turns = lines if len(found.terms) == 1 else lines[:0]
         sides = (zip(t.sides, [t.factor, t.sides[0]], strict=False) for t in found.terms)
         refinements = [_Refinements.of(*pair, sample, turns) for pairs in sides for pair in pairs]
@@ -315,14 +321,16 @@ def _verdict(
         errors = ((share, parts[:, used]) for share, _, parts in each)
         return sum_of_squares_pvalue(squares[used], trial.k, errors) if used.any() else 1.0, used
 
-    # The covariates were picked by their lines and bends, from among all of them.
+    # Bonferroni's correction also counts the line and the V of each covariate that was screened
+    # out.
     tried = np.count_nonzero(squares) + 2 * (len(trial.one_hot) - len(lines))
     alone = np.minimum(1, tried * chdtrc(trial.k, squares))
-    # The sample cannot tell how the other covariates' terms overlap.
+    # The sample cannot estimate the correlations between the terms of rare covariates.
     common = lines[_is_common(sample, lines)]
     groups = [together(common[:count]) for count in {2, max(2, n_fitted)}]
     pvalue = join_pvalues([alone.min(), *(group for group, _ in groups)])
-    # At fault are the terms that stand out alone; or else the strongest of the likeliest group.
+    # Report the terms that are significant alone, or else the strongest of the most significant
+    # group.
     blamed = alone <= LEVEL
     if not blamed.any():
         blamed = min(groups, key=lambda group: group[0])[1]

@@ -56,7 +56,7 @@ class Uncertainty(ABC):
         return centre, np.sqrt(np.maximum(variance, 0)), values[:, k]
 
     def spread(self, x: Array, contrasts: Array) -> tuple[Array, Array, Array]:
-        """Return what `limits` are made of: centres, errors and freedom, each (m, J)."""
+        """Return the intervals' centres, standard errors and degrees of freedom, each (m, J)."""
         centre, se, _ = self._centre_and_se(x, contrasts, self._table(0.95))
         freedom = self.freedom(x @ self.direction)[:, None]
         return centre, se, np.where(contrasts != 0, freedom, np.inf).min(axis=2)
@@ -73,7 +73,10 @@ class Uncertainty(ABC):
         estimate: Array,
         level: float,
     ) -> tuple[Array, Array]:
-        """`x` gives some of the rows, so that they need never all be held."""
+        """Return the confidence limits, extended where necessary to include the `estimate`.
+
+        `x` returns the covariates of a slice of rows, so that they need not all be in memory.
+        """
         table, (lower, upper) = self._table(level), np.empty((2, *estimate.shape))
 
         def fill(rows: slice) -> None:

@@ -1,4 +1,4 @@
-"""The reference for the passes over binned rows, and for curves scaled by their sums."""
+"""The numpy reference for the passes over binned rows, and for standardising curves."""
 
 from collections.abc import Sequence
 
@@ -40,11 +40,14 @@ def subtract_curves(
 def knot_sums(
     bins: Sequence[Bins], instrument: Array, weights: Array, residual: Array | None
 ) -> tuple[Array, Array, Array, Array]:
-    """A row's scores are its instrument times its weight, and times any residual.
+    """Sum each row's scores: its instrument times its weight, and times any residual.
 
-    Return their (M, K) sums at the knots; the diagonals of the knots' products under their mean
-    square, or without residuals under the leverage; and the (K + 1,) totals of the scores and of
-    the weighted squared residuals.
+    Return four arrays:
+
+    - the (M, K) sums of the scores at the knots;
+    - the two diagonals of a `KnotProducts`. It is the scores' robust variance, or the information
+      if `residual` is None;
+    - the (K + 1,) totals of the scores and of the weighted squared residuals.
     """
     k, pulls = instrument.shape[1], weights if residual is None else weights * residual
     scores = instrument * pulls[:, None]
@@ -70,10 +73,10 @@ def curve_products(
     squared: bool,
     start: int,
 ) -> Array:
-    """Take the first `widths` of each curve's columns, G in all.
+    """Return weighted cross products of the first `widths` columns of each curve, G in all.
 
-    Return the (C, G - start, G) products of those from `start` on with all of them, under each of
-    C weights. If `squared`, the last weight takes their squares.
+    The result is (C, G - start, G): the columns from `start` on, with all of them, under each of C
+    weights. If `squared`, the columns are squared for the last weight.
     """
     each = zip(_values(bins, curves), widths, strict=True)
     values, by = np.hstack([curve[:, :width] for curve, width in each]), column_values(weights)

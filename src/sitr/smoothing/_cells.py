@@ -34,7 +34,8 @@ class LocalLines:
     def _half_widths(self, anchors: Array) -> Array:
         """Return `widen_windows` for every index at once, with each row at its cell's place."""
         widths = np.repeat(self.bandwidths[:, None], anchors.shape[1], axis=1)
-        apart = 4 * (np.abs(self.places).max() + np.abs(anchors).max() + 1)  # the indexes, in a row
+        # An offset that lays the indexes end to end, so that one search serves them all.
+        apart = 4 * (np.abs(self.places).max() + np.abs(anchors).max() + 1)
         for counts in np.moveaxis(self.counts, 2, 0):
             (item, cell), present = np.nonzero(counts), np.flatnonzero(counts.any(axis=1))
             places, sizes = self.places[item, cell], counts[item, cell]

@@ -10,7 +10,7 @@ from sitr._typing import Array
 
 
 def aligned(array: Array) -> Array:
-    """An array that came from another process may start at any byte of its message."""
+    """Copy an array if it is not aligned, as one that came from another process may not be."""
     return array if array.flags.aligned else array.copy("K")
 
 
@@ -68,7 +68,7 @@ def blas_products(columns: Sequence[Columns], weights: Array) -> Array:
     width = count_columns(columns)
 
     def products(rows: slice) -> Array:
-        """A matrix times itself costs half as much, so each sign's rows are taken apart."""
+        """Sum each sign's weights apart: a matrix times its own transpose costs half as much."""
         w, total = weights[rows], np.zeros((width, width))
         for sign in (1, -1):
             if (some := sign * w > 0).any():

@@ -109,7 +109,7 @@ def _as_current(engine: Engine) -> Iterator[None]:
 
 @contextmanager
 def using(backend: str | None, n_threads: int | None) -> Iterator[None]:
-    """Run all of this thread's calls to the kernel on a backend. The threads change no result."""
+    """Run this thread's calls to the kernel on one backend. `n_threads` changes no result."""
     with _as_current(Engine(backend, n_threads)):
         yield
 

@@ -1,9 +1,9 @@
-"""The reference for several curves' posteriors, given what the data say of each beside the rest.
+"""The numpy reference for the posterior of each of several curves, given the others.
 
 A curve is 0, or else f = atom b + components c, with b ~ N(0, s^2) and c ~ N(0, t^2 variances) for
-each of its K columns. Given the atom, s and t all is normal, so the posterior is a finite mixture.
-Everything is in standard errors. Below, J counts curves, A atoms, R components, S sizes and T
-deviations.
+each of its K columns. Given the atom, s and t everything is normal, so the posterior is a finite
+mixture. The unit is the standard error. Below, J counts curves, A atoms, R components, S sizes s, T
+deviations t, and P the deviations that are paired with one size.
 """
 
 from collections.abc import Sequence
@@ -64,22 +64,22 @@ class Members:
 
 @dataclass(frozen=True)
 class Likelihood:
-    """Of J curves, each given the others at their posterior means."""
+    """The likelihood of each of J curves, given the others at their posterior means."""
 
     grid: Hyperprior
     bases: Sequence[Basis]
     overlap: Array  # (J, A, R): of atoms with components
     variances: Array  # (J, T, R): of each deviation
-    log_prior: Array  # (J, T, A): of each atom, less any allowance for large residuals
+    log_prior: Array  # (J, T, A): of each atom, less any penalty for outlying residuals
     by_component: Array  # (J, R, K): the scores
-    by_atom: Array  # (J, A, K): the scores of what the components leave of each atom
-    left: Array  # (J, A): the information on that
+    by_atom: Array  # (J, A, K): the scores of each atom's part outside the components
+    left: Array  # (J, A): the information on that part
 
     @classmethod
     def of(
         cls, grid: Hyperprior, curves: Sequence[tuple[Basis, Array, KnotProducts]]
     ) -> "Likelihood":
-        """Each has its (m, K) scores, and their variances by the rows' own residuals."""
+        """Each curve is given by its basis, its (m, K) scores, and their robust variances."""
         each = []
         for basis, score, meat in curves:
             overlap, by_component = basis.overlap.T, basis.components.T @ score
@@ -87,7 +87,8 @@ class Likelihood:
             of_waves = variances / (1 + variances) @ (meat.squares(basis.components) - 1)
             of_atoms = np.maximum(meat.squares(basis.atoms) - 1, 0)
             excess = of_atoms + np.maximum(of_waves, 0)[:, None]
-            # A great excess overstates an atom's log likelihood, so its log prior must match.
+            # Excess variance inflates an atom's log likelihood, so its log prior is scaled to
+            # match.
             log_prior = np.log(basis.prior + TINY) * np.maximum(of_atoms, 1)
             log_prior = log_prior - grid.wary * score.shape[1] * excess
             by_atom = basis.atoms.T @ score - overlap @ by_component
@@ -98,7 +99,10 @@ class Likelihood:
     def posterior(
         self, scores: Array, information: Array, members: type[Members] = Members
     ) -> "Mixture":
-        """The shared components have these (J, r, K) scores and (J, r) information instead."""
+        """Return the posterior, given the shared components' cavities.
+
+        Their (J, r, K) scores and (J, r) information replace those of the first r components.
+        """
         shared, k = information.shape[1], scores.shape[2]
         scores = np.concatenate([scores, self.by_component[:, shared:]], axis=1)
         information = np.hstack([information, np.ones(self.by_component[:, shared:, 0].shape)])
@@ -140,7 +144,7 @@ class Mixture:
 
 @dataclass(frozen=True)
 class Curves:
-    """The posterior."""
+    """The posterior of J curves, averaged over their sizes."""
 
     likelihood: Likelihood
     scores: Array
@@ -185,7 +189,10 @@ class Curves:
         return basis.atoms @ heights + basis.components @ deviation
 
     def error_at_knots(self, j: int) -> Array:
-        """Return its (m,) standard deviation, over the K columns. A line's is a line too."""
+        """Return one curve's (m,) posterior standard deviation, pooled over the K columns.
+
+        For a straight line it is signed, so that it is linear between the knots too.
+        """
         basis, k = self.likelihood.bases[j], self.scores.shape[2]
         if len(basis.prior) == 1:  # Levels' variances may be huge and cancel, so must be exact.
             return basis.components[:, 0] * np.sqrt(max(self.variances[j, 0], 0))

@@ -1,9 +1,9 @@
-"""The reference for expectation propagation (Minka, 2001) among correlated curves.
+"""The numpy reference for expectation propagation (Minka, 2001) among correlated curves.
 
-Each shared component's prior is stood in for by a normal *site*. Under the others' sites the data
-give it a score and an information, its *cavity*; the cavities give the exact posterior of each
-curve; and the sites are then set to have that posterior's means and variances. Every curve is
-updated at once, so their order is immaterial, and two that tell the same story share its weight.
+Each shared component's prior is approximated by a normal *site*. Under the other sites, the data
+give it a score and an information: its *cavity*. The cavities give the exact posterior of each
+curve, and the sites are then set to match that posterior's means and variances. Every curve is
+updated at once, so their order does not matter, and two collinear curves share their effect.
 """
 
 import numpy as np
@@ -14,7 +14,7 @@ from sitr.smoothing._shared_prior import weigh
 from sitr.smoothing._sum_types import SHARED, Hyperprior, SharedPrior, SumLikelihood, SumPosterior
 
 _ROUNDS = 40  # at most
-_SETTLED = 0.02  # standard errors: a change in the fit that ends them
+_SETTLED = 0.02  # the change in the fit, in standard errors, at which the rounds stop
 _FLAT = 1e-7  # the least precision of a site, or of a cavity
 _STEP = 0.7  # the longest damped step
 
@@ -50,7 +50,7 @@ def propagate(
     )
     total, unit = shared + coupling @ now, data.errors.repeat(widths)[:, None]
 
-    # Curves of one shape are worked on together.
+    # Lines are computed as one batch, and nonlinear curves as another.
     bends = np.array([len(basis.prior) > 1 for basis in bases])
     groups = [np.flatnonzero(bends == kind).tolist() for kind in np.unique(bends)]
     likelihoods = [
@@ -83,8 +83,8 @@ def propagate(
     (score, information), step, last = _cavities(coupling, total, out), 1.0, np.inf
     for _ in range(_ROUNDS):
         curves, means = tilted(score, information)
-        # Where two curves tell one story, each is either 0 or large, and matching that variance
-        # would leave both sites flat and both cavities empty. So none is flatter than its prior.
+        # Each of two collinear curves is either 0 or large. Matching that variance would leave both
+        # sites flat and both cavities empty, so no site may be flatter than its prior.
         taken = out.kinds.sum(axis=1) @ (grid.sizes**2 / (1 + grid.sizes**2))
         least = (1 / taken.clip(_FLAT, 1 - 10 * _FLAT) - 1).repeat(widths)
         precision = np.maximum(1 / np.maximum(out.variances, _FLAT) - information, least)

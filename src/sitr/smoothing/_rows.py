@@ -35,7 +35,7 @@ def curve_along(knots: Array, values: Array, x: Array, direction: Array) -> Arra
 
 
 def knot_moments(knots: Array, x: Array, direction: Array, columns: Sequence[Columns]) -> Array:
-    """Return `_reference.knot_moments` of the columns along x @ direction. Those of rows add."""
+    """Return `_reference.knot_moments` along x @ direction. They add over blocks of rows."""
     knots, direction = contiguous(knots), contiguous(direction)
     return current_engine().kernel.knot_moments(knots, aligned(x), direction, columns)
 

@@ -8,18 +8,20 @@ from sitr.smoothing._sum_types import Hyperprior, SharedPrior
 
 
 def _normalised(logs: Array) -> tuple[Array, Array]:
-    """Return the log of the last axis's sum, and its shares of that.
+    """Return the log-sum-exp of the last axis, and each entry's share of that sum.
 
-    Those add up to 1 however huge the logs, as they must where a variance is a small difference.
+    The shares add up to 1 however large the logs are. They must, since a variance is computed from
+    them as a small difference.
     """
     odds = np.exp(logs - (top := logs.max(axis=-1, keepdims=True)))
     return top[..., 0] + np.log(odds.sum(axis=-1)), odds / odds.sum(axis=-1, keepdims=True)
 
 
 def weigh(prior: SharedPrior, grid: Hyperprior, evidence: Array) -> tuple[float, Array, float]:
-    """Take each curve's (J, 2, S) log Bayes factors, of a line and of any curve.
+    """Average over the hyperprior, given each curve's (J, 2, S) log Bayes factors.
 
-    Return the sum's log evidence, the probabilities that go with those, and the expected count.
+    Those are of a line and of any curve, at each size. Return the sum's log evidence, the (J, 2, S)
+    posterior probabilities, and the posterior mean of the expected number of terms.
     """
     columns, sure = prior.columns, np.isinf(prior.shares)
 
@@ -27,7 +29,7 @@ def weigh(prior: SharedPrior, grid: Hyperprior, evidence: Array) -> tuple[float,
         np.add.at(sums := np.zeros((columns.max() + 1, *values.shape[1:])), columns, values)
         return sums
 
-    # The probability of each term, (H, J); and that all of a column's levels differ, at random.
+    # The prior probability of each term, (H, J); and that a column's levels are random effects.
     present = -np.expm1(-np.outer(grid.counts, prior.shares))
     pooled = -np.expm1(-np.outer(grid.counts, by_column(prior.shares))) / 2
     pooled *= np.bincount(columns) > 1

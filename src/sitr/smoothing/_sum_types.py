@@ -13,8 +13,9 @@ import numpy as np
 from sitr._arrays import TINY
 from sitr._typing import Array
 
-SHARED = 3  # of a curve's components: through these, correlated curves compete
-FRACTION_BITS = 21  # of a bin. The ten above them are its interval.
+SHARED = 3  # the smoothest components of a curve, whose correlations with other curves are kept
+# The low bits of a bin: its place in an interval. The next ten number the interval.
+FRACTION_BITS = 21
 MOST_COLUMNS = 4  # of one curve, in `curve_products`
 
 
@@ -36,7 +37,7 @@ class KnotProducts:
 
     @classmethod
     def of(cls, moments: Array) -> "KnotProducts":
-        """`moments` are (m, 3): each piece's sums of the weight times powers of the way through."""
+        """`moments` are (m, 3): each piece's weighted sums of 1, f and f^2, for fractions f."""
         whole, first, second = moments.T
         diagonal = whole - 2 * first + second
         diagonal[1:] += second[:-1]
@@ -76,15 +77,18 @@ class KnotProducts:
 
 @dataclass(frozen=True, eq=False)
 class Basis:
-    """The shapes that one curve may have: one of A *atoms*, plus a deviation in R components."""
+    """The prior on one curve: one of A simple shapes, or *atoms*, plus a smooth deviation.
+
+    The deviation is a combination of R components.
+    """
 
     information: KnotProducts
     atoms: Array  # (m, A), of mean 0 and information 1. The first is the straight line.
-    prior: Array  # (A,)
-    components: Array  # (m, R), orthonormal: the line, and then ever rougher waves
-    variances: Array  # (R,): each one's share of a deviation
+    prior: Array  # (A,): each atom's probability
+    components: Array  # (m, R), orthonormal: the line, and then ever rougher smooth functions
+    variances: Array  # (R,): each component's share of a deviation's prior variance
     overlap: Array  # (R, A): of components with atoms
-    left: Array  # (A,): the information on what the components leave of each atom
+    left: Array  # (A,): the information on each atom's part outside the components
 
     @property
     def shared(self) -> Array:
@@ -99,17 +103,18 @@ class Hyperprior:
     deviations: Array  # (T,): those of a deviation. The first is 0.
     paired: Array  # (S, P): the positions of the deviations that go with each size, from none
     log_paired: Array  # (P,): their log probabilities
-    wary: float  # what a shape's log prior pays for each unit of its score's excess variance
+    wary: float  # the penalty on a shape's log prior, per unit of its score's excess variance
     prior: Array  # (H,)
-    counts: Array  # (H,): of the terms that are expected
+    counts: Array  # (H,): the expected number of terms
     kinds: Array  # (H, 2 S): a term's probability of being a line of each size, or any curve
-    any_size: Array  # (2 S,): the same, where nothing is shared
+    any_size: Array  # (2 S,): the same, for a term that does not share the hyperparameters
 
 
 @dataclass(frozen=True)
 class SharedPrior:
-    shares: Array  # (J,): each curve's share of the expected count; infinite if it is surely there
-    columns: Array  # (J,) codes from 0. The levels of a text column have one.
+    # (J,): each curve's share of the expected number of terms; infinite if it is forced in
+    shares: Array
+    columns: Array  # (J,) codes from 0. The levels of a categorical column share one.
 
     @classmethod
     def sure(cls, count: int) -> "SharedPrior":
@@ -126,11 +131,11 @@ class SharedPrior:
 
 @dataclass(frozen=True)
 class SumLikelihood:
-    """All is in units of the noise's standard deviation."""
+    """The data's sums for J curves, in units of the residual standard deviation."""
 
     bases: Sequence[Basis]
-    scores: Array  # (M, K): the sums of the residual that the current curves leave
-    meats: KnotProducts  # their variances by the rows' own residuals, over the errors' squares
+    scores: Array  # (M, K): the sums of the current curves' residual
+    meats: KnotProducts  # the scores' robust variances, divided by `errors` squared
     current: Array  # (M, K)
     coupling: Array  # (Q, Q): the correlation of the shared components
     errors: Array  # (J,): each curve's standard error
@@ -138,27 +143,31 @@ class SumLikelihood:
 
 @dataclass(frozen=True)
 class SumPosterior:
-    """The entry starts from the sites that it is given. The rest is in standard errors."""
+    """The result of `propagate`, which starts from the sites that it finds here.
+
+    Everything but the sites is in standard errors.
+    """
 
     site_precision: Array  # (Q,)
     site_means: Array  # (Q, K), times the precision
     means: Array  # (M, K)
-    kinds: Array  # (J, 2, S): each curve's probabilities. The rest is that it is 0.
-    rough: Array  # (J,): the probability of a deviation
+    # (J, 2, S): probabilities of a line and of any curve, by size. The remainder is that of 0.
+    kinds: Array
+    rough: Array  # (J,): the posterior probability of a smooth deviation
     covariance: Array  # (Q, Q): of the shared components
-    variances: Array  # (Q,): theirs in each curve's own posterior
+    variances: Array  # (Q,): their variances in each curve's exact posterior, given its cavity
     cavity_scores: Array  # (Q, K)
-    information: Array  # (Q,): the share of each one's that the others leave to it
-    totals: Array  # (3,): the three below
+    information: Array  # (Q,): the cavity's share of each one's information
+    totals: Array  # (3,): `log_evidence`, `count` and `cost`
 
     @property
     def log_evidence(self) -> float:
-        """Of the curves under their cavities."""
+        """The log Bayes factor of the curves, under their cavities."""
         return float(self.totals[0])
 
     @property
     def count(self) -> float:
-        """The posterior mean of the expected count."""
+        """The posterior mean of the expected number of terms."""
         return float(self.totals[1])
 
     @property

@@ -18,8 +18,8 @@ from sitr.smoothing._sum_types import (
     SumPosterior,
 )
 
-_FIRST = 0.1  # a site's precision at the start
-_MOST_INVERTED = 400  # shared components. With more, LAPACK makes up for all of numpy's overhead.
+_FIRST = 0.1  # a site's initial precision
+_MOST_INVERTED = 400  # shared components. With more, numpy's LAPACK is faster than any backend.
 
 
 def bin_rows(knots: Array, x: Array, direction: Array) -> Array:
@@ -39,7 +39,7 @@ def subtract_curves(
 def knot_sums(
     bins: Sequence[Bins], instrument: Array, weights: Array, residual: Array | None
 ) -> tuple[Array, KnotProducts, Array]:
-    """Return `_binned.knot_sums`. Those of rows add."""
+    """Return `_binned.knot_sums`. They add over blocks of rows."""
     given = aligned(instrument), aligned(weights), None if residual is None else aligned(residual)
     scores, diagonal, beside, totals = current_engine().kernel.knot_sums(bins, *given)
     return scores, KnotProducts(diagonal, beside), totals
@@ -53,13 +53,13 @@ def curve_products(
     squared: bool = False,
     start: int = 0,
 ) -> Array:
-    """Return `_binned.curve_products`. Those of rows add."""
+    """Return `_binned.curve_products`. They add over blocks of rows."""
     given = aligned(curves), aligned(widths), weights, squared, start
     return current_engine().kernel.curve_products(bins, *given)
 
 
 def standardised(information: KnotProducts, curves: Array) -> Array:
-    """Return (m, J) curves with mean 0 and information 1. One that no row sees becomes 0."""
+    """Return (m, J) curves with mean 0 and information 1, or 0 if constant over the rows."""
     given = information.diagonal, information.next, np.ascontiguousarray(curves)
     return current_engine().kernel.standardise(*given)
 

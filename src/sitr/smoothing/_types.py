@@ -1,4 +1,4 @@
-"""What passes between the kernel's face and its backends. Arrays are C-ordered and checked."""
+"""What passes between the engine and its backends. Arrays are C-ordered and checked."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property

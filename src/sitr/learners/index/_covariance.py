@@ -23,12 +23,15 @@ class Influence:
     loading: Array  # (n, K)
     metric: Array  # (n or 1, K, K)
     sensitivity: Array | None  # (n, K): in place of `error`, gives J for A = sum J J'
-    curved: bool = True  # whether u may bend
+    curved: bool = True  # whether u may be nonlinear in the index
 
 
 @dataclass(frozen=True)
 class Covariance:
-    """Of a direction. In a large enough trial `joint` has every covariate, dropped or not."""
+    """The covariance of a direction.
+
+    In a large enough trial `joint` has every covariate, whether or not it was selected.
+    """
 
     joint: Array  # (p, p)
     alone: Array  # (p,): for each covariate that is not in `joint`, its variance if added alone
@@ -48,9 +51,10 @@ def tangent_basis(correlation: Array, direction: Array, support: Array) -> Array
 
 @dataclass(frozen=True)
 class _Centring:
-    """u: the covariates' linear trend in the index, plus means of the rest in narrow bins.
+    """The estimate of u: the covariates' linear trend in the index, plus the rest's binned means.
 
-    The fit's own bandwidth, if wide, would leave part of the trend in J and make errors too small.
+    The fit's own bandwidth, if wide, would leave part of the trend in J, and so make the standard
+    errors too small.
     """
 
     direction: Array
@@ -89,7 +93,7 @@ class _Centring:
         influence: Influence,
         sample: tuple[Trial, Array] | None,
     ) -> tuple[Array, Array, Array]:
-        """Return the covariance of a block's terms in the score, and their sum of J J'.
+        """Return the covariance of the score, the sum of J J', and the score itself.
 
         A `sample` of the block may stand for it, with its rows' positions.
         """
@@ -126,17 +130,18 @@ def direction_covariance(
     score_slope: Callable[[Array], Array] | None = None,
     biased: bool = False,
 ) -> Covariance:
-    """`score_slope` gives the score's Jacobian in a tangent basis.
+    """Return the sandwich covariance. Any `score_slope` gives the Jacobian in a tangent basis.
 
-    The score is `biased` if smoothing leaves an error in it that the influence omits.
+    The score is `biased` if smoothing leaves an error in it that the influence function omits.
     """
     rows, (sample, positions) = training.rows, _sample(training)
     centring, weights = _Centring.of(training, direction, influence), training.weights.held[0]
-    some = (sample, positions) if sample.x.var(axis=0).min() > 1 / 2 else None  # or lacks a level
+    # A sample with a low variance lacks some rare level, and then all rows are used.
+    some = (sample, positions) if sample.x.var(axis=0).min() > 1 / 2 else None
     trial, share = rows.held, (sample.n / rows.size if some else 1)
     meat, information, total = centring.products(trial, weights, influence, some)
     meat = meat / max(1 / 2, 1 - (len(support) + trial.k) / rows.n_units)
-    if biased:  # At the root, that error is what the terms sum to.
+    if biased:  # At the root, the influence terms sum to that smoothing error.
         meat += np.outer(total, total)
     if rows.size >= _ROWS_PER_COVARIATE * trial.p:
         support = np.eye(trial.p)

@@ -32,7 +32,10 @@ def curve_errors(profiler: Profiler, found: Candidates, knots: Array) -> tuple[C
 
 
 def _least_variance(trial: Trial, residual: Array) -> float:
-    """Noise that was made homoscedastic is so even in a window without events."""
+    """Return a floor on the residual variance, if the trial was scaled to be homoscedastic.
+
+    The common variance then holds even in a window that has no events.
+    """
     return 0.0 if trial.stabiliser is None else float(trial.design.w @ residual**2) / trial.n
 
 
@@ -62,7 +65,7 @@ def _by_windows(
 def _by_cells(
     profiler: Profiler, found: Candidates, knots: Array, residual: Array
 ) -> list[Estimate]:
-    """The meats are the moments under each row's variance, and under a variance of 1."""
+    """Return errors from cell moments, weighted by each row's variance and by a variance of 1."""
     trial, lines = profiler.training.held, profiler.local_lines(found)
     design = trial.design
     terms = design.unit_terms((design.w * residual)[:, None])[:, 0]

@@ -21,7 +21,7 @@ from sitr.smoothing._composed import widen_windows
 from sitr.smoothing._engine import current_engine
 from sitr.trial._trial import Trial
 
-_FLAT = 0.25  # of the efficient equation's information
+_FLAT = 0.25  # the squared cosine of h* with g', below which Method II's equation is nearly flat
 
 
 class _Sorted:
@@ -119,7 +119,7 @@ class Efficient:
         return Influence(error, profile.slope[0], trial.design.propensity.variance, trial.centred)
 
     def is_flat(self, candidate: Candidates) -> bool:
-        """Whether the score has next to no slope, though the curve has one."""
+        """Whether the score's Jacobian is nearly 0, although the curve has a slope."""
         return False
 
     def user_index(self, direction: Array, t: Array) -> Array:
@@ -127,9 +127,9 @@ class Efficient:
 
 
 class GOnly(Efficient):
-    """Method III: sum (r - R'a) D'b (x - u*). Profiling g gives it Method I's influence."""
+    """Method III: sum (r - R'a) D'b (x - u*). Profiling g gives Method I's influence function."""
 
-    undersmoothing = 0.45  # u* lets the bias of g through.
+    undersmoothing = 0.45  # With u* in place of u, the bias of g does not cancel.
 
     def score(self, candidates: Candidates) -> Array:
         trial, u_star, anchor = self.trial, self.settings.u_star, self.settings.anchor
@@ -182,7 +182,7 @@ class UOnly(Efficient):
         return np.array(scores)
 
     def is_flat(self, candidate: Candidates) -> bool:
-        """The slope goes as the mean of h* g'. With h* = 1 that is 0 for a wave or a U."""
+        """The Jacobian is proportional to the mean of h* g'. With h* = 1, that is 0 for a U."""
         rows = _Sorted(self.profiler, candidate, 0)
         slope = self.profiler(candidate, ("slope",)).slope[0, rows.order]
         pulls = np.array([row_dot(rows.centred, h) for h in (self._guesses(rows)[1], slope)])

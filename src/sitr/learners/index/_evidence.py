@@ -1,8 +1,9 @@
-"""Whether the data support a line or a curve along an index, and how much of it to keep.
+"""Whether the data support a line or a curve along an index, and how much to shrink it.
 
-A variation with d parameters that explains chi^2 = r d has a Bayes factor of exp(d (r - 1) / 2) /
-r^(d / 2) against none, when its size is estimated from the data: George and Foster's criterion.
-What is kept is close to a posterior mean, which is not exaggerated by having been selected.
+A fit with d parameters that explains chi^2 = r d has a Bayes factor of exp(d (r - 1) / 2) / r^(d /
+2) against a constant effect, when its prior variance is estimated from the data. That is George and
+Foster's criterion. The shrunken fit is close to a posterior mean, so selection does not exaggerate
+it.
 """
 
 from collections.abc import Sequence
@@ -31,9 +32,10 @@ _NO_STEP = 1e-9  # of a fit's sum of squares: two fits this close differ by roun
 class Evidence:
     fits: Sequence[LinkFit]  # that competed, simplest first
     best: LinkFit
-    log_odds: float  # of its variation against none
-    scale: float  # the least-squares multiple of that variation: over 1 where it was flattened
-    kept: float  # the posterior mean's multiple: its probability, James and Stein's factor, `scale`
+    log_odds: float  # of `best` against a constant effect
+    scale: float  # the least-squares multiple of its variation: over 1 if smoothing flattened it
+    # The shrinkage factor: the posterior probability, times the James-Stein factor, times `scale`.
+    kept: float
     lead: float = np.inf  # in log odds, over the next best of `fits`
 
 
@@ -61,24 +63,24 @@ def _restrain(block: Trial, variation: Array, weights: Array, spread: Array, mos
 
 
 def restrained(rows: Rows, variation: ByRow[Array], weights: ByRow[Array]) -> ByRow[Array]:
-    """Return weights under which a few extreme predictions are not all of the evidence."""
+    """Return weights that cap the influence of a few extreme predictions on the evidence."""
     spread, w = rows.held.centred.T @ rows.held.centred, weights.held
     most = CLIP**2 * (w @ (squares := _squares(variation.held, spread))) / w.sum() + TINY
     return rows.cross_fitted(_capped(squares, w, most), _restrain, variation, weights, spread, most)
 
 
 def _restrained_twice(columns: Adjusted, plain: Array) -> Array:
-    """Return what a second restraint takes from the cross products."""
+    """Return the fall in the cross products if the capping factors were applied twice."""
     cut = np.flatnonzero((weights := columns.weights.held) < plain)
     values = columns.values(cut)
     return values * (weights[cut] * (1 - weights[cut] / plain[cut])) @ values.T
 
 
 def _log_odds(fit: LinkFit, chi_squared: float) -> tuple[float, float]:
-    """Return the log odds of a fit's variation, and the parameters that it spends.
+    """Return a fit's log odds against a constant effect, and its effective number of parameters.
 
-    A covariate that is shrunk to under two standard errors counts only in part, so that nothing
-    jumps as it enters.
+    A covariate that is shrunk to under two standard errors counts only in part, so that the log
+    odds do not jump as it enters.
     """
     size = max(1, np.minimum(1, chi_squared * fit.reliance / 2**2).sum())
     prior = log_chance_of_index(len(fit.reliance), size)
@@ -117,7 +119,7 @@ def weigh(training: Training, which: int, fits: Sequence[LinkFit]) -> Evidence:
         squares = training.one_hot.weights(fit.direction) ** 2
         inflation = np.average(training.inflation[which], weights=squares)
         by_chance = spent * inflation * max(0, left @ gram @ left) / mass
-        # A restrained row's noise is restrained as much as its signal.
+        # Capping a row's weight scales down its noise as much as its signal.
         explained = fitted @ gram @ fitted + TINY
         by_chance *= (fitted @ (gram - taken) @ fitted + TINY) / explained
         real, scale = max(0, explained - by_chance) / explained, max(1, scale)

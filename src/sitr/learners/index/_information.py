@@ -8,6 +8,8 @@ from sitr.trial._one_hot import OneHot
 
 
 class Formed:
+    """Information matrices that are stored whole."""
+
     def __init__(self, matrices: Array):
         self._matrices, self.diagonal = matrices, np.einsum("bjj->bj", matrices)
 

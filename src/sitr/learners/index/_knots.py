@@ -9,11 +9,12 @@ from sitr._sums import Extremes
 from sitr._typing import Array
 from sitr.rules._effect import Curve
 
-FINE, COARSE = 192, 32  # knots of each kind, for the reported curve and for passing use
+FINE, COARSE = 192, 32  # knots of each kind, for the reported curve and for intermediate fits
 _CHORD = 0.5  # standard deviations over which an end's slope is measured
-_OVERRUN = 0.25  # past the data for which the curve keeps that slope, before it goes flat
-_LONGEST_RUN = 1.5  # of that slope from the last knot, however far off an outlier lies
-FAR = 1.0  # past the data at which the knots end, and a prediction earns a warning
+# The distance past the data for which the curve keeps that slope, before it goes flat.
+_OVERRUN = 0.25
+_LONGEST_RUN = 1.5  # the furthest that it keeps that slope, however far off an outlier lies
+FAR = 1.0  # the distance past the data at which the knots end, and a prediction gets a warning
 _MOST_LEFT_OUT = 0.02  # of the patients, at each end, for lack of an arm
 
 

@@ -28,14 +28,14 @@ from sitr.rules._effect import EffectModel
 
 BACKFITS = 4  # The paper's sixth simulation, whose effect dwarfs its noise, needs them all.
 _PROGRESS = 0.9  # A backfit must change the noise by this factor to count as better, or as worse.
-_FAINT = 0.005  # of the noise: an effect that varies less has not disturbed the baseline
+_FAINT = 0.005  # of the residual variance. An effect that varies less has not biased the baseline.
 
 
 @dataclass(frozen=True, eq=False)
 class IndexCandidate(Candidate):
     solver: Solver
     solution: Solution
-    solved: EffectModel  # at the root
+    solved: EffectModel  # the unshrunk effect at the root of the estimating equation
     scale: float  # the least-squares multiple of its variation
     shrinkage: float | None  # the share of that variation to report. None leaves it as it is.
     lead: float  # in log odds: of its line over a curve, or of its curve over a line
@@ -46,7 +46,7 @@ class IndexCandidate(Candidate):
 
     @cached_property
     def covariance(self) -> Covariance:
-        """Of the direction."""
+        """The covariance of the direction."""
         return self.solver.covariance(self.direction)
 
     @property
@@ -67,7 +67,7 @@ class IndexCandidate(Candidate):
 
     @cached_property
     def effect(self) -> EffectModel:
-        """It is shrunk toward the population's average."""
+        """The fit, with any shrinkage toward the average treatment effect."""
         if self.shrinkage is None:
             return self.solved
         return self.training.centre(self.solved.shrunk(self.shrinkage))
@@ -76,7 +76,7 @@ class IndexCandidate(Candidate):
         return self.at_root()
 
     def at_root(self) -> Uncertainty:
-        """Return the errors of the paper's curve and coefficients, as if no other form could be."""
+        """Return the errors of the paper's curve and coefficients, given that its model holds."""
         return AlongIndex.of(self.solver, self.solved.terms[0], self.covariance.joint)
 
 
@@ -87,7 +87,8 @@ def index_among(candidates: Sequence[Candidate]) -> IndexCandidate:
 class IndexLearner:
     def fit(self, task: Task, earlier: Sequence[Candidate]) -> IndexCandidate:
         settings, start = task.settings, task.held_out
-        # If no fold has a sign of one, it would have no weight, and is only for the record.
+        # If no fold favours heterogeneity, the index will get no weight, so it is only fitted
+        # roughly.
         varies = start is None or max(each.log_odds for each in start.evidence) > 0
         task.stage("searching")
         known = (start.residual, start.prognostic) if start else (task.baseline.residual(),)
@@ -111,7 +112,7 @@ class IndexLearner:
 
 
 def _from_best_fold(training: Training, settings: Settings, folds: HeldOut) -> Evidence:
-    """Half of a large trial has found the basin."""
+    """Start from the best fold's fit: half of a large trial is enough to find the right optimum."""
     evidence = max(folds.evidence, key=lambda each: each.log_odds)
     if _signal_to_noise(training, evidence.best.effect) <= _FAINT:
         return evidence
@@ -142,7 +143,7 @@ def _backfit(
 ) -> tuple[Training, Evidence]:
     """Improve the baseline, the weights and the effect in turn, each given the others."""
     rows, effort = training.rows, training.rows.effort
-    # A large trial's misfit is lost in its noise, unless the effect is the larger of the two.
+    # In a large trial the misfit is small beside the noise, unless the effect exceeds the noise.
     ratio = inf if effort.thorough_backfit else _signal_to_noise(training, evidence.best.effect)
     for _ in range(BACKFITS if ratio > 1 else 1):
         leader, last, weights = evidence.best, training, None
@@ -150,17 +151,18 @@ def _backfit(
         if ratio > 1:  # Even for a line: a few rows in a steep tail can hide that a curve fits.
             profiler = Profiler.of(training, settings.degree)
             weights = precision_weights(profiler, leader.direction, leader.windows)
-        # If all rows chose the leader, less noise can only favour flexibility.
+        # If the curve won on all rows, less noise can only favour it more, so the line is dropped.
         fits = evidence.fits[at:] if effort.thorough_search else evidence.fits
         effect = rows.at(leader.effect.shrunk(evidence.scale))
         residual = baseline.residual(effect, weights) if ratio > _FAINT else training.left()
         training = replace(Training.given(rows, residual, effect.held, weights), thorough=ratio > 1)
         del effect, residual  # They would add to a large trial's peak of memory.
-        if _PROGRESS * training.noise > last.noise:  # A few rows in the tails have misled it.
+        # The refit is worse: a few rows in the tails have misled it.
+        if _PROGRESS * training.noise > last.noise:
             return last, evidence
         fits = refine_links(training, settings, fits)
         before, evidence = evidence, weigh(training, 0, fits)
-        if len(fits) == 1:  # The line was left where it stood.
+        if len(fits) == 1:  # The line was not refitted.
             lead = before.lead + max(0, evidence.log_odds - before.log_odds)
             evidence = replace(evidence, lead=lead)
         if training.noise > _PROGRESS * last.noise and evidence.best.linear == leader.linear:

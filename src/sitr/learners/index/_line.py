@@ -34,7 +34,7 @@ class Line:
         return self._products(which, [Columns(trial.x, row_dot(trial.centred, slope))])
 
     def _every(self, which: int) -> tuple[Array, Array]:
-        """Where K is 1, b only scales those, so one pass serves every step."""
+        """Return `_products` for K = 1, where b only scales them, so one pass serves every step."""
         return self.training.remember(("line", which), partial(self._sloped, np.ones(1), which))
 
     def _fit(self, direction: Array, which: int) -> tuple[Array, Array]:
@@ -67,7 +67,7 @@ class Line:
         return Linearisation.of(self.training, candidates, Formed(information), score, fit)
 
     def bar(self, rarity: Array) -> Array:
-        """Akaike's 2, plus twice the log odds against a covariate."""
+        """Akaike's 2, plus twice the prior log odds against a covariate."""
         return 2 + 2 * rarity
 
     def values(self, direction: Array, which: int, at: Array) -> Array:

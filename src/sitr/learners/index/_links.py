@@ -21,18 +21,20 @@ from sitr.learners.index._windows import Windows, pilot_bandwidth, search_bandwi
 from sitr.nuisance._training import Training
 from sitr.rules._effect import EffectModel
 
-_STEPS = 3  # from a known basin. The final equation does the rest.
-_OPTIMISM = 1.25  # of a curve's in-sample loss, per parameter, over a line's: each is searched for
-_SPAN = 4.0  # standard deviations of the index. A curve spends a parameter on each bandwidth of it.
+_STEPS = 3  # Gauss-Newton steps from a known optimum. The final equation does the rest.
+# A curve's in-sample optimism per parameter, relative to a line's, since its parameters are
+# searched for.
+_OPTIMISM = 1.25
+_SPAN = 4.0  # standard deviations of the index. A curve has one parameter per bandwidth of this.
 
 
 @dataclass(frozen=True, eq=False)
 class LinkFit:
-    """An effect along one index, and what is needed to price it."""
+    """An effect along one index, with what its evidence depends on."""
 
     linear: bool
     effect: EffectModel
-    parameters: float  # of its variation, given the index
+    parameters: float  # the effective number in its variation, given the index
     reliance: Array  # (L,): the share of that variation which may rest on each covariate
     windows: Windows  # that suit a curve along its index
 
@@ -42,7 +44,7 @@ class LinkFit:
 
     @property
     def optimism(self) -> float:
-        """Of the in-sample loss, per parameter, where that of least squares is 1."""
+        """The optimism of the in-sample loss, per parameter, relative to least squares."""
         return 1 if self.linear else _OPTIMISM
 
 
@@ -69,7 +71,7 @@ class _Outline:
 
 
 def _lines(training: Training, start: Array | None = None) -> list[LinkFit]:
-    """Fit each training set. A line's loss has one basin, so it needs no search."""
+    """Fit a line to each training set. Its loss has one optimum, so it needs no search."""
     line, sets, fits = Line(training), range(len(training)), []
     starts = [linear_start(training, which) if start is None else start for which in sets]
     solution = settle(Stepper(line, True), Candidates.of(np.stack(starts), 1, np.array(sets)))
@@ -86,7 +88,7 @@ def _curves(profiler: Profiler, found: Candidates, widening: float = 1.0) -> lis
     training = profiler.training
     outlines = [_Outline.of(training, w, each, COARSE) for w, each in enumerate(found.directions)]
     curves = profiler(found, ("curve",), np.stack([each.knots.points for each in outlines])).curve
-    # However small a coefficient is, a curve can bend enough to make everything of it.
+    # However small a coefficient is, the curve's whole fit may depend on it.
     return [
         LinkFit(
             False,
@@ -119,7 +121,7 @@ def search_links(
 def redraw(training: Training, settings: Settings, start: LinkFit, narrowing: float) -> LinkFit:
     """Fit all rows along the index of a fold's fit, with its bandwidth times `narrowing`."""
     if start.linear:
-        return start  # Its noise has no wiggles.
+        return start  # A line has no bandwidth, and little noise to smooth away.
     found = Candidates.of(
         start.direction, settings.bandwidth or narrowing * start.windows.bandwidth
     )
@@ -130,7 +132,8 @@ def refine_links(
     training: Training, settings: Settings, starts: Sequence[LinkFit]
 ) -> list[LinkFit]:
     """Improve any line, and the curve, given a better baseline."""
-    # A large trial's start is a fold's. Between near copies of a covariate, it would decide.
+    # A large trial's line comes from one fold, and is started afresh. Otherwise that fold would
+    # decide between near copies of a covariate.
     thorough = training.rows.effort.thorough_search
     lines = [_lines(training, line.direction if thorough else None) for line in starts[:-1]]
     return _by_set([*lines, _refine_curve(training, settings, starts[-1])])[0]

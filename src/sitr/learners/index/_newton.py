@@ -12,7 +12,7 @@ from sitr.nuisance._sparse import Grams, sparse_regression
 from sitr.nuisance._training import Training
 
 _MAX_SELECTED = 50  # or 1% of the rows, to bound the time
-_TYPICAL_SIZE = 5  # covariates in an index, for pricing one in the search
+_TYPICAL_SIZE = 5  # covariates in an index: sets the search's penalty for each covariate
 
 
 @dataclass(frozen=True)
@@ -84,7 +84,7 @@ class Smoother(Protocol):
     def linearise(self, candidates: Candidates) -> Linearisation: ...
 
     def bar(self, rarity: Array) -> Array:
-        """Return the z^2 that a covariate must pass, where one in exp(rarity) is in the index."""
+        """Return the z^2 that a covariate must exceed, at a prior probability of exp(-rarity)."""
 
 
 @dataclass(frozen=True)
@@ -96,7 +96,7 @@ class Stepper:
     keep: int | None = None  # an encoded column that is never dropped
 
     def merit(self, candidates: Candidates, gain: Array) -> Array:
-        """Return the gain less what the covariates cost, in the least of their variances."""
+        """Return the gain less a penalty per covariate, over the least variance inflation."""
         training = self.smoother.training
         inflation = training.inflation[candidates.weighting]
         threshold = (
@@ -109,7 +109,8 @@ class Stepper:
         training, directions = self.smoother.training, candidates.directions
         trial, inflation = training.held, training.inflation[candidates.weighting]
         if not self.sparse:
-            # As if a unit change of direction had a prior of unit variance: tames flat curves.
+            # Damp the step as a prior of unit variance on the change would, in case the curve is
+            # flat.
             damping = at.noise[:, None, None] * trial.correlation
             step = np.linalg.solve(at.information.whole() + damping, at.score[:, :, None])[:, :, 0]
             return trial.normalise(directions + step)
@@ -118,8 +119,8 @@ class Stepper:
         cross = at.information.times(weights) + at.score
         grams = Grams(at.information.diagonal, at.information.rows)
         unit = grams.diagonal * inflation * at.noise[:, None]
-        # The index's size is a soft count of the covariates that stand out beside the others.
-        # Unlike a count of those in use, it moves smoothly, and does not feed on itself.
+        # The size of the index is a soft count of the covariates that are significant given the
+        # others. A count of those in use would jump, and would lower its own threshold.
         given_others = (weights * grams.diagonal + at.score) ** 2 / unit
         size = np.clip(given_others / max(2, 2 * np.log(count)) - 1, 0, 1).sum(axis=1)
         bar = self.smoother.bar(np.log(count / np.maximum(size, 1)))

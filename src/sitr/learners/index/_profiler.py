@@ -15,9 +15,9 @@ from sitr.smoothing._cells import LocalLines
 from sitr.smoothing._engine import current_engine
 from sitr.smoothing._types import Problem, Profile, Request
 
-_MIN_PER_ARM = 12  # at up to 1,000 rows, before tuning; fewer lets a noisy curve's tails swing
-_WIDEST = 150  # covariates, past which a sparse step's few rows of the information cost less
-_UNITS_PER_ARM = 3  # so that a window on clusters' own covariates never rests on one of them
+_MIN_PER_ARM = 12  # in a window, up to 1,000 rows and before tuning. Fewer make the tails unstable.
+_WIDEST = 150  # covariates. With more, the information's rows are computed only when needed.
+_UNITS_PER_ARM = 3  # so that a window along a cluster-level covariate never rests on one cluster
 
 
 @dataclass(frozen=True)
@@ -25,7 +25,7 @@ class Profiler:
     training: Training
     problem: Problem
     exact: bool  # whether each row has a window of its own, or shares its cell's
-    capped: bool  # whether the effect's gain is at most that of the whole fit, over no fit at all
+    capped: bool  # whether the effect's gain is capped at the whole local fit's gain over no fit
     centre: bool = False  # whether the score's covariates are centred by u-hat, or by their mean
     fineness: int = 1
 
@@ -49,8 +49,9 @@ class Profiler:
             level=held.has_baseline and not literal,
             degree=degree,
         )
-        # An indicator of fewer rows than a window holds may set apart rows of one arm. The level
-        # alone can then miss them by far, and the effect would get the credit for undoing that.
+        # An indicator of fewer rows than a window holds may isolate rows of one arm. The local
+        # intercept alone can then miss them by far, and the effect would be credited with the
+        # repair.
         capped = rows.size * held.indicator_odds.min() < count * (held.k + 1)
         return cls(training.undiluted(), problem, exact, capped)
 
@@ -127,5 +128,5 @@ class Profiler:
         return Linearisation.of(self.training, candidates, information, score, profile.fit)
 
     def bar(self, rarity: Array) -> Array:
-        """Steeper than a line's, since a curve bends to flatter each covariate that is tried."""
+        """Return a threshold steeper than a line's: a curve can bend to fit any covariate."""
         return np.maximum(2, 1 + 3 * rarity)

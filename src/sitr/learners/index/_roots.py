@@ -14,7 +14,8 @@ from sitr.nuisance._training import Training
 _LONGEST_STEP = 0.3  # standard deviations of the index: further, the linearisation fails
 _BROYDEN_STEPS, _DAMPED_STEPS, _RESTARTS = 20, 25, 3  # bound the time spent where there is no root
 _LEAST_OVERLAP = 0.05  # correlation between the first index and the last
-_LEAST_MERIT = 25.0  # about what a search finds in noise, which a weaker index's merit varies as
+# About the merit that a search finds in noise: a floor for the merit's variance.
+_LEAST_MERIT = 25.0
 _SETTLED = 0.1  # standard errors: adds 1% to the variance
 
 
@@ -78,8 +79,9 @@ def _damped(
 def settle(stepper: Stepper, start: Candidates, guarded: bool = False) -> Solution:
     """Return the fixed point of the step: for a sparse one, a root of the penalised equation.
 
-    Along a tied index a curve has no slope, so its steps are noise. If `guarded`, the start is kept
-    where the end's merit is lower by over its standard error. Each start has its own training set.
+    Along an index of tied values a curve has no slope, so the steps are noise. If `guarded`, the
+    start is kept where the end's merit is lower by more than its standard error. Each start has its
+    own training set.
     """
     training = stepper.smoother.training
     weights = training.one_hot.weights
@@ -168,8 +170,8 @@ class RootFinder:
     def near(self, start: Array, root: Solution, covariance: Array) -> Solution:
         """Return a consistent start in place of a root that is weakly identified.
 
-        That is one which lies, or by the `covariance` at the start might well lie, beyond the reach
-        of the linearisation. The theory is of the root within it, and any other is an accident.
+        Such a root is further from the start than the linearisation reaches, or has a `covariance`
+        under which it could well be. The asymptotic theory covers only a root within that reach.
         """
         trial = self.equation.trial
         across = trial.correlation @ tangent_basis(trial.correlation, start, self.support)
@@ -193,6 +195,7 @@ class RootFinder:
             last = self._broyden(again, inverse, tolerance)
             directions[stuck], converged[stuck] = last.directions, last.converged
             n_iter += flowed.n_iter + last.n_iter
-        # At right angles to the start, the start's tangent plane no longer sees the whole score.
+        # A root that is orthogonal to the start may be spurious: the start's tangent plane misses
+        # part of the score there.
         overlap = (directions @ self.equation.trial.correlation * start.directions).sum(1)
         return Solution(directions, converged & (np.abs(overlap) > _LEAST_OVERLAP), n_iter)

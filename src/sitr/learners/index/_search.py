@@ -1,7 +1,8 @@
 """The global search: finding the basin of the best direction, for each training set.
 
 The score vanishes at maxima and saddles too, so basins are compared by how much the effect lowers
-the leave-one-out loss. What the local level explains does not count: that is only baseline.
+the leave-one-out loss. What the local intercept explains does not count, since it belongs to the
+baseline.
 """
 
 from dataclasses import dataclass, replace
@@ -32,7 +33,7 @@ QUICK = Breadth(16, ((1, 3),))  # for a search that is large, or is repeated man
 
 
 def descend(stepper: Stepper, start: Candidates, steps: int) -> tuple[Candidates, Array]:
-    """Take up to `steps` evaluations from each start. Return the best seen, and its merit."""
+    """Take up to `steps` evaluations from each start. Return the best of each, and its merit."""
     best, merit = start.directions.copy(), np.full(len(start), -np.inf)
     active, here = np.arange(len(start)), start
     for left in reversed(range(steps)):
@@ -72,7 +73,7 @@ def best_basins(
             width = np.array([pilot_bandwidth(sample.held.n)])
             found = best_basins(part, sparse, width, breadth)
             each.append(found.directions[:, None])
-            # A sample that leaves no doubt has found the basin as well as all rows would.
+            # With overwhelming evidence, the sample has found the basin as well as all rows would.
             count = None if part.gain(found).min() > 2 * BEYOND_DOUBT[1] else 0
         if count is not None:
             each.append(

@@ -20,8 +20,10 @@ from sitr.nuisance._training import Training
 from sitr.rows._by_row import ByRow
 from sitr.rules._effect import EffectModel
 
-_EXACT, _ROUGH = 1e-6, 0.02  # standard errors to which a root is found: where cheap, and where not
-_FINER = 3  # cells for the reported curve: a cell's own misfit would hide the bias of a window
+# The tolerance of a root, in standard errors: where precision is cheap, and elsewhere.
+_EXACT, _ROUGH = 1e-6, 0.02
+# The reported curve has this many times the usual cells, or binning would hide a window's bias.
+_FINER = 3
 _MAX_WIDENING = 10.0  # Past this, windows would hold most of a small trial.
 
 
@@ -37,8 +39,9 @@ class Solver:
     def to_the_letter(self, effect: Array) -> "Solver":
         """Return the paper's own equation, with f* as given, for an (n, K) effect found so far.
 
-        With no level to absorb the baseline, a window needs its treatments in fair balance: the
-        more so the noisier the outcome, and the further their mean lies from the control.
+        With no local intercept to absorb the baseline, a window needs its treatments to be well
+        balanced. So it is made wider the noisier the outcome is, and the further the mean treatment
+        lies from the control.
         """
         training, trial, windows = self.training, self.training.held, self.windows
         propensity, outcome = trial.design.propensity, trial.less_known_baseline
@@ -48,18 +51,18 @@ class Solver:
         mean = propensity.mean.mean(axis=0)
         remoteness = mean @ np.linalg.solve(propensity.variance.mean(axis=0), mean) / (trial.k + 1)
         widening = max(min(windows.widening, 1) * excess**0.5, min(remoteness, _MAX_WIDENING))
-        # More noise is as fewer rows, so the bandwidth grows at the same fifth root.
+        # More noise acts like fewer rows, so the bandwidth grows as its fifth root.
         windows = Windows(windows.bandwidth * excess**0.2, widening)
         training = replace(training.unweighted(), residuals=ByRow(outcome[None]), signal=None)
         return replace(self, training=training, windows=windows)
 
     @property
     def bandwidth(self) -> float:
-        """The estimating equation's."""
+        """The bandwidth of the estimating equation."""
         undersmoothing, n = EQUATIONS[self.settings.method].undersmoothing, self.training.rows.size
         if self.settings.bandwidth is not None or undersmoothing == 1:
             return self.windows.bandwidth
-        # Their bias must fall faster than their standard error: h^2 < n^(-1/2).
+        # The bias of Methods II to IV must fall faster than the standard error: h^2 < n^(-1/2).
         widest = min(self.windows.bandwidth, pilot_bandwidth(n))
         return undersmoothing * widest * min(1, 1000 / n) ** 0.1
 
@@ -84,7 +87,7 @@ class Solver:
         return one_hot.directions(np.flatnonzero(used))
 
     def solve(self, direction: Array, multipliers: Array | None = None) -> Solution:
-        """Solve from `direction`; or, for the bootstrap, under each row of weights' multipliers."""
+        """Solve from `direction`: once, or for each row of the bootstrap's weight `multipliers`."""
         fitter, anchor = self.profiler(), self.settings.anchor
         profiler, exact = fitter.reweighted(multipliers), self.training.rows.effort.precise_roots
         start = Candidates.of(direction, self.bandwidth, np.arange(len(profiler.training)))

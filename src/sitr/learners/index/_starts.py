@@ -13,7 +13,7 @@ from sitr.trial._one_hot import OneHot
 from sitr.trial._trial import Trial
 
 _NESTED_SIZES = (4, 10, 24)  # Eigenvectors of many noisy covariates say little: try the best few.
-_PROGNOSTIC_BONUS = 8.0  # in z^2: a covariate that shifts the outcome more often shifts the effect
+_PROGNOSTIC_BONUS = 8.0  # in z^2: a prognostic covariate is likelier to modify the effect
 
 
 def _sums(
@@ -39,7 +39,7 @@ def _whitened(sums: tuple[Array, Array, Array]) -> tuple[Array, Array]:
 def _interaction_moments(training: Training, which: int, second: bool) -> tuple[Array, Array]:
     """Return the sums of s x, (K, L), and if `second` of s x x', with x then clipped.
 
-    s is D times what a constant effect leaves, scaled so that its sums are z's.
+    s is D times the residual of a constant effect, scaled so that its sums are z statistics.
     """
     trial, weights = training.held, training.weight(which).held
     left = adjust_block(trial, training.residual(which).held, weights).residual().held
@@ -76,8 +76,9 @@ def starting_directions(
 ) -> Array:
     """Return (S, p) directions, from one training set's rows alone.
 
-    They are the linear interactions', the leading eigenvectors of sum (D r) x x', which see a
-    symmetric effect, and with any random ones, the likeliest single covariates.
+    They are the direction of the linear interactions, and the leading eigenvectors of sum (D r) x
+    x', which detect a symmetric effect. If `n_random` is not 0, they also include that many random
+    directions, and the likeliest single covariates.
     """
     trial, one_hot = training.held, training.one_hot
     first, second = _interaction_moments(training, which, True)

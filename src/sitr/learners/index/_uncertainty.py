@@ -49,7 +49,7 @@ class AlongIndex(Uncertainty):
     def _centre_and_variance(
         self, x: Array, index: Array, contrasts: Array, variance: Array, *curves: Array
     ) -> tuple[Array, Array]:
-        # Past the data nothing is known but the trend, so all of it counts as error.
+        # Beyond the knots only the trend is known, so the whole extrapolation counts as error.
         beyond = index - np.clip(index, *self.slope.knots[[0, -1]])
         index_variance = row_dot((self.direction_covariance @ x.T).T, x) + beyond**2
         centre, slope = (row_dot(contrasts, values[:, None]) for values in curves)

@@ -75,9 +75,10 @@ def coef_covariance(trial: Trial, direction: Array, anchor: int | None, covarian
     if anchor is not None:
         jacobian[anchor] = 0
         return jacobian @ covariance @ jacobian.T
-    # At unit length, error across the direction shortens the true coefficients along it. To first
-    # order that is nothing, and a dominant weight would look exact however weak the evidence.
-    # It is the index's error that counts: near copies may trade large weights, and change nothing.
+    # At unit length, error across the direction shortens the true coefficients along it. That is 0
+    # to first order, so without this term a dominant coefficient would look exact however weak the
+    # evidence. It is measured by the index's error, since near copies of a covariate can trade
+    # large coefficients without changing the index.
     index_variance, covariance = (
         np.vdot(covariance, trial.correlation),
         jacobian @ covariance @ jacobian.T,

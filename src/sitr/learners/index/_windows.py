@@ -1,4 +1,4 @@
-"""Tuning the local fit along one direction, by its error on units that it has not seen."""
+"""Choosing the local fit's bandwidth and windows by cross-validation, along one direction."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -21,13 +21,17 @@ from sitr.smoothing._columns import Columns
 from sitr.smoothing._rows import column_products
 from sitr.trial._folds import FOLDS
 
-_USUAL_ROWS = 1000  # of a trial whose effect is plain to see, but no more
+_USUAL_ROWS = 1000  # the size of a trial in which a typical effect is just clear
 _GRID = np.geomspace(0.2, 4.0, 14)  # bandwidths, over the pilot: from a dozen bends to none
-_WIDENINGS = np.array([1, 2, 4]) / 3  # With little noise, the usual number flattens the ends.
+# Multiples of the usual patients in a window. With little noise, the usual number flattens the
+# curve's ends.
+_WIDENINGS = np.array([1, 2, 4]) / 3
 _STEP = 1.26  # between the bandwidths that bias is extrapolated from: three make a doubling
 _NEIGHBOURS = 15  # at least, for a local variance; a fortieth of the rows in a larger trial
-_TOLERATED = 2.5  # times the typical variance: more than chance gives 15 rows
-_PRIOR = 2.0  # A window's prior probability goes as this power of its width: most curves are mild.
+# Rows are weighted down past this multiple of the typical variance, which is more than 15 rows
+# reach by chance.
+_TOLERATED = 2.5
+_PRIOR = 2.0  # A window's prior probability is this power of its width: most curves are smooth.
 
 
 @dataclass(frozen=True)
@@ -42,9 +46,9 @@ def pilot_bandwidth(n: float) -> float:
 
 
 def _widened(grid: Array, step: float, rows: Rows) -> Array:
-    """Take a large trial's grid on to where a small one's ends.
+    """Extend a large trial's grid of bandwidths up to the widest that a small trial would try.
 
-    A faint effect in many rows is as a plain one in few, and needs windows as wide.
+    A weak effect in many rows is like a strong one in few, and needs windows as wide.
     """
     pilot, more = pilot_bandwidth(rows.size), 0
     if not rows.effort.fine_bandwidth_grid:
@@ -109,7 +113,8 @@ def precision_weights(profiler: Profiler, direction: Array, windows: Windows) ->
     """
     trial = profiler.training.held
     index = index_of(trial.x, direction)
-    if trial.levels:  # Their names can flip the index, and round its ties either way.
+    # Renaming a level can flip the index's sign, and change how its ties are rounded.
+    if trial.levels:
         sign = np.copysign(1, index[0])
         direction, index = sign * direction, sign * np.round(index / ROUNDING) * ROUNDING
     order = np.argsort(index)
@@ -123,9 +128,9 @@ def precision_weights(profiler: Profiler, direction: Array, windows: Windows) ->
 
 
 def _posterior(profiler: Profiler, squares: Array, log_prior: Array | float = 0) -> Array:
-    """Weigh some options by their held-out likelihood.
+    """Return the options' posterior probabilities, from their held-out likelihood.
 
-    Unlike the best option, their mean moves smoothly with the data, and is not ruled by a near tie.
+    Unlike the best option, their mean changes smoothly with the data, even at a near tie.
     """
     training = profiler.training
     loss = squares.min() / training.totals[0] + training.held.noise_floor
@@ -140,8 +145,9 @@ def _average(profiler: Profiler, options: Array, squares: Array) -> float:
 def sharpened(profiler: Profiler, direction: Array, bandwidth: float) -> tuple[Array, Array]:
     """Return some bandwidths, and the weights by which to blend their fits.
 
-    A local line flattens peaks by an amount that grows as the bandwidth squared. Extrapolating from
-    two bandwidths toward none cancels that, and lets both be wider, and so less noisy.
+    A local line flattens peaks by an amount that grows as the bandwidth squared. Richardson
+    extrapolation from two bandwidths toward 0 cancels that bias. Both can then be wider, and so
+    less noisy.
     """
     widths, exact = bandwidth * _STEP ** np.arange(6), 1 / (_STEP**4 - 1)
     weights = profiler.training.weight().held
@@ -171,7 +177,7 @@ def tune(profiler: Profiler, direction: Array, last: Windows, settings: Settings
         bandwidth = _average(profiler, grid, losses)
     if not training.thorough:
         return Windows(bandwidth, last.widening)
-    # The rest decide the curve's ends, where precision weights would hide the error.
+    # The widening matters at the curve's ends, where precision weights would hide the error.
     profiler = profiler.unweighted()
     each = [held_out_losses(profiler.widened(f), direction, bandwidth) for f in _WIDENINGS]
     return Windows(bandwidth, _average(profiler, _WIDENINGS, np.hstack(each)))

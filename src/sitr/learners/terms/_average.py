@@ -1,4 +1,4 @@
-"""The average of several sums, weighed by their evidence, as the few terms that are reported."""
+"""Bayesian model averaging of the sums and any constant ratios, and the terms that are reported."""
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
@@ -18,16 +18,19 @@ from sitr.learners.terms._variance import SumVariance
 from sitr.rules._effect import Curve, EffectModel, Term
 from sitr.trial._trial import Trial
 
-_A_RATIO = 0.2  # the prior probability that one is constant, where the outcome has a natural zero
-_SLIGHT = (0.01, 0.05)  # posterior probabilities between which a sum fades in
+_A_RATIO = 0.2  # prior probability of a constant ratio, where the outcome has a natural zero
+_SLIGHT = (0.01, 0.05)  # posterior probabilities over which a model goes from dropped to kept
 
 
 @dataclass(frozen=True)
 class Member:
+    """One model in the average: a sum of terms, or a constant ratio."""
+
     log_odds: float  # against a constant effect
     effect: EffectModel  # Its terms are not yet centred on the population.
-    probabilities: Array
-    model: Model  # A ratio has the plain sum's errors, since it does not rule out those terms.
+    probabilities: Array  # each term's posterior inclusion probability
+    # A ratio takes the variance of the sum with no index, since it does not rule out those terms.
+    model: Model
     ratio: Ratio | None = None
 
 
@@ -51,11 +54,12 @@ class Average:
 
     @property
     def plain(self) -> Model:
+        """The sum that has no index."""
         return self.members[0].model
 
     @property
     def trial(self) -> Trial:
-        """Enough rows to measure a term on."""
+        """A sample that is large enough to measure the size of a term."""
         return self.first.tables.rows.sample(VARIANCE_ROWS).held
 
     @property
@@ -74,6 +78,7 @@ class Average:
 
     @cached_property
     def weighed(self) -> list[tuple[float, Member]]:
+        """The members that are kept, each with its posterior weight."""
         weights = np.exp([member.log_odds - self.log_odds for member in self.members])
         weights *= ramp(weights, *_SLIGHT)
         return [
@@ -82,7 +87,7 @@ class Average:
 
     @property
     def scope(self) -> Scope:
-        """What a fit to most of the same rows need look for: whatever has some weight here."""
+        """What a refit without one fold must search for: whatever has some weight in this fit."""
         products = indexes = 0
         for weight, member in self.weighed:
             model, sizes = member.model, member.model.fit.sizes
@@ -92,6 +97,7 @@ class Average:
         return Scope(products, indexes, errors=False)
 
     def _merged(self) -> list[tuple[Term, float]]:
+        """Return the weighted terms and inclusion probabilities, added up by axis."""
         found: dict[Hashable, tuple[Term, float]] = {}
         for weight, member in self.weighed:
             for term, probability in zip(member.effect.terms, member.probabilities, strict=True):
@@ -103,9 +109,10 @@ class Average:
         return list(found.values())
 
     def reported(self, trial: Trial) -> tuple[EffectModel, tuple[float, ...]]:
-        """Return the effect, and its terms' probabilities, as measured on some of the rows.
+        """Return the effect and its terms' inclusion probabilities, with sizes measured on `trial`.
 
-        The terms are largest first, less the small and doubtful.
+        The terms are in order of size, largest first. Those that are both small and improbable are
+        left out.
         """
         merged, instrument = self._merged(), self.first.tables.instrument
         w = trial.design.w / trial.design.w.sum()
@@ -137,7 +144,7 @@ class Average:
 
     @cached_property
     def variances(self) -> list[tuple[SumVariance, RatioVariance | None]]:
-        """Those within each of `weighed`."""
+        """The posterior variance within each member of `weighed`."""
         covariates, members = self.first.covariates, [member for _, member in self.weighed]
         models = {id(member.model): member.model for member in members}
         within = {key: SumVariance.of(model, covariates) for key, model in models.items()}
@@ -148,7 +155,7 @@ class Average:
         ]
 
     def term_variance(self, term: Term, x: Array, contrasts: Array) -> Array:
-        """Return the (m, J) posterior mean square error of a reported term that is no product."""
+        """Return the (m, J) posterior mean squared error of a reported term, if not a product."""
         total, reported = np.zeros(contrasts.shape[:2]), term(x)
         for (weight, member), (within, _) in zip(self.weighed, self.variances, strict=True):
             away = reported
@@ -162,7 +169,7 @@ class Average:
         return total
 
     def variations(self, trial: Trial) -> list[EffectModel]:
-        """Return each of `weighed`'s, with a mean of 0 in these rows."""
+        """Return the effect of each member of `weighed`, centred to have mean 0 in `trial`."""
         return [
             EffectModel(np.zeros(trial.k), centred(member.effect.terms, trial))
             for _, member in self.weighed
@@ -174,7 +181,7 @@ def centred(terms: Sequence[Term], trial: Trial) -> tuple[Term, ...]:
 
 
 def _axis_of(term: Term) -> Hashable:
-    """Return what is the same for two terms on one axis, whichever way it runs."""
+    """Return a key that two terms share if they lie on one axis, whatever its sign."""
     rounded = np.rint(term.direction / ROUNDING).astype(np.int64)
     return id(term.factor), len(term.curve.knots), max(rounded.tobytes(), (-rounded).tobytes())
 

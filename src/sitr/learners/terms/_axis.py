@@ -1,4 +1,4 @@
-"""An index along which the effect may vary, with its shapes scaled to the trial's information."""
+"""A covariate or index that may modify the effect, with its shapes scaled to unit information."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -15,15 +15,17 @@ from sitr.rules._effect import Curve, Term
 from sitr.smoothing._sum_types import SHARED, Basis, Bins, KnotProducts
 from sitr.smoothing._sums import standardised
 
-_LINE_SHARE = 0.5  # of a deviation's variance
+_LINE_SHARE = 0.5  # the straight line's share of a smooth deviation's prior variance
 
 
 def _overlap(information: KnotProducts, components: Array, atoms: Array) -> tuple[Array, Array]:
+    """Return the atoms' coordinates on the components, and their information outside those."""
     overlap = information(components).T @ atoms
     return overlap, np.maximum(atoms.any(axis=0) - np.add.reduce(overlap * overlap), 0)
 
 
 def basis_of(shapes: Shapes, information: KnotProducts) -> Basis:
+    """Standardise the atoms, and find the orthonormal components of the smooth deviation."""
     atoms = standardised(information, shapes.atoms)
     components, variances = np.ascontiguousarray(atoms[:, :1]), np.zeros(1)
     if shapes.waves.size:
@@ -43,9 +45,10 @@ class Axis:
     binned: Binned
     basis: Basis
     bins: Bins  # with any factor
-    factor: Term | None  # of a product: the other side, with mean 0 and variance 1
-    kept: float  # the share of its information that strata leave
-    design_effects: Array  # (sides, 2): at no intracluster correlation, and their rise with that
+    factor: Term | None  # in a product, the other curve, with mean 0 and variance 1
+    kept: float  # the share of its information that lies within strata
+    # (sides, 2): the value at an intracluster correlation of 0, and the slope in that correlation
+    design_effects: Array
 
     @property
     def direction(self) -> Array:
@@ -67,7 +70,7 @@ class Axis:
         return Term(self.direction, Curve(self.knots, values), self.factor)
 
     def including(self, atoms: Array, prior: Array) -> "Axis":
-        """Return it with (m, J) further atoms, of these probabilities."""
+        """Return the axis with (m, J) more atoms, which have these prior probabilities."""
         old, atoms = self.basis, standardised(self.information, atoms)
         overlap, left = _overlap(old.information, old.components, atoms)
         basis = replace(
@@ -80,14 +83,14 @@ class Axis:
         return replace(self, basis=basis)
 
     def smooth(self) -> "Axis":
-        """Return it with the line as its only atom."""
+        """Return the axis without any atom but the line, so that its curve must be smooth."""
         old = self.basis
         atoms, overlap = old.atoms[:, :1].copy(), old.overlap[:, :1].copy()
         basis = replace(old, atoms=atoms, prior=np.ones(1), overlap=overlap, left=old.left[:1])
         return replace(self, basis=basis)
 
     def in_part(self, share: float) -> "Axis":
-        """Return it as a random share of the rows is expected to see it."""
+        """Return the axis with the information that is expected in a random `share` of the rows."""
         old, by = self.basis, share**-0.5
         atoms, components = old.atoms * by, old.components * by
         basis = replace(
@@ -97,7 +100,7 @@ class Axis:
 
 
 class Axes:
-    """Several, whose curves lie end to end as one (M, K) array."""
+    """Several axes, whose curves are stacked in one (M, K) array."""
 
     def __init__(self, each: Sequence[Axis]):
         self.each, self.bases = tuple(each), [axis.basis for axis in each]
@@ -140,11 +143,11 @@ class Axes:
         return np.array([at_correlation(axis.design_effects, correlation).max() for axis in self])
 
     def sums(self, values: Array) -> Array:
-        """Return each axis's, of (M, ...) values."""
+        """Return the sums of (M, ...) values over each axis's knots."""
         return np.add.reduceat(values, self._starts)
 
     def dots(self, first: Array, second: Array) -> Array:
-        """Return each axis's product of two (M, K) arrays."""
+        """Return the inner product of two (M, K) arrays over each axis's knots."""
         return self.sums(first * second).sum(axis=1)
 
     def squares(self, curves: Array) -> Array:

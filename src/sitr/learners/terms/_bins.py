@@ -14,9 +14,10 @@ from sitr.smoothing._sum_types import Bins
 from sitr.smoothing._sums import bin_rows
 from sitr.trial._trial import Trial
 
-_PIECES = (64, 512)  # the fewest and most. Between, they grow as a step's place becomes sure.
-_FEW_ROWS = 1600  # up to which the fewest will do
-_ROWS_TO_ODDS = 16  # An effect that is as large as the noise gains 1 in its log odds from so many.
+# The fewest and most pieces in a curve. More evidence locates a step more precisely.
+_PIECES = (64, 512)
+_FEW_ROWS = 1600  # effective rows up to which the fewest pieces are enough
+_ROWS_TO_ODDS = 16  # rows that add 1 to the log odds, if the effect is as large as the noise
 
 
 @dataclass(frozen=True)
@@ -33,13 +34,16 @@ class Binning:
 
     @classmethod
     def of(cls, rows: Rows, log_odds: float) -> "Binning":
-        """For an effect whose variation has those odds. Few rows bound how sure a place can be."""
+        """Choose the number of pieces from the log odds of heterogeneity.
+
+        However strong the evidence, the number of rows limits how precisely a step can be located.
+        """
         effective_rows = np.clip(_ROWS_TO_ODDS * log_odds, 0, 2 * rows.size)
         return cls(rows, int(np.clip(_PIECES[0] * np.sqrt(effective_rows / _FEW_ROWS), *_PIECES)))
 
     @property
     def some(self) -> Array | slice:
-        """Enough of the held rows for knots, design effects and the sizes of terms."""
+        """The positions of a sample of the held rows, for knots, design effects and term sizes."""
         return self.rows.sampled(START_ROWS)
 
     @property
@@ -48,7 +52,7 @@ class Binning:
 
     @cached_property
     def _x(self) -> Array:
-        """The sample's covariates, and those of the rows in which one is least or greatest."""
+        """The covariates of the sample, and of the rows that hold a column's minimum or maximum."""
         if (x := self.rows.held.x) is self.sample.x:
             return x
         ends = [pick(column) for column in x.T for pick in (np.argmin, np.argmax)]
@@ -59,7 +63,7 @@ class Binning:
         return {}
 
     def coarse(self, size: int) -> "Binning":
-        """Return that of a sample, in the fewest pieces."""
+        """Return the binning of a sample of about `size` rows, with the fewest pieces."""
         if (binning := Binning(self.rows.sample(size))) == self:
             return self
         return self._coarse.setdefault(binning.rows.size, binning)
@@ -69,7 +73,7 @@ class Binning:
         return {}
 
     def of_covariate(self, direction: Array, bends: bool, atoms: bool = True) -> Binned:
-        """As `along`, but it is kept."""
+        """Return `along`, cached."""
         if (key := (direction.tobytes(), bends, atoms)) not in self._covariates:
             self._covariates[key] = self.along(direction, bends, atoms)
         return self._covariates[key]

@@ -1,4 +1,4 @@
-"""What clusters and strata do to the variance of each term."""
+"""Design effects: how clusters and strata change the variance of each term."""
 
 from dataclasses import dataclass
 
@@ -17,13 +17,13 @@ _NONE = np.array([[1.0, 0.0]])
 
 
 def at_correlation(design_effects: Array, correlation: float) -> Array:
-    """Return (..., 2) design effects at an intracluster correlation."""
+    """Evaluate (..., 2) intercepts and slopes at an intracluster correlation. The least is 1."""
     return np.maximum(design_effects[..., 0] + correlation * design_effects[..., 1], 1)
 
 
 @dataclass(frozen=True)
 class DesignEffects:
-    """Those of one instrument, in the binning's sample."""
+    """The design effects for one instrument, estimated in the binning's sample."""
 
     binning: Binning
     instrument: Array  # (n, K), of the held rows
@@ -39,25 +39,27 @@ class DesignEffects:
 
     @property
     def _between_clusters(self) -> float:
-        """The degrees of freedom."""
+        """The degrees of freedom between clusters."""
         return self._design.by_cluster.n_units * self._design.left_by_centring
 
     @property
     def searchable(self) -> float:
-        """From 0 to 1: whether there are enough clusters to look for products and indexes.
+        """From 0 to 1: how far there are enough clusters to search for products and indexes.
 
-        Each cluster has its own baseline's errors, and among a few those can fit any such shape.
+        The baseline has a different error in each cluster. If clusters are few, some product or
+        index will fit those errors by chance.
         """
         if self._design.clusters is None:
             return 1.0
         return float(ramp(self._between_clusters, _BY_CHANCE, 2 * _BY_CHANCE))
 
     def intracluster(self, before: Array, after: Array) -> float:
-        """Return that correlation of the held rows' residuals, before and after a fit.
+        """Estimate the intracluster correlation from the residuals before and after a fit.
 
-        As much is put back as the fit may have taken from it by chance. Otherwise a curve that fits
-        a few clusters shrinks its own error, and so fits them further. It is a multiple of the
-        variance that the fit leaves, so may be over 1.
+        The between-cluster variation that the fit may have removed by chance is added back.
+        Otherwise a curve that overfits a few clusters would lower its own standard error, and so
+        overfit them further. The result is relative to the fit's residual variance, so it may
+        exceed 1.
         """
         design, freedom = self._design, self._between_clusters
         weights, before, after = (each[self.binning.some] for each in (self.weights, before, after))
@@ -67,7 +69,10 @@ class DesignEffects:
         return min(most, max(least, unfitted)) / design.left_by_centring
 
     def of_columns(self, columns: Array) -> tuple[Array, Array]:
-        """Return the sample's columns' sums of squares within strata, and their design effects."""
+        """Return each column's sum of squares within strata, and its design effect, in the sample.
+
+        A design effect is an intercept and a slope, as `at_correlation` takes them.
+        """
         design, weights = self._design, self.weights[self.binning.some]
         within = design.centre(columns, weights)
         sizes, loadings = weights @ within**2 + TINY, within * weights[:, None]
@@ -89,6 +94,7 @@ class DesignEffects:
 
         line = Term(binned.direction, Curve(binned.shapes.knots, basis.components[:, :1]), factor)
         kept, of_whole_term = of(line)
-        # A slope may differ between clusters as a level does, so a product has its sides' too.
+        # A slope may vary between clusters, as an intercept does. So a product also has the design
+        # effects of its two factors.
         sides = line.sides if factor is not None and design.clusters is not None else ()
         return kept, np.array([of_whole_term, *(of(side)[1] for side in sides)])

@@ -12,12 +12,14 @@ from sitr.learners.terms._risk import Risk
 from sitr.learners.terms._tables import Tables
 from sitr.smoothing._sum_types import SharedPrior
 
-_PROGNOSTIC = 0.7  # of the covariates' prior: it goes to them as they predict the outcome
-_RISK = 0.3  # of the whole prior
-_CURVES = 32  # covariates that may bend. Any others show the least sign of it, and are lines.
+_PROGNOSTIC = 0.7  # the share of the covariates' prior that follows their prognostic strength
+_RISK = 0.3  # the share of the whole prior that goes to baseline risk
+# The most covariates with a nonlinear term. Those with the least sign of one enter as lines.
+_CURVES = 32
 
 
 def covariate_axes(tables: Tables, directions: Array, can_bend: Array) -> list[Axis]:
+    """Return an axis for each covariate, of which at most `_CURVES` may be nonlinear."""
     instrument, bends, binned = tables.instrument, can_bend.copy(), tables.instrument.binning
     if bends.sum() > _CURVES:
         smooth = [binned.of_covariate(each, True, atoms=False) for each in directions[bends]]
@@ -30,11 +32,13 @@ def covariate_axes(tables: Tables, directions: Array, can_bend: Array) -> list[A
 
 @dataclass(frozen=True)
 class First:
+    """The tables, axes and prior of the first sum, which has no products or searched indexes."""
+
     tables: Tables
     covariates: Covariates
     risk: Risk | None
-    known: list[Axis] | None = None  # `of_covariates`, if they need not be made
-    shared: Array | None = None  # as much of the `coupling` as is known
+    known: list[Axis] | None = None  # `of_covariates`, if they are already computed
+    shared: Array | None = None  # a leading block of `coupling`, if it is already computed
     known_risk: Axis | None = None
 
     @cached_property
@@ -50,13 +54,18 @@ class First:
         return instrument.axes([instrument.binning.along(self.risk.mean.direction)])[0]
 
     def given(self, response: Array, risk: Risk | None) -> "First":
-        """Return it for another baseline and risk, to be taken `under` other weights."""
+        """Swap in another residual and prognostic index. Call `under` to rebuild the tables."""
         count = Axes(self.of_covariates).widths.sum()
         tables, shared = replace(self.tables, response=response), self.coupling[:count, :count]
         return First(tables, self.covariates, risk, self.of_covariates, shared)
 
     def under(self, weights: Array, passes: int) -> "First":
-        """Return it in a random part of the rows. The covariates' axes have seen no outcome."""
+        """Return the same start for a random part of the rows, given by their `weights`.
+
+        The axes are reused, since those of the covariates do not depend on the outcome. But where
+        over `_CURVES` covariates could be nonlinear, the outcome chose among them, so they are
+        built again.
+        """
         tables = Tables.of(self.tables.instrument.under(weights), self.tables.response)
         tables = replace(tables, passes=passes)
         if self.covariates.can_bend.sum() > _CURVES:
@@ -100,7 +109,7 @@ class First:
 
     @property
     def weights(self) -> tuple[Array, tuple[Array, ...]]:
-        """Each axis's, (J, L); and the covariance of any that were fitted."""
+        """The (J, L) weights of each axis, and the covariance of any that were estimated."""
         each = np.eye(len(self.of_covariates))
         if not (self.risk and self._risk_share):
             return each, ()

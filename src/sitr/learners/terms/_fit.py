@@ -23,13 +23,15 @@ from sitr.rows._rows import Rows
 from sitr.rules._effect import EffectModel
 from sitr.trial._trial import Trial
 
-_DISTURBING = (0.05, 0.15)  # shares of the noise, at which an effect comes to disturb the baseline
-_TURNS = 3  # of the prognostic index
-_AMPLE = 2500.0  # log odds. A fit that only serves another needs no more rows than give it those.
+# Shares of the residual variance that an effect explains, between which it comes to bias the
+# nuisance models.
+_DISTURBING = (0.05, 0.15)
+_TURNS = 3  # Gauss-Newton steps for the prognostic index
+_AMPLE = 2500.0  # log odds. An auxiliary fit uses only as many rows as give this much evidence.
 
 
 def enough_rows(rows: Rows, log_odds: float) -> int:
-    """Return how many such a fit needs, given the log odds in all of them."""
+    """Return how many rows an auxiliary fit needs, given the log odds in all of them."""
     return max(VARIANCE_ROWS, int(rows.size * _AMPLE / max(log_odds, 1)))
 
 
@@ -55,7 +57,7 @@ class Sample:
 
     @cached_property
     def alone(self) -> Instrument:
-        """For curves that multiply nothing."""
+        """A constant instrument, for regressions that do not involve the treatment."""
         return self._instrument(np.ones((self.trial.n, 1)))
 
     @cached_property
@@ -63,13 +65,13 @@ class Sample:
         return self._instrument(self.trial.centred)
 
     def less(self, values: Array, effect: EffectModel) -> Tables:
-        """Return the tables of what an effect's variation leaves of all rows' values."""
+        """Return the sample's tables of (n,) `values`, less D times an effect's variation."""
         left, trial = values[self.whole.rows.sampled(self.size)], self.trial
         left = left - row_dot(trial.centred, effect.variation(trial.x))
         return Tables.of(self._treatment, left)
 
     def disturbance(self, residual: Array, effect: EffectModel) -> float:
-        """Return, from 0 to 1, how far an effect must be taken out before a nuisance is fitted."""
+        """Return the share of an effect to subtract before the nuisance models are fitted."""
         after, before = (
             self.less(residual, each).noise for each in (effect, replace(effect, terms=()))
         )
@@ -90,7 +92,7 @@ def _risk(sample: Sample, covariates: Covariates, effect: EffectModel, turns: in
 
 @dataclass(frozen=True)
 class Nuisances:
-    """The models that the sums rest on."""
+    """The sums' nuisance models: baseline risk, and the residual variance."""
 
     covariates: Covariates
     risk: Risk | None
@@ -105,9 +107,10 @@ class Nuisances:
         known: EffectModel,
         whole: "Nuisances | None" = None,
     ) -> "Nuisances":
-        """`known` is any effect that would disturb them.
+        """Fit them, after subtracting a `known` effect that would bias them.
 
-        A fold's are only those that the `whole` trial has, and its risk takes a single step.
+        For a fold, `whole` is the fit to all rows. The fold gets only the models that it has, and
+        its prognostic index takes a single Gauss-Newton step.
         """
         left, trial, risk = sample.less(residual, known), sample.trial, None
         if trial.has_baseline and (whole is None or whole.risk is not None):
@@ -127,6 +130,6 @@ class Nuisances:
 def fit_sums(
     first: First, hint: Array, bounds: tuple[float, float], scope: Scope = EVERYTHING
 ) -> Average:
-    """`hint` is a direction to try."""
+    """Search for sums, and average them. `hint` is a direction from which to start an index."""
     models = search(first, first.covariates.one_hot.weights(hint), scope)
     return Average.of(models, first, constant_ratios(first, bounds))

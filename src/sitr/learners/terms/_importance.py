@@ -1,6 +1,7 @@
-"""How much of the variation is each covariate's, by a sum of curves and products of two.
+"""Variable importance: each covariate's part in the variance of the CATE.
 
-Its prior favours no covariate, and it has no index, so that each term is some covariates' own.
+It comes from a sum of curves and their products. That sum's prior favours no covariate, and it has
+no index, so that every term belongs to one covariate or two.
 """
 
 import numpy as np
@@ -15,9 +16,10 @@ from sitr.learners.terms._search import Scope, search
 
 
 def modifiers(fit: Candidate) -> tuple[Array, Array, float]:
-    """Return (L,) each: the posterior mean square of its terms, and the probability of none.
+    """Return each covariate's importance, and the posterior probability that it has no term.
 
-    Both suppose that the effect varies. Last is the probability of that, from even odds.
+    The importance is the posterior mean square of its terms. Both are (L,), and are conditional on
+    heterogeneity. The third value is the probability of heterogeneity, from even prior odds.
     """
     rows = fit.training.rows
     part = rows.sample(size := enough_rows(rows, fit.log_odds))
@@ -25,7 +27,7 @@ def modifiers(fit: Candidate) -> tuple[Array, Array, float]:
     covariates = Covariates.of(part.held, False)
     first = Nuisances(covariates, None).first(Binning(part), residual)
     (model,) = search(first, np.zeros(count := len(covariates.columns)), Scope(starts=0))
-    # A term that is there has about one squared standard error of doubt beside its size.
+    # A term that is present has a posterior variance of about one squared standard error.
     probabilities = model.fit.probabilities
     squares = (model.fit.sizes + probabilities) * model.fit.units**2
     importance, without = squares[:count].copy(), 1 - probabilities[:count]

@@ -1,4 +1,4 @@
-"""Indexes of several covariates: how their weights are fitted, and what those cost."""
+"""Indexes of several covariates: fitting their weights, and Occam's factor for having done so."""
 
 from dataclasses import dataclass
 
@@ -17,8 +17,8 @@ from sitr.smoothing._sum_types import SharedPrior
 from sitr.trial._trial import Trial
 from sitr.trial.design._centring import products_within_strata
 
-_CHORD = 0.6  # standard deviations over which a slope is measured. A posterior mean has jags.
-_TURNS, _LEAST_GAIN = (
+_CHORD = 0.6  # standard deviations over which a slope is measured, since a posterior mean is jagged
+_TURNS, _LEAST_GAIN = (  # the most steps, and the least gain in log evidence that earns another
     8,
     0.2,
 )  # the most steps, and a rise in the log evidence too small to go on for
@@ -29,7 +29,7 @@ class Indexes:
     weights: Array  # (I, L)
     fit: Sum  # of their curves alone
     covariances: Array  # (I, L, L): of the weights
-    cost: float  # Occam's factor for them, as minus a log
+    cost: float  # minus the log of Occam's factor for the weights
 
     @property
     def log_evidence(self) -> float:
@@ -48,7 +48,7 @@ def _linearised(trial: Trial, weights: Array, residual: Array, pulls: list[Array
 
 
 def _design_factors(fit: Sum, pulls: list[Array], directions: Array) -> Array:
-    """Return the root of each weight's design effect, over that of the curves."""
+    """Return the square root of each weight's design effect, relative to the curves' mean."""
     instrument = fit.tables.instrument
     x, some = instrument.binning.sample.x @ directions.T, instrument.binning.some
     each = [instrument.design.of_columns(x * pull[some, None])[1] for pull in pulls]
@@ -57,9 +57,9 @@ def _design_factors(fit: Sum, pulls: list[Array], directions: Array) -> Array:
 
 
 def _turn(fit: Sum, covariates: Covariates, weights: Array) -> tuple[Array, Array, float]:
-    """Return better weights, their covariances and their cost.
+    """Take one Gauss-Newton step. Return the weights, their covariances and `Indexes.cost`.
 
-    All are free. One that was held would escape shrinkage, and gain on the others at each turn.
+    No weight is held fixed: it would escape shrinkage, and grow against the others at each step.
     """
     instrument, (count, size), each = fit.tables.instrument, weights.shape, np.arange(len(weights))
     pulls = [
@@ -89,7 +89,8 @@ def _turn(fit: Sum, covariates: Covariates, weights: Array) -> tuple[Array, Arra
         "ilm,lm->i", new[:, None] * new[:, :, None] + covariances, covariates.correlation
     )
 
-    # The curves are fitted afresh, so they undo any shrinkage of a length, and pay for it again.
+    # Refitting the curves undoes any shrinkage of an index's length, and their evidence has its own
+    # penalty for that scale. So the cost counts only the direction.
     along = (np.eye(count)[:, :, None] * new).reshape(count, -1)
     sums = along @ gram @ along.T
     scales = np.linalg.lstsq(sums, along @ cross, 1e-10)[0]
@@ -100,6 +101,7 @@ def _turn(fit: Sum, covariates: Covariates, weights: Array) -> tuple[Array, Arra
 
 
 def _curves(tables: Tables, directions: Array, old: Sum | None = None) -> Sum:
+    """Fit a curve along each direction, starting from those of any `old` fit."""
     instrument = tables.instrument
     axes = instrument.axes(list(map(instrument.binning.along, directions)))
     if old is None:

@@ -1,4 +1,4 @@
-"""The passes over the rows. Each gives tables of sums, of one size for any trial."""
+"""The passes over the rows. Each gives sums at the knots, whose size does not depend on n."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -19,12 +19,14 @@ from sitr.smoothing._sum_types import Bins, KnotProducts
 from sitr.smoothing._sums import curve_products, knot_sums, subtract_curves
 from sitr.trial._trial import Trial
 
-_RARE = 0.1  # of an arm's usual propensity. Above it, the two variances differ only by chance.
+# A propensity score under this share of its arm's mean is rare. Above that, a score's observed
+# variance and the design's differ only by chance.
+_RARE = 0.1
 
 
 @dataclass(frozen=True)
 class Factor:
-    """One side of a product: a curve of one column."""
+    """One of a product's two curves, which has a single column, and its value in each row."""
 
     term: Term
     values: Array  # (n,)
@@ -47,10 +49,10 @@ def _total_and_freedom(trial: Trial, weights: Array, k: int) -> tuple[float, flo
 
 
 def _semidefinite(correlation: Array) -> Array:
-    """Return it with no eigenvalue below 0, along which a fit would grow without end.
+    """Return a correlation matrix with no negative eigenvalue, along which a fit would diverge.
 
-    A fold borrows the covariates' correlations from all rows, and has its own for an index. Where
-    the index is nearly a sum of the covariates' curves, the two can contradict each other.
+    A fold reuses the covariates' correlations from all rows, but computes its own for an index.
+    Where the index is nearly a sum of the covariates' curves, the two can be inconsistent.
     """
     if not dpotrf(correlation + ROUNDING * np.eye(len(correlation)))[1]:
         return correlation
@@ -61,10 +63,12 @@ def _semidefinite(correlation: Array) -> Array:
 
 
 def randomization_factors(trial: Trial) -> Array | None:
-    """Return factors that give a score the mean of its variance as seen, and by the design.
+    """Return (n,) factors for the residuals in a robust variance, or None if no arm is rare.
 
-    Where an arm is improbable and no one had it, D is small and constant. A misfit of the baseline
-    then looks just like a huge effect, and only the design's variance shows that it is no evidence.
+    They make a score's variance the mean of the observed one and the one that the randomization
+    implies. Where an arm is improbable and no patient had it, D is small and constant. A misfit of
+    the baseline then looks like a huge effect, and only the design's variance shows that it is no
+    evidence.
     """
     each = trial.design.propensity.by_arm
     if trial.is_dose or not ((each > ROUNDING) & (each < _RARE * each.mean(axis=0))).any():
@@ -79,11 +83,11 @@ class Instrument:
 
     binning: Binning
     values: Array  # (n, K)
-    whiten: Array  # (K, K): from curves on these to curves on D
+    whiten: Array  # (K, K): converts coefficients of `values` to coefficients of D
     weights: Array  # (n,): 0 for a row that is left out
     total: float  # of the weights
-    freedom: float  # the weight of the rows that are left to tell of the noise
-    spread: Array | None = None  # (n,): on a residual, in a score's variance. See `design_spread`.
+    freedom: float  # residual degrees of freedom, on the scale of the weights
+    spread: Array | None = None  # (n,): see `randomization_factors`
 
     @classmethod
     def of(cls, binning: Binning, regressor: Array, weights: Array) -> "Instrument":
@@ -98,7 +102,7 @@ class Instrument:
         return cls(binning, (whiten @ regressor.T).T, whiten, weights, total, freedom)
 
     def under(self, weights: Array) -> "Instrument":
-        """Return it in another training set of the same rows."""
+        """Return the instrument for another training set of the same rows."""
         total, freedom = _total_and_freedom(self.rows.held, weights, self.k)
         return replace(self, weights=weights, total=total, freedom=freedom)
 
@@ -133,7 +137,7 @@ class Instrument:
         return Columns(squares[:, None] / self.k, self.weights)
 
     def coupling(self, axes: Axes, known: Array | None = None) -> Array:
-        """Return the correlation of the shared components, given any of the first of them."""
+        """Return the correlation of the shared components, given any `known` leading block."""
         known = np.eye(axes.widths[0]) if known is None else known
         whole, start = np.eye(axes.widths.sum()), len(known)
         whole[:start, :start] = known
@@ -141,12 +145,12 @@ class Instrument:
             given = [axis.bins for axis in axes], axes.shared, axes.widths, [self._leverage()]
             (products,) = curve_products(*given, start=start)
             whole[start:], whole[:, start:] = products, products.T
-            np.fill_diagonal(whole, 1)  # It is so already, but for an axis that no row sees.
+            np.fill_diagonal(whole, 1)  # It is 1 already, unless an axis has no information.
             return _semidefinite(whole)
         return whole
 
     def signal(self, axis: Axis, curve: Array) -> Array:
-        """Return its (n,) products with an (m, K) curve."""
+        """Return the instrument's (n,) products with an (m, K) curve."""
         return _along(self.values, axis, curve)
 
     def factor(self, axis: Axis, curve: Array) -> Factor:

@@ -23,12 +23,12 @@ from sitr.nuisance._training import Training
 from sitr.rows._by_row import ByRow
 from sitr.rules._effect import EffectModel
 
-_PROGRESS = 0.8  # A sum that leaves less of the noise than this has the baseline refitted.
+_PROGRESS = 0.8  # The baseline is refitted if a sum lowers the residual variance below this share.
 
 
 @dataclass(frozen=True)
 class AboutSums(Uncertainty):
-    """The average effect's variance, that within each sum, and that between the sums."""
+    """The variance of the average treatment effect, plus that within and between the sums."""
 
     average: Array
     members: tuple[tuple[float, EffectModel, SumVariance, RatioVariance | None], ...]
@@ -49,7 +49,7 @@ class SumCandidate(Candidate):
     bounds: tuple[float, float]  # of a mean outcome
     nuisances: Nuisances
     average: Average
-    of_index: float  # the share of the weight that it yields to the paper's one index
+    of_index: float  # the weight of the paper's index in the final average
 
     @property
     def form(self) -> str:
@@ -57,7 +57,7 @@ class SumCandidate(Candidate):
 
     @property
     def variation_share(self) -> float:
-        """The share of its variation that is reported."""
+        """The weight of the sums against a constant effect, in the estimate."""
         return reported_share(self.log_odds, self.nuisances.covariates.one_index)
 
     @cached_property
@@ -72,7 +72,8 @@ class SumCandidate(Candidate):
         return self.average.term_variance(self.terms[j], x, contrasts)
 
     def uncertainty(self) -> Uncertainty:
-        # The terms are centred on these patients, so the effect's own spread is no part of this.
+        # The terms are centred on these patients, so the CATE's variation between patients is left
+        # out of the average effect's variance.
         trial = self.training.held
         left = self.training.left().held - row_dot(trial.centred, self.effect.variation(trial.x))
         scores = Training.plain(self.training.rows, ByRow(left)).scores(self.effect.shrunk(0))
@@ -87,7 +88,8 @@ class SumCandidate(Candidate):
     ) -> HeldOut:
         """Fit the sums again without each fold, from that fold's own baseline and index.
 
-        Each of a large trial's two folds is split, and those models serve all of its parts.
+        A large trial has only two folds for those models. Each is split into smaller folds for the
+        sums, which share its baseline and index.
         """
         rows, first, whole = folds.rows, self.average.first, self.nuisances
         some = rows.sampled(size := enough_rows(rows, self.log_odds))
@@ -98,7 +100,7 @@ class SumCandidate(Candidate):
         count, binning = rows.folds.finer_count, first.tables.instrument.binning
         fold = rows.in_folds(count)
         weights, scope, outers = binning.rows.weights.held, self.average.scope, len(folds.evidence)
-        # The last pass of the fit to all rows only showed that it had settled.
+        # The last pass of the fit to all rows only confirmed convergence, so a fold skips it.
         passes = max(1, *(member.model.fit.passes - 1 for _, member in self.average.weighed))
 
         forms, effects = {}, {}

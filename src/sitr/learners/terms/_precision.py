@@ -1,4 +1,4 @@
-"""Weighted least squares, where the covariates predict how noisy a patient's outcome is."""
+"""Precision weights, for a residual variance that the covariates predict."""
 
 from dataclasses import dataclass, replace
 
@@ -17,23 +17,24 @@ from sitr.learners.terms._tables import Tables
 from sitr.rules._effect import EffectModel
 from sitr.trial._trial import Trial
 
-_MOST_SQUARED = 50.0  # times the mean square: one larger residual says no more of the variance
-_SLIGHT = 0.5  # squared standard errors, of a term that next to no weight would notice
-_FLOOR = 0.15  # of the mean variance. It is added to each, so that no weight is wild.
+_MOST_SQUARED = 50.0  # the cap on a squared residual, as a multiple of the mean square
+_SLIGHT = 0.5  # squared standard errors. The folds' variance models omit smaller terms.
+_FLOOR = 0.15  # of the mean variance. It is added to each variance, so that no weight is extreme.
 
 
 @dataclass(frozen=True)
 class Variance:
-    relative: EffectModel
-    covariates: Array  # the positions of those that may have a part in it
+    relative: EffectModel  # the residual variance, as a multiple of its mean
+    covariates: Array  # the positions of those that a fold's variance model may use
 
 
 def variance_model(
     alone: Instrument, left: Tables, covariates: Covariates, risk: Risk | None, among: Array
 ) -> Variance | None:
-    """Return the relative variance of what a constant effect leaves, or None if that is even.
+    """Regress the squared residuals of a constant effect on the covariates.
 
-    It may depend on those `among` the covariates. `alone` is 1 in the rows of `left`.
+    Return None if there is no evidence of heteroscedasticity. `among` are the positions of the
+    covariates to use, and `alone` is a constant instrument on the rows of `left`.
     """
     squares = np.minimum(left.residual(left.average) ** 2 / left.noise, _MOST_SQUARED)
     tables, prior = Tables.of(alone, squares), covariates.prior.take(among)
@@ -53,7 +54,7 @@ def precision_factor(block: Trial, variance: Variance) -> Array:
 
 
 def stabilised(binning: Binning, response: Array, variance: Variance | None) -> Tables:
-    """Return the tables of D and a response, both scaled to even out any variance."""
+    """Return the tables of D and a response, both scaled to make the noise homoscedastic."""
     trial = binning.rows.held
     regressor = trial.centred
     if variance is not None:

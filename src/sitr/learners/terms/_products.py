@@ -1,4 +1,4 @@
-"""Products of two curves: how likely each pair is, and what shape its second side has."""
+"""Products of two curves: screening the pairs, and fitting the shapes of the likeliest."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -18,22 +18,26 @@ from sitr.smoothing._columns import Columns
 from sitr.smoothing._sum_types import MOST_COLUMNS
 from sitr.smoothing._sums import curve_products, standardised
 
-_EXPECTED = 0.5  # products, for each covariate that is expected to have a term of its own
-_PROMISING = -3.0  # log odds. With less, a product would have next to no weight.
+_EXPECTED = 0.5  # the prior's expected number of products, for each expected plain term
+_PROMISING = -3.0  # log odds. With less, a product would have almost no posterior weight.
 _STEP = 0.25  # standard deviations either side of the mean, over which a guessed step rises
-_OWN_SHAPE = 0.5  # the probability that a side which matters alone keeps its shape
+# The prior probability that a covariate has the same shape in a product as in its own term.
+_OWN_SHAPE = 0.5
 
 
 @dataclass(frozen=True)
 class Product:
     sides: tuple[int, int]  # among the sum's axes
     axis: Axis
-    share: float  # of the prior, less what the factor's shape costs
-    second: Sum  # of the factor, given the other side
+    share: float  # of the prior, after a penalty for having estimated the factor's shape
+    second: Sum  # the fit of the factor's shape, given the other side
 
     @property
     def factor_error(self) -> Term:
-        """As a share of its mean square: a factor's size is the other side's to say."""
+        """The factor's posterior standard deviation, relative to its root mean square.
+
+        It is relative because the other side sets the product's scale.
+        """
         (axis,), fit = self.second.axes, self.second
         error = fit.error_at_knots(0)[:, None] * axis.bends
         squares = axis.information.squares(np.c_[fit.curves, error]).sum()
@@ -41,7 +45,7 @@ class Product:
 
 
 def _guesses(fit: Sum, axes: Axes) -> Array:
-    """Return (M, 4) shapes of mean 0 and variance 1: a line, a step, a V, and the curve's own."""
+    """Return (M, 4) shapes of mean 0 and variance 1: a line, a step, a V, and the fitted curve."""
     knots, guesses = np.concatenate([axis.knots for axis in axes]), np.empty((axes.n_knots, 4))
     guesses[:, 0], guesses[:, 1] = knots.clip(-CLIP, CLIP), knots.clip(-_STEP, _STEP)
     guesses[:, 2] = np.abs(guesses[:, 0])
@@ -69,7 +73,7 @@ def _pair_sums(
 
 @dataclass(frozen=True)
 class Pairs:
-    """What a sum's residual says of each product of its plain terms, at a few guessed shapes."""
+    """Score tests of a sum's residual for products of its plain terms, at a few fixed shapes."""
 
     fit: Sum
     residual: Array
@@ -81,13 +85,13 @@ class Pairs:
 
     @classmethod
     def of(cls, fit: Sum, columns: Array) -> "Pairs":
-        """`columns` are (J, C): those of the user's that each plain term uses."""
+        """`columns` is (J, C), and marks the user's columns that each plain term uses."""
         instrument, count, residual = fit.tables.instrument, len(columns), fit.residual()
         axes = fit.axes if count == len(fit.axes) else Axes(fit.axes.each[:count])
         widths = np.array([MOST_COLUMNS if axis.bends else 1 for axis in axes], np.int64)
         guesses, owner = _guesses(fit, axes), np.arange(count).repeat(widths)
         sums = _pair_sums(instrument, residual, axes, guesses, widths)
-        # Robust to uneven noise, and yet never far below what even noise would give.
+        # The variance is robust to heteroscedasticity, but at least half of the model-based one.
         even = instrument.freedom * fit.noise * fit.inflation.min()
         squares = np.einsum("kab,kab->ab", sums[:-1], sums[:-1]) / np.maximum(sums[-1], even / 2)
         if fit.correlation:
@@ -95,7 +99,7 @@ class Pairs:
             clustering = (effects(fit.correlation) / effects(0))[owner]
             squares /= np.maximum.outer(clustering, clustering).clip(1)
 
-        # Sides with large terms of their own are likelier to matter together.
+        # A pair has a higher prior probability if its members have large terms of their own.
         heredity = fit.sizes[:count] / (fit.sizes[:count] + 1) + 1 / count
         heredity /= heredity.sum()
         shares = np.triu(2 * _EXPECTED * heredity[:, None] * heredity * (columns @ columns.T == 0))
@@ -109,11 +113,11 @@ class Pairs:
         return np.exp(np.maximum(self.log_odds - top, -200))
 
     def missed(self) -> float:
-        """Return the posterior mean square, on the instrument, of the products in the residual.
+        """Return the posterior mean square, on the instrument, of products left in the residual.
 
-        One that was fitted, but doubted and so mostly left there, counts too.
+        That includes a product that was fitted, but was improbable and so was mostly shrunk away.
         """
-        # They are mostly guesses at one thing, so they are rivals.
+        # The guesses mostly approximate the same product, so they are averaged, and not added.
         fit, odds = self.fit, self._odds(top := max(0, self.log_odds.max()))
         inflation, instrument = fit.inflation[self.owner], fit.tables.instrument
         squares = np.vdot(odds, self.squares * np.minimum(inflation[:, None], inflation))
@@ -126,6 +130,7 @@ class Pairs:
         return float(expected - np.exp(self.log_odds.clip(-200, 0)).sum())
 
     def likeliest(self, fitted: Sequence[Product], most: int) -> list[Product]:
+        """Fit up to `most` of the likeliest products, other than those already `fitted`."""
         fit, owner, top = self.fit, self.owner, self.log_odds.max()
         firsts = owner.searchsorted(np.arange(len(self.shares)))
         odds = np.add.reduceat(np.add.reduceat(self._odds(top), firsts), firsts, axis=1)
@@ -137,7 +142,8 @@ class Pairs:
             if odds[left, right] and np.log(odds[left, right]) + top > _PROMISING:
                 block = self.log_odds[owner == left][:, owner == right]
                 share = self.shares[left, right]
-                if fit.sizes[right] > fit.sizes[left]:  # not by the columns' order
+                # The larger term goes first, so that the order of the columns does not matter.
+                if fit.sizes[right] > fit.sizes[left]:
                     left, right, block = right, left, block.T
                 guess = self.guesses[fit.axes.spans[right], block.max(axis=0).argmax(), None]
                 factor = fit.tables.instrument.factor(fit.axes[right], guess)
@@ -155,7 +161,7 @@ def _side(fit: Sum, j: int, instrument: Instrument, factor: Factor | None) -> Ax
 def _shaped(
     fit: Sum, residual: Array, sides: tuple[int, int], guess: Factor, share: float
 ) -> Product:
-    """Fit each side given the other. Having chosen the second's shape counts against the term."""
+    """Fit each side given the other. Estimating the second's shape lowers the product's prior."""
     instrument = fit.tables.instrument
     tables = Tables(instrument, residual, fit.tables.floor, 0 * fit.average, fit.noise)
     first = fit_alone(tables, [_side(fit, sides[0], instrument, guess)], passes=1)

@@ -1,4 +1,4 @@
-"""A constant ratio, or odds ratio: benefit follows baseline risk, and no parameter is spent."""
+"""A constant ratio or odds ratio: the effect follows baseline risk, with no extra parameter."""
 
 from dataclasses import dataclass
 
@@ -14,7 +14,7 @@ from sitr.learners.terms._sum import Sum, fit_alone
 from sitr.learners.terms._variance import SumVariance
 from sitr.rules._effect import Term
 
-_LEAST = 0.05  # of the mean risk: an estimate of a lower one is mostly error
+_LEAST = 0.05  # the floor on a risk, relative to the mean. A lower estimate is mostly error.
 
 
 @dataclass(frozen=True)
@@ -27,7 +27,7 @@ class Ratio:
 
 @dataclass(frozen=True)
 class RatioVariance:
-    """The errors that a constant ratio adds: its own, and that of each patient's risk."""
+    """The variance that a constant ratio adds: from the ratio, and from each patient's risk."""
 
     relative: Term
     of_risk: SumVariance
@@ -40,14 +40,18 @@ class RatioVariance:
         return cls(ratio.relative, of_risk, float(next(spans) / (next(spans) + TINY)))
 
     def __call__(self, x: Array, average: Array, of_average: Array) -> Array:
-        """All but x are (m, J). The average's error grows with the risk, as the effect does."""
+        """All but x are (m, J). The average effect's error scales with risk, as the effect does."""
         of_risk = self.of_risk(x, np.ones((len(x), 1, 1)))
         more = np.maximum((1 + self.relative(x)) ** 2 - 1, 0)
         return more * of_average + (self.slope * average) ** 2 * of_risk
 
 
 def _shapes(mean: Array, usual: float, bounds: tuple[float, float]) -> list[Array]:
-    """A ratio may be of the distance to either bound. An odds ratio's effect is their product."""
+    """Return the effect's relative size at each mean outcome, under each kind of constant ratio.
+
+    A ratio may be of the distance from either bound. Under a constant odds ratio, the effect is
+    proportional to the product of the two distances.
+    """
     each = [
         np.maximum((mean - bound) / (usual - bound), _LEAST)
         for bound in bounds
@@ -57,6 +61,7 @@ def _shapes(mean: Array, usual: float, bounds: tuple[float, float]) -> list[Arra
 
 
 def _weighed(fit: Sum, shape: Array, risk: Risk) -> Ratio:
+    """Fit an effect that is proportional to `shape`, and find its odds against a constant one."""
     instrument, (axis,), unit = fit.tables.instrument, fit.axes, fit.units[0]
     sample, root = instrument.binning.sample, np.sqrt(instrument.total)
     shape = shape / np.average(axis.term(shape)(sample.x)[:, 0], weights=sample.design.w)

@@ -1,6 +1,7 @@
-"""Baseline risk: the prognostic index, fitted blind to the arms, and the mean outcome along it.
+"""Baseline risk: a prognostic index fitted without regard to arm, and the mean outcome along it.
 
-A model of the controls alone would invent benefit at high risk (Abadie, Chingos and West, 2018).
+A model of the controls alone would create a spurious benefit at high risk (Abadie, Chingos and
+West, 2018).
 """
 
 from dataclasses import dataclass
@@ -16,13 +17,13 @@ from sitr.rules._effect import Term
 from sitr.smoothing._columns import Columns
 from sitr.smoothing._rows import column_products
 
-_CREDIBLE = (0.0, 5.0)  # log Bayes factors, over which covariates come to be taken as prognostic
+_CREDIBLE = (0.0, 5.0)  # log Bayes factors between which `Risk.credibility` rises from 0 to 1
 
 
 @dataclass(frozen=True)
 class Risk:
-    index: Indexes  # of one
-    credibility: float  # from 0 to 1
+    index: Indexes  # a single index
+    credibility: float  # from 0 to 1: how clearly the covariates predict the outcome
 
     @property
     def weights(self) -> Array:
@@ -35,7 +36,7 @@ class Risk:
 
 
 def prognostic_slopes(outcome: Tables, covariates: Covariates) -> Slopes:
-    """The outcome's curves stand alone."""
+    """Regress the outcome on the covariates. The tables must have a constant instrument."""
     residual, each = outcome.residual(outcome.average), covariates.directions
     columns = [Columns(outcome.rows.held.x), Columns(residual[:, None])]
     products = column_products(columns, outcome.instrument.weights) / outcome.noise

@@ -1,4 +1,4 @@
-"""How much weight the paper's one index takes from the sums."""
+"""The weight of the paper's index in its average with the sums: step 5 of docs/method.md."""
 
 import numpy as np
 
@@ -10,16 +10,18 @@ from sitr.learners.terms._indexes import fit_indexes
 from sitr.learners.terms._search import index_cost
 from sitr.learners.terms._sum import fit_alone
 
-_ESTABLISHED = (5.0, 15.0)  # log odds. Weaker evidence singles out no index.
-_CLEAR = (0.0, 3.0)  # log odds of its form over the other
-_ENOUGH = (-3.0, 0.0)  # log odds of one index against the sums, between which it takes over
+# Log odds against a constant effect. Weaker evidence singles out no index.
+_ESTABLISHED = (5.0, 15.0)
+_CLEAR = (0.0, 3.0)  # log odds of a line against a curve, or the reverse
+_ENOUGH = (-3.0, 0.0)  # log odds against the sums, between which the index's weight rises
 
 
 def _plain(single: IndexCandidate, covariates: Covariates) -> float:
-    """Return, from 0 to 1, how clearly it is a line, or else a curve that a kernel suits.
+    """Return, from 0 to 1, how clearly the index's link is a line, or a curve that suits a kernel.
 
-    One in a lone covariate is often a step, or very skewed. Several levels of one column are better
-    pooled than selected. A line and a curve that nearly tie are better averaged, as the sums do.
+    A curve in one covariate is often a step, or very skewed. Several levels of one column are
+    better pooled than selected. A line and a curve that nearly tie are better averaged, as the sums
+    do.
     """
     weights = covariates.one_hot.weights(single.direction)
     suits = single.solver.linear or covariates.distinct(weights)
@@ -28,15 +30,19 @@ def _plain(single: IndexCandidate, covariates: Covariates) -> float:
 
 
 def weight_without_sums(single: IndexCandidate, covariates: Covariates) -> float:
-    """Return its weight whatever the sums are. The closest index to those would be this one."""
+    """Return the least weight of the index, in a fit that is reported as a single index.
+
+    Where its evidence is overwhelming, projecting the sums on one index would only find it again.
+    """
     sought = covariates.one_index * _plain(single, covariates)
     return sought * float(ramp(single.log_odds, *BEYOND_DOUBT))
 
 
 def weight_against_sums(single: IndexCandidate, covariates: Covariates, average: Average) -> float:
-    """It is priced as a sum would be, whose one term is a line or a smooth curve.
+    """Return the index's weight, from its marginal likelihood against that of the sums.
 
-    A lone covariate is a term of the sums already.
+    For that it is refitted as a sum whose one term is a line or a smooth curve. An index of one
+    covariate gets no weight, since it is a term of the sums already.
     """
     established = float(ramp(single.log_odds, *_ESTABLISHED)) * bool(single.solution.converged[0])
     weights, tables = covariates.one_hot.weights(single.direction), average.plain.fit.tables

@@ -1,4 +1,4 @@
-"""The sums that are weighed: of single covariates and baseline risk, and those with indexes too."""
+"""The search for sums: first the covariates and baseline risk, then products and indexes."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -19,10 +19,14 @@ from sitr.learners.terms._sum import Sum, fit_sum
 from sitr.learners.terms._tables import Tables
 
 _AN_INDEX = 0.3  # the prior odds of each further index
-_STARTS = 4  # for indexes
-_ROUNDS, _PAIRS = 2, 3  # of adding products, and in each
-_WINDOW = (-2.0, 1.0)  # log odds over the simpler sums, between which one with an index fades in
-_REACH = 10.0  # log odds by which a sum may trail the best, and still be built on
+_STARTS = 4  # the most directions from which an index is started
+_ROUNDS, _PAIRS = 2, 3  # rounds of adding products, and the most products in each
+# Occam's window: log odds against the simpler sums, between which a sum with an index goes from
+# dropped to kept.
+_WINDOW = (-2.0, 1.0)
+_REACH = 10.0  # log odds by which a sum may trail the best, and still be extended
+# Shares of an index's variance that are estimation error, between which its sum goes from kept to
+# dropped.
 _ERROR_SHARES = (
     0.5,
     0.8,
@@ -35,13 +39,15 @@ class Model:
     """A sum's axes are the covariates, any risk, the indexes, and then the products."""
 
     fit: Sum
-    weights: Array  # (J, L): of each axis that is no product
-    covariances: tuple[Array, ...]  # (L, L): of the last of those weights, which were fitted
+    weights: Array  # (J, L): of each axis that is not a product
+    # (L, L) each: of the last rows of `weights`, which were estimated
+    covariances: tuple[Array, ...]
     indexes: Indexes | None = None
     products: tuple[Product, ...] = ()
     missed: float = 0.0  # see `Pairs.missed`
-    selected: float = 0.0  # what its products owe to selection. One index does not count that.
-    share: float = 1.0  # of its odds that count: Occam's window (Madigan and Raftery, 1994)
+    # The log evidence that its products gain from selection. Only a single-index fit discounts it.
+    selected: float = 0.0
+    share: float = 1.0  # the factor on its odds from Occam's window (Madigan and Raftery, 1994)
 
     @classmethod
     def of_indexes(cls, indexes: Indexes, share: float = 1.0) -> "Model":
@@ -59,16 +65,17 @@ class Model:
 
 
 def index_cost(indexes: Indexes) -> float:
+    """Return the penalty on the log evidence, from Occam's factor and the indexes' prior odds."""
     return float(indexes.cost - len(indexes.weights) * np.log(_AN_INDEX))
 
 
 @dataclass(frozen=True)
 class Scope:
-    """What a search looks for."""
+    """What a search looks for: the most products, and the most starts for an index."""
 
     products: int = _ROUNDS * _PAIRS
     starts: int = _STARTS
-    errors: bool = True  # whether it measures the products that it has missed
+    errors: bool = True  # whether `Model.missed` must be up to date, as intervals need
 
 
 EVERYTHING = Scope()
@@ -94,7 +101,7 @@ def _with_products(model: Model, covariates: Covariates, scope: Scope) -> Model:
 
 
 def _completed(model: Model, covariates: Covariates, scope: Scope) -> Model:
-    """Return it with any products and staircases."""
+    """Return the model with any products and staircases added."""
     fit = (model := _with_products(model, covariates, scope) if scope.products else model).fit
     axes = [with_staircases(fit, j) for j in range(len(fit.axes))]
     if any(new is not old for new, old in zip(axes, fit.axes, strict=True)):
@@ -112,7 +119,7 @@ def _within(model: Model, weights: Array) -> Array:
 
 
 def _beside(first: Model, last: Model, weights: Array) -> Array:
-    """Return the plain curves of `last`, but for those within one of some indexes."""
+    """Return the first sum's curves as `last` has them, with 0 for those `_within` the indexes."""
     axes = first.fit.axes
     return last.fit.curves[: axes.n_knots] * ~_within(first, weights)[axes.owner, None]
 
@@ -120,7 +127,10 @@ def _beside(first: Model, last: Model, weights: Array) -> Array:
 def _with_fitted_indexes(
     first: Model, others: Array, covariates: Covariates, weights: Array
 ) -> Model | None:
-    """The indexes have first call on what `others` leave."""
+    """Fit indexes to the residual of the `others` curves, and add them to the first sum.
+
+    Return None if an index adds nothing to simpler terms.
+    """
     tables, axes = first.fit.tables, first.fit.axes
     left = tables.instrument.subtract(tables.response, axes.each, others, 0 * tables.average)
     left_tables = replace(Tables.of(tables.instrument, left), inflation=tables.inflation)
@@ -134,7 +144,11 @@ def _with_fitted_indexes(
 
 
 def _with_index(first: Model, last: Model, covariates: Covariates, start: Array) -> Model | None:
-    """A term that stood in for an index draws it aside. If that has gone, it is fitted again."""
+    """Return the sum with one more index than `last`, started from `start`.
+
+    A curve in one covariate may absorb part of the index's effect, and so bias its direction. If
+    the other curves change much once the index is in, the index is refitted.
+    """
     weights = np.vstack([last.index_weights, start])
     before = _beside(first, last, weights)
     if (model := _with_fitted_indexes(first, before, covariates, weights)) is None:
@@ -148,7 +162,7 @@ def _with_index(first: Model, last: Model, covariates: Covariates, start: Array)
 
 
 def _covariate_sizes(model: Model) -> Array:
-    """Return (L,): how much of a sum each covariate is in."""
+    """Return (L,): the squared size of the terms that use each covariate, in standard errors."""
     sizes = model.fit.sizes[: len(model.weights)].copy()
     for product, size in zip(model.products, model.fit.sizes[len(sizes) :], strict=True):
         sizes[list(product.sides)] += size
@@ -181,7 +195,7 @@ def _indexed(
         if (start := likeliest_start(last.fit, covariates, merit, tried)) is None:
             break
         tried.append(start)
-        # Two indexes may pay only together, so a sum that has narrowly lost is built on too.
+        # Two indexes may be supported only together, so a sum that narrowly lost is extended too.
         new = add(_with_index(first, last, covariates, start))
         if new and new.log_odds > _best(first, *found) - _REACH:
             last = new
@@ -191,9 +205,10 @@ def _indexed(
 
 
 def _definite(model: Model, covariates: Covariates) -> float:
-    """Return how far its indexes are apart from any one column, and are known.
+    """Return, from 0 to 1, how far its indexes are well estimated, and unlike any one column.
 
-    A direction that is mostly error is one of many that fit as well, and whose curves would cancel.
+    A direction that is mostly error is one of many that fit as well, and whose curves would cancel
+    in the average.
     """
     covariances = model.covariances[-len(model.index_weights) :]
     errors = np.einsum("ilm,lm->i", covariances, covariates.correlation)
@@ -221,7 +236,8 @@ def search(start: First, hint: Array, scope: Scope) -> list[Model]:
         share = ramp(model.log_odds - simpler, *_WINDOW)
         if share := float(share * _definite(model, covariates) * allowed):
             models.append(replace(model, share=share))
-    # Where an effect dwarfs the noise, terms that overlap an index are slow to give way to it.
+    # Where the effect is far larger than the noise, terms that overlap an index converge slowly to
+    # 0. So the index is also tried alone.
     if _best(*models) > BEYOND_DOUBT[1] and covariates.distinct(hint):
         alone = Model.of_indexes(fit_indexes(first.fit.tables, covariates, hint[None]), NO_TERM)
         models += [alone] if alone.log_odds > _best(*models) else []

@@ -9,12 +9,15 @@ from sitr._typing import Array
 from sitr.learners.index._knots import FAR
 
 _EVEN = np.linspace(0, 1, 12)  # knots evenly spaced in value, so that the tails have some
-_PLACES = (np.arange(15) + 0.5) / 15  # at which an atom may turn. A step may be in any piece.
-_RAMPS = np.array([0.03, 0.08]).repeat(len(_PLACES))  # of the patients: logistic rises' scales
+# Quantiles at which an atom may bend. A step may be in any piece.
+_PLACES = (np.arange(15) + 0.5) / 15
+# The scales of the logistic rises, as shares of the patients.
+_RAMPS = np.array([0.03, 0.08]).repeat(len(_PLACES))
 _RISES = np.tile(_PLACES, 2) / _RAMPS
 _RATES = np.outer([-1, 1], [0.4, 0.6, 0.85, 1.2]).ravel()  # of exponentials, per standard deviation
-_MARGIN = FAR * np.array([0.25, 0.5, 1])  # knots past the data. Beyond, a prediction is warned of.
-_KNOTS_PER_WAVE, _FEW_WAVES = 5, 16  # A deviation is smooth, so needs fewer waves than knots.
+# Knots beyond the data. A prediction past the last of them gets a warning.
+_MARGIN = FAR * np.array([0.25, 0.5, 1])
+_KNOTS_PER_WAVE, _FEW_WAVES = 5, 16  # A smooth deviation needs fewer basis functions than knots.
 
 # The probability of each kind of atom, and how many there are: the line; exponentials; lines in the
 # ranks, which are immune to skew; logistic rises; hinges; and U's and V's. Steps have the rest.
@@ -28,17 +31,19 @@ class Shapes:
     knots: Array  # (m,), rising
     atoms: Array  # (m, A). The first is the straight line.
     prior: Array  # (A,): each atom's probability
-    waves: Array  # (m, R): the deviation is a line, plus these times independent normal numbers
+    # (m, R): smooth basis functions. The deviation is a line, plus these times independent normal
+    # coefficients.
+    waves: Array
 
     @classmethod
     def line(cls, low: float, high: float) -> "Shapes":
-        """For an index that runs between those."""
+        """Return the straight line alone, for an index that runs from `low` to `high`."""
         knots = np.array([low - FAR, high + FAR])
         return cls(knots, knots[:, None], np.ones(1), np.empty((2, 0)))
 
     @classmethod
     def on(cls, index: Array, pieces: int, finest: int = 0, atoms: bool = True) -> "Shapes":
-        """Lay `knots_on` a sample of an index. Without `atoms`, the line is the only one."""
+        """Return the shapes for a sample of an index. Without `atoms`, the line is the only one."""
         ordered = np.sort(index)
         inner = knots_on(ordered, pieces, finest)
         if len(inner) == 2:
@@ -67,10 +72,10 @@ class Shapes:
 
 
 def knots_on(ordered: Array, pieces: int, finest: int = 0) -> Array:
-    """Return knots with about `pieces` equal lots of patients between them.
+    """Return knots that divide sorted values into about `pieces` groups of equal size.
 
-    The lots at the ends are halved, down to one of `finest`. Every knot is a patient's value, and
-    they are the same from either end.
+    The two end groups are halved repeatedly, down to about 1 / `finest` of the patients. Every knot
+    is a patient's value, and reversing the sign of the values mirrors the knots.
     """
     distinct = ordered[np.concatenate([[True], ordered[1:] - ordered[:-1] > 1e-9])]
     if len(distinct) <= pieces:
@@ -85,7 +90,7 @@ def knots_on(ordered: Array, pieces: int, finest: int = 0) -> Array:
 
 
 def _waves(knots: Array, ordered: Array) -> Array:
-    """Return a cubic spline's prior, on a scale that draws in heavy tails."""
+    """Return a sine basis for a cubic spline's prior, on a scale that compresses heavy tails."""
     last, tenth = len(ordered) - 1, len(ordered) // 10
     middle = ordered[last // 2] + ordered[-1 - last // 2]
     spread = ordered[-1 - tenth] - ordered[tenth]

@@ -24,7 +24,7 @@ class Slopes:
 
     @classmethod
     def of(cls, gram: Array, cross: Array, prior: SharedPrior) -> "Slopes":
-        """The cross products are over the noise's variance."""
+        """`gram` is X'X and `cross` is X'y, both divided by the residual variance."""
         sizes, count = np.sqrt(np.maximum(gram.diagonal(), 1e-12)), len(cross)
         scale = sizes[:, None] * sizes
         np.fill_diagonal(coupling := np.ascontiguousarray(gram / scale), 1)

@@ -8,14 +8,15 @@ from sitr.learners.terms._prior import known_shape_evidence
 from sitr.learners.terms._sum import Sum
 
 _MOST = 6  # steps
-_ANOTHER = 0.3  # the chance that a curve of steps has one more
-_ROUGH = 0.4  # the probability of a deviation, below which one atom has plainly done
+_ANOTHER = 0.3  # the prior probability that a staircase has one more step
+_ROUGH = 0.4  # the posterior probability of a deviation, below which one atom is enough
 
 
 def _staircases(score: Array, mass: Array) -> tuple[Array, Array]:
-    """Return the best (m, J) shapes of 2 to J + 1 steps, by splitting, and their prior chances.
+    """Return the best (m, J) staircases of 2 to J + 1 steps, and their prior probabilities.
 
-    `score` is (m,), in standard errors. A chance pays for having fitted the steps.
+    Steps are added by greedy binary splitting. `score` is (m,), in standard errors. Each
+    probability includes Occam's factor for having fitted the steps' places and heights.
     """
     sums, masses, knots = np.r_[0, score.cumsum()], np.r_[0, mass.cumsum()], np.arange(len(score))
     edges, shapes, priors = np.array([0, len(score)]), [], [1.0]

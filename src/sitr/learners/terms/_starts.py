@@ -1,4 +1,4 @@
-"""Where an index is started: a direction along which the effect bends."""
+"""Starting directions for an index: those along which the residual shows a nonlinear effect."""
 
 from collections.abc import Sequence
 from functools import cache
@@ -16,8 +16,8 @@ from sitr.nuisance._dictionary import CLIP
 
 _MEMBERS = 7  # covariates whose subsets are tried
 _SAME = 0.95  # a correlation between two starts, above which they lead to one fit
-_CLOSE = 0.7  # of what the best start explains
-_PROMISING = 8.0  # chi^2 beyond its mean. With less, an index would have next to no weight.
+_CLOSE = 0.7  # A start must explain this share of what the best one does.
+_PROMISING = 8.0  # chi^2 above its null mean. With less, an index would have almost no weight.
 _RUN = 2048  # rows whose indexes are made at once
 
 
@@ -30,14 +30,17 @@ def is_new(weights: Array, tried: Sequence[Array], covariates: Covariates) -> Ar
 
 @cache
 def _subsets(count: int) -> Array:
-    """Return (J, count) marks of each two or more, the smaller sets first."""
+    """Return (J, count) indicators of the subsets of two or more, the smaller sets first."""
     each = range(count)
     sets = [some for size in each for some in combinations(each, size + 2)]
     return np.reshape([[j in some for j in each] for some in sets], (-1, count))
 
 
 def _proposals(x: Array, slopes: Array, signals: Array) -> Array:
-    """Return (J, members) weights: axes of (K, n) signals' curvature, and subsets of the slopes."""
+    """Return (J, members) weights to try: subsets of the slopes, and principal Hessian directions.
+
+    The latter are the extreme eigenvectors of sum s x x', for (K, n) `signals` s.
+    """
     size, curvatures = len(slopes), np.array([(x * signal) @ x.T for signal in signals], float)
     leading = np.tri(size)[1:, None]  # the first two members, the first three, and so on
     strengths, axes = np.linalg.eigh(curvatures * leading[..., None] * leading[:, :, None])
@@ -47,7 +50,7 @@ def _proposals(x: Array, slopes: Array, signals: Array) -> Array:
 
 
 def _unalike(weights: Array, correlation: Array) -> list[int]:
-    """Return the positions of those that are not nearly an earlier one over again."""
+    """Return the positions of the indexes that are not near copies of an earlier one."""
     alike, kept = np.abs(weights @ correlation @ weights.T) > (1 + _SAME) / 2, []
     left = np.ones(len(weights), bool)
     while left[first := int(left.argmax())]:
@@ -58,7 +61,7 @@ def _unalike(weights: Array, correlation: Array) -> list[int]:
 
 
 def _explained(weights: Array, x: Array, leverage: Array, targets: Array) -> Array:
-    """Return the (J, T) sums of squares that two bends along each index explain of each target."""
+    """Return the (J, T) sums of squares of each target that a parabola and a sigmoid explain."""
     both = np.vstack([targets, leverage]).T.astype(np.float32)
 
     def sums(start: int) -> tuple[Array, ...]:
@@ -79,10 +82,10 @@ def _explained(weights: Array, x: Array, leverage: Array, targets: Array) -> Arr
 def likeliest_start(
     fit: Sum, covariates: Covariates, merit: Array, tried: Sequence[Array]
 ) -> Array | None:
-    """Return the weights of a new index along which a sum's residual bends, if it is worth a fit.
+    """Return the weights of a new index along which a sum's residual is nonlinear, or None.
 
-    The residual holds no line, since a search for the whole effect sticks between two true indexes.
-    `merit` ranks the covariates.
+    Linear effects are left out, because a search for the whole effect gets stuck between two true
+    indexes. `merit` ranks the covariates.
     """
     tables, rows, instrument = fit.tables, fit.tables.rows, fit.tables.instrument
     members, some = np.argsort(-merit, kind="stable")[:_MEMBERS], rows.sampled(VARIANCE_ROWS)
@@ -110,5 +113,6 @@ def likeliest_start(
     new, in_all = squares.reshape(len(weights), 2, -1).sum(axis=2).T
     if new.max() < _PROMISING + 2 * len(d):
         return None
-    # A product fits a sum and a difference alike. The covariates' own bends tell them apart.
+    # The sum and the difference of two covariates fit their product equally well. The curvature in
+    # each covariate alone tells them apart.
     return weights[np.argmax(in_all * (new >= _CLOSE * new.max()))]

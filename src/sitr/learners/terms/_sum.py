@@ -1,4 +1,8 @@
-"""The posterior of a sum of curves. Each pass corrects what the tables of the last one left out."""
+"""The posterior of one sum of curves.
+
+The tables hold only the smoothest part of the correlation between curves. So the fit iterates: each
+pass over the rows recomputes the residual, and corrects the last pass's error.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -15,36 +19,37 @@ from sitr.rules._effect import EffectModel
 from sitr.smoothing._sum_types import SharedPrior, SumLikelihood, SumPosterior
 from sitr.smoothing._sums import error_at_knots, propagate
 
-_PASSES, _SETTLED = 12, 0.3  # the most; and a change in the fit, in standard errors, that ends them
+# The most passes, and the change in the fit, in standard errors, at which they stop.
+_PASSES, _SETTLED = 12, 0.3
 
 
 @dataclass(frozen=True)
 class Sum:
-    """All is on the instrument, but for `effect`."""
+    """A fitted sum. Everything but `effect` is on the instrument."""
 
     tables: Tables
     axes: Axes
     prior: SharedPrior
     average: Array  # (K,)
     curves: Array  # (M, K)
-    scores: Array  # (M, K): of what they leave
-    noise: float  # the variance of that
-    correlation: float  # of that, within clusters
-    units: Array  # (J,): of each axis's posterior, in the outcome's units
-    inflation: Array  # (J,): of each axis's variance, by the design and by uneven noise
+    scores: Array  # (M, K): of the residual
+    noise: float  # the residual variance
+    correlation: float  # the residuals' intracluster correlation
+    units: Array  # (J,): each axis's standard error, in the outcome's units
+    inflation: Array  # (J,): of each axis's variance, by the design and by heteroscedasticity
     likelihood: SumLikelihood
     posterior: SumPosterior
-    passes: int  # the most that it took, or a fit from which it started
+    passes: int  # the most that this fit took, or any from which it started
 
     def curve(self, j: int) -> Array:
         return self.curves[self.axes.spans[j]]
 
     def own_scores(self, j: int) -> Array:
-        """Return the (m, K) scores of what the other curves leave."""
+        """Return the (m, K) scores of curve j's partial residual, which keeps that curve in."""
         return self.scores[self.axes.spans[j]] + self.axes[j].information(self.curve(j))
 
     def residual(self) -> Array:
-        """Return what it leaves of each row, within strata."""
+        """Return each row's residual, centred within strata."""
         return self.tables.residual(self.average, self.axes.each, self.curves)
 
     @cached_property
@@ -56,7 +61,7 @@ class Sum:
 
     @cached_property
     def probabilities(self) -> Array:
-        """(J,): that each term is not 0."""
+        """(J,): each term's posterior inclusion probability."""
         return np.minimum(self.posterior.kinds.sum(axis=(1, 2)), 1)
 
     @cached_property
@@ -66,7 +71,7 @@ class Sum:
 
     @cached_property
     def log_evidence(self) -> float:
-        """Against a constant effect."""
+        """The log Bayes factor against a constant effect."""
         gain = self.tables.instrument.freedom / 2 * np.log(self.tables.noise / self.noise)
         pulls = self.axes.dots(self.curves, self.scores) / self.units**2
         shares = np.maximum(self.sizes + 2 * pulls, 0) + TINY
@@ -76,9 +81,10 @@ class Sum:
         return float(first / inflation + rest - self.posterior.cost)
 
     def as_standard(self) -> "Sum":
-        """Return it on tables whose sums can be compared, however large their gains.
+        """Fix one variance inflation in its tables, for all sums that are then fitted to them.
 
-        Each one's own inflation is a few percent out, which would then outweigh all else.
+        Each sum's own estimate has an error of a few percent. Where the gains in likelihood are
+        large, that error would otherwise decide the comparison between sums.
         """
         if self.tables.inflation is not None:
             return self
@@ -89,7 +95,7 @@ class Sum:
         return self.units[j] * error_at_knots(self.likelihood, HYPERPRIOR, self.posterior, j)
 
     def with_more(self, axes: list[Axis], shares: Array, curves: Array | None = None) -> "Sum":
-        """Fit it again with further axes, starting from any (M, K) curves for the first of all."""
+        """Refit with more axes. Any `curves` are starting values for the leading axes."""
         every, start = Axes([*self.axes, *axes]), self.curves if curves is None else curves
         prior = self.prior.with_more(shares)
         last = self.posterior if curves is None else None
@@ -98,7 +104,7 @@ class Sum:
     def again(
         self, axes: Axes, prior: SharedPrior, start: Array, last: SumPosterior | None
     ) -> "Sum":
-        """The first of the axes have the same shared components as its own."""
+        """Refit on `axes`, whose leading ones must have this sum's shared components."""
         fit = fit_sum(self.tables, axes, prior, start, self.likelihood.coupling, last)
         return replace(fit, passes=max(fit.passes, self.passes))
 
@@ -109,7 +115,7 @@ def median(values: Array) -> float:
 
 
 def _squares(axes: Axes, coupling: Array, step: Array) -> tuple[Array, float]:
-    """Return each curve's sum of squares, and their sum's as far as the tables know it."""
+    """Return each curve's sum of squares, and that of their sum as the coupling approximates it."""
     each = axes.dots(step, fitted := axes.information(step))
     if len(axes) == 1:
         return each, each[0]
@@ -120,12 +126,14 @@ def _squares(axes: Axes, coupling: Array, step: Array) -> tuple[Array, float]:
 def _in_errors(
     axes: Axes, left: Residuals, curves: Array, coupling: Array, kept: Array, least: Array | float
 ) -> tuple[SumLikelihood, Array, Array]:
-    """Return the tables in units of the noise; and each axis's units and inflation.
+    """Return the likelihood in units of the noise, and each axis's standard error and inflation.
 
-    Strata leave `kept` of the information, and the design effects are `least`.
+    A share `kept` of the information lies within strata. The design effects, `least`, are a floor
+    on the inflation.
     """
     owner, line, meats = axes.owner, axes.shared[:, :1], left.meats
-    # A variance that rests on a few large residuals is as often too small as too large.
+    # A robust variance that rests on a few large residuals is as often too small as too large, so
+    # it is not allowed below the model-based one.
     inflation = np.maximum(axes.dots(line, meats(line)) / (left.noise * kept), least) + 1e-9
     noise, errors = np.sqrt(left.noise / kept), np.sqrt(inflation)
     scores, current = left.scores / (kept * noise)[owner, None], curves / noise[owner, None]
@@ -146,7 +154,7 @@ def fit_sum(
     posterior: SumPosterior | None = None,
     passes: int = _PASSES,
 ) -> Sum:
-    """`start`, `coupling` and `posterior` are any that the first of the axes have had."""
+    """Fit a sum. Any `start`, `coupling` and `posterior` are warm starts for the leading axes."""
     instrument, average = tables.instrument, tables.average
     curves, design, correlation = np.zeros((axes.n_knots, instrument.k)), instrument.design, 0.0
     if start is not None:
@@ -164,7 +172,8 @@ def fit_sum(
         step, average = posterior.means * units[axes.owner, None] - curves, average + left.shift
         each, assumed = _squares(axes, coupling, step * np.sqrt(kept)[axes.owner, None])
         moved = unsettled = float((each / (kept * units**2)).sum())
-        if plain and len(axes) == instrument.k == 1:  # Its tables leave out only the fall in noise.
+        # One curve's tables are exact, except for the fall in the residual variance.
+        if plain and len(axes) == instrument.k == 1:
             unsettled *= moved / instrument.total * (taken < passes)
         if unsettled < _SETTLED**2 or (plain and taken == tables.passes and len(axes) > 1):
             fall = (2 * np.vdot(step, left.scores) - assumed) / instrument.freedom
@@ -175,7 +184,8 @@ def fit_sum(
             curves = curves + step
             break
         last, left = left, tables.residuals(average, axes.each, curves + step)
-        # It overshoots where axes share more than their smooth components, and each took the rest.
+        # The step overshoots where curves overlap in more than their shared components, since each
+        # then fits that part in full.
         if (excess := np.vdot(step, last.scores - left.scores) / (assumed + TINY)) > 1 + _SETTLED:
             step /= excess
             left = tables.residuals(average, axes.each, curves + step)
@@ -186,12 +196,12 @@ def fit_sum(
 
 
 def fit_alone(tables: Tables, axes: list[Axis], start: Array | None = None, passes: int = 2) -> Sum:
-    """Fit a few curves that are taken to be there."""
+    """Fit a few curves, each with a prior inclusion probability of 1."""
     return fit_sum(tables, Axes(axes), SharedPrior.sure(len(axes)), start, passes=passes)
 
 
 def main_shape(values: Array) -> Array:
-    """Return the (m, 1) shape that a curve's K columns mostly have."""
+    """Return the (m, 1) leading principal component of a curve's K columns."""
     if values.shape[1] == 1:
         return values
     return values @ np.linalg.eigh(values.T @ values)[1][:, -1:]

@@ -1,4 +1,4 @@
-"""A response, and the tables of what an effect leaves of it."""
+"""A response, and the sums of its residuals at the knots."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -11,29 +11,31 @@ from sitr.learners.terms._instrument import Instrument
 from sitr.rows._rows import Rows
 from sitr.smoothing._sum_types import KnotProducts
 
-_QUIET = 1e-6  # of the response's variance
+_QUIET = 1e-6  # the floor on the residual variance, as a share of the response's variance
 
 
 @dataclass(frozen=True)
 class Residuals:
-    """What an effect leaves. All is on the instrument."""
+    """The residuals of an effect, and their sums. Everything is on the instrument."""
 
     values: Array  # (n,), within strata
     noise: float  # their variance
     shift: Array  # (K,): the least-squares change in the average effect
     scores: Array  # (M, K) at the axes' knots
-    meats: KnotProducts  # those scores' variances
+    meats: KnotProducts  # those scores' robust variances
 
 
 @dataclass(frozen=True)
 class Tables:
     instrument: Instrument
     response: Array  # (n,): the outcome less the baseline
-    floor: float  # of the noise. Under it, an effect is more standard errors than its prior allows.
+    # The least residual variance. Below it, an effect would be more standard errors than its prior
+    # allows.
+    floor: float
     average: Array  # (K,): the least-squares constant effect
-    noise: float  # the variance that it leaves
-    inflation: float | None = None  # of variances, by which every large gain is divided alike
-    passes: int | None = None  # after which a fit to independent rows trusts its tables
+    noise: float  # the residual variance of that constant effect
+    inflation: float | None = None  # a common variance inflation: see `Sum.as_standard`
+    passes: int | None = None  # after which a fit to independent rows stops, converged or not
 
     @classmethod
     def of(cls, instrument: Instrument, response: Array) -> "Tables":
@@ -56,7 +58,7 @@ class Tables:
     def residual(
         self, average: Array, axes: Sequence[Axis] = (), curves: Array | None = None
     ) -> Array:
-        """Return what an average, and any (M, K) curves, leave within strata."""
+        """Return the residual of an average effect and any (M, K) curves, within strata."""
         instrument = self.instrument
         if curves is None:
             axes, curves = (), np.empty((0, instrument.k))
@@ -65,7 +67,7 @@ class Tables:
     def residuals(
         self, average: Array, axes: Sequence[Axis] = (), curves: Array | None = None
     ) -> Residuals:
-        """Return that with its sums, at the axes' knots."""
+        """Return that residual with its sums at the axes' knots."""
         values = self.residual(average, axes, curves)
         scores, meats, totals = self.instrument.sums(values, axes)
         shift = totals[:-1] / self.instrument.total

@@ -10,8 +10,8 @@ from sitr.learners.terms._covariates import Covariates
 from sitr.learners.terms._search import Model
 from sitr.rules._effect import Curve, Term
 
-# A term that is as likely 0 as not has a posterior of two modes. Its 95% limits are then wider, by
-# about this share, than a normal's of the same variance.
+# A term whose inclusion probability is one half has a bimodal posterior. Its 95% limits are wider,
+# by about this share, than those of a normal distribution with the same variance.
 _TWO_MODES = 0.3
 
 
@@ -26,7 +26,7 @@ class _OfTerm:
         index = index_of(x, self.direction)
         rows = self.table(index)[:, None]
         value, slope = (row_dot(contrasts, each) for each in np.split(rows[:, :, 1:], 2, axis=2))
-        # Past the data nothing is known but the trend, so all of it counts as error.
+        # Beyond the knots only the trend is known, so the whole extrapolation counts as error.
         index_variance = (index - np.clip(index, *self.table.knots[[0, -1]])) ** 2
         if self.of_direction is not None:
             index_variance += row_dot(x @ self.of_direction, x)
@@ -42,7 +42,7 @@ class SumVariance:
     terms: tuple[_OfTerm, ...]
     shared: tuple[Term, ...]  # each term's smoothest components
     between: Array  # (Q, Q): what their covariance adds to the terms' own variances
-    missed: float
+    missed: float  # see `Pairs.missed`
     whiten: Array
 
     @classmethod
@@ -54,7 +54,7 @@ class SumVariance:
             if term.factor is not None:
                 factor = term.factor, model.products[j - plain].factor_error
             elif plain - j <= len(of_weights):
-                # A turn along the index itself is taken up by its curve.
+                # The curve absorbs any rescaling of the index, so only error across it counts.
                 weights = model.weights[j]
                 across = np.eye(len(weights)) - np.outer(covariates.correlation @ weights, weights)
                 across = covariates.directions.T @ across.T
@@ -67,7 +67,8 @@ class SumVariance:
             )
         shared, posterior = tuple(axis.term(axis.basis.shared) for axis in fit.axes), fit.posterior
         owner = np.arange(len(terms)).repeat(fit.axes.widths)
-        # Errors that offset each other, as a column's levels' do, cancel only on one scale.
+        # Negatively correlated errors, such as those of a column's levels, cancel only if all terms
+        # are on one scale.
         joint = posterior.covariance * np.median(fit.units) ** 2
         within = posterior.variances * fit.units[owner] ** 2
         between = joint * (owner[:, None] != owner)
@@ -78,7 +79,7 @@ class SumVariance:
         return self.terms[j](x, contrasts, row_dot(whitened := contrasts @ self.whiten, whitened))
 
     def __call__(self, x: Array, contrasts: Array) -> Array:
-        """Return it for (m, J, K) contrasts, as (m, J)."""
+        """Return the (m, J) variances of (m, J, K) contrasts."""
         lengths = row_dot(whitened := contrasts @ self.whiten, whitened)
         components = np.hstack([each(x) for each in self.shared])
         together = row_dot(components @ self.between, components)[:, None] * lengths
