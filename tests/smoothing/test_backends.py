@@ -37,6 +37,7 @@ from sitr.smoothing import (
     available_backends,
     local_linear,
 )
+from sitr.smoothing._columns import column_values
 from sitr.smoothing._engine import Engine, current_engine, using
 from sitr.smoothing._entries import Entries
 
@@ -125,7 +126,7 @@ def call_column_products(rng):
 def call_slope_sums(rng):
     columns, x = draw_rows(rng)
     mixture, weights = rng.normal(size=(4, 7)), rng.exponential(size=len(x))
-    sizes = 1 + (mixture[:-1] @ _rows.column_values(columns)) ** 2 @ weights
+    sizes = 1 + (mixture[:-1] @ column_values(columns)) ** 2 @ weights
     return list(_rows.slope_sums(columns, weights, mixture, rng.normal(size=3), sizes))
 
 
