@@ -3,8 +3,8 @@
 import numpy as np
 from hypothesis import strategies as st
 
+from sitr.smoothing._columns import Columns
 from sitr.smoothing._engine import Engine
-from sitr.smoothing._rows import Columns
 from sitr.smoothing._types import Problem, Request
 
 # Named outright, so that a backend that was not built fails its tests.

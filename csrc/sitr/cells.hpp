@@ -1,6 +1,6 @@
 // The local fit without a sort. One pass sums the rows' moments in cells of the index; a second
 // takes each row's residual from its cell's line. In between, sitr/smoothing/_cells.py fits those.
-// Here `Problem::x` is stored by column, so a sparse direction reads only its total covariates.
+// Here `Problem::x` is stored by column, so a sparse direction reads only its own covariates.
 #pragma once
 
 #include <algorithm>
