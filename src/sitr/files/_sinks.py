@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import IO, Any, NamedTuple
 
 from sitr.files._sheet import Sheet
-from sitr.files._tables_out import as_arrow, write_table
+from sitr.files._tables_out import Layout, as_arrow, write_table
 from sitr.files._writing import CsvFile, as_csv
 
 _DELIMITERS = {"": ",", ".csv": ",", ".txt": ",", ".tsv": "\t"}
@@ -43,32 +43,38 @@ class TableSink:
     file: IO[bytes]
     kind: str
     decimal: str | None
+    _layout: Layout = field(init=False)  # from the first batch
     _batches: list[list[Any]] = field(default_factory=list)
 
     def prepare(self, batch: Batch) -> Any:
-        sheet, self._names = batch.sheet, batch.names
-        self._were_text = len(sheet.names) * (sheet.delimiter is not None)
-        self._mark = self.decimal or ("point" if sheet.delimiter == "," else None)
+        sheet = batch.sheet
+        if batch.is_first:
+            n_from_text = 0 if sheet.delimiter is None else len(sheet.names)
+            mark = self.decimal or ("point" if sheet.delimiter == "," else None)
+            self._layout = Layout(batch.names, n_from_text, mark)
         stored = {j: sheet.stored[n] for j, n in enumerate(sheet.names) if n in sheet.stored}
-        if self.kind == "xlsx":  # Such as a period, which is stored as a count of months.
-            stored = {
-                j: own for j, own in stored.items() if not hasattr(own.type, "extension_name")
-            }
+        if self.kind == "xlsx":  # It would show a period, say, as the count that Parquet stores.
+            stored = {j: c for j, c in stored.items() if not hasattr(c.type, "extension_name")}
         each = enumerate(zip(batch.columns, batch.labels, strict=True))
-        return [stored[j] if j in stored else as_arrow(*own) for j, own in each]
+        return [
+            stored[j] if j in stored else as_arrow(column, labels) for j, (column, labels) in each
+        ]
 
     def write(self, columns: list[Any]) -> None:
         self._batches.append(columns)
 
     def close(self) -> None:
-        write_table(self.kind, self._names, self._batches, self._were_text, self._mark, self.file)
+        write_table(self.kind, self._layout, self._batches, self.file)
 
 
 Sink = TextSink | TableSink
 
 
 def sink_for(name: str, decimal: str | None) -> Callable[[IO[bytes]], Sink]:
-    """Return what starts that file afresh. A name without an ending, such as a pipe's, gets CSV."""
+    """Return a function that opens a sink on a file, in the format that `name` ends in.
+
+    A name without a suffix, such as a pipe's, gets CSV.
+    """
     if (suffix := Path(name).suffix.lower()) in _TABLES:
         return lambda file: TableSink(file, _TABLES[suffix], decimal)
     if suffix not in _DELIMITERS:

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from dataclasses import dataclass
 from datetime import timedelta
 from decimal import Decimal
 from itertools import filterfalse
@@ -19,6 +20,15 @@ _MOST_ROWS, _MOST_COLUMNS, _LONGEST_CELL = 2**20 - 1, 2**14, 2**15 - 1  # Excel'
 _DIGITS = 15  # that a float, or a workbook, keeps of a number
 _NUMBER = rf"^-?(0|[1-9][0-9]{{0,{_DIGITS - 1}}})([.,][0-9]+)?([eE][+-][0-9]{{1,2}})?$"
 _ESCAPED = re.compile(r"[\x00-\x08\x0b-\x1f\ufffe\uffff]|_(?=x[0-9A-Fa-f]{4}_)")
+
+
+@dataclass(frozen=True)
+class Layout:
+    """What all the batches of a table share."""
+
+    names: list[str]
+    n_from_text: int  # leading columns that came from a text file, and so may become numbers
+    mark: str | None  # the decimal mark. If it is unknown, a column that needs it stays text.
 
 
 def _texts(cells: Sequence[Any]) -> Any:
@@ -116,21 +126,11 @@ def _write_workbook(table: Any, file: IO[bytes]) -> None:
     book.save(file)
 
 
-def write_table(
-    kind: str,
-    names: list[str],
-    batches: list[list[Any]],
-    were_text: int,
-    mark: str | None,
-    file: IO[bytes],
-) -> None:
-    """`batches` have a column for each name. So many of the first came from a text file.
-
-    Without a decimal `mark`, a column that could be read by either stays text.
-    """
+def write_table(kind: str, layout: Layout, batches: list[list[Any]], file: IO[bytes]) -> None:
+    """Each batch is a list of Arrow columns, one for each of the layout's names."""
     each = enumerate(zip(*batches, strict=True))
-    columns = [_joined(list(parts), j < were_text, mark) for j, parts in each]
-    table = import_extra("pyarrow", "cli").table(columns, names)
+    columns = [_joined(list(parts), j < layout.n_from_text, layout.mark) for j, parts in each]
+    table = import_extra("pyarrow", "cli").table(columns, layout.names)
     if kind == "xlsx":
         return _write_workbook(table, file)
     return import_extra("pyarrow.parquet", "cli").write_table(table, file)
