@@ -58,6 +58,7 @@ def test_labels_codes_and_gaps_are_read_as_in_memory(run, on_cluster):
     "flags",
     [
         ["--observed", "STATUS", "--event", "died", "--horizon", "1", "--model", "multi"],
+        ["--observed", "coded", "--event", "DIED", "--horizon", "1"],
         ["--observed", "cnsr", "--horizon", "1", "--target", "survival"],
         ["--ratio", "--exposure", "years", "--strata", "pair"],
     ],
@@ -68,7 +69,7 @@ def test_every_outcome_is_read_as_in_memory(run, on_cluster, flags, monkeypatch)
     frame["status"] = np.where(frame.event, "died", np.where(frame.a > 0, "left", "alive"))
     frame["CNSR"], frame["pair"] = 1.0 - frame.event, [f"p{j // 2}" for j in range(400)]
     frame.loc[::50, ["status", "CNSR", "years"]] = None
-    write(frame)
+    write(frame.assign(coded=pd.Categorical(frame.status)))
     status, out, _ = run("fit", "trial", *FLAGS, *flags, "--json", *on_cluster)
     assert (status, out) == (0, run("fit", "trial", *FLAGS, *flags, "--json")[1])
     assert json.loads(out)["n_dropped"] == 8

@@ -93,6 +93,19 @@ def test_a_few_dates_in_text_are_levels(run, form):
     assert "within 3 strata" in run("fit", "t.csv", *FLAGS, "--strata", "day")[1]
 
 
+def test_an_event_that_is_named_by_its_code_is_reported_by_its_label(run):
+    frame = FRAME[["age", "arm"]].assign(status=FRAME.id % 3, days=1 + FRAME.id % 37)
+    labels = {"status": {0: "alive", 1: "died", 2: "moved"}}
+    frame.dropna().to_stata("t.dta", write_index=False, value_labels=labels)
+    fit = ["fit", "t.dta", "--treatment", "arm", "--covariates", "age"]
+    assert "counts as 1 where it is died," in run(*fit, "--outcome", "status", "--event", 1)[2]
+    fit += ["--outcome", "days", "--observed", "status", "--horizon", 20, "--event"]
+    _, out, err = run(*fit, 1)
+    assert "An event is where status is died." in " ".join(out.split())
+    assert "other than died counts as censoring" in err
+    assert run(*fit, 1, "--json")[1] == run(*fit, "died", "--json")[1]
+
+
 def test_predict_says_what_it_imputed(run, clean):
     run("fit", "clean.csv", *FLAGS, "--save", "rule.json")
     FRAME.assign(age=np.nan).to_csv("new.csv", index=False)

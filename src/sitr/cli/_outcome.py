@@ -1,6 +1,7 @@
 """From a file's columns to the outcome, and the rest of what a score reads."""
 
 from argparse import Namespace
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -64,6 +65,23 @@ def value_named(cells: Cells, labels: list[str], flag: str, advice: str = "") ->
     return np.any(each, axis=0)
 
 
+def as_labelled(cells: Cells, typed: list[str]) -> list[str]:
+    """Return values that were typed in a flag, with the file's value label in place of a code."""
+    if not cells.labels:
+        return typed
+
+    def label(text: str) -> str:
+        values = compress(cells.values, cells.match(text))
+        return next(filter(None, map(cells.labels.get, values)), text)
+
+    return list(dict.fromkeys(map(label, typed)))
+
+
+def event_label(cells: Cells, options: Namespace) -> str:
+    """Return what the output calls the values that --event names."""
+    return " or ".join(as_labelled(cells, options.event))
+
+
 def rows_named(cells: Cells, labels: list[str], flag: str) -> Array:
     """Mark the rows that have one of those values."""
     return np.append(value_named(cells, labels, flag), False)[cells.codes]
@@ -89,9 +107,8 @@ def read_outcome(cells: Cells, options: Namespace, score: Score, notes: list[str
     if options.observed:
         return cells.numbers()
     if event is not None:
-        notes.append(
-            f"{cells.name} counts as 1 where it is {' or '.join(event)}, and otherwise as 0."
-        )
+        named = event_label(cells, options)
+        notes.append(f"{cells.name} counts as 1 where it is {named}, and otherwise as 0.")
         if cells.plain is None:
             levels = cells.categories()
             warn_of_slips(levels.codes, levels.categories.tolist(), f"column {cells.name!r}")
@@ -132,11 +149,10 @@ def read_events(cells: Cells, options: Namespace, kept: Array, notes: list[str])
     if (event := options.event) is None:
         return import_extra("pandas", "cli").Series(cells.categories()[kept], name=cells.name)
     if len(cells.values) > 1 + len(event) + len(options.competing):
-        named = " and ".join([*event, *options.competing])
-        notes.append(f"Every other value of {cells.name} than {named} counts as censoring.")
-    return NamedEvents(
-        value_named(cells, event, "--event")[cells.codes[kept]], cells.name, " or ".join(event)
-    )
+        named = " and ".join(as_labelled(cells, [*event, *options.competing]))
+        notes.append(f"Every value of {cells.name} other than {named} counts as censoring.")
+    happened = value_named(cells, event, "--event")[cells.codes[kept]]
+    return NamedEvents(happened, cells.name, event_label(cells, options))
 
 
 def read_competing(cells: Cells, options: Namespace) -> Array:

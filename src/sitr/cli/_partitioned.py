@@ -16,6 +16,7 @@ from sitr._extras import import_extra
 from sitr._typing import Array
 from sitr.cli._outcome import (
     OUTCOME_FLAGS,
+    event_label,
     has_outcome,
     read_competing,
     read_events,
@@ -182,8 +183,7 @@ def _outcome_parts(options: Namespace, folder: Folder) -> dict[str, str]:
     typed = {keyword: getattr(options, flag) for flag, keyword in OUTCOME_FLAGS.items()}
     parts = {key: folder.field(name).name for key, name in typed.items() if name is not None}
     if "event" in parts and options.event is not None:
-        parts["event"] = marked = EventColumn(parts["event"])
-        marked.label = " or ".join(options.event)
+        parts["event"] = EventColumn(parts["event"])  # It gets its label once the column is read.
     return parts
 
 
@@ -273,6 +273,8 @@ def read_partitioned(options: Namespace, folder: Folder, notes: list[str]) -> Pa
         cells[name] = Cells(sheet, labelled.typed, options.decimal)
         columns[name] = _Column(fields[name].name, distinct, labelled.read(cells[name])[first])
         notes += sheet.notes
+    if isinstance(event := parts.get("event"), EventColumn):
+        event.label = event_label(cells[event], options)
 
     arguments = {key: getattr(options, key) for key in ("outcome", "treatment", "covariates")}
     arguments |= parts
