@@ -47,11 +47,48 @@ def test_subgroups_and_a_budget_are_the_librarys(run, files):
     assert all(text in printed for text in ("effect by site", "up to", "under a budget of 0.2"))
 
 
+def test_subgroups_are_cut_where_the_user_says(run, files):
+    model, old, _ = files
+    flags = ["--by", "AGE=50, 65", "--by", "site=2.5,100", "--json", "--report", "r.html"]
+    age, site = json.loads(run(*FIT, *flags)[1])["subgroups"]
+    assert [row["group"] for row in age["effects"]] == ["up to 50", "over 50 to 65", "over 65"]
+    assert [row["group"] for row in site["effects"]] == ["up to 2.5", "over 2.5 to 100"]
+    expected = sitr.average_effect(model, np.digitize(old.age, [50, 65], right=True))
+    estimates = [row["estimate"] for row in age["effects"]]
+    np.testing.assert_allclose(estimates, expected.estimate[:, 0], rtol=1e-4)
+    assert "over 50 to 65" in Path("r.html").read_text()
+
+
+def test_a_cut_point_takes_its_single_precision_value_and_leaves_gaps_apart(run, files):
+    _, old, _ = files
+    level = (old.site / 10).astype("float32").mask(old.index < 40)
+    old.assign(level=level).to_stata("t.dta", write_index=False)
+    (found,) = json.loads(run("fit", "t.dta", *FIT[2:], "--by", "level=0.3", "--json")[1])[
+        "subgroups"
+    ]
+    low = (old.site[40:] <= 3).sum()
+    counts = {row["group"]: row["n"] for row in found["effects"]}
+    assert counts == {"up to 0.3": low, "over 0.3": 460 - low, "missing": 40}
+
+
+def test_a_column_whose_name_looks_like_cut_points_keeps_its_meaning(run, files):
+    _, old, _ = files
+    old.assign(**{"site=1": old.sex}).to_csv("old.csv", index=False)
+    (found,) = json.loads(run(*FIT, "--by", "site=1", "--json")[1])["subgroups"]
+    assert [row["group"] for row in found["effects"]] == ["f", "m"]
+
+
 @pytest.mark.parametrize(
     ("flags", "message"),
     [
         (["--by", "y"], "known before randomization"),
+        (["--by", "y=0"], "known before randomization"),
         (["--by", "sight"], "site"),
+        (["--by", "sight=1"], "Did you mean 'site'"),
+        (["--by", "age=65,50"], "in increasing order"),
+        (["--by", "age=old"], "in increasing order"),
+        (["--by", "age="], "in increasing order"),
+        (["--by", "sex=1"], "Cut points in --by need numbers"),
         (["--budget", "20"], "a share of the patients"),
     ],
 )

@@ -103,6 +103,7 @@ def test_numbers_stored_as_text_are_too_many_labels(run, on_cluster, monkeypatch
     ("flags", "message"),
     [
         (["trial", "--partitioned", "--by", "effect"], "--by, but for a covariate, needs every"),
+        (["trial", "--partitioned", "--by", "a=0"], "--by with cut points needs every row"),
         (["trial", "--partitioned", "--groups", "effect"], "--groups needs every row"),
         (["trial", "--partitioned", "--covariates", "age"], "has no column 'age'"),
         (["trial", "--scheduler", "127.0.0.1:1"], "--scheduler is for --partitioned"),

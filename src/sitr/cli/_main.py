@@ -235,11 +235,12 @@ def _make_parser() -> argparse.ArgumentParser:
     )
     add(
         "--by",
-        metavar="COL",
+        metavar="COL[=A,B]",
         action="append",
         default=[],
-        help="give the effect in this column's subgroups, cutting numbers at their quartiles "
-        "unless it is --categorical; it may be repeated",
+        help="give the effect in this column's subgroups. Unless it is --categorical, numbers are "
+        "cut at their quartiles. To choose the cut points, list them: age=50,65 gives up to 50, "
+        "over 50 to 65, and over 65. It may be repeated",
     )
     add(
         "--partitioned", action="store_true", help="fit Parquet that is larger than memory, on Dask"

@@ -54,9 +54,11 @@ def check_flags(options: Namespace) -> None:
         for option in _NEED_ROWS
         if getattr(options, option) not in (None, [])
     ]
-    flags += ["--by, but for a covariate,"] * bool(
-        set(map(fold, options.by)) - set(map(fold, options.covariates))
-    )
+    flags += [
+        "--by with cut points" if "=" in text else "--by, but for a covariate,"
+        for text in options.by
+        if fold(text) not in map(fold, options.covariates)
+    ]
     if flags:
         raise ValueError(
             f"{flags[0]} needs every row in memory, so it cannot go with --partitioned"

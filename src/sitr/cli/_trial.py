@@ -10,6 +10,7 @@ import numpy as np
 
 from sitr._extras import import_extra
 from sitr._typing import Array
+from sitr.cli._cuts import column_before_cuts, cut_at, split_cuts
 from sitr.cli._outcome import (
     OUTCOME_FLAGS,
     has_outcome,
@@ -43,7 +44,7 @@ def design_flags(options: Namespace) -> dict[str, str]:
 
 
 def check_roles(options: Namespace, sheet: Sheet) -> None:
-    if options.covariates == ["none"] and "none" not in map(fold, sheet.names):
+    if options.covariates == ["none"] and not sheet.has("none"):
         options.covariates = []
     roles: dict[int, str] = {}
     named = [("the outcome", options.outcome), ("the treatment", options.treatment)]
@@ -74,7 +75,7 @@ def _chance(text: str) -> float | None:
 
 def asks_to_estimate(text: str | None, sheet: Sheet) -> bool:
     """Whether --propensity does. A column of that name keeps its meaning."""
-    return text == "estimate" and text not in map(fold, sheet.names)
+    return text == "estimate" and not sheet.has(text)
 
 
 def names_a_column(text: str | None, sheet: Sheet) -> bool:
@@ -170,17 +171,24 @@ class TrialFile:
     rows: Array  # the file's number for each row that is kept
     control: Label | None
     arguments: dict[str, Any]  # of `fit`
-    subgroups: list[Any]  # for each of --by: a covariate's name, or another column
+    subgroups: list[Any]  # for each of --by: a covariate's name, or a value for each row
 
 
-def _subgroups(options: Namespace, sheet: Sheet, name: str, kept: Array, notes: list[str]) -> Any:
+def _subgroups(
+    options: Namespace, sheet: Sheet, name: str, cuts: list[float], kept: Array, notes: list[str]
+) -> Any:
     covariates = {sheet.find(typed): typed for typed in options.covariates}
-    if (position := sheet.find(name)) in covariates:
+    if (position := sheet.find(name)) in covariates and not cuts:
         return covariates[position]
     after = [options.outcome, options.treatment, *outcome_flags(options).values(), *options.earlier]
     if position in map(sheet.find, after):
         raise ValueError(f"--by {name}: subgroups must be known before randomization")
-    values = read_covariate(Cells(sheet, name, options.decimal), options.categorical, notes)[kept]
+    cells = Cells(sheet, name, options.decimal)
+    values = (
+        cut_at(cells.numbers(". Cut points in --by need numbers")[kept], cuts)
+        if cuts
+        else read_covariate(cells, options.categorical, notes)[kept]
+    )
     if values.dtype.kind in "mM":
         raise ValueError(f"--by {name}: to cut dates into groups, make it a covariate")
     return import_extra("pandas", "cli").Series(values, name=name)
@@ -198,6 +206,7 @@ def read_trial(
         *outcome_flags(options).values(),
         *options.earlier,
         *options.by,
+        *map(column_before_cuts, options.by),
     ]
     needed = [
         *wanted,
@@ -209,9 +218,11 @@ def read_trial(
     reading = ReadOptions(wanted, needed, options.encoding, options.sheet, identifiers=True)
     sheet = read_file(Path(options.file), reading)
     if rule is not None:  # It needs only the columns that it uses. Others serve the baseline.
-        there = [name for name in options.covariates if fold(name) in map(fold, sheet.names)]
+        there = [name for name in options.covariates if sheet.has(name)]
         rule = rule.for_trial(there)
         options.covariates = rule.encoding.columns
+    asked = [split_cuts(text, sheet) for text in options.by]
+    options.by = [name for name, _ in asked]
     check_roles(options, sheet)
     notes += sheet.notes
     sheet = selected(sheet, options, notes)
@@ -295,7 +306,7 @@ def read_trial(
     )
     alike = [cells.codes[kept], *(getattr(X[c].array, "codes", X[c]) for c in X)]
     notes += repeated_identifiers(sheet, options, kept, alike)
-    by = [_subgroups(options, sheet, name, kept, notes) for name in options.by]
+    by = [_subgroups(options, sheet, name, cuts, kept, notes) for name, cuts in asked]
     arguments = {
         "X": X,
         "y": pandas.Series(y[kept], name=options.outcome),

@@ -109,6 +109,9 @@ class Sheet:
     def _folded(self) -> list[str]:
         return list(map(fold, self.names))
 
+    def has(self, name: str) -> bool:
+        return fold(name) in self._folded
+
     def find(self, name: str) -> int:
         """Return a column's position: by its exact name, else whatever its letter case."""
         key = fold(name)
