@@ -15,7 +15,7 @@ def _amount(text: str) -> float:
 
 
 def parse_cost(options: Namespace, is_dose: bool) -> float | dict[str, float] | None:
-    """Check both flags, before any file is read."""
+    """Return the cost, and check it and --budget, before any file is read."""
     text, budget = options.cost, options.budget
     if text is None:
         if budget is not None and not is_dose and not 0 <= budget <= 1:

@@ -34,7 +34,7 @@ from sitr.trial._groups import QUARTILES
 
 
 def _subgroups(model: EffectEstimator, by: Any) -> SubgroupEffects:
-    """A column of numbers is cut as a covariate would be, unless it is --categorical."""
+    """A column of numbers is cut at its quartiles, unless it is --categorical or already cut."""
     numbers = not isinstance(by, str) and by.dtype.kind == "f"
     return average_effect(model, by, n_groups=QUARTILES if numbers else None)
 
@@ -88,7 +88,7 @@ def _run_partitioned(options: Namespace, cost: Any) -> list[str]:
             covariates = {fold(name): name for name in options.covariates}
             subgroups = [average_effect(model, covariates[fold(by)]) for by in options.by]
             checked = checks(model)
-        with speaking_of_file(given.locate, []):  # The tables themselves show what they lack.
+        with speaking_of_file(given.locate, []):  # No warnings: the tables show their own gaps.
             tables = analysis_results(analyses(model, subgroups, checked)) if options.json else {}
     fitted, count = fitted_state(model), given.count()
     dropped = count - fitted.rows.size - fitted.study.n_unweighted
@@ -115,7 +115,7 @@ def run(options: Namespace) -> list[str]:
         import_extra("matplotlib", "cli")
     notes: list[str] = []
     given = read_trial(options, notes, score)
-    if pyarrow := sys.modules.get("pyarrow"):  # Its allocator would hold on to the file's memory.
+    if pyarrow := sys.modules.get("pyarrow"):  # Its allocator would keep the file's memory.
         pyarrow.default_memory_pool().release_unused()
     model = _estimator(options, given.control)
     with speaking_of_file(given.rows, notes):
@@ -128,8 +128,8 @@ def run(options: Namespace) -> list[str]:
         with speaking_of_file(given.rows, []):
             analysed, decided = contents(model, subgroups, checked)
         design = [f"{flag.capitalize()}: {text}." for flag, text in design_flags(options).items()]
-        told = [f"From {given.source}.", *notes, *design]
-        report = Report(model, subgroups, checked, analysed, decided, told, spent)
+        preamble = [f"From {given.source}.", *notes, *design]
+        report = Report(model, subgroups, checked, analysed, decided, preamble, spent)
         write_atomically(options.report, as_html(report, options.unit))
         tables = analysis_results(analysed) | decision_results(decided)
     elif options.json:

@@ -57,7 +57,7 @@ def _add_file(parser: argparse.ArgumentParser) -> None:
         metavar="FILE",
         help="CSV, TSV, Excel, Parquet or a folder of it, SAS, Stata or SPSS",
     )
-    reading = parser.add_argument_group("reading a file that is ambiguous")
+    reading = parser.add_argument_group("how to read the file, if sitr cannot tell")
     reading.add_argument("--encoding", metavar="NAME", help="the text's encoding, such as cp1250")
     reading.add_argument("--decimal", choices=["point", "comma"], help="the decimal mark")
     reading.add_argument(
@@ -91,7 +91,8 @@ def _add_trial(parser: argparse.ArgumentParser) -> None:
     add(
         "--id",
         metavar="COL",
-        help="the patient's identifier. It may repeat only if --groups is given",
+        help="the patient's identifier. Two rows for one patient are an error, unless --groups is "
+        "given",
     )
     add(
         "--strata",
@@ -113,7 +114,7 @@ def _add_trial(parser: argparse.ArgumentParser) -> None:
         metavar="A,B,C",
         type=_names,
         default=[],
-        help="for ranks: the outcome's values, from low to high",
+        help="with --rank: the outcome's values, from low to high",
     )
     add(
         "--event",
@@ -156,14 +157,15 @@ def _add_trial(parser: argparse.ArgumentParser) -> None:
     add(
         "--cost",
         metavar="C|A=C,B=C",
-        help="the cost of any arm but the control, of each arm, or of a unit of dose. It is in "
-        "the outcome's units, unless there is a --budget",
+        help="one cost for every arm except the control, a cost for each arm, or the cost of a "
+        "unit of dose. It is in the outcome's units, unless there is a --budget",
     )
     add(
         "--budget",
         metavar="SHARE",
         type=float,
-        help="the share who can be treated, or the mean dose; with --cost, the mean cost",
+        help="the largest share of patients who may be treated, or the largest mean dose; with "
+        "--cost, the largest mean cost",
     )
     add("--json", action="store_true", help="print the results as JSON")
 
@@ -216,7 +218,7 @@ def _make_parser() -> argparse.ArgumentParser:
     add_scale(
         "--rank",
         action="store_true",
-        help="compare ranks, as Mann and Whitney do: for ordered grades, or a heavy tail",
+        help="compare ranks (Mann-Whitney), for an ordinal or heavy-tailed outcome",
     )
     add("--horizon", metavar="T", type=float, help="the time up to which arms are compared")
     add(
@@ -231,7 +233,7 @@ def _make_parser() -> argparse.ArgumentParser:
         metavar="A,B",
         type=_names,
         default=[],
-        help="covariates whose numbers are codes",
+        help="covariates or --by columns whose numbers are codes for categories",
     )
     add(
         "--by",
@@ -269,7 +271,7 @@ def _make_parser() -> argparse.ArgumentParser:
     )
     _add_file(predict)
 
-    validate = command("validate", "Judge a saved rule on the patients of another trial.")
+    validate = command("validate", "Evaluate a saved rule on the patients of another trial.")
     validate.add_argument("rule", metavar="RULE.json")
     _add_trial(validate)
     validate.set_defaults(control=None, categorical=[], by=[])
@@ -288,9 +290,9 @@ def _explain(error: Exception) -> str:
 
 
 def _load(command: str, is_program: bool) -> ModuleType:
-    """Import a command. What that makes lasts until the program ends, so it is never collected.
+    """Import a command, with the garbage collector off if sitr is the whole program.
 
-    The collector would search it again and again, for a fifth of the time that imports take.
+    Imported objects live until the program ends, and scanning them takes a fifth of import time.
     """
     if not (is_program and gc.isenabled()):
         return import_module(f"sitr.cli._{command}")

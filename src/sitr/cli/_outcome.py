@@ -1,4 +1,4 @@
-"""From a file's columns to the outcome, and the rest of what a score reads."""
+"""Reading the outcome from a file, with any event indicator and competing events."""
 
 from argparse import Namespace
 from itertools import compress
@@ -19,7 +19,7 @@ from sitr.trial.tables._columns import read_column
 from sitr.trial.tables._spelling import warn_of_slips
 
 _OBSERVED = ". For a time to an event, name the event's column with --observed"
-# The flags that name one column, without which a row has no outcome; and their keywords in `fit`
+# Flags that name a column without which a row has no outcome, each with its keyword in `fit`
 OUTCOME_FLAGS = {COLUMNS[keyword].flag: keyword for keyword in ("event", "exposure", "received")}
 
 
@@ -33,8 +33,8 @@ def score_options(options: Namespace) -> dict[str, Any]:
 def given_keywords(options: Namespace) -> list[str]:
     if options.competing and (options.observed is None or options.event is None):
         raise ValueError(
-            "--competing names a value of the --observed column, so it needs that, and --event for "
-            "the value that is the event itself"
+            "--competing names a value of the --observed column, so it needs --observed, and "
+            "--event for the event of interest"
         )
     return [keyword for keyword, column in COLUMNS.items() if getattr(options, column.flag)]
 
@@ -100,7 +100,7 @@ def _in_order(cells: Cells, order: list[str]) -> Array:
 
 
 def read_outcome(cells: Cells, options: Namespace, score: Score, notes: list[str]) -> Array:
-    """It also reads an earlier visit."""
+    """Read the outcome's column, or one of --earlier, as numbers."""
     is_rank, event = score.estimand.scale == "rank", options.event
     if options.order and not is_rank:
         raise ValueError("--order is for --rank; give that too")

@@ -34,7 +34,7 @@ from sitr.cli._trial import (
     names_a_column,
     read_covariate,
     read_groups,
-    stated_chances,
+    stated_propensity,
 )
 from sitr.files._formats import is_parquet
 from sitr.files._parts import Digest, Folder, ParquetPart, TooManyLabels, as_numpy, plain
@@ -45,13 +45,13 @@ from sitr.trial._follow_up import EventColumn
 from sitr.trial.tables._columns import Label
 
 _STRATA, _WHERE = "(strata) ", "(where) "  # These start the names of the columns of those flags.
-_NEED_ROWS = ("groups", "dose_degree", "budget", "report", "id")
+_IN_MEMORY_ONLY = ("groups", "dose_degree", "budget", "report", "id")
 
 
 def check_flags(options: Namespace) -> None:
     flags = [
         f"--{option.replace('_', '-')}"
-        for option in _NEED_ROWS
+        for option in _IN_MEMORY_ONLY
         if getattr(options, option) not in (None, [])
     ]
     flags += [
@@ -67,7 +67,7 @@ def check_flags(options: Namespace) -> None:
 
 def open_folder(options: Namespace) -> Folder:
     if not is_parquet(path := Path(options.file)):
-        raise ValueError(f"--partitioned reads Parquet, and {path.name} is not that")
+        raise ValueError(f"--partitioned reads Parquet, and {path.name} is not a Parquet file")
     folder = Folder.open(path)
     check_roles(options, folder.header)
     if not options.covariates:
@@ -95,7 +95,7 @@ def cluster(address: str | None) -> Iterator[None]:
 class _Column:
     stored: str  # its name in the files
     distinct: Any = None  # None for plain numbers
-    meanings: Any = None  # of each of those: numbers, or a pandas Categorical
+    meanings: Any = None  # of each distinct value: numbers, or a pandas Categorical
     as_stored: bool = False  # for identifiers that are too many to be looked up
 
     def read(self, table: Any) -> Any:
@@ -153,12 +153,12 @@ class PartitionedFile:
     arguments: dict[str, Any]  # of `fit_partitions`
 
     def count(self) -> int:
-        """Return that of the rows that are selected, or of the patients that they stand for."""
+        """Count the rows that --where selects, or with --frequency the patients in them."""
         reader, column = self.reader, self.reader.columns.get("(frequency)")
         if column is None and not reader.conditions:
             return sum(part.rows for part in self.parts)
         tables = (part.read(reader.schema) for part in self.parts)
-        each = (reader.selected(own) * (column.read(own) if column else 1) for own in tables)
+        each = (reader.selected(t) * (column.read(t) if column else 1) for t in tables)
         return int(sum(np.nansum(counts) for counts in each))
 
     def locate(self, message: str) -> str:
@@ -197,13 +197,13 @@ def _events(cells: Cells, options: Namespace, notes: list[str]) -> Any:
 def _wanted(
     options: Namespace, parts: dict[str, str], header: Sheet, notes: list[str]
 ) -> dict[str, _Wanted]:
-    """Return the columns of the table that is fitted. The design's are named for their role."""
+    """Return the columns of the table that is fitted. Design columns are named by role."""
     outcome = partial(read_outcome, options=options, score=score_of(options), notes=notes)
     is_label = bool(options.order) or (options.event is not None and not options.observed)
     events = partial(_events, options=options, notes=notes)
     covariate = partial(read_covariate, categorical=options.categorical, notes=notes)
     codes = set(map(fold, options.categorical))
-    chances = options.propensity if names_a_column(options.propensity, header) else None
+    propensity = options.propensity if names_a_column(options.propensity, header) else None
     wanted = {
         options.outcome: _Wanted(options.outcome, outcome, is_label),
         options.treatment: _Wanted(options.treatment, Cells.arms, True),
@@ -230,13 +230,13 @@ def _wanted(
             lambda cells: 1.0 * read_competing(cells, options),
             True,
         ),
-        "(propensity)": _Wanted(chances, Cells.numbers),  # type: ignore[arg-type]
+        "(propensity)": _Wanted(propensity, Cells.numbers),  # type: ignore[arg-type]
     }
     return {name: role for name, role in wanted.items() if role.typed is not None}
 
 
 def _digests(folder: Folder, labels: dict[str, _Wanted]) -> dict[str, Digest]:
-    """Strata may be too many to have one."""
+    """Digest the columns of labels, leaving out the strata if they have too many values."""
     rest = [want.typed for name, want in labels.items() if not name.startswith(_STRATA)]
     if len(rest) < len(labels):
         with suppress(TooManyLabels):
@@ -291,7 +291,7 @@ def read_partitioned(options: Namespace, folder: Folder, notes: list[str]) -> Pa
     if asks_to_estimate(options.propensity, folder.header):
         arguments["propensity"] = options.propensity
     elif options.propensity is not None:
-        stated = stated_chances(options.propensity, treatment, arms, np.ones(len(arms), bool))
+        stated = stated_propensity(options.propensity, treatment, arms, np.ones(len(arms), bool))
         arguments.setdefault("propensity", stated)
     schema = folder.fields(want.typed for want in wanted.values())
     reader = _Reader(schema, columns, score_of(options), list(map(str, parts.values())))

@@ -44,7 +44,7 @@ _THREADS = 2  # beside the one that predicts. Each holds a batch in memory.
 
 
 def _predictions(policy: Policy, encoded: Array, expected: bool) -> dict[str, Array]:
-    """An arm is recommended by its position."""
+    """Return the new columns. A recommended arm is given by its position, not by its label."""
     basis, curves = policy.basis, policy.values(encoded)
     best = policy.decide(encoded, curves)
     if isinstance(basis, Arms):
@@ -79,8 +79,8 @@ def _with_rows_after(sheets: Iterable[Sheet]) -> Iterator[tuple[Sheet, int]]:
 def _in_place(encoded: Array, start: int, rows_after: int) -> tuple[Array, slice]:
     """Pad a batch to whole strides of the file's rows, and say where it then lies.
 
-    BLAS rounds the rows that are left over in another way, and a last digit should not show where
-    a batch ends.
+    BLAS rounds differently in the rows left over after its last full block. With the padding, a
+    prediction does not depend on where the batches end, even in its last digit.
     """
     stop = start + len(encoded)
     before, after = min(start, _STRIDE + start % _STRIDE), min(rows_after, -stop % _STRIDE)
@@ -90,14 +90,14 @@ def _in_place(encoded: Array, start: int, rows_after: int) -> tuple[Array, slice
 
 
 class _Output:
-    """Writes each batch with its predictions, and counts what is to be said of the whole file."""
+    """Writes each batch with its predictions, and keeps counts for the warnings at the end."""
 
     def __init__(self, policy: Policy, expected: bool, sink: Sink):
         self._policy, self._expected, self._sink = policy, expected, sink
         self._coming: deque[Future[Any]] = deque()
         self.n_rows, self._missing = 0, Counter[str]()
         self._beyond, self._outliers = np.zeros(1, int), np.zeros(len(policy.encoding.limits), int)
-        self._feed = np.zeros((len(policy.feed.used), 2), int)
+        self._feed = np.zeros(1, int)
 
     def add(self, sheet: Sheet, covariates: Covariates, rows_after: int, pool: Executor) -> None:
         policy, table = self._policy, covariates.table
@@ -116,7 +116,7 @@ class _Output:
         self.n_rows += len(table)
         for name, column in zip(table.names, table.columns, strict=True):
             self._missing[name] += int(np.count_nonzero(column.missing))
-        self._feed += policy.feed.count(table)
+        self._feed = self._feed + policy.feed.count(table)
 
     def _by_effect(self, table: Table, rows_after: int) -> dict[str, Array]:
         encoded = (policy := self._policy).encoding.encode(table)
@@ -156,7 +156,7 @@ class _Output:
 
 @contextmanager
 def _threads() -> Iterator[Executor]:
-    """Give threads to read and to make lines. Whatever a batch would warn of, the survey does."""
+    """Give a pool that reads and formats batches. The survey warns once, so batches do not."""
     with (
         warnings.catch_warnings(action="ignore", category=DataWarning),
         ThreadPoolExecutor(min(_THREADS, resolve_threads(None))) as pool,
@@ -194,9 +194,9 @@ def _show(lines: bytes) -> None:
 def _for_file(policy: Policy, names: list[str], expected: bool) -> Policy:
     """Return the rule without any column that it does not use, and that the file lacks."""
     folded = set(map(fold, names))
-    there = [source.name for source in policy.encoding.sources if fold(source.name) in folded]
-    narrow = policy.narrowed(decides=True, outcomes=expected, also=there)
-    # A file that has none of its columns is more likely the wrong one.
+    present = [source.name for source in policy.encoding.sources if fold(source.name) in folded]
+    narrow = policy.narrowed(decides=True, outcomes=expected, also=present)
+    # A file with none of the rule's columns is probably the wrong file, so let it be refused.
     return narrow if narrow.encoding.sources or not policy.encoding.columns else policy
 
 

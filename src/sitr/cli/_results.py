@@ -79,7 +79,7 @@ def _term(term: EffectTerm) -> dict[str, Any]:
 
 
 def subgroup_results(effects: SubgroupEffects) -> dict[str, Any]:
-    return {"by": effects.by, "pvalue": _rounded(effects.pvalue), "effects": _tested(effects)}
+    return {"by": effects.by, "pvalue": _rounded(effects.pvalue), "effects": _with_pvalues(effects)}
 
 
 def budget_results(spent: Spending) -> dict[str, Any]:
@@ -98,21 +98,21 @@ def _balance(table: BalanceTable) -> dict[str, Any]:
 
 def check_results(checked: Checks) -> dict[str, Any]:
     found: dict[str, Any] = {
-        f"average_effects_{each.population}": _tested(each) for each in checked.populations
+        f"average_effects_{each.population}": _with_pvalues(each) for each in checked.populations
     }
     found |= _balance(checked.balance) if checked.balance else {}
     return found | ({"tipping_point": _records(checked.tipping)} if checked.tipping else {})
 
 
-def _tested(average: AverageEffect) -> list[dict[str, Any]]:
+def _with_pvalues(average: AverageEffect) -> list[dict[str, Any]]:
     each = zip(_records(average), average.effect_pvalue.flat, average.holm_pvalue.flat, strict=True)
     records = [
-        own | {"pvalue": _rounded(p), "holm_pvalue": _rounded(holm)} for own, p, holm in each
+        row | {"pvalue": _rounded(p), "holm_pvalue": _rounded(holm)} for row, p, holm in each
     ]
     if (needed := average.number_needed_to_treat) is None:
         return records
     pairs = zip(records, needed.flat, strict=True)
-    return [own | {"number_needed_to_treat": _rounded(count)} for own, count in pairs]
+    return [row | {"number_needed_to_treat": _rounded(count)} for row, count in pairs]
 
 
 def _present(**tables: Any) -> dict[str, Any]:
@@ -121,25 +121,25 @@ def _present(**tables: Any) -> dict[str, Any]:
 
 def _risk(table: RiskTable) -> dict[str, Any]:
     each = {"difference": table.difference, "ratio": table.ratio}
-    tests = {f"{name}_pvalue": _rounded(own.pvalue) for name, own in each.items() if own}
+    tests = {f"{name}_pvalue": _rounded(test.pvalue) for name, test in each.items() if test}
     return {"risk_table": {**tests, "groups": _records(table)}}
 
 
-def analysis_results(own: Analyses) -> dict[str, Any]:
-    averages = {f"average_{scale}s": each for scale, each in own.other_scales.items()}
+def analysis_results(analysed: Analyses) -> dict[str, Any]:
+    averages = {f"average_{scale}s": each for scale, each in analysed.other_scales.items()}
     averages |= {
         name: each
-        for name, each in (("pairs", own.pairs), ("hazard_ratios", own.arms.hazard_ratio))
+        for name, each in (("pairs", analysed.pairs), ("hazard_ratios", analysed.arms.hazard_ratio))
         if each
     }
     return {
-        "arm_table": _records(own.arms),
-        **{name: _tested(each) for name, each in averages.items()},
-        "detectable_slope": _rounded(own.detectable),
-        **_present(importance=own.modifiers, linear_projection=own.projection),
-        "explored_subgroups": list(map(subgroup_results, own.explored)),
-        **(_risk(own.risk) if own.risk else {}),
-        **(_balance(own.balance) if own.balance else {}),
+        "arm_table": _records(analysed.arms),
+        **{name: _with_pvalues(each) for name, each in averages.items()},
+        "detectable_slope": _rounded(analysed.detectable),
+        **_present(importance=analysed.modifiers, linear_projection=analysed.projection),
+        "explored_subgroups": list(map(subgroup_results, analysed.explored)),
+        **(_risk(analysed.risk) if analysed.risk else {}),
+        **(_balance(analysed.balance) if analysed.balance else {}),
     }
 
 
@@ -155,22 +155,22 @@ def _card(card: SimpleRule) -> dict[str, Any]:
     }
 
 
-def decision_results(own: Decisions) -> dict[str, Any]:
+def decision_results(decided: Decisions) -> dict[str, Any]:
     return _present(
-        numbers_at_risk=own.at_risk,
-        calibration=own.calibration,
-        ranking=own.ranking,
-        profile=own.found.profile,
-        assignments=own.assignments,
-        budget_curve=own.budgets,
-        permutation_test=own.permutation,
-    ) | (_card(own.simple_rule) if own.simple_rule else {})
+        numbers_at_risk=decided.at_risk,
+        calibration=decided.calibration,
+        ranking=decided.ranking,
+        profile=decided.found.profile,
+        assignments=decided.assignments,
+        budget_curve=decided.budgets,
+        permutation_test=decided.permutation,
+    ) | (_card(decided.simple_rule) if decided.simple_rule else {})
 
 
 def _averages(average: AverageEffect) -> dict[str, Any]:
     names = "intention_to_treat", "complier_share"
-    parts = {name: _tested(part) for name in names if (part := getattr(average, name))}
-    return {"average_effects": _tested(average), **parts}
+    parts = {name: _with_pvalues(part) for name in names if (part := getattr(average, name))}
+    return {"average_effects": _with_pvalues(average), **parts}
 
 
 def _ranking(ranking: RankingCurve) -> dict[str, Any]:

@@ -12,8 +12,8 @@ from sitr.files._options import IDENTIFIER
 from sitr.files._sheet import Sheet, factorize
 from sitr.files.cells._cells import Cells
 
-_LEAST_VALUES = 10  # of an identifier
-_REPEATS = 0.05  # of the rows. Fewer are more likely slips than visits.
+_LEAST_VALUES = 10  # distinct ones, for a column to be taken as an identifier
+_REPEATS = 0.05  # of the rows. Fewer are more likely data errors than visits.
 
 
 def conditions(options: Namespace) -> dict[str, list[str]]:
@@ -61,18 +61,21 @@ def require_one_row_each(sheet: Sheet, options: Namespace, used: Array) -> None:
 
 
 def _are_alike_within(codes: Array, others: list[Any]) -> bool:
-    """Whether a value's rows share their treatment and most covariates, as visits do."""
+    """Whether rows with one identifier share the treatment and half the covariates or more."""
     leader = np.zeros(codes.max() + 1, np.intp)
     leader[codes] = np.arange(len(codes))
     each = (np.asarray(column) for column in others)
-    alike = [np.mean((own == own[leader[codes]]) | (own != own)) > 1 - _REPEATS for own in each]
+    alike = [np.mean((x == x[leader[codes]]) | (x != x)) > 1 - _REPEATS for x in each]
     return bool(alike[0]) and 2 * sum(alike[1:]) >= len(alike[1:])
 
 
 def repeated_identifiers(
     sheet: Sheet, options: Namespace, used: Array, others: list[Any]
 ) -> list[str]:
-    """Warn of a column that has no other role. `others` are the treatment and the covariates."""
+    """Warn if a column with no role in the fit looks like a patient identifier that repeats.
+
+    `others` are the treatment and then the covariates.
+    """
     if any(getattr(options, flag) is not None for flag in ("id", "groups", "frequency")):
         return []
     taken = [options.outcome, options.treatment, *options.covariates, *options.by]

@@ -66,7 +66,7 @@ def arm_named(cells: Cells, arms: Any, typed: str, flag: str) -> Label:
     return arms.categories.tolist()[arms.codes[row]]
 
 
-def _chance(text: str) -> float | None:
+def _probability(text: str) -> float | None:
     try:
         return float(Fraction(text.strip().replace(",", ".")))
     except (ValueError, ZeroDivisionError, OverflowError):
@@ -74,29 +74,34 @@ def _chance(text: str) -> float | None:
 
 
 def asks_to_estimate(text: str | None, sheet: Sheet) -> bool:
-    """Whether --propensity does. A column of that name keeps its meaning."""
+    """Whether --propensity is the word estimate, and the file has no column of that name."""
     return text == "estimate" and not sheet.has(text)
 
 
 def names_a_column(text: str | None, sheet: Sheet) -> bool:
-    """Whether --propensity does."""
+    """Whether --propensity is a column's name."""
     if text is None or asks_to_estimate(text, sheet):
         return False
-    return "=" not in text and _chance(text) is None
+    return "=" not in text and _probability(text) is None
 
 
-def stated_chances(text: str, treatment: Cells, arms: Any, kept: Array) -> Any:
-    """Return None where they are in a column."""
+def stated_propensity(text: str, treatment: Cells, arms: Any, kept: Array) -> Any:
+    """Return the probabilities that --propensity gives as numbers, or None if it names a column."""
     if "=" in text:
         pairs = [part.rpartition("=")[::2] for part in text.split(",")]
-        chances = {arm_named(treatment, arms, arm, "--propensity"): _chance(p) for arm, p in pairs}
-        if None in chances.values():
+        by_arm = {
+            arm_named(treatment, arms, arm, "--propensity"): _probability(p) for arm, p in pairs
+        }
+        if None in by_arm.values():
             raise ValueError("--propensity by arm must look like A=0.5,B=0.25,C=0.25")
-        return chances
-    chance, present = _chance(text), arms[kept].remove_unused_categories().categories.tolist()
+        return by_arm
+    probability, present = (
+        _probability(text),
+        arms[kept].remove_unused_categories().categories.tolist(),
+    )
     if len(present) == 2:
-        return chance
-    if chance is None or abs(chance * len(present) - 1) > 0.01:
+        return probability
+    if probability is None or abs(probability * len(present) - 1) > 0.01:
         raise ValueError(
             f"with {len(present)} arms, give --propensity for each, like A=0.5,B=0.25,C=0.25"
         )
@@ -128,12 +133,12 @@ def crossed(columns: list[Any]) -> Any:
         return columns[0]
     pandas = import_extra("pandas", "cli")
     each = [pandas.Categorical(column) for column in columns]
-    distinct, codes = np.unique([own.codes for own in each], axis=1, return_inverse=True)
+    distinct, codes = np.unique([column.codes for column in each], axis=1, return_inverse=True)
     labels = [
         None
         if -1 in row
         else repr(
-            tuple(own.categories[[code]].tolist()[0] for own, code in zip(each, row, strict=True))
+            tuple(c.categories[[code]].tolist()[0] for c, code in zip(each, row, strict=True))
         )
         for row in distinct.T.tolist()
     ]
@@ -141,8 +146,8 @@ def crossed(columns: list[Any]) -> Any:
 
 
 def none_dropped(count: int, unit: str, some_weigh_nothing: bool) -> str:
-    but = ", but for those of weight 0" * some_weigh_nothing
-    return f"All {count:,} {unit} were used{but or '; none was dropped'}."
+    ending = ", except those of weight 0" if some_weigh_nothing else "; none was dropped"
+    return f"All {count:,} {unit} were used{ending}."
 
 
 def _usable_rows(
@@ -180,8 +185,13 @@ def _subgroups(
     covariates = {sheet.find(typed): typed for typed in options.covariates}
     if (position := sheet.find(name)) in covariates and not cuts:
         return covariates[position]
-    after = [options.outcome, options.treatment, *outcome_flags(options).values(), *options.earlier]
-    if position in map(sheet.find, after):
+    post_baseline = [
+        options.outcome,
+        options.treatment,
+        *outcome_flags(options).values(),
+        *options.earlier,
+    ]
+    if position in map(sheet.find, post_baseline):
         raise ValueError(f"--by {name}: subgroups must be known before randomization")
     cells = Cells(sheet, name, options.decimal)
     values = (
@@ -197,7 +207,7 @@ def _subgroups(
 def read_trial(
     options: Namespace, notes: list[str], score: Score, rule: Policy | None = None
 ) -> TrialFile:
-    """With a `rule`, covariates and arms are read as its own were."""
+    """With a `rule`, covariates and arms are read as they were in the trial that it came from."""
     pandas = import_extra("pandas", "cli")
     wanted = [
         options.outcome,
@@ -217,9 +227,10 @@ def read_trial(
     needed += [options.id] * (options.id is not None)
     reading = ReadOptions(wanted, needed, options.encoding, options.sheet, identifiers=True)
     sheet = read_file(Path(options.file), reading)
-    if rule is not None:  # It needs only the columns that it uses. Others serve the baseline.
-        there = [name for name in options.covariates if sheet.has(name)]
-        rule = rule.for_trial(there)
+    if rule is not None:  # Only the columns that it uses are required. Any of its others
+        # that the file has go into the outcome model.
+        present = [name for name in options.covariates if sheet.has(name)]
+        rule = rule.for_trial(present)
         options.covariates = rule.encoding.columns
     asked = [split_cuts(text, sheet) for text in options.by]
     options.by = [name for name, _ in asked]
@@ -232,7 +243,7 @@ def read_trial(
 
     y = read_outcome(read(options.outcome), options, score, notes)
     parts = {flag: read(name) for flag, name in outcome_flags(options).items()}
-    for flag, part in parts.items():  # An outcome without them is not whole.
+    for flag, part in parts.items():  # A row that lacks one of these has no outcome.
         if score.allows_missing and (lacking := np.count_nonzero(part.missing)):
             raise ValueError(
                 f"{lacking:,} rows lack {part.name}, which --missing-outcomes needs for every "
@@ -243,11 +254,11 @@ def read_trial(
         if lacking := np.count_nonzero(part.missing & np.isfinite(y)):
             notes.append(f"Warning: {lacking:,} rows lack {part.name}, and so have no outcome.")
         y = np.where(part.missing, np.inf, y)
-    cells = Cells(sheet, options.treatment, options.decimal)
+    cells = read(options.treatment)
     weights = None if options.weights is None else read(options.weights).numbers()
     kept = used = _usable_rows(y, score, cells, weights, notes)
     control, design = None, {}
-    if score.drops_missing:  # The fit leaves those out itself, and so can count them by arm.
+    if score.drops_missing:  # The fit drops missing outcomes itself, and counts them by arm.
         kept, y = ~cells.missing, np.where(used, y, np.nan)
     for flag, part in parts.items():
         is_event = (keyword := OUTCOME_FLAGS[flag]) == "event"
@@ -269,7 +280,7 @@ def read_trial(
         if asks_to_estimate(options.propensity, sheet):
             design["propensity"] = options.propensity
         elif options.propensity is not None:
-            stated = stated_chances(options.propensity, cells, treatment, used)
+            stated = stated_propensity(options.propensity, cells, treatment, used)
             design["propensity"] = (
                 read(options.propensity).numbers()[kept] if stated is None else stated
             )
@@ -304,8 +315,8 @@ def read_trial(
     X = pandas.DataFrame(
         {name: columns.pop(name)[kept] for name in list(columns)}, index, copy=False
     )
-    alike = [cells.codes[kept], *(getattr(X[c].array, "codes", X[c]) for c in X)]
-    notes += repeated_identifiers(sheet, options, kept, alike)
+    per_patient = [cells.codes[kept], *(getattr(X[c].array, "codes", X[c]) for c in X)]
+    notes += repeated_identifiers(sheet, options, kept, per_patient)
     by = [_subgroups(options, sheet, name, cuts, kept, notes) for name, cuts in asked]
     arguments = {
         "X": X,

@@ -8,7 +8,7 @@ from typing import Any
 
 from sitr._typing import Array
 
-Locator = Callable[[str], str]  # rewords the places in a message, where rows cannot be listed
+Locator = Callable[[str], str]  # rewrites a message's row numbers, if no array of them is held
 
 _WORDING = {
     r"\bfit_partitions\b": "--partitioned",

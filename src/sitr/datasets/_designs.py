@@ -18,7 +18,7 @@ class Design:
     coef: tuple[float, ...]
     baseline: Callable[[Array], Array]
     link: Callable[[Array], list[Array]]
-    chances: Callable[[Array], Array] | None  # (n, arms); None for a dose, uniform on (0, 1)
+    propensity: Callable[[Array], Array] | None  # (n, arms); None for a dose, uniform on (0, 1)
     noise: float = 0.3
 
 
@@ -31,7 +31,7 @@ def _normal(rng: np.random.Generator, n: int, p: int) -> Array:
 
 
 def _mixed(rng: np.random.Generator, n: int, p: int) -> Array:
-    """Normal with correlation 0.4^|i - j|, and the last three cut at 0."""
+    """Normal with correlation 0.4^|i - j|, with the last three dichotomised at 0."""
     x = rng.standard_normal((n, p))
     for j in range(1, p):
         x[:, j] = 0.4 * x[:, j - 1] + np.sqrt(1 - 0.4**2) * x[:, j]
@@ -61,7 +61,7 @@ _realistic = partial(
     _mixed,
     tuple(weight / 1.4 for weight in (0, 1, -1, 0.5, 0, 0, 0, 1, 0, 0)),
     _curved,
-    chances=lambda x: _two_arms(0.25 + 0.5 * x[:, 9]),
+    propensity=lambda x: _two_arms(0.25 + 0.5 * x[:, 9]),
     noise=1.0,
 )
 

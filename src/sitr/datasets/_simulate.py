@@ -119,14 +119,14 @@ def simulate(name: str | int, n: int = 600, random_state: Any = None) -> Simulat
     check_choice(key, "name", DESIGNS)
     design, rng = DESIGNS[key], np.random.default_rng(random_state)
     X = design.covariates(rng, check_count(n, "n"), len(design.coef))
-    if design.chances is None:
+    if design.propensity is None:
         treatment, propensity = rng.random(n), stats.uniform(0, 1)
     else:
-        chances = design.chances(X)
-        treatment = (rng.random((n, 1)) > chances.cumsum(axis=1)[:, :-1]).sum(axis=1)
-        propensity = chances[:, 1].copy() if chances.shape[1] == 2 else chances
+        by_arm = design.propensity(X)
+        treatment = (rng.random((n, 1)) > by_arm.cumsum(axis=1)[:, :-1]).sum(axis=1)
+        propensity = by_arm[:, 1].copy() if by_arm.shape[1] == 2 else by_arm
     y = design.noise * rng.standard_normal(n)
-    degree = 2 if design.chances is None else None
+    degree = 2 if design.propensity is None else None
     trial = SimulatedTrial(key, X, y, treatment, propensity, np.array(design.coef, float), degree)
     y += trial.baseline(X) + trial._gain(X, treatment)
     return trial

@@ -13,7 +13,7 @@ from sitr.files._cell_text import as_texts
 from sitr.files._sheet import factorize
 from sitr.files._strings import content, end_bytes
 
-_TEXT = pa.large_string()  # A batch of long cells may pass the 2 GiB of the other kind.
+_TEXT = pa.large_string()  # A batch of long cells may pass the 2 GiB of pa.string().
 # Text that `as_text` leaves as it is: by its first character, or as a number with a sign.
 _HARMLESS = r"^([^=+\-@[:cntrl:]\x{85}\pZ]|[+-][0-9]+[.,]?[0-9]*([eE][+-]?[0-9]+)?$)"
 _QUOTED = '"\r\n'  # A cell with any of these, or the delimiter, goes in quotation marks.
@@ -43,17 +43,17 @@ def _strings(texts: Any, numeric: bool) -> Any:
     texts = texts.fill_null("") if texts.null_count else texts
     first = end_bytes(texts, last=False)
     # Spaces and signs sort before the point. 0 is the first byte of an empty cell.
-    doubtful = ((first < ord(".")) & (first > 0)) | (first > ord("~"))
-    doubtful |= (first == ord("=")) | (first == ord("@"))
+    suspect = ((first < ord(".")) & (first > 0)) | (first > ord("~"))
+    suspect |= (first == ord("=")) | (first == ord("@"))
     if numeric:  # A sign is then followed by a number.
-        doubtful &= (first != ord("-")) & (first != ord("+"))
-    if doubtful.any():
-        harmless = pc.match_substring_regex(texts.filter(pa.array(doubtful)), _HARMLESS)
-        doubtful[doubtful] = ~harmless.to_numpy(zero_copy_only=False)
-    if not doubtful.any():
+        suspect &= (first != ord("-")) & (first != ord("+"))
+    if suspect.any():
+        harmless = pc.match_substring_regex(texts.filter(pa.array(suspect)), _HARMLESS)
+        suspect[suspect] = ~harmless.to_numpy(zero_copy_only=False)
+    if not suspect.any():
         return texts
-    guarded = _each_distinct(texts.filter(pa.array(doubtful)), {})
-    return pc.replace_with_mask(texts, pa.array(doubtful), guarded)
+    guarded = _each_distinct(texts.filter(pa.array(suspect)), {})
+    return pc.replace_with_mask(texts, pa.array(suspect), guarded)
 
 
 def _texts(column: Any, labels: dict[Any, str], numeric: bool) -> Any:
@@ -92,7 +92,7 @@ def as_lines(
 ) -> bytes:
     each = enumerate(zip(columns, labels, strict=True))
     *rest, last = (
-        _quoted(_texts(column, its, j in numeric), delimiter) for j, (column, its) in each
+        _quoted(_texts(column, named, j in numeric), delimiter) for j, (column, named) in each
     )
     if not rest:  # An empty line would be no row.
         last = pc.replace_substring_regex(last, "^$", '""')

@@ -16,7 +16,7 @@ def batch_rows(width: int) -> int:
 
 
 class Batches:
-    """The batches that have rows. `notes`, `head` and `n_rows` are known after one time through."""
+    """The batches that have rows. `notes` and `head` are known after one complete pass."""
 
     def __init__(self, read: Callable[[], Iterator[Sheet]]):
         self._read = read
@@ -24,7 +24,6 @@ class Batches:
         self._begun: list[Iterator[Sheet]] = []  # a reading that `names` has started
         self.notes: list[str] = []
         self.head: list[Array] = []  # as `Sheet.head`, but a column may be in several parts
-        self.n_rows = 0
 
     def names(self) -> list[str]:
         first = next(sheets := self._read())
@@ -42,7 +41,7 @@ class Batches:
             if len(sheet.rows):
                 yield sheet
         self._only = sheet if len(sheet.rows) == count and sheet.notes == notes else None
-        self.notes, self.head, self.n_rows = notes, head, count
+        self.notes, self.head = notes, head
 
     def read_ahead(self, pool: Executor) -> Iterator[Sheet]:
         """Yield each batch while the pool reads the next."""

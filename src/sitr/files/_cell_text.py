@@ -1,4 +1,4 @@
-"""A cell as text that a spreadsheet shows, and never runs."""
+"""A cell as text, guarded so that a spreadsheet never evaluates it as a formula."""
 
 import datetime
 from typing import Any
@@ -25,8 +25,8 @@ def as_text(cell: Any) -> str:
     return text
 
 
-def _on_a_clock(span: datetime.timedelta | None) -> str:
-    """Write it as a spreadsheet does, with hours past 24."""
+def _duration_text(span: datetime.timedelta | None) -> str:
+    """Write a duration as a spreadsheet does, such as 30:00:00."""
     if span is None:
         return ""
     hours, rest = divmod(abs(span), datetime.timedelta(hours=1))
@@ -36,6 +36,6 @@ def _on_a_clock(span: datetime.timedelta | None) -> str:
 def as_texts(column: Array, labels: dict[Any, str]) -> list[str]:
     """The `labels` stand in for the column's codes."""
     if column.dtype.kind == "m":
-        return list(map(_on_a_clock, column.astype("m8[us]").tolist()))
+        return list(map(_duration_text, column.astype("m8[us]").tolist()))
     cells = column.astype(str).tolist() if column.dtype.kind == "M" else column.tolist()
     return [as_text(labels.get(cell, cell) if labels else cell) for cell in cells]

@@ -23,7 +23,7 @@ _SIGNATURE_BYTES = 32
 
 @dataclass(frozen=True)
 class Format:
-    read: Callable[[Path, str, ReadOptions], Iterator[Sheet]]  # The text is its key in FORMATS.
+    read: Callable[[Path, str, ReadOptions], Iterator[Sheet]]  # takes its own key in FORMATS
     signatures: tuple[bytes, ...] = ()  # A file that starts with one is of this format.
     by_suffix: bool = True  # whether a file without a signature is known by its name
 

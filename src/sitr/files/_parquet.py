@@ -24,7 +24,7 @@ def _in_natural_order(file: str) -> list[Any]:
 
 
 def _without_views(schema: Any) -> Any:
-    """Most of Arrow's functions do not take them."""
+    """Replace string and binary views, which most of Arrow's functions do not take."""
     pa = import_extra("pyarrow", "cli")
     plain = {pa.string_view(): pa.large_string(), pa.binary_view(): pa.large_binary()}
     return pa.schema([f.with_type(plain.get(f.type, f.type)) for f in schema], schema.metadata)
@@ -58,7 +58,7 @@ def open_dataset(path: Path) -> Any:
     return ds.dataset(files, whole, "parquet", **layout)
 
 
-def own_names(schema: Any) -> list[str]:
+def column_names(schema: Any) -> list[str]:
     """Leave out an index that has no name, which pandas and Dask store as a column."""
     return [name for name in schema.names if not re.fullmatch(_UNNAMED_INDEX, name)]
 
@@ -156,7 +156,7 @@ def _kind(
     """Decide how a column is read. `described` is what pandas has saved of it, if anything."""
     pa = import_extra("pyarrow", "cli")
     if described.get("numpy_type", "").startswith(("period", "interval")):
-        return "pandas"  # Only it knows what their numbers stand for.
+        return "pandas"  # Only pandas knows what the stored numbers stand for.
     if not pa.types.is_dictionary(field.type) or pa.types.is_primitive(field.type.value_type):
         return "cells"
     is_declared = field.type.ordered or described or "ENUM" in str(field.metadata)
@@ -170,10 +170,10 @@ def _columns(
     described = {c["name"]: c for c in (schema.pandas_metadata or {}).get("columns", [])}
     columns, notes = {}, []
     for name, column in zip(table.column_names, table.columns, strict=True):
-        kind = _kind(field := schema.field(name), column, own := described.get(name, {}))
+        kind = _kind(field := schema.field(name), column, saved := described.get(name, {}))
         if kind == "levels" or name in levels:  # Later batches follow the first.
             columns[name] = levels.setdefault(name, _Levels(column.type)).codes(column)
-            if not (is_batch or own or field.type.ordered) and _is_unsorted(column):
+            if not (is_batch or saved or field.type.ordered) and _is_unsorted(column):
                 order = listed(list(levels[name].labels.values()), 5)
                 notes.append(f"The levels of {name} are in the file's own order: {order}.")
         elif kind == "pandas":
@@ -181,14 +181,14 @@ def _columns(
         else:
             columns[name] = _cells(column, is_batch)
             if not is_batch and (
-                (own.get("metadata") or {}).get("ordered") or _is_unsorted(column)
+                (saved.get("metadata") or {}).get("ordered") or _is_unsorted(column)
             ):
                 notes.append(f"The levels of {name} are sorted: the file does not fix their order.")
     return columns, notes
 
 
 def as_sheet(table: Any, schema: Any, source: str, rows: Array) -> Sheet:
-    """Return a table that is all there is of its columns."""
+    """Return a complete Arrow table, as opposed to one batch of it, as a `Sheet`."""
     levels: dict[str, _Levels] = {}
     cells, notes = _columns(table, schema, levels, is_batch=False)
     labels = {name: found.labels for name, found in levels.items()}
@@ -196,7 +196,7 @@ def as_sheet(table: Any, schema: Any, source: str, rows: Array) -> Sheet:
 
 
 def _ranges(dataset: Any, indexes: list[Any]) -> dict[str, range]:
-    """Return the named indexes that pandas saved as their ends alone."""
+    """Return each named RangeIndex, which pandas saves in the metadata and not as a column."""
     named = [index for index in indexes if isinstance(index, dict) and index["name"] is not None]
     ranges = {
         str(index["name"]): range(index["start"], index["stop"], index["step"]) for index in named
@@ -206,7 +206,7 @@ def _ranges(dataset: Any, indexes: list[Any]) -> dict[str, range]:
 
 def read_parquet(path: Path, kind: str, options: ReadOptions) -> Iterator[Sheet]:
     dataset = open_dataset(path)
-    names = own_names(dataset.schema)
+    names = column_names(dataset.schema)
     indexes = (dataset.schema.pandas_metadata or {}).get("index_columns", [])
     names.sort(key=lambda name: name not in indexes)
     keys = set(map(fold, names if (needed := options.needs(names)) is None else needed))

@@ -16,12 +16,12 @@ import numpy as np
 from sitr._extras import import_extra
 from sitr._typing import Array
 from sitr.files._formats import as_format
-from sitr.files._parquet import as_sheet, conformed, open_dataset, own_names
+from sitr.files._parquet import as_sheet, column_names, conformed, open_dataset
 from sitr.files._sheet import Sheet, damaged, nested, require_rows
 
 _PART_ROWS = 2**20  # or one row group, if that is larger
 _MOST_DISTINCT = 100_000
-_DIGEST_ROWS = 10_000  # among which the distinct values have about their true shares
+_DIGEST_ROWS = 10_000  # in the stand-in column, where each value has about its true share
 
 
 class TooManyLabels(ValueError):
@@ -80,7 +80,7 @@ class Folder:
     def open(cls, path: Path) -> "Folder":
         with as_format(path, "parquet"):
             dataset = open_dataset(path)
-            parts, names = _find_parts(dataset, path), own_names(dataset.schema)
+            parts, names = _find_parts(dataset, path), column_names(dataset.schema)
         require_rows(len(parts), path.name)
         header = Sheet(path.name, names, [None] * len(names), np.empty(0))
         return cls(header, dataset.schema, parts)
@@ -94,7 +94,7 @@ class Folder:
         return import_extra("pyarrow", "cli").schema(each.values())
 
     def digests(self, typed: Iterable[str]) -> dict[str, "Digest"]:
-        """Make a pass over some columns."""
+        """Count the distinct values of some columns, in one pass on Dask."""
         schema, bag = self.fields(typed), import_extra("dask.bag", "dask")
         each = bag.from_sequence(self.parts, partition_size=1).map(partial(_digest, schema))
         return dict(zip(schema.names, each.fold(_merge).compute(), strict=True))
@@ -128,7 +128,7 @@ def as_numpy(column: Any) -> Array:
 
 @dataclass
 class Digest:
-    """One column's distinct values. Those of separate parts add."""
+    """One column's distinct values and their counts. The digests of separate parts add."""
 
     name: str
     counts: Counter[Any]  # in the order of any dictionary
@@ -164,15 +164,15 @@ class Digest:
         return Digest(self.name, counts, self.places | other.places | self.places)
 
     def as_sheet(self, source: str, schema: Any) -> tuple[Sheet, Any, Array]:
-        """Return a short column like the whole; its distinct values; and the first row of each."""
+        """Return a short stand-in for the column, its distinct values, and the row of each."""
         pa, kind = import_extra("pyarrow", "cli"), schema.field(self.name).type
         counts = np.array(list(self.counts.values()), int)
         repeats = np.ceil(counts * min(1, _DIGEST_ROWS / max(1, counts.sum()))).astype(int)
         position = {level: code for code, level in enumerate(self.counts)}
-        seen = np.array([position[level] for level in self.places], int)
-        codes, coded = np.repeat(seen, repeats := repeats[seen]), pa.types.is_dictionary(kind)
+        present = np.array([position[level] for level in self.places], int)
+        codes, coded = np.repeat(present, repeats := repeats[present]), pa.types.is_dictionary(kind)
         values = pa.array(list(self.counts), kind.value_type if coded else kind)
-        # Parts' levels together may be too many for any one's own small codes.
+        # The levels of all the parts together may overflow one part's small index type.
         is_small = coded and kind.index_type.bit_width < 32
         index = kind.index_type if coded and not is_small else pa.int64()
         column = (
@@ -182,4 +182,4 @@ class Digest:
         )
         places = np.array([self.places.get(level) for level in self.counts], object)[codes]
         sheet = as_sheet(pa.table({self.name: column}), schema, source, places)
-        return sheet, values.take(seen), repeats.cumsum() - repeats
+        return sheet, values.take(present), repeats.cumsum() - repeats

@@ -20,7 +20,7 @@ _MISSING = re.compile(r"|\.[a-z_]?|na|n/a|#n/a|<na>|nan|null|#null!", re.IGNOREC
 
 
 class Unreadable(ValueError):
-    """A fault that is already explained, unlike a library's own."""
+    """A fault in a file, whose message is fit to show as it is, unlike a reading library's."""
 
 
 class _Uncalculated:
@@ -54,7 +54,7 @@ def require_narrow(count: int, source: str) -> None:
 
 
 def tidy(text: object) -> str:
-    """Drop padding and invisible marks, and spell accents one way."""
+    """Collapse white space, drop invisible marks, and normalise accents to NFC."""
     return " ".join(
         unicodedata.normalize("NFC", str(text)).replace("\ufeff", "").replace("\u200b", "").split()
     )
@@ -85,7 +85,7 @@ class Sheet:
     names: list[str]
     columns: list[Any]  # numpy arrays or Arrow strings; None for one that was not needed
     rows: Array  # each row's number, as an editor or a spreadsheet shows it
-    labels: dict[str, dict[Any, str]] = field(default_factory=dict)  # by column: code, label
+    labels: dict[str, dict[Any, str]] = field(default_factory=dict)  # value labels by column
     delimiter: str | None = None
     notes: list[str] = field(default_factory=list)
     head: list[Array] = field(default_factory=list)  # the first HEAD_ROWS of every column
@@ -98,7 +98,7 @@ class Sheet:
         ]
 
     def place(self, column: int, position: int) -> str:
-        """Name a cell as its user would."""
+        """Name a cell by its row, and in a workbook by its reference too, such as B7."""
         row, letters, rest = self.rows[position], "", column + 1
         while rest:
             rest, letter = divmod(rest - 1, 26)
@@ -137,7 +137,10 @@ def suggest(name: str, known: Sequence[Any]) -> str:
 def find_header(
     rows: Sequence[Sequence[Any]], wanted: Sequence[str]
 ) -> tuple[tuple[int, int], int]:
-    """Return the merit and place of the first row with most wanted names, then most cells."""
+    """Find the first row with the most wanted names, and among those the most filled cells.
+
+    Return those two counts, by which sheets and delimiters are compared, and the row's position.
+    """
     names = set(map(fold, wanted))
     cells = [[fold(cell) for cell in row if cell is not None and fold(cell)] for row in rows]
     merits = [(len(names.intersection(row)), len(row)) for row in cells]

@@ -51,7 +51,10 @@ def _one_member(path: Path, chosen: str | None, scratch: Path) -> Path:
 
 
 def _is_whole(path: Path, kind: str, meta: Any) -> bool:
-    """Look at a file's end, as pyreadstat does not. A Stata file's labels follow its rows."""
+    """Whether a file is complete, which pyreadstat does not check.
+
+    A Stata file's value labels follow its rows, so it can be cut off and still have every row.
+    """
     with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as content:
         if kind == "dta":
             return content[:1] != b"<" or content.rfind(b"</stata_dta>") >= 0
@@ -75,7 +78,7 @@ def _read(read: Any, path: Path, encoding: str | None, notes: list[str], **optio
 
 
 def _convert(read: Callable[..., Any], frame: Any, names: list[str], notes: list[str]) -> None:
-    """Turn some columns' numbers into dates, but for any that has one out of range."""
+    """Read these columns again as dates, bisecting to skip any with a date out of range."""
     try:
         frame[names] = read(usecols=names)[0][names]
     except (OverflowError, ValueError):
@@ -96,9 +99,12 @@ def _with_dates(read: Callable[..., Any], kind: str, notes: list[str]) -> Any:
     except (OverflowError, ValueError):
         frame, meta = raw()
         _convert(read, frame, list(frame.select_dtypes("number")), notes)
-    # It takes a duration as a time of day. Stata's are that, and the others' are seconds.
+    # pyreadstat reads a duration as a time of day, which is wrong outside 0 to 24 hours. Those
+    # columns are read again as seconds. Stata's really are times of day.
     texts = [] if kind == "dta" else frame.select_dtypes(object).items()
-    times = [name for name, own in texts if any(type(c) is datetime.time for c in own.dropna()[:1])]
+    times = [
+        name for name, cells in texts if any(type(c) is datetime.time for c in cells.dropna()[:1])
+    ]
     for name, seconds in raw(usecols=times)[0].items() if times else ():
         if ((seconds < 0) | (seconds >= _DAY)).any():
             frame[name] = np.array([None if s != s else datetime.timedelta(0, s) for s in seconds])
@@ -114,7 +120,7 @@ def _catalogue(path: Path, encoding: str | None, notes: list[str]) -> dict[str, 
     """Return the value labels that SAS keeps beside the data, by the name of their format."""
     read = import_extra("pyreadstat", "cli").read_sas7bcat
     formats: dict[str, dict[Any, str]] = {}
-    for name in ("formats", path.stem):  # The data's own catalogue has the last word.
+    for name in ("formats", path.stem):  # One named after the data overrides the general one.
         for candidate in sorted(path.parent.glob("*.[sS][aA][sS]7[bB][cC][aA][tT]")):
             if fold(candidate.stem) == fold(name):
                 try:
@@ -143,7 +149,7 @@ def read_statistical(path: Path, kind: str, options: ReadOptions) -> Iterator[Sh
         raise Unreadable(
             f"{path.name} is cut off after {len(frame)} of its {meta.number_rows} rows"
         )
-    formats = {name: kind or "" for name, kind in full.original_variable_types.items()}
+    formats = {name: written or "" for name, written in full.original_variable_types.items()}
     labels = dict(full.variable_value_labels)
     if kind == "dta" and (lost := [name for name in full.variable_to_label if name not in labels]):
         notes.append(f"{path.name} lacks the value labels that it names for {', '.join(lost)}.")

@@ -85,7 +85,7 @@ def _joined(parts: list[Any], was_text: bool, mark: str | None) -> Any:
 
 
 def _as_shown(column: Any) -> list[Any]:
-    """A single float is the decimal that it prints as."""
+    """Return Python values. A float32 becomes the decimal that it prints as, such as 0.1."""
     pa = import_extra("pyarrow", "cli")
     if column.type == pa.float32():
         column = column.cast(pa.string()).cast(pa.float64())
@@ -93,7 +93,7 @@ def _as_shown(column: Any) -> list[Any]:
 
 
 def _cell(sheet: Any, value: Any) -> Any:
-    """Return what a workbook shows as it is, and never runs."""
+    """Return a cell that a workbook shows unchanged, and never evaluates as a formula."""
     if isinstance(value, Decimal) and len(value.normalize().as_tuple().digits) <= _DIGITS:
         value = float(value)
     is_exact = type(value) is not int or abs(value) < 10**_DIGITS

@@ -41,8 +41,8 @@ _MOST_GAPS = 2**25  # empty cells: one stray value far from the table can imply 
 
 
 @dataclass(frozen=True)
-class _Doubtful:
-    """A formula's saved value that is also what a program saves if it cannot calculate."""
+class _MaybeUncalculated:
+    """A saved 0 or empty text: a real result, or the placeholder for an uncalculated formula."""
 
     value: str | int
 
@@ -59,7 +59,7 @@ def _require_compact(gaps: int, rows: int, source: str) -> None:
 
 
 def _inspect_archive(path: Path) -> bool:
-    """Refuse one that inflates too far. Return whether its formulas await calculation."""
+    """Refuse a zip bomb. Return whether the workbook asks to be recalculated when opened."""
     with zipfile.ZipFile(path) as archive:
         # zipfile never gives more than a part's stated size.
         size, packed = sum(part.file_size for part in archive.infolist()), path.stat().st_size
@@ -115,7 +115,11 @@ def _xlsx(path: Path) -> dict[str, _SheetReader]:
                 saved.setdefault(j, {})[i] = "" if empty_text else row[j].value
         for j, values in saved.items():
             # A program that cannot calculate saves nothing; or 0, and asks Excel to do it.
-            zero = UNCALCULATED if all(value == 0 for value in values.values()) else _Doubtful(0)
+            zero = (
+                UNCALCULATED
+                if all(value == 0 for value in values.values())
+                else _MaybeUncalculated(0)
+            )
             for i, value in values.items():
                 rows[i][j] = (
                     UNCALCULATED if value is None else zero if stale and value == 0 else value
@@ -136,7 +140,7 @@ def _xls(path: Path) -> dict[str, _SheetReader]:
             with suppress(OverflowError):
                 return xlrd.xldate_as_datetime(cell.value, book.datemode)
         if cell.ctype == xlrd.XL_CELL_TEXT and not cell.value:
-            return _Doubtful("")
+            return _MaybeUncalculated("")
         return bool(cell.value) if cell.ctype == xlrd.XL_CELL_BOOLEAN else cell.value
 
     def read(sheet: Any, limit: int | None) -> list[Row]:
@@ -162,21 +166,21 @@ def _choose(
     return best, headers[best][1]
 
 
-def _resolve_doubtful(column: Array, name: str, notes: list[str]) -> None:
-    """Take doubtful values as they are, unless the column has nothing else."""
-    doubtful = [i for i, cell in enumerate(column) if isinstance(cell, _Doubtful)]
-    if doubtful and not any(map(tidy, column)):
-        column[doubtful] = UNCALCULATED
-    elif doubtful:
+def _resolve_placeholders(column: Array, name: str, notes: list[str]) -> None:
+    """Keep such values, with a warning; but in a column of nothing else they are uncalculated."""
+    suspect = [i for i, cell in enumerate(column) if isinstance(cell, _MaybeUncalculated)]
+    if suspect and not any(map(tidy, column)):
+        column[suspect] = UNCALCULATED
+    elif suspect:
         notes.append(
-            f"Warning: {len(doubtful):,} cells of {name} hold {column[doubtful[0]].value!r}, as a "
+            f"Warning: {len(suspect):,} cells of {name} hold {column[suspect[0]].value!r}, as a "
             "formula that was never calculated would. If so, open the workbook, and save it again."
         )
-        column[doubtful] = [cell.value for cell in column[doubtful]]
+        column[suspect] = [cell.value for cell in column[suspect]]
 
 
 def read_workbook(path: Path, kind: str, options: ReadOptions) -> Iterator[Sheet]:
-    """A formula that may never have been calculated counts only in a column that is in use."""
+    """Formulas that may never have been calculated are reported only in the columns in use."""
     in_use = options.needed or options.wanted
     sheets = _xlsx(path) if kind == "xlsx" else _xls(path)
     name, top = _choose(path.name, sheets, options.wanted, options.sheet)
@@ -200,5 +204,5 @@ def read_workbook(path: Path, kind: str, options: ReadOptions) -> Iterator[Sheet
     header += [""] * (width - len(header))
     sheet = Sheet(path.name, header, list(grid.T), np.array(filled) + 1, is_workbook=True)
     for j, column in enumerate(sheet.columns):
-        _resolve_doubtful(column, header[j], sheet.notes if j in used else [])
+        _resolve_placeholders(column, header[j], sheet.notes if j in used else [])
     yield sheet

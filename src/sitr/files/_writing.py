@@ -48,7 +48,10 @@ def _prepend(file: IO[bytes], carried: bytes) -> None:
 
 
 class CsvFile:
-    """Writes an open file afresh. Excel needs a byte-order mark to take it for UTF-8."""
+    """Overwrites an open file.
+
+    Once any text is not ASCII, a byte-order mark is put first: Excel needs it to read UTF-8.
+    """
 
     def __init__(self, file: IO[bytes]):
         file.seek(0)

@@ -15,9 +15,9 @@ _Normal: Any = import_extra("econml.inference._inference", "econml").NormalInfer
 
 
 class Intervals(_Normal):
-    """An interval lies about an unshrunk centre, and is stretched to hold the estimate.
+    """Confidence intervals centred on the unshrunk estimate, and widened to hold the shrunk one.
 
-    `stderr` counts the gap between the two as error, for EconML's summaries of a population.
+    `stderr` includes the gap between the two estimates, for EconML's population summaries.
     """
 
     def __init__(
@@ -28,7 +28,7 @@ class Intervals(_Normal):
         of_mean: Callable[[Array], Array | None],
         **names: Any,
     ):
-        """`spread` holds the centres, their errors and their degrees of freedom.
+        """`spread` holds the centres, their standard errors and their degrees of freedom.
 
         `of_mean` gives the standard error of the mean, from each estimate's.
         """
@@ -59,7 +59,7 @@ class Intervals(_Normal):
         return np.where((self._centre - value) * (self.pred - value) <= 0, 1.0, tail)
 
     def zstat(self, value: float = 0) -> Array:
-        """Return the normal quantile that has `pvalue`, or Student's own where that is 0."""
+        """Return the normal quantile that has `pvalue`, or the t statistic where that is 0."""
         t, tail = (self._centre - value) / (self._se + TINY), self.pvalue(value)
         return np.where(tail > TINY, -np.sign(t) * ndtri(np.maximum(tail, TINY) / 2), t)
 

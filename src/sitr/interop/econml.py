@@ -50,24 +50,26 @@ def _require_covariates(X: Any, W: Any = None) -> None:
 def _of_mean(
     fitted: FitResult, encoded: Array, contrasts: Array, shape: tuple[int, ...], errors: Array
 ) -> Array | None:
-    """Return the standard error of the mean over some patients, whose own `errors` are given.
+    """Return the standard error of some patients' mean CATE, from each one's standard `errors`.
 
-    Theirs is the average effect's, and a part that cancels over the trial's patients. The share of
-    that part which is left is the squared distance between these patients' means and the trial's.
+    A patient's variance is that of the average treatment effect, plus an excess that cancels in the
+    mean over the trial's patients. The share of the excess that remains is taken as the squared
+    Mahalanobis distance between these patients' means and the trial's, capped at 1. The means are
+    of the covariates, their squares and the fitted terms.
     """
     if not len(encoded) or (contrasts != contrasts[:1]).any():
         return None
     with fitted.running():
         of_average = fitted.held_out.scores.mean(contrasts[0]).result().se.reshape(shape) ** 2
-        own, usual = (
+        given, trial = (
             np.hstack([x, x**2, *(term(x) for term in fitted.terms)])
             for x in (fitted.standardise(encoded[thinned(len(encoded))]), fitted.sample.x)
         )
     weights = fitted.sample.design.w
-    gap = own.mean(axis=0) - np.average(usual, axis=0, weights=weights)
-    distance = gap @ np.linalg.lstsq(np.cov(usual.T, aweights=weights), gap, None)[0]
-    beyond = np.maximum(np.mean(errors**2, axis=0) - of_average, 0)
-    return np.sqrt(of_average + min(distance, 1) * beyond)
+    gap = given.mean(axis=0) - np.average(trial, axis=0, weights=weights)
+    distance = gap @ np.linalg.lstsq(np.cov(trial.T, aweights=weights), gap, None)[0]
+    excess = np.maximum(np.mean(errors**2, axis=0) - of_average, 0)
+    return np.sqrt(of_average + min(distance, 1) * excess)
 
 
 def _warn_of_conventions(fitted: FitResult) -> None:
@@ -143,7 +145,7 @@ class SingleIndexCate(_BaseCateEstimator, BaseEstimator):
         if inference not in ("auto", None):
             raise ValueError(f"inference must be 'auto' or None; got {inference!r}")
         model = SingleIndexEffect() if self.estimator is None else clone(self.estimator)
-        # A subclass's own `fit` may know only the first four.
+        # A subclass's `fit` may take only these four, so the rest are passed only if given.
         design = {
             name: arguments[name] for name in ("propensity", "strata", "sample_weight", "groups")
         }
@@ -226,7 +228,7 @@ class SingleIndexCate(_BaseCateEstimator, BaseEstimator):
     def _results(
         self, encoded: Array, contrasts: Array, shape: tuple[int, ...], of_effects: bool = False
     ) -> Intervals:
-        """Those of a dose's coefficients are not `of_effects`, and have no bounds."""
+        """Effects are clipped to their possible range. A dose's coefficients and slopes are not."""
         fitted, by_column = self._fitted, len(shape) > len(self._d_y)
         warn_if_misfit(fitted)
         with using(fitted.backend, 1):
@@ -246,8 +248,9 @@ class SingleIndexCate(_BaseCateEstimator, BaseEstimator):
     def effect(self, X: Any = None, *, T0: Any = None, T1: Any = None) -> Array:
         """Return the effect of T1 against T0: by default the second arm or dose 1, and control.
 
-        `DRTester` names both, and fails if the effect is constant. So where both are named, a
-        constant varies by a billionth of itself along the best index that lost.
+        EconML's `DRTester` passes both, and fails if the effect is constant. So where both are
+        given, a constant effect is perturbed by up to a billionth of its size, along the index that
+        was fitted but not selected.
         """
         fitted, (encoded, contrasts, shape) = self._fitted, self._between(X, T0, T1)
         effect = self._estimate(encoded, contrasts, shape)
@@ -346,7 +349,7 @@ class SingleIndexCate(_BaseCateEstimator, BaseEstimator):
     ) -> float:
         """Return the mean squared residual on these data. As in EconML, lower is better.
 
-        The baseline is cross-fitted on them, and is the same for every model that is scored.
+        The outcome model is cross-fitted on them, and is the same for every model that is scored.
         """
         _require_covariates(X, W)
         raw = RawTrial.of({**locals(), "y": Y, "treatment": T}, COLUMNS)
@@ -377,7 +380,7 @@ class SingleIndexCate(_BaseCateEstimator, BaseEstimator):
             return self._fitted.policy.curves(encoded) @ self._fitted.study.basis.to_link()
 
         with warnings.catch_warnings(), using(self._fitted.backend, 1):
-            # Its mixed rows are nobody's.
+            # SHAP's mixed rows are not real patients, so extrapolation in them is no fault.
             warnings.simplefilter("ignore", ExtrapolationWarning)
             return _shap._shap_explain_cme(
                 effect,

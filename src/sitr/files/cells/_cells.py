@@ -26,7 +26,7 @@ from sitr.files.cells._values import (
 from sitr.trial.tables._columns import EXACT_FLOATS, TEMPORAL, TRUTH, Column, Label, plain
 from sitr.trial.tables._dates import DATE, FEW_DATES, as_temporal, days_of
 
-_STRAY_SHARE = 0.05  # Text rarer than this, among numbers, is a slip and not a category.
+_STRAY_SHARE = 0.05  # Text rarer than this, among numbers, is a typing error and not a category.
 _MANY = 12  # distinct numbers: more than a set of codes is likely to have
 
 
@@ -61,7 +61,7 @@ class Cells:
         return cells
 
     def keeping(self, texts: Collection[Label]) -> "Cells":
-        """Return the column with these texts as they are, though they spell numbers or missing."""
+        """Return the column with these texts kept as text, even if they read as numbers or NA."""
         cells = self._unread()
         cells._kept |= set(texts)
         return cells
@@ -140,7 +140,7 @@ class Cells:
 
     @property
     def _holds_dates(self) -> bool:
-        """Whether the file itself says so. Text that looks like one may be the schedule 5/10/20."""
+        """Whether cells are stored as dates. Text such as 5/10/20 may be a dosing schedule."""
         return any(isinstance(cell, TEMPORAL) for cell in self.saved[:50])
 
     def refuse_dates(self) -> None:
@@ -197,7 +197,9 @@ class Cells:
     def kind(self, advice: str = "") -> Literal["numbers", "labels", "dates", "written dates"]:
         """Decide what the column holds. Numbers with stray text are an error.
 
-        Written dates are few, and serve as labels. Many are plain dates.
+        Dates in text are "written dates", which serve as labels, if there are at most FEW_DATES
+        distinct ones. More are "dates". The Python API keeps more than that as levels, and warns
+        its caller to convert the column; the user of a text file has no way to do so.
         """
         if self.plain is not None:
             return "numbers"
@@ -213,8 +215,8 @@ class Cells:
         mostly_numbers = stray < counts.sum() / 2
         rare = stray <= max(1, _STRAY_SHARE * counts.sum())
         # Such as 12% or $5, which would otherwise become a level each.
-        dressed = sum(bool(re.match(r"\W?\s?[0-9]", str(value))) for value in self.values)
-        if (mostly_numbers and rare) or dressed > max(_MANY, len(self.values) / 2):
+        with_units = sum(bool(re.match(r"\W?\s?[0-9]", str(value))) for value in self.values)
+        if (mostly_numbers and rare) or with_units > max(_MANY, len(self.values) / 2):
             self._refuse_text(advice)
         return "labels"
 
@@ -262,7 +264,10 @@ class Cells:
         )
 
     def categories(self) -> Any:
-        """Return a pandas Categorical: in order of code or sorted, in the commonest case."""
+        """Return a pandas Categorical, with levels in order of their codes, or else sorted.
+
+        Labels that differ only in letter case are one level, under its commonest spelling.
+        """
         labels = [self.label_of(value) for value in self.values]
         if any(isinstance(label, str) for label in labels):
             spelling: dict[str, Label] = {}
@@ -294,7 +299,7 @@ class Cells:
 
 
 def _has_numbers(cells: Array) -> bool:
-    """Whether a row of # may stand for one that was too wide to show, and not for itself."""
+    """Whether the other cells are numbers or dates, so that #### is one too wide to show."""
     others = [v for v in map(clean, cells) if v is not None and str(v).strip("#")]
     return bool(others) and all(
         not isinstance(v, str) or is_number(v) or is_date(v) for v in others
@@ -302,7 +307,7 @@ def _has_numbers(cells: Array) -> bool:
 
 
 def _mark_from_file(sheet: Sheet, name: str, texts: list[str]) -> str:
-    """Settle a column whose numbers, like 1,234, read either way."""
+    """Choose the decimal mark from the other columns, if numbers like 1,234 read either way."""
     either = next((t for t in texts if parse_number(t, "point") != parse_number(t, "comma")), None)
     if either is None:
         return "point"

@@ -1,4 +1,10 @@
-"""Dates and durations that are written as text."""
+"""Dates and durations that are written as text in a file.
+
+`trial.tables._dates.from_iso` is deliberately separate. It reads the text in a dataframe, takes
+only ISO 8601, keeps microseconds, and leaves anything else as levels. This module reads the many
+ways in which people type dates, so it has to settle the order of day and month, and its caller can
+refuse a column. One parser for both would change which columns each takes as dates.
+"""
 
 import datetime
 import re
@@ -55,12 +61,12 @@ def is_date(text: str) -> bool:
 
 
 def lacks_century(date: str) -> bool:
-    """Whether its year has two digits and would lie ahead, as that of a birth in 1950 does."""
+    """Whether a two-digit year would be read as in the future, as 50 for 1950 would."""
     return len(year := _parts(date)[2]) == 2 and _year(year) > datetime.date.today().year
 
 
 def duration(text: str) -> datetime.timedelta | None:
-    """Read one such as 30:00:00, or a time of day."""
+    """Read a duration such as 30:00:00, or a time of day."""
     if not (found := _SPAN.fullmatch(text)) or (found[1] and found[2]):
         return None
     days, hours, minutes, seconds = map(float, found.groups("0")[1:])

@@ -19,7 +19,7 @@ _TO_POINT = {"comma": bytes.maketrans(b",.", b".,"), None: bytes.maketrans(b".",
 
 
 def _cast(texts: Any, mark: str | None) -> Array:
-    """Of text that ends in a digit, Arrow takes only what `parse_number` does, to the same bit."""
+    """Parse text that ends in a digit. Whatever Arrow accepts, `parse_number` reads identically."""
     pa = import_extra("pyarrow", "cli")
     if mark != "point":
         _, offsets, data = texts.buffers()
@@ -50,7 +50,7 @@ def _parse_chunk(texts: Any, mark: str | None) -> Array | None:
 
 
 def _parse(column: Any, decimal: str | None) -> Array | None:
-    # No plain number speaks for the other mark, so the first few settle it for all.
+    # The first few cells choose the mark. Any later cell that needs the other then fails to parse.
     firsts = (c.take(np.flatnonzero(_ends_in_digit(c))[:_WITNESSES]) for c in column.chunks)
     witnesses = islice(chain.from_iterable(first.to_pylist() for first in firsts), _WITNESSES)
     parts = all_or_none(
@@ -60,7 +60,7 @@ def _parse(column: Any, decimal: str | None) -> Array | None:
 
 
 def plain_numbers(column: Any, decimal: str | None) -> Array | None:
-    """Return floats, with NaN for missing; or None, unless every cell is plainly one or other."""
+    """Return floats, with NaN for missing; or None if any cell is not plainly one of those."""
     if not isinstance(column, np.ndarray):
         numbers = _parse(column, decimal)
     else:
@@ -72,9 +72,10 @@ def plain_numbers(column: Any, decimal: str | None) -> Array | None:
 
 
 def telling_rows(column: Any, numbers: Array, mark: str) -> Array:
-    """Return the first number, the first with the decimal mark, and the first that needs it.
+    """Return the rows of the first number, the first with the mark, and the first unambiguous one.
 
-    The column is one that `plain_numbers` has read by that mark.
+    A number is ambiguous if its decimal mark could be a thousands mark, as in 1.234. The column
+    is one that `plain_numbers` has read by that mark.
     """
     kinds = [~np.isnan(numbers)]
     if not isinstance(column, np.ndarray):

@@ -1,7 +1,7 @@
 """Settling from the whole of a file how its covariates are read, with one batch in memory.
 
 What `Cells` decides of a column, or refuses in it, depends only on which cells occur. So it is
-shown a sample that has the first cell of each kind, and its decisions then hold for every batch.
+given a sample that has the first cell of each kind, and its decisions then hold for every batch.
 
 Those decisions can mostly be guessed as the batches come. If the whole file bears out every guess,
 it need not be read again.
@@ -29,11 +29,11 @@ from sitr.trial.tables._columns import TRUTH, Column, Label
 from sitr.trial.tables._encoding import Encoding, Source, read_as
 from sitr.trial.tables._tables import Table
 
-Reword = Callable[[str, Array], str]  # a message that counts rows from 0, and the file's numbers
+Reword = Callable[[str, Array], str]  # puts the file's row numbers into a message
 
 _MARKS = "point", "comma"
-_VOTERS = 2**17  # distinct cells of each kind, some 15 MB, among which a majority is sought
-_SHAPES = 2**12  # that are remembered: a column's numbers come in far fewer shapes than values
+_VOTERS = 2**17  # distinct cells of each kind (some 15 MB) that vote on the decimal mark
+_SHAPES = 2**12  # digit patterns that are cached. A column has far fewer patterns than values.
 _TO_SHAPE = str.maketrans("23456789", "11111111")
 
 
@@ -62,7 +62,7 @@ def _kind(cell: Any) -> _Kind:
 
 
 class Covariates(NamedTuple):
-    """Those of one batch, as the rule's own were."""
+    """One batch's covariates, read as the rule expects them."""
 
     table: Table
     plain: set[int]  # the positions, in the sheet, of those that are plain numbers
@@ -75,7 +75,7 @@ class _Sample:
     source: Source
     decimal: str | None
     rows: dict[Any, int] = field(default_factory=dict)  # by cell: where it first occurs
-    fault: Exception | None = None  # It waits, since a fault in the file's form comes first.
+    fault: Exception | None = None  # deferred, so that a malformed file is reported first
 
     def add(self, sheet: Sheet) -> None:
         try:
@@ -107,7 +107,7 @@ class _Numbers(_Sample):
     kinds: Counter[_Kind] = field(default_factory=Counter)
     infinite: int = 0  # rows
     mark: str = "point"  # by which a batch is read: a guess, until it is settled
-    guessed: set[str] = field(default_factory=set)  # every mark by which one was
+    guessed: set[str] = field(default_factory=set)  # every mark by which a batch has been read
     latest: Cells = field(init=False)  # the last batch, by that mark
 
     def _add(self, sheet: Sheet) -> None:
@@ -151,7 +151,7 @@ class _Numbers(_Sample):
         cells = self._as_cells(like, self.rows)
         try:
             self._values = cells.numbers()
-        except ValueError:  # Which cell is at fault is for the majority to say.
+        except ValueError:  # Name the cell that disagrees with the majority, from a larger sample.
             larger = _Numbers(self.source, self.decimal, most=_VOTERS)
             for sheet in batches:
                 larger.add(sheet)
@@ -180,7 +180,7 @@ class _Numbers(_Sample):
 class _Levels(_Sample):
     """Keeps every distinct cell."""
 
-    fate: str = ""  # of those that the rule has not seen
+    fate: str = ""  # what a warning says happens to levels that the rule does not know
     labels: dict[Any, Label | None] = field(default_factory=dict)  # by cell: guessed, or settled
     latest: tuple[Array, Array] = field(init=False)  # the last batch's codes and distinct cells
 
@@ -259,7 +259,7 @@ class Survey:
             sample.add(sheet)
 
     def guess(self) -> Covariates:
-        """Read the batch that was added last, by what is known so far. It may raise in error."""
+        """Read the batch that was added last, by what is known so far. An error is not final."""
         sheet = self._latest
         return self._together(sheet, [sample.guess(sheet) for sample in self._samples])
 

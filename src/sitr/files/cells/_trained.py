@@ -1,4 +1,4 @@
-"""Reading a file's columns as a saved rule's own were."""
+"""Reading a file's columns as they were read in the trial that a saved rule was fitted to."""
 
 from typing import Any
 
@@ -26,7 +26,7 @@ def _aliases(span: np.timedelta64) -> tuple[Label, Label]:
 
 
 def as_trained(cells: Cells, source: Source) -> Any:
-    """Read a column as the rule's own was: as numbers, or as its levels in its spelling."""
+    """Read a column as the rule expects it: as days, as numbers, or as the rule's levels."""
     if source.unit:
         return as_temporal((days := cells.days()).values, days.unit)
     if source.levels is None:
@@ -38,7 +38,7 @@ def as_trained(cells: Cells, source: Source) -> Any:
             labels[code] = labels[code] if labels[code] in source.levels else level
     for j, cell in enumerate(cells.saved):
         if isinstance(cell, np.timedelta64) and labels[j] not in source.levels:
-            labels[j] = next((own for own in _aliases(cell) if own in source.levels), labels[j])
+            labels[j] = next((old for old in _aliases(cell) if old in source.levels), labels[j])
     # The first release saved a code of over 15 digits as the nearest float.
     if all(_rounded(level) == level for level in source.levels):
         exact, rounded = labels, map(_rounded, labels)

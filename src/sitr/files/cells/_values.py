@@ -15,7 +15,8 @@ from sitr.trial.tables._columns import EXACT_FLOATS, plain
 # What a spreadsheet shows in place of a value, in any language: #DIV/0!, #NAME?, #####, Err:502.
 SPREADSHEET_ERROR = re.compile(r"#[¡¿]?[^\Wa-z0-9][^\sa-z]*[!?]|#{3,}|Err:[0-9]{3}|#GETTING_DATA")
 _ISO_MOMENT = re.compile(r"(\d{4}-\d\d-\d\d)(?:[ t]00:00(?::00)?|[ t]([\d:]+))?(?:\.0+)?")
-# What does not tell one identifier from another. Among a covariate's levels, 0.50 is 0.5 too.
+# Parts of a number's spelling that do not make it a different identifier. Among a covariate's
+# levels only leading zeros do, so that 0.50 is 0.5, but 042 is not 42.
 TRIVIA = re.compile(r"^\+|[.,]0*$")
 ALL_BUT_PADDING = re.compile(r"^[+-]|0?[.,].*|0$|[1-9].*")
 
@@ -38,7 +39,7 @@ def simplest(value: float) -> int | float:
 
 
 def label_key(label: object) -> str:
-    """Spell a label without its case, and a date as every format would."""
+    """Return a key for matching labels, which ignores letter case and a date's midnight time."""
     text = fold(plain(label) if isinstance(label, float) and not label.is_integer() else label)
     return (
         " ".join(filter(None, match.groups())) if (match := _ISO_MOMENT.fullmatch(text)) else text
@@ -48,7 +49,11 @@ def label_key(label: object) -> str:
 def as_numbers(
     texts: Sequence[str], mark: str, trivia: re.Pattern[str] | None
 ) -> dict[str, int | float]:
-    """Read the texts that are numbers, but for any that would merge and differ beyond `trivia`."""
+    """Parse the texts that are numbers.
+
+    Given `trivia`, spellings of one number that differ in more than that, such as 042 and 42, are
+    left out, so that they stay distinct as text.
+    """
     numbers = {text: parsed for text in texts if (parsed := parse_exactly(text, mark)) is not None}
     if trivia is None:
         return numbers

@@ -39,8 +39,8 @@ def _codec(encoding: str, head: bytes) -> str:
     except LookupError:
         raise ValueError(f"--encoding {encoding} is not a known text encoding") from None
     name = codecs.lookup(encoding).name
-    marked = any(head.startswith(mark) for mark, encoding in _MARKS.items() if encoding == name)
-    # Decoded piece by piece, these two insist on a mark of their byte order.
+    marked = any(head.startswith(mark) for mark, codec in _MARKS.items() if codec == name)
+    # Decoded piece by piece, these two need a byte-order mark, or an explicit order.
     return f"{name}-{sys.byteorder[0]}e" if name in ("utf-16", "utf-32") and not marked else name
 
 

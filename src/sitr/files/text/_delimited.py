@@ -16,12 +16,12 @@ from sitr.files.text._records import Cursor, read_records
 from sitr.files.text._text import Text
 
 _BREAK = re.compile("[\r\n]")
-_CELL_BYTES = 8  # of a typical cell, by which a batch's rows are measured off unread
+_CELL_BYTES = 8  # of a typical cell, to turn a batch's rows into bytes before reading them
 
 
 @dataclass
 class _Forgiving:
-    """The slow reader, and what it has met so far."""
+    """The slow reader, which takes irregular text, and the irregularities that it has met."""
 
     source: str
     header: Header
@@ -89,7 +89,7 @@ def _as_arrow(sheet: Sheet) -> Sheet:
     except ImportError:
         return sheet
     return replace(
-        sheet, columns=[pa.chunked_array([candidate], pa.string()) for candidate in sheet.columns]
+        sheet, columns=[pa.chunked_array([column], pa.string()) for column in sheet.columns]
     )
 
 

@@ -71,7 +71,9 @@ class Shape:
         padding = f'(?<=") +(?=[{self.delimiter}\r\n]|$)'
         try:
             list(_split((re.sub(padding, "", line) for line in lines), self.delimiter, strict=True))
-        except csv.Error:  # What closed the cell is no cell's end: it opens another.
+        except (
+            csv.Error
+        ):  # The mark that closed the cell is not at a cell's end, so it opens another.
             return True
         first, *inner, last = (self._is_row(line, self.gaps) for line in lines)
         loosely = sum(self._is_row(line, repeat(True)) for line in lines[1:-1])

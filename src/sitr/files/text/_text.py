@@ -1,4 +1,4 @@
-"""A text file's bytes, within the limits, to be read in pieces and more than once."""
+"""A text file's bytes, checked against the size limits, to be read in pieces and more than once."""
 
 import re
 from collections.abc import Iterable, Iterator
@@ -61,7 +61,7 @@ class Text:
 
 
 def _checked_chunks(file: IO[bytes], head: bytes, source: str) -> Iterator[bytes]:
-    """Yield a file in pieces, refusing it as soon as it is seen to be past a limit."""
+    """Yield a file in pieces, refusing it as soon as a line is too long or too wide."""
     chunk, unended, done = head + file.read(_CHUNK), 0, 0
     for line in chunk.split(b"\n", HEADER_ROWS)[:HEADER_ROWS]:
         if len(line) >= MAX_COLUMNS and b"\r" not in line[:-2]:
