@@ -44,7 +44,7 @@ class Feed:
         return np.reshape(limits, (-1, 2)).T[..., None]
 
     def count(self, table: Table, rows: slice = slice(None)) -> Array:
-        """Return (used, 2): the values that are missing, and far outside. Tables' counts add."""
+        """Count values that are missing, far out of range, and pooled: (used, 3). Counts add."""
         values, (low, high) = np.empty((len(self.used), len(range(len(table))[rows]))), self._limits
         for own, column in zip(values, (table.columns[j] for j in self.used), strict=True):
             own[:] = column.values[rows]
@@ -52,26 +52,29 @@ class Feed:
                 own[:] = np.where(own < 0, np.nan, 0)
         is_number = [table.columns[j].levels is None for j in self.used]
         far = ((values < low) | (values > high)).sum(axis=1) * np.array(is_number, int)
+        pooled = np.zeros_like(far)
         for at, j in enumerate(self.used):
             if self.encoding.sources[j].is_pooled:
                 column = table.columns[j]
-                far[at] = self.encoding.count_pooled(j, replace(column, values=column.values[rows]))
-        return np.array([np.isnan(values).sum(axis=1), far]).T
+                chosen = replace(column, values=column.values[rows])
+                pooled[at] = self.encoding.count_pooled(j, chosen)
+        return np.array([np.isnan(values).sum(axis=1), far, pooled]).T
 
     def faults(self, counts: Array, m: int) -> Iterator[tuple[str, type[Warning]]]:
         rates = {f.source: f.fill for f in self.encoding.features if f.kind == "missing"}
-        for j, (missing, far) in zip(self.used, counts.tolist(), strict=True):
+        for j, (missing, far, pooled) in zip(self.used, counts.tolist(), strict=True):
             name, rows = self.encoding.sources[j].name, f"{m:,} rows" if m > 1 else "the one row"
             if 0 < m == missing and min(max(rates.get(j, 0), 0), 1) ** m < _UNLIKELY:
                 whole = f"all {rows}" if m > 1 else rows
                 yield f"column {name!r} is missing in {whole}. Has its feed broken?", DataWarning
-            elif self.encoding.sources[j].is_pooled:
-                if are_too_many_pooled(far, m - missing, usual := self.encoding.pooled_share(j)):
-                    message = (
-                        f"column {name!r} has none of the rule's levels in {far:,} of {rows}, "
-                        f"against {usual:.0%} in the trial. Have its codes changed?"
-                    )
-                    yield message, DataWarning
+            elif pooled and are_too_many_pooled(
+                pooled, m - missing, usual := self.encoding.pooled_share(j)
+            ):
+                message = (
+                    f"column {name!r} has none of the rule's levels in {pooled:,} of {rows}, "
+                    f"against {usual:.0%} in the trial. Have its codes changed?"
+                )
+                yield message, DataWarning
             elif (
                 2 * far > (m - missing) * (name not in self.coded)
                 and self.seen
