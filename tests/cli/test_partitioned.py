@@ -115,3 +115,14 @@ def test_what_cannot_be_done_is_refused_before_a_cluster_starts(run, flags, mess
     frame.to_csv("trial.csv")
     status, _, err = run("fit", *FLAGS, *flags)
     assert (status, message in err) == (1, True)
+
+
+def test_a_row_without_a_status_is_dropped(run, on_cluster):
+    rng, frame = np.random.default_rng(0), make_frame(n=400)
+    frame["y"], frame["status"] = rng.exponential(size=400), np.tile(["alive", "died"], 200)
+    frame.loc[300:349, "status"] = ""
+    write(frame)
+    flags = [*FLAGS, "--observed", "status", "--event", "died", "--horizon", "1", "--json"]
+    found = json.loads(run("fit", "trial", *flags, *on_cluster)[1])
+    assert found["n"] == 350
+    assert sum(found["events"]) == ((frame.status == "died") & (frame.y <= 1)).sum()

@@ -119,3 +119,21 @@ def test_a_covariates_levels_are_not_split_by_trailing_zeros(run):
     FRAME.assign(site=np.array(["0.5", "0.50", "2"])[FRAME.id % 3]).to_csv("t.csv")
     found = json.loads(run("fit", "t.csv", *FLAGS, "--categorical", "site", "--json")[1])
     assert len([own for own in found["coefficients"] if own["name"].startswith("site")]) == 1
+
+
+@pytest.mark.parametrize(
+    ("levels", "numbers"), [(["yes", "no"], [1, 0]), (["10", "2", "5.5"], [10, 2, 5.5])]
+)
+def test_an_outcome_that_is_a_factor_is_read_by_its_levels_not_their_positions(
+    run, levels, numbers
+):
+    rng = np.random.default_rng(0)
+    arm = np.arange(400) % 2
+    codes = np.where(rng.random(400) < 0.5 * arm, 0, rng.integers(len(levels), size=400))
+    frame = pd.DataFrame({"arm": arm, "x": rng.normal(size=400)})
+    frame.assign(y=pd.Categorical.from_codes(codes, levels)).to_parquet("t.parquet")
+    y = np.array(numbers)[codes]
+    flags = ["--outcome", "y", "--treatment", "arm", "--covariates", "x", "--json"]
+    found = json.loads(run("fit", "t.parquet", *flags)[1])
+    expected = y[arm == 1].mean() - y[arm == 0].mean()
+    assert found["average_effects"][0]["estimate"] == pytest.approx(expected, rel=0.1)

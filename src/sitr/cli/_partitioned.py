@@ -191,7 +191,7 @@ def _outcome_parts(options: Namespace, folder: Folder) -> dict[str, str]:
 
 def _events(cells: Cells, options: Namespace, notes: list[str]) -> Any:
     read = read_events(cells, options, np.ones(len(cells.codes), bool), notes)
-    return read.array if options.event is None else 1.0 * read.happened
+    return read.array if options.event is None else np.where(cells.missing, np.nan, read.happened)
 
 
 def _wanted(

@@ -12,7 +12,7 @@ from sitr._extras import import_extra
 from sitr._typing import Array
 from sitr.files._batches import batch_rows
 from sitr.files._options import ReadOptions
-from sitr.files._sheet import Sheet, Unreadable, fold, require_narrow
+from sitr.files._sheet import FactorLevels, Sheet, Unreadable, fold, require_narrow
 
 _UNNAMED_INDEX = r"__index_level_\d+__|__null_dask_index__"
 _BUFFER = 2**16  # bytes read at a time for each column; without a buffer, a row group's worth
@@ -82,7 +82,7 @@ class _Levels:
 
     def __init__(self, kind: Any):
         self._known = import_extra("pyarrow", "cli").array([], kind.value_type)
-        self.labels: dict[Any, str] = {}
+        self.labels = FactorLevels()
 
     def codes(self, column: Any) -> Array:
         pa = import_extra("pyarrow", "cli")
@@ -92,7 +92,8 @@ class _Levels:
             column = pa.chunked_array([earlier, *column.chunks]).unify_dictionaries()
             self._known, count = column.chunk(0).dictionary, len(self.labels)
             added = dict(enumerate(map(str, self._known[count:].to_pylist()), count))
-            self.labels = self.labels | added  # An earlier batch may be in use on another thread.
+            # A copy, since an earlier batch may be in use on another thread.
+            self.labels = FactorLevels(self.labels | added)
         indices = [chunk.indices for chunk in column.chunks]
         return pa.chunked_array(indices, column.type.index_type).to_numpy()
 
@@ -191,7 +192,7 @@ def as_sheet(table: Any, schema: Any, source: str, rows: Array) -> Sheet:
     """Return a complete Arrow table, as opposed to one batch of it, as a `Sheet`."""
     levels: dict[str, _Levels] = {}
     cells, notes = _columns(table, schema, levels, is_batch=False)
-    labels = {name: found.labels for name, found in levels.items()}
+    labels: dict[str, dict[Any, str]] = {name: found.labels for name, found in levels.items()}
     return Sheet(source, list(cells), list(cells.values()), rows, labels, notes=notes)
 
 
@@ -220,7 +221,7 @@ def read_parquet(path: Path, kind: str, options: ReadOptions) -> Iterator[Sheet]
         done += len(table)
         numbered = {name: span.start + span.step * rows for name, span in ranges.items()}
         columns = numbered | dict.fromkeys(names) | cells
-        labels = {name: found.labels for name, found in levels.items()}
+        labels: dict[str, dict[Any, str]] = {name: found.labels for name, found in levels.items()}
         stored = {} if options.whole else dict(zip(table.column_names, table.columns, strict=True))
         each = list(columns), list(columns.values())
         yield Sheet(path.name, *each, rows + 1, labels, notes=notes, stored=stored)

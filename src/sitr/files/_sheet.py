@@ -79,6 +79,10 @@ def factorize(column: Any) -> tuple[Array, Array]:
     return codes, coded.dictionary.to_numpy(zero_copy_only=False)
 
 
+class FactorLevels(dict[Any, str]):
+    """Value labels whose codes are only positions, unlike those that a user chose in SPSS."""
+
+
 @dataclass
 class Sheet:
     source: str  # the file's name

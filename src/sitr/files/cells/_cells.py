@@ -9,7 +9,16 @@ import numpy as np
 
 from sitr._extras import import_extra
 from sitr._typing import Array
-from sitr.files._sheet import UNCALCULATED, Sheet, factorize, fold, is_missing, nested, tidy
+from sitr.files._sheet import (
+    UNCALCULATED,
+    FactorLevels,
+    Sheet,
+    factorize,
+    fold,
+    is_missing,
+    nested,
+    tidy,
+)
 from sitr.files.cells._dates import duration, is_date, lacks_century, readings
 from sitr.files.cells._numbers import evident_mark, is_number, parse_exactly, parse_number
 from sitr.files.cells._plain import plain_numbers
@@ -44,6 +53,7 @@ class Cells:
         codes = [tidy(code) for code in labels if isinstance(code, str) and not is_missing(code)]
         numbers = as_numbers(codes, "point", TRIVIA)
         self._kept = set[Label](codes) - set(numbers)  # text that stays as it is
+        self._is_factor = isinstance(labels, FactorLevels)
         self._trivia: re.Pattern[str] | None = None
         self.labels = {
             numbers.get(tidy(code), tidy(code)) if isinstance(code, str) else code: tidy(text)
@@ -182,12 +192,25 @@ class Cells:
                     + advice
                 )
 
+    def _levels_as_numbers(self) -> list[float] | None:
+        """Return what a factor's levels stand for, if all are numbers, or all are yes and no."""
+        if not self._is_factor:
+            return None
+        numbers = {
+            code: TRUTH[fold(text)] if fold(text) in TRUTH else parse_number(text, "point")
+            for code, text in self.labels.items()
+            if not is_missing(text)
+        }
+        if None in numbers.values():
+            return None
+        return np.array([numbers.get(value) for value in self.values], float).tolist()
+
     def numbers(self, advice: str = "") -> Array:
         """Return floats, with NaN for missing. Yes and no, or true and false, are 1 and 0."""
         if self.plain is not None:
             return self.plain
         self.refuse_dates()
-        values: list[Any] = self.values
+        values: list[Any] = self._levels_as_numbers() or self.values
         if all(fold(value) in TRUTH for value in values):
             values = [TRUTH[fold(value)] for value in values]
         else:
