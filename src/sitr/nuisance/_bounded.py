@@ -5,19 +5,13 @@ The likelihood is quasi-binomial: only a mean need lie in the range, so pseudo-o
 """
 
 import numpy as np
-from scipy.special import expit, logit
+from scipy.special import logit
 
 from sitr._arrays import TINY, row_dot
 from sitr._typing import Array
 from sitr.nuisance._level import from_mean_treatment, mean_treatment, regress
-from sitr.nuisance._ridge import (
-    LEAST_VARIANCE,
-    WIDEST_RIDGE,
-    Ridge,
-    as_line,
-    linear_index,
-    log_likelihood,
-)
+from sitr.nuisance._logistic import scoring_step
+from sitr.nuisance._ridge import WIDEST_RIDGE, Ridge, as_line, linear_index, log_likelihood
 from sitr.nuisance._terms import Terms
 from sitr.rules._effect import EffectModel, Term
 from sitr.rules._level import Level
@@ -47,10 +41,7 @@ def _fit_logit(terms: Terms, y: Array, prior_weights: Array) -> EffectModel:
 
     best, curves, coef, logits = around(())
     for _ in range(_ROUNDS):
-        target, weights = np.zeros((2, trial.n))
-        variance = np.maximum((mean := expit(logits)) * (1 - mean), LEAST_VARIANCE)
-        target[rows] = logits + (ridge.y - mean) / variance
-        weights[rows] = prior_weights[rows] * variance / np.mean(prior_weights[rows] * variance)
+        target, weights = scoring_step(terms, ridge.y, logits, prior_weights[rows])
         index = terms.rows.by_row(linear_index, coef[1:]) if coef[1:].any() else None
         found = regress(terms, target, weights, index).as_model()
         # A whole step may overshoot. One that gains less than a parameter's worth is not taken.

@@ -16,19 +16,30 @@ from scipy.special import expit, logit
 from sitr._typing import Array
 from sitr.nuisance._level import regress
 from sitr.nuisance._regression import Regression
-from sitr.nuisance._ridge import (
-    LEAST_VARIANCE,
-    WIDEST_RIDGE,
-    Ridge,
-    as_line,
-    linear_index,
-    log_likelihood,
-)
+from sitr.nuisance._ridge import WIDEST_RIDGE, Ridge, as_line, linear_index, log_likelihood
 from sitr.nuisance._terms import Terms
 from sitr.rows._by_row import ByRow
 from sitr.rules._effect import EffectModel
 
 _STEPS = 3  # of Fisher scoring, from the ridge's fit
+_LEAST_VARIANCE = 0.002  # of a row, so that one unexpected event cannot select a curve
+
+
+def scoring_step(
+    terms: Terms, y: Array, logits: Array, prior_weights: Array, variance: Array | None = None
+) -> tuple[Array, Array]:
+    """Return the working response and weights of one step of Fisher scoring, with a logit link.
+
+    The arguments are of the training rows. The results are of all held rows, and 0 for the others.
+    Unless it is given, the variance is the binomial one, with a floor.
+    """
+    mean, at = expit(logits), terms.positions
+    if variance is None:
+        variance = np.maximum(mean * (1 - mean), _LEAST_VARIANCE)
+    target, weights = np.zeros((2, terms.rows.held.n))
+    target[at] = logits + (y - mean) * (prior_weights > 0) / variance
+    weights[at] = prior_weights * variance / np.mean(prior_weights * variance)
+    return target, weights
 
 
 def _stacked(y: Array, weights: Array, candidates: Array) -> Array:
@@ -82,17 +93,13 @@ class Logistic:
         start = np.full(len(at), logit(np.average(y[at], weights=weights)))
         coef, penalties = ridge.fit(start)
         slopes = one_hot.direction(coef[1:]) if x.size else np.zeros(trial.p)
-        index, each = (
-            linear_index(trial, slopes),
-            ridge.without_parts(start, coef, penalties, terms.edges),
-        )
-        index[at] = np.einsum("nj,nj->n", x, each[terms.part, 1:])
+        index = linear_index(trial, slopes)
+        by_part = ridge.without_parts(start, coef, penalties, terms.edges)
+        index[at] = np.einsum("nj,nj->n", x, by_part[terms.part, 1:])
 
-        logits, (target, precision) = start + ridge.columns @ coef, np.zeros((2, trial.n))
+        logits = start + ridge.columns @ coef
         for _ in range(_STEPS):
-            variance = np.maximum((mean := expit(logits)) * (1 - mean), LEAST_VARIANCE)
-            target[at] = logits + (y[at] - mean) * among[at] / variance
-            precision[at] = among[at] * variance / np.mean(among[at] * variance)
+            target, precision = scoring_step(terms, y[at], logits, among[at])
             regression = regress(terms, target, precision, None)
             logits = regression.of_training_rows()
         candidates = [rows.cross_fitted(index, linear_index, slopes), regression.held_out()]

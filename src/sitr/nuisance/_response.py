@@ -13,6 +13,7 @@ from scipy.special import expit, log_expit, logit
 from sitr._arrays import sums_by
 from sitr._sizes import BASELINE_ROWS, CENSORING_ROWS, thinned
 from sitr._typing import Array
+from sitr.nuisance._logistic import scoring_step
 from sitr.nuisance._predictors import with_predictors
 from sitr.nuisance._regression import Offered, Regression
 from sitr.nuisance._terms import Terms
@@ -106,11 +107,10 @@ class History:
         by_arm = partial(np.bincount, held.arm, minlength=held.k + 1)
         rates = logit((by_arm(w * held.y) + 1 / 2) / (by_arm(w) + 1))
         seen, among, start = held.y[at], w[at] > 0, rates[held.arm[at]]
-        log_odds, (target, weights) = start, np.zeros((2, held.n))
+        log_odds = start
         for _ in range(_STEPS):
             p = expit(log_odds).clip(LEAST_PROBABILITY, 1 - LEAST_PROBABILITY)
-            target[at] = log_odds + (seen - expit(log_odds)) * among / (p * (1 - p))
-            weights[at] = (variance := p * (1 - p) * among) / variance.mean()
+            target, weights = scoring_step(terms, seen, log_odds, among, p * (1 - p))
             regression = Regression(terms, target, self.offered, weights)
             log_odds = regression.of_training_rows()
 

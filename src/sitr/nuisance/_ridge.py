@@ -11,7 +11,6 @@ from sitr.rules._effect import Curve, Term
 from sitr.trial._trial import Trial
 
 WIDEST_RIDGE = 100  # covariates. Among more, lines are selected as curves are, which is quicker.
-LEAST_VARIANCE = 0.002  # of a row, so that one unforeseen event cannot select a curve
 _STEPS = 25  # of Newton's method, at most
 _SETTLED = 0.01  # the root mean square of a step in the logit that ends those
 _LEAST_PENALTY = 0.1  # A prior standard deviation of 3 keeps separated outcomes' logits finite.
