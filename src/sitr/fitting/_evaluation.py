@@ -30,10 +30,8 @@ def _own_arms(score: FittedScore, curves: ByRow[Array]) -> AIPW:
     """
     rows, effect = score.rows, score.differences(curves)
     held, residual = rows.held, OutcomeModel(rows).residual()
-    weighted, left = (
-        held.centred.T * held.design.w,
-        residual.held - row_dot(held.centred, effect.held),
-    )
+    weighted = held.centred.T * held.design.w
+    left = residual.held - row_dot(held.centred, effect.held)
     shift = np.linalg.lstsq(weighted @ held.centred, weighted @ left, None)[0]
     return replace(AIPW.of(rows, residual, ByRow(effect.held + shift)), predictions=effect)
 

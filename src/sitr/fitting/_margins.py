@@ -48,10 +48,8 @@ def margins_for(rows: Rows, terms: Sequence[Term], ranked: Array) -> Margins:
     likely they are to matter.
     """
     held, x = rows.held, rows.sample(VARIANCE_ROWS).held.x
-    room, margins = (
-        held.n / rows.folds.finer_count / held.k / _ROWS_PER_SUM / 3,
-        Margins([], [], []),
-    )
+    room = held.n / rows.folds.finer_count / held.k / _ROWS_PER_SUM / 3
+    margins = Margins([], [], [])
     directions = held.one_hot.directions(np.arange(len(ranked)))
 
     def axis(direction: Array, pieces: float) -> int:

@@ -141,11 +141,8 @@ def rank_by_folds(
     """
     from scipy.stats import rankdata  # Here, since Dask's workers import this module.
 
-    rows, effect, some = (
-        evaluation.rows,
-        evaluation.scores.predictions,
-        thinned(evaluation.rows.held.n),
-    )
+    rows, effect = evaluation.rows, evaluation.scores.predictions
+    some = thinned(rows.held.n)
     if evaluation.score.is_additive:
         effect = rows.apply(np.add, evaluation.variation(), evaluation.scores.average.result())
     estimate, ranks = rank(evaluation, effect, None, contrasts, fractions, against)

@@ -336,11 +336,10 @@ class FitResult:
     @_Answer
     def evaluation(self) -> Evaluation:
         folds, score, study = self.held_out, self.fitted_score, self.study
-        scores, stakes = (
-            score.held_out_influence(folds),
-            (study.basis, self.sign, study.outcome.possible),
+        scores, possible = score.held_out_influence(folds), study.outcome.possible
+        return Evaluation(
+            score, scores, study.basis, self.sign, possible, folds.fold, folds.likeliest
         )
-        return Evaluation(score, scores, *stakes, folds.fold, folds.likeliest)
 
     @_Answer
     def average(self) -> Future[Estimate]:

@@ -45,11 +45,6 @@ class Ranks:
 
     def targets(self, rows: Positions, fractions: Array) -> tuple[Array, Array]:
         """Return the TOC at each fraction, then AUTOC and the Qini area, of one contrast."""
-        weights, shifts = self._terms(rows, fractions)
-        return weights.T[:, :, None], shifts.T
-
-    def _terms(self, rows: Positions, fractions: Array) -> tuple[Array, Array]:
-        """Return some rows' weights, and terms for the cuts, in each TOC and then the areas."""
         start, width = self.start[rows], self.width[rows]
         weights = np.empty((len(fractions) + 2, len(start)))
         top = np.subtract(fractions[:, None], start, out=weights[:-2])
@@ -59,7 +54,7 @@ class Ranks:
         top[fractions == 1], weights[-2:] = 0, self.areas[:, rows]
         shifts = weights * np.r_[-self.at_cuts, 0, 0][:, None]
         shifts[-2:] = self.shifts[:, rows]
-        return weights, shifts
+        return weights.T[:, :, None], shifts.T
 
 
 def _in_order(

@@ -63,7 +63,7 @@ class OutcomeModel:
             regression = Regression(self.terms, y.held, _offered(rows, None), None)
             left, prognostic = regression.without_folds(y)
         if self.terms is None or self.learner is not None:
-            residual = self.with_levels(None, None)
+            residual = self.with_levels(None)
         else:
             held, seen = left.held.mean(axis=0), self.terms.positions
             held[seen] = y.held[seen] - regression.of_training_rows()

@@ -298,10 +298,8 @@ def _elsewhere(
     for cell, rows in _members(_cells(block, groups)).items():
         fit = fits.get(cell) or by_arm[cell % (block.k + 1)]
         curves, times = fit.curves, time[rows]
-        passed, before = (
-            _passed(curves.grid, times, lost[rows]),
-            curves.losses.times.searchsorted(times),
-        )
+        passed = _passed(curves.grid, times, lost[rows])
+        before = curves.losses.times.searchsorted(times)
         patients = _Patients(
             ~lost[rows], block.y[rows], passed, log_risks.take(rows, axis=1), before
         )

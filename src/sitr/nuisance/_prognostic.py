@@ -10,6 +10,7 @@ import numpy as np
 
 from sitr._sizes import thinned
 from sitr._typing import Array
+from sitr.nuisance._level import mean_treatment
 from sitr.nuisance._loadings import inverse_weights
 from sitr.nuisance._logistic import Logistic, calibrated
 from sitr.nuisance._terms import Terms
@@ -67,7 +68,7 @@ def prognostic_score(rows: Rows, possible: tuple[float, float]) -> ByRow[Array]:
     """Return one that rises with the outcome, whose mean is known to lie in that range."""
     place = None if np.isfinite(possible).all() else _ranks(rows.held.y)
     held = (rows := rows.map(_placed, place, *possible)).held
-    w, usual = held.design.w, held.design.propensity.mean.mean(axis=0)
+    w, usual = held.design.w, mean_treatment(rows)
     effect = w * (held.y - held.y.mean()) @ inverse_weights(held.design, held.centred) / held.n
     terms, every = Terms(rows.map(_blind, effect, usual), True), np.ones(held.n, bool)
     candidates = Logistic.of(terms, y := terms.rows.held.y, every).candidates

@@ -173,10 +173,8 @@ class Regression:
         """Return predictions, each from fits without its row."""
         (coefficients, (low, high), out_of_fold), rows = self._solve(PARTS), self.terms.rows
         usual = coefficients.mean(axis=0) if rows.effort.averages_baselines else coefficients[0]
-        predict, held = (
-            self._predictor(usual[None], np.array([[low.min()], [high.max()]])).first,
-            rows.held,
-        )
+        predict = self._predictor(usual[None], np.array([[low.min()], [high.max()]])).first
+        held = rows.held
         prediction = (
             predict(held, self.offered.held) if len(out_of_fold) < held.n else np.empty(held.n)
         )

@@ -73,15 +73,13 @@ def _numbers_are_fixed(trial: Trial) -> bool:
     return bool(np.vdot(*means) < trial.k * (design.strata.max() + 1) / 2)
 
 
-def without_levels(
-    rows: Rows, residual: ByRow[Array], weights: ByRow[Array] | None = None
-) -> Future[ByRow[Array]]:
+def without_levels(rows: Rows, residual: ByRow[Array]) -> Future[ByRow[Array]]:
     """Return a residual less the level of each stratum that spans partitions, if any does.
 
     A row's level is from the other rows, arm by arm. So it holds none of that row's effect, whether
     arms were drawn one by one or in fixed numbers. A pair of unlike arms keeps its level.
     """
-    held, weights = rows.held, weights or rows.weights
+    held, weights = rows.held, rows.weights
     if held.design.wide_strata is None:
         return Future.of(residual)
     within = replace(held, design=held.design.before_levelling())

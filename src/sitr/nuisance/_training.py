@@ -91,11 +91,8 @@ class Training:
         cls, rows: Rows, uncentred: ByRow[Array], effect: Array, precision: ByRow[Array] | None
     ) -> Self:
         """Prepare all rows, now that the held rows' (n, K) effect tells signal from noise."""
-        trial, sample, some = (
-            rows.held,
-            rows.sample(VARIANCE_ROWS).held,
-            rows.sampled(VARIANCE_ROWS),
-        )
+        trial = rows.held
+        sample, some = rows.sample(VARIANCE_ROWS).held, rows.sampled(VARIANCE_ROWS)
         weights = (
             rows.weights if precision is None else rows.apply(np.multiply, rows.weights, precision)
         )

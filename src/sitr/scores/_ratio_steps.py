@@ -238,11 +238,8 @@ class LogLinear:
     def solve(self, fit: Callable[[Working], Fit]) -> Fit:
         """A ratio that needs several steps mostly shows so in a sample, which takes them."""
         start: ByRow[Array] | Array = self.link.constant[None]
-        found, used, some = (
-            None,
-            self,
-            self._sample(max(VARIANCE_ROWS, int(_START * self.rows.size**0.5))),
-        )
+        found, used = None, self
+        some = self._sample(max(VARIANCE_ROWS, int(_START * self.rows.size**0.5)))
         if some is not self:
             found, gaps = some._steps(fit, start, some)
             if gaps and self._matters(gaps[0]):
