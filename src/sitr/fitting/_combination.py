@@ -11,7 +11,7 @@ from sitr.learners.index._learner import IndexCandidate, index_among
 from sitr.learners.terms._learner import SumCandidate
 from sitr.rows._future import Future
 from sitr.rules._effect import EffectModel
-from sitr.scores._score import Working
+from sitr.scores._fitted import Working
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ from sitr.nuisance._baseline import OutcomeModel
 from sitr.rows._by_row import ByRow
 from sitr.rows._future import Future
 from sitr.rows._rows import Rows
-from sitr.scores._score import Average, FittedScore
+from sitr.scores._fitted import Average, FittedScore
 from sitr.trial._basis import Basis
 from sitr.trial.design._estimate import Estimate
 

@@ -16,7 +16,8 @@ from sitr.learners.terms._learner import SumCandidate, TermsLearner
 from sitr.nuisance._baseline import OutcomeModel
 from sitr.nuisance._propensity import with_propensity
 from sitr.rows._rows import Rows
-from sitr.scores._score import FittedScore, Score, Working
+from sitr.scores._fitted import FittedScore, Working
+from sitr.scores._score import Score
 from sitr.trial._assemble import Study
 
 STAGES = ("cross-fitting", "testing", "searching", "backfitting", "solving", "averaging")

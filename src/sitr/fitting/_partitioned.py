@@ -24,7 +24,7 @@ from sitr.rows._by_row import ByRow
 from sitr.rows._future import Future
 from sitr.rows._rows import Rows
 from sitr.rules._effect import EffectModel, Term
-from sitr.scores._score import Working
+from sitr.scores._fitted import Working
 from sitr.trial._trial import Trial
 
 _PASSES = 2  # The second adds the margins of what the first has found.

@@ -36,7 +36,8 @@ from sitr.rows._rows import Rows
 from sitr.rules._effect import Curve, EffectModel, Term
 from sitr.rules._level import Level
 from sitr.rules._policy import Policy
-from sitr.scores._score import FittedScore, Score
+from sitr.scores._fitted import FittedScore
+from sitr.scores._score import Score
 from sitr.trial._assemble import Study
 from sitr.trial._basis import Arms
 from sitr.trial._estimand import Estimand

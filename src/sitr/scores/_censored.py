@@ -21,7 +21,8 @@ from sitr.nuisance._censoring import Censoring, PseudoOutcomes, Weighting
 from sitr.rows._by_row import ByRow
 from sitr.rows._rows import Rows
 from sitr.scores._event_coding import EventCoding, EventTally, as_meant, is_cut
-from sitr.scores._score import EVENTS, Completion, PseudoOutcome, Score, Unseen
+from sitr.scores._fitted import Completion, Unseen
+from sitr.scores._score import EVENTS, PseudoOutcome, Score
 from sitr.trial._assemble import Study
 from sitr.trial._basis import Basis
 from sitr.trial._dropped import filled_in

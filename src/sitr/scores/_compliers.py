@@ -32,7 +32,8 @@ from sitr.rows._rows import Rows
 from sitr.rules._compliance import CERTAIN, Compliance, complier_share
 from sitr.rules._effect import EffectModel
 from sitr.scores._difference import Difference, FittedDifference
-from sitr.scores._score import Average, CrossFit, Fit, FittedScore, MakeBaseline, Score, Working
+from sitr.scores._fitted import Average, CrossFit, Fit, FittedScore, Working
+from sitr.scores._score import MakeBaseline, Score
 from sitr.trial._assemble import Study
 from sitr.trial._basis import Arms, Basis
 from sitr.trial._outcome import Outcome

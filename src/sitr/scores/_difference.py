@@ -14,7 +14,8 @@ from sitr.nuisance._unadjusted import shrunk_scores
 from sitr.rows._by_row import ByRow
 from sitr.rows._dask import for_learners
 from sitr.rows._rows import Rows
-from sitr.scores._score import CrossFit, Fit, FittedScore, MakeBaseline, Score, Working
+from sitr.scores._fitted import CrossFit, Fit, FittedScore, Working
+from sitr.scores._score import MakeBaseline, Score
 from sitr.trial._assemble import Study
 from sitr.trial._outcome import Outcome
 

@@ -25,8 +25,9 @@ from sitr.exceptions import DataWarning
 from sitr.nuisance._response import LEAST_PROBABILITY, MANY, UNLIKELY, History, last_seen
 from sitr.rows._by_row import ByRow
 from sitr.rows._rows import Rows
+from sitr.scores._fitted import Completion
 from sitr.scores._rank import grades
-from sitr.scores._score import Completion, PseudoOutcome, Score
+from sitr.scores._score import PseudoOutcome, Score
 from sitr.trial._assemble import Study
 from sitr.trial._outcome import Outcome
 from sitr.trial._trial import Trial

@@ -25,7 +25,8 @@ from sitr.rows._by_row import ByRow
 from sitr.rows._rows import Rows
 from sitr.rules._effect import EffectModel
 from sitr.scores._difference import FittedDifference
-from sitr.scores._score import Average, Completion, FittedScore, MakeBaseline, Score
+from sitr.scores._fitted import Average, Completion, FittedScore
+from sitr.scores._score import MakeBaseline, Score
 from sitr.trial._assemble import Study
 from sitr.trial._basis import Arms, Basis
 from sitr.trial._outcome import Outcome

@@ -20,8 +20,9 @@ from sitr.nuisance._unadjusted import normalised, shrunk_scores
 from sitr.rows._by_row import ByRow
 from sitr.rows._rows import Rows
 from sitr.rules._effect import EffectModel
+from sitr.scores._fitted import Fit, FittedScore, Unseen, Working
 from sitr.scores._ratio_steps import LogLinear
-from sitr.scores._score import EVENTS, Fit, FittedScore, MakeBaseline, Score, Unseen, Working
+from sitr.scores._score import EVENTS, MakeBaseline, Score
 from sitr.trial._assemble import Study
 from sitr.trial._basis import Arms, Basis
 from sitr.trial._outcome import Outcome, arm_names

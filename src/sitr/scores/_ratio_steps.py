@@ -21,6 +21,7 @@ from sitr.rows._by_row import ByRow
 from sitr.rows._dask import for_learners
 from sitr.rows._rows import Rows
 from sitr.rules._effect import EffectModel
+from sitr.scores._fitted import Fit, Working, WorkingFit
 from sitr.scores._ratio_link import (
     Link,
     fit_constant,
@@ -29,7 +30,6 @@ from sitr.scores._ratio_link import (
     of_own_arm,
     relative_means,
 )
-from sitr.scores._score import Fit, Working, WorkingFit
 from sitr.trial._trial import Trial
 from sitr.trial._warnings import FEW_EVENTS
 
