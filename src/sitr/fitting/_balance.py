@@ -1,4 +1,4 @@
-"""Whether the arms differ in their covariates by more than their propensity scores allow."""
+"""The test of covariate balance: whether arms differ by more than randomization allows."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -24,7 +24,7 @@ class Balance:
 
     @property
     def pvalues(self) -> Array:
-        """(L,): each allows for all of the tests, by Sidak's bound."""
+        """(L,): each is adjusted for all of the tests, by Sidak's correction."""
         with np.errstate(divide="ignore"):
             return -np.expm1(self.tests * np.log1p(-2 * ndtr(-self.z)))
 
@@ -42,7 +42,7 @@ def _covariates(block: Trial) -> Iterator[tuple[UnitBlock, Array]]:
 
 
 def _sums(block: Trial) -> Array:
-    """Return (3, arms, L): the sums of x D, and their variance as it is seen and by the design."""
+    """Return (3, arms, L): the sums of x D, their empirical variance, and their design variance."""
     design, k = block.design, block.k
     arms = np.eye(k) if k == 1 else np.vstack([np.eye(k), -np.ones(k)])
     whole = not design.propensity.estimated and randomized_by_cluster(block.arm, design.clusters)
@@ -64,7 +64,8 @@ def _sums(block: Trial) -> Array:
 
 
 def _balance(sums: Array) -> Balance:
-    # A rare level in a rare arm is far from normal. Either variance then guards one of its tails.
+    # For a rare level in a rare arm the sum is far from normal. Each variance is then too small in
+    # one tail, so the larger is used.
     variance = sums[1:].max(axis=0)
     is_tested = variance > 1e-12 * variance.max() + TINY  # Strata may fix a covariate.
     z = np.abs(sums[0]) * is_tested / np.sqrt(variance + TINY)

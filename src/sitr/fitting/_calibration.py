@@ -1,8 +1,9 @@
-"""A sample of a partitioned trial, calibrated to tell of the effect what all of the rows do.
+"""Calibrating the held sample of a partitioned trial, so that it carries all rows' information.
 
-Its residuals are scaled down to the noise of a mean over all rows. They are then moved as little as
-will make its sums of scores those of all rows, on some `Margins`, as a survey's weights are by
-Deville and Särndal (1992). Each fold is calibrated to its own rows, so cross-fitting stays honest.
+Its residuals are scaled down until its means have the noise of means over all rows. They are then
+changed as little as possible to make its mean scores equal those of all rows, on some `Margins`.
+Deville and Särndal (1992) calibrate a survey's weights in the same way. Each fold is calibrated to
+its own rows, so that cross-fitting stays valid.
 """
 
 from functools import partial
@@ -22,8 +23,9 @@ from sitr.smoothing._sum_types import Bins
 from sitr.smoothing._sums import knot_sums, subtract_curves
 from sitr.trial._trial import Trial
 
-_RIDGE = 0.25  # rows, added to each knot's: a sum that no row of the sample can carry is let go
-_STEPS, _CLOSE = 50, 1e-3  # of conjugate gradients: the most, and the share of a gap that may stay
+# A ridge penalty, in rows at each knot. It relaxes a constraint that the sample has no rows for.
+_RIDGE = 0.25
+_STEPS, _CLOSE = 50, 1e-3  # of conjugate gradients: the most steps, and the relative tolerance
 
 
 def _left(block: Trial, residual: Array, effect: EffectModel) -> Array:
@@ -61,8 +63,8 @@ def _moved(
         return subtract_curves(bins, -curves.reshape(knots, k), np.zeros(k), instrument, 0 * left)
 
     def sums(curves: Array) -> Array:
-        own = knot_sums(bins, instrument, weights, change(curves))[0]
-        return own.ravel() + ridge.repeat(k) * curves
+        achieved = knot_sums(bins, instrument, weights, change(curves))[0]
+        return achieved.ravel() + ridge.repeat(k) * curves
 
     def by_table(gaps: Array) -> Array:
         return cho_solve_banded((root, True), gaps.reshape(knots, k)).ravel()
@@ -77,7 +79,8 @@ def calibrated(
 ) -> Future[Array]:
     """Return the held rows' residuals, calibrated in one pass.
 
-    Only what an effect that is `known` leaves of them is scaled down, and so needs to be restored.
+    The `known` effect is subtracted first, and added back at the end. So only the rest is scaled
+    down, and has to be recovered by calibration.
     """
     held, count, share = rows.held, rows.folds.finer_count, rows.held.n / rows.size
     strengths, turn = np.linalg.eigh(held.centred.T @ held.centred / held.n)
@@ -86,10 +89,10 @@ def calibrated(
 
     def restored(sums: Array) -> Array:
         values = residual.held - left.held
-        for j, own in enumerate(sums):
+        for j, of_all_rows in enumerate(sums):
             some = np.flatnonzero(fold.held == j)
             move = partial(_moved, *_of_fold(held, some, margins, whiten))
-            values[some] += move(np.sqrt(share) * left.held[some], share * own)
+            values[some] += move(np.sqrt(share) * left.held[some], share * of_all_rows)
         return values
 
     return rows.reduce(_sums, fold, count, left, margins, whiten).then(restored)

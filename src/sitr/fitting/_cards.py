@@ -1,4 +1,4 @@
-"""Choosing a card, by the gain that the posterior expects of it."""
+"""Choosing a card, which is a shallow policy tree, by its posterior expected gain."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -20,7 +20,8 @@ from sitr.rules._questions import Questions
 from sitr.trial._trial import Trial
 from sitr.trial.design._units import Positions
 
-_WORTH = 0.05  # of what is at stake: the least that makes one more split worth reading
+# A split must add this share of the best card's gain plus the average effect's standard error.
+_WORTH = 0.05
 
 
 def _lead(block: Trial, scores: BlockScores, at: Positions, moves: Array, saved: Array) -> Targets:
@@ -47,14 +48,14 @@ class CardSearch:
         return 0.0 * treatment if pricing is None else spend(pricing.take(rows).cost, treatment)
 
     def _rewards(self, effect: Array, rows: Array | slice) -> Array:
-        """Return (A, rows): what each single treatment nets over the first."""
+        """Return (A, rows): the weighted net benefit of each single treatment over the first."""
         fitted, singles = self.fitted, self.fitted.study.basis.singles()
         costs = self._cost(np.repeat(singles[:, None], len(effect), axis=1), rows)
         net = fitted.sign * fitted.study.basis.contrasts()[1] @ effect.T - (costs[1:] - costs[0])
         return net * fitted.held.design.w[rows]
 
     def _best(self, rewards: Array, rows: Array | slice, among: int) -> list[Card]:
-        """The rows stand for `among` patients."""
+        """Return the best card of each size. The rows stand for `among` patients."""
         least = -(-self.least * rewards.shape[1] // among)
         return self.questions.best_cards(rewards, rows, self.depth, least)
 
@@ -78,7 +79,7 @@ class CardSearch:
         return self._best(rewards, rows, self.fitted.held.n)
 
     def _beats(self, offered: Card, current: Card) -> bool:
-        """Whether it does by more than the luckiest of all such changes seldom would."""
+        """Whether `offered` has a significantly higher value, allowing for all candidate splits."""
         fitted, basis = self.fitted, self.fitted.study.basis
         new, old = (card.given[self.leaves(card)] for card in (offered, current))
         if (new == old).all():
@@ -87,17 +88,18 @@ class CardSearch:
         saved = ByRow(self._cost(old) - self._cost(new))
         lead = fitted.evaluation.scores.mean_of(_lead, moves, saved).result()
         added = [question for question in offered.questions if question not in current.questions]
-        # A first split is doubted, and counts as two. A set of levels is one of 2^L.
+        # Bonferroni's correction. A first split counts as two, and a set of L levels as one of 2^L.
         count = max(1, len(added) + (not current.questions))
-        bar = count * ndtri(LEVEL / (2 * len(self.questions.scales))) ** 2
-        bar += np.log(4) * sum(len(q.source.levels or ()) for q in added if len(q.values) > 1)
-        return bool(-ndtri(stdtr(lead.freedom[0], -lead.t[0])) > np.sqrt(bar))
+        threshold = count * ndtri(LEVEL / (2 * len(self.questions.scales))) ** 2
+        threshold += np.log(4) * sum(len(q.source.levels or ()) for q in added if len(q.values) > 1)
+        return bool(-ndtri(stdtr(lead.freedom[0], -lead.t[0])) > np.sqrt(threshold))
 
     def choose(self) -> tuple[Card, Callable[[int], Card]]:
-        """Return the card, and what gives the card that the same steps make without a fold.
+        """Return the card, and a function that makes the card by the same steps without a fold.
 
-        The AIPW scores overrule the model where they show that it errs. They alone decide for a fit
-        that is not regularized, since that is no posterior.
+        The card that maximises the AIPW scores replaces the model's where it is significantly
+        better. The scores alone decide for a fit that is not regularized, since that has no
+        posterior.
         """
         fitted, everyone = self.fitted, slice(None)
         by_scores, size = self._by_scores(everyone), None

@@ -57,7 +57,7 @@ class Combination:
         return self.working.rows.held.x[:0]
 
     def cross_fitted(self, folds: HeldOut) -> HeldOut:
-        """Return the fits of its own form without each fold, given those of one index."""
+        """Return fits of the chosen form without each fold, given the folds' single-index fits."""
         return self.combined.cross_fitted(folds)
 
     def specification(self) -> Future[Specification]:

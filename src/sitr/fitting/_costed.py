@@ -32,7 +32,7 @@ def priced_policy(fitted: FitResult, pricing: Pricing) -> Policy:
     if policy.pricing is not None and policy.pricing.lottery is not None:
         spent, w = spend(pricing.cost, policy.decide(encoded, policy.values(encoded))), w / w.sum()
         least, most = Options(policy.basis, encoded, pricing.cost).span(w)
-        # The second is for when no one is treated: it is the most that one patient could cost.
+        # The second term is the most that one patient could cost, for when no one is treated.
         if pricing.budget - w @ spent > SURPRISE * max(
             spending_error(spent, w), (most - least) * w.max()
         ):
@@ -71,15 +71,15 @@ def own_choices(fitted: FitResult, pricing: Pricing | None) -> tuple[ByRow[Array
         return rows.apply(fitted.policy.best, effect), rows.apply(fitted.policy.best, predictions)
 
     def solved(values: ByRow[Array], at: Array | slice) -> Pricing:
-        own = basis, sign * values.held[at], held.x[at], fitted.given.held.design.w[at]
-        return replace(pricing.take(at).solved(*own), cost=pricing.cost)
+        patients = basis, sign * values.held[at], held.x[at], fitted.given.held.design.w[at]
+        return replace(pricing.take(at).solved(*patients), cost=pricing.cost)
 
     final = rows.by_row(_choices, basis, sign, effect, [solved(effect, slice(None))])
     if pricing.budget is None:
         return final, rows.by_row(_choices, basis, sign, predictions, [pricing])
-    if not fitted.ranks_patients:  # It is a lottery, whatever some fold's fit did.
+    if not fitted.ranks_patients:  # The final rule is a lottery, whatever a fold's fit found.
         return final, final
-    # Folds' levels differ by chance, so each spends the budget by a threshold of its own.
+    # Folds' mean predictions differ by chance, so each has its own threshold for the budget.
     fold = fitted.held_out.fold
     members = (np.flatnonzero(fold.held == k) for k in range(len(fitted.held_out.effects)))
     each = [solved(predictions, at) if len(at) else pricing for at in members]

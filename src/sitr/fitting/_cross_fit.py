@@ -18,7 +18,8 @@ def cross_fit(
     stage("testing")
     evidence = [weigh(training, j, each) for j, each in enumerate(fits)]
     forms = [each.best.effect for each in evidence]
-    # With no backfit to undo a stratum's flattening, more than all may be kept.
+    # Centring within strata attenuates a fit, and no backfitting undoes that here. So the factor
+    # `kept` may exceed 1.
     effects = [
         training.centre(form.shrunk(each.kept if settings.regularize else 1), j)
         for j, (form, each) in enumerate(zip(forms, evidence, strict=True))

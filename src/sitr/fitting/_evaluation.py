@@ -1,4 +1,4 @@
-"""A trial's AIPW scores on the outcome's own scale, beside predictions that have not seen them."""
+"""A trial's AIPW scores on the outcome's own scale, with out-of-sample predictions to evaluate."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -24,9 +24,9 @@ def rows_by_fold(fold: Array) -> list[Array]:
 
 
 def _own_arms(score: FittedScore, curves: ByRow[Array]) -> AIPW:
-    """Return scores in which each patient tells only of the arms that they could have had.
+    """Return scores in which each patient contributes only to the arms that they could have had.
 
-    The usual ones scale an arm's weights up to the whole trial.
+    The usual scores scale an arm's weights up to the whole trial.
     """
     rows, effect = score.rows, score.differences(curves)
     held, residual = rows.held, OutcomeModel(rows).residual()
@@ -45,10 +45,10 @@ class Evaluation:
     basis: Basis
     sign: int  # 1 where higher is better
     possible: tuple[float, float]  # the range that a mean outcome must lie in
-    fold: ByRow[Array] | None  # Folds' levels differ by chance, so ranks are within folds.
+    fold: ByRow[Array] | None  # Ranks are within folds, whose means differ by chance.
     # Gives (n, K) variation on the model's scale. It varies even where a constant effect won.
     variation: Callable[[], ByRow[Array]]
-    impossible: Array | None = None  # (n, arms): those that a patient could not have received
+    impossible: Array | None = None  # (n, arms): marks the arms that a patient could not have had
 
     @classmethod
     def of_new(
@@ -60,7 +60,7 @@ class Evaluation:
         possible: tuple[float, float],
         impossible: Array | None = None,
     ) -> "Evaluation":
-        """`curves` are an (n, K) effect that has seen none of these rows."""
+        """`curves` are an (n, K) effect that was fitted to none of these rows."""
         scores = score.influence(curves) if impossible is None else _own_arms(score, curves)
         return cls(score, scores, basis, sign, possible, None, lambda: curves, impossible)
 
@@ -92,7 +92,7 @@ class Evaluation:
     ) -> Future[Estimate]:
         """Return the mean outcome under each arm, or (M, K) treatments, in each group in turn."""
         scores = self.score.prepared(self.scores, replace(self.usual, groups=groups, count=count))
-        # A block's level cancels in a contrast, but not here, and new blocks have new levels.
+        # A block's mean cancels in a contrast but not in an arm's mean, so blocks count as sampled.
         scores = scores.mapped(BlockScores.with_sampled_blocks)
         means = arm_means(
             scores, self.usual.treatments if treatments is None else treatments, groups

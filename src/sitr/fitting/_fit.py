@@ -31,7 +31,7 @@ def fit_effect(
 
     `stage` is told each of `STAGES` as it starts.
     """
-    # The paper's own equation is still searched for with a learned baseline.
+    # A learned baseline is still used to search for the root of the paper's own equation.
     fixed = settings.fixed_baseline and not settings.literal
     baseline = partial(OutcomeModel, learner=settings.learner, fixed=fixed)
     fitted = score.fit(with_propensity(rows, study.propensity_model), study.outcome, baseline)
@@ -55,7 +55,7 @@ def fit_working(
 
 
 def combine(candidates: Sequence[Candidate], settings: Settings) -> Candidate:
-    """Average them by their evidence, and give that the form that is asked for."""
+    """Average the candidates by their evidence, and project that on one index if asked to."""
     index = index_among(candidates)
     if not isinstance(terms := candidates[-1], SumCandidate):
         return index if index.varies else constant_among(candidates)

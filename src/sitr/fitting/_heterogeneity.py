@@ -1,4 +1,4 @@
-"""The test that the effect is the same for everyone. No part of it needs an index to exist."""
+"""The test of heterogeneity, whose null is a constant CATE. It does not assume a single index."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -27,14 +27,15 @@ def _largest_and_sum(each: list[tuple[float, Slopes]], k: int) -> tuple[float, f
 
 
 def _largest(each: list[tuple[float, Slopes]], k: int) -> float:
-    """By Bonferroni's bound."""
+    """Return the p-value of the strongest interaction, with Bonferroni's correction."""
     return float(min(1, len(squares := chi_squared(each)) * chdtrc(k, squares.max())))
 
 
 def _calibration(rows: Rows, residual: ByRow[Array], variation: ByRow[Array]) -> Future[float]:
+    """Return the one-sided p-value of the residual's slope on D times the held-out variation."""
     weights, signal = restrained(rows, variation, rows.weights), rows.by_row(signals, variation)
     slopes = adjust(rows, signal, residual, weights).then(Adjusted.slopes)
-    # Each pair of folds trains the other, which can double the variance of their sum.
+    # Each fold helps to train the others' curves, which can double the variance of their sum.
     return slopes.then(lambda found: float(ndtr(-found.z[0] / np.sqrt(2))))
 
 

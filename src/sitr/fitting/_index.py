@@ -51,12 +51,12 @@ class ReportedIndex:
 
     @cached_property
     def values(self) -> Array:
-        """Of the held rows."""
+        """The index of each held row."""
         return self.units.to_user(index_of(self._held.x, self.direction))
 
     @property
     def span(self) -> Array:
-        """Its least and greatest."""
+        """The index's minimum and maximum, over the held rows and any `beyond` them."""
         ends = np.r_[
             self.values.min(), self.values.max(), self.units.to_user(self.beyond @ self.direction)
         ]

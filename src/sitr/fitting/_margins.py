@@ -1,4 +1,4 @@
-"""The tables to which a sample is calibrated: sums of scores at knots, alone or times a factor."""
+"""The margins to which a sample is calibrated: sums of scores at knots, alone or times a factor."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -17,8 +17,10 @@ from sitr.smoothing._sum_types import Bins
 from sitr.smoothing._sums import bin_rows
 
 _ROWS_PER_SUM = 8  # With fewer, the sample's own cross products would be too rough.
-_PIECES, _OWN_PIECES, _PAIR_PIECES = 64, 256, 5  # at most: of a covariate, a fitted curve, a pair
-_PAIRED, _TURNED = 14, 4  # at most: covariates that are taken two at a time, and indexes that turn
+# The most intervals between knots: along a covariate, along a fitted curve, and in a pair.
+_PIECES, _CURVE_PIECES, _PAIR_PIECES = 64, 256, 5
+# The most covariates that are paired, and the most indexes whose direction is refined.
+_PAIRED, _TURNED = 14, 4
 _RARE = 0.02  # odds of an indicator, under which its cells with another's may be empty
 
 
@@ -42,10 +44,10 @@ def _main(side: Term, curve: Curve) -> Term:
 
 
 def margins_for(rows: Rows, terms: Sequence[Term], ranked: Array) -> Margins:
-    """Return those of each covariate and of pairs, and those that would refine some fitted terms.
+    """Return the margins of each covariate, of pairs, and those that would refine fitted terms.
 
-    Each kind has a third of the sums that a fold can bear. The covariates are `ranked` by how
-    likely they are to matter.
+    Each of the three kinds gets a third of the sums that a fold's rows can support. The covariates
+    are `ranked` by how likely they are to matter.
     """
     held, x = rows.held, rows.sample(VARIANCE_ROWS).held.x
     room = held.n / rows.folds.finer_count / held.k / _ROWS_PER_SUM / 3
@@ -78,7 +80,7 @@ def margins_for(rows: Rows, terms: Sequence[Term], ranked: Array) -> Margins:
     margins.tables.extend((coarse[a], slopes[b]) for a, b in pairs if source[a] != source[b])
 
     sides = [pair for t in terms for pair in zip(t.sides, [t.factor, t.sides[0]], strict=False)]
-    pieces, turned = min(_OWN_PIECES, max(_PAIR_PIECES, room / max(len(sides), 1))), 0
+    pieces, turned = min(_CURVE_PIECES, max(_PAIR_PIECES, room / max(len(sides), 1))), 0
     for side, other in sides:
         by = None if other is None else factor(_main(other, other.curve))
         margins.tables.append((axis(side.direction, pieces), by))

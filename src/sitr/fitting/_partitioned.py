@@ -1,4 +1,4 @@
-"""A fit in two passes. The learners see a calibrated sample, and all rows judge what they find."""
+"""A fit in two passes. The learners fit a calibrated sample, and the tests use all rows."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -31,7 +31,7 @@ _PASSES = 2  # The second adds the margins of what the first has found.
 
 
 @dataclass(frozen=True)
-class _Judged(Combination):
+class _PartitionedFit(Combination):
     """Its candidates were fitted to the sample, as were the folds' fits in `held_out`."""
 
     held_out: HeldOut
@@ -50,10 +50,12 @@ class _Judged(Combination):
         return replace(effect, average=self.held_out.scores.average.result())
 
     def cross_fitted(self, folds: HeldOut) -> HeldOut:
-        if (own := self.combined.cross_fitted(self.of_sample)) is self.of_sample:
+        if (refits := self.combined.cross_fitted(self.of_sample)) is self.of_sample:
             return folds
-        fold = folds.rows.in_folds(len(own.effects))
-        return replace(folds, fold=fold, likeliest_forms=own.likeliest_forms, effects=own.effects)
+        fold = folds.rows.in_folds(len(refits.effects))
+        return replace(
+            folds, fold=fold, likeliest_forms=refits.likeliest_forms, effects=refits.effects
+        )
 
     def specification(self) -> Future[Specification]:
         training = Training.plain(self.held_out.rows, self.held_out.residual)
@@ -71,8 +73,8 @@ def _scaled(block: Trial, residual: Array, is_plain: bool) -> Array:
     return residual * block.stabiliser if is_plain else residual
 
 
-def _evened(rows: Rows, fit: Combination) -> Rows:
-    """Return them with the noise evened out. Weights that were set later would undo calibration."""
+def _variance_stabilised(rows: Rows, fit: Combination) -> Rows:
+    """Return the rows scaled to a constant variance. Later weighting would undo calibration."""
     variance, usual = None if fit.sums is None else fit.sums.nuisances.variance, 1.0
     if variance is not None:
         usual = np.sqrt(np.mean(precision_factor(rows.sample(VARIANCE_ROWS).held, variance) ** 2))
@@ -80,7 +82,10 @@ def _evened(rows: Rows, fit: Combination) -> Rows:
 
 
 def _found(fit: Combination) -> tuple[EffectModel, list[Term]]:
-    """Return the best estimate; and the best index, the paper's, and the terms of the sums."""
+    """Return the best estimate of the effect, and the terms whose margins the next pass needs.
+
+    Those are the best index, the paper's index, and the terms of the sums.
+    """
     indexes = dict.fromkeys([fit.index, index_among(fit.candidates)])
     terms = [*(each.solved.terms[0] for each in indexes), *(fit.sums.terms if fit.sums else ())]
     return (fit.sums if fit.sums and fit.varies else fit.combined).effect, terms
@@ -88,7 +93,8 @@ def _found(fit: Combination) -> tuple[EffectModel, list[Term]]:
 
 def _margins(rows: Rows, terms: list[Term]) -> Margins:
     held, x = rows.held, rows.sample(VARIANCE_ROWS).held.x
-    # Covariates are likelier to matter together if they matter alone, or else to the outcome.
+    # A covariate is likelier to be in a product if it modifies the effect alone. Ties are broken by
+    # how well it predicts the outcome.
     merit = (
         1e-9
         * np.abs(held.one_hot.expand((held.y - held.y.mean()) @ held.x))
@@ -111,7 +117,7 @@ def fit_partitioned(working: Working, fit_held: Callable[[Working], Combination]
         return fit_held(Working(sample, partial(NoBaseline, left=ByRow(residual)), working.bounds))
 
     def so_far(effect: ByRow[Array] | None) -> tuple[ByRow[Array], Future[ByRow[Array]]]:
-        """Return the residual with its strata's levels, which may take a pass, and without."""
+        """Return the residual with its strata's means, and without them, which may take a pass."""
         return (rough := baseline.with_levels(effect)), without_levels(rows, rough)
 
     rough, residual = so_far(None)
@@ -119,20 +125,24 @@ def fit_partitioned(working: Working, fit_held: Callable[[Working], Combination]
         fit = fit_to(rows, (residual.result() if residual.done else rough).held)
         if fit.varies:
             rough, residual = so_far(rows.at(fit.effect))
-        evened, (known, terms) = _evened(rows, fit), _found(fit)
-    else:  # The next step will be the second pass, if one is needed.
-        evened, terms = rows, list(known.terms)
+        stabilised, (known, terms) = _variance_stabilised(rows, fit), _found(fit)
+    else:  # The score's next step serves as the second pass, if one is needed.
+        stabilised, terms = rows, list(known.terms)
     for _ in range(_PASSES):
         left = residual.result() if (levelled := residual.done) else rough
-        left = evened.by_row(_scaled, left, rows.held.stabiliser is None)
+        left = stabilised.by_row(_scaled, left, rows.held.stabiliser is None)
         ends = rows.reduce(furthest, [term.direction for term in terms])
-        fit = fit_to(evened, calibrated(evened, left, known, _margins(rows, terms)).result())
+        fit = fit_to(
+            stabilised, calibrated(stabilised, left, known, _margins(rows, terms)).result()
+        )
         if levelled and (working.start or not fit.varies):
             break
         known, terms = _found(fit)
-    own = fit.held_out
-    assert own is not None
-    curves = [each.fits[-1].effect for each in own.evidence]
+    of_sample = fit.held_out
+    assert of_sample is not None
+    curves = [each.fits[-1].effect for each in of_sample.evidence]
     test = heterogeneity_test(rows, residual.result(), curves)
-    held_out = replace(own, rows=rows, residual=residual.result(), fold=rows.fold, test=test)
-    return _Judged(working, fit.candidates, fit.combined, held_out, own, ends.result().x)
+    held_out = replace(of_sample, rows=rows, residual=residual.result(), fold=rows.fold, test=test)
+    return _PartitionedFit(
+        working, fit.candidates, fit.combined, held_out, of_sample, ends.result().x
+    )

@@ -1,4 +1,4 @@
-"""Ranking a trial's patients by a priority, and judging that by their scores."""
+"""Ranking a trial's patients by a priority, and estimating its TOC from their AIPW scores."""
 
 from dataclasses import dataclass, replace
 
@@ -39,7 +39,8 @@ def _binned_ranks(
 ) -> ByRow[Ranks]:
     """Give each row the rank of the held rows in its bin.
 
-    Their cuts are only a sample's, but the terms for the cuts correct that, to first order.
+    The cut points are only the sample's quantiles, but the influence function's terms for estimated
+    quantiles correct that, to first order.
     """
     if fractions.min() < _LEAST_FRACTION:
         raise ValueError(
@@ -82,9 +83,11 @@ def rank(
     fractions: Array,
     against: ByRow[Array] | None = None,
 ) -> tuple[Future[Estimate], Ranks]:
-    """Judge each patient on the best of some (J, K) contrasts, by a predicted (n, K) `effect`.
+    """Estimate the TOC and its areas, for the best of (J, K) contrasts for each patient.
 
-    Given another priority, it is the difference from that. Also return the held rows' ranks.
+    The best is chosen by a predicted (n, K) `effect`, whose benefit is also the default priority.
+    Given a priority to compare `against`, the estimate is the difference from that. Also return the
+    held rows' ranks.
     """
     rows, signed = evaluation.rows, evaluation.sign * contrasts
     benefits = rows.apply(np.matmul, effect, signed.T)
@@ -110,14 +113,14 @@ def rank(
 @dataclass(frozen=True)
 class Ranking:
     estimate: Estimate
-    # Where folds made the priority: the share of their ranks that is noise, and how much less than
-    # the final fit's ranking the model says that theirs gains.
+    # Where the priority was cross-fitted: the share of the variance in the folds' ranks that is
+    # noise, and how much less their rankings gain than the final fit's, by the model.
     shared: float | None = None
     lost: Array | float = 0.0
 
     @property
     def widened(self) -> Estimate:
-        """Folds train each other, and their rankings stand in for the final one."""
+        """The estimate, widened since folds train each other and stand in for the final fit."""
         covariance = self.estimate.covariance * (1 + (self.shared or 0))
         return replace(self.estimate, covariance=covariance + np.outer(self.lost, self.lost))
 
@@ -135,9 +138,10 @@ def rank_by_folds(
     fractions: Array,
     against: ByRow[Array] | None = None,
 ) -> Future[Ranking]:
-    """`final` is the final fit's effect, for the held rows that `thinned` gives.
+    """Estimate the TOC of the model's own cross-fitted priority.
 
-    A fold's fit differs from it by the variance of the folds' noise, over the number of folds.
+    `final` is the final fit's effect, for the held rows that `thinned` gives. The variance of a
+    fold's difference from it is that of the folds' estimation noise, over the number of folds.
     """
     from scipy.stats import rankdata  # Here, since Dask's workers import this module.
 
@@ -150,6 +154,6 @@ def rank_by_folds(
     benefit = (evaluation.sign * final @ contrasts.T).max(axis=1)
     gap = place - (rankdata(benefit) - 0.5) / len(final)
     shared = float(min(1, len(evaluation.folds()) * gap.var() / (place.var() + TINY)))
-    own = benefit, rows.held.design.w[some], fractions
-    lost = _expected(benefit, *own) - _expected(place, *own)
+    given = benefit, rows.held.design.w[some], fractions
+    lost = _expected(benefit, *given) - _expected(place, *given)
     return estimate.then(lambda found: Ranking(found, shared, lost))

@@ -1,4 +1,4 @@
-"""The rows that lie furthest out, which a sample mostly lacks, and curves that reach them."""
+"""The rows at the ends of an index, which a sample mostly lacks, and curves extended to them."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -11,12 +11,12 @@ from sitr.learners.index._knots import Knots
 from sitr.rules._effect import EffectModel, Term
 from sitr.trial._trial import Trial
 
-_EACH_END = 8  # rows. An index that has turned a little has its ends among them.
+_EACH_END = 8  # rows. If the index's direction changes a little, its extremes are still among them.
 
 
 @dataclass(frozen=True)
 class Furthest:
-    """The covariates of the rows at each end of some indexes. Those of blocks add."""
+    """The covariates of the rows at each end of some indexes. Adding two keeps the furthest."""
 
     directions: Sequence[Array]
     x: Array
@@ -38,12 +38,12 @@ def furthest(block: Trial, directions: Sequence[Array]) -> Furthest:
 
 
 def reaching(effect: EffectModel, held: Array, beyond: Array) -> EffectModel:
-    """Return it with curves that go on from the `held` rows' covariates to those `beyond`."""
+    """Return the effect with its curves extended from the `held` covariates to those `beyond`."""
 
     def stretched(term: Term) -> Term:
-        seen, more = (index_of(x, term.direction) for x in (held, beyond))
-        ends, knots = np.array([seen.min(), seen.max()]), term.curve.knots
-        span = np.array([min(ends[0], more.min()), max(ends[1], more.max())])
+        inner, outer = (index_of(x, term.direction) for x in (held, beyond))
+        ends, knots = np.array([inner.min(), inner.max()]), term.curve.knots
+        span = np.array([min(ends[0], outer.min()), max(ends[1], outer.max())])
         if np.abs(span - ends).max() < ROUNDING:
             return term
         points = np.r_[ends[0], knots[(knots > ends[0]) & (knots < ends[1])], ends[1]]

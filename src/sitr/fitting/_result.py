@@ -58,7 +58,7 @@ class _Answer(Generic[_T]):
         self._compute, self.__doc__ = compute, compute.__doc__
 
     def ask(self, result: "FitResult") -> Future[_T]:
-        """Start it, without waiting for any pass."""
+        """Start the computation, without waiting for any pass over partitions."""
         if (name := self._compute.__name__) not in result.answers:
             with result.running():
                 result.answers[name] = Future.of(result).then(self._compute)
@@ -103,7 +103,7 @@ class FitResult:
         return running(self.backend, self.n_jobs)
 
     def finish(self) -> None:
-        """Ask together for all that takes a pass, so that a model needs its table no longer."""
+        """Compute all that needs a pass, together, so that the model no longer needs its table."""
         first = [vars(FitResult)[name].ask(self) for name in ("test", "specification", "balance")]
         _ = self.evaluation.scores.average, self.policy  # Each of the others starts from these.
         names = ("average", "value", "ranking", "assignments", "in_doubt")
@@ -118,7 +118,7 @@ class FitResult:
 
     @property
     def rows(self) -> Rows:
-        """With the outcome on its own scale, and known in every row."""
+        """The rows with the outcome on its own scale, and known in every row."""
         return self.fitted_score.rows
 
     @property
@@ -127,7 +127,7 @@ class FitResult:
 
     @_Answer
     def unadjusted(self) -> Rows:
-        """With the y whose plain means are the textbook's estimates."""
+        """The rows with a y whose means by arm are the unadjusted estimates."""
         return self.score.unadjusted(self.given, self.study.outcome)
 
     @property
@@ -159,7 +159,7 @@ class FitResult:
 
     @_Answer
     def effect(self) -> EffectModel:
-        """As reported, on the standardised covariates."""
+        """The CATE as it is reported, on the standardised covariates."""
         if self.fit.varies:
             return self.fit.effect
         return self.fitted_score.constant(self.fit.effect, lambda: self.average)
@@ -189,7 +189,7 @@ class FitResult:
         return self.fit.varies or not self.fitted_score.is_additive
 
     def units_of(self, direction: Array) -> Units:
-        """Among terms, an index of one covariate is that covariate."""
+        """Return an index's units. In a sum of terms, an index of one covariate has its units."""
         lone = self.by_terms and np.count_nonzero(direction) == 1
         anchor = int(np.flatnonzero(direction)[0]) if lone else self.settings.anchor
         return Units.of(self.held, direction, anchor)
@@ -269,11 +269,11 @@ class FitResult:
         return self.rows.by_row(_effects, self.policy, self.effect, at)
 
     def differences(self, at: slice = slice(None)) -> ByRow[Array]:
-        """Return those on the outcome's own scale."""
+        """Return the absolute effects, on the outcome's own scale, that `effects` imply."""
         return self.fitted_score.differences(self.effects(at), at)
 
     def choices(self) -> ByRow[Array]:
-        """Return the arm positions, or doses, that the rule gives them."""
+        """Return the arm positions, or doses, that the rule gives the trial's patients."""
         return self.rows.by_row(_choices, self.policy, self.effect)
 
     @property
@@ -296,7 +296,7 @@ class FitResult:
             return bool(np.count_nonzero(self.assignments[0].sum(axis=0)) == 1)
         return bool(np.ptp(self.choices().held) == 0)
 
-    # What the held-out rows say of it
+    # Tests and cross-fitted evaluation
 
     @_Answer
     def _folds(self) -> HeldOut:
@@ -375,7 +375,7 @@ class FitResult:
 
     @_Answer
     def in_doubt(self) -> Future[bool]:
-        """Whether a constant effect won, and its best treatment is not shown to be the best."""
+        """Whether the effect is constant, and its best treatment is not significantly the best."""
         if self.fit.varies:
             return Future.of(False)
         return self.clearly_best(self.first_choice).then(lambda clear: not clear)

@@ -1,7 +1,8 @@
 """The targeting operator characteristic (TOC) of Yadlowsky et al., and its two areas.
 
 TOC(q) is the mean score of the top share q less that of all. It and both areas are weighted means
-of the scores. Who is in the top share is estimated too, which adds a term of mean 0 to each row.
+of the scores. The quantile at which the top share is cut is estimated too, which adds a term of
+mean 0 to each row's influence function.
 """
 
 from dataclasses import dataclass
@@ -18,10 +19,10 @@ _WINDOW = 0.025  # of the patients on each side of a cut, whose mean score is th
 @dataclass(frozen=True)
 class Ranks:
     start: Array  # (n,): the share of its fold that comes before a row's ties
-    width: Array  # (n,): the share that they are
+    width: Array  # (n,): the share of its fold that a row and its ties make up
     areas: Array  # (2, n): a row's weight in AUTOC, and in the Qini area
-    shifts: Array  # (2, n): its term for the cuts
-    at_cuts: Array  # (fractions,)
+    shifts: Array  # (2, n): its term for the estimated quantiles, in each area
+    at_cuts: Array  # (fractions,): the mean score near each cut
 
     @classmethod
     def of(
@@ -44,7 +45,10 @@ class Ranks:
         return Ranks(*by_row, self.at_cuts)  # type: ignore[call-arg]
 
     def targets(self, rows: Positions, fractions: Array) -> tuple[Array, Array]:
-        """Return the TOC at each fraction, then AUTOC and the Qini area, of one contrast."""
+        """Return some rows' weights, and their terms for the estimated quantiles.
+
+        They are for the TOC at each fraction, then AUTOC and the Qini area, of one contrast.
+        """
         start, width = self.start[rows], self.width[rows]
         weights = np.empty((len(fractions) + 2, len(start)))
         top = np.subtract(fractions[:, None], start, out=weights[:-2])
@@ -75,7 +79,7 @@ def _in_order(
         weight = steps / above
         np.cumsum(weight[::-1], out=weight[::-1])
         weight -= steps.sum()
-        return tied(weight) if len(first) > 1 else 0 * weight  # One tie ranks no one, exactly.
+        return tied(weight) if len(first) > 1 else 0 * weight  # Exactly 0 if all rows are tied.
 
     share = tied(weights := weights / weights.sum())
     above, gained = share.cumsum(), tied(weights * scores)

@@ -1,4 +1,4 @@
-"""What a rule is worth, judged on rows that it was not fitted on."""
+"""The value of a treatment rule, by AIPW on rows that the rule was not fitted to."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -40,9 +40,10 @@ class Value:
         return float(self.gains.se[self.best])
 
     def gain_limits(self, level: float) -> tuple[float, float]:
-        """The gain over the best single treatment is the least gain, whichever that may be.
+        """Return the confidence limits of the gain over the best single treatment.
 
-        Any rival that may be the best could pull the upper limit down, so they share its level.
+        That gain is the smallest of the gains, and so is each limit. Any rival that may be the best
+        could pull the upper limit down, so they share its error rate (Bonferroni).
         """
         low, high = self.gains.limits(level)
         contenders = int(np.sum((self.gains.value <= high.min()) & (high > low))) or 1
@@ -50,7 +51,9 @@ class Value:
 
 
 @dataclass(frozen=True)
-class _Stakes:
+class _Objective:
+    """What a rule maximises: the outcome times `sign`, less any cost."""
+
     basis: Basis
     sign: int
     cost: Array | None  # in the outcome's units
@@ -72,30 +75,40 @@ class _Stakes:
 
 
 def _under_rule(
-    block: Trial, scores: BlockScores, at: Positions, stakes: _Stakes, rule: Array
+    block: Trial, scores: BlockScores, at: Positions, objective: _Objective, rule: Array
 ) -> Targets:
-    """The outcome at the mean treatment gains the effect of moving from that to the rule's."""
-    moves = stakes.basis.expand(rule[at]) - block.design.propensity.block(at).mean
-    return moves[:, None], scores.at_mean(block, at) + stakes.charge(rule[at], at)
+    """The outcome at the mean treatment, plus the effect of moving from that to the rule's."""
+    moves = objective.basis.expand(rule[at]) - block.design.propensity.block(at).mean
+    return moves[:, None], scores.at_mean(block, at) + objective.charge(rule[at], at)
 
 
 def _over_rivals(
-    block: Trial, scores: BlockScores, at: Positions, stakes: _Stakes, rule: Array, rivals: Array
+    block: Trial,
+    scores: BlockScores,
+    at: Positions,
+    objective: _Objective,
+    rule: Array,
+    rivals: Array,
 ) -> Targets:
-    return stakes.between(rule[at], rivals[:, None], at)
+    return objective.between(rule[at], rivals[:, None], at)
 
 
 def _between_rules(
-    block: Trial, scores: BlockScores, at: Positions, stakes: _Stakes, final: Array, by_folds: Array
+    block: Trial,
+    scores: BlockScores,
+    at: Positions,
+    objective: _Objective,
+    final: Array,
+    by_folds: Array,
 ) -> Targets:
-    return stakes.between(final[at], by_folds[None, at], at)
+    return objective.between(final[at], by_folds[None, at], at)
 
 
 def _predicted_loss(
-    block: Trial, stakes: _Stakes, final: Array, by_folds: Array, effect: Array
+    block: Trial, objective: _Objective, final: Array, by_folds: Array, effect: Array
 ) -> Any:
     def lost(at: slice) -> Array:
-        moves, saved = stakes.between(final[at], by_folds[None, at], at)
+        moves, saved = objective.between(final[at], by_folds[None, at], at)
         each = row_dot(moves[:, 0], effect[at])
         return block.design.w[at] @ (each if saved is None else each + saved[:, 0])
 
@@ -132,28 +145,29 @@ def value_of_rule(
     pricing: Pricing | None = None,
     rival: Array | None = None,
 ) -> Future[Value]:
-    """Treat each fold by the other folds' rule. Rules are (n,) arm positions, or doses.
+    """Estimate a rule's value, treating each fold by the rule fitted to the other folds.
 
-    If the `final` rule treats everyone alike, it is that one treatment, whatever some fold's did.
-    `fitted` is the final model's (n, K) effect, on the outcome's own scale. Costs are taken off,
-    unless they are a budget's. Gains are over one (1,) `rival`, or else over each single treatment.
+    Rules are (n,) arm positions, or doses. If the `final` rule gives everyone one treatment, that
+    treatment is evaluated, whatever the folds' rules do. `fitted` is the final model's (n, K)
+    effect, on the outcome's own scale. Costs are subtracted, unless there is a budget. Gains are
+    over one (1,) `rival`, or else over each single treatment.
     """
     rows, scores, basis = evaluation.rows, evaluation.scores, evaluation.basis
     net = None if pricing is None or pricing.budget is not None else pricing
-    stakes = _Stakes(basis, evaluation.sign, None if net is None else net.cost)
+    objective = _Objective(basis, evaluation.sign, None if net is None else net.cost)
 
-    # On partitions, any that differ from all of the held rows are too few to count.
+    # On partitions only the held rows are checked. If all of those agree, few others can differ.
     alike = bool(final.held.min() == final.held.max())
     chosen = final if alike else by_folds
 
     def estimate(leader: Array) -> Future[Value]:
         rivals = _rivals(evaluation, leader, pricing) if rival is None else rival
         return gather(
-            # A block's level cancels in a contrast, but not here, and new blocks have new levels.
-            scores.mapped(BlockScores.with_sampled_blocks).mean_of(_under_rule, stakes, chosen),
-            scores.mean_of(_over_rivals, stakes, chosen, rivals),
-            scores.mean_of(_between_rules, stakes, final, by_folds),
-            rows.reduce(_predicted_loss, stakes, final, by_folds, fitted),
+            # A block's mean cancels in a contrast but not in a value, so blocks count as sampled.
+            scores.mapped(BlockScores.with_sampled_blocks).mean_of(_under_rule, objective, chosen),
+            scores.mean_of(_over_rivals, objective, chosen, rivals),
+            scores.mean_of(_between_rules, objective, final, by_folds),
+            rows.reduce(_predicted_loss, objective, final, by_folds, fitted),
             rows.reduce(_spent, pricing, final),
         ).then(lambda results: widen(rivals, *results))
 
@@ -161,11 +175,13 @@ def value_of_rule(
         rivals: Array, rule: Estimate, gains: Estimate, gap: Estimate, lost: float, spent: float
     ) -> Value:
         if alike:
-            # That treatment was picked for looking best, by about what the folds' picks lose.
+            # That treatment was chosen on these data. Its optimism is about what the folds' rules
+            # lose against it.
             rule = replace(rule, covariance=rule.covariance + gap.value**2)
         else:
-            # The folds' rules stand in for the final one. What the model says they lose is error.
-            # So is the noise in that, again: folds train each other, so close decisions err alike.
+            # The folds' rules stand in for the final one, so the value that the model says they
+            # lose is a bias. The variance of their difference from it is added too: folds train
+            # each other, so their errors in close decisions are correlated.
             extra = (lost / rows.size) ** 2 + gap.covariance[0, 0]
             rule, gains = (replace(e, covariance=e.covariance + extra) for e in (rule, gains))
         if net is None:
@@ -176,4 +192,4 @@ def value_of_rule(
     if alike:
         return estimate(final.held[:1])
     cost = 0.0 if net is None else _mean_cost(evaluation, net)
-    return scores.average.then(lambda mean: estimate(basis.best(stakes.sign * mean[None], cost)))
+    return scores.average.then(lambda mean: estimate(basis.best(objective.sign * mean[None], cost)))

@@ -1,1 +1,1 @@
-"""What the effect is fitted against: the baseline, and the scores made from it. Private."""
+"""Nuisance models (outcome, propensity, censoring, missingness) and AIPW scores. Private."""

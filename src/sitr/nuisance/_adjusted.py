@@ -1,4 +1,4 @@
-"""Columns less their least squares on the treatment, within strata, and regressions among them."""
+"""Residualising columns on the centred treatment D within strata, and regressions among them."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -16,13 +16,16 @@ from sitr.trial._trial import Trial
 from sitr.trial.design._centring import products_within_strata
 from sitr.trial.design._variance import Regressions, Slopes
 
-_ROUNDING = 1e-14  # of a sum of squares: what is left of a column that D explains
+_ROUNDING = 1e-14  # of a sum of squares: what rounding leaves of a column that D explains
 _CANCELLED = 1e-4  # of a sum of squares: with less left, its last digits are rounding error
 
 
 @dataclass(frozen=True)
 class Adjusted:
-    """J adjusted columns, which are never stored: `mixture` times `columns` within strata."""
+    """J residualised columns, of which the last is the response.
+
+    They are never stored. They are `mixture` times `columns`, centred within strata.
+    """
 
     rows: Rows
     columns: ByRow[list[Columns]]  # D, and then the J
@@ -30,7 +33,7 @@ class Adjusted:
     coefficients: Array  # (K, J): of the columns on D
     mixture: Array  # (J, K + J)
     gram: Array  # (J, J): the adjusted columns' weighted cross products
-    explained: float  # the sum of squares that D takes from the last
+    explained: float  # the part of the response's sum of squares that D explains
 
     @classmethod
     def of(
@@ -52,7 +55,7 @@ class Adjusted:
         return self.coefficients[:, -1]
 
     def residual(self) -> ByRow[Array]:
-        """Return the last column's values."""
+        """Return the response's residuals."""
         return self.rows.by_row(_mixed, self.columns, self.mixture[-1], self.weights)
 
     def values(self, rows: Array) -> Array:
@@ -63,7 +66,10 @@ class Adjusted:
         return np.array([_mixed(trial, columns, m, self.weights.held)[rows] for m in self.mixture])
 
     def slopes(self, combinations: Array | None = None) -> Future[Slopes]:
-        """Regress the last column on each other alone; or the last of some (M, J) combinations."""
+        """Regress the response on each other column, one at a time.
+
+        Given (M, J) `combinations` of the columns, regress the last of them on each of the others.
+        """
         mixture, gram = self.mixture, self.gram
         if combinations is not None:
             mixture, gram = combinations @ mixture, combinations @ gram @ combinations.T
@@ -99,7 +105,7 @@ def _mixed(block: Trial, columns: Sequence[Columns], mixture: Array, weights: Ar
 def adjust(
     rows: Rows, columns: ByRow[list[Columns]] | None, response: ByRow[Array], weights: ByRow[Array]
 ) -> Future[Adjusted]:
-    """Return any columns, and then a response, less their least squares on D within strata."""
+    """Return any columns, and then a response, residualised on D within strata."""
 
     def once(less: Array | None) -> Future[Adjusted]:
         every = rows.by_row(_with_treatment, columns or (), response, less)
@@ -111,7 +117,8 @@ def adjust(
         if first.gram[-1, -1] >= _CANCELLED * first.explained:
             return Future.of(first)
 
-        # An average effect that dwarfs the rest has taken the digits of a sum of squares.
+        # A very large average effect has cancelled the digits of the residual sum of squares. So
+        # subtract it from the response, and compute the sums again.
         def restored(second: Adjusted) -> Adjusted:
             second.coefficients[:, -1] += first.average
             return second

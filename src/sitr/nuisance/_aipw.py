@@ -1,6 +1,7 @@
 """Augmented inverse-probability-weighted (AIPW) scores, and their means.
 
-G = tau + S^-1 D (r - D'tau) is unbiased for a patient's effect, whatever r and tau were fitted.
+G = tau + S^-1 D (r - D'tau) is unbiased for a patient's CATE, however poor the fits that gave the
+residual r and the effect tau. D is the centred treatment, and S its covariance given x.
 """
 
 from collections.abc import Callable, Iterator
@@ -25,7 +26,7 @@ from sitr.trial.design._estimate import Estimate
 from sitr.trial.design._units import ALL, Positions, UnitBlock, members_of
 from sitr.trial.design._variance import MeanTerms, UnitSums
 
-_WIDTH = 16  # arrays that even one mean makes of a block, and that should stay in cache
+_WIDTH = 16  # temporary arrays that even one mean needs for a block. They should fit in cache.
 
 # Some rows' (J, K) or (rows, J, K) contrasts, and any (rows, J) values to add to their effects
 Targets = tuple[Array, Array | None]
@@ -33,13 +34,13 @@ Targets = tuple[Array, Array | None]
 
 @dataclass(frozen=True)
 class BlockScores:
-    """Of one block of rows."""
+    """The AIPW scores of one block of rows, which are `effect` + `loading` * `noise`."""
 
     design: Design
     effect: Array  # (n, K): tau
     loading: Array  # (n, K): S^-1 D
     noise: Array  # (n,): r - D'tau, less the mean of a stratum that is large enough to have one
-    restoring: Array | None = None  # (n,): what the noise is multiplied by in a variance
+    restoring: Array | None = None  # (n,): the leverage correction of the noise, in a variance
 
     @classmethod
     def of(
@@ -69,7 +70,7 @@ class BlockScores:
         return replace(self, effect=effect, loading=loading)
 
     def at_mean(self, trial: Trial, rows: Positions) -> Array:
-        """Return some rows' outcomes, moved to their mean treatment."""
+        """Return Y - D'tau for some rows: the outcome as it would be at the mean treatment."""
         return trial.y[rows] - row_dot(trial.centred[rows], self.effect[rows])
 
     def sums(
@@ -79,7 +80,11 @@ class BlockScores:
         groups: Array | None = None,
         least: Array | None = None,
     ) -> UnitSums:
-        """Return those of `AIPW.mean_of`. `sizes` are the weights of all rows, or of each group."""
+        """Return the sums by unit from which `AIPW.mean_of` makes its estimate.
+
+        `sizes` are the total weight of all rows, or of each group. `least` is the trial's
+        `least_variance`.
+        """
         means = _Means(self, targets, sizes, groups if len(sizes) > 1 else None)
         return UnitSums.of(
             self.design, means.terms(), (len(sizes), means.width), self.noise, self.restoring, least
@@ -87,7 +92,7 @@ class BlockScores:
 
 
 class _Means:
-    """The terms of some targets' means in each group, a block of units at a time."""
+    """Each row's contributions to some targets' means by group, a block of units at a time."""
 
     def __init__(
         self,
@@ -106,7 +111,11 @@ class _Means:
         return (self._terms(block, first) for block, first in self._blocks())
 
     def _blocks(self) -> Iterator[tuple[UnitBlock, int]]:
-        """Yield each block, and its first group. Only a unit can tie two groups' errors."""
+        """Yield each block, and the number of its first group.
+
+        Two groups' errors are correlated only through units that span them. Without units, a block
+        therefore holds one group.
+        """
         rows = rows_at_once(
             max(_WIDTH, self.example.size if self.example.ndim == 3 else self.width)
         )
@@ -137,7 +146,7 @@ class _Means:
         return MeanTerms(block, share, fitted, loading, first)
 
     def _mean_contrasts(self) -> Array:
-        """Return each group's in turn, (groups * J, K)."""
+        """Return the mean contrasts of each group in turn, (groups * J, K)."""
         if self.example.ndim == 2:
             return np.tile(self.example * self.design.n / self.sizes.sum(), (len(self.sizes), 1))
         means = np.zeros((len(self.sizes), self.example.size))
@@ -148,17 +157,21 @@ class _Means:
         return means.reshape(-1, self.example.shape[-1])
 
     def _undiluted(self) -> Iterator[MeanTerms]:
-        """Partners in a stratum share their noise, which dilutes a contrast between them."""
+        """Yield the terms where contrasts differ between patients of one stratum.
+
+        The part of the loadings that differs is centred within strata, so that their means cancel.
+        That attenuates it, so it is scaled back up.
+        """
         design, usual = self.design, self._mean_contrasts().T / self.design.n
 
         def special(rows: Positions) -> Array:
             """Return the loadings less those of the mean contrasts, for a weight of 1."""
             loading = self.scores.loading[rows]
             group = 0 if self.groups is None else self.groups[rows]
-            own = _by_column(self.targets(rows)[0], loading) / self.sizes[group, None]
+            by_target = _by_column(self.targets(rows)[0], loading) / self.sizes[group, None]
             values = np.dot(loading, -usual)
-            at = ALL if self.groups is None else np.arange(len(own))
-            values.reshape(len(own), -1, self.width)[at, group] += own
+            at = ALL if self.groups is None else np.arange(len(by_target))
+            values.reshape(len(by_target), -1, self.width)[at, group] += by_target
             return values
 
         within = WithinStrata(design, special, max(usual.shape[1], self.example.size), design.w)
@@ -171,7 +184,11 @@ class _Means:
 
 
 def _levelled(design: Design, noise: Array, weights: Array | None = None) -> Array:
-    """Take out a large stratum's level. A small one's cancels in its own sum, as far as it pays."""
+    """Subtract each large stratum's mean from the noise.
+
+    Small strata lose only their common mean. The loadings cancel each one's own mean in its sum, as
+    far as that reduces the variance.
+    """
     if design.strata is None:
         return noise
     whole, w = design.whole, design.w if weights is None else weights
@@ -204,31 +221,31 @@ class AIPW:
         return self.blocks.held
 
     def mapped(self, change: Callable[..., BlockScores], *arguments: Any) -> "AIPW":
-        """Return them with each block's changed to `change(scores, *arguments)`."""
+        """Return the scores with each block's replaced by `change(scores, *arguments)`."""
         return replace(self, blocks=self.rows.apply(change, self.blocks, *arguments))
 
     def with_outcome(self, rows: Rows) -> "AIPW":
-        """Return those of the same rows with another y, under the same models."""
+        """Return the scores of the same rows with another y, under the same models."""
         change = rows.apply(np.subtract, rows.y, self.rows.y)
         return replace(self.mapped(BlockScores.shifted, change), rows=rows)
 
     @cached_property
     def average(self) -> Future[Array]:
-        """(K,): their weighted mean, without its variance."""
+        """(K,): the weighted mean of the scores, without its variance."""
         size = self.rows.size
         return self.rows.reduce(_total, self.blocks).then(lambda total: total / size)
 
     def mean(self, contrasts: Array, groups: ByRow[Array] | None = None) -> Future[Estimate]:
         """Estimate the average treatment effect in each of (J, K) contrasts."""
-        return self.mean_of(_alike, contrasts, groups=groups)
+        return self.mean_of(_same_contrasts, contrasts, groups=groups)
 
     def mean_of(
         self, targets: Callable[..., Targets], *arguments: Any, groups: ByRow[Array] | None = None
     ) -> Future[Estimate]:
-        """Estimate the population's mean of each row's own contrasts of its effect.
+        """Estimate the population means of J contrasts of the CATE, which may differ by row.
 
-        `targets(block, scores, at, *arguments)` gives them for some rows of a block. With codes of
-        `groups`, none of them empty, there are J estimates for each group in turn.
+        `targets(block, scores, at, *arguments)` gives the contrasts for some rows of a block. With
+        codes of `groups`, none of them empty, there are J estimates for each group in turn.
         """
 
         def estimate(sizes: Array) -> Future[Estimate]:
@@ -241,7 +258,7 @@ class AIPW:
 
 
 def residual_of(block: Trial, scores: BlockScores) -> Array:
-    """Return the r from which they can be made again."""
+    """Return the residual r from which the scores can be rebuilt."""
     return scores.noise + row_dot(block.centred, scores.effect)
 
 
@@ -254,7 +271,7 @@ def _total(block: Trial, scores: BlockScores) -> Array:
     return w @ scores.effect + np.einsum("n,n,nk->k", w, scores.noise, scores.loading)
 
 
-def _alike(block: Trial, scores: BlockScores, at: Positions, contrasts: Array) -> Targets:
+def _same_contrasts(block: Trial, scores: BlockScores, at: Positions, contrasts: Array) -> Targets:
     return contrasts, None
 
 

@@ -46,7 +46,10 @@ def arm_means(
 def ratios_of_means(
     scores: AIPW, treatments: Array, weights: Array, of_odds: bool, groups: ByRow[Array] | None
 ) -> Future[Estimate]:
-    """Return exp of (J, M) contrasts of the log means, or log odds. NaN if one has none."""
+    """Return exp of (J, M) contrasts of the log means, or of the log odds.
+
+    A ratio is NaN if one of its means is 0 or less, or for odds is 1 or more.
+    """
     used = weights.any(axis=0)
     treatments, weights, most = treatments[used], weights[:, used], 1 if of_odds else np.inf
     means = partial(arm_means, treatments=treatments, groups=groups)
@@ -73,7 +76,7 @@ def ratios_of_means(
     if rows.size == rows.held.n or groups is not None:
         return means(scores).then(at)
 
-    # The held rows' means serve for the gradient, so that both sums share a pass.
+    # The gradient is taken at the held rows' means, so that both sums share one pass.
     rough = gradients(means(replace(scores, rows=Rows(rows.held, rows.seed))).result().value)
 
     def corrected(results: list[Estimate]) -> Estimate:

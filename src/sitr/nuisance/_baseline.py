@@ -1,6 +1,7 @@
 """The baseline, or outcome model, m(x) = E(Y | x), cross-fitted so that no row predicts itself.
 
-Any baseline leaves the estimate consistent. A good one takes noise out of the outcome.
+With known propensity scores, any baseline leaves the estimate consistent. A good one reduces its
+variance.
 """
 
 from dataclasses import dataclass
@@ -26,7 +27,7 @@ from sitr.trial.design._units import Positions
 
 
 class Baseline(Protocol):
-    """What takes the baseline out of a trial's outcomes."""
+    """A source of residuals: a trial's outcomes less their baseline."""
 
     @property
     def rows(self) -> Rows: ...
@@ -40,11 +41,18 @@ class Baseline(Protocol):
         """Return y - m(x), taking out any (n, K) effect found so far before m is fitted."""
 
     def with_levels(self, effect: ByRow[Array] | None) -> ByRow[Array]:
-        """Return that before the levels of any wide strata are taken out, which takes a pass."""
+        """Return `residual` before the means of any wide strata are subtracted.
+
+        Subtracting them may take a pass over the partitions.
+        """
 
 
 class OutcomeModel:
-    """`learner` is scikit-learn's, or None for the built-in. With `fixed`, f* is as given."""
+    """The baseline of a trial's own outcome.
+
+    `learner` is a scikit-learn estimator, or None for the built-in. With `fixed`, the paper's
+    working model f* is used as it was given.
+    """
 
     def __init__(self, rows: Rows, learner: Any = None, fixed: bool = False):
         self.rows, self.learner, self.is_built_in = rows, learner, learner is None and not fixed
@@ -52,9 +60,9 @@ class OutcomeModel:
         self.terms = Terms(rows, not fixed) if rows.held.has_baseline else None
 
     def for_folds(self) -> tuple[Training, ByRow[Array]]:
-        """A set's baseline is the built-in, fitted on that set alone.
+        """Each training set has the built-in baseline, fitted to that set alone.
 
-        Another learner's in-sample residuals may be nothing.
+        A user's learner is not used there, since it may overfit and leave in-sample residuals of 0.
         """
         rows, y, prognostic = self.rows, self.outcome, None
         if self.terms is None:
@@ -65,8 +73,8 @@ class OutcomeModel:
         if self.terms is None or self.learner is not None:
             residual = self.with_levels(None)
         else:
-            held, seen = left.held.mean(axis=0), self.terms.positions
-            held[seen] = y.held[seen] - regression.of_training_rows()
+            held, trained = left.held.mean(axis=0), self.terms.positions
+            held[trained] = y.held[trained] - regression.of_training_rows()
             residual = rows.cross_fitted(held, _mean_over_folds, left)
         levelled = without_levels(rows, residual)
         return Training.of_folds(rows, left, prognostic), levelled.result()
@@ -90,7 +98,8 @@ class OutcomeModel:
             return rows.apply(np.subtract, y, regression.held_out())
         if effect is None or is_classifier(self.learner):
             return self._plain_residual
-        # Only the part of e'g that is no function of the index need be spared the learner.
+        # The learner is spared the part of e'g that varies with the propensity score e. The rest is
+        # a function of the index, which it can learn.
         offset = rows.by_row(_offset, effect, mean_treatment(rows))
         if y.held.min() >= 0 > (target - offset.held).min():  # A model of counts would refuse it.
             return self._plain_residual
@@ -153,19 +162,22 @@ def _offered_in(block: Trial, effect: Array | None, arms: Array, less: Array | f
 
 
 def _offered(rows: Rows, effect: ByRow[Array] | None) -> ByRow[Offered]:
-    """Return K + 2 terms for what the propensity score and the effect add to m.
+    """Return K + 2 extra candidate terms, for what the propensity score and the effect add to m.
 
-    m is f + e'g where f is the control's mean, and likewise about any other arm, whose own mean may
-    be the simpler. Until there is an effect, each arm's propensity stands in. An estimated one and
-    its log odds are always terms, since a misfit along it is then a bias.
+    m is f + e'g, where f is the control arm's mean. It can be written likewise about any other arm,
+    whose mean may be the simpler function, so there is a term for each. Until there is an effect,
+    the arms' propensity scores are used instead.
+
+    An estimated propensity score and its log odds are always added as further terms, since a
+    baseline that fits badly along that score biases the estimate.
     """
     held = rows.held
     arms = np.zeros((held.k + 2, held.k))
     if effect is not None:
         members = [held.arm == a for a in range(held.arm.max() + 1)]
-        members = sorted(filter(np.any, members), key=np.argmax)  # as they turn up, not by label
+        members = sorted(filter(np.any, members), key=np.argmax)  # by first row, not by label
         received = held.centred + held.design.propensity.mean
         arms[: len(members)] = [received.compress(marks, 0).mean(axis=0) for marks in members]
-    # Less the first row's, a term that is constant becomes exactly 0.
+    # Subtracting the first row's value makes a constant term exactly 0.
     first = _offered_in(held, None if effect is None else effect.held, arms, 0.0)(slice(1))
     return rows.by_row(_offered_in, effect, arms, first)

@@ -1,7 +1,8 @@
-"""The level of a bounded outcome, such as a risk, through a logit link.
+"""The level (expected value) of a bounded outcome, such as a risk, through a logit link.
 
 The logit is a ridge regression on every covariate, plus the baseline's sparse curves and products.
-The likelihood is quasi-binomial: only a mean need lie in the range, so pseudo-outcomes serve.
+The likelihood is quasi-binomial, so only the mean need lie in the range, and pseudo-outcomes can be
+fitted too.
 """
 
 import numpy as np
@@ -17,12 +18,13 @@ from sitr.rules._effect import EffectModel, Term
 from sitr.rules._level import Level
 
 _ROUNDS = 4  # selections of curves, at most
-_MOST_LOG_RATIO = 5.0  # by which an outcome is rescaled. Beyond it an arm has next to no events.
-_MARGINS = np.r_[0.01, 0.03, np.arange(1, 10) / 10]  # The least allows an efficacy of 99.5%.
+_MOST_LOG_RATIO = 5.0  # by which an outcome is rescaled. Beyond it an arm has almost no events.
+# Candidates for `Level.margin`. The smallest allows an efficacy of 99.5%.
+_MARGINS = np.r_[0.01, 0.03, np.arange(1, 10) / 10]
 
 
 def _fit_logit(terms: Terms, y: Array, prior_weights: Array) -> EffectModel:
-    """Fit E[y] = expit(model), by turns of the ridge and of a scoring step for the curves."""
+    """Fit E[y] = expit(model), alternating the ridge with a Fisher scoring step for the curves."""
     trial, rows = terms.rows.held, terms.positions
     x, mass, least = trial.x[rows], trial.design.w * prior_weights, 1 / (2 * trial.n)
     overall = np.clip(np.average(y, weights=mass), least, 1 - least)
@@ -44,7 +46,8 @@ def _fit_logit(terms: Terms, y: Array, prior_weights: Array) -> EffectModel:
         target, weights = scoring_step(terms, ridge.y, logits, prior_weights[rows])
         index = terms.rows.by_row(linear_index, coef[1:]) if coef[1:].any() else None
         found = regress(terms, target, weights, index).as_model()
-        # A whole step may overshoot. One that gains less than a parameter's worth is not taken.
+        # A full step may overshoot, so a half step is tried too. A step must raise the log
+        # likelihood by 1, which is the price of one parameter.
         steps = (around(found.shrunk(share).terms) for share in (1, 1 / 2))
         if (better := next((step for step in steps if step[0] > best + 1), None)) is None:
             break
@@ -64,13 +67,14 @@ def fit_bounded_level(
     levels = [Level(model, treatment, low, high, margin) for margin in _MARGINS.tolist()]
     if not has_arms:  # Doses are predicted one at a time, so a margin would bend their effects.
         return levels[0]
-    # An effect that is overstated at low risks needs a wide margin, and a cure a narrow one.
+    # An effect that is overstated at low risks needs a wide margin, and a treatment that removes
+    # nearly all risk needs a narrow one. So take the margin with the highest posterior.
     trial, curves = trial.take(terms.positions), curves[terms.positions]
     effects, y = np.insert(curves, 0, 0, axis=1), (trial.y - low) / (high - low)
 
     def log_posterior(level: Level, margin: float) -> float:
         outcomes = level.outcomes(trial.x, effects, curves, logged)[np.arange(trial.n), trial.arm]
-        prior = np.log(margin * (1 - margin))  # Beta(2, 2), for where few events bear on it
+        prior = np.log(margin * (1 - margin))  # Beta(2, 2), which matters if events are few
         place = np.clip((outcomes - low) / (high - low), TINY, np.nextafter(1, 0))
         return log_likelihood(y, logit(place), trial.design.w) + prior
 

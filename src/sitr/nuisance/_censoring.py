@@ -1,22 +1,25 @@
 """Inverse-probability-of-censoring weighting (IPCW), augmented by a model of the event.
 
-It gives a pseudo-outcome that has the target's mean if either of the two models is right.
+It gives a doubly robust pseudo-outcome, which has the target's mean if either the model of
+censoring or that of the event is right.
 
 Let V be the target, G(t) the probability of not being censored before t, and Q_j = E[V | T > t_j]
 on a grid, each given covariates and treatment. Without censoring, V is the telescoping sum
 
     Q_0 + sum over t_j < T of (Q_j - Q_j-1) + (V - Q_last).
 
-Dividing each step that was seen by its probability G gives Cui et al.'s (2023) doubly robust
-outcome, summed by parts. G is exact in time, so a coarse grid leaves no bias where G is right.
+Dividing each observed step by its probability G gives the pseudo-outcome of Cui et al. (2023),
+summed by parts. G is evaluated at exact times, so a coarse grid leaves no bias where G is right.
 
-Both are Cox models whose relative hazards are cross-fitted, and whose baselines come from all of an
-arm's patients. Without covariates, the mean of an arm's outcomes is then exactly Kaplan-Meier's.
+Both are Cox models. Their relative hazards are cross-fitted, and their baseline hazards come from
+all of an arm's patients. Without covariates, the mean of an arm's pseudo-outcomes is then exactly
+the Kaplan-Meier estimate.
 
-A competing event has a third Cox model, for Q. Without covariates the mean is Aalen and Johansen's.
+A competing event has a third Cox model, which enters Q. Without covariates the mean is then the
+Aalen-Johansen estimate.
 
-On partitions both come from the held rows. The mean then errs by the product of their two errors,
-which falls as one over the number held.
+On partitions the models are fitted to the held rows. The error that this adds to the mean is the
+product of the two models' errors, which falls as one over the number of held rows.
 """
 
 from collections.abc import Sequence
@@ -36,25 +39,28 @@ from sitr.trial._estimand import Estimand
 from sitr.trial._follow_up import FollowUp
 from sitr.trial._trial import Trial
 
-_GRID = 64  # cells of time, each with about as many exits, over which the integral is summed
-# Steps in a unit of each log risk. Patients who round alike share their sums.
+_GRID = 64  # intervals of time, each with about as many events, over which the integral is summed
+# The three log relative hazards are rounded to this many steps per unit, so that patients with the
+# same rounded values share one computation.
 _ROUNDING = np.array([[32], [32], [8]])
-_LEAST_HELD = 200  # of a group's arm, for its baselines to serve the rows that are not held
+# held rows in a group's arm, for its baseline hazards to be applied to the rows that are not held
+_LEAST_HELD = 200
 
 
-def _from_each_on(values: Array) -> Array:
+def _tail_sums(values: Array) -> Array:
+    """Return the sum of each value and all later ones."""
     return values[::-1].cumsum()[::-1]
 
 
 @dataclass(frozen=True)
 class _Hazard:
-    """A baseline's cumulative hazard."""
+    """A cumulative baseline hazard."""
 
     times: Array
     values: Array  # 0, and then from each time on
 
     def at(self, times: Array, side: Literal["left", "right"] = "right") -> Array:
-        """Return it after some times, or on the left side, just before them."""
+        """Return its value at some times, or with side="left" just before them."""
         return self.values[self.times.searchsorted(times, side)]
 
     def thinned(self) -> "_Hazard":
@@ -65,40 +71,40 @@ class _Hazard:
 
 @dataclass(frozen=True)
 class _Exits:
-    """The times at which some leave by one cause, among rows in the order that they leave."""
+    """The times at which follow-up ends by one cause, among rows sorted by follow-up time."""
 
     times: Array
     starts: Array  # the first row of each
-    jumps: Array  # in Kaplan and Meier's cumulative hazard, times the weight at risk
+    jumps: Array  # in minus the log of the Kaplan-Meier curve, times the weight at risk
 
     @classmethod
     def of(cls, time: Array, starts: Array, exits: Array, weights: Array) -> "_Exits":
-        """`starts` are those of all runs of ties."""
+        """`starts` has the first row of every run of tied times, and `exits` marks this cause."""
         leaving = np.add.reduceat(weights * exits, starts)
         starts = starts[some := np.flatnonzero(leaving)]
-        at_risk = _from_each_on(weights)[starts]
+        at_risk = _tail_sums(weights)[starts]
         share = np.minimum(leaving[some] / at_risk, 1 - 1e-6)
         return cls(time[starts], starts, -np.log1p(-share) * at_risk)
 
     def before(self, n: int) -> Array:
-        """Count those that start at or before each of the n rows."""
+        """For each of the n rows, count the exit times whose first row is at or before it."""
         return np.repeat(np.arange(len(self.starts) + 1), np.diff(self.starts, prepend=0, append=n))
 
     def hazard(self, risks: Array) -> _Hazard:
-        """`risks` are the rows' weights times their relative risks."""
-        steps = self.jumps / _from_each_on(risks)[self.starts]
+        """Return the baseline hazard. `risks` are the rows' weights times relative hazards."""
+        steps = self.jumps / _tail_sums(risks)[self.starts]
         return _Hazard(self.times, np.r_[0, steps.cumsum()])
 
 
 @dataclass(frozen=True)
 class _Patients:
-    """Past the horizon, all count as known at it."""
+    """What a pseudo-outcome is made from. A patient who reached the horizon has a known target."""
 
-    known: Array  # whether the target was seen
+    known: Array  # whether the target was observed, and not censored
     target: Array
     passed: Array  # how many times of a grid each is known to have passed
     log_risks: Array  # (3, n): of the event, of censoring, and of a competing event
-    losses: Array  # how many times of censoring came before each. The known leave first at a tie.
+    losses: Array  # how many censoring times came before each. At a tie, events come first.
 
 
 def _passed(grid: Array, time: Array, lost: Array) -> Array:
@@ -108,7 +114,7 @@ def _passed(grid: Array, time: Array, lost: Array) -> Array:
 
 @dataclass(frozen=True)
 class _Arm:
-    """One arm's rows in the order that they leave. Among ties, those who are known leave first."""
+    """One arm's rows, sorted by follow-up time. Among ties, events come before censoring."""
 
     rows: Array
     time: Array
@@ -125,7 +131,8 @@ class _Arm:
     def of(cls, trial: Trial, rows: Array, horizon: float, log_risks: Array) -> "_Arm":
         in_arm = _follow_up(trial).take(rows)
         time, failed = in_arm.time.clip(0, horizon), in_arm.ended_by(horizon)
-        # The bits of floats that are not negative sort as they do, and the sign's is spare.
+        # Non-negative floats sort as their bits do. Shifting out the sign bit makes room to break
+        # ties.
         key = time.view(np.uint64) << np.uint64(1) | ~failed
         key = key[order := np.argsort(key)]
         rows, time, failed = rows[order], time[order], failed[order]
@@ -133,8 +140,8 @@ class _Arm:
         starts = np.flatnonzero(np.r_[True, key[1:] != key[:-1]])
         early = time[failed & (time < horizon)]
         grid = np.union1d(0, cell_edges(early[:: 1 + len(early) // _GRID**2], _GRID))
-        own = in_arm.event[order]
-        each = failed & own, lost, failed & ~own
+        of_interest = in_arm.event[order]
+        each = failed & of_interest, lost, failed & ~of_interest
         exits = [_Exits.of(time, starts, marks, weights) for marks in each]
         passed, before = _passed(grid, time, lost), exits[1].before(len(rows))
         patients = _Patients(~lost, trial.y[rows], passed, log_risks.take(rows, axis=1), before)
@@ -150,27 +157,28 @@ def _follow_up(block: Trial) -> FollowUp:
 def _expected_targets(
     arm: _Arm, hazards: tuple[_Hazard, _Hazard], risks: Array, estimand: Estimand
 ) -> Array:
-    """Return (pairs, 1 + grid) values of Q: at the start, and having passed each time.
+    """Return (pairs, 1 + grid) values of Q: at randomization, and given no event by each grid time.
 
-    The baseline hazards, and the (pairs, 2) relative risks, are of the event and a competing one.
+    The baseline hazards, and the (pairs, 2) relative hazards, are those of the event and of a
+    competing event.
     """
     ends = np.r_[arm.grid, estimand.horizon]
     whole = np.array([hazard.at(ends) for hazard in hazards])
     middle = np.array([hazard.at((ends[:-1] + ends[1:]) / 2) for hazard in hazards])
 
     def after(cumulative: Array) -> tuple[Array, Array]:
-        """Return the probabilities of neither event since each cell began, and of the other."""
+        """Return the probabilities of no event, and of a competing one, since each cell began."""
         either = risks @ (steps := cumulative - whole[:, :-1])
         neither = np.exp(-either)
         return neither, (1 - neither) * np.outer(risks[:, 1], steps[1]) / (either + TINY)
 
     # A cell's mean survival is about that at its middle, and exactly so where times are discrete.
-    (lasting, spared), halfway = after(whole[:, 1:]), np.add(*after(middle))
+    (event_free, competed), halfway = after(whole[:, 1:]), np.add(*after(middle))
     by_time = estimand.target == "mean_time"
-    gained = spared * (ends[-1] - ends[1:]) + halfway * np.diff(ends) if by_time else spared
+    gained = competed * (ends[-1] - ends[1:]) + halfway * np.diff(ends) if by_time else competed
     left = np.full((len(risks), len(ends)), 0.0 if by_time else 1.0)
     for j in reversed(range(len(arm.grid))):
-        left[:, j] = lasting[:, j] * left[:, j + 1] + gained[:, j]
+        left[:, j] = event_free[:, j] * left[:, j + 1] + gained[:, j]
     targets = left[:, :-1] + by_time * arm.grid
     targets = np.column_stack([targets[:, 0] * np.exp(-risks[:, 0] * whole[0, 0]), targets])
     return 1 - targets if estimand.target == "risk" else targets
@@ -179,8 +187,8 @@ def _expected_targets(
 def _one_event(arm: _Arm, estimand: Estimand) -> float:
     """Return the most that one more event would add to the variance of the arm's mean.
 
-    Where few are still at risk and none of them fails, Greenwood's variance is next to nothing.
-    As in Agresti and Caffo's interval, the event comes with one more survivor.
+    Where few are still at risk and none of them has an event, Greenwood's variance is almost 0. As
+    in Agresti and Caffo's interval, the added event comes with one more survivor.
     """
     time, events = arm.time, arm.events
     if arm.failed[-1] or len(arm.competing.times):
@@ -191,18 +199,19 @@ def _one_event(arm: _Arm, estimand: Estimand) -> float:
         at_risk = np.maximum(1.0, np.sum(arm.patients.known & ~arm.failed))
     else:
         gaps = np.diff(time, append=estimand.longest)
-        at_stake = _from_each_on(survival[events.before(len(time))] * gaps)
+        at_stake = _tail_sums(survival[events.before(len(time))] * gaps)
         at_risk = np.arange(len(time), 0.0, -1)
     return float(np.max((at_stake / (at_risk + 2)) ** 2 * (at_risk + 1) / (at_risk + 2)))
 
 
 class PseudoOutcomes(NamedTuple):
     values: Array
-    weights: Array  # of IPCW: 0 for a patient who was lost
+    weights: Array  # the IPCW weights: 0 for a censored patient
     least_variance: Array  # as `Trial` has it
 
 
-def _inverse(hazard: Array) -> Array:
+def _capped_weight(hazard: Array) -> Array:
+    """Return the capped IPCW weight for a cumulative hazard of censoring."""
     return 1 / np.maximum(np.exp(-hazard), LEAST_PROBABILITY)
 
 
@@ -212,21 +221,24 @@ def _rounded(log_risks: Array, shares: Array) -> Array:
 
 @dataclass(frozen=True)
 class _Curves:
-    """Both models in one arm, at each rounded relative risk."""
+    """The models of the event and of censoring in one arm, at each rounded relative hazard."""
 
-    shares: Array  # (3,): of the log risks, that are kept
-    lowest: Array  # (3, 1): of those, in steps
-    highest: Array  # (3, 1): in steps from there
+    shares: Array  # (3,): the factors by which the log relative hazards are shrunk
+    lowest: Array  # (3, 1): the smallest of each after shrinking, in rounding steps
+    highest: Array  # (3, 1): the largest, in steps above the smallest
     grid: Array
     q: Array  # (pairs of risks of the event and of a competing one, 1 + grid)
-    of_loss: Array  # the risks of censoring
+    of_loss: Array  # the relative hazards of censoring
     losses: _Hazard
-    on_grid: Array  # (risks of censoring, grid): the weights
+    on_grid: Array  # (hazards of censoring, grid): the IPCW weights
 
     def apply(self, patients: _Patients, places: Array | None = None) -> tuple[Array, Array, Array]:
-        """Return the outcomes without weights, what weights add to them, and those weights."""
+        """Return the unweighted pseudo-outcomes, what IPCW adds to them, and the weights' excess.
+
+        The excess is the weight less 1, and 0 for a censored patient.
+        """
         q, width = self.q, len(self.of_loss)
-        if places is None:  # among the rounded risks
+        if places is None:  # each patient's positions among the rounded relative hazards
             places = _rounded(patients.log_risks, self.shares) - self.lowest
             places = places.clip(0, self.highest)
         a, b = places[0] * (self.highest[2] + 1) + places[2], places[1]
@@ -235,7 +247,7 @@ class _Curves:
         present = np.bincount(pairs, minlength=1) > 0
         first, second = np.divmod(np.flatnonzero(present), width)
         sums = np.c_[q[first, 0], np.diff(q)[first] * self.on_grid[second]].cumsum(axis=1)
-        final = known * _inverse(self.of_loss[b] * self.losses.values[patients.losses])
+        final = known * _capped_weight(self.of_loss[b] * self.losses.values[patients.losses])
         expected = q.take(a * q.shape[1] + passed)
         weighted = sums.take((present.cumsum() - 1)[pairs] * q.shape[1] + passed)
         weighted += final * (patients.target - expected)
@@ -245,15 +257,15 @@ class _Curves:
 
 @dataclass(frozen=True)
 class _Fitted:
-    """All that gives any of an arm's patients a pseudo-outcome."""
+    """All that is needed to give any patient of one arm a pseudo-outcome."""
 
     curves: _Curves
-    share: float  # of the weights' excess over 1, that is kept
+    share: float  # that normalises the weights: the factor on their excess over 1
     least_variance: float = 0.0
 
     @classmethod
     def of(cls, arm: _Arm, shares: Array, estimand: Estimand) -> tuple[Self, Array, Array]:
-        """Also return the arm's own pseudo-outcomes, and their weights."""
+        """Return the fit, the pseudo-outcomes of the arm's own rows, and their IPCW weights."""
         places, weights = _rounded(arm.patients.log_risks, shares), arm.weights
         places -= (lowest := places.min(axis=1, keepdims=True))
         highest = places.max(axis=1, keepdims=True)
@@ -266,10 +278,10 @@ class _Fitted:
         others = arm.competing.hazard(weights * of_other[places[2]])
         pairs = np.c_[of_event.repeat(len(of_other)), np.tile(of_other, len(of_event))]
         q = _expected_targets(arm, (events, others), pairs, estimand)
-        on_grid = _inverse(np.outer(of_loss, losses.at(arm.grid, "left")))
+        on_grid = _capped_weight(np.outer(of_loss, losses.at(arm.grid, "left")))
         curves = _Curves(shares, lowest, highest, arm.grid, q, of_loss, losses, on_grid)
         plain, added, excess = curves.apply(arm.patients, places)
-        # Normalised, the weights add no more than the lost took away, as Kaplan-Meier's do.
+        # As in the Kaplan-Meier estimate, the uncensored gain no more weight than the censored had.
         share = min(1, weights @ ~arm.patients.known / (weights @ excess + TINY))
         fitted = cls(replace(curves, losses=losses.thinned()), share)
         return fitted, plain + share * added, arm.patients.known + share * excess
@@ -284,7 +296,7 @@ def _members(cells: Array) -> dict[int, Array]:
     return {cell: np.flatnonzero(cells == cell) for cell in present}
 
 
-def _elsewhere(
+def _of_other_rows(
     block: Trial,
     log_risks: Array,
     groups: Array | None,
@@ -292,7 +304,7 @@ def _elsewhere(
     by_arm: dict[int, _Fitted],
     horizon: float,
 ) -> PseudoOutcomes:
-    """Return those of rows that are not held. A group without its own fit has its arm's."""
+    """Return the pseudo-outcomes of rows that are not held. A group with no fit uses its arm's."""
     found, follow_up = PseudoOutcomes(*np.empty((3, block.n))), _follow_up(block)
     time, lost = follow_up.time.clip(0, horizon), follow_up.lost_by(horizon)
     for cell, rows in _members(_cells(block, groups)).items():
@@ -314,17 +326,17 @@ def _columns(block: Trial, names: Sequence[str]) -> list[Array]:
     return [block.columns[name] for name in names]
 
 
-def _alike(block: Trial) -> Array:
+def _no_log_risks(block: Trial) -> Array:
     return np.zeros((3, block.n))
 
 
-def _three(log_risks: Array) -> Array:
+def _padded_to_three(log_risks: Array) -> Array:
     return np.pad(log_risks, [(0, 3 - len(log_risks)), (0, 0)])
 
 
 @dataclass(frozen=True)
 class Censoring:
-    """Rows whose y is their target wherever that was seen, and the two models."""
+    """Rows whose y is the target wherever it was observed, and the Cox models' predictions."""
 
     rows: Rows
     estimand: Estimand
@@ -340,7 +352,7 @@ class Censoring:
         def models(some: Array | slice) -> list[Risks]:
             sample, arm = _follow_up(trial).take(some), trial.arm[some]
             time, failed = sample.time.clip(0, horizon), sample.ended_by(horizon)
-            # An event precedes a loss at its time.
+            # An event precedes censoring at the same time, so that patient is not at risk of it.
             earlier = np.where(failed, np.nextafter(time, -1), time)
             each = [(time, failed & sample.event), (earlier, sample.lost_by(horizon))]
             if (other := failed & ~sample.event).any():
@@ -348,23 +360,29 @@ class Censoring:
             return [Risks.of(arm, *exits) for exits in each]
 
         wider = with_predictors(rows, rows.by_row(_columns, predictors))[0] if predictors else rows
-        return cls(rows, estimand, horizon, rows.apply(_three, held_out_log_hazards(wider, models)))
+        return cls(
+            rows,
+            estimand,
+            horizon,
+            rows.apply(_padded_to_three, held_out_log_hazards(wider, models)),
+        )
 
     @classmethod
     def without_covariates(cls, rows: Rows, estimand: Estimand) -> Self:
         assert estimand.horizon is not None
-        return cls(rows, estimand, estimand.horizon, rows.by_row(_alike))
+        return cls(rows, estimand, estimand.horizon, rows.by_row(_no_log_risks))
 
     def arms(self, groups: ByRow[Array] | None = None) -> dict[int, _Arm]:
-        """Return the held rows', or those of each group in turn."""
+        """Return the held rows by arm, or by arm within each group in turn."""
         trial = self.rows.held
         members = _members(_cells(trial, groups.held if groups else None)).items()
         return {at: _Arm.of(trial, rows, self.horizon, self.log_risks.held) for at, rows in members}
 
-    def out_of_sight(self, arms: dict[int, _Arm]) -> tuple[int, float]:
-        """Count those whose hazard of censoring is above that of anyone who reached the horizon.
+    def positivity_gap(self, arms: dict[int, _Arm]) -> tuple[int, float]:
+        """Count the patients whose hazard of censoring exceeds that of all who reached the horizon.
 
-        Also return how many of them would have reached it, had they been followed like the rest.
+        Also return how many of them would be expected to reach it, had they been followed like the
+        rest.
         """
         count, expected = 0, 0.0
         for arm in arms.values():
@@ -378,11 +396,12 @@ class Censoring:
         return count, expected
 
     def informative_share(self, arms: dict[int, _Arm]) -> float:
-        """Keep covariates in the weights as far as they move Kaplan-Meier's means beyond chance.
+        """Return the factor by which to shrink the censoring model's log relative hazards.
 
-        Those that predict censoring alone, such as the day on which a site opened, would only add
-        noise. The share is James and Stein's, from Hausman's test. It is made halfway, where no
-        weight is yet wild.
+        Covariates that predict censoring but not the event, such as the day on which a site opened,
+        would only add noise to the weights. So they are kept as far as they move the Kaplan-Meier
+        means by more than chance: this is the James-Stein factor of a Hausman statistic. The
+        statistic uses half of the log hazards, at which no weight is yet extreme.
         """
         if not self.log_risks.held[1].any():
             return 1.0
@@ -399,7 +418,7 @@ class Censoring:
 
 @dataclass(frozen=True)
 class Weighting:
-    """The pseudo-outcomes of all rows, for a `share` of the censoring model's log risks."""
+    """The pseudo-outcomes of all rows, with the log hazards of censoring shrunk by `share`."""
 
     models: Censoring
     share: float
@@ -435,4 +454,4 @@ class Weighting:
     ) -> ByRow[PseudoOutcomes]:
         models = self.models
         given = models.log_risks, groups, fits, self.by_arm, models.horizon
-        return models.rows.cross_fitted(held, _elsewhere, *given)
+        return models.rows.cross_fitted(held, _of_other_rows, *given)

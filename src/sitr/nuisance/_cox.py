@@ -15,13 +15,14 @@ from sitr.rows._by_row import ByRow
 from sitr.rows._rows import Rows
 from sitr.trial._trial import Trial
 
-_CELLS = 100  # of time, within which the partial likelihood takes exits as tied
+_CELLS = 100  # intervals of time, within which the partial likelihood takes events as tied
 _STEPS = 5  # of Newton's method. The model need only be close.
 _ENTRANTS = 30  # columns that are tried at a step, beside those in use
-_STRATA, _STRATUM_BAR = 100, 2.0  # the most that get a column each, and the z^2 that one must pass
-_OWN_ARM = 1.5  # added to the bar of a term in one arm alone
+# With at most this many strata, each has an indicator. It, or a column of D, must pass this z^2.
+_STRATA, _STRATUM_THRESHOLD = 100, 2.0
+_ONE_ARM_PENALTY = 1.5  # added to the z^2 threshold of a term that acts in one arm alone
 _EVENTS_PER_COLUMN = 5  # With fewer, the partial likelihood overfits or has no maximum.
-_WILD = 4.0  # the log of a relative hazard that is not believed
+_MAX_LOG_HAZARD = 4.0  # log relative hazards are clipped to plus or minus this
 
 
 def cell_edges(times: Array, count: int) -> Array:
@@ -34,7 +35,7 @@ def cell_edges(times: Array, count: int) -> Array:
 
 @dataclass(frozen=True)
 class Risks:
-    """Who is at risk when. A row is at risk in its own cell, and in its arm's earlier ones."""
+    """Risk sets. A row is at risk in its own cell of time, and in its arm's earlier ones."""
 
     cell: Array  # (n,): arm * cells + its time's cell
     shape: tuple[int, int]  # arms, cells
@@ -60,12 +61,12 @@ class Risks:
         return self._sums(values)[:, ::-1].cumsum(axis=1)[:, ::-1]
 
     def expected(self, weights: Array, risk: Array | float) -> Array:
-        """Return each row's weighted events, as Breslow's estimator expects them."""
+        """Return each row's expected number of events by Breslow's estimator, times its weight."""
         hazard = self._sums(weights * self.exits) / (self._at_risk(weights * risk) + 1e-100)
         return weights * risk * hazard.cumsum(axis=1).ravel()[self.cell]
 
     def log_likelihood(self, weights: Array, log_risk: Array) -> float:
-        """Return Breslow's partial likelihood."""
+        """Return the log partial likelihood, with Breslow's rule for ties."""
         events, at_risk = weights * self.exits, self._at_risk(weights * np.exp(log_risk))
         return float(events @ log_risk - np.vdot(self._sums(events), np.log(at_risk + 1e-100)))
 
@@ -73,7 +74,7 @@ class Risks:
         mass, events = weights * risk, self._sums(weights * self.exits)
         means = self._at_risk((columns * mass).T) / (self._at_risk(mass)[:, :, None] + 1e-100)
         means = (means * np.sqrt(events)[:, :, None]).reshape(-1, len(columns))
-        floor = 1e-9 * events.sum() * np.eye(len(columns))  # for a column that its arm fixes
+        floor = 1e-9 * events.sum() * np.eye(len(columns))  # for one constant in each arm
         return (columns * self.expected(weights, risk)) @ columns.T - means.T @ means + floor
 
 
@@ -85,7 +86,7 @@ class _Columns:
     terms: Array
 
     def __call__(self, block: Trial, chosen: Array, rows: Array | slice) -> Array:
-        """Return the (chosen, rows) values of some, given in order."""
+        """Return the (chosen, rows) values of some columns, whose numbers must be sorted."""
         rest = chosen[chosen >= len(self.terms)] - len(self.terms)
         terms = self.dictionary.columns(block.x[rows], self.terms[chosen[chosen < len(self.terms)]])
         strata = block.design.before_levelling().strata
@@ -96,7 +97,10 @@ class _Columns:
 
 
 class Features:
-    """The baseline's terms, D and the strata, on a sample. Each may act in all arms, or in one."""
+    """The Cox models' candidate columns, on a sample: the baseline's terms, D and the strata.
+
+    Each may act in all arms, or in one.
+    """
 
     def __init__(self, rows: Rows):
         self.trial, self.positions = rows.held, rows.sampled(CENSORING_ROWS)
@@ -107,15 +111,17 @@ class Features:
         self.dictionary = Dictionary.of(self.sample.x, self.sample.one_hot)
 
     def screen(self, each: list[Risks]) -> None:
-        """Keep the terms that are most related to any of these events, in any arm."""
+        """Keep the terms that are most related to the martingale residuals of any of the models."""
         sample, w = self.sample, self.sample.design.w
-        left = [w * arm.exits - arm.expected(w, 1.0) for arm in each]
-        # A term in one arm alone shows in all of them together, though more weakly.
-        terms, bars = np.hstack([self.dictionary.screen(sample.x, residual) for residual in left])
+        left = [w * risks.exits - risks.expected(w, 1.0) for risks in each]
+        # A term that acts in one arm alone still shows in the pooled arms, though more weakly.
+        terms, thresholds = np.hstack(
+            [self.dictionary.screen(sample.x, residual) for residual in left]
+        )
         self.terms, first = np.unique(terms.astype(np.int64), return_index=True)
-        self.bars = np.r_[bars[first], [_STRATUM_BAR] * (sample.k + self.strata)]
+        self.thresholds = np.r_[thresholds[first], [_STRATUM_THRESHOLD] * (sample.k + self.strata)]
         self.columns = _Columns(self.dictionary, self.terms)
-        values = self.columns(self.trial, np.arange(len(self.bars)), self.positions)
+        values = self.columns(self.trial, np.arange(len(self.thresholds)), self.positions)
         self.values = values.astype(np.float32)
         self.values -= self.values.mean(axis=1, keepdims=True)
 
@@ -138,25 +144,27 @@ class Features:
         self, risks: Risks, sample: Trial, weights: Array, values: Array, squares: Array
     ) -> Array:
         members = np.vstack([np.ones(sample.n), sample.arm == np.arange(risks.shape[0])[:, None]])
-        bars = self.bars + _OWN_ARM * (np.arange(len(members)) > 0)[:, None]
-        coefficients, log_risk = np.zeros(bars.shape), np.zeros(sample.n)
+        thresholds = self.thresholds + _ONE_ARM_PENALTY * (np.arange(len(members)) > 0)[:, None]
+        coefficients, log_risk = np.zeros(thresholds.shape), np.zeros(sample.n)
         most = int(np.count_nonzero(weights * risks.exits)) // _EVENTS_PER_COLUMN
         for _ in range(_STEPS if most else 0):
-            expected = risks.expected(weights, risk := np.exp(_tamed(log_risk, sample)))
+            expected = risks.expected(
+                weights, risk := np.exp(_centred_and_clipped(log_risk, sample))
+            )
             left = weights * risks.exits - expected
             scores = (members * left).astype(np.float32) @ values.T
             sizes = (members * expected).astype(np.float32) @ squares.T
-            merit = np.where(coefficients != 0, np.inf, scores**2 / (sizes + 1e-20) / bars)
+            merit = np.where(coefficients != 0, np.inf, scores**2 / (sizes + 1e-20) / thresholds)
             tried = np.argsort(-merit, axis=None, kind="stable")
             tried = tried[: np.count_nonzero(coefficients) + _ENTRANTS]
-            arm, feature = np.divmod(tried, len(self.bars))
+            arm, feature = np.divmod(tried, len(self.thresholds))
             columns, now = members[arm] * values[feature], coefficients.flat[tried]
             gram = risks.information(columns, weights, risk)
-            bar = bars.flat[tried] * sample.design.inflation(
+            threshold = thresholds.flat[tried] * sample.design.inflation(
                 columns.T, left / (weights + TINY), weights
             )
             grams, cross = Grams(np.diag(gram)[None], gram.__getitem__), columns @ left + gram @ now
-            step = sparse_regression(grams, cross[None], np.ones(1), bar, most)[0] - now
+            step = sparse_regression(grams, cross[None], np.ones(1), threshold, most)[0] - now
             step /= max(1, np.std(step @ columns))  # A long step overshoots.
             coefficients.flat[tried] += step
             log_risk += step @ columns
@@ -172,7 +180,7 @@ class _Predictor:
     columns: _Columns
     used: Array
     slopes: Array  # (models, folds, arms, used)
-    means: Array  # (models, folds, arms): an arm's level is its baseline's
+    means: Array  # (models, folds, arms): subtracted, since the baseline hazard has an arm's level
 
     def __call__(self, block: Trial, fold: Array, shares: Array) -> Array:
         """Return (models, n) log relative hazards, each by the fit without its row's fold."""
@@ -183,7 +191,11 @@ class _Predictor:
             each -= self.means.reshape(-1, 1)
             size, cell = each.shape[1], fold[rows].astype(np.intp) * arms + block.arm[rows]
             log_risks[:, rows] = each.reshape(models, -1).take(cell * size + np.arange(size), 1)
-        return np.multiply(log_risks.clip(-_WILD, _WILD, out=log_risks), shares[:, None], log_risks)
+        return np.multiply(
+            log_risks.clip(-_MAX_LOG_HAZARD, _MAX_LOG_HAZARD, out=log_risks),
+            shares[:, None],
+            log_risks,
+        )
 
 
 def held_out_log_hazards(
@@ -212,7 +224,7 @@ def held_out_log_hazards(
     return rows.by_row(predict, rows.fold, shares[np.argmax(likelihoods, axis=1)])
 
 
-def _tamed(log_risks: Array, trial: Trial) -> Array:
-    """Centre them within arms, whose levels are the baselines', and cut the wild ones."""
+def _centred_and_clipped(log_risks: Array, trial: Trial) -> Array:
+    """Centre log relative hazards within each arm, which has its own baseline hazard, and clip."""
     means = np.bincount(trial.arm, log_risks) / np.maximum(np.bincount(trial.arm), 1)
-    return (log_risks - means[trial.arm]).clip(-_WILD, _WILD)
+    return (log_risks - means[trial.arm]).clip(-_MAX_LOG_HAZARD, _MAX_LOG_HAZARD)

@@ -16,13 +16,15 @@ from sitr._typing import Array
 from sitr.rules._effect import Curve, Term
 from sitr.trial._one_hot import OneHot
 
-CLIP = 4.0  # standard deviations: keeps an outlier from ruling a product
-_RANKS = ndtr(np.array([-1.96, -1, -0.42, 0, 0.42, 1, 1.96]))  # of bends: dense in the tails too
-# How many of each kind are kept. They bound the time, and bind only past about ten covariates.
+CLIP = 4.0  # standard deviations: keeps an outlier from dominating a product
+# The quantiles at which a shape may bend or step. They reach into the tails.
+_RANKS = ndtr(np.array([-1.96, -1, -0.42, 0, 0.42, 1, 1.96]))
+# The most that the screen keeps of each kind of term. These bound the time, and matter only with
+# more than about ten covariates.
 _LINES, _CURVED, _PRODUCTS, _BENT, _BENT_PRODUCTS = 200, 16, 80, 6, 30
 _HALF_WAVE = -1.35  # tanh of this times x is within 0.03 of cos(pi Phi(x)), and far quicker
 _KNOTS = 33  # evenly spaced, at which a saved curve follows its shapes
-_EXPECTED = 3  # real terms of each kind, before the data are seen
+_EXPECTED = 3  # the prior expected number of true terms of each kind
 
 
 class _Covariate:
@@ -45,7 +47,8 @@ class _Covariate:
 _SHAPES: list[Callable[[_Covariate], Array]] = [
     lambda c: np.ones(len(c.x)),
     lambda c: c.x,
-    lambda c: c.x.clip(-CLIP, CLIP),  # this and the next two, of variance near 1, are paired
+    # This and the next two have variance near 1, and form products.
+    lambda c: c.x.clip(-CLIP, CLIP),
     lambda c: (4 * c.x).clip(-1, 1),
     lambda c: (np.minimum(np.abs(c.x), CLIP) - 0.8) / 0.6,
     lambda c: np.minimum(c.x**2, 4 * CLIP**2),
@@ -64,12 +67,12 @@ def _strongest(strength: Array, count: int) -> Array:
 
 @dataclass(frozen=True)
 class Dictionary:
-    """Made from the covariates alone."""
+    """The shapes of each covariate. It is made from the covariates alone, without the outcome."""
 
     one_hot: OneHot
     quantiles: Array  # (ranks, p)
     can_bend: Array  # (p,): whether a covariate is a number with more than two values
-    ends: Array  # (2, p)
+    ends: Array  # (2, p): each covariate's minimum and maximum
 
     @classmethod
     def of(cls, x: Array, one_hot: OneHot) -> "Dictionary":
@@ -124,7 +127,7 @@ class Dictionary:
         return tuple(curves)
 
     def lines(self, covariates: Array) -> Array:
-        """Return their straight terms."""
+        """Return the numbers of the linear terms of some covariates."""
         return _LINE * len(self.can_bend) + covariates
 
     def uses(self, terms: Array) -> Array:
@@ -136,7 +139,8 @@ class Dictionary:
     def screen(self, x: Array, signal: Array) -> tuple[Array, Array]:
         """Return the terms most related to an (n,) centred signal, and the z^2 that each must pass.
 
-        The bar is twice the log odds against a term, so a kind with many members has a high one.
+        That threshold is twice the prior log odds against the term, so it is higher for a kind of
+        term that has many members.
         """
         p, clipped = len(self.can_bend), np.clip(self.one_hot.expand(x), -CLIP, CLIP)
         slopes = signal @ clipped
@@ -159,5 +163,7 @@ class Dictionary:
             (pairs[plain][_strongest(strength[plain], _PRODUCTS)], plain.sum()),
             (pairs[~plain][_strongest(strength[~plain], _BENT_PRODUCTS)], len(pairs)),
         ]
-        bars = [np.full(len(terms), 2 * np.log(1 + size / _EXPECTED)) for terms, size in kinds]
-        return np.concatenate([terms for terms, _ in kinds]), np.concatenate(bars)
+        thresholds = [
+            np.full(len(terms), 2 * np.log(1 + size / _EXPECTED)) for terms, size in kinds
+        ]
+        return np.concatenate([terms for terms, _ in kinds]), np.concatenate(thresholds)

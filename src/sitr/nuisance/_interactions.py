@@ -1,4 +1,4 @@
-"""Each covariate's interaction with treatment: the one statistic that both selects and tests it."""
+"""Treatment-by-covariate interactions. One statistic both selects a covariate and tests it."""
 
 from collections.abc import Callable
 from functools import partial
@@ -19,7 +19,7 @@ from sitr.smoothing._rows import FUSED_COLUMNS
 from sitr.trial._trial import Trial
 from sitr.trial.design._variance import Slopes
 
-_STRIKING = 0.005  # the chance that noise makes any pair stand out
+_PAIR_LEVEL = 0.005  # the family-wise error rate at which a pair of covariates is picked
 
 
 def arm_contrasts(trial: Trial) -> Array:
@@ -50,9 +50,11 @@ def _contrasted(block: Trial, contrast: Array) -> Array:
 def interactions(
     rows: Rows, response: ByRow[Array], weights: ByRow[Array], bends: bool = False
 ) -> Future[list[tuple[float, Slopes]]]:
-    """For each contrast, give its share of K and the response's slope on it times each covariate.
+    """Regress the response on each contrast of D times each covariate, one covariate at a time.
 
-    With `bends`, each covariate that can bend is replaced by its distance from its mean.
+    For each of the `arm_contrasts`, return its share of the K degrees of freedom, and its slopes.
+    With `bends`, only covariates that have more than two values are used, and each is replaced by
+    its absolute distance from its mean.
     """
     trial = rows.held
     used = np.flatnonzero(trial.can_bend) if bends else np.arange(len(trial.one_hot))
@@ -97,9 +99,9 @@ def _pair_sums(block: Trial, signals: Array, unit: float) -> list[Array]:
 
 
 def striking_pairs(rows: Rows, response: ByRow[Array]) -> Future[Array]:
-    """Return the covariates of up to three products that interact with treatment beyond chance.
+    """Return the covariates of up to three products that interact significantly with treatment.
 
-    Neither of a pair need have a line or a bend of its own.
+    Neither covariate of a pair need interact with treatment on its own.
     """
     k, p = rows.held.k, len(rows.held.one_hot)
     signals = rows.by_row(_signals, arm_contrasts(rows.held), response)
@@ -107,7 +109,7 @@ def striking_pairs(rows: Rows, response: ByRow[Array]) -> Future[Array]:
     def pairs(sums: list[Array]) -> Array:
         squares = np.triu((sums[0] ** 2).sum(axis=0) / (sums[1] + TINY) * k, 1)
         best = np.argsort(-squares, axis=None, kind="stable")[:3]
-        best = best[chdtrc(k, squares.flat[best]) * p**2 / 2 < _STRIKING]
+        best = best[chdtrc(k, squares.flat[best]) * p**2 / 2 < _PAIR_LEVEL]
         return np.transpose(np.divmod(best, p)).ravel()
 
     return rows.reduce(_pair_sums, signals, np.abs(signals.held).max() + TINY).then(pairs)

@@ -11,11 +11,11 @@ from sitr.rows._rows import Rows
 from sitr.trial._folds import FOLDS
 from sitr.trial._trial import Trial
 
-_MAX_CLASSES = 20  # With more values than this, an outcome is no set of classes.
+_MAX_CLASSES = 20  # An outcome with more distinct values is refused for a classifier.
 
 
 def is_classifier(learner: Any) -> bool:
-    """scikit-learn cannot say, of a learner that has its methods but not its base class."""
+    """Return False for a learner without scikit-learn's tags, on which its own test fails."""
     from sklearn import base  # Here, since it would cost every Dask worker 50 MB.
 
     return hasattr(learner, "__sklearn_tags__") and base.is_classifier(learner)
@@ -39,20 +39,20 @@ def cross_predict(template: Any, rows: Rows, target: Array, role: str = "baselin
     unseeded = [k for k, v in template.get_params().items() if "random_state" in k and v is None]
     encoded, prediction = trial.centre + trial.scale * trial.x, np.empty(trial.n)
 
-    for seen in rows.folds.outside(min(FOLDS, trial.design.n_units)):
+    for train in rows.folds.outside(min(FOLDS, trial.design.n_units)):
         learner = clone(template).set_params(**dict.fromkeys(unseeded, rows.seed % 2**31))
-        values, classes = np.unique(target[seen], return_inverse=True)
+        values, classes = np.unique(target[train], return_inverse=True)
         if len(values) == 1:  # Every event is in the fold that is left out.
             model = _Learned(None, values, role)
         else:
             try:
-                learner.fit(encoded[seen], classes if classifies else target[seen])
+                learner.fit(encoded[train], classes if classifies else target[train])
             except ValueError as error:
                 if cause and target.min() < 0:
                     raise ValueError(f"baseline failed: {str(error).rstrip('.')}{cause}") from error
                 raise
             model = _Learned(learner, values if classifies else None, role)
-        prediction[~seen] = model.predict(encoded[~seen])
+        prediction[~train] = model.predict(encoded[~train])
     return rows.cross_fitted(prediction, model)
 
 

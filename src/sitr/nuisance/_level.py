@@ -1,4 +1,4 @@
-"""The outcome's level: its mean, or its log, under the trial's average mix of treatments."""
+"""The outcome's *level*: its mean given x, or the log of that, under the average treatment."""
 
 from dataclasses import dataclass
 
@@ -13,8 +13,9 @@ from sitr.rows._rows import Rows
 from sitr.rules._effect import EffectModel
 from sitr.trial._trial import Trial
 
-_STEPS, _SETTLED = 5, 0.1  # of scoring, and the root mean square of a step that ends them
-_SPAN = 3.5  # how far a log mean may lie from the usual ones: a factor of 33
+# the most steps of Fisher scoring, and the root mean square of a step that ends them
+_STEPS, _SETTLED = 5, 0.1
+_SPAN = 3.5  # how far a log mean may lie from the typical one: a factor of 33
 
 
 def mean_treatment(rows: Rows) -> Array:
@@ -66,10 +67,11 @@ def fit_level(terms: Terms, offset: Array) -> LevelFit:
 
 
 def _first_level(y: Array, overall: float) -> tuple[Array, tuple[float, float]]:
-    """Return log means to start from, and their limits.
+    """Return log means from which to start Fisher scoring, and their limits.
 
-    From a constant, a mean that spans several powers of ten takes many steps and keeps their bends.
-    So the outcomes themselves are the start, as far as they are not zeros.
+    From a constant start, a mean that spans several powers of ten takes many steps, and keeps
+    spurious curves from the early ones. So the start is the outcomes themselves, moved toward a
+    typical value in proportion to the share of zeros.
     """
     positive = y[y > 0]
     share, usual = len(positive) / len(y), np.median(positive) if len(positive) else np.inf
@@ -81,9 +83,10 @@ def _first_level(y: Array, overall: float) -> tuple[Array, tuple[float, float]]:
 def fit_log_level(
     terms: Terms, offset: Array, prior_weights: Array | None, hint: ByRow[Array] | None = None
 ) -> LevelFit:
-    """Fit E[y] = exp(level + offset), by Poisson scoring from each row's held-out level.
+    """Fit E[y] = exp(level + offset), by Fisher scoring of the Poisson quasi-likelihood.
 
-    As in any GLM, a row's variance is inverse to its prior weight. A `hint` is one more term.
+    Each step starts from the rows' held-out levels. As in any GLM, a row's variance is inversely
+    proportional to its prior weight. A `hint` is one more candidate term.
     """
     trial, rows = terms.rows.held, terms.positions
     y, size = trial.y[rows], np.ones(len(rows)) if prior_weights is None else prior_weights[rows]
@@ -95,12 +98,12 @@ def fit_log_level(
         mean = np.exp(level + offset[rows])
         target[rows], weights[rows] = level + y / mean - 1, size * mean / np.mean(size * mean)
         regression = regress(terms, target, weights, hint)
-        # Scoring from too low a mean overshoots, by the exponential of the gap.
+        # A step from too low a mean overshoots exponentially, so a large one is damped by its log.
         step = regression.of_training_rows() - level
         level = np.clip(level + np.where(step > 1, 1 + np.log(np.maximum(step, 1)), step), *limits)
         if np.average(step**2, weights=weights[rows]) < _SETTLED**2:
             break
-    # With few events the fit is mostly noise, so it keeps the share that predicts best.
+    # With few events the fit is mostly noise, so shrink it as far as predicts best out of fold.
     level, mass = regression.of_training_rows().clip(*limits), mass[rows]
     shares = np.linspace(0, 1, 11)
     shifts = np.log((mass @ y + TINY) / (np.exp(np.outer(shares, level) + offset[rows]) @ mass))

@@ -1,4 +1,4 @@
-"""What each row's residual is multiplied by in its AIPW score: S^-1 D, cleared of the strata."""
+"""*Loadings*: the factors S^-1 D on the residuals in AIPW scores, adjusted for strata."""
 
 import numpy as np
 
@@ -18,9 +18,10 @@ def inverse_weights(design: Design, centred: Array) -> Array:
 
 
 def with_random_blocks(design: Design, d: Array) -> Design:
-    """Treat blocks as pairs are, if their arms look to have been drawn one by one.
+    """Treat blocks as sampled units, like pairs, if their arms seem to be drawn independently.
 
-    Taking out all of their levels would then cost 1/m of the information, though they had none.
+    Subtracting each block's whole mean would then lose 1/m of the information in blocks of m, even
+    if the blocks did not differ.
     """
     if design.strata is None or not design.propensity.stated:
         return design
@@ -28,7 +29,7 @@ def with_random_blocks(design: Design, d: Array) -> Design:
     if not (blocks := sampled.whole & ~design.whole).any():
         return design
     means = [(each - design.centre(each))[blocks] for each in (d, inverse_weights(design, d))]
-    # A block's imbalance is 1 on average for a coin, and 0 for fixed numbers.
+    # A block's imbalance averages 1 under simple randomization, and is 0 with fixed numbers.
     imbalance = np.vdot(*means) / d.shape[1] / len(np.unique(design.strata[blocks]))
     return sampled if imbalance > 1 / 2 else design
 
@@ -42,23 +43,24 @@ def loadings(design: Design, d: Array, noise: Array) -> Array:
         return loading
     if design.propensity.stated:
         return _without_imbalance(design, d, loading, noise)
-    # Observed shares leave no imbalance. A stratum without an arm says nothing on it, so the others
-    # speak for it.
+    # The strata's observed shares leave no imbalance. A stratum that lacks an arm says nothing of
+    # that arm's effect, so the other strata are weighted up.
     return loading @ np.linalg.pinv((d.T * design.w) @ loading / design.w.sum(), 1e-9)
 
 
 def _without_imbalance(design: Design, d: Array, loading: Array, noise: Array) -> Array:
-    """Take each stratum's mean out of the loadings, so that its level cancels in their sum.
+    """Centre the loadings within strata, so that a stratum's mean outcome cancels in their sum.
 
-    That mean is 0 where arms were dealt in fixed numbers. Where they were drawn one by one, it
-    takes 1/m of the effect from a stratum of m, which strata of the same size together give back.
+    Their mean is already 0 where arms were assigned in fixed numbers. Where arms were drawn
+    independently, centring removes 1/m of the effect in a stratum of m. That loss is estimated from
+    all strata of the same size, and scaled back.
     """
     strata, sizes = design.strata, design.stratum_sizes
     assert strata is not None
     means = loading - design.centre(
         loading, share_weights(design.weights, strata, design.clusters, d)
     )
-    if (small := design.whole).any():  # Their levels are random effects, as in a mixed model.
+    if (small := design.whole).any():  # Their means are random effects, as in a mixed model.
         means[small] *= _reliability(design, noise)[small, None]
     within, size = loading - means, sizes[strata]
     kept = np.bincount(size, design.w * row_dot(within, d)) / d.shape[1]
@@ -67,7 +69,7 @@ def _without_imbalance(design: Design, d: Array, loading: Array, noise: Array) -
 
 
 def _reliability(design: Design, noise: Array) -> Array:
-    """Return (n,): the share of the variance of a stratum's mean that is due to its level."""
+    """Return (n,): the share of the variance of a stratum's mean that its random effect makes."""
     assert design.strata is not None
     weights = design.w * design.whole
     correlation = design.correlation(noise - np.average(noise, weights=weights), weights)

@@ -45,7 +45,8 @@ def scoring_step(
 def _stacked(y: Array, weights: Array, candidates: Array) -> Array:
     """Return an intercept, and a weight of 0 or more for each of (J, rows) log odds.
 
-    A weight below 0 would turn to account that a part's own labels were left out of its fit.
+    A negative weight could exploit cross-fitting, since leaving out a part's labels moves its
+    predictions away from them.
     """
     columns = np.vstack([np.ones(len(y)), candidates])
     is_weight = np.arange(len(columns)) > 0  # Each has a standard normal prior.
@@ -84,7 +85,7 @@ class Logistic:
 
     @classmethod
     def of(cls, terms: Terms, y: Array, among: Array) -> "Logistic":
-        """Fit the held rows' labels, of which those that are marked count. Both must occur."""
+        """Fit the labels y of the held rows that `among` marks. Both labels must occur there."""
         rows, trial, at = terms.rows, terms.rows.held, terms.positions
         weights, one_hot = terms.design.w * among[at], trial.one_hot
         weights = weights / weights[among[at]].mean()

@@ -4,8 +4,9 @@ For the treated, h is the probability of any arm but the control. For the overla
 1 / sum(1 / e), which for two arms is e (1 - e) (Li, Morgan and Zaslavsky). Neither divides by a
 propensity that is near 0 where that population has no one.
 
-The scores allow for e being an estimate. A patient's predictions count by a = h + h'(e) D: for the
-treated, 1 or 0; for the overlap, (h / e of the patient's own arm) squared.
+The AIPW scores allow for e being an estimate. In their influence function, a patient's predictions
+have the weight a = h + h'(e) D. For the treated, a is 1 or 0. For the overlap population, it is
+(h / e of the patient's own arm) squared.
 """
 
 from dataclasses import replace
@@ -25,7 +26,7 @@ POPULATIONS = ("all", "treated", "overlap")
 
 
 def _tilt(block: Trial, population: str) -> Array:
-    """Return (2, n): h, and a over h."""
+    """Return (2, n): the balancing weight h, and a / h."""
     each = np.broadcast_to(block.design.propensity.by_arm, (block.n, block.k + 1)).clip(1e-12)
     if population == "treated":
         return np.array([h := each[:, 1:].sum(axis=1), (block.arm > 0) / h])
@@ -45,14 +46,15 @@ def weighted_toward(rows: Rows, population: str) -> Rows:
     """Return the rows with that population's weights."""
     if population == "all":
         return rows
-    # Where h falls with an arm's propensity, the weights are bounded without that being raised.
+    # Where h falls with an arm's propensity score, the weights are bounded already, so that score
+    # needs no floor.
     rows = rows.map(as_fitted, population == "overlap")
     tilt = rows.by_row(_tilt, population)
     return rows.map(_weighted, tilt, rows.reduce(_mass, tilt).result() / rows.size)
 
 
 def _afresh(block: Trial, scores: BlockScores) -> BlockScores:
-    """Their loadings were normalised for all patients."""
+    """Rebuild the scores under the new weights. Their loadings were normalised for all patients."""
     return BlockScores.of(block.design, block.centred, residual_of(block, scores), scores.effect)
 
 

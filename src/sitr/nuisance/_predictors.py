@@ -1,4 +1,4 @@
-"""Things that were measured after randomization, as covariates of a nuisance model alone."""
+"""Adding variables, such as those measured after randomization, to a nuisance model alone."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -22,9 +22,10 @@ def _widened(block: Trial, columns: Sequence[Array], scales: dict[int, Array]) -
 
 
 def with_predictors(rows: Rows, columns: ByRow[Sequence[Array]]) -> tuple[Rows, list[int]]:
-    """Return the rows with those of some (n,) columns that vary as covariates; and which those are.
+    """Return the rows with some (n,) columns added as covariates, and which ones were added.
 
-    A value that is missing is given the mean.
+    They are standardised. A constant column is left out, and a missing value is replaced by the
+    mean.
     """
     scales = {}
     for j, column in enumerate(columns.held):

@@ -1,7 +1,8 @@
-"""Each patient's baseline risk, by a model that has seen neither their outcome nor anyone's arm.
+"""The prognostic score: each patient's baseline risk, cross-fitted on all arms together.
 
-A model of the controls alone fits their noise, and so invents a benefit at high risk (Abadie,
-Chingos and West). The outcome is first put between 0 and 1, by its range or else by its ranks.
+A model of the controls alone would overfit them, and so create a spurious benefit at high risk
+(Abadie, Chingos and West). The outcome is first scaled to lie between 0 and 1, by its range or else
+by its ranks.
 """
 
 from dataclasses import replace
@@ -27,12 +28,15 @@ def _ranks(y: Array) -> Curve:
     return Curve(known, (counts.cumsum() - counts / 2)[:, None] / counts.sum())
 
 
-def _placed(block: Trial, place: Curve | None, low: float, high: float) -> Trial:
+def _on_unit_scale(block: Trial, place: Curve | None, low: float, high: float) -> Trial:
     return block.with_outcome(place(block.y)[:, 0] if place else (block.y - low) / (high - low))
 
 
 def _blind(block: Trial, effect: Array, usual: Array) -> Trial:
-    """Where the propensity varies, the effect would otherwise pass for risk."""
+    """Remove the average effect from y, and hide the arms.
+
+    Where the propensity score varies, the effect would otherwise be mistaken for risk.
+    """
     y = block.y - (block.centred + block.design.propensity.mean - usual) @ effect
     return replace(block, y=y, centred=0 * block.centred)
 
@@ -44,7 +48,9 @@ def _with_ties_broken(stacked: Array, ridge: Array) -> Array:
 def _keys(block: Trial) -> Array:
     """Return a number that is the same for rows with the same covariates, in any block."""
     multiples = np.random.default_rng(0).uniform(1, 2, block.p)
-    return sum((by * own for by, own in zip(multiples, block.x.T, strict=True)), np.zeros(block.n))
+    return sum(
+        (by * column for by, column in zip(multiples, block.x.T, strict=True)), np.zeros(block.n)
+    )
 
 
 def _looked_up(score: Array, keys: Array, known: Array, means: Array) -> Array:
@@ -53,7 +59,7 @@ def _looked_up(score: Array, keys: Array, known: Array, means: Array) -> Array:
 
 
 def _shared_by_ties(rows: Rows, score: ByRow[Array]) -> ByRow[Array]:
-    """Patients with the same covariates get their mean, or their folds would set them apart."""
+    """Give patients with the same covariates their mean score, or it would differ by fold."""
     keys = rows.by_row(_keys)
     ordered = np.sort(keys.held)
     if not len(known := np.unique(ordered[1:][ordered[1:] == ordered[:-1]])):
@@ -65,9 +71,9 @@ def _shared_by_ties(rows: Rows, score: ByRow[Array]) -> ByRow[Array]:
 
 
 def prognostic_score(rows: Rows, possible: tuple[float, float]) -> ByRow[Array]:
-    """Return one that rises with the outcome, whose mean is known to lie in that range."""
+    """Return a score that rises with the expected outcome, which lies in the range `possible`."""
     place = None if np.isfinite(possible).all() else _ranks(rows.held.y)
-    held = (rows := rows.map(_placed, place, *possible)).held
+    held = (rows := rows.map(_on_unit_scale, place, *possible)).held
     w, usual = held.design.w, mean_treatment(rows)
     effect = w * (held.y - held.y.mean()) @ inverse_weights(held.design, held.centred) / held.n
     terms, every = Terms(rows.map(_blind, effect, usual), True), np.ones(held.n, bool)

@@ -1,8 +1,8 @@
 """Propensity scores that are estimated from the covariates, where treatment was not randomized.
 
-Each arm is set against the largest by a logistic regression, which together make a multinomial one
-(Begg and Gray). With strata, a stratum's observed shares are moved by how its patients differ from
-each other.
+Each arm is compared with the largest by a binary logistic regression, and together these make a
+multinomial model (Begg and Gray). With strata, the log odds of a stratum's observed shares are one
+more term, and the covariates' terms are centred within strata.
 """
 
 from dataclasses import replace
@@ -20,11 +20,11 @@ from sitr.rows._by_row import ByRow
 from sitr.rows._rows import Rows
 from sitr.trial._trial import Trial
 
-# Of an arm's own share, so stabilised weights are capped at 50. The learners need it too: where D
-# is next to 0, an effect of any size would fit.
+# The floor on a propensity score, as a fraction of its arm's share, so stabilised weights are
+# capped at 50. The learners need it too: where D is almost 0, an effect of any size would fit.
 LEAST_SHARE = 0.02
-_TINY_SHARE = 1e-6  # at which a variance still keeps its digits
-_AS_FITTED = "propensity as fitted"  # among a block's columns
+_TINY_SHARE = 1e-6  # the floor on scores "as fitted", at which a variance is still accurate
+_AS_FITTED = "propensity as fitted"  # the key, in a block's columns, of the scores before the floor
 _LEAST_OVERLAP = 2.5  # the sum of D^2 in the smallest randomized trial, of five patients an arm
 
 
@@ -76,7 +76,10 @@ def _with_propensity(block: Trial, *log_odds: Array | float) -> Trial:
 
 
 def as_fitted(block: Trial, control_too: bool) -> Trial:
-    """Return it with any estimates as they were before being raised, or all but the control's."""
+    """Return the block with any estimated propensity scores as they were before `LEAST_SHARE`.
+
+    Without `control_too`, the control's score keeps its floor.
+    """
     if (fitted := block.columns.get(_AS_FITTED)) is None:
         return block
     return _given(
@@ -85,7 +88,10 @@ def as_fitted(block: Trial, control_too: bool) -> Trial:
 
 
 def with_propensity(rows: Rows, model: Any) -> Rows:
-    """Return the rows with scores by any `model`: "estimate", or a scikit-learn classifier."""
+    """Return the rows with propensity scores from `model`: "estimate", or a classifier.
+
+    With None, they keep those of the design.
+    """
     if model is None:
         return rows
     if (held := rows.held).is_dose:

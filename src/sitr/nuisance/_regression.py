@@ -21,8 +21,10 @@ Offered = Callable[[Positions], Array]  # from some of a block's rows to (J, row
 
 _MAX_TERMS = 60  # bounds the time where there is no noise to end the selection
 _CHUNK = 2**14  # rows predicted at once: few enough for the cache, and enough for threads to pay
-_SURE = 0.02  # of the target's variance. With less left, clipping the end rows would be most of it.
-_AKAIKE = 2.0  # the bar of a lone candidate
+# A share of the target's variance. A fit that leaves less may extrapolate, since clipping the
+# predictions of the extreme rows would be most of its error.
+_NEARLY_EXACT = 0.02
+_AKAIKE = 2.0  # the z^2 that an offered term must pass, as in Akaike's criterion
 
 
 @dataclass(frozen=True)
@@ -58,7 +60,10 @@ class _Predictor:
 
 
 class Regression:
-    """The fits of one (n,) target. D takes out the average effect, and is in no prediction."""
+    """Sparse regressions of one (n,) target, each without some parts of the rows.
+
+    D is a regressor, so as to absorb the average effect, but it is left out of every prediction.
+    """
 
     def __init__(
         self, terms: Terms, target: Array, offered: ByRow[Offered], precision: Array | None
@@ -69,10 +74,10 @@ class Regression:
         self.added = np.vstack([offered.held(terms.positions), self.target - self.typical])
         self.grams, self.blocks = terms.products(self.added, self.weights)
 
-    def _bars(self) -> Array:
+    def _thresholds(self) -> Array:
         """Return the z^2 that each column must pass, in the fits that leave out each fold."""
-        terms, count = self.terms, len(self.terms.bars)
-        fixed = np.hstack([terms.bars, np.full((count, terms.fixed - terms.one), FORCED)])
+        terms, count = self.terms, len(self.terms.thresholds)
+        fixed = np.hstack([terms.thresholds, np.full((count, terms.fixed - terms.one), FORCED)])
         added = np.tile([*[_AKAIKE] * (len(self.added) - 1), np.inf], (count, 1))
         return np.hstack([fixed * terms.inflation, added])
 
@@ -94,9 +99,9 @@ class Regression:
 
     def _select(self, inside: Array, total: Array) -> tuple[Array, Array]:
         """Return each fit's coefficients, and about what share of its target they leave."""
-        design, bars = self.terms.design, self._bars()
+        design, thresholds = self.terms.design, self._thresholds()
         cross, diagonal = self._cross(inside), inside @ np.einsum("gjj->gj", self.grams)
-        if design.strata is not None:  # Centring leaves rounding error of a column that is theirs.
+        if design.strata is not None:  # Drop columns of which centring leaves only rounding error.
             sizes = np.r_[[design.n] * self.terms.fixed, row_dot(self.added, self.added)]
             diagonal *= diagonal > 1e-20 * sizes
         rows = total * (1 if design.strata is None else 1 - (design.strata.max() + 1) / design.n)
@@ -105,8 +110,8 @@ class Regression:
             Grams(diagonal, lambda terms: np.einsum("bg,gbj->bj", inside, self.grams[:, terms])),
             cross,
             np.maximum(cross[:, -1], 0) / (rows + TINY) + TINY,
-            bars[np.arange(len(inside)) % len(bars)],
-            int(min(most, rows.min() / 3)),  # Most rows stay for noise.
+            thresholds[np.arange(len(inside)) % len(thresholds)],
+            int(min(most, rows.min() / 3)),  # Most degrees of freedom stay for the residual.
             rows,
         )
         return coefficients, 1 - row_dot(coefficients, cross) / (np.abs(cross[:, -1]) + TINY)
@@ -134,8 +139,9 @@ class Regression:
             (t.min(initial=np.inf), -t.max(initial=-np.inf)) for t in np.split(self.target, edges)
         ]
         limits = (np.where(inside[:, :, None], ends, np.inf).min(axis=1) * [1, -1]).T
-        # A prediction stays among the targets that were seen, unless the fit has all but no error.
-        limits += np.diff(limits, axis=0) * np.clip(1 - left / _SURE, 0, 1) * [[-1], [1]]
+        # Predictions are clipped to the range of the training targets, unless the fit is nearly
+        # exact.
+        limits += np.diff(limits, axis=0) * np.clip(1 - left / _NEARLY_EXACT, 0, 1) * [[-1], [1]]
         each = [
             coefficients[part % count, used] @ columns for part, (columns, _) in enumerate(parts)
         ]
@@ -162,7 +168,7 @@ class Regression:
         return self._solve(PARTS)[2]
 
     def as_model(self) -> EffectModel:
-        """Return the fits' mean, for new patients. It leaves out any terms that were offered."""
+        """Return the mean of the fits, for new patients. It leaves out any offered terms."""
         terms, coefficients = self.terms, self._solve(PARTS)[0].mean(axis=0)
         used = np.flatnonzero(coefficients[: terms.one])
         constant = coefficients[terms.one] - coefficients[used] @ terms.means[used]

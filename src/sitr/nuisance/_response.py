@@ -1,4 +1,7 @@
-"""Models for outcomes that are missing: of whether one is seen, and the strata's part in each."""
+"""Models for missing outcomes: the probability that one is observed, and its mean.
+
+Both are cross-fitted sparse regressions, to which any strata add random effects.
+"""
 
 from bisect import bisect_left
 from collections.abc import Sequence
@@ -23,15 +26,19 @@ from sitr.rows._rows import Rows
 from sitr.trial._trial import Trial
 
 LEAST_PROBABILITY = 0.02  # Inverse-probability weights are capped at 50, censoring's too.
-UNLIKELY, MANY = 0.05, 0.01  # a probability, and the share of patients under it that warns
-_RIDGES = (np.inf, *4.0 ** np.arange(3, -3, -1))  # the noise's variance, over a random effect's
+# A fit warns if over `MANY` of the patients have a probability under `UNLIKELY`.
+UNLIKELY, MANY = 0.05, 0.01
+# Candidate ratios of the residual variance to a random effect's.
+_RIDGES = (np.inf, *4.0 ** np.arange(3, -3, -1))
 _STEPS = 4  # of Fisher scoring. The model need only be close.
 
 
 def _other_predictors(block: Trial, others: Sequence[str], visits: Sequence[str]) -> list[Array]:
-    """Return the treatment's basis columns, the design's, and what else has been measured.
+    """Return the predictors beside the covariates.
 
-    A visit that was missed by one who came back has an indicator, as a covariate's gap does.
+    They are the treatment's basis columns, the outcome's other columns, the propensity score, the
+    weight and the earlier visits. Each visit also has an indicator that it was missed by a patient
+    who came back later.
     """
     propensity = np.broadcast_to(block.design.propensity.mean, block.centred.shape)
     # The sum leaves rounding error, which would make an arm that is absent seem to vary.
@@ -44,7 +51,7 @@ def _other_predictors(block: Trial, others: Sequence[str], visits: Sequence[str]
 
 
 def last_seen(block: Trial, visits: Sequence[str]) -> Array:
-    """Return the number of each patient's last visit, from 1, where y is the last of all; or 0."""
+    """Return each patient's last attended visit, numbered from 1, or 0. The final visit is y."""
     last = np.zeros(block.n, np.uint16)
     for j, values in enumerate([*(block.columns[name] for name in visits), block.y]):
         last[~np.isnan(values)] = j + 1
@@ -65,7 +72,7 @@ def _first_columns(block: Trial, count: int) -> Trial:
 
 
 def _favoured(block: Trial, wider: Array, latest: list[int]) -> Offered:
-    """Offered as terms, they need less evidence to enter than a covariate."""
+    """Offer the treatment and the latest visit as terms, so they need less evidence to enter."""
     terms = np.hstack([block.centred + block.design.propensity.mean, wider[:, latest]])
     return lambda at: terms[at].T
 
@@ -75,12 +82,15 @@ class History:
     """Regressions on what was known at one visit, of the rows whose target is not NaN."""
 
     rows: Rows
-    wider: Rows  # with all of that as covariates. Strata are fitted apart.
+    wider: Rows  # with all that was known as covariates. Strata are fitted separately.
     offered: ByRow[Offered]
 
     @classmethod
     def by_visit(cls, rows: Rows, others: Sequence[str], visits: Sequence[str]) -> list[Self]:
-        """Return that of the start, and of each visit. The names are of the outcome's columns."""
+        """Return the history at randomization, and then at each earlier visit.
+
+        `others` and `visits` are names among the outcome's columns.
+        """
         columns = rows.by_row(_other_predictors, others, visits)
         (wider, kept), each = with_predictors(rows, columns), list[Self]()
         wider, p = wider.map(_as_regression), rows.held.p
@@ -95,27 +105,33 @@ class History:
         return Terms(self.wider.map(_filled, y, float(np.nanmean(y.held))), True, size)
 
     def mean(self, y: ByRow[Array]) -> Future[ByRow[Array]]:
+        """Return the held-out mean of y given the history."""
         terms = self._terms(y, BASELINE_ROWS)
         fit = Regression(terms, terms.rows.held.y, self.offered, 1.0 * ~np.isnan(y.held))
         return _with_strata(self.rows.map(Trial.with_outcome, y), fit.held_out())
 
     def probability(self, y: ByRow[Array]) -> Future[ByRow[Array]]:
-        """It starts from each arm's rate, and moves only as far as predicts best out of fold."""
+        """Return the held-out probability that y is 1, given the history.
+
+        The log odds are shrunk toward each arm's rate, as far as predicts best out of fold.
+        """
         terms = self._terms(y, CENSORING_ROWS)
         held, rows, at = terms.rows.held, terms.rows, terms.positions
         w = held.design.w * ~np.isnan(y.held)
         by_arm = partial(np.bincount, held.arm, minlength=held.k + 1)
         rates = logit((by_arm(w * held.y) + 1 / 2) / (by_arm(w) + 1))
-        seen, among, start = held.y[at], w[at] > 0, rates[held.arm[at]]
+        observed, among, start = held.y[at], w[at] > 0, rates[held.arm[at]]
         log_odds = start
         for _ in range(_STEPS):
             p = expit(log_odds).clip(LEAST_PROBABILITY, 1 - LEAST_PROBABILITY)
-            target, weights = scoring_step(terms, seen, log_odds, among, p * (1 - p))
+            target, weights = scoring_step(terms, observed, log_odds, among, p * (1 - p))
             regression = Regression(terms, target, self.offered, weights)
             log_odds = regression.of_training_rows()
 
         def likelihood(share: float) -> float:
-            return float(w[at] @ log_expit((2 * seen - 1) * (start + share * (log_odds - start))))
+            return float(
+                w[at] @ log_expit((2 * observed - 1) * (start + share * (log_odds - start)))
+            )
 
         share = max(np.linspace(0, 1, 11), key=likelihood)
         shrunk = rows.by_row(_shrunk, regression.held_out(), rates, share)
@@ -144,9 +160,10 @@ def _stratum_sums(block: Trial, fitted: Array, count: int) -> Array:
 
 
 def _of_others(block: Trial, fitted: Array, sums: Array | None) -> Array:
-    """Return (n, 4) sums over the rest of a row's stratum, less its cluster: all, then its arm.
+    """Return (n, 4) sums over the rest of a row's stratum, without the row or its cluster.
 
-    Only strata that span blocks need the `sums` of all rows.
+    They are the residuals and their count in all arms, and then in the row's own arm. Only strata
+    that span blocks need the `sums` of all rows.
     """
     left_out, strata = _by_arm(block, fitted), _strata(block)
     sums = sums_by(left_out, strata) if sums is None else sums

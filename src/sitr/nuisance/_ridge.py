@@ -10,9 +10,9 @@ from sitr._typing import Array
 from sitr.rules._effect import Curve, Term
 from sitr.trial._trial import Trial
 
-WIDEST_RIDGE = 100  # covariates. Among more, lines are selected as curves are, which is quicker.
+WIDEST_RIDGE = 100  # covariates. With more, linear terms are left to sparse selection, for speed.
 _STEPS = 25  # of Newton's method, at most
-_SETTLED = 0.01  # the root mean square of a step in the logit that ends those
+_SETTLED = 0.01  # They end when the root mean square of a step in the logit is under this.
 _LEAST_PENALTY = 0.1  # A prior standard deviation of 3 keeps separated outcomes' logits finite.
 
 
@@ -55,7 +55,10 @@ class Ridge:
         return coef, penalties
 
     def without_parts(self, offset: Array, coef: Array, penalties: Array, edges: Array) -> Array:
-        """Return the coefficients without each run of rows, by a Newton step from those of all."""
+        """Return the coefficients without each run of rows between `edges`.
+
+        Each is approximated by one Newton step from the fit to all rows.
+        """
         mean, runs = expit(offset + self.columns @ coef), list(map(slice, edges, edges[1:]))
         left, variance = self.weights * (self.y - mean), self.weights * mean * (1 - mean)
         scores = np.array([left[at] @ self.columns[at] for at in runs])
@@ -70,7 +73,7 @@ def linear_index(block: Trial, slopes: Array) -> Array:
 
 
 def as_line(slopes: Array, x: Array) -> tuple[Term, ...]:
-    """Return x'slopes as a term that reaches past these rows, or no term if they are all 0."""
+    """Return x'slopes as a term whose knots lie beyond these rows, or no term if all are 0."""
     if not slopes.any():
         return ()
     reach = np.abs(slopes) @ (np.maximum(x.max(axis=0), -x.min(axis=0)) + 1) * np.array([-1, 1])

@@ -14,7 +14,7 @@ from scipy.special import betaln
 from sitr._arrays import TINY
 from sitr._typing import Array
 
-_COLLINEAR = 1e-7  # of a term's variance, left by those already in
+_COLLINEAR = 1e-7  # A term cannot enter if those already in leave less of its variance than this.
 _OFF = 1e7  # a penalty this many times a term's information switches it off
 
 
@@ -27,14 +27,22 @@ class Grams:
 
 
 def log_chance_of_index(p: int, size: float) -> float:
-    """An index has s of p covariates with chance 1 / (s (s + 1)), and any s are as likely."""
+    """Return the log prior probability of one set of s = `size` covariates, out of p.
+
+    An index has s covariates with probability 1 / (s (s + 1)), and all sets of that size are
+    equally likely.
+    """
     return float(np.log(p + 1) + betaln(p - size + 1, size + 1) - np.log(size * (size + 1)))
 
 
 def _select(
     grams: Grams, cross: Array, noise: Array, thresholds: Array, limit: int, rows: Array | None
 ) -> tuple[Array, Array, list[Array], Array]:
-    """Return the (B, k) terms in order of entry, which slots are used, their rows, the noise."""
+    """Select terms by forward selection.
+
+    Return the (B, k) terms in order of entry, which of those slots are used, the terms' rows of
+    X'X, and the error variance.
+    """
     count, p = cross.shape
     each = np.arange(count)
     left = grams.diagonal.copy()
@@ -88,14 +96,14 @@ def sparse_regression(
     block = np.take_along_axis(np.stack(taken, axis=1), terms[:, None, :], axis=2)
     block *= scale[:, :, None] * scale[:, None, :]
     block[:, np.arange(k), np.arange(k)] = 1
-    side, bars = cross[each, terms] * scale, thresholds[each, terms] * noise[:, None]
+    side, cutoffs = cross[each, terms] * scale, thresholds[each, terms] * noise[:, None]
 
     # The garrote as a ridge penalty on each term, set from the last to enter back to the first.
     inverse, kept = np.linalg.inv(block), used.copy()
     for j in reversed(range(k)):
         column = inverse[:, j].copy()
         strength = np.einsum("bk,bk->b", column, side) ** 2 / column[:, j]
-        cut = (bars[:, j] / np.maximum(strength, bars[:, j] + TINY)) ** 2
+        cut = (cutoffs[:, j] / np.maximum(strength, cutoffs[:, j] + TINY)) ** 2
         kept[:, j] &= cut < 1 - 1 / _OFF
         removed = np.minimum(cut, 1 - 1 / _OFF) / column[:, j]
         inverse -= column[:, :, None] * (column * removed[:, None])[:, None, :]

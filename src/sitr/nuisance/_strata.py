@@ -1,6 +1,6 @@
-"""The levels of a partitioned trial's strata, for the learners.
+"""Subtracting each stratum's *level*, or mean residual, in a partitioned trial.
 
-They are taken out as a part of the baseline, so that nothing else need know of those strata.
+It is subtracted as a part of the baseline, so that the learners need not know of those strata.
 """
 
 from dataclasses import replace
@@ -17,7 +17,8 @@ from sitr.rows._rows import Rows
 from sitr.trial._trial import Trial
 from sitr.trial.design._design import is_small
 
-_ENOUGH_HELD = 200  # rows of each stratum, whose level then adds at most 0.25% to a standard error
+# held rows in each stratum, whose mean then adds at most 0.25% to a standard error
+_ENOUGH_HELD = 200
 
 
 def _by_arm(block: Trial, residual: Array, weights: Array, average: Array) -> Array:
@@ -41,14 +42,15 @@ def _levels(block: Trial, others: Array, usable: Array) -> Array:
 
 
 def _less_levels(
-    block: Trial, residual: Array, weights: Array, average: Array, sums: Array, own: bool = True
+    block: Trial, residual: Array, weights: Array, average: Array, sums: Array, in_sums: bool = True
 ) -> Array:
-    """`own` says whether the sums hold this block's rows."""
-    # Observed shares fix the numbers, so a row that is alone in its arm must serve no other.
+    """`in_sums` says whether the `sums` include this block's rows."""
+    # With observed shares the arms' sizes are fixed, so an arm with one row in a stratum is not
+    # used for that stratum's level.
     counts, stated = sums[..., 2], block.design.propensity.stated
     usable = (counts > (not stated)) & ~is_small(counts.sum(1)[:, None], block.k + 1)
     others = sums[block.design.wide_strata]
-    if own:
+    if in_sums:
         others -= _by_arm(block, residual, weights, average)
     return residual - _levels(block, others, usable)
 
@@ -56,7 +58,7 @@ def _less_levels(
 def _less_own_levels(
     block: Trial, residual: Array, weights: Array, average: Array, fixed: bool, correlation: float
 ) -> Array:
-    """For small strata that are whole in the block. Their levels are random effects."""
+    """Subtract the levels of small strata that lie within one block, shrunk as random effects."""
     counts = (sums := _sums(block, residual, weights, average, 0))[..., 2]
     others = counts.sum(axis=1) - 1
     kept = others * correlation / (1 + (others - 1) * correlation + TINY)
@@ -66,7 +68,10 @@ def _less_own_levels(
 
 
 def _numbers_are_fixed(trial: Trial) -> bool:
-    """Whether arms were dealt in fixed numbers. A stratum's imbalance is otherwise 1 on average."""
+    """Whether arms were assigned in fixed numbers within strata.
+
+    A stratum's imbalance is then 0. Under simple randomization it averages 1.
+    """
     design, d = trial.design, trial.centred
     assert design.strata is not None
     means = [each - design.centre(each) for each in (d, inverse_weights(design, d))]
@@ -74,10 +79,11 @@ def _numbers_are_fixed(trial: Trial) -> bool:
 
 
 def without_levels(rows: Rows, residual: ByRow[Array]) -> Future[ByRow[Array]]:
-    """Return a residual less the level of each stratum that spans partitions, if any does.
+    """Return a residual less the level of each of the design's `wide_strata`, if it has any.
 
-    A row's level is from the other rows, arm by arm. So it holds none of that row's effect, whether
-    arms were drawn one by one or in fixed numbers. A pair of unlike arms keeps its level.
+    A row's level comes from the other rows of its stratum, arm by arm. So it contains none of that
+    row's effect, whether arms were drawn independently or in fixed numbers. Nothing is subtracted
+    from a pair that has one patient in each arm.
     """
     held, weights = rows.held, rows.weights
     if held.design.wide_strata is None:
@@ -93,9 +99,10 @@ def without_levels(rows: Rows, residual: ByRow[Array]) -> Future[ByRow[Array]]:
         return Future.of(rows.by_row(_less_own_levels, *given, *design))
     count = rows.n_wide_strata
     if np.bincount(held.design.wide_strata, minlength=count).min() >= _ENOUGH_HELD:
-        # A block's own rows must not count: in a table that is sorted by y, they are no sample.
-        own = held, residual.held, weights.held, constant.average
-        left = _less_levels(*own, of_held := _sums(*own, count))
+        # Only the held rows give the levels. A block's own rows are no random sample, if the table
+        # is sorted by y.
+        held_given = held, residual.held, weights.held, constant.average
+        left = _less_levels(*held_given, of_held := _sums(*held_given, count))
         return Future.of(rows.cross_fitted(left, _less_levels, *given, of_held, False))
     sums = rows.reduce(_sums, *given, count)
     return sums.then(lambda totals: rows.by_row(_less_levels, *given, totals))

@@ -19,22 +19,24 @@ from sitr.trial.design._units import ALL, Positions, members_of
 
 _LANES = 2  # runs under way at once. The GIL would leave more of them waiting.
 _RUN = 3000  # rows whose columns are made at once: fewer would leave numpy mostly overhead
-FORCED = 1e-9  # a bar that any term passes
-_CONFOUNDERS, _ROWS_EACH = 100, 10  # the most lines that are forced, and the rows that each needs
+FORCED = 1e-9  # a z^2 threshold that any term passes
+# The most linear terms that are forced into the baseline, and the rows that each needs.
+_CONFOUNDERS, _ROWS_EACH = 100, 10
 
 
 def _confounders(trial: Trial) -> Array:
-    """Return the covariates that differ most between arms that were not randomized.
+    """Return the covariates that differ most between the arms, if the propensity is estimated.
 
-    Selection by the outcome alone would leave out many that each confound a little, and the more so
-    once the propensity is a term (Belloni, Chernozhukov and Hansen).
+    Selection on the outcome alone would leave out many covariates that each confound a little, and
+    the more so once the propensity score is a term (Belloni, Chernozhukov and Hansen).
     """
     if not (trial.design.propensity.estimated and trial.centred.any()):
         return np.empty(0, int)
     sums = trial.one_hot.expand(sums_by(trial.x - trial.x.mean(axis=0), trial.arm))
     apart = (1 / np.bincount(trial.arm).clip(1)) @ sums**2
     order = np.argsort(-apart, kind="stable")
-    # Without the rows of a very rare level, its line is the constant, and predicts them wildly.
+    # In a fit without its few rows, a very rare level's indicator is collinear with the constant,
+    # and gives those rows extreme predictions.
     order = order[trial.indicator_odds[order] * trial.n >= _ROWS_EACH]
     return order[: min(_CONFOUNDERS, trial.n // _ROWS_EACH)]
 
@@ -69,12 +71,15 @@ class Terms:
         self.one = len(self.terms)  # the constant's place
         self.fixed = self.one + 1 + sample.k  # columns that are not the caller's
 
-        rough = self._x[:: max(1, sample.n // _RUN)]  # Rough means keep the products' digits.
+        # Centring on rough means prevents cancellation in the cross products.
+        rough = self._x[:: max(1, sample.n // _RUN)]
         self.means = self.dictionary.columns(rough, self.terms).mean(axis=1)
-        self.bars = np.full((folds.count, self.one), np.inf)  # the z^2 that each term must pass
-        for fold, (picked, bars) in enumerate(screens):
-            self.bars[fold, np.searchsorted(self.terms, picked)] = bars
-        self.bars[:, np.searchsorted(self.terms, self.forced)] = FORCED
+        self.thresholds = np.full(
+            (folds.count, self.one), np.inf
+        )  # the z^2 that each term must pass
+        for fold, (picked, thresholds) in enumerate(screens):
+            self.thresholds[fold, np.searchsorted(self.terms, picked)] = thresholds
+        self.thresholds[:, np.searchsorted(self.terms, self.forced)] = FORCED
         self._kept: _Products | None = None
 
     def without_each(self, count: int, target: Array, weights: Array) -> tuple[Array, Array]:
@@ -86,7 +91,7 @@ class Terms:
     def values(
         self, added: Array, chosen: Array, rows: Positions = ALL, room: Array | None = None
     ) -> Array:
-        """Return the (chosen, rows) values of some columns, given in order."""
+        """Return the (chosen, rows) values of some columns, whose numbers must be sorted."""
         terms, x = chosen[chosen < self.one], self._x[rows]
         values = np.empty((len(chosen), len(x))) if room is None else room[:, : len(x)]
         self.dictionary.columns(x, self.terms[terms], self.means[terms], values[: len(terms)])
@@ -96,11 +101,13 @@ class Terms:
 
     @cached_property
     def inflation(self) -> Array:
-        """(folds, fixed): what the design does to the variance of each column's slope."""
+        """(folds, fixed): the design effect on the variance of each column's slope."""
         if self.design.units is None and self.design.weights is None:
             return np.ones((1, self.fixed))
         target, size = self.rows.held.y[self.positions], columns_at_once(self.design.n)
-        folds = list(zip(*self.without_each(len(self.bars), target, self.design.w), strict=True))
+        folds = list(
+            zip(*self.without_each(len(self.thresholds), target, self.design.w), strict=True)
+        )
 
         def of(columns: Array) -> list[Array]:
             values = self.values(np.empty((0, self.design.n)), columns).T
@@ -129,9 +136,9 @@ class Terms:
         return grams
 
     def products(self, added: Array, weights: Array) -> tuple[Array, list[Array]]:
-        """Return each part's weighted cross products, within strata, and any blocks behind them.
+        """Return each part's weighted cross products, within strata, and any columns behind them.
 
-        The blocks are kept in a small trial. The next call overwrites both.
+        Those columns are kept only in a small trial. The next call overwrites both.
         """
         columns, last = np.arange(self.fixed + len(added)), slice(self.fixed, None)
         kept, self._kept = self._kept, None

@@ -1,4 +1,4 @@
-"""What a learner is given: rows of a trial, and what the baseline leaves of their outcomes."""
+"""What a learner is given: rows of a trial, their weights, and their residuals."""
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
@@ -31,13 +31,13 @@ class Training:
 
     rows: Rows
     uncentred: ByRow[Array]  # (W or 1, n): the outcome less the baseline
-    residuals: ByRow[Array]  # the same, less each stratum's level
+    residuals: ByRow[Array]  # the same, centred within strata
     weights: ByRow[Array]  # (W, n): 0 for a row that is left out
-    inflation: Array  # (W, L): the design's variance of each interaction, over that of plain rows
+    inflation: Array  # (W, L): the design effect on the variance of each covariate's interaction
     prognostic: Array | None = None  # (W, L) bool: the covariates that the baseline uses
     signal: Array | None = None  # (n,): D times the effect found so far, if there are strata
-    noise: float = np.inf  # the variance that it leaves
-    thorough: bool = True  # whether the fit's misfit may matter beside that noise
+    noise: float = np.inf  # the residual variance under that effect
+    thorough: bool = True  # whether the fit's bias may matter, beside that variance
     encoded: bool = False  # whether its L covariates are the encoded columns, with reference levels
 
     @classmethod
@@ -48,12 +48,13 @@ class Training:
         weights: ByRow[Array],
         prognostic: Array | None = None,
     ) -> Self:
-        """Prepare (W, n) residuals of which no effect is yet known."""
+        """Prepare (W, n) residuals, before any effect has been estimated."""
         trial, design, one_hot = rows.held, rows.held.design, rows.held.one_hot
         residuals, inflation = uncentred, np.ones((len(weights.held), len(one_hot)))
         if design.units is not None or design.weights is not None or design.strata is not None:
             residuals = uncentred if design.strata is None else ByRow(uncentred.held.copy())
-            contrast = arm_contrasts(trial)[trial.arm[0] * (trial.k > 1)] @ trial.centred.T  # any
+            # Any arm's contrast will do. The first row's does not depend on the arms' labels.
+            contrast = arm_contrasts(trial)[trial.arm[0] * (trial.k > 1)] @ trial.centred.T
             x, width = one_hot.expand(trial.x), columns_at_once(trial.n)
             for residual, w, factors in zip(residuals.held, weights.held, inflation, strict=True):
                 constant = adjust_block(trial, residual, w)
@@ -90,7 +91,7 @@ class Training:
     def given(
         cls, rows: Rows, uncentred: ByRow[Array], effect: Array, precision: ByRow[Array] | None
     ) -> Self:
-        """Prepare all rows, now that the held rows' (n, K) effect tells signal from noise."""
+        """Prepare all rows, given an estimate of the held rows' (n, K) effect."""
         trial = rows.held
         sample, some = rows.sample(VARIANCE_ROWS).held, rows.sampled(VARIANCE_ROWS)
         weights = (
@@ -101,7 +102,7 @@ class Training:
         variance = float(np.einsum("n,n,n", w, noise, noise) / w.sum()) + trial.noise_floor
         each = interactions(Rows(sample), ByRow(noise[some]), ByRow(w[some])).result()
         dispersion = np.sum([share * slopes.dispersion for share, slopes in each], axis=0) / trial.k
-        # Of a rare level that the sample lacks, it shows nothing.
+        # The sample says nothing of a rare level that it lacks, so that has a design effect of 1.
         inflation = np.where(dispersion > 0, dispersion / variance + 1e-9, 1)[None]
         residuals = _as_one_set(rows, uncentred)
         given = cls(
@@ -156,21 +157,22 @@ class Training:
         return _set(self.rows, self.residuals, which % len(self.residuals.held))
 
     def left(self) -> ByRow[Array]:
-        """Return what the baseline leaves of the first set's outcomes."""
+        """Return the first set's outcomes less the baseline, not centred within strata."""
         return _set(self.rows, self.uncentred, 0)
 
     def weight(self, which: int = 0) -> ByRow[Array]:
         return _set(self.rows, self.weights, which)
 
     def scores(self, effect: EffectModel) -> AIPW:
-        """Return all rows' scores, by an effect that was fitted to them."""
+        """Return all rows' AIPW scores, using an effect that was fitted to those rows."""
         return AIPW.of(self.rows, self.left(), self.rows.at(effect))
 
     def centre(self, effect: EffectModel, which: int = 0) -> EffectModel:
-        """Return the effect about the population's average, by the scores that it gives."""
+        """Return the effect with the AIPW estimate as its average, and its variation centred."""
         residual, weights = self.uncentred.held[which], self.weights.held[which]
         scores, drift, mass = _score_sums(self.held, effect, residual, weights)
-        terms = [term.less(drift / mass) for term in effect.terms[:1]]  # centred on a sample
+        # Terms were centred on a sample.
+        terms = [term.less(drift / mass) for term in effect.terms[:1]]
         return EffectModel(scores / mass, (*terms, *effect.terms[1:]))
 
     def sample(self, size: int) -> Self:
@@ -185,14 +187,15 @@ class Training:
         )
 
     def undiluted(self) -> Self:
-        """Return this training set for a fit that cannot itself take out the strata's levels.
+        """Return this training set for a fit that cannot itself centre within strata.
 
-        A level absorbs part of any misfit in its stratum, half in a pair, and this gives it back.
+        Centring absorbs part of the fit's error in each stratum: half, in a pair. This scales the
+        residuals back up for that attenuation.
         """
         trial = self.held
         if self.signal is None:
             return self
-        # A misfit that is common to a stratum's patients cancels in its level, and loses nothing.
+        # An error in the effect that all of a stratum's patients share is not attenuated.
         varying = _less_class_averages(trial, self.signal)
         kept = trial.design.attenuation(varying)
         inflation = self.inflation * np.average(kept, weights=trial.design.w * varying**2 + TINY)
@@ -217,7 +220,7 @@ class Training:
 
 
 def _less_class_averages(trial: Trial, values: Array) -> Array:
-    """Return what a constant effect in each class of strata leaves of (n,) values."""
+    """Return (n,) values less their regression on D, within each class of strata of like size."""
     kind, left = trial.design.size_class, values.copy()
     for rows in (kind == each for each in range(kind.max() + 1)):
         sums = column_products(

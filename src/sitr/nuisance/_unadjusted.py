@@ -1,11 +1,13 @@
-"""Falling back to the unadjusted estimate, as far as covariates do not help.
+"""Shrinking covariate adjustment toward the unadjusted estimate, where covariates do not help.
 
 Any outcome model leaves an AIPW score unbiased, but a noisy one adds to its variance. So the model
-is shrunk toward each arm's mean, by the share that makes the average's variance least. With none of
-it, the average is the difference in means: Hajek's, or by stratum, as the design requires.
+is shrunk toward each arm's mean, by the factor that minimises the variance of the average treatment
+effect. At a factor of 0, that average is the difference in Hajek's weighted means, or the
+stratified difference if there are strata.
 
-Hajek's weighted means of the arms are a regression on (1, T), with (1 - e'L, L) as instruments.
-Here e is the propensity score and L the loading. That form serves a dose too.
+Hajek's weighted means of the arms are an instrumental-variable regression on (1, T), with (1 - e'L,
+L) as instruments. Here e is the propensity score and L the loading. That form also works for a
+dose.
 """
 
 from dataclasses import dataclass, replace
@@ -24,7 +26,7 @@ from sitr.trial.design._units import ALL, Positions, members_of
 
 
 def _propensity(block: Trial) -> Array:
-    """A stabilised trial's outcome is a residual, from which that has gone already."""
+    """Return e, or 0 in a stabilised working trial, whose outcome no longer has the term e'g."""
     mean = block.design.propensity.mean
     return mean if block.stabiliser is None else 0 * mean
 
@@ -50,7 +52,7 @@ def _equations(
 
 
 def _solve(products: Array) -> tuple[Array, Array]:
-    """Return each group's inverse, and its coefficients. An arm that it lacks gets none."""
+    """Return each group's inverse matrix and coefficients. A group may lack an arm."""
     inverse = np.linalg.pinv(products[:, :, :-1], 1e-12)
     return inverse, row_dot(inverse, products[:, None, :, -1])
 
@@ -78,7 +80,8 @@ def _best_shrinkage(
         values = _Shrinkage(share, means[-1]).scores(trial, residual, effect).values + added
         errors.append(design.unit_sums((values - design.w @ values / trial.n) * design.w[:, None]))
     step = errors[0] - errors[1]
-    scaled = step @ design.propensity.variance.mean(axis=0)  # So the choice of control is idle.
+    # Scaled by S, the result is the same whichever arm is the control.
+    scaled = step @ design.propensity.variance.mean(axis=0)
     gain, length = float(np.vdot(errors[0], scaled)), float(np.vdot(step, scaled))
     # An estimated propensity may be wrong, and the outcome model then guards against bias.
     best = 1.0 if gain >= length or design.propensity.estimated else max(0.0, gain / length)
@@ -106,13 +109,13 @@ def _normalised(
             effect[at] += mean[1:]
             noise[at] -= regressors[at] @ mean
     restoring = design.to_rows(leverage_factor(design.unit_sums(design.w * leverage)))
-    # A group may cut across strata, whose levels cancel only under the loadings that they have.
+    # A group may cut across strata, whose means cancel only under the original loadings.
     loading = influence[:, 1:] if groups is None or design.strata is None else scores.loading
     return BlockScores(design, effect, loading, noise, restoring)
 
 
 def normalised(scores: AIPW, groups: ByRow[Array] | None = None, count: int = 1) -> AIPW:
-    """Compare the arms by their own weighted means, in each group, and allow for their leverage."""
+    """Normalise the weights within each arm of each group (Hajek), and correct for leverage."""
     rows = scores.rows
     sums = rows.reduce(_score_equations, scores.blocks, groups, count).result()
     return replace(scores, blocks=rows.by_row(_normalised, scores.blocks, groups, *sums))
@@ -125,14 +128,14 @@ def _with_term(scores: BlockScores, added: Array) -> BlockScores:
 def shrunk_scores(
     rows: Rows, residual: ByRow[Array], effect: ByRow[Array], added: ByRow[Array] | None = None
 ) -> AIPW:
-    """Return the scores for a residual and an (n, K) effect that have not seen their own rows.
+    """Return the AIPW scores for a held-out residual and a held-out (n, K) effect.
 
-    Any (n, K) term that is `added` to them counts in their variance.
+    Any (n, K) term that is `added` to the scores counts in the variance that is minimised.
     """
     sample, some = rows.sample(VARIANCE_ROWS), rows.sampled(VARIANCE_ROWS)
     given = residual.held[some], effect.held[some], added.held[some] if added else 0.0
     shrinkage = _best_shrinkage(sample.held, *given)
     scores = AIPW(rows, rows.by_row(shrinkage.scores, residual, effect), effect)
-    # In a trial that is large enough to be sampled, the weights' sums are as good as exact.
+    # In a trial that is large enough to be sampled, normalising would change almost nothing.
     scores = normalised(scores) if sample is rows else scores
     return scores.mapped(_with_term, added) if added else scores

@@ -1,8 +1,9 @@
-"""A censored time to an event: its restricted mean (RMST), survival or risk, up to a horizon.
+"""A censored time to an event: restricted mean survival time (RMST), survival or risk.
 
-The target is replaced by an augmented IPCW pseudo-outcome, which `nuisance/_censoring.py` makes.
-A competing event makes the target known: that patient never has the event. So the risk is the
-cumulative incidence, and the mean time is the horizon less the time that is lost to the event.
+Each is up to a horizon. The target is replaced by an augmented IPCW pseudo-outcome, which
+`nuisance/_censoring.py` makes. A competing event makes the target known: that patient never has the
+event. So the risk is the cumulative incidence, and the mean time is the horizon less the time that
+is lost to the event.
 """
 
 from collections.abc import Collection, Mapping
@@ -36,9 +37,11 @@ from sitr.trial._warnings import FEW_EVENTS
 from sitr.trial.tables._columns import read_column, read_flags
 from sitr.trial.tables._durations import DAY, in_units_of, reported_unit, split_duration, unit_name
 
-_MANY = 0.01  # of the patients
-_FEW = 5  # patients
-_UNLIKE = 2.5  # times as many events: a coding or a unit of time differs by more, and few trials do
+_MANY = 0.01  # of the patients. A fit may warn if more are in the `positivity_gap`.
+_FEW = 5  # patients. A fit warns if so few, with large IPCW weights, carry half of the variance.
+# New patients' cumulative hazard may differ by this factor without a warning. A wrong coding or
+# unit of time changes it by more, and few real trials differ so much.
+_UNLIKE = 2.5
 
 
 @dataclass(frozen=True)
@@ -121,7 +124,7 @@ class CensoredTime(PseudoOutcome):
         self.inner.check(outcome, basis, arm, weights)
 
     def counts(self, outcome: Outcome, arm: Array, arms: int) -> Array | None:
-        """Return each arm's patients, and by the horizon its events, censored and competing."""
+        """Return each arm's patients, and its events, censored and competing by the horizon."""
         if outcome.counts is not None or (horizon := self.estimand.horizon) is None:
             return outcome.counts
         follow_up = _follow_up(outcome)
@@ -149,9 +152,9 @@ class CensoredTime(PseudoOutcome):
         )
         share = models.informative_share(arms := models.arms())
         weighting, found = Weighting.of(models, share, arms)
-        _warn_if_out_of_sight(*models.out_of_sight(arms), rows.held.n)
-        if rows.held.n == rows.size:  # A sample's few are a small part of all rows' variance.
-            _warn_if_few_rule(found.held, rows.held)
+        _warn_of_positivity(*models.positivity_gap(arms), rows.held.n)
+        if rows.held.n == rows.size:  # A few rows of a sample carry little of all rows' variance.
+            _warn_of_large_weights(found.held, rows.held)
         return _Weighted(rows.map(_completed, found), weighting, _follow_up(outcome))
 
     def unadjusted(self, rows: Rows, outcome: Outcome) -> Rows:
@@ -213,8 +216,8 @@ class CensoredTime(PseudoOutcome):
             del counts["competing"]
         names = arm_names(study.basis, study.trial.k + 1, str)
         rows = [
-            [name, f"{n:,}", *(f"{count:,} ({percent(count / n)})" for count in own)]
-            for name, n, *own in zip(names, sizes, *counts.values(), strict=True)
+            [name, f"{n:,}", *(f"{count:,} ({percent(count / n)})" for count in in_arm)]
+            for name, n, *in_arm in zip(names, sizes, *counts.values(), strict=True)
             if n
         ]
         table = Table(["", "patients", *counts], rows)
@@ -268,7 +271,7 @@ class _Weighted(Completion):
         return {"no one in an arm was followed to the horizon": short}
 
 
-def _warn_if_out_of_sight(count: int, expected: float, n: int) -> None:
+def _warn_of_positivity(count: int, expected: float, n: int) -> None:
     if count > _MANY * n and expected > FEW_EVENTS:
         warn(
             f"censoring is heavy for some kinds of patient: of the {percent(count / n)} who were "
@@ -278,8 +281,8 @@ def _warn_if_out_of_sight(count: int, expected: float, n: int) -> None:
         )
 
 
-def _warn_if_few_rule(found: PseudoOutcomes, trial: Trial) -> None:
-    """Count those who stand more for patients that were lost than for themselves."""
+def _warn_of_large_weights(found: PseudoOutcomes, trial: Trial) -> None:
+    """Warn if a few patients with IPCW weights over 2 carry most of the variance."""
     w, y = trial.design.w, found.values
     means = np.bincount(trial.arm, w * y) / (np.bincount(trial.arm, w) + TINY)
     squares = (w * (y - means[trial.arm])) ** 2

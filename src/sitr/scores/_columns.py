@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class OutcomeColumn:
-    """In the errors, {} is "model" or "rule"."""
+    """How one is named, and its errors. In those, {} is filled with "model" or "rule"."""
 
     flag: str  # on the command line
     misplaced: str  # the error where the score does not read it
-    lacking: str = ""  # the error where new patients lack it, unless they may
+    lacking: str = ""  # the error where new patients lack it. Empty if it is optional.
 
 
 COLUMNS = {

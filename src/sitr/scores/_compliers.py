@@ -1,12 +1,13 @@
-"""The effect of the treatment that was taken, among compliers. The arm is its instrument.
+"""The complier average causal effect (CACE), with the assigned arm as the instrument.
 
 Let R be 1 where the treatment was taken, and c(x) the effect of the arm on R: the share of
-compliers. If no one defies their arm, and the arm acts only through R, its effect on Y is c g.
-Here g(x) is the compliers' effect (Imbens and Angrist), and c g the intention-to-treat one, which
-scores, values and budgets are of. The compliers' average is its mean over that of c.
+compliers. Under monotonicity and the exclusion restriction, the intention-to-treat effect on Y is c
+g, where g(x) is the compliers' CATE (Imbens and Angrist). AIPW scores, policy values and budgets
+are on the intention-to-treat scale. The CACE is the mean of c g over the mean of c.
 
-From a start g0, the learners regress Y - g0 (R - c D) on c D, so a patient counts by c squared.
-An error in c then matters only times that in g0, and cannot make a constant effect seem to vary.
+From a starting value g0, the learners regress Y - g0 (R - c D) on c D, so a patient has the weight
+c squared. The bias from an error in c is then its product with the error in g0, and cannot make a
+constant effect seem to vary.
 """
 
 from collections.abc import Callable, Collection, Mapping
@@ -41,8 +42,10 @@ from sitr.trial._trial import Trial
 from sitr.trial.design._estimate import WEAK, Estimate, FiellerEstimate
 from sitr.trial.tables._columns import read_flags
 
-_LEAST_SHARE = 0.05  # of the compliers' overall share. With none, a window would be singular.
-_LEAST_OF_EACH = 5  # who take the treatment, and who do not, for an arm to have a model of that
+# The floor on c(x), as a fraction of its mean. At 0, a window would be singular.
+_LEAST_SHARE = 0.05
+# An arm has a model of uptake only if this many took the treatment, and this many did not.
+_LEAST_OF_EACH = 5
 _WHY_NOT = {
     "ratio": "the arms' ratio is no multiple of the compliers', as their difference is",
     "rank": "compliers cannot be told from other patients, and so cannot be ranked apart",
@@ -112,13 +115,13 @@ def _taken(block: Trial) -> Trial:
 
 
 def _in_one_arm(block: Trial, arm: int, usual: float) -> Trial:
-    """A rule has no strata, so its compliers are told by the covariates alone."""
+    """A saved rule has no strata, so uptake is predicted from the covariates alone."""
     design = replace(block.design, strata=None, wide_strata=None)
     y = np.where(block.arm == arm, block.y, usual)
     return replace(block, y=y, centred=0 * block.centred, design=design)
 
 
-def _alike(block: Trial, value: float) -> Array:
+def _constant(block: Trial, value: float) -> Array:
     return np.full(block.n, value)
 
 
@@ -129,7 +132,7 @@ def _uptake(taken: Rows, arm: int) -> tuple[ByRow[Array], EffectModel]:
     trained = y[(some := taken.sampled(BASELINE_ROWS))][among[some]]
     if min(trained.sum(), np.sum(1 - trained)) < _LEAST_OF_EACH:
         log_odds = logit([usual]).clip(-CERTAIN, CERTAIN)
-        return taken.by_row(_alike, log_odds[0]), EffectModel(log_odds, ())
+        return taken.by_row(_constant, log_odds[0]), EffectModel(log_odds, ())
     terms = Terms(taken.map(_in_one_arm, arm, usual), True)
     fit = Logistic.of(terms, y, among)
     held_out, coef = calibrated(terms, y, among, fit.candidates)
@@ -155,7 +158,7 @@ def _working_trial(block: Trial, share: Array, start: Array | float, usual: floa
     )
 
 
-def _of_offer(effect: Array, share: Array, at: slice) -> Array:
+def _intention_to_treat(effect: Array, share: Array, at: slice) -> Array:
     return effect * share[at]
 
 
@@ -199,7 +202,10 @@ class _FittedCompliers(FittedDifference):
         return Working(for_learners(rows.map(_working_trial, share, start, usual)), self.baseline)
 
     def solve(self, fit: Callable[[Working], Fit]) -> Fit:
-        """An effect that varies beyond doubt is the next start. A sample is enough to find it."""
+        """Fit a sample first. If its heterogeneity is overwhelming, that fit is g0 for all rows.
+
+        Otherwise g0 is the Wald ratio.
+        """
         rows, sample = self.rows, self.rows.sample(VARIANCE_ROWS)
         share = ByRow(self.share.held[rows.sampled(VARIANCE_ROWS)])
         found = fit(self._working(sample, share, self.start))
@@ -209,7 +215,7 @@ class _FittedCompliers(FittedDifference):
         return found if sample is rows else fit(self._working(rows, self.share, self.start))
 
     def differences(self, effect: ByRow[Array], at: slice = slice(None)) -> ByRow[Array]:
-        return self.rows.apply(_of_offer, effect, self.share, at)
+        return self.rows.apply(_intention_to_treat, effect, self.share, at)
 
     def influence(self, effect: ByRow[Array]) -> AIPW:
         return super().influence(self.differences(effect))
@@ -218,13 +224,16 @@ class _FittedCompliers(FittedDifference):
         return self.influence(folds.predictions())
 
     def estimate(self, scores: AIPW, asked: Average) -> Future[Estimate]:
-        """The scores of a sum of the two outcomes give the covariance of their averages."""
+        """Return the ratio of the effects on Y and on R, with Fieller's interval.
+
+        The covariance of the two comes from the variance of a weighted sum of their scores.
+        """
         plain = partial(FittedDifference, baseline=self.baseline, bounds=self.bounds)
         offer = plain(self.rows, completion=self.completion).prepared(scores, asked)
         uptake = plain(self.uptake.rows).prepared(self.uptake, asked)
         factor = float(self.rows.held.y.std())
         each = offer, uptake, offer.mapped(_plus, uptake.blocks, factor)
-        means = gather(*(own.mean(asked.contrasts, asked.groups) for own in each))
+        means = gather(*(part.mean(asked.contrasts, asked.groups) for part in each))
 
         def ratio(found: list[Estimate]) -> Estimate:
             return FiellerEstimate.of(found[0], found[1], found[2], factor, asked.bound)

@@ -1,4 +1,4 @@
-"""What an event column means. It takes all of the rows to tell, so partitions agree on it first."""
+"""How an event column is coded. That depends on all rows, so partitions first agree on it."""
 
 from dataclasses import dataclass, replace
 from typing import Any, Self
@@ -16,17 +16,17 @@ from sitr.trial._follow_up import FollowUp, NamedEvents, read_follow_up
 from sitr.trial.tables._columns import Column, Label, read_column
 from sitr.trial.tables._tally import Tally
 
-_FEW = 5  # patients
+_FEW = 5  # events at the horizon, at least, for the times to be taken as cut there
 _MOST_LABELS = 100  # CDISC's CNSR has one for each reason for censoring.
 
 
 def _at_horizon(time: Array, horizon: float) -> Array:
-    """Either may have been stored in single precision, in which 0.2 is a little more than 0.2."""
+    """Mark the times at the horizon. Either may be in single precision, so allow for rounding."""
     return np.abs(time - horizon) <= float(np.finfo(np.float32).eps) * horizon
 
 
 def _were_cut(events: int, censored: int, latest: float, estimand: Estimand) -> bool:
-    """Whether survivors' times were cut at the horizon, given the counts of those at it."""
+    """Whether survivors' times were cut at the horizon, given the events and censored at it."""
     if (horizon := estimand.horizon) is None or estimand.target == "mean_time":
         return False
     if cut := bool(events >= _FEW and not censored and _at_horizon(np.array(latest), horizon)):
@@ -45,7 +45,7 @@ def is_cut(follow_up: FollowUp, estimand: Estimand) -> bool:
 
 
 def as_meant(follow_up: FollowUp, estimand: Estimand, cut: bool) -> FollowUp:
-    """Read the times that are at the horizon, which decide whether a patient passed it."""
+    """Round times at the horizon to it exactly. If they were `cut`, events there are censored."""
     if (horizon := estimand.horizon) is None:
         return follow_up
     at = _at_horizon(follow_up.time, horizon)
@@ -62,11 +62,11 @@ def _column(event: Any) -> Column:
 
 @dataclass(frozen=True)
 class EventCoding:
-    """By default every time is of an event."""
+    """Which values of an event column mean censoring. By default none does."""
 
-    censored: tuple[Label, ...] = ()  # the column's values that say otherwise
+    censored: tuple[Label, ...] = ()  # the column's values that mean censoring
     label: str = ""
-    cut: bool = False
+    cut: bool = False  # whether survivors' times were cut at the horizon, and marked as events
 
     def read(self, time: Array, event: Any, estimand: Estimand) -> FollowUp:
         codes, labels = _column(event).coded()
@@ -77,7 +77,7 @@ class EventCoding:
 
 @dataclass(frozen=True)
 class _Naming:
-    """It is the same in every partition."""
+    """The event column's name and label. They are the same in every partition."""
 
     name: Any
     label: str | None  # if a file's reader has picked out the events
@@ -88,7 +88,7 @@ class _Naming:
 
 @dataclass(frozen=True)
 class EventTally(Summable):
-    """The column's values: in all rows, in those up to the horizon, and in those at it."""
+    """Counts of the column's values: in all rows, in those up to the horizon, and at it."""
 
     every: Tally
     early: Tally
@@ -122,7 +122,9 @@ class EventTally(Summable):
             else NamedEvents(np.array(labels), naming.name, naming.label)
         )
         read = read_follow_up(np.zeros(len(labels)), column)
-        censored = tuple(label for label, its in zip(labels, read.event, strict=True) if not its)
+        censored = tuple(
+            label for label, is_event in zip(labels, read.event, strict=True) if not is_event
+        )
 
         def events(tally: Tally) -> int:
             return sum(count for label, count in tally.seen.items() if label not in censored)

@@ -26,7 +26,8 @@ from sitr.rules._compliance import Compliance
 from sitr.rules._effect import EffectModel
 from sitr.trial.design._estimate import Estimate
 
-Unseen = dict[str, Array]  # for each cause, the (groups, arms) whose mean the trial did not see
+# For each reason, marks of the (groups, arms) whose mean cannot be estimated.
+Unseen = dict[str, Array]
 
 
 @dataclass(frozen=True)
@@ -35,11 +36,12 @@ class Working:
 
     rows: Rows
     make_baseline: Callable[[Rows], Baseline]
-    bounds: tuple[float, float] = (-np.inf, np.inf)  # of y's mean, where they are natural zeros
-    start: EffectModel | None = None  # what an earlier step has found beyond doubt
+    bounds: tuple[float, float] = (-np.inf, np.inf)  # of y's mean, if the outcome has natural ones
+    # an effect for which an earlier step had overwhelming evidence
+    start: EffectModel | None = None
 
     def baseline(self) -> Baseline:
-        """Return a new one. It is large, so a fit does not keep it."""
+        """Return a new baseline. It takes much memory, so a fit does not keep it."""
         return self.make_baseline(self.rows)
 
 
@@ -54,11 +56,11 @@ class WorkingFit(Protocol):
 
     @property
     def is_beyond_doubt(self) -> bool:
-        """Whether its variation is."""
+        """Whether the evidence of heterogeneity is overwhelming."""
 
     @property
     def direction(self) -> Array:
-        """Along which it varies most."""
+        """The direction of the index along which the effect varies most."""
 
 
 class CrossFit(Protocol):
@@ -71,7 +73,7 @@ class CrossFit(Protocol):
 
     @property
     def scores(self) -> AIPW:
-        """Of the working trial."""
+        """The working trial's AIPW scores."""
 
 
 Fit = TypeVar("Fit", bound=WorkingFit)
@@ -84,9 +86,9 @@ class Average:
     treatments: Array  # (M, K) basis columns
     weights: Array  # (J, M): contrasts of their means, or on a ratio scale of the logs or log odds
     scale: str
-    bound: float  # that no difference exceeds
-    groups: ByRow[Array] | None = None  # each row's, as codes
-    count: int = 1  # of those
+    bound: float  # the largest possible difference
+    groups: ByRow[Array] | None = None  # each row's subgroup, as a code
+    count: int = 1  # the number of subgroups
     population: str = "all"
 
     @property
@@ -97,65 +99,77 @@ class Average:
 
 @dataclass(frozen=True)
 class Completion:
-    """An outcome that is known in every row. Subclasses make one by weighting within each arm."""
+    """Rows whose outcome is known for everyone.
+
+    Subclasses hold a pseudo-outcome, made by inverse-probability weighting within each arm.
+    """
 
     rows: Rows
 
     def within(self, groups: ByRow[Array], count: int) -> Rows:
-        """Return the rows as they are by weighting within each group's arms.
+        """Return the rows with pseudo-outcomes that are weighted within each arm of each group.
 
-        Otherwise a group that was seen less than the rest would be given the model's prediction.
+        Otherwise the estimate for a group with more missing outcomes than the rest would lean on
+        the outcome model.
         """
         return self.rows
 
     def unseen(self, groups: ByRow[Array], count: int) -> Unseen:
+        """Return the groups' arms whose mean the data cannot estimate, by reason."""
         return {}
 
 
 @dataclass(frozen=True)
 class FittedScore(ABC):
-    """The defaults are for a g that is the difference in the outcome's own units."""
+    """A score and its nuisance models. The defaults are for a g that is a plain difference."""
 
     rows: Rows  # whose y is in the outcome's own units, and known in every row
-    completion: Completion | None = field(default=None, kw_only=True)  # that made it so
+    completion: Completion | None = field(default=None, kw_only=True)  # that supplied any unknown y
 
-    is_additive: ClassVar[bool] = True  # If not, patients with one g may differ in their benefit.
-    scale: ClassVar[str] = "difference"  # of its own average
+    # Whether g is itself the absolute effect. If not, patients with the same g may differ in their
+    # benefit.
+    is_additive: ClassVar[bool] = True
+    scale: ClassVar[str] = "difference"  # on which its average effect is reported
+    # Why an average effect may be NaN.
     undefined: ClassVar[str] = "an arm's mean is estimated at or past the end of its range"
 
     @property
     def compliance(self) -> Compliance | None:
-        """What makes the arms' difference of g, if that is the compliers' effect."""
+        """The model of the share of compliers, if g is the compliers' effect."""
         return None
 
     @property
     def uptake_scores(self) -> AIPW | None:
-        """Those of the arm's effect on taking the treatment, if g is the compliers' effect."""
+        """The AIPW scores of the arm's effect on uptake, if g is the compliers' effect."""
         return None
 
     def cautions(self) -> list[str]:
-        """Return what a reader must be told of the fit, as a warning is worded."""
+        """Return the messages of any warnings about the fit."""
         return []
 
     @abstractmethod
     def solve(self, fit: Callable[[Working], Fit]) -> Fit:
-        """Return the last of as many fits to working trials as g needs."""
+        """Call `fit` on as many working trials as g needs, and return the last result."""
 
     @abstractmethod
     def influence(self, effect: ByRow[Array]) -> AIPW:
-        """Return the scores of the differences, given an (n, K) g that has not seen these rows."""
+        """Return the AIPW scores of the absolute effects, given a held-out (n, K) g."""
 
     def held_out_influence(self, folds: CrossFit) -> AIPW:
         return self.influence(folds.predictions())
 
     def rows_within(self, groups: ByRow[Array] | None, count: int) -> Rows:
-        """Return the rows with the y that these groups' own patients give."""
+        """Return the rows, with any pseudo-outcomes weighted within these groups."""
         if groups is None or self.completion is None:
             return self.rows
         return self.completion.within(groups, count)
 
     def scores_to_average(self, scores: AIPW, groups: ByRow[Array] | None, count: int) -> AIPW:
-        """Return those by which each group's estimate falls back to its own unadjusted one."""
+        """Return the scores to average within groups.
+
+        For a pseudo-outcome, or an effect that is not additive, the weights are normalised in each
+        group. Where covariates add nothing, its estimate is then its own unadjusted one.
+        """
         if (rows := self.rows_within(groups, count)) is not self.rows:
             scores = scores.with_outcome(rows)
         elif groups is None or self.is_additive:  # A plain difference is the mean of its scores.
@@ -166,7 +180,7 @@ class FittedScore(ABC):
         return self.completion.unseen(groups, count) if self.completion else {}
 
     def undefined_in(self, groups: ByRow[Array], count: int) -> Unseen:
-        """Return the arms of groups that have a mean, but no effect on its own scale."""
+        """Return the groups' arms that have a mean, but no effect on this scale, by reason."""
         return {}
 
     def prepared(self, scores: AIPW, asked: Average) -> AIPW:
@@ -193,7 +207,7 @@ class FittedScore(ABC):
         return effect
 
     def differences(self, effect: ByRow[Array], at: slice = slice(None)) -> ByRow[Array]:
-        """Return the differences that g implies. It is of the rows `at` in each block."""
+        """Return the absolute effects that g implies, for the rows `at` in each block."""
         return effect
 
     @abstractmethod

@@ -4,9 +4,9 @@ Let R be 1 where Y is known, p the probability of that, and m the mean of Y. The
 
     m + R (Y - m) / p
 
-has Y's mean if either model is right. With earlier visits that is done backward, a visit at a time
-(Bang and Robins): among those who came to one, R marks those who came again, Y is the later step's
-pseudo-outcome, and both models also have the visits so far.
+has Y's mean if either model is right. With earlier visits it is applied backward, one visit at a
+time (Bang and Robins). Among the patients who attended a visit, R marks those who came again, Y is
+the pseudo-outcome from the later visit, and both models also use the outcomes so far.
 """
 
 from collections.abc import Collection, Mapping
@@ -34,8 +34,8 @@ from sitr.trial._trial import Trial
 from sitr.trial.tables._columns import read_column
 from sitr.trial.tables._tables import names_in, read_table
 
-_LEAST_KNOWN = 10  # outcomes: as few as a fit of two arms has
-_VISIT = "visit "  # starts the name of each among the outcome's columns
+_LEAST_KNOWN = 10  # observed outcomes: the fewest patients that a fit of two arms accepts
+_VISIT = "visit "  # the prefix of each earlier visit's key among the outcome's columns
 
 
 def _read_visits(earlier: Any, n: int) -> dict[str, Array]:
@@ -103,8 +103,12 @@ class MissingAtRandom(PseudoOutcome):
 
         @cache
         def weights(j: int) -> ByRow[Array] | float:
-            """Return the inverse probabilities of getting past j steps. They may take a pass."""
-            return 1.0 if j == 0 else _inverse(rows, weights(j - 1), stays[j - 1].result(), last, j)
+            """Return the inverse probabilities of staying for j visits. They may take a pass."""
+            return (
+                1.0
+                if j == 0
+                else _inverse_probabilities(rows, weights(j - 1), stays[j - 1].result(), last, j)
+            )
 
         rows = self.inner.on_scale(rows, lambda: weights(len(steps)))
         value, means = rows.y, []
@@ -139,6 +143,7 @@ class MissingAtRandom(PseudoOutcome):
 
 
 def _stays(last: Array, j: int) -> Array:
+    """Return 1 for a patient who came after visit j, 0 if j was the last, or NaN if gone by j."""
     return np.where(last < j, np.nan, last > j)
 
 
@@ -150,10 +155,10 @@ def _normalised(block: Trial, probability: Array, before: Array | float, factors
     return _capped(probability, before, factors[block.arm])
 
 
-def _inverse(
+def _inverse_probabilities(
     rows: Rows, before: ByRow[Array] | float, stays: ByRow[Array], last: ByRow[Array], j: int
 ) -> ByRow[Array]:
-    """Make the weights of each arm's patients who stay sum to its size, as Hajek's do."""
+    """Return the inverse-probability weights after j visits, normalised within each arm (Hajek)."""
     held = rows.held
     inverse = (last.held >= j) * rows.apply(_capped, stays, before).held
     weighted, size = (
@@ -169,7 +174,7 @@ def _step(
 
 
 def _warn_if_unlikely(stays: list[ByRow[Array]], last: ByRow[Array]) -> None:
-    each = [np.where(last.held < j, 1, own.held) for j, own in enumerate(stays)]
+    each = [np.where(last.held < j, 1, stay.held) for j, stay in enumerate(stays)]
     if (unlikely := float(np.mean(np.prod(each, axis=0) < UNLIKELY))) > MANY:
         warn(
             f"outcomes are nearly all missing for some kinds of patient: {percent(unlikely)} "
@@ -216,7 +221,7 @@ def _group_sums(
 def _reweighted(
     block: Trial, mean: Array, weights: Array, groups: Array, levels: Array, factors: Array
 ) -> Trial:
-    """Give each group's arms their own level, and weights that sum to their size."""
+    """Give each arm of each group its own intercept, and weights that sum to its size."""
     level, factor = levels[groups, block.arm], factors[groups, block.arm]
     residual = block.y - mean - level * _if_known(block, weights)
     return block.with_outcome(mean + level + factor * residual)

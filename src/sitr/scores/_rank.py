@@ -1,12 +1,14 @@
-"""Effects on the outcome's rank, for ordered grades and for heavy tails.
+"""Effects on the outcome's rank, for ordinal outcomes and for heavy tails.
 
 Y is replaced by F(Y), its mid-rank as a share of all patients. With two arms, the difference in the
-means of that is Mann and Whitney's probability that a treated patient's outcome is the higher, with
-ties halved, less a half. F is a mixture of the arms' distributions in the whole population, so rows
-are weighted by the inverse of their propensity score, and of any probability of being seen.
+means of F(Y) is the Mann-Whitney probability less a half: the probability that a treated patient's
+outcome is the higher, with ties halved. F is a mixture of the arms' distributions in the whole
+population, so rows are weighted by the inverse of their propensity score, and of any probability
+that their outcome is observed.
 
-F is an estimate. A patient adds h(Y) to the average through it, where h(y) is the effect on the
-probability of an outcome above y. The average's scores have that term. Elsewhere F is as given.
+F is estimated, which adds a term h(Y) to the influence function of the average effect. Here h(y) is
+the effect on the probability of an outcome above y. Only the overall average has that term. Other
+estimates treat F as fixed.
 """
 
 import re
@@ -34,12 +36,13 @@ from sitr.trial._trial import Trial
 from sitr.trial.design._estimate import Estimate
 from sitr.trial.tables._columns import TRUTH, Column, read_column
 
-_STEPS = 4096  # of F, in its tables. A rank is then right to a part in so many.
-_NUMBERED = re.compile(r"\s*(-?\d+)\s*(?:$|[-_.:=)](?!\s*\d))")  # as 1_Dead is, and 2 weeks is not
+_STEPS = 4096  # in the tables of F and h, which are therefore accurate to 1 / 4096 in rank
+# Text that starts with the number of its grade: "1_Dead" matches, and "2 weeks" does not.
+_NUMBERED = re.compile(r"\s*(-?\d+)\s*(?:$|[-_.:=)](?!\s*\d))")
 
 
 def grades(column: Column, name: str) -> Array:
-    """Return numbers that are in the order of the values. Text must say what that is."""
+    """Return numbers in the order of the values. Text must be ordered, numbered, or yes and no."""
     if column.levels is None:
         return column.numbers(name)
     if column.is_ordered:
@@ -102,19 +105,19 @@ class Rank(Score):
         return super().after_tally(tally[0])
 
     def on_scale(self, rows: Rows, inverse_weights: Callable[[], ByRow[Array] | float]) -> Rows:
-        held, seen = rows.held, inverse_weights()
+        held, if_observed = rows.held, inverse_weights()
         mix = np.bincount(held.arm, held.design.w) / held.n
-        weights = rows.by_row(_weights, seen, mix)
+        weights = rows.by_row(_weights, if_observed, mix)
         known = np.flatnonzero(~np.isnan(held.y))
         values, which = np.unique(held.y[known], return_inverse=True)
         mass = np.bincount(which, (held.design.w * weights.held)[known])
         places, ranks = (mass.cumsum() - mass / 2) / mass.sum(), np.full(held.n, np.nan)
         ranks[known] = places[which]
-        # A value that many share keeps its neighbours, and so the jump at it.
+        # Keep the neighbours of each value, so that interpolation preserves the jump at a tie.
         kept = np.searchsorted(mass.cumsum(), np.linspace(0, mass.sum(), _STEPS))
         kept = np.unique((kept + np.array([[-1], [0], [1]])).clip(0, len(values) - 1))
         everywhere = rows.cross_fitted(ranks, _interpolated, values[kept], places[kept])
-        return rows.map(_ranked, everywhere, weights, seen)
+        return rows.map(_ranked, everywhere, weights, if_observed)
 
     def complete(self, rows: Rows, outcome: Outcome) -> Completion:
         return Completion(rows if _RANK in rows.held.columns else self.on_scale(rows, lambda: 1.0))
@@ -145,20 +148,23 @@ class Rank(Score):
         return {"scale": "rank"}
 
 
-_RANK, _IN_F, _SEEN = "rank", "weight in the ranks", "weight of a known rank"  # a block's columns
+# Keys of a block's columns.
+_RANK, _IN_F, _IF_OBSERVED = "rank", "weight in the ranks", "weight of a known rank"
 
 
-def _weights(block: Trial, seen: Array | float, mix: Array) -> Array:
-    return seen * (np.ones(block.n) if block.is_dose else mix[block.arm] / block.own_propensity())
+def _weights(block: Trial, if_observed: Array | float, mix: Array) -> Array:
+    return if_observed * (
+        np.ones(block.n) if block.is_dose else mix[block.arm] / block.own_propensity()
+    )
 
 
 def _interpolated(block: Trial, values: Array, ranks: Array) -> Array:
     return np.interp(block.y, values, ranks)
 
 
-def _ranked(block: Trial, ranks: Array, weights: Array, seen: Array | float) -> Trial:
+def _ranked(block: Trial, ranks: Array, weights: Array, if_observed: Array | float) -> Trial:
     known = ~np.isnan(ranks)
-    added = {_RANK: np.nan_to_num(ranks), _IN_F: known * weights, _SEEN: known * seen}
+    added = {_RANK: np.nan_to_num(ranks), _IN_F: known * weights, _IF_OBSERVED: known * if_observed}
     return replace(block, y=ranks, columns={**block.columns, **added})
 
 
@@ -178,7 +184,7 @@ def _term_of_ranks(scores: AIPW) -> ByRow[Array]:
     """Return (n, K): h at each patient's outcome, weighted, and less its mean in their arm."""
     held = scores.rows.held
     steps, w = _steps(held), held.design.w
-    mass = sums_by(scores.held.loading, steps, w * held.columns[_SEEN] / held.n, _STEPS)
+    mass = sums_by(scores.held.loading, steps, w * held.columns[_IF_OBSERVED] / held.n, _STEPS)
     table = mass.sum(axis=0) * (np.arange(_STEPS)[:, None] / _STEPS) - mass.cumsum(0) + mass / 2
     w = w * held.columns[_IN_F]
     means = sums_by(table[steps], held.arm, w) / (np.bincount(held.arm, w)[:, None] + TINY)
@@ -189,7 +195,8 @@ def _term_of_ranks(scores: AIPW) -> ByRow[Array]:
 class _FittedRank(FittedDifference):
     def prepared(self, scores: AIPW, asked: Average) -> AIPW:
         if asked.groups is None and asked.population == "all":
-            # Where the arms hardly overlap, that term leaves no noise for a model to take out.
+            # Choose the shrinkage again with h included. Where the arms' outcomes hardly overlap, h
+            # cancels most of the noise, and an outcome model would only add some.
             rows, blocks = scores.rows, scores.blocks
             models = rows.by_row(residual_of, blocks), rows.apply(_effect, blocks)
             scores = shrunk_scores(rows, *models, _term_of_ranks(scores))

@@ -1,6 +1,7 @@
 """Ratios of risks, rates or means. The learners fit the log ratio, by steps of Fisher scoring.
 
-Averages, values and scores are of the absolute effect that the ratio and the mean outcome imply.
+Average effects, policy values and AIPW scores are computed from the absolute effect that the ratio
+and the baseline imply.
 """
 
 from collections.abc import Callable, Mapping
@@ -83,15 +84,15 @@ class Ratio(Score):
         return {"scale": "ratio"}
 
 
-def _weighed_by_exposure(block: Trial, mean: Array, effect: Array, exposure: Array) -> Trial:
+def _weighted_by_exposure(block: Trial, mean: Array, effect: Array, exposure: Array) -> Trial:
     fitted = mean + row_dot(block.centred, effect)
     return block.with_outcome(fitted + exposure * (block.y - fitted))
 
 
 def _stratum_factors(block: Trial, mean: Array, effect: Array) -> Array:
-    """Return (n,): each stratum's outcomes over their expected values, shrunk by empirical Bayes.
+    """Return (n,): each stratum's ratio of observed to expected, shrunk by empirical Bayes.
 
-    On this scale a stratum's level multiplies its effect too.
+    On this scale a stratum's risk multiplies its effect too.
     """
     strata, w = block.design.strata, block.design.w
     assert strata is not None
@@ -105,10 +106,11 @@ def _stratum_factors(block: Trial, mean: Array, effect: Array) -> Array:
 
 
 def _with_stratum_factors(block: Trial, mean: Array, effect: Array) -> Array:
-    """Return (n, 1 + K): the mean and the effect, each with its stratum's factor.
+    """Return (n, 1 + K): the mean and the effect, each adjusted by its stratum's factor.
 
-    What is added is the same throughout a stratum, so it cancels where arms are balanced. A factor
-    on each row would let the largest count in a pair predict itself.
+    The factor multiplies only the stratum's means of them. What is added is then constant in a
+    stratum, and cancels where arms are balanced. Multiplying each row would let the largest count
+    in a pair predict itself.
     """
     both, excess = np.c_[mean, effect], _stratum_factors(block, mean, effect) - 1
     return both + excess[:, None] * (both - block.design.centre(both))
@@ -124,14 +126,14 @@ def _as_counts(block: Trial) -> Trial:
 
 
 def _positive(block: Trial, groups: Array, count: int) -> Array:
-    seen = True if block.imputed is None else ~block.imputed
-    return block.sums_by_arm(groups, count, seen & (block.y > 0))
+    observed = True if block.imputed is None else ~block.imputed
+    return block.sums_by_arm(groups, count, observed & (block.y > 0))
 
 
 @dataclass(frozen=True)
 class _FittedRatio(FittedScore):
     model: LogLinear
-    counted: str  # what an outcome above 0 is
+    counted: str  # the word for an outcome above 0: "event" or "survivor"
 
     is_additive = False
     scale = "ratio"
@@ -158,8 +160,8 @@ class _FittedRatio(FittedScore):
 
     def influence(self, effect: ByRow[Array]) -> AIPW:
         rows, predictions, exposure = self.rows, self.differences(effect), self.model.exposure
-        if exposure is not None:  # A count's noise is weighed by it.
-            rows = rows.map(_weighed_by_exposure, self.model.mean, predictions, exposure)
+        if exposure is not None:  # A rate's residual is weighted by its exposure.
+            rows = rows.map(_weighted_by_exposure, self.model.mean, predictions, exposure)
         return self._scores(rows, predictions)
 
     def scores_to_average(self, scores: AIPW, groups: ByRow[Array] | None, count: int) -> AIPW:

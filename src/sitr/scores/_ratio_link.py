@@ -20,12 +20,16 @@ from sitr.rows._by_row import ByRow
 from sitr.rows._rows import Rows
 from sitr.trial._trial import Trial
 
-_REACH = 8.0  # from the constant log ratio: the furthest that a step starts
-_LEAST_FACTOR = 0.2  # by which one step may lower an arm's mean
-_LEAST_MEAN = 0.03  # of the trial's, for the log of a user's baseline
-_SETTLED, _ROUNDS = 0.02, 3  # a change in the constant log ratio, and fits of the level to reach it
-_LEAST_SPARE = 0.2  # of 1 - risk, so that a few near certainties do not take all of the weight
-_OVERDISPERSIONS = np.r_[0, 3.0 ** np.arange(-4, 5)]  # at the usual mean, over Poisson's variance
+_REACH = 8.0  # how far from the constant log ratio a step may start
+_LEAST_FACTOR = 0.2  # One step may multiply an arm's mean by no less than this.
+_LEAST_MEAN = 0.03  # the floor on a user's baseline before its log, as a share of the mean outcome
+# With exposure, the level is refitted until the constant log ratio changes by less than `_SETTLED`,
+# at most `_ROUNDS` times.
+_SETTLED, _ROUNDS = 0.02, 3
+# the floor on 1 - risk, so that a few risks near 1 do not take all of the weight
+_LEAST_COMPLEMENT = 0.2
+# Candidates for the extra variance at the mean outcome, as a multiple of the Poisson variance.
+_OVERDISPERSIONS = np.r_[0, 3.0 ** np.arange(-4, 5)]
 
 
 def relative_means(propensity: Array, log_ratios: Array) -> Array:
@@ -44,8 +48,10 @@ def _log_excess(rows: Rows, exposure: Array | None, expected: Array | float) -> 
     """Return the log of each arm's outcomes over their expected values, in the held rows."""
     block = rows.held
     weights = block.design.w / block.own_propensity() * (1.0 if exposure is None else exposure)
-    seen, due = (np.bincount(block.arm, weights * v, block.k + 1) for v in (block.y, expected))
-    means = seen / due
+    observed, fitted = (
+        np.bincount(block.arm, weights * v, block.k + 1) for v in (block.y, expected)
+    )
+    means = observed / fitted
     if means.min() <= 0:
         raise ValueError("an arm's mean is estimated as 0 or less, so it has no ratio")
     return np.log(means)
@@ -66,12 +72,13 @@ def _scaled_by_arm(block: Trial, values: Array, factors: Array) -> Array:
 def fit_constant(baseline: OutcomeModel, exposure: Array | None) -> tuple[Array, ByRow[Array]]:
     """Return a constant log ratio, and each row's held-out mean in its own arm."""
     rows, terms, hint = baseline.rows, baseline.terms, None
-    if not baseline.is_built_in or terms is None:  # A step's length rests on m, so none is trusted.
+    # A step's length depends on m, so a user's baseline is only one term of the built-in.
+    if not baseline.is_built_in or terms is None:
         terms = Terms(rows, True)
         hint = rows.by_row(_log_baseline, baseline.residual(), rows.held.y.mean())
     crude, usual = _log_excess(rows, exposure, 1.0), mean_treatment(rows)
     constant = crude[1:] - crude[0]
-    # Exposure follows treatment, and so may confound the crude ratio.
+    # Exposure may depend on treatment, and so confound the crude ratio.
     for _ in range(1 if exposure is None else _ROUNDS):
         level = fit_log_level(
             terms, from_mean_treatment(rows.held, usual) @ constant, exposure, hint
@@ -88,8 +95,8 @@ def fit_constant(baseline: OutcomeModel, exposure: Array | None) -> tuple[Array,
 def likeliest_variance(y: Array, mean: Array, exposure: Array | float) -> tuple[int, float]:
     """Return the p and the phi for which the variance best follows mean^p + phi mean^2.
 
-    That takes in the normal, Poisson, negative binomial and gamma families. The last term also
-    holds the error of the mean itself, so that the largest means do not take all of the weight.
+    That covers the normal, Poisson, negative binomial and gamma families. The last term also
+    absorbs the error of the fitted mean, so that the largest means do not take all of the weight.
     """
     some = thinned(len(y))
     squares, mean = ((y - mean) ** 2 * exposure + TINY)[some], mean[some]
@@ -105,7 +112,7 @@ def likeliest_variance(y: Array, mean: Array, exposure: Array | float) -> tuple[
 
 @dataclass(frozen=True)
 class Link:
-    """The parameters of the model, and what they say of a block of rows whose m is `mean`."""
+    """The link's parameters. Its methods take a block of rows, and their baseline m as `mean`."""
 
     constant: Array  # (K,): the log ratio, if it is the same for all
     most: float  # the greatest possible outcome. If it is finite, the variance is binomial.
@@ -118,27 +125,29 @@ class Link:
     def linearised(
         self, block: Trial, mean: Array, exposure: Array | None, log_ratios: Array
     ) -> Array:
-        """Return (2, n): each row's precision, and its outcome, about (n or 1, K) log ratios."""
+        """Return (2, n): each row's working weight and response, at (n or 1, K) log ratios."""
         precision, y = both = np.empty((2, block.n))
         for at in row_blocks(block.n, block.k + 1):
             start = self.near(log_ratios if len(log_ratios) == 1 else log_ratios[at])
             propensity = block.design.propensity.block(at).mean
             means = relative_means(propensity, start) * mean[at, None]
-            spread = means ** (self.power - 2.0) * np.maximum(1 - means / self.most, _LEAST_SPARE)
+            spread = means ** (self.power - 2.0) * np.maximum(
+                1 - means / self.most, _LEAST_COMPLEMENT
+            )
             spread += self.overdispersion
             precision[at] = 1 / row_dot(spread, np.c_[propensity.sum(axis=1), 1 - propensity])
-            surprise = block.y[at] / of_own_arm(means, block.arm[at]) - 1
-            y[at] = row_dot(block.centred[at], start) + surprise
+            relative_error = block.y[at] / of_own_arm(means, block.arm[at]) - 1
+            y[at] = row_dot(block.centred[at], start) + relative_error
         precision *= 1 if exposure is None else exposure
         return both
 
     def after_step(
         self, block: Trial, mean: Array, used: Array, start: Array, linear: Array
     ) -> Array:
-        """Return the (n, K) log ratios that a working trial's `linear` effects stand for.
+        """Return the (n, K) log ratios that a working trial's `linear` effects imply.
 
-        A step estimates how much more each arm's mean has grown than the control's, with m held.
-        It was taken with the m that was `used`, which `mean` may correct.
+        A step estimates how much more each arm's mean has grown than the control's, with m fixed.
+        `used` is the m that the step was taken with, and `mean` is a corrected one.
         """
         propensity, start = block.design.propensity.mean, self.near(start)
         step = (linear - start) * (used / mean)[:, None]

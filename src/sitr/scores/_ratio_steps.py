@@ -35,9 +35,9 @@ from sitr.trial._warnings import FEW_EVENTS
 
 _CUTS = ndtr(np.linspace(-4, 4, 32))  # quantiles of an index, close together in its tails
 
-_STEPS = 6  # Each is a whole fit. A ratio that needs more is running away.
-# A step errs by the square of its start's error. To keep that in proportion to the error of all
-# rows, the start is fitted to this many times their root.
+_STEPS = 6  # Each is a whole fit. A ratio that needs more is diverging.
+# A step's error is about the square of its start's. To keep that in proportion to the standard
+# error of all n rows, the start is fitted to this many times sqrt(n) rows.
 _START = 50
 
 
@@ -80,7 +80,7 @@ def _working_trial(block: Trial, linearised: Array, usual: float) -> Trial:
 
 
 def _eventful(block: Trial, link: Link, effect: EffectModel) -> tuple[Array, Array, Array]:
-    """Return the arm, the propensity and each arm's share of m, of the patients with events."""
+    """Return the arm, the propensity score and each arm's mu / m, of the patients with events."""
     rows = np.flatnonzero(block.y > 0)
     propensity = block.design.propensity.block(rows).mean
     shares = relative_means(propensity, link.near(effect(block.x)[rows]))
@@ -90,13 +90,13 @@ def _eventful(block: Trial, link: Link, effect: EffectModel) -> tuple[Array, Arr
 def _events_below(
     block: Trial, link: Link, eventful: tuple[Array, Array, Array], least: Array
 ) -> Array:
-    """Count each arm's patients with events, where its share of m is under `least`.
+    """Count each arm's patients with events, where its mu / m is under `least`.
 
-    Also return the count that the other arms' there imply, under a constant ratio.
+    Also return the count that the other arms' events there would imply, under a constant ratio.
     """
     arm, propensity, fitted = eventful
     usual = relative_means(propensity, link.constant[None])
-    # A share that is merely low may have no events by chance.
+    # An arm whose mean is only moderately low may have no events by chance.
     below = fitted < np.minimum(least, usual / FEW_EVENTS)
     shares = usual * np.c_[1 - propensity.sum(axis=1), propensity]
     rows = np.flatnonzero(below.any(axis=1))
@@ -112,6 +112,8 @@ def _gap(working: Trial, gaps: Array) -> float:
 
 @dataclass(frozen=True)
 class LogLinear:
+    """The log-linear model E[Y | x, T] = f(x) exp(T'g(x)), and the steps that fit g."""
+
     rows: Rows
     link: Link
     mean: ByRow[Array]  # m, held out
@@ -142,11 +144,13 @@ class LogLinear:
         cuts = np.quantile(index_of(x[thinned(len(x))], direction), _CUTS) + ROUNDING
         return self.rows.by_row(_bins, direction, cuts)
 
-    def _along(self, by_row: ByRow[Array], log_ratios: Array) -> Self:
-        """Correct m along an index, where the outcomes contradict it, and even out exposure.
+    def _recalibrated(self, by_row: ByRow[Array], log_ratios: Array) -> Self:
+        """Recalibrate m in bins of an index, and balance the arms' exposure in each bin.
 
-        The effect bends m there, as the level's terms may not. An m that is too low lengthens each
-        step in proportion, and past twice they diverge. One that is too high stalls them.
+        Each bin's m is multiplied by its ratio of observed to expected outcomes, as far as that
+        differs from 1 by more than chance. The effect makes m vary along the index, in a way that
+        the level's terms may miss. An m that is too low lengthens each step in proportion, and
+        beyond a factor of two the steps diverge. One that is too high stalls them.
         """
         trial, exposure, weights = self.rows.held, self.exposure, self.rows.held.design.w
         bins = by_row.held
@@ -157,22 +161,23 @@ class LogLinear:
         shares = relative_means(trial.design.propensity.mean, self.link.near(log_ratios))
         y, fitted = weights * trial.y, weights * self.mean.held * of_own_arm(shares, trial.arm)
         terms = y, fitted, weights * fitted, (y - fitted) ** 2
-        seen, expected, spread, squares = (
+        observed, expected, spread, squares = (
             np.bincount(bins, each, len(_CUTS) + 1) + TINY for each in terms
         )
         dispersion = np.median((squares / spread)[bins[thinned(trial.n)]])
         event, by_chance = dispersion * spread / expected, 2**2 * dispersion * spread
-        real = np.maximum(1 - by_chance / ((seen - expected) ** 2 + TINY), 0)
-        factors = ((np.maximum(seen, 0) + event) / (expected + event)) ** real
+        signal_share = np.maximum(1 - by_chance / ((observed - expected) ** 2 + TINY), 0)
+        factors = ((np.maximum(observed, 0) + event) / (expected + event)) ** signal_share
         mean = self.rows.apply(_corrected, self.mean, by_row, factors, self.link.most)
         return replace(self, mean=mean, exposure=exposure)
 
-    def _tamed(
+    def _shrunk_to_line(
         self, direction: Array, bins: ByRow[Array], log_ratios: ByRow[Array]
     ) -> ByRow[Array]:
-        """Shrink them toward a line along the index, where there are next to no events.
+        """Shrink log ratios toward a line in the index, where there are almost no events.
 
-        A step from there only echoes its start, so one fit's noise would be a finding in the next.
+        A step there only reproduces its start, so one fit's noise would look like signal to the
+        next.
         """
         trial = self.rows.held
         some = (eventful := np.flatnonzero(trial.y > 0))[thinned(len(eventful))]
@@ -201,23 +206,25 @@ class LogLinear:
         used: Self,
         last: Fit | None = None,
     ) -> tuple[Fit, list[float]]:
-        """Step from some log ratios and `used`'s m. Return the last fit, and each step's gap.
+        """Take steps from some log ratios and `used`'s m. Return the last fit, and each step's gap.
 
-        That is from the step's fit to the log ratios that it stands for. The steps end when it is
-        within the trial's error. Where an arm has no events, that is once about one is expected.
+        A gap is the error of linearising: the distance from the step's fit to the log ratios that
+        it implies. The steps end when it is under one standard error. Where an arm has no events,
+        that happens once the model expects about one.
         """
         found, gaps, rows = fit(working := used._working(start, last)), [], self.rows
         while found.varies:
             linear = rows.at(found.effect)
-            better = self._along(bins := self._bins(found.direction), linear.held)
+            better = self._recalibrated(bins := self._bins(found.direction), linear.held)
             end = rows.by_row(self.link.after_step, better.mean, used.mean, start, linear)
             gaps.append(_gap(working.rows.held, end.held - self.link.near(linear.held)))
             if not self._matters(gaps[-1]) or len(gaps) == _STEPS:
                 break
-            start = self._tamed(found.direction, bins, end)
+            start = self._shrunk_to_line(found.direction, bins, end)
             found, used = fit(working := better._working(start, found)), better
         if not found.varies and isinstance(start, ByRow):
-            # A step from a rough curve has long tails, which hide variation. So it cannot decide.
+            # The working response at a noisy curve has heavy tails, which hide heterogeneity. So a
+            # finding of none is replaced by the step from the constant ratio.
             found = fit(used._working(self.link.constant[None]))
         return found, gaps
 
@@ -225,7 +232,7 @@ class LogLinear:
         return gap**2 * self.rows.size > 1
 
     def _lacks_events(self, effect: EffectModel) -> bool:
-        """Whether an arm has none where the fit puts it lowest, though many were expected."""
+        """Whether an arm has no events where the fit puts it lowest, though many were expected."""
         trial, eventful = self.rows.held, self.rows.by_row(_eventful, self.link, effect)
         arm, _, shares = eventful.held
         least = np.array([shares[arm == a, a].min(initial=np.inf) for a in range(trial.k + 1)])
@@ -236,7 +243,7 @@ class LogLinear:
         return bool((self.rows.reduce(_events_below, *given).result()[0, many] <= 0).any())
 
     def solve(self, fit: Callable[[Working], Fit]) -> Fit:
-        """A ratio that needs several steps mostly shows so in a sample, which takes them."""
+        """Return the last step's fit. A large trial takes its first steps on a sample."""
         start: ByRow[Array] | Array = self.link.constant[None]
         found, used = None, self
         some = self._sample(max(VARIANCE_ROWS, int(_START * self.rows.size**0.5)))
@@ -244,8 +251,8 @@ class LogLinear:
             found, gaps = some._steps(fit, start, some)
             if gaps and self._matters(gaps[0]):
                 start = self.rows.at(found.effect)
-                used = self._along(bins := self._bins(found.direction), start.held)
-                start = self._tamed(found.direction, bins, start)
+                used = self._recalibrated(bins := self._bins(found.direction), start.held)
+                start = self._shrunk_to_line(found.direction, bins, start)
         found, gaps = self._steps(fit, start, used, found)
         if found.varies and self._lacks_events(found.effect):
             warn(

@@ -23,7 +23,7 @@ _KINDS = (Compliers, CensoredTime, MissingAtRandom)
 
 
 def options_of(policy: Policy) -> dict[str, Any]:
-    """Return those that a saved rule holds."""
+    """Return the options that a saved rule was fitted with."""
     return asdict(policy.estimand) | {"missing_outcomes": policy.missing_outcomes}
 
 

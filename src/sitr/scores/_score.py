@@ -1,11 +1,10 @@
 """What every kind of outcome provides.
 
-A `Score` reads an outcome and checks it. Fitting it fits the nuisance models, and gives a
-`FittedScore`, which hands the learners a *working* trial whose effect is a plain difference, and
-turns their predictions into AIPW scores and averages.
+A `Score` reads an outcome, checks it and describes it. Its `fit` fits the nuisance models, and
+gives a `FittedScore`, which is in `_fitted.py`.
 
-A kind whose outcome is not always seen is a `PseudoOutcome`. It replaces the outcome by one that
-has the same mean given the covariates and the treatment, and leaves the rest to another score.
+A kind whose outcome is not always observed is a `PseudoOutcome`. It replaces the outcome by one
+that has the same mean given the covariates and the treatment, and leaves the rest to another score.
 """
 
 from abc import ABC, abstractmethod
@@ -33,7 +32,7 @@ from sitr.trial.tables._columns import read_column
 
 _WIDEST = 1e60  # Covariances hold fourth powers of the outcome.
 
-EVENTS = "events"  # a block's column, that counts each row's
+EVENTS = "events"  # the key, in a block's columns, of each row's count of events
 
 MakeBaseline = Callable[[Rows], OutcomeModel]
 
@@ -45,7 +44,8 @@ class Score(ABC):
 
     columns: ClassVar[tuple[str, ...]] = ()  # the keywords of `fit` that it reads, beside y
     if_missing: ClassVar[str] = ". Leave out those rows, or use missing_outcomes='weight' or 'drop'"
-    works_on_outcome: ClassVar[bool] = True  # If not, the paper's own equation does not apply.
+    # Whether the learners fit y itself. If not, the paper's own equation does not apply.
+    works_on_outcome: ClassVar[bool] = True
 
     @property
     def allows_missing(self) -> bool:
@@ -94,7 +94,7 @@ class Score(ABC):
         return Outcome(self.estimand, y.copy())
 
     def check(self, outcome: Outcome, basis: Basis, arm: Array, weights: Array) -> None:
-        """Refuse known outcomes that cannot tell the arms apart. On Dask, they are a sample."""
+        """Refuse outcomes from which no effect can be estimated. On Dask it gets a sample."""
         y = outcome.values
         if (span := np.ptp(y)) == 0:
             raise ValueError(f"y is {y[0]} in every row, so there is no effect to estimate")
@@ -102,7 +102,7 @@ class Score(ABC):
             raise ValueError(f"y spans {span:.3g}, too extreme a scale to compute with; rescale it")
 
     def counts(self, outcome: Outcome, arm: Array, arms: int) -> Array | None:
-        """Return any sums over rows that it reports. On Dask, `outcome.counts` has all rows'."""
+        """Return any counts that the summary reports. On Dask, `outcome.counts` has all rows'."""
         return None
 
     def before_tally(self) -> "Score":
@@ -119,21 +119,22 @@ class Score(ABC):
         return self, int(tally.min())
 
     def on_scale(self, rows: Rows, inverse_weights: Callable[[], ByRow[Array] | float]) -> Rows:
-        """Return them with y on the estimand's scale, before any that is missing is predicted."""
+        """Return the rows with y on the estimand's scale, before missing outcomes are predicted."""
         return rows
 
     def complete(self, rows: Rows, outcome: Outcome) -> Completion:
         return Completion(rows)
 
     def unadjusted(self, rows: Rows, outcome: Outcome) -> Rows:
-        """Return them so that an arm's weighted mean of the known y is the textbook's estimate.
+        """Return the rows with a y whose weighted mean in each arm is the unadjusted estimate.
 
-        If the outcome has events, they are the column `EVENTS`.
+        That mean is over the rows whose y is known. If the outcome has events, they are the column
+        `EVENTS`.
         """
         return rows.map(_with_events, outcome.range[1]) if outcome.is_bounded else rows
 
     def unlike(self, usual: float, trial: Trial) -> list[str]:
-        """Say if new patients' outcomes are as far from the `usual` mean as misread ones are."""
+        """Return a warning if new patients' mean is so far from `usual` as to suggest miscoding."""
         return []
 
     @abstractmethod
@@ -141,7 +142,7 @@ class Score(ABC):
         """Fit the nuisance models. They must be ones that any block of rows can evaluate."""
 
     def value_weights(self, outcome: Outcome) -> Array | None:
-        """Return what each row counts for in a mean outcome, if they do not count alike."""
+        """Return each row's weight in a mean outcome, such as its exposure, or None if equal."""
         return None
 
     def whose(self) -> str:
@@ -149,7 +150,7 @@ class Score(ABC):
         return ""
 
     def assumptions(self, study: Study) -> list[str]:
-        """Return what must hold beside the design, as clauses."""
+        """Return the identifying assumptions beyond the design's, as clauses."""
         return []
 
     @abstractmethod
@@ -180,7 +181,7 @@ class PseudoOutcome(Score):
     @classmethod
     @abstractmethod
     def around(cls, inner: Score, options: Mapping[str, Any], columns: Collection[str]) -> Score:
-        """Return it around another score if the options or columns ask for it, or else that."""
+        """Wrap `inner` in this score if the options or columns ask for it. Otherwise return it."""
 
     def reads(self) -> tuple[str, ...]:
         return (*self.columns, *self.inner.reads())
