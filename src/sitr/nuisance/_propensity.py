@@ -132,8 +132,9 @@ def with_propensity(rows: Rows, model: Any) -> Rows:
     d = np.c_[d.sum(axis=1), d]
     if np.min(np.einsum("na,na->a", d, d)) * rows.size / held.n < _LEAST_OVERLAP:
         raise ValueError(
-            "the arms do not overlap: the covariates all but decide a patient's arm, so next to no "
-            "one can be compared with like patients in another. Leave out any covariate that was "
-            "measured after treatment. If treatment followed a rule, its effect cannot be told here"
+            "the arms do not overlap: the covariates predict a patient's arm almost perfectly, so "
+            "almost no one has similar patients in another arm. Leave out any covariate that was "
+            "measured after treatment. If treatment was assigned by a rule on the covariates, its "
+            "effect cannot be estimated by propensity scores"
         )
     return rows

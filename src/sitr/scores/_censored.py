@@ -185,7 +185,8 @@ class CensoredTime(PseudoOutcome):
     def meaning(self, study: Study) -> list[str]:
         competes = (
             "A patient who has the competing event counts as free of this one from then on, as in "
-            "Aalen and Johansen's cumulative incidence. So an arm may gain by causing the other."
+            "the Aalen-Johansen cumulative incidence. So an arm may look better because it causes "
+            "more competing events."
         )
         return [
             f"Effects are {self.estimand.scale}s.",
@@ -276,7 +277,7 @@ def _warn_of_positivity(count: int, expected: float, n: int) -> None:
         warn(
             f"censoring is heavy for some kinds of patient: of the {percent(count / n)} who were "
             "likeliest to be censored, none was followed to the horizon. Their effects "
-            "rest on a model. An earlier horizon is safer",
+            "are extrapolated by the model of the event. An earlier horizon is safer",
             DataWarning,
         )
 
@@ -291,7 +292,7 @@ def _warn_of_large_weights(found: PseudoOutcomes, trial: Trial) -> None:
     if (share := squares[few].sum() / (squares.sum() + TINY)) > 1 / 2:
         warn(
             f"{len(few)} of {trial.n:,} patients carry {share:.0%} of the variance, since they "
-            "stand for others who were censored, with weights of up to "
+            "stand for others who were censored, with IPCW weights of up to "
             f"{found.weights[few].max():.0f}. The intervals are rough, and an earlier "
             "horizon is safer",
             DataWarning,

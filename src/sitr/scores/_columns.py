@@ -21,7 +21,7 @@ COLUMNS = {
     "exposure": OutcomeColumn(
         "exposure",
         "exposure is for counts: it needs scale='ratio', and no event",
-        "the {} was fitted with exposure, so these counts need theirs",
+        "the {} was fitted with exposure, so these counts need exposure too",
     ),
     "received": OutcomeColumn(
         "received",

@@ -176,7 +176,7 @@ class _FittedCompliers(FittedDifference):
     start: float  # the unadjusted Wald ratio
 
     is_additive = False
-    undefined = "no more took the treatment in the treated arm than in the control"
+    undefined = "the treatment was taken no more often in the treated arm than in the control arm"
 
     @property
     def compliance(self) -> Compliance:
@@ -193,8 +193,9 @@ class _FittedCompliers(FittedDifference):
         return [
             f"the arm is a weak instrument: it moves the share who take the treatment by only "
             f"{share.value[0]:.3f} (first-stage F = {strength:.1f}, under {WEAK:.0f}). The "
-            "compliers' average has Fieller's interval, which holds but may be unbounded, and "
-            "their other effects are unreliable. The intention-to-treat effect is unaffected"
+            "complier average causal effect has Fieller's confidence interval, which is valid but "
+            "may be unbounded. The compliers' other effects are unreliable. The intention-to-treat "
+            "effect is unaffected"
         ]
 
     def _working(self, rows: Rows, share: ByRow[Array], start: ByRow[Array] | float) -> Working:

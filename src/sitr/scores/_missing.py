@@ -178,8 +178,9 @@ def _warn_if_unlikely(stays: list[ByRow[Array]], last: ByRow[Array]) -> None:
     if (unlikely := float(np.mean(np.prod(each, axis=0) < UNLIKELY))) > MANY:
         warn(
             f"outcomes are nearly all missing for some kinds of patient: {percent(unlikely)} "
-            f"had under a {UNLIKELY:.0%} probability of having one. Their effects rest on a "
-            f"model, and weights are capped at {1 / LEAST_PROBABILITY:.0f}",
+            f"had under a {UNLIKELY:.0%} probability of an observed outcome. Their effects rest on "
+            "the outcome model, and the inverse-probability weights are capped at "
+            f"{1 / LEAST_PROBABILITY:.0f}",
             DataWarning,
         )
 

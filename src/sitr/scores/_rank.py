@@ -131,13 +131,13 @@ class Rank(Score):
     def meaning(self, study: Study) -> list[str]:
         if isinstance(study.basis, Arms) and study.basis.k == 1:
             return [
-                "Ranks run from 0 to 1. So 0.5 plus the average effect is Mann and Whitney's "
+                "Ranks run from 0 to 1. So 0.5 plus the average effect is the Mann-Whitney "
                 "probability that a treated patient's outcome is higher than a control's, with "
                 "ties halved."
             ]
         return [
             "Ranks run from 0 to 1. So an effect is the change in the probability of a higher "
-            "outcome than a patient's from the whole trial, with ties halved."
+            "outcome than that of a random patient from the whole trial, with ties halved."
         ]
 
     def coding(self, study: Study) -> list[str]:

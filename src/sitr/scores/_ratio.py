@@ -57,7 +57,7 @@ class Ratio(Score):
             )
         super().check(outcome, basis, arm, weights)
         if not (totals := np.bincount(arm, outcome.values)).all():
-            what = "has no event: y" if self._counts_events else "does not last: its target"
+            what = "has no event: y" if self._counts_events else "has no survivor: its target"
             raise ValueError(
                 f"{arm_names(basis, len(totals))[totals.argmin()]} {what} is 0 in every row, so it "
                 "has no ratio. Use scale='difference'"

@@ -258,13 +258,13 @@ class LogLinear:
             warn(
                 "one arm has no events among some kinds of patient. Their ratio may be 0 or "
                 "infinite, so read only the limit of its interval that is nearer to 1. "
-                "scale='difference' has no such trouble",
+                "scale='difference' avoids this problem",
                 DataWarning,
             )
         elif len(gaps) == _STEPS and self._matters(gaps[-1]):
             warn(
-                f"the ratio did not settle in {_STEPS} steps. For some patients it is extreme. "
-                "scale='difference' has no such trouble",
+                f"the ratio did not settle in {_STEPS} steps of Fisher scoring. For some patients "
+                "it is extreme. scale='difference' avoids this problem",
                 ConvergenceWarning,
             )
         return found
