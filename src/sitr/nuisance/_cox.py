@@ -74,7 +74,8 @@ class Risks:
         mass, events = weights * risk, self._sums(weights * self.exits)
         means = self._at_risk((columns * mass).T) / (self._at_risk(mass)[:, :, None] + 1e-100)
         means = (means * np.sqrt(events)[:, :, None]).reshape(-1, len(columns))
-        floor = 1e-9 * events.sum() * np.eye(len(columns))  # for one constant in each arm
+        # A column that is constant within each arm has no information, so add a tiny ridge.
+        floor = 1e-9 * events.sum() * np.eye(len(columns))
         return (columns * self.expected(weights, risk)) @ columns.T - means.T @ means + floor
 
 
@@ -148,9 +149,8 @@ class Features:
         coefficients, log_risk = np.zeros(thresholds.shape), np.zeros(sample.n)
         most = int(np.count_nonzero(weights * risks.exits)) // _EVENTS_PER_COLUMN
         for _ in range(_STEPS if most else 0):
-            expected = risks.expected(
-                weights, risk := np.exp(_centred_and_clipped(log_risk, sample))
-            )
+            risk = np.exp(_centred_and_clipped(log_risk, sample))
+            expected = risks.expected(weights, risk)
             left = weights * risks.exits - expected
             scores = (members * left).astype(np.float32) @ values.T
             sizes = (members * expected).astype(np.float32) @ squares.T
@@ -191,11 +191,8 @@ class _Predictor:
             each -= self.means.reshape(-1, 1)
             size, cell = each.shape[1], fold[rows].astype(np.intp) * arms + block.arm[rows]
             log_risks[:, rows] = each.reshape(models, -1).take(cell * size + np.arange(size), 1)
-        return np.multiply(
-            log_risks.clip(-_MAX_LOG_HAZARD, _MAX_LOG_HAZARD, out=log_risks),
-            shares[:, None],
-            log_risks,
-        )
+        log_risks.clip(-_MAX_LOG_HAZARD, _MAX_LOG_HAZARD, out=log_risks)
+        return np.multiply(log_risks, shares[:, None], log_risks)
 
 
 def held_out_log_hazards(

@@ -31,7 +31,7 @@ class Training:
 
     rows: Rows
     uncentred: ByRow[Array]  # (W or 1, n): the outcome less the baseline
-    residuals: ByRow[Array]  # the same, centred within strata
+    residuals: ByRow[Array]  # the same, less each stratum's mean residual
     weights: ByRow[Array]  # (W, n): 0 for a row that is left out
     inflation: Array  # (W, L): the design effect on the variance of each covariate's interaction
     prognostic: Array | None = None  # (W, L) bool: the covariates that the baseline uses
@@ -157,7 +157,7 @@ class Training:
         return _set(self.rows, self.residuals, which % len(self.residuals.held))
 
     def left(self) -> ByRow[Array]:
-        """Return the first set's outcomes less the baseline, not centred within strata."""
+        """Return the first set's outcomes less the baseline, still with the strata's means."""
         return _set(self.rows, self.uncentred, 0)
 
     def weight(self, which: int = 0) -> ByRow[Array]:
