@@ -11,7 +11,8 @@ from sitr.fitting._balance import Balance
 from sitr.fitting._result import FitResult
 from sitr.nuisance._propensity import LEAST_SHARE
 from sitr.nuisance._response import MANY, UNLIKELY
-from sitr.scores._score import FittedScore, Score
+from sitr.scores._fitted import FittedScore
+from sitr.scores._score import Score
 from sitr.trial._assemble import Study
 from sitr.trial._outcome import arm_names
 from sitr.trial._propensity import SURPRISE

@@ -16,7 +16,7 @@ from sitr.learners._settings import Settings
 from sitr.nuisance._baseline import OutcomeModel
 from sitr.rows._rows import Rows
 from sitr.rules._effect import EffectModel
-from sitr.scores._score import Working
+from sitr.scores._fitted import Working
 from sitr.smoothing._engine import using
 from sitr.trial._arguments import read_weights
 from sitr.trial._origin import Origin

@@ -11,7 +11,7 @@ from sitr._checks import check_choice, check_number
 from sitr._typing import Array
 from sitr.fitting._result import FitResult
 from sitr.nuisance._population import POPULATIONS
-from sitr.scores._score import Average
+from sitr.scores._fitted import Average
 from sitr.trial._basis import Arms, Basis
 
 _SCALES = ("difference", "ratio", "odds_ratio")

@@ -16,7 +16,8 @@ from sitr.fitting._result import FitResult
 from sitr.inference._wald import wald
 from sitr.nuisance._aipw import BlockScores
 from sitr.rows._groups import Subgroups
-from sitr.scores._score import EVENTS, Average, Unseen
+from sitr.scores._fitted import Average, Unseen
+from sitr.scores._score import EVENTS
 from sitr.trial._basis import Arms
 from sitr.trial._trial import Trial
 from sitr.trial.design._design import Design

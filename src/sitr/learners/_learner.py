@@ -17,7 +17,7 @@ from sitr.nuisance._baseline import Baseline
 from sitr.nuisance._training import Training
 from sitr.rows._future import Future
 from sitr.rules._effect import EffectModel, Term
-from sitr.scores._score import Working
+from sitr.scores._fitted import Working
 
 
 @dataclass(frozen=True)
