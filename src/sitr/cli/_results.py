@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from sitr.estimators._access import index_state
 from sitr.estimators._design_checks import estimand_sentence
-from sitr.estimators._estimator import EffectEstimator, fitted_state, index_state
+from sitr.estimators._estimator import EffectEstimator, fitted_state
 from sitr.estimators._single import SingleIndexEffect
 from sitr.estimators._terms import EffectTerm, describe_terms
 from sitr.inference import (

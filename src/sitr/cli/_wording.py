@@ -25,7 +25,7 @@ _WORDING = {
     r"^y\b": "the outcome",
     r": y\b": ": the outcome",
     r"Use scale='difference'": "Leave out --ratio",
-    r"scale='difference' has": "Without --ratio there is",
+    r"scale='difference' avoids": "Leaving out --ratio avoids",
     r"scale='ratio'": "--ratio",
     r"scale='rank'": "--rank",
     r"missing_outcomes='weight'": "--missing-outcomes weight",

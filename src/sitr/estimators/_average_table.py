@@ -7,7 +7,7 @@ import numpy as np
 from sitr._document import Block, Table, interval, number, plain_pvalue
 from sitr._typing import Array
 from sitr.trial._assemble import Study
-from sitr.trial.design._estimate import OFFER, SHARE, Estimate, RatioEstimate
+from sitr.trial.design._estimate import ITT, SHARE, Estimate, RatioEstimate
 
 # So few degrees of freedom, or this share of extra variance, widen an interval by about a tenth.
 _FEW_DEGREES, _NOTABLE = 13, 0.2
@@ -34,7 +34,7 @@ def _needed_to_treat(value: float, low: float, high: float) -> str:
     limits = f"{count(high)} to benefit, through infinity, to {count(low)} to harm"
     if low * high > 0:
         limits = " to ".join(map(count, sorted((low, high), key=abs, reverse=True)))
-    return f"{count(value)} to {'harm' if value < 0 else 'benefit'} (95% interval {limits})"
+    return f"{count(value)} to {'harm' if value < 0 else 'benefit'} (95% CI {limits})"
 
 
 def average_blocks(names: Sequence[str], average: Estimate, benefit: int = 0) -> list[Block]:
@@ -47,13 +47,13 @@ def average_blocks(names: Sequence[str], average: Estimate, benefit: int = 0) ->
             labels, found.value, found.se, *found.limits(0.95), found.pvalue, strict=True
         )
     ]
-    header, remarks = ["comparison", "estimate", "SE", "95% interval", "p"], []
+    header, remarks = ["comparison", "estimate", "SE", "95% CI", "p"], []
     if len(names) > 1:
         header.append("Holm's p")
         rows = [[*row, plain_pvalue(p)] for row, p in zip(rows, holm(average.pvalue), strict=True)]
         remarks.append(f"Only Holm's p-values allow for there being {len(names)} comparisons.")
     if average.parts and abs(average.value[0]) == average.possible[1]:
-        ratio = average.parts[OFFER].value[0] / average.parts[SHARE].value[0]
+        ratio = average.parts[ITT].value[0] / average.parts[SHARE].value[0]
         remarks.append(
             f"The Wald ratio is {ratio:.3g}, and was cut to the largest possible effect."
         )

@@ -15,7 +15,7 @@ from sitr.scores._fitted import FittedScore
 from sitr.scores._score import Score
 from sitr.trial._assemble import Study
 from sitr.trial._outcome import arm_names
-from sitr.trial._propensity import SURPRISE
+from sitr.trial._propensity import IMPLAUSIBLE_Z
 from sitr.trial._trial import Trial
 
 
@@ -101,7 +101,7 @@ def _poor_overlap(study: Study, trial: Trial) -> list[str]:
 
 def _imbalance(study: Study, balance: Balance) -> list[str]:
     pvalues, order, trial = balance.pvalues, np.argsort(-balance.z), study.trial
-    if not len(apart := order[pvalues[order] < 2 * ndtr(-SURPRISE)]):
+    if not len(apart := order[pvalues[order] < 2 * ndtr(-IMPLAUSIBLE_Z)]):
         return []
     names = study.covariates.encoding.sources_of(trial.one_hot.source[apart])
     remedy = "give its design" + ", or pass propensity='estimate'" * (not trial.is_dose)

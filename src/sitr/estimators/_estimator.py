@@ -5,9 +5,9 @@ import sys
 from collections.abc import Callable, Collection, Hashable, Iterable, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import replace
-from functools import partial, wraps
+from functools import partial
 from importlib import import_module
-from typing import Any, ClassVar, Concatenate, ParamSpec, Self, TypeVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -35,9 +35,8 @@ from sitr.fitting._fit import STAGES, fit_effect
 from sitr.fitting._result import FitResult
 from sitr.learners._settings import Settings
 from sitr.rows._rows import Rows
-from sitr.rules._policy import Policy
 from sitr.rules._pricing import read_pricing
-from sitr.rules._rule import ModelsRule, Rule, policy_of
+from sitr.rules._rule import ModelsRule, Rule
 from sitr.scores._columns import COLUMNS
 from sitr.scores._registry import choose_score
 from sitr.scores._score import Score
@@ -46,10 +45,6 @@ from sitr.trial._arguments import RawTrial, given_columns
 from sitr.trial._assemble import Study, assemble_study
 from sitr.trial._basis import learn_basis
 from sitr.trial.tables._columns import check_same_rows
-
-_Model = TypeVar("_Model")
-_Answer = TypeVar("_Answer")
-_Arguments = ParamSpec("_Arguments")
 
 
 class EffectEstimator(BaseEstimator):
@@ -444,45 +439,3 @@ def fitted_state(model: Any) -> FitResult:
         )
     check_is_fitted(model)
     return model._fitted
-
-
-def on_its_backend(
-    question: Callable[Concatenate[_Model, _Arguments], _Answer],
-) -> Callable[Concatenate[_Model, _Arguments], _Answer]:
-    """Run a function of a fitted model on that model's backend and cores."""
-
-    @wraps(question)
-    def asked(model: _Model, /, *arguments: _Arguments.args, **named: _Arguments.kwargs) -> _Answer:
-        with fitted_state(model).running():
-            return question(model, *arguments, **named)
-
-    return asked
-
-
-def rows_state(model: Any, question: str) -> FitResult:
-    """Return the state of a model that holds all of its trial's rows."""
-    (fitted := fitted_state(model)).study.require_rows(question)
-    return fitted
-
-
-def policy_in(model: Any, absolute: bool) -> Policy:
-    """Return the rule of a fitted model or a loaded `Rule`. See `FitResult.policy_for`."""
-    if isinstance(model, Rule):
-        return policy_of(model)
-    if not isinstance(model, EffectEstimator):
-        raise TypeError(
-            "expected a fitted SingleIndexEffect or MultiIndexEffect, or a rule from sitr.load; "
-            f"got {type(model).__name__}"
-        )
-    return fitted_state(model).policy_for(absolute)
-
-
-def index_state(model: Any, question: str) -> FitResult:
-    """Return the state of a model that has one index whatever its data."""
-    fitted = fitted_state(model)
-    if fitted.by_terms:
-        raise TypeError(
-            f"{question} is about one index, so it needs a SingleIndexEffect. For a "
-            "MultiIndexEffect, see terms_, effect_interval, heterogeneity_test and plot.terms"
-        )
-    return fitted

@@ -12,7 +12,7 @@ from sitr.exceptions import ConvergenceWarning, FitWarning
 from sitr.fitting._result import FitResult
 from sitr.learners._settings import Settings
 from sitr.trial._assemble import Study
-from sitr.trial._warnings import warn_if_outcomes_are_wild
+from sitr.trial._warnings import warn_of_outlying_outcomes
 from sitr.trial.design._estimate import critical_value
 
 _ROWS_PER_COEFFICIENT = 5  # the least that an unpenalised fit can be solved on
@@ -61,7 +61,7 @@ def warn_if_misfit(fitted: FitResult) -> None:
 
 def warn_if_unsure(fitted: FitResult) -> None:
     fit, anchor = fitted.fit.index, fitted.settings.anchor
-    warn_if_outcomes_are_wild(fitted.study.outcome, fitted.study.origin)
+    warn_of_outlying_outcomes(fitted.study.outcome, fitted.study.origin)
     if fitted.by_terms:
         return
     if fit.solution.flat:

@@ -65,7 +65,7 @@ def coefficients(fitted: FitResult) -> Section:
         "This is the best direction found, but the rule does not use it. It is no subgroup."
         if fitted.form == "constant"
         else "The index is the sum of coefficient times covariate. A weight is per SD.",
-        Table(["covariate", "weight", "coefficient", "SE", "95% interval"], rows),
+        Table(["covariate", "weight", "coefficient", "SE", "95% CI"], rows),
     ]
     blocks += ["The index is unconfirmed."] * fitted.is_unconfirmed
     if len(shown) > _MAX_COEFFICIENTS:

@@ -8,7 +8,8 @@ from numpy.typing import ArrayLike
 
 from sitr._checks import check_choice, check_level
 from sitr._typing import Array
-from sitr.estimators._estimator import EffectEstimator, index_state
+from sitr.estimators._access import index_state
+from sitr.estimators._estimator import EffectEstimator
 from sitr.estimators._fit_checks import find_anchor, require_support
 from sitr.estimators._options import shared_settings
 from sitr.fitting._result import FitResult

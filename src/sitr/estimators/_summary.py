@@ -135,7 +135,7 @@ def _who_gets_what(fitted: FitResult) -> Section:
             f"arm {basis.labels[best[0]]}" if isinstance(basis, Arms) else f"dose {best[0]:.3g}"
         )
         blocks = [f"The rule gives {choice} to everyone."]
-        if fitted.in_doubt:
+        if fitted.best_is_unconfirmed:
             blocks.append("It leads on average, but the trial does not show that it is the best.")
         return Section(title, blocks)
     caveat = ["These differences are unconfirmed."] * fitted.is_unconfirmed
@@ -166,7 +166,7 @@ def _gain(fitted: FitResult) -> Section:
     se, gain_se, limits = value.rule.se[0], value.gain_se, value.gain_limits(0.95)
     what = "rate" if fitted.study.outcome.is_rate else "outcome"
     blocks = [
-        f"Under the rule the mean {what} is {number(value.rule.value[0], se)} (95% interval "
+        f"Under the rule the mean {what} is {number(value.rule.value[0], se)} (95% CI "
         f"{interval(low, high, se)}). That is the policy value, estimated on held-out patients."
     ]
     if fitted.fitted_score.compliance is not None:

@@ -6,7 +6,7 @@ from sitr._typing import Array
 from sitr.learners._held_out import HeldOut
 from sitr.learners._learner import Candidate
 from sitr.learners._specification import Specification
-from sitr.learners._weights import BEYOND_DOUBT
+from sitr.learners._weights import OVERWHELMING
 from sitr.learners.index._learner import IndexCandidate, index_among
 from sitr.learners.terms._learner import SumCandidate
 from sitr.rows._future import Future
@@ -44,8 +44,8 @@ class Combination:
         return self.combined.varies
 
     @property
-    def is_beyond_doubt(self) -> bool:
-        return self.combined.log_odds >= BEYOND_DOUBT[0]
+    def is_overwhelming(self) -> bool:
+        return self.combined.log_odds >= OVERWHELMING[0]
 
     @property
     def direction(self) -> Array:

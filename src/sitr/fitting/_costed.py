@@ -15,7 +15,7 @@ from sitr.rules._costs import spend
 from sitr.rules._policy import Policy
 from sitr.rules._pricing import Pricing, spending_error
 from sitr.trial._basis import Basis
-from sitr.trial._propensity import SURPRISE
+from sitr.trial._propensity import IMPLAUSIBLE_Z
 from sitr.trial._trial import Trial
 
 
@@ -33,7 +33,7 @@ def priced_policy(fitted: FitResult, pricing: Pricing) -> Policy:
         spent, w = spend(pricing.cost, policy.decide(encoded, policy.values(encoded))), w / w.sum()
         least, most = Options(policy.basis, encoded, pricing.cost).span(w)
         # The second term is the most that one patient could cost, for when no one is treated.
-        if pricing.budget - w @ spent > SURPRISE * max(
+        if pricing.budget - w @ spent > IMPLAUSIBLE_Z * max(
             spending_error(spent, w), (most - least) * w.max()
         ):
             warn(

@@ -10,7 +10,7 @@ from scipy.special import chdtrc, ndtr
 from sitr._typing import Array
 from sitr.learners._held_out import Heterogeneity, out_of_fold
 from sitr.learners._pvalues import sum_of_squares_pvalue
-from sitr.learners.index._evidence import restrained, signals
+from sitr.learners.index._evidence import capped_weights, signals
 from sitr.nuisance._adjusted import Adjusted, adjust
 from sitr.nuisance._interactions import chi_squared, interactions
 from sitr.rows._by_row import ByRow
@@ -33,7 +33,7 @@ def _largest(each: list[tuple[float, Slopes]], k: int) -> float:
 
 def _calibration(rows: Rows, residual: ByRow[Array], variation: ByRow[Array]) -> Future[float]:
     """Return the one-sided p-value of the residual's slope on D times the held-out variation."""
-    weights, signal = restrained(rows, variation, rows.weights), rows.by_row(signals, variation)
+    weights, signal = capped_weights(rows, variation, rows.weights), rows.by_row(signals, variation)
     slopes = adjust(rows, signal, residual, weights).then(Adjusted.slopes)
     # Each fold helps to train the others' curves, which can double the variance of their sum.
     return slopes.then(lambda found: float(ndtr(-found.z[0] / np.sqrt(2))))

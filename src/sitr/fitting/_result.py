@@ -106,7 +106,7 @@ class FitResult:
         """Compute all that needs a pass, together, so that the model no longer needs its table."""
         first = [vars(FitResult)[name].ask(self) for name in ("test", "specification", "balance")]
         _ = self.evaluation.scores.average, self.policy  # Each of the others starts from these.
-        names = ("average", "value", "ranking", "assignments", "in_doubt")
+        names = ("average", "value", "ranking", "assignments", "best_is_unconfirmed")
         asked = first + [vars(FitResult)[name].ask(self) for name in names]
         _ = self.uncertainty, gather(*asked).result()
 
@@ -374,7 +374,7 @@ class FitResult:
         )
 
     @_Answer
-    def in_doubt(self) -> Future[bool]:
+    def best_is_unconfirmed(self) -> Future[bool]:
         """Whether the effect is constant, and its best treatment is not significantly the best."""
         if self.fit.varies:
             return Future.of(False)

@@ -9,14 +9,15 @@ import numpy as np
 from sitr._checks import check_count, check_level
 from sitr._document import Printable, Section, Table, interval, listed, number, plain_pvalue, pvalue
 from sitr._typing import Array
+from sitr.estimators._access import rows_state
 from sitr.estimators._average_table import average_blocks, benefit_sign, holm
-from sitr.estimators._estimator import EffectEstimator, fitted_state, rows_state
+from sitr.estimators._estimator import EffectEstimator, fitted_state
 from sitr.fitting._result import FitResult
 from sitr.inference._comparisons import Comparisons
 from sitr.inference._subgroups import equality_pvalue, flat_arms, group_effects, overall_effects
 from sitr.rows._groups import Subgroups, read_subgroups
 from sitr.trial._groups import MAX_GROUPS
-from sitr.trial.design._estimate import OFFER, SHARE, Estimate
+from sitr.trial.design._estimate import ITT, SHARE, Estimate
 
 HAZARD = "hazard ratio"
 _TITLES = {
@@ -24,7 +25,7 @@ _TITLES = {
     "difference": "Average effect, as a difference",
     "ratio": "Average effect, as a ratio",
     "odds_ratio": "Average effect, as an odds ratio",
-    OFFER: "Intention-to-treat effect",
+    ITT: "Intention-to-treat effect",
     SHARE: "Share of compliers",
     HAZARD: "Unadjusted hazard ratio, for reference",
 }
@@ -87,12 +88,12 @@ class AverageEffect(Printable):
             se=se,
             _average=part,
             _name=name,
-            _benefit=self._benefit * (name == OFFER),
+            _benefit=self._benefit * (name == ITT),
         )
 
     @property
     def intention_to_treat(self) -> Self | None:
-        return self._part(OFFER)
+        return self._part(ITT)
 
     @property
     def complier_share(self) -> Self | None:
@@ -179,13 +180,13 @@ class SubgroupEffects(AverageEffect):
                     self.groups, self.n, figures[:, j], strict=True
                 )
             ]
-            blocks.append(Table([self.by, "patients", name, "95% interval", "p"], rows))
+            blocks.append(Table([self.by, "patients", name, "95% CI", "p"], rows))
         tested = self._average.is_near_normal.reshape(self.se.shape).all(axis=1)
         lacking = [self.groups[g] for g in np.flatnonzero(~tested)]
         weak = "Effects are the compliers'. A group with a weak instrument is not tested."
         whose = [weak] * bool(self._average.parts)
         test = f"Test of interaction, for a difference between the groups: {pvalue(self.pvalue)}."
-        if self._name in (OFFER, SHARE):
+        if self._name in (ITT, SHARE):
             test = "The groups were not tested."
         elif np.isnan(self.pvalue):
             test = "The groups cannot be compared: too few of them, or of their clusters, are left."

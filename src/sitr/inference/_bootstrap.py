@@ -13,7 +13,7 @@ from sitr._checks import as_finite, check_count, check_level
 from sitr._document import Printable, Section, Table, number
 from sitr._typing import Array
 from sitr._warn import warn
-from sitr.estimators._estimator import index_state
+from sitr.estimators._access import index_state
 from sitr.estimators._single import SingleIndexEffect
 from sitr.exceptions import ConvergenceWarning
 from sitr.fitting._result import FitResult
@@ -170,7 +170,7 @@ class BootstrapResult(Printable):
         if len(self._curves) >= 2:
             columns = zip(self._names, self._estimate, self.conf_int(), strict=True)
             rows = [[name, number(c), f"{number(a)} to {number(b)}"] for name, c, (a, b) in columns]
-            blocks.append(Table(["covariate", "coefficient", "95% interval"], rows))
+            blocks.append(Table(["covariate", "coefficient", "95% CI"], rows))
         return [Section("Bootstrap", blocks)]
 
 

@@ -13,7 +13,8 @@ from sitr._checks import as_points, check_level, check_number
 from sitr._document import Printable, Section, Table, interval, number
 from sitr._sizes import ALLOCATION_ROWS, thinned
 from sitr._typing import Array
-from sitr.estimators._estimator import EffectEstimator, policy_in, rows_state
+from sitr.estimators._access import policy_in, rows_state
+from sitr.estimators._estimator import EffectEstimator
 from sitr.estimators._options import read_seed
 from sitr.fitting._evaluation import rows_by_fold
 from sitr.fitting._result import FitResult
@@ -101,7 +102,7 @@ class BudgetCurve(Printable):
             [f"{b:.4g}", number(v, se), interval(low, high, se)] for b, v, se, low, high in figures
         ]
         rows = rows[2::2] if len(rows) == _STEPS + 1 else rows
-        table = Table(["budget per patient", "gain", "95% interval"], rows)
+        table = Table(["budget per patient", "gain", "95% CI"], rows)
         return [Section("What each budget gains", [self._context, table])]
 
 

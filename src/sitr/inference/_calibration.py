@@ -10,7 +10,8 @@ from sitr._arrays import row_dot
 from sitr._checks import check_count, check_level
 from sitr._document import Printable, Section, Table, number
 from sitr._typing import Array
-from sitr.estimators._estimator import EffectEstimator, rows_state
+from sitr.estimators._access import rows_state
+from sitr.estimators._estimator import EffectEstimator
 from sitr.fitting._evaluation import Evaluation
 from sitr.inference._subgroups import group_effects
 from sitr.rows._by_row import ByRow
@@ -63,7 +64,7 @@ class CalibrationTable(Printable):
         }
 
     def _sections(self) -> Sequence[Section]:
-        header = ["group", "patients", "predicted", "observed", "95% interval"]
+        header = ["group", "patients", "predicted", "observed", "95% CI"]
         figures = np.stack([self.predicted, self.observed, *self.conf_int()], axis=2)
         sections = []
         for j, name in enumerate(self.comparisons):

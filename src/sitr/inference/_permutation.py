@@ -12,7 +12,7 @@ from sitr._arrays import TINY
 from sitr._checks import check_count, check_level
 from sitr._document import Printable, Section, number, pvalue
 from sitr._typing import Array
-from sitr.estimators._estimator import index_state
+from sitr.estimators._access import index_state
 from sitr.estimators._single import SingleIndexEffect
 from sitr.fitting._result import FitResult
 from sitr.inference._resampling import Job, resample

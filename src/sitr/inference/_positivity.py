@@ -16,13 +16,13 @@ from sitr.fitting._value import Value
 from sitr.trial._arguments import RawTrial
 from sitr.trial._assemble import Study
 from sitr.trial._basis import Arms, Basis
-from sitr.trial._propensity import SURPRISE, state_randomization
+from sitr.trial._propensity import IMPLAUSIBLE_Z, state_randomization
 from sitr.trial._trial import Trial
 from sitr.trial.design._estimate import Estimate
 from sitr.trial.design._randomization import observe_randomization
 from sitr.trial.tables._columns import read_column
 
-_UNLIKELY = 2 * ndtr(-SURPRISE)
+_UNLIKELY = 2 * ndtr(-IMPLAUSIBLE_Z)
 _LEAST_EXPECTED = 10  # patients in a stratum's rarest arm, for its own shares to be used
 _SAME_DOSE = 0.01  # of the range: a dose may have been rounded
 

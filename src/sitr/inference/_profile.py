@@ -10,7 +10,8 @@ from sitr._arrays import TINY
 from sitr._checks import check_number
 from sitr._document import Printable, Section, Table, number, percent
 from sitr._typing import Array
-from sitr.estimators._estimator import EffectEstimator, rows_state
+from sitr.estimators._access import rows_state
+from sitr.estimators._estimator import EffectEstimator
 from sitr.fitting._result import FitResult
 from sitr.inference._budget import trial_options
 from sitr.rules._budget import allocate_within

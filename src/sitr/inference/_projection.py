@@ -61,7 +61,7 @@ class LinearProjection(Printable):
         figures = np.stack([self.estimate, self.se, *self.conf_int(), self.pvalue], axis=2)
         tables = [
             Table(
-                [name, "coefficient", "95% interval", "p"],
+                [name, "coefficient", "95% CI", "p"],
                 [
                     [row, number(value, se), interval(low, high, se), plain_pvalue(p)]
                     for row, (value, se, low, high, p) in zip(self.rows, by_row, strict=True)

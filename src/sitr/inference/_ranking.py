@@ -99,7 +99,7 @@ class RankingCurve(Printable):
         )
         rows = [[name, number(v, se), interval(a, b, se)] for name, v, se, a, b in figures]
         table = Table(
-            ["", "difference" if self._is_paired else "benefit over average", "95% interval"],
+            ["", "difference" if self._is_paired else "benefit over average", "95% CI"],
             [r for r, s in zip(rows, shown, strict=True) if s],
         )
         return [Section("Ranking", [self._context, table, ranking_verdict(self)])]

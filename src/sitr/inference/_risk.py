@@ -128,7 +128,7 @@ def risk_table(model: EffectEstimator, n_groups: int = 4) -> RiskTable:
     context = (
         f"Groups are by the predicted risk of {'the event' if is_time else 'a high outcome'}, from "
         f"a cross-fitted model of all arms together. Each arm's figure is {what}, and "
-        "95% intervals are in brackets."
+        "95% confidence intervals are in brackets."
         + " Higher is better, so the highest group has the best outlook."
         * (fitted.sign > 0 and not is_time)
         + " Differences are the compliers'." * (fitted.fitted_score.compliance is not None)

@@ -21,7 +21,8 @@ from sitr._document import (
     with_interval,
 )
 from sitr._typing import Array
-from sitr.estimators._estimator import EffectEstimator, rows_state
+from sitr.estimators._access import rows_state
+from sitr.estimators._estimator import EffectEstimator
 from sitr.fitting._cards import CardSearch
 from sitr.fitting._costed import own_choices
 from sitr.fitting._result import FitResult
@@ -144,9 +145,11 @@ class SimpleRule(Printable):
         kind = "a ratio, " * policy.estimand.is_ratio + "the compliers', " * (
             "received" in policy.columns
         )
-        notes.append(f"Each leaf's effect is {kind}estimated out of fold, with its 95% interval.")
+        notes.append(
+            f"Each leaf's effect is {kind}estimated out of fold, with its 95% confidence interval."
+        )
         gain = f"held-out {'net ' * self._is_net}gain"
-        table = Table(["over the best single treatment", gain, "95% interval"], rows)
+        table = Table(["over the best single treatment", gain, "95% CI"], rows)
         caveat = ["The card is the best guess. The trial does not show that it gains."]
         caveat *= not self.gain_conf_int()[0] > 0
         blocks = [Listing(card.lines()), " ".join(notes), self._leaf_table(card), table, *caveat]

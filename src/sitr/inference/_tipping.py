@@ -13,7 +13,7 @@ from sitr.estimators._estimator import EffectEstimator, fitted_state
 from sitr.fitting._result import FitResult
 from sitr.rows._future import Future, gather
 from sitr.trial._trial import Trial
-from sitr.trial.design._estimate import OFFER, Estimate
+from sitr.trial.design._estimate import ITT, Estimate
 
 _STEPS, _CLOSE = 30, 1e-3  # the secant method's most steps, and its tolerance in standard errors
 
@@ -84,12 +84,12 @@ def _nearer_limit(average: Estimate, j: int, side: float, level: float) -> float
 
     For compliers it is the intention-to-treat effect's, which reaches 0 just when Fieller's does.
     """
-    return float(average.parts.get(OFFER, average).limits(level)[int(side < 0)][j])
+    return float(average.parts.get(ITT, average).limits(level)[int(side < 0)][j])
 
 
 def _search(fitted: FitResult, j: int, arm: int, level: float, has_missing: bool) -> Future[float]:
     """Return one comparison's shift in one of its arms, by the secant method."""
-    average, null = fitted.average.parts.get(OFFER, fitted.average), fitted.estimand.is_ratio
+    average, null = fitted.average.parts.get(ITT, fitted.average), fitted.estimand.is_ratio
     side = float(np.sign(average.value[j] - null))
     way, gap = -side if arm else side, _nearer_limit(average, j, side, level) - null
     if gap * side <= 0 or not has_missing:

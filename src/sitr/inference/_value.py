@@ -133,7 +133,7 @@ class PolicyValue(Printable):
             [name, number(v, se), "-" if np.isnan(v) else interval(a, b, se)]
             for name, v, se, a, b in zip(*self.to_dict().values(), strict=True)
         ]
-        return [Table(["", "estimate", "95% interval"], rows), *[self._costs] * bool(self._costs)]
+        return [Table(["", "estimate", "95% CI"], rows), *[self._costs] * bool(self._costs)]
 
     def _sections(self) -> Sequence[Section]:
         return [Section("Policy value", self._blocks())]

@@ -100,5 +100,5 @@ class Blend(Candidate):
         A large trial's index has only two folds, and fits to half of the rows would understate a
         weak effect.
         """
-        too_few = self.varies and len(folds.evidence) < FOLDS and not folds.is_beyond_doubt
+        too_few = self.varies and len(folds.evidence) < FOLDS and not folds.is_overwhelming
         return (self.sums if too_few else self._last).cross_fitted(folds)

@@ -9,7 +9,7 @@ import numpy as np
 from sitr._blocks import row_blocks
 from sitr._typing import Array
 from sitr.learners._pvalues import LEVEL, join_pvalues
-from sitr.learners._weights import BEYOND_DOUBT
+from sitr.learners._weights import OVERWHELMING
 from sitr.learners.index._evidence import Evidence
 from sitr.nuisance._aipw import AIPW
 from sitr.nuisance._unadjusted import shrunk_scores
@@ -69,9 +69,9 @@ class HeldOut:
     test: Future[Heterogeneity]
 
     @property
-    def is_beyond_doubt(self) -> bool:
+    def is_overwhelming(self) -> bool:
         """Whether a single index is so clear that half of the rows estimate it as well as all."""
-        return min(each.log_odds for each in self.evidence) >= BEYOND_DOUBT[0]
+        return min(each.log_odds for each in self.evidence) >= OVERWHELMING[0]
 
     def predictions(self) -> ByRow[Array]:
         """Return the (n, K) effects, as each fold's fit reports them."""

@@ -19,7 +19,7 @@ from sitr._sizes import SPECIFICATION_ROWS
 from sitr._typing import Array
 from sitr.learners._pvalues import LEVEL, join_pvalues, sum_of_squares_pvalue
 from sitr.nuisance._dictionary import CLIP
-from sitr.nuisance._interactions import arm_contrasts, striking_pairs
+from sitr.nuisance._interactions import arm_contrasts, significant_pairs
 from sitr.nuisance._training import Training
 from sitr.rows._by_row import ByRow
 from sitr.rows._future import Future, gather
@@ -88,7 +88,7 @@ def _likeliest(rows: Rows, used: Array, residual: ByRow[Array]) -> Future[Array]
 
     if (count := len(rows.held.one_hot)) <= _LINES:
         return Future.of(ranked(np.zeros(count)))
-    sums = gather(rows.reduce(_interaction_sums, residual), striking_pairs(rows, residual))
+    sums = gather(rows.reduce(_interaction_sums, residual), significant_pairs(rows, residual))
     return sums.then(merits).then(ranked)
 
 

@@ -15,7 +15,7 @@ _NIL, _EVEN = -0.7, 0.1
 # A further factor rises between these for a single index, whose coefficients are read as findings.
 _AS_INDEX = (-0.55, -0.3)
 # Log Bayes factors at which an index's direction is known to within a few degrees.
-BEYOND_DOUBT = (50.0, 100.0)
+OVERWHELMING = (50.0, 100.0)
 # The limits in `retained_share`.
 _PROBABLE, _NOTICEABLE, _VISIBLE = (0.7, 0.9), (0.01, 0.03), (2.0, 4.0)
 

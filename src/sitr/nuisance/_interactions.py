@@ -98,7 +98,7 @@ def _pair_sums(block: Trial, signals: Array, unit: float) -> list[Array]:
     return totals(map(sums, row_blocks(block.n, block.p)))
 
 
-def striking_pairs(rows: Rows, response: ByRow[Array]) -> Future[Array]:
+def significant_pairs(rows: Rows, response: ByRow[Array]) -> Future[Array]:
     """Return the covariates of up to three products that interact significantly with treatment.
 
     Neither covariate of a pair need interact with treatment on its own.

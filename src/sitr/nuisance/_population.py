@@ -31,7 +31,7 @@ def _tilt(block: Trial, population: str) -> Array:
     if population == "treated":
         return np.array([h := each[:, 1:].sum(axis=1), (block.arm > 0) / h])
     h = 1 / (1 / each).sum(axis=1)
-    return np.array([h, h / block.own_propensity() ** 2])
+    return np.array([h, h / block.assigned_propensity() ** 2])
 
 
 def _mass(block: Trial, tilt: Array) -> float:

@@ -9,7 +9,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import betaln
 
 from sitr._arrays import TINY
 from sitr._typing import Array
@@ -24,15 +23,6 @@ class Grams:
 
     diagonal: Array  # (B, p)
     rows: Callable[[Array], Array]  # from a term for each problem to their rows, (B, p)
-
-
-def log_chance_of_index(p: int, size: float) -> float:
-    """Return the log prior probability of one set of s = `size` covariates, out of p.
-
-    An index has s covariates with probability 1 / (s (s + 1)), and all sets of that size are
-    equally likely.
-    """
-    return float(np.log(p + 1) + betaln(p - size + 1, size + 1) - np.log(size * (size + 1)))
 
 
 def _select(

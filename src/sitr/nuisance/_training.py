@@ -18,7 +18,8 @@ from sitr.nuisance._interactions import arm_contrasts, interactions
 from sitr.rows._by_row import ByRow
 from sitr.rows._rows import Rows
 from sitr.rules._effect import EffectModel
-from sitr.smoothing._rows import Columns, column_products
+from sitr.smoothing._columns import Columns
+from sitr.smoothing._rows import column_products
 from sitr.trial._one_hot import OneHot
 from sitr.trial._trial import Trial
 

@@ -35,7 +35,7 @@ def _change(trial: Description, value: float, limits: tuple[float, float], se: f
     size, *ends = (number(factor * abs(figure), factor * se) for figure in figures)
     way, *ways = ("lower" if figure < 0 else "higher" for figure in figures)
     span = " to ".join(ends if ways[0] == ways[1] else map(" ".join, zip(ends, ways, strict=True)))
-    return f"{trial.outcome} is {way} by {size}{unit} (95% interval {span})"
+    return f"{trial.outcome} is {way} by {size}{unit} (95% confidence interval {span})"
 
 
 def _works(trial: Description, found: Findings, average: AverageEffect) -> Answer:
@@ -52,7 +52,7 @@ def _works(trial: Description, found: Findings, average: AverageEffect) -> Answe
     change = _change(trial, value, (low, high), se)
     if trial.is_ratio:
         change = f"{trial.outcome} is {number(value, se)} times as high"
-        change += f" (95% interval {interval(low, high, se)})"
+        change += f" (95% confidence interval {interval(low, high, se)})"
     text = f"With {names[j]} in place of {control}, {change}."
     if offer := average.intention_to_treat:
         change = _change(trial, offer.estimate[0], tuple(np.ravel(offer.conf_int())), offer.se[0])

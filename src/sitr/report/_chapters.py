@@ -160,7 +160,7 @@ def _variation(report: Report, trial: Description, summarised: Section) -> list[
         return parts
     groups = (
         "Patients are grouped by their predicted effect, out of fold. Where the variation is real, "
-        "the observed effects, with their 95% intervals, rise from left to right."
+        "the observed effects, with their 95% confidence intervals, rise from left to right."
     )
     top = (
         "The TOC curve: how much more than average is gained by those with the highest predicted "
@@ -180,8 +180,9 @@ def _forest(report: Report) -> list[str]:
         return []
     which = "that was asked for" if report.named else "of the covariates that rank highest"
     caption = (
-        f"The effect in each subgroup {which}, with its patients and its 95% interval. Go by the "
-        "test of interaction, and not by whether one interval includes no effect. "
+        f"The effect in each subgroup {which}, with its patients and its 95% confidence "
+        "interval. Go by the test of interaction, and not by whether one interval includes no "
+        "effect. "
     )
     caption += (
         "The p-values do not allow for multiplicity."
@@ -246,7 +247,7 @@ def _risk(report: Report, trial: Description) -> list[str]:
     table, absolute = report.analysed.risk, replace(trial, is_ratio=False)
     if table is None:
         return []
-    caption = "The absolute effect by baseline risk, with 95% intervals."
+    caption = "The absolute effect by baseline risk, with 95% confidence intervals."
     picture = figure(
         partial(modifier_plots.risk_groups, absolute, table.difference), caption, width=5.5
     )

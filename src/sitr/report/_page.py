@@ -44,7 +44,10 @@ def _overview(model: Model, trial: Description, found: Findings, ax: "Axes") -> 
 
 def _first_screen(report: Report, trial: Description) -> list[str]:
     model, found = report.model, report.decided.found
-    caption = "A dot is an estimate, and its line the 95% interval. The vertical line is no effect."
+    caption = (
+        "A dot is an estimate, and its line the 95% confidence interval. The vertical line is no "
+        "effect."
+    )
     if found.has_subgroups:
         which = of_which(trial, found)
         caption += f" Groups are by the predicted effect{which}, out of fold."

@@ -86,7 +86,7 @@ def read_cost(cost: Any, basis: Basis, X: Any, m: int, all_named: bool = False) 
         return _per_patient(cost, m)
     cost, k = labelled or cost, basis.k
     if isinstance(cost, Mapping):
-        cost = {basis.own(label): value for label, value in cost.items()}
+        cost = {basis.matching(label): value for label, value in cost.items()}
         if unknown := [label for label in cost if label not in basis.labels]:
             raise ValueError(f"cost names {unknown[0]!r}; the arms are {list(basis.labels)}")
         if all_named and (free := [label for label in basis.labels[1:] if label not in cost]):

@@ -46,10 +46,10 @@ class Feed:
     def count(self, table: Table, rows: slice = slice(None)) -> Array:
         """Count values that are missing, far out of range, and pooled: (used, 3). Counts add."""
         values, (low, high) = np.empty((len(self.used), len(range(len(table))[rows]))), self._limits
-        for own, column in zip(values, (table.columns[j] for j in self.used), strict=True):
-            own[:] = column.values[rows]
+        for row, column in zip(values, (table.columns[j] for j in self.used), strict=True):
+            row[:] = column.values[rows]
             if column.levels is not None:
-                own[:] = np.where(own < 0, np.nan, 0)
+                row[:] = np.where(row < 0, np.nan, 0)
         is_number = [table.columns[j].levels is None for j in self.used]
         far = ((values < low) | (values > high)).sum(axis=1) * np.array(is_number, int)
         pooled = np.zeros_like(far)

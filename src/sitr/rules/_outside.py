@@ -59,8 +59,8 @@ def same_means(first: Encoding, second: Encoding) -> bool:
     """Whether two trials' columns have the very same means, as the same patients' would."""
     # A mean without the outliers cannot be compared with one that has them.
     old, new = (
-        {(f.name, own.sources[f.source].limits): f.fill for f in own.features}
-        for own in (first, second)
+        {(f.name, each.sources[f.source].limits): f.fill for f in each.features}
+        for each in (first, second)
     )
     alike = old.keys() & new.keys()
     return bool(alike) and all(np.isclose(old[k], new[k], 1e-12, 0) for k in alike)

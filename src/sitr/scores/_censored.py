@@ -31,7 +31,7 @@ from sitr.trial._estimand import Estimand
 from sitr.trial._follow_up import FollowUp, read_follow_up
 from sitr.trial._horizon import check_horizon, falls_short
 from sitr.trial._outcome import Outcome, arm_names
-from sitr.trial._propensity import SURPRISE
+from sitr.trial._propensity import IMPLAUSIBLE_Z
 from sitr.trial._trial import Trial
 from sitr.trial._warnings import FEW_EVENTS
 from sitr.trial.tables._columns import read_column, read_flags
@@ -168,7 +168,7 @@ class CensoredTime(PseudoOutcome):
         old, new = shares = shares.clip(1 / (trial.n + 1), trial.n / (trial.n + 1))
         hazards = -np.log(1 - shares if self.estimand.target == "risk" else shares)
         error = np.sqrt(max(old * (1 - old), (trial.y / longest).var()) * (w @ w)) / trial.n
-        if hazards.max() < _UNLIKE * hazards.min() or abs(new - old) < SURPRISE * error:
+        if hazards.max() < _UNLIKE * hazards.min() or abs(new - old) < IMPLAUSIBLE_Z * error:
             return []
         return [
             f"{self.estimand.name_of('the outcome')} is {new * longest:.3g}, where "

@@ -210,7 +210,7 @@ class _FittedCompliers(FittedDifference):
         rows, sample = self.rows, self.rows.sample(VARIANCE_ROWS)
         share = ByRow(self.share.held[rows.sampled(VARIANCE_ROWS)])
         found = fit(self._working(sample, share, self.start))
-        if found.is_beyond_doubt:
+        if found.is_overwhelming:
             working = self._working(rows, self.share, rows.at(found.effect))
             return fit(replace(working, start=found.effect))
         return found if sample is rows else fit(self._working(rows, self.share, self.start))

@@ -55,7 +55,7 @@ class WorkingFit(Protocol):
     def varies(self) -> bool: ...
 
     @property
-    def is_beyond_doubt(self) -> bool:
+    def is_overwhelming(self) -> bool:
         """Whether the evidence of heterogeneity is overwhelming."""
 
     @property

@@ -154,7 +154,7 @@ _RANK, _IN_F, _IF_OBSERVED = "rank", "weight in the ranks", "weight of a known r
 
 def _weights(block: Trial, if_observed: Array | float, mix: Array) -> Array:
     return if_observed * (
-        np.ones(block.n) if block.is_dose else mix[block.arm] / block.own_propensity()
+        np.ones(block.n) if block.is_dose else mix[block.arm] / block.assigned_propensity()
     )
 
 

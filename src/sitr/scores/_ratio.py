@@ -28,7 +28,7 @@ from sitr.trial._assemble import Study
 from sitr.trial._basis import Arms, Basis
 from sitr.trial._outcome import Outcome, arm_names
 from sitr.trial._trial import Trial
-from sitr.trial._warnings import warn_if_one_cluster_rules
+from sitr.trial._warnings import warn_if_one_cluster_dominates
 from sitr.trial.design._estimate import Estimate
 from sitr.trial.tables._columns import read_column
 
@@ -64,7 +64,7 @@ class Ratio(Score):
             )
 
     def fit(self, rows: Rows, outcome: Outcome, baseline: MakeBaseline) -> FittedScore:
-        warn_if_one_cluster_rules(rows.held, outcome.columns.get("exposure", 1.0))
+        warn_if_one_cluster_dominates(rows.held, outcome.columns.get("exposure", 1.0))
         low, high = outcome.range
         most = high if outcome.is_bounded and low == 0 else np.inf
         model = LogLinear.of(baseline(rows), most)

@@ -47,7 +47,7 @@ def of_own_arm(values: Array, arm: Array) -> Array:
 def _log_excess(rows: Rows, exposure: Array | None, expected: Array | float) -> Array:
     """Return the log of each arm's outcomes over their expected values, in the held rows."""
     block = rows.held
-    weights = block.design.w / block.own_propensity() * (1.0 if exposure is None else exposure)
+    weights = block.design.w / block.assigned_propensity() * (1.0 if exposure is None else exposure)
     observed, fitted = (
         np.bincount(block.arm, weights * v, block.k + 1) for v in (block.y, expected)
     )

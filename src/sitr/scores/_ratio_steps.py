@@ -196,7 +196,7 @@ class LogLinear:
         usual = np.average(linearised.held[0], weights=self.rows.held.design.w)
         rows = for_learners(self.rows.map(_working_trial, linearised, usual))
         return Working(
-            rows, NoBaseline, start=last.effect if last and last.is_beyond_doubt else None
+            rows, NoBaseline, start=last.effect if last and last.is_overwhelming else None
         )
 
     def _steps(

@@ -36,7 +36,7 @@ class Arms:
     def k(self) -> int:
         return len(self.labels) - 1
 
-    def own(self, label: Any) -> Any:
+    def matching(self, label: Any) -> Any:
         """Return the label as the trial had it, which may be in another precision."""
         if not isinstance(label, float | np.float32) or label in self.labels:
             return label
@@ -74,7 +74,7 @@ class Arms:
 
     def read(self, column: Column) -> Array:
         codes, levels = column.coded()
-        levels = tuple(map(self.own, levels))
+        levels = tuple(map(self.matching, levels))
         if unknown := [level for level in levels if level not in self.labels]:
             raise ValueError(f"treatment {unknown[0]!r} is not among the arms {list(self.labels)}")
         return np.array([self.labels.index(level) for level in levels], np.uint8)[codes]
@@ -244,7 +244,7 @@ def learn_arms(column: Column, control: Any) -> Arms:
     if control is None:
         _warn_if_another_is_the_control(labels)
         return Arms(labels)
-    if (control := Arms(labels).own(control)) not in labels:
+    if (control := Arms(labels).matching(control)) not in labels:
         raise ValueError(f"control is {control!r}, which is not among the arms {list(labels)}")
     first = labels.index(control)
     return Arms((labels[first], *labels[:first], *labels[first + 1 :]))

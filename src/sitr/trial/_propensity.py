@@ -17,7 +17,7 @@ from sitr.trial.tables._tables import conflicts, has_labelled_rows, read_table
 
 _SUM_TOLERANCE = 1e-3  # allows probabilities written to three decimals, such as 0.333
 # A discrepancy of this many standard errors gets a warning. It arises by chance 1 time in 16,000.
-SURPRISE = 4.0
+IMPLAUSIBLE_Z = 4.0
 
 
 def _once_if_same(rows: Array) -> Array:
@@ -85,7 +85,7 @@ def _probabilities(
     if hasattr(propensity, "_asdict"):
         propensity = _by_field(propensity._asdict(), labels)
     if isinstance(propensity, Mapping):
-        propensity = {arms.own(label): value for label, value in propensity.items()}
+        propensity = {arms.matching(label): value for label, value in propensity.items()}
         if set(propensity) != set(labels):
             raise ValueError(
                 f"propensity must give a chance for each of the arms {labels}, which is that arm's "
@@ -236,7 +236,7 @@ def warn_if_implausible(sums: Array, basis: Basis) -> None:
     for k in range(basis.k if isinstance(basis, Arms) else 1):
         places = zip(sums[k], ("", " where it is above its average"), strict=True)
         for (count, stated, observed, variance), where in places:
-            if abs(observed - stated) <= SURPRISE * np.sqrt(variance):
+            if abs(observed - stated) <= IMPLAUSIBLE_Z * np.sqrt(variance):
                 continue
             if isinstance(basis, Arms):
                 what, unit = f"arm {basis.labels[k + 1]!r} a share", 1.0

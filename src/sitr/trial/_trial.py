@@ -101,7 +101,7 @@ class Trial:
             shares.append((1 / sizes) @ self.design.unit_sums(x) ** 2 / (x @ x + TINY))
         return self.n / len(sizes) * float(max(shares))
 
-    def own_propensity(self) -> Array:
+    def assigned_propensity(self) -> Array:
         """Return each patient's propensity score for the arm that was given, (n,)."""
         each = np.broadcast_to(self.design.propensity.by_arm, (self.n, self.k + 1))
         return np.take_along_axis(each, self.arm[:, None], 1)[:, 0]

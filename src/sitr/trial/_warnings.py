@@ -11,7 +11,7 @@ from sitr.exceptions import DataWarning
 from sitr.trial._basis import Arms, Basis
 from sitr.trial._origin import Origin
 from sitr.trial._outcome import Outcome
-from sitr.trial._propensity import SURPRISE
+from sitr.trial._propensity import IMPLAUSIBLE_Z
 from sitr.trial._trial import Trial
 from sitr.trial.tables._columns import Label
 
@@ -48,7 +48,7 @@ def warn_if_crossovers(trial: Trial, names: tuple[Label, ...]) -> None:
     mixed = np.flatnonzero(np.count_nonzero(counts, axis=1) > 1)
     p_mixed = 1 - ((counts.sum(axis=0) / trial.n) ** counts.sum(axis=1, keepdims=True)).sum(axis=1)
     expected, spread = p_mixed.sum(), np.sqrt(abs(p_mixed @ (1 - p_mixed)))
-    if 0 < len(mixed) < min(expected / 2, expected - SURPRISE * spread):
+    if 0 < len(mixed) < min(expected / 2, expected - IMPLAUSIBLE_Z * spread):
         warn(
             f"most clusters in groups had one treatment, but {len(mixed)} of {len(counts)} had "
             f"more, such as {[names[c] for c in mixed[:10]]}. If clusters were randomized, pass "
@@ -58,7 +58,7 @@ def warn_if_crossovers(trial: Trial, names: tuple[Label, ...]) -> None:
         )
 
 
-def warn_if_one_cluster_rules(trial: Trial, exposure: Array | float) -> None:
+def warn_if_one_cluster_dominates(trial: Trial, exposure: Array | float) -> None:
     """Warn if one cluster has most of an arm's events.
 
     A ratio weights clusters by their events, and the other clusters cannot show that one's
@@ -75,7 +75,7 @@ def warn_if_one_cluster_rules(trial: Trial, exposure: Array | float) -> None:
         )
 
 
-def warn_if_outcomes_are_wild(outcome: Outcome, origin: Origin) -> None:
+def warn_of_outlying_outcomes(outcome: Outcome, origin: Origin) -> None:
     """Name the few outcomes that each hold more of the variance than all of the others together."""
     if outcome.extremes or not outcome.is_as_given:  # With `extremes`, it is only a sample.
         return

@@ -9,7 +9,8 @@ import numpy as np
 from scipy.special import ndtri
 
 from sitr._warn import holding_warnings, warn
-from sitr.estimators._estimator import EffectEstimator, fitted_state, rows_state
+from sitr.estimators._access import rows_state
+from sitr.estimators._estimator import EffectEstimator, fitted_state
 from sitr.estimators._single import SingleIndexEffect
 from sitr.inference._arms import ArmTable, arm_table
 from sitr.inference._average import AverageEffect, SubgroupEffects, average_effect

@@ -6,7 +6,8 @@ import numpy as np
 
 from sitr._checks import check_level
 from sitr._typing import Array
-from sitr.estimators._estimator import EffectEstimator, index_state, on_its_backend
+from sitr.estimators._access import index_state, on_its_backend
+from sitr.estimators._estimator import EffectEstimator
 from sitr.estimators._terms import signed_names
 from sitr.fitting._result import FitResult
 from sitr.inference._permutation import PermutationResult, curves_of

@@ -6,8 +6,9 @@ import numpy as np
 
 from sitr._sizes import thinned
 from sitr._typing import Array
+from sitr.estimators._access import on_its_backend, rows_state
 from sitr.estimators._average_table import holm
-from sitr.estimators._estimator import EffectEstimator, fitted_state, on_its_backend, rows_state
+from sitr.estimators._estimator import EffectEstimator, fitted_state
 from sitr.estimators._outcome_summary import absolute_effects
 from sitr.fitting._result import FitResult
 from sitr.inference._profile import ProfileTable, profile_of, profile_table, traits_of

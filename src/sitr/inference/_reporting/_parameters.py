@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from sitr._typing import Array
-from sitr.estimators._estimator import index_state, on_its_backend
+from sitr.estimators._access import index_state, on_its_backend
 from sitr.estimators._single import SingleIndexEffect
 from sitr.fitting._result import FitResult
 from sitr.inference._bootstrap import BootstrapResult

@@ -8,7 +8,8 @@ import numpy as np
 
 from sitr._document import Printable, Section, Table
 from sitr._typing import Array
-from sitr.estimators._estimator import EffectEstimator, fitted_state, on_its_backend
+from sitr.estimators._access import on_its_backend
+from sitr.estimators._estimator import EffectEstimator, fitted_state
 from sitr.fitting._result import FitResult
 from sitr.trial._assemble import Study
 from sitr.trial._basis import Arms
@@ -91,7 +92,7 @@ def kaplan_meier_curves(model: EffectEstimator, by_rule: bool) -> list[SurvivalG
         )
     arms, weights, groups = np.unique(trial.arm), trial.design.w, []
     if isinstance(study.basis, Arms):
-        weights = weights / trial.own_propensity()
+        weights = weights / trial.assigned_propensity()
     for title, members in _groups(fitted, by_rule):
         curves = []
         for arm, name in zip(arms.tolist(), _arm_names(study), strict=True):

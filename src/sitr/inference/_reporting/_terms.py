@@ -7,7 +7,8 @@ import numpy as np
 from sitr._arrays import index_of
 from sitr._checks import check_level
 from sitr._typing import Array
-from sitr.estimators._estimator import EffectEstimator, fitted_state, on_its_backend
+from sitr.estimators._access import on_its_backend
+from sitr.estimators._estimator import EffectEstimator, fitted_state
 from sitr.estimators._terms import MOST_SHOWN, EffectTerm, describe_terms, index_name, is_lone
 from sitr.fitting._result import FitResult
 from sitr.inference._reporting._curves import Band, effect_limits, index_grid

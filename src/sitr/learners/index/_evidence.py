@@ -1,16 +1,18 @@
 """Whether the data support a line or a curve along an index, and how much to shrink it.
 
-A fit with d parameters that explains chi^2 = r d has a Bayes factor of exp(d (r - 1) / 2) / r^(d /
-2) against a constant effect, when its prior variance is estimated from the data. That is George and
-Foster's criterion. The shrunken fit is close to a posterior mean, so selection does not exaggerate
-it.
+A fit with d parameters that explains chi^2 = r d has, against a constant effect, a Bayes factor of
+
+    exp(d (r - 1) / 2) / r^(d / 2)
+
+when its prior variance is estimated from the data. That is George and Foster's criterion. The
+shrunken fit is close to a posterior mean, so selection does not exaggerate it.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import expit
+from scipy.special import betaln, expit
 
 from sitr._arrays import TINY, row_dot
 from sitr._blocks import row_blocks
@@ -18,7 +20,6 @@ from sitr._typing import Array
 from sitr.learners.index._links import LinkFit
 from sitr.nuisance._adjusted import Adjusted, adjust_block
 from sitr.nuisance._dictionary import CLIP
-from sitr.nuisance._sparse import log_chance_of_index
 from sitr.nuisance._training import Training
 from sitr.rows._by_row import ByRow
 from sitr.rows._rows import Rows
@@ -26,6 +27,15 @@ from sitr.smoothing._columns import Columns
 from sitr.trial._trial import Trial
 
 _NO_STEP = 1e-9  # of a fit's sum of squares: two fits this close differ by rounding error
+
+
+def _log_prior_of_index(p: int, size: float) -> float:
+    """Return the log prior probability of one set of s = `size` covariates, out of p.
+
+    An index has s covariates with probability 1 / (s (s + 1)), and all sets of that size are
+    equally likely.
+    """
+    return float(np.log(p + 1) + betaln(p - size + 1, size + 1) - np.log(size * (size + 1)))
 
 
 @dataclass(frozen=True)
@@ -62,7 +72,7 @@ def _restrain(block: Trial, variation: Array, weights: Array, spread: Array, mos
     return _capped(_squares(variation, spread), weights, most)
 
 
-def restrained(rows: Rows, variation: ByRow[Array], weights: ByRow[Array]) -> ByRow[Array]:
+def capped_weights(rows: Rows, variation: ByRow[Array], weights: ByRow[Array]) -> ByRow[Array]:
     """Return weights that cap the influence of a few extreme predictions on the evidence."""
     spread, w = rows.held.centred.T @ rows.held.centred, weights.held
     most = CLIP**2 * (w @ (squares := _squares(variation.held, spread))) / w.sum() + TINY
@@ -83,7 +93,7 @@ def _log_odds(fit: LinkFit, chi_squared: float) -> tuple[float, float]:
     odds do not jump as it enters.
     """
     size = max(1, np.minimum(1, chi_squared * fit.reliance / 2**2).sum())
-    prior = log_chance_of_index(len(fit.reliance), size)
+    prior = _log_prior_of_index(len(fit.reliance), size)
     spent = fit.optimism * (fit.parameters + size - 1)
     ratio = max(chi_squared / spent, 1)
     return prior + spent * (ratio - 1 - np.log(ratio)) / 2, spent
@@ -93,7 +103,7 @@ def weigh(training: Training, which: int, fits: Sequence[LinkFit]) -> Evidence:
     """Return the evidence for the likeliest of one training set's fits, given simplest first."""
     trial, plain = training.held, training.weight(which)
     variations = [fit.effect.variation(trial.x) for fit in fits]
-    weights = restrained(training.rows, ByRow(variations[-1]), plain).held
+    weights = capped_weights(training.rows, ByRow(variations[-1]), plain).held
     residuals = training.residual(which).held
     columns = adjust_block(trial, residuals, weights, signals(trial, *variations))
     # Below, a vector holds multiples of the columns: each fit's signal, and then the residual.

@@ -11,7 +11,7 @@ import numpy as np
 
 from sitr._sizes import START_ROWS
 from sitr._typing import Array
-from sitr.learners._weights import BEYOND_DOUBT
+from sitr.learners._weights import OVERWHELMING
 from sitr.learners.index._newton import Candidates, Stepper
 from sitr.learners.index._profiler import Profiler
 from sitr.learners.index._starts import starting_directions
@@ -74,7 +74,7 @@ def best_basins(
             found = best_basins(part, sparse, width, breadth)
             each.append(found.directions[:, None])
             # With overwhelming evidence, the sample has found the basin as well as all rows would.
-            count = None if part.gain(found).min() > 2 * BEYOND_DOUBT[1] else 0
+            count = None if part.gain(found).min() > 2 * OVERWHELMING[1] else 0
         if count is not None:
             each.append(
                 np.stack([starting_directions(training, w, count, rng) for w in range(sets)])

@@ -73,7 +73,7 @@ def randomization_factors(trial: Trial) -> Array | None:
     each = trial.design.propensity.by_arm
     if trial.is_dose or not ((each > ROUNDING) & (each < _RARE * each.mean(axis=0))).any():
         return None
-    propensity = trial.own_propensity()
+    propensity = trial.assigned_propensity()
     return np.sqrt((1 + trial.k * propensity / np.maximum(1 - propensity, ROUNDING)) / 2)
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sitr.learners._weights import BEYOND_DOUBT, ramp
+from sitr.learners._weights import OVERWHELMING, ramp
 from sitr.learners.index._learner import IndexCandidate
 from sitr.learners.terms._average import Average
 from sitr.learners.terms._covariates import Covariates
@@ -35,7 +35,7 @@ def weight_without_sums(single: IndexCandidate, covariates: Covariates) -> float
     Where its evidence is overwhelming, projecting the sums on one index would only find it again.
     """
     sought = covariates.one_index * _plain(single, covariates)
-    return sought * float(ramp(single.log_odds, *BEYOND_DOUBT))
+    return sought * float(ramp(single.log_odds, *OVERWHELMING))
 
 
 def weight_against_sums(single: IndexCandidate, covariates: Covariates, average: Average) -> float:

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from sitr._typing import Array
-from sitr.learners._weights import BEYOND_DOUBT, ramp
+from sitr.learners._weights import OVERWHELMING, ramp
 from sitr.learners.terms._axis import Axes
 from sitr.learners.terms._covariates import Covariates
 from sitr.learners.terms._first import First
@@ -155,7 +155,7 @@ def _with_index(first: Model, last: Model, covariates: Covariates, start: Array)
         return None
     after = _beside(first, model, model.index_weights)
     moved = first.fit.axes.squares(after - before) / model.fit.units[: len(first.weights)] ** 2
-    if moved.sum() < 2 * BEYOND_DOUBT[0] or model.log_odds < last.log_odds:
+    if moved.sum() < 2 * OVERWHELMING[0] or model.log_odds < last.log_odds:
         return model
     again = _with_fitted_indexes(first, after, covariates, model.index_weights)
     return again if again and again.log_odds > model.log_odds else model
@@ -238,7 +238,7 @@ def search(start: First, hint: Array, scope: Scope) -> list[Model]:
             models.append(replace(model, share=share))
     # Where the effect is far larger than the noise, terms that overlap an index converge slowly to
     # 0. So the index is also tried alone.
-    if _best(*models) > BEYOND_DOUBT[1] and covariates.distinct(hint):
+    if _best(*models) > OVERWHELMING[1] and covariates.distinct(hint):
         alone = Model.of_indexes(fit_indexes(first.fit.tables, covariates, hint[None]), NO_TERM)
         models += [alone] if alone.log_odds > _best(*models) else []
     return models

@@ -11,7 +11,7 @@ import numpy as np
 
 from sitr._arrays import TINY
 from sitr._typing import Array
-from sitr.learners._weights import BEYOND_DOUBT
+from sitr.learners._weights import OVERWHELMING
 from sitr.learners.terms._axis import Axes, Axis
 from sitr.learners.terms._prior import HYPERPRIOR
 from sitr.learners.terms._tables import Residuals, Tables
@@ -76,7 +76,7 @@ class Sum:
         pulls = self.axes.dots(self.curves, self.scores) / self.units**2
         shares = np.maximum(self.sizes + 2 * pulls, 0) + TINY
         inflation = self.inflation @ (shares / shares.sum())
-        first = min(gain, inflation * BEYOND_DOUBT[0])
+        first = min(gain, inflation * OVERWHELMING[0])
         rest = (gain - first) / (self.tables.inflation or inflation)
         return float(first / inflation + rest - self.posterior.cost)
 

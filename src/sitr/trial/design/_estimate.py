@@ -9,7 +9,7 @@ from scipy.special import stdtr, stdtrit
 from sitr._arrays import TINY
 from sitr._typing import Array
 
-OFFER, SHARE = "intention to treat", "share of compliers"
+ITT, SHARE = "intention to treat", "share of compliers"
 WEAK = 10.0  # An instrument is weak if its first-stage F is below this (Staiger and Stock).
 
 
@@ -111,13 +111,13 @@ class FiellerEstimate(Estimate):
         value = offer.value / size
         covariance = offer.covariance - np.add.outer(value, value) * cross
         covariance = (covariance + np.outer(value, value) * second) / np.outer(size, size)
-        parts = {OFFER: offer.within(-bound, bound), SHARE: share.within(-1, 1)}
+        parts = {ITT: offer.within(-bound, bound), SHARE: share.within(-1, 1)}
         given = offer.freedom, (-bound, bound), offer.surplus / size**2, parts, np.diag(cross)
         return cls(value.clip(-bound, bound), covariance, *given)
 
     @property
     def t(self) -> Array:
-        return self.parts[OFFER].t
+        return self.parts[ITT].t
 
     @property
     def is_near_normal(self) -> Array:
@@ -128,7 +128,7 @@ class FiellerEstimate(Estimate):
 
         Where that set is unbounded, as when it is two rays, return the whole possible range.
         """
-        offer, share = self.parts[OFFER], self.parts[SHARE]
+        offer, share = self.parts[ITT], self.parts[SHARE]
         square = critical_value(self.freedom, level) ** 2
         a = share.value**2 - square * share.se**2
         b = offer.value * share.value - square * self.cross
