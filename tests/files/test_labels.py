@@ -121,19 +121,39 @@ def test_a_covariates_levels_are_not_split_by_trailing_zeros(run):
     assert len([own for own in found["coefficients"] if own["name"].startswith("site")]) == 1
 
 
-@pytest.mark.parametrize(
-    ("levels", "numbers"), [(["yes", "no"], [1, 0]), (["10", "2", "5.5"], [10, 2, 5.5])]
-)
-def test_an_outcome_that_is_a_factor_is_read_by_its_levels_not_their_positions(
-    run, levels, numbers
-):
-    rng = np.random.default_rng(0)
-    arm = np.arange(400) % 2
-    codes = np.where(rng.random(400) < 0.5 * arm, 0, rng.integers(len(levels), size=400))
-    frame = pd.DataFrame({"arm": arm, "x": rng.normal(size=400)})
-    frame.assign(y=pd.Categorical.from_codes(codes, levels)).to_parquet("t.parquet")
-    y = np.array(numbers)[codes]
-    flags = ["--outcome", "y", "--treatment", "arm", "--covariates", "x", "--json"]
-    found = json.loads(run("fit", "t.parquet", *flags)[1])
-    expected = y[arm == 1].mean() - y[arm == 0].mean()
-    assert found["average_effects"][0]["estimate"] == pytest.approx(expected, rel=0.1)
+def factor_effect(run, levels, used, *flags):
+    """The treated have the first level more often. Return the effect, the codes and the notes."""
+    rng, arm = np.random.default_rng(0), np.arange(400) % 2
+    codes = np.where(rng.random(400) < 0.5 * arm, 0, rng.integers(used, size=400))
+    y = pd.Categorical.from_codes(codes, levels, ordered=True)
+    pd.DataFrame({"arm": arm, "x": rng.normal(size=400), "y": y, "f": y}).to_parquet("t.parquet")
+    named = ["--outcome", "y", "--treatment", "arm", "--covariates", "x", "--json"]
+    status, out, err = run("fit", "t.parquet", *named, *flags)
+    effect = None if status else json.loads(out)["average_effects"][0]["estimate"]
+    return effect, codes[arm == 1].mean() - codes[arm == 0].mean(), err
+
+
+@pytest.mark.parametrize("levels", [["yes", "no"], ["yes", "no", "never seen"]])
+def test_a_factor_of_yes_and_no_is_1_and_0_whatever_its_order(run, levels):
+    effect, in_positions, _ = factor_effect(run, levels, 2)
+    assert effect == pytest.approx(-in_positions, rel=0.1)
+
+
+def test_a_factor_of_numbers_is_not_read_as_its_positions_in_silence(run):
+    effect, in_positions, err = factor_effect(run, ["10", "2", "5.5"], 3)
+    assert effect == pytest.approx(in_positions, rel=0.1)
+    assert "its levels count as their positions: 10 as 0, 2 as 1" in err
+
+
+def test_ranks_follow_a_factors_own_order(run):
+    effect, _, err = factor_effect(run, ["4", "3", "2"], 3, "--rank")
+    assert (effect < 0, "Warning" in err) == (True, False)
+
+
+def test_cut_points_are_not_applied_to_a_factors_positions(run):
+    effect, _, err = factor_effect(run, ["young", "old"], 2, "--by", "f=50")
+    assert (effect, "Cut points in --by need numbers" in err) == (None, True)
+
+
+def test_a_cut_point_beyond_the_data_is_noted(run):
+    assert "No row has x over 50." in factor_effect(run, ["no", "yes"], 2, "--by", "x=0,50")[2]

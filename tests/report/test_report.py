@@ -12,6 +12,7 @@ from scipy import stats
 import sitr
 from sitr import plot
 from sitr.estimators._estimator import fitted_state
+from sitr.inference._profile import baseline_table
 from sitr.inference._reporting._clusters import anova_icc
 from sitr.inference._reporting._description import describe
 from sitr.inference._reporting._findings import findings
@@ -334,3 +335,22 @@ def test_an_arm_that_only_holms_test_finds_is_named_as_better():
     arm, noise = np.repeat([0, 1, 2], 400), np.tile(stats.norm.ppf(np.arange(0.5, 400) / 400), 3)
     y = noise + np.sqrt(2 / 400) * np.array([0, 6, 2.1])[arm]
     assert findings(sitr.SingleIndexEffect().fit(None, y, arm)).helps.tolist() == [True, True]
+
+
+def test_for_whom_says_when_it_is_about_an_arm_that_the_rule_does_not_give(tmp_path):
+    # Arm 1 varies most, and is never the best. Arm 2 is best for all, and varies with b.
+    rng = np.random.default_rng(0)
+    X, arm = pd.DataFrame(rng.uniform(-1, 1, (3000, 2)), columns=["a", "b"]), np.arange(3000) % 3
+    y = np.choose(arm, [0, 2 * X.a, 6 + X.b]) + rng.normal(size=3000)
+    text = report(sitr.MultiIndexEffect().fit(X, y, arm), tmp_path).text
+    assert (
+        "arm 2 for everyone. The effect that varies most is that of another treatment, arm 1"
+        in text
+    )
+    assert "predicted benefit of 1 vs 0" in text
+
+
+def test_the_baseline_characteristics_are_the_means_by_assigned_arm():
+    trial, model = fitted("sim5")
+    expected = pd.DataFrame(trial.X).groupby(trial.treatment).mean().T
+    np.testing.assert_allclose(baseline_table(fitted_state(model)).values, expected)

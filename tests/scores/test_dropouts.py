@@ -108,7 +108,7 @@ def test_a_tipping_point_is_0_without_a_finding_and_infinite_without_a_missing_o
     y = np.repeat(np.random.default_rng(2).normal(size=300), 3) + (frame.arm == 2)
     found = sitr.tipping_point(fit(frame.assign(y=y.mask(frame.index % 90 < 2)), WEIGHT))
     assert found.shift.tolist() == [0, -np.inf]
-    assert "none can" in str(found)
+    assert "impossible" in str(found)
 
 
 def test_a_shift_that_a_risk_cannot_make_is_not_printed():
@@ -116,7 +116,7 @@ def test_a_shift_that_a_risk_cannot_make_is_not_printed():
     y = np.where(rng.random(1000) < 0.3, np.nan, rng.random(1000) < 0.05 + 0.4 * frame.arm)
     found = sitr.tipping_point(fit(frame.assign(y=y), WEIGHT))
     assert found.shift[0] < -0.6
-    assert "none can" in str(found).splitlines()[-1].split("vs 0")[1][:20]
+    assert "impossible" in str(found).splitlines()[-1].split()[3]
 
 
 def test_wide_strata_in_a_table_that_is_sorted_by_the_outcome():

@@ -10,6 +10,7 @@ import numpy as np
 from sitr._extras import import_extra
 from sitr._typing import Array
 from sitr.files._sheet import Sheet
+from sitr.files.cells._cells import Cells
 from sitr.files.cells._numbers import parse_number
 from sitr.trial._groups import range_labels
 from sitr.trial.tables._columns import plain
@@ -39,8 +40,13 @@ def _exceeds(values: Array, cut: float) -> Array:
     return (values > cut) & (values != (single if plain(single) == cut else cut))
 
 
-def cut_at(values: Array, cuts: Sequence[float]) -> Any:
-    """Label each value with its interval, which includes its upper end. NaN stays missing."""
+def cut_column(cells: Cells, kept: Array, cuts: Sequence[float], notes: list[str]) -> Any:
+    """Label each kept row with its interval, which includes its upper end. NaN stays missing."""
+    if cells.is_factor:
+        raise ValueError(f"column {cells.name!r} is a factor. Cut points in --by need numbers")
+    values = cells.numbers(". Cut points in --by need numbers")[kept]
     codes = np.where(np.isnan(values), -1, sum(_exceeds(values, cut) for cut in cuts))
     labels = range_labels(list(cuts))
+    if empty := [str(label) for code, label in enumerate(labels) if code not in codes]:
+        notes.append(f"No row has {cells.name} {' or '.join(empty)}.")
     return import_extra("pandas", "cli").Categorical.from_codes(codes, labels, ordered=True)

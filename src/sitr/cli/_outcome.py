@@ -124,7 +124,9 @@ def read_outcome(cells: Cells, options: Namespace, score: Score, notes: list[str
         return _in_order(cells, options.order)
     if cells.plain is not None:
         return cells.plain
-    if is_rank and cells.values and all(isinstance(value, str) for value in cells.values):
+    if is_rank and cells.is_factor:
+        y = cells.positions()
+    elif is_rank and cells.values and all(isinstance(value, str) for value in cells.values):
         try:
             y = grades(read_column(cells.categories(), cells.name), f"column {cells.name!r}")
         except TypeError as error:

@@ -10,7 +10,7 @@ import numpy as np
 
 from sitr._extras import import_extra
 from sitr._typing import Array
-from sitr.cli._cuts import column_before_cuts, cut_at, split_cuts
+from sitr.cli._cuts import column_before_cuts, cut_column, split_cuts
 from sitr.cli._outcome import (
     OUTCOME_FLAGS,
     has_outcome,
@@ -194,11 +194,10 @@ def _subgroups(
     if position in map(sheet.find, post_baseline):
         raise ValueError(f"--by {name}: subgroups must be known before randomization")
     cells = Cells(sheet, name, options.decimal)
-    values = (
-        cut_at(cells.numbers(". Cut points in --by need numbers")[kept], cuts)
-        if cuts
-        else read_covariate(cells, options.categorical, notes)[kept]
-    )
+    if cuts:
+        values = cut_column(cells, kept, cuts, notes)
+    else:
+        values = read_covariate(cells, options.categorical, notes)[kept]
     if values.dtype.kind in "mM":
         raise ValueError(f"--by {name}: to cut dates into groups, make it a covariate")
     return import_extra("pandas", "cli").Series(values, name=name)

@@ -62,7 +62,8 @@ def coefficients(fitted: FitResult) -> Section:
         spread = ["fixed", ""] if fixed else [number(se, se), limits]
         rows.append([names[j], f"{weights[j]:.2f}", number(coef, None if fixed else se), *spread])
     blocks: list[str | Table] = [
-        "This is the best direction found, but the rule does not use it. It is no subgroup."
+        "This is the best direction found, but the rule does not use it. It is no evidence of "
+        "a subgroup."
         if fitted.form == "constant"
         else "The index is the sum of coefficient times covariate. A weight is per SD.",
         Table(["covariate", "weight", "coefficient", "SE", "95% CI"], rows),
@@ -95,6 +96,7 @@ def terms(fitted: FitResult) -> Section:
     header = ["term", "shape", "adds", "share"]
     what = "log ratio" if fitted.estimand.is_ratio else "effect"
     notes = [f"The {what} is its average plus these. A share is of the variation between patients."]
+    notes += ["What a term adds is its range over all comparisons."] * (len(contrasts) > 1)
     if (more := len(fitted.terms) - MOST_SHOWN) > 0:
         notes.append(f"{more} smaller ones are in terms_.")
     notes += ["The terms are unconfirmed."] * fitted.is_unconfirmed

@@ -174,6 +174,8 @@ def _gain(fitted: FitResult) -> Section:
     if fitted.treats_alike:
         blocks.append(
             "As it treats everyone alike, it gains nothing over the best single treatment."
+            + " The interval also allows for that treatment's having been chosen by these data."
+            * fitted.best_is_unconfirmed
         )
     else:
         blocks.append(

@@ -39,7 +39,8 @@ def priced_policy(fitted: FitResult, pricing: Pricing) -> Policy:
             warn(
                 f"the rule spends only {w @ spent:.3g} of a budget of {pricing.budget:g}, since "
                 "patients with the same covariates get the same treatment, and the next such "
-                "group costs too much. allocate can draw lots among them",
+                "group costs too much. The budget curve and the profile suppose a lottery within "
+                "that group, as allocate draws it, and so treat more patients than this rule",
                 DataWarning,
             )
     return policy

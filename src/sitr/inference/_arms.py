@@ -108,17 +108,24 @@ def _counts(block: Trial) -> Array:
     return np.array([np.bincount(block.arm, values, block.k + 1) for values in each])
 
 
-def _arms(fitted: FitResult) -> tuple[list[Any], Array, Array]:
-    """Return the arms' labels, their (arms, K) treatments, and the patients who were dropped."""
+def arm_labels(fitted: FitResult) -> list[Any]:
+    """Return the arms' labels, or the ranges of dose that stand in for arms."""
+    study, trial = fitted.study, fitted.held
+    if isinstance(study.basis, Arms):
+        return list(study.basis.labels)
+    doses = [study.treatment[trial.arm == arm] for arm in range(trial.k + 1)]
+    return [" to ".join(dict.fromkeys(f"{end:.3g}" for end in (d.min(), d.max()))) for d in doses]
+
+
+def _arms(fitted: FitResult) -> tuple[Array, Array]:
+    """Return the (arms, K) treatments, and the patients who were dropped from each arm."""
     study, trial, basis = fitted.study, fitted.held, fitted.study.basis
     if isinstance(basis, Arms):
         dropped = study.dropped.seen if study.dropped else {}
         counts = np.array([dropped.get(label, 0) for label in basis.labels])
-        return list(basis.labels), basis.expand(basis.singles()), counts
-    doses = [study.treatment[trial.arm == arm] for arm in range(trial.k + 1)]
-    labels = [" to ".join(dict.fromkeys(f"{end:.3g}" for end in (d.min(), d.max()))) for d in doses]
+        return basis.expand(basis.singles()), counts
     sums = sums_by(basis.expand(study.treatment), trial.arm, trial.design.w)
-    return labels, sums / np.bincount(trial.arm, trial.design.w)[:, None], np.zeros(len(doses), int)
+    return sums / np.bincount(trial.arm, trial.design.w)[:, None], np.zeros(trial.k + 1, int)
 
 
 def _hazard_ratio(fitted: FitResult) -> AverageEffect | None:
@@ -143,7 +150,7 @@ def arm_table(model: EffectEstimator) -> ArmTable:
     [0, 1, 2] 600
     """
     fitted = fitted_state(model)
-    study, (labels, treatments, dropped) = fitted.study, _arms(fitted)
+    study, (treatments, dropped) = fitted.study, _arms(fitted)
     with fitted.running():
         rows = fitted.unadjusted
         each = (
@@ -168,4 +175,4 @@ def arm_table(model: EffectEstimator) -> ArmTable:
     )
     counts = n.astype(int) + dropped, missing.astype(int) + dropped, events
     means = plain.value, plain.se, adjusted.value, adjusted.se
-    return ArmTable(labels, *counts, *means, hazard, context, not study.outcome.is_rate)
+    return ArmTable(arm_labels(fitted), *counts, *means, hazard, context, not study.outcome.is_rate)

@@ -244,7 +244,8 @@ def budget_curve(
     gain = gain.within(-evaluation.bound, evaluation.bound)
     context = (
         "The gain is in the mean outcome of all patients, over giving "
-        f"{basis.name(basis.singles()[0])} to everyone. It is estimated on held-out patients."
+        f"{basis.name(basis.singles()[0])} to everyone. It is estimated on held-out patients, and "
+        "includes what the same budget would gain if it were spent at random."
     )
     context += " No one is shown to gain more, so a lottery decides who is treated." * (not ranks)
     return BudgetCurve(budgets, gain.value, gain.se, gain, context)

@@ -45,7 +45,9 @@ class Importance(Printable):
         context = (
             "The share is of the estimated variation in the effect. The probability is the "
             "posterior probability that the covariate modifies the effect at all. Some covariate "
-            "comes first even where none does."
+            "comes first even where none does. Both figures are from a fit of their own, whose "
+            "prior favours no covariate and gives a constant effect even odds, so they can differ "
+            "from those of the model's terms."
         )
         rest = [f"Not shown: {len(self.covariates) - len(rows)} with a smaller share."] * (
             len(self.covariates) > len(rows)

@@ -181,7 +181,14 @@ def why_not_estimable(whole: Basis, study: Study, impossible: Array | None) -> s
         for arm, label in enumerate(whole.labels)
         if share.get(label, 1)
     ]
+    strata = list(dict.fromkeys(name for each in study.incomplete_strata.values() for name in each))
+    # If most patients lack an arm, that is the design, and not a stratum's accident.
+    remedy = (
+        f" For an estimate among the rest, leave out the strata that lack an arm: {listed(strata)}."
+    )
     return (
         f"Of these patients, {listed(lacking)} (there is no overlap). Whatever needs such an arm "
         "among them cannot be estimated, and is NaN."
+        + remedy
+        * bool(strata and impossible is not None and impossible.any(axis=1).mean() < 0.5)
     ) * bool(lacking)

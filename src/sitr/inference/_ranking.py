@@ -39,7 +39,7 @@ class RankingCurve(Printable):
     autoc, autoc_se, qini_area, qini_area_se : float
         The mean of each curve over every cut, as grf defines them.
     pvalue : float
-        For the hypothesis that `autoc` is 0.
+        For the hypothesis that `autoc` is 0. It is one-sided for the model's own priority.
     """
 
     fraction: Array
@@ -54,6 +54,7 @@ class RankingCurve(Printable):
     _estimate: Estimate
     _context: str
     _is_paired: bool = False  # whether it is the difference between two priorities
+    _is_one_sided: bool = False
 
     def _limits(self, level: float) -> Array:
         return np.array(self._estimate.limits(check_level(level)))
@@ -109,7 +110,8 @@ def ranking_verdict(curve: RankingCurve) -> str:
     verdict = "better" if curve.autoc > 0 else "worse"
     verdict = verdict if curve.pvalue <= LEVEL else "not shown to be better"
     rival = "the other" if curve._is_paired else "chance"
-    return f"The ranking is {verdict} than {rival} ({pvalue(curve.pvalue)})."
+    sides = "one-sided" if curve._is_one_sided else "two-sided"
+    return f"The ranking is {verdict} than {rival} ({sides} {pvalue(curve.pvalue)})."
 
 
 def read_fractions(fraction: ArrayLike | None) -> Array:
@@ -126,15 +128,15 @@ def summarise(
     The test of a cross-fitted priority is one-sided. It also doubles the variance, since under the
     null hypothesis the folds, which train each other, are correlated.
     """
-    estimate = ranking.widened
-    if ranking.shared is None or paired:
-        p = float(estimate.pvalue[-2])
-    else:
+    estimate, one_sided = ranking.widened, ranking.shared is not None and not paired
+    if one_sided:
         p = float(stdtr(estimate.freedom[-2], -ranking.estimate.t[-2] / np.sqrt(2)))
+    else:
+        p = float(estimate.pvalue[-2])
     (*_, autoc, area), (*_, autoc_se, area_se) = estimate.value.tolist(), estimate.se.tolist()
     toc = estimate.value[:-2].copy()
     figures = toc, estimate.se[:-2], toc * fractions, autoc, autoc_se, area, area_se
-    return RankingCurve(fractions, *figures, p, estimate, context, paired)
+    return RankingCurve(fractions, *figures, p, estimate, context, paired, one_sided)
 
 
 def benefit_name(evaluation: Evaluation, names: Sequence[str]) -> str:

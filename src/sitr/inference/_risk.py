@@ -71,10 +71,15 @@ class RiskTable(Printable):
                 ]
                 for g, group in enumerate(self.difference.groups)
             ]
-            tables.append(Table(["risk (n)", self._names[0], name, *scales], rows))
+            tables.append(Table([f"{self.difference.by} (n)", self._names[0], name, *scales], rows))
         tests = [f"the {s}, {pvalue(e.pvalue)}" for s, e in scales.items() if np.isfinite(e.pvalue)]
         tested = [f"Test of interaction: for {'; for '.join(tests)}."] * bool(tests)
         return [Section("Benefit by baseline risk", [self._context, *tables, *tested])]
+
+
+def _is_outlook(fitted: FitResult) -> bool:
+    """Whether a high prognostic score is good news, which no one would call a risk."""
+    return fitted.sign > 0 and fitted.estimand.horizon is None
 
 
 def _groups(fitted: FitResult, count: int, falls: bool) -> Subgroups:
@@ -89,7 +94,8 @@ def _groups(fitted: FitResult, count: int, falls: bool) -> Subgroups:
     labels = [str(g + 1) for g in range(len(cuts) + 1)]
     if len(labels) > 1:
         labels[0], labels[-1] = "1, lowest", f"{len(labels)}, highest"
-    return Subgroups("baseline risk", list(labels), rows.apply(np.searchsorted, cuts, risk))
+    name = "predicted outcome" if _is_outlook(fitted) else "baseline risk"
+    return Subgroups(name, list(labels), rows.apply(np.searchsorted, cuts, risk))
 
 
 def risk_table(model: EffectEstimator, n_groups: int = 4) -> RiskTable:
@@ -125,12 +131,12 @@ def risk_table(model: EffectEstimator, n_groups: int = 4) -> RiskTable:
         means = fitted.evaluation.arm_means(groups.codes, len(groups.labels)).result()
     measure = "" if is_time else f"its {'rate' if fitted.study.outcome.is_rate else 'mean'} of "
     what = measure + fitted.study.outcome_name
+    risk_of = f"risk of {'the event' if is_time else 'a high outcome'}"
     context = (
-        f"Groups are by the predicted risk of {'the event' if is_time else 'a high outcome'}, from "
+        f"Groups are by the predicted {'outcome' if _is_outlook(fitted) else risk_of}, from "
         f"a cross-fitted model of all arms together. Each arm's figure is {what}, and "
         "95% confidence intervals are in brackets."
-        + " Higher is better, so the highest group has the best outlook."
-        * (fitted.sign > 0 and not is_time)
+        + " Higher is better, so the highest group has the best outlook." * _is_outlook(fitted)
         + " Differences are the compliers'." * (fitted.fitted_score.compliance is not None)
     )
     arms, names = basis.label(basis.singles()).tolist(), list(map(basis.name, basis.singles()))

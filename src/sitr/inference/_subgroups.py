@@ -22,6 +22,7 @@ from sitr.trial._basis import Arms
 from sitr.trial._trial import Trial
 from sitr.trial.design._design import Design
 from sitr.trial.design._estimate import Estimate, RatioEstimate
+from sitr.trial.design._units import first_rows
 from sitr.trial.tables._columns import Label
 
 _LEAST_PER_ARM = 2  # patients or clusters, to have a variance
@@ -38,7 +39,7 @@ def _count(block: Trial, scores: BlockScores, codes: Array, count: int) -> tuple
             (clusters * count + codes) * (block.k + 1) + block.arm,
         )
         informative = np.zeros(block.n, bool)
-        informative[rows[np.unique(cells[rows], return_index=True)[1]]] = True
+        informative[rows[first_rows(cells[rows])]] = True
     return np.bincount(codes, minlength=count), block.sums_by_arm(codes, count, informative)
 
 

@@ -47,17 +47,20 @@ class TippingPoint(Printable):
 
     def _sections(self) -> Sequence[Section]:
         pairs = np.c_[self.shift, self.control_shift]
-        shown = np.where(self._possible, [list(map(number, pair)) for pair in pairs], "none can")
+        shown = np.where(self._possible, [list(map(number, pair)) for pair in pairs], "impossible")
         shown = np.where(np.isnan(pairs), "not found", shown).tolist()
         rows = [[name, *pair] for name, pair in zip(self.comparisons, shown, strict=True)]
         context = (
-            "How far one arm's missing outcomes must lie from their predictions, for the "
-            f"{100 * self.level:g}% confidence interval to reach no effect."
+            "How far one arm's missing outcomes must lie from their predictions, in the outcome's "
+            f"units, for the {100 * self.level:g}% confidence interval to reach no effect."
         )
         context += " A shift of 0 means that the interval already holds no effect." * bool(
             (self.shift == 0).any()
         )
-        table = Table(["comparison", "in that arm", "in the control"], rows)
+        context += ' "Impossible" means that no outcomes within the range would do.' * bool(
+            (~self._possible & ~np.isnan(pairs)).any()
+        )
+        table = Table(["comparison", "shift in the treated arm", "shift in the control"], rows)
         return [Section("Tipping point", [context, table])]
 
 

@@ -25,7 +25,7 @@ from sitr.inference._unlike import warn_if_same
 from sitr.rows._by_row import ByRow
 from sitr.rules._policy import Policy
 from sitr.rules._pricing import Pricing, read_pricing
-from sitr.trial._basis import Basis
+from sitr.trial._basis import Arms, Basis
 from sitr.trial._origin import Origin
 from sitr.trial.design._estimate import Estimate
 
@@ -149,11 +149,12 @@ def value_fields(
     """Return the fields of a `PolicyValue`. The value may be of an `other` outcome."""
     names, measures, costs = list(map(basis.name, value.rivals)), _MEASURES, ""
     if pricing is not None:
-        costs = f"The rule costs {value.spent:.3g} a patient"
+        costs = f"The rule's mean cost is {value.spent:.3g} per patient"
         if (budget := pricing.budget) is not None:
             is_over = float(f"{value.spent:.3g}") > float(f"{budget:.3g}")
             costs += f", {'which is over the' if is_over else 'of a'} budget of {budget:g}"
-        costs += "."
+        is_unit = isinstance(basis, Arms) and (pricing.cost == (basis.singles() > 0)).all()
+        costs += ": that is the share who are treated." if is_unit else "."
     if other is not None:
         measures, sign = (
             (f"mean of {other.name} under the rule", f"change from {names[0]} for all"),

@@ -124,6 +124,8 @@ def _for_everyone(trial: Description, found: Findings) -> Answer:
     if found.profile is None or len(found.profile.groups) < 2:
         return "No group stands out.", text
     control, arm = trial.treatment_names[0], trial.treatment_names[found.most_varied + 1]
+    if len(trial.comparisons) > 1 and arm != found.commonest:
+        text += f" The effect that varies most is that of another treatment, {arm}."
     opening = f"Those who do best on {arm}, against {control}, differ from those who do worst"
     verdict = "but unequal effects" if found.heterogeneous else "and no difference is confirmed"
     return f"One treatment, {verdict}.", f"{text} {_by_covariates(found, opening)}"

@@ -66,6 +66,8 @@ def _clustering(report: Report, trial: Description) -> list[str]:
     )
     if found.by_arm.sum() > len(sizes):
         counted += f" A cluster that spans {arms} is counted in each."
+    else:
+        counted = f"Treatment was assigned by cluster. {counted}"
     if np.isnan(found.icc):
         return [f"{counted} The intracluster correlation (ICC) cannot be estimated."]
     measured = trial.outcome
@@ -93,7 +95,10 @@ def _who(report: Report, trial: Description) -> list[str]:
     if trial.n_unweighted:
         said += f" Another {trial.n_unweighted:,} were left out, for a sampling weight of 0."
     covariates = f"Covariates: {', '.join(trial.covariates) or 'none'}."
-    return list(map(paragraph, (said, *_clustering(report, trial), *report.notes, covariates)))
+    parts = list(map(paragraph, (said, *_clustering(report, trial), *report.notes, covariates)))
+    if (table := report.decided.baseline) is not None:
+        parts.append(replace(sections_of(table)[0], title="Baseline characteristics").html(3))
+    return parts
 
 
 def _survival(report: Report, trial: Description, by_rule: bool) -> str:

@@ -27,4 +27,5 @@ def modifiers(ranked: Importance, ax: "Axes") -> None:
 
 def risk_groups(trial: Description, effects: SubgroupEffects, ax: "Axes") -> None:
     each = zip(effects.groups, figures_of(effects, 0.95), strict=True)
-    forest(trial, [Row(f"risk {group}", figures) for group, figures in each], ax, numbers=False)
+    rows = [Row(f"{effects.by} {group}", figures) for group, figures in each]
+    forest(trial, rows, ax, numbers=False)

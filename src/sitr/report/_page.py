@@ -59,9 +59,11 @@ def _first_screen(report: Report, trial: Description) -> list[str]:
             model, trial, found, report.decided.simple_rule
         ).items()
     )
+    unpriced = 'These answers ignore the costs and the budget. "The decision" allows for them.'
     cautions = (f"<p><strong>{escape(printable(each))}</strong></p>" for each in trial.cautions)
     return [
         f"{paragraph(context)}{''.join(cautions)}<dl>{''.join(pairs)}</dl>",
+        *[paragraph(unpriced)] * bool(report.spent.tables),
         figure(partial(_overview, model, trial, found), caption, width=5.5),
         paragraph("The evidence follows, in the order of a trial's paper."),
     ]

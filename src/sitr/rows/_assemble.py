@@ -197,8 +197,10 @@ def _assemble(source: DaskTable, roles: Roles, control: Any, seed: int) -> tuple
     )
     reading = replace(reading, encoding=encoding.keep(kept))
     layout = Layout(reading, centre[kept], scale, correlation, shares)
-    for column, tally in zip(encoding.sources, tallies.covariates, strict=True):
-        if column.levels is not None:
+    for column, tally, rows in zip(
+        encoding.sources, tallies.covariates, held.given.table.columns, strict=True
+    ):
+        if column.levels is not None and not rows.is_ordered:
             warn_if_dates_are_levels(column.name, tuple(tally.seen))
     for j, outliers in tallies.outliers.items():
         warn_of_outliers(encoding.sources[j].name, outliers, EVERYWHERE)

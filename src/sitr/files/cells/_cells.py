@@ -7,8 +7,11 @@ from typing import Any, Literal
 
 import numpy as np
 
+from sitr._document import listed
 from sitr._extras import import_extra
 from sitr._typing import Array
+from sitr._warn import warn
+from sitr.exceptions import DataWarning
 from sitr.files._sheet import (
     UNCALCULATED,
     FactorLevels,
@@ -53,7 +56,7 @@ class Cells:
         codes = [tidy(code) for code in labels if isinstance(code, str) and not is_missing(code)]
         numbers = as_numbers(codes, "point", TRIVIA)
         self._kept = set[Label](codes) - set(numbers)  # text that stays as it is
-        self._is_factor = isinstance(labels, FactorLevels)
+        self.is_factor = isinstance(labels, FactorLevels)
         self._trivia: re.Pattern[str] | None = None
         self.labels = {
             numbers.get(tidy(code), tidy(code)) if isinstance(code, str) else code: tidy(text)
@@ -192,26 +195,35 @@ class Cells:
                     + advice
                 )
 
-    def _levels_as_numbers(self) -> list[float] | None:
-        """Return what a factor's levels stand for, if all are numbers, or all are yes and no."""
-        if not self._is_factor:
-            return None
-        numbers = {
-            code: TRUTH[fold(text)] if fold(text) in TRUTH else parse_number(text, "point")
-            for code, text in self.labels.items()
-            if not is_missing(text)
-        }
-        if None in numbers.values():
-            return None
-        return np.array([numbers.get(value) for value in self.values], float).tolist()
+    def _factor_numbers(self) -> list[Any]:
+        """Return a factor's yes and no as 1 and 0, and any other levels as their positions."""
+        levels = [str(self.label_of(value)) for value in self.values]
+        if all(fold(level) in TRUTH for level in levels):
+            return [TRUTH[fold(level)] for level in levels]
+        numbers = [parse_number(level, "point") for level in levels]
+        if None not in numbers and numbers != self.values:
+            pairs = sorted(zip(self.values, levels, strict=True))
+            shown = listed([f"{level} as {position:g}" for position, level in pairs], 4)
+            warn(
+                f"column {self.name!r} is a factor, so its levels count as their positions: "
+                f"{shown}. To use the levels' own values, save the column as numbers",
+                DataWarning,
+            )
+        return self.values
+
+    def positions(self) -> Array:
+        """Return the position of each row's level in a factor, with NaN for missing."""
+        return np.array([*self.values, np.nan], float)[self.codes]
 
     def numbers(self, advice: str = "") -> Array:
         """Return floats, with NaN for missing. Yes and no, or true and false, are 1 and 0."""
         if self.plain is not None:
             return self.plain
         self.refuse_dates()
-        values: list[Any] = self._levels_as_numbers() or self.values
-        if all(fold(value) in TRUTH for value in values):
+        values: list[Any] = self.values
+        if self.is_factor:
+            values = self._factor_numbers()
+        elif all(fold(value) in TRUTH for value in values):
             values = [TRUTH[fold(value)] for value in values]
         else:
             self._refuse_text(advice)

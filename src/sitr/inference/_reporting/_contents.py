@@ -21,6 +21,7 @@ from sitr.inference._comparisons import why_no_ratio
 from sitr.inference._decisions import AssignmentTable, assignment_table
 from sitr.inference._importance import Importance, importance
 from sitr.inference._permutation import PermutationResult, permutation_test
+from sitr.inference._profile import ProfileTable, baseline_table
 from sitr.inference._projection import LinearProjection, linear_projection
 from sitr.inference._ranking import RankingCurve, ranking_curve
 from sitr.inference._reporting._checks import Checks
@@ -57,9 +58,10 @@ class Analyses:
 
 @dataclass(frozen=True)
 class Decisions:
-    """What bears on the rule. Each is None where there is nothing to show."""
+    """What needs every row, mostly for the rule. Each is None where there is nothing to show."""
 
     found: Findings
+    baseline: ProfileTable | None
     at_risk: NumbersAtRisk | None
     calibration: CalibrationTable | None
     ranking: RankingCurve | None
@@ -113,13 +115,15 @@ def analyses(model: EffectEstimator, named: Sequence[Any], checked: Checks) -> A
 
 
 def _decisions(model: EffectEstimator, progress: bool | None) -> Decisions:
-    found, basis = findings(model), fitted_state(model).study.basis
+    fitted, found = fitted_state(model), findings(model)
+    basis = fitted.study.basis
     arm = basis.label(basis.singles()).tolist()[found.most_varied + 1]
-    test, is_small = None, fitted_state(model).rows.size <= _RESAMPLED_ROWS
+    test, is_small = None, fitted.rows.size <= _RESAMPLED_ROWS
     if found.has_subgroups and is_small and isinstance(model, SingleIndexEffect):
         test = permutation_test(model, _DRAWS, progress=progress)
     return Decisions(
         found=found,
+        baseline=None if fitted.study.covariates.are_absent else baseline_table(fitted),
         at_risk=numbers_at_risk(model),
         calibration=calibration_table(model) if found.has_subgroups else None,
         ranking=ranking_curve(model, arm=arm) if found.has_subgroups else None,

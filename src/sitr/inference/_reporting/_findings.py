@@ -10,6 +10,7 @@ from sitr.estimators._access import on_its_backend, rows_state
 from sitr.estimators._average_table import holm
 from sitr.estimators._estimator import EffectEstimator, fitted_state
 from sitr.estimators._outcome_summary import absolute_effects
+from sitr.estimators._terms import describe_terms
 from sitr.fitting._result import FitResult
 from sitr.inference._profile import ProfileTable, profile_of, profile_table, traits_of
 from sitr.inference._subgroups import group_effects
@@ -20,6 +21,7 @@ from sitr.trial._basis import Arms
 from sitr.trial._groups import Grouping, quantile_groups
 
 _NOTABLE = 0.5  # standard deviations between two groups. Less does not tell them apart.
+_MINOR = 0.05  # A term with a smaller share of the effect's variance is not named in the answers.
 _FEW = 0.01  # A rule that treats a smaller share differently counts as tailoring only if it gains.
 _BY_BENEFIT = {
     2: ("less benefit", "more benefit"),
@@ -97,7 +99,9 @@ def held_out_tertiles(model: EffectEstimator, comparison: int) -> Tertiles:
 
 def _modifiers(fitted: FitResult) -> list[str]:
     columns: list[int] = []
-    for side in (side for term in fitted.terms for side in term.sides):
+    pairs = zip(fitted.terms, describe_terms(fitted), strict=True)
+    terms = [term for j, (term, told) in enumerate(pairs) if not j or told.share >= _MINOR]
+    for side in (side for term in terms for side in term.sides):
         columns += list(np.argsort(-np.abs(side.direction))[: len(side.covariates)])
     return fitted.study.covariates.encoding.sources_of(columns)
 
@@ -118,7 +122,7 @@ def _gaps(
 def findings(model: EffectEstimator) -> Findings:
     fitted = rows_state(model, "write_report")
     basis, is_ratio = fitted.study.basis, fitted.estimand.is_ratio
-    contrasts, modifiers = basis.contrasts()[1], _modifiers(fitted)
+    modifiers = _modifiers(fitted)
     is_significant = holm(fitted.average.pvalue) < LEVEL
     mean_benefit = fitted.sign * (fitted.average.value - is_ratio)
 
@@ -133,7 +137,7 @@ def findings(model: EffectEstimator) -> Findings:
     benefit_varies = has_subgroups or bool(remark and commonest[0] != 0 and is_best)
     rows = thinned(fitted.held.n)
     effects = fitted.effects(rows).held if has_subgroups else fitted.differences(rows).held
-    most_varied = int((effects @ contrasts.T).var(axis=0).argmax())
+    most_varied = int((effects @ basis.contrasts()[1].T).var(axis=0).argmax())
 
     profile, pair = None, (-1, 0)
     if tailors:
@@ -141,7 +145,12 @@ def findings(model: EffectEstimator) -> Findings:
         pair = tuple(np.argsort(shares)[-2:].tolist()) if isinstance(basis, Arms) else pair
     elif benefit_varies:
         benefit = _benefit(fitted, fitted.differences().held, most_varied)
-        profile = profile_of(fitted, _tertiles(benefit, [np.arange(len(benefit))], _BY_BENEFIT))
+        groups, names = (
+            _tertiles(benefit, [np.arange(len(benefit))], _BY_BENEFIT),
+            basis.comparisons(),
+        )
+        title = groups.name + f" of {names[most_varied]}" * (len(names) > 1)
+        profile = profile_of(fitted, Grouping(title, groups.labels, groups.codes))
     # A ratio's absolute benefit follows the baseline risk, which any covariate may raise.
     relevant = None if is_ratio and not tailors else modifiers
     return Findings(
