@@ -1,6 +1,5 @@
 """Every example runs: in the docstrings, the README and the manual."""
 
-import ast
 import doctest
 import pkgutil
 import re
@@ -10,6 +9,7 @@ from pathlib import Path
 
 import pytest
 from examples import blocks, run_examples
+from source_text import source_strings
 
 import sitr
 
@@ -47,9 +47,7 @@ def test_links_lead_somewhere(page):
 
 
 def test_each_warning_in_the_manual_is_in_the_source():
-    trees = (ast.parse(file.read_text()) for file in Path(sitr.__file__).parent.rglob("*.py"))
-    nodes = (node for tree in trees for node in ast.walk(tree) if isinstance(node, ast.Constant))
-    texts = "\n".join(str(node.value) for node in nodes)
+    texts = "\n".join(source_strings())
     cells = re.findall(r'(?m)^\| (".*?") \|', (ROOT / "docs" / "warnings.md").read_text())
     quoted = re.findall('"(.*?)"', " ".join(cells))
     assert len(quoted) > 50

@@ -27,6 +27,11 @@ def index_of(x: Array, direction: Array) -> Array:
     return index
 
 
+def first_rows(codes: Array) -> Array:
+    """Return the position of the first row with each code, in order of the codes."""
+    return np.unique(codes, return_index=True)[1]
+
+
 def sums_by(values: Array, codes: Array, weights: Array | None = None, count: int = 0) -> Array:
     """Return the weighted sums of (n, ...) values by code, for at least `count` codes."""
     from scipy import sparse  # imported late, so that applying a saved rule needs no scipy

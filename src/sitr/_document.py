@@ -5,6 +5,7 @@ import textwrap
 from collections.abc import Sequence
 from dataclasses import dataclass
 from html import escape
+from typing import Literal
 
 WIDTH = 88
 
@@ -26,6 +27,11 @@ def number(value: float, like: float | None = None) -> str:
 
 def pvalue(value: float) -> str:
     return "p < 0.001" if value < 0.001 else f"p = {value:.{3 if value < 0.1 else 2}f}"
+
+
+def strength_of(p: float) -> Literal["strong", "moderate", "weak"]:
+    """Grade the evidence of a test that rejects."""
+    return "strong" if p < 0.001 else "moderate" if p < 0.01 else "weak"
 
 
 def plain_pvalue(value: float) -> str:

@@ -15,8 +15,8 @@ from sitr.cli._results import (
     analysis_results,
     budget_results,
     check_results,
-    decision_results,
     results,
+    row_results,
     subgroup_results,
 )
 from sitr.cli._trial import design_flags, none_dropped, read_trial
@@ -126,12 +126,12 @@ def run(options: Namespace) -> list[str]:
     tables: dict[str, Any] = {}
     if options.report:
         with speaking_of_file(given.rows, []):
-            analysed, decided = contents(model, subgroups, checked)
+            analysed, from_rows = contents(model, subgroups, checked)
         design = [f"{flag.capitalize()}: {text}." for flag, text in design_flags(options).items()]
         preamble = [f"From {given.source}.", *notes, *design]
-        report = Report(model, subgroups, checked, analysed, decided, preamble, spent)
+        report = Report(model, subgroups, checked, analysed, from_rows, preamble, spent)
         write_atomically(options.report, as_html(report, options.unit))
-        tables = analysis_results(analysed) | decision_results(decided)
+        tables = analysis_results(analysed) | row_results(from_rows)
     elif options.json:
         with speaking_of_file(given.rows, []):
             tables = analysis_results(analyses(model, subgroups, checked))

@@ -24,7 +24,7 @@ from sitr.inference import (
 )
 from sitr.inference._decisions import assignments_under
 from sitr.inference._reporting._checks import Checks
-from sitr.inference._reporting._contents import Analyses, Decisions
+from sitr.inference._reporting._contents import Analyses, RowResults
 from sitr.inference._reporting._spending import Spending
 
 _DIGITS = 6  # The last few of a double's 16 differ from one processor to another.
@@ -156,16 +156,17 @@ def _card(card: SimpleRule) -> dict[str, Any]:
     }
 
 
-def decision_results(decided: Decisions) -> dict[str, Any]:
+def row_results(from_rows: RowResults) -> dict[str, Any]:
     return _present(
-        numbers_at_risk=decided.at_risk,
-        calibration=decided.calibration,
-        ranking=decided.ranking,
-        profile=decided.found.profile,
-        assignments=decided.assignments,
-        budget_curve=decided.budgets,
-        permutation_test=decided.permutation,
-    ) | (_card(decided.simple_rule) if decided.simple_rule else {})
+        baseline_characteristics=from_rows.baseline,
+        numbers_at_risk=from_rows.at_risk,
+        calibration=from_rows.calibration,
+        ranking=from_rows.ranking,
+        profile=from_rows.found.profile,
+        assignments=from_rows.assignments,
+        budget_curve=from_rows.budgets,
+        permutation_test=from_rows.permutation,
+    ) | (_card(from_rows.simple_rule) if from_rows.simple_rule else {})
 
 
 def _averages(average: AverageEffect) -> dict[str, Any]:

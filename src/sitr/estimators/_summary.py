@@ -14,6 +14,7 @@ from sitr._document import (
     number,
     percent,
     pvalue,
+    strength_of,
 )
 from sitr.estimators._average_table import average_blocks, benefit_sign
 from sitr.estimators._design_checks import (
@@ -95,9 +96,7 @@ def _variation(fitted: FitResult) -> Section:
     if not evidence.rejects:
         verdict = f"No evidence that they do ({test}). A trial can miss small differences."
     else:
-        p = evidence.pvalue
-        strength = "strong" if p < 0.001 else "moderate" if p < 0.01 else "weak"
-        verdict = f"There is {strength} evidence that they do ({test})."
+        verdict = f"There is {strength_of(evidence.pvalue)} evidence that they do ({test})."
     if not fitted.settings.regularize:
         outcome = (
             "The fit is not regularized, so it shows variation whether or not any is there. Trust "

@@ -101,15 +101,20 @@ def kind_of(fitted: FitResult, term: Term) -> tuple[str, str]:
     return kind, kind + way + f" at {number(place, index.std() / 3)}" * has_place
 
 
-def describe_terms(fitted: FitResult) -> list[EffectTerm]:
-    encoding, trial = fitted.study.covariates.encoding, fitted.sample
-    spread, w, terms = trial.centred.T @ trial.centred, trial.design.w, fitted.terms
+def variance_shares(fitted: FitResult) -> list[float]:
+    """Return each term's share of the CATE's variance, by its covariance with the CATE."""
+    trial = fitted.sample
     # On the outcome's scale, so that the choice of control changes no share.
-    whole = fitted.effect.variation(trial.x) @ spread
-    sizes = [max(0.0, float(w @ row_dot(term(trial.x), whole))) + TINY for term in terms]
-    described = []
-    probabilities = fitted.fit.combined.probabilities
-    for term, size, inclusion in zip(terms, sizes, probabilities, strict=True):
+    whole = fitted.effect.variation(trial.x) @ (trial.centred.T @ trial.centred)
+    covariances = (trial.design.w @ row_dot(term(trial.x), whole) for term in fitted.terms)
+    sizes = [max(0.0, float(covariance)) + TINY for covariance in covariances]
+    return [float(size / sum(sizes)) for size in sizes]
+
+
+def describe_terms(fitted: FitResult) -> list[EffectTerm]:
+    encoding, described = fitted.study.covariates.encoding, []
+    each = fitted.terms, variance_shares(fitted), fitted.fit.combined.probabilities
+    for term, share, inclusion in zip(*each, strict=True):
         kind, sides = kind_of(fitted, term)[0], named_sides(term)
         names = " and ".join(index_name(fitted, side.direction) for side in sides)
         coefs = [fitted.units_of(side.direction).coef for side in sides]
@@ -118,7 +123,7 @@ def describe_terms(fitted: FitResult) -> list[EffectTerm]:
                 f"{kind} {'of' if term.factor else 'in'} {names}",
                 kind,
                 encoding.sources_of(np.concatenate([side.covariates for side in sides])),
-                float(size / sum(sizes)),
+                share,
                 inclusion,
                 [
                     {encoding.names[j]: float(coef[j]) for j in np.flatnonzero(coef)}

@@ -13,7 +13,6 @@ from sitr._typing import Array
 from sitr.estimators._access import rows_state
 from sitr.estimators._estimator import EffectEstimator
 from sitr.fitting._result import FitResult
-from sitr.inference._arms import arm_labels
 from sitr.inference._budget import trial_options
 from sitr.rules._budget import allocate_within
 from sitr.trial._basis import Arms
@@ -148,11 +147,6 @@ def profile_of(fitted: FitResult, groups: Grouping) -> ProfileTable:
     return ProfileTable(
         groups.labels, np.bincount(groups.codes), sizes / sizes.sum(), title, traits
     )
-
-
-def baseline_table(fitted: FitResult) -> ProfileTable:
-    """Return the baseline characteristics by assigned arm: a trial's "Table 1"."""
-    return profile_of(fitted, Grouping.among("assigned arm", arm_labels(fitted), fitted.held.arm))
 
 
 def profile_table(

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 from scipy.special import fdtrc
 
-from sitr._arrays import ROUNDING, TINY, sums_by
+from sitr._arrays import ROUNDING, TINY, first_rows, sums_by
 from sitr._document import listed
 from sitr._typing import Array
 from sitr._warn import warn
@@ -22,7 +22,6 @@ from sitr.trial._basis import Arms
 from sitr.trial._trial import Trial
 from sitr.trial.design._design import Design
 from sitr.trial.design._estimate import Estimate, RatioEstimate
-from sitr.trial.design._units import first_rows
 from sitr.trial.tables._columns import Label
 
 _LEAST_PER_ARM = 2  # patients or clusters, to have a variance

@@ -24,13 +24,14 @@ product of the two models' errors, which falls as one over the number of held ro
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Literal, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from sitr._arrays import TINY
 from sitr._typing import Array
 from sitr.nuisance._cox import Risks, cell_edges, held_out_log_hazards
+from sitr.nuisance._hazards import Exits, Hazard, tail_sums
 from sitr.nuisance._predictors import with_predictors
 from sitr.nuisance._response import LEAST_PROBABILITY
 from sitr.rows._by_row import ByRow
@@ -45,55 +46,6 @@ _GRID = 64  # intervals of time, each with about as many events, over which the 
 _ROUNDING = np.array([[32], [32], [8]])
 # held rows in a group's arm, for its baseline hazards to be applied to the rows that are not held
 _LEAST_HELD = 200
-
-
-def _tail_sums(values: Array) -> Array:
-    """Return the sum of each value and all later ones."""
-    return values[::-1].cumsum()[::-1]
-
-
-@dataclass(frozen=True)
-class _Hazard:
-    """A cumulative baseline hazard."""
-
-    times: Array
-    values: Array  # 0, and then from each time on
-
-    def at(self, times: Array, side: Literal["left", "right"] = "right") -> Array:
-        """Return its value at some times, or with side="left" just before them."""
-        return self.values[self.times.searchsorted(times, side)]
-
-    def thinned(self) -> "_Hazard":
-        """Return it with few enough steps to be sent to every partition."""
-        kept = np.arange(len(self.times))[:: -1 - len(self.times) // _GRID**2][::-1]
-        return _Hazard(self.times[kept], np.r_[0, self.values[kept + 1]])
-
-
-@dataclass(frozen=True)
-class _Exits:
-    """The times at which follow-up ends by one cause, among rows sorted by follow-up time."""
-
-    times: Array
-    starts: Array  # the first row of each
-    jumps: Array  # in minus the log of the Kaplan-Meier curve, times the weight at risk
-
-    @classmethod
-    def of(cls, time: Array, starts: Array, exits: Array, weights: Array) -> "_Exits":
-        """`starts` has the first row of every run of tied times, and `exits` marks this cause."""
-        leaving = np.add.reduceat(weights * exits, starts)
-        starts = starts[some := np.flatnonzero(leaving)]
-        at_risk = _tail_sums(weights)[starts]
-        share = np.minimum(leaving[some] / at_risk, 1 - 1e-6)
-        return cls(time[starts], starts, -np.log1p(-share) * at_risk)
-
-    def before(self, n: int) -> Array:
-        """For each of the n rows, count the exit times whose first row is at or before it."""
-        return np.repeat(np.arange(len(self.starts) + 1), np.diff(self.starts, prepend=0, append=n))
-
-    def hazard(self, risks: Array) -> _Hazard:
-        """Return the baseline hazard. `risks` are the rows' weights times relative hazards."""
-        steps = self.jumps / _tail_sums(risks)[self.starts]
-        return _Hazard(self.times, np.r_[0, steps.cumsum()])
 
 
 @dataclass(frozen=True)
@@ -123,9 +75,9 @@ class _Arm:
     failed: Array  # whether there was an event by the horizon, of either kind
     starts: Array  # of each run of ties
     grid: Array
-    events: _Exits
-    losses: _Exits
-    competing: _Exits
+    events: Exits
+    losses: Exits
+    competing: Exits
 
     @classmethod
     def of(cls, trial: Trial, rows: Array, horizon: float, log_risks: Array) -> "_Arm":
@@ -142,7 +94,7 @@ class _Arm:
         grid = np.union1d(0, cell_edges(early[:: 1 + len(early) // _GRID**2], _GRID))
         of_interest = in_arm.event[order]
         each = failed & of_interest, lost, failed & ~of_interest
-        exits = [_Exits.of(time, starts, marks, weights) for marks in each]
+        exits = [Exits.of(time, starts, marks, weights) for marks in each]
         passed, before = _passed(grid, time, lost), exits[1].before(len(rows))
         patients = _Patients(~lost, trial.y[rows], passed, log_risks.take(rows, axis=1), before)
         return cls(rows, time, patients, weights, failed, starts, grid, *exits)
@@ -155,7 +107,7 @@ def _follow_up(block: Trial) -> FollowUp:
 
 
 def _expected_targets(
-    arm: _Arm, hazards: tuple[_Hazard, _Hazard], risks: Array, estimand: Estimand
+    arm: _Arm, hazards: tuple[Hazard, Hazard], risks: Array, estimand: Estimand
 ) -> Array:
     """Return (pairs, 1 + grid) values of Q: at randomization, and given no event by each grid time.
 
@@ -192,14 +144,14 @@ def _one_event(arm: _Arm, estimand: Estimand) -> float:
     """
     time, events = arm.time, arm.events
     if arm.failed[-1] or len(arm.competing.times):
-        events = _Exits.of(time, arm.starts, np.r_[arm.failed[:-1], False], arm.weights)
+        events = Exits.of(time, arm.starts, np.r_[arm.failed[:-1], False], arm.weights)
     survival = np.exp(-events.hazard(arm.weights).values)
     if estimand.target != "mean_time":
         at_stake = survival[-1]
         at_risk = np.maximum(1.0, np.sum(arm.patients.known & ~arm.failed))
     else:
         gaps = np.diff(time, append=estimand.longest)
-        at_stake = _tail_sums(survival[events.before(len(time))] * gaps)
+        at_stake = tail_sums(survival[events.before(len(time))] * gaps)
         at_risk = np.arange(len(time), 0.0, -1)
     return float(np.max((at_stake / (at_risk + 2)) ** 2 * (at_risk + 1) / (at_risk + 2)))
 
@@ -229,7 +181,7 @@ class _Curves:
     grid: Array
     q: Array  # (pairs of risks of the event and of a competing one, 1 + grid)
     of_loss: Array  # the relative hazards of censoring
-    losses: _Hazard
+    losses: Hazard
     on_grid: Array  # (hazards of censoring, grid): the IPCW weights
 
     def apply(self, patients: _Patients, places: Array | None = None) -> tuple[Array, Array, Array]:
@@ -283,7 +235,7 @@ class _Fitted:
         plain, added, excess = curves.apply(arm.patients, places)
         # As in the Kaplan-Meier estimate, the uncensored gain no more weight than the censored had.
         share = min(1, weights @ ~arm.patients.known / (weights @ excess + TINY))
-        fitted = cls(replace(curves, losses=losses.thinned()), share)
+        fitted = cls(replace(curves, losses=losses.thinned(_GRID**2)), share)
         return fitted, plain + share * added, arm.patients.known + share * excess
 
 

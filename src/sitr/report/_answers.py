@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sitr._document import interval, listed, number, percent, pvalue
+from sitr._document import interval, listed, number, percent, pvalue, strength_of
 from sitr.inference import (
     AverageEffect,
     PolicyValue,
@@ -81,8 +81,7 @@ def _differs(model: Model, trial: Description, found: Findings) -> Answer:
         text += " But the model could not tell for whom."
     elif found.missed:
         text += f" The model misses part of that, in {listed(found.missed, 3)}."
-    # These match the summary's strong, moderate and weak evidence, which the page also shows.
-    return ("Yes." if p < 0.001 else "Probably." if p < 0.01 else "Possibly."), text
+    return {"strong": "Yes.", "moderate": "Probably.", "weak": "Possibly."}[strength_of(p)], text
 
 
 def _in_words(items: list[str]) -> str:

@@ -14,7 +14,7 @@ from sitr.inference import SubgroupEffects
 from sitr.inference._ranking import ranking_verdict
 from sitr.inference._reporting._checks import Checks
 from sitr.inference._reporting._clusters import clusters
-from sitr.inference._reporting._contents import Analyses, Decisions
+from sitr.inference._reporting._contents import Analyses, RowResults
 from sitr.inference._reporting._curves import index_distribution
 from sitr.inference._reporting._description import Description
 from sitr.inference._reporting._findings import Findings
@@ -39,7 +39,7 @@ class Report:
     named: list[SubgroupEffects]
     checked: Checks
     analysed: Analyses
-    decided: Decisions
+    from_rows: RowResults
     notes: Sequence[str]
     spent: Spending
 
@@ -95,10 +95,8 @@ def _who(report: Report, trial: Description) -> list[str]:
     if trial.n_unweighted:
         said += f" Another {trial.n_unweighted:,} were left out, for a sampling weight of 0."
     covariates = f"Covariates: {', '.join(trial.covariates) or 'none'}."
-    parts = list(map(paragraph, (said, *_clustering(report, trial), *report.notes, covariates)))
-    if (table := report.decided.baseline) is not None:
-        parts.append(replace(sections_of(table)[0], title="Baseline characteristics").html(3))
-    return parts
+    parts = map(paragraph, (said, *_clustering(report, trial), *report.notes, covariates))
+    return [*parts, *_tables(report.from_rows.baseline)]
 
 
 def _survival(report: Report, trial: Description, by_rule: bool) -> str:
@@ -117,7 +115,7 @@ def _arms(report: Report, trial: Description) -> list[str]:
     table, *hazard = sections(report.analysed.arms)
     if trial.horizon is None:
         return [table]
-    return [table, _survival(report, trial, False), *_tables(report.decided.at_risk), *hazard]
+    return [table, _survival(report, trial, False), *_tables(report.from_rows.at_risk), *hazard]
 
 
 def _average(report: Report, trial: Description, summarised: Section) -> list[str]:
@@ -153,15 +151,15 @@ def _missable(trial: Description, size: float) -> str:
 
 
 def _variation(report: Report, trial: Description, summarised: Section) -> list[str]:
-    model, decided = report.model, report.decided
+    model, from_rows = report.model, report.from_rows
     if not trial.covariates:
         return [summarised.html(3)]
     tested, *others = (block for block in summarised.blocks if isinstance(block, str))
     tested += " The test allows for the number of covariates, and for the search."
     parts = [replace(summarised, blocks=[tested, *others]).html(3)]
-    if not decided.found.heterogeneous:
+    if not from_rows.found.heterogeneous:
         parts.append(paragraph(_missable(trial, report.analysed.detectable)))
-    if decided.ranking is None:
+    if from_rows.ranking is None:
         return parts
     groups = (
         "Patients are grouped by their predicted effect, out of fold. Where the variation is real, "
@@ -169,14 +167,14 @@ def _variation(report: Report, trial: Description, summarised: Section) -> list[
     )
     top = (
         "The TOC curve: how much more than average is gained by those with the highest predicted "
-        f"benefit{of_which(trial, decided.found)}. {ranking_verdict(decided.ranking)}"
+        f"benefit{of_which(trial, from_rows.found)}. {ranking_verdict(from_rows.ranking)}"
     )
-    assert decided.calibration is not None
+    assert from_rows.calibration is not None
     return [
         *parts,
         "<h3>Do the predictions hold up?</h3>",
-        figure(partial(estimates.draw_calibration, model, decided.calibration, 0.95), groups),
-        figure(partial(forests.ranking, decided.ranking), top),
+        figure(partial(estimates.draw_calibration, model, from_rows.calibration, 0.95), groups),
+        figure(partial(forests.ranking, from_rows.ranking), top),
     ]
 
 
@@ -202,7 +200,7 @@ def _index(report: Report, trial: Description, form: list[Section]) -> tuple[lis
     """Return the HTML that describes the index, and that which checks it."""
     model = report.model
     assert isinstance(model, SingleIndexEffect)
-    test, lone = report.decided.permutation, index_distribution(model).lone
+    test, lone = report.from_rows.permutation, index_distribution(model).lone
     along = lone or "the index"
     caption = f"The effect along {along}, with a pointwise 95% band."
     parts = (
@@ -231,7 +229,7 @@ def _index(report: Report, trial: Description, form: list[Section]) -> tuple[lis
 
 
 def _form(report: Report, trial: Description, form: list[Section]) -> tuple[list[str], list[str]]:
-    if not report.decided.found.has_subgroups:
+    if not report.from_rows.found.has_subgroups:
         return [], []
     if isinstance(report.model, SingleIndexEffect):
         return _index(report, trial, form)
@@ -261,7 +259,7 @@ def _risk(report: Report, trial: Description) -> list[str]:
 
 
 def _budgets(report: Report) -> list[str]:
-    model, curve, parts = report.model, report.decided.budgets, []
+    model, curve, parts = report.model, report.from_rows.budgets, []
     if curve is not None:
         unit = "mean dose" if model.arms_ is None else "share of patients who are treated"
         caption = (
@@ -280,12 +278,12 @@ def _budgets(report: Report) -> list[str]:
 
 
 def _decision(report: Report, trial: Description, gets_what: Section, gain: Section) -> list[str]:
-    decided, parts = report.decided, []
+    from_rows, parts = report.from_rows, []
     # Any table there is in the index's units. The profile says the same in the covariates'.
     if said := [block for block in gets_what.blocks if not isinstance(block, Table)]:
         parts.append(replace(gets_what, blocks=said).html(3))
-    parts += [*_tables(decided.found.profile, decided.simple_rule), gain.html(3)]
-    if trial.horizon is not None and decided.found.tailors and report.model.arms_ is not None:
+    parts += [*_tables(from_rows.found.profile, from_rows.simple_rule), gain.html(3)]
+    if trial.horizon is not None and from_rows.found.tailors and report.model.arms_ is not None:
         parts.append(_survival(report, trial, True))
     return parts + _budgets(report)
 
@@ -306,11 +304,14 @@ def _settings(model: Model) -> str:
 
 def chapters(report: Report, trial: Description) -> dict[str, list[str]]:
     """Return each chapter's title and HTML."""
-    model, decided = report.model, report.decided
+    model, from_rows = report.model, report.from_rows
     average, variation, gets_what, gain, *form, diagnostics = sections_of(model.summary())
     described, checked = _form(report, trial, form)
     tables = _tables(
-        report.analysed.balance, report.checked.tipping, decided.calibration, decided.assignments
+        report.analysed.balance,
+        report.checked.tipping,
+        from_rows.calibration,
+        from_rows.assignments,
     )
     return {
         "Who was analysed": _who(report, trial),

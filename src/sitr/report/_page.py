@@ -43,7 +43,7 @@ def _overview(model: Model, trial: Description, found: Findings, ax: "Axes") -> 
 
 
 def _first_screen(report: Report, trial: Description) -> list[str]:
-    model, found = report.model, report.decided.found
+    model, found = report.model, report.from_rows.found
     caption = (
         "A dot is an estimate, and its line the 95% confidence interval. The vertical line is no "
         "effect."
@@ -56,7 +56,7 @@ def _first_screen(report: Report, trial: Description) -> list[str]:
     pairs = (
         f"<dt>{question}</dt><dd><strong>{short}</strong> {escape(printable(long))}</dd>"
         for question, (short, long) in answers(
-            model, trial, found, report.decided.simple_rule
+            model, trial, found, report.from_rows.simple_rule
         ).items()
     )
     unpriced = 'These answers ignore the costs and the budget. "The decision" allows for them.'

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from sitr._arrays import first_rows
 from sitr._typing import Array
 from sitr.rules._costs import spend
 from sitr.trial._basis import Arms, Basis, Dose
@@ -184,7 +185,7 @@ def _upgrades(options: Options, given: Array, left: Array) -> tuple[Array, Array
     more = np.insert(options.benefit, 0, 0, axis=1) - _ArmChoices(options).gain(given)[:, None]
     rows, arms = np.nonzero((more > 0) & (extra > 0) & (extra <= left[:, None]))
     order = np.argsort(-more[rows, arms] / extra[rows, arms], kind="stable")
-    order = order[np.sort(np.unique(rows[order], return_index=True)[1])]
+    order = order[np.sort(first_rows(rows[order]))]
     return rows[order], arms[order]
 
 

@@ -18,7 +18,7 @@ from typing import Any
 
 import numpy as np
 
-from sitr._arrays import TINY, sums_by
+from sitr._arrays import TINY, first_rows, sums_by
 from sitr._document import listed
 from sitr._typing import Array
 from sitr.nuisance._aipw import AIPW, BlockScores, residual_of
@@ -85,7 +85,7 @@ class Rank(Score):
         values = grades(column := read_column(y, "y", n), "y")
         outcome, levels = super().read(values, columns, n, like), column.levels or ()
         if not column.is_ordered:
-            first = np.unique(values, return_index=True)[1] if levels else ()
+            first = first_rows(values) if levels else ()
             shown = [levels[code] for code in column.values[list(first)] if code >= 0]
             return replace(outcome, labels={"order": " < ".join(map(str, shown))} if shown else {})
         order = " < ".join(map(str, levels))

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from sitr._arrays import first_rows
 from sitr._typing import Array
 from sitr.trial._arguments import Given, RawTrial, read_codes
 from sitr.trial._basis import Arms, Basis
@@ -22,7 +23,6 @@ from sitr.trial._warnings import (
     warn_if_few_events,
 )
 from sitr.trial.design._design import LEAST_UNITS, Design
-from sitr.trial.design._units import first_rows
 from sitr.trial.tables._columns import Column, Label, RowIndex
 from sitr.trial.tables._covariates import (
     Covariates,

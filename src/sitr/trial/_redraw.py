@@ -4,11 +4,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from sitr._arrays import first_rows
 from sitr._typing import Array
 from sitr.trial._assemble import Study, randomized_by_cluster
 from sitr.trial._basis import Arms, Basis
 from sitr.trial._trial import Trial
-from sitr.trial.design._units import first_rows
 
 
 @dataclass(frozen=True)

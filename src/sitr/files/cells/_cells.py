@@ -211,9 +211,13 @@ class Cells:
             )
         return self.values
 
+    def _by_row(self, numbers: list[Any]) -> Array:
+        """Given a number for each of `values`, return each row's, with NaN for missing."""
+        return np.array([*numbers, np.nan], float)[self.codes]
+
     def positions(self) -> Array:
         """Return the position of each row's level in a factor, with NaN for missing."""
-        return np.array([*self.values, np.nan], float)[self.codes]
+        return self._by_row(self.values)
 
     def numbers(self, advice: str = "") -> Array:
         """Return floats, with NaN for missing. Yes and no, or true and false, are 1 and 0."""
@@ -227,7 +231,7 @@ class Cells:
             values = [TRUTH[fold(value)] for value in values]
         else:
             self._refuse_text(advice)
-        return np.array([*values, np.nan], float)[self.codes]
+        return self._by_row(values)
 
     def kind(self, advice: str = "") -> Literal["numbers", "labels", "dates", "written dates"]:
         """Decide what the column holds. Numbers with stray text are an error.

@@ -21,9 +21,9 @@ from sitr.inference._comparisons import why_no_ratio
 from sitr.inference._decisions import AssignmentTable, assignment_table
 from sitr.inference._importance import Importance, importance
 from sitr.inference._permutation import PermutationResult, permutation_test
-from sitr.inference._profile import ProfileTable, baseline_table
 from sitr.inference._projection import LinearProjection, linear_projection
 from sitr.inference._ranking import RankingCurve, ranking_curve
+from sitr.inference._reporting._baseline import BaselineTable, baseline_table
 from sitr.inference._reporting._checks import Checks
 from sitr.inference._reporting._findings import Findings, findings
 from sitr.inference._reporting._survival import NumbersAtRisk, numbers_at_risk
@@ -57,11 +57,11 @@ class Analyses:
 
 
 @dataclass(frozen=True)
-class Decisions:
-    """What needs every row, mostly for the rule. Each is None where there is nothing to show."""
+class RowResults:
+    """The results that need every row in memory. Each is None where there is nothing to show."""
 
     found: Findings
-    baseline: ProfileTable | None
+    baseline: BaselineTable | None
     at_risk: NumbersAtRisk | None
     calibration: CalibrationTable | None
     ranking: RankingCurve | None
@@ -114,14 +114,14 @@ def analyses(model: EffectEstimator, named: Sequence[Any], checked: Checks) -> A
     )
 
 
-def _decisions(model: EffectEstimator, progress: bool | None) -> Decisions:
+def _row_results(model: EffectEstimator, progress: bool | None) -> RowResults:
     fitted, found = fitted_state(model), findings(model)
     basis = fitted.study.basis
     arm = basis.label(basis.singles()).tolist()[found.most_varied + 1]
     test, is_small = None, fitted.rows.size <= _RESAMPLED_ROWS
     if found.has_subgroups and is_small and isinstance(model, SingleIndexEffect):
         test = permutation_test(model, _DRAWS, progress=progress)
-    return Decisions(
+    return RowResults(
         found=found,
         baseline=None if fitted.study.covariates.are_absent else baseline_table(fitted),
         at_risk=numbers_at_risk(model),
@@ -136,14 +136,14 @@ def _decisions(model: EffectEstimator, progress: bool | None) -> Decisions:
 
 def contents(
     model: EffectEstimator, named: Sequence[Any], checked: Checks, progress: bool | None = None
-) -> tuple[Analyses, Decisions]:
+) -> tuple[Analyses, RowResults]:
     """Return all of a report's results. A large trial's two halves run in parallel."""
     fitted = rows_state(model, "write_report")
-    halves = partial(analyses, model, named, checked), partial(_decisions, model, progress)
+    halves = partial(analyses, model, named, checked), partial(_row_results, model, progress)
     with fitted.running():
         _ = fitted.average  # Both halves need its AIPW scores, so compute those first.
         done = current_engine().map(holding_warnings, halves, fitted.held.n)
-    (analysed, first), (decided, second) = done
+    (analysed, first), (from_rows, second) = done
     for warning in first + second:
         warn(*warning)
-    return analysed, decided
+    return analysed, from_rows

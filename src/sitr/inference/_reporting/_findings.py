@@ -10,7 +10,7 @@ from sitr.estimators._access import on_its_backend, rows_state
 from sitr.estimators._average_table import holm
 from sitr.estimators._estimator import EffectEstimator, fitted_state
 from sitr.estimators._outcome_summary import absolute_effects
-from sitr.estimators._terms import describe_terms
+from sitr.estimators._terms import variance_shares
 from sitr.fitting._result import FitResult
 from sitr.inference._profile import ProfileTable, profile_of, profile_table, traits_of
 from sitr.inference._subgroups import group_effects
@@ -99,8 +99,8 @@ def held_out_tertiles(model: EffectEstimator, comparison: int) -> Tertiles:
 
 def _modifiers(fitted: FitResult) -> list[str]:
     columns: list[int] = []
-    pairs = zip(fitted.terms, describe_terms(fitted), strict=True)
-    terms = [term for j, (term, told) in enumerate(pairs) if not j or told.share >= _MINOR]
+    pairs = zip(fitted.terms, variance_shares(fitted), strict=True)
+    terms = [term for j, (term, share) in enumerate(pairs) if not j or share >= _MINOR]
     for side in (side for term in terms for side in term.sides):
         columns += list(np.argsort(-np.abs(side.direction))[: len(side.covariates)])
     return fitted.study.covariates.encoding.sources_of(columns)

@@ -11,7 +11,7 @@ from sitr._typing import Array
 from sitr.estimators._access import on_its_backend
 from sitr.estimators._estimator import EffectEstimator, fitted_state
 from sitr.fitting._result import FitResult
-from sitr.trial._assemble import Study
+from sitr.inference._arms import arm_labels
 from sitr.trial._basis import Arms
 from sitr.trial._follow_up import FollowUp
 
@@ -55,20 +55,18 @@ class NumbersAtRisk(Printable):
         ]
 
 
-def _arm_names(study: Study) -> list[str]:
-    if isinstance(study.basis, Arms):
-        return [f"arm {label}" for label in study.basis.labels]
-    by_arm = (study.treatment[study.trial.arm == arm] for arm in np.unique(study.trial.arm))
-    return [f"dose {doses.min():.3g} to {doses.max():.3g}" for doses in by_arm]
+def _arm_names(fitted: FitResult) -> list[str]:
+    kind = "arm" if isinstance(fitted.study.basis, Arms) else "dose"
+    return [f"{kind} {label}" for label in arm_labels(fitted)]
 
 
 def numbers_at_risk(model: EffectEstimator) -> NumbersAtRisk | None:
-    study = fitted_state(model).study
+    study = (fitted := fitted_state(model)).study
     if (follow_up := FollowUp.of(study.outcome)) is None:
         return None
     times, arm = np.linspace(0, study.outcome.estimand.horizon or 0, _TIMES), study.trial.arm
     counts = np.transpose([np.bincount(arm, follow_up.time >= time) for time in times])
-    return NumbersAtRisk(_arm_names(study), times, counts[np.unique(arm)].astype(int))
+    return NumbersAtRisk(_arm_names(fitted), times, counts[np.unique(arm)].astype(int))
 
 
 def _groups(fitted: FitResult, by_rule: bool) -> list[tuple[str, Array]]:
@@ -95,7 +93,7 @@ def kaplan_meier_curves(model: EffectEstimator, by_rule: bool) -> list[SurvivalG
         weights = weights / trial.assigned_propensity()
     for title, members in _groups(fitted, by_rule):
         curves = []
-        for arm, name in zip(arms.tolist(), _arm_names(study), strict=True):
+        for arm, name in zip(arms.tolist(), _arm_names(fitted), strict=True):
             if len(rows := np.flatnonzero(members & (trial.arm == arm))):
                 curve = follow_up.take(rows).aalen_johansen(weights[rows])
                 times = curve.times[curve.times < horizon][:: 1 + len(curve.times) // _POINTS]

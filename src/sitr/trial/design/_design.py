@@ -6,11 +6,11 @@ from functools import cached_property
 
 import numpy as np
 
-from sitr._arrays import TINY, sums_by
+from sitr._arrays import TINY, first_rows, sums_by
 from sitr._blocks import row_blocks, rows_at_once, totals
 from sitr._typing import Array
 from sitr.trial.design._randomization import Randomization
-from sitr.trial.design._units import ALL, Positions, UnitBlock, UnitOrder, first_rows
+from sitr.trial.design._units import ALL, Positions, UnitBlock, UnitOrder
 
 LEAST_UNITS = 3  # so that a fit without one of them still has a variance
 # Patients or clusters in a randomization block. A larger stratum is taken to be a site or a class

@@ -14,11 +14,6 @@ Positions = Array | slice  # of some rows
 ALL = slice(None)
 
 
-def first_rows(codes: Array) -> Array:
-    """Return the position of the first row with each code, in order of the codes."""
-    return np.unique(codes, return_index=True)[1]
-
-
 def members_of(codes: Array, count: int = 0) -> list[Array]:
     """Return the positions of the rows with each code, for at least `count` codes."""
     order = np.argsort(codes.astype(np.min_scalar_type(codes.max())), kind="stable")

@@ -70,14 +70,19 @@ def learn_encoding(table: Table) -> Encoding:
     return replace(encoding_of(tallies, table.names, table.named), or_position=table.or_position)
 
 
-def warn_if_dates_are_levels(name: str, levels: tuple[Label, ...]) -> None:
-    """Warn of a text column of more than a few ISO dates, which is to be one-hot encoded."""
-    if len(levels) > FEW_DATES and from_iso(Column(np.arange(len(levels)), levels)) is not None:
+def _warn_of_dates(name: str, count: int) -> None:
+    if count > FEW_DATES:
         warn(
-            f"column {name!r} has {len(levels)} dates as text, each of which is taken as a level. "
+            f"column {name!r} has {count} dates as text, each of which is taken as a level. "
             "To count them as days, convert them to dates",
             DataWarning,
         )
+
+
+def warn_if_dates_are_levels(name: str, levels: tuple[Label, ...]) -> None:
+    """Warn of a text column of more than a few ISO dates, which is to be one-hot encoded."""
+    if levels and from_iso(Column(np.arange(len(levels)), levels)) is not None:
+        _warn_of_dates(name, len(levels))
 
 
 def with_written_dates(table: Table) -> Table:
@@ -89,7 +94,7 @@ def with_written_dates(table: Table) -> Table:
         count = len(column.levels or ())
         if count > _MOST_LEVELS or _is_like_identifier(count, len(column.values)):
             return days
-        warn_if_dates_are_levels(name, column.levels or ())
+        _warn_of_dates(name, count)
         return column
 
     return replace(table, columns=tuple(map(read, table.columns, table.names)))
