@@ -133,7 +133,7 @@ def factor_effect(run, levels, used, *flags):
     return effect, codes[arm == 1].mean() - codes[arm == 0].mean(), err
 
 
-@pytest.mark.parametrize("levels", [["yes", "no"], ["yes", "no", "never seen"]])
+@pytest.mark.parametrize("levels", [["yes", "no"], ["yes", "no", "never seen"], ["1", "0"]])
 def test_a_factor_of_yes_and_no_is_1_and_0_whatever_its_order(run, levels):
     effect, in_positions, _ = factor_effect(run, levels, 2)
     assert effect == pytest.approx(-in_positions, rel=0.1)
@@ -145,9 +145,15 @@ def test_a_factor_of_numbers_is_not_read_as_its_positions_in_silence(run):
     assert "its levels count as their positions: 10 as 0, 2 as 1" in err
 
 
-def test_ranks_follow_a_factors_own_order(run):
-    effect, _, err = factor_effect(run, ["4", "3", "2"], 3, "--rank")
-    assert (effect < 0, "Warning" in err) == (True, False)
+def test_the_report_has_the_warning_of_a_factors_positions(run, tmp_path):
+    factor_effect(run, ["10", "2", "5.5"], 3, "--report", str(report := tmp_path / "r.html"))
+    assert report.read_text().count("its levels count as their positions") == 1
+
+
+@pytest.mark.parametrize("levels", [["4", "3", "2"], ["yes", "no"]])
+def test_ranks_follow_a_factors_own_order(run, levels):
+    effect, _, err = factor_effect(run, levels, len(levels), "--rank")
+    assert (effect < 0, "positions" in err) == (True, False)
 
 
 def test_cut_points_are_not_applied_to_a_factors_positions(run):

@@ -12,7 +12,6 @@ from scipy import stats
 import sitr
 from sitr import plot
 from sitr.estimators._estimator import fitted_state
-from sitr.inference._reporting._baseline import baseline_table
 from sitr.inference._reporting._clusters import anova_icc
 from sitr.inference._reporting._description import describe
 from sitr.inference._reporting._findings import findings
@@ -167,7 +166,7 @@ def test_where_nothing_varies_the_report_claims_nothing_and_shows_the_evidence(t
     assert "No group stands out." in page.text
     assert not any(own in page.text for own in ("The index", "People by", "hold up?", "if x"))
     order = "Who was analysed", "Each arm", "could have been missed", "modifiers, ranked"
-    order += "Subgroups", "By baseline risk", "The decision", "Checks", "with seed"
+    order += "Subgroups", "By predicted outcome", "The decision", "Checks", "with seed"
     places = [page.text.index(own) for own in order]
     assert places == sorted(places)
 
@@ -348,32 +347,3 @@ def test_for_whom_says_when_it_is_about_an_arm_that_the_rule_does_not_give(tmp_p
         in text
     )
     assert "predicted benefit of 1 vs 0" in text
-
-
-def test_the_baseline_characteristics_are_the_means_and_sds_by_assigned_arm():
-    trial, model = fitted("sim5")
-    by_arm = pd.DataFrame(trial.X).groupby(trial.treatment)
-    table = pd.DataFrame(baseline_table(fitted_state(model)).to_dict())
-    np.testing.assert_allclose(table["mean"], by_arm.mean().T.to_numpy().ravel())
-    np.testing.assert_allclose(table["sd"], by_arm.std().T.to_numpy().ravel())
-
-
-def test_the_baseline_characteristics_allow_for_weights_and_gaps():
-    rng = np.random.default_rng(0)
-    age, arm, weights = rng.normal(60, 9, 300), rng.integers(2, size=300), rng.uniform(1, 3, 300)
-    age[:40] = np.nan
-    model = sitr.SingleIndexEffect().fit(
-        pd.DataFrame({"age": age}), rng.normal(size=300), arm, sample_weight=weights
-    )
-    table = baseline_table(fitted_state(model))
-    known = [(arm == each) & ~np.isnan(age) for each in (0, 1)]
-    expected = [np.sqrt(np.cov(age[rows], aweights=weights[rows])) for rows in known]
-    np.testing.assert_allclose(table.sd, [expected, [np.nan, np.nan]])
-    assert "sampling weights" in str(table)
-
-
-def test_the_baseline_characteristics_leave_no_covariate_out():
-    rng = np.random.default_rng(0)
-    X = pd.DataFrame(rng.normal(size=(300, 40))).add_prefix("lab")
-    model = sitr.SingleIndexEffect().fit(X, rng.normal(size=300), rng.integers(2, size=300))
-    assert set(X) <= set(str(baseline_table(fitted_state(model))).split())

@@ -18,6 +18,7 @@ from scipy.stats import sem
 
 import sitr
 from sitr.exceptions import DataWarning
+from sitr.trial.tables._tables import read_table
 
 N = 300
 TRIAL = simulate("sim2", N, 3)
@@ -286,3 +287,9 @@ def test_few_degrees_of_freedom_are_named(clusters, is_said):
     y, groups = np.random.default_rng(0).normal(size=400), np.arange(400) % clusters
     model = sitr.SingleIndexEffect().fit(None, y, groups % 2, groups=groups)
     assert ("Student's" in str(sitr.average_effect(model))) == is_said
+
+
+def test_a_column_that_anothers_label_hides_is_named():
+    with pytest.warns(DataWarning, match=r"left out: \[1\]"):
+        table = read_table(pd.DataFrame({1: [1.0, 2.0], "1": [3.0, 5.0]}))
+    assert [column.values.tolist() for column in table.columns] == [[3, 5]]

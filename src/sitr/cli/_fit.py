@@ -20,7 +20,7 @@ from sitr.cli._results import (
     subgroup_results,
 )
 from sitr.cli._trial import design_flags, none_dropped, read_trial
-from sitr.cli._wording import speaking_of_file
+from sitr.cli._wording import noting_warnings, speaking_of_file
 from sitr.estimators import MultiIndexEffect, SingleIndexEffect
 from sitr.estimators._estimator import EffectEstimator, fitted_state
 from sitr.files._sheet import fold
@@ -114,7 +114,8 @@ def run(options: Namespace) -> list[str]:
     if options.report:
         import_extra("matplotlib", "cli")
     notes: list[str] = []
-    given = read_trial(options, notes, score)
+    with noting_warnings(notes):
+        given = read_trial(options, notes, score)
     if pyarrow := sys.modules.get("pyarrow"):  # Its allocator would keep the file's memory.
         pyarrow.default_memory_pool().release_unused()
     model = _estimator(options, given.control)

@@ -56,14 +56,21 @@ _WORDING = {
 
 
 @contextmanager
+def noting_warnings(notes: list[str], reword: Callable[[str], str] = str) -> Iterator[None]:
+    """Add each distinct warning to the notes, which a report shows too."""
+    with warnings.catch_warnings(record=True) as caught:
+        yield
+    notes += dict.fromkeys(f"Warning: {reword(str(warning.message))}." for warning in caught)
+
+
+@contextmanager
 def speaking_of_file(rows: Array | Locator, notes: list[str]) -> Iterator[None]:
-    """Reword the library's errors, and add its warnings to the notes, which a report shows too."""
+    """Reword the library's errors, and add its warnings, reworded, to the notes."""
     try:
-        with warnings.catch_warnings(record=True) as caught:
+        with noting_warnings(notes, lambda message: in_file_terms(message, rows)):
             yield
     except (ValueError, TypeError) as error:
         raise ValueError(in_file_terms(str(error), rows)) from None
-    notes += [f"Warning: {in_file_terms(str(warning.message), rows)}." for warning in caught]
 
 
 def in_file_terms(message: str, rows: Array | Locator) -> str:

@@ -235,7 +235,7 @@ def _diagnostics(fitted: FitResult) -> Section:
         ends, what = fitted.index.span, "The index"
         if len(used := np.flatnonzero(coef := fitted.policy.coef)) == 1:
             ends, what = np.sort(ends / coef[used]), study.covariates.encoding.names[used[0]]
-            what = f"The index is {what}, which"
+            what = f"The index is a multiple of {what}, which"
         low, high = map(number, ends * (np.abs(ends) > 1e-9 * np.ptp(ends)))
         lines.append(f"{what} runs from {low} to {high}. Beyond that, effects are extrapolated.")
     return Section("Diagnostics", lines)

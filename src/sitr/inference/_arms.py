@@ -114,7 +114,12 @@ def arm_labels(fitted: FitResult) -> list[Any]:
     if isinstance(study.basis, Arms):
         return list(study.basis.labels)
     doses = [study.treatment[trial.arm == arm] for arm in range(trial.k + 1)]
-    return [" to ".join(dict.fromkeys(f"{end:.3g}" for end in (d.min(), d.max()))) for d in doses]
+    ends = [(d.min(), d.max()) for d in doses]
+    for digits in range(3, 18):  # as few as tell the ends apart
+        rounded = [[float(f"{end:.{digits}g}") for end in pair] for pair in ends]
+        if len(np.unique(rounded)) == len(np.unique(ends)):
+            break
+    return [" to ".join(dict.fromkeys(str(end).removesuffix(".0") for end in r)) for r in rounded]
 
 
 def _arms(fitted: FitResult) -> tuple[Array, Array]:

@@ -71,7 +71,7 @@ class LinearProjection(Printable):
         ]
         context = (
             f"The change in {self._of} for one unit of each covariate, with the others held fixed. "
-            "A level of a text column is compared with the level that is not listed. "
+            "If a covariate is text, each level is compared with the one that is not listed. "
             "The p-values do not allow for multiplicity."
         )
         return [Section("Best linear projection", [context, *tables])]

@@ -74,7 +74,7 @@ class RiskTable(Printable):
             tables.append(Table([f"{self.difference.by} (n)", self._names[0], name, *scales], rows))
         tests = [f"the {s}, {pvalue(e.pvalue)}" for s, e in scales.items() if np.isfinite(e.pvalue)]
         tested = [f"Test of interaction: for {'; for '.join(tests)}."] * bool(tests)
-        return [Section("Benefit by baseline risk", [self._context, *tables, *tested])]
+        return [Section(f"Benefit by {self.difference.by}", [self._context, *tables, *tested])]
 
 
 def _is_outlook(fitted: FitResult) -> bool:

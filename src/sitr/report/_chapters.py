@@ -67,7 +67,7 @@ def _clustering(report: Report, trial: Description) -> list[str]:
     if found.by_arm.sum() > len(sizes):
         counted += f" A cluster that spans {arms} is counted in each."
     else:
-        counted = f"Treatment was assigned by cluster. {counted}"
+        counted = f"{counted} Each cluster lies in one {arm}."
     if np.isnan(found.icc):
         return [f"{counted} The intracluster correlation (ICC) cannot be estimated."]
     measured = trial.outcome
@@ -104,9 +104,8 @@ def _survival(report: Report, trial: Description, by_rule: bool) -> str:
     caption = f"{kind} curves by arm" + (
         ", within groups by the treatment that the rule recommends, out of fold."
         if by_rule
-        else ". Unlike the adjusted estimates, they assume that censoring is unrelated to the "
-        "covariates. Unlike the unadjusted estimates, they are weighted by the inverse of the "
-        "propensity score, where that varies."
+        else ". They assume that censoring is unrelated to the covariates, which the adjusted "
+        "estimates do not. If the propensity score varies, they are weighted by its inverse."
     )
     return figure(partial(draw_survival, report.model, by_rule), caption, panels=True)
 
@@ -250,7 +249,7 @@ def _risk(report: Report, trial: Description) -> list[str]:
     table, absolute = report.analysed.risk, replace(trial, is_ratio=False)
     if table is None:
         return []
-    caption = "The absolute effect by baseline risk, with 95% confidence intervals."
+    caption = f"The absolute effect by {table.difference.by}, with 95% confidence intervals."
     picture = figure(
         partial(modifier_plots.risk_groups, absolute, table.difference), caption, width=5.5
     )
@@ -304,7 +303,7 @@ def _settings(model: Model) -> str:
 
 def chapters(report: Report, trial: Description) -> dict[str, list[str]]:
     """Return each chapter's title and HTML."""
-    model, from_rows = report.model, report.from_rows
+    model, from_rows, risk = report.model, report.from_rows, report.analysed.risk
     average, variation, gets_what, gain, *form, diagnostics = sections_of(model.summary())
     described, checked = _form(report, trial, form)
     tables = _tables(
@@ -319,7 +318,7 @@ def chapters(report: Report, trial: Description) -> dict[str, list[str]]:
         "The average effect": _average(report, trial, average),
         "Does the effect vary?": _variation(report, trial, variation),
         "With what?": _modifiers(report) + described,
-        "By baseline risk": _risk(report, trial),
+        f"By {risk.difference.by if risk else 'baseline risk'}": _risk(report, trial),
         "The decision": _decision(report, trial, gets_what, gain),
         "Checks": [*tables, *checked, diagnostics.html(3)],
         "Methods": [paragraph(methods(model, trial.column_unit)), _settings(model)],

@@ -196,11 +196,13 @@ class Cells:
                 )
 
     def _factor_numbers(self) -> list[Any]:
-        """Return a factor's yes and no as 1 and 0, and any other levels as their positions."""
+        """Return 1 and 0 for levels that say so, or say yes and no. Otherwise return positions."""
         levels = [str(self.label_of(value)) for value in self.values]
         if all(fold(level) in TRUTH for level in levels):
             return [TRUTH[fold(level)] for level in levels]
         numbers = [parse_number(level, "point") for level in levels]
+        if set(numbers) <= {0, 1}:
+            return numbers
         if None not in numbers and numbers != self.values:
             pairs = sorted(zip(self.values, levels, strict=True))
             shown = listed([f"{level} as {position:g}" for position, level in pairs], 4)

@@ -1,69 +1,119 @@
 """The baseline characteristics by assigned arm: a trial's "Table 1"."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from sitr._document import Printable, Section, Table, number
+from sitr._document import Printable, Section, Table, number, percent
 from sitr._typing import Array
 from sitr.fitting._result import FitResult
 from sitr.inference._arms import arm_labels
-from sitr.inference._profile import ProfileTable, Trait, profile_of, traits_of
-from sitr.trial._groups import Grouping
+from sitr.trial._trial import Trial
+from sitr.trial.tables._columns import Column, plain
+from sitr.trial.tables._dates import DATE
+from sitr.trial.tables._encoding import Source
+from sitr.trial.tables._outliers import is_beyond
+
+
+@dataclass(frozen=True)
+class Characteristic:
+    """One row: a number's mean, or the share that has a level. Arrays are (arms,)."""
+
+    source: Source
+    level: str | None
+    n: Array  # the patients whose number is known, or who have the level
+    mean: Array
+    sd: Array | None = None  # None for a share
+
+    @property
+    def name(self) -> str:
+        return self.source.name if self.level is None else f"{self.source.name}: {self.level}"
+
+    def cells(self) -> Iterator[str]:
+        like = None if self.sd is None else np.fmax.reduce(self.sd) / 3
+        for arm, (n, mean) in enumerate(zip(self.n, self.mean, strict=True)):
+            if np.isnan(mean):
+                yield "-"
+            elif self.sd is None:
+                yield f"{n:,} ({percent(mean)})"
+            else:
+                is_date = self.source.unit == DATE
+                shown = np.datetime64(round(mean), "D") if is_date else number(mean, like)
+                yield f"{shown} ({number(self.sd[arm], like)}{' days' * bool(self.source.unit)})"
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class BaselineTable(Printable):
-    """Every covariate's row, however little the arms differ in it."""
-
-    profile: ProfileTable
-    sd: Array  # (rows, arms). NaN for a share.
+    arms: list[Any]
+    n: Array
+    rows: list[Characteristic]
+    is_dose: bool
     is_weighted: bool
 
     def to_dict(self) -> dict[str, list[Any]]:
         """Return columns for a dataframe: a row for each covariate or level, and arm."""
-        traits, arms = traits_of(self.profile), self.profile.groups
+        each = [(row, arm) for row in self.rows for arm in range(len(self.arms))]
         return {
-            "covariate": [trait.covariate for trait in traits for _ in arms],
-            "level": [trait.level for trait in traits for _ in arms],
-            "arm": arms * len(traits),
-            "mean": self.profile.values.ravel().tolist(),
-            "sd": self.sd.ravel().tolist(),
+            "covariate": [row.source.name for row, _ in each],
+            "level": [row.level for row, _ in each],
+            "arm": self.arms * len(self.rows),
+            "n": [int(row.n[arm]) for row, arm in each],
+            "mean": [float(row.mean[arm]) for row, arm in each],
+            "sd": [np.nan if row.sd is None else float(row.sd[arm]) for row, arm in each],
         }
 
     def _sections(self) -> Sequence[Section]:
-        rows = [["patients", *(f"{n:,}" for n in self.profile.n)]]
-        for trait, sds in zip(traits_of(self.profile), self.sd, strict=True):
-            rows.append([trait.name, *(_cell(trait, arm, sd) for arm, sd in enumerate(sds))])
-        table = Table(["mean (SD), or share", *map(str, self.profile.groups)], rows)
-        weighted = ["Means, SDs and shares use the sampling weights."] * self.is_weighted
-        return [Section("Baseline characteristics", [table, *weighted])]
+        rows = [["patients", *(f"{n:,}" for n in self.n)]]
+        rows += [[row.name, *row.cells()] for row in self.rows]
+        context = "Figures are mean (SD) or n (%), among those whose value is known."
+        context += " All but the counts use the sampling weights." * self.is_weighted
+        table = Table(["dose" if self.is_dose else "arm", *map(str, self.arms)], rows)
+        return [Section("Baseline characteristics", [context, table])]
 
 
-def _cell(trait: Trait, arm: int, sd: float) -> str:
-    shown = trait.shown(arm)
-    return shown if np.isnan(sd) else f"{shown} ({number(sd, trait.spread / 3)})"
+def _ratio(top: Array, bottom: Array) -> Array:
+    return top / np.where(bottom > 0, bottom, np.nan)
 
 
-def _sds(values: Array, means: Array, arm: Array, weights: Array) -> Array:
-    """Return each arm's SD among its known values, as `np.cov` has it with `aweights`."""
-    known = ~np.isnan(values)
-    weights, gaps = weights * known, np.where(known, values - means[arm], 0)
-    size, squared, total = (np.bincount(arm, weights * each) for each in (1, weights, gaps**2))
-    has_two = np.bincount(arm, weights > 0) > 1
-    return np.sqrt(total * size / np.where(has_two, size**2 - squared, np.nan))
+def _characteristics(source: Source, column: Column, trial: Trial) -> Iterator[Characteristic]:
+    """An outlier that the fit treats as missing is missing here too."""
+    arms, values, missing = trial.k + 1, column.values, column.missing
+    if source.limits is not None:
+        missing = missing | is_beyond(values, source.limits)
+    known = ~missing if missing.any() else slice(None)
+    arm, w, values = trial.arm[known].astype(np.intp), trial.design.w[known], values[known]
+    n, size = np.bincount(arm, minlength=arms), np.bincount(arm, w, arms)
+    if column.levels is not None:
+        cell, shape = values.astype(np.intp) * arms + arm, (len(column.levels), arms)
+        counts, totals = (np.bincount(cell, by, np.prod(shape)).reshape(shape) for by in (None, w))
+        for level, count, total in zip(column.levels, counts, totals, strict=True):
+            if count.any():
+                yield Characteristic(source, str(plain(level)), count, _ratio(total, size))
+    elif len(values) and ((ones := values == 1) | (values == 0)).all():
+        share = _ratio(np.bincount(arm, w * ones, arms), size)
+        yield Characteristic(source, None, np.bincount(arm[ones], minlength=arms), share)
+    elif len(values):
+        shifted = values - values[0]  # so that a constant's SD is exactly 0
+        mean = _ratio(np.bincount(arm, w * shifted, arms), size)
+        squares = np.bincount(arm, w * (shifted - mean[arm]) ** 2, arms)
+        # The divisor is n - 1, or its counterpart under weights.
+        variance = _ratio(squares * size, (size**2 - np.bincount(arm, w * w, arms)) * (n > 1))
+        yield Characteristic(source, None, n, mean + values[0], np.sqrt(variance))
+    if missing.any():
+        count, total = (np.bincount(trial.arm, by, arms) for by in (None, trial.design.w))
+        yield Characteristic(source, "(missing)", count - n, (1 - size / total) * (count > n))
 
 
 def baseline_table(fitted: FitResult) -> BaselineTable:
-    arms = Grouping.among("assigned arm", arm_labels(fitted), fitted.held.arm)
-    covariates, design = fitted.study.covariates, fitted.held.design
-    profile = profile_of(fitted, arms)
-    places = {source.name: j for j, source in enumerate(covariates.encoding.sources)}
-    sd = np.full(profile.values.shape, np.nan)
-    for row, trait in enumerate(traits_of(profile)):
-        if not trait.is_share:
-            values = covariates.column(places[trait.covariate]).values
-            sd[row] = _sds(values, trait.values, arms.codes, design.w)
-    return BaselineTable(profile, sd, design.weights is not None)
+    covariates, trial = fitted.study.covariates, fitted.held
+    rows = [
+        row
+        for j, source in enumerate(covariates.encoding.sources)
+        for row in _characteristics(source, covariates.column(j), trial)
+    ]
+    is_weighted = trial.design.weights is not None
+    return BaselineTable(
+        arm_labels(fitted), np.bincount(trial.arm), rows, trial.is_dose, is_weighted
+    )

@@ -83,7 +83,7 @@ def methods(model: EffectEstimator, unit: str) -> str:
         "Heterogeneity was tested by one omnibus test, which allows for the number of "
         "covariates. Subgroups, the ranking of modifiers and the linear projection were not "
         "adjusted for multiplicity.",
-        "Baseline risk was predicted out of fold, from all arms together.",
+        "The prognostic score was predicted out of fold, from all arms together.",
     ]
     is_binary = study.outcome.is_risk and fitted.estimand.horizon is None
     scale = "risk " * is_binary + fitted.fitted_score.scale

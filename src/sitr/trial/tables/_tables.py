@@ -194,6 +194,10 @@ def read_table(
         values = values.toarray()
     if (labelled := _by_label(values, name, wanted)) is not None:
         keys = {str(key): key for key in labelled}
+        if wanted is None and len(keys) < len(labelled):
+            hidden = [key for key in labelled if keys[str(key)] != key]
+            said = f"{name} has labels that differ only in type. These columns are left out"
+            warn(f"{said}: {hidden}. Rename them", DataWarning)
         names = tuple(keys if wanted is None else wanted)
         _require_narrow(len(names), name)
         only = range(len(names)) if only is None or wanted is None else only
