@@ -222,6 +222,14 @@ def several_terms(_):
     print_table("MultiIndexEffect on 1,000,000 rows, fit and summary()", HEADER, rows)
 
 
+def wide_terms(_):
+    X, y, z, _ = two_arms(5000, "strong", 1000)
+    kinds = sitr.MultiIndexEffect, sitr.SingleIndexEffect
+    multi, single = race(1, *(partial(summarised, X, y, z, kind) for kind in kinds))
+    row = ["MultiIndexEffect", f"{multi:.0f}", f"{multi / single:.1f} times SingleIndexEffect"]
+    print_table("5,000 rows of 1,000 covariates, fit and summary()", HEADER[:3], [row])
+
+
 def acic(folder, instance=0):
     """Return the covariates of ACIC 2016, and one instance's outcomes under a fair coin."""
     arrays, X = np.load(folder / "acic2016.npz"), pd.read_csv(folder / "acic2016_x.csv.gz")
@@ -424,6 +432,7 @@ def main():
             ordinary_trials,
             signals,
             several_terms,
+            wide_terms,
             outcome_types,
             as_run,
             decisions,
