@@ -9,6 +9,8 @@ import pandas as pd
 import pytest
 from trial_files import FLAGS, FRAME
 
+import sitr
+
 LONG = [10**17 + i // 10 for i in range(len(FRAME))]
 IDENTIFIERS = {
     "long.csv": LONG,
@@ -163,3 +165,23 @@ def test_cut_points_are_not_applied_to_a_factors_positions(run):
 
 def test_a_cut_point_beyond_the_data_is_noted(run):
     assert "No row has x over 50." in factor_effect(run, ["no", "yes"], 2, "--by", "x=0,50")[2]
+
+
+@pytest.mark.parametrize(
+    ("levels", "used", "means", "warns"),
+    [
+        (["2", "1"], [1, 1], [1, 1], False),
+        (["1", "2"], [0, 1], [1, 2], False),
+        (["low", "high"], [1, 0], [1, 0], True),
+    ],
+)
+def test_a_factor_for_a_rules_number_is_read_as_its_levels(run, levels, used, means, warns):
+    rng, arm = np.random.default_rng(0), np.arange(400) % 2
+    X = pd.DataFrame({"stage": rng.integers(4, size=400)})
+    model = sitr.SingleIndexEffect().fit(X, arm * X.stage + rng.normal(size=400), arm)
+    model.save("r.json")
+    pd.DataFrame({"stage": pd.Categorical.from_codes(used, levels)}).to_parquet("t.parquet")
+    _, out, err = run("predict", "r.json", "t.parquet")
+    expected = model.effect(pd.DataFrame({"stage": means}))
+    np.testing.assert_allclose(pd.read_csv(io.StringIO(out)).effect, expected, rtol=1e-5)
+    assert ("positions" in err) == warns

@@ -115,7 +115,7 @@ def arm_labels(fitted: FitResult) -> list[Any]:
         return list(study.basis.labels)
     doses = [study.treatment[trial.arm == arm] for arm in range(trial.k + 1)]
     ends = [(d.min(), d.max()) for d in doses]
-    for digits in range(3, 18):  # as few as tell the ends apart
+    for digits in range(6, 18):  # as `g` shows a number, or more where that would hide a gap
         rounded = [[float(f"{end:.{digits}g}") for end in pair] for pair in ends]
         if len(np.unique(rounded)) == len(np.unique(ends)):
             break

@@ -235,6 +235,28 @@ class Cells:
             self._refuse_text(advice)
         return self._by_row(values)
 
+    def numbers_for_rule(self) -> Array:
+        """As `numbers`, for a covariate that a rule knows as numbers.
+
+        A factor's levels are then those numbers. That is decided on its declared levels, so that
+        every batch of a file is read alike.
+        """
+        if not self.is_factor:
+            return self.numbers()
+        meant = {
+            code: TRUTH.get(fold(level), parse_number(level, "point"))
+            for code, level in self.labels.items()
+            if not is_missing(level)
+        }
+        if None not in meant.values():
+            return self._by_row([meant.get(value) for value in self.values])
+        warn(
+            f"column {self.name!r} held numbers in the trial, but is a factor of text here, so its "
+            "levels count as their positions: 0, 1, 2 and so on",
+            DataWarning,
+        )
+        return self.positions()
+
     def kind(self, advice: str = "") -> Literal["numbers", "labels", "dates", "written dates"]:
         """Decide what the column holds. Numbers with stray text are an error.
 

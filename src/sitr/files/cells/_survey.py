@@ -145,17 +145,17 @@ class _Numbers(_Sample):
         if self.fault:
             raise self.fault
         self.guessed.add(self.mark)
-        return Column(self.latest.numbers()), self.latest.plain is not None
+        return Column(self.latest.numbers_for_rule()), self.latest.plain is not None
 
     def settle(self, like: Sheet, batches: Batches) -> bool:
         cells = self._as_cells(like, self.rows)
         try:
-            self._values = cells.numbers()
+            self._values = cells.numbers_for_rule()
         except ValueError:  # Name the cell that disagrees with the majority, from a larger sample.
             larger = _Numbers(self.source, self.decimal, most=_VOTERS)
             for sheet in batches:
                 larger.add(sheet)
-            larger._as_cells(like, larger.rows).numbers()
+            larger._as_cells(like, larger.rows).numbers_for_rule()
             raise
         self.mark = cells.mark
         return self.guessed <= {self.mark}
@@ -173,7 +173,7 @@ class _Numbers(_Sample):
 
     def read(self, sheet: Sheet) -> tuple[Column, bool]:
         cells = Cells(sheet, self.source.name, self.mark)
-        return Column(cells.numbers()), cells.plain is not None
+        return Column(cells.numbers_for_rule()), cells.plain is not None
 
 
 @dataclass

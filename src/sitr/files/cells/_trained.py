@@ -30,7 +30,7 @@ def as_trained(cells: Cells, source: Source) -> Any:
     if source.unit:
         return as_temporal((days := cells.days()).values, days.unit)
     if source.levels is None:
-        return cells.numbers()
+        return cells.numbers_for_rule()
     cells = cells.keeping(source.levels)
     labels = [cells.label_of(value) for value in cells.values]
     for level in source.levels:

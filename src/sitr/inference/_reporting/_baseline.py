@@ -16,6 +16,8 @@ from sitr.trial.tables._dates import DATE
 from sitr.trial.tables._encoding import Source
 from sitr.trial.tables._outliers import is_beyond
 
+_MISSING = "(missing)"
+
 
 @dataclass(frozen=True)
 class Characteristic:
@@ -39,9 +41,9 @@ class Characteristic:
             elif self.sd is None:
                 yield f"{n:,} ({percent(mean)})"
             else:
-                is_date = self.source.unit == DATE
-                shown = np.datetime64(round(mean), "D") if is_date else number(mean, like)
-                yield f"{shown} ({number(self.sd[arm], like)}{' days' * bool(self.source.unit)})"
+                days, is_date = " days" * bool(self.source.unit), self.source.unit == DATE
+                shown = np.datetime64(round(mean), "D") if is_date else number(mean, like) + days
+                yield f"{shown} ({number(self.sd[arm], like)}{days})"
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -68,6 +70,8 @@ class BaselineTable(Printable):
         rows = [["patients", *(f"{n:,}" for n in self.n)]]
         rows += [[row.name, *row.cells()] for row in self.rows]
         context = "Figures are mean (SD) or n (%), among those whose value is known."
+        if any(row.level == _MISSING for row in self.rows):
+            context += " The share that is missing is of the whole arm."
         context += " All but the counts use the sampling weights." * self.is_weighted
         table = Table(["dose" if self.is_dose else "arm", *map(str, self.arms)], rows)
         return [Section("Baseline characteristics", [context, table])]
@@ -93,7 +97,8 @@ def _characteristics(source: Source, column: Column, trial: Trial) -> Iterator[C
                 yield Characteristic(source, str(plain(level)), count, _ratio(total, size))
     elif len(values) and ((ones := values == 1) | (values == 0)).all():
         share = _ratio(np.bincount(arm, w * ones, arms), size)
-        yield Characteristic(source, None, np.bincount(arm[ones], minlength=arms), share)
+        said = "True" if values.dtype == bool else "1"
+        yield Characteristic(source, said, np.bincount(arm[ones], minlength=arms), share)
     elif len(values):
         shifted = values - values[0]  # so that a constant's SD is exactly 0
         mean = _ratio(np.bincount(arm, w * shifted, arms), size)
@@ -103,15 +108,15 @@ def _characteristics(source: Source, column: Column, trial: Trial) -> Iterator[C
         yield Characteristic(source, None, n, mean + values[0], np.sqrt(variance))
     if missing.any():
         count, total = (np.bincount(trial.arm, by, arms) for by in (None, trial.design.w))
-        yield Characteristic(source, "(missing)", count - n, (1 - size / total) * (count > n))
+        yield Characteristic(source, _MISSING, count - n, (1 - size / total) * (count > n))
 
 
 def baseline_table(fitted: FitResult) -> BaselineTable:
     covariates, trial = fitted.study.covariates, fitted.held
     rows = [
         row
-        for j, source in enumerate(covariates.encoding.sources)
-        for row in _characteristics(source, covariates.column(j), trial)
+        for source in covariates.encoding.sources
+        for row in _characteristics(source, covariates.named(source.name, "X"), trial)
     ]
     is_weighted = trial.design.weights is not None
     return BaselineTable(
