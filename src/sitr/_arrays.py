@@ -32,6 +32,11 @@ def first_rows(codes: Array) -> Array:
     return np.unique(codes, return_index=True)[1]
 
 
+def tail_sums(values: Array) -> Array:
+    """Return the sum of each value and all later ones."""
+    return values[::-1].cumsum()[::-1]
+
+
 def sums_by(values: Array, codes: Array, weights: Array | None = None, count: int = 0) -> Array:
     """Return the weighted sums of (n, ...) values by code, for at least `count` codes."""
     from scipy import sparse  # imported late, so that applying a saved rule needs no scipy

@@ -28,10 +28,10 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from sitr._arrays import TINY
+from sitr._arrays import TINY, tail_sums
 from sitr._typing import Array
 from sitr.nuisance._cox import Risks, cell_edges, held_out_log_hazards
-from sitr.nuisance._hazards import Exits, Hazard, tail_sums
+from sitr.nuisance._hazards import Exits, Hazard
 from sitr.nuisance._predictors import with_predictors
 from sitr.nuisance._response import LEAST_PROBABILITY
 from sitr.rows._by_row import ByRow

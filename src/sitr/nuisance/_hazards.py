@@ -5,12 +5,8 @@ from typing import Literal
 
 import numpy as np
 
+from sitr._arrays import tail_sums
 from sitr._typing import Array
-
-
-def tail_sums(values: Array) -> Array:
-    """Return the sum of each value and all later ones."""
-    return values[::-1].cumsum()[::-1]
 
 
 @dataclass(frozen=True)

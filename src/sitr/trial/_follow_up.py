@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from sitr._arrays import tail_sums
 from sitr._checks import require
 from sitr._typing import Array
 from sitr._warn import warn
@@ -100,7 +101,7 @@ class FollowUp:
         """
         times, which = np.unique(self.time, return_inverse=True)
         leaving, events = np.bincount(which, weights), np.bincount(which, weights * self.ended)
-        at_risk = leaving[::-1].cumsum()[::-1] - (events if of_censoring else 0)
+        at_risk = tail_sums(leaving) - (events if of_censoring else 0)
         steps = leaving - events if of_censoring else events
         hazard = np.divide(steps, at_risk, out=np.zeros(len(times)), where=at_risk > 0)
         return Steps(times, np.cumprod(1 - hazard.clip(0, 1)))
